@@ -1,0 +1,68 @@
+//! Molar masses of the vapours and of the gas that carries them (both Vaisala notes, chapter 10).
+
+use super::{Error, Ppm, Range};
+
+/// J/(mol·K), as both notes round it.
+pub(crate) const GAS_CONSTANT: f64 = 8.3145;
+
+/// A vapour.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Species {
+    /// H₂O.
+    Water,
+    /// H₂O₂.
+    Peroxide,
+}
+
+impl Species {
+    /// In g/mol.
+    pub const fn molar_mass(self) -> f64 {
+        match self {
+            Self::Water => 18.0146,
+            Self::Peroxide => 34.0136,
+        }
+    }
+}
+
+/// The dry gas that carries the vapour.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Gas {
+    molar_mass: f64,
+    /// Hardy fitted the enhancement factor for air; the note allows it for nitrogen too.
+    pub(super) enhanced: bool,
+}
+
+impl Gas {
+    /// Dry air.
+    pub const AIR: Self = Self { molar_mass: 28.965, enhanced: true };
+    /// Nitrogen.
+    pub const NITROGEN: Self = Self { molar_mass: 28.013, enhanced: true };
+
+    /// Any other gas, 1 to 300 g/mol. It is taken as ideal.
+    pub fn from_molar_mass(grams_per_mole: f64) -> Result<Self, Error> {
+        let molar_mass = Range::new("molar mass", 1.0, 300.0, "g/mol").check(grams_per_mole)?;
+        Ok(Self { molar_mass, enhanced: false })
+    }
+
+    /// A mixture, from each gas and its share by volume. The shares must add up to 1 ± 0.001.
+    pub fn mixture(parts: &[(Self, f64)]) -> Result<Self, Error> {
+        let (mut mass, mut total) = (0.0, 0.0);
+        for &(gas, share) in parts {
+            mass += gas.molar_mass * Range::new("share", 0.0, 1.0, "mol/mol").check(share)?;
+            total += share;
+        }
+        Range::new("sum of the shares", 0.999, 1.001, "mol/mol").check(total)?;
+        Self::from_molar_mass(mass / total)
+    }
+
+    /// In g/mol.
+    pub fn molar_mass(self) -> f64 {
+        self.molar_mass
+    }
+
+    /// A share by volume as a share by mass (H₂O₂ note, equation 2).
+    pub(crate) fn by_mass(self, species: Species, by_volume: Ppm) -> Ppm {
+        Ppm(by_volume.0 * species.molar_mass() / self.molar_mass)
+    }
+}

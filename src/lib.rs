@@ -1,0 +1,3 @@
+//! The equations behind the `peroxd` daemon, in [`core`].
+
+pub mod core;
