@@ -1,3 +1,19 @@
 //! The equations behind the `peroxd` daemon, in [`core`].
+//!
+//! The daemon's own modules are private: its interface is its config, its commands and what it
+//! publishes.
 
+mod acquire;
+mod backoff;
+mod clock;
 pub mod core;
+mod model;
+#[cfg(test)]
+mod testing;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// A panic ends the process, so nobody ever meets a poisoned lock.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -56,6 +56,22 @@ impl Gas {
         Self::from_molar_mass(mass / total)
     }
 
+    /// Reads the name of a gas that the notes list, or a molar mass in g/mol.
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let molar_mass = match text.to_lowercase().as_str() {
+            "air" => return Ok(Self::AIR),
+            "nitrogen" | "n2" => return Ok(Self::NITROGEN),
+            "oxygen" | "o2" => 31.999,
+            "argon" | "ar" => 39.948,
+            "co2" => 44.01,
+            "hydrogen" | "h2" => 2.0156,
+            other => super::unit::parse_number(other.trim_end_matches("g/mol")).map_err(|error| {
+                format!("{error}; write air, nitrogen, oxygen, argon, co2, hydrogen, or a molar mass in g/mol")
+            })?,
+        };
+        Self::from_molar_mass(molar_mass).map_err(|error| error.to_string())
+    }
+
     /// In g/mol.
     pub fn molar_mass(self) -> f64 {
         self.molar_mass

@@ -1,0 +1,85 @@
+//! When each device on a bus is next polled.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// A dead unit is tried at least this often, so that it is back within 30 s of its return.
+const LONGEST_REST: Duration = Duration::from_secs(20);
+/// Where trying costs no other unit anything.
+const LONGEST_REST_ALONE: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub struct Schedule {
+    interval: Duration,
+    /// Always a whole number of intervals from the start, so polls never drift.
+    pub due: Instant,
+    pub failures: u32,
+}
+
+impl Schedule {
+    pub fn new(interval: Duration, start: Instant) -> Self {
+        Self { interval, due: start, failures: 0 }
+    }
+
+    /// Takes the slot that `now` lies in. Returns how many went by unused: they are never made up.
+    pub fn begin(&mut self, now: Instant) -> u32 {
+        let missed = (now.duration_since(self.due).as_nanos() / self.interval.as_nanos()) as u32;
+        self.due += self.interval * (missed + 1);
+        missed
+    }
+
+    /// Gives up the slots before `time`.
+    pub fn not_before(&mut self, time: Instant) {
+        if time > self.due {
+            self.begin(time);
+        }
+    }
+
+    /// One failure may be a glitch. From the second, the unit rests for several times what the
+    /// attempt cost, which leaves the bus to the others.
+    pub fn failed(&mut self, now: Instant, cost: Duration, alone: bool) {
+        self.failures = self.failures.saturating_add(1);
+        if self.failures > 1 {
+            let rest = (8 * cost).max(self.interval) * (1 << (self.failures - 2).min(10));
+            let longest = if alone { LONGEST_REST_ALONE } else { LONGEST_REST };
+            self.not_before(now + rest.min(longest).saturating_sub(self.interval));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const fn ms(millis: u64) -> Duration {
+        Duration::from_millis(millis)
+    }
+
+    #[test]
+    fn late_polls_cause_no_drift_and_missed_ones_are_counted() {
+        let start = Instant::now();
+        let mut schedule = Schedule::new(ms(100), start);
+        assert_eq!(schedule.begin(start + ms(30)), 0);
+        assert_eq!(schedule.due, start + ms(100));
+        assert_eq!(schedule.begin(start + ms(450)), 3);
+        assert_eq!(schedule.due, start + ms(500));
+    }
+
+    #[test]
+    fn a_dead_unit_takes_under_a_tenth_of_the_bus_and_is_tried_within_30_seconds() {
+        for timeout in [ms(50), ms(500), ms(1000)] {
+            let start = Instant::now();
+            let (mut schedule, mut now, mut spent) =
+                (Schedule::new(ms(100), start), start, Duration::ZERO);
+            while now < start + ms(120_000) {
+                assert!(schedule.due.duration_since(now) + 3 * timeout < ms(30_000));
+                now = now.max(schedule.due);
+                schedule.begin(now);
+                (now, spent) = (now + timeout, spent + timeout);
+                schedule.failed(now, timeout, false);
+            }
+            assert!(spent < (now - start) / 10, "{timeout:?}: {spent:?}");
+        }
+    }
+}

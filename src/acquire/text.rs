@@ -1,0 +1,201 @@
+//! Reads the lines that text instruments print.
+
+use regex_lite::Regex;
+
+use super::{Location, Point};
+use crate::core::unit::{Measure, Unit, split_number};
+use crate::model::{Fault, PointValue, Value};
+
+/// A longer line is dropped whole, up to its end.
+const LONGEST_LINE: usize = 1024;
+
+/// Cuts a stream of bytes into lines, in bounded memory.
+#[derive(Debug, Default)]
+pub struct Lines {
+    partial: Vec<u8>,
+    /// The line under way has lost its start.
+    pub broken: bool,
+}
+
+impl Lines {
+    /// The line that this byte completes, if any.
+    pub fn push(&mut self, byte: u8) -> Option<String> {
+        if !matches!(byte, b'\r' | b'\n') {
+            if self.partial.len() == LONGEST_LINE {
+                self.partial.clear();
+                self.broken = true;
+            }
+            self.partial.push(byte);
+            return None;
+        }
+        let line = std::mem::take(&mut self.partial);
+        if std::mem::take(&mut self.broken) || line.is_empty() {
+            return None;
+        }
+        // Instruments that print a degree sign do so in Latin-1.
+        Some(
+            String::from_utf8(line).unwrap_or_else(|line| {
+                line.as_bytes().iter().map(|&byte| char::from(byte)).collect()
+            }),
+        )
+    }
+}
+
+/// The value that `line` has for each point, where it has one.
+pub fn parse(line: &str, pattern: Option<&Regex>, points: &[Point]) -> Vec<Option<PointValue>> {
+    let line = line.trim_matches(|c: char| c == '>' || c.is_whitespace() || c.is_control());
+    let captures = pattern.map(|pattern| pattern.captures(line));
+    let held = if pattern.is_none() { held_state(line) } else { None };
+    let value = |point: &Point| {
+        let Location::Label(label) = &point.location else { return None };
+        let text = match &captures {
+            Some(captures) => captures.as_ref()?.name(label)?.as_str(),
+            None => labelled(line, label)?,
+        };
+        Some(held.map_or_else(
+            || read_value(text, point),
+            |reason| Err(Fault { reason: reason.into(), held: true }),
+        ))
+    };
+    points.iter().map(value).collect()
+}
+
+/// Vaisala's state letter, as in `H 0 RH= 40.1 %RH`.
+fn held_state(line: &str) -> Option<&'static str> {
+    let mut words = line.split_whitespace();
+    let (letter, next) = (words.next()?, words.next()?);
+    match letter {
+        _ if next.starts_with('=') => None,
+        "H" => Some("held during a purge"),
+        "X" => Some("held while the sensor heats"),
+        "S" => Some("held while the sensor cools"),
+        _ => None,
+    }
+}
+
+/// What stands between `label=` and the next label.
+fn labelled<'a>(line: &'a str, label: &str) -> Option<&'a str> {
+    let separator = |c: char| c.is_whitespace() || c == ';' || c == ',';
+    let mut parts = line.split('=').peekable();
+    while let Some(before) = parts.next() {
+        if before.trim_end().rsplit(separator).next() == Some(label) {
+            let after = parts.next()?.trim();
+            let own = if parts.peek().is_some() {
+                after.rsplit_once(separator).map_or("", |split| split.0)
+            } else {
+                after
+            };
+            return Some(own.trim_end_matches(separator));
+        }
+    }
+    None
+}
+
+fn read_value(text: &str, point: &Point) -> PointValue {
+    if text.contains('*') {
+        return Err(Fault::new("the instrument has no value (stars)"));
+    }
+    let unreadable = || {
+        Fault::new(format!(
+            "unreadable value `{}`",
+            text.chars().take(20).flat_map(char::escape_debug).collect::<String>()
+        ))
+    };
+    let (number, rest) = split_number(text);
+    let raw = number.replacen(',', ".", 1).parse().map_err(|_| unreadable())?;
+    let word = rest.split_whitespace().next().unwrap_or("");
+    let named = Unit::parse(word).ok();
+    // Noise inside a number must not pass for a unit after a shorter number.
+    if named.is_none() && !word.chars().all(|c| c.is_ascii_alphabetic() || "/%'°".contains(c)) {
+        return Err(unreadable());
+    }
+    // The point's calibration and range are in its own unit, if it has one.
+    let (raw, unit) = match (named, point.unit) {
+        (Some(unit), Some(own)) if unit.dimension() == own.dimension() && unit != own => {
+            (own.express(Measure { value: raw, unit }.base()), Some(own))
+        }
+        _ => (raw, named.or(point.unit)),
+    };
+    Ok(Value { number: point.condition(raw)?, unit, caveat: None })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn point(label: &str) -> Point {
+        Point {
+            name: "p".into(),
+            location: Location::Label(label.into()),
+            unit: None,
+            invalid: Vec::new(),
+            scale: 1.0,
+            offset: 0.0,
+            current_loop: None,
+            calibration: None,
+            plausible: None,
+            status: Vec::new(),
+        }
+    }
+
+    fn shown(line: &str, label: &str) -> String {
+        match parse(line, None, &[point(label)]).remove(0) {
+            Some(Ok(value)) => format!("{} {}", value.number, value.unit.unwrap()),
+            Some(Err(fault)) => fault.reason.into(),
+            None => "absent".into(),
+        }
+    }
+
+    #[test]
+    fn the_vendors_sample_lines_parse() {
+        for (line, values) in [
+            (
+                "T= 22.6 'C RH= 22.8 %RH Td= 0.3 'C",
+                &[("T", "22.6 °C"), ("RH", "22.8 %"), ("Td", "0.3 °C"), ("Tdf", "absent")][..],
+            ),
+            (">RH= 16.03%RH T= 74.66'F", &[("RH", "16.03 %"), ("T", "74.66 °F"), ("H", "absent")]),
+            ("N 0 RH= 40.1 %RH T= 24.0 'C", &[("RH", "40.1 %"), ("T", "24 °C")]),
+            ("H 0 RH= 40.1 %RH T= 24.0 'C", &[("RH", "held during a purge")]),
+            (
+                "Tdf= -9.80 'C Tdfatm= -9.80 'C H2O= 2618 ppm",
+                &[("Tdf", "-9.8 °C"), ("Tdfatm", "-9.8 °C"), ("H2O", "2618 ppm")],
+            ),
+            (
+                "Tdf=****** 'C H2O=****** ppm",
+                &[
+                    ("Tdf", "the instrument has no value (stars)"),
+                    ("H2O", "the instrument has no value (stars)"),
+                ],
+            ),
+            ("pressure = 1013.02 hPa", &[("pressure", "1013.02 hPa")]),
+            (
+                "T= 2#.6 'C RH= 4 2.8 %RH",
+                &[("T", "unreadable value `2#.6 \\'C`"), ("RH", "unreadable value `4 2.8 %RH`")],
+            ),
+        ] {
+            for (label, expected) in values {
+                assert_eq!(shown(line, label), *expected, "{label} in {line}");
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn arbitrary_bytes_give_no_panic_and_no_growth(
+            bytes in prop::collection::vec(prop_oneof![any::<u8>(), prop::sample::select(&b"T= 1.,-e*'C"[..])], 0..3000),
+        ) {
+            let (mut lines, pattern) = (Lines::default(), Regex::new("^(?<T>.*)=").unwrap());
+            for byte in bytes {
+                if let Some(line) = lines.push(byte) {
+                    let values = [None, Some(&pattern)].into_iter().flat_map(|pattern| parse(&line, pattern, &[point("T")]));
+                    prop_assert!(values.flatten().flatten().all(|value| value.number.is_finite()));
+                }
+                prop_assert!(lines.partial.len() <= LONGEST_LINE);
+            }
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! The one place that reads the time.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crate::model::{Stamp, WallTime};
+
+/// 2026-01-01. peroxd did not exist before, so an earlier clock has not been set.
+const EARLIEST: WallTime = WallTime(1_767_225_600_000);
+/// A clock further behind the record than this is more likely put right than repeating itself.
+const LONGEST_REPEAT_MS: i64 = 25 * 3600 * 1000;
+
+static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
+/// The latest wall time on record.
+static HIGH_WATER: AtomicI64 = AtomicI64::new(0);
+
+pub fn monotonic() -> Duration {
+    STARTED.elapsed()
+}
+
+pub fn now() -> Stamp {
+    let wall = WallTime(jiff::Timestamp::now().as_millisecond());
+    let behind = HIGH_WATER.load(Relaxed) - wall.0;
+    let repeats = (1..LONGEST_REPEAT_MS).contains(&behind);
+    if !repeats {
+        HIGH_WATER.store(wall.0, Relaxed);
+    }
+    Stamp { wall, mono: monotonic(), suspect: repeats || is_unset(wall) }
+}
+
+pub fn is_unset(wall: WallTime) -> bool {
+    wall < EARLIEST
+}
+
+/// Tells the clock of a time that an earlier run recorded.
+pub fn has_recorded(wall: WallTime) {
+    HIGH_WATER.fetch_max(wall.0, Relaxed);
+}

@@ -1,0 +1,129 @@
+//! Alarm states, and what operators can do to them.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Name, WallTime, keywords};
+
+keywords! {
+    Severity {
+        Info = "info",
+        Warning = "warning",
+        Critical = "critical",
+    }
+}
+
+keywords! {
+    /// After ISA-18.2.
+    AlarmState {
+        Normal = "normal",
+        Unacknowledged = "unacknowledged",
+        Acknowledged = "acknowledged",
+        /// Back to normal before anyone acknowledged it.
+        Returned = "returned",
+        /// Back to normal, but held active until it is reset.
+        Latched = "latched",
+        Shelved = "shelved",
+        OutOfService = "out_of_service",
+    }
+}
+
+/// The payload of an alarm's retained topic.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct AlarmStatus {
+    pub channel: Name,
+    pub rule: Name,
+    pub severity: Severity,
+    /// Shelving and suppression never hide this.
+    pub active: bool,
+    pub acknowledged: bool,
+    pub state: AlarmState,
+    /// A worse alarm on the same channel already has the operator's attention.
+    pub suppressed: bool,
+    /// At the last raise or clear.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<f32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit: Option<f32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shelved_until: Option<WallTime>,
+}
+
+impl AlarmStatus {
+    /// The message, or else the value against the limit.
+    pub fn detail(&self) -> String {
+        match (&self.message, self.value, self.limit) {
+            (Some(message), ..) => message.clone(),
+            (None, Some(value), Some(limit)) => format!("{value:.2} (limit {limit})"),
+            _ => String::new(),
+        }
+    }
+}
+
+keywords! {
+    /// What happened to an alarm.
+    Change {
+        Raised = "raised",
+        Cleared = "cleared",
+        Acknowledged = "acknowledged",
+        Shelved = "shelved",
+        Unshelved = "unshelved",
+        Disabled = "disabled",
+        Enabled = "enabled",
+        Reset = "reset",
+        Suppressed = "suppressed",
+        Unsuppressed = "unsuppressed",
+        /// Its rule or channel left the config.
+        Removed = "removed",
+    }
+}
+
+keywords! {
+    Action {
+        Ack = "ack",
+        Shelve = "shelve",
+        Unshelve = "unshelve",
+        Reset = "reset",
+        /// Take out of service.
+        Disable = "disable",
+        Enable = "enable",
+    }
+}
+
+/// An operator's request, as the page, the control socket and MQTT carry it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Command {
+    pub action: Action,
+    /// With neither channel nor rule, `ack` and `reset` go to every alarm that awaits them.
+    pub channel: Option<String>,
+    pub rule: Option<String>,
+    /// Who asks. Where there is a credential, its name replaces this.
+    pub operator: Option<String>,
+    pub comment: Option<String>,
+    /// How long to shelve, such as `30min`.
+    pub duration: Option<String>,
+}
+
+keywords! {
+    /// The gateway's own alarms.
+    GatewayFault {
+        StoreFault = "store_fault",
+        StoreFull = "store_full",
+        StoreDamaged = "store_damaged",
+        MqttRefused = "mqtt_refused",
+        InfluxRefused = "influxdb_refused",
+        InfluxRejected = "influxdb_rejected",
+        ClockUnset = "clock_unset",
+    }
+}
+
+/// What is known about a [`GatewayFault`].
+#[derive(Debug, Clone, PartialEq, Default)]
+pub enum Condition {
+    #[default]
+    Unknown,
+    Absent,
+    Present(String),
+}

@@ -1,0 +1,198 @@
+//! The audit trail's entries.
+
+use serde::{Deserialize, Serialize};
+
+use super::{AlarmStatus, Change, Cycle, Name, ProbeInfo, Timed, WallTime};
+
+pub type Event = Timed<EventKind>;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum EventKind {
+    Start {
+        version: String,
+        config_hash: String,
+    },
+    /// A start that follows no stop marks a crash or a power cut.
+    Stop {
+        reason: String,
+    },
+    ConfigChanged {
+        config_hash: String,
+    },
+    ConfigRefused {
+        reason: String,
+    },
+    ClockStep {
+        seconds: f64,
+    },
+    Alarm {
+        change: Change,
+        #[serde(flatten)]
+        status: AlarmStatus,
+        #[serde(flatten)]
+        by: Option<Operation>,
+    },
+    /// A probe was first seen, was recalibrated, or lost a percent of vitality.
+    Probe {
+        device: Name,
+        probe: ProbeInfo,
+    },
+    ProbeSwap {
+        device: Name,
+        probe: ProbeInfo,
+        previous: ProbeInfo,
+    },
+    CycleStart {
+        id: u64,
+        channel: Name,
+        start: WallTime,
+    },
+    CyclePhase {
+        id: u64,
+        channel: Name,
+        phase: String,
+        start: WallTime,
+    },
+    CycleEnd(Box<Cycle>),
+    DataLoss {
+        cause: String,
+        readings: u64,
+        events: u64,
+    },
+    /// Old records were deleted. The newest of these tells `verify` what is gone on purpose.
+    Pruned {
+        cause: String,
+        readings: u64,
+        events: u64,
+        anchors: Anchors,
+    },
+    /// The store was set aside, and this is the first entry of the next one.
+    StoreReplaced {
+        cause: String,
+        kept_as: String,
+        anchors: Anchors,
+    },
+}
+
+/// Who did something to an alarm.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Operation {
+    pub operator: String,
+    /// `cli`, `web` or `mqtt`.
+    pub via: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub comment: Option<String>,
+}
+
+/// A place in a hash chain: a record's number, and the hash of everything up to it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct Link {
+    pub seq: u64,
+    #[serde(with = "hex::serde")]
+    pub hash: [u8; 32],
+}
+
+/// Where each chain resumes after what was deleted on purpose.
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+pub struct Anchors {
+    /// The last event deleted.
+    pub events: Link,
+    pub readings: Vec<Hole>,
+}
+
+/// The readings after `after`, up to and including `through`, are deleted.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Hole {
+    pub after: u64,
+    pub through: Link,
+}
+
+impl EventKind {
+    /// The event's `type`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Start { .. } => "start",
+            Self::Stop { .. } => "stop",
+            Self::ConfigChanged { .. } => "config_changed",
+            Self::ConfigRefused { .. } => "config_refused",
+            Self::ClockStep { .. } => "clock_step",
+            Self::Alarm { .. } => "alarm",
+            Self::Probe { .. } => "probe",
+            Self::ProbeSwap { .. } => "probe_swap",
+            Self::CycleStart { .. } => "cycle_start",
+            Self::CyclePhase { .. } => "cycle_phase",
+            Self::CycleEnd(_) => "cycle_end",
+            Self::DataLoss { .. } => "data_loss",
+            Self::Pruned { .. } => "pruned",
+            Self::StoreReplaced { .. } => "store_replaced",
+        }
+    }
+
+    pub fn channel(&self) -> Option<&str> {
+        match self {
+            Self::Alarm { status, .. } => Some(&status.channel),
+            Self::CycleStart { channel, .. } | Self::CyclePhase { channel, .. } => Some(channel),
+            Self::CycleEnd(cycle) => Some(&cycle.channel),
+            _ => None,
+        }
+    }
+
+    /// One line for people.
+    pub fn summary(&self) -> String {
+        match self {
+            Self::Start { version, config_hash } => {
+                format!("peroxd {version} started with config {config_hash:.12}")
+            }
+            Self::Stop { reason } => format!("stopping on {reason}"),
+            Self::ConfigChanged { config_hash } => {
+                format!("reloaded: the config is now {config_hash:.12}")
+            }
+            Self::ConfigRefused { reason } => {
+                format!("reload refused; the old config runs on: {reason}")
+            }
+            Self::ClockStep { seconds } => format!("the clock stepped by {seconds:+.1} s"),
+            Self::Alarm { change, status, by } => {
+                let who = by.as_ref().map(|by| {
+                    format!(
+                        "by {} ({}) {}",
+                        by.operator,
+                        by.via,
+                        by.comment.as_deref().unwrap_or("")
+                    )
+                });
+                let detail = who.unwrap_or_else(|| status.detail());
+                format!("{} {} {} {change} {detail}", status.severity, status.channel, status.rule)
+                    .trim_end()
+                    .to_owned()
+            }
+            Self::Probe { device, probe } => format!("device {device}: {}", probe.summary()),
+            Self::ProbeSwap { device, probe, previous } => format!(
+                "device {device} has another probe: {} (was {})",
+                probe.summary(),
+                previous.summary()
+            ),
+            Self::CycleStart { id, channel, .. } => format!("cycle {id} started on {channel}"),
+            Self::CyclePhase { id, channel, phase, .. } => {
+                format!("cycle {id} on {channel}: {phase}")
+            }
+            Self::CycleEnd(cycle) => {
+                let verdict =
+                    cycle.verdict.map(|verdict| format!(", {verdict}")).unwrap_or_default();
+                format!(
+                    "cycle {} ended on {}: {:.1} ppm·min{verdict}",
+                    cycle.id, cycle.channel, cycle.dose_ppm_min
+                )
+            }
+            Self::DataLoss { cause, readings, events } => {
+                format!("{readings} readings and {events} events lost: {cause}")
+            }
+            Self::Pruned { cause, readings, events, .. } => {
+                format!("deleted {readings} readings and {events} events for {cause}")
+            }
+            Self::StoreReplaced { cause, kept_as, .. } => {
+                format!("the store was damaged ({cause}) and is kept as {kept_as}")
+            }
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! The one vocabulary of values that MQTT, InfluxDB, HTTP, CSV, alarm rules and `calc` share.
+
+use super::{Keyword, keywords};
+
+macro_rules! fields {
+    ($($variant:ident = $name:literal, $label:literal, $unit:literal;)+) => {
+        keywords! {
+            /// Stored readings refer to fields by position, so add new ones only at the end.
+            Field { $($variant = $name,)+ }
+        }
+
+        impl Field {
+            pub fn label(self) -> &'static str {
+                match self { $(Self::$variant => $label,)+ }
+            }
+
+            pub fn unit(self) -> &'static str {
+                match self { $(Self::$variant => $unit,)+ }
+            }
+        }
+    };
+}
+
+fields! {
+    Temperature = "temperature_c", "Temperature", "°C";
+    Pressure = "pressure_hpa", "Pressure, absolute", "hPa";
+    Rh = "rh_pct", "Relative humidity", "%RH";
+    Rs = "rs_pct", "Relative saturation", "%RS";
+    ColdestRs = "coldest_rs_pct", "Relative saturation, coldest place", "%RS";
+    DewMargin = "dew_margin_k", "Dew margin", "K";
+    H2oPpm = "h2o_ppm", "Water by volume", "ppm";
+    H2oGrams = "h2o_g_m3", "Absolute humidity", "g/m³";
+    H2o2Ppm = "h2o2_ppm", "H₂O₂ by volume", "ppm";
+    H2o2Milligrams = "h2o2_mg_m3", "Absolute H₂O₂", "mg/m³";
+    MixtureDewPoint = "mixture_dew_point_c", "Mixture dew point", "°C";
+    Condensate = "condensate_wt_pct", "H₂O₂ in the first condensate", "wt%";
+    H2o2MaxPpm = "h2o2_max_ppm", "H₂O₂ at saturation", "ppm";
+    DewPoint = "dew_point_c", "Dew point", "°C";
+    FrostPoint = "frost_point_c", "Frost point", "°C";
+    Coldest = "coldest_c", "Coldest place", "°C";
+    ProbeRs = "probe_rs_pct", "The probe's own RS", "%RS";
+    RsUncertainty = "rs_uncertainty_pct", "Uncertainty of RS, ±", "%RS";
+    TimeToSaturation = "time_to_saturation_s", "Time to saturation", "s";
+    Dose = "dose_ppm_min", "Dose", "ppm·min";
+    H2o2PpmMass = "h2o2_ppm_mass", "H₂O₂ by mass", "ppm";
+    H2oPpmDry = "h2o_ppm_dry", "Water by volume, dry basis", "ppm";
+    H2oPpmMass = "h2o_ppm_mass", "Water by mass", "ppm";
+    H2oPpmMassDry = "h2o_ppm_mass_dry", "Water by mass, dry basis", "ppm";
+    RhIce = "rh_ice_pct", "Relative humidity over ice", "%RH";
+    MixingRatio = "mixing_ratio_g_kg", "Mixing ratio", "g/kg";
+    Enthalpy = "enthalpy_kj_kg", "Enthalpy", "kJ/kg";
+    WetBulb = "wet_bulb_c", "Wet bulb", "°C";
+    Pw = "pw_pa", "Water pressure, Pw", "Pa";
+    Ph = "ph_pa", "H₂O₂ pressure, Ph", "Pa";
+    Pws = "pws_pa", "Water saturation pressure, Pws", "Pa";
+    Phs = "phs_pa", "H₂O₂ saturation pressure, Phs", "Pa";
+    Pms = "pms_pa", "Mixture saturation pressure, Pms", "Pa";
+}
+
+/// A set of fields, one bit each.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct FieldSet(pub u64);
+
+impl FieldSet {
+    pub const ALL: Self = Self((1 << Field::ALL.len()) - 1);
+    /// What a channel publishes unasked.
+    pub const USUAL: Self = Self((1 << Field::H2o2PpmMass as u32) - 1);
+
+    pub const fn of(fields: &[Field]) -> Self {
+        let (mut bits, mut index) = (0, 0);
+        while index < fields.len() {
+            bits |= 1 << fields[index] as u32;
+            index += 1;
+        }
+        Self(bits)
+    }
+
+    pub fn contains(self, field: Field) -> bool {
+        self.0 & 1 << field as u32 != 0
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn intersection(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Field> {
+        Field::ALL.iter().copied().filter(move |&field| self.contains(field))
+    }
+}
+
+/// A value for each field, to seven digits, so that a replay from the store equals the live reading.
+///
+/// NaN stands for a value that cannot be had. An infinity stands for one that is known to lie
+/// beyond any limit, such as the dew margin of bone-dry gas: it is never published, but unlike
+/// missing data it may clear an alarm.
+#[derive(Debug, Clone, Copy)]
+pub struct Values([f32; Field::ALL.len()]);
+
+impl Default for Values {
+    fn default() -> Self {
+        Self([f32::NAN; Field::ALL.len()])
+    }
+}
+
+impl PartialEq for Values {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
+    }
+}
+
+impl Values {
+    pub fn set(&mut self, field: Field, value: f64) {
+        // Adding zero turns −0 into 0.
+        self.0[field as usize] = value as f32 + 0.0;
+    }
+
+    /// The value, if it is one to publish.
+    pub fn get(&self, field: Field) -> Option<f32> {
+        self.bound(field).filter(|value| value.is_finite())
+    }
+
+    /// The value, infinities included.
+    pub fn bound(&self, field: Field) -> Option<f32> {
+        Some(self.0[field as usize]).filter(|value| !value.is_nan())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Field, f32)> + '_ {
+        Field::ALL
+            .iter()
+            .copied()
+            .zip(self.0.iter().copied())
+            .filter(|(_, value)| value.is_finite())
+    }
+
+    pub fn only(mut self, fields: FieldSet) -> Self {
+        for field in FieldSet::ALL.without(fields).iter() {
+            self.0[field as usize] = f32::NAN;
+        }
+        self
+    }
+}

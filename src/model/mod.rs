@@ -1,0 +1,81 @@
+//! The shared vocabulary: what buses deliver, what the engine makes of it, and what is recorded.
+
+mod alarm;
+mod cycle;
+mod event;
+mod field;
+mod reading;
+mod sample;
+mod secret;
+mod status;
+mod time;
+
+pub use alarm::{
+    Action, AlarmState, AlarmStatus, Change, Command, Condition, GatewayFault, Severity,
+};
+pub use cycle::{Cycle, CycleAlarm, Gap, LimitCheck, Phase, TimeAbove, Verdict};
+pub use event::{Anchors, Event, EventKind, Hole, Link, Operation};
+pub use field::{Field, FieldSet, Values};
+pub use reading::{Quality, Reading};
+pub use sample::{Caveat, Fault, PointValue, ProbeInfo, Sample, Value};
+pub use secret::Secret;
+pub use status::{
+    ChannelStatus, DeviceHealth, ErrorKind, Health, OutputHealth, Snapshot, StoreHealth, exact_json,
+};
+pub use time::{Stamp, Timed, WallTime, format_duration, parse_duration};
+
+/// The name of a bus, device, point, channel or rule. Cloning one allocates nothing.
+pub type Name = std::sync::Arc<str>;
+
+/// The channel that carries the gateway's own alarms.
+pub const GATEWAY_CHANNEL: &str = "gateway";
+
+/// Names go into topics, tags and URLs unescaped, which this alphabet makes safe.
+pub fn is_valid_name(text: &str) -> bool {
+    text.len() <= 64
+        && text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == '-')
+}
+
+/// Declares an enum whose variants each have one public spelling, in configs, JSON and text.
+macro_rules! keywords {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+        pub enum $name {
+            $($(#[$doc])* #[serde(rename = $text)] $variant,)+
+        }
+
+        impl $crate::model::Keyword for $name {
+            const ALL: &'static [Self] = &[$(Self::$variant,)+];
+
+            fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)+
+                }
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad($crate::model::Keyword::name(*self))
+            }
+        }
+    };
+}
+pub(crate) use keywords;
+
+/// An enum declared with [`keywords`].
+pub trait Keyword: Copy + 'static {
+    const ALL: &'static [Self];
+
+    fn name(self) -> &'static str;
+
+    fn from_name(text: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|keyword| keyword.name() == text)
+    }
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}

@@ -1,0 +1,84 @@
+//! What one poll of one device gives.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Name, Stamp};
+use crate::core::unit::Unit;
+
+/// One poll. A device that did not answer still gives a sample, with a fault for each point.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Sample {
+    pub device: Name,
+    pub at: Stamp,
+    /// In the order of the device's points.
+    pub points: Vec<PointValue>,
+    /// Present on the polls that asked the probe about itself.
+    pub probe: Option<Box<ProbeInfo>>,
+}
+
+pub type PointValue = Result<Value, Fault>;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Value {
+    pub number: f64,
+    pub unit: Option<Unit>,
+    pub caveat: Option<Caveat>,
+}
+
+/// Why a usable value is less than good.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Caveat {
+    DeviceWarning,
+    CalibrationExpired,
+}
+
+impl Caveat {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::DeviceWarning => "the device reports a warning",
+            Self::CalibrationExpired => "calibration expired",
+        }
+    }
+}
+
+/// Why there is no value.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Fault {
+    pub reason: Cow<'static, str>,
+    /// The probe has frozen the value on purpose, as in a purge, and will release it by itself.
+    pub held: bool,
+}
+
+impl Fault {
+    pub fn new(reason: impl Into<Cow<'static, str>>) -> Self {
+        Self { reason: reason.into(), held: false }
+    }
+}
+
+/// What a probe says about itself.
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+pub struct ProbeInfo {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub product: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub serial_number: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub calibration_date: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vitality_pct: Option<f32>,
+}
+
+impl ProbeInfo {
+    /// One line for people; empty if the probe said nothing.
+    pub fn summary(&self) -> String {
+        let parts = [
+            self.product.clone(),
+            self.serial_number.as_ref().map(|serial| format!("serial number {serial}")),
+            self.calibration_date.as_ref().map(|date| format!("calibrated {date}")),
+            self.vitality_pct.map(|vitality| format!("vitality {vitality:.0} %")),
+        ];
+        parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    }
+}

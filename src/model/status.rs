@@ -1,0 +1,180 @@
+//! The running daemon's view of itself.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{
+    AlarmStatus, Cycle, Field, Link, Name, ProbeInfo, Quality, Reading, Severity, Timed, WallTime,
+    keywords,
+};
+
+/// Everything that `status` and the page show.
+#[derive(Debug, Clone, Default)]
+pub struct Snapshot {
+    pub time: WallTime,
+    pub gateway: Name,
+    pub channels: Vec<ChannelStatus>,
+    pub alarms: Vec<Timed<AlarmStatus>>,
+    pub health: Health,
+}
+
+#[derive(Debug, Clone)]
+pub struct ChannelStatus {
+    pub name: Name,
+    pub label: String,
+    pub has_peroxide: bool,
+    pub reading: Option<Arc<Reading>>,
+    /// The reading is too old to stand for the present.
+    pub stale: bool,
+    pub limits: Vec<(Field, f32, Severity)>,
+    pub cycle: Option<Cycle>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Health {
+    pub version: String,
+    pub uptime_s: u64,
+    pub config_hash: String,
+    pub readings: u64,
+    pub devices: Vec<DeviceHealth>,
+    pub outputs: Vec<OutputHealth>,
+    pub store: StoreHealth,
+}
+
+keywords! {
+    /// Why a request to a device gave nothing, or what was skipped on the way to its answer.
+    ErrorKind {
+        Link = "link",
+        Timeout = "timeout",
+        Checksum = "checksum",
+        ShortReply = "short_reply",
+        WrongUnit = "wrong_unit",
+        WrongTransaction = "wrong_transaction",
+        Malformed = "malformed",
+        Noise = "noise",
+        LateReply = "late_reply",
+        Exception = "exception",
+        Gateway = "gateway",
+    }
+}
+
+pub type ErrorCounts = BTreeMap<ErrorKind, u64>;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct DeviceHealth {
+    pub name: Name,
+    pub bus: Name,
+    pub online: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    pub polls: u64,
+    /// Polls skipped because the bus was still busy.
+    pub overruns: u64,
+    pub errors: ErrorCounts,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub probe: Option<ProbeInfo>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct OutputHealth {
+    pub name: String,
+    pub connected: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    /// Stored, but not yet acknowledged.
+    pub backlog_readings: u64,
+    pub backlog_events: u64,
+    pub delivered: u64,
+    /// Records that the server will never take.
+    pub rejected: u64,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct StoreHealth {
+    pub bytes: u64,
+    /// Readings in memory, awaiting their commit.
+    pub queued: u64,
+    /// Readings and events lost since the start.
+    pub dropped: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    pub events_head: Link,
+    pub readings_head: Link,
+}
+
+impl Health {
+    /// The figures that `peroxd_health` and the MQTT `health` topic carry.
+    pub fn totals(&self) -> Vec<(String, u64)> {
+        let sum = |count: fn(&DeviceHealth) -> u64| self.devices.iter().map(count).sum();
+        let mut totals: Vec<(String, u64)> = [
+            ("uptime_s", self.uptime_s),
+            ("readings", self.readings),
+            ("devices_offline", sum(|device| u64::from(!device.online))),
+            ("polls", sum(|device| device.polls)),
+            ("poll_errors", sum(|device| device.errors.values().sum())),
+            ("overruns", sum(|device| device.overruns)),
+            ("store_bytes", self.store.bytes),
+            ("dropped", self.store.dropped),
+        ]
+        .map(|(name, value)| (name.to_owned(), value))
+        .into();
+        for output in &self.outputs {
+            totals.push((
+                format!("{}_backlog", output.name),
+                output.backlog_readings + output.backlog_events,
+            ));
+            totals.push((format!("{}_rejected", output.name), output.rejected));
+        }
+        totals
+    }
+}
+
+impl Snapshot {
+    /// Each channel as its reading, with its label and limits. A stale reading loses its values.
+    pub fn channels_json(&self) -> Value {
+        let describe = |channel: &ChannelStatus| {
+            let mut json = json!({"gateway": self.gateway, "channel": channel.name, "quality": Quality::Bad, "values": {}});
+            if let Some(reading) = &channel.reading {
+                json = exact_json(&reading.json(&self.gateway));
+            }
+            if channel.stale {
+                (json["quality"], json["values"]) = (json!(Quality::Bad), json!({}));
+            }
+            let limit = |(field, limit, severity): &(Field, f32, Severity)| json!({"quantity": field, "limit": exact_json(limit), "severity": severity});
+            json["label"] = json!(channel.label);
+            json["stale"] = json!(channel.stale);
+            json["has_h2o2"] = json!(channel.has_peroxide);
+            json["limits"] = channel.limits.iter().map(limit).collect();
+            if let Some(cycle) = &channel.cycle {
+                json["cycle"] = exact_json(cycle);
+            }
+            json
+        };
+        self.channels.iter().map(describe).collect()
+    }
+
+    /// Each alarm as on its MQTT topic.
+    pub fn alarms_json(&self) -> Value {
+        let describe = |alarm| {
+            let mut json = exact_json(alarm);
+            json["gateway"] = json!(self.gateway);
+            json
+        };
+        self.alarms.iter().map(describe).collect()
+    }
+
+    pub fn json(&self) -> Value {
+        let mut json =
+            json!({"time": self.time, "gateway": self.gateway, "health": exact_json(&self.health)});
+        (json["channels"], json["alarms"]) = (self.channels_json(), self.alarms_json());
+        json
+    }
+}
+
+/// Goes through text, because `serde_json::to_value` would turn 92.344 into 92.34400177001953.
+pub fn exact_json(value: &impl Serialize) -> Value {
+    serde_json::to_string(value).and_then(|text| serde_json::from_str(&text)).unwrap_or_default()
+}

@@ -1,0 +1,166 @@
+//! Wall time for records, monotonic time for schedules and delays.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::core::unit::{parse_number, split_number};
+
+/// Milliseconds since 1970, UTC. Written as RFC 3339 with milliseconds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
+pub struct WallTime(pub i64);
+
+impl WallTime {
+    pub const MIN: Self = Self(-(1 << 46));
+    pub const MAX: Self = Self(1 << 47);
+
+    pub fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_millis() as i64))
+    }
+
+    /// Zero if `earlier` is not earlier.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0).max(0) as u64)
+    }
+
+    pub fn timestamp(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_millisecond(self.0).unwrap_or_default()
+    }
+}
+
+impl fmt::Display for WallTime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.3}", self.timestamp())
+    }
+}
+
+impl FromStr for WallTime {
+    type Err = String;
+
+    /// Reads RFC 3339, or a date, which starts at midnight UTC.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let full = if text.len() == 10 { format!("{text}T00:00:00Z") } else { text.to_owned() };
+        full.parse::<jiff::Timestamp>().map(|time| Self(time.as_millisecond())).map_err(|_| {
+            format!(
+                "`{text}` is not a time; write 2026-01-15 or 2026-01-15T08:30:00Z, with its zone"
+            )
+        })
+    }
+}
+
+impl Serialize for WallTime {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for WallTime {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+/// One moment on both clocks.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Stamp {
+    pub wall: WallTime,
+    /// Since the process started.
+    pub mono: Duration,
+    /// The clock is unset, or has stepped back over times that are already on record.
+    pub suspect: bool,
+}
+
+/// A record with its time, as one flat JSON object.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Timed<T> {
+    pub time: WallTime,
+    #[serde(default, skip_serializing_if = "super::is_false")]
+    pub time_suspect: bool,
+    #[serde(flatten)]
+    pub body: T,
+}
+
+impl<T> Timed<T> {
+    pub fn new(at: Stamp, body: T) -> Self {
+        Self { time: at.wall, time_suspect: at.suspect, body }
+    }
+}
+
+/// Reads `500ms`, `1.5s`, `10min`, `1h30m` or `90d`.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let refuse = || {
+        format!(
+            "`{text}` is not a duration; write a number and ms, s, min, h or d, such as \"500ms\""
+        )
+    };
+    let (mut rest, mut seconds) = (text, 0.0);
+    loop {
+        let (number, tail) = split_number(rest);
+        let (unit, tail) =
+            tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));
+        let size = match unit {
+            "ms" => 1e-3,
+            "s" | "sec" | "second" | "seconds" => 1.0,
+            "m" | "min" | "minute" | "minutes" => 60.0,
+            "h" | "hour" | "hours" => 3600.0,
+            "d" | "day" | "days" => 86_400.0,
+            _ => return Err(refuse()),
+        };
+        if number.is_empty() || number.starts_with(['-', '−', '–']) {
+            return Err(refuse());
+        }
+        seconds += parse_number(number)? * size;
+        rest = tail.trim_start();
+        if rest.is_empty() {
+            // A century keeps every sum of times far from overflow.
+            return if seconds <= 3.2e9 {
+                Ok(Duration::from_micros((seconds * 1e6).round() as u64))
+            } else {
+                Err(refuse())
+            };
+        }
+    }
+}
+
+/// The inverse of [`parse_duration`], to the two largest units.
+pub fn format_duration(duration: Duration) -> String {
+    let seconds = duration.as_secs();
+    let pair = |large: u64, name: &str, small: u64, small_name: &str| match seconds % large / small
+    {
+        0 => format!("{}{name}", seconds / large),
+        rest => format!("{}{name} {rest}{small_name}", seconds / large),
+    };
+    match seconds {
+        0 => format!("{}ms", duration.as_millis()),
+        1..60 => format!("{}s", (duration.as_secs_f64() * 10.0).round() / 10.0),
+        60..3600 => pair(60, "min", 1, "s"),
+        3600..86_400 => pair(3600, "h", 60, "min"),
+        _ => pair(86_400, "d", 3600, "h"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_rfc_3339_with_milliseconds() {
+        assert_eq!(WallTime(1_768_465_800_250).to_string(), "2026-01-15T08:30:00.250Z");
+        assert_eq!(WallTime(0).to_string(), "1970-01-01T00:00:00.000Z");
+        assert_eq!("2026-01-15T09:30:00.25+01:00".parse(), Ok(WallTime(1_768_465_800_250)));
+    }
+
+    #[test]
+    fn durations_are_read_with_their_units() {
+        for (text, millis) in
+            [("500ms", 500), ("1,5 s", 1500), ("1h30m", 5_400_000), ("90d", 7_776_000_000)]
+        {
+            assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
+        }
+        for text in ["", "5", "-1s", "s", "1e30d", "5 parsecs"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+}
