@@ -6,8 +6,11 @@
 mod acquire;
 mod backoff;
 mod clock;
+mod control;
 pub mod core;
 mod model;
+mod publish;
+mod store;
 #[cfg(test)]
 mod testing;
 

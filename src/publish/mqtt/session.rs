@@ -1,0 +1,330 @@
+//! One connection's traffic: what goes first, and what each acknowledgement stands for.
+
+use std::collections::{HashMap, VecDeque};
+use std::pin::Pin;
+use std::time::Duration;
+
+use tokio::time::{Instant, MissedTickBehavior};
+
+use super::client::{Client, Ended, Notice, OFFLINE, WINDOW};
+use super::retained::Topic;
+use super::{Mqtt, refusal_message};
+use crate::control::Control;
+use crate::lock;
+use crate::model::{Command, Condition};
+use crate::publish::outbox::Numbered;
+use crate::store::{Error, StoredEvent};
+
+/// Each kind of traffic may fill the window only this far, so an alarm never waits behind much.
+const ROOM_FOR_LIVE: usize = 64;
+const ROOM_FOR_BACKFILL: usize = 16;
+const BACKFILL_AT_ONCE: usize = 500;
+const TICK: Duration = Duration::from_millis(500);
+/// An acknowledgement later than this is not coming, and only a new connection recovers.
+const ACK_PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_REFUSED: Duration = Duration::from_secs(2);
+
+enum Ticket {
+    Status,
+    Retained { topic: Topic, clears: bool },
+    Reading(Option<u64>),
+    Event(u64),
+    Reply,
+}
+
+type Loading<T> = Option<Pin<Box<dyn Future<Output = Result<Vec<T>, Error>> + Send>>>;
+
+pub struct Session<'a> {
+    mqtt: &'a Mqtt,
+    client: Client,
+    control: &'a Control,
+    /// Handed to the client, in order, and awaiting their packet ids.
+    queued: VecDeque<(Ticket, Instant)>,
+    in_flight: HashMap<u16, (Ticket, Instant)>,
+    events: VecDeque<StoredEvent>,
+    backfill: VecDeque<Numbered>,
+    /// When the next part of the backlog may be read, to keep to the backfill rate.
+    backfill_at: Instant,
+    /// What the broker has refused, and when that is offered again.
+    refused: Vec<Ticket>,
+    retry_at: Option<Instant>,
+    refused_at: Option<Instant>,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(mqtt: &'a Mqtt, client: Client, control: &'a Control) -> Self {
+        Self {
+            mqtt,
+            client,
+            control,
+            queued: VecDeque::new(),
+            in_flight: HashMap::new(),
+            events: VecDeque::new(),
+            backfill: VecDeque::new(),
+            backfill_at: Instant::now(),
+            refused: Vec::new(),
+            retry_at: None,
+            refused_at: None,
+        }
+    }
+
+    /// Ends well only when the outbox is closed.
+    pub async fn run(mut self) -> Result<(), Ended> {
+        let (outbox, started) = (&self.mqtt.outbox, Instant::now());
+        outbox.release_claims();
+        lock(&self.mqtt.retained).announce_all();
+        self.send_status(r#"{"state":"online"}"#)?;
+        if self.mqtt.settings.commands {
+            self.client.subscribe(self.mqtt.settings.topic("command"));
+        }
+        let (mut commits, mut tick) = (outbox.store.commits(), tokio::time::interval(TICK));
+        tick.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let (mut events, mut backlog): (Loading<StoredEvent>, Loading<Numbered>) = (None, None);
+        // Asking the store costs a lock and a search, so it is done only when the answer may be new.
+        let (mut look_for_events, mut look_for_backlog) = (true, true);
+        loop {
+            self.fill_window()?;
+            if outbox.is_closing()
+                && self.outstanding() == 0
+                && (!outbox.has_events() || self.refused_at.is_some())
+            {
+                return self.say_goodbye().await;
+            }
+            if self.retry_at.is_none() {
+                if events.is_none()
+                    && self.events.is_empty()
+                    && std::mem::take(&mut look_for_events)
+                {
+                    events = outbox.load_events().map(|load| Box::pin(load) as _);
+                }
+                if backlog.is_none()
+                    && self.backfill.is_empty()
+                    && !outbox.is_closing()
+                    && std::mem::take(&mut look_for_backlog)
+                {
+                    let (start, most) = (
+                        self.backfill_at,
+                        BACKFILL_AT_ONCE.min(self.mqtt.settings.backfill_rate as usize),
+                    );
+                    backlog = outbox.load_backlog(most).map(|load| {
+                        Box::pin(async move {
+                            tokio::time::sleep_until(start).await;
+                            load.await
+                        }) as _
+                    });
+                }
+            }
+            tokio::select! {
+                biased;
+                notice = self.client.notice() => {
+                    self.handle(notice?).await?;
+                    while let Some(notice) = self.client.ready_notice() {
+                        self.handle(notice?).await?;
+                    }
+                }
+                () = outbox.wake.notified() => {}
+                _ = commits.changed() => (look_for_events, look_for_backlog) = (true, true),
+                // A failed read is the store's to report; the next tick tries again.
+                loaded = finish(&mut events) => (look_for_events, self.events) = (loaded.is_ok(), loaded.unwrap_or_default().into()),
+                loaded = finish(&mut backlog) => {
+                    (look_for_backlog, self.backfill) = (loaded.is_ok(), loaded.unwrap_or_default().into());
+                    self.backfill_at = Instant::now() + Duration::from_secs(self.backfill.len() as u64) / self.mqtt.settings.backfill_rate;
+                }
+                now = tick.tick() => {
+                    if self.in_flight.values().chain(&self.queued).any(|entry| now > entry.1 + ACK_PATIENCE) {
+                        return Err(Ended::new("the broker has not acknowledged a publish for 10 s"));
+                    }
+                    if self.retry_at.take_if(|at| now >= *at).is_some() {
+                        (events, backlog) = (None, None);
+                        self.offer_again()?;
+                    }
+                    if now > self.refused_at.map_or(started + TICK / 2, |at| at + 2 * RETRY_REFUSED) {
+                        self.refused_at = None;
+                        outbox.set_refusal(Condition::Absent);
+                    }
+                    (look_for_events, look_for_backlog) = (true, true);
+                }
+            }
+        }
+    }
+
+    fn outstanding(&self) -> usize {
+        self.queued.len() + self.in_flight.len()
+    }
+
+    /// Alarm states first, then events, live readings, and the backlog.
+    fn fill_window(&mut self) -> Result<(), Ended> {
+        let mqtt = self.mqtt;
+        while self.outstanding() < WINDOW.into() {
+            let Some((topic, payload)) =
+                lock(&mqtt.retained).next(self.outstanding() < ROOM_FOR_LIVE)
+            else {
+                break;
+            };
+            self.send(
+                topic.to_string(),
+                true,
+                Ticket::Retained { topic, clears: payload.is_empty() },
+                payload,
+            )?;
+        }
+        while let Some(event) =
+            self.events.pop_front_if(|_| self.queued.len() + self.in_flight.len() < ROOM_FOR_LIVE)
+        {
+            self.send(
+                mqtt.settings.topic("event"),
+                false,
+                Ticket::Event(event.seq),
+                event.json(&mqtt.settings.gateway).into(),
+            )?;
+        }
+        for reading in mqtt.outbox.take_live(ROOM_FOR_LIVE.saturating_sub(self.outstanding())) {
+            self.send_reading("reading", reading)?;
+        }
+        while let Some(reading) = self
+            .backfill
+            .pop_front_if(|_| self.queued.len() + self.in_flight.len() < ROOM_FOR_BACKFILL)
+        {
+            self.send_reading("backfill", reading)?;
+        }
+        Ok(())
+    }
+
+    fn send_reading(&mut self, leaf: &str, (seq, reading): Numbered) -> Result<(), Ended> {
+        let settings = &self.mqtt.settings;
+        let topic =
+            [&settings.prefix, &*settings.gateway, "channel", &reading.channel, leaf].join("/");
+        let mut payload = Vec::with_capacity(512);
+        serde_json::to_writer(&mut payload, &reading.json(&settings.gateway))
+            .map_err(|error| Ended::new(error.to_string()))?;
+        self.send(topic, false, Ticket::Reading(seq), payload)
+    }
+
+    fn send_status(&mut self, payload: &str) -> Result<(), Ended> {
+        self.send(self.mqtt.settings.topic("status"), true, Ticket::Status, payload.into())
+    }
+
+    fn send(
+        &mut self,
+        topic: String,
+        retain: bool,
+        ticket: Ticket,
+        payload: Vec<u8>,
+    ) -> Result<(), Ended> {
+        self.queued.push_back((ticket, Instant::now()));
+        self.client.publish(topic, retain, payload)
+    }
+
+    async fn handle(&mut self, notice: Notice) -> Result<(), Ended> {
+        match notice {
+            Notice::Sent(id) => {
+                // rumqttc reuses an id that is still out just before it reports that one's acknowledgement.
+                let ticket = self
+                    .queued
+                    .pop_front()
+                    .ok_or_else(|| Ended::new("the client sent a publish of its own"))?;
+                if self.in_flight.insert(id, ticket).is_some() {
+                    return Err(Ended::new("the broker acknowledged out of order"));
+                }
+            }
+            Notice::Acknowledged { id, refusal } => match (self.in_flight.remove(&id), refusal) {
+                (Some((ticket, _)), None) => self.taken(&ticket),
+                (Some((ticket, _)), Some(reason)) => self.refuse(ticket, &reason),
+                (None, _) => {}
+            },
+            // It would be obeyed again at every connect.
+            Notice::Command { retained: true, .. } => {
+                tracing::warn!("mqtt: ignoring a retained message on the command topic")
+            }
+            Notice::Command { payload, .. } => self.obey(&payload).await?,
+            Notice::Connected | Notice::Disconnected => {}
+        }
+        Ok(())
+    }
+
+    fn taken(&mut self, ticket: &Ticket) {
+        match ticket {
+            Ticket::Reading(seq) => self.mqtt.outbox.delivered_reading(*seq),
+            Ticket::Event(seq) => self.mqtt.outbox.delivered_events(*seq..seq + 1),
+            Ticket::Retained { topic, clears: true } => {
+                let mut retained = lock(&self.mqtt.retained);
+                if retained.cleared(topic) {
+                    self.mqtt.save_topics(&retained);
+                }
+            }
+            Ticket::Retained { .. } | Ticket::Status | Ticket::Reply => {}
+        }
+    }
+
+    /// Live traffic goes on, since the ACL may allow some topics. The rest waits, and is retried.
+    fn refuse(&mut self, ticket: Ticket, reason: &str) {
+        let what = match &ticket {
+            Ticket::Reply => return,
+            Ticket::Status => "the status",
+            Ticket::Retained { topic, .. } => topic,
+            Ticket::Reading(_) => "readings",
+            Ticket::Event(_) => "events",
+        };
+        let now = Instant::now();
+        self.mqtt.outbox.set_refusal(Condition::Present(refusal_message(what, reason)));
+        self.refused_at = Some(now);
+        self.retry_at.get_or_insert(now + RETRY_REFUSED);
+        match ticket {
+            Ticket::Reading(_) => self.backfill.clear(),
+            Ticket::Event(_) => self.events.clear(),
+            other => self.refused.push(other),
+        }
+    }
+
+    fn offer_again(&mut self) -> Result<(), Ended> {
+        self.backfill.clear();
+        self.events.clear();
+        self.mqtt.outbox.release_claims();
+        for ticket in std::mem::take(&mut self.refused) {
+            match ticket {
+                Ticket::Retained { topic, .. } => lock(&self.mqtt.retained).announce(topic),
+                _ => self.send_status(r#"{"state":"online"}"#)?,
+            }
+        }
+        Ok(())
+    }
+
+    async fn obey(&mut self, payload: &[u8]) -> Result<(), Ended> {
+        let outcome = match serde_json::from_slice::<Command>(payload) {
+            Ok(command) => self.control.command(command, "mqtt".into()).await,
+            Err(error) => Err(format!("not a command: {error:.200}", error = error.to_string())),
+        };
+        let result = match outcome {
+            Ok(changed) => serde_json::json!({"ok": true, "changed": changed}),
+            Err(error) => serde_json::json!({"ok": false, "error": error}),
+        };
+        if self.outstanding() >= WINDOW.into() {
+            return Ok(());
+        }
+        self.send(
+            self.mqtt.settings.topic("command/result"),
+            false,
+            Ticket::Reply,
+            result.to_string().into(),
+        )
+    }
+
+    /// A clean disconnect discards the last will, so "offline" is published first.
+    async fn say_goodbye(mut self) -> Result<(), Ended> {
+        self.send_status(OFFLINE)?;
+        while self.outstanding() > 0 {
+            let notice = self.client.notice().await?;
+            self.handle(notice).await?;
+        }
+        self.client.disconnect().await;
+        Ok(())
+    }
+}
+
+/// Waits for a load that is under way, and for ever if there is none.
+async fn finish<T>(loading: &mut Loading<T>) -> Result<Vec<T>, Error> {
+    let Some(load) = loading else { return std::future::pending().await };
+    let loaded = load.await;
+    *loading = None;
+    loaded
+}

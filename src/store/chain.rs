@@ -1,0 +1,235 @@
+//! The rows of the two hash chains, and the ledger that holds their heads.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use rusqlite::{Connection, OptionalExtension, Row, params};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::{Error, Output, Progress};
+use crate::model::{Anchors, Event, EventKind, Link, WallTime};
+
+/// The newest link of each chain. Written as `SEQ:HASH/SEQ:HASH`, events first.
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+pub struct Heads {
+    pub events: Link,
+    pub readings: Link,
+}
+
+impl fmt::Display for Heads {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { events, readings } = self;
+        write!(
+            f,
+            "{}:{}/{}:{}",
+            events.seq,
+            hex::encode(events.hash),
+            readings.seq,
+            hex::encode(readings.hash)
+        )
+    }
+}
+
+impl FromStr for Heads {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let link = |text: &str| {
+            let (seq, hash) = text.split_once(':')?;
+            Some(Link { seq: seq.parse().ok()?, hash: hex::FromHex::from_hex(hash).ok()? })
+        };
+        text.trim()
+            .split_once('/')
+            .and_then(|(events, readings)| {
+                Some(Self { events: link(events)?, readings: link(readings)? })
+            })
+            .ok_or("a head is SEQ:HASH/SEQ:HASH, as published in `head`")
+    }
+}
+
+/// The one row that every commit rewrites.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Ledger {
+    pub heads: Heads,
+    /// Seconds that daemons have run on this store. No clock step changes it.
+    pub age_s: u64,
+    pub latest: WallTime,
+    pub event_bytes: u64,
+    pub progress: BTreeMap<Output, Progress>,
+}
+
+impl Ledger {
+    pub fn load(connection: &Connection) -> Result<Self, Error> {
+        let json: Option<String> =
+            connection.query_row("SELECT value FROM ledger", [], |row| row.get(0)).optional()?;
+        json.map_or(Ok(Self::default()), |json| serde_json::from_str(&json))
+            .map_err(|error| Error::Damaged(format!("its ledger is unreadable: {error}")))
+    }
+
+    pub fn save(&self, connection: &Connection) -> Result<(), Error> {
+        let json = serde_json::to_string(self).map_err(|error| Error::Disk(error.to_string()))?;
+        connection
+            .prepare_cached(
+                "INSERT INTO ledger VALUES (1, ?1) ON CONFLICT DO UPDATE SET value = ?1",
+            )?
+            .execute([json])?;
+        Ok(())
+    }
+
+    pub fn append_event(&mut self, connection: &Connection, event: &Event) -> Result<(), Error> {
+        let body = serde_json::to_string(event).map_err(|error| Error::Disk(error.to_string()))?;
+        let mut row = EventRow {
+            seq: self.heads.events.seq + 1,
+            time: event.time,
+            kind: event.body.name().into(),
+            hash: [0; 32],
+            body,
+        };
+        row.hash = row.digest(&self.heads.events.hash);
+        connection
+            .prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?)")?
+            .execute(params![row.seq as i64, row.time.0, row.kind, row.hash, row.body])?;
+        self.heads.events = Link { seq: row.seq, hash: row.hash };
+        self.event_bytes += EventRow::size(row.body.len() as u64);
+        Ok(())
+    }
+
+    pub fn append_batch(
+        &mut self,
+        connection: &Connection,
+        first: WallTime,
+        count: u64,
+        body: Vec<u8>,
+    ) -> Result<(), Error> {
+        let head = self.heads.readings;
+        let mut row = BatchRow {
+            last: head.seq + count,
+            after: head.seq,
+            first,
+            age_s: self.age_s,
+            hash: [0; 32],
+            body,
+        };
+        row.hash = row.digest(&head.hash);
+        connection.prepare_cached("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)")?.execute(
+            params![
+                row.last as i64,
+                row.after as i64,
+                row.first.0,
+                row.age_s as i64,
+                row.hash,
+                row.body
+            ],
+        )?;
+        self.heads.readings = Link { seq: row.last, hash: row.hash };
+        Ok(())
+    }
+}
+
+/// SHA-256 of the previous hash, the numbers as 64-bit little-endian, and the parts.
+fn digest(previous: &[u8; 32], numbers: &[i64], parts: &[&[u8]]) -> [u8; 32] {
+    let mut hasher = Sha256::new_with_prefix(previous);
+    numbers.iter().for_each(|number| hasher.update(number.to_le_bytes()));
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize().into()
+}
+
+pub fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+    row.get::<_, i64>(column).map(|value| value as u64)
+}
+
+/// The readings numbered after `after`, up to and including `last`.
+pub struct BatchRow {
+    pub last: u64,
+    pub after: u64,
+    pub first: WallTime,
+    pub age_s: u64,
+    pub hash: [u8; 32],
+    pub body: Vec<u8>,
+}
+
+impl BatchRow {
+    pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            last: number(row, 0)?,
+            after: number(row, 1)?,
+            first: WallTime(row.get(2)?),
+            age_s: number(row, 3)?,
+            hash: row.get(4)?,
+            body: row.get(5)?,
+        })
+    }
+
+    pub fn digest(&self, previous: &[u8; 32]) -> [u8; 32] {
+        digest(
+            previous,
+            &[self.last as i64, self.after as i64, self.first.0, self.age_s as i64],
+            &[&self.body],
+        )
+    }
+
+    pub fn altered(&self) -> Error {
+        Error::Damaged(format!(
+            "readings {} to {} (from {}) were altered",
+            self.after.wrapping_add(1),
+            self.last,
+            self.first
+        ))
+    }
+}
+
+pub struct EventRow {
+    pub seq: u64,
+    pub time: WallTime,
+    pub kind: String,
+    pub hash: [u8; 32],
+    pub body: String,
+}
+
+impl EventRow {
+    pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            seq: number(row, 0)?,
+            time: WallTime(row.get(1)?),
+            kind: row.get(2)?,
+            hash: row.get(3)?,
+            body: row.get(4)?,
+        })
+    }
+
+    /// About what an event takes on disk, with its index entry.
+    pub fn size(body_bytes: u64) -> u64 {
+        body_bytes + 120
+    }
+
+    pub fn digest(&self, previous: &[u8; 32]) -> [u8; 32] {
+        digest(
+            previous,
+            &[self.seq as i64, self.time.0, self.kind.len() as i64],
+            &[self.kind.as_bytes(), self.body.as_bytes()],
+        )
+    }
+
+    pub fn event(&self) -> Result<Event, Error> {
+        serde_json::from_str(&self.body).map_err(|_| self.altered())
+    }
+
+    pub fn altered(&self) -> Error {
+        Error::Damaged(format!("event {} (at {}) was altered", self.seq, self.time))
+    }
+}
+
+/// What has been deleted on purpose, as the newest event that deleted anything tells it.
+pub fn anchors(connection: &Connection) -> Result<Anchors, Error> {
+    let newest = "SELECT * FROM events WHERE seq = (SELECT max(seq) FROM events WHERE kind IN ('pruned', 'store_replaced'))";
+    let Some(row) = connection.prepare_cached(newest)?.query_row([], EventRow::read).optional()?
+    else {
+        return Ok(Anchors::default());
+    };
+    match row.event()?.body {
+        EventKind::Pruned { anchors, .. } | EventKind::StoreReplaced { anchors, .. } => Ok(anchors),
+        _ => Err(row.altered()),
+    }
+}

@@ -1,0 +1,349 @@
+//! The record: history, the audit trail, saved state, and how far each output has got.
+//!
+//! - No caller ever waits for the disk. Work is queued, and one thread commits it: events at
+//!   once, and readings in groups, within a second.
+//! - Readings and events are each numbered without gaps, and each form a hash chain.
+//! - A failed commit is retried with nothing dropped, until the queue is full. Then the newest
+//!   are dropped, counted, and put on record when the disk is back.
+//! - A damaged file is renamed, never deleted.
+//!
+//! `docs/record.md` describes the format.
+
+mod batch;
+mod chain;
+mod progress;
+mod prune;
+mod reader;
+mod schema;
+#[cfg(test)]
+mod tests;
+mod verify;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+pub use chain::Heads;
+pub use progress::{Output, Progress};
+pub use reader::{Reader, StoredEvent};
+use tokio::sync::watch;
+pub use verify::verify;
+
+use crate::lock;
+use crate::model::{Condition, Event, EventKind, GatewayFault, Reading, StoreHealth, Timed};
+
+pub const FILE_NAME: &str = "peroxd.db";
+/// Saved so that a copy of the store says whose it is.
+pub const GATEWAY_KEY: &str = "gateway";
+/// About 12 MiB: over three hours of four probes at 1 Hz.
+const MOST_QUEUED_READINGS: u64 = 50_000;
+const MOST_QUEUED_EVENTS: u64 = 20_000;
+const SLOW_COMMIT: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Limits {
+    pub retention: Duration,
+    pub max_bytes: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+    #[error("{0} has format {1}, from a newer peroxd; this one reads up to format {current}. Upgrade peroxd, or move the file away", current = schema::VERSION)]
+    Newer(PathBuf, u32),
+    #[error("another peroxd is already using {0}; stop it, or give this one its own data_dir")]
+    Locked(PathBuf),
+    #[error("{0}")]
+    Disk(String),
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
+        // The statements are fixed, so a plain SQL error or a wrong type means a changed file.
+        match error.sqlite_error_code() {
+            Some(DatabaseCorrupt | NotADatabase | Unknown) | None => {
+                Self::Damaged(error.to_string())
+            }
+            Some(_) => Self::Disk(error.to_string()),
+        }
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Disk(error.to_string())
+    }
+}
+
+/// What awaits a commit.
+#[derive(Debug, Default)]
+struct Work {
+    readings: Vec<Arc<Reading>>,
+    events: Vec<Event>,
+    saves: BTreeMap<String, Option<String>>,
+}
+
+#[derive(Debug)]
+struct State {
+    limits: Limits,
+    work: Work,
+    /// When the work must be on disk.
+    due: Option<Instant>,
+    /// Readings and events that are queued, or with the writer.
+    uncommitted: (u64, u64),
+    /// Those dropped from a full queue and not yet on record.
+    overflow: (u64, u64),
+    dropped: u64,
+    /// As committed. `None` until the file has been opened, and until then nothing has a number.
+    heads: Option<Heads>,
+    progress: BTreeMap<Output, Progress>,
+    /// The outputs in the config: only their backlogs are protected.
+    outputs: Vec<Output>,
+    bytes: u64,
+    busy_since: Option<Instant>,
+    problem: Option<String>,
+    /// Damage that a reader has met, for the writer to act on.
+    damage: Option<String>,
+    /// Losses that the alarms have yet to hear of.
+    news: Vec<(GatewayFault, String)>,
+    closing: bool,
+}
+
+#[derive(Debug)]
+struct Shared {
+    path: PathBuf,
+    state: Mutex<State>,
+    wake: Condvar,
+    /// Ticks after each commit, and holds true once the writer has stopped.
+    committed: watch::Sender<bool>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Store(Arc<Shared>);
+
+impl Store {
+    /// Opens the store and returns its saved state. Only a second daemon or a newer format is an
+    /// error: on a bad disk the store keeps trying, and reports a fault meanwhile.
+    pub fn open(
+        directory: &Path,
+        limits: Limits,
+        outputs: Vec<Output>,
+    ) -> Result<(Self, BTreeMap<String, String>), Error> {
+        let state = State {
+            limits,
+            work: Work::default(),
+            due: None,
+            uncommitted: (0, 0),
+            overflow: (0, 0),
+            dropped: 0,
+            heads: None,
+            progress: BTreeMap::new(),
+            outputs,
+            bytes: 0,
+            busy_since: None,
+            problem: None,
+            damage: None,
+            news: Vec::new(),
+            closing: false,
+        };
+        let shared = Shared {
+            path: directory.join(FILE_NAME),
+            state: Mutex::new(state),
+            wake: Condvar::new(),
+            committed: watch::channel(false).0,
+        };
+        let store = Self(Arc::new(shared));
+        let saved = writer::start(store.clone())?;
+        Ok((store, saved))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.0.state)
+    }
+
+    fn commit_within(&self, state: &mut State, delay: Duration) {
+        let due = Instant::now() + delay;
+        if state.due.is_none_or(|earlier| due < earlier) {
+            state.due = Some(due);
+            self.0.wake.notify_one();
+        }
+    }
+
+    /// Queues a reading, and returns its number if it has one yet.
+    pub fn add_reading(&self, reading: Arc<Reading>) -> Option<u64> {
+        let mut state = self.state();
+        if state.uncommitted.0 >= MOST_QUEUED_READINGS {
+            state.overflow.0 += 1;
+            state.lose(1, "readings are being lost: the store's queue is full");
+            return None;
+        }
+        if state.work.readings.is_empty() {
+            self.commit_within(&mut state, writer::GROUP_TIME);
+        }
+        state.work.readings.push(reading);
+        state.uncommitted.0 += 1;
+        Some(state.heads?.readings.seq + state.uncommitted.0)
+    }
+
+    /// Queues events, and saved state that must be committed together with them.
+    pub fn add_events(
+        &self,
+        events: impl IntoIterator<Item = Event>,
+        saves: impl IntoIterator<Item = (String, Option<String>)>,
+    ) {
+        let mut state = self.state();
+        state.work.saves.extend(saves);
+        for event in events {
+            if state.uncommitted.1 >= MOST_QUEUED_EVENTS {
+                state.overflow.1 += 1;
+                state.lose(1, "events are being lost: the store's queue is full");
+            } else {
+                state.work.events.push(event);
+                state.uncommitted.1 += 1;
+            }
+        }
+        let delay = if state.work.events.is_empty() { writer::GROUP_TIME } else { Duration::ZERO };
+        self.commit_within(&mut state, delay);
+    }
+
+    pub fn record(&self, kind: EventKind) {
+        self.add_events([Timed::new(crate::clock::now(), kind)], []);
+    }
+
+    pub fn reconfigure(&self, limits: Limits, outputs: Vec<Output>) {
+        let mut state = self.state();
+        (state.limits, state.outputs) = (limits, outputs);
+    }
+
+    pub fn heads(&self) -> Heads {
+        self.state().heads.unwrap_or_default()
+    }
+
+    /// Wakes after each commit.
+    pub fn commits(&self) -> watch::Receiver<bool> {
+        self.0.committed.subscribe()
+    }
+
+    /// Looks at an output's progress, beside the committed heads.
+    pub fn progress<T>(&self, output: Output, look: impl FnOnce(&Progress, Heads) -> T) -> T {
+        let mut state = self.state();
+        let heads = state.heads.unwrap_or_default();
+        look(state.progress.entry(output).or_default(), heads)
+    }
+
+    /// Notes that the server has acknowledged these readings.
+    pub fn delivered_readings(&self, output: Output, numbers: Range<u64>) {
+        self.advance(output, |progress| progress.add_readings(numbers));
+    }
+
+    /// Notes that the server has acknowledged these events. Progress never skips one.
+    pub fn delivered_events(&self, output: Output, numbers: Range<u64>) {
+        self.advance(output, |progress| {
+            if numbers.start <= progress.events + 1 {
+                progress.events = progress.events.max(numbers.end - 1);
+            }
+        });
+    }
+
+    fn advance(&self, output: Output, change: impl FnOnce(&mut Progress)) {
+        let mut state = self.state();
+        change(state.progress.entry(output).or_default());
+        if state.due.is_none() {
+            self.commit_within(&mut state, writer::PROGRESS_TIME);
+        }
+    }
+
+    /// Runs a query on a connection of its own, and has the store replaced if it meets damage.
+    pub fn read<T>(&self, query: impl FnOnce(&Reader) -> Result<T, Error>) -> Result<T, Error> {
+        let file = |path: &Path| {
+            path.metadata().ok().map(|metadata| std::os::unix::fs::MetadataExt::ino(&metadata))
+        };
+        let opened = file(self.path());
+        let outcome = Reader::open(self.path()).and_then(|reader| query(&reader));
+        if let Err(Error::Damaged(cause)) = &outcome {
+            let mut state = self.state();
+            // Two readers may meet the same damage; the second must not condemn the new file.
+            if state.heads.is_some() && file(self.path()) == opened {
+                state.damage = Some(cause.clone());
+                self.commit_within(&mut state, Duration::ZERO);
+            }
+        }
+        outcome
+    }
+
+    /// The store's own alarm conditions. A loss is told once.
+    pub fn conditions(&self) -> [(GatewayFault, Condition); 3] {
+        let mut state = self.state();
+        let news = std::mem::take(&mut state.news);
+        let told = |fault| {
+            (
+                fault,
+                news.iter()
+                    .find(|item| item.0 == fault)
+                    .map_or(Condition::Absent, |item| Condition::Present(item.1.clone())),
+            )
+        };
+        let fault = (
+            GatewayFault::StoreFault,
+            state.problem().map_or(Condition::Absent, Condition::Present),
+        );
+        [fault, told(GatewayFault::StoreFull), told(GatewayFault::StoreDamaged)]
+    }
+
+    pub fn health(&self) -> StoreHealth {
+        let state = self.state();
+        let heads = state.heads.unwrap_or_default();
+        StoreHealth {
+            bytes: state.bytes,
+            queued: state.uncommitted.0,
+            dropped: state.dropped,
+            problem: state.problem(),
+            events_head: heads.events,
+            readings_head: heads.readings,
+        }
+    }
+
+    /// Waits until all that is queued is on disk.
+    pub async fn flush(&self) {
+        let mut commits = self.commits();
+        self.commit_within(&mut self.state(), Duration::ZERO);
+        while self.state().uncommitted != (0, 0) && commits.changed().await.is_ok() {}
+    }
+
+    /// Makes a last commit, and waits for the writer to stop.
+    pub async fn close(&self) {
+        self.state().closing = true;
+        self.commit_within(&mut self.state(), Duration::ZERO);
+        // The sender lives as long as `self`, so this cannot fail.
+        let _ = self.commits().wait_for(|&stopped| stopped).await;
+    }
+}
+
+impl State {
+    fn problem(&self) -> Option<String> {
+        let slow = self.busy_since.is_some_and(|since| since.elapsed() > SLOW_COMMIT);
+        self.problem
+            .clone()
+            .or_else(|| slow.then(|| "the disk is slow: a commit has taken over 3 s".into()))
+    }
+
+    fn lose(&mut self, records: u64, message: &str) {
+        self.dropped += records;
+        self.tell(GatewayFault::StoreFull, message);
+    }
+
+    fn tell(&mut self, fault: GatewayFault, message: &str) {
+        if self.news.iter().all(|item| item.0 != fault) {
+            self.news.push((fault, message.into()));
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! Deletes what retention and the size cap no longer allow, and puts each deletion on record.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+use rusqlite::{Connection, params};
+
+use super::chain::{self, EventRow, Ledger, number};
+use super::schema::PAGE_BYTES;
+use super::{Error, Limits, Output};
+use crate::model::{Anchors, EventKind, Hole, Link, Stamp, Timed};
+
+/// The most that one transaction deletes, so that commits never wait long.
+const LARGEST_BITE: u64 = 8 << 20;
+/// A row's columns and index entry.
+const ROW_BYTES: u64 = 80;
+
+/// The share of the cap that the write-ahead log gets before it is folded into the file.
+pub fn log_bytes(limits: Limits) -> u64 {
+    (limits.max_bytes / 16).min(4 << 20)
+}
+
+/// What the main file may take. The rest is for the log, which overshoots by a commit, and its index.
+pub fn file_bytes(limits: Limits) -> u64 {
+    limits.max_bytes - 4 * log_bytes(limits)
+}
+
+/// The file's size, and how much of that is in use.
+pub fn usage(connection: &Connection) -> Result<(u64, u64), Error> {
+    let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
+    let (all, free) = (pages("PRAGMA page_count")?, pages("PRAGMA freelist_count")?);
+    Ok((all * PAGE_BYTES, all.saturating_sub(free) * PAGE_BYTES))
+}
+
+/// One round of deleting, inside the caller's transaction.
+pub struct Pruner<'a> {
+    connection: &'a Connection,
+    ledger: &'a mut Ledger,
+    outputs: &'a [Output],
+    anchors: Anchors,
+    /// Readings and events deleted.
+    deleted: (u64, u64),
+    /// Those of them that an output still awaited.
+    lost: (u64, u64),
+}
+
+impl<'a> Pruner<'a> {
+    pub fn new(
+        connection: &'a Connection,
+        ledger: &'a mut Ledger,
+        outputs: &'a [Output],
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            anchors: chain::anchors(connection)?,
+            connection,
+            ledger,
+            outputs,
+            deleted: (0, 0),
+            lost: (0, 0),
+        })
+    }
+
+    /// A reading expires only when it is old by the wall clock and by the daemon's running time,
+    /// so no clock step can delete anything. What an output still awaits never expires.
+    pub fn expire(mut self, limits: Limits, now: Stamp) -> Result<(), Error> {
+        let retention = limits.retention.as_secs();
+        let age = self.ledger.age_s;
+        let older_than = |seconds: u64| {
+            move |age_s: u64, first_ms: i64| {
+                age_s + seconds < age && first_ms + (seconds as i64) * 1000 < now.wall.0
+            }
+        };
+        for run in self.delivered() {
+            // Waiting for a hundredth more keeps this from being an event every few seconds.
+            if self.pick(run.clone(), 1, older_than(retention + retention / 100))?.is_some() {
+                self.delete(run, LARGEST_BITE, older_than(retention))?;
+            }
+        }
+        self.finish("retention", now).map(drop)
+    }
+
+    /// Frees a twentieth of the cap. Returns how many undelivered readings and events that cost.
+    pub fn make_room(mut self, limits: Limits, now: Stamp) -> Result<u64, Error> {
+        let bite = (limits.max_bytes / 20).min(LARGEST_BITE);
+        let mut freed = 0;
+        // Events outlive readings, until they would leave no room for a backlog.
+        if self.ledger.event_bytes > file_bytes(limits) / 2 {
+            freed += self.delete_events(bite)?;
+        }
+        for run in self.delivered() {
+            freed += self.delete(run, bite.saturating_sub(freed), |_, _| true)?;
+        }
+        if freed < bite / 4 {
+            freed +=
+                self.delete(1..self.ledger.heads.readings.seq + 1, bite - freed, |_, _| true)?;
+        }
+        if freed == 0 {
+            self.delete_events(bite)?;
+        }
+        self.finish("the size cap", now)
+    }
+
+    /// The runs of readings that every output has.
+    fn delivered(&self) -> Vec<Range<u64>> {
+        let all = 1..self.ledger.heads.readings.seq + 1;
+        if all.is_empty() { Vec::new() } else { self.awaited(all.clone()).gaps(&all).collect() }
+    }
+
+    fn awaited(&self, numbers: Range<u64>) -> RangeSet<u64> {
+        self.outputs
+            .iter()
+            .flat_map(|output| self.ledger.progress[output].missing(numbers.clone()))
+            .collect()
+    }
+
+    /// The oldest batches wholly within `run`, for as long as they pass `test`, up to `bytes`.
+    fn pick(
+        &self,
+        run: Range<u64>,
+        bytes: u64,
+        test: impl Fn(u64, i64) -> bool,
+    ) -> Result<Option<(Hole, u64, u64)>, Error> {
+        let sql = "SELECT last_seq, after_seq, age_s, first_ms, hash, length(body) FROM batches
+                   WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1 ORDER BY last_seq";
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut rows = statement.query(params![run.start as i64, run.end as i64])?;
+        let (mut hole, mut size, mut readings) = (None::<Hole>, 0, 0);
+        while let Some(row) = rows.next()?.filter(|_| size < bytes) {
+            if !test(number(row, 2)?, row.get(3)?) {
+                break;
+            }
+            let (through, after) =
+                (Link { seq: number(row, 0)?, hash: row.get(4)? }, number(row, 1)?);
+            hole = Some(Hole { after: hole.map_or(after, |hole| hole.after), through });
+            size += number(row, 5)? + ROW_BYTES;
+            readings += through.seq.saturating_sub(after);
+        }
+        Ok(hole.map(|hole| (hole, size, readings)))
+    }
+
+    fn delete(
+        &mut self,
+        run: Range<u64>,
+        bytes: u64,
+        test: impl Fn(u64, i64) -> bool,
+    ) -> Result<u64, Error> {
+        let Some((hole, size, readings)) = self.pick(run, bytes, test)? else { return Ok(0) };
+        self.connection.execute(
+            "DELETE FROM batches WHERE last_seq > ? AND last_seq <= ?",
+            [hole.after as i64, hole.through.seq as i64],
+        )?;
+        let numbers = hole.after + 1..hole.through.seq + 1;
+        self.deleted.0 += readings;
+        self.lost.0 +=
+            self.awaited(numbers.clone()).iter().map(|run| run.end - run.start).sum::<u64>();
+        self.ledger
+            .progress
+            .values_mut()
+            .for_each(|progress| progress.add_readings(numbers.clone()));
+        let holes = &mut self.anchors.readings;
+        holes.push(hole);
+        holes.sort_by_key(|hole| hole.after);
+        holes.dedup_by(|next, hole| {
+            let touches = next.after <= hole.through.seq;
+            if touches && next.through.seq > hole.through.seq {
+                hole.through = next.through;
+            }
+            touches
+        });
+        Ok(size)
+    }
+
+    fn delete_events(&mut self, bytes: u64) -> Result<u64, Error> {
+        let mut statement = self
+            .connection
+            .prepare("SELECT seq, hash, octet_length(body) FROM events ORDER BY seq")?;
+        let (mut rows, mut size, before) = (statement.query([])?, 0, self.anchors.events.seq);
+        while let Some(row) = rows.next()?.filter(|_| size < bytes) {
+            self.anchors.events = Link { seq: number(row, 0)?, hash: row.get(1)? };
+            size += EventRow::size(number(row, 2)?);
+        }
+        drop(rows);
+        let through = self.anchors.events.seq;
+        self.connection.execute("DELETE FROM events WHERE seq <= ?", [through as i64])?;
+        self.ledger.event_bytes = self.ledger.event_bytes.saturating_sub(size);
+        self.deleted.1 += through.saturating_sub(before);
+        let least = self.outputs.iter().map(|output| self.ledger.progress[output].events).min();
+        self.lost.1 += through.saturating_sub(least.unwrap_or(through));
+        self.ledger
+            .progress
+            .values_mut()
+            .for_each(|progress| progress.events = progress.events.max(through));
+        Ok(size)
+    }
+
+    fn finish(self, cause: &str, now: Stamp) -> Result<u64, Error> {
+        let Self { connection, ledger, anchors, deleted, lost, .. } = self;
+        if deleted != (0, 0) {
+            let pruned = EventKind::Pruned {
+                cause: cause.into(),
+                readings: deleted.0,
+                events: deleted.1,
+                anchors,
+            };
+            ledger.append_event(connection, &Timed::new(now, pruned))?;
+        }
+        if lost != (0, 0) {
+            let cause = "the store reached max_store before they were delivered".into();
+            ledger.append_event(
+                connection,
+                &Timed::new(now, EventKind::DataLoss { cause, readings: lost.0, events: lost.1 }),
+            )?;
+        }
+        Ok(lost.0 + lost.1)
+    }
+}
