@@ -5,16 +5,26 @@
 
 mod acquire;
 mod backoff;
+mod cli;
 mod clock;
+mod config;
 mod control;
 pub mod core;
+mod daemon;
+mod encoding;
+mod engine;
 mod model;
 mod publish;
+mod sim;
 mod store;
 #[cfg(test)]
 mod testing;
+mod web;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
+
+#[doc(hidden)]
+pub use cli::main;
 
 /// A panic ends the process, so nobody ever meets a poisoned lock.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

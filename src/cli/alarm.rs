@@ -1,0 +1,149 @@
+//! `peroxd alarm`.
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use super::Target;
+use super::output::{headed, say, say_json};
+use crate::daemon::socket;
+use crate::model::{Action, AlarmState, AlarmStatus, Command, Timed};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(subcommand)]
+    verb: Verb,
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Verb {
+    /// List the alarms that are not normal
+    List {
+        /// Only this channel's
+        channel: Option<String>,
+        /// Only this rule
+        rule: Option<String>,
+        /// List normal ones too
+        #[arg(long)]
+        all: bool,
+    },
+    /// Acknowledge one alarm, a channel's, or all
+    Ack(Which),
+    /// Release a latched alarm whose cause has gone
+    Reset(Which),
+    /// Put an alarm aside for a limited time
+    Shelve {
+        #[command(flatten)]
+        which: Which,
+        /// For how long, up to 24h
+        #[arg(
+            long = "for",
+            visible_alias = "duration",
+            value_name = "DURATION",
+            default_value = "1h"
+        )]
+        duration: String,
+    },
+    /// End a shelf early
+    Unshelve(Which),
+    /// Take an alarm out of service, until it is enabled
+    Disable(Which),
+    /// Return an alarm to service
+    Enable(Which),
+}
+
+#[derive(clap::Args)]
+struct Which {
+    /// The channel, or `gateway`
+    channel: Option<String>,
+    /// The rule, such as near_saturation
+    rule: Option<String>,
+    /// Goes into the record
+    #[arg(short = 'm', long)]
+    comment: Option<String>,
+    /// Whose action this is [default: the login name]. The user id is recorded beside it
+    #[arg(long, value_name = "NAME")]
+    operator: Option<String>,
+}
+
+pub fn run(arguments: Arguments) -> Result<()> {
+    let directory = arguments.target.directory()?;
+    let (action, which, duration) = match arguments.verb {
+        Verb::List { channel, rule, all } => {
+            let mut alarms = parse(&socket::ask(&directory, None)?)?;
+            let is = |wanted: &Option<String>, name: &str| {
+                wanted.as_deref().is_none_or(|wanted| wanted == name)
+            };
+            alarms.retain(|Timed { body, .. }| {
+                is(&channel, &body.channel)
+                    && is(&rule, &body.rule)
+                    && (all || rule.is_some() || body.state != AlarmState::Normal)
+            });
+            return if arguments.json { say_json(&alarms) } else { say(text(&alarms)) };
+        }
+        Verb::Ack(which) => (Action::Ack, which, None),
+        Verb::Reset(which) => (Action::Reset, which, None),
+        Verb::Shelve { which, duration } => (Action::Shelve, which, Some(duration)),
+        Verb::Unshelve(which) => (Action::Unshelve, which, None),
+        Verb::Disable(which) => (Action::Disable, which, None),
+        Verb::Enable(which) => (Action::Enable, which, None),
+    };
+    let login = || {
+        ["SUDO_USER", "USER", "LOGNAME"]
+            .into_iter()
+            .find_map(|name| std::env::var(name).ok().filter(|login| !login.is_empty()))
+    };
+    let operator = which
+        .operator
+        .or_else(login)
+        .unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw()));
+    let command = Command {
+        action,
+        channel: which.channel,
+        rule: which.rule,
+        operator: Some(operator),
+        comment: which.comment,
+        duration,
+    };
+    let changed = socket::ask(&directory, Some(&command))?;
+    if arguments.json {
+        say_json(&json!({"changed": changed}))
+    } else {
+        say(format_args!("Alarms changed: {changed}"))
+    }
+}
+
+pub fn parse(status: &Value) -> Result<Vec<Timed<AlarmStatus>>> {
+    Ok(serde_json::from_value(status["alarms"].clone())?)
+}
+
+pub fn text(alarms: &[Timed<AlarmStatus>]) -> String {
+    let row = |Timed { time, body: alarm, .. }: &Timed<AlarmStatus>| {
+        let mut state = alarm.state.to_string();
+        state.extend(alarm.shelved_until.map(|until| format!(" until {until}")));
+        state.extend(alarm.suppressed.then_some(", suppressed"));
+        let active = if alarm.active { "ACTIVE" } else { "no" };
+        [
+            alarm.channel.to_string(),
+            alarm.rule.to_string(),
+            alarm.severity.to_string(),
+            active.into(),
+            state,
+            time.to_string(),
+            alarm.detail(),
+        ]
+    };
+    if alarms.is_empty() {
+        "No alarms.".into()
+    } else {
+        headed(
+            ["channel", "alarm", "severity", "active", "state", "since", ""],
+            alarms.iter().map(row),
+            &[],
+        )
+    }
+}

@@ -1,0 +1,54 @@
+//! `peroxd calc acid`.
+
+use anyhow::Result;
+
+use super::Sheet;
+use crate::core::{Acid, RelativeHumidity, Temperature};
+use crate::model::Field;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("strength").required(true).args(["mass_percent", "rh"]))]
+pub struct Arguments {
+    /// H₂SO₄ by mass, 10 to 100 %
+    #[arg(long, allow_hyphen_values = true, value_parser = super::percent)]
+    mass_percent: Option<f64>,
+    /// Find the strength that sets this relative humidity, in %
+    #[arg(long, allow_hyphen_values = true, value_parser = super::percent)]
+    rh: Option<f64>,
+    /// -50 to 400 °C
+    #[arg(long, short = 't', default_value = "25C", allow_hyphen_values = true, value_parser = super::temperature)]
+    temperature: Temperature,
+}
+
+pub(super) fn work_out(&Arguments { mass_percent, rh, temperature }: &Arguments) -> Result<Sheet> {
+    let acid = match rh {
+        Some(rh) => Acid::for_humidity(RelativeHumidity::from_percent(rh)?, temperature)?,
+        None => Acid::from_mass_percent(mass_percent.unwrap_or(f64::NAN))?,
+    };
+    let (vapor, spread, mut sheet) =
+        (acid.vapor_pressures(temperature)?, acid.uncertainty(temperature), Sheet::default());
+    let humidity = acid.relative_humidity(temperature).ok();
+    sheet.add("mass_percent", "H₂SO₄ by mass", acid.mass_percent(), "%");
+    sheet.field(Field::Temperature, temperature.celsius());
+    sheet.field(Field::Rh, humidity.map(RelativeHumidity::percent));
+    for (key, label, pressure, spread) in [
+        ("water", "Water", vapor.water, spread.map(|spread| spread.water)),
+        ("h2so4", "H₂SO₄", vapor.sulfuric_acid, spread.map(|spread| spread.sulfuric_acid)),
+        ("so3", "SO₃", vapor.sulfur_trioxide, spread.map(|spread| spread.sulfur_trioxide)),
+    ] {
+        sheet.add(&format!("{key}_pa"), &format!("{label} pressure"), pressure.pascals(), "Pa");
+        sheet.add(
+            &format!("{key}_uncertainty_pct"),
+            "  its stated uncertainty, ±",
+            spread,
+            "% of it",
+        );
+    }
+    sheet.notes.extend(humidity.is_none().then_some("The humidity is given only up to 100 °C."));
+    sheet.notes.extend(
+        spread.is_none().then_some(
+            "The source states no uncertainty below 0 °C, where the acid may also freeze.",
+        ),
+    );
+    Ok(sheet)
+}

@@ -1,0 +1,115 @@
+//! `peroxd check`.
+
+use anyhow::Result;
+use rustix::fs::{Access, access};
+use serde::Serialize;
+use serde_json::json;
+
+use super::output::{say, say_json};
+use super::{ConfigFile, fail_unless, read};
+use crate::config::{self, Config, Secrets};
+use crate::core::brief;
+use crate::model::{Field, Quality};
+use crate::publish::{influx, mqtt};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Also poll each device once, publish to the MQTT topic `check`, and write one line to
+    /// InfluxDB's peroxd_health
+    #[arg(long)]
+    connect: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    subject: String,
+    ok: bool,
+    detail: String,
+}
+
+impl Finding {
+    fn new(subject: String, outcome: Result<String, String>) -> Self {
+        Self { subject, ok: outcome.is_ok(), detail: outcome.unwrap_or_else(|problem| problem) }
+    }
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let loaded = config::load(&arguments.file.config, Secrets::Check);
+    if let (Err(mistakes), true) = (&loaded, arguments.json) {
+        say_json(&json!({"ok": false, "mistakes": mistakes.0}))?;
+    }
+    let config = loaded?;
+    let findings = if arguments.connect { try_everything(&config).await } else { Vec::new() };
+    let ok = findings.iter().all(|finding| finding.ok);
+    if arguments.json {
+        say_json(
+            &json!({"ok": ok, "config_hash": config.engine.config_hash, "warnings": config.warnings, "findings": findings}),
+        )?;
+        return fail_unless(ok);
+    }
+    say(format_args!("{} is valid.", arguments.file.config.display()))?;
+    for channel in &config.engine.channels {
+        let inputs: Vec<_> = channel.bindings.iter().map(|binding| &*binding.name).collect();
+        let rules: Vec<_> = channel.rules.iter().map(|rule| &*rule.name).collect();
+        say(format_args!(
+            "channel {}: from {}; alarms {}",
+            channel.name,
+            inputs.join(", "),
+            if rules.is_empty() { "none".into() } else { rules.join(", ") }
+        ))?;
+    }
+    config.warnings.iter().try_for_each(|warning| say(format_args!("warning: {warning}")))?;
+    for Finding { subject, ok, detail } in &findings {
+        say(format_args!("{} {subject}: {detail}", if *ok { "ok    " } else { "FAILED" }))?;
+    }
+    fail_unless(ok)
+}
+
+async fn try_everything(config: &Config) -> Vec<Finding> {
+    let polled = read::poll(config, |_| true).await;
+    let mut findings = Vec::new();
+    for poll in &polled {
+        let outcome = match &poll.failure {
+            Some(failure) => Err(format!("{failure}. {}", failure.advice())),
+            None => {
+                Ok(poll.sample.probe.as_ref().map_or("answers".into(), |probe| probe.summary()))
+            }
+        };
+        findings
+            .push(Finding::new(format!("device {} ({})", poll.sample.device, poll.place), outcome));
+    }
+    for reading in read::derive(config, &polled) {
+        let shown = [Field::ColdestRs, Field::FrostPoint].into_iter().find_map(|field| {
+            Some(format!("{field} {}", brief(reading.values.get(field)?.into())))
+        });
+        let outcome = if reading.quality == Quality::Good {
+            Ok(shown.unwrap_or("good".into()))
+        } else {
+            Err(reading.fault_summary())
+        };
+        findings.push(Finding::new(format!("channel {}", reading.channel), outcome));
+    }
+    if let Some(settings) = &config.mqtt {
+        findings.push(Finding::new(
+            format!("mqtt {}", settings.server()),
+            mqtt::try_out(settings).await.map(|()| "takes a message".into()),
+        ));
+    }
+    if let Some(settings) = &config.influx {
+        findings.push(Finding::new(
+            format!("influxdb {}", settings.url),
+            influx::try_out(settings).await.map(|()| "takes a line".into()),
+        ));
+    }
+    let existing = config.data_dir.ancestors().find(|path| path.exists()).unwrap_or(".".as_ref());
+    let writable = access(existing, Access::WRITE_OK | Access::EXEC_OK)
+        .map(|()| "this user can write there".into())
+        .map_err(|error| format!("this user cannot write to {} ({error}); check as the service's user, or set data_dir", existing.display()));
+    findings.push(Finding::new(format!("data_dir {}", config.data_dir.display()), writable));
+    findings
+}

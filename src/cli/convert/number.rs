@@ -1,0 +1,148 @@
+//! Numbers in cells, whichever decimal mark and thousands separator the file uses.
+
+use crate::core::unit::{may_be_grouped, split_number};
+
+/// Spaces of every width, and apostrophes, only ever group digits.
+const GROUPING: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Marks {
+    /// By the user.
+    Told(char),
+    /// By cells that can be read in only one way.
+    Shown(char),
+    Unknown,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Unreadable {
+    NotANumber,
+    /// Such as `1,013`, with nothing to say which it is.
+    Ambiguous,
+}
+
+/// The cell's leading number, without spaces or apostrophes between groups, and what follows it.
+fn leading_number(cell: &str) -> (String, &str) {
+    let (mut number, mut rest) = (String::new(), cell);
+    loop {
+        let (part, tail) = split_number(rest);
+        number += &part.replace(['−', '–'], "-");
+        let next = tail.trim_start_matches(GROUPING);
+        let is_group = next.bytes().take_while(u8::is_ascii_digit).count() == 3
+            && !number.is_empty()
+            && !number.contains(['.', ',']);
+        if !is_group {
+            return (number, tail);
+        }
+        rest = next;
+    }
+}
+
+/// The decimal mark that this number proves, if any.
+fn proven_mark(number: &str) -> Option<char> {
+    let last = number.chars().rfind(|c| ".,".contains(*c))?;
+    match number.matches(last).count() {
+        1 => (!may_be_grouped(number, last)).then_some(last),
+        _ => Some(other(last)),
+    }
+}
+
+fn other(mark: char) -> char {
+    if mark == ',' { '.' } else { ',' }
+}
+
+fn parse_with(number: &str, mark: char) -> Option<f64> {
+    let (whole, fraction) =
+        number.split_once(mark).map_or((number, None), |split| (split.0, Some(split.1)));
+    let mut groups = whole.split(other(mark));
+    let first = groups.next()?.trim_start_matches(['+', '-']);
+    let well_grouped = groups.all(|group| group.len() == 3 && (1..=3).contains(&first.len()));
+    let plain =
+        whole.replace(other(mark), "") + fraction.map_or("", |_| ".") + fraction.unwrap_or("");
+    plain.parse().ok().filter(|value: &f64| well_grouped && value.is_finite())
+}
+
+impl Marks {
+    pub fn guess<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Self {
+        let proof = |cell| {
+            let number = leading_number(cell).0;
+            proven_mark(&number).filter(|&mark| parse_with(&number, mark).is_some())
+        };
+        let (points, commas) = cells.filter_map(proof).fold((0, 0), |(points, commas), mark| {
+            if mark == '.' { (points + 1, commas) } else { (points, commas + 1) }
+        });
+        match (points, commas) {
+            (1.., 0) => Self::Shown('.'),
+            (0, 1..) => Self::Shown(','),
+            // Where commas separate the cells, decimals are points.
+            (0, 0) if delimiter == b',' => Self::Shown('.'),
+            _ => Self::Unknown,
+        }
+    }
+
+    /// The number, and what follows it.
+    pub fn read(self, cell: &str) -> Result<(f64, &str), Unreadable> {
+        // Spreadsheets keep a number as text with a leading apostrophe.
+        let (number, rest) = leading_number(cell.strip_prefix('\'').unwrap_or(cell));
+        let mark = match (self, proven_mark(&number)) {
+            (Self::Told(mark), _) | (_, Some(mark)) | (Self::Shown(mark), None) => mark,
+            (Self::Unknown, None) if number.contains(['.', ',']) => {
+                return Err(Unreadable::Ambiguous);
+            }
+            (Self::Unknown, None) => '.',
+        };
+        parse_with(&number, mark).map(|value| (value, rest)).ok_or(Unreadable::NotANumber)
+    }
+
+    /// A number as plain CSV writes it, if that differs. Outside the inputs only a decimal comma
+    /// is changed, since "1.234" there could be a version or a batch.
+    pub fn rewrite(self, cell: &str, is_input: bool) -> Option<String> {
+        let comma = matches!(self, Self::Told(',') | Self::Shown(','));
+        let plain = |c: char| {
+            c.is_ascii_digit() || "-+eE".contains(c) || (c == '.' && !(comma && is_input))
+        };
+        if cell.chars().all(plain) || !(is_input || (comma && cell.matches(',').count() == 1)) {
+            return None;
+        }
+        let (value, _) = self.read(cell).ok().filter(|read| read.1.is_empty())?;
+        // Keep the digits as they were written, trailing zeros too.
+        let number = leading_number(cell.trim_start_matches('\'')).0;
+        let spellings = [',', '.'].map(|mark| number.replace(other(mark), "").replace(mark, "."));
+        spellings.into_iter().find(|spelling| spelling.parse() == Ok(value))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn the_files_other_cells_settle_what_one_cell_cannot() {
+        let marks = |cells: &[&str]| Marks::guess(cells.iter().copied(), b';');
+        assert_eq!(marks(&["20,5"]).read("1.013"), Ok((1013.0, "")));
+        assert_eq!(marks(&["20.5"]).read("1.013"), Ok((1.013, "")));
+        assert_eq!(marks(&["20"]).read("1.013"), Err(Unreadable::Ambiguous));
+        for cell in ["1 013,25", "1.013,25", "1,013.25", "1'013.25", "1013.25", "1.01325E+03"] {
+            assert_eq!(Marks::Unknown.read(cell), Ok((1013.25, "")), "{cell}");
+        }
+        assert_eq!(Marks::Unknown.read("−12,5 °C"), Ok((-12.5, "°C")));
+        for cell in ["NaN", "15.01.2026", "2026-01-15", "1,2,3", "-"] {
+            assert_eq!(Marks::Shown('.').read(cell), Err(Unreadable::NotANumber), "{cell}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn any_cell_reads_as_a_finite_number_or_not_at_all(cell in "[0-9.,eE+−' \u{a0}%a-]{0,12}") {
+            for marks in [Marks::Told(','), Marks::Shown('.'), Marks::Unknown] {
+                let value = marks.read(&cell).map(|read| read.0);
+                prop_assert!(value.iter().all(|value| value.is_finite()));
+                prop_assert!(marks.rewrite(&cell, true).is_none_or(|plain| plain.parse().ok() == value.ok()));
+            }
+        }
+    }
+}

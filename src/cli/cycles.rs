@@ -1,0 +1,50 @@
+//! `peroxd cycles`.
+
+use std::time::Duration;
+
+use super::Target;
+use super::output::{figure, headed, say, say_json};
+use crate::model::{Cycle, format_duration};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    /// Only this channel's
+    #[arg(long)]
+    channel: Option<String>,
+    /// How many of the newest to list
+    #[arg(long, default_value_t = 100)]
+    limit: u32,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let cycles =
+        arguments.target.open()?.0.cycles(arguments.channel.as_deref(), arguments.limit)?;
+    let row = |cycle: &Cycle| {
+        [
+            cycle.id.to_string(),
+            cycle.channel.to_string(),
+            cycle.start.to_string(),
+            format_duration(Duration::try_from_secs_f64(cycle.duration_s).unwrap_or_default()),
+            figure(Some(cycle.dose_ppm_min), 1),
+            figure(cycle.peak_ppm, 0),
+            figure(cycle.peak_rs_pct, 1),
+            cycle.alarms.len().to_string(),
+            cycle.gaps.len().to_string(),
+            cycle.verdict.map_or("no limits".into(), |verdict| verdict.to_string()),
+        ]
+    };
+    let headings = [
+        "id", "channel", "start", "length", "ppm·min", "peak ppm", "peak %RS", "alarms", "gaps",
+        "result",
+    ];
+    match (arguments.json, cycles.is_empty()) {
+        (true, _) => say_json(&cycles),
+        (false, true) => say("No finished cycles."),
+        (false, false) => say(headed(headings, cycles.iter().map(row), &[0, 4, 5, 6, 7, 8])),
+    }
+}

@@ -1,0 +1,234 @@
+//! `peroxd demo`: the real daemon, over real Modbus, against the simulated isolator.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::net::TcpListener;
+
+use super::log::Printer;
+use super::output::{figure, note};
+use super::simulate::Pace;
+use super::usage;
+use crate::config::{self, Secrets};
+use crate::engine::Effects;
+use crate::model::{Change, EventKind, Field, Reading, WallTime};
+use crate::publish::influx;
+use crate::sim::{PLC_UNIT, PROBE_UNIT, Simulator};
+
+const HEADINGS: &str =
+    "time (UTC)      °C     %RH     ppm   %RS air   %RS window   margin K   saturates in";
+const ROWS_A_HEADING: u32 = 20;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Also publish to this broker, such as mqtt://127.0.0.1:1883
+    #[arg(long, value_name = "URL")]
+    mqtt: Option<String>,
+    /// Also write to this InfluxDB, such as http://127.0.0.1:8086
+    #[arg(long, value_name = "URL")]
+    influxdb: Option<String>,
+    /// The InfluxDB 1.x database, which the demo creates
+    #[arg(long, default_value = "peroxd", conflicts_with = "bucket")]
+    database: String,
+    /// The bucket, for InfluxDB 2.x and 3
+    #[arg(long, requires = "influxdb")]
+    bucket: Option<String>,
+    /// The bucket's organization
+    #[arg(long, requires = "bucket")]
+    org: Option<String>,
+    /// A file that holds the bucket's token
+    #[arg(long, value_name = "FILE", requires = "bucket")]
+    token_file: Option<PathBuf>,
+    /// Where to serve the page [default: 127.0.0.1:9272, or a free port]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+    /// The channel's label
+    #[arg(long, default_value = "Simulated isolator")]
+    label: String,
+    #[command(flatten)]
+    pace: Pace,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let page = match arguments.listen {
+        Some(address) => std::net::TcpListener::bind(address)
+            .with_context(|| format!("cannot listen on {address}"))?,
+        None => std::net::TcpListener::bind("127.0.0.1:9272")
+            .or_else(|_| std::net::TcpListener::bind("127.0.0.1:0"))?,
+    }
+    .local_addr()?;
+    let directory = tempfile::Builder::new()
+        .prefix("peroxd-demo-")
+        .tempdir()
+        .context("cannot make a temporary directory")?;
+    let password = password()?;
+    std::fs::write(directory.path().join("password"), &password)?;
+    let (path, text) = (
+        directory.path().join("peroxd.toml"),
+        config_text(&arguments, listener.local_addr()?, page)?,
+    );
+    std::fs::write(&path, &text)?;
+    // The mistakes are in the flags; their lines in a file that the user never wrote would not help.
+    let config = config::parse(&path, text.as_bytes(), Secrets::Need).map_err(|mistakes| {
+        usage(
+            mistakes
+                .0
+                .iter()
+                .filter_map(|line| Some(line.split_once(": ")?.1))
+                .collect::<Vec<_>>()
+                .join("\n"),
+        )
+    })?;
+    if let Some(settings) = config.influx.clone() {
+        tokio::spawn(async move {
+            influx::create_database(&settings)
+                .await
+                .map_err(|error| note(format_args!("cannot create the database: {error}")))
+        });
+    }
+    let printer = Printer::new(std::io::stdout());
+    printer.print(format!(
+        "A simulated isolator with a cold window, at {} times real speed: dry, inject, dwell, aerate.\n\
+         Watch %RS reach 100 while %RH stays far below it. Ctrl-C stops.\n\n\
+         The page:      http://{page}/#demo={password}\n\
+         Other commands: peroxd status --config {}\n",
+        arguments.pace.speed,
+        path.display()
+    ));
+    let mut console = Console { printer: printer.clone(), shown: WallTime::default(), rows: 0 };
+    let simulator = Simulator::new(Some(arguments.pace.speed))?.serve_tcp(listener);
+    let outcome = tokio::select! {
+        stopped = crate::daemon::run(config, Some(path), Some(Box::new(move |effects| console.show(effects)))) => stopped,
+        failed = simulator => failed.context("the simulator failed"),
+    };
+    printer.flush();
+    outcome
+}
+
+fn password() -> Result<String> {
+    let mut bytes = [0; 8];
+    std::io::Read::read_exact(&mut std::fs::File::open("/dev/urandom")?, &mut bytes)?;
+    Ok(hex::encode(bytes))
+}
+
+fn config_text(arguments: &Arguments, probe: SocketAddr, page: SocketAddr) -> Result<String> {
+    let quoted = |text: &str| toml::Value::from(text).to_string();
+    // Delays and limits are those of a real cycle, shortened as the simulation is.
+    let speed = arguments.pace.speed;
+    let scaled = |seconds: f64, least: f64| {
+        format!("\"{:.0}ms\"", (seconds / speed).clamp(least, 3600.0) * 1000.0)
+    };
+    let mut text = format!(
+        r#"[gateway]
+name = "demo"
+data_dir = "data"
+
+[web]
+listen = "{page}"
+
+[operator.demo]
+password_file = "password"
+
+[bus.simulator]
+protocol = "modbus-tcp"
+host = "{probe}"
+
+[device.probe]
+bus = "simulator"
+unit_id = {PROBE_UNIT}
+profile = "vaisala-hpp272"
+interval = "200ms"
+
+[device.plc]
+bus = "simulator"
+unit_id = {PLC_UNIT}
+interval = "200ms"
+point.window = {{ address = 100, type = "i16", scale = 0.1, unit = "degC" }}
+
+[channel.isolator]
+label = {label}
+device = "probe"
+surfaces = ["plc.window"]
+forecast_window = {window}
+cycle = {{ end_delay = {end_delay}, min_dose_ppm_min = {dose:.0}, max_peak_ppm = 1200 }}
+"#,
+        label = quoted(&arguments.label),
+        window = scaled(30.0, 3.0),
+        end_delay = scaled(30.0, 0.2),
+        dose = 4000.0 / speed,
+    );
+    if let Some(url) = &arguments.mqtt {
+        text += &format!("\n[mqtt]\nurl = {}\n", quoted(url));
+    }
+    if let Some(url) = &arguments.influxdb {
+        text += &format!("\n[influxdb]\nurl = {}\n", quoted(url));
+        let token = arguments.token_file.as_deref().map(std::path::absolute).transpose()?;
+        let keys = [
+            ("database", Some(&*arguments.database).filter(|_| arguments.bucket.is_none())),
+            ("bucket", arguments.bucket.as_deref()),
+            ("org", arguments.org.as_deref()),
+            ("token_file", token.as_deref().and_then(Path::to_str)),
+        ];
+        text.extend(
+            keys.into_iter()
+                .filter_map(|(key, value)| Some(format!("{key} = {}\n", quoted(value?)))),
+        );
+    }
+    Ok(text)
+}
+
+struct Console {
+    printer: Printer,
+    shown: WallTime,
+    rows: u32,
+}
+
+impl Console {
+    fn show(&mut self, effects: &Effects) {
+        let clock = |time: WallTime| time.timestamp().strftime("%H:%M:%S").to_string();
+        if let Some(reading) =
+            effects.readings.last().filter(|reading| reading.time.0.abs_diff(self.shown.0) >= 950)
+        {
+            if self.rows.is_multiple_of(ROWS_A_HEADING) {
+                self.printer.print(HEADINGS.into());
+            }
+            (self.shown, self.rows) = (reading.time, self.rows + 1);
+            self.printer.print(format!("{}  {}", clock(reading.time), row(reading)));
+        }
+        for event in &effects.events {
+            let mark = match event.body {
+                EventKind::Alarm { change: Change::Raised, .. } => ">>> ALARM",
+                EventKind::Alarm { .. } => "<<<",
+                EventKind::Start { .. } | EventKind::Probe { .. } => continue,
+                _ => "---",
+            };
+            self.printer.print(format!(
+                "{}  {mark} {}",
+                clock(event.time),
+                event.body.summary().replace(char::is_control, " ")
+            ));
+        }
+    }
+}
+
+fn row(reading: &Reading) -> String {
+    let columns = [
+        (Field::Temperature, 8, 1),
+        (Field::Rh, 8, 1),
+        (Field::H2o2Ppm, 8, 0),
+        (Field::Rs, 10, 1),
+        (Field::ColdestRs, 13, 1),
+        (Field::DewMargin, 11, 1),
+    ];
+    let cells = columns.map(|(field, width, decimals)| {
+        format!("{:>width$}", figure(reading.values.get(field), decimals))
+    });
+    let forecast = reading
+        .values
+        .get(Field::TimeToSaturation)
+        .map(|seconds| Duration::from_secs_f32(seconds).as_secs());
+    cells.concat() + &forecast.map_or(String::new(), |seconds| format!("{seconds:>13} s"))
+}

@@ -1,0 +1,104 @@
+//! Logs to standard error, from a thread of its own, so that a stalled reader stalls no alarm.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use tracing::field::Field;
+use tracing::{Level, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
+
+/// Lines past this are dropped, and their number is printed with the next that is not.
+const QUEUE: usize = 1000;
+
+enum Item {
+    Line(String),
+    Flush(mpsc::Sender<()>),
+}
+
+/// Prints lines without ever waiting.
+#[derive(Clone)]
+pub struct Printer {
+    queue: mpsc::SyncSender<Item>,
+    dropped: Arc<AtomicU64>,
+}
+
+impl Printer {
+    pub fn new(mut sink: impl Write + Send + 'static) -> Self {
+        let ((queue, items), dropped) = (mpsc::sync_channel(QUEUE), Arc::new(AtomicU64::new(0)));
+        let count = dropped.clone();
+        // There is nowhere to report that reporting has failed.
+        std::thread::spawn(move || {
+            for item in items {
+                if let lines @ 1.. = count.swap(0, Relaxed) {
+                    let _ = writeln!(
+                        sink,
+                        "{lines} lines were dropped here, because nothing was reading them"
+                    );
+                }
+                match item {
+                    Item::Line(line) => drop(sink.write_all((line + "\n").as_bytes())),
+                    Item::Flush(done) => drop(done.send(())),
+                }
+            }
+        });
+        Self { queue, dropped }
+    }
+
+    pub fn print(&self, line: String) {
+        if self.queue.try_send(Item::Line(line)).is_err() {
+            self.dropped.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Waits briefly for what is queued.
+    pub fn flush(&self) {
+        let (done, printed) = mpsc::channel();
+        if self.queue.try_send(Item::Flush(done)).is_ok() {
+            let _ = printed.recv_timeout(Duration::from_millis(300));
+        }
+    }
+}
+
+struct Lines {
+    printer: Printer,
+    /// journald adds the time itself, and reads a leading `<N>` as the priority.
+    journal: bool,
+}
+
+impl<S: Subscriber> Layer<S> for Lines {
+    fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
+        let level = *event.metadata().level();
+        let mut line = match (self.journal, level) {
+            (false, _) => format!("{} {level:5} ", crate::clock::now().wall),
+            (true, Level::ERROR) => "<3>".into(),
+            (true, Level::WARN) => "<4>".into(),
+            (true, Level::INFO) => "<6>".into(),
+            (true, _) => "<7>".into(),
+        };
+        event.record(&mut |_: &Field, value: &dyn std::fmt::Debug| line += &format!("{value:?}"));
+        // A comment or a server's answer must not be able to forge a line.
+        self.printer.print(line.replace(char::is_control, " "));
+    }
+}
+
+/// Only our own messages are logged: the client libraries' could hold a secret.
+pub fn start(level: Level) -> Printer {
+    let printer = Printer::new(std::io::stderr());
+    let lines = Lines { printer: printer.clone(), journal: stderr_is_the_journal() };
+    tracing_subscriber::registry()
+        .with(Targets::new().with_targets([("peroxd", level), ("wire", level)]))
+        .with(lines)
+        .init();
+    printer
+}
+
+/// A terminal started by systemd inherits the variable too, so the stream itself is compared.
+fn stderr_is_the_journal() -> bool {
+    let own =
+        rustix::fs::fstat(std::io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
+    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM") == Ok(own))
+}

@@ -1,0 +1,208 @@
+//! The command line: one file for each command.
+
+mod alarm;
+mod calc;
+mod check;
+mod convert;
+mod cycles;
+mod demo;
+mod export;
+mod inputs;
+mod log;
+mod manual;
+mod output;
+mod read;
+mod report;
+mod scan;
+mod simulate;
+mod status;
+mod verify;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{self, Config, Mistakes, Secrets};
+use crate::model::Name;
+use crate::store::{self, Reader};
+
+/// From sysexits.h.
+const EXIT_CONFIG: u8 = 78;
+const EXIT_USAGE: u8 = 2;
+
+/// Watches hydrogen peroxide vapour for saturation, and feeds MQTT and InfluxDB
+#[derive(Parser)]
+#[command(name = "peroxd", version, after_help = "Start with `peroxd demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How much to log: error, warn, info, debug, or trace for every frame
+    #[arg(long, global = true, value_name = "LEVEL", env = "PEROXD_LOG", display_order = 900)]
+    log: Option<tracing::Level>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon
+    Run(ConfigFile),
+    /// Run the daemon against a simulated isolator, with no set-up
+    Demo(demo::Arguments),
+    /// Offer the simulated isolator's probe to other Modbus clients
+    Simulate(simulate::Arguments),
+    /// Validate the config, and optionally try every device and output
+    Check(check::Arguments),
+    /// Poll once, and show raw, decoded and derived values
+    Read(read::Arguments),
+    /// Find Modbus devices on one port or host, and print a config for them
+    Scan(scan::Arguments),
+    /// Show the running daemon's channels, alarms, links and backlog
+    Status(status::Arguments),
+    /// List alarms, or act on them
+    Alarm(alarm::Arguments),
+    /// List recorded cycles
+    Cycles(cycles::Arguments),
+    /// Write one cycle's report as a self-contained HTML file
+    Report(report::Arguments),
+    /// Write stored readings or events as CSV or JSON Lines
+    Export(export::Arguments),
+    /// Check that no stored record is altered or missing
+    Verify(verify::Arguments),
+    /// Work out vapours, solutions, injections and acid references
+    Calc(Box<calc::Arguments>),
+    /// Append the derived fields to a logger's CSV file
+    Convert(Box<convert::Arguments>),
+    /// Write the man pages and shell completions into a directory
+    Manual(manual::Arguments),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The config file
+    #[arg(short, long, value_name = "FILE", default_value = config::DEFAULT_PATH, global = true)]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self, secrets: Secrets) -> Result<Config> {
+        Ok(config::load(&self.config, secrets)?)
+    }
+}
+
+/// Which daemon, or which store, a command is about.
+#[derive(Args)]
+struct Target {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The data directory, instead of the one in the config. Commands that read the store also
+    /// take a store file here, such as a copy or one that was set aside
+    #[arg(long, value_name = "DIR", global = true)]
+    data_dir: Option<PathBuf>,
+}
+
+impl Target {
+    fn directory(&self) -> Result<PathBuf> {
+        self.data_dir.clone().map_or_else(|| Ok(self.file.load(Secrets::Skip)?.data_dir), Ok)
+    }
+
+    /// The store, and the name of the gateway that last wrote it.
+    fn open(&self) -> Result<(Reader, Name)> {
+        let place = self.directory()?;
+        let reader =
+            Reader::open(&if place.is_file() { place } else { place.join(store::FILE_NAME) })?;
+        // A damaged store should still give what it can.
+        let gateway = reader.gateway().ok().flatten().unwrap_or_default();
+        Ok((reader, gateway.into()))
+    }
+}
+
+/// A mistake in the arguments that only shows once they are put together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn usage(reason: impl ToString) -> anyhow::Error {
+    Usage(reason.to_string()).into()
+}
+
+/// A command's own report has already said what is wrong.
+#[derive(Debug, thiserror::Error)]
+#[error("failed")]
+struct Reported;
+
+fn fail_unless(well: bool) -> Result<()> {
+    if well { Ok(()) } else { Err(Reported.into()) }
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    // Blocking threads serve a few queries and name look-ups; more would only take memory.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(16)
+        .build()
+        .context("cannot start")?;
+    let outcome = runtime.block_on(work);
+    // A name look-up or a query that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Runs the `peroxd` command. Not part of the library's interface.
+pub fn main() -> ExitCode {
+    // A task that dies takes the process with it, for systemd to restart.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let Cli { command, log } = Cli::parse();
+    let log = log::start(log.unwrap_or(match &command {
+        Command::Run(_) => tracing::Level::INFO,
+        Command::Demo(_) => tracing::Level::WARN,
+        Command::Read(read) if read.frames => tracing::Level::TRACE,
+        _ => tracing::Level::ERROR,
+    }));
+    let outcome = match command {
+        Command::Run(file) => file
+            .load(Secrets::Need)
+            .and_then(|config| block_on(crate::daemon::run(config, Some(file.config), None))),
+        Command::Demo(arguments) => block_on(demo::run(arguments)),
+        Command::Simulate(arguments) => block_on(simulate::run(arguments)),
+        Command::Check(arguments) => block_on(check::run(arguments)),
+        Command::Read(arguments) => block_on(read::run(arguments)),
+        Command::Scan(arguments) => block_on(scan::run(arguments)),
+        Command::Status(arguments) => status::run(&arguments),
+        Command::Alarm(arguments) => alarm::run(arguments),
+        Command::Cycles(arguments) => cycles::run(&arguments),
+        Command::Report(arguments) => report::run(&arguments),
+        Command::Export(arguments) => export::run(&arguments),
+        Command::Verify(arguments) => verify::run(&arguments),
+        Command::Calc(arguments) => calc::run(*arguments),
+        Command::Convert(arguments) => convert::run(&arguments),
+        Command::Manual(arguments) => manual::run(&arguments),
+    };
+    log.flush();
+    outcome.map_or_else(|error| exit_with(&error), |()| ExitCode::SUCCESS)
+}
+
+fn exit_with(error: &anyhow::Error) -> ExitCode {
+    if error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+    {
+        return ExitCode::SUCCESS;
+    }
+    if error.is::<Mistakes>() {
+        output::note(error);
+        return EXIT_CONFIG.into();
+    }
+    if !error.is::<Reported>() {
+        output::note(format_args!("peroxd: {error:#}"));
+    }
+    if error.is::<Usage>() || error.is::<crate::core::Error>() {
+        EXIT_USAGE.into()
+    } else {
+        ExitCode::FAILURE
+    }
+}

@@ -1,0 +1,107 @@
+//! Tables, progress and CSV cells, as the commands print them.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::io::{IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+/// To standard output. Unlike `println!`, a closed pipe is an error and not a panic.
+pub fn say(text: impl Display) -> anyhow::Result<()> {
+    Ok(writeln!(std::io::stdout(), "{text}")?)
+}
+
+pub fn say_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    say(serde_json::to_string_pretty(value)?)
+}
+
+/// To standard error.
+pub fn note(text: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{text}");
+}
+
+/// Aligns columns; those listed in `numeric` to the right.
+pub fn table<const N: usize>(
+    rows: impl IntoIterator<Item = [String; N]>,
+    numeric: &[usize],
+) -> String {
+    let rows: Vec<[String; N]> =
+        rows.into_iter().map(|row| row.map(|cell| cell.replace(char::is_control, " "))).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let line = |row: &[String; N]| {
+        let cell = |(column, cell): (usize, &String)| match widths[column] {
+            width if numeric.contains(&column) => format!("{cell:>width$}"),
+            width => format!("{cell:width$}"),
+        };
+        row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// A table under its headings.
+pub fn headed<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+    numeric: &[usize],
+) -> String {
+    table([headings.map(String::from)].into_iter().chain(rows), numeric)
+}
+
+pub fn figure(value: Option<impl Into<f64>>, decimals: usize) -> String {
+    // Rounding first turns −0.04 into 0.0 rather than -0.0.
+    let scale = 10f64.powi(decimals as i32);
+    value.map_or("-".into(), |value| {
+        format!("{:.decimals$}", (value.into() * scale).round() / scale + 0.0)
+    })
+}
+
+/// Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay numbers.
+pub fn inert(cell: &str) -> Cow<'_, str> {
+    let runs =
+        cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(['=', '+', '-', '@']);
+    if runs && !cell.parse::<f64>().is_ok_and(f64::is_finite) {
+        format!("'{cell}").into()
+    } else {
+        cell.into()
+    }
+}
+
+/// Keeps the I/O error, so that a closed pipe is known for one.
+pub fn csv_error(error: csv::Error) -> anyhow::Error {
+    match error.kind() {
+        csv::ErrorKind::Io(cause) => std::io::Error::new(cause.kind(), cause.to_string()).into(),
+        _ => error.into(),
+    }
+}
+
+/// One line on standard error that rewrites itself, if that is a terminal.
+pub struct Progress {
+    due: Option<Instant>,
+}
+
+impl Progress {
+    pub fn new() -> Self {
+        Self { due: std::io::stderr().is_terminal().then(Instant::now) }
+    }
+
+    pub fn show(&mut self, text: impl FnOnce() -> String) {
+        if self.due.is_some_and(|due| Instant::now() >= due) {
+            self.due = Some(Instant::now() + Duration::from_millis(100));
+            let _ = write!(std::io::stderr(), "\r{}\x1b[K", text());
+        }
+    }
+
+    /// Makes way for a line that stays.
+    pub fn clear(&self) {
+        if self.due.is_some() {
+            let _ = write!(std::io::stderr(), "\r\x1b[K");
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

@@ -1,0 +1,249 @@
+//! `peroxd read`.
+
+use anyhow::Result;
+use serde_json::{Value, json};
+
+use super::output::{headed, say, say_json, table};
+use super::{ConfigFile, fail_unless, usage};
+use crate::acquire::{Bus, ByteOrder, Failure, Location, Point, Protocol, Register};
+use crate::config::{Config, Secrets};
+use crate::core::brief;
+use crate::engine::{Effects, Engine, Saved};
+use crate::model::{
+    Field, FieldSet, Keyword, Name, PointValue, Quality, Reading, Sample, exact_json,
+};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Only this device, or this channel's devices
+    name: Option<String>,
+    /// Also show every frame sent and received
+    #[arg(long)]
+    pub frames: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// One poll of one device.
+pub struct Polled {
+    pub place: String,
+    pub sample: Sample,
+    pub failure: Option<Failure>,
+    points: Vec<(Point, Option<Vec<u16>>)>,
+    lines: Vec<String>,
+}
+
+/// Polls the devices that `wanted` picks, with all their points; those that channels use come first.
+pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled> {
+    let mut all = Vec::new();
+    for mut settings in config.buses.iter().cloned() {
+        settings.devices.retain(|device| wanted(&device.name));
+        settings
+            .devices
+            .iter_mut()
+            .for_each(|device| device.points.extend_from_slice(&config.spare_points[&device.name]));
+        let mut bus = Bus::new(&settings);
+        for (index, device) in settings.devices.iter().enumerate() {
+            let (mut sample, failure) = bus.poll(index).await;
+            let words =
+                |point| bus.raw_words(index, point).filter(|_| failure.is_none()).map(Vec::from);
+            let points = device
+                .points
+                .iter()
+                .enumerate()
+                .map(|(position, point)| (point.clone(), words(position)))
+                .collect();
+            let lines = bus.raw_lines().to_vec();
+            if failure.is_none() {
+                bus.identify(index).await;
+                sample.probe = bus.take_probe(index);
+            }
+            let unit = if settings.protocol == Protocol::Text {
+                String::new()
+            } else {
+                format!("unit {} on ", device.unit_id)
+            };
+            all.push(Polled {
+                place: format!("{unit}{}", settings.endpoint),
+                sample,
+                failure,
+                points,
+                lines,
+            });
+        }
+    }
+    all
+}
+
+/// What the daemon would make of these polls, for each channel whose devices were all polled.
+pub fn derive(config: &Config, polled: &[Polled]) -> Vec<Reading> {
+    let (now, mut effects, mut settings) =
+        (crate::clock::now(), Effects::default(), config.engine.clone());
+    settings.channels.retain(|channel| {
+        channel
+            .devices()
+            .iter()
+            .all(|device| polled.iter().any(|poll| poll.sample.device == *device))
+    });
+    let mut engine = Engine::new(&settings, Saved::new(), now, &mut effects);
+    polled
+        .iter()
+        .for_each(|poll| engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects));
+    let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose]));
+    effects
+        .readings
+        .iter()
+        .map(|reading| Reading { values: reading.values.only(single), ..(**reading).clone() })
+        .collect()
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let config = arguments.file.load(Secrets::Skip)?;
+    let named = |name: &Name| arguments.name.as_deref().is_none_or(|wanted| *wanted == **name);
+    let of_channel = |device: &Name| {
+        config
+            .engine
+            .channels
+            .iter()
+            .any(|channel| named(&channel.name) && channel.devices().contains(device))
+    };
+    let polled = poll(&config, |device| named(device) || of_channel(device)).await;
+    if polled.is_empty() {
+        return Err(usage(arguments.name.map_or("the config has no devices".into(), |name| {
+            format!("no device or channel is called `{name}`")
+        })));
+    }
+    let readings = derive(&config, &polled);
+    if arguments.json {
+        let channels: Vec<_> =
+            readings.iter().map(|reading| exact_json(&reading.json(&config.gateway))).collect();
+        say_json(
+            &json!({"devices": polled.iter().map(device_json).collect::<Vec<_>>(), "channels": channels}),
+        )?;
+    } else {
+        say(polled
+            .iter()
+            .map(device_text)
+            .chain(readings.iter().map(channel_text))
+            .collect::<Vec<_>>()
+            .join("\n\n"))?;
+    }
+    fail_unless(
+        polled.iter().all(|poll| poll.failure.is_none())
+            && readings.iter().all(|reading| reading.quality != Quality::Bad),
+    )
+}
+
+/// The number that these words hold in each byte order, before scaling.
+fn in_every_order(point: &Point, words: Option<&[u16]>) -> Vec<(ByteOrder, f64)> {
+    let Some((register, words)) = point.register().zip(words).filter(|(_, words)| words.len() > 1)
+    else {
+        return Vec::new();
+    };
+    ByteOrder::ALL
+        .iter()
+        .map(|&order| (order, Register { order, ..register }.number(words)))
+        .collect()
+}
+
+fn device_text(poll: &Polled) -> String {
+    let probe = poll
+        .sample
+        .probe
+        .as_ref()
+        .map(|probe| format!(": {}", probe.summary()))
+        .unwrap_or_default();
+    let heading = format!("device {} ({}){probe}", poll.sample.device, poll.place);
+    if let Some(failure) = &poll.failure {
+        return format!("{heading}\n{failure}\n{}", failure.advice());
+    }
+    let row = |((point, words), value): (&(Point, Option<Vec<u16>>), &PointValue)| {
+        let place = match &point.location {
+            Location::Register(register) => {
+                format!("{} {} {}", register.span.table, register.span.address, register.data_type)
+            }
+            Location::Label(label) => format!("label {label}"),
+        };
+        let own = point.register().map(|register| register.order);
+        let orders = in_every_order(point, words.as_deref()).into_iter().map(|(order, number)| {
+            format!("{}{order} {}", if Some(order) == own { "*" } else { "" }, brief(number))
+        });
+        let (number, unit, remark) = match value {
+            Ok(value) => (
+                brief(value.number),
+                value.unit.map(|unit| unit.to_string()),
+                value.caveat.map(|caveat| caveat.reason().into()),
+            ),
+            Err(fault) => ("FAULT".into(), None, Some(fault.reason.to_string())),
+        };
+        let raw =
+            words.iter().flatten().map(|word| format!("{word:04X}")).collect::<Vec<_>>().join(" ");
+        [
+            point.name.to_string(),
+            number,
+            unit.unwrap_or_default(),
+            place,
+            raw,
+            remark.into_iter().chain(orders).collect::<Vec<_>>().join("; "),
+        ]
+    };
+    let rows = poll.points.iter().zip(&poll.sample.points).map(row);
+    let lines: String =
+        poll.lines.iter().map(|line| format!("> {}\n", line.escape_debug())).collect();
+    format!(
+        "{heading}\n{lines}{}",
+        headed(
+            ["point", "value", "", "from", "raw", "in each byte order (* is in use)"],
+            rows,
+            &[1]
+        )
+    )
+}
+
+fn device_json(poll: &Polled) -> Value {
+    let point = |((point, words), value): (&(Point, Option<Vec<u16>>), &PointValue)| {
+        let mut json = match value {
+            Ok(value) => {
+                json!({"value": value.number, "unit": value.unit.map(|unit| unit.to_string()), "caveat": value.caveat.map(|caveat| caveat.reason())})
+            }
+            Err(fault) => json!({"fault": fault.reason}),
+        };
+        let orders =
+            in_every_order(point, words.as_deref()).into_iter().filter(|entry| entry.1.is_finite());
+        json["words"] = json!(words);
+        json["orders"] = orders.map(|(order, number)| (order.name(), number)).collect();
+        (point.name.to_string(), without_nulls(json))
+    };
+    without_nulls(json!({
+        "device": poll.sample.device,
+        "error": poll.failure.as_ref().map(ToString::to_string),
+        "probe": exact_json(&poll.sample.probe),
+        "points": poll.points.iter().zip(&poll.sample.points).map(point).collect::<Value>(),
+    }))
+}
+
+fn without_nulls(mut json: Value) -> Value {
+    json.as_object_mut().into_iter().for_each(|object| object.retain(|_, value| !value.is_null()));
+    json
+}
+
+fn channel_text(reading: &Reading) -> String {
+    let values = reading.values.iter().map(|(field, value)| {
+        [field.label().into(), brief(value.into()), field.unit().into(), field.to_string()]
+    });
+    let extras = reading
+        .extras
+        .iter()
+        .map(|(name, value)| [name.to_string(), brief(*value), String::new(), String::new()]);
+    let faults: String =
+        reading.faults.iter().map(|(input, reason)| format!("{input}: {reason}\n")).collect();
+    format!(
+        "channel {}: {}\n{faults}{}",
+        reading.channel,
+        reading.quality,
+        table(values.chain(extras), &[1])
+    )
+}

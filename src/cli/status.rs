@@ -1,0 +1,120 @@
+//! `peroxd status`.
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::output::{figure, headed, say, say_json};
+use super::{Target, alarm};
+use crate::daemon::socket;
+use crate::model::{AlarmState, Health, format_duration};
+use crate::store::Heads;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let status = socket::ask(&arguments.target.directory()?, None)?;
+    if arguments.json {
+        return say_json(&status);
+    }
+    let Health { version, uptime_s, config_hash, devices, outputs, store, .. } =
+        serde_json::from_value(status["health"].clone())?;
+    let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
+    let uptime = format_duration(std::time::Duration::from_secs(uptime_s));
+    let mut parts = vec![format!(
+        "{}: peroxd {version}, up {uptime}, config {config_hash:.12}",
+        text(&status["gateway"])
+    )];
+
+    let channels = status["channels"].as_array().into_iter().flatten().map(|channel| {
+        let value = |field: &str, decimals| figure(channel["values"][field].as_f64(), decimals);
+        let faults = channel["faults"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(input, reason)| format!("{input}: {}", text(reason)));
+        let quality =
+            if channel["stale"] == true { "STALE".into() } else { text(&channel["quality"]) };
+        let (name, faults) = (text(&channel["channel"]), faults.collect::<Vec<_>>().join("; "));
+        [
+            name,
+            value("coldest_rs_pct", 1),
+            value("dew_margin_k", 1),
+            value("h2o2_ppm", 0),
+            value("rh_pct", 1),
+            value("temperature_c", 1),
+            value("frost_point_c", 1),
+            quality,
+            faults,
+        ]
+    });
+    parts.push(headed(
+        ["channel", "%RS", "margin K", "ppm", "%RH", "°C", "frost °C", "quality", ""],
+        channels,
+        &[1, 2, 3, 4, 5, 6],
+    ));
+
+    let mut alarms = alarm::parse(&status)?;
+    alarms.retain(|alarm| alarm.body.state != AlarmState::Normal);
+    parts.push(alarm::text(&alarms));
+
+    let devices = devices.into_iter().map(|device| {
+        let errors: Vec<_> =
+            device.errors.iter().map(|(kind, count)| format!("{kind} {count}")).collect();
+        let state = if device.online {
+            "answering".into()
+        } else {
+            device.problem.unwrap_or("not heard yet".into())
+        };
+        let probe = device.probe.map(|probe| probe.summary()).unwrap_or_default();
+        let errors = if errors.is_empty() { "none".into() } else { errors.join(", ") };
+        [
+            device.name.to_string(),
+            device.bus.to_string(),
+            device.polls.to_string(),
+            device.overruns.to_string(),
+            errors,
+            state,
+            probe,
+        ]
+    });
+    parts.push(headed(
+        ["device", "bus", "polls", "overruns", "errors", "state", ""],
+        devices,
+        &[2, 3],
+    ));
+
+    if !outputs.is_empty() {
+        let rows = outputs.into_iter().map(|output| {
+            let state = output
+                .problem
+                .unwrap_or(if output.connected { "connected" } else { "connecting" }.into());
+            [
+                output.name,
+                output.backlog_readings.to_string(),
+                output.backlog_events.to_string(),
+                output.rejected.to_string(),
+                state,
+            ]
+        });
+        parts.push(headed(
+            ["output", "backlog: readings", "events", "rejected", "state"],
+            rows,
+            &[1, 2, 3],
+        ));
+    }
+    parts.push(format!(
+        "store: {:.1} MiB, {} records dropped, {}\nhead: {}",
+        store.bytes as f64 / f64::from(1 << 20),
+        store.dropped,
+        store.problem.as_deref().unwrap_or("writing"),
+        Heads { events: store.events_head, readings: store.readings_head }
+    ));
+    say(parts.join("\n\n"))
+}

@@ -1,0 +1,60 @@
+//! `peroxd verify`.
+
+use serde_json::json;
+
+use super::output::{say, say_json};
+use super::{Target, fail_unless};
+use crate::store::{self, Heads};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    /// A head kept outside the gateway: from the MQTT topic `health`, from peroxd_health, or from
+    /// a report. Without one, a store that was rewritten whole would pass
+    #[arg(long)]
+    head: Option<Heads>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let outcome =
+        arguments.target.open().and_then(|(reader, _)| Ok(store::verify(&reader, arguments.head)?));
+    let verified = match outcome.map_err(anyhow::Error::downcast) {
+        Ok(verified) => verified,
+        Err(Ok(store::Error::Damaged(finding))) => {
+            if arguments.json {
+                say_json(&json!({"intact": false, "finding": finding}))
+            } else {
+                say(format_args!("NOT INTACT: {finding}"))
+            }?;
+            return fail_unless(false);
+        }
+        Err(other) => return Err(other.map_or_else(|error| error, Into::into)),
+    };
+    if arguments.json {
+        let mut json = json!(verified);
+        json["intact"] = true.into();
+        return say_json(&json);
+    }
+    say(format_args!("Intact: {} events and {} readings.", verified.events, verified.readings))?;
+    if verified.pruned_events + verified.pruned_readings > 0 {
+        say(format_args!(
+            "Deleted, as the record says: {} events and {} readings.",
+            verified.pruned_events, verified.pruned_readings
+        ))?;
+    }
+    say(format_args!("Head: {}", verified.head))?;
+    match (arguments.head, &verified.unchecked[..]) {
+        (None, _) => say(
+            "To rule out a rewritten store, pass --head with a head that was published earlier.",
+        ),
+        (Some(_), []) => say("The outside head matches."),
+        (Some(_), chains) => say(format_args!(
+            "The outside head lies among deleted {}, so it proves nothing about those; use a later one.",
+            chains.join(" and ")
+        )),
+    }
+}

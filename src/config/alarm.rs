@@ -1,0 +1,186 @@
+//! `[alarm.NAME]`, and the built-in rules.
+
+use std::time::Duration;
+
+use super::DAY;
+use super::channel::Draft;
+use super::table::{self, Table, not_among};
+use crate::engine::{Limit, Quantity, Rule};
+use crate::model::{Field, Keyword, Name, Severity};
+
+const MOST_RULES: usize = 1000;
+const MOST_RULES_A_CHANNEL: usize = 100;
+
+pub fn read_all(root: &mut Table<'_>, channels: &mut [Draft]) {
+    let (built_in, tables) = (Rule::built_in(), root.named("alarm", MOST_RULES));
+    for channel in channels.iter_mut() {
+        let rules = built_in.iter().filter(|rule| {
+            channel.quantities.contains(&rule.quantity) && rule.quantity != Quantity::ProbeDrift
+        });
+        channel
+            .settings
+            .iter_mut()
+            .for_each(|settings| settings.rules = rules.clone().cloned().collect());
+    }
+    for (name, mut table) in tables {
+        let enabled = table.flag("enabled").unwrap_or(true);
+        let listed = table.list("channels", usize::MAX, |value| {
+            let text = table::text(value)?;
+            channels.iter().position(|channel| *channel.name == *text).ok_or_else(|| {
+                not_among(&text, "a channel", channels.iter().map(|channel| &*channel.name))
+            })
+        });
+        if listed.as_ref().is_some_and(Vec::is_empty) {
+            table.refuse("channels", "is empty; name a channel, or remove the key for all of them");
+        }
+        let rule = read_rule(&name, &mut table, &built_in, channels, enabled);
+        if !table.is_spoiled() {
+            apply(&rule, enabled, listed.as_deref(), &table, channels);
+        }
+    }
+}
+
+fn read_rule(
+    name: &Name,
+    table: &mut Table<'_>,
+    built_in: &[Rule],
+    channels: &[Draft],
+    enabled: bool,
+) -> Rule {
+    let base = built_in.iter().find(|rule| rule.name == *name);
+    let not_built_in =
+        |text: &str| not_among(text, "a built-in rule", built_in.iter().map(|rule| &*rule.name));
+    let mut rule = base.cloned().unwrap_or_else(|| {
+        Rule::new(name, Quantity::Field(Field::ColdestRs), None, Severity::Warning)
+    });
+    if matches!(rule.quantity, Quantity::Field(_)) {
+        if base.is_none() && !table.has("quantity") {
+            let hint = not_built_in(name);
+            table.refuse(
+                "quantity",
+                format!("missing; add quantity = \"dew_margin_k\", or another field. ({hint})"),
+            );
+        }
+        rule.quantity =
+            table.parsed("quantity", |text| find_quantity(text, channels)).unwrap_or(rule.quantity);
+        rule.add_uncertainty = table.flag("add_uncertainty").unwrap_or(false);
+        if rule.add_uncertainty
+            && !matches!(rule.quantity, Quantity::Field(Field::Rs | Field::ColdestRs))
+        {
+            table.refuse("add_uncertainty", "applies only to rs_pct and coldest_rs_pct; remove it");
+        }
+    }
+    if !matches!(rule.quantity, Quantity::InputFault | Quantity::CalibrationExpired) {
+        let mut limit = |key| table.value(key, |value| table::number(value).and_then(narrow));
+        match (limit("above").map(Limit::Above), limit("below").map(Limit::Below)) {
+            (Some(_), Some(_)) => {
+                table.refuse("below", "a rule has one limit; write a second rule for the other")
+            }
+            (above, below) => rule.limit = above.or(below).or(rule.limit),
+        }
+        if rule.limit.is_none() && enabled && !table.has("above") && !table.has("below") {
+            table.refuse("", "has no limit; add above = NUMBER or below = NUMBER");
+        }
+        let deadband = table.value("deadband", |value| match table::number(value)? {
+            ..0.0 => Err("cannot be negative".into()),
+            deadband => narrow(deadband),
+        });
+        rule.deadband = deadband.unwrap_or(rule.deadband);
+    }
+    rule.on_delay = table.duration("on_delay", Duration::ZERO..=DAY).unwrap_or(rule.on_delay);
+    rule.off_delay = table.duration("off_delay", Duration::ZERO..=DAY).unwrap_or(rule.off_delay);
+    rule.severity = table.keyword("severity").unwrap_or(rule.severity);
+    rule.latch = table.flag("latch").unwrap_or(rule.latch);
+    // Only a built-in may suppress, and none is itself suppressed by choice, so no two can hide each other.
+    if base.is_none() {
+        rule.suppressed_by = table.parsed("suppressed_by", |text| {
+            built_in
+                .iter()
+                .find(|other| *other.name == *text)
+                .map(|other| other.name.clone())
+                .ok_or_else(|| not_built_in(text))
+        });
+    }
+    rule
+}
+
+fn narrow(number: f64) -> Result<f32, String> {
+    Some(number as f32)
+        .filter(|narrow| narrow.is_finite())
+        .ok_or_else(|| format!("{number:e} is too large"))
+}
+
+fn find_quantity(text: &str, channels: &[Draft]) -> Result<Quantity, String> {
+    let extras = || {
+        channels.iter().flat_map(|channel| &channel.quantities).filter_map(|quantity| {
+            if let Quantity::Extra(name) = quantity { Some(name) } else { None }
+        })
+    };
+    match Field::from_name(text) {
+        Some(field) => Ok(Quantity::Field(field)),
+        None if extras().any(|name| **name == *text) => Ok(Quantity::Extra(text.into())),
+        None => Err(not_among(
+            text,
+            "a field or an extra point",
+            Field::ALL.iter().map(|field| field.name()).chain(extras().map(|name| &**name)),
+        )),
+    }
+}
+
+/// On a built-in, `channels` says where the change applies: the others keep the rule as it was.
+fn apply(
+    rule: &Rule,
+    enabled: bool,
+    listed: Option<&[usize]>,
+    table: &Table<'_>,
+    channels: &mut [Draft],
+) {
+    let mut applies = channels.iter().any(|channel| channel.settings.is_none());
+    for (_, channel) in channels
+        .iter_mut()
+        .enumerate()
+        .filter(|(index, _)| listed.is_none_or(|listed| listed.contains(index)))
+    {
+        let Some(settings) = &mut channel.settings else { continue };
+        let place = settings.rules.iter().position(|other| other.name == rule.name);
+        if !channel.quantities.contains(&rule.quantity) {
+            if listed.is_some() {
+                table.refuse(
+                    "channels",
+                    format!(
+                        "channel `{}` does not have this rule's quantity; remove it from the list",
+                        channel.name
+                    ),
+                );
+            }
+            continue;
+        }
+        applies = true;
+        if enabled && rule.add_uncertainty && settings.recipe.tolerances.is_empty() {
+            table.refuse(
+                "add_uncertainty",
+                format!("needs the inputs' tolerances; add [channel.{}.tolerance]", channel.name),
+            );
+        }
+        match (place, enabled) {
+            (Some(place), true) => settings.rules[place] = rule.clone(),
+            (Some(place), false) => drop(settings.rules.remove(place)),
+            (None, true) if settings.rules.len() < MOST_RULES_A_CHANNEL => {
+                settings.rules.push(rule.clone())
+            }
+            (None, true) => {
+                return table.refuse(
+                    "",
+                    format!(
+                        "channel `{}` would have more than {MOST_RULES_A_CHANNEL} rules",
+                        channel.name
+                    ),
+                );
+            }
+            (None, false) => {}
+        }
+    }
+    if !applies && enabled && listed.is_none() {
+        table.refuse("quantity", "no channel has this rule's quantity, so it could never ring; remove the rule, or add the input");
+    }
+}

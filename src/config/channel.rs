@@ -1,0 +1,332 @@
+//! `[channel.NAME]`.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::bus::Devices;
+use super::document::Value;
+use super::table::{self, Table, not_among};
+use super::{check_name, cycle};
+use crate::core::unit::{Measure, Unit};
+use crate::core::{Formula, Gas, WaterModel};
+use crate::engine::{
+    Basis, Binding, ChannelSettings, Input, Inputs, Quantity, Recipe, Role, Slot, Source, Tolerance,
+};
+use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Name, Reading};
+
+const MOST_CHANNELS: usize = 5000;
+const MOST_SURFACES: usize = 64;
+const MOST_EXTRAS: usize = 200;
+const LONGEST_LABEL: usize = 200;
+
+/// A channel before its alarm rules are known.
+pub struct Draft {
+    pub name: Name,
+    /// `None` if the channel has a mistake already noted.
+    pub settings: Option<ChannelSettings>,
+    /// What a rule can watch here.
+    pub quantities: Vec<Quantity>,
+}
+
+impl Draft {
+    pub fn finish(self) -> Option<ChannelSettings> {
+        let mut settings = self.settings?;
+        let watched = settings.rules.iter().filter_map(|rule| {
+            if let Quantity::Field(field) = rule.quantity { Some(field) } else { None }
+        });
+        settings.recipe.wanted =
+            settings.published.union(FieldSet::of(&watched.collect::<Vec<_>>()));
+        Some(settings)
+    }
+}
+
+/// An input as written, before its point is claimed.
+#[derive(Clone)]
+enum Given {
+    Constant(Measure),
+    Point(Name, Name),
+    /// On a device that has a mistake of its own.
+    Unknown,
+}
+
+pub fn read_all(root: &mut Table<'_>, devices: &mut Devices) -> Vec<Draft> {
+    let tables = root.named("channel", MOST_CHANNELS);
+    if tables.is_empty() && !root.is_spoiled() {
+        // `read` and `check --connect` are of use before there is any channel.
+        root.warn(
+            "channel",
+            "there is none, so nothing is measured; add [channel.NAME] with device = \"…\"",
+        );
+    }
+    let draft = |(name, mut table): (Name, Table<'_>)| {
+        let (settings, quantities) = read(&name, &mut table, devices).unzip();
+        Draft { name, settings, quantities: quantities.unwrap_or_default() }
+    };
+    tables.into_iter().map(draft).collect()
+}
+
+fn read(
+    name: &Name,
+    table: &mut Table<'_>,
+    devices: &mut Devices,
+) -> Option<(ChannelSettings, Vec<Quantity>)> {
+    if **name == *GATEWAY_CHANNEL {
+        table.refuse("", "this name is kept for the gateway's own alarms; choose another");
+    }
+    let label = table.parsed("label", |label| {
+        if label.chars().count() <= LONGEST_LABEL {
+            Ok(label.to_owned())
+        } else {
+            Err(format!("is longer than {LONGEST_LABEL} characters"))
+        }
+    });
+    let (inputs, basis) = read_inputs(table, devices);
+    let mut wanted: Vec<(Name, Role, Given)> = inputs
+        .into_iter()
+        .map(|(input, given)| (input.name().into(), Role::Input(input), given))
+        .collect();
+    let surfaces = table.list("surfaces", MOST_SURFACES, |value| {
+        let text = value_text(value, Input::Temperature)?;
+        Ok((Name::from(&*text), Role::Surface, resolve(&text, Some(Input::Temperature), devices)?))
+    });
+    let has_surfaces = surfaces.as_ref().is_some_and(|surfaces| !surfaces.is_empty());
+    wanted.extend(surfaces.unwrap_or_default());
+    wanted.extend(read_extras(table, devices));
+    let mut cycle_table = table.table_or_empty("cycle");
+    let phase = cycle_table.parsed("point", |text| resolve(text, None, devices));
+    let has_peroxide = basis.is_none_or(|basis| basis.peroxide.is_some());
+    let cycle = cycle::read(&mut cycle_table, has_peroxide);
+    wanted.extend(
+        phase
+            .filter(|_| cycle.is_some())
+            .map(|given| ("cycle.point".into(), Role::CyclePhase, given)),
+    );
+    let tolerances = read_tolerances(table, basis, has_surfaces);
+    let formula = if table.flag("ideal_gas") == Some(true) {
+        Formula::SonntagIdeal
+    } else {
+        Formula::Sonntag
+    };
+    let model = WaterModel::new(formula, table.parsed("gas", Gas::parse).unwrap_or(Gas::AIR));
+    let forecast_window =
+        table.duration("forecast_window", Duration::from_secs(1)..=Duration::from_secs(3600));
+    let asked = table.list("publish", 100, |value| {
+        let text = table::text(value)?;
+        Field::from_name(&text).ok_or_else(|| {
+            not_among(
+                &text,
+                "a field (points go in `extra`)",
+                Field::ALL.iter().map(|field| field.name()),
+            )
+        })
+    });
+
+    let basis = basis?;
+    let mut fields = basis.fields(has_surfaces, !tolerances.is_empty());
+    if fields.contains(Field::ColdestRs) {
+        fields = fields.union(FieldSet::of(&[Field::TimeToSaturation]));
+    }
+    if cycle.is_some() {
+        fields = fields.union(FieldSet::of(&[Field::Dose]));
+    }
+    let asked = FieldSet::of(&asked.unwrap_or_default());
+    if let Some(field) = asked.without(fields).iter().next() {
+        table.refuse("publish", format!("this channel's inputs do not give {field}; remove it"));
+    }
+    let recipe = Recipe { basis, model, wanted: FieldSet::USUAL, noisy: true, tolerances };
+    check_constants(table, &recipe, &wanted);
+    let bind = |(name, role, given): (Name, Role, Given)| {
+        let source = match given {
+            Given::Constant(measure) => Source::Constant(measure),
+            Given::Point(device, point) => Source::Point(devices.claim(&device, &point)?),
+            Given::Unknown => return None,
+        };
+        Some(Binding { name, role, source })
+    };
+    let bindings: Vec<Binding> = wanted.into_iter().map(bind).collect::<Option<_>>()?;
+    let supplier =
+        |input| bindings.iter().find(|binding| binding.role == Role::Input(input))?.point();
+    let main = [Input::H2o2, basis.water]
+        .into_iter()
+        .chain(basis.peroxide)
+        .find_map(supplier)
+        .or(bindings.iter().find_map(Binding::point));
+    let Some(main) = main.cloned() else {
+        table.refuse(
+            "",
+            "every input is a constant, so there is nothing to poll; add device = \"…\"",
+        );
+        return None;
+    };
+    let settings = ChannelSettings {
+        name: name.clone(),
+        label: label.unwrap_or_else(|| name.to_string()),
+        recipe,
+        bindings,
+        main_device: main.device,
+        interval: main.interval,
+        published: fields.intersection(FieldSet::USUAL).union(asked),
+        rules: Vec::new(),
+        forecast_window: forecast_window.unwrap_or(Duration::from_secs(30)),
+        cycle,
+    };
+    let quantities = quantities(&settings, fields, devices);
+    Some((settings, quantities))
+}
+
+/// The inputs that the basis uses. A key on the channel outranks the device's points.
+fn read_inputs(
+    table: &mut Table<'_>,
+    devices: &Devices,
+) -> (BTreeMap<Input, Given>, Option<Basis>) {
+    let device = table.parsed("device", |name| devices.get(name)).flatten();
+    let mut unsure = table.has("device") && device.is_none();
+    let mut inputs = BTreeMap::new();
+    for &input in Input::ALL {
+        match table
+            .value(input.name(), |value| resolve(&value_text(value, input)?, Some(input), devices))
+        {
+            Some(given) => drop(inputs.insert(input, given)),
+            None => unsure |= table.has(input.name()),
+        }
+    }
+    let explicit: Vec<Input> = inputs.keys().copied().collect();
+    let water_given = Input::WATER.iter().any(|water| explicit.contains(water));
+    for point in device.iter().flat_map(|device| {
+        device.settings.points.iter().map(|point| (&device.settings.name, &point.name))
+    }) {
+        if let Some(input) =
+            Input::from_name(point.1).filter(|input| !(water_given && Input::WATER.contains(input)))
+        {
+            inputs.entry(input).or_insert_with(|| Given::Point(point.0.clone(), point.1.clone()));
+        }
+    }
+    inputs
+        .entry(Input::Pressure)
+        .or_insert(Given::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }));
+    let offered: Vec<Input> = inputs.keys().copied().collect();
+    let basis = (!unsure)
+        .then(|| table.check("", Basis::choose(&offered, |input| format!("`{input}`"))))
+        .flatten();
+    inputs.retain(|&input, given| {
+        let used = basis.is_some_and(|basis| basis.uses(input));
+        match (used, explicit.contains(&input), &*given) {
+            (false, true, _) if basis.is_some() => table
+                .warn(input.name(), "is not used: the other inputs already fix the vapour state"),
+            (true, false, Given::Point(device, point)) => drop(
+                table.check("device", resolve(&format!("{device}.{point}"), Some(input), devices)),
+            ),
+            _ => {}
+        }
+        used
+    });
+    (inputs, basis)
+}
+
+fn value_text(value: Value, input: Input) -> Result<String, String> {
+    table::text(value).map_err(|_| {
+        format!(
+            "write \"device.point\", or a constant with its unit in quotes, such as \"20 {}\"",
+            input.usual_unit()
+        )
+    })
+}
+
+/// Reads `device.point`, or a constant where `input` says what it would be.
+fn resolve(text: &str, input: Option<Input>, devices: &Devices) -> Result<Given, String> {
+    if let Some(input) = input.filter(|_| !text.starts_with(|c: char| c.is_ascii_alphabetic())) {
+        let measure = Measure::parse(text, input.implied_unit())?;
+        return input.check_unit(measure.unit).map(|()| Given::Constant(measure));
+    }
+    let Some((device, point)) = devices.find(text)? else { return Ok(Given::Unknown) };
+    match (input, point.unit.or(input.and_then(Input::implied_unit))) {
+        (Some(input), Some(unit)) => {
+            input.check_unit(unit).map_err(|error| format!("{text}: {error}"))?
+        }
+        (Some(input), None) if !device.is_text => {
+            return Err(format!(
+                "{text} has no unit; add one to the point, such as unit = \"{}\"",
+                input.usual_unit()
+            ));
+        }
+        _ => {}
+    }
+    Ok(Given::Point(device.settings.name.clone(), point.name.clone()))
+}
+
+fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<(Name, Role, Given)> {
+    let mut table = channel.table_or_empty("extra");
+    let names = table.keys(MOST_EXTRAS);
+    let extra = |name: String| {
+        let given = table
+            .parsed(&name, |text| check_name(&name).and_then(|_| resolve(text, None, devices)))?;
+        if Field::from_name(&name).is_some()
+            || Input::from_name(&name).is_some()
+            || Reading::RESERVED.contains(&&*name)
+        {
+            table.refuse(&name, "a reading already uses this name; choose another");
+        }
+        Some((name.into(), Role::Extra, given))
+    };
+    names.into_iter().filter_map(extra).collect()
+}
+
+fn read_tolerances(
+    channel: &mut Table<'_>,
+    basis: Option<Basis>,
+    has_surfaces: bool,
+) -> Vec<Tolerance> {
+    let mut table = channel.table_or_empty("tolerance");
+    let read = |input: Option<Input>| {
+        let key = input.map_or("surfaces", Input::name);
+        let applies =
+            input.map_or(has_surfaces, |input| basis.is_none_or(|basis| basis.rests_on(input)));
+        table.parsed(key, |text| {
+            if applies {
+                Tolerance::parse(input, text)
+            } else {
+                Err("RS does not depend on this here; remove it".into())
+            }
+        })
+    };
+    Input::ALL.iter().copied().map(Some).chain([None]).filter_map(read).collect()
+}
+
+/// A constant out of range would otherwise fault every reading.
+fn check_constants(table: &Table<'_>, recipe: &Recipe, wanted: &[(Name, Role, Given)]) {
+    let mut inputs = Inputs::default();
+    for (_, role, given) in wanted {
+        match (role, given) {
+            (Role::Input(input), Given::Constant(measure)) => {
+                inputs.set(Slot::Input(*input), Some(*measure))
+            }
+            (Role::Surface, Given::Constant(measure)) => inputs.surfaces.push(Some(*measure)),
+            _ => {}
+        }
+    }
+    for (slot, reason) in recipe.derive(&inputs).refused {
+        table.refuse(if let Slot::Input(input) = slot { input.name() } else { "surfaces" }, reason);
+    }
+}
+
+fn quantities(channel: &ChannelSettings, fields: FieldSet, devices: &Devices) -> Vec<Quantity> {
+    let names = channel.devices();
+    let used = || names.iter().filter_map(|name| devices.get(name).ok().flatten());
+    let extras = channel
+        .bindings
+        .iter()
+        .filter(|binding| binding.role == Role::Extra)
+        .map(|binding| Quantity::Extra(binding.name.clone()));
+    let special = [
+        (true, Quantity::InputFault),
+        (fields.contains(Field::ProbeRs), Quantity::ProbeDrift),
+        (used().any(|device| device.settings.identity.vitality.is_some()), Quantity::Vitality),
+        (used().any(|device| device.reports_calibration()), Quantity::CalibrationExpired),
+    ];
+    fields
+        .iter()
+        .map(Quantity::Field)
+        .chain(extras)
+        .chain(special.into_iter().filter_map(|(has, quantity)| has.then_some(quantity)))
+        .collect()
+}

@@ -1,0 +1,219 @@
+//! From a TOML file to the settings that each module owns, with every mistake reported at once.
+
+mod alarm;
+mod bus;
+mod channel;
+mod cycle;
+mod document;
+mod output;
+mod point;
+pub mod profile;
+mod secret;
+mod table;
+#[cfg(test)]
+mod tests;
+mod web;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use bus::parse_host;
+pub use secret::Secrets;
+use sha2::{Digest, Sha256};
+
+use self::document::{Node, Place};
+use self::table::Table;
+use crate::acquire::{BusSettings, Point};
+use crate::core::unit::{parse_number, split_number};
+use crate::model::{Name, is_valid_name};
+use crate::publish::{influx, mqtt};
+use crate::store::Output;
+use crate::{engine, store};
+
+pub const DEFAULT_PATH: &str = "/etc/peroxd/peroxd.toml";
+const DAY: Duration = Duration::from_secs(86_400);
+const MOST_SHOWN: usize = 50;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Config {
+    pub gateway: Name,
+    pub data_dir: PathBuf,
+    pub limits: store::Limits,
+    /// Each device has only the points that a channel uses.
+    pub buses: Vec<BusSettings>,
+    /// The rest, by device, for `read`.
+    pub spare_points: BTreeMap<Name, Vec<Point>>,
+    pub engine: engine::Settings,
+    pub mqtt: Option<mqtt::Settings>,
+    pub influx: Option<influx::Settings>,
+    pub web: Option<crate::web::Settings>,
+    pub warnings: Vec<String>,
+}
+
+impl Config {
+    pub fn outputs(&self) -> Vec<Output> {
+        self.mqtt
+            .iter()
+            .map(|_| Output::Mqtt)
+            .chain(self.influx.iter().map(|_| Output::InfluxDb))
+            .collect()
+    }
+}
+
+/// Everything that is wrong with a config, each as `file:line: key: what to do`.
+#[derive(Debug, thiserror::Error)]
+pub struct Mistakes(pub Vec<String>);
+
+impl fmt::Display for Mistakes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0[..self.0.len().min(MOST_SHOWN)].join("\n"))?;
+        match self.0.len().saturating_sub(MOST_SHOWN) {
+            0 => Ok(()),
+            more => write!(f, "\n…and {more} more"),
+        }
+    }
+}
+
+/// What all the tables of one config share.
+struct Context {
+    /// Relative paths start here.
+    directory: PathBuf,
+    secrets: Secrets,
+    mistakes: RefCell<Vec<(Place, String)>>,
+    warnings: RefCell<Vec<String>>,
+    hasher: RefCell<Sha256>,
+}
+
+impl Context {
+    fn new(directory: &Path, secrets: Secrets) -> Self {
+        Self {
+            directory: directory.into(),
+            secrets,
+            mistakes: RefCell::default(),
+            warnings: RefCell::default(),
+            hasher: RefCell::default(),
+        }
+    }
+
+    /// Parses a file, which then counts towards the config's hash.
+    fn parse(&self, name: &str, bytes: &[u8]) -> Option<Node> {
+        self.hasher.borrow_mut().update(bytes);
+        document::parse(name, bytes)
+            .map_err(|mistakes| self.mistakes.borrow_mut().extend(mistakes))
+            .ok()
+    }
+
+    fn finish<T>(self, value: Option<T>) -> Result<T, Mistakes> {
+        let mut mistakes = self.mistakes.into_inner();
+        mistakes.sort_by(|a, b| a.0.cmp(&b.0));
+        mistakes.dedup();
+        let lines: Vec<String> =
+            mistakes.iter().map(|(place, text)| format!("{place}: {text}")).collect();
+        value.filter(|_| lines.is_empty()).ok_or(Mistakes(lines))
+    }
+}
+
+pub fn load(path: &Path, secrets: Secrets) -> Result<Config, Mistakes> {
+    let bytes = document::read(path).map_err(|reason| {
+        Mistakes(vec![format!("{reason}; name the config with --config FILE")])
+    })?;
+    parse(path, &bytes, secrets)
+}
+
+/// `path` names the text in messages, and anchors relative paths.
+pub fn parse(path: &Path, bytes: &[u8], secrets: Secrets) -> Result<Config, Mistakes> {
+    let context = Context::new(path.parent().unwrap_or(Path::new("")), secrets);
+    let config = context
+        .parse(&path.display().to_string(), bytes)
+        .map(|root| read_config(Table::root(root, &context), &context));
+    context.finish(config)
+}
+
+fn read_config(mut root: Table<'_>, context: &Context) -> Config {
+    let mut table = root.table_or_empty("gateway");
+    let gateway: Name =
+        table.parsed("name", check_name).unwrap_or_else(gateway_from_host_name).into();
+    let state_directory = std::env::var("STATE_DIRECTORY")
+        .ok()
+        .and_then(|list| list.split(':').next().map(PathBuf::from));
+    let data_dir = table.path("data_dir").or(state_directory).unwrap_or("/var/lib/peroxd".into());
+    let limits = store::Limits {
+        retention: table
+            .duration("retention", Duration::from_secs(1)..=36_500 * DAY)
+            .unwrap_or(90 * DAY),
+        max_bytes: table.parsed("max_store", parse_size).unwrap_or(1 << 30),
+    };
+    drop(table);
+
+    let mut devices = bus::Devices::read(&mut root);
+    let mut channels = channel::read_all(&mut root, &mut devices);
+    alarm::read_all(&mut root, &mut channels);
+    let probes = devices.probe_limits();
+    let (buses, spare_points) = devices.into_buses(context);
+    Config {
+        mqtt: root.table("mqtt").and_then(|table| output::read_mqtt(table, &gateway)),
+        influx: root.table("influxdb").and_then(|table| output::read_influx(table, &gateway)),
+        web: web::read(&mut root),
+        engine: engine::Settings {
+            channels: channels.into_iter().filter_map(channel::Draft::finish).collect(),
+            probes,
+            config_hash: hex::encode(context.hasher.take().finalize()),
+        },
+        gateway,
+        data_dir,
+        limits,
+        buses,
+        spare_points,
+        warnings: context.warnings.take(),
+    }
+}
+
+fn check_name(text: &str) -> Result<String, String> {
+    if is_valid_name(text) {
+        return Ok(text.into());
+    }
+    Err(format!(
+        "`{}` is not a name; use up to 64 letters, digits, `_` and `-`, starting with a letter",
+        text.escape_debug()
+    ))
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+fn gateway_from_host_name() -> String {
+    let name: String = host_name()
+        .replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-")
+        .chars()
+        .take(59)
+        .collect();
+    if is_valid_name(&name) { name } else { format!("host-{name}") }
+}
+
+fn parse_size(text: &str) -> Result<u64, String> {
+    let (number, unit) = split_number(text);
+    let sizes = [
+        ("kb", 1e3),
+        ("mb", 1e6),
+        ("gb", 1e9),
+        ("tb", 1e12),
+        ("kib", 1024.0),
+        ("mib", 1_048_576.0),
+        ("gib", 1_073_741_824.0),
+        ("tib", 1_099_511_627_776.0),
+    ];
+    let size = sizes
+        .iter()
+        .find(|size| size.0.eq_ignore_ascii_case(unit))
+        .ok_or(format!("`{text}` is not a size; write one such as \"500MiB\" or \"1GiB\""))?;
+    let bytes = parse_number(number)? * size.1;
+    if (1e6..=1e15).contains(&bytes) {
+        Ok(bytes as u64)
+    } else {
+        Err(format!("`{text}` is outside 1MB to 1000TB"))
+    }
+}

@@ -1,0 +1,154 @@
+//! `[mqtt]` and `[influxdb]`.
+
+use url::Url;
+
+use super::secret::{self, Secrets};
+use super::table::Table;
+use crate::model::{Name, Secret};
+use crate::publish::influx::{self, Target};
+use crate::publish::{Tls, mqtt};
+
+pub fn read_mqtt(mut table: Table<'_>, gateway: &Name) -> Option<mqtt::Settings> {
+    let url = read_url(&mut table, ["mqtt", "mqtts"], "mqtt://127.0.0.1:1883");
+    if url.as_ref().is_some_and(|url| url.path().len() > 1) {
+        table.refuse("url", "has a path; topics start with `prefix` instead");
+    }
+    let tls = read_tls(&mut table, url.as_ref());
+    let login = read_login(&mut table);
+    let prefix = table.parsed("prefix", |prefix| {
+        let odd = |c: char| {
+            "+#".contains(c)
+                || c.is_control()
+                || (c as u32 & 0xFFFE == 0xFFFE)
+                || ('\u{FDD0}'..='\u{FDEF}').contains(&c)
+        };
+        let bad = prefix.len() > 200
+            || prefix.starts_with('$')
+            || prefix.contains(odd)
+            || prefix.split('/').any(str::is_empty);
+        if bad {
+            Err("must be topic levels such as \"site/peroxd\": no +, #, leading $ or empty level"
+                .into())
+        } else {
+            Ok(prefix.to_owned())
+        }
+    });
+    let client_id = table.parsed("client_id", |id| {
+        let fits = (1..=200).contains(&id.len()) && id.chars().all(|c| c.is_ascii_graphic());
+        if fits {
+            Ok(id.to_owned())
+        } else {
+            Err("must be 1 to 200 ASCII characters, without spaces".into())
+        }
+    });
+    let legacy = table.parsed("version", |version| match version {
+        "5" | "5.0" => Ok(false),
+        "3.1.1" => Ok(true),
+        _ => Err("must be \"5\" or \"3.1.1\"".into()),
+    });
+    let (commands, backfill_rate) =
+        (table.flag("commands"), table.integer("backfill_rate", 1..=1_000_000));
+    let url = url?;
+    Some(mqtt::Settings {
+        host: url.host_str()?.to_owned(),
+        port: url.port().unwrap_or(if tls.is_some() { 8883 } else { 1883 }),
+        tls,
+        login,
+        client_id,
+        prefix: prefix.unwrap_or("peroxd".into()),
+        gateway: gateway.clone(),
+        legacy: legacy.unwrap_or(false),
+        commands: commands.unwrap_or(false),
+        backfill_rate: backfill_rate.unwrap_or(5000),
+    })
+}
+
+pub fn read_influx(mut table: Table<'_>, gateway: &Name) -> Option<influx::Settings> {
+    let url = read_url(&mut table, ["http", "https"], "http://127.0.0.1:8086");
+    let tls = read_tls(&mut table, url.as_ref());
+    let gzip = table.flag("gzip").unwrap_or(false);
+    let (database, retention_policy, login) =
+        (table.text("database"), table.text("retention_policy"), read_login(&mut table));
+    let (org, bucket, token) =
+        (table.text("org"), table.text("bucket"), secret::read(&mut table, "token"));
+    let is_v1 = database.is_some() || retention_policy.is_some() || login.is_some();
+    let target = match (database, bucket) {
+        (Some(name), None) if org.is_none() && token.is_none() && !name.is_empty() => {
+            Target::Database { name, retention_policy, login }
+        }
+        (None, Some(bucket)) if !is_v1 && !bucket.is_empty() => {
+            Target::Bucket { org: org.unwrap_or_default(), bucket, token }
+        }
+        _ => {
+            table.refuse("", "give database (with username and password_file) for InfluxDB 1.x, or else org, bucket and token_file for 2.x and 3");
+            return None;
+        }
+    };
+    Some(influx::Settings { url: url?, target, tls, gzip, gateway: gateway.clone() })
+}
+
+/// The URL is never repeated in a message: it may hold a password.
+fn read_url(table: &mut Table<'_>, schemes: [&str; 2], example: &str) -> Option<Url> {
+    table.require("url", &format!("\"{example}\""));
+    table.parsed("url", |text| match Url::parse(text) {
+        Ok(url)
+            if !url.username().is_empty()
+                || url.password().is_some()
+                || url.query().is_some()
+                || url.fragment().is_some() =>
+        {
+            Err("must hold no login and no query; use username with password_file, or token_file"
+                .into())
+        }
+        Ok(url)
+            if schemes.contains(&url.scheme())
+                && url.host_str().is_some_and(|host| !host.is_empty()) =>
+        {
+            Ok(url)
+        }
+        _ => Err(format!(
+            "must be a URL that starts with {}:// or {}://, such as \"{example}\"",
+            schemes[0], schemes[1]
+        )),
+    })
+}
+
+fn read_login(table: &mut Table<'_>) -> Option<(String, Secret)> {
+    let (user, password) = (table.text("username"), secret::read(table, "password"));
+    if password.is_some() {
+        table.require("username", "\"…\", to go with the password");
+    }
+    Some((user?, password.unwrap_or(Secret::new(""))))
+}
+
+fn read_tls(table: &mut Table<'_>, url: Option<&Url>) -> Option<Tls> {
+    const KEYS: [&str; 4] = ["ca_file", "cert_file", "key_file", "insecure_skip_verify"];
+    let skip = table.context.secrets == Secrets::Skip;
+    let [authorities, certificate, key] = [KEYS[0], KEYS[1], KEYS[2]].map(|key| {
+        let path = table.path(key).filter(|_| !skip)?;
+        table.check(key, secret::read_text(&path))
+    });
+    let skip_verification = table.flag(KEYS[3]).unwrap_or(false);
+    if !url?.scheme().ends_with('s') {
+        for key in KEYS.into_iter().filter(|key| table.has(key)) {
+            table.refuse(
+                key,
+                format!("has no effect without TLS; start the url with {}s://", url?.scheme()),
+            );
+        }
+        return None;
+    }
+    if table.has("cert_file") != table.has("key_file") {
+        table.refuse("", "a client certificate needs both cert_file and key_file");
+    }
+    if skip_verification {
+        table
+            .warn(KEYS[3], "anyone on the network can now pose as the server; use ca_file instead");
+    }
+    let tls =
+        Tls { authorities, identity: certificate.zip(key.map(Secret::new)), skip_verification };
+    if tls.authorities.is_some() || tls.identity.is_some() {
+        table.check(if tls.identity.is_some() { "cert_file" } else { "ca_file" }, tls.connector());
+    }
+    Some(tls)
+}

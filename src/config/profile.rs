@@ -1,0 +1,73 @@
+//! Instrument profiles: the keys of a device, kept in a file of their own.
+
+use std::path::Path;
+
+use super::document::{self, Node};
+use super::table::{Table, not_among};
+use super::{Context, Mistakes, Secrets, bus};
+use crate::acquire::{DeviceSettings, Protocol};
+
+macro_rules! built_in {
+    ($($name:literal),+) => { &[$(($name, include_str!(concat!("../../config/profiles/", $name, ".toml")))),+] };
+}
+
+pub const BUILT_IN: &[(&str, &str)] = built_in![
+    "vaisala-hpp272",
+    "vaisala-hpp271",
+    "vaisala-hmp",
+    "vaisala-dmp",
+    "vaisala-hmp60",
+    "vaisala-indigo500",
+    "vaisala-text-humidity",
+    "vaisala-text-dewpoint",
+    "vaisala-text-barometer",
+    "waveshare-ai8ch",
+    "moxa-e1240"
+];
+/// Instruments that share another's map.
+const ALIASES: [(&str, &str); 3] = [
+    ("vaisala-hmp110", "vaisala-hmp60"),
+    ("vaisala-indigo510", "vaisala-indigo500"),
+    ("vaisala-indigo520", "vaisala-indigo500"),
+];
+
+/// `Ok(None)` means that the file's own mistakes have been noted.
+pub(super) fn load(name: &str, context: &Context) -> Result<Option<Node>, String> {
+    let name = ALIASES.iter().find(|alias| alias.0 == name).map_or(name, |alias| alias.1);
+    if let Some((name, text)) = BUILT_IN.iter().find(|profile| profile.0 == name) {
+        return Ok(document::parse(&format!("built-in profile {name}"), text.as_bytes()).ok());
+    }
+    if !name.contains(['/', '.']) {
+        let names = BUILT_IN.iter().map(|profile| profile.0).chain(ALIASES.map(|alias| alias.0));
+        return Err(not_among(name, "a built-in profile, or a path ending in .toml", names));
+    }
+    let path = context.directory.join(name);
+    Ok(context.parse(&path.display().to_string(), &document::read(&path)?))
+}
+
+/// A built-in Modbus profile, and how `scan` knows its instrument.
+pub struct Recognizable {
+    pub name: &'static str,
+    pub products: Vec<String>,
+    pub device: DeviceSettings,
+}
+
+pub fn recognizable() -> Result<Vec<Recognizable>, Mistakes> {
+    let context = Context::new(Path::new(""), Secrets::Skip);
+    let read = |&(name, _): &(&'static str, &str)| {
+        let node = load(name, &context).ok()??;
+        let mut table = Table::root(node, &context);
+        let products = table.list("products", 100, super::table::text).unwrap_or_default();
+        if products.is_empty() {
+            table.abandon();
+            return None;
+        }
+        Some(Recognizable {
+            name,
+            products,
+            device: bus::read_device("probe".into(), &mut table, Protocol::ModbusRtu).settings,
+        })
+    };
+    let profiles = BUILT_IN.iter().filter_map(read).collect();
+    context.finish(Some(profiles))
+}

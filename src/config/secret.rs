@@ -1,0 +1,71 @@
+//! Secrets come from a file, the environment or systemd, and never from the config itself.
+
+use std::path::Path;
+
+use super::document;
+use super::table::Table;
+use crate::model::Secret;
+
+/// Whether a command needs the secrets.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Secrets {
+    Need,
+    /// Credentials that only the service gets are a warning.
+    Check,
+    /// They are left empty, so that a user who may not read them can still ask for the status.
+    Skip,
+}
+
+/// Reads whichever of `STEM_file`, `STEM_env` and `STEM_credential` is given.
+pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
+    let [file_key, env_key, credential_key] =
+        ["file", "env", "credential"].map(|source| format!("{stem}_{source}"));
+    if table.has(stem) {
+        table.value(stem, |_| Err::<(), _>(format!("a secret does not belong in the config; use {file_key}, {env_key} or {credential_key}")));
+    }
+    let mode = table.context.secrets;
+    let (key, found) =
+        match (table.path(&file_key), table.text(&env_key), table.text(&credential_key)) {
+            (None, None, None) => return None,
+            (Some(_), None, None) | (None, Some(_), None) | (None, None, Some(_))
+                if mode == Secrets::Skip =>
+            {
+                return Some(Secret::new(""));
+            }
+            (Some(path), None, None) => (file_key, read_text(&path)),
+            // The name is not repeated: it may be the secret itself, pasted in by mistake.
+            (None, Some(name), None) => (
+                env_key,
+                std::env::var(name).map_err(|_| "that environment variable is not set".into()),
+            ),
+            (None, None, Some(name)) => match std::env::var_os("CREDENTIALS_DIRECTORY") {
+                Some(directory) => (credential_key, read_text(&Path::new(&directory).join(name))),
+                None if mode == Secrets::Check => {
+                    table.warn(
+                        &credential_key,
+                        "only the service gets systemd credentials, so this one is not checked",
+                    );
+                    return Some(Secret::new(""));
+                }
+                None => (
+                    credential_key,
+                    Err("systemd passed no credentials; add LoadCredential= to the unit".into()),
+                ),
+            },
+            _ => (
+                file_key.clone(),
+                Err(format!("give only one of {file_key}, {env_key} and {credential_key}")),
+            ),
+        };
+    let checked = found.and_then(|text| match text.trim_end_matches('\n') {
+        "" => Err("the secret is empty".into()),
+        line if line.contains(char::is_control) => Err("the secret must be a single line".into()),
+        line => Ok(Secret::new(line)),
+    });
+    // A stand-in keeps "it is missing" from being added to the real mistake.
+    table.check(&key, checked).or(Some(Secret::new("")))
+}
+
+pub fn read_text(path: &Path) -> Result<String, String> {
+    document::read(path).map(|bytes| crate::encoding::decode(&bytes))
+}

@@ -1,0 +1,305 @@
+//! Reads typed values out of a table, noting each mistake and going on.
+//!
+//! A getter gives `None` for a key that is absent or wrong. Keys that nobody has asked for when
+//! the table is dropped are mistakes, so a reader asks for every key before it gives up.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::document::{self, Node, Place, Value};
+use super::{Context, check_name};
+use crate::model::{Keyword, Name, format_duration, parse_duration};
+
+pub struct Table<'a> {
+    pub context: &'a Context,
+    path: String,
+    place: Place,
+    entries: Vec<(String, Node)>,
+    /// With the place of each that was there.
+    asked: Vec<(String, Option<Place>)>,
+    /// A value in it was wrong, so further complaints might only be echoes.
+    spoiled: std::cell::Cell<bool>,
+}
+
+impl<'a> Table<'a> {
+    pub fn root(node: Node, context: &'a Context) -> Self {
+        Self::new(context, String::new(), node)
+    }
+
+    fn new(context: &'a Context, path: String, node: Node) -> Self {
+        let entries = if let Value::Table(entries) = node.value { entries } else { Vec::new() };
+        Self { context, path, place: node.place, entries, asked: Vec::new(), spoiled: false.into() }
+    }
+
+    fn describe(&self, key: &str, text: &str) -> (Place, String) {
+        let asked =
+            self.asked.iter().find(|asked| asked.0 == key).and_then(|asked| asked.1.as_ref());
+        let place =
+            asked.or(self.entries.iter().find(|entry| entry.0 == key).map(|entry| &entry.1.place));
+        let path = self.path_to(key);
+        (
+            place.unwrap_or(&self.place).clone(),
+            if path.is_empty() { text.into() } else { format!("{path}: {text}") },
+        )
+    }
+
+    fn path_to(&self, key: &str) -> String {
+        let dot = if self.path.is_empty() || key.is_empty() { "" } else { "." };
+        format!("{}{dot}{}", self.path, key.escape_debug())
+    }
+
+    /// Notes a mistake at `key`, or at the table itself for `""`.
+    pub fn refuse(&self, key: &str, text: impl AsRef<str>) {
+        self.spoiled.set(true);
+        self.context.mistakes.borrow_mut().push(self.describe(key, text.as_ref()));
+    }
+
+    pub fn warn(&self, key: &str, text: impl AsRef<str>) {
+        let (place, text) = self.describe(key, text.as_ref());
+        self.context.warnings.borrow_mut().push(format!("{place}: {text}"));
+    }
+
+    pub fn is_spoiled(&self) -> bool {
+        self.spoiled.get()
+    }
+
+    pub fn check<T>(&self, key: &str, result: Result<T, String>) -> Option<T> {
+        result.map_err(|text| self.refuse(key, text)).ok()
+    }
+
+    /// Whether the key was given, rightly or not.
+    pub fn has(&self, key: &str) -> bool {
+        self.entries.iter().any(|entry| entry.0 == key)
+            || self.asked.iter().any(|asked| asked.0 == key && asked.1.is_some())
+    }
+
+    pub fn require(&self, key: &str, example: &str) {
+        if !self.has(key) {
+            self.refuse(key, format!("missing; add {key} = {example}"));
+        }
+    }
+
+    pub fn fill_in(&mut self, defaults: &Node) {
+        if let Value::Table(defaults) = &defaults.value {
+            document::fill_in(&mut self.entries, defaults);
+        }
+    }
+
+    /// Stops the remaining keys from being called unknown, where an earlier mistake hides their meaning.
+    pub fn abandon(&mut self) {
+        self.entries.clear();
+    }
+
+    fn take(&mut self, key: &str) -> Option<Node> {
+        let node = self
+            .entries
+            .iter()
+            .position(|entry| entry.0 == key)
+            .map(|index| self.entries.remove(index).1);
+        self.asked.push((key.into(), node.as_ref().map(|node| node.place.clone())));
+        node
+    }
+
+    pub fn value<T>(
+        &mut self,
+        key: &str,
+        read: impl FnOnce(Value) -> Result<T, String>,
+    ) -> Option<T> {
+        let node = self.take(key)?;
+        self.check(key, read(node.value))
+    }
+
+    pub fn text(&mut self, key: &str) -> Option<String> {
+        self.value(key, text)
+    }
+
+    pub fn parsed<T>(
+        &mut self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
+        self.value(key, |value| parse(&text(value)?))
+    }
+
+    pub fn flag(&mut self, key: &str) -> Option<bool> {
+        self.value(key, |value| {
+            if let Value::Flag(flag) = value {
+                Ok(flag)
+            } else {
+                Err("must be true or false, without quotes".into())
+            }
+        })
+    }
+
+    pub fn number(&mut self, key: &str) -> Option<f64> {
+        self.value(key, number)
+    }
+
+    pub fn integer<T>(&mut self, key: &str, range: RangeInclusive<T>) -> Option<T>
+    where
+        T: TryFrom<i64> + PartialOrd + std::fmt::Display,
+    {
+        self.value(key, |value| {
+            let number = number(value)?;
+            let whole = T::try_from(number as i64)
+                .ok()
+                .filter(|whole| number.fract() == 0.0 && range.contains(whole));
+            whole.ok_or(format!(
+                "{number} is not allowed; write a whole number from {} to {}",
+                range.start(),
+                range.end()
+            ))
+        })
+    }
+
+    pub fn keyword<T: Keyword>(&mut self, key: &str) -> Option<T> {
+        self.parsed(key, |text| {
+            let found = T::ALL.iter().find(|keyword| keyword.name().eq_ignore_ascii_case(text));
+            found.copied().ok_or_else(|| {
+                not_among(text, "known", T::ALL.iter().map(|keyword| keyword.name()))
+            })
+        })
+    }
+
+    pub fn duration(&mut self, key: &str, range: RangeInclusive<Duration>) -> Option<Duration> {
+        self.value(key, |value| {
+            let Value::Text(text) = value else {
+                return Err("needs a unit, in quotes, such as \"500ms\" or \"3s\"".into());
+            };
+            let (least, most) = (format_duration(*range.start()), format_duration(*range.end()));
+            Some(parse_duration(&text)?)
+                .filter(|duration| range.contains(duration))
+                .ok_or(format!("`{text}` is outside {least} to {most}"))
+        })
+    }
+
+    pub fn path(&mut self, key: &str) -> Option<PathBuf> {
+        let path = self.parsed(key, |text| {
+            if text.is_empty() {
+                Err("is empty; give a path".into())
+            } else {
+                Ok(PathBuf::from(text))
+            }
+        })?;
+        Some(self.context.directory.join(path))
+    }
+
+    /// A list; one value alone counts as a list of one.
+    pub fn list<T>(
+        &mut self,
+        key: &str,
+        most: usize,
+        read: impl Fn(Value) -> Result<T, String>,
+    ) -> Option<Vec<T>> {
+        self.value(key, |value| match value {
+            Value::List(items) if items.len() > most => {
+                Err(format!("has {} entries; the limit is {most}", items.len()))
+            }
+            Value::List(items) => items.into_iter().map(|item| read(item.value)).collect(),
+            single => Ok(vec![read(single)?]),
+        })
+    }
+
+    fn child(&self, key: &str, node: Node) -> Option<Self> {
+        let path = self.path_to(key);
+        if let Value::Table(_) = node.value {
+            return Some(Self::new(self.context, path, node));
+        }
+        self.context.mistakes.borrow_mut().push((
+            node.place,
+            format!("{path}: must be a table; write [{path}], with its keys below"),
+        ));
+        None
+    }
+
+    pub fn table(&mut self, key: &str) -> Option<Self> {
+        let node = self.take(key)?;
+        self.child(key, node)
+    }
+
+    pub fn table_or_empty(&mut self, key: &str) -> Self {
+        let empty = Node { place: self.place.clone(), value: Value::Table(Vec::new()) };
+        self.table(key).unwrap_or_else(|| Self::new(self.context, self.path_to(key), empty))
+    }
+
+    /// One inline table, or a list of them.
+    pub fn tables(&mut self, key: &str) -> Vec<Self> {
+        let items = match self.take(key) {
+            Some(Node { value: Value::List(items), .. }) => items,
+            single => Vec::from_iter(single),
+        };
+        items.into_iter().filter_map(|item| self.child(key, item)).collect()
+    }
+
+    /// The keys not yet read, for a table whose keys the user chooses.
+    pub fn keys(&mut self, most: usize) -> Vec<String> {
+        if self.entries.len() > most {
+            self.refuse("", format!("has {} entries; the limit is {most}", self.entries.len()));
+            self.abandon();
+        }
+        self.entries.iter().map(|entry| entry.0.clone()).collect()
+    }
+
+    /// The tables under `key`, as in `[key.NAME]`.
+    pub fn named(&mut self, key: &str, most: usize) -> Vec<(Name, Self)> {
+        let mut group = self.table_or_empty(key);
+        group.keys(most);
+        let mut tables = Vec::new();
+        for (name, node) in std::mem::take(&mut group.entries) {
+            if let Some(table) = group.child(&name, node) {
+                table.check("", check_name(&name));
+                tables.push((name.into(), table));
+            }
+        }
+        tables
+    }
+}
+
+impl Drop for Table<'_> {
+    fn drop(&mut self) {
+        for (key, node) in self.entries.iter().take(100) {
+            let text =
+                not_among(key, "a key here", self.asked.iter().map(|asked| asked.0.as_str()));
+            self.context
+                .mistakes
+                .borrow_mut()
+                .push((node.place.clone(), format!("{}: {text}", self.path_to(key))));
+        }
+    }
+}
+
+pub fn text(value: Value) -> Result<String, String> {
+    if let Value::Text(text) = value { Ok(text) } else { Err("must be text, in quotes".into()) }
+}
+
+pub fn number(value: Value) -> Result<f64, String> {
+    match value {
+        Value::Number(number) if number.is_finite() => Ok(number),
+        _ => Err("must be a finite number, without quotes or a unit".into()),
+    }
+}
+
+pub fn pair<T>(
+    value: Value,
+    example: &str,
+    read: impl Fn(Value) -> Result<T, String>,
+) -> Result<[T; 2], String> {
+    let Value::List(items) = value else { return Err(format!("must be a list such as {example}")) };
+    let [first, second] = <[Node; 2]>::try_from(items)
+        .map_err(|_| format!("must have two entries, such as {example}; decimals take a point"))?;
+    Ok([read(first.value)?, read(second.value)?])
+}
+
+/// Says that `given` is not `what`, with the nearest of `known`, or else the first few.
+pub fn not_among<'a>(given: &str, what: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let (known, given): (Vec<&str>, String) =
+        (known.take(500).collect(), given.chars().take(80).flat_map(char::escape_debug).collect());
+    let likeness = |name: &str| strsim::jaro_winkler(&given.to_lowercase(), &name.to_lowercase());
+    let remedy = match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) if likeness(nearest) > 0.85 => format!("did you mean `{nearest}`?"),
+        Some(_) => format!("use one of {}", known[..known.len().min(40)].join(", ")),
+        None => "there are none".into(),
+    };
+    format!("`{given}` is not {what}; {remedy}")
+}

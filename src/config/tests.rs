@@ -1,0 +1,174 @@
+use super::*;
+use crate::engine::Limit;
+
+const PROBE: &str = r#"
+[bus.line]
+protocol = "modbus-rtu"
+port = "/dev/ttyUSB0"
+[device.probe]
+bus = "line"
+profile = "vaisala-hpp272"
+[channel.isolator]
+device = "probe"
+"#;
+
+fn parsed(text: &str) -> Result<Config, Mistakes> {
+    parse("site.toml".as_ref(), text.as_bytes(), Secrets::Skip)
+}
+
+/// The mistakes that `PROBE` has with `more` after it, which starts on line 10.
+fn mistakes(more: &str) -> String {
+    parsed(&format!("{PROBE}{more}")).unwrap_err().to_string()
+}
+
+#[test]
+fn the_example_is_valid_as_shipped_and_with_every_option_uncommented() {
+    let example = include_str!("../../config/peroxd.toml");
+    assert_eq!(parsed(example).unwrap().warnings, [""; 0]);
+    let uncomment = |line: &'static str| {
+        line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line)
+    };
+    let full = parsed(&example.lines().map(uncomment).collect::<Vec<_>>().join("\n")).unwrap();
+    assert!(full.mqtt.is_some() && full.influx.is_some() && full.buses.len() == 2);
+}
+
+#[test]
+fn every_built_in_profile_loads_and_names_its_source() {
+    for (name, text) in profile::BUILT_IN {
+        let protocol = if text.contains("text = true") { "text" } else { "modbus-rtu" };
+        let config = parsed(&format!(
+            "bus.b = {{ protocol = '{protocol}', port = 'p' }}\ndevice.d = {{ bus = 'b', profile = '{name}' }}"
+        ));
+        assert!(
+            !config.unwrap().spare_points["d"].is_empty() && text.contains("\nsource = "),
+            "{name}"
+        );
+    }
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config/profiles")).unwrap();
+    assert_eq!(files.count(), profile::BUILT_IN.len());
+}
+
+#[test]
+fn all_mistakes_are_told_at_once_with_file_line_key_and_remedy() {
+    let told = mistakes(
+        "presure = '1 bara'\nsurfaces = ['probe.probe_temp']\n[mqtt]\nurl = 'tcp://x'\n[gateway]\nretention = 90",
+    );
+    assert_eq!(
+        told.lines().collect::<Vec<_>>(),
+        [
+            "site.toml:10: channel.isolator.presure: `presure` is not a key here; did you mean `pressure`?",
+            "site.toml:11: channel.isolator.surfaces: `probe_temp` is not a point of `probe`; did you mean `probe_temperature`?",
+            "site.toml:13: mqtt.url: must be a URL that starts with mqtt:// or mqtts://, such as \"mqtt://127.0.0.1:1883\"",
+            "site.toml:15: gateway.retention: needs a unit, in quotes, such as \"500ms\" or \"3s\"",
+        ]
+    );
+}
+
+#[test]
+fn each_usual_mistake_names_its_cause() {
+    for (more, cause) in [
+        ("pressure = '7 bar'", "absolute or gauge"),
+        ("pressure = '20 degC'", "pressure cannot be in °C"),
+        ("pressure = '-5 hPa'", "outside its range"),
+        ("label = “Isolator”", "site.toml:10: label: curly quotes"),
+        ("[alarm.near_saturation]\nabove = 85,5", "site.toml:11: above: a decimal comma"),
+        ("[alarm.near_saturation]\non_delay = 3s", "needs quotes"),
+        ("[alarm.near_saturaton]\nabove = 85", "did you mean `near_saturation`?"),
+        ("[alarm.cold]\nquantity = 'coldest_c'\nbelow = 5", "could never ring"),
+        ("[alarm.probe_drift]\non_delay = '5s'", "has no limit"),
+        ("[alarm.saturation]\nadd_uncertainty = true", "[channel.isolator.tolerance]"),
+        (
+            "[channel.bare]\nh2o2 = 'probe.h2o2'\ntemperature = '20 C'",
+            "add one of `rh`, `dew_point`",
+        ),
+        ("[channel.bare]\nrh = 'probe.rh'", "add `temperature`"),
+        ("[channel.gateway]\ndevice = 'probe'", "kept for the gateway"),
+        ("[channel.'a/b']\ndevice = 'probe'", "is not a name"),
+        ("extra = { rs_pct = 'probe.rs' }", "already uses this name"),
+        ("publish = ['frost_point_c']", "do not give frost_point_c"),
+        ("[device.probe.point]\nx = { address = 65535, type = 'f32' }", "from 0 to 65534"),
+        ("[device.d]\nbus = 'line'\nunit_id = 0\npoint.x.address = 0", "from 1 to 255"),
+        ("[device.d]\nbus = 'line'\ninterval = '1ms'\npoint.x.address = 0", "outside 10ms to 1d"),
+        ("[device.d]\nbus = 'line'\nprofile = 'vaisala-text-humidity'", "not for a modbus-rtu bus"),
+        ("surfaces = ['d.x']\n[device.d]\nbus = 'line'\npoint.x.address = 0", "d.x has no unit"),
+        ("[bus.twin]\nprotocol = 'text'\nport = '/dev/ttyUSB0'", "already has this port"),
+        ("[web]\nlisten = '0.0.0.0:9272'", "reading needs a credential"),
+        ("[mqtt]\nurl = 'mqtt://h'\nprefix = 'a/#'", "no +, #"),
+        ("[mqtt]\nurl = 'mqtt://h'\nca_file = 'ca.pem'", "mqtts://"),
+        ("[influxdb]\nurl = 'http://h'", "give database"),
+    ] {
+        let told = mistakes(more);
+        assert!(told.contains(cause) && told.lines().count() == 1, "{more}\n→ {told}");
+    }
+}
+
+#[test]
+fn a_secret_typed_into_the_config_is_refused_and_never_repeated() {
+    for more in [
+        "[mqtt]\nurl = 'mqtt://me:hunter2@h'",
+        "[mqtt]\nurl = 'mqtt://h'\npassword = 'hunter2'",
+        "[mqtt]\npassword = hunter2",
+    ] {
+        assert!(!mistakes(more).contains("hunter2"), "{more}");
+    }
+}
+
+#[test]
+fn every_way_of_saving_the_file_gives_the_same_config() {
+    let text = format!("{PROBE}label = \"Abfüllung – 20 °C\"\n");
+    let wide = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
+        format!("{mark}{text}").encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+    };
+    let expected = parsed(&text).unwrap().engine.channels;
+    for bytes in [
+        format!("\u{feff}{text}").into_bytes(),
+        text.replace('\n', "\r\n").into_bytes(),
+        encoding_rs::WINDOWS_1252.encode(&text).0.into_owned(),
+        wide("\u{feff}", u16::to_le_bytes),
+        wide("\u{feff}", u16::to_be_bytes),
+        wide("", u16::to_le_bytes),
+    ] {
+        assert_eq!(
+            parse("site.toml".as_ref(), &bytes, Secrets::Skip).unwrap().engine.channels,
+            expected
+        );
+    }
+}
+
+#[test]
+fn a_built_in_changed_for_one_channel_stays_as_it_was_on_the_others() {
+    let config = parsed(&format!("{PROBE}[channel.other]\ndevice = 'probe'\n[alarm.near_saturation]\nchannels = ['other']\nabove = 85")).unwrap();
+    let rule = |channel: usize| {
+        config.engine.channels[channel]
+            .rules
+            .iter()
+            .find(|rule| &*rule.name == "near_saturation")
+            .unwrap()
+    };
+    assert_eq!(
+        [rule(0).limit, rule(1).limit],
+        [Some(Limit::Above(90.0)), Some(Limit::Above(85.0))]
+    );
+    assert_eq!(rule(1).deadband, 2.0);
+}
+
+#[test]
+fn counts_and_rates_past_the_limits_are_refused() {
+    let devices = |count: usize, interval: &str| -> String {
+        (0..count)
+            .map(|n| {
+                format!(
+                    "[device.d{n}]\nbus = 'line'\ninterval = '{interval}'\npoint.x.address = 0\n"
+                )
+            })
+            .collect()
+    };
+    assert!(mistakes(&devices(5001, "1s")).contains("the limit is 5000"));
+    assert!(mistakes(&devices(201, "10ms")).contains("the limit is 20000"));
+    assert!(
+        load("/dev/zero".as_ref(), Secrets::Skip)
+            .unwrap_err()
+            .to_string()
+            .contains("limit of 4 MiB")
+    );
+}

@@ -1,0 +1,310 @@
+//! Wires buses, engine, store and outputs together, and runs them until told to stop.
+//!
+//! One thread runs all of it but the disk. Nothing in this loop waits for a disk or a network.
+
+mod buses;
+mod outputs;
+pub mod socket;
+mod systemd;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{MissedTickBehavior, timeout};
+
+use self::buses::Buses;
+use self::outputs::Outputs;
+use self::systemd::Systemd;
+use crate::config::{self, Config, Mistakes, Secrets};
+use crate::control::{Control, Request};
+use crate::engine::{Effects, Engine};
+use crate::model::{
+    Change, Condition, Event, EventKind, GatewayFault, Health, Sample, Severity, Snapshot, Stamp,
+    Timed,
+};
+use crate::store::{self, Store};
+use crate::{clock, web};
+
+const TICK: Duration = Duration::from_millis(100);
+const HEALTH_EVERY: Duration = Duration::from_secs(10);
+/// Slewing moves the clocks apart by far less than this in a tick.
+const LEAST_CLOCK_STEP_MS: i64 = 1000;
+const SAMPLE_QUEUE: usize = 1024;
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Sees each step's readings and events. It must not block.
+pub type Observer = Box<dyn FnMut(&Effects)>;
+
+struct Daemon {
+    config: Config,
+    engine: Engine,
+    effects: Effects,
+    store: Store,
+    control: Control,
+    buses: Buses,
+    outputs: Outputs,
+    web: Option<AbortHandle>,
+    observer: Option<Observer>,
+    systemd: Systemd,
+    readings: u64,
+    last_tick: Stamp,
+    health_due: Duration,
+}
+
+/// `source` is the file that SIGHUP reloads.
+pub async fn run(
+    config: Config,
+    source: Option<PathBuf>,
+    observer: Option<Observer>,
+) -> anyhow::Result<()> {
+    let listen = |kind| signal(kind).context("cannot listen for signals");
+    let (mut terminate, mut interrupt, mut hangup) = (
+        listen(SignalKind::terminate())?,
+        listen(SignalKind::interrupt())?,
+        listen(SignalKind::hangup())?,
+    );
+    let (store, mut saved) = Store::open(&config.data_dir, config.limits, config.outputs())?;
+    let (control, mut requests) = Control::new(store.clone());
+    let (sender, mut samples) = mpsc::channel(SAMPLE_QUEUE);
+    let (now, mut effects) = (clock::now(), Effects::default());
+    effects.events.push(Timed::new(
+        now,
+        EventKind::Start {
+            version: VERSION.into(),
+            config_hash: config.engine.config_hash.clone(),
+        },
+    ));
+    let mut daemon = Daemon {
+        outputs: Outputs::new(&mut saved),
+        engine: Engine::new(&config.engine, saved, now, &mut effects),
+        buses: Buses::new(sender),
+        effects,
+        store,
+        control,
+        web: None,
+        observer,
+        systemd: Systemd::new(),
+        readings: 0,
+        last_tick: now,
+        health_due: now.mono + Duration::from_millis(1500),
+        config,
+    };
+    let socket =
+        tokio::spawn(socket::serve(daemon.config.data_dir.clone(), daemon.control.clone()));
+    daemon.start_parts(true);
+
+    let (mut tick, mut batch) = (tokio::time::interval(TICK), Vec::new());
+    tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut reloads = JoinSet::new();
+    let reason = loop {
+        tokio::select! {
+            _ = samples.recv_many(&mut batch, SAMPLE_QUEUE) => daemon.take_samples(batch.drain(..)),
+            _ = tick.tick() => {
+                // A value that is waiting its turn must not be taken for silence.
+                daemon.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
+                daemon.tick();
+            }
+            Some(request) = requests.recv() => daemon.answer(request),
+            _ = hangup.recv(), if reloads.is_empty() => {
+                if let Some(path) = source.clone() {
+                    daemon.systemd.reloading();
+                    reloads.spawn_blocking(move || config::load(&path, Secrets::Need));
+                }
+            }
+            Some(Ok(loaded)) = reloads.join_next() => daemon.reload(loaded, &mut samples),
+            _ = terminate.recv() => break "SIGTERM",
+            _ = interrupt.recv() => break "SIGINT",
+        }
+        daemon.dispatch();
+    };
+    drop(requests);
+    socket.abort();
+    daemon.buses.keep_only(&[]);
+    daemon.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
+    daemon.stop(reason).await;
+    Ok(())
+}
+
+impl Daemon {
+    /// Starts whatever the config has and is not running yet.
+    fn start_parts(&mut self, restart_web: bool) {
+        self.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.effects.saves.push((store::GATEWAY_KEY.into(), Some(self.config.gateway.to_string())));
+        self.buses.start(&self.config.buses);
+        self.outputs.configure(&self.config, &self.engine, &self.control);
+        if restart_web {
+            self.web.take().inspect(AbortHandle::abort);
+            self.web = self.config.web.clone().map(|settings| {
+                tokio::spawn(web::serve(settings, self.control.clone())).abort_handle()
+            });
+        }
+        self.dispatch();
+        self.systemd.ready(&format!(
+            "{} channels on {} buses",
+            self.config.engine.channels.len(),
+            self.config.buses.len()
+        ));
+    }
+
+    fn take_samples(&mut self, samples: impl Iterator<Item = Sample>) {
+        samples.for_each(|sample| self.engine.sample(&sample, &mut self.effects));
+    }
+
+    /// Alarm states leave first; nothing here waits.
+    fn dispatch(&mut self) {
+        if let Some(observer) = &mut self.observer {
+            observer(&self.effects);
+        }
+        let Effects { readings, alarms, events, saves } = &mut self.effects;
+        alarms.drain(..).for_each(|alarm| self.outputs.alarm_changed(&alarm));
+        if !events.is_empty() || !saves.is_empty() {
+            events.iter().filter(|_| self.observer.is_none()).for_each(log);
+            self.store.add_events(events.drain(..), saves.drain(..));
+        }
+        self.readings += readings.len() as u64;
+        let now = clock::monotonic();
+        for reading in readings.drain(..) {
+            let seq = self.store.add_reading(reading.clone());
+            self.outputs.outboxes().for_each(|outbox| outbox.offer((seq, reading.clone()), now));
+        }
+    }
+
+    fn tick(&mut self) {
+        let now = clock::now();
+        let before = std::mem::replace(&mut self.last_tick, now);
+        let step = now.wall.0 - before.wall.0 - (now.mono - before.mono).as_millis() as i64;
+        if step.abs() >= LEAST_CLOCK_STEP_MS {
+            self.effects
+                .events
+                .push(Timed::new(now, EventKind::ClockStep { seconds: step as f64 / 1000.0 }));
+        }
+        self.engine.tick(now, &mut self.effects);
+        let clock = match clock::is_unset(now.wall) {
+            true => Condition::Present(format!(
+                "the clock says {}; set it, or check time synchronization",
+                now.wall
+            )),
+            false => Condition::Absent,
+        };
+        for (fault, condition) in self
+            .store
+            .conditions()
+            .into_iter()
+            .chain(self.outputs.conditions())
+            .chain([(GatewayFault::ClockUnset, clock)])
+        {
+            self.engine.report(fault, &condition, now, &mut self.effects);
+        }
+        if now.mono >= self.health_due {
+            self.publish_health(now);
+        }
+        self.systemd.engine_is_alive(now.mono);
+    }
+
+    fn publish_health(&mut self, now: Stamp) {
+        self.health_due = now.mono + HEALTH_EVERY;
+        self.outputs.set_health(Timed::new(now, &self.health(now)), self.store.heads());
+    }
+
+    fn health(&self, now: Stamp) -> Health {
+        let mut devices = self.buses.health();
+        devices
+            .iter_mut()
+            .for_each(|device| device.probe = self.engine.probe(&device.name).cloned());
+        Health {
+            version: VERSION.into(),
+            uptime_s: now.mono.as_secs(),
+            config_hash: self.config.engine.config_hash.clone(),
+            readings: self.readings,
+            devices,
+            outputs: self.outputs.outboxes().map(|outbox| outbox.health()).collect(),
+            store: self.store.health(),
+        }
+    }
+
+    /// Nobody is waiting for the answer if the asker has gone.
+    fn answer(&mut self, request: Request) {
+        let now = clock::now();
+        match request {
+            Request::Snapshot(reply) => drop(reply.send(Snapshot {
+                time: now.wall,
+                gateway: self.config.gateway.clone(),
+                channels: self.engine.channels(now),
+                alarms: self.engine.alarms().collect(),
+                health: self.health(now),
+            })),
+            Request::Command { command, via, outcome } => {
+                drop(outcome.send(self.engine.command(&command, &via, now, &mut self.effects)))
+            }
+        }
+    }
+
+    fn reload(&mut self, loaded: Result<Config, Mistakes>, samples: &mut mpsc::Receiver<Sample>) {
+        let now = clock::now();
+        let accepted = loaded.map_err(|mistakes| mistakes.to_string()).and_then(|config| {
+            match config.data_dir == self.config.data_dir {
+                true => Ok(config),
+                false => Err("gateway.data_dir changes only with a restart".into()),
+            }
+        });
+        let config = match accepted {
+            Ok(config) => config,
+            Err(reason) => {
+                self.effects.events.push(Timed::new(now, EventKind::ConfigRefused { reason }));
+                return self.systemd.ready("the last reload was refused; the old config runs on");
+            }
+        };
+        // Samples list their points in the old config's order, so the old engine must have them.
+        self.buses.keep_only(&config.buses);
+        self.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
+        self.effects.events.push(Timed::new(
+            now,
+            EventKind::ConfigChanged { config_hash: config.engine.config_hash.clone() },
+        ));
+        self.dispatch();
+        self.engine.reconfigure(&config.engine, now, &mut self.effects);
+        self.store.reconfigure(config.limits, config.outputs());
+        let old = std::mem::replace(&mut self.config, config);
+        self.start_parts(old.web != self.config.web);
+    }
+
+    /// The three waits add up to less than the promised 5 s.
+    async fn stop(mut self, reason: &str) {
+        self.systemd.stopping();
+        self.effects
+            .events
+            .push(Timed::new(clock::now(), EventKind::Stop { reason: reason.into() }));
+        self.dispatch();
+        let _ = timeout(Duration::from_millis(1000), self.store.flush()).await;
+        self.publish_health(clock::now());
+        self.outputs.close(Duration::from_millis(2000)).await;
+        let _ = timeout(Duration::from_millis(1300), self.store.close()).await;
+        if let queued @ 1.. = self.store.health().queued {
+            tracing::error!("{queued} readings could not be stored before stopping");
+        }
+        socket::remove(&self.config.data_dir);
+    }
+}
+
+fn log(event: &Event) {
+    let line = event.body.summary();
+    match &event.body {
+        EventKind::Alarm { change: Change::Raised, status, .. }
+            if status.severity == Severity::Critical =>
+        {
+            tracing::error!("{line}")
+        }
+        EventKind::Alarm { change: Change::Raised, status, .. }
+            if status.severity == Severity::Warning =>
+        {
+            tracing::warn!("{line}")
+        }
+        EventKind::ConfigRefused { .. } => line.lines().for_each(|line| tracing::error!("{line}")),
+        EventKind::ClockStep { .. } | EventKind::ProbeSwap { .. } => tracing::warn!("{line}"),
+        _ => tracing::info!("{line}"),
+    }
+}

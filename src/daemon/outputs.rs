@@ -1,0 +1,125 @@
+//! The running output tasks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout_at};
+
+use crate::config::Config;
+use crate::control::Control;
+use crate::engine::{Engine, Saved};
+use crate::model::{AlarmStatus, Condition, GatewayFault, Health, Timed};
+use crate::publish::Outbox;
+use crate::publish::influx::Influx;
+use crate::publish::mqtt::{Memory, Mqtt};
+use crate::store::Heads;
+
+/// How long an output that a reload replaces gets to collect its acknowledgements.
+const HANDOVER: Duration = Duration::from_secs(2);
+
+pub struct Outputs {
+    mqtt: Option<(Arc<Mqtt>, JoinHandle<()>)>,
+    mqtt_memory: Memory,
+    influx: Option<(Arc<Influx>, JoinHandle<()>)>,
+}
+
+async fn end(task: Option<JoinHandle<()>>, deadline: Instant) {
+    if let Some(mut task) = task
+        && timeout_at(deadline, &mut task).await.is_err()
+    {
+        task.abort();
+    }
+}
+
+/// Runs `next`, if any, once `old` has ended.
+fn hand_over(
+    old: Option<JoinHandle<()>>,
+    next: Option<impl Future<Output = ()> + Send + 'static>,
+) -> JoinHandle<()> {
+    tokio::spawn(async move {
+        end(old, Instant::now() + HANDOVER).await;
+        if let Some(next) = next {
+            next.await;
+        }
+    })
+}
+
+impl Outputs {
+    pub fn new(saved: &mut Saved) -> Self {
+        Self { mqtt: None, mqtt_memory: Memory::restore(saved), influx: None }
+    }
+
+    /// An output whose settings are unchanged keeps its connection.
+    pub fn configure(&mut self, config: &Config, engine: &Engine, control: &Control) {
+        if self.mqtt.as_ref().map(|running| &running.0.settings) != config.mqtt.as_ref() {
+            let old = self.mqtt.take().map(|(mqtt, task)| {
+                self.mqtt_memory = mqtt.memory();
+                mqtt.outbox.close();
+                task
+            });
+            let next = config
+                .mqtt
+                .clone()
+                .map(|settings| Arc::new(Mqtt::new(settings, &control.store, &self.mqtt_memory)));
+            let task = hand_over(old, next.clone().map(|mqtt| mqtt.run(control.clone())));
+            self.mqtt = next.map(|mqtt| (mqtt, task));
+        }
+        if let Some((mqtt, _)) = &self.mqtt {
+            mqtt.set_alarms(engine.alarms());
+        }
+        if self.influx.as_ref().map(|running| &running.0.settings) != config.influx.as_ref() {
+            let old = self
+                .influx
+                .take()
+                .inspect(|running| running.0.outbox.close())
+                .map(|running| running.1);
+            let next = config
+                .influx
+                .clone()
+                .map(|settings| Arc::new(Influx::new(settings, &control.store)));
+            let task = hand_over(old, next.clone().map(Influx::run));
+            self.influx = next.map(|influx| (influx, task));
+        }
+    }
+
+    fn each(&self) -> [Option<&Outbox>; 2] {
+        [
+            self.mqtt.as_ref().map(|running| &*running.0.outbox),
+            self.influx.as_ref().map(|running| &*running.0.outbox),
+        ]
+    }
+
+    pub fn outboxes(&self) -> impl Iterator<Item = &Outbox> {
+        self.each().into_iter().flatten()
+    }
+
+    pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
+        self.mqtt.iter().for_each(|running| running.0.alarm_changed(alarm));
+    }
+
+    pub fn set_health(&self, health: Timed<&Health>, heads: Heads) {
+        self.mqtt.iter().for_each(|running| running.0.set_health(health.clone(), heads));
+        self.influx.iter().for_each(|running| running.0.set_health(health.clone(), heads));
+    }
+
+    pub fn conditions(&self) -> [(GatewayFault, Condition); 3] {
+        let [mqtt, influx] = self.each();
+        [
+            (GatewayFault::MqttRefused, mqtt.map_or(Condition::Absent, Outbox::refusal)),
+            (GatewayFault::InfluxRefused, influx.map_or(Condition::Absent, Outbox::refusal)),
+            (
+                GatewayFault::InfluxRejected,
+                influx.map_or(Condition::Absent, Outbox::take_rejection),
+            ),
+        ]
+    }
+
+    /// Whatever is not delivered in time stays in the store for the next run.
+    pub async fn close(&mut self, patience: Duration) {
+        self.outboxes().for_each(Outbox::close);
+        let deadline = Instant::now() + patience;
+        end(self.mqtt.take().map(|running| running.1), deadline).await;
+        end(self.influx.take().map(|running| running.1), deadline).await;
+    }
+}

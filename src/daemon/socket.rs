@@ -1,0 +1,96 @@
+//! The control socket in the data directory: one JSON line in, one out.
+//!
+//! The file's permissions decide who may use it, and the kernel says who did.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufRead, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::task::JoinSet;
+
+use crate::control::Control;
+use crate::model::Command;
+
+const NAME: &str = "control.sock";
+const LONGEST_REQUEST: u64 = 16 << 10;
+const MOST_CLIENTS: usize = 16;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A socket's path may have only 107 bytes, so it is reached through its open directory.
+fn address(directory: &Path) -> io::Result<(File, PathBuf)> {
+    let handle = File::open(directory)?;
+    let path = format!("/proc/self/fd/{}/{NAME}", handle.as_raw_fd());
+    Ok((handle, path.into()))
+}
+
+pub fn remove(directory: &Path) {
+    // It may never have been made.
+    let _ = fs::remove_file(directory.join(NAME));
+}
+
+fn bind(directory: &Path) -> io::Result<UnixListener> {
+    remove(directory);
+    let (_directory, path) = address(directory)?;
+    let listener = UnixListener::bind(&path)?;
+    fs::set_permissions(path, Permissions::from_mode(0o660))?;
+    Ok(listener)
+}
+
+pub async fn serve(directory: PathBuf, control: Control) {
+    let listener =
+        crate::backoff::until_it_works("open the control socket", || bind(&directory)).await;
+    let mut clients = JoinSet::new();
+    loop {
+        while clients.try_join_next().is_some() {}
+        match listener.accept().await {
+            Ok((stream, _)) if clients.len() < MOST_CLIENTS => drop(
+                clients.spawn(tokio::time::timeout(PATIENCE, converse(stream, control.clone()))),
+            ),
+            Ok(_) => {}
+            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+    }
+}
+
+/// A request is a command, or `null` for the status.
+async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
+    let (user, mut line) = (stream.peer_cred()?.uid(), String::new());
+    BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line).await?;
+    let answer: Result<Value, String> = match serde_json::from_str::<Option<Command>>(&line) {
+        Ok(Some(command)) => {
+            control.recorded_command(command, format!("cli, uid {user}")).await.map(Value::from)
+        }
+        Ok(None) => control.snapshot().await.map(|snapshot| snapshot.json()),
+        Err(error) => Err(format!("the request is too long, or not understood: {error}")),
+    };
+    stream.write_all(format!("{}\n", serde_json::json!(answer)).as_bytes()).await
+}
+
+/// Asks the daemon that runs on `directory` for its status, or to carry out a command.
+pub fn ask(directory: &Path, command: Option<&Command>) -> anyhow::Result<Value> {
+    let connected = address(directory)
+        .and_then(|(_directory, path)| std::os::unix::net::UnixStream::connect(path));
+    let mut stream = connected.map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => anyhow!(
+            "no permission to use {}; use sudo, or join the peroxd group",
+            directory.join(NAME).display()
+        ),
+        _ => anyhow!("peroxd is not running on {} ({error})", directory.display()),
+    })?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    let mut line = String::new();
+    stream
+        .write_all(format!("{}\n", serde_json::json!(command)).as_bytes())
+        .and_then(|()| io::BufReader::new(stream).read_line(&mut line))
+        .context("peroxd does not answer")?;
+    serde_json::from_str::<Result<Value, String>>(&line)
+        .context("peroxd does not answer")?
+        .map_err(|refusal| anyhow!(refusal))
+}

@@ -1,0 +1,188 @@
+//! One alarm's life, after ISA-18.2.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::rule::{Evidence, Limit, Rule, Standing};
+use crate::model::{Action, AlarmState, AlarmStatus, Change, Name, Stamp, Timed};
+
+pub const LONGEST_SHELF: Duration = Duration::from_secs(24 * 3600);
+
+/// What outlives a restart.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Memory {
+    pub status: Timed<AlarmStatus>,
+    /// The rule's condition, after its deadband and delays.
+    condition: bool,
+    latched: bool,
+}
+
+#[derive(Debug)]
+pub struct Alarm {
+    pub rule: Rule,
+    pub memory: Memory,
+    /// Since when the evidence has spoken against `condition`.
+    contrary_since: Option<Duration>,
+    latest: Evidence,
+    shelf_ends: Option<Duration>,
+}
+
+impl Alarm {
+    pub fn new(channel: Name, rule: Rule, saved: Option<Memory>, now: Stamp) -> Self {
+        let status = AlarmStatus {
+            channel,
+            rule: rule.name.clone(),
+            severity: rule.severity,
+            active: false,
+            acknowledged: true,
+            state: AlarmState::Normal,
+            suppressed: false,
+            value: None,
+            limit: None,
+            message: None,
+            shelved_until: None,
+        };
+        let mut memory = saved.unwrap_or(Memory {
+            status: Timed::new(now, status),
+            condition: false,
+            latched: false,
+        });
+        let Timed { time: changed, body: status, .. } = &mut memory.status;
+        status.severity = rule.severity;
+        status.limit = rule.limit.map(Limit::value);
+        // A clock that has gone back must not stretch the shelf.
+        let shelf_ends = status
+            .shelved_until
+            .map(|until| now.mono + until.since(now.wall.max(*changed)).min(LONGEST_SHELF));
+        Self { rule, memory, contrary_since: None, latest: Evidence::default(), shelf_ends }
+    }
+
+    pub fn status(&self) -> &AlarmStatus {
+        &self.memory.status.body
+    }
+
+    /// Active, and not put aside by an operator.
+    pub fn demands_attention(&self) -> bool {
+        self.status().active && !self.is_put_aside()
+    }
+
+    fn is_put_aside(&self) -> bool {
+        matches!(self.status().state, AlarmState::Shelved | AlarmState::OutOfService)
+    }
+
+    pub fn observe(&mut self, evidence: Evidence, now: Stamp) -> Option<Change> {
+        let raised = self.memory.condition;
+        let contrary = evidence.standing == if raised { Standing::Clear } else { Standing::Beyond };
+        if contrary {
+            self.contrary_since.get_or_insert(now.mono);
+        } else if raised || evidence.standing != Standing::Unknown {
+            // Missing data restarts the wait to clear, but never the wait to raise.
+            self.contrary_since = None;
+        }
+        self.latest = evidence;
+        contrary.then(|| self.flip_if_due(now)).flatten()
+    }
+
+    /// Time alone can raise an alarm or end a shelf. Only fresh evidence can clear.
+    pub fn tick(&mut self, now: Stamp) -> Option<Change> {
+        if self.shelf_ends.is_some_and(|end| now.mono >= end) {
+            return self.act(Action::Unshelve, Duration::ZERO, now).ok();
+        }
+        (self.latest.standing == Standing::Beyond && !self.memory.condition)
+            .then(|| self.flip_if_due(now))
+            .flatten()
+    }
+
+    fn flip_if_due(&mut self, now: Stamp) -> Option<Change> {
+        let raising = !self.memory.condition;
+        let delay = if raising { self.rule.on_delay } else { self.rule.off_delay };
+        if now.mono < self.contrary_since? + delay {
+            return None;
+        }
+        self.contrary_since = None;
+        self.memory.condition = raising;
+        self.memory.latched |= raising && self.rule.latch;
+        let status = &mut self.memory.status.body;
+        status.acknowledged &= !raising;
+        status.value = self.latest.value;
+        if raising || !self.memory.latched {
+            status.message = self.latest.message.take();
+        }
+        self.settle(self.is_put_aside().then_some(self.status().state), now);
+        Some(if raising { Change::Raised } else { Change::Cleared })
+    }
+
+    /// Refuses, with the reason, an action that the present state does not allow.
+    pub fn act(
+        &mut self,
+        action: Action,
+        shelf: Duration,
+        now: Stamp,
+    ) -> Result<Change, &'static str> {
+        let state = self.status().state;
+        let mut aside = self.is_put_aside().then_some(state);
+        let Memory { status: Timed { body: status, .. }, condition, latched } = &mut self.memory;
+        let change = match action {
+            Action::Ack if status.acknowledged => return Err("has nothing to acknowledge"),
+            Action::Reset if !*latched => return Err("is not latched"),
+            Action::Reset if *condition => return Err("cannot be reset while its cause lasts"),
+            Action::Shelve if state == AlarmState::OutOfService => return Err("is out of service"),
+            Action::Unshelve if state != AlarmState::Shelved => return Err("is not shelved"),
+            Action::Disable if state == AlarmState::OutOfService => {
+                return Err("is already out of service");
+            }
+            Action::Enable if state != AlarmState::OutOfService => {
+                return Err("is already in service");
+            }
+            Action::Ack => {
+                status.acknowledged = true;
+                Change::Acknowledged
+            }
+            Action::Reset => {
+                (*latched, status.acknowledged, status.message) = (false, true, None);
+                Change::Reset
+            }
+            Action::Shelve => {
+                aside = Some(AlarmState::Shelved);
+                (self.shelf_ends, status.shelved_until) =
+                    (Some(now.mono + shelf), Some(now.wall.plus(shelf)));
+                Change::Shelved
+            }
+            Action::Disable => {
+                aside = Some(AlarmState::OutOfService);
+                Change::Disabled
+            }
+            Action::Unshelve | Action::Enable => {
+                // What is still active is announced afresh; what came and went meanwhile is not.
+                (aside, status.acknowledged) = (None, !status.active);
+                if action == Action::Enable { Change::Enabled } else { Change::Unshelved }
+            }
+        };
+        self.settle(aside, now);
+        Ok(change)
+    }
+
+    pub fn suppress(&mut self, suppressed: bool) -> Option<Change> {
+        let status = &mut self.memory.status.body;
+        (std::mem::replace(&mut status.suppressed, suppressed) != suppressed)
+            .then_some(if suppressed { Change::Suppressed } else { Change::Unsuppressed })
+    }
+
+    fn settle(&mut self, aside: Option<AlarmState>, now: Stamp) {
+        let Memory { status, condition, latched } = &mut self.memory;
+        (status.time, status.time_suspect) = (now.wall, now.suspect);
+        let status = &mut status.body;
+        status.active = *condition || *latched;
+        status.state = aside.unwrap_or(match (*condition, *latched, status.acknowledged) {
+            (true, _, false) => AlarmState::Unacknowledged,
+            (true, _, true) => AlarmState::Acknowledged,
+            (false, true, _) => AlarmState::Latched,
+            (false, false, false) => AlarmState::Returned,
+            (false, false, true) => AlarmState::Normal,
+        });
+        if status.state != AlarmState::Shelved {
+            (self.shelf_ends, status.shelved_until) = (None, None);
+        }
+    }
+}

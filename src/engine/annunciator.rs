@@ -1,0 +1,157 @@
+//! One channel's alarms together: suppression, operators' commands, and the record of each change.
+
+use std::time::Duration;
+
+use super::alarm::{Alarm, LONGEST_SHELF, Memory};
+use super::rule::{Evidence, Rule};
+use super::{Effects, Saved, take};
+use crate::model::{
+    Action, AlarmState, AlarmStatus, Change, Command, EventKind, Name, Operation, Stamp, Timed,
+    parse_duration,
+};
+
+const KEY_PREFIX: &str = "alarm/";
+const USUAL_SHELF: Duration = Duration::from_secs(3600);
+const LONGEST_COMMENT: usize = 1000;
+const LONGEST_OPERATOR: usize = 100;
+
+#[derive(Debug)]
+pub struct Annunciator {
+    channel: Name,
+    alarms: Vec<Alarm>,
+}
+
+fn key(channel: &str, rule: &str) -> String {
+    format!("{KEY_PREFIX}{channel}/{rule}")
+}
+
+impl Annunciator {
+    pub fn new(channel: Name, rules: &[Rule], saved: &mut Saved, now: Stamp) -> Self {
+        let restore = |rule: &Rule| {
+            Alarm::new(channel.clone(), rule.clone(), take(saved, &key(&channel, &rule.name)), now)
+        };
+        Self { alarms: rules.iter().map(restore).collect(), channel }
+    }
+
+    pub fn save_into(&self, saved: &mut Saved) {
+        for alarm in &self.alarms {
+            saved.extend(
+                serde_json::to_string(&alarm.memory)
+                    .map(|json| (key(&self.channel, &alarm.rule.name), json)),
+            );
+        }
+    }
+
+    pub fn statuses(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {
+        self.alarms.iter().map(|alarm| alarm.memory.status.clone())
+    }
+
+    /// Gives each rule the evidence that `evidence` has for it, if any.
+    pub fn judge(
+        &mut self,
+        now: Stamp,
+        effects: &mut Effects,
+        mut evidence: impl FnMut(&Rule) -> Option<Evidence>,
+    ) {
+        self.step(now, None, effects, |alarm| alarm.observe(evidence(&alarm.rule)?, now));
+    }
+
+    pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
+        self.step(now, None, effects, |alarm| alarm.tick(now));
+    }
+
+    fn step(
+        &mut self,
+        now: Stamp,
+        by: Option<&Operation>,
+        effects: &mut Effects,
+        mut step: impl FnMut(&mut Alarm) -> Option<Change>,
+    ) {
+        let mut changes = Vec::new();
+        for (index, alarm) in self.alarms.iter_mut().enumerate() {
+            changes.extend(step(alarm).map(|change| (index, change, by)));
+        }
+        if changes.is_empty() {
+            return;
+        }
+        // Suppression is settled before anything is announced, so a lesser alarm never rings first.
+        for index in 0..self.alarms.len() {
+            let lesser = &self.alarms[index];
+            let outranked = lesser.status().state != AlarmState::Normal
+                && self.alarms.iter().any(|worse| {
+                    Some(&worse.rule.name) == lesser.rule.suppressed_by.as_ref()
+                        && worse.demands_attention()
+                });
+            let change = self.alarms[index].suppress(outranked);
+            if changes.iter().all(|entry| entry.0 != index) {
+                changes.extend(change.map(|change| (index, change, None)));
+            }
+        }
+        for (index, change, by) in changes {
+            let memory = &self.alarms[index].memory;
+            let status = memory.status.body.clone();
+            effects.alarms.push(memory.status.clone());
+            effects.save(key(&self.channel, &status.rule), memory);
+            effects.event(now, EventKind::Alarm { change, status, by: by.cloned() });
+        }
+    }
+}
+
+/// Closes the record of saved alarms whose rule or channel is gone.
+pub fn retire(saved: &Saved, now: Stamp, effects: &mut Effects) {
+    for (key, json) in saved.iter().filter(|entry| entry.0.starts_with(KEY_PREFIX)) {
+        effects.saves.push((key.clone(), None));
+        let status = serde_json::from_str::<Memory>(json).map(|memory| memory.status.body);
+        if let Some(status) = status.ok().filter(|status| status.state != AlarmState::Normal) {
+            effects.event(now, EventKind::Alarm { change: Change::Removed, status, by: None });
+        }
+    }
+}
+
+pub fn carry_out<'a>(
+    command: &Command,
+    via: &str,
+    panels: impl Iterator<Item = &'a mut Annunciator>,
+    now: Stamp,
+    effects: &mut Effects,
+) -> Result<usize, String> {
+    let operator = command
+        .operator
+        .clone()
+        .filter(|name| !name.trim().is_empty() && name.len() <= LONGEST_OPERATOR);
+    let operator = operator.ok_or(format!(
+        "an action needs the operator's name, of at most {LONGEST_OPERATOR} bytes"
+    ))?;
+    let comment = command.comment.clone().filter(|comment| !comment.trim().is_empty());
+    if comment.as_ref().is_some_and(|comment| comment.chars().count() > LONGEST_COMMENT) {
+        return Err(format!("a comment may have at most {LONGEST_COMMENT} characters"));
+    }
+    let shelf = command.duration.as_deref().map_or(Ok(USUAL_SHELF), parse_duration)?;
+    if !(Duration::from_secs(1)..=LONGEST_SHELF).contains(&shelf) {
+        return Err(
+            "an alarm can be shelved for 1s to 24h; for longer, take it out of service".into()
+        );
+    }
+    let named = command.channel.as_ref().zip(command.rule.as_ref());
+    if named.is_none() && !matches!(command.action, Action::Ack | Action::Reset) {
+        return Err(format!("{} needs a channel and a rule", command.action));
+    }
+    let by = Operation { operator, via: via.into(), comment };
+    let matches =
+        |wanted: &Option<String>, name: &str| wanted.as_deref().is_none_or(|wanted| wanted == name);
+    let (mut changed, mut refusal) = (0, None);
+    for panel in panels.filter(|panel| matches(&command.channel, &panel.channel)) {
+        panel.step(now, Some(&by), effects, |alarm| {
+            let outcome = matches(&command.rule, &alarm.rule.name)
+                .then(|| alarm.act(command.action, shelf, now))?;
+            outcome.inspect(|_| changed += 1).inspect_err(|&reason| refusal = Some(reason)).ok()
+        });
+    }
+    match (changed, refusal, named) {
+        (0, None, _) => {
+            Err("no alarm has that channel and rule; `peroxd alarm list --all` shows them".into())
+        }
+        (0, Some(reason), Some((channel, rule))) => Err(format!("{channel} {rule} {reason}")),
+        _ => Ok(changed),
+    }
+}

@@ -1,0 +1,387 @@
+//! Finds a channel's cycles and keeps their running totals.
+//!
+//! Durations and the dose use monotonic time. Only the gap across a restart is taken from the wall.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::annunciator::Annunciator;
+use super::channel::patience;
+use super::phase::{PhaseFinder, Shape};
+use super::{ChannelSettings, Context, CycleLimit, CycleSettings, Effects, Saved, take};
+use crate::model::{
+    Change, Cycle, CycleAlarm, Event, EventKind, Field, Gap, LimitCheck, Name, Phase, Stamp,
+    TimeAbove, Values, Verdict, WallTime,
+};
+
+pub const LAST_ID_KEY: &str = "last_cycle";
+const KEY_PREFIX: &str = "cycle/";
+/// The most phases, alarms or gaps that one cycle lists.
+const LONGEST_LIST: usize = 100;
+/// No more often than readings are committed.
+const SAVE_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Observation<'a> {
+    pub at: Stamp,
+    pub values: &'a Values,
+    /// Every input and surface was measured.
+    pub whole: bool,
+    pub phase: Option<f64>,
+    pub devices: &'a [Name],
+    pub alarms: &'a Annunciator,
+}
+
+/// A cycle under way. All of it outlives a restart.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct Running {
+    cycle: Cycle,
+    finder: PhaseFinder,
+    plc_phase: Option<i64>,
+    /// The last reading, and the last that was whole: seconds into the cycle, and wall time.
+    seen: WallTime,
+    whole: (f64, WallTime),
+    /// An unseen start or end is a gap of unknown length.
+    edge_missed: bool,
+}
+
+pub struct CycleTracker {
+    channel: Name,
+    label: String,
+    settings: CycleSettings,
+    patience: Duration,
+    running: Option<Running>,
+    /// The last reading of this run, and the last that had a ppm.
+    seen: Option<Duration>,
+    measured: Option<(Stamp, Values)>,
+    idle_at: Option<Stamp>,
+    low_since: Option<Duration>,
+    saved_at: Duration,
+}
+
+impl CycleTracker {
+    pub fn new(channel: &ChannelSettings, settings: CycleSettings, saved: &mut Saved) -> Self {
+        Self {
+            running: take(saved, &format!("{KEY_PREFIX}{}", channel.name)),
+            channel: channel.name.clone(),
+            label: channel.label.clone(),
+            settings,
+            patience: patience(channel.interval),
+            seen: None,
+            measured: None,
+            idle_at: None,
+            low_since: None,
+            saved_at: Duration::ZERO,
+        }
+    }
+
+    fn key(&self) -> String {
+        format!("{KEY_PREFIX}{}", self.channel)
+    }
+
+    pub fn saved(&self) -> Option<(String, String)> {
+        Some((self.key(), serde_json::to_string(self.running.as_ref()?).ok()?))
+    }
+
+    pub fn running(&self) -> Option<&Cycle> {
+        self.running.as_ref().map(|running| &running.cycle)
+    }
+
+    /// Takes one reading, and returns the dose so far if a cycle is running.
+    pub fn observe(
+        &mut self,
+        seen: &Observation<'_>,
+        context: &mut Context,
+        effects: &mut Effects,
+    ) -> Option<f64> {
+        let (at, ppm) = (seen.at, seen.values.get(Field::H2o2Ppm));
+        let events_before = effects.events.len();
+        let active = match self.settings.from_point {
+            true => seen.phase.map(|phase| phase != 0.0),
+            false if self.running.is_some() => ppm.map(|ppm| ppm > self.settings.end_ppm),
+            false => ppm.map(|ppm| ppm >= self.settings.start_ppm),
+        };
+        if self.running.is_none() && active == Some(true) {
+            self.start(seen, context, effects);
+        }
+        let dose = self.accumulate(seen, active.is_some(), context, effects);
+        self.seen = Some(at.mono);
+        if ppm.is_some() {
+            self.measured = Some((at, *seen.values));
+        }
+        if active == Some(false) {
+            self.idle_at = Some(at);
+            let delay =
+                if self.settings.from_point { Duration::ZERO } else { self.settings.end_delay };
+            if at.mono >= *self.low_since.get_or_insert(at.mono) + delay {
+                self.finish(at, effects);
+            }
+        } else {
+            self.low_since = None;
+        }
+        if self.running.is_some()
+            && (at.mono >= self.saved_at + SAVE_EVERY || effects.events.len() > events_before)
+        {
+            self.saved_at = at.mono;
+            effects.saves.extend(self.saved().map(|(key, json)| (key, Some(json))));
+        }
+        dose
+    }
+
+    fn start(&mut self, seen: &Observation<'_>, context: &mut Context, effects: &mut Effects) {
+        // The cycle starts at the last idle reading, so that its first rise counts towards the dose.
+        let before = self.idle_at.filter(|idle| seen.at.mono < idle.mono + self.patience);
+        let start = before.unwrap_or(seen.at);
+        self.seen = Some(start.mono);
+        self.measured = self.measured.filter(|_| before.is_some());
+        context.last_cycle_id += 1;
+        effects.save(LAST_ID_KEY.into(), &context.last_cycle_id);
+        let (id, channel) = (context.last_cycle_id, self.channel.clone());
+        effects.event(
+            seen.at,
+            EventKind::CycleStart { id, channel: channel.clone(), start: start.wall },
+        );
+        let time_above =
+            |&(quantity, threshold): &(Field, f32)| TimeAbove { quantity, threshold, seconds: 0.0 };
+        let standing = seen.alarms.statuses().filter(|alarm| alarm.body.active);
+        let cycle = Cycle {
+            id,
+            channel,
+            label: self.label.clone(),
+            start: start.wall,
+            time_above: self.settings.thresholds.iter().map(time_above).collect(),
+            alarms: standing
+                .map(|alarm| CycleAlarm {
+                    time: start.wall,
+                    rule: alarm.body.rule,
+                    severity: alarm.body.severity,
+                })
+                .collect(),
+            ..Cycle::default()
+        };
+        let finder =
+            PhaseFinder::new(seen.values.get(Field::H2o2Ppm).unwrap_or(0.0), 0.0, start.wall);
+        let mut running = Running {
+            cycle,
+            finder,
+            plc_phase: None,
+            seen: start.wall,
+            whole: (0.0, start.wall),
+            edge_missed: before.is_none(),
+        };
+        if running.edge_missed {
+            running.add_gap(start.wall, 0.0, "the cycle was already under way");
+        }
+        if !self.settings.from_point {
+            running.add_phase(Shape::Injection.to_string(), start.wall, seen.at, effects);
+        }
+        self.running = Some(running);
+    }
+
+    fn accumulate(
+        &mut self,
+        seen: &Observation<'_>,
+        marked: bool,
+        context: &Context,
+        effects: &mut Effects,
+    ) -> Option<f64> {
+        let (at, values, running) = (seen.at, seen.values, self.running.as_mut()?);
+        let resumed = self.seen.is_none();
+        let step =
+            self.seen.map_or(at.wall.since(running.seen), |before| at.mono.saturating_sub(before));
+        running.seen = at.wall;
+        running.cycle.duration_s += step.as_secs_f64();
+        let elapsed = running.cycle.duration_s;
+        let (whole_at, whole_time) = running.whole;
+        if resumed {
+            running.add_gap(
+                whole_time,
+                (elapsed - whole_at).max(0.001),
+                "peroxd was restarted or reconfigured",
+            );
+            running.whole = (elapsed, at.wall);
+        } else if seen.whole && marked {
+            if elapsed - whole_at >= self.patience.as_secs_f64() {
+                running.add_gap(whole_time, elapsed - whole_at, "an input was missing");
+            }
+            running.whole = (elapsed, at.wall);
+        }
+        let cycle = &mut running.cycle;
+        if let Some((before, earlier)) =
+            self.measured.filter(|(before, _)| at.mono < before.mono + self.patience)
+        {
+            let seconds = at.mono.saturating_sub(before.mono).as_secs_f64();
+            let ends =
+                |field| Some((f64::from(earlier.get(field)?), f64::from(values.get(field)?)));
+            if let Some((from, to)) = ends(Field::H2o2Ppm) {
+                cycle.dose_ppm_min += (from.max(0.0) + to.max(0.0)) / 2.0 * seconds / 60.0;
+                for above in &mut cycle.time_above {
+                    above.seconds += seconds
+                        * ends(above.quantity)
+                            .map_or(0.0, |ends| share_above(ends, above.threshold.into()));
+                }
+            }
+        }
+        let extreme = |so_far: Option<f32>, field, pick: fn(f32, f32) -> f32| {
+            so_far.into_iter().chain(values.get(field)).reduce(pick)
+        };
+        cycle.peak_ppm = extreme(cycle.peak_ppm, Field::H2o2Ppm, f32::max);
+        cycle.peak_rs_pct = extreme(cycle.peak_rs_pct, Field::ColdestRs, f32::max);
+        cycle.min_dew_margin_k = extreme(cycle.min_dew_margin_k, Field::DewMargin, f32::min);
+        if cycle.config_hashes.last() != Some(&context.config_hash)
+            && cycle.config_hashes.len() < LONGEST_LIST
+        {
+            cycle.config_hashes.push(context.config_hash.clone());
+        }
+        for (device, probe) in
+            seen.devices.iter().filter_map(|device| Some((device, context.probes.get(device)?)))
+        {
+            let swapped = cycle
+                .probes
+                .get(device)
+                .is_some_and(|first| first.serial_number != probe.serial_number);
+            let key =
+                if swapped { format!("{device} (replacement)").into() } else { device.clone() };
+            cycle.probes.entry(key).or_insert_with(|| probe.clone());
+        }
+        let phase = if self.settings.from_point {
+            let code = seen
+                .phase
+                .map(|phase| phase.round() as i64)
+                .filter(|&code| code != 0 && running.plc_phase != Some(code));
+            running.plc_phase = code.or(running.plc_phase);
+            code.map(|code| {
+                (
+                    self.settings
+                        .phase_names
+                        .get(&code)
+                        .cloned()
+                        .unwrap_or_else(|| format!("phase {code}")),
+                    at.wall,
+                )
+            })
+        } else {
+            let wait = 2.0 * self.patience.as_secs_f64();
+            let found = values
+                .get(Field::H2o2Ppm)
+                .and_then(|ppm| running.finder.observe(ppm, elapsed, at.wall, wait));
+            found.map(|(shape, start)| (shape.to_string(), start))
+        };
+        if let Some((name, start)) = phase {
+            running.add_phase(name, start, at, effects);
+        }
+        Some(running.cycle.dose_ppm_min)
+    }
+
+    pub fn note_alarms(&mut self, events: &[Event]) {
+        for event in events {
+            if let (EventKind::Alarm { change: Change::Raised, status, .. }, Some(running)) =
+                (&event.body, &mut self.running)
+            {
+                let alarm = CycleAlarm {
+                    time: event.time,
+                    rule: status.rule.clone(),
+                    severity: status.severity,
+                };
+                list(&mut running.cycle.alarms, alarm, &mut running.cycle.unlisted);
+            }
+        }
+    }
+
+    fn finish(&mut self, at: Stamp, effects: &mut Effects) {
+        let Some(mut running) = self.running.take() else { return };
+        let (whole_at, whole_time) = running.whole;
+        let missing = running.cycle.duration_s - whole_at;
+        if missing >= self.patience.as_secs_f64() {
+            running.add_gap(whole_time, missing, "an input was missing");
+        }
+        let complete =
+            !running.edge_missed && running.cycle.gap_s <= self.settings.max_gap.as_secs_f64();
+        let mut cycle = running.cycle;
+        cycle.end = Some(at.wall);
+        cycle.checks = self
+            .settings
+            .limits
+            .iter()
+            .map(|&(kind, limit)| check(&cycle, kind, limit, complete))
+            .collect();
+        cycle.verdict = cycle.checks.iter().map(|check| check.verdict).max();
+        effects.saves.push((self.key(), None));
+        effects.event(at, EventKind::CycleEnd(Box::new(cycle)));
+    }
+}
+
+impl Running {
+    fn add_gap(&mut self, start: WallTime, seconds: f64, reason: &str) {
+        self.cycle.gap_s += seconds;
+        list(
+            &mut self.cycle.gaps,
+            Gap { start, seconds, reason: reason.into() },
+            &mut self.cycle.unlisted,
+        );
+    }
+
+    fn add_phase(&mut self, name: String, start: WallTime, at: Stamp, effects: &mut Effects) {
+        let (id, channel) = (self.cycle.id, self.cycle.channel.clone());
+        effects.event(at, EventKind::CyclePhase { id, channel, phase: name.clone(), start });
+        list(&mut self.cycle.phases, Phase { name, start }, &mut self.cycle.unlisted);
+    }
+}
+
+fn list<T>(items: &mut Vec<T>, item: T, unlisted: &mut u32) {
+    if items.len() < LONGEST_LIST {
+        items.push(item);
+    } else {
+        *unlisted += 1;
+    }
+}
+
+/// The share of a straight line that lies at or above `threshold`.
+fn share_above((from, to): (f64, f64), threshold: f64) -> f64 {
+    let (low, high) = (from.min(to), from.max(to));
+    if low >= threshold {
+        1.0
+    } else if high <= threshold {
+        0.0
+    } else {
+        (high - threshold) / (high - low)
+    }
+}
+
+/// A gap can hide more of anything. So an excess that was seen fails even with gaps, while a
+/// shortfall with gaps is only incomplete.
+fn check(cycle: &Cycle, kind: CycleLimit, limit: f64, complete: bool) -> LimitCheck {
+    use CycleLimit::*;
+    let value = match kind {
+        MinDose | MaxDose => Some(cycle.dose_ppm_min),
+        MinPeakPpm | MaxPeakPpm => cycle.peak_ppm.map(f64::from),
+        MinPeakRs | MaxPeakRs => cycle.peak_rs_pct.map(f64::from),
+        MinDewMargin => cycle.min_dew_margin_k.map(f64::from),
+    };
+    let broken = value.map(|value| {
+        if matches!(kind, MaxDose | MaxPeakPpm | MaxPeakRs) { value > limit } else { value < limit }
+    });
+    let verdict = match (broken, complete) {
+        (Some(true), true) => Verdict::Fail,
+        (Some(true), false) if !matches!(kind, MinDose | MinPeakPpm | MinPeakRs) => Verdict::Fail,
+        (Some(false), true) => Verdict::Pass,
+        _ => Verdict::Incomplete,
+    };
+    LimitCheck { name: kind.to_string(), limit, value, verdict }
+}
+
+/// Closes saved cycles whose channel is gone, so that none stays open for ever.
+pub fn retire(saved: &Saved, now: Stamp, effects: &mut Effects) {
+    for (key, json) in saved.iter().filter(|entry| entry.0.starts_with(KEY_PREFIX)) {
+        effects.saves.push((key.clone(), None));
+        if let Ok(mut running) = serde_json::from_str::<Running>(json) {
+            running.add_gap(running.seen, 0.0, "the channel or its cycles left the config");
+            let cycle = Cycle {
+                end: Some(running.seen),
+                verdict: Some(Verdict::Incomplete),
+                ..running.cycle
+            };
+            effects.event(now, EventKind::CycleEnd(Box::new(cycle)));
+        }
+    }
+}

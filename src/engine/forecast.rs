@@ -1,0 +1,170 @@
+//! How long until the coldest place saturates, if things go on as they are.
+//!
+//! RS is far from linear in ppm, so it only decides whether there is a trend. The projection
+//! extends straight lines through Pw, Ph and the coldest temperature, and works RS out from those.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::core::{Pressure, Temperature, Vapor};
+
+/// Readings are averaged into this many slots a window, so the work does not grow with the rate.
+const SLOTS: u32 = 30;
+/// A slow ramp hides in one window's noise, so up to this many are used while it stays straight.
+const MOST_WINDOWS: f64 = 4.0;
+/// Three parts of three points: the fewest that can tell a ramp from a step.
+const FEWEST_POINTS: usize = 9;
+/// The slope of RS, in standard errors, that starts a forecast, and that keeps one going.
+const T_TO_START: f64 = 6.0;
+const T_TO_KEEP: f64 = 3.0;
+const HORIZON_SECONDS: f64 = 1800.0;
+
+/// Seconds, then Pw, Ph, the coldest °C and RS.
+#[derive(Debug, Clone, Copy, Default)]
+struct Point {
+    time: f64,
+    values: [f32; 4],
+}
+
+const RS: usize = 3;
+
+#[derive(Debug)]
+pub struct Forecast {
+    slot_seconds: f64,
+    window_seconds: f64,
+    points: VecDeque<Point>,
+    /// The slot being filled: its sums, its count and its end.
+    open: ([f64; 5], f64, f64),
+    /// When saturation is due; infinite without a trend, `None` without enough data.
+    due: Option<f64>,
+}
+
+impl Forecast {
+    pub fn new(window: Duration, interval: Duration) -> Self {
+        let window = window.max(interval * (FEWEST_POINTS as u32 + 1));
+        Self {
+            slot_seconds: (window / SLOTS).as_secs_f64(),
+            window_seconds: window.as_secs_f64(),
+            points: VecDeque::new(),
+            open: ([0.0; 5], 0.0, 0.0),
+            due: None,
+        }
+    }
+
+    /// Seconds to saturation: infinite without a trend, `None` until there is enough to judge by.
+    pub fn observe(
+        &mut self,
+        at: Duration,
+        [water, peroxide, coldest]: [f64; 3],
+        rs: f32,
+    ) -> Option<f64> {
+        let now = at.as_secs_f64();
+        let (sums, count, end) = &mut self.open;
+        if now - *end > self.window_seconds / 3.0 {
+            (*sums, *count) = ([0.0; 5], 0.0);
+        }
+        for (sum, value) in sums.iter_mut().zip([now, water, peroxide, coldest, rs.into()]) {
+            *sum += value;
+        }
+        *count += 1.0;
+        // The slack keeps a poll that comes a moment early from being merged with the next.
+        if now >= *end - self.slot_seconds / 20.0 {
+            let [time, values @ ..] = sums.map(|sum| sum / *count);
+            self.open = ([0.0; 5], 0.0, now + self.slot_seconds);
+            self.points.retain(|point| time - point.time < MOST_WINDOWS * self.window_seconds);
+            self.points.push_back(Point { time, values: values.map(|value| value as f32) });
+            self.due = self.project(now);
+        }
+        self.due.map(|due| (due - now).max(0.0))
+    }
+
+    fn project(&mut self, now: f64) -> Option<f64> {
+        let needed = if self.due.is_some_and(f64::is_finite) { T_TO_KEEP } else { T_TO_START };
+        let all = &*self.points.make_contiguous();
+        let last = |windows: f64| {
+            &all[all.partition_point(|point| now - point.time >= windows * self.window_seconds)..]
+        };
+        let mut points = last(1.0);
+        if points.len() < FEWEST_POINTS || now - points[0].time < self.window_seconds / 2.0 {
+            return None;
+        }
+        let recent = Line::fit(points, RS);
+        let mut trend = recent;
+        for longer in [last(MOST_WINDOWS / 2.0), last(MOST_WINDOWS)] {
+            let line = Line::fit(longer, RS);
+            if line.slope <= 0.0
+                || (line.slope - recent.slope).abs() > 3.5 * recent.error + 0.15 * line.slope
+                || !keeps_rising(longer, line, 3)
+            {
+                break;
+            }
+            (points, trend) = (longer, line);
+        }
+        if trend.slope <= needed * trend.error || !keeps_rising(points, trend, 2) {
+            return Some(f64::INFINITY);
+        }
+        let lines = [0, 1, 2].map(|column| Line::fit(points, column));
+        let saturated =
+            |ahead: f64| is_saturated(lines.map(|line| line.at(now + ahead))).unwrap_or(false);
+        let mut ahead =
+            std::iter::successors(Some(HORIZON_SECONDS / 1024.0), |ahead| Some(ahead * 2.0))
+                .take(11);
+        let Some(mut late) = ahead.find(|&ahead| saturated(ahead)) else {
+            return Some(f64::INFINITY);
+        };
+        let mut early = 0.0;
+        for _ in 0..10 {
+            let middle = (early + late) / 2.0;
+            *(if saturated(middle) { &mut late } else { &mut early }) = middle;
+        }
+        Some(now + early)
+    }
+}
+
+/// Whether the last `thirds` of the points each share in the trend. A step, or a ramp that has
+/// levelled off, also has a slope, but not all along.
+fn keeps_rising(points: &[Point], trend: Line, thirds: usize) -> bool {
+    points.rchunks(points.len() / 3).take(thirds).all(|part| {
+        let part = Line::fit(part, RS);
+        part.slope + 3.0 * part.error >= trend.slope / 2.0
+    })
+}
+
+fn is_saturated([water, peroxide, coldest]: [f64; 3]) -> Option<bool> {
+    let pressure = |pascals: f64| Pressure::from_pascals(pascals.max(0.0)).ok();
+    let coldest = Temperature::from_celsius(coldest).ok()?;
+    let vapor = Vapor::new(
+        coldest,
+        pressure(Pressure::TOTAL.max * 100.0)?,
+        pressure(water)?,
+        pressure(peroxide)?,
+    );
+    Some(vapor.ok()?.relative_saturation().percent() >= 100.0)
+}
+
+/// A least-squares line, with its slope's standard error.
+#[derive(Clone, Copy)]
+struct Line {
+    centre: (f64, f64),
+    slope: f64,
+    error: f64,
+}
+
+impl Line {
+    fn fit(points: &[Point], column: usize) -> Self {
+        let n = points.len() as f64;
+        let pairs = || points.iter().map(|point| (point.time, f64::from(point.values[column])));
+        let (sum_x, sum_y) = pairs().fold((0.0, 0.0), |sum, (x, y)| (sum.0 + x, sum.1 + y));
+        let centre = (sum_x / n, sum_y / n);
+        let (xx, xy, yy) = pairs().fold((0.0, 0.0, 0.0), |sum, (x, y)| {
+            let (x, y) = (x - centre.0, y - centre.1);
+            (sum.0 + x * x, sum.1 + x * y, sum.2 + y * y)
+        });
+        let slope = xy / xx;
+        Self { centre, slope, error: ((yy - slope * xy).max(0.0) / (n - 2.0) / xx).sqrt() }
+    }
+
+    fn at(self, time: f64) -> f64 {
+        self.centre.1 + self.slope * (time - self.centre.0)
+    }
+}

@@ -1,0 +1,191 @@
+//! Samples and time in; readings, alarm states and events out. No I/O and no clock.
+
+mod alarm;
+mod annunciator;
+mod channel;
+mod cycle;
+mod derive;
+mod forecast;
+mod input;
+mod phase;
+mod probes;
+mod rule;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod uncertainty;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+pub use derive::Recipe;
+pub use input::{Basis, Input, Inputs, Slot};
+pub use rule::{Limit, Quantity, Rule};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+pub use settings::{
+    Binding, ChannelSettings, CycleLimit, CycleSettings, PointRef, ProbeLimits, Role, Settings,
+    Source,
+};
+pub use uncertainty::Tolerance;
+
+use self::annunciator::Annunciator;
+use self::channel::Channel;
+use self::probes::Probes;
+use crate::model::{
+    AlarmStatus, ChannelStatus, Command, Condition, Event, EventKind, GATEWAY_CHANNEL,
+    GatewayFault, Keyword, Name, ProbeInfo, Reading, Sample, Stamp, Timed,
+};
+
+/// What must outlive the process, as JSON by key.
+pub type Saved = BTreeMap<String, String>;
+
+/// What the engine wants done. Its caller empties this after each step.
+#[derive(Debug, Default)]
+pub struct Effects {
+    pub readings: Vec<Arc<Reading>>,
+    /// To publish at once.
+    pub alarms: Vec<Timed<AlarmStatus>>,
+    pub events: Vec<Event>,
+    /// To commit together with the events. `None` deletes the key.
+    pub saves: Vec<(String, Option<String>)>,
+}
+
+impl Effects {
+    fn event(&mut self, at: Stamp, kind: EventKind) {
+        self.events.push(Timed::new(at, kind));
+    }
+
+    fn save(&mut self, key: String, value: &impl Serialize) {
+        self.saves.push((key, serde_json::to_string(value).ok()));
+    }
+}
+
+fn take<T: DeserializeOwned>(saved: &mut Saved, key: &str) -> Option<T> {
+    serde_json::from_str(&saved.remove(key)?).ok()
+}
+
+/// What every channel needs of the engine around it.
+struct Context {
+    probes: Probes,
+    config_hash: String,
+    last_cycle_id: u64,
+}
+
+pub struct Engine {
+    channels: Vec<Channel>,
+    /// The channels that use each device.
+    users: HashMap<Name, Vec<usize>>,
+    gateway: Annunciator,
+    context: Context,
+}
+
+impl Engine {
+    /// Resumes from what an earlier run saved.
+    pub fn new(settings: &Settings, mut saved: Saved, now: Stamp, effects: &mut Effects) -> Self {
+        let context = Context {
+            probes: Probes::restore(&mut saved),
+            config_hash: String::new(),
+            last_cycle_id: take(&mut saved, cycle::LAST_ID_KEY).unwrap_or(0),
+        };
+        let rules: Vec<Rule> =
+            GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
+        let gateway = Annunciator::new(GATEWAY_CHANNEL.into(), &rules, &mut saved, now);
+        let mut engine = Self { channels: Vec::new(), users: HashMap::new(), gateway, context };
+        engine.configure(settings, saved, now, effects);
+        engine
+    }
+
+    /// Takes a new config. Alarms and cycles carry on wherever their names remain.
+    pub fn reconfigure(&mut self, settings: &Settings, now: Stamp, effects: &mut Effects) {
+        self.configure(settings, Saved::new(), now, effects);
+    }
+
+    fn configure(
+        &mut self,
+        settings: &Settings,
+        mut saved: Saved,
+        now: Stamp,
+        effects: &mut Effects,
+    ) {
+        self.context.config_hash.clone_from(&settings.config_hash);
+        self.context.probes.limits.clone_from(&settings.probes);
+        let mut untouched = HashMap::new();
+        for channel in self.channels.drain(..) {
+            if settings.channels.contains(channel.settings()) {
+                untouched.insert(channel.settings().name.clone(), channel);
+            } else {
+                channel.save_into(&mut saved);
+            }
+        }
+        self.users.clear();
+        for (index, settings) in settings.channels.iter().enumerate() {
+            let channel = untouched.remove(&settings.name);
+            self.channels
+                .push(channel.unwrap_or_else(|| Channel::new(settings.clone(), &mut saved, now)));
+            for device in settings.devices() {
+                self.users.entry(device).or_default().push(index);
+            }
+        }
+        annunciator::retire(&saved, now, effects);
+        cycle::retire(&saved, now, effects);
+    }
+
+    pub fn sample(&mut self, sample: &Sample, effects: &mut Effects) {
+        if let Some(probe) = &sample.probe {
+            self.context.probes.observe(&sample.device, probe, sample.at, effects);
+        }
+        for &index in self.users.get(&sample.device).into_iter().flatten() {
+            self.channels[index].sample(sample, &mut self.context, effects);
+        }
+    }
+
+    /// Lets time pass: silence, delays and shelves all end here, whether or not any bus answers.
+    pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
+        for channel in &mut self.channels {
+            channel.tick(now, &mut self.context, effects);
+        }
+        self.gateway.tick(now, effects);
+    }
+
+    pub fn report(
+        &mut self,
+        fault: GatewayFault,
+        condition: &Condition,
+        now: Stamp,
+        effects: &mut Effects,
+    ) {
+        let judge =
+            |rule: &Rule| (rule.quantity == Quantity::Gateway(fault)).then(|| condition.into());
+        self.gateway.judge(now, effects, judge);
+    }
+
+    /// Carries out an operator's command, and returns how many alarms it changed.
+    pub fn command(
+        &mut self,
+        command: &Command,
+        via: &str,
+        now: Stamp,
+        effects: &mut Effects,
+    ) -> Result<usize, String> {
+        let panels =
+            self.channels.iter_mut().map(|channel| &mut channel.alarms).chain([&mut self.gateway]);
+        annunciator::carry_out(command, via, panels, now, effects)
+    }
+
+    pub fn alarms(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {
+        self.channels
+            .iter()
+            .map(|channel| &channel.alarms)
+            .chain([&self.gateway])
+            .flat_map(Annunciator::statuses)
+    }
+
+    pub fn channels(&self, now: Stamp) -> Vec<ChannelStatus> {
+        self.channels.iter().map(|channel| channel.status(now)).collect()
+    }
+
+    pub fn probe(&self, device: &str) -> Option<&ProbeInfo> {
+        self.context.probes.get(device)
+    }
+}

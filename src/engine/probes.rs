@@ -1,0 +1,79 @@
+//! Which probe is on each device, and how it is ageing.
+
+use std::collections::BTreeMap;
+
+use super::{Effects, ProbeLimits, Saved, take};
+use crate::model::{EventKind, Name, ProbeInfo, Stamp, WallTime};
+
+const KEY_PREFIX: &str = "probe/";
+
+#[derive(Debug, Default)]
+pub struct Probes {
+    pub limits: BTreeMap<Name, ProbeLimits>,
+    /// As last put on record.
+    recorded: BTreeMap<Name, ProbeInfo>,
+    /// As last read in this run.
+    present: BTreeMap<Name, ProbeInfo>,
+}
+
+impl Probes {
+    pub fn restore(saved: &mut Saved) -> Self {
+        let devices: Vec<Name> =
+            saved.keys().filter_map(|key| key.strip_prefix(KEY_PREFIX)).map(Name::from).collect();
+        let restore = |device: Name| {
+            take(saved, &format!("{KEY_PREFIX}{device}")).map(|probe| (device, probe))
+        };
+        Self { recorded: devices.into_iter().filter_map(restore).collect(), ..Self::default() }
+    }
+
+    pub fn get(&self, device: &str) -> Option<&ProbeInfo> {
+        self.present.get(device)
+    }
+
+    pub fn observe(&mut self, device: &Name, said: &ProbeInfo, at: Stamp, effects: &mut Effects) {
+        let previous = self.recorded.get(device).cloned().unwrap_or_default();
+        let swapped = said.serial_number.is_some()
+            && previous.serial_number.is_some()
+            && said.serial_number != previous.serial_number;
+        // One unanswered question does not make a probe anonymous.
+        let known = if swapped { ProbeInfo::default() } else { previous.clone() };
+        let probe = ProbeInfo {
+            product: said.product.clone().or(known.product),
+            serial_number: said.serial_number.clone().or(known.serial_number),
+            calibration_date: said.calibration_date.clone().or(known.calibration_date),
+            vitality_pct: said.vitality_pct.or(known.vitality_pct),
+        };
+        if probe == ProbeInfo::default() {
+            return;
+        }
+        self.present.insert(device.clone(), probe.clone());
+        let aged = match (probe.vitality_pct, previous.vitality_pct) {
+            (Some(now), Some(before)) => (now - before).abs() >= 1.0,
+            (now, before) => now != before,
+        };
+        if !aged && probe == (ProbeInfo { vitality_pct: probe.vitality_pct, ..previous.clone() }) {
+            return;
+        }
+        effects.save(format!("{KEY_PREFIX}{device}"), &probe);
+        self.recorded.insert(device.clone(), probe.clone());
+        let device = device.clone();
+        effects.event(
+            at,
+            if swapped {
+                EventKind::ProbeSwap { device, probe, previous }
+            } else {
+                EventKind::Probe { device, probe }
+            },
+        );
+    }
+
+    /// Whether the site's calibration interval has run out; `None` while that cannot be told.
+    pub fn is_overdue(&self, device: &str, now: Stamp) -> Option<bool> {
+        let Some(interval) = self.limits.get(device).and_then(|limits| limits.calibration_interval)
+        else {
+            return Some(false);
+        };
+        let date: WallTime = self.get(device)?.calibration_date.as_ref()?.parse().ok()?;
+        (!now.suspect).then(|| now.wall > date.plus(interval))
+    }
+}

@@ -1,0 +1,186 @@
+//! Alarm rules, and what one value says about a rule.
+
+use std::time::Duration;
+
+use crate::model::{Condition, Field, GatewayFault, Keyword, Name, Severity};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Rule {
+    pub name: Name,
+    pub quantity: Quantity,
+    /// `None` for a quantity that is simply so or not.
+    pub limit: Option<Limit>,
+    pub deadband: f32,
+    pub on_delay: Duration,
+    pub off_delay: Duration,
+    pub severity: Severity,
+    pub latch: bool,
+    /// Judge the value moved towards the limit by `rs_uncertainty_pct`.
+    pub add_uncertainty: bool,
+    pub suppressed_by: Option<Name>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Quantity {
+    Field(Field),
+    Extra(Name),
+    /// How far the probe's own RS is from ours.
+    ProbeDrift,
+    Vitality,
+    InputFault,
+    CalibrationExpired,
+    Gateway(GatewayFault),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Limit {
+    /// At or above.
+    Above(f32),
+    /// At or below.
+    Below(f32),
+}
+
+impl Limit {
+    pub fn value(self) -> f32 {
+        let (Self::Above(value) | Self::Below(value)) = self;
+        value
+    }
+}
+
+/// Where a value stands against a rule.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub enum Standing {
+    Beyond,
+    /// In the deadband: it neither raises nor clears.
+    Between,
+    Clear,
+    #[default]
+    Unknown,
+}
+
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct Evidence {
+    pub standing: Standing,
+    pub value: Option<f32>,
+    pub message: Option<String>,
+}
+
+impl From<&Condition> for Evidence {
+    fn from(condition: &Condition) -> Self {
+        let (standing, message) = match condition {
+            Condition::Unknown => (Standing::Unknown, None),
+            Condition::Absent => (Standing::Clear, None),
+            Condition::Present(message) => (Standing::Beyond, Some(message.clone())),
+        };
+        Self { standing, value: None, message }
+    }
+}
+
+impl Rule {
+    pub fn new(name: &str, quantity: Quantity, limit: Option<Limit>, severity: Severity) -> Self {
+        Self {
+            name: name.into(),
+            quantity,
+            limit,
+            deadband: 0.0,
+            on_delay: Duration::ZERO,
+            off_delay: Duration::ZERO,
+            severity,
+            latch: false,
+            add_uncertainty: false,
+            suppressed_by: None,
+        }
+    }
+
+    /// The rules that exist without being configured. `probe_drift` has no limit, and so is off,
+    /// until a config gives it one.
+    pub fn built_in() -> Vec<Self> {
+        let (saturation, seconds) = (Quantity::Field(Field::ColdestRs), Duration::from_secs);
+        let lesser = Some(Name::from("saturation"));
+        vec![
+            Self {
+                deadband: 2.0,
+                ..Self::new(
+                    "saturation",
+                    saturation.clone(),
+                    Some(Limit::Above(100.0)),
+                    Severity::Critical,
+                )
+            },
+            Self {
+                deadband: 2.0,
+                suppressed_by: lesser.clone(),
+                ..Self::new(
+                    "near_saturation",
+                    saturation,
+                    Some(Limit::Above(90.0)),
+                    Severity::Warning,
+                )
+            },
+            Self {
+                deadband: 30.0,
+                off_delay: seconds(5),
+                suppressed_by: lesser,
+                ..Self::new(
+                    "saturation_forecast",
+                    Quantity::Field(Field::TimeToSaturation),
+                    Some(Limit::Below(120.0)),
+                    Severity::Info,
+                )
+            },
+            Self::new("input_fault", Quantity::InputFault, None, Severity::Warning),
+            Self {
+                deadband: 2.0,
+                ..Self::new(
+                    "low_vitality",
+                    Quantity::Vitality,
+                    Some(Limit::Below(40.0)),
+                    Severity::Warning,
+                )
+            },
+            Self::new("calibration_expired", Quantity::CalibrationExpired, None, Severity::Warning),
+            Self {
+                on_delay: seconds(60),
+                ..Self::new("probe_drift", Quantity::ProbeDrift, None, Severity::Warning)
+            },
+        ]
+    }
+
+    pub(super) fn for_gateway(fault: GatewayFault) -> Self {
+        use GatewayFault::{InfluxRejected, StoreDamaged, StoreFault, StoreFull};
+        let severity = if matches!(fault, StoreFault | StoreFull | StoreDamaged) {
+            Severity::Critical
+        } else {
+            Severity::Warning
+        };
+        // A loss is over in a moment, but someone must still see that it happened.
+        let latch = matches!(fault, StoreFull | StoreDamaged | InfluxRejected);
+        Self { latch, ..Self::new(fault.name(), Quantity::Gateway(fault), None, severity) }
+    }
+
+    /// `may_clear` is false for a value that lacks one of its sources: it can still raise.
+    pub(super) fn weigh(
+        &self,
+        value: Option<f32>,
+        uncertainty: Option<f32>,
+        may_clear: bool,
+    ) -> Evidence {
+        let (Some(value), Some(limit)) = (value, self.limit) else { return Evidence::default() };
+        let margin = uncertainty.filter(|_| self.add_uncertainty);
+        let may_clear = may_clear && (margin.is_some() || !self.add_uncertainty);
+        let (value, excess) = match (limit, margin.unwrap_or(0.0)) {
+            (Limit::Above(limit), margin) => (value + margin, value + margin - limit),
+            (Limit::Below(limit), margin) => (value - margin, limit - (value - margin)),
+        };
+        let standing = if excess >= 0.0 {
+            Standing::Beyond
+        } else if excess >= -self.deadband {
+            Standing::Between
+        } else if may_clear {
+            Standing::Clear
+        } else {
+            Standing::Unknown
+        };
+        Evidence { standing, value: value.is_finite().then_some(value), message: None }
+    }
+}

@@ -1,0 +1,128 @@
+//! What the engine is told to do.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::{Input, Recipe, Rule};
+use crate::core::unit::Measure;
+use crate::model::{Field, FieldSet, Name, keywords};
+
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct Settings {
+    pub channels: Vec<ChannelSettings>,
+    pub probes: BTreeMap<Name, ProbeLimits>,
+    pub config_hash: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct ProbeLimits {
+    /// How long a calibration holds, for a probe that tells its date.
+    pub calibration_interval: Option<Duration>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct ChannelSettings {
+    pub name: Name,
+    pub label: String,
+    pub recipe: Recipe,
+    pub bindings: Vec<Binding>,
+    /// Each of this device's polls gives one reading.
+    pub main_device: Name,
+    pub interval: Duration,
+    pub published: FieldSet,
+    pub rules: Vec<Rule>,
+    pub forecast_window: Duration,
+    pub cycle: Option<CycleSettings>,
+}
+
+impl ChannelSettings {
+    pub fn devices(&self) -> BTreeSet<Name> {
+        self.bindings.iter().filter_map(|binding| Some(binding.point()?.device.clone())).collect()
+    }
+}
+
+/// One thing that a channel takes in.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Binding {
+    /// Its key under `faults`.
+    pub name: Name,
+    pub role: Role,
+    pub source: Source,
+}
+
+impl Binding {
+    pub fn point(&self) -> Option<&PointRef> {
+        match &self.source {
+            Source::Point(point) => Some(point),
+            Source::Constant(_) => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Role {
+    Input(Input),
+    Surface,
+    Extra,
+    CyclePhase,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Source {
+    Constant(Measure),
+    Point(PointRef),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct PointRef {
+    pub device: Name,
+    pub point: Name,
+    /// Its place in the device's samples.
+    pub index: usize,
+    pub interval: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct CycleSettings {
+    pub start_ppm: f32,
+    pub end_ppm: f32,
+    pub end_delay: Duration,
+    /// A PLC's point marks the cycle instead: 0 is idle, and any other value is a phase.
+    pub from_point: bool,
+    pub phase_names: BTreeMap<i64, String>,
+    pub thresholds: Vec<(Field, f32)>,
+    pub limits: Vec<(CycleLimit, f64)>,
+    /// How much missing data a cycle may have and still pass.
+    pub max_gap: Duration,
+}
+
+impl Default for CycleSettings {
+    fn default() -> Self {
+        Self {
+            start_ppm: 20.0,
+            end_ppm: 10.0,
+            end_delay: Duration::from_secs(30),
+            from_point: false,
+            phase_names: BTreeMap::new(),
+            thresholds: vec![
+                (Field::H2o2Ppm, 100.0),
+                (Field::ColdestRs, 90.0),
+                (Field::ColdestRs, 100.0),
+            ],
+            limits: Vec::new(),
+            max_gap: Duration::ZERO,
+        }
+    }
+}
+
+keywords! {
+    CycleLimit {
+        MinDose = "min_dose_ppm_min",
+        MaxDose = "max_dose_ppm_min",
+        MinPeakPpm = "min_peak_ppm",
+        MaxPeakPpm = "max_peak_ppm",
+        MinPeakRs = "min_peak_rs_pct",
+        MaxPeakRs = "max_peak_rs_pct",
+        MinDewMargin = "min_dew_margin_k",
+    }
+}

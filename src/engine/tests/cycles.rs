@@ -1,0 +1,109 @@
+use super::*;
+use crate::model::{Cycle, Verdict};
+
+/// Up to 600 ppm in 5 minutes, 20 minutes there, and down in 10: 16 500 ppm·min.
+fn trapezium(second: u32) -> f64 {
+    let t = f64::from(second) - 10.0;
+    (2.0 * t).min(600.0).min(2100.0 - t).max(0.0)
+}
+
+fn run(rig: &mut Rig, seconds: std::ops::Range<u32>) {
+    seconds.for_each(|second| rig.poll(30.0, 30.0, trapezium(second)));
+}
+
+fn finished(rig: &Rig) -> Cycle {
+    let cycles: Vec<_> = rig
+        .events
+        .iter()
+        .filter_map(
+            |event| if let EventKind::CycleEnd(cycle) = &event.body { Some(cycle) } else { None },
+        )
+        .collect();
+    assert_eq!(cycles.len(), 1);
+    *cycles[0].clone()
+}
+
+#[test]
+fn the_dose_phases_and_times_of_a_known_profile_are_its_own() {
+    let mut rig = Rig::new("cycle.min_dose_ppm_min = 16000");
+    run(&mut rig, 0..2200);
+    let cycle = finished(&rig);
+    assert_near(Some(cycle.dose_ppm_min), 16_500.0, 16.5);
+    assert_eq!(
+        (cycle.peak_ppm, cycle.verdict, cycle.gaps.len()),
+        (Some(600.0), Some(Verdict::Pass), 0)
+    );
+    // 100 ppm is passed 50 s into the rise, and 100 s before the end.
+    assert_near(Some(cycle.time_above[0].seconds), 1950.0, 0.01);
+    assert_eq!(
+        cycle.phases.iter().map(|phase| &*phase.name).collect::<Vec<_>>(),
+        ["injection", "dwell", "aeration"]
+    );
+    assert_near(Some(cycle.phases[1].start.since(cycle.start).as_secs_f64()), 290.0, 10.0);
+}
+
+#[test]
+fn a_clock_step_changes_neither_dose_nor_duration() {
+    let mut rig = Rig::new("");
+    for (seconds, step) in [(0..700, -3_600_000), (700..1400, 86_400_000), (1400..2200, 0)] {
+        run(&mut rig, seconds);
+        rig.now.wall.0 += step;
+    }
+    let cycle = finished(&rig);
+    assert_near(Some(cycle.dose_ppm_min), 16_500.0, 16.5);
+    assert!(cycle.gaps.is_empty() && (2100.0..2130.0).contains(&cycle.duration_s));
+}
+
+#[test]
+fn a_cycle_outlives_a_restart_and_is_incomplete_for_it_unless_the_gap_is_allowed() {
+    for (allowed, verdict) in [("0s", Verdict::Incomplete), ("2min", Verdict::Pass)] {
+        let mut rig =
+            Rig::new(&format!("cycle = {{ min_dose_ppm_min = 15000, max_gap = '{allowed}' }}"));
+        run(&mut rig, 0..700);
+        rig.restart(59);
+        run(&mut rig, 759..2200);
+        let cycle = finished(&rig);
+        // The minute that nobody saw is not counted.
+        assert_near(Some(cycle.dose_ppm_min), 15_900.0, 16.5);
+        assert_eq!((cycle.id, cycle.gap_s, cycle.verdict), (1, 60.0, Some(verdict)));
+    }
+}
+
+#[test]
+fn an_excess_that_was_seen_fails_despite_a_gap_and_a_shortfall_does_not() {
+    let mut rig = Rig::new("cycle = { min_dose_ppm_min = 99999, max_peak_ppm = 500 }");
+    run(&mut rig, 0..700);
+    (0..10).for_each(|_| rig.poll(30.0, 30.0, f64::NAN));
+    run(&mut rig, 710..2200);
+    let cycle = finished(&rig);
+    assert_eq!(
+        cycle.checks.iter().map(|check| check.verdict).collect::<Vec<_>>(),
+        [Verdict::Incomplete, Verdict::Fail]
+    );
+    assert_eq!(
+        (cycle.verdict, cycle.gap_s, &*cycle.alarms[0].rule),
+        (Some(Verdict::Fail), 11.0, "input_fault")
+    );
+}
+
+#[test]
+fn a_cycle_whose_start_was_not_seen_cannot_pass() {
+    let mut rig = Rig::new("cycle = { max_peak_ppm = 900, max_gap = '1h' }");
+    run(&mut rig, 700..2200);
+    assert_eq!(finished(&rig).verdict, Some(Verdict::Incomplete));
+}
+
+#[test]
+fn a_plc_point_marks_the_cycle_and_names_its_phases() {
+    let mut rig = Rig::new("cycle = { point = 'plc.phase', phases = { 1 = 'dry', 2 = 'gas' } }");
+    for phase in [0.0, 0.0, 1.0, 1.0, 2.0, 7.0, 0.0] {
+        rig.send("plc", &[("phase", phase)]);
+        rig.poll(30.0, 30.0, 60.0);
+    }
+    let cycle = finished(&rig);
+    assert_eq!(
+        cycle.phases.iter().map(|phase| &*phase.name).collect::<Vec<_>>(),
+        ["dry", "gas", "phase 7"]
+    );
+    assert_eq!((cycle.duration_s, cycle.dose_ppm_min), (5.0, 5.0));
+}

@@ -1,0 +1,165 @@
+//! The engine, with time driven by hand.
+
+mod alarms;
+mod cycles;
+mod derivation;
+mod forecast;
+
+use std::time::Duration;
+
+use super::*;
+use crate::config::{self, Secrets};
+use crate::model::{Action, AlarmState, Fault, Field, Value, WallTime};
+
+/// One channel, `c`, fed by a probe once a second, and a PLC if the test binds it.
+struct Rig {
+    config: config::Config,
+    engine: Engine,
+    now: Stamp,
+    saved: Saved,
+    events: Vec<Event>,
+    reading: Option<Arc<Reading>>,
+}
+
+/// `more` continues the channel's table.
+fn config(more: &str) -> config::Config {
+    let text = format!(
+        "bus.b = {{ protocol = 'modbus-tcp', host = 'h' }}
+         [device.probe]
+         bus = 'b'
+         point.temperature = {{ address = 0, unit = 'C' }}
+         point.rh = {{ address = 1 }}
+         point.h2o2 = {{ address = 2, unit = 'ppm' }}
+         [device.plc]
+         bus = 'b'
+         point.window = {{ address = 0, unit = 'C' }}
+         point.phase = {{ address = 1 }}
+         [channel.c]
+         device = 'probe'
+         {more}"
+    );
+    config::parse("rig".as_ref(), text.as_bytes(), Secrets::Skip).unwrap()
+}
+
+impl Rig {
+    fn new(more: &str) -> Self {
+        let (config, now) =
+            (config(more), Stamp { wall: WallTime(1_800_000_000_000), ..Stamp::default() });
+        let engine = Engine::new(&config.engine, Saved::new(), now, &mut Effects::default());
+        Self { config, engine, now, saved: Saved::new(), events: Vec::new(), reading: None }
+    }
+
+    fn step<T>(&mut self, step: impl FnOnce(&mut Engine, Stamp, &mut Effects) -> T) -> T {
+        let mut effects = Effects::default();
+        let result = step(&mut self.engine, self.now, &mut effects);
+        for (key, value) in effects.saves {
+            self.saved.remove(&key);
+            self.saved.extend(value.map(|value| (key, value)));
+        }
+        self.events.extend(effects.events);
+        self.reading = effects.readings.pop().or(self.reading.take());
+        result
+    }
+
+    fn wait(&mut self, seconds: u64) {
+        for _ in 0..seconds {
+            self.now.mono += Duration::from_secs(1);
+            self.now.wall.0 += 1000;
+            self.step(Engine::tick);
+        }
+    }
+
+    /// NaN is a fault, and infinity a value held for a purge. Points not named are faults.
+    fn send(&mut self, device: &str, values: &[(&str, f64)]) {
+        let settings =
+            self.config.buses[0].devices.iter().find(|settings| &*settings.name == device).unwrap();
+        let value = |point: &crate::acquire::Point| match values
+            .iter()
+            .find(|value| value.0 == &*point.name)
+            .map_or(f64::NAN, |value| value.1)
+        {
+            number if number.is_finite() => Ok(Value { number, unit: point.unit, caveat: None }),
+            number => Err(Fault { reason: "gone".into(), held: number.is_infinite() }),
+        };
+        let sample = Sample {
+            device: device.into(),
+            at: self.now,
+            points: settings.points.iter().map(value).collect(),
+            probe: None,
+        };
+        self.step(|engine, _, effects| engine.sample(&sample, effects));
+    }
+
+    /// A second passes, and the probe is polled.
+    fn poll(&mut self, celsius: f64, rh: f64, ppm: f64) {
+        self.wait(1);
+        self.send("probe", &[("temperature", celsius), ("rh", rh), ("h2o2", ppm)]);
+    }
+
+    /// Without peroxide, RS is this.
+    fn humid(&mut self, rh: f64) {
+        self.poll(20.0, rh, 0.0);
+    }
+
+    /// A crash, `seconds` of downtime, and a start from what was saved.
+    fn restart(&mut self, seconds: i64) {
+        self.now = Stamp { wall: WallTime(self.now.wall.0 + seconds * 1000), ..Stamp::default() };
+        let (settings, saved) = (self.config.engine.clone(), self.saved.clone());
+        self.step(|engine, now, effects| *engine = Engine::new(&settings, saved, now, effects));
+    }
+
+    fn reload(&mut self, more: &str) {
+        self.config = config(more);
+        let settings = self.config.engine.clone();
+        self.step(|engine, now, effects| engine.reconfigure(&settings, now, effects));
+    }
+
+    fn act(&mut self, action: Action, rule: &str) -> Result<usize, String> {
+        let text = |text: &str| Some(text.to_owned());
+        let command = Command {
+            action,
+            channel: text("c"),
+            rule: text(rule),
+            operator: text("tester"),
+            comment: None,
+            duration: text("5s"),
+        };
+        self.step(|engine, now, effects| engine.command(&command, "test", now, effects))
+    }
+
+    fn alarm(&self, rule: &str) -> AlarmStatus {
+        self.engine.alarms().find(|alarm| &*alarm.body.rule == rule).unwrap().body
+    }
+
+    fn value(&self, field: Field) -> Option<f64> {
+        self.reading.as_ref()?.values.get(field).map(f64::from)
+    }
+
+    fn changes(&self, rule: &str) -> Vec<String> {
+        let change = |event: &Event| match &event.body {
+            EventKind::Alarm { change, status, .. } if &*status.rule == rule => {
+                Some(change.to_string())
+            }
+            _ => None,
+        };
+        self.events.iter().filter_map(change).collect()
+    }
+}
+
+/// Seeded normal noise, by Box and Muller.
+fn noise(seed: u64) -> impl FnMut(f64) -> f64 {
+    let mut random = fastrand::Rng::with_seed(seed);
+    move |sigma| {
+        sigma
+            * (-2.0 * (1.0 - random.f64()).ln()).sqrt()
+            * (std::f64::consts::TAU * random.f64()).cos()
+    }
+}
+
+#[track_caller]
+fn assert_near(got: Option<f64>, expected: f64, tolerance: f64) {
+    assert!(
+        got.is_some_and(|got| (got - expected).abs() <= tolerance),
+        "got {got:?}, expected {expected} ± {tolerance}"
+    );
+}

@@ -1,0 +1,5 @@
+//! The `peroxd` command.
+
+fn main() -> std::process::ExitCode {
+    peroxd::main()
+}

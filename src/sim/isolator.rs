@@ -1,0 +1,128 @@
+//! An isolator's decontamination cycle, from a mass balance on water and peroxide.
+
+use crate::core::Species::{Peroxide, Water};
+use crate::core::{Error, Pressure, RelativeHumidity, Solution, Temperature, Vapor};
+
+const AIR_CELSIUS: f64 = 23.0;
+const WINDOW_CELSIUS: f64 = 20.0;
+const ROOM_RH: f64 = 32.0;
+const SOLUTION_PERCENT: f64 = 35.0;
+/// Pascals of vapour a second: about 1.4 g of solution a minute into 2 m³.
+const FULL_INJECTION: f64 = 1.3;
+/// Shares of the chamber's gas a second.
+const FAST_FLOW: f64 = 1.0 / 100.0;
+const LEAK: f64 = 1.0 / 3000.0;
+const DECOMPOSITION: f64 = 1.0 / 900.0;
+const CONDENSATION: f64 = 1.0 / 40.0;
+/// The recipe overshoots on purpose, so that every saturation alarm is seen.
+const INJECT_TO_RS: f64 = 103.0;
+const DWELL_RS: f64 = 95.0;
+
+/// Numbered as the simulated PLC reports them.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Phase {
+    Idle = 0,
+    Dry = 1,
+    Inject = 2,
+    Dwell = 3,
+    Aerate = 4,
+}
+
+#[derive(Debug)]
+pub struct Isolator {
+    pub phase: Phase,
+    in_phase: f64,
+    /// Partial pressures, in Pa.
+    water: f64,
+    peroxide: f64,
+    air: Temperature,
+    pub window: Temperature,
+}
+
+impl Isolator {
+    pub fn new() -> Result<Self, Error> {
+        let (air, window) =
+            (Temperature::from_celsius(AIR_CELSIUS)?, Temperature::from_celsius(WINDOW_CELSIUS)?);
+        Ok(Self {
+            phase: Phase::Dry,
+            in_phase: 0.0,
+            water: water_at(ROOM_RH, air)?,
+            peroxide: 0.0,
+            air,
+            window,
+        })
+    }
+
+    /// The H₂O₂ note's worked example: 20 °C, 42 %RH and 500 ppm.
+    pub fn worked_example() -> Result<Self, Error> {
+        let air = Temperature::from_celsius(20.0)?;
+        Ok(Self {
+            phase: Phase::Dwell,
+            in_phase: 0.0,
+            water: water_at(42.0, air)?,
+            peroxide: 500e-6 * Pressure::STANDARD.pascals(),
+            air,
+            window: air,
+        })
+    }
+
+    pub fn vapor(&self) -> Result<Vapor, Error> {
+        Vapor::new(
+            self.air,
+            Pressure::STANDARD,
+            Pressure::from_pascals(self.water)?,
+            Pressure::from_pascals(self.peroxide)?,
+        )
+    }
+
+    /// Advances by `seconds`, which should be a few at most.
+    pub fn step(&mut self, seconds: f64) -> Result<(), Error> {
+        let vapor = self.vapor()?;
+        let at_window = vapor.relative_saturation_at(self.window)?.percent();
+        let (injection, flow, supply_rh) = match self.phase {
+            Phase::Idle => (0.0, FAST_FLOW, ROOM_RH),
+            Phase::Dry => (0.0, FAST_FLOW, 10.0),
+            Phase::Inject => (FULL_INJECTION, LEAK, 10.0),
+            Phase::Dwell => (
+                (0.4 + 0.2 * (DWELL_RS - at_window)).clamp(0.0, 1.0) * FULL_INJECTION,
+                3.0 * LEAK,
+                10.0,
+            ),
+            Phase::Aerate => (0.0, FAST_FLOW, ROOM_RH),
+        };
+        let share = Solution::from_mass_percent(SOLUTION_PERCENT)?.mole_fraction();
+        let decomposed = DECOMPOSITION * self.peroxide;
+        let mut water = injection * (1.0 - share)
+            + decomposed
+            + flow * (water_at(supply_rh, self.air)? - self.water);
+        let mut peroxide = injection * share - decomposed - flow * self.peroxide;
+        if let Some(dew) = vapor.dew_point().filter(|_| at_window > 100.0) {
+            // What the vapour has beyond the pressure over its own condensate goes to the window.
+            let excess = |species| {
+                Ok::<_, Error>(
+                    vapor.partial_pressure(species).pascals()
+                        - dew.condensate().vapor_pressure(species, self.window)?.pascals(),
+                )
+            };
+            water -= CONDENSATION * excess(Water)? / 10.0;
+            peroxide -= CONDENSATION * excess(Peroxide)?;
+        }
+        self.water += water * seconds;
+        self.peroxide = (self.peroxide + peroxide * seconds).max(0.0);
+        self.in_phase += seconds;
+        let next = match self.phase {
+            Phase::Dry if self.in_phase > 120.0 => Phase::Inject,
+            Phase::Inject if at_window > INJECT_TO_RS || self.in_phase > 900.0 => Phase::Dwell,
+            Phase::Dwell if self.in_phase > 240.0 => Phase::Aerate,
+            Phase::Aerate if self.in_phase > 480.0 => Phase::Idle,
+            Phase::Idle if self.in_phase > 240.0 => Phase::Dry,
+            _ => return Ok(()),
+        };
+        (self.phase, self.in_phase) = (next, 0.0);
+        Ok(())
+    }
+}
+
+fn water_at(rh: f64, air: Temperature) -> Result<f64, Error> {
+    Ok(RelativeHumidity::from_percent(rh)?.partial_pressure(air)?.pascals())
+}

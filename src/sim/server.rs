@@ -1,0 +1,148 @@
+//! The isolator's instruments: a probe with the HPP272's register map, and a PLC.
+
+use std::collections::BTreeMap;
+use std::future::{Ready, ready};
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio_modbus::prelude::{
+    ConformityLevel, DeviceIdObject, ReadCode, ReadDeviceIdentificationResponse,
+};
+use tokio_modbus::server::{Service, rtu, tcp};
+use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
+use tokio_serial::SerialStream;
+
+use super::isolator::Isolator;
+use crate::core::Error;
+use crate::core::Species::{Peroxide, Water};
+use crate::lock;
+
+pub const PROBE_UNIT: u8 = 240;
+/// Holding register 100 is the window in tenths of a degree, and 101 is the phase.
+pub const PLC_UNIT: u8 = 1;
+/// After a long time unasked, the simulation resumes rather than catching up.
+const LONGEST_CATCH_UP_SECONDS: f64 = 20_000.0;
+
+struct State {
+    isolator: Isolator,
+    asked: Instant,
+    noise: fastrand::Rng,
+}
+
+#[derive(Clone)]
+pub struct Simulator {
+    state: Arc<Mutex<State>>,
+    /// Simulated seconds to a real one. `None` holds the worked example, without noise.
+    speed: Option<f64>,
+    /// On a serial line an absent unit is silent; over TCP a gateway says so.
+    is_gateway: bool,
+}
+
+impl Simulator {
+    pub fn new(speed: Option<f64>) -> Result<Self, Error> {
+        let isolator = if speed.is_some() { Isolator::new()? } else { Isolator::worked_example()? };
+        let state = State { isolator, asked: Instant::now(), noise: fastrand::Rng::with_seed(272) };
+        Ok(Self { state: Arc::new(Mutex::new(state)), speed, is_gateway: false })
+    }
+
+    pub async fn serve_tcp(self, listener: TcpListener) -> io::Result<()> {
+        let service = Self { is_gateway: true, ..self };
+        let connected = |stream: TcpStream, _| {
+            ready(stream.set_nodelay(true).map(|()| Some((service.clone(), stream))))
+        };
+        tcp::Server::new(listener).serve(&connected, drop).await
+    }
+
+    pub async fn serve_rtu(self, port: SerialStream) -> io::Result<()> {
+        rtu::Server::new(port).serve_forever(self).await
+    }
+
+    fn registers(&self, unit: u8) -> Result<BTreeMap<u16, u16>, Error> {
+        let State { isolator, asked, noise } = &mut *lock(&self.state);
+        let elapsed = std::mem::replace(asked, Instant::now()).elapsed().as_secs_f64();
+        let mut seconds = (elapsed * self.speed.unwrap_or(0.0)).min(LONGEST_CATCH_UP_SECONDS);
+        while seconds > 0.0 {
+            isolator.step(seconds.min(1.0))?;
+            seconds -= 1.0;
+        }
+        let mut noisy = |value: f64, spread: f64| {
+            value + self.speed.map_or(0.0, |_| spread * (noise.f64() - noise.f64()))
+        };
+        if unit == PLC_UNIT {
+            let window = (noisy(isolator.window.celsius(), 0.06) * 10.0).round() as i16;
+            return Ok([(100, window as u16), (101, isolator.phase as u16)].into());
+        }
+        let vapor = isolator.vapor()?;
+        let air = noisy(vapor.temperature().celsius(), 0.03);
+        let floats = [
+            (0x00, noisy(vapor.ppm(Peroxide).get(), 2.0)),
+            (0x02, noisy(vapor.relative_saturation().percent(), 0.2)),
+            (0x04, air),
+            (0x06, noisy(vapor.relative_humidity().percent(), 0.1)),
+            (0x08, vapor.concentration(Peroxide).milligrams_per_cubic_meter()),
+            (0x0A, vapor.dew_point().map_or(f64::NAN, |dew| dew.temperature().celsius())),
+            (0x0E, vapor.ppm(Water).get()),
+            (0x16, air),
+            (0x222, 97.0),
+            (0x1F01, -123.45),
+        ];
+        let words = floats.into_iter().flat_map(|(address, value)| {
+            let bits = (value as f32).to_bits();
+            [(address, bits as u16), (address + 1, (bits >> 16) as u16)]
+        });
+        let statuses = [0x200, 0x210, 0x211, 0x212, 0x213, 0x214, 0x215, 0x217, 0x21B]
+            .map(|address| (address, 0));
+        Ok(words.chain(statuses).chain([(0x1F00, -12_345i16 as u16)]).collect())
+    }
+
+    fn answer(&self, unit: u8, request: &Request<'_>) -> Result<Response, ExceptionCode> {
+        match *request {
+            Request::ReadHoldingRegisters(first, count @ 1..=125) => {
+                let registers =
+                    self.registers(unit).map_err(|_| ExceptionCode::ServerDeviceFailure)?;
+                let words =
+                    (0..count).map(|offset| registers.get(&first.checked_add(offset)?).copied());
+                words
+                    .collect::<Option<_>>()
+                    .map(Response::ReadHoldingRegisters)
+                    .ok_or(ExceptionCode::IllegalDataAddress)
+            }
+            Request::ReadDeviceIdentification(read_code @ ReadCode::Specific, id)
+                if unit == PROBE_UNIT =>
+            {
+                let text = match id {
+                    0 => "peroxd",
+                    1 | 4 => "HPP272 (simulated)",
+                    0x80 => "SIM00001",
+                    0x81 => "2026-01-15",
+                    _ => return Err(ExceptionCode::IllegalDataAddress),
+                };
+                Ok(Response::ReadDeviceIdentification(ReadDeviceIdentificationResponse {
+                    read_code,
+                    conformity_level: ConformityLevel::ExtendedIdentification,
+                    more_follows: false,
+                    next_object_id: 0,
+                    device_id_objects: vec![DeviceIdObject { id, value: text.into() }],
+                }))
+            }
+            _ => Err(ExceptionCode::IllegalFunction),
+        }
+    }
+}
+
+impl Service for Simulator {
+    type Request = SlaveRequest<'static>;
+    type Response = Option<Response>;
+    type Exception = ExceptionCode;
+    type Future = Ready<Result<Option<Response>, ExceptionCode>>;
+
+    fn call(&self, SlaveRequest { slave, request }: Self::Request) -> Self::Future {
+        ready(match slave {
+            PROBE_UNIT | PLC_UNIT => self.answer(slave, &request).map(Some),
+            _ if self.is_gateway => Err(ExceptionCode::GatewayTargetDevice),
+            _ => Ok(None),
+        })
+    }
+}

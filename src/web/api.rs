@@ -1,0 +1,268 @@
+//! What each route answers.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::rejection::{JsonRejection, QueryRejection};
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{Html, IntoResponse, Response};
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::access::READ_TIMEOUT;
+use super::chart::{self, Layout};
+use super::history::History;
+use super::{Operator, Site};
+use crate::clock;
+use crate::model::{
+    ChannelStatus, Command, Field, FieldSet, Keyword, Snapshot, WallTime, exact_json,
+    parse_duration,
+};
+use crate::store::{self, Reader};
+
+/// How far back the saturation chart's trail goes unless asked, and a history too.
+const USUAL_RANGE: Duration = Duration::from_secs(600);
+
+pub struct Refusal(pub StatusCode, pub String);
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({"error": self.1}))).into_response()
+    }
+}
+
+type Answer<T> = Result<T, Refusal>;
+type Shared = State<Arc<Site>>;
+
+fn bad_request(reason: impl ToString) -> Refusal {
+    Refusal(StatusCode::BAD_REQUEST, reason.to_string())
+}
+
+fn unavailable(reason: impl ToString) -> Refusal {
+    Refusal(StatusCode::SERVICE_UNAVAILABLE, reason.to_string())
+}
+
+impl Site {
+    async fn snapshot(&self) -> Answer<Snapshot> {
+        self.control.snapshot().await.map_err(unavailable)
+    }
+
+    async fn channel(&self, name: &str) -> Answer<ChannelStatus> {
+        let found =
+            self.snapshot().await?.channels.into_iter().find(|channel| *channel.name == *name);
+        found.ok_or(Refusal(StatusCode::NOT_FOUND, "no channel has that name".into()))
+    }
+
+    async fn query<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Reader) -> Result<T, store::Error> + Send + 'static,
+    ) -> Answer<T> {
+        // The permit goes with the work, which outlasts a client that has left.
+        let (permit, store) =
+            (self.queries.clone().acquire_owned().await, self.control.store.clone());
+        let work = tokio::task::spawn_blocking(move || (store.read(query), permit).0);
+        work.await.map_err(unavailable)?.map_err(unavailable)
+    }
+
+    async fn history(&self, asked: &Asked, fields: FieldSet, slices: u32) -> Answer<History> {
+        let (channel, times, deadline) =
+            (asked.channel.clone(), asked.times()?, clock::monotonic() + READ_TIMEOUT);
+        self.query(move |reader| {
+            History::read(reader, &channel, times, fields, slices, || clock::monotonic() < deadline)
+        })
+        .await
+    }
+}
+
+pub async fn state(State(site): Shared) -> Answer<Json<Value>> {
+    Ok(Json(site.snapshot().await?.json()))
+}
+
+pub async fn channels(State(site): Shared) -> Answer<Json<Value>> {
+    Ok(Json(site.snapshot().await?.channels_json()))
+}
+
+pub async fn alarms(State(site): Shared) -> Answer<Json<Value>> {
+    Ok(Json(site.snapshot().await?.alarms_json()))
+}
+
+pub async fn health(State(site): Shared) -> Answer<Json<Value>> {
+    Ok(Json(exact_json(&site.snapshot().await?.health)))
+}
+
+pub async fn metrics(State(site): Shared) -> Answer<impl IntoResponse> {
+    Ok((
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        super::metrics::render(&site.snapshot().await?),
+    ))
+}
+
+/// Well while the engine answers and the store takes writes. An absent probe or server is not
+/// the daemon's illness, and a restart would not mend it.
+pub async fn healthz(State(site): Shared) -> Answer<&'static str> {
+    site.snapshot()
+        .await?
+        .health
+        .store
+        .problem
+        .map_or(Ok("ok\n"), |_| Err(unavailable("the store cannot be written")))
+}
+
+pub async fn operator(Extension(operator): Extension<Operator>) -> Json<Value> {
+    Json(json!({"name": operator.name, "read_only": operator.read_only}))
+}
+
+/// Takes only JSON, which no form on another site can send.
+pub async fn act(
+    State(site): Shared,
+    Extension(operator): Extension<Operator>,
+    body: Result<Json<Command>, JsonRejection>,
+) -> Answer<Json<Value>> {
+    if operator.read_only {
+        return Err(Refusal(StatusCode::FORBIDDEN, format!("{} may only read", operator.name)));
+    }
+    let Json(command) =
+        body.map_err(|rejection| Refusal(rejection.status(), rejection.body_text()))?;
+    let command = Command { operator: Some(operator.name.to_string()), ..command };
+    let changed = site
+        .control
+        .recorded_command(command, "web".into())
+        .await
+        .map_err(|reason| Refusal(StatusCode::CONFLICT, reason))?;
+    Ok(Json(json!({"changed": changed})))
+}
+
+#[derive(Deserialize)]
+pub struct Asked {
+    channel: String,
+    from: Option<WallTime>,
+    to: Option<WallTime>,
+    /// Instead of `from`: a duration before `to`.
+    last: Option<String>,
+    fields: Option<String>,
+    points: Option<u32>,
+    width: Option<u32>,
+    height: Option<u32>,
+    /// Minutes east of UTC, for the time axis.
+    zone: Option<i32>,
+}
+
+impl Asked {
+    fn from(query: Result<Query<Self>, QueryRejection>) -> Answer<Self> {
+        query.map(|query| query.0).map_err(|rejection| bad_request(rejection.body_text()))
+    }
+
+    fn times(&self) -> Answer<Range<WallTime>> {
+        let to = self.to.unwrap_or_else(|| clock::now().wall);
+        let last =
+            self.last.as_deref().map_or(Ok(USUAL_RANGE), parse_duration).map_err(bad_request)?;
+        let from = self.from.unwrap_or(WallTime(to.0 - last.as_millis() as i64));
+        if from < to { Ok(from..to) } else { Err(bad_request("`from` must be before `to`")) }
+    }
+
+    fn fields(&self) -> Answer<Option<Vec<Field>>> {
+        let field = |name: &str| {
+            Field::from_name(name).ok_or_else(|| bad_request(format!("`{name}` is not a field")))
+        };
+        self.fields.as_ref().map(|list| list.split(',').map(field).collect()).transpose()
+    }
+
+    fn layout(&self) -> Layout {
+        let side = |asked: Option<u32>, usual| asked.unwrap_or(usual).clamp(160, 4000);
+        Layout {
+            width: side(self.width, 800),
+            height: side(self.height, 400),
+            zone_minutes: self.zone.unwrap_or(0).clamp(-1440, 1440),
+        }
+    }
+}
+
+pub async fn history(
+    State(site): Shared,
+    query: Result<Query<Asked>, QueryRejection>,
+) -> Answer<Json<Value>> {
+    let asked = Asked::from(query)?;
+    let fields = asked.fields()?.map_or(FieldSet::ALL, |fields| FieldSet::of(&fields));
+    let points = Some(asked.points.unwrap_or(1000)).filter(|points| (2..=4000).contains(points));
+    let history = site
+        .history(
+            &asked,
+            fields,
+            points.ok_or_else(|| bad_request("`points` must be from 2 to 4000"))? / 2,
+        )
+        .await?;
+    // A channel that has left the config still has its history.
+    if history.readings == 0 {
+        site.channel(&asked.channel).await?;
+    }
+    Ok(Json(history.json(&asked.channel)))
+}
+
+fn svg(drawn: Result<String, chart::Error>) -> Answer<Response> {
+    Ok(([(CONTENT_TYPE, "image/svg+xml")], drawn.map_err(unavailable)?).into_response())
+}
+
+pub async fn trend(
+    State(site): Shared,
+    query: Result<Query<Asked>, QueryRejection>,
+) -> Answer<Response> {
+    let asked = Asked::from(query)?;
+    let (channel, layout) = (site.channel(&asked.channel).await?, asked.layout());
+    let usual = if channel.has_peroxide { Field::H2o2Ppm } else { Field::FrostPoint };
+    let lower = asked.fields()?.and_then(|fields| fields.first().copied()).unwrap_or(usual);
+    let history = site.history(&asked, chart::trend_fields(lower), layout.width / 2).await?;
+    svg(chart::trend(&history, lower, &channel.limits, &[], layout))
+}
+
+pub async fn saturation(
+    State(site): Shared,
+    query: Result<Query<Asked>, QueryRejection>,
+) -> Answer<Response> {
+    let asked = Asked::from(query)?;
+    let channel = site.channel(&asked.channel).await?;
+    let history = site.history(&asked, FieldSet::default(), 200).await?;
+    let present = channel.reading.filter(|_| !channel.stale && asked.to.is_none());
+    svg(chart::saturation(
+        &history,
+        present.as_ref().map(|reading| &reading.values),
+        asked.layout(),
+    ))
+}
+
+#[derive(Deserialize)]
+pub struct CyclesAsked {
+    channel: Option<String>,
+    limit: Option<u32>,
+}
+
+/// Running cycles first, then finished ones, newest first.
+pub async fn cycles(
+    State(site): Shared,
+    query: Result<Query<CyclesAsked>, QueryRejection>,
+) -> Answer<Json<Value>> {
+    let Query(CyclesAsked { channel, limit }) =
+        query.map_err(|rejection| bad_request(rejection.body_text()))?;
+    let running = site.snapshot().await?.channels.into_iter().filter_map(|channel| channel.cycle);
+    let mut cycles: Vec<_> = running
+        .filter(|cycle| channel.as_deref().is_none_or(|wanted| *wanted == *cycle.channel))
+        .collect();
+    cycles.extend(
+        site.query(move |reader| reader.cycles(channel.as_deref(), limit.unwrap_or(100).min(1000)))
+            .await?,
+    );
+    Ok(Json(exact_json(&cycles)))
+}
+
+pub async fn report(State(site): Shared, Path(id): Path<u64>) -> Answer<Html<String>> {
+    let gateway = site.snapshot().await?.gateway;
+    let report = site
+        .query(move |reader| super::report::render(reader, &gateway, id, clock::now().wall))
+        .await?;
+    report
+        .map(Html)
+        .ok_or(Refusal(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}")))
+}

@@ -1,0 +1,315 @@
+//! The trend and the saturation chart, as SVG, for the page and the report alike.
+//!
+//! Lines are grey. Colour is kept for limits, and for a point that has passed one.
+
+use std::ops::Range;
+
+use plotters::coord::Shift;
+use plotters::coord::types::RangedCoordf64;
+use plotters::prelude::*;
+
+use super::history::History;
+use crate::core::{Pressure, RelativeHumidity, Temperature, Vapor};
+use crate::model::{Field, FieldSet, Phase, Severity, Values, WallTime};
+
+pub type Error = DrawingAreaErrorKind<std::io::Error>;
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
+
+const INK: RGBColor = RGBColor(0x22, 0x27, 0x2b);
+const MIDDLE: RGBColor = RGBColor(0x6b, 0x73, 0x7a);
+const PALE: RGBColor = RGBColor(0xa9, 0xb0, 0xb6);
+const GRID: RGBColor = RGBColor(0xe3, 0xe5, 0xe7);
+const GAP: RGBColor = RGBColor(0xd9, 0xcf, 0xe8);
+const WARNING: RGBColor = RGBColor(0xc7, 0x77, 0x00);
+const CRITICAL: RGBColor = RGBColor(0xc0, 0x1c, 0x1c);
+/// Seconds between marks on a time axis.
+const TIME_STEPS: [i64; 18] = [
+    1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 10_800, 21_600, 43_200, 86_400,
+    604_800,
+];
+
+#[derive(Debug, Clone, Copy)]
+pub struct Layout {
+    pub width: u32,
+    pub height: u32,
+    pub zone_minutes: i32,
+}
+
+fn text(colour: RGBColor) -> TextStyle<'static> {
+    ("sans-serif", 15).into_font().color(&colour)
+}
+
+fn draw(
+    layout: Layout,
+    paint: impl FnOnce(&Area<'_>) -> Result<(), Error>,
+) -> Result<String, Error> {
+    let mut svg = String::new();
+    let area = SVGBackend::with_string(&mut svg, (layout.width, layout.height)).into_drawing_area();
+    paint(&area)?;
+    area.present()?;
+    drop(area);
+    Ok(svg)
+}
+
+/// Axes and a grid, under a row of captions that doubles as the legend.
+fn plot<'a, 'b>(
+    area: &'a Area<'b>,
+    captions: &[(String, RGBColor)],
+    x: Range<f64>,
+    y: Range<f64>,
+    x_labels: usize,
+) -> Result<Plot<'a, 'b>, Error> {
+    let mut left = 46;
+    for (caption, colour) in captions {
+        area.draw_text(caption, &text(*colour), (left, 4))?;
+        left += 14 + 7 * caption.chars().count() as i32;
+    }
+    let mut plot = ChartBuilder::on(area)
+        .margin_top(22)
+        .margin_right(14)
+        .x_label_area_size(20)
+        .y_label_area_size(46)
+        .build_cartesian_2d(x, y)?;
+    let brief = |value: &f64| {
+        if value.abs() >= 1e4 {
+            format!("{}k", crate::core::brief(value / 1e3))
+        } else {
+            crate::core::brief(*value + 0.0)
+        }
+    };
+    plot.configure_mesh()
+        .x_labels(x_labels)
+        .y_labels((area.dim_in_pixel().1 / 36).clamp(3, 8) as usize)
+        .max_light_lines(0)
+        .bold_line_style(GRID)
+        .axis_style(PALE)
+        .label_style(text(MIDDLE))
+        .x_label_formatter(&brief)
+        .y_label_formatter(&brief)
+        .draw()?;
+    Ok(plot)
+}
+
+/// A range that holds these values with a little room, and is never empty.
+fn span(values: impl Iterator<Item = f64>) -> Range<f64> {
+    let (low, high) = values
+        .fold(None, |found: Option<(f64, f64)>, value| {
+            Some(found.map_or((value, value), |(low, high)| (low.min(value), high.max(value))))
+        })
+        .unwrap_or((0.0, 1.0));
+    let room = ((high - low) * 0.06).max(high.abs() * 0.01).max(0.1);
+    (if low == 0.0 { 0.0 } else { low - room })..high + room
+}
+
+pub fn trend_fields(lower: Field) -> FieldSet {
+    FieldSet::of(&[Field::Rh, Field::Rs, Field::ColdestRs, lower])
+}
+
+/// Saturation above, and one other field below.
+pub fn trend(
+    history: &History,
+    lower: Field,
+    limits: &[(Field, f32, Severity)],
+    phases: &[Phase],
+    layout: Layout,
+) -> Result<String, Error> {
+    let mut upper = vec![
+        (Field::ColdestRs, "%RS, coldest".to_owned(), INK),
+        (Field::Rs, "%RS, air".into(), MIDDLE),
+        (Field::Rh, "%RH".into(), PALE),
+    ];
+    if history.runs(Field::Rs) == history.runs(Field::ColdestRs) {
+        upper.remove(1);
+        upper[0].1 = "%RS".into();
+    }
+    draw(layout, |area| {
+        let (top, bottom) = area.split_vertically(layout.height * 55 / 100);
+        trend_panel(&top, history, &upper, limits, &[], layout)?;
+        trend_panel(
+            &bottom,
+            history,
+            &[(lower, format!("{}, {}", lower.label(), lower.unit()), INK)],
+            limits,
+            phases,
+            layout,
+        )
+    })
+}
+
+fn trend_panel(
+    area: &Area<'_>,
+    history: &History,
+    lines: &[(Field, String, RGBColor)],
+    limits: &[(Field, f32, Severity)],
+    phases: &[Phase],
+    layout: Layout,
+) -> Result<(), Error> {
+    let seconds = |time: WallTime| time.0 as f64 / 1000.0;
+    let x = seconds(history.times.start)..seconds(history.times.end);
+    let limits: Vec<_> =
+        limits.iter().filter(|limit| lines.iter().any(|line| line.0 == limit.0)).collect();
+    let runs: Vec<_> = lines.iter().map(|line| history.runs(line.0)).collect();
+    let values = runs
+        .iter()
+        .flatten()
+        .flatten()
+        .map(|point| point.1)
+        .chain(limits.iter().map(|limit| limit.1));
+    let from_zero = matches!(lines[0].0, Field::ColdestRs | Field::H2o2Ppm).then_some([0.0, 20.0]);
+    let y = span(values.map(f64::from).chain(from_zero.into_iter().flatten()));
+    let mut captions: Vec<_> = lines.iter().map(|line| (format!("— {}", line.1), line.2)).collect();
+    if !history.gaps.is_empty() {
+        captions.push(("■ no data".into(), RGBColor(0x7a, 0x5c, 0xa8)));
+    }
+    let mut plot = plot(area, &captions, x.clone(), y.clone(), 0)?;
+    let pixel = (x.end - x.start) / f64::from(layout.width);
+    let shade = |gap: &Range<WallTime>| {
+        let start = seconds(gap.start);
+        Rectangle::new(
+            [(start, y.start), (seconds(gap.end).max(start + 2.0 * pixel), y.end)],
+            GAP.filled(),
+        )
+    };
+    plot.draw_series(history.gaps.iter().map(shade))?;
+    for (at, label) in time_marks(&x, layout) {
+        plot.draw_series([PathElement::new([(at, y.start), (at, y.end)], GRID)])?;
+        let (left, bottom) = plot.backend_coord(&(at, y.start));
+        let position = (left - 3 * label.len() as i32, bottom + 6 - area.get_base_pixel().1);
+        if position.0 + 7 * (label.len() as i32) < layout.width as i32 {
+            area.draw_text(&label, &text(MIDDLE), position)?;
+        }
+    }
+    for phase in phases {
+        let at = seconds(phase.start);
+        plot.draw_series(DashedLineSeries::new([(at, y.start), (at, y.end)], 2, 3, MIDDLE.into()))?;
+        plot.draw_series([
+            EmptyElement::at((at, y.start)) + Text::new(phase.name.clone(), (4, -16), text(MIDDLE))
+        ])?;
+    }
+    for &&(_, limit, severity) in &limits {
+        let colour = match severity {
+            Severity::Critical => CRITICAL,
+            Severity::Warning => WARNING,
+            Severity::Info => MIDDLE,
+        };
+        plot.draw_series(DashedLineSeries::new(
+            [(x.start, limit.into()), (x.end, limit.into())],
+            6,
+            4,
+            colour.into(),
+        ))?;
+    }
+    for (line, runs) in lines.iter().zip(&runs).rev() {
+        for run in runs {
+            let points = run.iter().map(|point| (seconds(point.0), f64::from(point.1)));
+            plot.draw_series(
+                LineSeries::new(points, line.2.stroke_width(2))
+                    .point_size(u32::from(run.len() == 1)),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+/// Round local times within the range, with their labels.
+fn time_marks(range: &Range<f64>, layout: Layout) -> impl Iterator<Item = (f64, String)> {
+    let (zone, least) = (
+        i64::from(layout.zone_minutes) * 60,
+        (range.end - range.start) * 90.0 / f64::from(layout.width),
+    );
+    let step = TIME_STEPS
+        .into_iter()
+        .find(|&step| step as f64 >= least)
+        .unwrap_or((least / 86_400.0).ceil() as i64 * 86_400);
+    let format = match step {
+        ..60 => "%H:%M:%S",
+        60..21_600 => "%H:%M",
+        21_600..86_400 => "%a %H:%M",
+        _ => "%Y-%m-%d",
+    };
+    let (first, last) = (
+        (range.start.ceil() as i64 + zone + step - 1).div_euclid(step),
+        (range.end as i64 + zone).div_euclid(step),
+    );
+    (first..=last).map(move |mark| {
+        (
+            (mark * step - zone) as f64,
+            WallTime(mark * step * 1000).timestamp().strftime(format).to_string(),
+        )
+    })
+}
+
+/// ppm against the air's RH, with the line on which the coldest place saturates.
+///
+/// That line depends on the temperatures. They are those of `present`, or else of the reading
+/// nearest saturation, which is then the one marked.
+pub fn saturation(
+    history: &History,
+    present: Option<&Values>,
+    layout: Layout,
+) -> Result<String, Error> {
+    let place = |values: &Values| {
+        Some((
+            f64::from(values.get(Field::Rh)?).clamp(0.0, 100.0),
+            f64::from(values.get(Field::H2o2Ppm)?).max(0.0),
+        ))
+    };
+    let rs = |values: &Values| values.get(Field::ColdestRs).unwrap_or(0.0);
+    let present = present.filter(|values| values.get(Field::ColdestRs).is_some());
+    let marked = present.or(history.trail.iter().flatten().max_by(|a, b| rs(a).total_cmp(&rs(b))));
+    let curve = |share: f64| {
+        Vec::from_iter(
+            (0..=100)
+                .filter_map(|rh| Some((f64::from(rh), ppm_at(marked?, f64::from(rh) / share)?))),
+        )
+    };
+    let (saturated, trail) = (
+        curve(1.0),
+        Vec::from_iter(history.trail.iter().flatten().chain(present).filter_map(place)),
+    );
+    let highest = trail
+        .iter()
+        .map(|point| point.1 * 1.1)
+        .chain(saturated.get(20).map(|point| point.1))
+        .fold(20.0, f64::max);
+    draw(layout, |area| {
+        let dot = if present.is_some() { "● now" } else { "● peak" };
+        let captions =
+            [("ppm against %RH".into(), INK), ("— 100 %RS".into(), CRITICAL), (dot.into(), INK)];
+        let mut plot = plot(
+            area,
+            &captions[..if layout.width < 340 { 2 } else { 3 }],
+            0.0..100.0,
+            0.0..highest,
+            6,
+        )?;
+        let visible = |curve: Vec<(f64, f64)>| {
+            curve.into_iter().filter(|point| point.1 <= highest).collect::<Vec<_>>()
+        };
+        plot.draw_series(DashedLineSeries::new(visible(curve(0.9)), 6, 4, WARNING.into()))?;
+        plot.draw_series(LineSeries::new(visible(saturated), CRITICAL.stroke_width(2)))?;
+        plot.draw_series(LineSeries::new(trail, PALE.stroke_width(2)))?;
+        let colour = match marked.map(rs) {
+            Some(100.0..) => CRITICAL,
+            Some(90.0..) => WARNING,
+            _ => INK,
+        };
+        plot.draw_series(marked.and_then(place).map(|point| Circle::new(point, 6, colour.filled())))
+            .map(drop)
+    })
+}
+
+/// The peroxide that saturates the coldest place when the air has this RH; `None` past water's own limit.
+fn ppm_at(values: &Values, rh: f64) -> Option<f64> {
+    let celsius = |field| Temperature::from_celsius(values.get(field)?.into()).ok();
+    let air = celsius(Field::Temperature)?;
+    let water = RelativeHumidity::from_percent(rh).ok()?.partial_pressure(air).ok()?;
+    let total = Pressure::from_hectopascals(values.get(Field::Pressure)?.into()).ok()?;
+    let vapor =
+        Vapor::new(celsius(Field::Coldest).unwrap_or(air), total, water, Pressure::ZERO).ok()?;
+    (vapor.relative_humidity().percent() <= 101.0)
+        .then(|| vapor.max_peroxide())
+        .flatten()
+        .map(|ppm| ppm.get())
+}
