@@ -83,8 +83,8 @@ impl Bus {
             let (due, interval) = (schedule.due, settings.interval);
             let mut started = Instant::now();
             if !streams {
-                if started < due {
-                    sleep_until(due).await;
+                if started < schedule.start_at() {
+                    sleep_until(schedule.start_at()).await;
                     started = Instant::now();
                 }
                 if let missed @ 1.. = schedule.begin(started) {
@@ -136,6 +136,7 @@ impl Bus {
             }
         };
         let (at, failure) = (clock::now(), outcome.as_ref().err().cloned());
+        device.schedule.stamped = Instant::now();
         record(&mut lock(&self.health)[index], errors, failure.as_ref(), device.schedule.failures);
         if failure.is_some() {
             // It may come back as another probe.

@@ -9,17 +9,27 @@ const LONGEST_REST: Duration = Duration::from_secs(20);
 /// Where trying costs no other unit anything.
 const LONGEST_REST_ALONE: Duration = Duration::from_secs(2);
 
+/// Times are kept to the millisecond, and InfluxDB keeps one point for each. So a poll that ran
+/// late, or a bus that a reload replaced, is not followed by another within this.
+const LEAST_SPACING: Duration = Duration::from_millis(1);
+
 #[derive(Debug)]
 pub struct Schedule {
     interval: Duration,
     /// Always a whole number of intervals from the start, so polls never drift.
     pub due: Instant,
     pub failures: u32,
+    /// When the last poll was stamped.
+    pub stamped: Instant,
 }
 
 impl Schedule {
     pub fn new(interval: Duration, start: Instant) -> Self {
-        Self { interval, due: start, failures: 0 }
+        Self { interval, due: start, failures: 0, stamped: start }
+    }
+
+    pub fn start_at(&self) -> Instant {
+        self.due.max(self.stamped + LEAST_SPACING)
     }
 
     /// Takes the slot that `now` lies in. Returns how many went by unused: they are never made up.
@@ -64,6 +74,15 @@ mod tests {
         assert_eq!(schedule.due, start + ms(100));
         assert_eq!(schedule.begin(start + ms(450)), 3);
         assert_eq!(schedule.due, start + ms(500));
+    }
+
+    #[test]
+    fn two_polls_never_share_a_millisecond() {
+        let start = Instant::now();
+        let mut schedule = Schedule::new(ms(100), start);
+        schedule.begin(start);
+        schedule.stamped = start + ms(130);
+        assert_eq!(schedule.start_at(), start + ms(131));
     }
 
     #[test]

@@ -163,7 +163,7 @@ async fn a_full_queue_drops_the_newest_and_puts_that_on_record() {
     blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
     let one = Arc::new(reading("a", 0, 50.0));
     assert_eq!(
-        (0..MOST_QUEUED_READINGS + 7).filter_map(|_| store.add_reading(one.clone())).last(),
+        (0..MOST_QUEUED_READINGS + 7).filter_map(|_| store.add_reading(one.clone())).max(),
         Some(MOST_QUEUED_READINGS)
     );
     drop(blocker);
@@ -183,7 +183,8 @@ async fn a_range_finds_its_readings_whatever_the_clock_did() {
     store.flush().await;
     let mut times = Vec::new();
     let visit = |reading: Result<Reading, Error>| {
-        ControlFlow::Continue(times.push(reading.unwrap().time.0))
+        times.push(reading.unwrap().time.0);
+        ControlFlow::Continue(())
     };
     store
         .read(|reader| reader.readings_between(WallTime(4000)..WallTime(6000), Some("a"), visit))

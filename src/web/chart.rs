@@ -17,8 +17,8 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 
 const INK: RGBColor = RGBColor(0x22, 0x27, 0x2b);
-const MIDDLE: RGBColor = RGBColor(0x6b, 0x73, 0x7a);
-const PALE: RGBColor = RGBColor(0xa9, 0xb0, 0xb6);
+const MIDDLE: RGBColor = RGBColor(0x5f, 0x67, 0x6e);
+const PALE: RGBColor = RGBColor(0x98, 0xa0, 0xa7);
 const GRID: RGBColor = RGBColor(0xe3, 0xe5, 0xe7);
 const GAP: RGBColor = RGBColor(0xd9, 0xcf, 0xe8);
 const WARNING: RGBColor = RGBColor(0xc7, 0x77, 0x00);
@@ -63,7 +63,7 @@ fn plot<'a, 'b>(
     let mut left = 46;
     for (caption, colour) in captions {
         area.draw_text(caption, &text(*colour), (left, 4))?;
-        left += 14 + 7 * caption.chars().count() as i32;
+        left += 20 + 7 * caption.chars().count() as i32;
     }
     let mut plot = ChartBuilder::on(area)
         .margin_top(22)
@@ -279,7 +279,7 @@ pub fn saturation(
             [("ppm against %RH".into(), INK), ("— 100 %RS".into(), CRITICAL), (dot.into(), INK)];
         let mut plot = plot(
             area,
-            &captions[..if layout.width < 340 { 2 } else { 3 }],
+            &captions[..if layout.width < 380 { 2 } else { 3 }],
             0.0..100.0,
             0.0..highest,
             6,

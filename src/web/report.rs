@@ -79,6 +79,19 @@ fn figure(value: Option<impl Into<f64>>, decimals: usize, unit: &str) -> String 
     value.map_or("not measured".into(), |value| format!("{:.decimals$} {unit}", value.into()))
 }
 
+/// `min_dose_ppm_min` as "Dose, at least (ppm·min)".
+fn limit_label(key: &str) -> String {
+    let (bound, quantity) = key.split_once('_').unwrap_or_default();
+    let (name, unit) = match quantity {
+        "dose_ppm_min" => ("Dose", "ppm·min"),
+        "peak_ppm" => ("Peak H₂O₂", "ppm"),
+        "peak_rs_pct" => ("Peak RS", "%RS"),
+        "dew_margin_k" => ("Dew margin", "K"),
+        _ => return key.into(),
+    };
+    format!("{name}, at {} ({unit})", if bound == "min" { "least" } else { "most" })
+}
+
 fn summary(cycle: &Cycle, gateway: &str) -> Markup {
     html! {
         p.verdict.(cycle.verdict.map_or("none".into(), |verdict| verdict.to_string())) {
@@ -113,7 +126,7 @@ fn summary(cycle: &Cycle, gateway: &str) -> Markup {
             table {
                 tr { th { "Limit" } th { "Set" } th { "Measured" } th { "Result" } }
                 @for check in &cycle.checks {
-                    tr { td { (check.name) } td { (check.limit) } td { (figure(check.value, 2, "")) } td.(check.verdict.to_string()) { (check.verdict) } }
+                    tr { td { (limit_label(&check.name)) } td { (check.limit) } td { (figure(check.value, 2, "")) } td.(check.verdict.to_string()) { (check.verdict) } }
                 }
             }
         }

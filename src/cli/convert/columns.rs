@@ -7,7 +7,7 @@ use super::source::{Row, Source};
 use crate::cli::inputs::{InputFlags, flag};
 use crate::cli::usage;
 use crate::core::brief;
-use crate::core::unit::{Measure, Unit};
+use crate::core::unit::{Measure, Unit, split_number};
 use crate::engine::{Basis, Input, Inputs, Recipe, Slot};
 use crate::model::{Field, Keyword};
 
@@ -41,7 +41,7 @@ pub fn find(source: &mut Source, flags: &InputFlags) -> Result<(Columns, Vec<Row
                 .any(|name| name.eq_ignore_ascii_case(cell))
         })
     };
-    let is_number = |cell: &String| crate::core::unit::parse_number(cell).is_ok();
+    let is_number = |cell: &String| !split_number(cell).0.is_empty();
     // The row that names the most inputs; failing that, the widest. Rows of numbers come last.
     let rank = |row: &Row| {
         let known = row

@@ -148,7 +148,10 @@ const isPutAside = (alarm) => alarm.state === "shelved" || alarm.state === "out_
 /** @param {Alarm} alarm */
 const needsAttention = (alarm) => alarm.state !== "normal" && !isPutAside(alarm) && !alarm.suppressed;
 /** @param {Alarm} alarm */
-const alarmDetail = (alarm) => alarm.message ?? (alarm.value === undefined ? "" : `${number(alarm.value, 1)} (limit ${alarm.limit})`);
+function alarmDetail({ message, value, limit, active, state }) {
+  const when = active && state !== "latched" ? "raised" : "cleared";
+  return message ?? (value === undefined ? "" : `${when} at ${number(value, 1)}, limit ${limit}`);
+}
 
 /** Active before past, worse before milder, then newest first. @param {Alarm} a @param {Alarm} b */
 function byUrgency(a, b) {
@@ -174,7 +177,9 @@ function tile(channel, alarms, cutOff) {
   const rows = figures.filter((figure) => !showsFrost || figure[1] !== undefined).map(([name, ...figure]) => [name, number(...figure)]);
   rows.push(["Quality", stale ? "STALE" : channel.quality]);
   if (values.time_to_saturation_s) rows.push(["Saturates in", duration(values.time_to_saturation_s)]);
-  if (channel.cycle && !stale) rows.push([`Cycle ${channel.cycle.id}, ${channel.cycle.phases.at(-1)?.name ?? ""}`, number(values.dose_ppm_min, 0, "ppm·min")]);
+  if (channel.cycle && !stale) {
+    rows.push([`Cycle ${channel.cycle.id}`, channel.cycle.phases.at(-1)?.name ?? ""], ["Dose", number(values.dose_ppm_min, 0, "ppm·min")]);
+  }
   const reasons = [...new Set(Object.values(channel.faults ?? {}))].map((reason) => {
     const inputs = Object.entries(channel.faults ?? {}).filter((fault) => fault[1] === reason).map((fault) => fault[0]);
     return `${inputs.join(", ")}: ${reason}`;
@@ -277,6 +282,7 @@ function render() {
 async function refresh() {
   try {
     state = await (await request("api/state")).json();
+    if (performance.now() - heardAt > STALE_AFTER_MS) chartsDue = 0;
     heardAt = performance.now();
   } catch (error) {
     // Any other failure shows as the data going stale.

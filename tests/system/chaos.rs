@@ -1,0 +1,103 @@
+//! Random kills, restarts and cuts, with every poll numbered.
+
+use std::collections::BTreeSet;
+
+use crate::delivery::{numbered_probe, numbers, published_numbers, stored_numbers, through};
+use crate::support::daemon::Site;
+use crate::support::influx::Influx;
+use crate::support::mqtt::Broker;
+use crate::support::relay::Relay;
+use crate::support::{Process, ms, wait_until};
+
+fn setting(name: &str, usual: u64) -> u64 {
+    std::env::var(name).map_or(usual, |text| text.parse().unwrap())
+}
+
+/// `CHAOS_FAULTS=200` is the long form, and `CHAOS_SEED` picks another run.
+#[test]
+fn nothing_committed_is_missing_or_doubled_after_random_faults() {
+    let (faults, mut random) =
+        (setting("CHAOS_FAULTS", 20), fastrand::Rng::with_seed(setting("CHAOS_SEED", 272)));
+    let ((device, _port, config), mut broker, mut influx) =
+        (numbered_probe(), Broker::running(), Influx::running());
+    let cables = [Relay::to(broker.port, true), Relay::to(influx.port, false)];
+    let influx_config =
+        influx.config().replace(&influx.port.to_string(), &cables[1].port.number.to_string());
+    let site = Site::new(&(config + &through(&cables[0]) + &influx_config));
+    let mut daemon = site.start();
+    let (mut cut, mut done) = ([false; 2], [0; 4]);
+    while done.iter().sum::<u64>() < faults {
+        // The pause is the dice, not a wait for anything.
+        std::thread::sleep(ms(random.u64(0..1200)));
+        device.set_float(0, [0.0, 500.0, 600.0][random.usize(0..3)]);
+        let (target, gently) = (random.usize(0..4), random.u8(0..4) == 0);
+        let end = |process: &mut Option<Process>| {
+            process.take().map(|mut process| gently.then(|| process.terminate())).is_some()
+        };
+        let cable = random.usize(0..2);
+        let struck = match target {
+            0 => {
+                assert!(!gently || daemon.terminate().success());
+                drop(daemon);
+                daemon = Process::start(&mut site.command("run"));
+                daemon.wait_for_output("started with config");
+                true
+            }
+            1 => end(&mut broker.process) || (broker.start(""), false).1,
+            2 => end(&mut influx.process) || (influx.start(""), false).1,
+            _ => {
+                cut[cable] = !cut[cable];
+                cables[cable].cut(cut[cable]);
+                cut[cable]
+            }
+        };
+        done[target] += u64::from(struck);
+    }
+    cables.iter().for_each(|cable| cable.cut(false));
+    if broker.process.is_none() {
+        broker.start("");
+    }
+    if influx.process.is_none() {
+        influx.start("");
+    }
+    wait_until("the daemon", || site.run("status").code == Some(0));
+    site.wait_for_delivery();
+    assert!(daemon.terminate().success());
+
+    site.run("verify").ok();
+    let times: Vec<_> =
+        site.stored_readings().iter().map(|reading| reading["time"].to_string()).collect();
+    assert_eq!(
+        times.windows(2).find(|pair| pair[0] == pair[1]),
+        None,
+        "InfluxDB would keep only one of these"
+    );
+    let (stored, events, at_broker) =
+        (stored_numbers(&site), site.stored_events(), cables[0].acknowledged());
+    let in_influx = numbers(&influx.query("SELECT n FROM peroxd"));
+    let (published, distinct) =
+        (published_numbers(&at_broker), BTreeSet::from_iter(in_influx.iter().copied()));
+    assert_eq!(
+        stored.difference(&published.iter().copied().collect()).count(),
+        0,
+        "readings missing at the broker"
+    );
+    assert_eq!(stored.difference(&distinct).count(), 0, "readings missing in InfluxDB");
+    assert_eq!(in_influx.len(), distinct.len(), "duplicates in InfluxDB");
+    assert!(events.iter().zip(1..).all(|(event, seq)| event["seq"] == seq
+        && at_broker.iter().any(|message| message.payload == *event)));
+    let mut written: Vec<_> = influx
+        .query("SELECT seq FROM peroxd_alarm, peroxd_cycle, peroxd_event")
+        .iter()
+        .map(|row| row["seq"].as_u64().unwrap())
+        .collect();
+    written.sort_unstable();
+    assert_eq!(written, (1..=events.len() as u64).collect::<Vec<_>>());
+    println!(
+        "{done:?} faults of the daemon, broker, database and cables; {} polls, {} committed, {} events; {} repeated at the broker",
+        device.asked().iter().filter(|asked| asked.address == 100).count(),
+        stored.len(),
+        events.len(),
+        published.len() - BTreeSet::from_iter(&published).len(),
+    );
+}

@@ -1,0 +1,393 @@
+//! Outages, refusals and rejections at the broker and the database.
+
+use std::collections::BTreeSet;
+use std::io::{BufRead, BufReader, Read};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::support::daemon::Site;
+use crate::support::device::{Device, Port, Wiring};
+use crate::support::influx::Influx;
+use crate::support::mqtt::{Broker, Message};
+use crate::support::relay::Relay;
+use crate::support::{assert_has, free_port, wait_for, wait_until};
+
+/// A probe near saturation whose polls are numbered in the extra point `n`, and its config.
+pub fn numbered_probe() -> (Device, Port, String) {
+    let device = Device::probe(500.0);
+    device.count_polls();
+    let port = device.attach(Wiring::Tcp);
+    let config = port.probe_config("20ms") + "extra.n = 'probe.n'\n";
+    (device, port, config)
+}
+
+pub fn through(relay: &Relay) -> String {
+    format!("[mqtt]\nurl = 'mqtt://127.0.0.1:{}'\n", relay.port.number)
+}
+
+pub fn numbers<'a>(values: impl IntoIterator<Item = &'a Value>) -> Vec<u64> {
+    values.into_iter().filter_map(|values| values["n"].as_f64()).map(|n| n as u64).collect()
+}
+
+pub fn stored_numbers(site: &Site) -> BTreeSet<u64> {
+    numbers(site.stored_readings().iter().map(|reading| &reading["values"])).into_iter().collect()
+}
+
+pub fn published_numbers(messages: &[Message]) -> Vec<u64> {
+    numbers(messages.iter().map(|message| &message.payload["values"]))
+}
+
+/// Waits until all that is stored by now is among `delivered`.
+#[track_caller]
+pub fn assert_all_arrive(site: &Site, delivered: impl Fn() -> Vec<u64>) {
+    let stored = wait_for("stored readings", || {
+        Some(stored_numbers(site)).filter(|stored| !stored.is_empty())
+    });
+    wait_until("every stored reading", || stored.is_subset(&delivered().into_iter().collect()));
+}
+
+fn backlog(site: &Site, output: usize) -> u64 {
+    site.status()["health"]["outputs"][output]["backlog_readings"].as_u64().unwrap()
+}
+
+#[test]
+fn with_both_servers_absent_alarms_go_on_and_later_all_arrives_live_data_first() {
+    let ((_, _port, config), broker, mut influx) =
+        (numbered_probe(), Broker::running(), Influx::running());
+    let relay = Relay::to(broker.port, true);
+    relay.cut(true);
+    influx.process = None;
+    let site = Site::new(&(config + &through(&relay) + &influx.config()));
+    let mut daemon = site.start();
+    site.alarm("near_saturation", true);
+    wait_until("a backlog", || backlog(&site, 0) > 200);
+    assert_eq!(
+        daemon.output().matches("delivery will be retried").count(),
+        2,
+        "once for each output"
+    );
+    daemon.terminate();
+    let _daemon = site.start();
+    site.wait_for_readings(5);
+
+    // The database stays away, and must not hold up the broker.
+    relay.cut(false);
+    assert_all_arrive(&site, || published_numbers(&relay.acknowledged()));
+    let messages = relay.acknowledged();
+    let first =
+        |ending: &str| messages.iter().position(|message| message.topic.ends_with(ending)).unwrap();
+    assert!(
+        first("/alarm/near_saturation") < first("/reading")
+            && first("/reading") < first("/backfill")
+    );
+    assert_eq!(
+        messages[first("/backfill")].payload,
+        site.stored_readings()[0],
+        "a replay has its original time and form"
+    );
+    let events: Vec<_> =
+        messages.iter().filter_map(|message| message.payload["seq"].as_u64()).collect();
+    assert_eq!(events, (1..=events.len() as u64).collect::<Vec<_>>());
+
+    relay.cut(true);
+    influx.start("");
+    assert_all_arrive(&site, || numbers(&influx.query("SELECT n FROM peroxd")));
+}
+
+#[test]
+fn a_withheld_acknowledgement_is_sent_again_with_or_without_a_broker_restart() {
+    for restart in [true, false] {
+        let ((_, _port, config), mut broker) = (numbered_probe(), Broker::running());
+        let relay = Relay::to(broker.port, true);
+        let site = Site::new(&(config + &through(&relay)));
+        let _daemon = site.start();
+        relay.watch.withhold.store(true, Relaxed);
+        let withheld = wait_for("a reading to withhold", || relay.withheld());
+        if restart {
+            broker.process = None;
+            broker.start("");
+        }
+        wait_until("the reading again", || {
+            relay.acknowledged().iter().any(|message| message.payload == withheld.payload)
+        });
+        assert_all_arrive(&site, || published_numbers(&relay.acknowledged()));
+    }
+}
+
+#[test]
+fn an_acl_that_denies_our_topics_is_an_alarm_and_the_data_is_kept() {
+    let ((_, _port, config), mut broker) = (numbered_probe(), Broker::stopped());
+    // The will needs the status topic.
+    let acl = broker.file("acl", "topic readwrite peroxd/gw/status\n");
+    broker.start(&format!("acl_file {}", acl.display()));
+    let relay = Relay::to(broker.port, true);
+    let site = Site::new(&(config + &through(&relay)));
+    let _daemon = site.start();
+    assert_has(site.alarm("mqtt_refused", true)["message"].as_str().unwrap(), "ACL");
+    wait_until("a backlog", || backlog(&site, 0) > 50);
+    broker.file("acl", "topic readwrite #\n");
+    broker.process.as_ref().unwrap().signal(Signal::HUP);
+    site.alarm("mqtt_refused", false);
+    assert_all_arrive(&site, || published_numbers(&relay.acknowledged()));
+    assert_eq!(broker.subscribe().on("/alarm/near_saturation")[0]["active"], true);
+    site.wait_for_delivery();
+}
+
+#[test]
+fn gateways_of_one_name_get_distinct_client_ids_and_a_forced_clash_gets_a_hint() {
+    let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
+    let pair = |more: &str| {
+        [(); 2]
+            .map(|()| Site::new(&(config.clone() + &broker.config() + more)))
+            .map(|site| (site.start(), site))
+    };
+    for (daemon, site) in &pair("") {
+        site.wait_for_readings(50);
+        site.wait_for_delivery();
+        assert!(!daemon.output().contains("retried"));
+    }
+    let clashing = pair("client_id = 'same'");
+    wait_until("the hint", || {
+        clashing
+            .iter()
+            .any(|entry| entry.0.output().contains("another client use the client id `same`"))
+    });
+}
+
+#[test]
+fn mqtt_3_1_1_works_and_a_crash_leaves_the_last_will() {
+    let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
+    let (site, subscriber) = (
+        Site::new(&(config + &broker.config() + "version = '3.1.1'\nprefix = 'site/a'")),
+        broker.subscribe(),
+    );
+    let daemon = site.start();
+    subscriber.wait("site/a/gw/channel/c/reading", |reading| reading["quality"] == "good");
+    drop(daemon);
+    subscriber.wait("site/a/gw/status", |status| *status == json!({"state": "offline"}));
+}
+
+#[test]
+fn the_retained_alarm_of_a_removed_rule_or_channel_is_cleared_by_a_reload_or_a_restart() {
+    let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
+    let (rule, channel) =
+        ("[alarm.wet]\nquantity = 'rh_pct'\nabove = 5\n", "[channel.other]\ndevice = 'probe'\n");
+    let site = Site::new(&format!("{config}{rule}{channel}{}", broker.config()));
+    let retained = |part: &str| {
+        broker
+            .subscribe()
+            .messages()
+            .iter()
+            .any(|message| message.retained && message.topic.contains(part))
+    };
+    let mut daemon = site.start();
+    wait_until("both to be retained", || retained("c/alarm/wet") && retained("other/alarm"));
+    site.reload(&daemon, &format!("{config}{channel}{}", broker.config()));
+    wait_until("the rule to be cleared", || !retained("alarm/wet"));
+    daemon.terminate();
+    site.configure(&(config + &broker.config()));
+    let _daemon = site.start();
+    wait_until("the channel to be cleared", || !retained("other/alarm"));
+    assert!(retained("c/alarm/near_saturation"));
+}
+
+#[test]
+fn commands_are_off_unless_configured_and_a_retained_one_is_ignored() {
+    let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
+    let ack = |who: &str| {
+        json!({"action": "ack", "channel": "c", "rule": "near_saturation", "operator": who})
+            .to_string()
+    };
+    let (site, subscriber) = (Site::new(&(config.clone() + &broker.config())), broker.subscribe());
+    let daemon = site.start();
+    subscriber.wait("/alarm/near_saturation", |alarm| alarm["active"] == true);
+    broker.publish("peroxd/gw/command", &ack("stale"), true);
+    site.reload(&daemon, &(config + &broker.config() + "commands = true"));
+    daemon.wait_for_output("ignoring a retained message");
+    broker.publish("peroxd/gw/command", "{not json", false);
+    subscriber.wait("/command/result", |result| result["ok"] == false);
+    broker.publish("peroxd/gw/command", &ack("scada"), false);
+    let event = subscriber.wait("/event", |event| event["change"] == "acknowledged");
+    assert_eq!((&event["operator"], &event["via"]), (&json!("scada"), &json!("mqtt")));
+}
+
+#[test]
+fn a_reload_or_a_new_output_keeps_the_backlog_and_repeats_nothing_acknowledged() {
+    let ((_, port, config), broker, influx) =
+        (numbered_probe(), Broker::running(), Influx::running());
+    let relay = Relay::to(broker.port, true);
+    let site = Site::new(&(config.clone() + &through(&relay)));
+    let daemon = site.start();
+    assert_all_arrive(&site, || published_numbers(&relay.acknowledged()));
+    // Only what is in flight at the cut may be sent twice; these were settled well before it.
+    let settled: BTreeSet<u64> = published_numbers(&relay.acknowledged()).into_iter().collect();
+    site.wait_for_readings(20);
+    relay.cut(true);
+    wait_until("a backlog", || backlog(&site, 0) > 50);
+    site.reload(
+        &daemon,
+        &format!(
+            "{config}label = 'new'\n{}backfill_rate = 999\n{}",
+            through(&relay),
+            influx.config()
+        ),
+    );
+    relay.cut(false);
+    assert_all_arrive(&site, || published_numbers(&relay.acknowledged()));
+    assert_all_arrive(&site, || numbers(&influx.query("SELECT n FROM peroxd")));
+    assert_eq!(
+        published_numbers(&relay.acknowledged()).iter().filter(|n| settled.contains(n)).count(),
+        settled.len()
+    );
+    assert_eq!(port.connections(), 1, "an untouched bus keeps its connection");
+    assert_eq!(
+        site.stored_events().iter().filter(|event| event["rule"] == "near_saturation").count(),
+        1
+    );
+}
+
+#[test]
+fn a_type_conflict_or_a_point_past_retention_is_set_aside_and_the_rest_land() {
+    let ((device, _port, config), influx) = (numbered_probe(), Influx::running());
+    device.set(0x211, &[128]);
+    let site = Site::new(&(config + &influx.config()));
+    influx.query("ALTER RETENTION POLICY autogen ON edge DURATION 1h SHARD DURATION 1h");
+    influx.write("peroxd,channel=x probe_rs_pct=\"text\"");
+    site.write("clock", "-3h");
+    let _daemon = site.start_as(crate::record::with_fake_clock(&mut site.command("run"), &site));
+    let rejected =
+        || std::fs::read_to_string(site.path("data/influxdb-rejected.txt")).unwrap_or_default();
+    // While the clock is wrong the server takes nothing, and so nothing is given up.
+    assert_has(site.alarm("influxdb_refused", true)["message"].as_str().unwrap(), "clock");
+    crate::record::set_clock(&site, "+0");
+    wait_until("an old point", || rejected().contains("beyond retention policy"));
+    site.wait_for_readings(10);
+    device.set(0x211, &[0]);
+    site.wait_for_readings(5);
+    device.set(0x211, &[128]);
+    wait_until("a conflict", || rejected().contains("field type conflict"));
+    site.alarm("influxdb_rejected", true);
+    let set_aside = || {
+        rejected()
+            .split(",n=")
+            .skip(1)
+            .map(|rest| rest.split('.').next().unwrap().parse().unwrap())
+            .collect::<Vec<u64>>()
+    };
+    assert_all_arrive(&site, || {
+        [numbers(&influx.query("SELECT n FROM peroxd")), set_aside()].concat()
+    });
+    assert!(numbers(&influx.query("SELECT n FROM peroxd")).len() > 10);
+    assert_has(site.event("data_loss")["cause"].as_str().unwrap(), "InfluxDB rejected");
+}
+
+#[test]
+fn credentials_that_are_revoked_for_a_while_lose_nothing() {
+    let ((_, _port, config), mut influx) = (numbered_probe(), Influx::stopped());
+    influx.start("auth-enabled = true");
+    for statement in [
+        "CREATE USER admin WITH PASSWORD 'admin-password' WITH ALL PRIVILEGES",
+        "CREATE DATABASE edge",
+        "CREATE USER gw WITH PASSWORD 'p'",
+    ] {
+        influx.query(statement);
+    }
+    let site =
+        Site::new(&(config + &influx.config() + "username = 'gw'\npassword_env = 'PASSWORD'"));
+    let _daemon = site.start_as(site.command("run").env("PASSWORD", "p"));
+    assert_has(site.alarm("influxdb_refused", true)["message"].as_str().unwrap(), "HTTP 403");
+    influx.query("GRANT WRITE ON edge TO gw");
+    site.alarm("influxdb_refused", false);
+    assert_all_arrive(&site, || numbers(&influx.query("SELECT n FROM peroxd")));
+}
+
+/// InfluxDB 2.x is not packaged, so this follows its API reference: a refused request keeps no line.
+#[derive(Default)]
+struct StandIn {
+    /// The status for every request, if not the usual.
+    status: Option<u16>,
+    requests: usize,
+    kept: Vec<u64>,
+}
+
+impl StandIn {
+    fn answer(&mut self, head: &str, body: &str) -> u16 {
+        let numbers: Vec<u64> = body
+            .split(",n=")
+            .skip(1)
+            .map(|rest| rest.split('.').next().unwrap().parse().unwrap())
+            .collect();
+        self.requests += 1;
+        match self.status {
+            _ if !head.starts_with("POST /api/v2/write?bucket=my+bucket&org=o&precision=ns") => 404,
+            _ if !head.contains("authorization: Token t0ken") => 401,
+            Some(status) => status,
+            None if numbers.len() > 40 => 413,
+            None if numbers.contains(&7) => 400,
+            None if numbers.contains(&9) => 422,
+            None => {
+                self.kept.extend(numbers);
+                204
+            }
+        }
+    }
+}
+
+#[test]
+fn each_answer_of_the_2_x_api_is_met_as_its_reference_says() {
+    let ((_, _port, config), server) = (
+        numbered_probe(),
+        Arc::new(Mutex::new(StandIn { status: Some(400), ..StandIn::default() })),
+    );
+    let shared = server.clone();
+    let port = Port::socket(free_port(), move |stream| {
+        let mut stream = BufReader::new(stream);
+        loop {
+            let head: String = stream
+                .by_ref()
+                .lines()
+                .map_while(Result::ok)
+                .take_while(|line| !line.is_empty())
+                .map(|line| line + "\n")
+                .collect();
+            let mut body =
+                vec![0; head.split_once("content-length: ")?.1.lines().next()?.parse().ok()?];
+            stream.read_exact(&mut body).ok()?;
+            let status = shared.lock().unwrap().answer(&head, &String::from_utf8(body).unwrap());
+            let text = if status == 204 { "" } else { "no, t0ken" };
+            write!(
+                stream.get_mut(),
+                "HTTP/1.1 {status} X\r\ncontent-length: {}\r\n\r\n{text}",
+                text.len()
+            )
+            .ok()?;
+        }
+    });
+    let site = Site::new(&format!(
+        "{config}[influxdb]\nurl = 'http://127.0.0.1:{}'\norg = 'o'\nbucket = 'my bucket'\ntoken_file = 'token'",
+        port.number
+    ));
+    site.write("token", "t0ken\r\n");
+    let daemon = site.start();
+    // A 400 to everything is the server's fault, not the lines'.
+    assert_has(
+        site.alarm("influxdb_refused", true)["message"].as_str().unwrap(),
+        "takes no line at all",
+    );
+    for status in [401, 404, 429, 503] {
+        let before = std::mem::replace(
+            &mut *server.lock().unwrap(),
+            StandIn { status: Some(status), ..StandIn::default() },
+        );
+        assert_eq!(before.kept, [0u64; 0]);
+        wait_until("a retry", || server.lock().unwrap().requests > 0);
+    }
+    server.lock().unwrap().status = None;
+    assert_all_arrive(&site, || [server.lock().unwrap().kept.clone(), vec![7, 9]].concat());
+    assert_eq!(site.status()["health"]["outputs"][0]["rejected"], 2);
+    site.alarm("influxdb_refused", false);
+    assert!(!(daemon.output() + &site.run("export --events").ok()).contains("t0ken"));
+}

@@ -1,0 +1,17 @@
+//! The built binary against real servers, sockets, pseudo-terminals and a browser.
+//! `tests/run` installs what these need; a test whose server is missing fails and says so.
+
+mod buses;
+mod calc;
+mod chaos;
+mod commissioning;
+mod convert;
+mod delivery;
+mod end_to_end;
+mod grafana;
+mod instruments;
+mod page;
+mod record;
+mod security;
+mod service;
+mod support;
