@@ -15,6 +15,7 @@ use crate::engine::{
 use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Name, Reading};
 
 const MOST_CHANNELS: usize = 5000;
+const MOST_READINGS_A_SECOND: f64 = 20_000.0;
 const MOST_SURFACES: usize = 64;
 const MOST_EXTRAS: usize = 200;
 const LONGEST_LABEL: usize = 200;
@@ -62,7 +63,16 @@ pub fn read_all(root: &mut Table<'_>, devices: &mut Devices) -> Vec<Draft> {
         let (settings, quantities) = read(&name, &mut table, devices).unzip();
         Draft { name, settings, quantities: quantities.unwrap_or_default() }
     };
-    tables.into_iter().map(draft).collect()
+    let drafts: Vec<Draft> = tables.into_iter().map(draft).collect();
+    let rate: f64 = drafts
+        .iter()
+        .flat_map(|draft| &draft.settings)
+        .map(|channel| 1.0 / channel.interval.as_secs_f64())
+        .sum();
+    if rate > MOST_READINGS_A_SECOND {
+        root.refuse("channel", format!("the channels add up to {rate:.0} readings a second; the limit is {MOST_READINGS_A_SECOND}"));
+    }
+    drafts
 }
 
 fn read(

@@ -1,0 +1,86 @@
+//! From a probe's reply to a subscriber's alarm.
+
+use std::sync::{Arc, Mutex};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::rig::{self, ALARM_UNIT, LastReply, mebibytes};
+use crate::support::Process;
+use crate::support::daemon::Site;
+use crate::support::device::Port;
+use crate::support::influx::Influx;
+use crate::support::mqtt::Broker;
+
+const BACKLOG: u64 = 1_000_000;
+
+/// The probes, the config of one more that alarms at every poll, and the delays as they come.
+fn alarm_probe(broker: &Broker) -> (Port, String, Arc<Mutex<Vec<Duration>>>) {
+    let (last_reply, delays) = (LastReply::default(), Arc::new(Mutex::new(Vec::new())));
+    let (port, heard) = (rig::probes(last_reply.clone()), delays.clone());
+    rig::subscribe(broker.port, "peroxd/gw/channel/watched/alarm/near_saturation", 1, move || {
+        heard.lock().unwrap().extend(last_reply.lock().unwrap().map(|at| at.elapsed()));
+    });
+    // Slow enough that a late alarm is still matched with its own reply, and out of step with the rest.
+    let config =
+        rig::bus("own", &port) + &rig::device("watched", "own", ALARM_UNIT.into(), "203ms");
+    (port, config, delays)
+}
+
+pub fn when_quiet() {
+    let broker = Broker::running();
+    let (_port, config, delays) = alarm_probe(&broker);
+    let site = Site::new(&(config + &broker.config()));
+    let _daemon = site.start();
+    sleep(Duration::from_secs(1));
+    delays.lock().unwrap().clear();
+    sleep(Duration::from_secs(60));
+    println!("one probe: {}", rig::spread(delays.lock().unwrap().clone()));
+}
+
+/// Both outputs catch up at once, while 200 probes are polled.
+pub fn behind_a_backlog() {
+    let (broker, influx) = (Broker::running(), Influx::running());
+    let (port, watched, delays) = alarm_probe(&broker);
+    let channels: String =
+        (1..200).map(|n| format!("[channel.probe{n}]\ndevice = 'probe0'\n")).collect();
+    let site = Site::new(&(rig::site_of(1, &port, "10ms") + &channels));
+    let mut daemon = site.start();
+    while site.status()["health"]["readings"].as_u64() < Some(BACKLOG) {
+        sleep(Duration::from_secs(1));
+    }
+    daemon.terminate();
+
+    site.configure(
+        &(rig::site_of(200, &port, "100ms") + &watched + &broker.config() + &influx.config()),
+    );
+    let (daemon, started) = (Process::start(&mut site.command("run")), Instant::now());
+    sleep(Duration::from_secs(2));
+    delays.lock().unwrap().clear();
+    for round in 0.. {
+        let metrics = crate::support::get(&site.url("/metrics")).1;
+        let left: Vec<u64> = metrics
+            .lines()
+            .filter_map(|line| {
+                line.strip_prefix("peroxd_backlog_readings")?.rsplit(' ').next()?.parse().ok()
+            })
+            .collect();
+        // What was committed in the last second is still on its way.
+        let done = left.iter().all(|&left| left < 5000);
+        if done || round % 10 == 0 {
+            println!(
+                "after {:.0?}: {left:?} left for MQTT and InfluxDB, {:.1} MiB resident",
+                started.elapsed(),
+                mebibytes(&daemon, "VmRSS")
+            );
+        }
+        if done {
+            break;
+        }
+        sleep(Duration::from_secs(3));
+    }
+    println!(
+        "{:.1} MiB at most; alarms meanwhile: {}",
+        mebibytes(&daemon, "VmHWM"),
+        rig::spread(delays.lock().unwrap().clone())
+    );
+}

@@ -1,0 +1,159 @@
+//! CPU and memory under load, and how full a serial line can be kept.
+
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::rig::{self, PROBES_A_CONNECTION, cpu, mebibytes};
+use crate::support::Process;
+use crate::support::daemon::Site;
+use crate::support::device::Port;
+use crate::support::mqtt::Broker;
+
+const SETTLE: Duration = Duration::from_secs(10);
+const WINDOW: Duration = Duration::from_secs(30);
+
+/// Prints the figures, and returns the µs of CPU a reading.
+fn measure(
+    name: &str,
+    probes: usize,
+    messages_a_reading: f64,
+    filter: &str,
+    start: impl FnOnce(&Site, &Port, &Broker) -> Process,
+) -> f64 {
+    let (broker, port, site, count) = (
+        Broker::running(),
+        rig::probes(Arc::default()),
+        Site::new(""),
+        Arc::new(AtomicU64::new(0)),
+    );
+    let counter = count.clone();
+    rig::subscribe(broker.port, filter, 0, move || _ = counter.fetch_add(1, Relaxed));
+    let mut process = start(&site, &port, &broker);
+    sleep(SETTLE);
+    let before = (cpu(&process), count.load(Relaxed), Instant::now());
+    sleep(WINDOW);
+    let (readings, due) = (
+        (count.load(Relaxed) - before.1) as f64 / messages_a_reading,
+        probes as f64 * 10.0 * before.2.elapsed().as_secs_f64(),
+    );
+    let micros = (cpu(&process) - before.0).as_secs_f64() * 1e6 / readings;
+    print!(
+        "{name}, {probes} probes: {micros:.1} µs a reading, {:.1} MiB at most, {:.2} % of the rate",
+        mebibytes(&process, "VmHWM"),
+        readings / due * 100.0
+    );
+    if name == "peroxd" {
+        let devices = site.status()["health"]["devices"].take();
+        let sum = |key: &str| {
+            devices
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|device| device[key].as_f64().unwrap())
+                .sum::<f64>()
+        };
+        process.terminate();
+        let stored = site.run("verify --json").json()["readings"].as_f64().unwrap();
+        let delivered = count.load(Relaxed) as f64 / (stored + sum("overruns")) * 100.0;
+        let bytes = site.path("data/peroxd.db").metadata().unwrap().len() as f64 / stored;
+        print!(
+            "; over the whole run {delivered:.3} % of the polls due delivered live, {bytes:.1} bytes stored a reading"
+        );
+    }
+    println!();
+    micros
+}
+
+fn peroxd(probes: usize) -> f64 {
+    measure("peroxd", probes, 1.0, "peroxd/+/channel/+/reading", |site, port, broker| {
+        site.configure(&(rig::site_of(probes, port, "100ms") + &broker.config()));
+        Process::start(&mut site.command("run"))
+    })
+}
+
+fn collectd(probes: usize) -> f64 {
+    measure("collectd", probes, 3.0, "collectd/#", |site, port, broker| {
+        let data = |(name, base)| {
+            format!(
+                "<Data \"{name}\">\nRegisterBase {base}\nRegisterType Float\nRegisterCmd ReadHolding\nType gauge\nInstance \"{name}\"\n</Data>\n"
+            )
+        };
+        let units: String = (1..=PROBES_A_CONNECTION)
+            .map(|unit| {
+                format!(
+                    "<Slave {unit}>\nInstance \"u{unit}\"\nCollect \"ppm\" \"t\" \"rh\"\n</Slave>\n"
+                )
+            })
+            .collect();
+        let host = |n| {
+            format!(
+                "<Host \"h{n}\">\nAddress \"127.0.0.1\"\nPort \"{}\"\nInterval 0.1\n{units}</Host>\n",
+                port.number
+            )
+        };
+        let config = format!(
+            "Hostname \"gw\"\nBaseDir \"{}\"\nInterval 0.1\nReadThreads 2\nLoadPlugin modbus\nLoadPlugin mqtt\n<Plugin modbus>\n{}{}</Plugin>
+             <Plugin mqtt>\n<Publish \"out\">\nHost \"127.0.0.1\"\nPort {}\nQoS 1\n</Publish>\n</Plugin>\n",
+            site.path("").display(),
+            [("ppm", 0), ("t", 2), ("rh", 4)].map(data).concat(),
+            (0..probes / PROBES_A_CONNECTION).map(host).collect::<String>(),
+            broker.port
+        );
+        site.write("collectd.conf", config);
+        Process::start(Command::new("collectd").args(["-f", "-C"]).arg(site.path("collectd.conf")))
+    })
+}
+
+pub fn against_collectd() {
+    let (theirs, ours) = (collectd(200), peroxd(200));
+    println!("peroxd takes {:.2} of collectd's CPU", ours / theirs);
+    peroxd(100);
+    peroxd(1000);
+    collectd(1000);
+}
+
+/// Ten probes ask for more than 19200 baud 8N2 can carry. A poll is 8 bytes out, 17 back, and two
+/// silences of 3.5; the device takes and sends each byte at the wire's pace.
+pub fn full_serial_line() {
+    let (byte, polls) = (Duration::from_secs(11) / 19_200, Arc::new(AtomicU64::new(0)));
+    let counter = polls.clone();
+    let port = Port::terminal(move |line| {
+        let (mut request, mut last_byte) = ([0; 8], None::<Instant>);
+        loop {
+            line.read_exact(&mut request).ok()?;
+            let asked = Instant::now();
+            assert!(
+                last_byte.is_none_or(|sent| asked >= sent + byte * 7 / 2),
+                "a request came without its silence"
+            );
+            let mut reply = [&[request[0], 3, 12], &rig::floats(400.0)[..]].concat();
+            reply.extend(crc::Crc::<u16>::new(&crc::CRC_16_MODBUS).checksum(&reply).to_le_bytes());
+            for (value, count) in reply.into_iter().zip(1..) {
+                sleep(
+                    (asked + byte * 23 / 2 + byte * count)
+                        .saturating_duration_since(Instant::now()),
+                );
+                last_byte = Some(Instant::now());
+                line.write_all(&[value]).ok()?;
+            }
+            counter.fetch_add(1, Relaxed);
+        }
+    });
+    let devices: String =
+        (1..=10).map(|unit| rig::device(&format!("probe{unit}"), "line", unit, "100ms")).collect();
+    let site = Site::new(&format!("[bus.line]\nprotocol = 'modbus-rtu'\n{}\n{devices}", port.keys));
+    let _daemon = site.start();
+    let before = polls.load(Relaxed);
+    sleep(WINDOW);
+    let (made, allowed) = (
+        (polls.load(Relaxed) - before) as f64 / WINDOW.as_secs_f64(),
+        1.0 / (32.0 * byte.as_secs_f64()),
+    );
+    println!(
+        "{made:.1} polls a second of the {allowed:.1} that the wire allows: {:.1} %",
+        made / allowed * 100.0
+    );
+}

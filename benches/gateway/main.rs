@@ -1,0 +1,34 @@
+//! The daemon's costs and delays, on the release build. `benches/run` runs this.
+
+mod delay;
+mod files;
+mod load;
+mod rig;
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/system/support/mod.rs"]
+mod support;
+
+fn main() {
+    let scenarios: [(&str, fn()); 7] = [
+        ("load", load::against_collectd),
+        ("latency", delay::when_quiet),
+        ("backlog", delay::behind_a_backlog),
+        ("serial", load::full_serial_line),
+        ("flash", files::bytes_written),
+        ("history", files::history_from_a_large_store),
+        ("convert", files::convert_a_million_rows),
+    ];
+    let named: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    assert!(
+        named.iter().all(|name| scenarios.iter().any(|scenario| scenario.0 == name)),
+        "unknown scenario in {named:?}"
+    );
+    for (name, run) in scenarios
+        .into_iter()
+        .filter(|scenario| named.is_empty() || named.iter().any(|name| name == scenario.0))
+    {
+        println!("== {name}");
+        run();
+    }
+}
