@@ -37,3 +37,8 @@ pub fn is_unset(wall: WallTime) -> bool {
 pub fn has_recorded(wall: WallTime) {
     HIGH_WATER.fetch_max(wall.0, Relaxed);
 }
+
+/// Differs after each start of the machine; empty where the kernel does not tell.
+pub fn boot_id() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
+}

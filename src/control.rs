@@ -46,7 +46,8 @@ impl Control {
         self.ask(|outcome| Request::Command { command, via, outcome }).await?
     }
 
-    /// The same, but an answer means that the action will outlive a crash.
+    /// The same, but waits until the action will outlive a crash. If the disk takes too long the
+    /// action stands all the same, and `store_fault` says that nothing is being recorded.
     pub async fn recorded_command(&self, command: Command, via: String) -> Result<usize, String> {
         let changed = self.command(command, via).await?;
         let _ = tokio::time::timeout(COMMIT_PATIENCE, self.store.flush()).await;

@@ -21,8 +21,9 @@ fn alarm_probe(broker: &Broker) -> (Port, String, Arc<Mutex<Vec<Duration>>>) {
         heard.lock().unwrap().extend(last_reply.lock().unwrap().map(|at| at.elapsed()));
     });
     // Slow enough that a late alarm is still matched with its own reply, and out of step with the rest.
-    let config =
-        rig::bus("own", &port) + &rig::device("watched", "own", ALARM_UNIT.into(), "203ms");
+    let config = rig::bus("own", &port)
+        + &rig::device("watched", "own", ALARM_UNIT.into(), "203ms")
+        + "cycle.enabled = false\n";
     (port, config, delays)
 }
 

@@ -80,6 +80,11 @@ fn fill(site: &Site, days: i64) -> rusqlite::Result<()> {
     drop(insert);
     let head = "UPDATE ledger SET value = json_set(value, '$.heads.readings.seq', ?, '$.heads.readings.hash', ?)";
     transaction.execute(head, params![4 * days * DAY, hex::encode(hash)])?;
+    let ledger: String = transaction.query_row("SELECT value FROM ledger", [], |row| row.get(0))?;
+    transaction.execute(
+        "UPDATE ledger SET checksum = ?",
+        [&Sha256::digest(format!("ledger{ledger}"))[..8]],
+    )?;
     transaction.commit()
 }
 

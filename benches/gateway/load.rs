@@ -39,6 +39,7 @@ fn measure(
         (count.load(Relaxed) - before.1) as f64 / messages_a_reading,
         probes as f64 * 10.0 * before.2.elapsed().as_secs_f64(),
     );
+    assert!(readings > 0.0, "{name} delivered nothing");
     let micros = (cpu(&process) - before.0).as_secs_f64() * 1e6 / readings;
     print!(
         "{name}, {probes} probes: {micros:.1} µs a reading, {:.1} MiB at most, {:.2} % of the rate",
@@ -84,7 +85,7 @@ fn collectd(probes: usize) -> f64 {
         let units: String = (1..=PROBES_A_CONNECTION)
             .map(|unit| {
                 format!(
-                    "<Slave {unit}>\nInstance \"u{unit}\"\nCollect \"ppm\" \"t\" \"rh\"\n</Slave>\n"
+                    "<Slave {unit}>\nInstance \"u{unit}\"\nCollect \"ppm\"\nCollect \"t\"\nCollect \"rh\"\n</Slave>\n"
                 )
             })
             .collect();

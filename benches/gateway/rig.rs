@@ -32,7 +32,7 @@ pub fn probes(last_reply: LastReply) -> Port {
             stream.read_exact(&mut request).ok()?;
             let is_alarm_unit = request[6] == ALARM_UNIT;
             high ^= is_alarm_unit;
-            let data = floats(if is_alarm_unit && high { 830.0 } else { 400.0 });
+            let data = floats(if is_alarm_unit && high { 880.0 } else { 400.0 });
             let data = &data[2 * usize::from(request[9])..][..2 * usize::from(request[11])];
             let reply =
                 [&request[..5], &[3 + data.len() as u8, request[6], 3, data.len() as u8], data]

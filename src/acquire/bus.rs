@@ -74,7 +74,7 @@ impl Bus {
     /// Polls until nobody takes the samples.
     pub async fn run(mut self, samples: Sender<Sample>) {
         while let Some(index) =
-            (0..self.devices.len()).min_by_key(|&index| self.devices[index].schedule.due)
+            (0..self.devices.len()).min_by_key(|&index| self.devices[index].schedule.start_at())
         {
             let alone = self.devices.len() == 1;
             let streams = matches!(self.driver, Driver::Text(..))
@@ -110,14 +110,7 @@ impl Bus {
                 // The link has a back-off of its own, and costs nothing while it waits.
                 Some(Failure::Link(_)) => {}
                 Some(_) if streams => {}
-                Some(_) => {
-                    device.schedule.failed(Instant::now(), started.elapsed(), alone);
-                    if let Driver::Modbus(modbus, _) = &self.driver {
-                        device.schedule.not_before(
-                            modbus.ready_at(device.settings.unit_id).unwrap_or(started),
-                        );
-                    }
-                }
+                Some(_) => device.schedule.failed(Instant::now(), started.elapsed(), alone),
             }
         }
     }
@@ -136,7 +129,12 @@ impl Bus {
             }
         };
         let (at, failure) = (clock::now(), outcome.as_ref().err().cloned());
-        device.schedule.stamped = Instant::now();
+        let ready = if let Driver::Modbus(modbus, _) = &self.driver {
+            modbus.ready_at(device.settings.unit_id)
+        } else {
+            None
+        };
+        device.schedule.finished(Instant::now(), ready);
         record(&mut lock(&self.health)[index], errors, failure.as_ref(), device.schedule.failures);
         if failure.is_some() {
             // It may come back as another probe.

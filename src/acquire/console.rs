@@ -14,6 +14,8 @@ use crate::model::{ErrorKind, Fault, PointValue};
 
 /// A pause this long means that an instrument has finished talking.
 const END_OF_REPLY: Duration = Duration::from_millis(20);
+/// On a shared line, the rest of one instrument's reply would pass for the next one's.
+const END_OF_SHARED_REPLY: Duration = Duration::from_millis(100);
 /// For how long a slow line may take over a reply.
 const USUAL_REPLY: u32 = 100;
 
@@ -30,7 +32,11 @@ impl Console {
     pub fn new(bus: &BusSettings) -> Self {
         Self {
             link: Link::new(bus),
-            request_gap: bus.request_gap,
+            request_gap: bus.request_gap.max(if bus.devices.len() > 1 {
+                END_OF_SHARED_REPLY
+            } else {
+                Duration::ZERO
+            }),
             lines: Lines::default(),
             unread: VecDeque::new(),
             transcript: Vec::new(),
@@ -79,7 +85,9 @@ impl Console {
             (self.lines, self.unread) = Default::default();
         }
         if let Some(request) = &device.request {
-            let quiet = quiet.max(self.request_gap);
+            // A reply to an earlier owner's request may still be on its way.
+            let quiet =
+                quiet.max(self.request_gap).max(if fresh { timeout } else { Duration::ZERO });
             wire.drain(quiet, quiet + timeout).await?;
             deadline = Instant::now() + timeout + byte_time * (request.len() as u32 + USUAL_REPLY);
             wire.send(request.as_bytes(), deadline).await?;

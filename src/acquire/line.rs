@@ -1,8 +1,12 @@
 //! Carries one Modbus frame to a unit and its reply back, so that no reply is ever taken for another.
 //!
-//! Over TCP the transaction id tells them apart. RTU and ASCII have none, so the line is drained
-//! before every request, and a unit that has missed a reply is doubted: it gets no request for one
-//! more timeout, and its next reply is thrown away, because that may be the missing one.
+//! Over TCP the transaction id tells them apart. RTU and ASCII have none, so:
+//!
+//! - The line is drained before every request, and for a whole timeout after it is opened, when
+//!   the reply to an earlier owner's request may still be on its way.
+//! - A unit that has missed a reply is doubted. It gets no request for one more timeout. Its next
+//!   reply is thrown away, because that may be the missing one. After the reply that follows, the
+//!   line must fall quiet before anything else is asked.
 
 use std::collections::HashMap;
 use std::io;
@@ -50,35 +54,60 @@ impl Line {
 
     pub async fn exchange(&mut self, unit: u8, request: &[u8]) -> Result<Vec<u8>, Failure> {
         let sent = frame::encode(self.protocol, request);
-        let mut quiet = Duration::ZERO;
-        if let Some(ready) = self.ready_at(unit) {
-            sleep_until(ready).await;
-            self.attempt(unit, &sent, quiet).await?;
-            self.doubted.remove(&unit);
-            quiet = self.link.timeout;
-        }
-        match self.attempt(unit, &sent, quiet).await {
-            Err(Failure::Link(_))
-                if self.link.may_reopen_now() && self.ready_at(unit).is_none() =>
-            {
-                self.attempt(unit, &sent, quiet).await
-            }
-            outcome => outcome,
-        }
+        let Some(ready) = self.ready_at(unit) else {
+            return match self.attempt(unit, &sent).await {
+                Err(Failure::Link(_))
+                    if self.link.may_reopen_now() && self.ready_at(unit).is_none() =>
+                {
+                    self.attempt(unit, &sent).await
+                }
+                outcome => outcome,
+            };
+        };
+        sleep_until(ready).await;
+        self.attempt(unit, &sent).await?;
+        let reply = self.attempt(unit, &sent).await?;
+        self.settle(self.link.timeout).await?;
+        self.doubted.remove(&unit);
+        Ok(reply)
     }
 
-    async fn attempt(
-        &mut self,
-        unit: u8,
-        sent: &[u8],
-        quiet: Duration,
-    ) -> Result<Vec<u8>, Failure> {
-        let numbered = self.protocol == Protocol::ModbusTcp;
-        if !numbered || !self.link.is_open() {
+    /// Discards input until the line has been quiet for this long.
+    async fn settle(&mut self, quiet: Duration) -> Result<(), Failure> {
+        let limit = quiet + self.link.timeout + self.link.endpoint.byte_time() * LONGEST_FRAME;
+        let drained = self.link.wire().await?.drain(quiet, limit).await;
+        if drained.map_err(|error| self.link.broke(&error))? {
+            self.flaws.push(if self.doubted.is_empty() {
+                ErrorKind::Noise
+            } else {
+                ErrorKind::LateReply
+            });
+        }
+        Ok(())
+    }
+
+    async fn attempt(&mut self, unit: u8, sent: &[u8]) -> Result<Vec<u8>, Failure> {
+        let (numbered, fresh) = (self.protocol == Protocol::ModbusTcp, !self.link.is_open());
+        if !numbered || fresh {
             self.input.clear();
         }
-        self.link.wire().await?;
-        let scan = self.converse(sent, quiet).await.map_err(|error| self.link.broke(&error))?;
+        let gap = self.request_gap.max(self.link.endpoint.frame_gap());
+        let heard = self.link.wire().await?.heard;
+        if !numbered {
+            self.settle(if fresh { gap.max(self.link.timeout) } else { gap }).await?;
+        } else if !gap.is_zero() {
+            sleep_until(heard + gap).await;
+        }
+        let scan = self.converse(sent).await;
+        // A reply of the right length with a bad CRC has come, so it cannot come later.
+        if !numbered
+            && !scan
+                .as_ref()
+                .is_ok_and(|scan| scan.reply.is_some() || scan.flaw == Some(ErrorKind::Checksum))
+        {
+            self.doubted.insert(unit, Instant::now() + self.link.timeout);
+        }
+        let scan = scan.map_err(|error| self.link.broke(&error))?;
         self.may_echo = scan.echoed;
         if let Some(reply) = scan.reply {
             self.link.answered();
@@ -93,9 +122,6 @@ impl Line {
         } else {
             ErrorKind::ShortReply
         });
-        if !numbered {
-            self.doubted.insert(unit, Instant::now() + self.link.timeout);
-        }
         if numbered && !self.input.is_empty() {
             // Part of a frame leaves no way to find the start of the next.
             self.link.close();
@@ -105,22 +131,9 @@ impl Line {
         Err(Failure::NoReply(flaw))
     }
 
-    async fn converse(&mut self, sent: &[u8], quiet: Duration) -> io::Result<Scan> {
+    async fn converse(&mut self, sent: &[u8]) -> io::Result<Scan> {
         let (timeout, byte_time) = (self.link.timeout, self.link.endpoint.byte_time());
-        let gap = self.request_gap.max(self.link.endpoint.frame_gap());
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        if self.protocol != Protocol::ModbusTcp {
-            let quiet = quiet.max(gap);
-            if wire.drain(quiet, quiet + timeout + byte_time * LONGEST_FRAME).await? {
-                self.flaws.push(if self.doubted.is_empty() && quiet == gap {
-                    ErrorKind::Noise
-                } else {
-                    ErrorKind::LateReply
-                });
-            }
-        } else if !gap.is_zero() {
-            sleep_until(wire.heard + gap).await;
-        }
         let started = Instant::now() + timeout + byte_time * sent.len() as u32;
         wire.send(sent, started).await?;
         let (mut scan, mut received, mut in_time) = (Scan::default(), 0, true);

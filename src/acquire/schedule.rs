@@ -19,17 +19,22 @@ pub struct Schedule {
     /// Always a whole number of intervals from the start, so polls never drift.
     pub due: Instant,
     pub failures: u32,
-    /// When the last poll was stamped.
-    pub stamped: Instant,
+    /// A poll that is due waits until then, without losing its slot.
+    ready: Instant,
 }
 
 impl Schedule {
     pub fn new(interval: Duration, start: Instant) -> Self {
-        Self { interval, due: start, failures: 0, stamped: start }
+        Self { interval, due: start, failures: 0, ready: start + LEAST_SPACING }
     }
 
     pub fn start_at(&self) -> Instant {
-        self.due.max(self.stamped + LEAST_SPACING)
+        self.due.max(self.ready)
+    }
+
+    /// A poll was stamped at `now`, and the device must not be asked before `ready`.
+    pub fn finished(&mut self, now: Instant, ready: Option<Instant>) {
+        self.ready = ready.unwrap_or(now).max(now + LEAST_SPACING);
     }
 
     /// Takes the slot that `now` lies in. Returns how many went by unused: they are never made up.
@@ -40,7 +45,7 @@ impl Schedule {
     }
 
     /// Gives up the slots before `time`.
-    pub fn not_before(&mut self, time: Instant) {
+    fn not_before(&mut self, time: Instant) {
         if time > self.due {
             self.begin(time);
         }
@@ -51,7 +56,7 @@ impl Schedule {
     pub fn failed(&mut self, now: Instant, cost: Duration, alone: bool) {
         self.failures = self.failures.saturating_add(1);
         if self.failures > 1 {
-            let rest = (8 * cost).max(self.interval) * (1 << (self.failures - 2).min(10));
+            let rest = (12 * cost).max(self.interval) * (1 << (self.failures - 2).min(10));
             let longest = if alone { LONGEST_REST_ALONE } else { LONGEST_REST };
             self.not_before(now + rest.min(longest).saturating_sub(self.interval));
         }
@@ -81,7 +86,7 @@ mod tests {
         let start = Instant::now();
         let mut schedule = Schedule::new(ms(100), start);
         schedule.begin(start);
-        schedule.stamped = start + ms(130);
+        schedule.finished(start + ms(130), None);
         assert_eq!(schedule.start_at(), start + ms(131));
     }
 

@@ -3,7 +3,7 @@
 use regex_lite::Regex;
 
 use super::{Location, Point};
-use crate::core::unit::{Measure, Unit, split_number};
+use crate::core::unit::{Measure, Unit, parse_number, split_number};
 use crate::model::{Fault, PointValue, Value};
 
 /// A longer line is dropped whole, up to its end.
@@ -102,13 +102,9 @@ fn read_value(text: &str, point: &Point) -> PointValue {
         ))
     };
     let (number, rest) = split_number(text);
-    let raw = number.replacen(',', ".", 1).parse().map_err(|_| unreadable())?;
-    let word = rest.split_whitespace().next().unwrap_or("");
-    let named = Unit::parse(word).ok();
-    // Noise inside a number must not pass for a unit after a shorter number.
-    if named.is_none() && !word.chars().all(|c| c.is_ascii_alphabetic() || "/%'°".contains(c)) {
-        return Err(unreadable());
-    }
+    let raw = parse_number(number).map_err(|_| unreadable())?;
+    let named = named_unit(rest, text.len() > number.len() + rest.len(), point.unit)
+        .ok_or_else(unreadable)?;
     // The point's calibration and range are in its own unit, if it has one.
     let (raw, unit) = match (named, point.unit) {
         (Some(unit), Some(own)) if unit.dimension() == own.dimension() && unit != own => {
@@ -117,6 +113,33 @@ fn read_value(text: &str, point: &Point) -> PointValue {
         _ => (raw, named.or(point.unit)),
     };
     Ok(Value { number: point.condition(raw)?, unit, caveat: None })
+}
+
+/// The unit in what follows a number; `None` if that could be noise, or a unit that we would misread.
+fn named_unit(rest: &str, after_space: bool, own: Option<Unit>) -> Option<Option<Unit>> {
+    let mut words = rest.split_whitespace();
+    let Some(first) = words.next() else { return Some(None) };
+    // A digit that noise has turned into a letter leaves a shorter number, and then the real unit.
+    let alone = words
+        .all(|word| Unit::parse(word).is_err() && !word.starts_with(|c: char| c.is_ascii_digit()));
+    match (
+        Unit::parse(rest).or_else(|_| {
+            Unit::parse(first).and_then(|unit| if alone { Ok(unit) } else { Err(String::new()) })
+        }),
+        own,
+    ) {
+        (Ok(unit), _) => Some(Some(unit)),
+        // The point says whether `bar` or `psi` is absolute or gauge.
+        (Err(_), Some(own)) => {
+            (alone && first.len() == 3 && own.to_string().starts_with(&first.to_lowercase()))
+                .then_some(None)
+        }
+        // An extra point may be in a unit that we do not know.
+        (Err(_), None) => {
+            (alone && after_space && first.chars().all(|c| c.is_ascii_alphabetic() || c == '/'))
+                .then_some(None)
+        }
+    }
 }
 
 #[cfg(test)]
@@ -178,6 +201,23 @@ mod tests {
             for (label, expected) in values {
                 assert_eq!(shown(line, label), *expected, "{label} in {line}");
             }
+        }
+    }
+
+    #[test]
+    fn a_unit_that_is_not_the_points_is_converted_or_refused_and_never_ignored() {
+        for (text, unit, expected) in [
+            ("68 deg F", "C", Some(20.0)),
+            ("20.0 'C OK", "C", Some(20.0)),
+            ("7 bar", "barg", Some(7.0)),
+            ("14.7 psi", "hPa", None),
+            ("0.05 vol%", "ppm", None),
+            ("50p ppm", "ppm", None),
+            ("2F 'C", "C", None),
+            ("1,200 ppm", "ppm", None),
+        ] {
+            let value = read_value(text, &Point { unit: Unit::parse(unit).ok(), ..point("x") });
+            assert_eq!(value.ok().map(|value| value.number.round()), expected, "{text}");
         }
     }
 

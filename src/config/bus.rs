@@ -10,6 +10,7 @@ use crate::acquire::{
     BusSettings, DeviceSettings, Endpoint, Framing, Identity, Location, Meaning, Point, Protocol,
     wire_time,
 };
+use crate::core::unit::Unit;
 use crate::engine::{PointRef, ProbeLimits};
 use crate::model::{Name, format_duration};
 
@@ -211,10 +212,12 @@ impl Devices {
     }
 
     /// Has a point polled, and says where its values will be.
-    pub fn claim(&mut self, device: &str, point: &str) -> Option<PointRef> {
+    pub fn claim(&mut self, device: &str, point: &str, implied: Option<Unit>) -> Option<PointRef> {
         let device = self.by_name.get_mut(device)?.as_mut()?;
         let position =
             device.settings.points.iter().position(|candidate| *candidate.name == *point)?;
+        let unit = &mut device.settings.points[position].unit;
+        *unit = unit.or(implied);
         if !device.used.contains(&position) {
             device.used.push(position);
         }

@@ -148,7 +148,11 @@ fn read(
     let bind = |(name, role, given): (Name, Role, Given)| {
         let source = match given {
             Given::Constant(measure) => Source::Constant(measure),
-            Given::Point(device, point) => Source::Point(devices.claim(&device, &point)?),
+            Given::Point(device, point) => {
+                let implied =
+                    if let Role::Input(input) = role { input.implied_unit() } else { None };
+                Source::Point(devices.claim(&device, &point, implied)?)
+            }
             Given::Unknown => return None,
         };
         Some(Binding { name, role, source })

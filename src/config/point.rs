@@ -5,7 +5,7 @@ use crate::acquire::{
     self, ByteOrder, DataType, Flag, Location, Meaning, Point, Register, Span, StatusCheck,
     StatusTest,
 };
-use crate::core::unit::Unit;
+use crate::core::unit::{Dimension, Unit};
 use crate::model::Name;
 
 const MOST_POINTS: usize = 2000;
@@ -62,7 +62,10 @@ impl Shared {
             name,
             location,
             status,
-            unit: table.parsed("unit", Unit::parse),
+            // Through `loop`, a current becomes what the transmitter measures.
+            unit: table
+                .parsed("unit", Unit::parse)
+                .filter(|unit| !(table.has("loop") && unit.dimension() == Dimension::Current)),
             invalid: table.list("invalid", 100, table::number).unwrap_or_default(),
             scale: table.number("scale").unwrap_or(1.0),
             offset: table.number("offset").unwrap_or(0.0),

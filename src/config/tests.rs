@@ -91,6 +91,10 @@ fn each_usual_mistake_names_its_cause() {
         ("[device.d]\nbus = 'line'\ninterval = '1ms'\npoint.x.address = 0", "outside 10ms to 1d"),
         ("[device.d]\nbus = 'line'\nprofile = 'vaisala-text-humidity'", "not for a modbus-rtu bus"),
         ("surfaces = ['d.x']\n[device.d]\nbus = 'line'\npoint.x.address = 0", "d.x has no unit"),
+        (
+            "rh = 'd.ch1'\n[device.d]\nbus = 'line'\nprofile = 'waveshare-ai8ch'",
+            "rh cannot be in mA; give the point its transmitter's span",
+        ),
         ("[bus.twin]\nprotocol = 'text'\nport = '/dev/ttyUSB0'", "already has this port"),
         ("[web]\nlisten = '0.0.0.0:9272'", "reading needs a credential"),
         ("[mqtt]\nurl = 'mqtt://h'\nprefix = 'a/#'", "no +, #"),

@@ -21,6 +21,8 @@ pub enum Dimension {
     Concentration,
     /// m³.
     Volume,
+    /// mA.
+    Current,
 }
 
 #[derive(Debug, PartialEq)]
@@ -43,8 +45,8 @@ const fn define(
 }
 
 #[rustfmt::skip]
-static UNITS: [Definition; 25] = {
-    use Dimension::{Concentration, Percent, Ppm, Pressure, Temperature, Volume};
+static UNITS: [Definition; 26] = {
+    use Dimension::{Concentration, Current, Percent, Ppm, Pressure, Temperature, Volume};
     [
         define(&["°C", "c", "celsius", "℃"], Temperature, 1.0, 0.0),
         define(&["hPa", "mbar", "mbara"], Pressure, 100.0, 0.0),
@@ -70,6 +72,7 @@ static UNITS: [Definition; 25] = {
         define(&["mg/L", "mgl"], Concentration, 1.0, 0.0),
         define(&["gr/ft³", "gr/ft3"], Concentration, 0.064_798_91 / CUBIC_FOOT, 0.0),
         define(&["L", "litre", "liter", "litres", "liters"], Volume, 1e-3, 0.0),
+        define(&["mA"], Current, 1.0, 0.0),
         define(&["ft³", "ft3", "cuft"], Volume, CUBIC_FOOT, 0.0),
     ]
 };

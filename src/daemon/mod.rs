@@ -80,7 +80,7 @@ pub async fn run(
     ));
     let mut daemon = Daemon {
         outputs: Outputs::new(&mut saved),
-        engine: Engine::new(&config.engine, saved, now, &mut effects),
+        engine: Engine::new(&config.engine, saved, clock::boot_id(), now, &mut effects),
         buses: Buses::new(sender),
         effects,
         store,

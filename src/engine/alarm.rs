@@ -58,6 +58,12 @@ impl Alarm {
         Self { rule, memory, contrary_since: None, latest: Evidence::default(), shelf_ends }
     }
 
+    /// A reload does not restart the delays of a rule that it leaves alone.
+    pub fn inherit(&mut self, old: &Self) {
+        (self.contrary_since, self.latest, self.shelf_ends) =
+            (old.contrary_since, old.latest.clone(), old.shelf_ends);
+    }
+
     pub fn status(&self) -> &AlarmStatus {
         &self.memory.status.body
     }

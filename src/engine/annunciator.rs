@@ -19,6 +19,8 @@ const LONGEST_OPERATOR: usize = 100;
 pub struct Annunciator {
     channel: Name,
     alarms: Vec<Alarm>,
+    /// The rules may have changed since suppression was last worked out.
+    unsettled: bool,
 }
 
 fn key(channel: &str, rule: &str) -> String {
@@ -30,7 +32,15 @@ impl Annunciator {
         let restore = |rule: &Rule| {
             Alarm::new(channel.clone(), rule.clone(), take(saved, &key(&channel, &rule.name)), now)
         };
-        Self { alarms: rules.iter().map(restore).collect(), channel }
+        Self { alarms: rules.iter().map(restore).collect(), channel, unsettled: true }
+    }
+
+    pub fn inherit(&mut self, old: &Self) {
+        for alarm in &mut self.alarms {
+            if let Some(earlier) = old.alarms.iter().find(|earlier| earlier.rule == alarm.rule) {
+                alarm.inherit(earlier);
+            }
+        }
     }
 
     pub fn save_into(&self, saved: &mut Saved) {
@@ -71,7 +81,7 @@ impl Annunciator {
         for (index, alarm) in self.alarms.iter_mut().enumerate() {
             changes.extend(step(alarm).map(|change| (index, change, by)));
         }
-        if changes.is_empty() {
+        if !std::mem::take(&mut self.unsettled) && changes.is_empty() {
             return;
         }
         // Suppression is settled before anything is announced, so a lesser alarm never rings first.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::annunciator::Annunciator;
 use super::cycle::{CycleTracker, Observation};
 use super::forecast::Forecast;
-use super::rule::{Evidence, Quantity, Rule};
+use super::rule::{Evidence, Limit, Quantity, Rule};
 use super::{Binding, ChannelSettings, Context, Effects, Inputs, Role, Saved, Slot, Source};
 use crate::core::unit::Measure;
 use crate::model::{
@@ -91,6 +91,29 @@ impl Channel {
             waiting: None,
             settings,
         }
+    }
+
+    /// Carries on from the channel that a reload has replaced, so that no reading is the worse for it.
+    pub fn inherit(&mut self, mut old: Self) {
+        for (binding, feed) in self.settings.bindings.iter().zip(&mut self.feeds) {
+            let same = |other: &Binding| {
+                other
+                    .point()
+                    .zip(binding.point())
+                    .is_some_and(|(a, b)| (&a.device, &a.point) == (&b.device, &b.point))
+            };
+            if let Some(earlier) =
+                old.settings.bindings.iter().position(same).map(|index| &old.feeds[index])
+            {
+                (feed.value, feed.heard, feed.usable_at) =
+                    (earlier.value.clone(), earlier.heard, earlier.usable_at);
+            }
+        }
+        self.unheard.retain(|device| !old.devices.contains(device));
+        if let Some((cycle, earlier)) = self.cycle.as_mut().zip(old.cycle.take()) {
+            cycle.inherit(&earlier);
+        }
+        self.alarms.inherit(&old.alarms);
     }
 
     pub fn settings(&self) -> &ChannelSettings {
@@ -179,6 +202,9 @@ impl Channel {
         }
         let first_new = effects.events.len();
         let calibration = self.calibration(at, context);
+        let between_cycles = self.cycle.as_ref().and_then(CycleTracker::running).is_none();
+        let floor =
+            derived.least_rs.filter(|_| values.get(Field::ColdestRs).is_none()).map(|rs| rs as f32);
         let vitality = || {
             self.devices
                 .iter()
@@ -188,6 +214,12 @@ impl Channel {
         self.alarms.judge(at, effects, |rule| match rule.quantity {
             Quantity::Vitality => Some(rule.weigh(vitality(), None, true)),
             Quantity::CalibrationExpired => Some((&calibration).into()),
+            Quantity::Field(Field::Dose) if between_cycles => Some((&Condition::Absent).into()),
+            Quantity::Field(Field::ColdestRs)
+                if floor.is_some() && matches!(rule.limit, Some(Limit::Above(_))) =>
+            {
+                Some(rule.weigh(floor, None, false))
+            }
             _ => weigh(rule, values, &reading.extras, whole),
         });
         if let Some(cycle) = &mut self.cycle {
@@ -210,13 +242,11 @@ impl Channel {
             feed.refused = None;
             let Some(slot) = feed.slot else { continue };
             let measure = feed.value.as_ref().ok().and_then(|value| {
-                let implied =
-                    if let Slot::Input(input) = slot { input.implied_unit() } else { None };
-                let unit = value.unit.or(implied);
-                feed.refused = unit
+                feed.refused = value
+                    .unit
                     .is_none()
                     .then(|| "the instrument names no unit; set `unit` on the point".into());
-                Some(Measure { value: value.number, unit: unit? })
+                Some(Measure { value: value.number, unit: value.unit? })
             });
             self.inputs.set(slot, measure);
         }

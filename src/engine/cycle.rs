@@ -38,11 +38,13 @@ struct Running {
     cycle: Cycle,
     finder: PhaseFinder,
     plc_phase: Option<i64>,
-    /// The last reading, and the last that was whole: seconds into the cycle, and wall time.
+    /// The last reading.
     seen: WallTime,
+    /// The last that was whole: seconds into the cycle, and wall time.
     whole: (f64, WallTime),
-    /// An unseen start or end is a gap of unknown length.
-    edge_missed: bool,
+    /// The start was not seen, or the clock cannot say how long a restart took.
+    unknown_gap: bool,
+    boot_id: String,
 }
 
 pub struct CycleTracker {
@@ -73,6 +75,11 @@ impl CycleTracker {
             low_since: None,
             saved_at: Duration::ZERO,
         }
+    }
+
+    pub fn inherit(&mut self, old: &Self) {
+        (self.seen, self.measured, self.idle_at, self.low_since) =
+            (old.seen, old.measured, old.idle_at, old.low_since);
     }
 
     fn key(&self) -> String {
@@ -167,9 +174,10 @@ impl CycleTracker {
             plc_phase: None,
             seen: start.wall,
             whole: (0.0, start.wall),
-            edge_missed: before.is_none(),
+            unknown_gap: before.is_none(),
+            boot_id: context.boot_id.clone(),
         };
-        if running.edge_missed {
+        if running.unknown_gap {
             running.add_gap(start.wall, 0.0, "the cycle was already under way");
         }
         if !self.settings.from_point {
@@ -189,16 +197,22 @@ impl CycleTracker {
         let resumed = self.seen.is_none();
         let step =
             self.seen.map_or(at.wall.since(running.seen), |before| at.mono.saturating_sub(before));
+        // Without a battery, a gateway's clock resumes from wherever it last was.
+        let rebooted = resumed
+            && std::mem::replace(&mut running.boot_id, context.boot_id.clone()) != context.boot_id;
+        let unmeasured = resumed && (rebooted || at.suspect || at.wall <= running.seen);
+        running.unknown_gap |= unmeasured;
         running.seen = at.wall;
         running.cycle.duration_s += step.as_secs_f64();
         let elapsed = running.cycle.duration_s;
         let (whole_at, whole_time) = running.whole;
         if resumed {
-            running.add_gap(
-                whole_time,
-                (elapsed - whole_at).max(0.001),
-                "peroxd was restarted or reconfigured",
-            );
+            let reason = if unmeasured {
+                "the gateway was restarted, and its clock cannot be trusted for how long"
+            } else {
+                "peroxd was restarted"
+            };
+            running.add_gap(whole_time, elapsed - whole_at, reason);
             running.whole = (elapsed, at.wall);
         } else if seen.whole && marked {
             if elapsed - whole_at >= self.patience.as_secs_f64() {
@@ -296,7 +310,7 @@ impl CycleTracker {
             running.add_gap(whole_time, missing, "an input was missing");
         }
         let complete =
-            !running.edge_missed && running.cycle.gap_s <= self.settings.max_gap.as_secs_f64();
+            !running.unknown_gap && running.cycle.gap_s <= self.settings.max_gap.as_secs_f64();
         let mut cycle = running.cycle;
         cycle.end = Some(at.wall);
         cycle.checks = self

@@ -37,6 +37,8 @@ pub struct Derived {
     pub refused: Vec<(Slot, String)>,
     /// Pw and Ph of the ideal gas with the same RS, and the coldest °C: what the forecast projects.
     pub course: Option<[f64; 3]>,
+    /// Where RS at the coldest place cannot be had, what it is at least: enough to raise an alarm.
+    pub least_rs: Option<f64>,
 }
 
 impl Recipe {
@@ -62,6 +64,14 @@ impl Recipe {
             Some(peroxide) => work.mixture(peroxide),
             None => work.water_only(),
         };
+        // An input that the others contradict is not repeated as a value. RS is what alarms need.
+        for (slot, _) in &work.out.refused {
+            if let Slot::Input(input) = *slot
+                && input != Input::Rs
+            {
+                work.out.values.set(input.field(), f64::NAN);
+            }
+        }
         work.out
     }
 
@@ -142,7 +152,7 @@ impl Work<'_> {
             self.set(Field::Coldest, self.coldest.map(Temperature::celsius));
         }
         if self.recipe.basis.has_probe_rs {
-            let said = self.measure(Slot::Input(Input::Rs)).map(Measure::base);
+            let said = self.saturation().map(|saturation| saturation.0);
             self.set(Field::ProbeRs, said);
         }
     }
@@ -158,10 +168,7 @@ impl Work<'_> {
             Input::H2o2 => return self.amount(slot, Peroxide).map(Known::Partial),
             Input::H2o => return self.amount(slot, Water).map(Known::Partial),
             Input::Rs => {
-                let said = self.measure(slot)?.base();
-                let checked =
-                    RelativeSaturation::from_percent(self.zeroed(said, ZERO_NOISE_PERCENT));
-                let saturation = self.accept(slot, checked)?;
+                let (said, saturation) = self.saturation()?;
                 self.set(Field::Rs, said);
                 return Some(Known::Saturation(saturation));
             }
@@ -189,6 +196,19 @@ impl Work<'_> {
             Input::Temperature | Input::Pressure => return None,
         };
         self.accept(slot, partial).map(Known::Partial)
+    }
+
+    /// The `rs` input: as it was said, and checked.
+    fn saturation(&mut self) -> Option<(f64, RelativeSaturation)> {
+        let slot = Slot::Input(Input::Rs);
+        let said = self.measure(slot)?.base();
+        Some((
+            said,
+            self.accept(
+                slot,
+                RelativeSaturation::from_percent(self.zeroed(said, ZERO_NOISE_PERCENT)),
+            )?,
+        ))
     }
 
     fn water_point(&mut self, input: Input, name: &'static str) -> Option<Temperature> {
@@ -231,17 +251,13 @@ impl Work<'_> {
         let water_input = self.recipe.basis.water;
         let (peroxide, water) = (self.known(peroxide_input), self.known(water_input));
         let vapor = peroxide.zip(water).and_then(|pair| self.solve(pair));
-        let Some(vapor) = vapor.map(|vapor| self.accept(Slot::Input(water_input), vapor)) else {
-            // One vapour is still worth reporting without the other.
-            if let Some(Known::Partial(peroxide)) = peroxide {
-                self.describe(Peroxide, peroxide);
-            }
-            if let Some(Known::Partial(water)) = water {
-                self.describe_water(water);
+        let Some(vapor) = vapor.and_then(|vapor| self.accept(Slot::Input(water_input), vapor))
+        else {
+            for (known, species) in [(peroxide, Peroxide), (water, Water)] {
+                known.into_iter().for_each(|known| self.make_do_with(known, species));
             }
             return None;
         };
-        let vapor = vapor?;
         let (water, peroxide) = (vapor.partial_pressure(Water), vapor.partial_pressure(Peroxide));
         self.describe(Peroxide, peroxide);
         self.describe_water(water);
@@ -274,6 +290,51 @@ impl Work<'_> {
         );
         self.out.course = Some([water.pascals(), peroxide.pascals(), coldest.celsius()]);
         Some(())
+    }
+
+    /// What one input says without the other. Either vapour can only add to the saturation, so
+    /// what is known already may be enough for an alarm.
+    fn make_do_with(&mut self, known: Known, species: Species) {
+        let alone = |partial, at: Option<Temperature>| {
+            let (water, peroxide) = if species == Water {
+                (partial, Pressure::ZERO)
+            } else {
+                (Pressure::ZERO, partial)
+            };
+            let vapor = Vapor::new(
+                at?,
+                Pressure::from_hectopascals(Pressure::TOTAL.max).ok()?,
+                water,
+                peroxide,
+            )
+            .ok()?;
+            Some(vapor.relative_saturation().percent())
+        };
+        let capped = |rs: &f64| *rs >= RelativeSaturation::MAX.percent();
+        let least = match known {
+            Known::Partial(partial) => {
+                // A partial pressure that the total cannot hold says nothing.
+                if !self.out.refused.is_empty() && self.total.is_some_and(|total| partial > total) {
+                    return;
+                }
+                if species == Water {
+                    self.describe_water(partial).unwrap_or_default()
+                } else {
+                    self.describe(species, partial)
+                }
+                self.set(Field::Rs, alone(partial, self.air).filter(capped));
+                self.set(Field::ColdestRs, alone(partial, self.coldest).filter(capped));
+                alone(partial, self.coldest)
+            }
+            Known::Saturation(rs) => {
+                let air_is_coldest = self.inputs.surfaces.is_empty()
+                    || (self.air.is_some() && self.air == self.coldest);
+                self.set(Field::ColdestRs, air_is_coldest.then_some(rs.percent()));
+                Some(rs.percent())
+            }
+            Known::DewPoint(dew) => self.coldest.filter(|&coldest| coldest <= dew).map(|_| 100.0),
+        };
+        self.out.least_rs = self.out.least_rs.into_iter().chain(least).reduce(f64::max);
     }
 
     /// `None` if the pair needs a temperature that is missing.
@@ -326,7 +387,21 @@ impl Work<'_> {
                 // Without peroxide RS is RH, whatever else is missing.
                 let humidity = f64::from(self.out.values.get(Field::Rh)?).max(0.0);
                 self.set(Field::Rs, humidity);
-                self.set(Field::ColdestRs, humidity);
+                self.out.least_rs = Some(humidity);
+                // The enhancement factor all but cancels between two temperatures.
+                let ideal = WaterModel::new(Formula::SonntagIdeal, self.recipe.model.gas);
+                let full = |at: Option<Temperature>| {
+                    Some(ideal.over_water(at?, Pressure::STANDARD).ok()?.pascals())
+                };
+                let ratio = if self.inputs.surfaces.is_empty() {
+                    1.0
+                } else {
+                    full(self.air)? / full(self.coldest)?
+                };
+                self.set(
+                    Field::ColdestRs,
+                    (humidity * ratio).min(RelativeSaturation::MAX.percent()),
+                );
                 return None;
             }
         };

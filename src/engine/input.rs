@@ -43,6 +43,11 @@ impl Input {
             && matches!(unit.dimension(), Dimension::Concentration | Dimension::Pressure);
         if amount || unit.dimension() == self.usual_unit().dimension() {
             Ok(())
+        } else if unit.dimension() == Dimension::Current {
+            Err(format!(
+                "{self} cannot be in mA; give the point its transmitter's span and unit, such as loop = [0, 100], unit = \"{}\"",
+                self.usual_unit()
+            ))
         } else {
             Err(format!(
                 "{self} cannot be in {unit}; expected a unit such as {}",

@@ -70,6 +70,8 @@ struct Context {
     probes: Probes,
     config_hash: String,
     last_cycle_id: u64,
+    /// Differs after each start of the machine.
+    boot_id: String,
 }
 
 pub struct Engine {
@@ -82,10 +84,17 @@ pub struct Engine {
 
 impl Engine {
     /// Resumes from what an earlier run saved.
-    pub fn new(settings: &Settings, mut saved: Saved, now: Stamp, effects: &mut Effects) -> Self {
+    pub fn new(
+        settings: &Settings,
+        mut saved: Saved,
+        boot_id: String,
+        now: Stamp,
+        effects: &mut Effects,
+    ) -> Self {
         let context = Context {
             probes: Probes::restore(&mut saved),
             config_hash: String::new(),
+            boot_id,
             last_cycle_id: take(&mut saved, cycle::LAST_ID_KEY).unwrap_or(0),
         };
         let rules: Vec<Rule> =
@@ -110,19 +119,23 @@ impl Engine {
     ) {
         self.context.config_hash.clone_from(&settings.config_hash);
         self.context.probes.limits.clone_from(&settings.probes);
-        let mut untouched = HashMap::new();
+        let mut before = HashMap::new();
         for channel in self.channels.drain(..) {
-            if settings.channels.contains(channel.settings()) {
-                untouched.insert(channel.settings().name.clone(), channel);
-            } else {
+            if !settings.channels.contains(channel.settings()) {
                 channel.save_into(&mut saved);
             }
+            before.insert(channel.settings().name.clone(), channel);
         }
         self.users.clear();
         for (index, settings) in settings.channels.iter().enumerate() {
-            let channel = untouched.remove(&settings.name);
-            self.channels
-                .push(channel.unwrap_or_else(|| Channel::new(settings.clone(), &mut saved, now)));
+            self.channels.push(match before.remove(&settings.name) {
+                Some(untouched) if untouched.settings() == settings => untouched,
+                old => {
+                    let mut channel = Channel::new(settings.clone(), &mut saved, now);
+                    old.into_iter().for_each(|old| channel.inherit(old));
+                    channel
+                }
+            });
             for device in settings.devices() {
                 self.users.entry(device).or_default().push(index);
             }

@@ -107,9 +107,10 @@ impl Outbox {
         let (outbox, store) = (self.clone(), self.store.clone());
         Some(async move {
             let start = numbers.start;
-            let (readings, end) =
-                blocking(move || store.read(|reader| reader.readings_numbered(numbers, most)))
-                    .await?;
+            let (readings, end) = blocking(move || {
+                store.read(|reader| reader.readings_numbered(numbers.clone(), most))
+            })
+            .await?;
             lock(&outbox.state).claimed.insert(start..end);
             if readings.is_empty() {
                 // They were deleted, which is on record.
@@ -145,11 +146,14 @@ impl Outbox {
     }
 
     /// Forgets what was on its way, so that all that is unacknowledged is sent again.
-    pub(super) fn release_claims(&self) {
+    pub(super) fn release_readings(&self) {
         let mut state = lock(&self.state);
         state.claimed =
             state.live.iter().filter_map(|entry| entry.1.0).map(|seq| seq..seq + 1).collect();
-        state.claimed_events = 0;
+    }
+
+    pub(super) fn release_events(&self) {
+        lock(&self.state).claimed_events = 0;
     }
 
     pub(super) fn delivered_reading(&self, seq: Option<u64>) {

@@ -8,8 +8,8 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Error, Output, Progress};
-use crate::model::{Anchors, Event, EventKind, Link, WallTime};
+use super::{Error, Output, Progress, saved};
+use crate::model::{Anchors, Event, EventKind, Link, Stamp, Timed, WallTime};
 
 /// The newest link of each chain. Written as `SEQ:HASH/SEQ:HASH`, events first.
 #[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
@@ -62,20 +62,31 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn load(connection: &Connection) -> Result<Self, Error> {
-        let json: Option<String> =
-            connection.query_row("SELECT value FROM ledger", [], |row| row.get(0)).optional()?;
-        json.map_or(Ok(Self::default()), |json| serde_json::from_str(&json))
+        saved::load_ledger(connection)?
+            .map_or(Ok(Self::default()), |json| serde_json::from_str(&json))
             .map_err(|error| Error::Damaged(format!("its ledger is unreadable: {error}")))
     }
 
     pub fn save(&self, connection: &Connection) -> Result<(), Error> {
         let json = serde_json::to_string(self).map_err(|error| Error::Disk(error.to_string()))?;
-        connection
-            .prepare_cached(
-                "INSERT INTO ledger VALUES (1, ?1) ON CONFLICT DO UPDATE SET value = ?1",
-            )?
-            .execute([json])?;
-        Ok(())
+        saved::save_ledger(connection, &json)
+    }
+
+    /// Puts lost readings and events on record, if there are any.
+    pub fn append_loss(
+        &mut self,
+        connection: &Connection,
+        cause: &str,
+        (readings, events): (u64, u64),
+        now: Stamp,
+    ) -> Result<(), Error> {
+        if readings + events == 0 {
+            return Ok(());
+        }
+        self.append_event(
+            connection,
+            &Timed::new(now, EventKind::DataLoss { cause: cause.into(), readings, events }),
+        )
     }
 
     pub fn append_event(&mut self, connection: &Connection, event: &Event) -> Result<(), Error> {

@@ -11,9 +11,11 @@
 
 mod batch;
 mod chain;
+mod files;
 mod progress;
 mod prune;
 mod reader;
+mod saved;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -41,6 +43,8 @@ pub const GATEWAY_KEY: &str = "gateway";
 /// About 12 MiB: over three hours of four probes at 1 Hz.
 const MOST_QUEUED_READINGS: u64 = 50_000;
 const MOST_QUEUED_EVENTS: u64 = 20_000;
+/// An output with a backlog reads again well within this, so a lasting fault stays raised.
+const READ_FAULT_LASTS: Duration = Duration::from_secs(6);
 const SLOW_COMMIT: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -57,6 +61,8 @@ pub enum Error {
     Newer(PathBuf, u32),
     #[error("another peroxd is already using {0}; stop it, or give this one its own data_dir")]
     Locked(PathBuf),
+    #[error("the range takes too long to read")]
+    TooLong,
     #[error("{0}")]
     Disk(String),
 }
@@ -107,6 +113,10 @@ struct State {
     bytes: u64,
     busy_since: Option<Instant>,
     problem: Option<String>,
+    /// Why a read last failed, and when.
+    read_problem: Option<(String, Instant)>,
+    /// How often the writer has taken the work, and the last of those that it committed.
+    rounds: (u64, u64),
     /// Damage that a reader has met, for the writer to act on.
     damage: Option<String>,
     /// Losses that the alarms have yet to hear of.
@@ -147,6 +157,8 @@ impl Store {
             bytes: 0,
             busy_since: None,
             problem: None,
+            read_problem: None,
+            rounds: (0, 0),
             damage: None,
             news: Vec::new(),
             closing: false,
@@ -262,20 +274,28 @@ impl Store {
         }
     }
 
-    /// Runs a query on a connection of its own, and has the store replaced if it meets damage.
-    pub fn read<T>(&self, query: impl FnOnce(&Reader) -> Result<T, Error>) -> Result<T, Error> {
-        let file = |path: &Path| {
-            path.metadata().ok().map(|metadata| std::os::unix::fs::MetadataExt::ino(&metadata))
-        };
-        let opened = file(self.path());
-        let outcome = Reader::open(self.path()).and_then(|reader| query(&reader));
-        if let Err(Error::Damaged(cause)) = &outcome {
+    /// Runs a query on a connection of its own. Damage that it meets twice has the store replaced:
+    /// once could be a passing read error, which SQLite sometimes reports as damage.
+    pub fn read<T>(&self, mut query: impl FnMut(&Reader) -> Result<T, Error>) -> Result<T, Error> {
+        let file = || files::identity(self.path()).ok().flatten();
+        let (opened, mut attempt) =
+            (file(), || Reader::open(self.path()).and_then(|reader| query(&reader)));
+        let outcome = attempt().or_else(|error| {
+            if matches!(error, Error::Damaged(_)) { attempt() } else { Err(error) }
+        });
+        // Two readers may meet the same damage; the second must not condemn the new file.
+        if let Some(error) = outcome.as_ref().err().filter(|_| file() == opened) {
             let mut state = self.state();
-            // Two readers may meet the same damage; the second must not condemn the new file.
-            if state.heads.is_some() && file(self.path()) == opened {
-                state.damage = Some(cause.clone());
-                self.commit_within(&mut state, Duration::ZERO);
+            match error {
+                _ if state.heads.is_none() => {}
+                Error::Damaged(cause) => state.damage = Some(cause.clone()),
+                Error::Disk(reason) => {
+                    state.read_problem =
+                        Some((format!("cannot read the store: {reason}"), Instant::now()))
+                }
+                _ => {}
             }
+            self.commit_within(&mut state, writer::GROUP_TIME);
         }
         outcome
     }
@@ -314,9 +334,12 @@ impl Store {
 
     /// Waits until all that is queued is on disk.
     pub async fn flush(&self) {
-        let mut commits = self.commits();
-        self.commit_within(&mut self.state(), Duration::ZERO);
-        while self.state().uncommitted != (0, 0) && commits.changed().await.is_ok() {}
+        let (mut commits, round) = (self.commits(), {
+            let mut state = self.state();
+            self.commit_within(&mut state, Duration::ZERO);
+            state.rounds.0 + 1
+        });
+        while self.state().rounds.1 < round && commits.changed().await.is_ok() {}
     }
 
     /// Makes a last commit, and waits for the writer to stop.
@@ -331,8 +354,11 @@ impl Store {
 impl State {
     fn problem(&self) -> Option<String> {
         let slow = self.busy_since.is_some_and(|since| since.elapsed() > SLOW_COMMIT);
+        let unreadable =
+            self.read_problem.as_ref().filter(|problem| problem.1.elapsed() < READ_FAULT_LASTS);
         self.problem
             .clone()
+            .or(unreadable.map(|problem| problem.0.clone()))
             .or_else(|| slow.then(|| "the disk is slow: a commit has taken over 3 s".into()))
     }
 

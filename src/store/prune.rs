@@ -16,20 +16,65 @@ const LARGEST_BITE: u64 = 8 << 20;
 const ROW_BYTES: u64 = 80;
 
 /// The share of the cap that the write-ahead log gets before it is folded into the file.
-pub fn log_bytes(limits: Limits) -> u64 {
+fn log_bytes(limits: Limits) -> u64 {
     (limits.max_bytes / 16).min(4 << 20)
 }
 
 /// What the main file may take. The rest is for the log, which overshoots by a commit, and its index.
-pub fn file_bytes(limits: Limits) -> u64 {
+fn file_bytes(limits: Limits) -> u64 {
     limits.max_bytes - 4 * log_bytes(limits)
 }
 
-/// The file's size, and how much of that is in use.
-pub fn usage(connection: &Connection) -> Result<(u64, u64), Error> {
+fn bite(limits: Limits) -> u64 {
+    (limits.max_bytes / 20).min(LARGEST_BITE)
+}
+
+pub fn bound_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
+    let (bytes, pages) = (log_bytes(limits), log_bytes(limits) / PAGE_BYTES);
+    Ok(connection.execute_batch(&format!(
+        "PRAGMA journal_size_limit = {bytes}; PRAGMA wal_autocheckpoint = {pages};"
+    ))?)
+}
+
+/// The main file's size, and how much of that is in use.
+pub struct Usage {
+    pub size: u64,
+    used: u64,
+}
+
+/// Why something must be deleted.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Need {
+    Retention,
+    Cap,
+    /// Deleting needs room in the log too, so it cannot wait until the disk is full.
+    Disk,
+}
+
+/// Gives some free pages back to the disk, if the file is over its share of the cap.
+pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
     let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
     let (all, free) = (pages("PRAGMA page_count")?, pages("PRAGMA freelist_count")?);
-    Ok((all * PAGE_BYTES, all.saturating_sub(free) * PAGE_BYTES))
+    if all * PAGE_BYTES > file_bytes(limits) && free > 0 {
+        let mut vacuum = connection
+            .prepare(&format!("PRAGMA incremental_vacuum({})", log_bytes(limits) / PAGE_BYTES))?;
+        vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step)?;
+    }
+    Ok(Usage { size: all * PAGE_BYTES, used: all.saturating_sub(free) * PAGE_BYTES })
+}
+
+impl Usage {
+    /// A full disk costs only readings that have another copy, so without an output it costs none.
+    pub fn need(&self, limits: Limits, disk_free: u64, has_outputs: bool) -> Option<Need> {
+        let cramped = disk_free < 4 * log_bytes(limits)
+            && self.size - self.used < bite(limits) / 2
+            && self.used > 2 * bite(limits);
+        if self.used > file_bytes(limits) {
+            Some(Need::Cap)
+        } else {
+            (cramped && has_outputs).then_some(Need::Disk)
+        }
+    }
 }
 
 /// One round of deleting, inside the caller's transaction.
@@ -60,14 +105,47 @@ impl<'a> Pruner<'a> {
         })
     }
 
-    /// A reading expires only when it is old by the wall clock and by the daemon's running time,
-    /// so no clock step can delete anything. What an output still awaits never expires.
-    pub fn expire(mut self, limits: Limits, now: Stamp) -> Result<(), Error> {
-        let retention = limits.retention.as_secs();
-        let age = self.ledger.age_s;
+    /// Returns where the chains resume, how many records were deleted, and how many of those an
+    /// output still awaited.
+    pub fn run(
+        mut self,
+        need: Need,
+        limits: Limits,
+        now: Stamp,
+    ) -> Result<(Anchors, u64, u64), Error> {
+        let cause = match need {
+            Need::Retention => self.expire(limits, now).map(|()| "retention"),
+            Need::Cap => self.make_room(limits).map(|()| "the size cap"),
+            Need::Disk => self.delete_delivered(bite(limits)).map(|_| "a nearly full disk"),
+        }?;
+        let Self { connection, ledger, anchors, deleted, lost, .. } = self;
+        if deleted != (0, 0) {
+            let pruned = EventKind::Pruned {
+                cause: cause.into(),
+                readings: deleted.0,
+                events: deleted.1,
+                anchors: anchors.clone(),
+            };
+            ledger.append_event(connection, &Timed::new(now, pruned))?;
+        }
+        ledger.append_loss(
+            connection,
+            "the store reached max_store before they were delivered",
+            lost,
+            now,
+        )?;
+        Ok((anchors, deleted.0 + deleted.1, lost.0 + lost.1))
+    }
+
+    /// A reading expires only when it is old by the daemon's running time, so no clock step can
+    /// delete anything, and by its date too, unless that lies in the future. What an output still
+    /// awaits never expires.
+    fn expire(&mut self, limits: Limits, now: Stamp) -> Result<(), Error> {
+        let (retention, age) = (limits.retention.as_secs(), self.ledger.age_s);
         let older_than = |seconds: u64| {
             move |age_s: u64, first_ms: i64| {
-                age_s + seconds < age && first_ms + (seconds as i64) * 1000 < now.wall.0
+                age_s + seconds < age
+                    && !(0..=seconds as i64 * 1000).contains(&now.wall.0.saturating_sub(first_ms))
             }
         };
         for run in self.delivered() {
@@ -76,28 +154,30 @@ impl<'a> Pruner<'a> {
                 self.delete(run, LARGEST_BITE, older_than(retention))?;
             }
         }
-        self.finish("retention", now).map(drop)
+        Ok(())
     }
 
-    /// Frees a twentieth of the cap. Returns how many undelivered readings and events that cost.
-    pub fn make_room(mut self, limits: Limits, now: Stamp) -> Result<u64, Error> {
-        let bite = (limits.max_bytes / 20).min(LARGEST_BITE);
-        let mut freed = 0;
+    fn make_room(&mut self, limits: Limits) -> Result<(), Error> {
+        let (bite, mut freed) = (bite(limits), 0);
         // Events outlive readings, until they would leave no room for a backlog.
         if self.ledger.event_bytes > file_bytes(limits) / 2 {
             freed += self.delete_events(bite)?;
         }
-        for run in self.delivered() {
-            freed += self.delete(run, bite.saturating_sub(freed), |_, _| true)?;
-        }
+        freed += self.delete_delivered(bite.saturating_sub(freed))?;
         if freed < bite / 4 {
             freed +=
                 self.delete(1..self.ledger.heads.readings.seq + 1, bite - freed, |_, _| true)?;
         }
-        if freed == 0 {
+        if freed == 0 && self.ledger.event_bytes > bite {
             self.delete_events(bite)?;
         }
-        self.finish("the size cap", now)
+        Ok(())
+    }
+
+    fn delete_delivered(&mut self, bytes: u64) -> Result<u64, Error> {
+        self.delivered().into_iter().try_fold(0, |freed, run| {
+            Ok(freed + self.delete(run, bytes.saturating_sub(freed), |_, _| true)?)
+        })
     }
 
     /// The runs of readings that every output has.
@@ -191,26 +271,5 @@ impl<'a> Pruner<'a> {
             .values_mut()
             .for_each(|progress| progress.events = progress.events.max(through));
         Ok(size)
-    }
-
-    fn finish(self, cause: &str, now: Stamp) -> Result<u64, Error> {
-        let Self { connection, ledger, anchors, deleted, lost, .. } = self;
-        if deleted != (0, 0) {
-            let pruned = EventKind::Pruned {
-                cause: cause.into(),
-                readings: deleted.0,
-                events: deleted.1,
-                anchors,
-            };
-            ledger.append_event(connection, &Timed::new(now, pruned))?;
-        }
-        if lost != (0, 0) {
-            let cause = "the store reached max_store before they were delivered".into();
-            ledger.append_event(
-                connection,
-                &Timed::new(now, EventKind::DataLoss { cause, readings: lost.0, events: lost.1 }),
-            )?;
-        }
-        Ok(lost.0 + lost.1)
     }
 }

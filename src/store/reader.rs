@@ -1,8 +1,10 @@
 //! Queries. Each row is checked against its hash, and no query holds a snapshot for long, which
 //! would keep the write-ahead log from being reused.
 
+use std::cell::Cell;
 use std::ops::{ControlFlow, Range};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
@@ -15,6 +17,7 @@ const PAGE: i64 = 16;
 
 pub struct Reader {
     pub(super) connection: Connection,
+    deadline: Cell<Option<Instant>>,
 }
 
 #[derive(Debug, Clone, PartialEq, serde::Serialize)]
@@ -41,7 +44,13 @@ impl StoredEvent {
 
 impl Reader {
     pub fn open(path: &Path) -> Result<Self, Error> {
-        schema::open_for_reading(path).map(|connection| Self { connection })
+        schema::open_for_reading(path)
+            .map(|connection| Self { connection, deadline: Cell::new(None) })
+    }
+
+    /// Makes a long scan give up.
+    pub fn limit_to(&self, patience: Duration) {
+        self.deadline.set(Some(Instant::now() + patience));
     }
 
     /// The gateway's name at the last start or reload.
@@ -56,7 +65,7 @@ impl Reader {
         Ledger::load(&self.connection).map(|ledger| ledger.heads)
     }
 
-    /// Up to about `most` of the first stored readings among `numbers`, and the number to go on from.
+    /// Up to `most` of the first stored readings among `numbers`, and the number to go on from.
     pub fn readings_numbered(
         &self,
         numbers: Range<u64>,
@@ -77,8 +86,9 @@ impl Reader {
                 .into_iter()
                 .map(|(place, reading)| (row.after + 1 + place, reading));
             readings.extend(numbered.filter(|(seq, _)| numbers.contains(seq)));
-            if readings.len() >= most {
-                return Ok((readings, numbers.end.min(row.last + 1)));
+            if let Some(&(next, _)) = readings.get(most) {
+                readings.truncate(most);
+                return Ok((readings, next));
             }
         }
         Ok((readings, numbers.end))
@@ -96,6 +106,9 @@ impl Reader {
                    ORDER BY first_ms, last_seq LIMIT ?4";
         let (mut after, mut before) = ((times.start.0 - batch::LONGEST_SPAN_MS, 0), None);
         loop {
+            if self.deadline.get().is_some_and(|deadline| Instant::now() > deadline) {
+                return Err(Error::TooLong);
+            }
             let snapshot = self.connection.unchecked_transaction()?;
             let arguments = params![after.0, after.1, times.end.0 + batch::LONGEST_SPAN_MS, PAGE];
             let rows: Vec<BatchRow> = self

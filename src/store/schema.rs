@@ -26,8 +26,8 @@ const MIGRATIONS: [&str; 1] = ["
         body    TEXT NOT NULL
     );
     CREATE INDEX events_by_kind ON events (kind, time_ms);
-    CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-    CREATE TABLE ledger (id INTEGER PRIMARY KEY CHECK (id = 1), value TEXT NOT NULL);
+    CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum BLOB NOT NULL) WITHOUT ROWID;
+    CREATE TABLE ledger (id INTEGER PRIMARY KEY CHECK (id = 1), value TEXT NOT NULL, checksum BLOB NOT NULL);
 "];
 pub const VERSION: u32 = MIGRATIONS.len() as u32;
 /// "PRXD".
@@ -64,6 +64,13 @@ pub fn open_for_reading(path: &Path) -> Result<Connection, Error> {
             path.display()
         ))),
     }
+}
+
+/// Opens a file that may be cut short, which SQLite otherwise refuses outright.
+pub fn open_for_salvage(path: &Path) -> Result<Connection, Error> {
+    let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    connection.execute_batch("PRAGMA writable_schema = ON")?;
+    Ok(connection)
 }
 
 /// Returns the file's format, after refusing what is not ours or is newer.

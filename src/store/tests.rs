@@ -62,6 +62,10 @@ async fn verify_names_the_first_record_that_is_altered_or_missing() {
             "UPDATE batches SET first_ms = first_ms + 1 WHERE last_seq = 10",
             "readings 1 to 10 (from",
         ),
+        (
+            "UPDATE ledger SET value = replace(value, '\"events\":0', '\"events\":2')",
+            "saved `ledger` was altered",
+        ),
         ("DELETE FROM batches WHERE last_seq = 20", "readings 11 to 20 are missing"),
         ("DELETE FROM batches WHERE last_seq = 50", "readings 41 to 50 are missing"),
     ] {
@@ -182,12 +186,14 @@ async fn a_range_finds_its_readings_whatever_the_clock_did() {
     }
     store.flush().await;
     let mut times = Vec::new();
-    let visit = |reading: Result<Reading, Error>| {
+    let mut visit = |reading: Result<Reading, Error>| {
         times.push(reading.unwrap().time.0);
         ControlFlow::Continue(())
     };
     store
-        .read(|reader| reader.readings_between(WallTime(4000)..WallTime(6000), Some("a"), visit))
+        .read(|reader| {
+            reader.readings_between(WallTime(4000)..WallTime(6000), Some("a"), &mut visit)
+        })
         .unwrap();
     assert_eq!(times, [4000, 5000]);
 }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::chain::{self, BatchRow, EventRow};
-use super::{Error, Heads, Reader};
+use super::{Error, Heads, Reader, saved};
 use crate::model::Link;
 
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -33,7 +33,7 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
     for row in
         connection.prepare("SELECT * FROM events ORDER BY seq")?.query_map([], EventRow::read)?
     {
-        let row = row.map_err(|_| walk.unreadable())?;
+        let row = row.map_err(|error| walk.unreadable(error))?;
         walk.expect(row.seq.wrapping_sub(1))?;
         if row.digest(&walk.at.hash) != row.hash {
             return Err(row.altered());
@@ -57,7 +57,7 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
         .query_map([], BatchRow::read)?
     {
         skip_holes(&mut walk)?;
-        let row = row.map_err(|_| walk.unreadable())?;
+        let row = row.map_err(|error| walk.unreadable(error))?;
         walk.expect(row.after)?;
         if row.digest(&walk.at.hash) != row.hash {
             return Err(row.altered());
@@ -68,6 +68,7 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
     skip_holes(&mut walk)?;
     verified.unchecked.extend(walk.finish(heads.readings)?);
 
+    saved::load_state(connection)?;
     // The chains say nothing of the indexes, which could hide a row from a query.
     match connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
         verdict if verdict == "ok" => Ok(verified),
@@ -94,8 +95,14 @@ impl Walk {
         }
     }
 
-    fn unreadable(&self) -> Error {
-        Error::Damaged(format!("the {} after number {} are unreadable", self.name, self.at.seq))
+    fn unreadable(&self, error: rusqlite::Error) -> Error {
+        match error.into() {
+            Error::Damaged(_) => Error::Damaged(format!(
+                "the {} after number {} are unreadable",
+                self.name, self.at.seq
+            )),
+            other => other,
+        }
     }
 
     fn expect(&self, after: u64) -> Result<(), Error> {

@@ -1,16 +1,15 @@
 //! The one thread that writes to the file.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File, TryLockError};
-use std::path::{Path, PathBuf};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
 use super::chain::{self, Ledger};
-use super::prune::{self, Pruner};
-use super::{Error, Heads, Limits, Output, Store, Work, batch, schema, verify};
+use super::files::{self, Directory};
+use super::prune::{self, Need, Pruner};
+use super::{Error, Heads, Limits, Output, Progress, Store, Work, batch, saved, schema, verify};
 use crate::clock;
 use crate::model::{Anchors, EventKind, GatewayFault, Hole, Keyword, Timed};
 
@@ -20,11 +19,22 @@ pub const GROUP_TIME: Duration = Duration::from_millis(900);
 pub const PROGRESS_TIME: Duration = Duration::from_secs(5);
 const RETRY_TIME: Duration = Duration::from_secs(1);
 const EXPIRE_EVERY: Duration = Duration::from_secs(60);
+const MOST_IN_DOUBT: usize = 1000;
+
+/// How much of the waiting work one transaction holds.
+#[derive(Clone, Copy, Default)]
+struct Share {
+    readings: usize,
+    events: usize,
+    overflow: (u64, u64),
+}
 
 struct Writer {
     store: Store,
-    lock: Option<File>,
+    directory: Option<Directory>,
     connection: Option<Connection>,
+    /// The file that the ledger belongs to.
+    file: Option<(u64, u64)>,
     /// As last committed.
     ledger: Ledger,
     /// The ledger's age when this run first opened it, and when that was.
@@ -33,6 +43,11 @@ struct Writer {
     saved: BTreeMap<String, String>,
     /// Taken from the queue and not yet committed.
     work: Work,
+    /// Commits that failed, and the heads that each would leave. One whose sync failed may still
+    /// be in the log, and come back when the file is opened again.
+    in_doubt: VecDeque<(Heads, Share)>,
+    /// Why the file must be replaced, until it has been.
+    condemned: Option<String>,
     limits: Option<Limits>,
     expired_at: Instant,
 }
@@ -41,12 +56,15 @@ struct Writer {
 pub fn start(store: Store) -> Result<BTreeMap<String, String>, Error> {
     let mut writer = Writer {
         store: store.clone(),
-        lock: None,
+        directory: None,
         connection: None,
+        file: None,
         ledger: Ledger::default(),
         born: None,
         saved: BTreeMap::new(),
         work: Work::default(),
+        in_doubt: VecDeque::new(),
+        condemned: None,
         limits: None,
         expired_at: Instant::now(),
     };
@@ -55,9 +73,7 @@ pub fn start(store: Store) -> Result<BTreeMap<String, String>, Error> {
         Err(error) => {
             writer.report(Some(&error));
             // A disk that is only full or read-only still knows which alarms were active.
-            writer.saved = schema::open_for_reading(store.path())
-                .and_then(|connection| load_saved(&connection))
-                .unwrap_or_default();
+            writer.salvage();
         }
         Ok(()) => {
             // Reading the whole file can take minutes, and alarms must not wait for that.
@@ -70,20 +86,12 @@ pub fn start(store: Store) -> Result<BTreeMap<String, String>, Error> {
     Ok(saved)
 }
 
-fn load_saved(connection: &Connection) -> Result<BTreeMap<String, String>, Error> {
-    Ok(connection
-        .prepare("SELECT key, value FROM state")?
-        .query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?
-        .collect::<Result<_, _>>()?)
-}
-
 impl Writer {
     fn run(mut self) {
         loop {
-            let (closing, damage) = self.take_work();
-            let outcome = self.or_replace(|writer| match damage.clone() {
-                Some(cause) => Err(Error::Damaged(cause)),
-                None => writer.open().and_then(|()| writer.commit()).and_then(|()| writer.tidy()),
+            let closing = self.take_work();
+            let outcome = self.or_replace(|writer| {
+                writer.open().and_then(|()| writer.commit()).and_then(|()| writer.tidy())
             });
             self.report(outcome.as_ref().err());
             if closing {
@@ -101,12 +109,11 @@ impl Writer {
         store.0.committed.send_replace(true);
     }
 
-    /// Waits until a commit is due. Returns whether it is the last, and any damage reported.
-    fn take_work(&mut self) -> (bool, Option<String>) {
-        let mut state = self.store.state();
-        while let wait =
-            state.due.map_or(EXPIRE_EVERY, |due| due.saturating_duration_since(Instant::now()))
-            && !wait.is_zero()
+    /// Waits until a commit is due, and returns whether it is the last.
+    fn take_work(&mut self) -> bool {
+        let (mut state, idle_until) = (self.store.state(), Instant::now() + EXPIRE_EVERY);
+        while let Some(wait) =
+            state.due.unwrap_or(idle_until).checked_duration_since(Instant::now())
         {
             state = self
                 .store
@@ -117,10 +124,12 @@ impl Writer {
                 .0;
         }
         (state.due, state.busy_since) = (None, Some(Instant::now()));
+        state.rounds.0 += 1;
         self.work.readings.append(&mut state.work.readings);
         self.work.events.append(&mut state.work.events);
         self.work.saves.append(&mut state.work.saves);
-        (state.closing, state.damage.take())
+        self.condemned = self.condemned.take().or(state.damage.take());
+        state.closing
     }
 
     fn report(&self, error: Option<&Error>) {
@@ -130,71 +139,80 @@ impl Writer {
         (state.problem, state.busy_since) = (problem, None);
     }
 
+    fn directory(&mut self) -> Result<&Directory, Error> {
+        let kept = self.directory.take().filter(|directory| !directory.was_deleted());
+        Ok(self.directory.insert(kept.map_or_else(|| Directory::lock(self.store.path()), Ok)?))
+    }
+
     fn open(&mut self) -> Result<(), Error> {
+        // SQLite would go on writing to a file that has been deleted.
+        let found = files::identity(self.store.path())?;
+        if self.file.is_some() && found != self.file {
+            return Err(Error::Damaged("the file was deleted or replaced while in use".into()));
+        }
         if self.connection.is_some() {
             return Ok(());
         }
-        let directory = self.store.path().parent().unwrap_or(Path::new("."));
-        if self.lock.is_none() {
-            fs::create_dir_all(directory)?;
-            // Locking the directory itself works on a disk that is full or read-only.
-            let lock = File::open(directory)?;
-            match lock.try_lock() {
-                Err(TryLockError::WouldBlock) => return Err(Error::Locked(directory.into())),
-                other => other.map_err(std::io::Error::from)?,
+        let directory = self.directory()?;
+        if found.is_none() {
+            if !directory.has_prepared() {
+                directory.prepare(|_| Ok(()))?;
             }
-            self.lock = Some(lock);
+            directory.install(&directory.name_to_keep())?;
         }
         // SQLite would take a file cut to nothing for a new one. Ours never exist empty.
-        match self.store.path().metadata().map(|metadata| metadata.len()) {
-            Ok(0) => return Err(Error::Damaged("the file is empty".into())),
-            Ok(_) => {}
-            Err(_) if self.born.is_some() => {
-                return Err(Error::Damaged("the file has gone".into()));
-            }
-            Err(_) => self.create(|_, _| Ok(()))?,
+        if self.store.path().metadata()?.len() == 0 {
+            return Err(Error::Damaged("the file is empty".into()));
         }
         let connection = schema::open_for_writing(self.store.path())?;
+        let (ledger, anchors) = (Ledger::load(&connection)?, chain::anchors(&connection)?);
+        let mut landed = Share::default();
         if self.born.is_none() {
-            (self.ledger, self.saved) = (Ledger::load(&connection)?, load_saved(&connection)?);
-            self.adopt(&chain::anchors(&connection)?);
+            self.saved = saved::load_state(&connection)?;
+        } else if ledger.heads != self.ledger.heads {
+            let attempt = self.in_doubt.iter().find(|attempt| attempt.0 == ledger.heads);
+            landed = attempt.ok_or(Error::Damaged("something else has changed the file".into()))?.1;
         }
+        (self.ledger, self.file) = (ledger, files::identity(self.store.path())?);
+        self.adopt(&anchors, landed);
         (self.connection, self.limits) = (Some(connection), None);
         Ok(())
     }
 
-    /// Builds a new file aside and then renames it, so that a crash leaves none or a whole one.
-    fn create(
-        &self,
-        fill: impl FnOnce(&Connection, &Self) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let fresh = self.store.path().with_extension("db.new");
-        for leftover in
-            [with_suffix(&fresh, ""), with_suffix(&fresh, "-wal"), with_suffix(&fresh, "-shm")]
-        {
-            let _ = fs::remove_file(leftover);
-        }
-        let connection = schema::open_for_writing(&fresh)?;
-        fill(&connection, self)?;
-        connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
-        connection.close().map_err(|failure| failure.1)?;
-        fs::rename(fresh, self.store.path())?;
-        Ok(self.lock.as_ref().map_or(Ok(()), File::sync_all)?)
+    /// Takes what can still be read from a file that cannot be used. True if the ledger could.
+    fn salvage(&mut self) -> bool {
+        let Ok(connection) = schema::open_for_salvage(self.store.path()) else { return false };
+        self.saved = saved::salvage_state(&connection);
+        Ledger::load(&connection).map(|ledger| self.ledger = ledger).is_ok()
     }
 
-    /// Makes the ledger the truth that the rest of the daemon sees.
-    fn adopt(&mut self, anchors: &Anchors) {
-        self.born.get_or_insert((self.ledger.age_s, Instant::now()));
-        clock::has_recorded(self.ledger.latest);
+    /// Makes the ledger the truth that the rest of the daemon sees, with `landed` now on disk.
+    fn adopt(&mut self, anchors: &Anchors, landed: Share) {
+        if self.born.is_none() {
+            self.born = Some((self.ledger.age_s, Instant::now()));
+            clock::has_recorded(self.ledger.latest);
+        }
+        self.work.readings.drain(..landed.readings);
+        self.work.events.drain(..landed.events);
         let mut state = self.store.state();
         if state.heads.is_none() {
             state.progress = std::mem::take(&mut self.ledger.progress);
             // Readings that were acknowledged but never committed give their numbers to new ones.
-            state.progress.values_mut().for_each(|progress| {
-                progress.readings.remove(self.ledger.heads.readings.seq + 1..u64::MAX)
-            });
+            let uncommitted = self.ledger.heads.readings.seq + 1..u64::MAX;
+            state
+                .progress
+                .values_mut()
+                .for_each(|progress| progress.readings.remove(uncommitted.clone()));
         }
-        state.heads = Some(self.ledger.heads);
+        if state.heads.replace(self.ledger.heads) != Some(self.ledger.heads) {
+            self.in_doubt.clear();
+        }
+        state.uncommitted = (
+            state.uncommitted.0 - landed.readings as u64,
+            state.uncommitted.1 - landed.events as u64,
+        );
+        state.overflow =
+            (state.overflow.0 - landed.overflow.0, state.overflow.1 - landed.overflow.1);
         for &output in Output::ALL {
             let progress = state.progress.entry(output).or_default();
             anchors
@@ -208,6 +226,7 @@ impl Writer {
     /// Runs `change` in one transaction with the ledger. Memory changes only if that commits.
     fn transact<T>(
         &mut self,
+        share: Share,
         change: impl FnOnce(&Connection, &mut Ledger, &Work) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let connection =
@@ -218,14 +237,19 @@ impl Writer {
         let transaction = connection.transaction()?;
         let result = change(&transaction, &mut ledger, &self.work)?;
         ledger.save(&transaction)?;
-        transaction.commit()?;
+        transaction.commit().inspect_err(|_| {
+            self.in_doubt.push_front((ledger.heads, share));
+            self.in_doubt.truncate(MOST_IN_DOUBT);
+        })?;
         self.ledger = ledger;
         Ok(result)
     }
 
     fn commit(&mut self) -> Result<(), Error> {
         let overflow = self.store.state().overflow;
-        self.transact(|connection, ledger, work| {
+        let share =
+            Share { readings: self.work.readings.len(), events: self.work.events.len(), overflow };
+        self.transact(share, |connection, ledger, work| {
             let mut rest = &work.readings[..];
             while let Some(first) = rest.first() {
                 let (body, count) = batch::encode(rest);
@@ -238,34 +262,26 @@ impl Writer {
                 .rfind(|reading| !reading.time_suspect)
                 .map_or(ledger.latest, |reading| reading.time);
             work.events.iter().try_for_each(|event| ledger.append_event(connection, event))?;
-            if overflow != (0, 0) {
-                let cause = "the store could not be written, and its queue was full".into();
-                ledger.append_event(
-                    connection,
-                    &Timed::new(
-                        clock::now(),
-                        EventKind::DataLoss { cause, readings: overflow.0, events: overflow.1 },
-                    ),
-                )?;
-            }
-            work.saves.iter().try_for_each(|(key, value)| save(connection, key, value.as_deref()))
+            ledger.append_loss(
+                connection,
+                "the store could not be written, and its queue was full",
+                overflow,
+                clock::now(),
+            )?;
+            work.saves
+                .iter()
+                .try_for_each(|(key, value)| saved::save_state(connection, key, value.as_deref()))
         })?;
-        let work = std::mem::take(&mut self.work);
-        let mut state = self.store.state();
-        state.heads = Some(self.ledger.heads);
-        state.uncommitted = (
-            state.uncommitted.0 - work.readings.len() as u64,
-            state.uncommitted.1 - work.events.len() as u64,
-        );
-        state.overflow = (state.overflow.0 - overflow.0, state.overflow.1 - overflow.1);
-        drop(state);
-        self.store.0.committed.send_replace(false);
-        for (key, value) in work.saves {
+        self.adopt(&Anchors::default(), share);
+        for (key, value) in std::mem::take(&mut self.work.saves) {
             match value {
                 Some(value) => self.saved.insert(key, value),
                 None => self.saved.remove(&key),
             };
         }
+        let mut state = self.store.state();
+        state.rounds.1 = state.rounds.0;
+        self.store.0.committed.send_replace(false);
         Ok(())
     }
 
@@ -275,64 +291,60 @@ impl Writer {
             let state = self.store.state();
             (state.limits, state.outputs.clone())
         };
-        let Some(connection) = &self.connection else { return Ok(()) };
-        if self.limits.replace(limits) != Some(limits) {
-            let log = prune::log_bytes(limits);
-            connection.execute_batch(&format!(
-                "PRAGMA journal_size_limit = {log}; PRAGMA wal_autocheckpoint = {};",
-                log / schema::PAGE_BYTES
-            ))?;
-        }
-        let (size, used) = prune::usage(connection)?;
-        let allowed = prune::file_bytes(limits);
-        self.store.state().bytes = size;
-        if size > allowed && used < size {
-            let mut vacuum = connection.prepare(&format!(
-                "PRAGMA incremental_vacuum({})",
-                prune::log_bytes(limits) / schema::PAGE_BYTES
-            ))?;
-            vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step)?;
-        }
-        let lost = if used > allowed {
-            self.transact(|connection, ledger, _| {
-                Pruner::new(connection, ledger, &outputs)?.make_room(limits, clock::now())
-            })?
-        } else if self.expired_at.elapsed() >= EXPIRE_EVERY.min(limits.retention / 4) {
-            self.expired_at = Instant::now();
-            self.transact(|connection, ledger, _| {
-                Pruner::new(connection, ledger, &outputs)?.expire(limits, clock::now()).map(|()| 0)
-            })?
-        } else {
+        let (Some(connection), Some(directory)) = (&self.connection, &self.directory) else {
             return Ok(());
         };
-        let (anchors, still_used) = match &self.connection {
-            Some(connection) => (chain::anchors(connection)?, prune::usage(connection)?.1),
-            None => return Ok(()),
+        if self.limits.replace(limits) != Some(limits) {
+            prune::bound_log(connection, limits)?;
+        }
+        let usage = prune::shrink(connection, limits)?;
+        self.store.state().bytes = usage.size;
+        let expiry_due = self.expired_at.elapsed() >= EXPIRE_EVERY.min(limits.retention / 4);
+        let Some(need) = usage
+            .need(limits, directory.free_bytes(), !outputs.is_empty())
+            .or(expiry_due.then_some(Need::Retention))
+        else {
+            return Ok(());
         };
-        self.adopt(&anchors);
+        if expiry_due {
+            self.expired_at = Instant::now();
+        }
+        let (anchors, deleted, lost) =
+            self.transact(Share::default(), |connection, ledger, _| {
+                Pruner::new(connection, ledger, &outputs)?.run(need, limits, clock::now())
+            })?;
+        self.adopt(&anchors, Share::default());
         let mut state = self.store.state();
         if lost > 0 {
             state.lose(lost, "the store reached max_store, and undelivered records were deleted");
         }
-        if still_used < used && still_used > allowed {
+        if deleted > 0 && need == Need::Cap {
+            // One bite may not have been enough, as when the cap has just been lowered.
             self.store.commit_within(&mut state, Duration::ZERO);
         }
         self.store.0.committed.send_replace(false);
         Ok(())
     }
 
-    /// Runs `step`. If it finds the file damaged, sets that aside and starts another.
-    fn or_replace(
-        &mut self,
-        step: impl FnOnce(&mut Self) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let cause = match step(self) {
-            Err(Error::Damaged(cause)) => cause,
-            other => return other,
-        };
+    /// Runs `step`. If the file is damaged, sets it aside, starts another, and runs it on that.
+    fn or_replace(&mut self, step: impl Fn(&mut Self) -> Result<(), Error>) -> Result<(), Error> {
+        if self.condemned.is_none() {
+            match step(self) {
+                Err(Error::Damaged(cause)) => self.condemned = Some(cause),
+                other => return other,
+            }
+        }
+        self.replace().and_then(|()| step(self))
+    }
+
+    /// Both chains, the saved state and the outputs' progress go on from where they stood.
+    fn replace(&mut self) -> Result<(), Error> {
+        let mut cause = self.condemned.clone().unwrap_or_default();
         self.connection = None;
-        let kept = set_aside(self.store.path())?;
-        // Both chains go on from where they stood, if that is known.
+        let kept = self.directory()?.name_to_keep();
+        if self.born.is_none() && !self.salvage() {
+            cause += "; its ledger is lost too, so numbering starts again and undelivered records go uncounted";
+        }
         let Heads { events, readings } = self.ledger.heads;
         let anchors = Anchors {
             events,
@@ -340,68 +352,45 @@ impl Writer {
                 (readings.seq > 0).then_some(Hole { after: 0, through: readings }),
             ),
         };
-        let backlog = |output| self.store.progress(output, super::Progress::backlog);
-        let outputs = self.store.state().outputs.clone();
-        let lost = outputs.into_iter().map(backlog).max().unwrap_or_default();
-        let replaced = EventKind::StoreReplaced {
-            cause,
-            kept_as: kept.display().to_string(),
-            anchors: anchors.clone(),
+        let lost = {
+            let state = self.store.state();
+            let progress =
+                if state.heads.is_some() { &state.progress } else { &self.ledger.progress };
+            state
+                .outputs
+                .iter()
+                .map(|output| {
+                    progress.get(output).unwrap_or(&Progress::default()).backlog(self.ledger.heads)
+                })
+                .max()
+                .unwrap_or_default()
         };
-        let mut ledger = Ledger { event_bytes: 0, ..self.ledger.clone() };
-        self.create(|connection, writer| {
+        let kept_as =
+            if self.store.path().exists() { kept.display().to_string() } else { "nothing".into() };
+        let replaced = EventKind::StoreReplaced { cause, kept_as, anchors: anchors.clone() };
+        let (mut ledger, state) =
+            (Ledger { event_bytes: 0, ..self.ledger.clone() }, self.saved.clone());
+        let directory = self.directory()?;
+        directory.prepare(|connection| {
             ledger.append_event(connection, &Timed::new(clock::now(), replaced.clone()))?;
-            if lost != (0, 0) {
-                let cause = "they were undelivered when the store was set aside".into();
-                ledger.append_event(
-                    connection,
-                    &Timed::new(
-                        clock::now(),
-                        EventKind::DataLoss { cause, readings: lost.0, events: lost.1 },
-                    ),
-                )?;
-            }
-            writer.saved.iter().try_for_each(|(key, value)| save(connection, key, Some(value)))?;
+            ledger.append_loss(
+                connection,
+                "they were undelivered when the store was set aside",
+                lost,
+                clock::now(),
+            )?;
+            state
+                .iter()
+                .try_for_each(|(key, value)| saved::save_state(connection, key, Some(value)))?;
             ledger.save(connection)
         })?;
-        self.ledger = ledger;
-        self.adopt(&anchors);
+        directory.install(&kept)?;
+        (self.ledger, self.file, self.condemned) = (ledger, None, None);
+        self.adopt(&anchors, Share::default());
         let mut state = self.store.state();
         state.dropped += lost.0 + lost.1;
         state.damage = None;
         state.tell(GatewayFault::StoreDamaged, &replaced.summary());
-        drop(state);
-        self.open().and_then(|()| self.commit())
+        Ok(())
     }
-}
-
-fn save(connection: &Connection, key: &str, value: Option<&str>) -> Result<(), Error> {
-    match value {
-        Some(value) => connection
-            .prepare_cached(
-                "INSERT INTO state VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2",
-            )?
-            .execute([key, value]),
-        None => connection.prepare_cached("DELETE FROM state WHERE key = ?")?.execute([key]),
-    }?;
-    Ok(())
-}
-
-fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
-}
-
-/// Renames the file and its log to the first name that is free.
-fn set_aside(path: &Path) -> Result<PathBuf, Error> {
-    let mut names = (1..).map(|count| path.with_file_name(format!("damaged-{count}.db")));
-    let kept = names.find(|name| !name.exists()).unwrap_or_default();
-    for suffix in ["-wal", "-shm", ""] {
-        match fs::rename(with_suffix(path, suffix), with_suffix(&kept, suffix)) {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),
-            _ => {}
-        }
-    }
-    Ok(kept)
 }

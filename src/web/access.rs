@@ -36,10 +36,11 @@ impl Failures {
         if std::mem::replace(minute, now) != now {
             counts.clear();
         }
-        if more > 0 && counts.len() < MOST_ADDRESSES {
+        let full = counts.len() >= MOST_ADDRESSES && !counts.contains_key(&peer);
+        if more > 0 && !full {
             *counts.entry(peer).or_default() += more;
         }
-        counts.get(&peer).is_some_and(|&count| count >= MOST_FAILURES_A_MINUTE)
+        full || counts.get(&peer).is_some_and(|&count| count >= MOST_FAILURES_A_MINUTE)
     }
 }
 

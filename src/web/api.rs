@@ -59,20 +59,33 @@ impl Site {
 
     async fn query<T: Send + 'static>(
         &self,
-        query: impl FnOnce(&Reader) -> Result<T, store::Error> + Send + 'static,
+        query: impl Fn(&Reader) -> Result<T, store::Error> + Send + 'static,
     ) -> Answer<T> {
         // The permit goes with the work, which outlasts a client that has left.
         let (permit, store) =
             (self.queries.clone().acquire_owned().await, self.control.store.clone());
-        let work = tokio::task::spawn_blocking(move || (store.read(query), permit).0);
-        work.await.map_err(unavailable)?.map_err(unavailable)
+        let limited = move |reader: &Reader| {
+            reader.limit_to(READ_TIMEOUT);
+            query(reader)
+        };
+        tokio::task::spawn_blocking(move || (store.read(limited), permit).0)
+            .await
+            .map_err(unavailable)?
+            .map_err(unavailable)
     }
 
-    async fn history(&self, asked: &Asked, fields: FieldSet, slices: u32) -> Answer<History> {
-        let (channel, times, deadline) =
-            (asked.channel.clone(), asked.times()?, clock::monotonic() + READ_TIMEOUT);
+    /// `present` draws or encodes it, which is also too slow for the thread that polls and alarms.
+    async fn history<T: Send + 'static>(
+        &self,
+        asked: &Asked,
+        fields: FieldSet,
+        slices: u32,
+        present: impl Fn(&History) -> T + Send + 'static,
+    ) -> Answer<T> {
+        let (channel, times) = (asked.channel.clone(), asked.times()?);
         self.query(move |reader| {
-            History::read(reader, &channel, times, fields, slices, || clock::monotonic() < deadline)
+            History::read(reader, &channel, times.clone(), fields, slices)
+                .map(|history| present(&history))
         })
         .await
     }
@@ -184,22 +197,24 @@ impl Asked {
 pub async fn history(
     State(site): Shared,
     query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Json<Value>> {
+) -> Answer<Response> {
     let asked = Asked::from(query)?;
     let fields = asked.fields()?.map_or(FieldSet::ALL, |fields| FieldSet::of(&fields));
     let points = Some(asked.points.unwrap_or(1000)).filter(|points| (2..=4000).contains(points));
-    let history = site
-        .history(
-            &asked,
-            fields,
-            points.ok_or_else(|| bad_request("`points` must be from 2 to 4000"))? / 2,
-        )
+    let (slices, name) = (
+        points.ok_or_else(|| bad_request("`points` must be from 2 to 4000"))? / 2,
+        asked.channel.clone(),
+    );
+    let (readings, json) = site
+        .history(&asked, fields, slices, move |history| {
+            (history.readings, history.json(&name).to_string())
+        })
         .await?;
     // A channel that has left the config still has its history.
-    if history.readings == 0 {
+    if readings == 0 {
         site.channel(&asked.channel).await?;
     }
-    Ok(Json(history.json(&asked.channel)))
+    Ok(([(CONTENT_TYPE, "application/json")], json).into_response())
 }
 
 fn svg(drawn: Result<String, chart::Error>) -> Answer<Response> {
@@ -214,8 +229,8 @@ pub async fn trend(
     let (channel, layout) = (site.channel(&asked.channel).await?, asked.layout());
     let usual = if channel.has_peroxide { Field::H2o2Ppm } else { Field::FrostPoint };
     let lower = asked.fields()?.and_then(|fields| fields.first().copied()).unwrap_or(usual);
-    let history = site.history(&asked, chart::trend_fields(lower), layout.width / 2).await?;
-    svg(chart::trend(&history, lower, &channel.limits, &[], layout))
+    let draw = move |history: &History| chart::trend(history, lower, &channel.limits, &[], layout);
+    svg(site.history(&asked, chart::trend_fields(lower), layout.width / 2, draw).await?)
 }
 
 pub async fn saturation(
@@ -224,13 +239,12 @@ pub async fn saturation(
 ) -> Answer<Response> {
     let asked = Asked::from(query)?;
     let channel = site.channel(&asked.channel).await?;
-    let history = site.history(&asked, FieldSet::default(), 200).await?;
-    let present = channel.reading.filter(|_| !channel.stale && asked.to.is_none());
-    svg(chart::saturation(
-        &history,
-        present.as_ref().map(|reading| &reading.values),
-        asked.layout(),
-    ))
+    let (present, layout) =
+        (channel.reading.filter(|_| !channel.stale && asked.to.is_none()), asked.layout());
+    let draw = move |history: &History| {
+        chart::saturation(history, present.as_ref().map(|reading| &reading.values), layout)
+    };
+    svg(site.history(&asked, FieldSet::default(), 200, draw).await?)
 }
 
 #[derive(Deserialize)]

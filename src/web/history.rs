@@ -78,24 +78,16 @@ impl History {
         }
     }
 
-    /// Gives up, with an error, once `wanted` turns false.
     pub fn read(
         reader: &Reader,
         channel: &str,
         times: Range<WallTime>,
         fields: FieldSet,
         slices: u32,
-        wanted: impl Fn() -> bool,
     ) -> Result<Self, Error> {
         let (mut history, mut failure) = (Self::new(times.clone(), fields, slices), None);
         reader.readings_between(times, Some(channel), |reading| {
-            match reading {
-                Ok(_) if history.readings % 256 == 0 && !wanted() => {
-                    failure = Some(Error::Disk("the range takes too long to read".into()))
-                }
-                Ok(reading) => history.add(&reading),
-                Err(error) => failure = Some(error),
-            }
+            failure = reading.map(|reading| history.add(&reading)).err();
             if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
         history.finish();
@@ -113,6 +105,13 @@ impl History {
             (reading.time, self.slice_of(reading.time), self.pace.is_late(reading.time));
         let (count, usable) = (self.trail.len(), reading.quality != Quality::Bad);
         self.readings += 1;
+        // The second reading tells the pace, and with it whether the first was late.
+        if let (2, Some(first), Some(usual)) = (self.readings, self.last_usable, self.pace.usual_ms)
+            && self.gaps.is_empty()
+            && first.0 - self.times.start.0 >= (3 * usual).max(1000)
+        {
+            self.gaps.push(self.times.start..first);
+        }
         for series in &mut self.series {
             let Some(value) = reading.values.get(series.field) else {
                 series.missed = true;
@@ -162,6 +161,7 @@ impl History {
         self.broken |= self
             .pace
             .is_late(WallTime(self.times.end.0 - 1000).max(self.pace.last.unwrap_or_default()));
+        self.broken |= self.readings == 0;
         self.close_gap(self.times.end);
     }
 
@@ -201,6 +201,25 @@ impl History {
 mod tests {
     use super::*;
     use crate::testing::reading;
+
+    #[test]
+    fn silence_at_either_end_or_throughout_is_a_gap() {
+        for (seconds, gaps) in
+            [(40..60, vec![(0, 40), (59, 100)]), (0..0, vec![(0, 100)]), (0..100, vec![])]
+        {
+            let mut history = History::new(WallTime(0)..WallTime(100_000), FieldSet::ALL, 100);
+            seconds.for_each(|second| history.add(&reading("a", second * 1000, 50.0)));
+            history.finish();
+            assert_eq!(
+                history
+                    .gaps
+                    .iter()
+                    .map(|gap| (gap.start.0 / 1000, gap.end.0 / 1000))
+                    .collect::<Vec<_>>(),
+                gaps
+            );
+        }
+    }
 
     #[test]
     fn one_second_of_peak_and_a_short_gap_survive_in_a_day() {

@@ -29,7 +29,6 @@ pub fn render(
         times.clone(),
         chart::trend_fields(Field::H2o2Ppm),
         WIDTH / 2,
-        || true,
     )?;
     let events = reader.alarm_events(&cycle.channel, times, MOST_EVENTS)?;
     let head = reader.heads()?;

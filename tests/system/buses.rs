@@ -73,6 +73,50 @@ fn a_late_reply_never_becomes_another_points_value() {
 }
 
 #[test]
+fn neither_two_late_replies_in_a_row_nor_a_reload_in_mid_request_shifts_the_values() {
+    let (device, mut count) = (two_registers(), 0);
+    device.misbehave(move |_, reply| {
+        count += 1;
+        vec![(ms([840, 450].get(usize::wrapping_sub(count, 5)).copied().unwrap_or(80)), reply)]
+    });
+    let port = device.attach(Wiring::Serial);
+    let site = plain(&port, "", "", &TWO);
+    let daemon = site.start();
+    wait_until("polls after the late replies", || device.asked().len() > 15);
+    // The bus is never idle, so each reload finds a request under way.
+    for round in 1..=4 {
+        site.reload(
+            &daemon,
+            &plain_config(&port.keys, &format!("request_gap = '{round}ms'"), "", &TWO),
+        );
+        site.wait_for_readings(2 + round % 2);
+    }
+    assert_never_wrong(&site, daemon);
+}
+
+#[test]
+fn a_reply_that_a_serial_server_delivers_on_the_next_connection_is_discarded() {
+    let (device, number) = (two_registers(), free_port());
+    let (cut, to_cut) = std::sync::mpsc::channel();
+    let (mut count, mut owed) = (0, None);
+    device.misbehave(move |_, reply| {
+        count += 1;
+        if count == 6 {
+            owed = Some(reply);
+            return cut.send(()).map(|()| Vec::new()).unwrap();
+        }
+        owed.take().into_iter().chain([reply]).map(|bytes| (ms(20), bytes)).collect()
+    });
+    let port = device.attach_at(Wiring::RtuOverTcp, number);
+    let site = plain(&port, "timeout = '1s'", "", &TWO);
+    let daemon = site.start();
+    to_cut.recv().unwrap();
+    port.hang_up();
+    wait_until("polls on the new connection", || device.asked().len() > 15);
+    assert_never_wrong(&site, daemon);
+}
+
+#[test]
 fn a_dead_unit_is_tried_rarely_while_the_others_keep_their_rate_and_it_returns_by_itself() {
     type Death = fn(&Asked) -> Vec<(Duration, Vec<u8>)>;
     let deaths: [(Wiring, Death); 3] = [
@@ -94,7 +138,7 @@ fn a_dead_unit_is_tried_rarely_while_the_others_keep_their_rate_and_it_returns_b
         let _daemon = site.start();
         // Slots are counted, not seconds, so a busy machine does not matter.
         let count = |index, key: &str| site.device(index)[key].as_f64().unwrap();
-        wait_until("twenty seconds of slots", || count(0, "polls") + count(0, "overruns") >= 100.0);
+        wait_until("thirty seconds of slots", || count(0, "polls") + count(0, "overruns") >= 150.0);
         for index in [0, 2] {
             let kept = count(index, "polls") / (count(index, "polls") + count(index, "overruns"));
             println!("{wiring:?}: unit {} kept {:.1} % of its polls", index + 1, kept * 100.0);

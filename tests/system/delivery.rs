@@ -1,7 +1,7 @@
 //! Outages, refusals and rejections at the broker and the database.
 
 use std::collections::BTreeSet;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
@@ -13,7 +13,7 @@ use crate::support::device::{Device, Port, Wiring};
 use crate::support::influx::Influx;
 use crate::support::mqtt::{Broker, Message};
 use crate::support::relay::Relay;
-use crate::support::{assert_has, free_port, wait_for, wait_until};
+use crate::support::{assert_has, free_port, ms, wait_for, wait_until};
 
 /// A probe near saturation whose polls are numbered in the extra point `n`, and its config.
 pub fn numbered_probe() -> (Device, Port, String) {
@@ -390,4 +390,55 @@ fn each_answer_of_the_2_x_api_is_met_as_its_reference_says() {
     assert_eq!(site.status()["health"]["outputs"][0]["rejected"], 2);
     site.alarm("influxdb_refused", false);
     assert!(!(daemon.output() + &site.run("export --events").ok()).contains("t0ken"));
+}
+
+#[test]
+fn a_database_that_takes_over_a_second_for_each_write_still_gets_the_backlog() {
+    let ((_, _port, config), influx) = (numbered_probe(), Influx::running());
+    let (number, server) = (free_port(), influx.port);
+    let site =
+        Site::new(&(config + &influx.config().replace(&server.to_string(), &number.to_string())));
+    let _daemon = site.start();
+    wait_until("a backlog", || backlog(&site, 0) > 250);
+    let _slow = Port::socket(number, move |near| {
+        let (mut far, mut bytes) =
+            (std::net::TcpStream::connect(("127.0.0.1", server)).ok()?, vec![0; 1 << 20]);
+        far.set_read_timeout(Some(ms(100))).ok()?;
+        loop {
+            let length = near.read(&mut bytes).ok().filter(|&length| length > 0)?;
+            far.write_all(&bytes[..length]).ok()?;
+            if let Ok(length) = far.read(&mut bytes) {
+                std::thread::sleep(ms(1200));
+                near.write_all(&bytes[..length]).ok()?;
+            }
+        }
+    });
+    assert_all_arrive(&site, || numbers(&influx.query("SELECT n FROM peroxd")));
+}
+
+#[test]
+fn one_denied_channel_holds_up_no_other_and_a_topic_that_cannot_be_cleared_is_let_go() {
+    let ((_, _port, config), mut broker) = (numbered_probe(), Broker::stopped());
+    let acl = broker.file("acl", "topic readwrite #\ntopic deny peroxd/gw/channel/denied/#\n");
+    let site = Site::new(&format!("{config}[channel.denied]\ndevice = 'probe'\n"));
+    let daemon = site.start();
+    site.wait_for_readings(600);
+    broker.start(&format!("acl_file {}", acl.display()));
+    let relay = Relay::to(broker.port, true);
+    site.reload(
+        &daemon,
+        &format!("{config}[channel.denied]\ndevice = 'probe'\n{}", through(&relay)),
+    );
+    site.alarm("mqtt_refused", true);
+    assert_all_arrive(&site, || published_numbers(&relay.acknowledged()));
+
+    let site = Site::new(&format!(
+        "{config}[channel.denied]\ndevice = 'probe'\n{}",
+        Broker::stopped().config()
+    ));
+    let daemon = site.start();
+    site.reload(&daemon, &format!("{config}{}prefix = 'other'", broker.config()));
+    daemon.wait_for_output("will not let the old topic");
+    site.wait_for_delivery();
+    assert_eq!(site.alarm("mqtt_refused", false)["state"], "normal");
 }

@@ -136,6 +136,72 @@ fn on_a_full_or_stalled_disk_alarms_and_live_data_go_on_and_nothing_is_lost() {
 }
 
 #[test]
+fn a_sync_that_fails_or_is_slow_loses_nothing_and_doubles_nothing() {
+    // strace counts each thread's calls: these are the writer's, from its first commits on.
+    for fault in
+        ["error=EIO:when=2", "error=EIO:when=4..6", "error=EIO:when=5..12", "delay_enter=4s:when=4"]
+    {
+        let (_, _port, config) = numbered_probe();
+        let site = Site::new(&config);
+        // The store is made first, so that opening it takes no sync of its own.
+        site.start().terminate();
+        let inject = format!("inject=fsync,fdatasync:{fault}");
+        let launcher = [
+            "strace",
+            "-Dfqq",
+            "-o",
+            "/dev/null",
+            "-e",
+            "trace=fsync,fdatasync",
+            "-e",
+            &inject,
+            "sh",
+        ];
+        let mut daemon = site.start_as(&mut wrapped(&site, &launcher, "exec"));
+        daemon.wait_for_output("store_fault cleared");
+        site.wait_for_readings(60);
+        assert!(daemon.terminate().success());
+        let (verified, stored) = (site.run("verify --json").json(), site.stored_readings());
+        assert_eq!(
+            (&verified["pruned_readings"], &verified["readings"]),
+            (&json!(0), &json!(stored.len())),
+            "{fault}"
+        );
+        let all = numbers(stored.iter().map(|reading| &reading["values"]));
+        // The poll under way at the first stop has a number but no reading.
+        assert!(
+            all.windows(2).filter(|pair| pair[1] != pair[0] + 1).count() <= 1
+                && all.is_sorted_by(|a, b| a < b),
+            "{fault}"
+        );
+    }
+}
+
+#[test]
+fn a_store_that_is_deleted_in_use_or_cut_short_is_followed_by_one_that_carries_on() {
+    let (_, _port, config) = numbered_probe();
+    let site = Site::new(&(config + &Broker::stopped().config()));
+    let mut daemon = site.start();
+    site.alarm("near_saturation", true);
+    site.run("alarm ack").ok();
+    site.wait_for_readings(100);
+    std::fs::remove_file(site.path("data/peroxd.db")).unwrap();
+    assert_has(site.alarm("store_damaged", true)["message"].as_str().unwrap(), "deleted");
+    site.wait_for_readings(200);
+    daemon.terminate();
+
+    let (bytes, last) = (
+        std::fs::read(site.path("data/peroxd.db")).unwrap(),
+        site.event("stop")["seq"].as_u64().unwrap(),
+    );
+    site.write("data/peroxd.db", &bytes[..bytes.len() - 1024]);
+    let _daemon = site.start();
+    assert_eq!(site.event("store_replaced")["seq"], last + 1);
+    assert!(site.event("data_loss")["readings"].as_u64() >= Some(200));
+    assert_eq!(site.alarm("near_saturation", true)["state"], "acknowledged");
+}
+
+#[test]
 fn a_data_directory_that_cannot_be_written_at_the_start_stops_nothing() {
     let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
     let (site, subscriber) = (Site::new(&(config + &broker.config())), broker.subscribe());

@@ -198,3 +198,27 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn what_is_known_without_one_input_still_raises_the_saturation_alarm() {
+    // 3000 ppm is past the 181.3 Pa at which peroxide condenses by itself.
+    for (rh, ppm, published) in [(f64::NAN, 3000.0, Some(1000.0)), (101.0, f64::NAN, None)] {
+        let mut rig = Rig::new("");
+        rig.poll(20.0, rh, ppm);
+        assert_eq!(
+            (rig.alarm("saturation").active, rig.value(Field::ColdestRs)),
+            (true, published)
+        );
+        rig.poll(20.0, 10.0, f64::NAN);
+        assert!(rig.alarm("saturation").active);
+    }
+}
+
+#[test]
+fn a_lesser_alarm_rings_again_when_a_reload_removes_the_one_that_suppressed_it() {
+    let mut rig = Rig::new("");
+    rig.humid(101.0);
+    rig.reload("[alarm.saturation]\nenabled = false");
+    rig.wait(1);
+    assert!(!rig.alarm("near_saturation").suppressed);
+}

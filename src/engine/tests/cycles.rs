@@ -107,3 +107,29 @@ fn a_plc_point_marks_the_cycle_and_names_its_phases() {
     );
     assert_eq!((cycle.duration_s, cycle.dose_ppm_min), (5.0, 5.0));
 }
+
+#[test]
+fn a_restart_whose_length_the_clock_cannot_tell_is_never_an_allowed_gap() {
+    for (seconds, boot_id) in [(-3600, ""), (1, "another boot")] {
+        let mut rig = Rig::new("cycle = { max_peak_ppm = 900, max_gap = '1h' }");
+        run(&mut rig, 0..700);
+        rig.restart(seconds);
+        rig.engine.context.boot_id = boot_id.into();
+        run(&mut rig, 700..2200);
+        assert_eq!(finished(&rig).verdict, Some(Verdict::Incomplete));
+    }
+}
+
+#[test]
+fn a_reload_leaves_a_cycle_whole_and_a_dose_alarm_ends_with_it() {
+    let rules = "cycle.max_peak_ppm = 900\n[alarm.dosed]\nquantity = 'dose_ppm_min'\nabove = ";
+    let mut rig = Rig::new(&format!("{rules}9000"));
+    run(&mut rig, 0..700);
+    rig.reload(&format!("{rules}8000"));
+    run(&mut rig, 700..2200);
+    assert_eq!(
+        (finished(&rig).verdict, finished(&rig).config_hashes.len()),
+        (Some(Verdict::Pass), 2)
+    );
+    assert_eq!(rig.changes("dosed"), ["raised", "cleared"]);
+}

@@ -167,3 +167,35 @@ fn the_uncertainty_agrees_with_monte_carlo() {
         assert_near(ours.get(Field::RsUncertainty).map(f64::from), spread, spread * 0.03);
     }
 }
+
+#[test]
+fn a_measured_saturation_stands_where_the_mixture_cannot_be_solved() {
+    for (other, rs) in
+        [((Input::MixtureDewPoint, "20C"), 100.0), ((Input::H2o2, "2500ppm"), 1000.0)]
+    {
+        let value = derive(&[(Input::Temperature, "20C"), (Input::Rs, "100%"), other]);
+        assert_eq!((value(Field::ColdestRs), value(Field::Rh)), (Some(rs), None));
+    }
+    let contradicted =
+        derive(&[(Input::Temperature, "20C"), (Input::Rs, "90%"), (Input::Rh, "103%")]);
+    assert_eq!(contradicted(Field::Rh), None);
+    assert_eq!(
+        derive(&[
+            (Input::Temperature, "20C"),
+            (Input::H2o2, "0ppm"),
+            (Input::Rh, "9%"),
+            (Input::Rs, "-9999%")
+        ])(Field::ProbeRs),
+        None
+    );
+}
+
+#[test]
+fn a_dead_barometer_does_not_hide_a_cold_surface_from_a_water_only_channel() {
+    let (recipe, mut inputs) =
+        recipe(&[(Input::Temperature, "20C"), (Input::Rh, "60%")], Vec::new());
+    inputs.set(Slot::Surface(0), Measure::parse("10C", None).ok());
+    inputs.set(Slot::Input(Input::Pressure), None);
+    // 0.6 × 2339.25 Pa over 1228.1 Pa.
+    assert_near(recipe.derive(&inputs).values.get(Field::ColdestRs).map(f64::from), 114.29, 0.02);
+}

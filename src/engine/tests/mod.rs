@@ -45,7 +45,8 @@ impl Rig {
     fn new(more: &str) -> Self {
         let (config, now) =
             (config(more), Stamp { wall: WallTime(1_800_000_000_000), ..Stamp::default() });
-        let engine = Engine::new(&config.engine, Saved::new(), now, &mut Effects::default());
+        let engine =
+            Engine::new(&config.engine, Saved::new(), String::new(), now, &mut Effects::default());
         Self { config, engine, now, saved: Saved::new(), events: Vec::new(), reading: None }
     }
 
@@ -105,7 +106,9 @@ impl Rig {
     fn restart(&mut self, seconds: i64) {
         self.now = Stamp { wall: WallTime(self.now.wall.0 + seconds * 1000), ..Stamp::default() };
         let (settings, saved) = (self.config.engine.clone(), self.saved.clone());
-        self.step(|engine, now, effects| *engine = Engine::new(&settings, saved, now, effects));
+        self.step(|engine, now, effects| {
+            *engine = Engine::new(&settings, saved, String::new(), now, effects)
+        });
     }
 
     fn reload(&mut self, more: &str) {

@@ -20,6 +20,8 @@ use crate::{clock, lock};
 
 const FLUSH_EVERY: Duration = Duration::from_secs(1);
 const MOST_LINES: usize = 2500;
+const FEWEST_LINES: usize = 50;
+const SLOW_WRITE: Duration = Duration::from_secs(8);
 /// Rejected lines are kept here, and in one older file of the same size.
 const REJECTED_FILE: &str = "influxdb-rejected.txt";
 const REJECTED_FILE_BYTES: u64 = 1 << 20;
@@ -92,19 +94,23 @@ impl Influx {
         };
         let (mut backoff, mut rejections, mut flush_at) =
             (Backoff::default(), Rejections::default(), Instant::now());
+        let (mut most, mut backlogs_turn) = (MOST_LINES, false);
         loop {
             let closing = outbox.is_closing();
+            // They take turns, or a server that needs over a second for a write would get no backlog.
+            let live = closing || (!backlogs_turn && Instant::now() >= flush_at);
+            backlogs_turn = live;
             let (readings, events, health);
-            if closing || Instant::now() >= flush_at {
-                readings = outbox.take_live(MOST_LINES);
+            if live {
+                readings = outbox.take_live(most);
                 events = loaded(outbox.load_events()).await;
                 health = lock(&self.health).take();
-                if readings.len() < MOST_LINES && events.is_empty() {
+                if readings.len() < most && events.is_empty() {
                     flush_at = Instant::now() + FLUSH_EVERY;
                 }
             } else {
                 (readings, events, health) =
-                    (loaded(outbox.load_backlog(MOST_LINES)).await, Vec::new(), None);
+                    (loaded(outbox.load_backlog(most)).await, Vec::new(), None);
                 if readings.is_empty() {
                     outbox.pause(flush_at.saturating_duration_since(Instant::now())).await;
                 }
@@ -115,19 +121,28 @@ impl Influx {
                 }
                 continue;
             }
-            match self.write(&client, readings, events, health, &mut rejections).await {
+            let (started, count) = (Instant::now(), readings.len());
+            let written = self.write(&client, readings, events, health, &mut rejections).await;
+            // On a slow link a full request would time out every time.
+            if started.elapsed() > SLOW_WRITE {
+                most = (count.min(most) / 2).max(FEWEST_LINES);
+            } else if written.is_ok() && count >= most {
+                most = (most + most / 4).min(MOST_LINES);
+            }
+            match written {
                 Ok(()) => {
                     backoff.reset();
                     outbox.set_connected(server);
                     outbox.set_refusal(Condition::Absent);
                 }
                 Err(problem) => {
-                    outbox.release_claims();
+                    outbox.release_readings();
+                    outbox.release_events();
                     outbox.set_failed(server, problem);
                     if outbox.pause(backoff.next_delay()).await {
                         break;
                     }
-                    flush_at = Instant::now();
+                    (flush_at, backlogs_turn) = (Instant::now(), false);
                 }
             }
             if rejections.recorded.is_none_or(|at| at.elapsed() >= RECORD_REJECTIONS_EVERY) {

@@ -33,6 +33,7 @@ pub enum Notice {
         payload: Vec<u8>,
         retained: bool,
     },
+    NotSubscribed,
     Disconnected,
 }
 
@@ -217,6 +218,10 @@ fn translate_v5(event: Result<v5::Event, v5::ConnectionError>) -> Result<Option<
         Ok(v5::Event::Incoming(Packet::Publish(message))) => {
             Some(Notice::Command { payload: message.payload.into(), retained: message.retain })
         }
+        Ok(v5::Event::Incoming(Packet::SubAck(ack))) => {
+            (!matches!(ack.return_codes[..], [packet5::SubscribeReasonCode::Success(_)]))
+                .then_some(Notice::NotSubscribed)
+        }
         Ok(v5::Event::Incoming(_)) => None,
         Ok(v5::Event::Outgoing(packet)) => translate_outgoing(&packet),
         Err(v5::ConnectionError::ConnectionRefused(code)) => return Err(Ended::refused(code)),
@@ -236,6 +241,10 @@ fn translate_v3(
         Ok(Event::Incoming(Packet::Publish(message))) => {
             Some(Notice::Command { payload: message.payload.into(), retained: message.retain })
         }
+        Ok(Event::Incoming(Packet::SubAck(ack))) => ack
+            .return_codes
+            .contains(&rumqttc::SubscribeReasonCode::Failure)
+            .then_some(Notice::NotSubscribed),
         Ok(Event::Incoming(_)) => None,
         Ok(Event::Outgoing(packet)) => translate_outgoing(&packet),
         Err(ConnectionError::ConnectionRefused(code)) => return Err(Ended::refused(code)),

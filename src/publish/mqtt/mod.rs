@@ -1,6 +1,7 @@
 //! MQTT: live readings, the backlog, retained alarm states, events, and operators' commands.
 
 mod client;
+mod refusals;
 mod retained;
 mod session;
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::client::{Client, Ended, Notice, OFFLINE, WINDOW};
+use super::refusals::Refusals;
 use super::retained::Topic;
 use super::{Mqtt, refusal_message};
 use crate::control::Control;
@@ -18,16 +19,17 @@ use crate::store::{Error, StoredEvent};
 /// Each kind of traffic may fill the window only this far, so an alarm never waits behind much.
 const ROOM_FOR_LIVE: usize = 64;
 const ROOM_FOR_BACKFILL: usize = 16;
-const BACKFILL_AT_ONCE: usize = 500;
+/// However busy the live traffic is, the backlog keeps this much.
+const LEAST_FOR_BACKFILL: usize = 4;
+const BACKFILL_AT_ONCE: usize = 1000;
 const TICK: Duration = Duration::from_millis(500);
 /// An acknowledgement later than this is not coming, and only a new connection recovers.
 const ACK_PATIENCE: Duration = Duration::from_secs(10);
-const RETRY_REFUSED: Duration = Duration::from_secs(2);
 
 enum Ticket {
     Status,
     Retained { topic: Topic, clears: bool },
-    Reading(Option<u64>),
+    Reading { seq: Option<u64>, backfill: bool },
     Event(u64),
     Reply,
 }
@@ -45,10 +47,10 @@ pub struct Session<'a> {
     backfill: VecDeque<Numbered>,
     /// When the next part of the backlog may be read, to keep to the backfill rate.
     backfill_at: Instant,
-    /// What the broker has refused, and when that is offered again.
+    backfill_out: usize,
+    refusals: Refusals,
+    /// Retained messages that the broker has refused.
     refused: Vec<Ticket>,
-    retry_at: Option<Instant>,
-    refused_at: Option<Instant>,
 }
 
 impl<'a> Session<'a> {
@@ -63,15 +65,16 @@ impl<'a> Session<'a> {
             backfill: VecDeque::new(),
             backfill_at: Instant::now(),
             refused: Vec::new(),
-            retry_at: None,
-            refused_at: None,
+            backfill_out: 0,
+            refusals: Refusals::new(Instant::now()),
         }
     }
 
     /// Ends well only when the outbox is closed.
     pub async fn run(mut self) -> Result<(), Ended> {
-        let (outbox, started) = (&self.mqtt.outbox, Instant::now());
-        outbox.release_claims();
+        let outbox = &self.mqtt.outbox;
+        outbox.release_readings();
+        outbox.release_events();
         lock(&self.mqtt.retained).announce_all();
         self.send_status(r#"{"state":"online"}"#)?;
         if self.mqtt.settings.commands {
@@ -86,33 +89,31 @@ impl<'a> Session<'a> {
             self.fill_window()?;
             if outbox.is_closing()
                 && self.outstanding() == 0
-                && (!outbox.has_events() || self.refused_at.is_some())
+                && (!outbox.has_events() || self.refusals.holds_events())
             {
                 return self.say_goodbye().await;
             }
-            if self.retry_at.is_none() {
-                if events.is_none()
-                    && self.events.is_empty()
-                    && std::mem::take(&mut look_for_events)
-                {
-                    events = outbox.load_events().map(|load| Box::pin(load) as _);
-                }
-                if backlog.is_none()
-                    && self.backfill.is_empty()
-                    && !outbox.is_closing()
-                    && std::mem::take(&mut look_for_backlog)
-                {
-                    let (start, most) = (
-                        self.backfill_at,
-                        BACKFILL_AT_ONCE.min(self.mqtt.settings.backfill_rate as usize),
-                    );
-                    backlog = outbox.load_backlog(most).map(|load| {
+            if events.is_none()
+                && self.events.is_empty()
+                && !self.refusals.holds_events()
+                && std::mem::take(&mut look_for_events)
+            {
+                events = outbox.load_events().map(|load| Box::pin(load) as _);
+            }
+            if backlog.is_none()
+                && self.backfill.is_empty()
+                && !outbox.is_closing()
+                && std::mem::take(&mut look_for_backlog)
+            {
+                let start = self.backfill_at.max(self.refusals.backfill_not_before());
+                backlog = outbox
+                    .load_backlog(BACKFILL_AT_ONCE.min(self.mqtt.settings.backfill_rate as usize))
+                    .map(|load| {
                         Box::pin(async move {
                             tokio::time::sleep_until(start).await;
                             load.await
                         }) as _
                     });
-                }
             }
             tokio::select! {
                 biased;
@@ -134,12 +135,15 @@ impl<'a> Session<'a> {
                     if self.in_flight.values().chain(&self.queued).any(|entry| now > entry.1 + ACK_PATIENCE) {
                         return Err(Ended::new("the broker has not acknowledged a publish for 10 s"));
                     }
-                    if self.retry_at.take_if(|at| now >= *at).is_some() {
-                        (events, backlog) = (None, None);
+                    if self.refusals.retry_others(now) {
+                        events = None;
                         self.offer_again()?;
                     }
-                    if now > self.refused_at.map_or(started + TICK / 2, |at| at + 2 * RETRY_REFUSED) {
-                        self.refused_at = None;
+                    if self.refusals.retry_readings(now) {
+                        (backlog, self.backfill) = (None, VecDeque::new());
+                        outbox.release_readings();
+                    }
+                    if self.refusals.are_over(now) {
                         outbox.set_refusal(Condition::Absent);
                     }
                     (look_for_events, look_for_backlog) = (true, true);
@@ -179,25 +183,27 @@ impl<'a> Session<'a> {
             )?;
         }
         for reading in mqtt.outbox.take_live(ROOM_FOR_LIVE.saturating_sub(self.outstanding())) {
-            self.send_reading("reading", reading)?;
+            self.send_reading(false, reading)?;
         }
-        while let Some(reading) = self
-            .backfill
-            .pop_front_if(|_| self.queued.len() + self.in_flight.len() < ROOM_FOR_BACKFILL)
-        {
-            self.send_reading("backfill", reading)?;
+        while let Some(reading) = self.backfill.pop_front_if(|_| {
+            let outstanding = self.queued.len() + self.in_flight.len();
+            outstanding < ROOM_FOR_BACKFILL
+                || (self.backfill_out < LEAST_FOR_BACKFILL && outstanding < WINDOW.into())
+        }) {
+            self.backfill_out += 1;
+            self.send_reading(true, reading)?;
         }
         Ok(())
     }
 
-    fn send_reading(&mut self, leaf: &str, (seq, reading): Numbered) -> Result<(), Ended> {
-        let settings = &self.mqtt.settings;
+    fn send_reading(&mut self, backfill: bool, (seq, reading): Numbered) -> Result<(), Ended> {
+        let (settings, leaf) = (&self.mqtt.settings, if backfill { "backfill" } else { "reading" });
         let topic =
             [&settings.prefix, &*settings.gateway, "channel", &reading.channel, leaf].join("/");
         let mut payload = Vec::with_capacity(512);
         serde_json::to_writer(&mut payload, &reading.json(&settings.gateway))
             .map_err(|error| Ended::new(error.to_string()))?;
-        self.send(topic, false, Ticket::Reading(seq), payload)
+        self.send(topic, false, Ticket::Reading { seq, backfill }, payload)
     }
 
     fn send_status(&mut self, payload: &str) -> Result<(), Ended> {
@@ -227,11 +233,19 @@ impl<'a> Session<'a> {
                     return Err(Ended::new("the broker acknowledged out of order"));
                 }
             }
-            Notice::Acknowledged { id, refusal } => match (self.in_flight.remove(&id), refusal) {
-                (Some((ticket, _)), None) => self.taken(&ticket),
-                (Some((ticket, _)), Some(reason)) => self.refuse(ticket, &reason),
-                (None, _) => {}
-            },
+            Notice::Acknowledged { id, refusal } => {
+                let Some((ticket, sent)) = self.in_flight.remove(&id) else { return Ok(()) };
+                self.backfill_out -=
+                    usize::from(matches!(ticket, Ticket::Reading { backfill: true, .. }));
+                match refusal {
+                    None => self.taken(&ticket, sent),
+                    Some(reason) => self.refuse(ticket, &reason),
+                }
+            }
+            Notice::NotSubscribed => tracing::warn!(
+                "mqtt: {}; no command will arrive",
+                refusal_message("the subscription to commands", "SubAck")
+            ),
             // It would be obeyed again at every connect.
             Notice::Command { retained: true, .. } => {
                 tracing::warn!("mqtt: ignoring a retained message on the command topic")
@@ -242,9 +256,14 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    fn taken(&mut self, ticket: &Ticket) {
+    fn taken(&mut self, ticket: &Ticket, sent: Instant) {
         match ticket {
-            Ticket::Reading(seq) => self.mqtt.outbox.delivered_reading(*seq),
+            Ticket::Reading { seq, backfill } => {
+                self.mqtt.outbox.delivered_reading(*seq);
+                if *backfill {
+                    self.refusals.backfill_taken(sent);
+                }
+            }
             Ticket::Event(seq) => self.mqtt.outbox.delivered_events(*seq..seq + 1),
             Ticket::Retained { topic, clears: true } => {
                 let mut retained = lock(&self.mqtt.retained);
@@ -256,30 +275,38 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Live traffic goes on, since the ACL may allow some topics. The rest waits, and is retried.
+    /// All other traffic goes on, since the ACL may allow some topics.
     fn refuse(&mut self, ticket: Ticket, reason: &str) {
+        let now = Instant::now();
         let what = match &ticket {
             Ticket::Reply => return,
+            // It is no longer ours, as after a change of name, so nothing is lost.
+            Ticket::Retained { topic, clears: true } => {
+                tracing::warn!("mqtt: the broker will not let the old topic {topic} be cleared");
+                return self.taken(&ticket, now);
+            }
             Ticket::Status => "the status",
             Ticket::Retained { topic, .. } => topic,
-            Ticket::Reading(_) => "readings",
+            Ticket::Reading { .. } => "readings",
             Ticket::Event(_) => "events",
         };
-        let now = Instant::now();
         self.mqtt.outbox.set_refusal(Condition::Present(refusal_message(what, reason)));
-        self.refused_at = Some(now);
-        self.retry_at.get_or_insert(now + RETRY_REFUSED);
         match ticket {
-            Ticket::Reading(_) => self.backfill.clear(),
-            Ticket::Event(_) => self.events.clear(),
-            other => self.refused.push(other),
+            Ticket::Reading { backfill, .. } => self.refusals.reading_refused(now, backfill),
+            Ticket::Event(_) => {
+                self.refusals.other_refused(now, true);
+                self.events.clear();
+            }
+            retained => {
+                self.refusals.other_refused(now, false);
+                self.refused.push(retained);
+            }
         }
     }
 
     fn offer_again(&mut self) -> Result<(), Ended> {
-        self.backfill.clear();
         self.events.clear();
-        self.mqtt.outbox.release_claims();
+        self.mqtt.outbox.release_events();
         for ticket in std::mem::take(&mut self.refused) {
             match ticket {
                 Ticket::Retained { topic, .. } => lock(&self.mqtt.retained).announce(topic),

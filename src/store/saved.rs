@@ -1,0 +1,69 @@
+//! The values outside the hash chains: the ledger and the saved state. Each carries a checksum,
+//! since one flipped digit there could silence an alarm or skip a delivery.
+
+use std::collections::BTreeMap;
+
+use rusqlite::{Connection, OptionalExtension, Row, params};
+use sha2::{Digest, Sha256};
+
+use super::Error;
+
+const LEDGER_KEY: &str = "ledger";
+const ALL_STATE: &str = "SELECT key, value, checksum FROM state";
+
+fn checksum(key: &str, value: &str) -> [u8; 8] {
+    let digest = Sha256::new().chain_update(key).chain_update(value).finalize();
+    std::array::from_fn(|index| digest[index])
+}
+
+fn columns(row: &Row<'_>) -> rusqlite::Result<(String, String, [u8; 8])> {
+    Ok((row.get(0)?, row.get(1)?, row.get(2)?))
+}
+
+fn checked((key, value, sum): (String, String, [u8; 8])) -> Result<(String, String), Error> {
+    if checksum(&key, &value) == sum {
+        Ok((key, value))
+    } else {
+        Err(Error::Damaged(format!("its saved `{}` was altered", key.escape_debug())))
+    }
+}
+
+pub fn load_ledger(connection: &Connection) -> Result<Option<String>, Error> {
+    let row = connection
+        .query_row("SELECT ?, value, checksum FROM ledger", [LEDGER_KEY], columns)
+        .optional()?;
+    row.map(|row| checked(row).map(|entry| entry.1)).transpose()
+}
+
+pub fn save_ledger(connection: &Connection, json: &str) -> Result<(), Error> {
+    let sql =
+        "INSERT INTO ledger VALUES (1, ?1, ?2) ON CONFLICT DO UPDATE SET value = ?1, checksum = ?2";
+    Ok(connection
+        .prepare_cached(sql)?
+        .execute(params![json, checksum(LEDGER_KEY, json)])
+        .map(drop)?)
+}
+
+pub fn load_state(connection: &Connection) -> Result<BTreeMap<String, String>, Error> {
+    connection.prepare(ALL_STATE)?.query_map([], columns)?.map(|row| checked(row?)).collect()
+}
+
+/// Those rows that are still whole.
+pub fn salvage_state(connection: &Connection) -> BTreeMap<String, String> {
+    let Ok(mut statement) = connection.prepare(ALL_STATE) else { return BTreeMap::new() };
+    let rows = statement.query_map([], columns).into_iter().flatten();
+    rows.map_while(Result::ok).filter_map(|row| checked(row).ok()).collect()
+}
+
+/// `None` deletes the key.
+pub fn save_state(connection: &Connection, key: &str, value: Option<&str>) -> Result<(), Error> {
+    let upsert =
+        "INSERT INTO state VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?2, checksum = ?3";
+    match value {
+        Some(value) => {
+            connection.prepare_cached(upsert)?.execute(params![key, value, checksum(key, value)])
+        }
+        None => connection.prepare_cached("DELETE FROM state WHERE key = ?")?.execute([key]),
+    }?;
+    Ok(())
+}
