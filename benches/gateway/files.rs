@@ -21,7 +21,7 @@ const USUAL_DAYS: i64 = 30;
 pub fn bytes_written() {
     const WINDOW: Duration = Duration::from_secs(120);
     let (broker, port) = (Broker::running(), rig::probes(Arc::default()));
-    // Without a cycle, and with one, whose totals are saved with each commit.
+    // Without a cycle, and with one, whose totals are saved too.
     let sites = ["false", "true"].map(|cycles| {
         let config = rig::site_of(4, &port, "1s")
             .replace("]\ndevice = ", &format!("]\ncycle.enabled = {cycles}\ndevice = "));

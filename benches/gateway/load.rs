@@ -12,7 +12,7 @@ use crate::support::daemon::Site;
 use crate::support::device::Port;
 use crate::support::mqtt::Broker;
 
-const SETTLE: Duration = Duration::from_secs(10);
+const SETTLE: Duration = Duration::from_secs(5);
 const WINDOW: Duration = Duration::from_secs(30);
 
 /// Prints the figures, and returns the µs of CPU a reading.
@@ -109,11 +109,9 @@ fn collectd(probes: usize) -> f64 {
 }
 
 pub fn against_collectd() {
-    let (theirs, ours) = (collectd(200), peroxd(200));
-    println!("peroxd takes {:.2} of collectd's CPU", ours / theirs);
-    peroxd(100);
-    peroxd(1000);
-    collectd(1000);
+    let [_, ours, _] = [100, 200, 1000].map(peroxd);
+    let [theirs, _] = [200, 1000].map(collectd);
+    println!("at 200 probes peroxd takes {:.2} of collectd's CPU", ours / theirs);
 }
 
 /// Ten probes ask for more than 19200 baud 8N2 can carry. A poll is 8 bytes out, 17 back, and two

@@ -5,6 +5,8 @@ use std::net::TcpStream;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
 use crate::support::device::Port;
 use crate::support::relay::read_packet;
 use crate::support::{Process, free_port};
@@ -24,25 +26,40 @@ pub fn floats(ppm: f32) -> Vec<u8> {
         .collect()
 }
 
-/// A Modbus TCP server on which every unit is a probe.
+/// A Modbus TCP server on which every unit is a probe. One thread serves all its connections.
 pub fn probes(last_reply: LastReply) -> Port {
-    Port::socket(free_port(), move |stream| {
-        let (mut request, mut high) = ([0; 12], false);
-        loop {
-            stream.read_exact(&mut request).ok()?;
-            let is_alarm_unit = request[6] == ALARM_UNIT;
-            high ^= is_alarm_unit;
-            let data = floats(if is_alarm_unit && high { 880.0 } else { 400.0 });
-            let data = &data[2 * usize::from(request[9])..][..2 * usize::from(request[11])];
-            let reply =
-                [&request[..5], &[3 + data.len() as u8, request[6], 3, data.len() as u8], data]
-                    .concat();
-            if is_alarm_unit {
-                *last_reply.lock().unwrap() = Some(Instant::now());
+    let (accepted, mut streams) = tokio::sync::mpsc::unbounded_channel::<TcpStream>();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            while let Some(stream) = streams.recv().await {
+                stream.set_nonblocking(true).unwrap();
+                tokio::spawn(answer(
+                    tokio::net::TcpStream::from_std(stream).unwrap(),
+                    last_reply.clone(),
+                ));
             }
-            stream.write_all(&reply).ok()?;
+        });
+    });
+    Port::listen(free_port(), move |stream| accepted.send(stream).unwrap())
+}
+
+async fn answer(mut stream: tokio::net::TcpStream, last_reply: LastReply) -> Option<()> {
+    // The room to spare shows the runtime that each read has emptied the socket.
+    let (mut request, mut high) = ([0; 64], false);
+    loop {
+        stream.read(&mut request).await.ok().filter(|&length| length == 12)?;
+        let is_alarm_unit = request[6] == ALARM_UNIT;
+        high ^= is_alarm_unit;
+        let data = floats(if is_alarm_unit && high { 940.0 } else { 400.0 });
+        let data = &data[2 * usize::from(request[9])..][..2 * usize::from(request[11])];
+        let reply = [&request[..5], &[3 + data.len() as u8, request[6], 3, data.len() as u8], data]
+            .concat();
+        if is_alarm_unit {
+            *last_reply.lock().unwrap() = Some(Instant::now());
         }
-    })
+        stream.write_all(&reply).await.ok()?;
+    }
 }
 
 pub fn device(name: &str, bus: &str, unit: usize, interval: &str) -> String {

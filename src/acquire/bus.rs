@@ -67,6 +67,11 @@ impl Bus {
         }
     }
 
+    pub fn starting_after(mut self, delay: Duration) -> Self {
+        self.devices.iter_mut().for_each(|device| device.schedule.due += delay);
+        self
+    }
+
     pub fn health(&self) -> SharedHealth {
         self.health.clone()
     }

@@ -1,11 +1,19 @@
 //! The running bus tasks.
 
+use std::time::Duration;
+
 use tokio::sync::mpsc::Sender;
 use tokio::task::JoinHandle;
 
 use crate::acquire::{Bus, BusSettings, SharedHealth};
 use crate::lock;
 use crate::model::{DeviceHealth, Sample};
+
+/// Buses that poll together share wake-ups, but too many outgrow the processor's cache and keep
+/// an alarm waiting. So a large site polls in waves.
+const BUSES_A_WAVE: usize = 20;
+const WAVES: usize = 5;
+const WAVE_SPACING: Duration = Duration::from_millis(20);
 
 pub struct Buses {
     samples: Sender<Sample>,
@@ -25,6 +33,11 @@ impl Buses {
         Self { samples, running: Vec::new() }
     }
 
+    /// Their counters stay, for the last report of health.
+    pub fn halt(&self) {
+        self.running.iter().for_each(|running| running.2.abort());
+    }
+
     /// Stops every bus that is not in `wanted` exactly as it runs.
     pub fn keep_only(&mut self, wanted: &[BusSettings]) {
         self.running.retain(|(settings, _, task)| {
@@ -39,9 +52,10 @@ impl Buses {
     /// Starts those that are not running. Tasks run in order, so a stopped bus has let go of its
     /// port before its successor opens it.
     pub fn start(&mut self, wanted: &[BusSettings]) {
-        for settings in wanted {
+        for (index, settings) in wanted.iter().enumerate() {
             if self.running.iter().all(|running| running.0.name != settings.name) {
-                let bus = Bus::new(&polled(settings));
+                let bus = Bus::new(&polled(settings))
+                    .starting_after(WAVE_SPACING * (index / BUSES_A_WAVE % WAVES) as u32);
                 self.running.push((
                     settings.clone(),
                     bus.health(),

@@ -123,7 +123,7 @@ pub async fn run(
     };
     drop(requests);
     socket.abort();
-    daemon.buses.keep_only(&[]);
+    daemon.buses.halt();
     daemon.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
     daemon.stop(reason).await;
     Ok(())
@@ -275,6 +275,7 @@ impl Daemon {
     /// The three waits add up to less than the promised 5 s.
     async fn stop(mut self, reason: &str) {
         self.systemd.stopping();
+        self.engine.stop(&mut self.effects);
         self.effects
             .events
             .push(Timed::new(clock::now(), EventKind::Stop { reason: reason.into() }));

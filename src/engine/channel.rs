@@ -19,6 +19,7 @@ use crate::model::{
 const LONGEST_HOLD: Duration = Duration::from_secs(600);
 /// Three short intervals can pass while the bus waits for another unit, with nothing wrong here.
 const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+const LONGEST_WITHOUT_TICK: Duration = Duration::from_millis(150);
 /// How long the first reading waits for the other devices' first polls.
 const FIRST_WAIT: Duration = Duration::from_millis(500);
 /// Fields taken at the coldest place, which a dead sensor can make look better than they are.
@@ -58,6 +59,7 @@ pub struct Channel {
     /// The devices that have not been polled yet, and the first poll, while it waits for them.
     unheard: Vec<Name>,
     waiting: Option<Stamp>,
+    ticked: Duration,
 }
 
 impl Channel {
@@ -89,6 +91,7 @@ impl Channel {
             latest: None,
             unheard: settings.devices().into_iter().collect(),
             waiting: None,
+            ticked: Duration::ZERO,
             settings,
         }
     }
@@ -118,6 +121,10 @@ impl Channel {
 
     pub fn settings(&self) -> &ChannelSettings {
         &self.settings
+    }
+
+    pub fn save_cycle(&self, effects: &mut Effects) {
+        self.cycle.iter().for_each(|cycle| cycle.save(effects));
     }
 
     pub fn save_into(&self, saved: &mut Saved) {
@@ -153,9 +160,16 @@ impl Channel {
         {
             feed.usable_at = feed.heard;
         }
+        // Done now, the tick finds the channel in the processor's cache.
+        self.tick(sample.at, context, effects);
+    }
+
+    pub fn needs_tick(&self, now: Stamp) -> bool {
+        now.mono >= self.ticked + LONGEST_WITHOUT_TICK
     }
 
     pub fn tick(&mut self, now: Stamp, context: &mut Context, effects: &mut Effects) {
+        self.ticked = now.mono;
         if let Some(first) = self.waiting.take_if(|first| now.mono >= first.mono + FIRST_WAIT) {
             self.read(first, context, effects);
         }
@@ -166,7 +180,7 @@ impl Channel {
         });
         self.alarms.tick(now, effects);
         if let Some(cycle) = &mut self.cycle {
-            cycle.note_alarms(&effects.events[first_new..]);
+            cycle.note_alarms(effects, first_new);
         }
     }
 
@@ -223,7 +237,7 @@ impl Channel {
             _ => weigh(rule, values, &reading.extras, whole),
         });
         if let Some(cycle) = &mut self.cycle {
-            cycle.note_alarms(&effects.events[first_new..]);
+            cycle.note_alarms(effects, first_new);
         }
         reading.values = values.only(self.settings.published);
         let reading = Arc::new(reading);

@@ -11,16 +11,18 @@ use super::channel::patience;
 use super::phase::{PhaseFinder, Shape};
 use super::{ChannelSettings, Context, CycleLimit, CycleSettings, Effects, Saved, take};
 use crate::model::{
-    Change, Cycle, CycleAlarm, Event, EventKind, Field, Gap, LimitCheck, Name, Phase, Stamp,
-    TimeAbove, Values, Verdict, WallTime,
+    Change, Cycle, CycleAlarm, EventKind, Field, Gap, LimitCheck, Name, Phase, Stamp, TimeAbove,
+    Values, Verdict, WallTime,
 };
 
 pub const LAST_ID_KEY: &str = "last_cycle";
 const KEY_PREFIX: &str = "cycle/";
 /// The most phases, alarms or gaps that one cycle lists.
 const LONGEST_LIST: usize = 100;
-/// No more often than readings are committed.
-const SAVE_EVERY: Duration = Duration::from_secs(1);
+/// What a crash loses of the totals becomes part of its gap. A new extreme could decide the verdict,
+/// so that is saved as often as readings are committed.
+const SAVE_EVERY: Duration = Duration::from_secs(10);
+const SAVE_EXTREMES_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Observation<'a> {
     pub at: Stamp,
@@ -59,6 +61,7 @@ pub struct CycleTracker {
     idle_at: Option<Stamp>,
     low_since: Option<Duration>,
     saved_at: Duration,
+    saved_extremes: [Option<f32>; 3],
 }
 
 impl CycleTracker {
@@ -74,6 +77,7 @@ impl CycleTracker {
             idle_at: None,
             low_since: None,
             saved_at: Duration::ZERO,
+            saved_extremes: [None; 3],
         }
     }
 
@@ -88,6 +92,10 @@ impl CycleTracker {
 
     pub fn saved(&self) -> Option<(String, String)> {
         Some((self.key(), serde_json::to_string(self.running.as_ref()?).ok()?))
+    }
+
+    pub fn save(&self, effects: &mut Effects) {
+        effects.saves.extend(self.saved().map(|(key, json)| (key, Some(json))));
     }
 
     pub fn running(&self) -> Option<&Cycle> {
@@ -126,11 +134,14 @@ impl CycleTracker {
         } else {
             self.low_since = None;
         }
-        if self.running.is_some()
-            && (at.mono >= self.saved_at + SAVE_EVERY || effects.events.len() > events_before)
-        {
-            self.saved_at = at.mono;
-            effects.saves.extend(self.saved().map(|(key, json)| (key, Some(json))));
+        if let Some(cycle) = self.running() {
+            let extremes = [cycle.peak_ppm, cycle.peak_rs_pct, cycle.min_dew_margin_k];
+            let wait =
+                if extremes == self.saved_extremes { SAVE_EVERY } else { SAVE_EXTREMES_EVERY };
+            if at.mono >= self.saved_at + wait || effects.events.len() > events_before {
+                (self.saved_at, self.saved_extremes) = (at.mono, extremes);
+                self.save(effects);
+            }
         }
         dose
     }
@@ -287,8 +298,9 @@ impl CycleTracker {
         Some(running.cycle.dose_ppm_min)
     }
 
-    pub fn note_alarms(&mut self, events: &[Event]) {
-        for event in events {
+    /// Lists the alarms raised by the events from `first` on.
+    pub fn note_alarms(&mut self, effects: &mut Effects, first: usize) {
+        for event in &effects.events[first..] {
             if let (EventKind::Alarm { change: Change::Raised, status, .. }, Some(running)) =
                 (&event.body, &mut self.running)
             {
@@ -299,6 +311,9 @@ impl CycleTracker {
                 };
                 list(&mut running.cycle.alarms, alarm, &mut running.cycle.unlisted);
             }
+        }
+        if effects.events.len() > first {
+            self.save(effects);
         }
     }
 

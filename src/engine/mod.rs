@@ -155,10 +155,15 @@ impl Engine {
 
     /// Lets time pass: silence, delays and shelves all end here, whether or not any bus answers.
     pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
-        for channel in &mut self.channels {
+        for channel in self.channels.iter_mut().filter(|channel| channel.needs_tick(now)) {
             channel.tick(now, &mut self.context, effects);
         }
         self.gateway.tick(now, effects);
+    }
+
+    /// Saves what is otherwise saved only now and then.
+    pub fn stop(&self, effects: &mut Effects) {
+        self.channels.iter().for_each(|channel| channel.save_cycle(effects));
     }
 
     pub fn report(

@@ -60,6 +60,7 @@ fn a_cycle_outlives_a_restart_and_is_incomplete_for_it_unless_the_gap_is_allowed
         let mut rig =
             Rig::new(&format!("cycle = {{ min_dose_ppm_min = 15000, max_gap = '{allowed}' }}"));
         run(&mut rig, 0..700);
+        rig.step(|engine, _, effects| engine.stop(effects));
         rig.restart(59);
         run(&mut rig, 759..2200);
         let cycle = finished(&rig);
@@ -132,4 +133,20 @@ fn a_reload_leaves_a_cycle_whole_and_a_dose_alarm_ends_with_it() {
         (Some(Verdict::Pass), 2)
     );
     assert_eq!(rig.changes("dosed"), ["raised", "cleared"]);
+}
+
+#[test]
+fn a_crash_loses_no_peak_and_no_alarm_and_what_it_loses_of_the_dose_is_in_its_gap() {
+    let mut rig = Rig::new("");
+    run(&mut rig, 0..700);
+    rig.poll(30.0, 99.0, 600.0);
+    run(&mut rig, 701..707);
+    rig.restart(3);
+    run(&mut rig, 710..2200);
+    let cycle = finished(&rig);
+    assert!(
+        cycle.peak_rs_pct > Some(100.0)
+            && cycle.alarms.iter().any(|alarm| &*alarm.rule == "saturation")
+    );
+    assert_near(Some(cycle.dose_ppm_min + 600.0 * cycle.gap_s / 60.0), 16_500.0, 16.5);
 }

@@ -19,7 +19,7 @@ use crate::store::{Heads, Output, Store, StoredEvent};
 use crate::{clock, lock};
 
 const FLUSH_EVERY: Duration = Duration::from_secs(1);
-const MOST_LINES: usize = 2500;
+const MOST_LINES: usize = 1000;
 const FEWEST_LINES: usize = 50;
 const SLOW_WRITE: Duration = Duration::from_secs(8);
 /// Rejected lines are kept here, and in one older file of the same size.

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use rumqttc::v5::mqttbytes::v5 as packet5;
-use rumqttc::{NetworkOptions, Outgoing, TlsConfiguration, Transport, v5};
+use rumqttc::{Outgoing, TlsConfiguration, Transport, v5};
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
@@ -87,8 +87,8 @@ impl Client {
             )),
             None => Transport::Tcp,
         };
-        let mut network = NetworkOptions::new();
-        network.set_tcp_nodelay(true);
+        // Nagle's algorithm stays on. rumqttc writes each publish by itself, and this joins them into
+        // few packets; none waits long, since the broker answers every one at once.
         let (status, queue) = (settings.topic("status"), usize::from(WINDOW) + 4);
         let (tell, notices) = mpsc::channel(2 * queue);
         // The two versions have the same calls on different types.
@@ -130,7 +130,6 @@ impl Client {
                 .set_inflight(WINDOW)
                 .set_max_packet_size(LARGEST_PACKET as usize, LARGEST_PACKET as usize);
             let (client, mut events) = rumqttc::AsyncClient::new(options, queue);
-            events.set_network_options(network);
             (Sender::V3(client), pump!(events, translate_v3))
         } else {
             let mut options = configure!(
@@ -145,8 +144,7 @@ impl Client {
             );
             options
                 .set_outgoing_inflight_upper_limit(WINDOW)
-                .set_max_packet_size(Some(LARGEST_PACKET))
-                .set_network_options(network);
+                .set_max_packet_size(Some(LARGEST_PACKET));
             let (client, mut events) = v5::AsyncClient::new(options, queue);
             (Sender::V5(client), pump!(events, translate_v5))
         };
