@@ -1,5 +1,8 @@
 //! Text files as people save them: UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark.
 
+use std::borrow::Cow;
+use std::str::Utf8Chunk;
+
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// UTF-16 without a mark shows in the zero bytes of its ASCII characters.
@@ -15,10 +18,23 @@ pub fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// Text that is not valid UTF-8 is taken as Windows-1252.
-pub fn narrow(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
+/// Bytes that are not valid UTF-8 are taken as Windows-1252.
+pub fn narrow(bytes: &[u8]) -> Cow<'_, str> {
+    let mend = |chunk: Utf8Chunk<'_>| {
+        chunk.valid().to_owned() + &WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0
+    };
     std::str::from_utf8(bytes)
-        .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(bytes).0, Into::into)
+        .map_or_else(|_| bytes.utf8_chunks().map(mend).collect(), Cow::Borrowed)
+}
+
+/// Full-width letters, digits and brackets, as East Asian keyboards type them, as ASCII.
+pub fn half_width(text: &str) -> Cow<'_, str> {
+    let ascii = |c: char| ('！'..='～').contains(&c).then(|| char::from((c as u32 - 0xFEE0) as u8));
+    if text.chars().any(|c| ascii(c).is_some()) {
+        text.chars().map(|c| ascii(c).unwrap_or(c)).collect()
+    } else {
+        text.into()
+    }
 }
 
 /// A whole file, with its line ends as `\n`.

@@ -34,7 +34,7 @@ pub fn when_quiet() {
     let _daemon = site.start();
     sleep(Duration::from_secs(1));
     delays.lock().unwrap().clear();
-    sleep(Duration::from_secs(60));
+    sleep(Duration::from_secs(45));
     println!("one probe: {}", rig::spread(delays.lock().unwrap().clone()));
 }
 

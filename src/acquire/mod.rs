@@ -48,7 +48,7 @@ impl Failure {
     /// What a technician should check.
     pub fn advice(&self) -> &'static str {
         match self.kind() {
-            ErrorKind::Link => "Check the port or host, and the cable.",
+            ErrorKind::Link => "Nothing can be read until the port or host opens.",
             ErrorKind::Timeout => {
                 "Check the probe's power, the A and B wires, unit_id, baud and framing; `peroxd scan` finds the last three."
             }

@@ -141,7 +141,7 @@ pub fn text(alarms: &[Timed<AlarmStatus>]) -> String {
         "No alarms.".into()
     } else {
         headed(
-            ["channel", "alarm", "severity", "active", "state", "since", ""],
+            ["channel", "alarm", "severity", "active", "state", "changed", ""],
             alarms.iter().map(row),
             &[],
         )

@@ -82,12 +82,12 @@ pub async fn run(arguments: Arguments) -> Result<()> {
                 .join("\n"),
         )
     })?;
-    if let Some(settings) = config.influx.clone() {
-        tokio::spawn(async move {
-            influx::create_database(&settings)
-                .await
-                .map_err(|error| note(format_args!("cannot create the database: {error}")))
-        });
+    if let Some(settings) = &config.influx {
+        let created =
+            tokio::time::timeout(Duration::from_secs(2), influx::create_database(settings)).await;
+        if let Err(error) = created.unwrap_or(Err("no answer".into())) {
+            note(format_args!("cannot create the database: {error}"));
+        }
     }
     let printer = Printer::new(std::io::stdout());
     printer.print(format!(

@@ -59,7 +59,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     out.flush()?;
     if count? == 0 {
-        note("nothing is stored for that range and channel");
+        note(if export.channel.is_some() {
+            "nothing is stored for that channel in that range; is its name spelled right?"
+        } else {
+            "nothing is stored for that range"
+        });
     }
     Ok(())
 }

@@ -91,7 +91,13 @@ impl InputFlags {
     }
 
     /// Refuses a flag that would have no effect, since its user expects one.
-    pub fn recipe(&self, basis: Basis, wanted: FieldSet, noisy: bool) -> Result<Recipe> {
+    pub fn recipe(
+        &self,
+        basis: Basis,
+        has_surfaces: bool,
+        wanted: FieldSet,
+        noisy: bool,
+    ) -> Result<Recipe> {
         let formula = match (self.formula.as_str(), self.ideal_gas) {
             ("magnus", _) if basis.peroxide.is_some() => {
                 return Err(usage(
@@ -112,7 +118,7 @@ impl InputFlags {
         }
         for (index, tolerance) in self.tolerances.iter().enumerate() {
             let name = tolerance.input.map_or("surfaces", Input::name);
-            if !tolerance.input.is_none_or(|input| basis.rests_on(input)) {
+            if !tolerance.input.map_or(has_surfaces, |input| basis.rests_on(input)) {
                 return Err(usage(format!(
                     "RS does not depend on {name} here; leave out its tolerance"
                 )));

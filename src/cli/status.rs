@@ -55,7 +55,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         ]
     });
     parts.push(headed(
-        ["channel", "%RS", "margin K", "ppm", "%RH", "°C", "frost °C", "quality", ""],
+        ["channel", "%RS coldest", "margin K", "ppm", "%RH", "°C", "frost °C", "quality", ""],
         channels,
         &[1, 2, 3, 4, 5, 6],
     ));

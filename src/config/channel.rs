@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::bus::Devices;
 use super::document::Value;
 use super::table::{self, Table, not_among};
-use super::{check_name, cycle};
+use super::{Secrets, check_name, cycle};
 use crate::core::unit::{Measure, Unit};
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{
@@ -52,11 +52,14 @@ enum Given {
 
 pub fn read_all(root: &mut Table<'_>, devices: &mut Devices) -> Vec<Draft> {
     let tables = root.named("channel", MOST_CHANNELS);
-    if tables.is_empty() && !root.is_spoiled() {
-        // `read` and `check --connect` are of use before there is any channel.
-        root.warn(
+    // A file cut short must not pass for a site without alarms. `read` is of use before any channel.
+    if tables.is_empty()
+        && root.context.secrets != Secrets::Skip
+        && root.context.mistakes.borrow().is_empty()
+    {
+        root.refuse(
             "channel",
-            "there is none, so nothing is measured; add [channel.NAME] with device = \"…\"",
+            "there is none, so nothing would be measured; add [channel.NAME] with device = \"…\"",
         );
     }
     let draft = |(name, mut table): (Name, Table<'_>)| {

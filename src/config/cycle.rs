@@ -55,6 +55,17 @@ pub fn read(table: &mut Table<'_>, has_peroxide: bool) -> Option<CycleSettings> 
             .collect(),
         max_gap: table.duration("max_gap", Duration::ZERO..=DAY).unwrap_or(usual.max_gap),
     };
+    for &(least, minimum) in &settings.limits {
+        let most = least.name().replacen("min_", "max_", 1);
+        if least.name().starts_with("min_")
+            && settings.limits.iter().any(|limit| limit.0.name() == most && limit.1 < minimum)
+        {
+            table.refuse(
+                least.name(),
+                format!("is above {most}, so no cycle could pass; swap them"),
+            );
+        }
+    }
     if !settings.from_point && !settings.phase_names.is_empty() {
         table.refuse("phases", "these name a PLC's values; add point = \"device.point\"");
     }

@@ -95,6 +95,7 @@ fn each_usual_mistake_names_its_cause() {
             "rh = 'd.ch1'\n[device.d]\nbus = 'line'\nprofile = 'waveshare-ai8ch'",
             "rh cannot be in mA; give the point its transmitter's span",
         ),
+        ("cycle = { min_peak_ppm = 9, max_peak_ppm = 1 }", "no cycle could pass"),
         ("[bus.twin]\nprotocol = 'text'\nport = '/dev/ttyUSB0'", "already has this port"),
         ("[web]\nlisten = '0.0.0.0:9272'", "reading needs a credential"),
         ("[mqtt]\nurl = 'mqtt://h'\nprefix = 'a/#'", "no +, #"),

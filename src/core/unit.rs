@@ -95,7 +95,10 @@ impl Unit {
             .filter(|c| !c.is_whitespace() && !"°º˚'’()^_".contains(*c))
             .map(|c| if c == '³' { '3' } else { c })
             .collect();
-        let plain = plain.strip_prefix("deg").unwrap_or(&plain);
+        let plain = ["deg", "Deg", "DEG"]
+            .iter()
+            .find_map(|degree| plain.strip_prefix(degree))
+            .unwrap_or(&plain);
         let lower = plain.to_lowercase();
         if lower == "bar" || lower == "psi" {
             return Err(format!("is `{text}` absolute or gauge? Write `{lower}a` or `{lower}g`"));

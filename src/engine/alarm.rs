@@ -74,7 +74,7 @@ impl Alarm {
     }
 
     fn is_put_aside(&self) -> bool {
-        matches!(self.status().state, AlarmState::Shelved | AlarmState::OutOfService)
+        self.status().state.is_put_aside()
     }
 
     pub fn observe(&mut self, evidence: Evidence, now: Stamp) -> Option<Change> {

@@ -175,6 +175,12 @@ impl CycleTracker {
                     severity: alarm.body.severity,
                 })
                 .collect(),
+            put_aside: seen
+                .alarms
+                .statuses()
+                .filter(|alarm| alarm.body.state.is_put_aside())
+                .map(|alarm| (alarm.body.rule, alarm.body.state))
+                .collect(),
             ..Cycle::default()
         };
         let finder =

@@ -27,6 +27,12 @@ keywords! {
     }
 }
 
+impl AlarmState {
+    pub fn is_put_aside(self) -> bool {
+        matches!(self, Self::Shelved | Self::OutOfService)
+    }
+}
+
 /// The payload of an alarm's retained topic.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct AlarmStatus {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Field, Name, ProbeInfo, Severity, WallTime, keywords};
+use super::{AlarmState, Field, Name, ProbeInfo, Severity, WallTime, keywords};
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct Cycle {
@@ -27,6 +27,9 @@ pub struct Cycle {
     pub time_above: Vec<TimeAbove>,
     pub phases: Vec<Phase>,
     pub alarms: Vec<CycleAlarm>,
+    /// Alarms that were already shelved or out of service at the start, and so alerted nobody.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub put_aside: BTreeMap<Name, AlarmState>,
     pub gaps: Vec<Gap>,
     /// All gaps together, even those beyond the list's bound.
     pub gap_s: f64,

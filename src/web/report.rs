@@ -6,7 +6,9 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::chart::{self, Layout};
 use super::history::History;
-use crate::model::{Cycle, EventKind, Field, Severity, Verdict, WallTime, format_duration};
+use crate::model::{
+    Cycle, EventKind, Field, Keyword, Severity, Verdict, WallTime, format_duration,
+};
 use crate::store::{Error, Reader, StoredEvent};
 
 const MOST_EVENTS: u32 = 500;
@@ -178,6 +180,7 @@ fn details(cycle: &Cycle, events: &[StoredEvent]) -> Markup {
             }
         }
         h2 { "Alarms" }
+        @for (rule, state) in &cycle.put_aside { p.incomplete { (rule) " was " (state.name().replace('_', " ")) " when the cycle started." } }
         @if cycle.alarms.is_empty() && events.is_empty() { p { "None." } } @else {
             table {
                 tr { th { "Time" } th { "Alarm" } th { "Change" } th { "Detail" } }
@@ -187,7 +190,7 @@ fn details(cycle: &Cycle, events: &[StoredEvent]) -> Markup {
                 @for stored in events {
                     @if let EventKind::Alarm { change, status, by } = &stored.event.body {
                         tr {
-                            td { (stored.event.time) } td { (status.rule) " (" (status.severity) ")" } td { (change) }
+                            td { (stored.event.time) } td { (status.rule) " (" (status.severity) ")" } td { (change) @if by.is_none() && status.state.is_put_aside() { " while " (status.state.name().replace('_', " ")) } }
                             td { @match by { Some(by) => { "by " (by.operator) @if let Some(comment) = &by.comment { ": " (comment) } }, None => (status.detail()) } }
                         }
                     }

@@ -227,6 +227,16 @@ fn a_serial_adapter_that_is_absent_or_replugged_is_opened_afresh() {
 }
 
 #[test]
+fn rtu_requests_keep_three_and_a_half_characters_of_silence() {
+    let device = two_registers();
+    let port = device.attach(Wiring::Serial);
+    plain(&port, "baud = 1200", "", &TWO).run("read").ok();
+    let asked = device.asked();
+    // 3.5 characters of 11 bits.
+    assert!(asked[1].at - asked[0].at >= ms(32));
+}
+
+#[test]
 fn an_adapter_that_echoes_gives_the_right_value() {
     type Echo = fn(&Asked, Vec<u8>) -> Vec<(Duration, Vec<u8>)>;
     let echoes: [Echo; 3] = [

@@ -63,6 +63,11 @@ fn columns_are_found_by_field_names_by_other_units_and_by_flags() {
             &["-t", "20C", "--rh", "feuchte rel.", "--h2o2", "#3:ppm"],
         ))[0],
     );
+    let cold = &rows(convert(
+        "T (C),RH,Surface 1 (°C),Window Temp (°C),x (C)\n20,42,18,17,19\n",
+        &["--surface", "#5"],
+    ))[0];
+    assert_eq!(cold["coldest_c"], "17.0");
     let own = &rows(convert("temperature_c,rh_pct,h2o2_ppm,rs_pct\n20,42,500,91\n", &[]))[0];
     assert!(own["rs_pct"] == "91" && own["derived_rs_pct"].starts_with("92.34"));
 }
@@ -101,6 +106,11 @@ fn what_is_ambiguous_is_refused_with_its_cause() {
             "line 2: `1,013` could have a decimal mark or a thousands separator",
         ),
         ("T (C),RH,Probe 1 H2O2\n20,42,500\n", "is `Probe 1 H2O2` the H₂O₂?"),
+        ("T (C),RH,Conc (ppm)\n20,42,500\n", "is `Conc (ppm)` the H₂O₂?"),
+        ("T (C),RH,PT-101 (Torr)\n20,42,5\n", "is `PT-101 (Torr)` the total pressure?"),
+        ("T (C),Td (C),H2O2 (ppm)\n20,19,500\n", "the mixture's or the water's"),
+        ("T (C),RH\n20,42\nT (F),RH\n68,42\n", "cut short at line 3: the headings change"),
+        ("Temp (C),Chamber Temp (C),Chamber RH (%)\n30,20,42\n", "could each be the temperature"),
         ("T (C),H2O2 (ppm)\n20,500\n", "add one of --rh"),
         ("T (C),RH,note\n20,42,\"open\n21,43,x\n", "line 2: a quote is left open"),
         ("20,42,500\n", "no row of headings"),
@@ -118,4 +128,17 @@ fn what_is_ambiguous_is_refused_with_its_cause() {
 fn text_stays_text_in_a_spreadsheet_and_negative_numbers_stay_numbers() {
     let row = &rows(convert("=note,T (C),RH\n\"=1+1\",-5,40\n", &[]))[0];
     assert_eq!((&*row["'=note"], &*row["T (C)"]), ("'=1+1", "-5"));
+}
+
+#[test]
+fn other_code_pages_are_warned_of_and_can_be_named_and_summary_rows_get_no_result() {
+    let bytes = encoding_rs::GBK
+        .encode("备注,T（℃）,RH（%）,Diff. pressure (Pa)\n开始,２０,42,15\nMax,25,60,15\n")
+        .0;
+    assert_has(&convert(&bytes, &[]).stderr, "--encoding");
+    let converted = rows(convert(&bytes, &["--encoding", "gbk"]));
+    assert_eq!(
+        [&*converted[0]["备注"], &converted[0]["rs_pct"], &converted[1]["rs_pct"]],
+        ["开始", "42.0", ""]
+    );
 }

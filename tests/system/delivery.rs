@@ -195,6 +195,25 @@ fn the_retained_alarm_of_a_removed_rule_or_channel_is_cleared_by_a_reload_or_a_r
 }
 
 #[test]
+fn an_event_of_over_10_kib_is_published_in_both_versions() {
+    for version in ["5", "3.1.1"] {
+        let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
+        let (site, subscriber) = (
+            Site::new(&format!("{config}{}version = '{version}'", broker.config())),
+            broker.subscribe(),
+        );
+        let daemon = site.start();
+        site.reload(
+            &daemon,
+            &(0..50).map(|n| format!("{}{n} = 1\n", "k".repeat(200))).collect::<String>(),
+        );
+        subscriber.wait("/event", |event| {
+            event["reason"].as_str().is_some_and(|reason| reason.len() > 10_240)
+        });
+    }
+}
+
+#[test]
 fn commands_are_off_unless_configured_and_a_retained_one_is_ignored() {
     let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
     let ack = |who: &str| {

@@ -136,6 +136,38 @@ fn on_a_full_or_stalled_disk_alarms_and_live_data_go_on_and_nothing_is_lost() {
 }
 
 #[test]
+fn a_small_disk_is_kept_from_filling_and_a_read_only_one_is_an_alarm() {
+    for (options, kind) in [("size=3m", "/event"), ("ro", "/alarm/store_fault")] {
+        let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
+        let channels: String =
+            (0..40).map(|n| format!("[channel.c{n}]\ndevice = 'probe'\n")).collect();
+        let (site, subscriber) = (
+            Site::new(&format!("max_store = '8MiB'\n{config}{channels}{}", broker.config())),
+            broker.subscribe(),
+        );
+        // A file system that only the daemon sees.
+        let mount = format!(
+            "mkdir {0} && mount -t tmpfs -o {options} tmpfs {0} && exec",
+            site.path("data").display()
+        );
+        let _daemon = Process::start(&mut wrapped(
+            &site,
+            &["unshare", "--map-root-user", "--mount", "sh"],
+            &mount,
+        ));
+        subscriber.wait(kind, |told| {
+            told["cause"] == "a nearly full disk"
+                || (told["rule"] == "store_fault" && told["active"] == true)
+        });
+        subscriber.wait("/c/alarm/near_saturation", |alarm| alarm["active"] == true);
+        assert_eq!(
+            subscriber.on("/alarm/store_fault").iter().any(|alarm| alarm["active"] == true),
+            options == "ro"
+        );
+    }
+}
+
+#[test]
 fn a_sync_that_fails_or_is_slow_loses_nothing_and_doubles_nothing() {
     // strace counts each thread's calls: these are the writer's, from its first commits on.
     for fault in

@@ -99,6 +99,7 @@ fn a_bad_config_exits_with_78_and_bad_arguments_with_2() {
         &peroxd("check --config /nonexistent.toml").fails_with(78),
         "cannot read /nonexistent.toml",
     );
+    assert_has(&Site::new("").run("run").fails_with(78), "nothing would be measured");
     peroxd("run --bogus").fails_with(2);
     assert_has(&peroxd("demo --mqtt localhost").fails_with(2), "mqtt://");
     assert_has(&Site::new("").run("status").fails_with(1), "peroxd is not running");

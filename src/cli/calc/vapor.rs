@@ -47,8 +47,12 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
         .iter()
         .map(|text| read(Input::Temperature, "--surface", text).map(Some))
         .collect::<Result<_>>()?;
-    let recipe =
-        flags.recipe(Basis::choose(&offered, flag).map_err(usage)?, FieldSet::ALL, false)?;
+    let recipe = flags.recipe(
+        Basis::choose(&offered, flag).map_err(usage)?,
+        !flags.surfaces.is_empty(),
+        FieldSet::ALL,
+        false,
+    )?;
     let values = derive(&recipe, &inputs)?;
 
     let mut sheet = Sheet::default();

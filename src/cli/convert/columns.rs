@@ -7,7 +7,7 @@ use super::source::{Row, Source};
 use crate::cli::inputs::{InputFlags, flag};
 use crate::cli::usage;
 use crate::core::brief;
-use crate::core::unit::{Measure, Unit, split_number};
+use crate::core::unit::{Dimension, Measure, Unit, split_number};
 use crate::engine::{Basis, Input, Inputs, Recipe, Slot};
 use crate::model::{Field, Keyword};
 
@@ -18,6 +18,12 @@ const MOST_TITLE_LINES: usize = 200;
 pub enum Origin {
     Column { index: usize, unit: Unit },
     Constant(Measure),
+}
+
+impl Origin {
+    fn column(&self) -> Option<usize> {
+        if let Self::Column { index, .. } = *self { Some(index) } else { None }
+    }
 }
 
 pub struct Columns {
@@ -78,8 +84,10 @@ pub fn find(source: &mut Source, flags: &InputFlags) -> Result<(Columns, Vec<Row
     };
     let has_units = sample.first().filter(is_units).is_some();
     if has_units {
-        for (heading, unit) in
-            headings.iter_mut().zip(sample.remove(0).cells).filter(|pair| !pair.1.is_empty())
+        for (heading, unit) in headings
+            .iter_mut()
+            .zip(sample.remove(0).cells)
+            .filter(|pair| !pair.1.is_empty() && heading::parse(pair.0).unit.is_none())
         {
             *heading = format!("{heading} ({})", unit.trim_matches(['[', ']', '(', ')']));
         }
@@ -107,7 +115,10 @@ impl Binder<'_> {
 
     fn bind(&self, flags: &InputFlags) -> Result<(Basis, Vec<(Slot, Origin)>)> {
         // A flag for the water outranks every column that could give it.
-        let water_flagged = Input::WATER.iter().any(|&water| flags.get(water).is_some());
+        let water_flagged = Input::WATER
+            .iter()
+            .chain([&Input::MixtureDewPoint])
+            .any(|&water| flags.get(water).is_some());
         let found = |input: Input| {
             !(self.holding(Some(input)).is_empty()
                 || (water_flagged && Input::WATER.contains(&input)))
@@ -123,17 +134,42 @@ impl Binder<'_> {
                 self.headings.join(" | ")
             )
         })?;
-        // Without its H₂O₂, a file would pass for water alone, with an RS far too low.
-        let hints_at = |words: &[&str]| {
-            self.headings.iter().find(|heading| {
-                words.iter().any(|word| heading.to_lowercase().replace('₂', "2").contains(word))
-            })
-        };
-        if let Some(heading) =
-            hints_at(&["h2o2", "perox", "vhp"]).filter(|_| basis.peroxide.is_none())
+        // Without its H₂O₂ or its pressure, a file would still convert, to an RS that is far off.
+        if let Some(index) = self
+            .overlooked(
+                Dimension::Ppm,
+                &["h2o2", "perox", "vhp"],
+                &["co2", "h2o", "water", "o2", "o3"],
+            )
+            .filter(|_| basis.peroxide.is_none())
         {
             bail!(
-                "is `{heading}` the H₂O₂? If so, add --h2o2 '{heading}:ppm'; if there is none, add --h2o2 0ppm"
+                "is `{}` the H₂O₂? If so, add --h2o2 '#{}:ppm'; if there is none, add --h2o2 0ppm",
+                self.headings[index],
+                index + 1
+            );
+        }
+        if let Some(index) = self
+            .overlooked(
+                Dimension::Pressure,
+                &["press", "baro", "vacuum"],
+                &["diff", "dp", "δ", "delta", "pw", "ph", "pms", "vapo"],
+            )
+            .filter(|_| !offered.contains(&Input::Pressure))
+        {
+            bail!(
+                "is `{}` the total pressure? If so, add --pressure '#{}'; if not, add --pressure 1013.25hPa",
+                self.headings[index],
+                index + 1
+            );
+        }
+        if basis.water == Input::DewPoint
+            && basis.peroxide.is_some()
+            && flags.get(Input::DewPoint).is_none()
+        {
+            let number = self.only_column(Input::DewPoint)? + 1;
+            bail!(
+                "beside H₂O₂, is the dew point the mixture's or the water's? Add --mixture-dew-point '#{number}' or --dew-point '#{number}'"
             );
         }
         let mut origins = Vec::new();
@@ -150,21 +186,35 @@ impl Binder<'_> {
                 Origin::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }),
             ));
         }
-        let surfaces: Vec<_> = match &flags.surfaces[..] {
-            [] => self
-                .holding(None)
-                .into_iter()
-                .map(|index| self.column(Input::Temperature, "--surface", index, None))
-                .collect(),
-            given => given
+        let mut surfaces: Vec<Origin> = flags
+            .surfaces
+            .iter()
+            .map(|text| self.flagged(Input::Temperature, "--surface", text))
+            .collect::<Result<_>>()?;
+        for index in self.holding(None) {
+            if !surfaces
                 .iter()
-                .map(|text| self.flagged(Input::Temperature, "--surface", text))
-                .collect(),
-        };
-        for (index, origin) in surfaces.into_iter().enumerate() {
-            origins.push((Slot::Surface(index), origin?));
+                .chain(origins.iter().map(|entry| &entry.1))
+                .any(|origin| origin.column() == Some(index))
+            {
+                surfaces.push(self.column(Input::Temperature, "--surface", index, None)?);
+            }
         }
+        origins.extend(
+            surfaces.into_iter().enumerate().map(|(index, origin)| (Slot::Surface(index), origin)),
+        );
         Ok((basis, origins))
+    }
+
+    /// A column that no input has, though its unit or one of `hints` suggests that one should.
+    fn overlooked(&self, dimension: Dimension, hints: &[&str], unless: &[&str]) -> Option<usize> {
+        (0..self.headings.len()).filter(|&index| self.parsed[index].holds.is_none()).find(|&index| {
+            let heading = self.headings[index].to_lowercase().replace('₂', "2");
+            let in_unit = matches!(self.parsed[index].unit, Some(Ok(unit)) if unit.dimension() == dimension);
+            // "h2o2" must not be excused as "h2o".
+            let rest = hints.iter().fold(heading.clone(), |rest, hint| rest.replace(hint, ""));
+            (in_unit || rest != heading) && !unless.iter().any(|word| rest.contains(word))
+        })
     }
 
     /// One quantity in two kinds of unit, ppm and mg/m³, is no real choice; two thermometers are.
@@ -226,7 +276,7 @@ impl Binder<'_> {
                 Some(Unit::parse(unit).map_err(|error| usage(format!("{flag}: {error}")))?),
             );
         }
-        Measure::parse(text, input.implied_unit()).map(Origin::Constant).map_err(|error| {
+        Measure::parse(text, None).map(Origin::Constant).map_err(|error| {
             usage(format!("{flag}: no column is headed `{text}`, and as a constant, {error}. The headings are: {:.500}", self.headings.join(" | ")))
         })
     }
@@ -259,9 +309,7 @@ impl Binder<'_> {
 
 impl Columns {
     fn input_columns(&self) -> impl Iterator<Item = usize> + '_ {
-        self.origins.iter().filter_map(|entry| {
-            if let Origin::Column { index, .. } = entry.1 { Some(index) } else { None }
-        })
+        self.origins.iter().filter_map(|entry| entry.1.column())
     }
 
     pub fn is_input(&self, index: usize) -> bool {
@@ -274,6 +322,18 @@ impl Columns {
 
     pub fn has_surfaces(&self) -> bool {
         self.origins.iter().any(|entry| matches!(entry.0, Slot::Surface(_)))
+    }
+
+    /// A joined log repeats its headings. If they differ, so may the units and the order below them.
+    pub fn is_other_heading(&self, row: &Row) -> bool {
+        let names_an_input = |cell: &str| {
+            split_number(cell).0.is_empty()
+                && cell.len() < 200
+                && heading::parse(cell).holds.is_some()
+        };
+        self.input_columns().any(|index| {
+            names_an_input(row.cell(index)) && !self.headings[index].starts_with(row.cell(index))
+        })
     }
 
     /// Whether an input's column is already this very field.
@@ -313,9 +373,17 @@ impl Columns {
         let mut parts: Vec<String> = self.origins.iter().map(origin).collect();
         parts.extend(self.basis.peroxide.is_none().then(|| "no H₂O₂".into()));
         parts.extend(
-            (self.titles > 0)
-                .then(|| format!("the {} lines above the headings are left out", self.titles)),
+            (self.titles > 0).then(|| format!("the headings are on line {}", self.titles + 1)),
         );
+        let is_temperature = |heading: &str| matches!(heading::parse(heading).unit, Some(Ok(unit)) if unit.dimension() == Dimension::Temperature);
+        let unused = self
+            .headings
+            .iter()
+            .enumerate()
+            .filter(|(index, heading)| !self.is_input(*index) && is_temperature(heading));
+        parts.extend(unused.map(|(_, heading)| {
+            format!("`{}` is not used (--surface names a cold spot)", heading.escape_debug())
+        }));
         parts.join("; ")
     }
 }

@@ -12,14 +12,21 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
+use encoding_rs::Encoding;
+
 use self::columns::{Columns, Origin};
 use self::number::{Marks, Unreadable};
 use self::source::{Row, Source};
 use super::inputs::InputFlags;
 use super::output::{Progress, csv_error, inert, note};
 use crate::core::unit::{Measure, Unit};
+use crate::encoding::half_width;
 use crate::engine::{Inputs, Recipe, Slot};
 use crate::model::{Field, FieldSet, Keyword, Values};
+
+/// Loggers end a table with such rows. Their cells come from different moments, so they have no RS.
+const SUMMARIES: [&str; 10] =
+    ["total", "sum", "min", "max", "minimum", "maximum", "avg", "average", "mean", "std dev"];
 
 #[derive(clap::Args)]
 #[command(
@@ -33,6 +40,9 @@ pub struct Arguments {
     /// The decimal mark, where the file does not show it
     #[arg(long, value_parser = ["point", "comma"])]
     decimal: Option<String>,
+    /// The file's encoding, such as gbk, shift_jis or windows-1251, if it is not Unicode or Windows-1252
+    #[arg(long, value_parser = |label: &str| Encoding::for_label(label.as_bytes()).ok_or("not a known encoding"))]
+    encoding: Option<&'static Encoding>,
     /// Append these fields too, such as wet_bulb_c,pms_pa
     #[arg(long, value_delimiter = ',', value_name = "FIELDS", value_parser = |name: &str| Field::from_name(name).ok_or("not a field"))]
     publish: Vec<Field>,
@@ -42,12 +52,28 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let name = arguments.file.display();
-    let mut source =
-        Source::open(&arguments.file).with_context(|| format!("cannot read {name}"))?;
+    let mut source = Source::open(&arguments.file, arguments.encoding)
+        .with_context(|| format!("cannot read {name}"))?;
+    let outcome = convert(&mut source, arguments);
+    if source.guessed_encoding() {
+        note(
+            "the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding",
+        );
+    }
+    outcome
+}
+
+fn convert(source: &mut Source, arguments: &Arguments) -> Result<()> {
+    let name = arguments.file.display();
     let (columns, sample) =
-        columns::find(&mut source, &arguments.inputs).with_context(|| name.to_string())?;
+        columns::find(source, &arguments.inputs).with_context(|| name.to_string())?;
     let asked = FieldSet::of(&arguments.publish);
-    let recipe = arguments.inputs.recipe(columns.basis, FieldSet::USUAL.union(asked), true)?;
+    let recipe = arguments.inputs.recipe(
+        columns.basis,
+        columns.has_surfaces(),
+        FieldSet::USUAL.union(asked),
+        true,
+    )?;
     let possible = columns.basis.fields(columns.has_surfaces(), !recipe.tolerances.is_empty());
     if let Some(field) = asked.without(possible).iter().next() {
         return Err(super::usage(format!("these inputs do not give {field}")));
@@ -76,8 +102,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     converter.write_headings()?;
     let (mut rows, mut bad, mut first_bad) = (0u64, 0u64, None);
     let mut progress = Progress::new();
-    while let Some(row) = source.next_row().with_context(|| name.to_string())? {
-        if !converter.write_row(&row).with_context(|| format!("{name}: line {}", row.line))? {
+    while let Some(row) =
+        source.next_row().with_context(|| format!("{name}: the output is cut short"))?
+    {
+        if !converter
+            .write_row(&row)
+            .with_context(|| format!("{name}: the output is cut short at line {}", row.line))?
+        {
             bad += 1;
             first_bad.get_or_insert(row.line);
         }
@@ -132,11 +163,16 @@ impl<W: Write> Converter<W> {
 
     /// Returns whether the row is free of faults.
     fn write_row(&mut self, row: &Row) -> Result<bool> {
+        if self.columns.is_other_heading(row) {
+            bail!("the headings change here; convert each part of the file by itself");
+        }
         let (width, mut faults) = (self.columns.headings.len(), Vec::new());
         for (slot, origin) in &self.columns.origins {
             let measure = match *origin {
                 Origin::Constant(measure) => Ok(measure),
-                Origin::Column { index, unit } => read_cell(row.cell(index), unit, self.marks)?,
+                Origin::Column { index, unit } => {
+                    read_cell(&half_width(row.cell(index)), unit, self.marks)?
+                }
             };
             self.inputs.set(*slot, measure.map_err(|reason| faults.push((*slot, reason))).ok());
         }
@@ -158,6 +194,12 @@ impl<W: Write> Converter<W> {
                 row.cells[width..].join(" | ")
             );
             usable = false;
+        }
+        if SUMMARIES
+            .iter()
+            .any(|word| row.cell(0).trim_end_matches([':', '.']).eq_ignore_ascii_case(word))
+        {
+            (summary, usable) = ("a summary of other rows, not a measurement".into(), false);
         }
         if !usable {
             derived.values = Values::default();

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Result, bail};
+use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::encoding;
@@ -51,6 +52,8 @@ pub struct Rows<R> {
     reader: csv::Reader<R>,
     record: csv::ByteRecord,
     lines_before: u64,
+    /// Some text was not UTF-8.
+    guessed: bool,
 }
 
 impl<R: Read> Rows<R> {
@@ -60,11 +63,12 @@ impl<R: Read> Rows<R> {
             .has_headers(false)
             .flexible(true)
             .from_reader(bytes);
-        Self { reader, record: csv::ByteRecord::new(), lines_before }
+        Self { reader, record: csv::ByteRecord::new(), lines_before, guessed: false }
     }
 
     pub fn next_row(&mut self) -> Result<Option<Row>> {
         while self.reader.read_byte_record(&mut self.record)? {
+            self.guessed |= std::str::from_utf8(self.record.as_slice()).is_err();
             let clean = |cell| {
                 encoding::narrow(cell)
                     .trim_matches(|c: char| {
@@ -99,7 +103,7 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path, told: Option<&'static Encoding>) -> Result<Self> {
         let (raw, size): (Box<dyn Read>, _) = match path.to_str() {
             Some("-") => (Box::new(io::stdin()), None),
             _ => {
@@ -113,7 +117,7 @@ impl Source {
         if start.starts_with(b"PK\x03\x04") || start.starts_with(b"\xD0\xCF\x11\xE0") {
             bail!("it is a workbook or an archive; save the sheet as CSV");
         }
-        let wide = encoding::unmarked_utf16(&start);
+        let wide = told.or(encoding::unmarked_utf16(&start));
         let mut rest = DecodeReaderBytesBuilder::new()
             .encoding(wide)
             .utf8_passthru(true)
@@ -175,6 +179,13 @@ impl Source {
         (0..heading_rows).try_for_each(|_| self.next_row().map(drop))?;
         self.width = width;
         Ok(())
+    }
+
+    pub fn guessed_encoding(&self) -> bool {
+        self.rows.as_ref().map_or_else(
+            || std::str::from_utf8(&self.sample).is_err_and(|error| error.error_len().is_some()),
+            |rows| rows.guessed,
+        )
     }
 
     pub fn delimiter(&self) -> u8 {

@@ -150,3 +150,11 @@ fn a_crash_loses_no_peak_and_no_alarm_and_what_it_loses_of_the_dose_is_in_its_ga
     );
     assert_near(Some(cycle.dose_ppm_min + 600.0 * cycle.gap_s / 60.0), 16_500.0, 16.5);
 }
+
+#[test]
+fn a_cycle_records_the_alarms_that_could_alert_nobody() {
+    let mut rig = Rig::new("");
+    rig.act(Action::Disable, "saturation").unwrap();
+    run(&mut rig, 0..2200);
+    assert_eq!(finished(&rig).put_aside, [("saturation".into(), AlarmState::OutOfService)].into());
+}
