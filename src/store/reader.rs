@@ -61,6 +61,14 @@ impl Reader {
             .optional()?)
     }
 
+    /// The time of the oldest batch.
+    pub fn earliest(&self) -> Result<Option<WallTime>, Error> {
+        Ok(self
+            .connection
+            .query_row("SELECT min(first_ms) FROM batches", [], |row| row.get::<_, Option<i64>>(0))?
+            .map(WallTime))
+    }
+
     pub fn heads(&self) -> Result<Heads, Error> {
         Ledger::load(&self.connection).map(|ledger| ledger.heads)
     }

@@ -27,6 +27,8 @@ use crate::store::{self, Reader};
 /// How far back the saturation chart's trail goes unless asked, and a history too.
 const USUAL_RANGE: Duration = Duration::from_secs(600);
 
+const SHORTEST_RANGE_MS: i64 = 1000;
+
 pub struct Refusal(pub StatusCode, pub String);
 
 impl IntoResponse for Refusal {
@@ -82,9 +84,16 @@ impl Site {
         slices: u32,
         present: impl Fn(&History) -> T + Send + 'static,
     ) -> Answer<T> {
-        let (channel, times) = (asked.channel.clone(), asked.times()?);
+        let (channel, times, is_recent) =
+            (asked.channel.clone(), asked.times()?, asked.from.is_none());
         self.query(move |reader| {
-            History::read(reader, &channel, times.clone(), fields, slices)
+            // The time before the store's first reading is no gap, and not worth the room.
+            let earliest = reader
+                .earliest()?
+                .filter(|_| is_recent)
+                .map(|first| first.min(WallTime(times.end.0 - SHORTEST_RANGE_MS)));
+            let start = earliest.unwrap_or(times.start).max(times.start);
+            History::read(reader, &channel, start..times.end, fields, slices)
                 .map(|history| present(&history))
         })
         .await
