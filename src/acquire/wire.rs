@@ -5,8 +5,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
+    timerfd_settime,
+};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::net::unix::pipe;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_serial::{DataBits, Parity, SerialStream, StopBits};
 
@@ -107,7 +112,9 @@ impl Wire {
                 Ok(length) => any |= !self.took(&chunk, length)?.is_empty(),
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
                 Err(_) if now >= self.heard + quiet => return Ok(any),
-                Err(_) => tokio::time::sleep_until((self.heard + quiet).min(give_up)).await,
+                Err(_) => {
+                    sleep_precisely((self.heard + quiet).min(give_up).duration_since(now)).await?
+                }
             }
             if now >= give_up {
                 return Ok(any);
@@ -115,6 +122,21 @@ impl Wire {
             tokio::task::consume_budget().await;
         }
     }
+}
+
+/// tokio's timers overshoot by a millisecond or two, which would be a tenth of each poll at 19200 baud.
+async fn sleep_precisely(duration: Duration) -> io::Result<()> {
+    let timer =
+        timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC)?;
+    // A time of zero would disarm it.
+    let it_value = duration.max(Duration::from_nanos(1)).try_into().map_err(io::Error::other)?;
+    timerfd_settime(
+        &timer,
+        TimerfdTimerFlags::empty(),
+        &Itimerspec { it_interval: Timespec::default(), it_value },
+    )?;
+    // It is no pipe, but this is tokio's safe way to wait until a descriptor can be read.
+    pipe::Receiver::from_owned_fd_unchecked(timer)?.readable().await
 }
 
 fn explain_port(path: &Path, error: &tokio_serial::Error) -> String {

@@ -6,13 +6,16 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Error;
-use crate::model::{FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
+use crate::model::{Field, FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
 
 /// Bounds the memory that reading one row takes.
 const MOST_READINGS: usize = 1000;
 /// No reading lies further than this from its batch's `first_ms`, whatever the clock does.
 pub const LONGEST_SPAN_MS: i64 = 60_000;
 const SUSPECT_TIME: u8 = 0x80;
+/// `coldest_rs_pct` equals `rs_pct`, as it does without a colder surface, and is left out.
+const AIR_IS_COLDEST: u8 = 0x40;
+const QUALITY: u8 = 0x0F;
 
 /// The blob is a list of texts, and then one of these for each reading.
 /// Channels, extras, inputs and reasons are places in that list.
@@ -20,7 +23,7 @@ const SUSPECT_TIME: u8 = 0x80;
 struct Packed {
     channel: usize,
     after_first_ms: i64,
-    /// The quality's position, and [`SUSPECT_TIME`].
+    /// The quality's position, [`SUSPECT_TIME`] and [`AIR_IS_COLDEST`].
     flags: u8,
     fields: u64,
     values: Vec<f32>,
@@ -50,6 +53,10 @@ pub fn encode<'a>(readings: &'a [Arc<Reading>]) -> (Vec<u8>, usize) {
         packed.fields = 0;
         packed.values.clear();
         for (field, value) in reading.values.iter() {
+            if field == Field::ColdestRs && reading.values.get(Field::Rs) == Some(value) {
+                packed.flags |= AIR_IS_COLDEST;
+                continue;
+            }
             packed.fields |= FieldSet::of(&[field]).0;
             packed.values.push(value);
         }
@@ -98,11 +105,14 @@ fn unpack(blob: &[u8], first: WallTime, channel: Option<&str>) -> Option<Vec<(u6
         for (field, value) in FieldSet(packed.fields).iter().zip(packed.values) {
             values.set(field, value.into());
         }
+        if let Some(rs) = values.get(Field::Rs).filter(|_| packed.flags & AIR_IS_COLDEST != 0) {
+            values.set(Field::ColdestRs, rs.into());
+        }
         let reading = Reading {
             time: WallTime(first.0.checked_add(packed.after_first_ms)?),
             time_suspect: packed.flags & SUSPECT_TIME != 0,
             channel: name(packed.channel)?,
-            quality: *Quality::ALL.get(usize::from(packed.flags & !SUSPECT_TIME))?,
+            quality: *Quality::ALL.get(usize::from(packed.flags & QUALITY))?,
             values,
             extras: packed
                 .extras

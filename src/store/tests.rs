@@ -227,7 +227,8 @@ proptest! {
         entries in prop::collection::vec(("[ab]", 0..60_000i64, -1e9..1e9f64, any::<bool>(), ".{0,20}"), 1..30), damage: (usize, u8),
     ) {
         let make = |(channel, millis, value, odd, text): (String, i64, f64, bool, String)| {
-            let plain = reading(&channel, millis, value);
+            let mut plain = reading(&channel, millis, value);
+ plain.values.set(crate::model::Field::ColdestRs, value.max(0.0));
             let faulty = Reading { time_suspect: true, quality: Quality::Bad, extras: vec![("door".into(), value)], faults: vec![("rh".into(), text.into())], ..plain.clone() };
             Arc::new(if odd { faulty } else { plain })
         };
