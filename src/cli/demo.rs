@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 
 use super::log::Printer;
-use super::output::{figure, note};
+use super::output::{figure, note, toml_string};
 use super::simulate::Pace;
 use super::usage;
 use crate::config::{self, Secrets};
@@ -115,7 +115,6 @@ fn password() -> Result<String> {
 }
 
 fn config_text(arguments: &Arguments, probe: SocketAddr, page: SocketAddr) -> Result<String> {
-    let quoted = |text: &str| toml::Value::from(text).to_string();
     // Delays and limits are those of a real cycle, shortened as the simulation is.
     let speed = arguments.pace.speed;
     let scaled = |seconds: f64, least: f64| {
@@ -155,16 +154,16 @@ surfaces = ["plc.window"]
 forecast_window = {window}
 cycle = {{ end_delay = {end_delay}, min_dose_ppm_min = {dose:.0}, max_peak_ppm = 1200 }}
 "#,
-        label = quoted(&arguments.label),
+        label = toml_string(&arguments.label),
         window = scaled(30.0, 3.0),
         end_delay = scaled(30.0, 0.2),
         dose = 4000.0 / speed,
     );
     if let Some(url) = &arguments.mqtt {
-        text += &format!("\n[mqtt]\nurl = {}\n", quoted(url));
+        text += &format!("\n[mqtt]\nurl = {}\n", toml_string(url));
     }
     if let Some(url) = &arguments.influxdb {
-        text += &format!("\n[influxdb]\nurl = {}\n", quoted(url));
+        text += &format!("\n[influxdb]\nurl = {}\n", toml_string(url));
         let token = arguments.token_file.as_deref().map(std::path::absolute).transpose()?;
         let keys = [
             ("database", Some(&*arguments.database).filter(|_| arguments.bucket.is_none())),
@@ -174,7 +173,7 @@ cycle = {{ end_delay = {end_delay}, min_dose_ppm_min = {dose:.0}, max_peak_ppm =
         ];
         text.extend(
             keys.into_iter()
-                .filter_map(|(key, value)| Some(format!("{key} = {}\n", quoted(value?)))),
+                .filter_map(|(key, value)| Some(format!("{key} = {}\n", toml_string(value?)))),
         );
     }
     Ok(text)

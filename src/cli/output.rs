@@ -56,6 +56,11 @@ pub fn figure(value: Option<impl Into<f64>>, decimals: usize) -> String {
     })
 }
 
+/// Quoted and escaped, for a config that a command writes.
+pub fn toml_string(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
 /// Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay numbers.
 pub fn inert(cell: &str) -> Cow<'_, str> {
     let runs =

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use serde_json::json;
 
-use super::output::{Progress, note, say, say_json};
+use super::output::{Progress, note, say, say_json, toml_string};
 use super::usage;
 use crate::acquire::{
     self, Bus, BusSettings, ByteOrder, DataType, DeviceSettings, Endpoint, Failure, Framing,
@@ -269,14 +269,13 @@ async fn choose_profile(
 }
 
 fn config_text(bus: &BusSettings, found: &[(u8, Found)]) -> String {
-    let quoted = |text: &str| toml::Value::from(text).to_string();
     let mut text = format!("[bus.line]\nprotocol = \"{}\"\n", bus.protocol);
     text += &match &bus.endpoint {
         Endpoint::Serial { path, baud, framing } => format!(
             "port = {}\nbaud = {baud}\nframing = \"{framing}\"\n",
-            quoted(&path.to_string_lossy())
+            toml_string(&path.to_string_lossy())
         ),
-        Endpoint::Tcp(host) => format!("host = {}\n", quoted(host)),
+        Endpoint::Tcp(host) => format!("host = {}\n", toml_string(host)),
     };
     if bus.timeout > Duration::from_millis(500) {
         text += &format!("timeout = \"{}\"\n", format_duration(bus.timeout));
