@@ -4,10 +4,10 @@ use std::io::{BufRead, BufReader};
 
 use serde_json::json;
 
-use crate::buses::plain;
 use crate::end_to_end::pymodbus;
 use crate::support::daemon::Site;
 use crate::support::device::{Device, Port, Stream, Wiring};
+use crate::support::plain::plain;
 use crate::support::{assert_has, assert_near, free_port, ms};
 
 #[test]

@@ -12,6 +12,8 @@ mod grafana;
 mod instruments;
 mod page;
 mod record;
+mod registers;
+mod replies;
 mod security;
 mod service;
 mod support;

@@ -5,6 +5,7 @@ pub mod daemon;
 pub mod device;
 pub mod influx;
 pub mod mqtt;
+pub mod plain;
 pub mod relay;
 
 use std::fs::File;
