@@ -196,3 +196,22 @@ impl EventKind {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+
+    /// Those that `tests/system/released` does not provoke from the binary.
+    #[test]
+    fn the_rare_events_keep_their_released_keys_and_types() {
+        for line in include_str!("../../tests/data/release-1/rare-events.jsonl").lines() {
+            let written =
+                serde_json::to_value(serde_json::from_str::<Event>(line).unwrap()).unwrap();
+            for (key, value) in serde_json::from_str::<Value>(line).unwrap().as_object().unwrap() {
+                assert_eq!(written[key], *value, "{key} in {line}");
+            }
+        }
+    }
+}

@@ -13,6 +13,7 @@ mod instruments;
 mod page;
 mod record;
 mod registers;
+mod released;
 mod replies;
 mod security;
 mod service;
