@@ -4,6 +4,7 @@ mod alarm;
 mod bus;
 mod channel;
 mod cycle;
+mod device;
 mod document;
 mod output;
 mod point;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::document::{self, Node};
 use super::table::{Table, not_among};
-use super::{Context, Mistakes, Secrets, bus};
+use super::{Context, Mistakes, Secrets, device};
 use crate::acquire::{DeviceSettings, Protocol};
 
 macro_rules! built_in {
@@ -65,7 +65,7 @@ pub fn recognizable() -> Result<Vec<Recognizable>, Mistakes> {
         Some(Recognizable {
             name,
             products,
-            device: bus::read_device("probe".into(), &mut table, Protocol::ModbusRtu).settings,
+            device: device::read_device("probe".into(), &mut table, Protocol::ModbusRtu).settings,
         })
     };
     let profiles = BUILT_IN.iter().filter_map(read).collect();

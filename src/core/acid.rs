@@ -1,7 +1,7 @@
 //! Vapour over aqueous sulfuric acid (Gmitro and Vermeulen, UCRL-10886), a humidity reference.
 
 use super::acid_table::{Molal, TABLE};
-use super::quantity::PASCALS_PER_TORR;
+use super::constants::PASCALS_PER_TORR;
 use super::{Error, Pressure, Range, RelativeHumidity, Temperature, solve};
 
 const STRENGTH: Range = Range::new("mass percent of acid", 10.0, 100.0, "%");

@@ -4,7 +4,7 @@
 
 use std::f64::consts::LN_10;
 
-use super::quantity::ZERO_CELSIUS;
+use super::constants::ZERO_CELSIUS;
 use super::solve::newton;
 use super::water::{self, Surface, ln_sonntag};
 

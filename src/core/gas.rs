@@ -1,29 +1,6 @@
-//! Molar masses of the vapours and of the gas that carries them (both Vaisala notes, chapter 10).
+//! The gas that carries the vapours, with its molar mass (both Vaisala notes, chapter 10).
 
-use super::{Error, Ppm, Range};
-
-/// J/(mol·K), as both notes round it.
-pub(crate) const GAS_CONSTANT: f64 = 8.3145;
-
-/// A vapour.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Species {
-    /// H₂O.
-    Water,
-    /// H₂O₂.
-    Peroxide,
-}
-
-impl Species {
-    /// In g/mol.
-    pub const fn molar_mass(self) -> f64 {
-        match self {
-            Self::Water => 18.0146,
-            Self::Peroxide => 34.0136,
-        }
-    }
-}
+use super::{Error, Ppm, Range, Species};
 
 /// The dry gas that carries the vapour.
 #[derive(Debug, Clone, Copy, PartialEq)]

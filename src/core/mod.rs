@@ -22,6 +22,7 @@
 mod acid;
 mod acid_table;
 mod activity;
+mod constants;
 mod error;
 mod gas;
 mod humid;
@@ -29,6 +30,7 @@ mod plan;
 mod quantity;
 mod solution;
 mod solve;
+mod species;
 pub(crate) mod unit;
 mod vapor;
 mod water;
@@ -36,7 +38,7 @@ mod water;
 pub use acid::{Acid, AcidVapor};
 pub use error::Error;
 pub(crate) use error::{Range, brief};
-pub use gas::{Gas, Species};
+pub use gas::Gas;
 pub use humid::{HumidGas, WaterModel};
 pub use plan::{Chamber, Injection};
 pub use quantity::{
@@ -44,5 +46,6 @@ pub use quantity::{
     TemperatureDifference,
 };
 pub use solution::Solution;
+pub use species::Species;
 pub use vapor::{MixtureDewPoint, Vapor};
 pub use water::Formula;

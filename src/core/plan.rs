@@ -1,7 +1,7 @@
 //! How much solution a closed chamber takes before its gas saturates, with no losses.
 
 use super::activity::Isotherm;
-use super::gas::GAS_CONSTANT;
+use super::constants::GAS_CONSTANT;
 use super::{
     Error, Pressure, Range, RelativeSaturation, Solution, Species, Temperature, Vapor, solve, water,
 };

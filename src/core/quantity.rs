@@ -2,13 +2,9 @@
 
 use std::ops::Sub;
 
-use super::gas::{GAS_CONSTANT, Species};
+use super::constants::{GAS_CONSTANT, PASCALS_PER_PSI, PASCALS_PER_TORR, ZERO_CELSIUS};
 use super::water::{self, Surface};
-use super::{Error, Range};
-
-pub(crate) const ZERO_CELSIUS: f64 = 273.15;
-pub(crate) const PASCALS_PER_TORR: f64 = 101_325.0 / 760.0;
-pub(crate) const PASCALS_PER_PSI: f64 = 0.453_592_37 * 9.806_65 / (0.0254 * 0.0254);
+use super::{Error, Range, Species};
 
 /// A temperature, as distinct from a [`TemperatureDifference`].
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::quantity::{PASCALS_PER_PSI, PASCALS_PER_TORR, ZERO_CELSIUS};
+use super::constants::{PASCALS_PER_PSI, PASCALS_PER_TORR, ZERO_CELSIUS};
 
 const ATMOSPHERE: f64 = 101_325.0;
 

@@ -1,7 +1,7 @@
 //! Saturation pressure of pure water and ice, and the enhancement factor. °C and Pa throughout.
 
 use super::Range;
-use super::quantity::ZERO_CELSIUS;
+use super::constants::ZERO_CELSIUS;
 
 /// Sonntag's fit ends at 100 °C; the note applies it above that, and so do we.
 pub(crate) const TEMPERATURE: Range = Range::new("temperature", -100.0, 200.0, "°C");

@@ -8,6 +8,7 @@ use super::annunciator::Annunciator;
 use super::cycle::{CycleTracker, Observation};
 use super::forecast::Forecast;
 use super::rule::{Evidence, Limit, Quantity, Rule};
+use super::settings::patience;
 use super::{Binding, ChannelSettings, Context, Effects, Inputs, Role, Saved, Slot, Source};
 use crate::core::unit::Measure;
 use crate::model::{
@@ -17,8 +18,6 @@ use crate::model::{
 
 /// How long a probe may hold its values for a purge before that is a fault.
 const LONGEST_HOLD: Duration = Duration::from_secs(600);
-/// Three short intervals can pass while the bus waits for another unit, with nothing wrong here.
-const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 const LONGEST_WITHOUT_TICK: Duration = Duration::from_millis(150);
 /// How long the first reading waits for the other devices' first polls.
 const FIRST_WAIT: Duration = Duration::from_millis(500);
@@ -30,11 +29,6 @@ const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
     Field::TimeToSaturation,
     Field::RsUncertainty,
 ]);
-
-/// How long an input may go without a usable value before it counts as missing.
-pub fn patience(interval: Duration) -> Duration {
-    (3 * interval).max(LEAST_PATIENCE)
-}
 
 /// The latest from one binding.
 #[derive(Debug)]

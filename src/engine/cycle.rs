@@ -7,8 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::annunciator::Annunciator;
-use super::channel::patience;
 use super::phase::{PhaseFinder, Shape};
+use super::settings::patience;
 use super::{ChannelSettings, Context, CycleLimit, CycleSettings, Effects, Saved, take};
 use crate::model::{
     Change, Cycle, CycleAlarm, EventKind, Field, Gap, LimitCheck, Name, Phase, Stamp, TimeAbove,

@@ -13,7 +13,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 
-use super::api::Refusal;
+use super::refusal::Refusal;
 use super::{Operator, Site};
 use crate::{clock, lock};
 

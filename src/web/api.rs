@@ -16,6 +16,7 @@ use serde_json::{Value, json};
 use super::access::READ_TIMEOUT;
 use super::chart::{self, Layout};
 use super::history::History;
+use super::refusal::Refusal;
 use super::{Operator, Site};
 use crate::clock;
 use crate::model::{
@@ -28,14 +29,6 @@ use crate::store::{self, Reader};
 const USUAL_RANGE: Duration = Duration::from_secs(600);
 
 const SHORTEST_RANGE_MS: i64 = 1000;
-
-pub struct Refusal(pub StatusCode, pub String);
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({"error": self.1}))).into_response()
-    }
-}
 
 type Answer<T> = Result<T, Refusal>;
 type Shared = State<Arc<Site>>;

@@ -5,6 +5,7 @@ mod api;
 mod chart;
 mod history;
 mod metrics;
+mod refusal;
 pub mod report;
 
 use std::net::SocketAddr;
