@@ -7,10 +7,11 @@ use regex_lite::Regex;
 use tokio::sync::mpsc::Sender;
 use tokio::time::{Instant, sleep_until};
 
-use super::console::Console;
-use super::poller::{Poller, identify};
+use super::failure::describe;
+use super::modbus::{Poller, identify};
 use super::schedule::Schedule;
-use super::{BusSettings, DeviceSettings, Failure, Identity, Modbus, Protocol, describe};
+use super::text::Console;
+use super::{BusSettings, DeviceSettings, Failure, Identity, Modbus, Protocol};
 use crate::model::{DeviceHealth, ErrorKind, Fault, ProbeInfo, Sample};
 use crate::{clock, lock};
 
@@ -185,6 +186,17 @@ impl Bus {
     pub fn raw_lines(&self) -> &[String] {
         if let Driver::Text(console, _) = &self.driver { &console.transcript } else { &[] }
     }
+}
+
+/// How long one poll of `device` keeps the bus busy, at the least.
+pub fn wire_time(bus: &BusSettings, device: &DeviceSettings) -> Duration {
+    if bus.protocol != Protocol::Text {
+        return Poller::new(device).wire_time(bus);
+    }
+    // About "RH= 22.8 %RH " for each point.
+    let bytes = |request: &String| (request.len() + 13 * device.points.len()) as u32;
+    let asking = |request| bus.endpoint.byte_time() * bytes(request) + bus.request_gap;
+    device.request.as_ref().map_or(Duration::ZERO, asking)
 }
 
 /// Logs changes of state, and each kind of error at its 1st, 10th, 100th… time.

@@ -1,104 +1,21 @@
 //! Polls instruments. One task owns each bus, and nothing here ever writes to a device.
 
 mod bus;
-mod console;
-mod frame;
-mod line;
+mod failure;
+mod link;
 mod modbus;
-mod plan;
 mod point;
-mod poller;
+mod register;
 mod schedule;
 mod settings;
+mod status;
 mod text;
-mod wire;
 
-pub use bus::{Bus, SharedHealth};
-pub use modbus::Modbus;
-pub use plan::{Span, Table};
-pub use point::{
-    ByteOrder, DataType, Flag, Location, Meaning, Point, Register, StatusCheck, StatusTest,
-};
-pub use poller::{identify, wire_time};
-pub use settings::{BusSettings, DeviceSettings, Endpoint, Framing, Identity, Protocol};
-
-use crate::model::ErrorKind;
-
-/// Why a request gave nothing.
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-pub enum Failure {
-    #[error("{0}")]
-    Link(String),
-    #[error("{}", describe(*.0))]
-    NoReply(ErrorKind),
-    #[error("exception {:02X} ({})", .0, exception_name(*.0))]
-    Exception(u8),
-}
-
-impl Failure {
-    pub fn kind(&self) -> ErrorKind {
-        match self {
-            Self::Link(_) => ErrorKind::Link,
-            Self::NoReply(kind) => *kind,
-            Self::Exception(0x0A | 0x0B) => ErrorKind::Gateway,
-            Self::Exception(_) => ErrorKind::Exception,
-        }
-    }
-
-    /// What a technician should check.
-    pub fn advice(&self) -> &'static str {
-        match self.kind() {
-            ErrorKind::Link => "Nothing can be read until the port or host opens.",
-            ErrorKind::Timeout => {
-                "Check the probe's power, the A and B wires, unit_id, baud and framing; `peroxd scan` finds the last three."
-            }
-            ErrorKind::Checksum | ErrorKind::Noise | ErrorKind::ShortReply => {
-                "Check baud and framing, the line's termination, and that no two devices share a unit_id."
-            }
-            ErrorKind::WrongUnit | ErrorKind::Gateway => {
-                "Check unit_id, and the line behind the gateway."
-            }
-            ErrorKind::WrongTransaction | ErrorKind::LateReply => {
-                "The device may be slower than the bus's timeout; lengthen it."
-            }
-            ErrorKind::Malformed => {
-                "Check the protocol (a serial server may need modbus-rtu), or a text instrument's labels; `peroxd read --frames` shows what came."
-            }
-            ErrorKind::Exception => "Check the addresses, which count from 0, and the table.",
-        }
-    }
-
-    /// The device itself answered, and said no.
-    pub fn is_refusal(&self) -> bool {
-        self.kind() == ErrorKind::Exception
-    }
-}
-
-fn describe(kind: ErrorKind) -> &'static str {
-    match kind {
-        ErrorKind::Link => "the link failed",
-        ErrorKind::Timeout => "timeout: no reply",
-        ErrorKind::Checksum => "bad CRC or checksum",
-        ErrorKind::ShortReply => "short reply",
-        ErrorKind::WrongUnit => "reply from the wrong unit",
-        ErrorKind::WrongTransaction => "reply with the wrong transaction id",
-        ErrorKind::Malformed => "malformed reply",
-        ErrorKind::Noise => "noise on the line",
-        ErrorKind::LateReply => "late reply, discarded",
-        ErrorKind::Exception => "the device answered with an exception",
-        ErrorKind::Gateway => "the gateway cannot reach the unit",
-    }
-}
-
-fn exception_name(code: u8) -> &'static str {
-    match code {
-        0x01 => "illegal function",
-        0x02 => "illegal data address",
-        0x03 => "illegal data value",
-        0x04 => "device failure",
-        0x06 => "device busy",
-        0x0A => "gateway path unavailable",
-        0x0B => "the unit behind the gateway did not answer",
-        _ => "see the device's manual",
-    }
-}
+pub use bus::{Bus, SharedHealth, wire_time};
+pub use failure::Failure;
+pub use link::{Endpoint, Framing};
+pub use modbus::{Modbus, identify};
+pub use point::{Location, Point};
+pub use register::{ByteOrder, DataType, Register, Span, Table};
+pub use settings::{BusSettings, DeviceSettings, Identity, Protocol};
+pub use status::{Flag, Meaning, StatusCheck, StatusTest};

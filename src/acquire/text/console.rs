@@ -7,9 +7,10 @@ use std::time::Duration;
 use regex_lite::Regex;
 use tokio::time::Instant;
 
-use super::text::{self, Lines};
-use super::wire::Link;
-use super::{BusSettings, DeviceSettings, Failure};
+use super::labels;
+use super::lines::Lines;
+use crate::acquire::link::Link;
+use crate::acquire::{BusSettings, DeviceSettings, Failure};
 use crate::model::{ErrorKind, Fault, PointValue};
 
 /// A pause this long means that an instrument has finished talking.
@@ -119,7 +120,7 @@ impl Console {
                 continue;
             }
             heard = true;
-            let found = text::parse(&line, pattern, &device.points);
+            let found = labels::parse(&line, pattern, &device.points);
             if values.iter().zip(&found).any(|(old, new)| old.is_some() && new.is_some()) {
                 // A label that comes again belongs to the next record.
                 self.unread.push_front(line);

@@ -3,7 +3,7 @@
 //! Requests and replies here are in the form that tokio-modbus writes and reads: with an MBAP
 //! header for TCP, and with a CRC for RTU and ASCII alike.
 
-use super::Protocol;
+use crate::acquire::Protocol;
 use crate::model::ErrorKind;
 
 /// Room for an echo, the longest ASCII reply, and some noise.

@@ -1,8 +1,6 @@
-//! A serial port or a TCP connection, and when to open it again.
+//! An open stream of bytes, over a serial port or a socket.
 
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::time::Duration;
 
 use rustix::time::{
@@ -12,15 +10,12 @@ use rustix::time::{
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::unix::pipe;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tokio_serial::{DataBits, Parity, SerialStream, StopBits};
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_serial::SerialStream;
 
-use super::{BusSettings, Endpoint, Failure};
-use crate::backoff::Backoff;
+use super::{Endpoint, port};
 
 const LEAST_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A peer that has gone away without a word looks like this many silences in a row.
-const SILENCES_BEFORE_REOPENING: u32 = 3;
 
 enum Stream {
     Serial(SerialStream),
@@ -38,21 +33,7 @@ impl Wire {
     pub async fn open(endpoint: &Endpoint, patience: Duration) -> Result<Self, String> {
         let stream = match endpoint {
             Endpoint::Serial { path, baud, framing } => {
-                let port = tokio_serial::new(path.to_string_lossy(), *baud)
-                    .data_bits(if framing.data_bits == 7 {
-                        DataBits::Seven
-                    } else {
-                        DataBits::Eight
-                    })
-                    .stop_bits(if framing.stop_bits == 2 { StopBits::Two } else { StopBits::One })
-                    .parity(match framing.parity {
-                        'E' => Parity::Even,
-                        'O' => Parity::Odd,
-                        _ => Parity::None,
-                    });
-                Stream::Serial(
-                    SerialStream::open(&port).map_err(|error| explain_port(path, &error))?,
-                )
+                Stream::Serial(port::open(path, *baud, *framing)?)
             }
             Endpoint::Tcp(host) => {
                 let connected =
@@ -139,28 +120,6 @@ async fn sleep_precisely(duration: Duration) -> io::Result<()> {
     pipe::Receiver::from_owned_fd_unchecked(timer)?.readable().await
 }
 
-fn explain_port(path: &Path, error: &tokio_serial::Error) -> String {
-    let shown = path.display();
-    let Ok(metadata) = path.metadata() else {
-        return format!(
-            "{shown} does not exist; is the adapter plugged in? /dev/serial/by-id lists those that are"
-        );
-    };
-    let text = error.to_string().to_lowercase();
-    if text.contains("busy") || text.contains("lock") {
-        format!(
-            "{shown} is busy: another program holds it, perhaps the peroxd service; stop that first"
-        )
-    } else if text.contains("permission") {
-        format!(
-            "no permission to open {shown}; add this user to the group that owns it (id {}, usually dialout) and log in again",
-            metadata.gid()
-        )
-    } else {
-        format!("cannot open {shown} as a serial port: {error}")
-    }
-}
-
 struct Hex<'a>(&'a [u8]);
 
 impl std::fmt::Display for Hex<'_> {
@@ -169,88 +128,5 @@ impl std::fmt::Display for Hex<'_> {
             return write!(f, "{}", self.0.escape_ascii());
         }
         self.0.iter().try_for_each(|byte| write!(f, "{byte:02X} "))
-    }
-}
-
-/// Keeps a wire open: a failed request is not a failed link, but several silences in a row are.
-pub struct Link {
-    pub endpoint: Endpoint,
-    pub timeout: Duration,
-    connect_delay: Duration,
-    wire: Option<Wire>,
-    /// Why it is closed, and until when.
-    down: Option<(String, Instant)>,
-    backoff: Backoff,
-    /// This connection has carried a good reply.
-    proven: bool,
-    silences: u32,
-}
-
-impl Link {
-    pub fn new(bus: &BusSettings) -> Self {
-        Self {
-            endpoint: bus.endpoint.clone(),
-            timeout: bus.timeout,
-            connect_delay: bus.connect_delay,
-            wire: None,
-            down: None,
-            backoff: Backoff::default(),
-            proven: false,
-            silences: 0,
-        }
-    }
-
-    pub fn is_open(&self) -> bool {
-        self.wire.is_some()
-    }
-
-    /// Fails at once while backing off, so that polls keep their schedule.
-    pub async fn wire(&mut self) -> Result<&mut Wire, Failure> {
-        if let Some((reason, _)) = self.down.as_ref().filter(|down| Instant::now() < down.1) {
-            return Err(Failure::Link(reason.clone()));
-        }
-        if self.wire.is_none() {
-            let wire = Box::pin(Wire::open(&self.endpoint, self.timeout))
-                .await
-                .map_err(|reason| self.fail(reason))?;
-            if !self.connect_delay.is_zero() {
-                sleep(self.connect_delay).await;
-            }
-            (self.wire, self.down) = (Some(wire), None);
-        }
-        self.wire.as_mut().ok_or(Failure::Link(String::new()))
-    }
-
-    pub fn answered(&mut self) {
-        (self.proven, self.silences) = (true, 0);
-        self.backoff.reset();
-    }
-
-    pub fn was_silent(&mut self) {
-        self.silences += 1;
-        if self.silences >= SILENCES_BEFORE_REOPENING {
-            self.close();
-        }
-    }
-
-    pub fn close(&mut self) {
-        (self.wire, self.proven, self.silences) = (None, false, 0);
-    }
-
-    pub fn broke(&mut self, error: &io::Error) -> Failure {
-        self.fail(format!("lost {}: {error}", self.endpoint))
-    }
-
-    /// Whether a request that has just failed is worth repeating at once, on a new connection.
-    pub fn may_reopen_now(&self) -> bool {
-        self.wire.is_none() && self.down.is_none()
-    }
-
-    fn fail(&mut self, reason: String) -> Failure {
-        // Servers close connections that have been idle; that is no reason to wait.
-        self.down =
-            (!self.proven).then(|| (reason.clone(), Instant::now() + self.backoff.next_delay()));
-        self.close();
-        Failure::Link(reason)
     }
 }

@@ -15,8 +15,8 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::frame::{self, Scan};
-use super::wire::Link;
-use super::{BusSettings, Failure, Protocol};
+use crate::acquire::link::Link;
+use crate::acquire::{BusSettings, Failure, Protocol};
 use crate::model::ErrorKind;
 
 /// The longest frame, for how long a slow line may take over it.

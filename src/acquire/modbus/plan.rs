@@ -1,39 +1,10 @@
 //! Turns the registers that a device's points need into as few requests as it allows.
 
-use crate::model::keywords;
+use crate::acquire::Span;
 
 /// The protocol's limits on one request.
 const MOST_REGISTERS: u16 = 125;
 const MOST_BITS: u16 = 2000;
-
-keywords! {
-    Table {
-        Holding = "holding",
-        Input = "input",
-        Coil = "coil",
-        Discrete = "discrete",
-    }
-}
-
-impl Table {
-    pub fn holds_bits(self) -> bool {
-        matches!(self, Self::Coil | Self::Discrete)
-    }
-}
-
-/// Adjacent registers or bits.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span {
-    pub table: Table,
-    pub address: u16,
-    pub count: u16,
-}
-
-impl Span {
-    fn end(self) -> u32 {
-        u32::from(self.address) + u32::from(self.count)
-    }
-}
 
 /// One request, and which of the wanted spans it serves.
 #[derive(Debug, Clone, PartialEq)]
@@ -95,6 +66,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::acquire::Table;
     use crate::model::Keyword;
 
     fn any_span() -> impl Strategy<Value = Span> {

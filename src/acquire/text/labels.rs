@@ -1,45 +1,10 @@
-//! Reads the lines that text instruments print.
+//! Finds each point's value in a line, by its label or a pattern.
 
 use regex_lite::Regex;
 
-use super::{Location, Point};
+use crate::acquire::{Location, Point};
 use crate::core::unit::{Measure, Unit, parse_number, split_number};
 use crate::model::{Fault, PointValue, Value};
-
-/// A longer line is dropped whole, up to its end.
-const LONGEST_LINE: usize = 1024;
-
-/// Cuts a stream of bytes into lines, in bounded memory.
-#[derive(Debug, Default)]
-pub struct Lines {
-    partial: Vec<u8>,
-    /// The line under way has lost its start.
-    pub broken: bool,
-}
-
-impl Lines {
-    /// The line that this byte completes, if any.
-    pub fn push(&mut self, byte: u8) -> Option<String> {
-        if !matches!(byte, b'\r' | b'\n') {
-            if self.partial.len() == LONGEST_LINE {
-                self.partial.clear();
-                self.broken = true;
-            }
-            self.partial.push(byte);
-            return None;
-        }
-        let line = std::mem::take(&mut self.partial);
-        if std::mem::take(&mut self.broken) || line.is_empty() {
-            return None;
-        }
-        // Instruments that print a degree sign do so in Latin-1.
-        Some(
-            String::from_utf8(line).unwrap_or_else(|line| {
-                line.as_bytes().iter().map(|&byte| char::from(byte)).collect()
-            }),
-        )
-    }
-}
 
 /// The value that `line` has for each point, where it has one.
 pub fn parse(line: &str, pattern: Option<&Regex>, points: &[Point]) -> Vec<Option<PointValue>> {
@@ -147,6 +112,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::acquire::text::lines::{LONGEST_LINE, Lines};
 
     fn point(label: &str) -> Point {
         Point {

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::Modbus;
 use super::plan::{self, Block};
-use super::{BusSettings, DeviceSettings, Failure, Identity, Modbus, Point, Protocol, Span};
-use crate::model::{ErrorKind, Fault, PointValue, ProbeInfo, Value};
+use crate::acquire::{BusSettings, DeviceSettings, Failure, Point, Protocol, Span};
+use crate::model::{ErrorKind, Fault, PointValue, Value};
 
 /// A refusal may have been passing, so a plan that was split is tried whole again after this.
 const REMERGE_AFTER: Duration = Duration::from_secs(300);
@@ -99,6 +100,21 @@ impl Poller {
             .collect())
     }
 
+    /// How long one poll keeps the bus busy, at the least.
+    pub fn wire_time(&self, bus: &BusSettings) -> Duration {
+        let (byte, pause) = (bus.endpoint.byte_time(), bus.request_gap);
+        let gap = bus.endpoint.frame_gap();
+        let exchange = |block: &Block| {
+            let count = u32::from(block.span.count);
+            let bytes =
+                13 + if block.span.table.holds_bits() { count.div_ceil(8) } else { 2 * count };
+            byte * if bus.protocol == Protocol::ModbusAscii { 2 * bytes + 2 } else { bytes }
+                + gap
+                + gap.max(pause)
+        };
+        self.blocks.iter().map(exchange).sum()
+    }
+
     /// The words that the last poll read for a point.
     pub fn raw(&self, point: usize) -> Result<&[u16], &Failure> {
         self.words[point].as_ref().map(|words| &words[..self.wanted[point].count.into()])
@@ -123,54 +139,4 @@ impl Poller {
         let register = point.register().ok_or(Fault::new("the point has no address"))?;
         Ok(Value { caveat, ..point.decode(register, words)? })
     }
-}
-
-/// Asks a probe about itself. It stops at the first silence, which is returned with what it has.
-pub async fn identify(
-    identity: &Identity,
-    unit: u8,
-    modbus: &mut Modbus,
-) -> (ProbeInfo, Option<Failure>) {
-    let mut probe = ProbeInfo::default();
-    if let Some((point, register)) =
-        identity.vitality.as_ref().and_then(|point| Some((point, point.register()?)))
-    {
-        let words = modbus.read(unit, register.span).await.ok();
-        probe.vitality_pct = words
-            .and_then(|words| point.decode(register, &words).ok())
-            .map(|value| value.number as f32);
-    }
-    let mut silence = None;
-    for (id, text) in [
-        (identity.serial_number, &mut probe.serial_number),
-        (identity.calibration_date, &mut probe.calibration_date),
-        (identity.product, &mut probe.product),
-    ] {
-        let Some(id) = id.filter(|_| silence.is_none()) else { continue };
-        match modbus.object(unit, id).await {
-            Ok(answer) => *text = answer,
-            Err(failure) => silence = Some(failure).filter(|failure| !failure.is_refusal()),
-        }
-    }
-    (probe, silence)
-}
-
-/// How long one poll of `device` keeps the bus busy, at the least.
-pub fn wire_time(bus: &BusSettings, device: &DeviceSettings) -> Duration {
-    let (byte, pause) = (bus.endpoint.byte_time(), bus.request_gap);
-    if bus.protocol == Protocol::Text {
-        // About "RH= 22.8 %RH " for each point.
-        return device.request.as_ref().map_or(Duration::ZERO, |request| {
-            byte * (request.len() + 13 * device.points.len()) as u32 + pause
-        });
-    }
-    let gap = bus.endpoint.frame_gap();
-    let exchange = |block: &Block| {
-        let count = u32::from(block.span.count);
-        let bytes = 13 + if block.span.table.holds_bits() { count.div_ceil(8) } else { 2 * count };
-        byte * if bus.protocol == Protocol::ModbusAscii { 2 * bytes + 2 } else { bytes }
-            + gap
-            + gap.max(pause)
-    };
-    Poller::new(device).blocks.iter().map(exchange).sum()
 }

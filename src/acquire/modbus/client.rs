@@ -10,8 +10,8 @@ use tokio_modbus::prelude::ReadCode;
 use tokio_modbus::slave::SlaveContext;
 use tokio_modbus::{Request, Response, Slave};
 
-use super::line::Line;
-use super::{BusSettings, Failure, Protocol, Span, Table};
+use super::late_replies::Line;
+use crate::acquire::{BusSettings, Failure, Protocol, Span, Table};
 use crate::model::ErrorKind;
 
 const MALFORMED: Failure = Failure::NoReply(ErrorKind::Malformed);
@@ -73,7 +73,7 @@ impl Modbus {
         Ok(Some(text.trim().to_owned()).filter(|text| !text.is_empty()))
     }
 
-    pub(super) fn ready_at(&self, unit: u8) -> Option<Instant> {
+    pub fn ready_at(&self, unit: u8) -> Option<Instant> {
         self.line.ready_at(unit)
     }
 

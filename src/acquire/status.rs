@@ -1,0 +1,68 @@
+//! Status registers: whether a value is live, held or failed.
+
+use super::{Span, Table};
+use crate::model::{Caveat, Fault, keywords};
+
+/// A register that says whether a point's value is live.
+#[derive(Debug, Clone, PartialEq)]
+pub struct StatusCheck {
+    pub table: Table,
+    pub address: u16,
+    /// Some firmware lacks the register.
+    pub optional: bool,
+    pub flags: Vec<Flag>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Flag {
+    pub test: StatusTest,
+    pub meaning: Meaning,
+    pub text: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum StatusTest {
+    AnyBit(u16),
+    Equals(u16),
+    Differs(u16),
+}
+
+keywords! {
+    /// Mildest first.
+    Meaning {
+        Warning = "warning",
+        CalibrationExpired = "calibration_expired",
+        Held = "held",
+        Fault = "fault",
+    }
+}
+
+impl StatusCheck {
+    pub fn span(&self) -> Span {
+        Span { table: self.table, address: self.address, count: 1 }
+    }
+
+    /// The first flag that the word raises and that spoils the value wins, so profiles order them.
+    pub fn judge(&self, word: u16) -> Result<Option<Caveat>, Fault> {
+        let mut caveat = None;
+        for flag in &self.flags {
+            let raised = match flag.test {
+                StatusTest::AnyBit(mask) => word & mask != 0,
+                StatusTest::Equals(value) => word == value,
+                StatusTest::Differs(value) => word != value,
+            };
+            match flag.meaning {
+                _ if !raised => {}
+                Meaning::Warning => caveat = caveat.max(Some(Caveat::DeviceWarning)),
+                Meaning::CalibrationExpired => caveat = Some(Caveat::CalibrationExpired),
+                Meaning::Held | Meaning::Fault => {
+                    return Err(Fault {
+                        reason: flag.text.clone().into(),
+                        held: flag.meaning == Meaning::Held,
+                    });
+                }
+            }
+        }
+        Ok(caveat)
+    }
+}

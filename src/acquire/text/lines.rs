@@ -1,0 +1,36 @@
+//! From bytes to lines.
+
+/// A longer line is dropped whole, up to its end.
+pub const LONGEST_LINE: usize = 1024;
+
+/// Cuts a stream of bytes into lines, in bounded memory.
+#[derive(Debug, Default)]
+pub struct Lines {
+    pub(super) partial: Vec<u8>,
+    /// The line under way has lost its start.
+    pub broken: bool,
+}
+
+impl Lines {
+    /// The line that this byte completes, if any.
+    pub fn push(&mut self, byte: u8) -> Option<String> {
+        if !matches!(byte, b'\r' | b'\n') {
+            if self.partial.len() == LONGEST_LINE {
+                self.partial.clear();
+                self.broken = true;
+            }
+            self.partial.push(byte);
+            return None;
+        }
+        let line = std::mem::take(&mut self.partial);
+        if std::mem::take(&mut self.broken) || line.is_empty() {
+            return None;
+        }
+        // Instruments that print a degree sign do so in Latin-1.
+        Some(
+            String::from_utf8(line).unwrap_or_else(|line| {
+                line.as_bytes().iter().map(|&byte| char::from(byte)).collect()
+            }),
+        )
+    }
+}
