@@ -4,10 +4,9 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::annunciator::Annunciator;
+use super::alarm::{Annunciator, Evidence, Limit, Quantity, Rule};
 use super::cycle::{CycleTracker, Observation};
-use super::forecast::Forecast;
-use super::rule::{Evidence, Limit, Quantity, Rule};
+use super::derive::Forecast;
 use super::settings::patience;
 use super::{Binding, ChannelSettings, Context, Effects, Inputs, Role, Saved, Slot, Source};
 use crate::core::unit::Measure;

@@ -1,35 +1,25 @@
 //! Samples and time in; readings, alarm states and events out. No I/O and no clock.
 
 mod alarm;
-mod annunciator;
 mod channel;
 mod cycle;
 mod derive;
-mod forecast;
-mod input;
-mod phase;
 mod probes;
-mod rule;
-mod settings;
 #[cfg(test)]
-mod tests;
-mod uncertainty;
+mod rig;
+mod settings;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-pub use derive::Recipe;
-pub use input::{Basis, Input, Inputs, Slot};
-pub use rule::{Limit, Quantity, Rule};
+pub use alarm::{Limit, Quantity, Rule};
+pub use cycle::{CycleLimit, CycleSettings};
+pub use derive::{Basis, Input, Inputs, Recipe, Slot, Tolerance};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-pub use settings::{
-    Binding, ChannelSettings, CycleLimit, CycleSettings, PointRef, ProbeLimits, Role, Settings,
-    Source,
-};
-pub use uncertainty::Tolerance;
+pub use settings::{Binding, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source};
 
-use self::annunciator::Annunciator;
+use self::alarm::Annunciator;
 use self::channel::Channel;
 use self::probes::Probes;
 use crate::model::{
@@ -140,7 +130,7 @@ impl Engine {
                 self.users.entry(device).or_default().push(index);
             }
         }
-        annunciator::retire(&saved, now, effects);
+        alarm::retire(&saved, now, effects);
         cycle::retire(&saved, now, effects);
     }
 
@@ -188,7 +178,7 @@ impl Engine {
     ) -> Result<usize, String> {
         let panels =
             self.channels.iter_mut().map(|channel| &mut channel.alarms).chain([&mut self.gateway]);
-        annunciator::carry_out(command, via, panels, now, effects)
+        alarm::carry_out(command, via, panels, now, effects)
     }
 
     pub fn alarms(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {

@@ -1,7 +1,8 @@
 use super::*;
 use crate::core::WaterModel;
 use crate::core::unit::Measure;
-use crate::model::{FieldSet, Quality, Values};
+use crate::engine::rig::{Rig, assert_near, noise};
+use crate::model::{Field, FieldSet, Keyword, Quality, Values};
 
 fn recipe(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Recipe, Inputs) {
     let mut inputs = Inputs::default();

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::alarm::{Alarm, LONGEST_SHELF, Memory};
 use super::rule::{Evidence, Rule};
-use super::{Effects, Saved, take};
+use super::state::{Alarm, LONGEST_SHELF, Memory};
+use crate::engine::{Effects, Saved, take};
 use crate::model::{
     Action, AlarmState, AlarmStatus, Change, Command, EventKind, Name, Operation, Stamp, Timed,
     parse_duration,

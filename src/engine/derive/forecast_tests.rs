@@ -1,6 +1,7 @@
 //! The noise is 0.03 K, 0.2 %RH and 3 ppm, one standard deviation each, at one reading a second.
 
-use super::*;
+use crate::engine::rig::{Rig, assert_near, noise};
+use crate::model::{EventKind, Field};
 
 /// At 20 °C and 42 %RH the note's example saturates here.
 const SATURATES_AT: f64 = 555.75;

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::annunciator::Annunciator;
 use super::phase::{PhaseFinder, Shape};
-use super::settings::patience;
-use super::{ChannelSettings, Context, CycleLimit, CycleSettings, Effects, Saved, take};
+use super::{CycleSettings, verdict};
+use crate::engine::alarm::Annunciator;
+use crate::engine::settings::patience;
+use crate::engine::{ChannelSettings, Context, Effects, Saved, take};
 use crate::model::{
-    Change, Cycle, CycleAlarm, EventKind, Field, Gap, LimitCheck, Name, Phase, Stamp, TimeAbove,
-    Values, Verdict, WallTime,
+    Change, Cycle, CycleAlarm, EventKind, Field, Gap, Name, Phase, Stamp, TimeAbove, Values,
+    Verdict, WallTime,
 };
 
 pub const LAST_ID_KEY: &str = "last_cycle";
@@ -334,13 +335,7 @@ impl CycleTracker {
             !running.unknown_gap && running.cycle.gap_s <= self.settings.max_gap.as_secs_f64();
         let mut cycle = running.cycle;
         cycle.end = Some(at.wall);
-        cycle.checks = self
-            .settings
-            .limits
-            .iter()
-            .map(|&(kind, limit)| check(&cycle, kind, limit, complete))
-            .collect();
-        cycle.verdict = cycle.checks.iter().map(|check| check.verdict).max();
+        verdict::give(&mut cycle, &self.settings.limits, complete);
         effects.saves.push((self.key(), None));
         effects.event(at, EventKind::CycleEnd(Box::new(cycle)));
     }
@@ -381,28 +376,6 @@ fn share_above((from, to): (f64, f64), threshold: f64) -> f64 {
     } else {
         (high - threshold) / (high - low)
     }
-}
-
-/// A gap can hide more of anything. So an excess that was seen fails even with gaps, while a
-/// shortfall with gaps is only incomplete.
-fn check(cycle: &Cycle, kind: CycleLimit, limit: f64, complete: bool) -> LimitCheck {
-    use CycleLimit::*;
-    let value = match kind {
-        MinDose | MaxDose => Some(cycle.dose_ppm_min),
-        MinPeakPpm | MaxPeakPpm => cycle.peak_ppm.map(f64::from),
-        MinPeakRs | MaxPeakRs => cycle.peak_rs_pct.map(f64::from),
-        MinDewMargin => cycle.min_dew_margin_k.map(f64::from),
-    };
-    let broken = value.map(|value| {
-        if matches!(kind, MaxDose | MaxPeakPpm | MaxPeakRs) { value > limit } else { value < limit }
-    });
-    let verdict = match (broken, complete) {
-        (Some(true), true) => Verdict::Fail,
-        (Some(true), false) if !matches!(kind, MinDose | MinPeakPpm | MinPeakRs) => Verdict::Fail,
-        (Some(false), true) => Verdict::Pass,
-        _ => Verdict::Incomplete,
-    };
-    LimitCheck { name: kind.to_string(), limit, value, verdict }
 }
 
 /// Closes saved cycles whose channel is gone, so that none stays open for ever.

@@ -1,5 +1,5 @@
-use super::*;
-use crate::model::{Cycle, Verdict};
+use crate::engine::rig::{Rig, assert_near};
+use crate::model::{Action, AlarmState, Cycle, EventKind, Verdict};
 
 /// Up to 600 ppm in 5 minutes, 20 minutes there, and down in 10: 16 500 ppm·min.
 fn trapezium(second: u32) -> f64 {

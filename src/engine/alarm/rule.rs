@@ -146,7 +146,7 @@ impl Rule {
         ]
     }
 
-    pub(super) fn for_gateway(fault: GatewayFault) -> Self {
+    pub fn for_gateway(fault: GatewayFault) -> Self {
         use GatewayFault::{InfluxRejected, StoreDamaged, StoreFault, StoreFull};
         let severity = if matches!(fault, StoreFault | StoreFull | StoreDamaged) {
             Severity::Critical
@@ -159,12 +159,7 @@ impl Rule {
     }
 
     /// `may_clear` is false for a value that lacks one of its sources: it can still raise.
-    pub(super) fn weigh(
-        &self,
-        value: Option<f32>,
-        uncertainty: Option<f32>,
-        may_clear: bool,
-    ) -> Evidence {
+    pub fn weigh(&self, value: Option<f32>, uncertainty: Option<f32>, may_clear: bool) -> Evidence {
         let (Some(value), Some(limit)) = (value, self.limit) else { return Evidence::default() };
         let margin = uncertainty.filter(|_| self.add_uncertainty);
         let may_clear = may_clear && (margin.is_some() || !self.add_uncertainty);

@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 
-use super::*;
+use crate::engine::rig::{Rig, assert_near};
+use crate::model::{Action, AlarmState, Field, Keyword};
 
 #[test]
 fn an_alarm_rises_at_its_limit_and_clears_only_past_its_deadband() {

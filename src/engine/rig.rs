@@ -1,9 +1,4 @@
-//! The engine, with time driven by hand.
-
-mod alarms;
-mod cycles;
-mod derivation;
-mod forecast;
+//! For tests: the engine, with time driven by hand.
 
 use std::time::Duration;
 
@@ -12,13 +7,13 @@ use crate::config::{self, Secrets};
 use crate::model::{Action, AlarmState, Fault, Field, Value, WallTime};
 
 /// One channel, `c`, fed by a probe once a second, and a PLC if the test binds it.
-struct Rig {
+pub struct Rig {
     config: config::Config,
-    engine: Engine,
-    now: Stamp,
-    saved: Saved,
-    events: Vec<Event>,
-    reading: Option<Arc<Reading>>,
+    pub engine: Engine,
+    pub now: Stamp,
+    pub saved: Saved,
+    pub events: Vec<Event>,
+    pub reading: Option<Arc<Reading>>,
 }
 
 /// `more` continues the channel's table.
@@ -42,7 +37,7 @@ fn config(more: &str) -> config::Config {
 }
 
 impl Rig {
-    fn new(more: &str) -> Self {
+    pub fn new(more: &str) -> Self {
         let (config, now) =
             (config(more), Stamp { wall: WallTime(1_800_000_000_000), ..Stamp::default() });
         let engine =
@@ -50,7 +45,7 @@ impl Rig {
         Self { config, engine, now, saved: Saved::new(), events: Vec::new(), reading: None }
     }
 
-    fn step<T>(&mut self, step: impl FnOnce(&mut Engine, Stamp, &mut Effects) -> T) -> T {
+    pub fn step<T>(&mut self, step: impl FnOnce(&mut Engine, Stamp, &mut Effects) -> T) -> T {
         let mut effects = Effects::default();
         let result = step(&mut self.engine, self.now, &mut effects);
         for (key, value) in effects.saves {
@@ -62,7 +57,7 @@ impl Rig {
         result
     }
 
-    fn wait(&mut self, seconds: u64) {
+    pub fn wait(&mut self, seconds: u64) {
         for _ in 0..seconds {
             self.now.mono += Duration::from_secs(1);
             self.now.wall.0 += 1000;
@@ -71,7 +66,7 @@ impl Rig {
     }
 
     /// NaN is a fault, and infinity a value held for a purge. Points not named are faults.
-    fn send(&mut self, device: &str, values: &[(&str, f64)]) {
+    pub fn send(&mut self, device: &str, values: &[(&str, f64)]) {
         let settings =
             self.config.buses[0].devices.iter().find(|settings| &*settings.name == device).unwrap();
         let value = |point: &crate::acquire::Point| match values
@@ -92,18 +87,18 @@ impl Rig {
     }
 
     /// A second passes, and the probe is polled.
-    fn poll(&mut self, celsius: f64, rh: f64, ppm: f64) {
+    pub fn poll(&mut self, celsius: f64, rh: f64, ppm: f64) {
         self.wait(1);
         self.send("probe", &[("temperature", celsius), ("rh", rh), ("h2o2", ppm)]);
     }
 
     /// Without peroxide, RS is this.
-    fn humid(&mut self, rh: f64) {
+    pub fn humid(&mut self, rh: f64) {
         self.poll(20.0, rh, 0.0);
     }
 
     /// A crash, `seconds` of downtime, and a start from what was saved.
-    fn restart(&mut self, seconds: i64) {
+    pub fn restart(&mut self, seconds: i64) {
         self.now = Stamp { wall: WallTime(self.now.wall.0 + seconds * 1000), ..Stamp::default() };
         let (settings, saved) = (self.config.engine.clone(), self.saved.clone());
         self.step(|engine, now, effects| {
@@ -111,13 +106,13 @@ impl Rig {
         });
     }
 
-    fn reload(&mut self, more: &str) {
+    pub fn reload(&mut self, more: &str) {
         self.config = config(more);
         let settings = self.config.engine.clone();
         self.step(|engine, now, effects| engine.reconfigure(&settings, now, effects));
     }
 
-    fn act(&mut self, action: Action, rule: &str) -> Result<usize, String> {
+    pub fn act(&mut self, action: Action, rule: &str) -> Result<usize, String> {
         let text = |text: &str| Some(text.to_owned());
         let command = Command {
             action,
@@ -130,15 +125,15 @@ impl Rig {
         self.step(|engine, now, effects| engine.command(&command, "test", now, effects))
     }
 
-    fn alarm(&self, rule: &str) -> AlarmStatus {
+    pub fn alarm(&self, rule: &str) -> AlarmStatus {
         self.engine.alarms().find(|alarm| &*alarm.body.rule == rule).unwrap().body
     }
 
-    fn value(&self, field: Field) -> Option<f64> {
+    pub fn value(&self, field: Field) -> Option<f64> {
         self.reading.as_ref()?.values.get(field).map(f64::from)
     }
 
-    fn changes(&self, rule: &str) -> Vec<String> {
+    pub fn changes(&self, rule: &str) -> Vec<String> {
         let change = |event: &Event| match &event.body {
             EventKind::Alarm { change, status, .. } if &*status.rule == rule => {
                 Some(change.to_string())
@@ -150,7 +145,7 @@ impl Rig {
 }
 
 /// Seeded normal noise, by Box and Muller.
-fn noise(seed: u64) -> impl FnMut(f64) -> f64 {
+pub fn noise(seed: u64) -> impl FnMut(f64) -> f64 {
     let mut random = fastrand::Rng::with_seed(seed);
     move |sigma| {
         sigma
@@ -160,7 +155,7 @@ fn noise(seed: u64) -> impl FnMut(f64) -> f64 {
 }
 
 #[track_caller]
-fn assert_near(got: Option<f64>, expected: f64, tolerance: f64) {
+pub fn assert_near(got: Option<f64>, expected: f64, tolerance: f64) {
     assert!(
         got.is_some_and(|got| (got - expected).abs() <= tolerance),
         "got {got:?}, expected {expected} ± {tolerance}"

@@ -1,0 +1,11 @@
+//! Finds cycles, keeps their totals, and judges them.
+
+mod phase;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod tracker;
+mod verdict;
+
+pub use settings::{CycleLimit, CycleSettings};
+pub use tracker::{CycleTracker, LAST_ID_KEY, Observation, retire};

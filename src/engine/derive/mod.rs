@@ -1,0 +1,15 @@
+//! From measurements to fields, with their uncertainty and their trend.
+
+mod derivation;
+mod forecast;
+#[cfg(test)]
+mod forecast_tests;
+mod input;
+#[cfg(test)]
+mod tests;
+mod uncertainty;
+
+pub use derivation::Recipe;
+pub use forecast::Forecast;
+pub use input::{Basis, Input, Inputs, Slot};
+pub use uncertainty::Tolerance;
