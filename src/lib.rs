@@ -15,6 +15,7 @@ mod encoding;
 mod engine;
 mod model;
 mod publish;
+mod report;
 mod sim;
 mod store;
 #[cfg(test)]

@@ -12,6 +12,7 @@
 mod batch;
 mod chain;
 mod files;
+mod history;
 mod progress;
 mod prune;
 mod reader;
@@ -29,6 +30,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 pub use chain::Heads;
+pub use history::History;
 pub use progress::{Output, Progress};
 pub use reader::{Reader, StoredEvent};
 use tokio::sync::watch;

@@ -14,8 +14,6 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::access::READ_TIMEOUT;
-use super::chart::{self, Layout};
-use super::history::History;
 use super::refusal::Refusal;
 use super::{Operator, Site};
 use crate::clock;
@@ -23,7 +21,8 @@ use crate::model::{
     ChannelStatus, Command, Field, FieldSet, Keyword, Snapshot, WallTime, exact_json,
     parse_duration,
 };
-use crate::store::{self, Reader};
+use crate::report::chart::{self, Layout};
+use crate::store::{self, History, Reader};
 
 /// How far back the saturation chart's trail goes unless asked, and a history too.
 const USUAL_RANGE: Duration = Duration::from_secs(600);
@@ -276,7 +275,7 @@ pub async fn cycles(
 pub async fn report(State(site): Shared, Path(id): Path<u64>) -> Answer<Html<String>> {
     let gateway = site.snapshot().await?.gateway;
     let report = site
-        .query(move |reader| super::report::render(reader, &gateway, id, clock::now().wall))
+        .query(move |reader| crate::report::render(reader, &gateway, id, clock::now().wall))
         .await?;
     report
         .map(Html)

@@ -1,12 +1,9 @@
-//! The page, its API, the metrics and the cycle report.
+//! The page, its API and the metrics.
 
 mod access;
 mod api;
-mod chart;
-mod history;
 mod metrics;
 mod refusal;
-pub mod report;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -1,15 +1,16 @@
 //! One cycle as one printable HTML file that needs nothing else.
 
+pub mod chart;
+
 use std::time::Duration;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::chart::{self, Layout};
-use super::history::History;
+use self::chart::Layout;
 use crate::model::{
     Cycle, EventKind, Field, Keyword, Severity, Verdict, WallTime, format_duration,
 };
-use crate::store::{Error, Reader, StoredEvent};
+use crate::store::{Error, History, Reader, StoredEvent};
 
 const MOST_EVENTS: u32 = 500;
 const WIDTH: u32 = 720;
@@ -42,7 +43,7 @@ pub fn render(
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 link rel="icon" href="data:,";
                 title { "Cycle " (id) ", " (cycle.label) }
-                style { (PreEscaped(include_str!("page/report.css"))) }
+                style { (PreEscaped(include_str!("report.css"))) }
             }
             body {
                 h1 { "Cycle " (id) ": " (cycle.label) }

@@ -4,8 +4,8 @@ use std::ops::{ControlFlow, Range};
 
 use serde_json::{Value, json};
 
+use super::{Error, Reader};
 use crate::model::{Field, FieldSet, Keyword, Quality, Reading, Values, WallTime, exact_json};
-use crate::store::{Error, Reader};
 
 pub type Point = (WallTime, f32);
 

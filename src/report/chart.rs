@@ -8,9 +8,9 @@ use plotters::coord::Shift;
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
-use super::history::History;
 use crate::core::{Pressure, RelativeHumidity, Temperature, Vapor};
 use crate::model::{Field, FieldSet, Phase, Severity, Values, WallTime};
+use crate::store::History;
 
 pub type Error = DrawingAreaErrorKind<std::io::Error>;
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
