@@ -13,10 +13,12 @@ pub mod core;
 mod daemon;
 mod encoding;
 mod engine;
+mod export;
 mod model;
 mod publish;
 mod report;
 mod sim;
+mod spreadsheet;
 mod store;
 #[cfg(test)]
 mod testing;

@@ -1,6 +1,5 @@
-//! Tables, progress and CSV cells, as the commands print them.
+//! Tables and progress, as the commands print them.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
@@ -59,25 +58,6 @@ pub fn figure(value: Option<impl Into<f64>>, decimals: usize) -> String {
 /// Quoted and escaped, for a config that a command writes.
 pub fn toml_string(text: &str) -> String {
     toml::Value::from(text).to_string()
-}
-
-/// Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay numbers.
-pub fn inert(cell: &str) -> Cow<'_, str> {
-    let runs =
-        cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(['=', '+', '-', '@']);
-    if runs && !cell.parse::<f64>().is_ok_and(f64::is_finite) {
-        format!("'{cell}").into()
-    } else {
-        cell.into()
-    }
-}
-
-/// Keeps the I/O error, so that a closed pipe is known for one.
-pub fn csv_error(error: csv::Error) -> anyhow::Error {
-    match error.kind() {
-        csv::ErrorKind::Io(cause) => std::io::Error::new(cause.kind(), cause.to_string()).into(),
-        _ => error.into(),
-    }
 }
 
 /// One line on standard error that rewrites itself, if that is a terminal.

@@ -18,11 +18,12 @@ use self::columns::{Columns, Origin};
 use self::number::{Marks, Unreadable};
 use self::source::{Row, Source};
 use super::inputs::InputFlags;
-use super::output::{Progress, csv_error, inert, note};
+use super::output::{Progress, note};
 use crate::core::unit::{Measure, Unit};
 use crate::encoding::half_width;
 use crate::engine::{Inputs, Recipe, Slot};
 use crate::model::{Field, FieldSet, Keyword, Values};
+use crate::spreadsheet::{csv_error, inert};
 
 /// Loggers end a table with such rows. Their cells come from different moments, so they have no RS.
 const SUMMARIES: [&str; 10] =
