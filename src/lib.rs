@@ -14,6 +14,7 @@ mod daemon;
 mod encoding;
 mod engine;
 mod export;
+mod logger;
 mod model;
 mod publish;
 mod report;
@@ -22,6 +23,7 @@ mod spreadsheet;
 mod store;
 #[cfg(test)]
 mod testing;
+mod usage;
 mod web;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

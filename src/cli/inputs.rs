@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::usage;
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{Basis, Input, Recipe, Tolerance};
+use crate::logger::Choices;
 use crate::model::{FieldSet, Keyword};
 
 #[derive(clap::Args)]
@@ -69,10 +70,6 @@ fn parse_tolerance(text: &str) -> Result<Tolerance, String> {
     }
 }
 
-pub fn flag(input: Input) -> String {
-    format!("--{}", input.name().replace('_', "-"))
-}
-
 impl InputFlags {
     pub fn get(&self, input: Input) -> Option<&str> {
         match input {
@@ -88,6 +85,14 @@ impl InputFlags {
             Input::MixtureDewPoint => &self.mixture_dew_point,
         }
         .as_deref()
+    }
+
+    pub fn choices(&self) -> Choices {
+        let given = |&input: &Input| Some((input, self.get(input)?.to_owned()));
+        Choices {
+            inputs: Input::ALL.iter().filter_map(given).collect(),
+            surfaces: self.surfaces.clone(),
+        }
     }
 
     /// Refuses a flag that would have no effect, since its user expects one.
@@ -113,7 +118,7 @@ impl InputFlags {
         {
             return Err(usage(format!(
                 "the other inputs already fix the vapour state; leave out {}",
-                flag(input)
+                input.flag()
             )));
         }
         for (index, tolerance) in self.tolerances.iter().enumerate() {

@@ -27,6 +27,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::config::{self, Config, Mistakes, Secrets};
 use crate::model::Name;
 use crate::store::{self, Reader};
+use crate::usage::{Usage, usage};
 
 /// From sysexits.h.
 const EXIT_CONFIG: u8 = 78;
@@ -115,15 +116,6 @@ impl Target {
         let gateway = reader.gateway().ok().flatten().unwrap_or_default();
         Ok((reader, gateway.into()))
     }
-}
-
-/// A mistake in the arguments that only shows once they are put together.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Usage(String);
-
-fn usage(reason: impl ToString) -> anyhow::Error {
-    Usage(reason.to_string()).into()
 }
 
 /// A command's own report has already said what is wrong.

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::Sheet;
-use crate::cli::inputs::{InputFlags, flag};
+use crate::cli::inputs::InputFlags;
 use crate::cli::usage;
 use crate::core::unit::{Measure, Unit};
 use crate::core::{Formula, Pressure};
@@ -39,7 +39,7 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
     for &input in &offered {
         inputs.set(
             Slot::Input(input),
-            flags.get(input).map(|text| read(input, &flag(input), text)).transpose()?,
+            flags.get(input).map(|text| read(input, &input.flag(), text)).transpose()?,
         );
     }
     inputs.surfaces = flags
@@ -48,7 +48,7 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
         .map(|text| read(Input::Temperature, "--surface", text).map(Some))
         .collect::<Result<_>>()?;
     let recipe = flags.recipe(
-        Basis::choose(&offered, flag).map_err(usage)?,
+        Basis::choose(&offered, Input::flag).map_err(usage)?,
         !flags.surfaces.is_empty(),
         FieldSet::ALL,
         false,

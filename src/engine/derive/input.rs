@@ -23,6 +23,11 @@ impl Input {
     pub const WATER: [Self; 5] =
         [Self::Rh, Self::H2o, Self::DewPoint, Self::FrostPoint, Self::WetBulb];
 
+    /// As it is spelt on the command line.
+    pub fn flag(self) -> String {
+        format!("--{}", self.name().replace('_', "-"))
+    }
+
     /// The unit of a bare number on the command line.
     pub fn usual_unit(self) -> Unit {
         match self {

@@ -91,7 +91,7 @@ impl<R: Read> Rows<R> {
     }
 }
 
-pub struct Source {
+pub struct LoggerFile {
     sample: Vec<u8>,
     rest: Option<Box<dyn Read>>,
     rows: Option<Rows<Box<dyn Read>>>,
@@ -102,7 +102,7 @@ pub struct Source {
     limit: Rc<Cell<u64>>,
 }
 
-impl Source {
+impl LoggerFile {
     pub fn open(path: &Path, told: Option<&'static Encoding>) -> Result<Self> {
         let (raw, size): (Box<dyn Read>, _) = match path.to_str() {
             Some("-") => (Box::new(io::stdin()), None),

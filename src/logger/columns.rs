@@ -1,18 +1,31 @@
 //! Finds the headings, and which column or constant gives each input.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, anyhow, bail};
 
+use super::file::{LoggerFile, Row};
 use super::heading::{self, Heading};
-use super::source::{Row, Source};
-use crate::cli::inputs::{InputFlags, flag};
-use crate::cli::usage;
 use crate::core::brief;
 use crate::core::unit::{Dimension, Measure, Unit, split_number};
 use crate::engine::{Basis, Input, Inputs, Recipe, Slot};
-use crate::model::{Field, Keyword};
+use crate::model::{Field, FieldSet, Keyword};
+use crate::usage::usage;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 const MOST_TITLE_LINES: usize = 200;
+
+/// What the user has named for an input: a heading, a column's number or a constant.
+pub struct Choices {
+    pub inputs: BTreeMap<Input, String>,
+    pub surfaces: Vec<String>,
+}
+
+impl Choices {
+    fn get(&self, input: Input) -> Option<&str> {
+        self.inputs.get(&input).map(String::as_str)
+    }
+}
 
 #[derive(Debug, Clone, Copy)]
 pub enum Origin {
@@ -33,8 +46,8 @@ pub struct Columns {
     titles: usize,
 }
 
-/// Starts `source` after the headings. Also returns the first rows, for judging the decimal mark.
-pub fn find(source: &mut Source, flags: &InputFlags) -> Result<(Columns, Vec<Row>)> {
+/// Starts `file` after the headings. Also returns the first rows, for judging the decimal mark.
+pub fn find_columns(file: &mut LoggerFile, flags: &Choices) -> Result<(Columns, Vec<Row>)> {
     let named: Vec<&str> = Input::ALL
         .iter()
         .filter_map(|&input| flags.get(input))
@@ -59,18 +72,18 @@ pub fn find(source: &mut Source, flags: &InputFlags) -> Result<(Columns, Vec<Row
             .count();
         (known, !row.cells.iter().any(is_number), row.cells.len())
     };
-    let starts: Vec<usize> = source.line_starts().take(MOST_TITLE_LINES).collect();
+    let starts: Vec<usize> = file.line_starts().take(MOST_TITLE_LINES).collect();
     let tries = starts
         .iter()
         .enumerate()
         .flat_map(|(line, &start)| DELIMITERS.map(|delimiter| (line, start, delimiter)));
     let ranked = tries.filter_map(|(line, start, delimiter)| {
-        Some((rank(&source.preview(start, delimiter).next()?), line, start, delimiter))
+        Some((rank(&file.preview(start, delimiter).next()?), line, start, delimiter))
     });
     let (_, line, start, delimiter) =
         ranked.rev().max_by_key(|entry| entry.0).ok_or_else(|| anyhow!("the file is empty"))?;
 
-    let mut sample: Vec<Row> = source.preview(start, delimiter).collect();
+    let mut sample: Vec<Row> = file.preview(start, delimiter).collect();
     let mut headings = sample.remove(0).cells;
     if headings.iter().any(is_number)
         && headings.iter().all(|cell| heading::parse(cell).holds.is_none() && !is_named(cell))
@@ -92,7 +105,7 @@ pub fn find(source: &mut Source, flags: &InputFlags) -> Result<(Columns, Vec<Row
             *heading = format!("{heading} ({})", unit.trim_matches(['[', ']', '(', ')']));
         }
     }
-    source.begin(start, delimiter, 1 + usize::from(has_units), headings.len())?;
+    file.begin(start, delimiter, 1 + usize::from(has_units), headings.len())?;
     let (basis, origins) = Binder {
         headings: &headings,
         parsed: headings.iter().map(|text| heading::parse(text)).collect(),
@@ -113,7 +126,7 @@ impl Binder<'_> {
         (0..self.parsed.len()).filter(|&index| self.parsed[index].holds == Some(input)).collect()
     }
 
-    fn bind(&self, flags: &InputFlags) -> Result<(Basis, Vec<(Slot, Origin)>)> {
+    fn bind(&self, flags: &Choices) -> Result<(Basis, Vec<(Slot, Origin)>)> {
         // A flag for the water outranks every column that could give it.
         let water_flagged = Input::WATER
             .iter()
@@ -128,7 +141,7 @@ impl Binder<'_> {
             .copied()
             .filter(|&input| flags.get(input).is_some() || found(input))
             .collect();
-        let basis = Basis::choose(&offered, flag).map_err(|reason| {
+        let basis = Basis::choose(&offered, Input::flag).map_err(|reason| {
             anyhow!(
                 "{reason}, with its column's heading or a constant. The headings are: {:.500}",
                 self.headings.join(" | ")
@@ -175,8 +188,8 @@ impl Binder<'_> {
         let mut origins = Vec::new();
         for input in offered.into_iter().filter(|&input| basis.uses(input)) {
             let origin = match flags.get(input) {
-                Some(text) => self.flagged(input, &flag(input), text)?,
-                None => self.column(input, &flag(input), self.only_column(input)?, None)?,
+                Some(text) => self.flagged(input, &input.flag(), text)?,
+                None => self.column(input, &input.flag(), self.only_column(input)?, None)?,
             };
             origins.push((Slot::Input(input), origin));
         }
@@ -240,7 +253,7 @@ impl Binder<'_> {
                 bail!(
                     "{} could each be the {input}; choose with {} '#{}'",
                     names.join(" and "),
-                    flag(input),
+                    input.flag(),
                     columns[0] + 1
                 )
             }
@@ -322,6 +335,11 @@ impl Columns {
 
     pub fn has_surfaces(&self) -> bool {
         self.origins.iter().any(|entry| matches!(entry.0, Slot::Surface(_)))
+    }
+
+    /// Those that these columns can give.
+    pub fn fields(&self, recipe: &Recipe) -> FieldSet {
+        self.basis.fields(self.has_surfaces(), !recipe.tolerances.is_empty())
     }
 
     /// A joined log repeats its headings. If they differ, so may the units and the order below them.

@@ -1,141 +1,25 @@
-//! `peroxd convert`: a logger's CSV, through the daemon's own derivation, one row at a time.
+//! A logger's rows, through the daemon's own derivation, one at a time.
 //!
 //! The output is always plain CSV: UTF-8, commas, decimal points, and the headings first.
 
-mod columns;
-mod heading;
-mod number;
-mod source;
-
 use std::io::Write;
-use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
-use encoding_rs::Encoding;
-
-use self::columns::{Columns, Origin};
-use self::number::{Marks, Unreadable};
-use self::source::{Row, Source};
-use super::inputs::InputFlags;
-use super::output::{Progress, note};
+use super::columns::{Columns, Origin};
+use super::file::Row;
+use super::number::{Marks, Unreadable};
 use crate::core::unit::{Measure, Unit};
 use crate::encoding::half_width;
 use crate::engine::{Inputs, Recipe, Slot};
-use crate::model::{Field, FieldSet, Keyword, Values};
+use crate::model::{Field, Keyword, Values};
 use crate::spreadsheet::{csv_error, inert};
 
 /// Loggers end a table with such rows. Their cells come from different moments, so they have no RS.
 const SUMMARIES: [&str; 10] =
     ["total", "sum", "min", "max", "minimum", "maximum", "avg", "average", "mean", "std dev"];
 
-#[derive(clap::Args)]
-#[command(
-    after_help = "Columns are found by their headings, such as `T (°C)`, `RH [%]` or `h2o2_ppm`. To say otherwise, give an \
-    input's flag a heading (--rh Feuchte), a heading and its unit (--temperature 'Probe 2:degF'), a column's number \
-    (--h2o2 '#3:ppm'), or a constant with its unit (--pressure 950hPa)."
-)]
-pub struct Arguments {
-    /// The CSV file, or - for standard input
-    file: PathBuf,
-    /// The decimal mark, where the file does not show it
-    #[arg(long, value_parser = ["point", "comma"])]
-    decimal: Option<String>,
-    /// The file's encoding, such as gbk, shift_jis or windows-1251, if it is not Unicode or Windows-1252
-    #[arg(long, value_parser = |label: &str| Encoding::for_label(label.as_bytes()).ok_or("not a known encoding"))]
-    encoding: Option<&'static Encoding>,
-    /// Append these fields too, such as wet_bulb_c,pms_pa
-    #[arg(long, value_delimiter = ',', value_name = "FIELDS", value_parser = |name: &str| Field::from_name(name).ok_or("not a field"))]
-    publish: Vec<Field>,
-    #[command(flatten)]
-    inputs: InputFlags,
-}
-
-pub fn run(arguments: &Arguments) -> Result<()> {
-    let name = arguments.file.display();
-    let mut source = Source::open(&arguments.file, arguments.encoding)
-        .with_context(|| format!("cannot read {name}"))?;
-    let outcome = convert(&mut source, arguments);
-    if source.guessed_encoding() {
-        note(
-            "the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding",
-        );
-    }
-    outcome
-}
-
-fn convert(source: &mut Source, arguments: &Arguments) -> Result<()> {
-    let name = arguments.file.display();
-    let (columns, sample) =
-        columns::find(source, &arguments.inputs).with_context(|| name.to_string())?;
-    let asked = FieldSet::of(&arguments.publish);
-    let recipe = arguments.inputs.recipe(
-        columns.basis,
-        columns.has_surfaces(),
-        FieldSet::USUAL.union(asked),
-        true,
-    )?;
-    let possible = columns.basis.fields(columns.has_surfaces(), !recipe.tolerances.is_empty());
-    if let Some(field) = asked.without(possible).iter().next() {
-        return Err(super::usage(format!("these inputs do not give {field}")));
-    }
-    columns.check_constants(&recipe)?;
-    note(columns.describe());
-    let marks = match arguments.decimal.as_deref() {
-        Some(mark) => Marks::Told(if mark == "comma" { ',' } else { '.' }),
-        None => {
-            Marks::guess(sample.iter().flat_map(|row| columns.input_cells(row)), source.delimiter())
-        }
-    };
-    let fields = possible
-        .intersection(recipe.wanted)
-        .iter()
-        .filter(|&field| !columns.already_has(field))
-        .collect();
-    let mut converter = Converter {
-        columns,
-        recipe,
-        fields,
-        marks,
-        inputs: Inputs::default(),
-        out: csv::Writer::from_writer(std::io::stdout().lock()),
-    };
-    converter.write_headings()?;
-    let (mut rows, mut bad, mut first_bad) = (0u64, 0u64, None);
-    let mut progress = Progress::new();
-    while let Some(row) =
-        source.next_row().with_context(|| format!("{name}: the output is cut short"))?
-    {
-        if !converter
-            .write_row(&row)
-            .with_context(|| format!("{name}: the output is cut short at line {}", row.line))?
-        {
-            bad += 1;
-            first_bad.get_or_insert(row.line);
-        }
-        if rows % 1024 == 0 {
-            progress.show(|| {
-                format!(
-                    "{rows} rows{}",
-                    source
-                        .share_read()
-                        .map_or(String::new(), |share| format!(", {:.0} %", share * 100.0))
-                )
-            });
-        }
-        rows += 1;
-    }
-    converter.out.flush()?;
-    drop(progress);
-    if let Some(line) = first_bad {
-        note(format_args!(
-            "{bad} of {rows} rows have faults, the first on line {line}; the last column says why"
-        ));
-    }
-    Ok(())
-}
-
-struct Converter<W: Write> {
+pub struct Converter<W: Write> {
     columns: Columns,
     recipe: Recipe,
     /// Those to append.
@@ -146,6 +30,20 @@ struct Converter<W: Write> {
 }
 
 impl<W: Write> Converter<W> {
+    /// Starts the output with its headings.
+    pub fn start(columns: Columns, recipe: Recipe, marks: Marks, out: W) -> Result<Self> {
+        let fields = columns.fields(&recipe).intersection(recipe.wanted);
+        let fields = fields.iter().filter(|&field| !columns.already_has(field)).collect();
+        let out = csv::Writer::from_writer(out);
+        let mut converter = Self { columns, recipe, fields, marks, inputs: Inputs::default(), out };
+        converter.write_headings()?;
+        Ok(converter)
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        Ok(self.out.flush()?)
+    }
+
     fn write_headings(&mut self) -> Result<()> {
         let own = &self.columns.headings;
         // A logger's own rs_pct keeps its column, and ours must not be taken for it.
@@ -163,7 +61,7 @@ impl<W: Write> Converter<W> {
     }
 
     /// Returns whether the row is free of faults.
-    fn write_row(&mut self, row: &Row) -> Result<bool> {
+    pub fn write_row(&mut self, row: &Row) -> Result<bool> {
         if self.columns.is_other_heading(row) {
             bail!("the headings change here; convert each part of the file by itself");
         }

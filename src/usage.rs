@@ -1,0 +1,10 @@
+//! The error that ends a command with the exit code for wrong arguments.
+
+/// A mistake in the arguments that only shows once they are put together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(String);
+
+pub fn usage(reason: impl ToString) -> anyhow::Error {
+    Usage(reason.to_string()).into()
+}
