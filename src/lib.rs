@@ -21,6 +21,7 @@ mod report;
 mod sim;
 mod spreadsheet;
 mod store;
+mod survey;
 #[cfg(test)]
 mod testing;
 mod usage;

@@ -8,10 +8,10 @@ use tokio::sync::mpsc::Sender;
 use tokio::time::{Instant, sleep_until};
 
 use super::failure::describe;
-use super::modbus::{Poller, identify};
+use super::modbus::{Modbus, Poller, identify};
 use super::schedule::Schedule;
 use super::text::Console;
-use super::{BusSettings, DeviceSettings, Failure, Identity, Modbus, Protocol};
+use super::{BusSettings, DeviceSettings, Failure, Identity, Protocol};
 use crate::model::{DeviceHealth, ErrorKind, Fault, ProbeInfo, Sample};
 use crate::{clock, lock};
 

@@ -6,11 +6,12 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::output::{say, say_json};
-use super::{ConfigFile, fail_unless, read};
+use super::{ConfigFile, fail_unless};
 use crate::config::{self, Config, Secrets};
 use crate::core::brief;
 use crate::model::{Field, Quality};
 use crate::publish::{influx, mqtt};
+use crate::survey;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -71,7 +72,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 }
 
 async fn try_everything(config: &Config) -> Vec<Finding> {
-    let polled = read::poll(config, |_| true).await;
+    let polled = survey::poll(config, |_| true).await;
     let mut findings = Vec::new();
     for poll in &polled {
         let outcome = match &poll.failure {
@@ -83,7 +84,7 @@ async fn try_everything(config: &Config) -> Vec<Finding> {
         findings
             .push(Finding::new(format!("device {} ({})", poll.sample.device, poll.place), outcome));
     }
-    for reading in read::derive(config, &polled) {
+    for reading in survey::derive(config, &polled) {
         let shown = [Field::ColdestRs, Field::FrostPoint].into_iter().find_map(|field| {
             Some(format!("{field} {}", brief(reading.values.get(field)?.into())))
         });

@@ -8,10 +8,10 @@ use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 
 use super::log::Printer;
-use super::output::{figure, note, toml_string};
+use super::output::{figure, note};
 use super::simulate::Pace;
 use super::usage;
-use crate::config::{self, Secrets};
+use crate::config::{self, Secrets, toml_string};
 use crate::engine::Effects;
 use crate::model::{Change, EventKind, Field, Reading, WallTime};
 use crate::publish::influx;

@@ -55,11 +55,6 @@ pub fn figure(value: Option<impl Into<f64>>, decimals: usize) -> String {
     })
 }
 
-/// Quoted and escaped, for a config that a command writes.
-pub fn toml_string(text: &str) -> String {
-    toml::Value::from(text).to_string()
-}
-
 /// One line on standard error that rewrites itself, if that is a terminal.
 pub struct Progress {
     due: Option<Instant>,

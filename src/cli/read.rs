@@ -5,13 +5,11 @@ use serde_json::{Value, json};
 
 use super::output::{headed, say, say_json, table};
 use super::{ConfigFile, fail_unless, usage};
-use crate::acquire::{Bus, ByteOrder, Failure, Location, Point, Protocol, Register};
-use crate::config::{Config, Secrets};
+use crate::acquire::{ByteOrder, Location, Point, Register};
+use crate::config::Secrets;
 use crate::core::brief;
-use crate::engine::{Effects, Engine, Saved};
-use crate::model::{
-    Field, FieldSet, Keyword, Name, PointValue, Quality, Reading, Sample, exact_json,
-};
+use crate::model::{Keyword, Name, PointValue, Quality, Reading, exact_json};
+use crate::survey::{Polled, RawPoint, derive, poll};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -25,79 +23,6 @@ pub struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-/// One poll of one device.
-pub struct Polled {
-    pub place: String,
-    pub sample: Sample,
-    pub failure: Option<Failure>,
-    points: Vec<(Point, Option<Vec<u16>>)>,
-    lines: Vec<String>,
-}
-
-/// Polls the devices that `wanted` picks, with all their points; those that channels use come first.
-pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled> {
-    let mut all = Vec::new();
-    for mut settings in config.buses.iter().cloned() {
-        settings.devices.retain(|device| wanted(&device.name));
-        settings
-            .devices
-            .iter_mut()
-            .for_each(|device| device.points.extend_from_slice(&config.spare_points[&device.name]));
-        let mut bus = Bus::new(&settings);
-        for (index, device) in settings.devices.iter().enumerate() {
-            let (mut sample, failure) = bus.poll(index).await;
-            let words =
-                |point| bus.raw_words(index, point).filter(|_| failure.is_none()).map(Vec::from);
-            let points = device
-                .points
-                .iter()
-                .enumerate()
-                .map(|(position, point)| (point.clone(), words(position)))
-                .collect();
-            let lines = bus.raw_lines().to_vec();
-            if failure.is_none() {
-                bus.identify(index).await;
-                sample.probe = bus.take_probe(index);
-            }
-            let unit = if settings.protocol == Protocol::Text {
-                String::new()
-            } else {
-                format!("unit {} on ", device.unit_id)
-            };
-            all.push(Polled {
-                place: format!("{unit}{}", settings.endpoint),
-                sample,
-                failure,
-                points,
-                lines,
-            });
-        }
-    }
-    all
-}
-
-/// What the daemon would make of these polls, for each channel whose devices were all polled.
-pub fn derive(config: &Config, polled: &[Polled]) -> Vec<Reading> {
-    let (now, mut effects, mut settings) =
-        (crate::clock::now(), Effects::default(), config.engine.clone());
-    settings.channels.retain(|channel| {
-        channel
-            .devices()
-            .iter()
-            .all(|device| polled.iter().any(|poll| poll.sample.device == *device))
-    });
-    let mut engine = Engine::new(&settings, Saved::new(), String::new(), now, &mut effects);
-    polled
-        .iter()
-        .for_each(|poll| engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects));
-    let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose]));
-    effects
-        .readings
-        .iter()
-        .map(|reading| Reading { values: reading.values.only(single), ..(**reading).clone() })
-        .collect()
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
@@ -160,7 +85,7 @@ fn device_text(poll: &Polled) -> String {
     if let Some(failure) = &poll.failure {
         return format!("{heading}\n{failure}\n{}", failure.advice());
     }
-    let row = |((point, words), value): (&(Point, Option<Vec<u16>>), &PointValue)| {
+    let row = |(RawPoint { point, words }, value): (&RawPoint, &PointValue)| {
         let place = match &point.location {
             Location::Register(register) => {
                 format!("{} {} {}", register.span.table, register.span.address, register.data_type)
@@ -204,7 +129,7 @@ fn device_text(poll: &Polled) -> String {
 }
 
 fn device_json(poll: &Polled) -> Value {
-    let point = |((point, words), value): (&(Point, Option<Vec<u16>>), &PointValue)| {
+    let point = |(RawPoint { point, words }, value): (&RawPoint, &PointValue)| {
         let mut json = match value {
             Ok(value) => {
                 json!({"value": value.number, "unit": value.unit.map(|unit| unit.to_string()), "caveat": value.caveat.map(|caveat| caveat.reason())})

@@ -14,6 +14,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod web;
+mod write;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -24,6 +25,7 @@ use std::time::Duration;
 pub use bus::parse_host;
 pub use secret::Secrets;
 use sha2::{Digest, Sha256};
+pub use write::{for_found, toml_string};
 
 use self::document::{Node, Place};
 use self::table::Table;

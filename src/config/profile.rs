@@ -5,7 +5,8 @@ use std::path::Path;
 use super::document::{self, Node};
 use super::table::{Table, not_among};
 use super::{Context, Mistakes, Secrets, device};
-use crate::acquire::{DeviceSettings, Protocol};
+use crate::acquire::Protocol;
+use crate::acquire::search::Recognizable;
 
 macro_rules! built_in {
     ($($name:literal),+) => { &[$(($name, include_str!(concat!("../../config/profiles/", $name, ".toml")))),+] };
@@ -43,13 +44,6 @@ pub(super) fn load(name: &str, context: &Context) -> Result<Option<Node>, String
     }
     let path = context.directory.join(name);
     Ok(context.parse(&path.display().to_string(), &document::read(&path)?))
-}
-
-/// A built-in Modbus profile, and how `scan` knows its instrument.
-pub struct Recognizable {
-    pub name: &'static str,
-    pub products: Vec<String>,
-    pub device: DeviceSettings,
 }
 
 pub fn recognizable() -> Result<Vec<Recognizable>, Mistakes> {

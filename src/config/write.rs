@@ -1,0 +1,69 @@
+//! Config text that a command writes.
+
+use std::time::Duration;
+
+use super::{Secrets, parse};
+use crate::acquire::search::Found;
+use crate::acquire::{BusSettings, ByteOrder, Endpoint};
+use crate::model::format_duration;
+
+/// Quoted and escaped.
+pub fn toml_string(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+/// A config for the units that a search found.
+pub fn for_found(bus: &BusSettings, found: &[Found]) -> String {
+    let mut text = format!("[bus.line]\nprotocol = \"{}\"\n", bus.protocol);
+    text += &match &bus.endpoint {
+        Endpoint::Serial { path, baud, framing } => format!(
+            "port = {}\nbaud = {baud}\nframing = \"{framing}\"\n",
+            toml_string(&path.to_string_lossy())
+        ),
+        Endpoint::Tcp(host) => format!("host = {}\n", toml_string(host)),
+    };
+    if bus.timeout > Duration::from_millis(500) {
+        text += &format!("timeout = \"{}\"\n", format_duration(bus.timeout));
+    }
+    let commented =
+        |lines: &str| lines.lines().map(|line| format!("# {line}\n")).collect::<String>();
+    for Found { unit_id: unit, probe, order, profile } in found {
+        let device = format!("[device.probe{unit}]\nbus = \"line\"\nunit_id = {unit}\n");
+        let Some(profile) = profile else {
+            let point = "point.temperature = { address = 0, type = \"f32\", unit = \"degC\" }";
+            text += &format!(
+                "\n{}",
+                commented(&format!(
+                    "Unit {unit} answers, but no profile knows it; give it its points. {}\n{device}{point}",
+                    probe.summary()
+                ))
+            );
+            continue;
+        };
+        let known = if probe.product.is_some() {
+            probe.summary()
+        } else {
+            "It did not name itself; the profile is a guess from its registers".into()
+        };
+        text += &format!("\n# {known}\n{device}profile = \"{profile}\"\n");
+        text.extend(
+            order
+                .filter(|&order| order != ByteOrder::Cdab)
+                .map(|order| format!("order = \"{order}\"\n")),
+        );
+        // Some instruments fix no vapour state by themselves; the config's own check says why.
+        let channel = format!("[channel.channel{unit}]\ndevice = \"probe{unit}\"\n");
+        text += &match parse("scan".as_ref(), format!("{text}{channel}").as_bytes(), Secrets::Skip)
+        {
+            Ok(_) => format!("\n{channel}"),
+            Err(mistakes) => format!(
+                "\n{}",
+                commented(&format!(
+                    "{}\n{channel}",
+                    mistakes.0[0].splitn(3, ": ").last().unwrap_or_default()
+                ))
+            ),
+        };
+    }
+    text
+}

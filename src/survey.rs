@@ -1,0 +1,85 @@
+//! One poll of a site with no daemon, for `read` and `check --connect`.
+
+use crate::acquire::{Bus, Failure, Point, Protocol};
+use crate::config::Config;
+use crate::engine::{Effects, Engine, Saved};
+use crate::model::{Field, FieldSet, Name, Reading, Sample};
+
+pub struct RawPoint {
+    pub point: Point,
+    pub words: Option<Vec<u16>>,
+}
+
+/// One poll of one device.
+pub struct Polled {
+    pub place: String,
+    pub sample: Sample,
+    pub failure: Option<Failure>,
+    pub points: Vec<RawPoint>,
+    /// What a text instrument said.
+    pub lines: Vec<String>,
+}
+
+/// Polls the devices that `wanted` picks, with all their points; those that channels use come first.
+pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled> {
+    let mut all = Vec::new();
+    for mut settings in config.buses.iter().cloned() {
+        settings.devices.retain(|device| wanted(&device.name));
+        settings
+            .devices
+            .iter_mut()
+            .for_each(|device| device.points.extend_from_slice(&config.spare_points[&device.name]));
+        let mut bus = Bus::new(&settings);
+        for (index, device) in settings.devices.iter().enumerate() {
+            let (mut sample, failure) = bus.poll(index).await;
+            let words =
+                |point| bus.raw_words(index, point).filter(|_| failure.is_none()).map(Vec::from);
+            let points = device
+                .points
+                .iter()
+                .enumerate()
+                .map(|(position, point)| RawPoint { point: point.clone(), words: words(position) })
+                .collect();
+            let lines = bus.raw_lines().to_vec();
+            if failure.is_none() {
+                bus.identify(index).await;
+                sample.probe = bus.take_probe(index);
+            }
+            let unit = if settings.protocol == Protocol::Text {
+                String::new()
+            } else {
+                format!("unit {} on ", device.unit_id)
+            };
+            all.push(Polled {
+                place: format!("{unit}{}", settings.endpoint),
+                sample,
+                failure,
+                points,
+                lines,
+            });
+        }
+    }
+    all
+}
+
+/// What the daemon would make of these polls, for each channel whose devices were all polled.
+pub fn derive(config: &Config, polled: &[Polled]) -> Vec<Reading> {
+    let (now, mut effects, mut settings) =
+        (crate::clock::now(), Effects::default(), config.engine.clone());
+    settings.channels.retain(|channel| {
+        channel
+            .devices()
+            .iter()
+            .all(|device| polled.iter().any(|poll| poll.sample.device == *device))
+    });
+    let mut engine = Engine::new(&settings, Saved::new(), String::new(), now, &mut effects);
+    polled
+        .iter()
+        .for_each(|poll| engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects));
+    let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose]));
+    effects
+        .readings
+        .iter()
+        .map(|reading| Reading { values: reading.values.only(single), ..(**reading).clone() })
+        .collect()
+}
