@@ -24,7 +24,7 @@ enum Driver {
     Text(Box<Console>, Vec<Option<Regex>>),
 }
 
-struct Device {
+struct Scheduled {
     settings: DeviceSettings,
     schedule: Schedule,
     /// What is still worth asking: a probe that ignores the question is not asked every minute.
@@ -35,7 +35,7 @@ struct Device {
 
 pub struct Bus {
     driver: Driver,
-    devices: Vec<Device>,
+    devices: Vec<Scheduled>,
     health: SharedHealth,
 }
 
@@ -49,7 +49,7 @@ impl Bus {
             }
             _ => Driver::Modbus(Box::new(Modbus::new(settings)), each().map(Poller::new).collect()),
         };
-        let device = |settings: &DeviceSettings| Device {
+        let device = |settings: &DeviceSettings| Scheduled {
             settings: settings.clone(),
             schedule: Schedule::new(settings.interval, now),
             identity: settings.identity.clone(),
@@ -85,7 +85,7 @@ impl Bus {
             let alone = self.devices.len() == 1;
             let streams = matches!(self.driver, Driver::Text(..))
                 && self.devices[index].settings.request.is_none();
-            let Device { schedule, settings, .. } = &mut self.devices[index];
+            let Scheduled { schedule, settings, .. } = &mut self.devices[index];
             let (due, interval) = (schedule.due, settings.interval);
             let mut started = Instant::now();
             if !streams {

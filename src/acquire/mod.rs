@@ -16,6 +16,6 @@ pub use bus::{Bus, SharedHealth, wire_time};
 pub use failure::Failure;
 pub use link::{Endpoint, Framing};
 pub use point::{Location, Point};
-pub use register::{ByteOrder, DataType, Register, Span, Table};
+pub use register::{ByteOrder, DataTable, DataType, Register, Span};
 pub use settings::{BusSettings, DeviceSettings, Identity, Protocol};
 pub use status::{Flag, Meaning, StatusCheck, StatusTest};

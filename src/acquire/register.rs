@@ -3,7 +3,7 @@
 use crate::model::keywords;
 
 keywords! {
-    Table {
+    DataTable {
         Holding = "holding",
         Input = "input",
         Coil = "coil",
@@ -11,7 +11,7 @@ keywords! {
     }
 }
 
-impl Table {
+impl DataTable {
     pub fn holds_bits(self) -> bool {
         matches!(self, Self::Coil | Self::Discrete)
     }
@@ -20,7 +20,7 @@ impl Table {
 /// Adjacent registers or bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Span {
-    pub table: Table,
+    pub table: DataTable,
     pub address: u16,
     pub count: u16,
 }

@@ -2,15 +2,15 @@
 
 use super::modbus::{Modbus, identify};
 use super::{
-    Bus, BusSettings, ByteOrder, DataType, DeviceSettings, Endpoint, Failure, Identity, Protocol,
-    Register, Span, Table,
+    Bus, BusSettings, ByteOrder, DataTable, DataType, DeviceSettings, Endpoint, Failure, Identity,
+    Protocol, Register, Span,
 };
 use crate::model::{Keyword, ProbeInfo};
 
 /// Vaisala's default, everyone else's, and an Indigo's probes.
 const LIKELY_UNITS: [u8; 5] = [240, 1, 241, 242, 2];
 /// A Vaisala probe holds −12345 here, and −123.45 in the next two.
-const TEST_REGISTERS: Span = Span { table: Table::Holding, address: 0x1F00, count: 3 };
+const TEST_REGISTERS: Span = Span { table: DataTable::Holding, address: 0x1F00, count: 3 };
 /// This many units in a row with the same answers are one device that ignores the unit id.
 const SAME_DEVICE: usize = 6;
 
@@ -92,7 +92,7 @@ async fn sweep(
     let (mut modbus, mut all) = (Modbus::new(bus), Vec::new());
     for (index, &unit_id) in units.iter().enumerate() {
         tell(Step::Asking { line: &bus.endpoint, unit_id, number: index + 1, of: units.len() });
-        match modbus.read(unit_id, Span { table: Table::Holding, address: 0, count: 2 }).await {
+        match modbus.read(unit_id, Span { table: DataTable::Holding, address: 0, count: 2 }).await {
             // An adapter may lack a setting, but the first must work.
             Err(Failure::Link(reason)) if reason.contains("as a serial port") && first_only => {
                 break;

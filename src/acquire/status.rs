@@ -1,12 +1,12 @@
 //! Status registers: whether a value is live, held or failed.
 
-use super::{Span, Table};
+use super::{DataTable, Span};
 use crate::model::{Caveat, Fault, keywords};
 
 /// A register that says whether a point's value is live.
 #[derive(Debug, Clone, PartialEq)]
 pub struct StatusCheck {
-    pub table: Table,
+    pub table: DataTable,
     pub address: u16,
     /// Some firmware lacks the register.
     pub optional: bool,

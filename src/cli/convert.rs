@@ -50,16 +50,16 @@ fn convert(file: &mut LoggerFile, arguments: &Arguments) -> Result<()> {
     let (columns, sample) =
         find_columns(file, &arguments.inputs.choices()).with_context(|| name.to_string())?;
     let asked = FieldSet::of(&arguments.publish);
-    let recipe = arguments.inputs.recipe(
+    let derivation = arguments.inputs.derivation(
         columns.basis,
         columns.has_surfaces(),
         FieldSet::USUAL.union(asked),
         true,
     )?;
-    if let Some(field) = asked.without(columns.fields(&recipe)).iter().next() {
+    if let Some(field) = asked.without(columns.fields(&derivation)).iter().next() {
         return Err(super::usage(format!("these inputs do not give {field}")));
     }
-    columns.check_constants(&recipe)?;
+    columns.check_constants(&derivation)?;
     note(columns.describe());
     let marks = match arguments.decimal.as_deref() {
         Some(mark) => Marks::Told(if mark == "comma" { ',' } else { '.' }),
@@ -67,7 +67,7 @@ fn convert(file: &mut LoggerFile, arguments: &Arguments) -> Result<()> {
             Marks::guess(sample.iter().flat_map(|row| columns.input_cells(row)), file.delimiter())
         }
     };
-    let mut converter = Converter::start(columns, recipe, marks, std::io::stdout().lock())?;
+    let mut converter = Converter::start(columns, derivation, marks, std::io::stdout().lock())?;
     let (mut rows, mut bad, mut first_bad) = (0u64, 0u64, None);
     let mut progress = Progress::new();
     while let Some(row) =

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::usage;
 use crate::core::{Formula, Gas, WaterModel};
-use crate::engine::{Basis, Input, Recipe, Tolerance};
+use crate::engine::{Basis, Derivation, Input, Tolerance};
 use crate::logger::Choices;
 use crate::model::{FieldSet, Keyword};
 
@@ -96,13 +96,13 @@ impl InputFlags {
     }
 
     /// Refuses a flag that would have no effect, since its user expects one.
-    pub fn recipe(
+    pub fn derivation(
         &self,
         basis: Basis,
         has_surfaces: bool,
         wanted: FieldSet,
         noisy: bool,
-    ) -> Result<Recipe> {
+    ) -> Result<Derivation> {
         let formula = match (self.formula.as_str(), self.ideal_gas) {
             ("magnus", _) if basis.peroxide.is_some() => {
                 return Err(usage(
@@ -132,7 +132,7 @@ impl InputFlags {
                 return Err(usage(format!("{name} has two tolerances; give one")));
             }
         }
-        Ok(Recipe {
+        Ok(Derivation {
             basis,
             model: WaterModel::new(formula, self.gas),
             wanted,

@@ -156,7 +156,7 @@ fn apply(
             continue;
         }
         applies = true;
-        if enabled && rule.add_uncertainty && settings.recipe.tolerances.is_empty() {
+        if enabled && rule.add_uncertainty && settings.derivation.tolerances.is_empty() {
             table.refuse(
                 "add_uncertainty",
                 format!("needs the inputs' tolerances; add [channel.{}.tolerance]", channel.name),

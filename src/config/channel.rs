@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::bus::Devices;
-use super::document::Value;
+use super::document::Entry;
 use super::table::{self, Table, not_among};
 use super::{Secrets, check_name, cycle};
 use crate::core::unit::{Measure, Unit};
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{
-    Basis, Binding, ChannelSettings, Input, Inputs, Quantity, Recipe, Role, Slot, Source, Tolerance,
+    Basis, Binding, ChannelSettings, Derivation, Input, Inputs, Quantity, Role, Slot, Source,
+    Tolerance,
 };
 use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Name, Reading};
 
@@ -35,7 +36,7 @@ impl Draft {
         let watched = settings.rules.iter().filter_map(|rule| {
             if let Quantity::Field(field) = rule.quantity { Some(field) } else { None }
         });
-        settings.recipe.wanted =
+        settings.derivation.wanted =
             settings.published.union(FieldSet::of(&watched.collect::<Vec<_>>()));
         Some(settings)
     }
@@ -146,8 +147,8 @@ fn read(
     if let Some(field) = asked.without(fields).iter().next() {
         table.refuse("publish", format!("this channel's inputs do not give {field}; remove it"));
     }
-    let recipe = Recipe { basis, model, wanted: FieldSet::USUAL, noisy: true, tolerances };
-    check_constants(table, &recipe, &wanted);
+    let derivation = Derivation { basis, model, wanted: FieldSet::USUAL, noisy: true, tolerances };
+    check_constants(table, &derivation, &wanted);
     let bind = |(name, role, given): (Name, Role, Given)| {
         let source = match given {
             Given::Constant(measure) => Source::Constant(measure),
@@ -178,7 +179,7 @@ fn read(
     let settings = ChannelSettings {
         name: name.clone(),
         label: label.unwrap_or_else(|| name.to_string()),
-        recipe,
+        derivation,
         bindings,
         main_device: main.device,
         interval: main.interval,
@@ -240,7 +241,7 @@ fn read_inputs(
     (inputs, basis)
 }
 
-fn value_text(value: Value, input: Input) -> Result<String, String> {
+fn value_text(value: Entry, input: Input) -> Result<String, String> {
     table::text(value).map_err(|_| {
         format!(
             "write \"device.point\", or a constant with its unit in quotes, such as \"20 {}\"",
@@ -310,7 +311,7 @@ fn read_tolerances(
 }
 
 /// A constant out of range would otherwise fault every reading.
-fn check_constants(table: &Table<'_>, recipe: &Recipe, wanted: &[(Name, Role, Given)]) {
+fn check_constants(table: &Table<'_>, derivation: &Derivation, wanted: &[(Name, Role, Given)]) {
     let mut inputs = Inputs::default();
     for (_, role, given) in wanted {
         match (role, given) {
@@ -321,7 +322,7 @@ fn check_constants(table: &Table<'_>, recipe: &Recipe, wanted: &[(Name, Role, Gi
             _ => {}
         }
     }
-    for (slot, reason) in recipe.derive(&inputs).refused {
+    for (slot, reason) in derivation.derive(&inputs).refused {
         table.refuse(if let Slot::Input(input) = slot { input.name() } else { "surfaces" }, reason);
     }
 }

@@ -26,11 +26,11 @@ impl fmt::Display for Place {
 #[derive(Debug, Clone)]
 pub struct Node {
     pub place: Place,
-    pub value: Value,
+    pub value: Entry,
 }
 
 #[derive(Debug, Clone)]
-pub enum Value {
+pub enum Entry {
     Text(String),
     Number(f64),
     Flag(bool),
@@ -113,27 +113,27 @@ fn usual_cause(line: &str) -> Option<&'static str> {
     }
 }
 
-fn convert_table(table: DeTable<'_>, place: &impl Fn(usize) -> Place) -> Value {
+fn convert_table(table: DeTable<'_>, place: &impl Fn(usize) -> Place) -> Entry {
     let entry = |(key, value): (Spanned<toml::de::DeString<'_>>, _)| {
         let node = Node { place: place(key.span().start), ..convert(value, place) };
         (key.into_inner().into_owned(), node)
     };
-    Value::Table(table.into_iter().map(entry).collect())
+    Entry::Table(table.into_iter().map(entry).collect())
 }
 
 fn convert(value: Spanned<DeValue<'_>>, place: &impl Fn(usize) -> Place) -> Node {
     let at = place(value.span().start);
     let value = match value.into_inner() {
-        DeValue::String(text) => Value::Text(text.into_owned()),
-        DeValue::Integer(digits) => Value::Number(
+        DeValue::String(text) => Entry::Text(text.into_owned()),
+        DeValue::Integer(digits) => Entry::Number(
             i128::from_str_radix(digits.as_str(), digits.radix())
                 .map_or(f64::NAN, |number| number as f64),
         ),
-        DeValue::Float(digits) => Value::Number(digits.as_str().parse().unwrap_or(f64::NAN)),
-        DeValue::Boolean(flag) => Value::Flag(flag),
-        DeValue::Datetime(_) => Value::Date,
+        DeValue::Float(digits) => Entry::Number(digits.as_str().parse().unwrap_or(f64::NAN)),
+        DeValue::Boolean(flag) => Entry::Flag(flag),
+        DeValue::Datetime(_) => Entry::Date,
         DeValue::Array(items) => {
-            Value::List(items.into_iter().map(|item| convert(item, place)).collect())
+            Entry::List(items.into_iter().map(|item| convert(item, place)).collect())
         }
         DeValue::Table(table) => convert_table(table, place),
     };
@@ -147,7 +147,7 @@ pub fn fill_in(own: &mut Vec<(String, Node)>, defaults: &[(String, Node)]) {
             own.iter_mut().find(|entry| entry.0 == *key).map(|entry| &mut entry.1.value),
             &default.value,
         ) {
-            (Some(Value::Table(own)), Value::Table(defaults)) => fill_in(own, defaults),
+            (Some(Entry::Table(own)), Entry::Table(defaults)) => fill_in(own, defaults),
             (Some(_), _) => {}
             (None, _) => own.push((key.clone(), default.clone())),
         }

@@ -2,7 +2,7 @@
 
 use super::table::{self, Table, not_among};
 use crate::acquire::{
-    self, ByteOrder, DataType, Flag, Location, Meaning, Point, Register, Span, StatusCheck,
+    ByteOrder, DataTable, DataType, Flag, Location, Meaning, Point, Register, Span, StatusCheck,
     StatusTest,
 };
 use crate::core::unit::{Dimension, Unit};
@@ -14,7 +14,7 @@ const MOST_POINTS: usize = 2000;
 pub struct Shared {
     is_text: bool,
     order: ByteOrder,
-    table: acquire::Table,
+    table: DataTable,
     /// Named lists of flags. One that has an address guards every point.
     statuses: Vec<(Name, Option<u16>, Vec<Flag>)>,
 }
@@ -24,7 +24,7 @@ impl Shared {
         let mut shared = Self {
             is_text,
             order: ByteOrder::Abcd,
-            table: acquire::Table::Holding,
+            table: DataTable::Holding,
             statuses: Vec::new(),
         };
         if !is_text {

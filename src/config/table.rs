@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::document::{self, Node, Place, Value};
+use super::document::{self, Entry, Node, Place};
 use super::{Context, check_name};
 use crate::model::{Keyword, Name, format_duration, parse_duration};
 
@@ -28,7 +28,7 @@ impl<'a> Table<'a> {
     }
 
     fn new(context: &'a Context, path: String, node: Node) -> Self {
-        let entries = if let Value::Table(entries) = node.value { entries } else { Vec::new() };
+        let entries = if let Entry::Table(entries) = node.value { entries } else { Vec::new() };
         Self { context, path, place: node.place, entries, asked: Vec::new(), spoiled: false.into() }
     }
 
@@ -81,7 +81,7 @@ impl<'a> Table<'a> {
     }
 
     pub fn fill_in(&mut self, defaults: &Node) {
-        if let Value::Table(defaults) = &defaults.value {
+        if let Entry::Table(defaults) = &defaults.value {
             document::fill_in(&mut self.entries, defaults);
         }
     }
@@ -104,7 +104,7 @@ impl<'a> Table<'a> {
     pub fn value<T>(
         &mut self,
         key: &str,
-        read: impl FnOnce(Value) -> Result<T, String>,
+        read: impl FnOnce(Entry) -> Result<T, String>,
     ) -> Option<T> {
         let node = self.take(key)?;
         self.check(key, read(node.value))
@@ -124,7 +124,7 @@ impl<'a> Table<'a> {
 
     pub fn flag(&mut self, key: &str) -> Option<bool> {
         self.value(key, |value| {
-            if let Value::Flag(flag) = value {
+            if let Entry::Flag(flag) = value {
                 Ok(flag)
             } else {
                 Err("must be true or false, without quotes".into())
@@ -164,7 +164,7 @@ impl<'a> Table<'a> {
 
     pub fn duration(&mut self, key: &str, range: RangeInclusive<Duration>) -> Option<Duration> {
         self.value(key, |value| {
-            let Value::Text(text) = value else {
+            let Entry::Text(text) = value else {
                 return Err("needs a unit, in quotes, such as \"500ms\" or \"3s\"".into());
             };
             let (least, most) = (format_duration(*range.start()), format_duration(*range.end()));
@@ -190,20 +190,20 @@ impl<'a> Table<'a> {
         &mut self,
         key: &str,
         most: usize,
-        read: impl Fn(Value) -> Result<T, String>,
+        read: impl Fn(Entry) -> Result<T, String>,
     ) -> Option<Vec<T>> {
         self.value(key, |value| match value {
-            Value::List(items) if items.len() > most => {
+            Entry::List(items) if items.len() > most => {
                 Err(format!("has {} entries; the limit is {most}", items.len()))
             }
-            Value::List(items) => items.into_iter().map(|item| read(item.value)).collect(),
+            Entry::List(items) => items.into_iter().map(|item| read(item.value)).collect(),
             single => Ok(vec![read(single)?]),
         })
     }
 
     fn child(&self, key: &str, node: Node) -> Option<Self> {
         let path = self.path_to(key);
-        if let Value::Table(_) = node.value {
+        if let Entry::Table(_) = node.value {
             return Some(Self::new(self.context, path, node));
         }
         self.context.mistakes.borrow_mut().push((
@@ -219,14 +219,14 @@ impl<'a> Table<'a> {
     }
 
     pub fn table_or_empty(&mut self, key: &str) -> Self {
-        let empty = Node { place: self.place.clone(), value: Value::Table(Vec::new()) };
+        let empty = Node { place: self.place.clone(), value: Entry::Table(Vec::new()) };
         self.table(key).unwrap_or_else(|| Self::new(self.context, self.path_to(key), empty))
     }
 
     /// One inline table, or a list of them.
     pub fn tables(&mut self, key: &str) -> Vec<Self> {
         let items = match self.take(key) {
-            Some(Node { value: Value::List(items), .. }) => items,
+            Some(Node { value: Entry::List(items), .. }) => items,
             single => Vec::from_iter(single),
         };
         items.into_iter().filter_map(|item| self.child(key, item)).collect()
@@ -269,23 +269,23 @@ impl Drop for Table<'_> {
     }
 }
 
-pub fn text(value: Value) -> Result<String, String> {
-    if let Value::Text(text) = value { Ok(text) } else { Err("must be text, in quotes".into()) }
+pub fn text(value: Entry) -> Result<String, String> {
+    if let Entry::Text(text) = value { Ok(text) } else { Err("must be text, in quotes".into()) }
 }
 
-pub fn number(value: Value) -> Result<f64, String> {
+pub fn number(value: Entry) -> Result<f64, String> {
     match value {
-        Value::Number(number) if number.is_finite() => Ok(number),
+        Entry::Number(number) if number.is_finite() => Ok(number),
         _ => Err("must be a finite number, without quotes or a unit".into()),
     }
 }
 
 pub fn pair<T>(
-    value: Value,
+    value: Entry,
     example: &str,
-    read: impl Fn(Value) -> Result<T, String>,
+    read: impl Fn(Entry) -> Result<T, String>,
 ) -> Result<[T; 2], String> {
-    let Value::List(items) = value else { return Err(format!("must be a list such as {example}")) };
+    let Entry::List(items) = value else { return Err(format!("must be a list such as {example}")) };
     let [first, second] = <[Node; 2]>::try_from(items)
         .map_err(|_| format!("must have two entries, such as {example}; decimals take a point"))?;
     Ok([read(first.value)?, read(second.value)?])

@@ -179,7 +179,7 @@ impl Channel {
 
     fn read(&mut self, at: Stamp, context: &mut Context, effects: &mut Effects) {
         self.gather(at.mono);
-        let mut derived = self.settings.recipe.derive(&self.inputs);
+        let mut derived = self.settings.derivation.derive(&self.inputs);
         for (slot, reason) in derived.refused.drain(..) {
             if let Some(feed) = self.feeds.iter_mut().find(|feed| feed.slot == Some(slot)) {
                 feed.refused =
@@ -272,7 +272,7 @@ impl Channel {
         };
         let (mut whole, mut phase) = (true, None);
         for (binding, feed) in self.settings.bindings.iter().zip(&self.feeds) {
-            let essential = matches!(binding.role, Role::Input(input) if self.settings.recipe.basis.rests_on(input));
+            let essential = matches!(binding.role, Role::Input(input) if self.settings.derivation.basis.rests_on(input));
             match feed.usable() {
                 Ok(value) => {
                     match binding.role {
@@ -351,7 +351,7 @@ impl Channel {
         ChannelStatus {
             name: settings.name.clone(),
             label: settings.label.clone(),
-            has_peroxide: settings.recipe.basis.peroxide.is_some(),
+            has_peroxide: settings.derivation.basis.peroxide.is_some(),
             reading: self.latest.as_ref().map(|latest| latest.0.clone()),
             stale: self
                 .latest

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule};
 pub use cycle::{CycleLimit, CycleSettings};
-pub use derive::{Basis, Input, Inputs, Recipe, Slot, Tolerance};
+pub use derive::{Basis, Derivation, Input, Inputs, Slot, Tolerance};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 pub use settings::{Binding, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source};

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{CycleSettings, Input, Recipe, Rule};
+use super::{CycleSettings, Derivation, Input, Rule};
 use crate::core::unit::Measure;
 use crate::model::{FieldSet, Name};
 
@@ -32,7 +32,7 @@ pub struct ProbeLimits {
 pub struct ChannelSettings {
     pub name: Name,
     pub label: String,
-    pub recipe: Recipe,
+    pub derivation: Derivation,
     pub bindings: Vec<Binding>,
     /// Each of this device's polls gives one reading.
     pub main_device: Name,

@@ -8,7 +8,7 @@ use super::file::{LoggerFile, Row};
 use super::heading::{self, Heading};
 use crate::core::brief;
 use crate::core::unit::{Dimension, Measure, Unit, split_number};
-use crate::engine::{Basis, Input, Inputs, Recipe, Slot};
+use crate::engine::{Basis, Derivation, Input, Inputs, Slot};
 use crate::model::{Field, FieldSet, Keyword};
 use crate::usage::usage;
 
@@ -338,8 +338,8 @@ impl Columns {
     }
 
     /// Those that these columns can give.
-    pub fn fields(&self, recipe: &Recipe) -> FieldSet {
-        self.basis.fields(self.has_surfaces(), !recipe.tolerances.is_empty())
+    pub fn fields(&self, derivation: &Derivation) -> FieldSet {
+        self.basis.fields(self.has_surfaces(), !derivation.tolerances.is_empty())
     }
 
     /// A joined log repeats its headings. If they differ, so may the units and the order below them.
@@ -363,7 +363,7 @@ impl Columns {
                 .any(|index| self.headings[index].eq_ignore_ascii_case(field.name()))
     }
 
-    pub fn check_constants(&self, recipe: &Recipe) -> Result<()> {
+    pub fn check_constants(&self, derivation: &Derivation) -> Result<()> {
         let mut inputs = Inputs::default();
         for (slot, origin) in &self.origins {
             inputs.set(
@@ -371,7 +371,7 @@ impl Columns {
                 if let Origin::Constant(measure) = origin { Some(*measure) } else { None },
             );
         }
-        recipe
+        derivation
             .derive(&inputs)
             .refused
             .first()

@@ -11,7 +11,7 @@ use super::file::Row;
 use super::number::{Marks, Unreadable};
 use crate::core::unit::{Measure, Unit};
 use crate::encoding::half_width;
-use crate::engine::{Inputs, Recipe, Slot};
+use crate::engine::{Derivation, Inputs, Slot};
 use crate::model::{Field, Keyword, Values};
 use crate::spreadsheet::{csv_error, inert};
 
@@ -21,7 +21,7 @@ const SUMMARIES: [&str; 10] =
 
 pub struct Converter<W: Write> {
     columns: Columns,
-    recipe: Recipe,
+    derivation: Derivation,
     /// Those to append.
     fields: Vec<Field>,
     marks: Marks,
@@ -31,11 +31,12 @@ pub struct Converter<W: Write> {
 
 impl<W: Write> Converter<W> {
     /// Starts the output with its headings.
-    pub fn start(columns: Columns, recipe: Recipe, marks: Marks, out: W) -> Result<Self> {
-        let fields = columns.fields(&recipe).intersection(recipe.wanted);
+    pub fn start(columns: Columns, derivation: Derivation, marks: Marks, out: W) -> Result<Self> {
+        let fields = columns.fields(&derivation).intersection(derivation.wanted);
         let fields = fields.iter().filter(|&field| !columns.already_has(field)).collect();
         let out = csv::Writer::from_writer(out);
-        let mut converter = Self { columns, recipe, fields, marks, inputs: Inputs::default(), out };
+        let mut converter =
+            Self { columns, derivation, fields, marks, inputs: Inputs::default(), out };
         converter.write_headings()?;
         Ok(converter)
     }
@@ -75,10 +76,9 @@ impl<W: Write> Converter<W> {
             };
             self.inputs.set(*slot, measure.map_err(|reason| faults.push((*slot, reason))).ok());
         }
-        let mut derived = self.recipe.derive(&self.inputs);
+        let mut derived = self.derivation.derive(&self.inputs);
         faults.append(&mut derived.refused);
-        let essential =
-            |slot: Slot| matches!(slot, Slot::Input(input) if self.recipe.basis.rests_on(input));
+        let essential = |slot: Slot| matches!(slot, Slot::Input(input) if self.derivation.basis.rests_on(input));
         let mut usable = !faults.iter().any(|fault| essential(fault.0));
         let mut summary = faults
             .iter()

@@ -87,7 +87,7 @@ pub struct Operation {
 
 /// A place in a hash chain: a record's number, and the hash of everything up to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
-pub struct Link {
+pub struct ChainLink {
     pub seq: u64,
     #[serde(with = "hex::serde")]
     pub hash: [u8; 32],
@@ -97,7 +97,7 @@ pub struct Link {
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct Anchors {
     /// The last event deleted.
-    pub events: Link,
+    pub events: ChainLink,
     pub readings: Vec<Hole>,
 }
 
@@ -105,7 +105,7 @@ pub struct Anchors {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Hole {
     pub after: u64,
-    pub through: Link,
+    pub through: ChainLink,
 }
 
 impl EventKind {

@@ -14,7 +14,7 @@ pub use alarm::{
     Action, AlarmState, AlarmStatus, Change, Command, Condition, GatewayFault, Severity,
 };
 pub use cycle::{Cycle, CycleAlarm, Gap, LimitCheck, Phase, TimeAbove, Verdict};
-pub use event::{Anchors, Event, EventKind, Hole, Link, Operation};
+pub use event::{Anchors, ChainLink, Event, EventKind, Hole, Operation};
 pub use field::{Field, FieldSet, Values};
 pub use reading::{Quality, Reading};
 pub use sample::{Caveat, Fault, PointValue, ProbeInfo, Sample, Value};

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{
-    AlarmStatus, Cycle, Field, Link, Name, ProbeInfo, Quality, Reading, Severity, Timed, WallTime,
-    keywords,
+    AlarmStatus, ChainLink, Cycle, Field, Name, ProbeInfo, Quality, Reading, Severity, Timed,
+    WallTime, keywords,
 };
 
 /// Everything that `status` and the page show.
@@ -101,8 +101,8 @@ pub struct StoreHealth {
     pub dropped: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
-    pub events_head: Link,
-    pub readings_head: Link,
+    pub events_head: ChainLink,
+    pub readings_head: ChainLink,
 }
 
 impl Health {

@@ -20,7 +20,7 @@ const DWELL_RS: f64 = 95.0;
 
 /// Numbered as the simulated PLC reports them.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Phase {
+pub enum Stage {
     Idle = 0,
     Dry = 1,
     Inject = 2,
@@ -30,7 +30,7 @@ pub enum Phase {
 
 #[derive(Debug)]
 pub struct Isolator {
-    pub phase: Phase,
+    pub phase: Stage,
     in_phase: f64,
     /// Partial pressures, in Pa.
     water: f64,
@@ -44,7 +44,7 @@ impl Isolator {
         let (air, window) =
             (Temperature::from_celsius(AIR_CELSIUS)?, Temperature::from_celsius(WINDOW_CELSIUS)?);
         Ok(Self {
-            phase: Phase::Dry,
+            phase: Stage::Dry,
             in_phase: 0.0,
             water: water_at(ROOM_RH, air)?,
             peroxide: 0.0,
@@ -57,7 +57,7 @@ impl Isolator {
     pub fn worked_example() -> Result<Self, Error> {
         let air = Temperature::from_celsius(20.0)?;
         Ok(Self {
-            phase: Phase::Dwell,
+            phase: Stage::Dwell,
             in_phase: 0.0,
             water: water_at(42.0, air)?,
             peroxide: 500e-6 * Pressure::STANDARD.pascals(),
@@ -80,15 +80,15 @@ impl Isolator {
         let vapor = self.vapor()?;
         let at_window = vapor.relative_saturation_at(self.window)?.percent();
         let (injection, flow, supply_rh) = match self.phase {
-            Phase::Idle => (0.0, FAST_FLOW, ROOM_RH),
-            Phase::Dry => (0.0, FAST_FLOW, 10.0),
-            Phase::Inject => (FULL_INJECTION, LEAK, 10.0),
-            Phase::Dwell => (
+            Stage::Idle => (0.0, FAST_FLOW, ROOM_RH),
+            Stage::Dry => (0.0, FAST_FLOW, 10.0),
+            Stage::Inject => (FULL_INJECTION, LEAK, 10.0),
+            Stage::Dwell => (
                 (0.4 + 0.2 * (DWELL_RS - at_window)).clamp(0.0, 1.0) * FULL_INJECTION,
                 3.0 * LEAK,
                 10.0,
             ),
-            Phase::Aerate => (0.0, FAST_FLOW, ROOM_RH),
+            Stage::Aerate => (0.0, FAST_FLOW, ROOM_RH),
         };
         let share = Solution::from_mass_percent(SOLUTION_PERCENT)?.mole_fraction();
         let decomposed = DECOMPOSITION * self.peroxide;
@@ -111,11 +111,11 @@ impl Isolator {
         self.peroxide = (self.peroxide + peroxide * seconds).max(0.0);
         self.in_phase += seconds;
         let next = match self.phase {
-            Phase::Dry if self.in_phase > 120.0 => Phase::Inject,
-            Phase::Inject if at_window > INJECT_TO_RS || self.in_phase > 900.0 => Phase::Dwell,
-            Phase::Dwell if self.in_phase > 240.0 => Phase::Aerate,
-            Phase::Aerate if self.in_phase > 480.0 => Phase::Idle,
-            Phase::Idle if self.in_phase > 240.0 => Phase::Dry,
+            Stage::Dry if self.in_phase > 120.0 => Stage::Inject,
+            Stage::Inject if at_window > INJECT_TO_RS || self.in_phase > 900.0 => Stage::Dwell,
+            Stage::Dwell if self.in_phase > 240.0 => Stage::Aerate,
+            Stage::Aerate if self.in_phase > 480.0 => Stage::Idle,
+            Stage::Idle if self.in_phase > 240.0 => Stage::Dry,
             _ => return Ok(()),
         };
         (self.phase, self.in_phase) = (next, 0.0);

@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::{Error, Output, Progress, saved};
-use crate::model::{Anchors, Event, EventKind, Link, Stamp, Timed, WallTime};
+use crate::model::{Anchors, ChainLink, Event, EventKind, Stamp, Timed, WallTime};
 
 /// The newest link of each chain. Written as `SEQ:HASH/SEQ:HASH`, events first.
 #[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
 pub struct Heads {
-    pub events: Link,
-    pub readings: Link,
+    pub events: ChainLink,
+    pub readings: ChainLink,
 }
 
 impl fmt::Display for Heads {
@@ -38,7 +38,7 @@ impl FromStr for Heads {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let link = |text: &str| {
             let (seq, hash) = text.split_once(':')?;
-            Some(Link { seq: seq.parse().ok()?, hash: hex::FromHex::from_hex(hash).ok()? })
+            Some(ChainLink { seq: seq.parse().ok()?, hash: hex::FromHex::from_hex(hash).ok()? })
         };
         text.trim()
             .split_once('/')
@@ -102,7 +102,7 @@ impl Ledger {
         connection
             .prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?)")?
             .execute(params![row.seq as i64, row.time.0, row.kind, row.hash, row.body])?;
-        self.heads.events = Link { seq: row.seq, hash: row.hash };
+        self.heads.events = ChainLink { seq: row.seq, hash: row.hash };
         self.event_bytes += EventRow::size(row.body.len() as u64);
         Ok(())
     }
@@ -134,7 +134,7 @@ impl Ledger {
                 row.body
             ],
         )?;
-        self.heads.readings = Link { seq: row.last, hash: row.hash };
+        self.heads.readings = ChainLink { seq: row.last, hash: row.hash };
         Ok(())
     }
 }

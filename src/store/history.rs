@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 use super::{Error, Reader};
 use crate::model::{Field, FieldSet, Keyword, Quality, Reading, Values, WallTime, exact_json};
 
-pub type Point = (WallTime, f32);
+pub type Dot = (WallTime, f32);
 
 /// One field's least and greatest value in one slice of time.
 #[derive(Clone, Copy)]
 struct Extremes {
-    least: Point,
-    most: Point,
+    least: Dot,
+    most: Dot,
     /// Data was missing since the slice before.
     after_gap: bool,
 }
@@ -166,8 +166,8 @@ impl History {
     }
 
     /// The field's points in time order, as runs without a gap.
-    pub fn runs(&self, field: Field) -> Vec<Vec<Point>> {
-        let mut runs: Vec<Vec<Point>> = Vec::new();
+    pub fn runs(&self, field: Field) -> Vec<Vec<Dot>> {
+        let mut runs: Vec<Vec<Dot>> = Vec::new();
         for extremes in self
             .series
             .iter()

@@ -8,7 +8,7 @@ use rusqlite::{Connection, params};
 use super::chain::{self, EventRow, Ledger, number};
 use super::schema::PAGE_BYTES;
 use super::{Error, Limits, Output};
-use crate::model::{Anchors, EventKind, Hole, Link, Stamp, Timed};
+use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed};
 
 /// The most that one transaction deletes, so that commits never wait long.
 const LARGEST_BITE: u64 = 8 << 20;
@@ -210,7 +210,7 @@ impl<'a> Pruner<'a> {
                 break;
             }
             let (through, after) =
-                (Link { seq: number(row, 0)?, hash: row.get(4)? }, number(row, 1)?);
+                (ChainLink { seq: number(row, 0)?, hash: row.get(4)? }, number(row, 1)?);
             hole = Some(Hole { after: hole.map_or(after, |hole| hole.after), through });
             size += number(row, 5)? + ROW_BYTES;
             readings += through.seq.saturating_sub(after);
@@ -256,7 +256,7 @@ impl<'a> Pruner<'a> {
             .prepare("SELECT seq, hash, octet_length(body) FROM events ORDER BY seq")?;
         let (mut rows, mut size, before) = (statement.query([])?, 0, self.anchors.events.seq);
         while let Some(row) = rows.next()?.filter(|_| size < bytes) {
-            self.anchors.events = Link { seq: number(row, 0)?, hash: row.get(1)? };
+            self.anchors.events = ChainLink { seq: number(row, 0)?, hash: row.get(1)? };
             size += EventRow::size(number(row, 2)?);
         }
         drop(rows);

@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::chain::{self, BatchRow, EventRow, Ledger};
 use super::{Error, GATEWAY_KEY, Heads, batch, schema};
-use crate::model::{Anchors, Cycle, Event, EventKind, Link, Reading, WallTime};
+use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Reading, WallTime};
 
 /// Rows of readings to one snapshot.
 const PAGE: i64 = 16;
@@ -176,7 +176,7 @@ impl Reader {
         &self,
         sql: &str,
         seq: u64,
-        ends: fn(&Anchors) -> Vec<Link>,
+        ends: fn(&Anchors) -> Vec<ChainLink>,
     ) -> Result<Option<[u8; 32]>, Error> {
         if seq == 0 {
             return Ok(Some([0; 32]));

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::chain::{self, BatchRow, EventRow};
 use super::{Error, Heads, Reader, saved};
-use crate::model::Link;
+use crate::model::ChainLink;
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Verified {
@@ -38,7 +38,7 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
         if row.digest(&walk.at.hash) != row.hash {
             return Err(row.altered());
         }
-        walk.reach(Link { seq: row.seq, hash: row.hash })?;
+        walk.reach(ChainLink { seq: row.seq, hash: row.hash })?;
         verified.events += 1;
     }
     verified.unchecked.extend(walk.finish(heads.events)?);
@@ -62,7 +62,7 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
         if row.digest(&walk.at.hash) != row.hash {
             return Err(row.altered());
         }
-        walk.reach(Link { seq: row.last, hash: row.hash })?;
+        walk.reach(ChainLink { seq: row.last, hash: row.hash })?;
         verified.readings += row.last - row.after;
     }
     skip_holes(&mut walk)?;
@@ -78,18 +78,18 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
 
 struct Walk {
     name: &'static str,
-    at: Link,
+    at: ChainLink,
     /// Until the walk has met it.
-    outside: Option<Link>,
+    outside: Option<ChainLink>,
     /// It was passed in a jump over pruned records.
     jumped: bool,
 }
 
 impl Walk {
-    fn new(name: &'static str, outside: Option<Link>) -> Self {
+    fn new(name: &'static str, outside: Option<ChainLink>) -> Self {
         Self {
             name,
-            at: Link::default(),
+            at: ChainLink::default(),
             outside: outside.filter(|link| link.seq > 0),
             jumped: false,
         }
@@ -118,14 +118,14 @@ impl Walk {
         }
     }
 
-    fn skip(&mut self, link: Link) -> Result<(), Error> {
+    fn skip(&mut self, link: ChainLink) -> Result<(), Error> {
         if self.outside.take_if(|outside| outside.seq < link.seq).is_some() {
             self.jumped = true;
         }
         self.reach(link)
     }
 
-    fn reach(&mut self, link: Link) -> Result<(), Error> {
+    fn reach(&mut self, link: ChainLink) -> Result<(), Error> {
         self.at = link;
         match self.outside.take_if(|outside| outside.seq <= link.seq) {
             Some(outside) if outside != link => Err(Error::Damaged(format!(
@@ -137,7 +137,7 @@ impl Walk {
     }
 
     /// Returns the chain's name if its outside head could not be checked.
-    fn finish(self, head: Link) -> Result<Option<&'static str>, Error> {
+    fn finish(self, head: ChainLink) -> Result<Option<&'static str>, Error> {
         self.expect(head.seq)?;
         if self.at != head {
             return Err(Error::Damaged(format!("the last of the {} were altered", self.name)));

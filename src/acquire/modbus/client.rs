@@ -1,6 +1,6 @@
 //! The one module that uses tokio-modbus.
 //!
-//! The client talks to a pipe in memory, and [`Line`] carries its frames over the real wire. So it
+//! The client talks to a pipe in memory, and [`GuardedLine`] carries its frames over the real wire. So it
 //! only ever sees a whole, checked reply to the request that it has just made.
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
@@ -10,8 +10,8 @@ use tokio_modbus::prelude::ReadCode;
 use tokio_modbus::slave::SlaveContext;
 use tokio_modbus::{Request, Response, Slave};
 
-use super::late_replies::Line;
-use crate::acquire::{BusSettings, Failure, Protocol, Span, Table};
+use super::late_replies::GuardedLine;
+use crate::acquire::{BusSettings, DataTable, Failure, Protocol, Span};
 use crate::model::ErrorKind;
 
 const MALFORMED: Failure = Failure::NoReply(ErrorKind::Malformed);
@@ -21,7 +21,7 @@ pub struct Modbus {
     protocol: Protocol,
     client: Context,
     pipe: DuplexStream,
-    line: Line,
+    line: GuardedLine,
 }
 
 fn attach(protocol: Protocol) -> (Context, DuplexStream) {
@@ -32,7 +32,7 @@ fn attach(protocol: Protocol) -> (Context, DuplexStream) {
 impl Modbus {
     pub fn new(bus: &BusSettings) -> Self {
         let (client, pipe) = attach(bus.protocol);
-        Self { protocol: bus.protocol, client, pipe, line: Line::new(bus) }
+        Self { protocol: bus.protocol, client, pipe, line: GuardedLine::new(bus) }
     }
 
     /// Registers as they are, and bits as 0 or 1.
@@ -42,10 +42,10 @@ impl Modbus {
         Span { table, address, count }: Span,
     ) -> Result<Vec<u16>, Failure> {
         let request = match table {
-            Table::Holding => Request::ReadHoldingRegisters(address, count),
-            Table::Input => Request::ReadInputRegisters(address, count),
-            Table::Coil => Request::ReadCoils(address, count),
-            Table::Discrete => Request::ReadDiscreteInputs(address, count),
+            DataTable::Holding => Request::ReadHoldingRegisters(address, count),
+            DataTable::Input => Request::ReadInputRegisters(address, count),
+            DataTable::Coil => Request::ReadCoils(address, count),
+            DataTable::Discrete => Request::ReadDiscreteInputs(address, count),
         };
         let words = match self.call(unit, request).await? {
             Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words) => words,

@@ -14,7 +14,7 @@ const ID_MASK: u8 = 0x40;
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Scan {
+pub struct Sifted {
     pub reply: Option<Vec<u8>>,
     /// What was passed over; without a reply, the best guess at why there is none.
     pub flaw: Option<ErrorKind>,
@@ -23,7 +23,7 @@ pub struct Scan {
     pub spoiled: bool,
 }
 
-impl Scan {
+impl Sifted {
     fn note(&mut self, flaw: ErrorKind, spoiled: bool) {
         (self.flaw, self.spoiled) = (Some(flaw), spoiled);
     }
@@ -45,7 +45,13 @@ pub fn encode(protocol: Protocol, request: &[u8]) -> Vec<u8> {
 }
 
 /// Looks through `input` for the reply to `sent`, which came from [`encode`].
-pub fn scan(protocol: Protocol, sent: &[u8], input: &mut Vec<u8>, may_echo: bool, scan: &mut Scan) {
+pub fn scan(
+    protocol: Protocol,
+    sent: &[u8],
+    input: &mut Vec<u8>,
+    may_echo: bool,
+    scan: &mut Sifted,
+) {
     match protocol {
         Protocol::ModbusTcp => scan_tcp(sent, input, scan),
         Protocol::ModbusAscii => scan_ascii(sent, input, scan),
@@ -101,7 +107,7 @@ fn check(ask: &[u8], message: &[u8]) -> Result<(), ErrorKind> {
 }
 
 /// Frames that answer earlier requests are dropped, so `input` must carry over between requests.
-fn scan_tcp(sent: &[u8], input: &mut Vec<u8>, scan: &mut Scan) {
+fn scan_tcp(sent: &[u8], input: &mut Vec<u8>, scan: &mut Sifted) {
     while let [id_high, id_low, protocol_high, protocol_low, length_high, length_low, ..] =
         input[..]
     {
@@ -126,7 +132,7 @@ fn scan_tcp(sent: &[u8], input: &mut Vec<u8>, scan: &mut Scan) {
     }
 }
 
-fn scan_rtu(sent: &[u8], input: &[u8], may_echo: bool, scan: &mut Scan) {
+fn scan_rtu(sent: &[u8], input: &[u8], may_echo: bool, scan: &mut Sifted) {
     // An echo, or the start of one, can pass for a reply with a good CRC.
     if may_echo && input.len() < sent.len() && sent.starts_with(input) {
         return;
@@ -134,7 +140,7 @@ fn scan_rtu(sent: &[u8], input: &[u8], may_echo: bool, scan: &mut Scan) {
     let echo_end =
         input.windows(sent.len()).position(|window| window == sent).map(|start| start + sent.len());
     let (input, ask) = (&input[echo_end.unwrap_or(0)..], &sent[..sent.len() - 2]);
-    *scan = Scan { echoed: echo_end.is_some(), ..Scan::default() };
+    *scan = Sifted { echoed: echo_end.is_some(), ..Sifted::default() };
     let intact = |start: usize| {
         let length = claimed_length(&input[start..])?;
         let frame = input.get(start..start + length + 2)?;
@@ -167,7 +173,7 @@ fn scan_rtu(sent: &[u8], input: &[u8], may_echo: bool, scan: &mut Scan) {
     }
 }
 
-fn scan_ascii(sent: &[u8], input: &mut Vec<u8>, scan: &mut Scan) {
+fn scan_ascii(sent: &[u8], input: &mut Vec<u8>, scan: &mut Sifted) {
     let decode = |line: &[u8]| {
         hex::decode(line[line.iter().rposition(|&byte| byte == b':')? + 1..].trim_ascii()).ok()
     };
@@ -210,8 +216,8 @@ mod tests {
     const REQUEST: [u8; 8] = [0xF0, 0x03, 0x00, 0x00, 0x00, 0x02, 0xD1, 0x2A];
     const REPLY: [u8; 9] = [0xF0, 0x03, 0x04, 0xD4, 0x7A, 0x43, 0xE8, 0x33, 0xAB];
 
-    fn scanned(protocol: Protocol, request: &[u8], input: &[u8]) -> Scan {
-        let mut found = Scan::default();
+    fn scanned(protocol: Protocol, request: &[u8], input: &[u8]) -> Sifted {
+        let mut found = Sifted::default();
         scan(protocol, &encode(protocol, request), &mut input.to_vec(), true, &mut found);
         found
     }
@@ -237,7 +243,7 @@ mod tests {
         request.extend(CRC.checksum(&request).to_le_bytes());
         assert_eq!(
             scanned(Protocol::ModbusRtu, &request, &request),
-            Scan { echoed: true, ..Scan::default() }
+            Sifted { echoed: true, ..Sifted::default() }
         );
     }
 
@@ -256,7 +262,7 @@ mod tests {
                 (Protocol::ModbusAscii, &REQUEST),
                 (Protocol::ModbusTcp, &over_tcp),
             ] {
-                let (mut input, mut found) = (Vec::new(), Scan::default());
+                let (mut input, mut found) = (Vec::new(), Sifted::default());
                 for chunk in &chunks {
                     input.extend(chunk);
                     scan(protocol, &encode(protocol, request), &mut input, true, &mut found);

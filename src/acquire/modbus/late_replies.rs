@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::frame::{self, Scan};
+use super::frame::{self, Sifted};
 use crate::acquire::link::Link;
 use crate::acquire::{BusSettings, Failure, Protocol};
 use crate::model::ErrorKind;
@@ -22,7 +22,7 @@ use crate::model::ErrorKind;
 /// The longest frame, for how long a slow line may take over it.
 const LONGEST_FRAME: u32 = 256;
 
-pub struct Line {
+pub struct GuardedLine {
     protocol: Protocol,
     link: Link,
     request_gap: Duration,
@@ -34,7 +34,7 @@ pub struct Line {
     pub flaws: Vec<ErrorKind>,
 }
 
-impl Line {
+impl GuardedLine {
     pub fn new(bus: &BusSettings) -> Self {
         Self {
             protocol: bus.protocol,
@@ -131,12 +131,12 @@ impl Line {
         Err(Failure::NoReply(flaw))
     }
 
-    async fn converse(&mut self, sent: &[u8]) -> io::Result<Scan> {
+    async fn converse(&mut self, sent: &[u8]) -> io::Result<Sifted> {
         let (timeout, byte_time) = (self.link.timeout, self.link.endpoint.byte_time());
         let wire = self.link.wire().await.map_err(io::Error::other)?;
         let started = Instant::now() + timeout + byte_time * sent.len() as u32;
         wire.send(sent, started).await?;
-        let (mut scan, mut received, mut in_time) = (Scan::default(), 0, true);
+        let (mut scan, mut received, mut in_time) = (Sifted::default(), 0, true);
         while in_time && scan.reply.is_none() && !scan.spoiled {
             // The timeout is for the reply to start; each byte that comes buys its own time.
             let (before, deadline) =

@@ -66,11 +66,11 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::acquire::Table;
+    use crate::acquire::DataTable;
     use crate::model::Keyword;
 
     fn any_span() -> impl Strategy<Value = Span> {
-        (prop::sample::select(Table::ALL), prop_oneof![0..300u16, 65_300..=65_532u16], 1..=4u16)
+        (prop::sample::select(DataTable::ALL), prop_oneof![0..300u16, 65_300..=65_532u16], 1..=4u16)
             .prop_map(|(table, address, count)| Span { table, address, count })
     }
 

@@ -7,7 +7,7 @@ use crate::cli::inputs::InputFlags;
 use crate::cli::usage;
 use crate::core::unit::{Measure, Unit};
 use crate::core::{Formula, Pressure};
-use crate::engine::{Basis, Input, Inputs, Recipe, Slot};
+use crate::engine::{Basis, Derivation, Input, Inputs, Slot};
 use crate::model::{Field, FieldSet, Keyword, Values};
 
 /// 0 °F is 17.78 K below the metric zero, and a Btu/lb is 2.326 kJ/kg.
@@ -47,18 +47,18 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
         .iter()
         .map(|text| read(Input::Temperature, "--surface", text).map(Some))
         .collect::<Result<_>>()?;
-    let recipe = flags.recipe(
+    let derivation = flags.derivation(
         Basis::choose(&offered, Input::flag).map_err(usage)?,
         !flags.surfaces.is_empty(),
         FieldSet::ALL,
         false,
     )?;
-    let values = derive(&recipe, &inputs)?;
+    let values = derive(&derivation, &inputs)?;
 
     let mut sheet = Sheet::default();
     values.iter().for_each(|(field, value)| sheet.field(field, exact(value)));
     if let Some(total) = arguments.at_pressure {
-        add_other_pressure(&mut sheet, &recipe, &values, total)?;
+        add_other_pressure(&mut sheet, &derivation, &values, total)?;
     }
     if arguments.imperial {
         add_imperial(&mut sheet);
@@ -78,7 +78,7 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
             "Above 100 °C the equation for water is an extrapolation.",
         ),
         (
-            recipe.model.formula == Formula::Magnus && below(Field::FrostPoint, -65.0),
+            derivation.model.formula == Formula::Magnus && below(Field::FrostPoint, -65.0),
             "The Magnus formula's accuracy is stated only down to -65 °C.",
         ),
     ];
@@ -95,8 +95,8 @@ fn exact(value: f32) -> f64 {
     value.to_string().parse().unwrap_or(value.into())
 }
 
-fn derive(recipe: &Recipe, inputs: &Inputs) -> Result<Values> {
-    let derived = recipe.derive(inputs);
+fn derive(derivation: &Derivation, inputs: &Inputs) -> Result<Values> {
+    let derived = derivation.derive(inputs);
     let describe =
         |(slot, reason): &(Slot, String)| format!("--{}: {reason}", slot.name().replace('_', "-"));
     if derived.refused.is_empty() {
@@ -109,7 +109,7 @@ fn derive(recipe: &Recipe, inputs: &Inputs) -> Result<Values> {
 /// The shares by volume stay the same; nothing is taken to have condensed on the way.
 fn add_other_pressure(
     sheet: &mut Sheet,
-    recipe: &Recipe,
+    derivation: &Derivation,
     values: &Values,
     total: Pressure,
 ) -> Result<()> {
@@ -123,11 +123,11 @@ fn add_other_pressure(
     }
     let basis = Basis {
         water: Input::H2o,
-        peroxide: recipe.basis.peroxide.and(Some(Input::H2o2)),
+        peroxide: derivation.basis.peroxide.and(Some(Input::H2o2)),
         has_temperature: false,
         has_probe_rs: false,
     };
-    let there = derive(&Recipe { basis, tolerances: Vec::new(), ..*recipe }, &inputs)?;
+    let there = derive(&Derivation { basis, tolerances: Vec::new(), ..*derivation }, &inputs)?;
     sheet.add("at_pressure_hpa", "The other pressure, absolute", total.hectopascals(), "hPa");
     for field in [Field::DewPoint, Field::FrostPoint, Field::MixtureDewPoint] {
         let (key, label) =

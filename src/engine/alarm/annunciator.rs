@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::rule::{Evidence, Rule};
-use super::state::{Alarm, LONGEST_SHELF, Memory};
+use super::state::{Alarm, LONGEST_SHELF, SavedAlarm};
 use crate::engine::{Effects, Saved, take};
 use crate::model::{
     Action, AlarmState, AlarmStatus, Change, Command, EventKind, Name, Operation, Stamp, Timed,
@@ -111,7 +111,7 @@ impl Annunciator {
 pub fn retire(saved: &Saved, now: Stamp, effects: &mut Effects) {
     for (key, json) in saved.iter().filter(|entry| entry.0.starts_with(KEY_PREFIX)) {
         effects.saves.push((key.clone(), None));
-        let status = serde_json::from_str::<Memory>(json).map(|memory| memory.status.body);
+        let status = serde_json::from_str::<SavedAlarm>(json).map(|memory| memory.status.body);
         if let Some(status) = status.ok().filter(|status| status.state != AlarmState::Normal) {
             effects.event(now, EventKind::Alarm { change: Change::Removed, status, by: None });
         }

@@ -11,7 +11,7 @@ pub const LONGEST_SHELF: Duration = Duration::from_secs(24 * 3600);
 
 /// What outlives a restart.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Memory {
+pub struct SavedAlarm {
     pub status: Timed<AlarmStatus>,
     /// The rule's condition, after its deadband and delays.
     condition: bool,
@@ -21,7 +21,7 @@ pub struct Memory {
 #[derive(Debug)]
 pub struct Alarm {
     pub rule: Rule,
-    pub memory: Memory,
+    pub memory: SavedAlarm,
     /// Since when the evidence has spoken against `condition`.
     contrary_since: Option<Duration>,
     latest: Evidence,
@@ -29,7 +29,7 @@ pub struct Alarm {
 }
 
 impl Alarm {
-    pub fn new(channel: Name, rule: Rule, saved: Option<Memory>, now: Stamp) -> Self {
+    pub fn new(channel: Name, rule: Rule, saved: Option<SavedAlarm>, now: Stamp) -> Self {
         let status = AlarmStatus {
             channel,
             rule: rule.name.clone(),
@@ -43,7 +43,7 @@ impl Alarm {
             message: None,
             shelved_until: None,
         };
-        let mut memory = saved.unwrap_or(Memory {
+        let mut memory = saved.unwrap_or(SavedAlarm {
             status: Timed::new(now, status),
             condition: false,
             latched: false,
@@ -128,7 +128,8 @@ impl Alarm {
     ) -> Result<Change, &'static str> {
         let state = self.status().state;
         let mut aside = self.is_put_aside().then_some(state);
-        let Memory { status: Timed { body: status, .. }, condition, latched } = &mut self.memory;
+        let SavedAlarm { status: Timed { body: status, .. }, condition, latched } =
+            &mut self.memory;
         let change = match action {
             Action::Ack if status.acknowledged => return Err("has nothing to acknowledge"),
             Action::Reset if !*latched => return Err("is not latched"),
@@ -176,7 +177,7 @@ impl Alarm {
     }
 
     fn settle(&mut self, aside: Option<AlarmState>, now: Stamp) {
-        let Memory { status, condition, latched } = &mut self.memory;
+        let SavedAlarm { status, condition, latched } = &mut self.memory;
         (status.time, status.time_suspect) = (now.wall, now.suspect);
         let status = &mut status.body;
         status.active = *condition || *latched;

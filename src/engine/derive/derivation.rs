@@ -21,7 +21,7 @@ const DEW_POINT_NOISE_KELVIN: f64 = 0.3;
 const GAS_TEMPERATURE: Range = Range::new("temperature", -100.0, 200.0, "°C");
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Recipe {
+pub struct Derivation {
     pub basis: Basis,
     pub model: WaterModel,
     /// Fields that cost a search are worked out only if they are in here.
@@ -41,7 +41,7 @@ pub struct Derived {
     pub least_rs: Option<f64>,
 }
 
-impl Recipe {
+impl Derivation {
     pub fn derive(&self, inputs: &Inputs) -> Derived {
         let mut derived = self.derive_values(inputs);
         if let Some(spread) = uncertainty::of_saturation(self, inputs, &derived.values) {
@@ -52,7 +52,7 @@ impl Recipe {
 
     pub(super) fn derive_values(&self, inputs: &Inputs) -> Derived {
         let mut work = Work {
-            recipe: self,
+            derivation: self,
             inputs,
             out: Derived::default(),
             air: None,
@@ -93,7 +93,7 @@ enum Known {
 }
 
 struct Work<'a> {
-    recipe: &'a Recipe,
+    derivation: &'a Derivation,
     inputs: &'a Inputs,
     out: Derived,
     air: Option<Temperature>,
@@ -128,7 +128,7 @@ impl Work<'_> {
     }
 
     fn zeroed(&self, value: f64, noise: f64) -> f64 {
-        if self.recipe.noisy && (-noise..0.0).contains(&value) { 0.0 } else { value }
+        if self.derivation.noisy && (-noise..0.0).contains(&value) { 0.0 } else { value }
     }
 
     fn surroundings(&mut self) {
@@ -151,7 +151,7 @@ impl Work<'_> {
         if !self.inputs.surfaces.is_empty() {
             self.set(Field::Coldest, self.coldest.map(Temperature::celsius));
         }
-        if self.recipe.basis.has_probe_rs {
+        if self.derivation.basis.has_probe_rs {
             let said = self.saturation().map(|saturation| saturation.0);
             self.set(Field::ProbeRs, said);
         }
@@ -160,7 +160,7 @@ impl Work<'_> {
     /// Checks one input, repeats it in its field, and turns it into a partial pressure if it can.
     fn known(&mut self, input: Input) -> Option<Known> {
         let slot = Slot::Input(input);
-        let model = self.recipe.water_model();
+        let model = self.derivation.water_model();
         // An ideal gas saturates alike at any pressure, so a dead barometer need not blind it.
         let total =
             self.total.or((model.formula != Formula::Sonntag).then_some(Pressure::STANDARD));
@@ -213,7 +213,7 @@ impl Work<'_> {
 
     fn water_point(&mut self, input: Input, name: &'static str) -> Option<Temperature> {
         let point = self.temperature(Slot::Input(input), name)?;
-        if self.recipe.basis.peroxide.is_none() {
+        if self.derivation.basis.peroxide.is_none() {
             self.set(input.field(), point.celsius());
         }
         Some(point)
@@ -248,7 +248,7 @@ impl Work<'_> {
     }
 
     fn mixture(&mut self, peroxide_input: Input) -> Option<()> {
-        let water_input = self.recipe.basis.water;
+        let water_input = self.derivation.basis.water;
         let (peroxide, water) = (self.known(peroxide_input), self.known(water_input));
         let vapor = peroxide.zip(water).and_then(|pair| self.solve(pair));
         let Some(vapor) = vapor.and_then(|vapor| self.accept(Slot::Input(water_input), vapor))
@@ -267,7 +267,7 @@ impl Work<'_> {
             if self.total.is_some() {
                 self.set(Field::H2o2MaxPpm, vapor.max_peroxide().map_or(f64::INFINITY, Ppm::get));
             }
-            if self.recipe.wanted.intersection(FieldSet::of(&[Field::Phs, Field::Pms]))
+            if self.derivation.wanted.intersection(FieldSet::of(&[Field::Phs, Field::Pms]))
                 != FieldSet::default()
             {
                 self.set(Field::Phs, vapor.saturation_pressure(Peroxide).pascals());
@@ -361,7 +361,7 @@ impl Work<'_> {
             (Saturation(_) | DewPoint(_), _) => return None,
         };
         let (Err(Error::Inconsistent(_)), true, (given, Partial(water))) =
-            (solved, self.recipe.noisy, pair)
+            (solved, self.derivation.noisy, pair)
         else {
             return Some(solved);
         };
@@ -378,10 +378,10 @@ impl Work<'_> {
     }
 
     fn water_only(&mut self) -> Option<()> {
-        let input = self.recipe.basis.water;
+        let input = self.derivation.basis.water;
         let gas = match (self.known(input), self.total) {
             (Some(Known::Partial(water)), Some(total)) => {
-                self.accept(Slot::Input(input), HumidGas::new(self.recipe.model, total, water))?
+                self.accept(Slot::Input(input), HumidGas::new(self.derivation.model, total, water))?
             }
             _ => {
                 // Without peroxide RS is RH, whatever else is missing.
@@ -389,7 +389,7 @@ impl Work<'_> {
                 self.set(Field::Rs, humidity);
                 self.out.least_rs = Some(humidity);
                 // The enhancement factor all but cancels between two temperatures.
-                let ideal = WaterModel::new(Formula::SonntagIdeal, self.recipe.model.gas);
+                let ideal = WaterModel::new(Formula::SonntagIdeal, self.derivation.model.gas);
                 let full = |at: Option<Temperature>| {
                     Some(ideal.over_water(at?, Pressure::STANDARD).ok()?.pascals())
                 };
@@ -417,7 +417,7 @@ impl Work<'_> {
         let (coldest, at_coldest) = (self.coldest?, saturation(self.coldest)?);
         self.set(Field::ColdestRs, at_coldest);
         self.set(Field::DewMargin, dew.map(|dew| coldest.celsius() - dew));
-        let ideal = WaterModel::new(Formula::SonntagIdeal, self.recipe.model.gas)
+        let ideal = WaterModel::new(Formula::SonntagIdeal, self.derivation.model.gas)
             .over_water(coldest, self.total?);
         self.out.course =
             Some([ideal.ok()?.pascals() * at_coldest / 100.0, 0.0, coldest.celsius()]);
@@ -435,7 +435,10 @@ impl Work<'_> {
         let ppm = self.total.map(|total| Ppm::by_volume(partial, total));
         self.set(pressure_field, partial.pascals());
         self.set(ppm_field, ppm.map(Ppm::get));
-        self.set(by_mass_field, ppm.map(|ppm| self.recipe.model.gas.by_mass(species, ppm).get()));
+        self.set(
+            by_mass_field,
+            ppm.map(|ppm| self.derivation.model.gas.by_mass(species, ppm).get()),
+        );
         let grams =
             self.air.map(|air| Concentration::of(species, partial, air).grams_per_cubic_meter());
         self.set(mass_field, grams.map(|grams| grams * per_gram));
@@ -443,7 +446,7 @@ impl Work<'_> {
 
     fn describe_water(&mut self, water: Pressure) -> Option<()> {
         self.describe(Water, water);
-        let (model, wanted) = (self.recipe.water_model(), self.recipe.wanted);
+        let (model, wanted) = (self.derivation.water_model(), self.derivation.wanted);
         let asked_for_more = wanted.without(FieldSet::USUAL) != FieldSet::default();
         if !asked_for_more && self.out.values.get(Field::Rh).is_some() {
             return None;

@@ -21,7 +21,7 @@ const HORIZON_SECONDS: f64 = 1800.0;
 
 /// Seconds, then Pw, Ph, the coldest °C and RS.
 #[derive(Debug, Clone, Copy, Default)]
-struct Point {
+struct Mean {
     time: f64,
     values: [f32; 4],
 }
@@ -32,7 +32,7 @@ const RS: usize = 3;
 pub struct Forecast {
     slot_seconds: f64,
     window_seconds: f64,
-    points: VecDeque<Point>,
+    points: VecDeque<Mean>,
     /// The slot being filled: its sums, its count and its end.
     open: ([f64; 5], f64, f64),
     /// When saturation is due; infinite without a trend, `None` without enough data.
@@ -72,7 +72,7 @@ impl Forecast {
             let [time, values @ ..] = sums.map(|sum| sum / *count);
             self.open = ([0.0; 5], 0.0, now + self.slot_seconds);
             self.points.retain(|point| time - point.time < MOST_WINDOWS * self.window_seconds);
-            self.points.push_back(Point { time, values: values.map(|value| value as f32) });
+            self.points.push_back(Mean { time, values: values.map(|value| value as f32) });
             self.due = self.project(now);
         }
         self.due.map(|due| (due - now).max(0.0))
@@ -88,10 +88,10 @@ impl Forecast {
         if points.len() < FEWEST_POINTS || now - points[0].time < self.window_seconds / 2.0 {
             return None;
         }
-        let recent = Line::fit(points, RS);
+        let recent = Fit::fit(points, RS);
         let mut trend = recent;
         for longer in [last(MOST_WINDOWS / 2.0), last(MOST_WINDOWS)] {
-            let line = Line::fit(longer, RS);
+            let line = Fit::fit(longer, RS);
             if line.slope <= 0.0
                 || (line.slope - recent.slope).abs() > 3.5 * recent.error + 0.15 * line.slope
                 || !keeps_rising(longer, line, 3)
@@ -103,7 +103,7 @@ impl Forecast {
         if trend.slope <= needed * trend.error || !keeps_rising(points, trend, 2) {
             return Some(f64::INFINITY);
         }
-        let lines = [0, 1, 2].map(|column| Line::fit(points, column));
+        let lines = [0, 1, 2].map(|column| Fit::fit(points, column));
         let saturated =
             |ahead: f64| is_saturated(lines.map(|line| line.at(now + ahead))).unwrap_or(false);
         let mut ahead =
@@ -123,9 +123,9 @@ impl Forecast {
 
 /// Whether the last `thirds` of the points each share in the trend. A step, or a ramp that has
 /// levelled off, also has a slope, but not all along.
-fn keeps_rising(points: &[Point], trend: Line, thirds: usize) -> bool {
+fn keeps_rising(points: &[Mean], trend: Fit, thirds: usize) -> bool {
     points.rchunks(points.len() / 3).take(thirds).all(|part| {
-        let part = Line::fit(part, RS);
+        let part = Fit::fit(part, RS);
         part.slope + 3.0 * part.error >= trend.slope / 2.0
     })
 }
@@ -144,14 +144,14 @@ fn is_saturated([water, peroxide, coldest]: [f64; 3]) -> Option<bool> {
 
 /// A least-squares line, with its slope's standard error.
 #[derive(Clone, Copy)]
-struct Line {
+struct Fit {
     centre: (f64, f64),
     slope: f64,
     error: f64,
 }
 
-impl Line {
-    fn fit(points: &[Point], column: usize) -> Self {
+impl Fit {
+    fn fit(points: &[Mean], column: usize) -> Self {
         let n = points.len() as f64;
         let pairs = || points.iter().map(|point| (point.time, f64::from(point.values[column])));
         let (sum_x, sum_y) = pairs().fold((0.0, 0.0), |sum, (x, y)| (sum.0 + x, sum.1 + y));

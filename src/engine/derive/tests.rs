@@ -4,7 +4,7 @@ use crate::core::unit::Measure;
 use crate::engine::rig::{Rig, assert_near, noise};
 use crate::model::{Field, FieldSet, Keyword, Quality, Values};
 
-fn recipe(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Recipe, Inputs) {
+fn derivation(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Derivation, Inputs) {
     let mut inputs = Inputs::default();
     for (input, text) in [(Input::Pressure, "1013.25hPa")].iter().chain(given) {
         inputs.set(Slot::Input(*input), Some(Measure::parse(text, None).unwrap()));
@@ -14,7 +14,7 @@ fn recipe(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Recipe, Input
     })
     .unwrap();
     (
-        Recipe {
+        Derivation {
             basis,
             model: WaterModel::default(),
             wanted: FieldSet::ALL,
@@ -26,8 +26,8 @@ fn recipe(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Recipe, Input
 }
 
 fn derive(given: &[(Input, &str)]) -> impl Fn(Field) -> Option<f64> + use<> {
-    let (recipe, inputs) = recipe(given, Vec::new());
-    let values: Values = recipe.derive(&inputs).values;
+    let (derivation, inputs) = derivation(given, Vec::new());
+    let values: Values = derivation.derive(&inputs).values;
     move |field| values.get(field).map(f64::from)
 }
 
@@ -131,7 +131,7 @@ fn the_uncertainty_agrees_with_monte_carlo() {
     for (celsius, rh, ppm) in [(20.0, 42.0, 500.0), (25.0, 60.0, 100.0), (40.0, 15.0, 1400.0)] {
         let at = |t: f64, rh: f64, ppm: f64, tolerances| {
             let texts = [format!("{t}C"), format!("{rh}%"), format!("{ppm}ppm")];
-            let (recipe, inputs) = recipe(
+            let (derivation, inputs) = derivation(
                 &[
                     (Input::Temperature, &texts[0]),
                     (Input::Rh, &texts[1]),
@@ -139,7 +139,7 @@ fn the_uncertainty_agrees_with_monte_carlo() {
                 ],
                 tolerances,
             );
-            recipe.derive(&inputs).values
+            derivation.derive(&inputs).values
         };
         // Each tolerance is taken as two standard deviations, and so is the result.
         let draws: Vec<f64> = (0..10_000)
@@ -193,10 +193,14 @@ fn a_measured_saturation_stands_where_the_mixture_cannot_be_solved() {
 
 #[test]
 fn a_dead_barometer_does_not_hide_a_cold_surface_from_a_water_only_channel() {
-    let (recipe, mut inputs) =
-        recipe(&[(Input::Temperature, "20C"), (Input::Rh, "60%")], Vec::new());
+    let (derivation, mut inputs) =
+        derivation(&[(Input::Temperature, "20C"), (Input::Rh, "60%")], Vec::new());
     inputs.set(Slot::Surface(0), Measure::parse("10C", None).ok());
     inputs.set(Slot::Input(Input::Pressure), None);
     // 0.6 × 2339.25 Pa over 1228.1 Pa.
-    assert_near(recipe.derive(&inputs).values.get(Field::ColdestRs).map(f64::from), 114.29, 0.02);
+    assert_near(
+        derivation.derive(&inputs).values.get(Field::ColdestRs).map(f64::from),
+        114.29,
+        0.02,
+    );
 }

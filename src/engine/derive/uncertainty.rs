@@ -3,7 +3,7 @@
 //! Each input is moved by its tolerance both ways, and the effects are added in quadrature. The
 //! inputs are taken as independent, and the result has the same coverage as the tolerances.
 
-use super::{Input, Inputs, Recipe, Slot};
+use super::{Derivation, Input, Inputs, Slot};
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::core::{Concentration, Species, Temperature};
 use crate::model::{Field, FieldSet, Values};
@@ -69,15 +69,19 @@ impl Tolerance {
     }
 }
 
-pub(super) fn of_saturation(recipe: &Recipe, inputs: &Inputs, values: &Values) -> Option<f64> {
-    if recipe.tolerances.is_empty() {
+pub(super) fn of_saturation(
+    derivation: &Derivation,
+    inputs: &Inputs,
+    values: &Values,
+) -> Option<f64> {
+    if derivation.tolerances.is_empty() {
         return None;
     }
     let centre = f64::from(values.get(Field::ColdestRs)?);
-    let plain = Recipe { wanted: FieldSet::USUAL, tolerances: Vec::new(), ..*recipe };
+    let plain = Derivation { wanted: FieldSet::USUAL, tolerances: Vec::new(), ..*derivation };
     let mut moved = inputs.clone();
     let mut variance = 0.0;
-    for tolerance in &recipe.tolerances {
+    for tolerance in &derivation.tolerances {
         let surfaces = 0..if tolerance.input.is_none() { inputs.surfaces.len() } else { 0 };
         for slot in tolerance.input.map(Slot::Input).into_iter().chain(surfaces.map(Slot::Surface))
         {

@@ -53,7 +53,7 @@ pub struct Influx {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Source {
+enum Carried {
     Reading(Option<u64>),
     Event(u64),
     Health,
@@ -162,13 +162,14 @@ impl Influx {
         rejections: &mut Rejections,
     ) -> Result<(), String> {
         let (gateway, gzip) = (self.settings.gateway.clone(), self.settings.gzip);
-        let lines: Arc<[(Source, String)]> = blocking(move || {
-            let events =
-                events.iter().map(|event| (Source::Event(event.seq), line::event(&gateway, event)));
+        let lines: Arc<[(Carried, String)]> = blocking(move || {
+            let events = events
+                .iter()
+                .map(|event| (Carried::Event(event.seq), line::event(&gateway, event)));
             let readings = readings.iter().map(|(seq, reading)| {
-                (Source::Reading(*seq), line::reading(&gateway, *seq, reading))
+                (Carried::Reading(*seq), line::reading(&gateway, *seq, reading))
             });
-            events.chain(readings).chain(health.map(|line| (Source::Health, line))).collect()
+            events.chain(readings).chain(health.map(|line| (Carried::Health, line))).collect()
         })
         .await;
         let (mut parts, mut server_proven) = (Vec::from_iter(Some(0..lines.len())), false);
@@ -191,9 +192,9 @@ impl Influx {
             }
             for (source, _) in &lines[part] {
                 match *source {
-                    Source::Reading(seq) => self.outbox.delivered_reading(seq),
-                    Source::Event(seq) => self.outbox.delivered_events(seq..seq + 1),
-                    Source::Health => {}
+                    Carried::Reading(seq) => self.outbox.delivered_reading(seq),
+                    Carried::Event(seq) => self.outbox.delivered_events(seq..seq + 1),
+                    Carried::Health => {}
                 }
             }
         }
@@ -215,14 +216,14 @@ impl Influx {
 
     async fn set_aside(
         &self,
-        (source, line): &(Source, String),
+        (source, line): &(Carried, String),
         reason: String,
         rejections: &mut Rejections,
     ) {
         match source {
-            Source::Reading(_) => rejections.readings += 1,
-            Source::Event(_) => rejections.events += 1,
-            Source::Health => return,
+            Carried::Reading(_) => rejections.readings += 1,
+            Carried::Event(_) => rejections.events += 1,
+            Carried::Health => return,
         }
         self.outbox.note_rejected(
             1,
