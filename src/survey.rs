@@ -72,7 +72,7 @@ pub fn derive(config: &Config, polled: &[Polled]) -> Vec<Reading> {
             .iter()
             .all(|device| polled.iter().any(|poll| poll.sample.device == *device))
     });
-    let mut engine = Engine::new(&settings, Saved::new(), String::new(), now, &mut effects);
+    let mut engine = Engine::new(&settings, Saved::default(), String::new(), now, &mut effects);
     polled
         .iter()
         .for_each(|poll| engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects));

@@ -21,7 +21,7 @@ use self::outputs::Outputs;
 use self::systemd::Systemd;
 use crate::config::{self, Config, Mistakes, Secrets};
 use crate::control::{Control, Request};
-use crate::engine::{Effects, Engine};
+use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
     Change, Condition, Event, EventKind, GatewayFault, Health, Sample, Severity, Snapshot, Stamp,
     Timed,
@@ -80,7 +80,7 @@ pub async fn run(
     ));
     let mut daemon = Daemon {
         outputs: Outputs::new(&mut saved),
-        engine: Engine::new(&config.engine, saved, clock::boot_id(), now, &mut effects),
+        engine: Engine::new(&config.engine, Saved(saved), clock::boot_id(), now, &mut effects),
         buses: Buses::new(sender),
         effects,
         store,
@@ -133,7 +133,10 @@ impl Daemon {
     /// Starts whatever the config has and is not running yet.
     fn start_parts(&mut self, restart_web: bool) {
         self.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        self.effects.saves.push((store::GATEWAY_KEY.into(), Some(self.config.gateway.to_string())));
+        self.effects.saves.push(Save {
+            key: store::GATEWAY_KEY.into(),
+            json: Some(self.config.gateway.to_string()),
+        });
         self.buses.start(&self.config.buses);
         self.outputs.configure(&self.config, &self.engine, &self.control);
         if restart_web {
@@ -163,7 +166,8 @@ impl Daemon {
         alarms.drain(..).for_each(|alarm| self.outputs.alarm_changed(&alarm));
         if !events.is_empty() || !saves.is_empty() {
             events.iter().filter(|_| self.observer.is_none()).for_each(log);
-            self.store.add_events(events.drain(..), saves.drain(..));
+            self.store
+                .add_events(events.drain(..), saves.drain(..).map(|save| (save.key, save.json)));
         }
         self.readings += readings.len() as u64;
         let now = clock::monotonic();

@@ -1,5 +1,6 @@
 //! The running output tasks.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::config::Config;
 use crate::control::Control;
-use crate::engine::{Engine, Saved};
+use crate::engine::Engine;
 use crate::model::{AlarmStatus, Condition, GatewayFault, Health, Timed};
 use crate::publish::Outbox;
 use crate::publish::influx::Influx;
@@ -46,7 +47,7 @@ fn hand_over(
 }
 
 impl Outputs {
-    pub fn new(saved: &mut Saved) -> Self {
+    pub fn new(saved: &mut BTreeMap<String, String>) -> Self {
         Self { mqtt: None, mqtt_memory: Memory::restore(saved), influx: None }
     }
 

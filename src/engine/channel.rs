@@ -122,7 +122,9 @@ impl Channel {
 
     pub fn save_into(&self, saved: &mut Saved) {
         self.alarms.save_into(saved);
-        saved.extend(self.cycle.as_ref().and_then(CycleTracker::saved));
+        if let Some(save) = self.cycle.as_ref().and_then(CycleTracker::saved) {
+            saved.apply(save);
+        }
     }
 
     pub fn sample(&mut self, sample: &Sample, context: &mut Context, effects: &mut Effects) {

@@ -7,16 +7,16 @@ mod derive;
 mod probes;
 #[cfg(test)]
 mod rig;
+mod saved;
 mod settings;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule};
 pub use cycle::{CycleLimit, CycleSettings};
 pub use derive::{Basis, Derivation, Input, Inputs, Slot, Tolerance};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+pub use saved::{Save, Saved};
 pub use settings::{Binding, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source};
 
 use self::alarm::Annunciator;
@@ -27,9 +27,6 @@ use crate::model::{
     GatewayFault, Keyword, Name, ProbeInfo, Reading, Sample, Stamp, Timed,
 };
 
-/// What must outlive the process, as JSON by key.
-pub type Saved = BTreeMap<String, String>;
-
 /// What the engine wants done. Its caller empties this after each step.
 #[derive(Debug, Default)]
 pub struct Effects {
@@ -37,29 +34,21 @@ pub struct Effects {
     /// To publish at once.
     pub alarms: Vec<Timed<AlarmStatus>>,
     pub events: Vec<Event>,
-    /// To commit together with the events. `None` deletes the key.
-    pub saves: Vec<(String, Option<String>)>,
+    /// To commit together with the events.
+    pub saves: Vec<Save>,
 }
 
 impl Effects {
     fn event(&mut self, at: Stamp, kind: EventKind) {
         self.events.push(Timed::new(at, kind));
     }
-
-    fn save(&mut self, key: String, value: &impl Serialize) {
-        self.saves.push((key, serde_json::to_string(value).ok()));
-    }
-}
-
-fn take<T: DeserializeOwned>(saved: &mut Saved, key: &str) -> Option<T> {
-    serde_json::from_str(&saved.remove(key)?).ok()
 }
 
 /// What every channel needs of the engine around it.
 struct Context {
     probes: Probes,
     config_hash: String,
-    last_cycle_id: u64,
+    last_cycle_id: cycle::LastId,
     /// Differs after each start of the machine.
     boot_id: String,
 }
@@ -85,7 +74,7 @@ impl Engine {
             probes: Probes::restore(&mut saved),
             config_hash: String::new(),
             boot_id,
-            last_cycle_id: take(&mut saved, cycle::LAST_ID_KEY).unwrap_or(0),
+            last_cycle_id: saved.take("").unwrap_or_default(),
         };
         let rules: Vec<Rule> =
             GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
@@ -97,7 +86,7 @@ impl Engine {
 
     /// Takes a new config. Alarms and cycles carry on wherever their names remain.
     pub fn reconfigure(&mut self, settings: &Settings, now: Stamp, effects: &mut Effects) {
-        self.configure(settings, Saved::new(), now, effects);
+        self.configure(settings, Saved::default(), now, effects);
     }
 
     fn configure(
@@ -130,8 +119,8 @@ impl Engine {
                 self.users.entry(device).or_default().push(index);
             }
         }
-        alarm::retire(&saved, now, effects);
-        cycle::retire(&saved, now, effects);
+        alarm::retire(&mut saved, now, effects);
+        cycle::retire(&mut saved, now, effects);
     }
 
     pub fn sample(&mut self, sample: &Sample, effects: &mut Effects) {

@@ -2,10 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::{Effects, ProbeLimits, Saved, take};
+use super::saved::Kept;
+use super::{Effects, ProbeLimits, Save, Saved};
 use crate::model::{EventKind, Name, ProbeInfo, Stamp, WallTime};
 
-const KEY_PREFIX: &str = "probe/";
+impl Kept for ProbeInfo {
+    const PREFIX: &'static str = "probe/";
+}
 
 #[derive(Debug, Default)]
 pub struct Probes {
@@ -18,11 +21,8 @@ pub struct Probes {
 
 impl Probes {
     pub fn restore(saved: &mut Saved) -> Self {
-        let devices: Vec<Name> =
-            saved.keys().filter_map(|key| key.strip_prefix(KEY_PREFIX)).map(Name::from).collect();
-        let restore = |device: Name| {
-            take(saved, &format!("{KEY_PREFIX}{device}")).map(|probe| (device, probe))
-        };
+        let devices = saved.names::<ProbeInfo>();
+        let restore = |device: String| Some((Name::from(&*device), saved.take(&device)?));
         Self { recorded: devices.into_iter().filter_map(restore).collect(), ..Self::default() }
     }
 
@@ -54,7 +54,7 @@ impl Probes {
         if !aged && probe == (ProbeInfo { vitality_pct: probe.vitality_pct, ..previous.clone() }) {
             return;
         }
-        effects.save(format!("{KEY_PREFIX}{device}"), &probe);
+        effects.saves.push(Save::of(device, &probe));
         self.recorded.insert(device.clone(), probe.clone());
         let device = device.clone();
         effects.event(

@@ -1,5 +1,6 @@
 //! For tests: the engine, with time driven by hand.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::*;
@@ -11,7 +12,7 @@ pub struct Rig {
     config: config::Config,
     pub engine: Engine,
     pub now: Stamp,
-    pub saved: Saved,
+    pub saved: BTreeMap<String, String>,
     pub events: Vec<Event>,
     pub reading: Option<Arc<Reading>>,
 }
@@ -40,17 +41,22 @@ impl Rig {
     pub fn new(more: &str) -> Self {
         let (config, now) =
             (config(more), Stamp { wall: WallTime(1_800_000_000_000), ..Stamp::default() });
-        let engine =
-            Engine::new(&config.engine, Saved::new(), String::new(), now, &mut Effects::default());
-        Self { config, engine, now, saved: Saved::new(), events: Vec::new(), reading: None }
+        let engine = Engine::new(
+            &config.engine,
+            Saved::default(),
+            String::new(),
+            now,
+            &mut Effects::default(),
+        );
+        Self { config, engine, now, saved: BTreeMap::new(), events: Vec::new(), reading: None }
     }
 
     pub fn step<T>(&mut self, step: impl FnOnce(&mut Engine, Stamp, &mut Effects) -> T) -> T {
         let mut effects = Effects::default();
         let result = step(&mut self.engine, self.now, &mut effects);
-        for (key, value) in effects.saves {
+        for Save { key, json } in effects.saves {
             self.saved.remove(&key);
-            self.saved.extend(value.map(|value| (key, value)));
+            self.saved.extend(json.map(|json| (key, json)));
         }
         self.events.extend(effects.events);
         self.reading = effects.readings.pop().or(self.reading.take());
@@ -100,7 +106,7 @@ impl Rig {
     /// A crash, `seconds` of downtime, and a start from what was saved.
     pub fn restart(&mut self, seconds: i64) {
         self.now = Stamp { wall: WallTime(self.now.wall.0 + seconds * 1000), ..Stamp::default() };
-        let (settings, saved) = (self.config.engine.clone(), self.saved.clone());
+        let (settings, saved) = (self.config.engine.clone(), Saved(self.saved.clone()));
         self.step(|engine, now, effects| {
             *engine = Engine::new(&settings, saved, String::new(), now, effects)
         });

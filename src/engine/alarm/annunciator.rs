@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use super::rule::{Evidence, Rule};
 use super::state::{Alarm, LONGEST_SHELF, SavedAlarm};
-use crate::engine::{Effects, Saved, take};
+use crate::engine::{Effects, Save, Saved};
 use crate::model::{
     Action, AlarmState, AlarmStatus, Change, Command, EventKind, Name, Operation, Stamp, Timed,
     parse_duration,
 };
 
-const KEY_PREFIX: &str = "alarm/";
 const USUAL_SHELF: Duration = Duration::from_secs(3600);
 const LONGEST_COMMENT: usize = 1000;
 const LONGEST_OPERATOR: usize = 100;
@@ -23,14 +22,19 @@ pub struct Annunciator {
     unsettled: bool,
 }
 
-fn key(channel: &str, rule: &str) -> String {
-    format!("{KEY_PREFIX}{channel}/{rule}")
+fn saved_name(channel: &str, rule: &str) -> String {
+    format!("{channel}/{rule}")
 }
 
 impl Annunciator {
     pub fn new(channel: Name, rules: &[Rule], saved: &mut Saved, now: Stamp) -> Self {
         let restore = |rule: &Rule| {
-            Alarm::new(channel.clone(), rule.clone(), take(saved, &key(&channel, &rule.name)), now)
+            Alarm::new(
+                channel.clone(),
+                rule.clone(),
+                saved.take(&saved_name(&channel, &rule.name)),
+                now,
+            )
         };
         Self { alarms: rules.iter().map(restore).collect(), channel, unsettled: true }
     }
@@ -45,10 +49,7 @@ impl Annunciator {
 
     pub fn save_into(&self, saved: &mut Saved) {
         for alarm in &self.alarms {
-            saved.extend(
-                serde_json::to_string(&alarm.memory)
-                    .map(|json| (key(&self.channel, &alarm.rule.name), json)),
-            );
+            saved.apply(Save::of(&saved_name(&self.channel, &alarm.rule.name), &alarm.memory));
         }
     }
 
@@ -101,18 +102,18 @@ impl Annunciator {
             let memory = &self.alarms[index].memory;
             let status = memory.status.body.clone();
             effects.alarms.push(memory.status.clone());
-            effects.save(key(&self.channel, &status.rule), memory);
+            effects.saves.push(Save::of(&saved_name(&self.channel, &status.rule), memory));
             effects.event(now, EventKind::Alarm { change, status, by: by.cloned() });
         }
     }
 }
 
 /// Closes the record of saved alarms whose rule or channel is gone.
-pub fn retire(saved: &Saved, now: Stamp, effects: &mut Effects) {
-    for (key, json) in saved.iter().filter(|entry| entry.0.starts_with(KEY_PREFIX)) {
-        effects.saves.push((key.clone(), None));
-        let status = serde_json::from_str::<SavedAlarm>(json).map(|memory| memory.status.body);
-        if let Some(status) = status.ok().filter(|status| status.state != AlarmState::Normal) {
+pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
+    for name in saved.names::<SavedAlarm>() {
+        effects.saves.push(Save::forget::<SavedAlarm>(&name));
+        let status = saved.take::<SavedAlarm>(&name).map(|alarm| alarm.status.body);
+        if let Some(status) = status.filter(|status| status.state != AlarmState::Normal) {
             effects.event(now, EventKind::Alarm { change: Change::Removed, status, by: None });
         }
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::rule::{Evidence, Limit, Rule, Standing};
+use crate::engine::saved::Kept;
 use crate::model::{Action, AlarmState, AlarmStatus, Change, Name, Stamp, Timed};
 
 pub const LONGEST_SHELF: Duration = Duration::from_secs(24 * 3600);
@@ -16,6 +17,10 @@ pub struct SavedAlarm {
     /// The rule's condition, after its deadband and delays.
     condition: bool,
     latched: bool,
+}
+
+impl Kept for SavedAlarm {
+    const PREFIX: &'static str = "alarm/";
 }
 
 #[derive(Debug)]

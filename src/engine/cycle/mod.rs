@@ -8,4 +8,4 @@ mod tracker;
 mod verdict;
 
 pub use settings::{CycleLimit, CycleSettings};
-pub use tracker::{CycleTracker, LAST_ID_KEY, Observation, retire};
+pub use tracker::{CycleTracker, LastId, Observation, retire};

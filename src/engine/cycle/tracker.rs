@@ -9,15 +9,14 @@ use serde::{Deserialize, Serialize};
 use super::phase::{PhaseFinder, Shape};
 use super::{CycleSettings, verdict};
 use crate::engine::alarm::Annunciator;
+use crate::engine::saved::Kept;
 use crate::engine::settings::patience;
-use crate::engine::{ChannelSettings, Context, Effects, Saved, take};
+use crate::engine::{ChannelSettings, Context, Effects, Save, Saved};
 use crate::model::{
     Change, Cycle, CycleAlarm, EventKind, Field, Gap, Name, Phase, Stamp, TimeAbove, Values,
     Verdict, WallTime,
 };
 
-pub const LAST_ID_KEY: &str = "last_cycle";
-const KEY_PREFIX: &str = "cycle/";
 /// The most phases, alarms or gaps that one cycle lists.
 const LONGEST_LIST: usize = 100;
 /// What a crash loses of the totals becomes part of its gap. A new extreme could decide the verdict,
@@ -50,6 +49,26 @@ struct Running {
     boot_id: String,
 }
 
+impl Kept for Running {
+    const PREFIX: &'static str = "cycle/";
+}
+
+/// Cycles are numbered across the gateway, so it is saved under no name.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct LastId(u64);
+
+impl Kept for LastId {
+    const PREFIX: &'static str = "last_cycle";
+}
+
+impl LastId {
+    fn next(&mut self, effects: &mut Effects) -> u64 {
+        self.0 += 1;
+        effects.saves.push(Save::of("", self));
+        self.0
+    }
+}
+
 pub struct CycleTracker {
     channel: Name,
     label: String,
@@ -68,7 +87,7 @@ pub struct CycleTracker {
 impl CycleTracker {
     pub fn new(channel: &ChannelSettings, settings: CycleSettings, saved: &mut Saved) -> Self {
         Self {
-            running: take(saved, &format!("{KEY_PREFIX}{}", channel.name)),
+            running: saved.take(&channel.name),
             channel: channel.name.clone(),
             label: channel.label.clone(),
             settings,
@@ -87,16 +106,12 @@ impl CycleTracker {
             (old.seen, old.measured, old.idle_at, old.low_since);
     }
 
-    fn key(&self) -> String {
-        format!("{KEY_PREFIX}{}", self.channel)
-    }
-
-    pub fn saved(&self) -> Option<(String, String)> {
-        Some((self.key(), serde_json::to_string(self.running.as_ref()?).ok()?))
+    pub fn saved(&self) -> Option<Save> {
+        self.running.as_ref().map(|running| Save::of(&self.channel, running))
     }
 
     pub fn save(&self, effects: &mut Effects) {
-        effects.saves.extend(self.saved().map(|(key, json)| (key, Some(json))));
+        effects.saves.extend(self.saved());
     }
 
     pub fn running(&self) -> Option<&Cycle> {
@@ -153,9 +168,7 @@ impl CycleTracker {
         let start = before.unwrap_or(seen.at);
         self.seen = Some(start.mono);
         self.measured = self.measured.filter(|_| before.is_some());
-        context.last_cycle_id += 1;
-        effects.save(LAST_ID_KEY.into(), &context.last_cycle_id);
-        let (id, channel) = (context.last_cycle_id, self.channel.clone());
+        let (id, channel) = (context.last_cycle_id.next(effects), self.channel.clone());
         effects.event(
             seen.at,
             EventKind::CycleStart { id, channel: channel.clone(), start: start.wall },
@@ -336,7 +349,7 @@ impl CycleTracker {
         let mut cycle = running.cycle;
         cycle.end = Some(at.wall);
         verdict::give(&mut cycle, &self.settings.limits, complete);
-        effects.saves.push((self.key(), None));
+        effects.saves.push(Save::forget::<Running>(&self.channel));
         effects.event(at, EventKind::CycleEnd(Box::new(cycle)));
     }
 }
@@ -379,10 +392,10 @@ fn share_above((from, to): (f64, f64), threshold: f64) -> f64 {
 }
 
 /// Closes saved cycles whose channel is gone, so that none stays open for ever.
-pub fn retire(saved: &Saved, now: Stamp, effects: &mut Effects) {
-    for (key, json) in saved.iter().filter(|entry| entry.0.starts_with(KEY_PREFIX)) {
-        effects.saves.push((key.clone(), None));
-        if let Ok(mut running) = serde_json::from_str::<Running>(json) {
+pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
+    for channel in saved.names::<Running>() {
+        effects.saves.push(Save::forget::<Running>(&channel));
+        if let Some(mut running) = saved.take::<Running>(&channel) {
             running.add_gap(running.seen, 0.0, "the channel or its cycles left the config");
             let cycle = Cycle {
                 end: Some(running.seen),
