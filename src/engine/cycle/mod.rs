@@ -1,6 +1,7 @@
 //! Finds cycles, keeps their totals, and judges them.
 
 mod phase;
+mod running;
 mod settings;
 #[cfg(test)]
 mod tests;
