@@ -2,6 +2,7 @@
 //!
 //! An input that is missing or refused removes just the fields that depend on it.
 
+use super::forecast::Course;
 use super::uncertainty::{self, Tolerance};
 use super::{Basis, Input, Inputs, Slot};
 use crate::core::Species::{self, Peroxide, Water};
@@ -35,8 +36,7 @@ pub struct Derivation {
 pub struct Derived {
     pub values: Values,
     pub refused: Vec<(Slot, String)>,
-    /// Pw and Ph of the ideal gas with the same RS, and the coldest °C: what the forecast projects.
-    pub course: Option<[f64; 3]>,
+    pub course: Option<Course>,
     /// Where RS at the coldest place cannot be had, what it is at least: enough to raise an alarm.
     pub least_rs: Option<f64>,
 }
@@ -288,7 +288,11 @@ impl Work<'_> {
             Field::ColdestRs,
             at_coldest.or_else(|| Some(vapor.relative_saturation_at(coldest).ok()?.percent())),
         );
-        self.out.course = Some([water.pascals(), peroxide.pascals(), coldest.celsius()]);
+        self.out.course = Some(Course {
+            water_pa: water.pascals(),
+            peroxide_pa: peroxide.pascals(),
+            coldest_c: coldest.celsius(),
+        });
         Some(())
     }
 
@@ -419,8 +423,11 @@ impl Work<'_> {
         self.set(Field::DewMargin, dew.map(|dew| coldest.celsius() - dew));
         let ideal = WaterModel::new(Formula::SonntagIdeal, self.derivation.model.gas)
             .over_water(coldest, self.total?);
-        self.out.course =
-            Some([ideal.ok()?.pascals() * at_coldest / 100.0, 0.0, coldest.celsius()]);
+        self.out.course = Some(Course {
+            water_pa: ideal.ok()?.pascals() * at_coldest / 100.0,
+            peroxide_pa: 0.0,
+            coldest_c: coldest.celsius(),
+        });
         Some(())
     }
 

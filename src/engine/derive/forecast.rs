@@ -19,6 +19,23 @@ const T_TO_START: f64 = 6.0;
 const T_TO_KEEP: f64 = 3.0;
 const HORIZON_SECONDS: f64 = 1800.0;
 
+/// What is projected. The pressures are those of the ideal gas with the same RS.
+#[derive(Debug, Clone, Copy)]
+pub struct Course {
+    pub water_pa: f64,
+    pub peroxide_pa: f64,
+    pub coldest_c: f64,
+}
+
+/// The slot being filled.
+#[derive(Debug, Default)]
+struct OpenSlot {
+    /// Of the times, and then of each of a [`Mean`]'s values.
+    sums: [f64; 5],
+    count: f64,
+    end: f64,
+}
+
 /// Seconds, then Pw, Ph, the coldest °C and RS.
 #[derive(Debug, Clone, Copy, Default)]
 struct Mean {
@@ -33,8 +50,7 @@ pub struct Forecast {
     slot_seconds: f64,
     window_seconds: f64,
     points: VecDeque<Mean>,
-    /// The slot being filled: its sums, its count and its end.
-    open: ([f64; 5], f64, f64),
+    open: OpenSlot,
     /// When saturation is due; infinite without a trend, `None` without enough data.
     due: Option<f64>,
 }
@@ -46,7 +62,7 @@ impl Forecast {
             slot_seconds: (window / SLOTS).as_secs_f64(),
             window_seconds: window.as_secs_f64(),
             points: VecDeque::new(),
-            open: ([0.0; 5], 0.0, 0.0),
+            open: OpenSlot::default(),
             due: None,
         }
     }
@@ -55,22 +71,23 @@ impl Forecast {
     pub fn observe(
         &mut self,
         at: Duration,
-        [water, peroxide, coldest]: [f64; 3],
+        Course { water_pa, peroxide_pa, coldest_c }: Course,
         rs: f32,
     ) -> Option<f64> {
         let now = at.as_secs_f64();
-        let (sums, count, end) = &mut self.open;
+        let OpenSlot { sums, count, end } = &mut self.open;
         if now - *end > self.window_seconds / 3.0 {
             (*sums, *count) = ([0.0; 5], 0.0);
         }
-        for (sum, value) in sums.iter_mut().zip([now, water, peroxide, coldest, rs.into()]) {
+        for (sum, value) in sums.iter_mut().zip([now, water_pa, peroxide_pa, coldest_c, rs.into()])
+        {
             *sum += value;
         }
         *count += 1.0;
         // The slack keeps a poll that comes a moment early from being merged with the next.
         if now >= *end - self.slot_seconds / 20.0 {
             let [time, values @ ..] = sums.map(|sum| sum / *count);
-            self.open = ([0.0; 5], 0.0, now + self.slot_seconds);
+            self.open = OpenSlot { end: now + self.slot_seconds, ..OpenSlot::default() };
             self.points.retain(|point| time - point.time < MOST_WINDOWS * self.window_seconds);
             self.points.push_back(Mean { time, values: values.map(|value| value as f32) });
             self.due = self.project(now);
@@ -104,8 +121,10 @@ impl Forecast {
             return Some(f64::INFINITY);
         }
         let lines = [0, 1, 2].map(|column| Fit::fit(points, column));
-        let saturated =
-            |ahead: f64| is_saturated(lines.map(|line| line.at(now + ahead))).unwrap_or(false);
+        let saturated = |ahead: f64| {
+            let [water_pa, peroxide_pa, coldest_c] = lines.map(|line| line.at(now + ahead));
+            is_saturated(Course { water_pa, peroxide_pa, coldest_c }).unwrap_or(false)
+        };
         let mut ahead =
             std::iter::successors(Some(HORIZON_SECONDS / 1024.0), |ahead| Some(ahead * 2.0))
                 .take(11);
@@ -130,14 +149,14 @@ fn keeps_rising(points: &[Mean], trend: Fit, thirds: usize) -> bool {
     })
 }
 
-fn is_saturated([water, peroxide, coldest]: [f64; 3]) -> Option<bool> {
+fn is_saturated(course: Course) -> Option<bool> {
     let pressure = |pascals: f64| Pressure::from_pascals(pascals.max(0.0)).ok();
-    let coldest = Temperature::from_celsius(coldest).ok()?;
+    let coldest = Temperature::from_celsius(course.coldest_c).ok()?;
     let vapor = Vapor::new(
         coldest,
         pressure(Pressure::TOTAL.max * 100.0)?,
-        pressure(water)?,
-        pressure(peroxide)?,
+        pressure(course.water_pa)?,
+        pressure(course.peroxide_pa)?,
     );
     Some(vapor.ok()?.relative_saturation().percent() >= 100.0)
 }

@@ -9,7 +9,7 @@ mod input;
 mod tests;
 mod uncertainty;
 
-pub use derivation::Derivation;
+pub use derivation::{Derivation, Derived};
 pub use forecast::Forecast;
 pub use input::{Basis, Input, Inputs, Slot};
 pub use uncertainty::Tolerance;
