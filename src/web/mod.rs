@@ -30,6 +30,14 @@ const LONGEST_CONNECTION: Duration = Duration::from_secs(300);
 /// The store is read on threads that share the gateway's few cores with the polling.
 const MOST_QUERIES: usize = 2;
 
+macro_rules! scripts {
+    ($($name:literal),+) => { &[$((concat!("/", $name, ".js"), include_str!(concat!("page/", $name, ".js")))),+] };
+}
+
+/// The page's modules, by path.
+const SCRIPTS: &[(&str, &str)] =
+    scripts!["page", "alarms", "cycles", "dialog", "dom", "format", "gateway", "health", "live"];
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
     pub listen: SocketAddr,
@@ -57,6 +65,9 @@ fn routes(site: Arc<Site>) -> Router {
     let asset = |kind: &'static str, text: &'static str| {
         get(move || async move { ([(CONTENT_TYPE, kind)], text) })
     };
+    let scripts = SCRIPTS.iter().fold(Router::new(), |router, &(path, text)| {
+        router.route(path, asset("text/javascript; charset=utf-8", text))
+    });
     Router::new()
         .route("/api/state", get(api::state))
         .route("/api/channels", get(api::channels))
@@ -73,7 +84,7 @@ fn routes(site: Arc<Site>) -> Router {
         // These hold no data, and the page must load before anyone can sign in.
         .route("/", asset("text/html; charset=utf-8", include_str!("page/index.html")))
         .route("/page.css", asset("text/css; charset=utf-8", include_str!("page/page.css")))
-        .route("/page.js", asset("text/javascript; charset=utf-8", include_str!("page/page.js")))
+        .merge(scripts)
         .route("/healthz", get(api::healthz))
         .layer(middleware::from_fn_with_state(site.clone(), access::guard))
         .layer(DefaultBodyLimit::max(LARGEST_REQUEST))

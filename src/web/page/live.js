@@ -1,0 +1,61 @@
+// The live view: a tile for each channel, and the selected one's charts.
+
+import { isPutAside } from "./alarms.js";
+import { byId, make } from "./dom.js";
+import { duration, number } from "./format.js";
+import { request } from "./gateway.js";
+/** @import { Alarm, Channel } from "./gateway.js" */
+
+/** @param {Channel} channel @param {Alarm[]} alarms @param {boolean} cutOff @param {string} selected */
+export function tile(channel, alarms, cutOff, selected) {
+  const stale = cutOff || channel.stale;
+  const values = stale ? {} : channel.values;
+  const worst = alarms.find((alarm) => alarm.channel === channel.channel && alarm.active && !isPutAside(alarm));
+  const unknown = stale || channel.quality === "bad";
+  const showsFrost = values.coldest_rs_pct === undefined && values.frost_point_c !== undefined;
+  /** @type {[string, number | undefined, number, string][]} */
+  const figures = [
+    ["Dew margin", values.dew_margin_k, 1, "K"],
+    channel.has_h2o2 ? ["H₂O₂", values.h2o2_ppm, 0, "ppm"] : ["Water", values.h2o_ppm, 0, "ppm"],
+    ["Humidity", values.rh_pct, 1, "%RH"],
+    ["Temperature", values.temperature_c, 1, "°C"],
+  ];
+  const rows = figures.filter((figure) => !showsFrost || figure[1] !== undefined).map(([name, ...figure]) => [name, number(...figure)]);
+  rows.push(["Quality", stale ? "STALE" : channel.quality]);
+  if (values.time_to_saturation_s) rows.push(["Saturates in", duration(values.time_to_saturation_s)]);
+  if (channel.cycle && !stale) {
+    rows.push([`Cycle ${channel.cycle.id}`, channel.cycle.phases.at(-1)?.name ?? ""], ["Dose", number(values.dose_ppm_min, 0, "ppm·min")]);
+  }
+  const reasons = [...new Set(Object.values(channel.faults ?? {}))].map((reason) => {
+    const inputs = Object.entries(channel.faults ?? {}).filter((fault) => fault[1] === reason).map((fault) => fault[0]);
+    return `${inputs.join(", ")}: ${reason}`;
+  });
+  const node = make(
+    "button", `tile ${unknown ? "unknown" : (worst?.severity ?? "")}`,
+    make("span", "label", channel.label),
+    make("span", "figure", number(showsFrost ? values.frost_point_c : values.coldest_rs_pct, 1), make("small", "", showsFrost ? " °C frost" : " %RS")),
+    ...(values.coldest_c === undefined ? [] : [make("span", "note", `at the coldest place, ${number(values.coldest_c, 1, "°C")}`)]),
+    ...rows.map(([name, value]) => make("span", "row", make("span", "", name), make("b", "", value))),
+    ...reasons.map((reason) => make("span", "note", reason)),
+  );
+  node.dataset.select = channel.channel;
+  node.setAttribute("aria-pressed", String(channel.channel === selected));
+  return node;
+}
+
+/** @param {string} name @param {() => string} selected The channel, which may change meanwhile. */
+export async function drawChart(name, selected) {
+  const figure = byId(name);
+  const image = /** @type {HTMLImageElement} */ (figure.firstElementChild);
+  if (!figure.clientWidth) return;
+  const query = new URLSearchParams({
+    channel: selected(), width: `${figure.clientWidth}`, height: `${figure.clientHeight}`, zone: `${-new Date().getTimezoneOffset()}`,
+  });
+  if (byId("range").value) query.set("last", byId("range").value);
+  else for (const end of ["from", "to"]) if (byId(end).value) query.set(end, new Date(byId(end).value).toISOString());
+  if (byId("field").value) query.set("fields", byId("field").value);
+  const svg = await (await request(`chart/${name}?${query}`, { patience: 65000 })).blob();
+  if (query.get("channel") !== selected()) return;
+  URL.revokeObjectURL(image.src);
+  image.src = URL.createObjectURL(svg);
+}
