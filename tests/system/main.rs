@@ -10,6 +10,7 @@ mod delivery;
 mod end_to_end;
 mod grafana;
 mod instruments;
+mod layout;
 mod page;
 mod record;
 mod registers;
