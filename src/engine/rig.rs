@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::config::{self, Secrets};
-use crate::model::{Action, AlarmState, Fault, Field, Value, WallTime};
+use crate::model::{Action, Fault, Field, Value, WallTime};
 
 /// One channel, `c`, fed by a probe once a second, and a PLC if the test binds it.
 pub struct Rig {

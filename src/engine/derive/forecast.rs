@@ -105,10 +105,10 @@ impl Forecast {
         if points.len() < FEWEST_POINTS || now - points[0].time < self.window_seconds / 2.0 {
             return None;
         }
-        let recent = Fit::fit(points, RS);
+        let recent = Fit::of(points, RS);
         let mut trend = recent;
         for longer in [last(MOST_WINDOWS / 2.0), last(MOST_WINDOWS)] {
-            let line = Fit::fit(longer, RS);
+            let line = Fit::of(longer, RS);
             if line.slope <= 0.0
                 || (line.slope - recent.slope).abs() > 3.5 * recent.error + 0.15 * line.slope
                 || !keeps_rising(longer, line, 3)
@@ -120,7 +120,7 @@ impl Forecast {
         if trend.slope <= needed * trend.error || !keeps_rising(points, trend, 2) {
             return Some(f64::INFINITY);
         }
-        let lines = [0, 1, 2].map(|column| Fit::fit(points, column));
+        let lines = [0, 1, 2].map(|column| Fit::of(points, column));
         let saturated = |ahead: f64| {
             let [water_pa, peroxide_pa, coldest_c] = lines.map(|line| line.at(now + ahead));
             is_saturated(Course { water_pa, peroxide_pa, coldest_c }).unwrap_or(false)
@@ -144,7 +144,7 @@ impl Forecast {
 /// levelled off, also has a slope, but not all along.
 fn keeps_rising(points: &[Mean], trend: Fit, thirds: usize) -> bool {
     points.rchunks(points.len() / 3).take(thirds).all(|part| {
-        let part = Fit::fit(part, RS);
+        let part = Fit::of(part, RS);
         part.slope + 3.0 * part.error >= trend.slope / 2.0
     })
 }
@@ -170,7 +170,7 @@ struct Fit {
 }
 
 impl Fit {
-    fn fit(points: &[Mean], column: usize) -> Self {
+    fn of(points: &[Mean], column: usize) -> Self {
         let n = points.len() as f64;
         let pairs = || points.iter().map(|point| (point.time, f64::from(point.values[column])));
         let (sum_x, sum_y) = pairs().fold((0.0, 0.0), |sum, (x, y)| (sum.0 + x, sum.1 + y));
