@@ -1,9 +1,11 @@
 //! From a device's words to a number that can be trusted, or the reason why not.
 
+use std::time::Duration;
+
 use super::{ByteOrder, DataType, Register, StatusCheck};
 use crate::core::brief;
 use crate::core::unit::Unit;
-use crate::model::{Fault, Keyword, Name, PointValue, Value};
+use crate::model::{Fault, FaultKind, Keyword, Name, PointValue, Value};
 
 /// NAMUR NE 43: only this is a measurement, in mA. The slack forgives a scale factor's rounding.
 const LOOP_CURRENT: std::ops::RangeInclusive<f64> = 3.8 - 1e-6..=20.5 + 1e-6;
@@ -32,6 +34,8 @@ pub struct Point {
     pub calibration: Option<[[f64; 2]; 2]>,
     pub plausible: Option<[f64; 2]>,
     pub status: Vec<StatusCheck>,
+    /// A value that has not changed for this long is a fault.
+    pub stuck_after: Option<Duration>,
 }
 
 impl Point {
@@ -44,16 +48,15 @@ impl Point {
             return Err(Fault::new("the device marks the value invalid"));
         }
         let number = self.plausible_number(register, words).map_err(|fault| {
-            let wrong_order_possible = fault.reason.starts_with("implausible") && words.len() > 1;
+            let wrong_order_possible = fault.kind == FaultKind::Implausible && words.len() > 1;
             let other = ByteOrder::ALL.iter().filter(|_| wrong_order_possible).find_map(|&order| {
                 Some((order, self.plausible_number(Register { order, ..register }, words).ok()?))
             });
             match other {
-                Some((order, number)) => Fault::new(format!(
-                    "{}: order = \"{order}\" would give {}",
-                    fault.reason,
-                    brief(number)
-                )),
+                Some((order, number)) => {
+                    let hint = format!("order = \"{order}\" would give {}", brief(number));
+                    Fault { reason: format!("{}: {hint}", fault.reason).into(), ..fault }
+                }
                 None => fault,
             }
         })?;
@@ -70,6 +73,11 @@ impl Point {
         if is_float && raw.is_finite() && raw != 0.0 && !LIKELY_FLOAT.contains(&raw.abs()) {
             return Err(implausible(raw));
         }
+        if !is_float && raw.is_nan() {
+            let reason =
+                format!("implausible value {:X} for BCD; check the type", register.bits(words));
+            return Err(Fault::of(FaultKind::Implausible, reason));
+        }
         self.condition(raw)
     }
 
@@ -81,30 +89,44 @@ impl Point {
         if self.invalid.contains(&raw) {
             return Err(Fault::new("the device marks the value invalid"));
         }
-        let mut number = raw * self.scale + self.offset;
-        if let Some([at_4, at_20]) = self.current_loop {
-            if !LOOP_CURRENT.contains(&number) {
-                let cause = match number {
-                    ..0.5 => "the loop is open",
-                    ..3.61 | 21.0.. => "the transmitter signals a fault or maintenance",
-                    _ => "outside the measuring range",
-                };
-                return Err(Fault::new(format!("loop current {number:.2} mA: {cause}")));
-            }
-            number = at_4 + (number - 4.0) / 16.0 * (at_20 - at_4);
-        }
-        if let Some([[read_low, true_low], [read_high, true_high]]) = self.calibration {
-            number =
-                true_low + (number - read_low) * (true_high - true_low) / (read_high - read_low);
+        let scaled = raw * self.scale + self.offset;
+        let number = self.calibrated(match self.current_loop {
+            Some([at_4, at_20]) => at_4 + (scaled - 4.0) / 16.0 * (at_20 - at_4),
+            None => scaled,
+        });
+        let over_range =
+            |is_over: bool| is_over.then_some(Value { number, unit: self.unit, caveat: None });
+        if self.current_loop.is_some() && !LOOP_CURRENT.contains(&scaled) {
+            let cause = match scaled {
+                ..0.5 => "the loop is open",
+                ..3.61 | 21.0.. => "the transmitter signals a fault or maintenance",
+                _ => "outside the measuring range",
+            };
+            let fault = Fault::new(format!("loop current {scaled:.2} mA: {cause}"));
+            return Err(Fault { over_range: over_range((20.0..21.0).contains(&scaled)), ..fault });
         }
         let [least, most] = self.plausible.unwrap_or([f64::MIN, f64::MAX]);
-        if (least..=most).contains(&number) { Ok(number) } else { Err(implausible(number)) }
+        if (least..=most).contains(&number) {
+            return Ok(number);
+        }
+        Err(Fault {
+            over_range: over_range(number > most && number.is_finite()),
+            ..implausible(number)
+        })
+    }
+
+    fn calibrated(&self, number: f64) -> f64 {
+        let Some([[read_low, true_low], [read_high, true_high]]) = self.calibration else {
+            return number;
+        };
+        true_low + (number - read_low) * (true_high - true_low) / (read_high - read_low)
     }
 }
 
 fn implausible(number: f64) -> Fault {
-    Fault::new(format!(
+    let reason = format!(
         "implausible value {}; check the address (0-based) and the byte order",
         brief(number)
-    ))
+    );
+    Fault::of(FaultKind::Implausible, reason)
 }

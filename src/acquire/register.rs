@@ -42,14 +42,20 @@ keywords! {
         F32 = "f32",
         F64 = "f64",
         Bool = "bool",
+        /// A decimal digit in each four bits.
+        Bcd16 = "bcd16",
+        Bcd32 = "bcd32",
+        /// The top bit is the sign, and the rest the magnitude.
+        Sm16 = "sm16",
+        Sm32 = "sm32",
     }
 }
 
 impl DataType {
     pub fn words(self) -> u16 {
         match self {
-            Self::U16 | Self::I16 | Self::Bool => 1,
-            Self::U32 | Self::I32 | Self::F32 => 2,
+            Self::U16 | Self::I16 | Self::Bool | Self::Bcd16 | Self::Sm16 => 1,
+            Self::U32 | Self::I32 | Self::F32 | Self::Bcd32 | Self::Sm32 => 2,
             Self::U64 | Self::I64 | Self::F64 => 4,
         }
     }
@@ -85,7 +91,7 @@ impl Register {
         }
     }
 
-    /// The number in these words, before any scaling.
+    /// The number in these words, before any scaling. NaN for BCD with a digit above 9.
     pub fn number(self, words: &[u16]) -> f64 {
         let bits = self.bits(words);
         if let Some(bit) = self.bit {
@@ -99,6 +105,14 @@ impl Register {
             DataType::I64 => bits as i64 as f64,
             DataType::F32 => f32::from_bits(bits as u32).into(),
             DataType::F64 => f64::from_bits(bits),
+            DataType::Bcd16 | DataType::Bcd32 => {
+                format!("{bits:x}").parse::<u32>().map_or(f64::NAN, f64::from)
+            }
+            DataType::Sm16 | DataType::Sm32 => {
+                let sign = 1 << (16 * self.data_type.words() - 1);
+                let magnitude = (bits & !sign) as i64;
+                (if bits & sign == 0 { magnitude } else { -magnitude }) as f64
+            }
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Status registers: whether a value is live, held or failed.
 
 use super::{DataTable, Span};
-use crate::model::{Caveat, Fault, keywords};
+use crate::model::{Caveat, Fault, FaultKind, PointValue, keywords};
 
 /// A register that says whether a point's value is live.
 #[derive(Debug, Clone, PartialEq)]
@@ -33,6 +33,7 @@ keywords! {
         Warning = "warning",
         CalibrationExpired = "calibration_expired",
         Held = "held",
+        OverRange = "over_range",
         Fault = "fault",
     }
 }
@@ -43,7 +44,11 @@ impl StatusCheck {
     }
 
     /// The first flag that the word raises and that spoils the value wins, so profiles order them.
-    pub fn judge(&self, word: u16) -> Result<Option<Caveat>, Fault> {
+    pub fn judge(
+        &self,
+        word: u16,
+        value: impl Fn() -> PointValue,
+    ) -> Result<Option<Caveat>, Fault> {
         let mut caveat = None;
         for flag in &self.flags {
             let raised = match flag.test {
@@ -55,11 +60,11 @@ impl StatusCheck {
                 _ if !raised => {}
                 Meaning::Warning => caveat = caveat.max(Some(Caveat::DeviceWarning)),
                 Meaning::CalibrationExpired => caveat = Some(Caveat::CalibrationExpired),
-                Meaning::Held | Meaning::Fault => {
-                    return Err(Fault {
-                        reason: flag.text.clone().into(),
-                        held: flag.meaning == Meaning::Held,
-                    });
+                Meaning::Held => return Err(Fault::of(FaultKind::Held, flag.text.clone())),
+                Meaning::Fault => return Err(Fault::new(flag.text.clone())),
+                Meaning::OverRange => {
+                    let over_range = value().map_or_else(|fault| fault.over_range, Some);
+                    return Err(Fault { over_range, ..Fault::new(flag.text.clone()) });
                 }
             }
         }

@@ -1,5 +1,8 @@
 //! `[device.NAME.point]` and `[device.NAME.status]`.
 
+use std::time::Duration;
+
+use super::DAY;
 use super::table::{self, Table, not_among};
 use crate::acquire::{
     ByteOrder, DataTable, DataType, Flag, Location, Meaning, Point, Register, Span, StatusCheck,
@@ -74,6 +77,7 @@ impl Shared {
                 table::pair(value, "[[0.4, 0], [498, 500]]", numbers("[498, 500]"))
             }),
             plausible: table.value("range", numbers("[-40, 180]")),
+            stuck_after: table.duration("stuck_after", Duration::from_millis(100)..=365 * DAY),
         };
         let checks = [
             (

@@ -38,6 +38,7 @@ impl Probes {
         // One unanswered question does not make a probe anonymous.
         let known = if swapped { ProbeInfo::default() } else { previous.clone() };
         let probe = ProbeInfo {
+            pressure_hpa: None,
             product: said.product.clone().or(known.product),
             serial_number: said.serial_number.clone().or(known.serial_number),
             calibration_date: said.calibration_date.clone().or(known.calibration_date),

@@ -17,7 +17,7 @@ pub use cycle::{Cycle, CycleAlarm, Gap, LimitCheck, Phase, TimeAbove, Verdict};
 pub use event::{Anchors, ChainLink, Event, EventKind, Hole, Operation};
 pub use field::{Field, FieldSet, Values};
 pub use reading::{Quality, Reading};
-pub use sample::{Caveat, Fault, PointValue, ProbeInfo, Sample, Value};
+pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};
 pub use secret::Secret;
 pub use status::{
     ChannelStatus, DeviceHealth, ErrorKind, Health, OutputHealth, Snapshot, StoreHealth, exact_json,

@@ -32,6 +32,8 @@ pub struct Value {
 pub enum Caveat {
     DeviceWarning,
     CalibrationExpired,
+    /// On the line, though it has not been heard to ask this unit.
+    SecondMaster,
 }
 
 impl Caveat {
@@ -39,21 +41,36 @@ impl Caveat {
         match self {
             Self::DeviceWarning => "the device reports a warning",
             Self::CalibrationExpired => "calibration expired",
+            Self::SecondMaster => "a second master is asking on this line",
         }
     }
 }
 
-/// Why there is no value.
+/// Why there is no value to publish.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Fault {
     pub reason: Cow<'static, str>,
+    pub kind: FaultKind,
+    /// What a sensor gave that is past the top of its range, as a wet one is. It may raise an alarm.
+    pub over_range: Option<Value>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum FaultKind {
+    Missing,
     /// The probe has frozen the value on purpose, as in a purge, and will release it by itself.
-    pub held: bool,
+    Held,
+    /// A number came that cannot be right, which casts doubt on those around it.
+    Implausible,
 }
 
 impl Fault {
     pub fn new(reason: impl Into<Cow<'static, str>>) -> Self {
-        Self { reason: reason.into(), held: false }
+        Self::of(FaultKind::Missing, reason)
+    }
+
+    pub fn of(kind: FaultKind, reason: impl Into<Cow<'static, str>>) -> Self {
+        Self { reason: reason.into(), kind, over_range: None }
     }
 }
 
@@ -68,6 +85,9 @@ pub struct ProbeInfo {
     pub calibration_date: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub vitality_pct: Option<f32>,
+    /// The pressure that it works its ppm out for. A setting, and so no part of its identity on record.
+    #[serde(skip)]
+    pub pressure_hpa: Option<f32>,
 }
 
 impl ProbeInfo {

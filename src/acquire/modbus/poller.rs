@@ -125,7 +125,9 @@ impl Poller {
         for check in &point.status {
             let at = self.wanted[first_status..].partition_point(|span| *span < check.span());
             match &self.words[first_status + at] {
-                Ok(words) => caveat = caveat.max(check.judge(words[0])?),
+                Ok(words) => {
+                    caveat = caveat.max(check.judge(words[0], || Err(Fault::new("unread")))?)
+                }
                 Err(Failure::Exception(0x02)) if check.optional => {}
                 Err(failure) => {
                     return Err(Fault::new(format!(

@@ -4,7 +4,7 @@ use regex_lite::Regex;
 
 use crate::acquire::{Location, Point};
 use crate::core::unit::{Measure, Unit, parse_number, split_number};
-use crate::model::{Fault, PointValue, Value};
+use crate::model::{Fault, FaultKind, PointValue, Value};
 
 /// The value that `line` has for each point, where it has one.
 pub fn parse(line: &str, pattern: Option<&Regex>, points: &[Point]) -> Vec<Option<PointValue>> {
@@ -19,7 +19,7 @@ pub fn parse(line: &str, pattern: Option<&Regex>, points: &[Point]) -> Vec<Optio
         };
         Some(held.map_or_else(
             || read_value(text, point),
-            |reason| Err(Fault { reason: reason.into(), held: true }),
+            |reason| Err(Fault::of(FaultKind::Held, reason)),
         ))
     };
     points.iter().map(value).collect()
@@ -27,7 +27,8 @@ pub fn parse(line: &str, pattern: Option<&Regex>, points: &[Point]) -> Vec<Optio
 
 /// Vaisala's state letter, as in `H 0 RH= 40.1 %RH`.
 fn held_state(line: &str) -> Option<&'static str> {
-    let mut words = line.split_whitespace();
+    // Noise around the letter must not turn a held value into a live one.
+    let mut words = line.split(|c: char| !c.is_ascii_graphic()).filter(|word| !word.is_empty());
     let (letter, next) = (words.next()?, words.next()?);
     match letter {
         _ if next.starts_with('=') => None,
@@ -68,8 +69,12 @@ fn read_value(text: &str, point: &Point) -> PointValue {
     };
     let (number, rest) = split_number(text);
     let raw = parse_number(number).map_err(|_| unreadable())?;
-    let named = named_unit(rest, text.len() > number.len() + rest.len(), point.unit)
-        .ok_or_else(unreadable)?;
+    let named = named_unit(
+        rest.trim_start_matches(';'),
+        text.len() > number.len() + rest.len(),
+        point.unit,
+    )
+    .ok_or_else(unreadable)?;
     // The point's calibration and range are in its own unit, if it has one.
     let (raw, unit) = match (named, point.unit) {
         (Some(unit), Some(own)) if unit.dimension() == own.dimension() && unit != own => {
@@ -77,7 +82,11 @@ fn read_value(text: &str, point: &Point) -> PointValue {
         }
         _ => (raw, named.or(point.unit)),
     };
-    Ok(Value { number: point.condition(raw)?, unit, caveat: None })
+    let in_unit = |fault: Fault| Fault {
+        over_range: fault.over_range.map(|value| Value { unit, ..value }),
+        ..fault
+    };
+    Ok(Value { number: point.condition(raw).map_err(in_unit)?, unit, caveat: None })
 }
 
 /// The unit in what follows a number; `None` if that could be noise, or a unit that we would misread.
@@ -126,6 +135,7 @@ mod tests {
             calibration: None,
             plausible: None,
             status: Vec::new(),
+            stuck_after: None,
         }
     }
 

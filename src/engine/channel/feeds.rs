@@ -177,7 +177,8 @@ impl Feeds {
         let (mut overdue, mut all_usable) = (Vec::new(), true);
         for feed in &self.0 {
             let Some(point) = feed.binding.point() else { continue };
-            let held = feed.value.as_ref().is_err_and(|fault| fault.held);
+            let held =
+                feed.value.as_ref().is_err_and(|fault| fault.kind == crate::model::FaultKind::Held);
             let allowed =
                 patience(point.interval).max(if held { LONGEST_HOLD } else { Duration::ZERO });
             all_usable &= feed.is_usable();
