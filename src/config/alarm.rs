@@ -47,7 +47,9 @@ fn read_rule(
     channels: &[Draft],
     enabled: bool,
 ) -> Rule {
-    let base = built_in.iter().find(|rule| rule.name == *name);
+    // `probe_pressure` was free for a site's own rule before it was built in.
+    let is_own = |rule: &Rule| rule.quantity == Quantity::ProbePressure && table.has("quantity");
+    let base = built_in.iter().find(|rule| rule.name == *name && !is_own(rule));
     let not_built_in =
         |text: &str| not_among(text, "a built-in rule", built_in.iter().map(|rule| &*rule.name));
     let mut rule = base.cloned().unwrap_or_else(|| {

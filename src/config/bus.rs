@@ -194,6 +194,7 @@ impl Devices {
             point: device.settings.points[position].name.clone(),
             index: device.used.iter().position(|&used| used == position)?,
             interval: device.settings.interval,
+            stuck_after: device.settings.points[position].stuck_after,
         })
     }
 

@@ -9,6 +9,7 @@ mod probes;
 mod rig;
 mod saved;
 mod settings;
+mod trust;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -115,6 +116,7 @@ impl Engine {
                     channel
                 }
             });
+            self.channels[index].mind_standing_fault(now);
             for device in settings.devices() {
                 self.users.entry(device).or_default().push(index);
             }

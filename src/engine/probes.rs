@@ -27,7 +27,14 @@ impl Probes {
     }
 
     pub fn get(&self, device: &str) -> Option<&ProbeInfo> {
-        self.present.get(device)
+        self.present.get(device).filter(|probe| {
+            **probe != ProbeInfo { pressure_hpa: probe.pressure_hpa, ..ProbeInfo::default() }
+        })
+    }
+
+    /// The pressure that the probe works its ppm out for.
+    pub fn assumed_hpa(&self, device: &str) -> Option<f32> {
+        self.present.get(device)?.pressure_hpa
     }
 
     pub fn observe(&mut self, device: &Name, said: &ProbeInfo, at: Stamp, effects: &mut Effects) {
@@ -38,16 +45,17 @@ impl Probes {
         // One unanswered question does not make a probe anonymous.
         let known = if swapped { ProbeInfo::default() } else { previous.clone() };
         let probe = ProbeInfo {
-            pressure_hpa: None,
             product: said.product.clone().or(known.product),
             serial_number: said.serial_number.clone().or(known.serial_number),
             calibration_date: said.calibration_date.clone().or(known.calibration_date),
             vitality_pct: said.vitality_pct.or(known.vitality_pct),
+            pressure_hpa: None,
         };
-        if probe == ProbeInfo::default() {
-            return;
-        }
-        self.present.insert(device.clone(), probe.clone());
+        let assumed = self.assumed_hpa(device).filter(|_| !swapped);
+        self.present.insert(
+            device.clone(),
+            ProbeInfo { pressure_hpa: said.pressure_hpa.or(assumed), ..probe.clone() },
+        );
         let aged = match (probe.vitality_pct, previous.vitality_pct) {
             (Some(now), Some(before)) => (now - before).abs() >= 1.0,
             (now, before) => now != before,

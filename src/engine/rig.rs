@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::config::{self, Secrets};
-use crate::model::{Action, Fault, Field, Value, WallTime};
+use crate::model::{Action, Caveat, Fault, FaultKind, Field, Value, WallTime};
 
 /// One channel, `c`, fed by a probe once a second, and a PLC if the test binds it.
 pub struct Rig {
@@ -15,6 +15,8 @@ pub struct Rig {
     pub saved: BTreeMap<String, String>,
     pub events: Vec<Event>,
     pub reading: Option<Arc<Reading>>,
+    /// What the devices say of every value that they send.
+    pub caveat: Option<Caveat>,
 }
 
 /// `more` continues the channel's table.
@@ -30,6 +32,7 @@ fn config(more: &str) -> config::Config {
          bus = 'b'
          point.window = {{ address = 0, unit = 'C' }}
          point.phase = {{ address = 1 }}
+         point.rs = {{ address = 2 }}
          [channel.c]
          device = 'probe'
          {more}"
@@ -48,7 +51,15 @@ impl Rig {
             now,
             &mut Effects::default(),
         );
-        Self { config, engine, now, saved: BTreeMap::new(), events: Vec::new(), reading: None }
+        Self {
+            config,
+            engine,
+            now,
+            saved: BTreeMap::new(),
+            events: Vec::new(),
+            reading: None,
+            caveat: None,
+        }
     }
 
     pub fn step<T>(&mut self, step: impl FnOnce(&mut Engine, Stamp, &mut Effects) -> T) -> T {
@@ -80,8 +91,13 @@ impl Rig {
             .find(|value| value.0 == &*point.name)
             .map_or(f64::NAN, |value| value.1)
         {
-            number if number.is_finite() => Ok(Value { number, unit: point.unit, caveat: None }),
-            number => Err(Fault { reason: "gone".into(), held: number.is_infinite() }),
+            number if number.is_finite() => {
+                Ok(Value { number, unit: point.unit, caveat: self.caveat })
+            }
+            number => Err(Fault::of(
+                if number.is_nan() { FaultKind::Missing } else { FaultKind::Held },
+                "gone",
+            )),
         };
         let sample = Sample {
             device: device.into(),
@@ -119,10 +135,14 @@ impl Rig {
     }
 
     pub fn act(&mut self, action: Action, rule: &str) -> Result<usize, String> {
+        self.act_on("c", action, rule)
+    }
+
+    pub fn act_on(&mut self, channel: &str, action: Action, rule: &str) -> Result<usize, String> {
         let text = |text: &str| Some(text.to_owned());
         let command = Command {
             action,
-            channel: text("c"),
+            channel: text(channel),
             rule: text(rule),
             operator: text("tester"),
             comment: None,

@@ -88,4 +88,5 @@ pub struct PointRef {
     /// Its place in the device's samples.
     pub index: usize,
     pub interval: Duration,
+    pub stuck_after: Option<Duration>,
 }

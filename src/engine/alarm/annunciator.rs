@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::rule::{Evidence, Rule};
+use super::rule::{Evidence, Quantity, Rule};
 use super::state::{Alarm, LONGEST_SHELF, SavedAlarm};
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{
@@ -57,6 +57,10 @@ impl Annunciator {
         self.alarms.iter().map(|alarm| alarm.memory.status.clone())
     }
 
+    pub fn is_active(&self, quantity: &Quantity) -> bool {
+        self.alarms.iter().any(|alarm| alarm.rule.quantity == *quantity && alarm.status().active)
+    }
+
     /// Gives each rule the evidence that `evidence` has for it, if any.
     pub fn judge(
         &mut self,
@@ -81,6 +85,9 @@ impl Annunciator {
         let mut changes = Vec::new();
         for (index, alarm) in self.alarms.iter_mut().enumerate() {
             changes.extend(step(alarm).map(|change| (index, change, by)));
+            if std::mem::take(&mut alarm.reworded) {
+                announce(&alarm.memory, effects);
+            }
         }
         if !std::mem::take(&mut self.unsettled) && changes.is_empty() {
             return;
@@ -101,11 +108,16 @@ impl Annunciator {
         for (index, change, by) in changes {
             let memory = &self.alarms[index].memory;
             let status = memory.status.body.clone();
-            effects.alarms.push(memory.status.clone());
-            effects.saves.push(Save::of(&saved_name(&self.channel, &status.rule), memory));
+            announce(memory, effects);
             effects.event(now, EventKind::Alarm { change, status, by: by.cloned() });
         }
     }
+}
+
+fn announce(alarm: &SavedAlarm, effects: &mut Effects) {
+    let status = &alarm.status.body;
+    effects.alarms.push(alarm.status.clone());
+    effects.saves.push(Save::of(&saved_name(&status.channel, &status.rule), alarm));
 }
 
 /// Closes the record of saved alarms whose rule or channel is gone.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::engine::trust::{Figure, Trust, Worse};
 use crate::model::{Condition, Field, GatewayFault, Keyword, Name, Severity};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -18,6 +19,11 @@ pub struct Rule {
     /// Judge the value moved towards the limit by `rs_uncertainty_pct`.
     pub add_uncertainty: bool,
     pub suppressed_by: Option<Name>,
+    /// Judge the higher of our RS and the probe's own.
+    pub heeds_probe: bool,
+    /// A cause that returns within this is taken for one that stands: the alarm then waits twice as
+    /// long as the cause was away before it clears, up to this.
+    pub steadiness: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -26,6 +32,8 @@ pub enum Quantity {
     Extra(Name),
     /// How far the probe's own RS is from ours.
     ProbeDrift,
+    /// How far the pressure that the probe assumes is from the channel's, in percent.
+    ProbePressure,
     Vitality,
     InputFault,
     CalibrationExpired,
@@ -89,6 +97,8 @@ impl Rule {
             latch: false,
             add_uncertainty: false,
             suppressed_by: None,
+            heeds_probe: false,
+            steadiness: Duration::ZERO,
         }
     }
 
@@ -100,6 +110,7 @@ impl Rule {
         vec![
             Self {
                 deadband: 2.0,
+                heeds_probe: true,
                 ..Self::new(
                     "saturation",
                     saturation.clone(),
@@ -109,6 +120,7 @@ impl Rule {
             },
             Self {
                 deadband: 2.0,
+                heeds_probe: true,
                 suppressed_by: lesser.clone(),
                 ..Self::new(
                     "near_saturation",
@@ -128,7 +140,10 @@ impl Rule {
                     Severity::Info,
                 )
             },
-            Self::new("input_fault", Quantity::InputFault, None, Severity::Warning),
+            Self {
+                steadiness: seconds(30),
+                ..Self::new("input_fault", Quantity::InputFault, None, Severity::Warning)
+            },
             Self {
                 deadband: 2.0,
                 ..Self::new(
@@ -143,6 +158,16 @@ impl Rule {
                 on_delay: seconds(60),
                 ..Self::new("probe_drift", Quantity::ProbeDrift, None, Severity::Warning)
             },
+            // The weather moves a barometer by about 3 %.
+            Self {
+                deadband: 0.5,
+                ..Self::new(
+                    "probe_pressure",
+                    Quantity::ProbePressure,
+                    Some(Limit::Above(3.0)),
+                    Severity::Warning,
+                )
+            },
         ]
     }
 
@@ -155,14 +180,25 @@ impl Rule {
         };
         // A loss is over in a moment, but someone must still see that it happened.
         let latch = matches!(fault, StoreFull | StoreDamaged | InfluxRejected);
-        Self { latch, ..Self::new(fault.name(), Quantity::Gateway(fault), None, severity) }
+        let (off_delay, steadiness) = (Duration::from_secs(10), Duration::from_secs(900));
+        Self {
+            latch,
+            off_delay,
+            steadiness,
+            ..Self::new(fault.name(), Quantity::Gateway(fault), None, severity)
+        }
     }
 
-    /// `may_clear` is false for a value that lacks one of its sources: it can still raise.
-    pub fn weigh(&self, value: Option<f32>, uncertainty: Option<f32>, may_clear: bool) -> Evidence {
-        let (Some(value), Some(limit)) = (value, self.limit) else { return Evidence::default() };
+    pub fn worse(&self) -> Worse {
+        if matches!(self.limit, Some(Limit::Below(_))) { Worse::Lower } else { Worse::Higher }
+    }
+
+    pub fn weigh(&self, figure: Option<Figure>, uncertainty: Option<f32>) -> Evidence {
+        let (Some(Figure { value, trust }), Some(limit)) = (figure, self.limit) else {
+            return Evidence::default();
+        };
         let margin = uncertainty.filter(|_| self.add_uncertainty);
-        let may_clear = may_clear && (margin.is_some() || !self.add_uncertainty);
+        let may_clear = trust == Trust::Good && (margin.is_some() || !self.add_uncertainty);
         let (value, excess) = match (limit, margin.unwrap_or(0.0)) {
             (Limit::Above(limit), margin) => (value + margin, value + margin - limit),
             (Limit::Below(limit), margin) => (value - margin, limit - (value - margin)),

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::rule::{Evidence, Limit, Rule, Standing};
+use super::rule::{Evidence, Limit, Quantity, Rule, Standing};
 use crate::engine::saved::Kept;
 use crate::model::{Action, AlarmState, AlarmStatus, Change, Name, Stamp, Timed};
 
 pub const LONGEST_SHELF: Duration = Duration::from_secs(24 * 3600);
+/// The least time between two changes of an active alarm's message.
+const REWORD_EVERY: Duration = Duration::from_secs(5);
 
 /// What outlives a restart.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -31,6 +33,12 @@ pub struct Alarm {
     contrary_since: Option<Duration>,
     latest: Evidence,
     shelf_ends: Option<Duration>,
+    /// When its cause last went, and how long the next clear waits because it came back.
+    calm_since: Option<Duration>,
+    steadying: Duration,
+    worded_at: Duration,
+    /// Its message has changed, which is published but is no event.
+    pub reworded: bool,
 }
 
 impl Alarm {
@@ -60,13 +68,24 @@ impl Alarm {
         let shelf_ends = status
             .shelved_until
             .map(|until| now.mono + until.since(now.wall.max(*changed)).min(LONGEST_SHELF));
-        Self { rule, memory, contrary_since: None, latest: Evidence::default(), shelf_ends }
+        Self {
+            rule,
+            memory,
+            contrary_since: None,
+            latest: Evidence::default(),
+            shelf_ends,
+            calm_since: None,
+            steadying: Duration::ZERO,
+            worded_at: now.mono,
+            reworded: false,
+        }
     }
 
     /// A reload does not restart the delays of a rule that it leaves alone.
     pub fn inherit(&mut self, old: &Self) {
         (self.contrary_since, self.latest, self.shelf_ends) =
             (old.contrary_since, old.latest.clone(), old.shelf_ends);
+        (self.calm_since, self.steadying) = (old.calm_since, old.steadying);
     }
 
     pub fn status(&self) -> &AlarmStatus {
@@ -92,7 +111,27 @@ impl Alarm {
             self.contrary_since = None;
         }
         self.latest = evidence;
+        if raised && self.latest.message.is_some() && now.mono >= self.worded_at + REWORD_EVERY {
+            self.reword(now.mono);
+        }
         contrary.then(|| self.flip_if_due(now)).flatten()
+    }
+
+    /// A standing alarm names its present cause. Another figure in the same words is no other cause.
+    fn reword(&mut self, now: Duration) {
+        let words = |message: &Option<String>| {
+            message
+                .iter()
+                .flat_map(|text| text.chars())
+                .filter(|c| c.is_alphabetic())
+                .collect::<String>()
+        };
+        let message = &mut self.memory.status.body.message;
+        if words(message) != words(&self.latest.message) {
+            message.clone_from(&self.latest.message);
+            self.reworded = true;
+        }
+        self.worded_at = now;
     }
 
     /// Time alone can raise an alarm or end a shelf. Only fresh evidence can clear.
@@ -107,11 +146,18 @@ impl Alarm {
 
     fn flip_if_due(&mut self, now: Stamp) -> Option<Change> {
         let raising = !self.memory.condition;
-        let delay = if raising { self.rule.on_delay } else { self.rule.off_delay };
+        let delay =
+            if raising { self.rule.on_delay } else { self.rule.off_delay.max(self.steadying) };
         if now.mono < self.contrary_since? + delay {
             return None;
         }
-        self.contrary_since = None;
+        if raising {
+            let away = self.calm_since.map(|since| now.mono.saturating_sub(since));
+            let returned = away.filter(|&away| away < self.rule.steadiness);
+            self.steadying =
+                returned.map_or(Duration::ZERO, |away| (2 * away).min(self.rule.steadiness));
+        }
+        (self.calm_since, self.worded_at) = (self.contrary_since.take(), now.mono);
         self.memory.condition = raising;
         self.memory.latched |= raising && self.rule.latch;
         let status = &mut self.memory.status.body;
@@ -132,13 +178,18 @@ impl Alarm {
         now: Stamp,
     ) -> Result<Change, &'static str> {
         let state = self.status().state;
+        // The gateway's wait to clear only spares the record; it need not keep a person waiting.
+        let has_gone = matches!(self.rule.quantity, Quantity::Gateway(_))
+            && self.latest.standing == Standing::Clear;
         let mut aside = self.is_put_aside().then_some(state);
         let SavedAlarm { status: Timed { body: status, .. }, condition, latched } =
             &mut self.memory;
         let change = match action {
             Action::Ack if status.acknowledged => return Err("has nothing to acknowledge"),
             Action::Reset if !*latched => return Err("is not latched"),
-            Action::Reset if *condition => return Err("cannot be reset while its cause lasts"),
+            Action::Reset if *condition && !has_gone => {
+                return Err("cannot be reset while its cause lasts");
+            }
             Action::Shelve if state == AlarmState::OutOfService => return Err("is out of service"),
             Action::Unshelve if state != AlarmState::Shelved => return Err("is not shelved"),
             Action::Disable if state == AlarmState::OutOfService => {
@@ -152,7 +203,8 @@ impl Alarm {
                 Change::Acknowledged
             }
             Action::Reset => {
-                (*latched, status.acknowledged, status.message) = (false, true, None);
+                (*condition, *latched, self.contrary_since) = (false, false, None);
+                (status.acknowledged, status.message) = (true, None);
                 Change::Reset
             }
             Action::Shelve => {

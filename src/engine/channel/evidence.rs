@@ -1,9 +1,13 @@
-//! What a channel's present state says about each of its rules.
+//! What a channel's present state says about each of its rules, and about a cycle's limits.
 
-use super::feeds::Assessment;
-use crate::engine::alarm::{Evidence, Limit, Quantity, Rule};
-use crate::engine::derive::Derived;
-use crate::model::{Condition, Field, FieldSet};
+use super::feed::Feed;
+use super::feeds::{Feeds, Outcome};
+use crate::engine::alarm::{Evidence, Quantity, Rule, Standing};
+use crate::engine::cycle::Extremes;
+use crate::engine::probes::Probes;
+use crate::engine::trust::{Figure, Trust, Worse};
+use crate::engine::{Input, Role};
+use crate::model::{Condition, Field, FieldSet, Name, Stamp};
 
 /// Fields taken at the coldest place, which a dead sensor can make look better than they are.
 const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
@@ -15,42 +19,143 @@ const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
 ]);
 
 pub struct Facts<'a> {
-    pub derived: &'a Derived,
-    pub assessment: &'a Assessment,
-    pub vitality: Option<f32>,
-    pub calibration: Condition,
+    pub feeds: &'a Feeds,
+    pub outcome: &'a Outcome,
+    pub probes: &'a Probes,
+    pub at: Stamp,
     pub between_cycles: bool,
 }
 
 impl Facts<'_> {
-    /// `None` for a rule that a reading has no bearing on.
+    /// `None` for a rule that the inputs' values have no bearing on.
     pub fn evidence_for(&self, rule: &Rule) -> Option<Evidence> {
-        let values = &self.derived.values;
-        let weigh =
-            |value, may_clear| rule.weigh(value, values.get(Field::RsUncertainty), may_clear);
+        let values = &self.outcome.believed.values;
         Some(match &rule.quantity {
-            Quantity::Vitality => weigh(self.vitality, true),
-            Quantity::CalibrationExpired => (&self.calibration).into(),
             Quantity::Field(Field::Dose) if self.between_cycles => (&Condition::Absent).into(),
-            Quantity::Field(Field::ColdestRs)
-                if values.get(Field::ColdestRs).is_none()
-                    && matches!(rule.limit, Some(Limit::Above(_))) =>
-            {
-                weigh(self.derived.least_rs.map(|rs| rs as f32), false)
-            }
-            Quantity::Field(field) => weigh(
-                values.bound(*field),
-                self.assessment.whole || !AT_THE_COLDEST.contains(*field),
-            ),
-            Quantity::Extra(name) => {
-                let extra = self.assessment.extras.iter().find(|(own, _)| own == name);
-                weigh(extra.map(|&(_, value)| value as f32), true)
-            }
+            Quantity::Field(field) => self.weigh_field(rule, *field),
+            Quantity::Extra(name) => rule.weigh(self.extra(name), None),
             Quantity::ProbeDrift => {
                 let both = values.get(Field::ProbeRs).zip(values.get(Field::Rs));
-                weigh(both.map(|(own, ours)| (own - ours).abs()), true)
+                let trust = self.trust(Field::Rs);
+                rule.weigh(
+                    both.map(|(own, ours)| Figure { value: (own - ours).abs(), trust }),
+                    None,
+                )
             }
+            Quantity::ProbePressure => self.weigh_pressure(rule).unwrap_or_default(),
+            Quantity::Vitality => {
+                let devices = self.feeds.iter().filter_map(|feed| feed.binding.point());
+                let vitalities = devices.map(|point| self.probes.get(&point.device)?.vitality_pct);
+                rule.weigh(Worse::Lower.worst(vitalities).map(Figure::good), None)
+            }
+            Quantity::CalibrationExpired => (&self.feeds.calibration(self.at, self.probes)).into(),
             Quantity::InputFault | Quantity::Gateway(_) => return None,
         })
     }
+
+    fn weigh_field(&self, rule: &Rule, field: Field) -> Evidence {
+        let values = &self.outcome.believed.values;
+        let (ours, uncertainty) = (values.bound(field), values.get(Field::RsUncertainty));
+        let heeds_probe = rule.heeds_probe && field == Field::ColdestRs;
+        // The probe's own RS may be what raised the alarm.
+        let lacks_probe =
+            heeds_probe && self.feeds.input(Input::Rs).is_some_and(|feed| !feed.is_good());
+        let trust = Trust::of(ours.is_some() && !lacks_probe && self.trust(field) == Trust::Good);
+        let weigh = |value: Option<f32>| {
+            rule.weigh(value.map(|value| Figure { value, trust }), uncertainty)
+        };
+        // The alarm shows the published value, if that is enough.
+        let plain = weigh(ours);
+        if plain.standing == Standing::Beyond {
+            return plain;
+        }
+        let mut evidence = weigh(worst(self.feeds, self.outcome, field, rule.worse(), heeds_probe));
+        if evidence.standing == Standing::Beyond && field == Field::ColdestRs {
+            let own =
+                values.get(Field::ProbeRs).is_some_and(|own| Some(own) > values.get(Field::Rs));
+            let source =
+                if own { "the probe's own RS" } else { "inputs that are partial or in doubt" };
+            evidence.message =
+                evidence.value.map(|rs| format!("at least {rs:.1} %RS, going by {source}"));
+        }
+        evidence
+    }
+
+    fn trust(&self, field: Field) -> Trust {
+        let repeats = |feed: &&Feed| matches!(feed.binding.role, Role::Input(input) if input.field() == field && field != Field::Rs);
+        Trust::of(if AT_THE_COLDEST.contains(field) {
+            self.feeds.behind_rs().all(Feed::is_good)
+        } else if let Some(feed) = self.feeds.iter().find(repeats) {
+            feed.is_good()
+        } else {
+            // A field that needs a missing input is missing itself.
+            self.feeds
+                .iter()
+                .filter(|feed| self.feeds.is_essential(feed) && feed.is_usable())
+                .all(Feed::is_good)
+        })
+    }
+
+    fn extra(&self, name: &Name) -> Option<Figure> {
+        let feed = self
+            .feeds
+            .iter()
+            .find(|feed| feed.binding.role == Role::Extra && feed.binding.name == *name)?;
+        Some(Figure { value: feed.claimed()?.number as f32, trust: Trust::of(feed.is_good()) })
+    }
+
+    fn weigh_pressure(&self, rule: &Rule) -> Option<Evidence> {
+        let device = &self.feeds.input(Input::H2o2)?.binding.point()?.device;
+        let (assumed, ours) =
+            (self.probes.assumed_hpa(device)?, self.outcome.believed.values.get(Field::Pressure)?);
+        let figure = Figure {
+            value: (assumed / ours - 1.0).abs() * 100.0,
+            trust: self.trust(Field::Pressure),
+        };
+        let mut evidence = rule.weigh(Some(figure), None);
+        if evidence.standing == Standing::Beyond {
+            evidence.message = Some(format!(
+                "{device} assumes {assumed:.0} hPa and the channel has {ours:.0} hPa, which falsifies RS; set both to the true pressure, and turn the probe's compensation on"
+            ));
+        }
+        Some(evidence)
+    }
+}
+
+/// The worst that could raise an alarm.
+pub fn extremes(feeds: &Feeds, outcome: &Outcome) -> Extremes {
+    let finite =
+        |field, worse| worst(feeds, outcome, field, worse, true).filter(|value| value.is_finite());
+    Extremes {
+        ppm: finite(Field::H2o2Ppm, Worse::Higher),
+        rs_pct: finite(Field::ColdestRs, Worse::Higher),
+        dew_margin_k: finite(Field::DewMargin, Worse::Lower),
+    }
+}
+
+/// Takes in what is doubted or impossible, and what partial inputs prove.
+fn worst(
+    feeds: &Feeds,
+    outcome: &Outcome,
+    field: Field,
+    worse: Worse,
+    heeds_probe: bool,
+) -> Option<f32> {
+    let Outcome { believed, claimed, least_rs } = outcome;
+    let each = [Some(believed), claimed.as_deref()].into_iter().flatten();
+    let values = each.flat_map(|derived| [Some(&derived.values), derived.impossible.as_deref()]);
+    let is_partial = || !feeds.behind_rs().all(Feed::is_usable);
+    let floor = match (field, worse) {
+        (Field::ColdestRs, Worse::Higher) => least_rs.filter(|_| heeds_probe || is_partial()),
+        (Field::DewMargin, Worse::Lower) => {
+            least_rs.filter(|&rs| rs >= 100.0 && is_partial()).map(|_| 0.0)
+        }
+        (Field::Rs | Field::Rh, Worse::Higher) => feeds
+            .input(Input::Rh)
+            .filter(|_| is_partial())
+            .and_then(Feed::claimed)
+            .map(|said| said.number as f32),
+        _ => None,
+    };
+    worse.worst(values.map(|values| values?.bound(field)).chain([floor]))
 }

@@ -1,42 +1,20 @@
-//! The latest value of each of a channel's inputs, and whether it can be used.
+//! A channel's inputs together: what can be derived from them, and whether they are at fault.
 
 use std::borrow::Cow;
 use std::time::Duration;
 
+use super::feed::Feed;
 use crate::core::unit::Measure;
+use crate::engine::derive::Derived;
 use crate::engine::probes::Probes;
-use crate::engine::settings::patience;
-use crate::engine::{Basis, Binding, Inputs, Role, Slot, Source};
-use crate::model::{Caveat, Condition, Fault, Name, PointValue, Quality, Sample, Stamp, Value};
+use crate::engine::{Basis, Binding, Derivation, Input, Inputs, Role, Slot};
+use crate::model::{Caveat, Condition, Name, Quality, Sample, Stamp, Value};
 
-/// How long a probe may hold its values for a purge before that is a fault.
-const LONGEST_HOLD: Duration = Duration::from_secs(600);
-
-/// The latest from one binding.
-#[derive(Debug)]
-struct Feed {
-    binding: Binding,
-    slot: Option<Slot>,
-    value: PointValue,
-    heard: Duration,
-    /// Why the last derivation would not take the value.
-    refused: Option<String>,
-    usable_at: Duration,
-}
-
-impl Feed {
-    fn usable(&self) -> Result<Value, Cow<'static, str>> {
-        match (&self.value, &self.refused) {
-            (Err(fault), _) => Err(fault.reason.clone()),
-            (Ok(_), Some(reason)) => Err(reason.clone().into()),
-            (Ok(value), None) => Ok(*value),
-        }
-    }
-
-    fn is_usable(&self) -> bool {
-        self.value.is_ok() && self.refused.is_none()
-    }
-}
+/// How long good values must come before they clear an `input_fault` from before a start or a
+/// reload, in intervals and its bounds. What showed the fault has been forgotten, and may need this.
+const PROOF_INTERVALS: u32 = 10;
+const SHORTEST_PROOF: Duration = Duration::from_secs(5);
+const LONGEST_PROOF: Duration = Duration::from_secs(30);
 
 /// What the inputs give a reading, apart from its derived values.
 pub struct Assessment {
@@ -49,33 +27,49 @@ pub struct Assessment {
     pub phase: Option<f64>,
 }
 
-pub struct Feeds(Vec<Feed>);
+/// The derivation of what is believed, and what the rest would add if it were true.
+pub struct Outcome {
+    pub believed: Derived,
+    pub claimed: Option<Box<Derived>>,
+    /// What RS at the coldest place is at least, by any route.
+    pub least_rs: Option<f32>,
+}
+
+pub struct Feeds {
+    feeds: Vec<Feed>,
+    basis: Basis,
+    inputs: Inputs,
+    /// When all that RS needs was last there at once, or held.
+    together_at: Duration,
+    unproven_until: Duration,
+}
 
 impl Feeds {
-    pub fn new(bindings: &[Binding], now: Duration) -> Self {
+    pub fn new(bindings: &[Binding], basis: Basis, now: Duration) -> Self {
         let mut surfaces = 0..;
-        let feed = |binding: &Binding| Feed {
-            binding: binding.clone(),
-            slot: match binding.role {
+        let feed = |binding: &Binding| {
+            let slot = match binding.role {
                 Role::Input(input) => Some(Slot::Input(input)),
                 Role::Surface => surfaces.next().map(Slot::Surface),
                 Role::Extra | Role::CyclePhase => None,
-            },
-            value: match binding.source {
-                Source::Constant(Measure { value, unit }) => {
-                    Ok(Value { number: value, unit: Some(unit), caveat: None })
-                }
-                Source::Point(_) => Err(Fault::new("no value yet")),
-            },
-            heard: now,
-            refused: None,
-            usable_at: now,
+            };
+            Feed::new(binding, slot, now)
         };
-        Self(bindings.iter().map(feed).collect())
+        let feeds = bindings.iter().map(feed).collect();
+        Self { feeds, basis, inputs: Inputs::default(), together_at: now, unproven_until: now }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Feed> {
+        self.feeds.iter()
+    }
+
+    pub fn input(&self, input: Input) -> Option<&Feed> {
+        self.iter().find(|feed| feed.binding.role == Role::Input(input))
     }
 
     pub fn inherit(&mut self, old: &Self) {
-        for feed in &mut self.0 {
+        let mut is_all_old = true;
+        for feed in &mut self.feeds {
             let Some(point) = feed.binding.point() else { continue };
             let same = |other: &&Feed| {
                 other
@@ -83,71 +77,92 @@ impl Feeds {
                     .point()
                     .is_some_and(|other| other.device == point.device && other.point == point.point)
             };
-            if let Some(earlier) = old.0.iter().find(same) {
-                (feed.value, feed.heard, feed.usable_at) =
-                    (earlier.value.clone(), earlier.heard, earlier.usable_at);
+            match old.feeds.iter().find(same) {
+                Some(earlier) => feed.inherit(earlier),
+                None => is_all_old = false,
             }
+        }
+        if is_all_old {
+            self.together_at = old.together_at;
         }
     }
 
-    pub fn take(&mut self, sample: &Sample) {
-        for feed in &mut self.0 {
+    pub fn demand_proof(&mut self, now: Duration) {
+        let slowest = self.iter().filter_map(|feed| Some(feed.binding.point()?.interval)).max();
+        self.unproven_until = now
+            + (PROOF_INTERVALS * slowest.unwrap_or_default()).clamp(SHORTEST_PROOF, LONGEST_PROOF);
+    }
+
+    pub fn take(&mut self, sample: &Sample, now: Duration) {
+        for feed in &mut self.feeds {
             let point = feed.binding.point().filter(|point| point.device == sample.device);
-            if let Some(value) = point.and_then(|point| sample.points.get(point.index)) {
-                (feed.value, feed.heard) = (value.clone(), sample.at.mono);
+            if let Some(said) = point.and_then(|point| sample.points.get(point.index)) {
+                feed.take(said, now);
             }
         }
     }
 
-    pub fn note_usable(&mut self) {
-        for feed in self.0.iter_mut().filter(|feed| feed.is_usable()) {
-            feed.usable_at = feed.heard;
+    /// Every number goes through the derivation, which is how a doubted point wins back its credit.
+    pub fn derive(&mut self, derivation: &Derivation, now: Duration) -> Outcome {
+        self.feeds.iter_mut().for_each(|feed| feed.age(now));
+        let claimed = self.derive_from(derivation, Feed::claimed);
+        let least_rs = derivation.least_saturation(&self.inputs, &claimed).map(|rs| rs as f32);
+        self.feeds.iter_mut().for_each(Feed::settle);
+        let is_doubted = |feed: &Feed| feed.slot.is_some() && feed.claimed() != feed.believed();
+        let outcome = if self.iter().any(is_doubted) {
+            let believed = self.derive_from(derivation, Feed::believed);
+            Outcome { believed, claimed: Some(Box::new(claimed)), least_rs }
+        } else {
+            Outcome { believed: claimed, claimed: None, least_rs }
+        };
+        self.feeds.iter_mut().for_each(Feed::note_state);
+        if self.behind_rs().all(|feed| (feed.is_usable() || feed.is_held()) && !feed.is_stale(now))
+        {
+            self.together_at = now;
         }
+        outcome
     }
 
-    /// Hands the derivation each value that is usable now.
-    pub fn gather(&mut self, now: Duration, inputs: &mut Inputs) {
-        for feed in &mut self.0 {
-            let point = feed.binding.point();
-            if feed.value.is_ok()
-                && point.is_some_and(|point| now >= feed.heard + 3 * point.interval)
-            {
-                feed.value = Err(Fault::new("stale: nothing new for three intervals"));
-            }
-            feed.refused = None;
+    fn derive_from(
+        &mut self,
+        derivation: &Derivation,
+        value: fn(&Feed) -> Option<Value>,
+    ) -> Derived {
+        for feed in &self.feeds {
             let Some(slot) = feed.slot else { continue };
-            let measure = match feed.value {
-                Ok(Value { number, unit: Some(unit), .. }) => Some(Measure { value: number, unit }),
-                Ok(_) => {
-                    feed.refused =
-                        Some("the instrument names no unit; set `unit` on the point".into());
-                    None
-                }
-                Err(_) => None,
-            };
-            inputs.set(slot, measure);
+            let measure = |value: Value| Some(Measure { value: value.number, unit: value.unit? });
+            self.inputs.set(slot, value(feed).and_then(measure));
         }
+        let derived = derivation.derive(&self.inputs);
+        for (slot, reason) in &derived.refused {
+            self.feeds
+                .iter_mut()
+                .filter(|feed| feed.slot == Some(*slot))
+                .for_each(|feed| feed.refuse(reason));
+        }
+        derived
     }
 
-    /// Takes the derivation's reasons for not using some values.
-    pub fn refuse(&mut self, refused: &[(Slot, String)]) {
-        for (slot, reason) in refused {
-            if let Some(feed) = self.0.iter_mut().find(|feed| feed.slot == Some(*slot)) {
-                feed.refused =
-                    Some(format!("implausible: {reason}; `peroxd read` shows the raw values"));
-            }
-        }
+    /// Whether the vapour state depends on it.
+    pub fn is_essential(&self, feed: &Feed) -> bool {
+        matches!(feed.binding.role, Role::Input(input) if self.basis.rests_on(input))
     }
 
-    pub fn assess(&self, basis: Basis) -> Assessment {
+    /// Those that RS at the coldest place needs.
+    pub fn behind_rs(&self) -> impl Iterator<Item = &Feed> {
+        self.iter().filter(|feed| self.is_essential(feed) || feed.binding.role == Role::Surface)
+    }
+
+    pub fn assess(&self) -> Assessment {
+        let whole = self.behind_rs().all(Feed::is_usable);
         let mut all = Assessment {
             quality: Quality::Good,
             extras: Vec::new(),
             faults: Vec::new(),
-            whole: true,
+            whole,
             phase: None,
         };
-        for feed in &self.0 {
+        for feed in &self.feeds {
             let Binding { name, role, .. } = &feed.binding;
             match feed.usable() {
                 Ok(value) => {
@@ -162,10 +177,9 @@ impl Feeds {
                     }
                 }
                 Err(reason) => {
-                    let essential = matches!(role, Role::Input(input) if basis.rests_on(*input));
-                    all.whole &= !essential && *role != Role::Surface;
-                    all.quality =
-                        all.quality.max(if essential { Quality::Bad } else { Quality::Uncertain });
+                    let quality =
+                        if self.is_essential(feed) { Quality::Bad } else { Quality::Uncertain };
+                    all.quality = all.quality.max(quality);
                     all.faults.push((name.clone(), reason));
                 }
             }
@@ -174,35 +188,38 @@ impl Feeds {
     }
 
     pub fn input_condition(&self, now: Duration) -> Condition {
-        let (mut overdue, mut all_usable) = (Vec::new(), true);
-        for feed in &self.0 {
-            let Some(point) = feed.binding.point() else { continue };
-            let held =
-                feed.value.as_ref().is_err_and(|fault| fault.kind == crate::model::FaultKind::Held);
-            let allowed =
-                patience(point.interval).max(if held { LONGEST_HOLD } else { Duration::ZERO });
-            all_usable &= feed.is_usable();
-            if now >= feed.usable_at + allowed {
+        let mut faults = Vec::new();
+        for feed in &self.feeds {
+            if feed.is_overdue(now) {
                 let reason = feed.usable().err().unwrap_or("nothing new".into());
-                overdue.push(format!("{}: {reason}", feed.binding.name));
+                faults.push(format!("{}: {reason}", feed.binding.name));
+            } else if let Some(caveat @ Caveat::SecondMaster) =
+                feed.claimed().and_then(|value| value.caveat)
+            {
+                faults.push(format!("{}: {}", feed.binding.name, caveat.reason()));
             }
         }
-        match (overdue.is_empty(), all_usable) {
-            (false, _) => Condition::Present(overdue.join("; ")),
-            (true, true) => Condition::Absent,
-            (true, false) => Condition::Unknown,
+        let patience = self.behind_rs().filter_map(Feed::patience).max();
+        if !faults.is_empty() {
+            Condition::Present(faults.join("; "))
+        } else if patience.is_some_and(|patience| now >= self.together_at + patience) {
+            Condition::Present("the inputs fail by turns, so that RS cannot be worked out".into())
+        } else if now >= self.unproven_until
+            && self.iter().all(|feed| feed.is_usable() && !feed.may_be_stuck())
+        {
+            Condition::Absent
+        } else {
+            Condition::Unknown
         }
     }
 
     pub fn calibration(&self, now: Stamp, probes: &Probes) -> Condition {
         let mut condition = Condition::Absent;
-        for feed in &self.0 {
+        for feed in &self.feeds {
             let Some(point) = feed.binding.point() else { continue };
-            let flagged = feed
-                .value
-                .as_ref()
-                .ok()
-                .map(|value| value.caveat == Some(Caveat::CalibrationExpired));
+            // A second master's caveat takes the place of any other.
+            let value = feed.believed().filter(|value| value.caveat != Some(Caveat::SecondMaster));
+            let flagged = value.map(|value| value.caveat == Some(Caveat::CalibrationExpired));
             match (flagged, probes.is_overdue(&point.device, now)) {
                 (Some(true), _) | (_, Some(true)) => {
                     return Condition::Present(format!("{} is due for calibration", point.device));

@@ -1,20 +1,25 @@
 //! One channel: gathers its inputs, makes its readings, and feeds its alarms and cycles.
 
 mod evidence;
+mod feed;
 mod feeds;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::evidence::Facts;
-use self::feeds::{Assessment, Feeds};
+use self::evidence::{Facts, extremes};
+use self::feeds::{Assessment, Feeds, Outcome};
 use super::alarm::{Annunciator, Quantity, Rule};
 use super::cycle::{CycleTracker, Observation};
-use super::derive::{Derived, Forecast};
+use super::derive::Forecast;
 use super::settings::patience;
-use super::{ChannelSettings, Context, Effects, Inputs, Saved};
+use super::{ChannelSettings, Context, Effects, Saved};
 use crate::model::{ChannelStatus, Field, Name, Reading, Sample, Stamp, Values};
 
+/// Times are kept to the millisecond, and InfluxDB keeps one point for each.
+const LEAST_SPACING: Duration = Duration::from_millis(1);
 const LONGEST_WITHOUT_TICK: Duration = Duration::from_millis(150);
 /// How long the first reading waits for the other devices' first polls.
 const FIRST_WAIT: Duration = Duration::from_millis(500);
@@ -23,7 +28,6 @@ pub struct Channel {
     settings: ChannelSettings,
     devices: Vec<Name>,
     feeds: Feeds,
-    inputs: Inputs,
     forecast: Forecast,
     cycle: Option<CycleTracker>,
     pub alarms: Annunciator,
@@ -31,6 +35,8 @@ pub struct Channel {
     /// The devices that have not been polled yet, and the first poll, while it waits for them.
     unheard: Vec<Name>,
     waiting: Option<Stamp>,
+    has_read: bool,
+    /// The latest time seen. A sample that a bus has held back is stamped before it.
     ticked: Duration,
 }
 
@@ -38,15 +44,15 @@ impl Channel {
     pub fn new(settings: ChannelSettings, saved: &mut Saved, now: Stamp) -> Self {
         Self {
             devices: settings.devices().into_iter().collect(),
-            feeds: Feeds::new(&settings.bindings, now.mono),
-            inputs: Inputs::default(),
+            feeds: Feeds::new(&settings.bindings, settings.derivation.basis, now.mono),
             forecast: Forecast::new(settings.forecast_window, settings.interval),
             cycle: settings.cycle.clone().map(|cycle| CycleTracker::new(&settings, cycle, saved)),
             alarms: Annunciator::new(settings.name.clone(), &settings.rules, saved, now),
             latest: None,
             unheard: settings.devices().into_iter().collect(),
             waiting: None,
-            ticked: Duration::ZERO,
+            has_read: false,
+            ticked: now.mono,
             settings,
         }
     }
@@ -59,6 +65,13 @@ impl Channel {
             cycle.inherit(&earlier);
         }
         self.alarms.inherit(&old.alarms);
+    }
+
+    /// After a start or a reload, the buses have forgotten what they knew of a fault.
+    pub fn mind_standing_fault(&mut self, now: Stamp) {
+        if self.alarms.is_active(&Quantity::InputFault) {
+            self.feeds.demand_proof(now.mono);
+        }
     }
 
     pub fn settings(&self) -> &ChannelSettings {
@@ -76,22 +89,24 @@ impl Channel {
         }
     }
 
+    /// Every sample is judged as it comes. The main device's makes a reading; another's makes one
+    /// only if it changes an alarm, so that the record shows why.
     pub fn sample(&mut self, sample: &Sample, context: &mut Context, effects: &mut Effects) {
         let is_main = sample.device == self.settings.main_device;
         if let Some(first) = self.waiting.take_if(|_| is_main) {
             self.read(first, context, effects);
         }
+        self.ticked = self.ticked.max(sample.at.mono);
         self.unheard.retain(|device| *device != sample.device);
-        self.feeds.take(sample);
+        self.feeds.take(sample, self.ticked);
         if is_main {
             self.waiting = Some(sample.at);
         }
         // Which device is polled first is chance, and must not make the first reading a bad one.
-        if let Some(at) = self.waiting.take_if(|_| self.unheard.is_empty() || self.latest.is_some())
-        {
-            self.read(at, context, effects);
+        match self.waiting.take_if(|_| self.unheard.is_empty() || self.has_read) {
+            Some(at) => self.read(at, context, effects),
+            None => self.glance(sample.at, context, effects),
         }
-        self.feeds.note_usable();
         // Done now, the tick finds the channel in the processor's cache.
         self.tick(sample.at, context, effects);
     }
@@ -101,7 +116,8 @@ impl Channel {
     }
 
     pub fn tick(&mut self, now: Stamp, context: &mut Context, effects: &mut Effects) {
-        self.ticked = now.mono;
+        self.ticked = self.ticked.max(now.mono);
+        let now = self.present(now);
         if let Some(first) = self.waiting.take_if(|first| now.mono >= first.mono + FIRST_WAIT) {
             self.read(first, context, effects);
         }
@@ -117,42 +133,64 @@ impl Channel {
     }
 
     fn read(&mut self, at: Stamp, context: &mut Context, effects: &mut Effects) {
-        let mut derived = self.derive(at.mono);
-        let assessment = self.feeds.assess(self.settings.derivation.basis);
-        self.foretell(&mut derived, at.mono);
-        self.track_cycle(&mut derived.values, &assessment, at, context, effects);
-        self.judge(&derived, &assessment, at, context, effects);
-        let reading = Arc::new(Reading {
-            time: at.wall,
-            time_suspect: at.suspect,
-            channel: self.settings.name.clone(),
-            quality: assessment.quality,
-            values: derived.values.only(self.settings.published),
-            extras: assessment.extras,
-            faults: assessment.faults,
-        });
-        self.latest = Some((reading.clone(), at.mono));
-        effects.readings.push(reading);
-    }
-
-    fn derive(&mut self, now: Duration) -> Derived {
-        self.feeds.gather(now, &mut self.inputs);
-        let derived = self.settings.derivation.derive(&self.inputs);
-        self.feeds.refuse(&derived.refused);
-        derived
-    }
-
-    fn foretell(&mut self, derived: &mut Derived, now: Duration) {
+        let at = self.after_latest(at);
+        let mut outcome = self.feeds.derive(&self.settings.derivation, self.ticked);
+        let (assessment, derived) = (self.feeds.assess(), &mut outcome.believed);
         if let Some((course, rs)) = derived.course.zip(derived.values.get(Field::ColdestRs))
-            && let Some(seconds) = self.forecast.observe(now, course, rs)
+            && let Some(seconds) = self.forecast.observe(at.mono, course, rs)
         {
             derived.values.set(Field::TimeToSaturation, seconds);
+        }
+        self.track_cycle(&mut outcome, &assessment, at, context, effects);
+        self.judge(&outcome, at, context, effects);
+        self.publish(&outcome.believed.values, assessment, at, effects);
+        self.has_read = true;
+    }
+
+    /// Judges the newest values between two readings.
+    fn glance(&mut self, at: Stamp, context: &Context, effects: &mut Effects) {
+        let at = self.after_latest(at);
+        let mut outcome = self.feeds.derive(&self.settings.derivation, self.ticked);
+        let derived = &mut outcome.believed;
+        if let Some(seconds) = derived.course.and(self.forecast.remaining(at.mono)) {
+            derived.values.set(Field::TimeToSaturation, seconds);
+        }
+        let worst = extremes(&self.feeds, &outcome);
+        let values = &mut outcome.believed.values;
+        if let Some(dose) =
+            self.cycle.as_mut().and_then(|cycle| cycle.glance(values, worst, at, effects))
+        {
+            values.set(Field::Dose, dose);
+        }
+        let events_before = effects.events.len();
+        self.judge(&outcome, at, context, effects);
+        if effects.events.len() > events_before && self.waiting.is_none() {
+            self.publish(&outcome.believed.values, self.feeds.assess(), at, effects);
+        }
+    }
+
+    /// An alarm changes when it is judged, which for a sample that was held back is after its stamp.
+    fn present(&self, at: Stamp) -> Stamp {
+        Stamp { wall: at.wall.plus(self.ticked.saturating_sub(at.mono)), mono: self.ticked, ..at }
+    }
+
+    /// Keeps a channel's readings in order, and no two in one millisecond.
+    fn after_latest(&self, at: Stamp) -> Stamp {
+        match &self.latest {
+            Some((latest, then)) if at.mono <= *then + LEAST_SPACING && at.wall <= latest.time => {
+                Stamp {
+                    wall: latest.time.plus(LEAST_SPACING),
+                    mono: at.mono.max(*then),
+                    suspect: at.suspect || latest.time_suspect,
+                }
+            }
+            _ => at,
         }
     }
 
     fn track_cycle(
         &mut self,
-        values: &mut Values,
+        outcome: &mut Outcome,
         assessment: &Assessment,
         at: Stamp,
         context: &mut Context,
@@ -161,39 +199,48 @@ impl Channel {
         let Some(cycle) = &mut self.cycle else { return };
         let observation = Observation {
             at,
-            values,
+            values: &outcome.believed.values,
+            worst: extremes(&self.feeds, outcome),
             whole: assessment.whole,
             phase: assessment.phase,
             devices: &self.devices,
             alarms: &self.alarms,
         };
         if let Some(dose) = cycle.observe(&observation, context, effects) {
-            values.set(Field::Dose, dose);
+            outcome.believed.values.set(Field::Dose, dose);
         }
     }
 
-    fn judge(
-        &mut self,
-        derived: &Derived,
-        assessment: &Assessment,
-        at: Stamp,
-        context: &Context,
-        effects: &mut Effects,
-    ) {
-        let vitalities =
-            self.devices.iter().filter_map(|device| context.probes.get(device)?.vitality_pct);
-        let facts = Facts {
-            derived,
-            assessment,
-            vitality: vitalities.reduce(f32::min),
-            calibration: self.feeds.calibration(at, &context.probes),
-            between_cycles: self.cycle.as_ref().and_then(CycleTracker::running).is_none(),
-        };
+    fn judge(&mut self, outcome: &Outcome, at: Stamp, context: &Context, effects: &mut Effects) {
+        let between_cycles = self.cycle.as_ref().and_then(CycleTracker::running).is_none();
+        let facts =
+            Facts { feeds: &self.feeds, outcome, probes: &context.probes, at, between_cycles };
+        let now = self.present(at);
         let first_new = effects.events.len();
-        self.alarms.judge(at, effects, |rule| facts.evidence_for(rule));
+        self.alarms.judge(now, effects, |rule| facts.evidence_for(rule));
         if let Some(cycle) = &mut self.cycle {
             cycle.note_alarms(effects, first_new);
         }
+    }
+
+    fn publish(
+        &mut self,
+        values: &Values,
+        assessment: Assessment,
+        at: Stamp,
+        effects: &mut Effects,
+    ) {
+        let reading = Arc::new(Reading {
+            time: at.wall,
+            time_suspect: at.suspect,
+            channel: self.settings.name.clone(),
+            quality: assessment.quality,
+            values: values.only(self.settings.published),
+            extras: assessment.extras,
+            faults: assessment.faults,
+        });
+        self.latest = Some((reading.clone(), at.mono));
+        effects.readings.push(reading);
     }
 
     pub fn status(&self, now: Stamp) -> ChannelStatus {

@@ -8,5 +8,6 @@ mod tests;
 mod tracker;
 mod verdict;
 
+pub use running::Extremes;
 pub use settings::{CycleLimit, CycleSettings};
 pub use tracker::{CycleTracker, LastId, Observation, retire};

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::CycleSettings;
 use super::phase::PhaseFinder;
 use crate::engine::saved::Kept;
+use crate::engine::trust::Worse::{Higher, Lower};
 use crate::engine::{Context, Effects};
 use crate::model::{
     Cycle, CycleAlarm, EventKind, Field, Gap, Name, Phase, Stamp, Values, WallTime,
@@ -21,10 +22,21 @@ const LONGEST_LIST: usize = 100;
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 struct Moment(f64, WallTime);
 
+/// The greatest ppm and RS, and the least dew margin.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Extremes {
+    pub ppm: Option<f32>,
+    pub rs_pct: Option<f32>,
+    pub dew_margin_k: Option<f32>,
+}
+
 /// A cycle under way. All of it outlives a restart.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Running {
     pub cycle: Cycle,
+    /// Of all that could raise an alarm, doubtful data included. It can break a limit, but meet none.
+    #[serde(default)]
+    pub worst: Extremes,
     finder: PhaseFinder,
     plc_phase: Option<i64>,
     /// The last reading.
@@ -44,6 +56,7 @@ impl Running {
     pub fn new(cycle: Cycle, ppm: f32, boot_id: &str) -> Self {
         Self {
             finder: PhaseFinder::new(ppm, 0.0, cycle.start),
+            worst: Extremes::default(),
             plc_phase: None,
             seen: cycle.start,
             whole: Moment(0.0, cycle.start),
@@ -104,14 +117,16 @@ impl Running {
         }
     }
 
-    pub fn note_extremes(&mut self, values: &Values) {
-        let extreme = |so_far: Option<f32>, field, pick: fn(f32, f32) -> f32| {
-            so_far.into_iter().chain(values.get(field)).reduce(pick)
-        };
-        let cycle = &mut self.cycle;
-        cycle.peak_ppm = extreme(cycle.peak_ppm, Field::H2o2Ppm, f32::max);
-        cycle.peak_rs_pct = extreme(cycle.peak_rs_pct, Field::ColdestRs, f32::max);
-        cycle.min_dew_margin_k = extreme(cycle.min_dew_margin_k, Field::DewMargin, f32::min);
+    pub fn note_extremes(&mut self, values: &Values, now: Extremes) {
+        let (cycle, worst) = (&mut self.cycle, &mut self.worst);
+        cycle.peak_ppm = Higher.worst([cycle.peak_ppm, values.get(Field::H2o2Ppm)]);
+        cycle.peak_rs_pct = Higher.worst([cycle.peak_rs_pct, values.get(Field::ColdestRs)]);
+        cycle.min_dew_margin_k =
+            Lower.worst([cycle.min_dew_margin_k, values.get(Field::DewMargin)]);
+        worst.ppm = Higher.worst([worst.ppm, cycle.peak_ppm, now.ppm]);
+        worst.rs_pct = Higher.worst([worst.rs_pct, cycle.peak_rs_pct, now.rs_pct]);
+        worst.dew_margin_k =
+            Lower.worst([worst.dew_margin_k, cycle.min_dew_margin_k, now.dew_margin_k]);
     }
 
     /// The config and the probes in use.

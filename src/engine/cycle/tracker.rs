@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::phase::Shape;
-use super::running::Running;
+use super::running::{Extremes, Running};
 use super::{CycleSettings, verdict};
 use crate::engine::alarm::Annunciator;
 use crate::engine::saved::Kept;
@@ -23,6 +23,7 @@ const SAVE_EXTREMES_EVERY: Duration = Duration::from_millis(500);
 pub struct Observation<'a> {
     pub at: Stamp,
     pub values: &'a Values,
+    pub worst: Extremes,
     /// Every input and surface was measured.
     pub whole: bool,
     pub phase: Option<f64>,
@@ -58,7 +59,7 @@ pub struct CycleTracker {
     idle_at: Option<Stamp>,
     low_since: Option<Duration>,
     saved_at: Duration,
-    saved_extremes: [Option<f32>; 3],
+    saved_extremes: Extremes,
 }
 
 impl CycleTracker {
@@ -74,7 +75,7 @@ impl CycleTracker {
             idle_at: None,
             low_since: None,
             saved_at: Duration::ZERO,
-            saved_extremes: [None; 3],
+            saved_extremes: Extremes::default(),
         }
     }
 
@@ -127,16 +128,31 @@ impl CycleTracker {
         } else {
             self.low_since = None;
         }
-        if let Some(cycle) = self.running() {
-            let extremes = [cycle.peak_ppm, cycle.peak_rs_pct, cycle.min_dew_margin_k];
-            let wait =
-                if extremes == self.saved_extremes { SAVE_EVERY } else { SAVE_EXTREMES_EVERY };
-            if at.mono >= self.saved_at + wait || effects.events.len() > events_before {
-                (self.saved_at, self.saved_extremes) = (at.mono, extremes);
-                self.save(effects);
-            }
-        }
+        self.save_if_due(at, effects.events.len() > events_before, effects);
         dose
+    }
+
+    /// Takes the values between two readings, and returns the dose so far if a cycle is running.
+    pub fn glance(
+        &mut self,
+        values: &Values,
+        worst: Extremes,
+        at: Stamp,
+        effects: &mut Effects,
+    ) -> Option<f64> {
+        self.running.as_mut()?.note_extremes(values, worst);
+        self.save_if_due(at, false, effects);
+        self.running().map(|cycle| cycle.dose_ppm_min)
+    }
+
+    fn save_if_due(&mut self, at: Stamp, had_event: bool, effects: &mut Effects) {
+        let Some(running) = &self.running else { return };
+        let wait =
+            if running.worst == self.saved_extremes { SAVE_EVERY } else { SAVE_EXTREMES_EVERY };
+        if at.mono >= self.saved_at + wait || had_event {
+            (self.saved_at, self.saved_extremes) = (at.mono, running.worst);
+            self.save(effects);
+        }
     }
 
     fn start(&mut self, seen: &Observation<'_>, context: &mut Context, effects: &mut Effects) {
@@ -208,7 +224,7 @@ impl CycleTracker {
         {
             running.add_exposure(earlier, seen.values, at.mono.saturating_sub(before.mono));
         }
-        running.note_extremes(seen.values);
+        running.note_extremes(seen.values, seen.worst);
         running.note_equipment(seen.devices, context);
         let phase = if self.settings.from_point {
             seen.phase.and_then(|code| running.marked_phase(code, &self.settings, at.wall))
@@ -247,7 +263,7 @@ impl CycleTracker {
         let complete = running.is_complete(self.settings.max_gap);
         let mut cycle = running.cycle;
         cycle.end = Some(at.wall);
-        verdict::give(&mut cycle, &self.settings.limits, complete);
+        verdict::give(&mut cycle, running.worst, &self.settings.limits, complete);
         effects.saves.push(Save::forget::<Running>(&self.channel));
         effects.event(at, EventKind::CycleEnd(Box::new(cycle)));
     }

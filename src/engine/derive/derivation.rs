@@ -2,6 +2,7 @@
 //!
 //! An input that is missing or refused removes just the fields that depend on it.
 
+use super::bounds;
 use super::forecast::Course;
 use super::uncertainty::{self, Tolerance};
 use super::{Basis, Input, Inputs, Slot};
@@ -14,7 +15,7 @@ use crate::core::{
 use crate::model::{Field, FieldSet, Values};
 
 /// How far below zero an instrument at zero may read: in percent, ppm and pascals.
-const ZERO_NOISE_PERCENT: f64 = 2.0;
+pub(super) const ZERO_NOISE_PERCENT: f64 = 2.0;
 const ZERO_NOISE_PPM: f64 = 50.0;
 const ZERO_NOISE_PASCALS: f64 = 5.0;
 /// Without peroxide, noise puts RS either side of RH, and one dew point either side of the other.
@@ -39,11 +40,22 @@ pub struct Derived {
     pub course: Option<Course>,
     /// Where RS at the coldest place cannot be had, what it is at least: enough to raise an alarm.
     pub least_rs: Option<f64>,
+    /// What an input gave that is too high to be true. It may raise an alarm, and nothing else.
+    pub impossible: Option<Box<Values>>,
 }
 
 impl Derivation {
     pub fn derive(&self, inputs: &Inputs) -> Derived {
         let mut derived = self.derive_values(inputs);
+        if let Some((input, reason)) =
+            bounds::impossible_input(self, &derived.values).filter(|_| self.noisy)
+        {
+            let mut rest = inputs.clone();
+            rest.set(Slot::Input(input), None);
+            let impossible = Some(Box::new(derived.values));
+            derived = Derived { impossible, ..self.derive(&rest) };
+            derived.refused.push((Slot::Input(input), reason));
+        }
         if let Some(spread) = uncertainty::of_saturation(self, inputs, &derived.values) {
             derived.values.set(Field::RsUncertainty, spread);
         }

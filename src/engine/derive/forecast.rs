@@ -92,7 +92,12 @@ impl Forecast {
             self.points.push_back(Mean { time, values: values.map(|value| value as f32) });
             self.due = self.project(now);
         }
-        self.due.map(|due| (due - now).max(0.0))
+        self.remaining(at)
+    }
+
+    /// The same, between two readings.
+    pub fn remaining(&self, at: Duration) -> Option<f64> {
+        self.due.map(|due| (due - at.as_secs_f64()).max(0.0))
     }
 
     fn project(&mut self, now: f64) -> Option<f64> {

@@ -1,5 +1,6 @@
 //! From measurements to fields, with their uncertainty and their trend.
 
+mod bounds;
 mod derivation;
 mod forecast;
 #[cfg(test)]

@@ -1,0 +1,112 @@
+//! What cannot be true, and what must be: limits on saturation that hold whatever is missing.
+
+use super::derivation::ZERO_NOISE_PERCENT;
+use super::{Basis, Derivation, Derived, Input, Inputs, Slot};
+use crate::core::unit::{Dimension, Measure, Unit};
+use crate::core::{Pressure, RelativeSaturation, Species, Temperature, Vapor};
+use crate::model::{Field, FieldSet, Values};
+
+/// No vapour stays at this many times the pressure over its pure liquid.
+const MOST_SUPERSATURATION: f64 = 2.0;
+
+/// The input that gives more of a vapour than the gas could hold, and the reason.
+pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Input, String)> {
+    let value = |field| values.get(field).map(f64::from);
+    // Both make one of these at least 200, and most readings need go no further.
+    value(Field::Rs)
+        .into_iter()
+        .chain(value(Field::Rh))
+        .find(|&percent| percent >= 100.0 * MOST_SUPERSATURATION)?;
+    let air = Temperature::from_celsius(value(Field::Temperature)?).ok()?;
+    let empty = Vapor::new(air, Pressure::STANDARD, Pressure::ZERO, Pressure::ZERO).ok()?;
+    let excess = |input: Input, species, field, name| {
+        let times = value(field)? / empty.saturation_pressure(species).pascals();
+        let reason = || {
+            format!(
+                "{times:.1} times the vapour pressure of pure {name} at {:.1} °C",
+                air.celsius()
+            )
+        };
+        (times > MOST_SUPERSATURATION).then(|| (input, reason()))
+    };
+    let basis = derivation.basis;
+    let peroxide =
+        basis.peroxide.and_then(|input| excess(input, Species::Peroxide, Field::Ph, "H₂O₂"));
+    // Compressed gas holds more than the pure liquid's pressure says, which its RH allows for.
+    let water = || {
+        excess(basis.water, Species::Water, Field::Pw, "water")
+            .filter(|_| value(Field::Rh) > Some(100.0 * MOST_SUPERSATURATION))
+    };
+    peroxide.or_else(water)
+}
+
+impl Derivation {
+    /// What RS at the coldest place is at least, by every route but the usual one.
+    pub fn least_saturation(&self, inputs: &Inputs, derived: &Derived) -> Option<f64> {
+        let said = |input, dimension| {
+            let measure = inputs.get(Slot::Input(input))?;
+            (measure.unit.dimension() == dimension).then(|| measure.base())
+        };
+        let (humidity, saturation) =
+            (said(Input::Rh, Dimension::Percent), said(Input::Rs, Dimension::Percent));
+        let most = RelativeSaturation::MAX.percent();
+        let overflowed = said(Input::H2o2, Dimension::Ppm).filter(|&ppm| ppm > 1e6).map(|_| most);
+        // RS is never below RH, whatever the temperature, and a wet sensor reads over range.
+        let mut least = [derived.least_rs, humidity, saturation, overflowed]
+            .into_iter()
+            .flatten()
+            .reduce(f64::max);
+        if let Some(coldest) = derived.values.get(Field::Coldest) {
+            let at_surface = self.least_at_surface(inputs, &derived.values, coldest, saturation);
+            least = least.into_iter().chain(at_surface).reduce(f64::max);
+        }
+        least.map(|least| least.min(most))
+    }
+
+    fn least_at_surface(
+        &self,
+        inputs: &Inputs,
+        values: &Values,
+        coldest: f32,
+        saturation: Option<f64>,
+    ) -> Option<f64> {
+        let has = |field| values.get(field).is_some();
+        let own_rs_is_higher = saturation
+            .is_some_and(|own| values.get(Field::Rs).is_none_or(|ours| own > ours.into()));
+        if has(Field::ColdestRs) && has(Field::Temperature) && !own_rs_is_higher {
+            return None;
+        }
+        let mut inputs = inputs.clone();
+        if !has(Field::Temperature) {
+            // Gas that is warmer than the surface holds more at this RH; gas that is colder is
+            // itself nearer saturation.
+            inputs.set(
+                Slot::Input(Input::Temperature),
+                Some(Measure { value: coldest.into(), unit: Unit::CELSIUS }),
+            );
+        }
+        let by = |water, peroxide, inputs: &Inputs| {
+            let basis = Basis { water, peroxide, has_temperature: true, has_probe_rs: false };
+            let derived =
+                Derivation { basis, wanted: FieldSet::USUAL, tolerances: Vec::new(), ..*self }
+                    .derive_values(inputs);
+            derived.values.get(Field::ColdestRs).map(f64::from).or(derived.least_rs)
+        };
+        let Basis { water, peroxide, .. } = self.basis;
+        let mut routes = vec![by(water, peroxide, &inputs)];
+        if let Some(rs) = saturation {
+            let percent = |value| Some(Measure { value, unit: Unit::PERCENT });
+            if inputs.get(Slot::Input(Input::H2o2)).is_some() {
+                routes.push(by(Input::Rs, Some(Input::H2o2), &inputs));
+            } else if water != Input::Rs {
+                // In dry gas, a little noise between RS and RH would stand for much peroxide.
+                inputs.set(Slot::Input(Input::Rs), percent(rs - ZERO_NOISE_PERCENT));
+                routes.push(by(water, Some(Input::Rs), &inputs));
+            }
+            // Cooling raises RS least if it is all water.
+            inputs.set(Slot::Input(Input::Rh), percent(rs));
+            routes.push(by(Input::Rh, None, &inputs));
+        }
+        routes.into_iter().flatten().reduce(f64::max)
+    }
+}
