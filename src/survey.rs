@@ -42,8 +42,7 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
                 .collect();
             let lines = bus.raw_lines().to_vec();
             if failure.is_none() {
-                bus.identify(index).await;
-                sample.probe = bus.take_probe(index);
+                sample.probe = bus.identify(index).await;
             }
             let unit = if settings.protocol == Protocol::Text {
                 String::new()

@@ -1,32 +1,54 @@
-//! One bus: polls its devices in turn, and keeps count of how each is doing.
+//! One bus: gives its devices their turns.
+//!
+//! A device's requests come in rounds: a poll, and after it at most one chore. On RTU and ASCII a
+//! round stands only once the line has been listened to. Other units are polled meanwhile.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use regex_lite::Regex;
 use tokio::sync::mpsc::Sender;
 use tokio::time::{Instant, sleep_until};
 
-use super::failure::describe;
-use super::modbus::{Modbus, Poller, identify};
+use super::health::{SharedHealth, count_errors, count_poll};
+use super::modbus::{Listening, Modbus, Poller, Station, identify};
 use super::schedule::Schedule;
 use super::text::Console;
 use super::{BusSettings, DeviceSettings, Failure, Identity, Protocol};
-use crate::model::{DeviceHealth, ErrorKind, Fault, ProbeInfo, Sample};
+use crate::model::{DeviceHealth, ErrorKind, Fault, PointValue, ProbeInfo, Sample, Stamp};
 use crate::{clock, lock};
 
 const IDENTIFY_EVERY: Duration = Duration::from_secs(60);
 
-pub type SharedHealth = Arc<Mutex<Vec<DeviceHealth>>>;
-
 enum Driver {
     Modbus(Box<Modbus>, Vec<Poller>),
-    Text(Box<Console>, Vec<Option<Regex>>),
+    Text(Box<Console>),
+}
+
+enum Turn {
+    AwaitsPoll,
+    /// The poll has stopped short since then, to let other units in.
+    InPoll(Instant),
+    AwaitsChore(Instant),
+    Listening(Listening, Round),
+}
+
+/// What a round gave, if it stands.
+enum Round {
+    /// A Modbus device's values stay with its poller.
+    Poll(Stamp, Result<Option<Vec<PointValue>>, Failure>),
+    Identity(Box<ProbeInfo>),
+    Retry,
 }
 
 struct Scheduled {
     settings: DeviceSettings,
     schedule: Schedule,
+    turn: Turn,
+    /// Those on the bus whose replies carry the same unit id, and so must not be in a round together.
+    twins: Vec<usize>,
+    /// The time on the bus that the poll has taken.
+    cost: Duration,
+    errors: Vec<ErrorKind>,
     /// What is still worth asking: a probe that ignores the question is not asked every minute.
     identity: Identity,
     identify_at: Instant,
@@ -43,16 +65,21 @@ impl Bus {
     pub fn new(settings: &BusSettings) -> Self {
         let (each, now) = (|| settings.devices.iter(), Instant::now());
         let driver = match settings.protocol {
-            Protocol::Text => {
-                let pattern = |device: &DeviceSettings| Regex::new(device.pattern.as_ref()?).ok();
-                Driver::Text(Box::new(Console::new(settings)), each().map(pattern).collect())
-            }
+            Protocol::Text => Driver::Text(Box::new(Console::new(settings))),
             _ => Driver::Modbus(Box::new(Modbus::new(settings)), each().map(Poller::new).collect()),
         };
-        let device = |settings: &DeviceSettings| Scheduled {
-            settings: settings.clone(),
-            schedule: Schedule::new(settings.interval, now),
-            identity: settings.identity.clone(),
+        let is_exempt = matches!(settings.protocol, Protocol::ModbusTcp | Protocol::Text);
+        let reply_id = |index: usize| Station::of(&settings.devices[index]).reply_id();
+        let device = |(index, own): (usize, &DeviceSettings)| Scheduled {
+            settings: own.clone(),
+            schedule: Schedule::new(own.interval, now),
+            turn: Turn::AwaitsPoll,
+            twins: (0..settings.devices.len())
+                .filter(|&other| !is_exempt && other != index && reply_id(other) == reply_id(index))
+                .collect(),
+            cost: Duration::ZERO,
+            errors: Vec::new(),
+            identity: own.identity.clone(),
             identify_at: now,
             news: None,
         };
@@ -63,7 +90,7 @@ impl Bus {
         };
         Self {
             driver,
-            devices: each().map(device).collect(),
+            devices: each().enumerate().map(device).collect(),
             health: Arc::new(Mutex::new(each().map(health).collect())),
         }
     }
@@ -79,75 +106,220 @@ impl Bus {
 
     /// Polls until nobody takes the samples.
     pub async fn run(mut self, samples: Sender<Sample>) {
-        while let Some(index) =
-            (0..self.devices.len()).min_by_key(|&index| self.devices[index].schedule.start_at())
-        {
-            let alone = self.devices.len() == 1;
-            let streams = matches!(self.driver, Driver::Text(..))
-                && self.devices[index].settings.request.is_none();
-            let Scheduled { schedule, settings, .. } = &mut self.devices[index];
-            let (due, interval) = (schedule.due, settings.interval);
-            let mut started = Instant::now();
-            if !streams {
-                if started < schedule.start_at() {
-                    sleep_until(schedule.start_at()).await;
-                    started = Instant::now();
-                }
-                if let missed @ 1.. = schedule.begin(started) {
-                    lock(&self.health)[index].overruns += u64::from(missed);
-                }
+        if self.devices.first().is_some_and(|device| self.streams(device)) {
+            return Box::pin(self.follow_stream(samples)).await;
+        }
+        while let Some((at, index)) = self.next_turn() {
+            if Instant::now() < at {
+                self.idle_until(at).await;
             }
-            let (sample, failure) = self.poll(index).await;
-            if streams && failure.is_none() {
-                // A stream sets its own pace; what comes faster than the interval is passed over.
-                if Instant::now() < due {
-                    continue;
-                }
-                self.devices[index].schedule.due = Instant::now() + interval.mul_f64(0.9);
-            }
-            if samples.send(sample).await.is_err() {
+            if let Some((sample, _)) = self.take_turn(index).await
+                && samples.send(sample).await.is_err()
+            {
                 return;
-            }
-            let device = &mut self.devices[index];
-            match failure {
-                None if started >= device.identify_at => Box::pin(self.identify(index)).await,
-                None => {}
-                Some(Failure::Link(_)) if streams => sleep_until(started + interval).await,
-                // The link has a back-off of its own, and costs nothing while it waits.
-                Some(Failure::Link(_)) => {}
-                Some(_) if streams => {}
-                Some(_) => device.schedule.failed(Instant::now(), started.elapsed(), alone),
             }
         }
     }
 
-    /// One poll of one device, and why it gave nothing if it did not.
-    pub async fn poll(&mut self, index: usize) -> (Sample, Option<Failure>) {
-        let (device, mut errors) = (&mut self.devices[index], Vec::new());
+    fn streams(&self, device: &Scheduled) -> bool {
+        matches!(self.driver, Driver::Text(_)) && device.settings.request.is_none()
+    }
+
+    /// A stream sets its own pace; what comes faster than the interval is passed over.
+    async fn follow_stream(mut self, samples: Sender<Sample>) {
+        let (interval, mut due) = (self.devices[0].settings.interval, Instant::now());
+        loop {
+            let started = Instant::now();
+            let (sample, failure) = self.poll(0).await;
+            if failure.is_none() && Instant::now() < due {
+                continue;
+            }
+            if samples.send(sample).await.is_err() {
+                return;
+            }
+            match failure {
+                None => due = Instant::now() + interval.mul_f64(0.9),
+                Some(Failure::Link(_) | Failure::Broken(_)) => {
+                    sleep_until(started + interval).await
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Values that have waited long enough go first, and then whoever has waited longest.
+    fn next_turn(&self) -> Option<(Instant, usize)> {
+        let now = Instant::now();
+        let in_round = |&twin: &usize| {
+            matches!(self.devices[twin].turn, Turn::InPoll(_) | Turn::Listening(..))
+        };
+        let turn = |(index, device): (usize, &Scheduled)| {
+            let at = match &device.turn {
+                Turn::Listening(listening, _) => {
+                    let wanted = device
+                        .twins
+                        .iter()
+                        .chain([&index])
+                        .map(|&own| self.devices[own].schedule.start_at());
+                    wanted.min()?.clamp(listening.least, listening.best)
+                }
+                Turn::InPoll(since) => *since,
+                _ if device.twins.iter().any(in_round) => return None,
+                Turn::AwaitsChore(since) => (*since).min(device.schedule.start_at()),
+                Turn::AwaitsPoll => device.schedule.start_at(),
+            };
+            let is_ripe = at <= now && matches!(device.turn, Turn::Listening(..));
+            Some((!is_ripe, at, index))
+        };
+        self.devices.iter().enumerate().filter_map(turn).min().map(|(_, at, index)| (at, index))
+    }
+
+    async fn idle_until(&mut self, until: Instant) {
+        match &mut self.driver {
+            Driver::Modbus(modbus, _) => modbus.idle_until(until).await,
+            Driver::Text(_) => sleep_until(until).await,
+        }
+    }
+
+    /// Gives a sample if this turn ends a poll, and why it has nothing if it has not.
+    async fn take_turn(&mut self, index: usize) -> Option<(Sample, Option<Failure>)> {
+        let device = &mut self.devices[index];
+        let round = match std::mem::replace(&mut device.turn, Turn::AwaitsPoll) {
+            Turn::Listening(_, round) => return self.close(index, round).await,
+            Turn::AwaitsChore(_) => Box::pin(self.do_chore(index)).await?,
+            Turn::InPoll(_) => self.advance_poll(index).await?,
+            Turn::AwaitsPoll => {
+                if let missed @ 1.. = device.schedule.begin(Instant::now()) {
+                    lock(&self.health)[index].overruns += u64::from(missed);
+                }
+                self.advance_poll(index).await?
+            }
+        };
+        match self.listening(index) {
+            Some(listening) => {
+                self.devices[index].turn = Turn::Listening(listening, round);
+                None
+            }
+            None => self.close(index, round).await,
+        }
+    }
+
+    fn listening(&mut self, index: usize) -> Option<Listening> {
+        let Driver::Modbus(modbus, _) = &mut self.driver else { return None };
+        modbus.listening(Station::of(&self.devices[index].settings))
+    }
+
+    async fn advance_poll(&mut self, index: usize) -> Option<Round> {
+        let (device, started) = (&mut self.devices[index], Instant::now());
         let outcome = match &mut self.driver {
             Driver::Modbus(modbus, pollers) => {
-                let outcome = pollers[index].poll(&device.settings, modbus, &mut errors).await;
-                errors.extend(modbus.take_flaws());
-                outcome
+                let outcome =
+                    pollers[index].advance(&device.settings, modbus, &mut device.errors).await;
+                device.errors.extend(modbus.take_flaws(Station::of(&device.settings)));
+                if let Some(Err(Failure::NoReply(_))) = outcome {
+                    modbus.was_silent();
+                }
+                outcome.map(|outcome| outcome.map(|()| None))
             }
-            Driver::Text(console, patterns) => {
-                Box::pin(console.poll(&device.settings, patterns[index].as_ref())).await
+            Driver::Text(console) => {
+                Some(Box::pin(console.poll(index, &device.settings)).await.map(Some))
             }
         };
-        let (at, failure) = (clock::now(), outcome.as_ref().err().cloned());
-        let ready = if let Driver::Modbus(modbus, _) = &self.driver {
-            modbus.ready_at(device.settings.unit_id)
-        } else {
-            None
+        let now = Instant::now();
+        device.cost += now - started;
+        let Some(outcome) = outcome else {
+            device.turn = Turn::InPoll(now);
+            return None;
         };
-        device.schedule.finished(Instant::now(), ready);
-        record(&mut lock(&self.health)[index], errors, failure.as_ref(), device.schedule.failures);
-        if failure.is_some() {
-            // It may come back as another probe.
-            (device.identity, device.identify_at) =
-                (device.settings.identity.clone(), Instant::now());
-        } else {
-            device.schedule.failures = 0;
+        device.schedule.finished(now);
+        Some(Round::Poll(clock::now(), outcome))
+    }
+
+    async fn do_chore(&mut self, index: usize) -> Option<Round> {
+        let device = &mut self.devices[index];
+        let Driver::Modbus(modbus, pollers) = &mut self.driver else { return None };
+        if Instant::now() < device.identify_at {
+            pollers[index].retry(&device.settings, modbus, &mut device.errors).await;
+            return Some(Round::Retry);
+        }
+        device.identify_at = Instant::now() + IDENTIFY_EVERY;
+        let (probe, silence) =
+            identify(&device.identity, Station::of(&device.settings), modbus).await;
+        if silence.is_some() {
+            let identity = &mut device.identity;
+            (identity.product, identity.serial_number, identity.calibration_date) =
+                (None, None, None);
+        }
+        Some(Round::Identity(Box::new(probe)))
+    }
+
+    async fn close(&mut self, index: usize, round: Round) -> Option<(Sample, Option<Failure>)> {
+        let device = &mut self.devices[index];
+        let standing = match &mut self.driver {
+            Driver::Modbus(modbus, _) => modbus.close_round(Station::of(&device.settings)).await,
+            Driver::Text(_) => Ok(None),
+        };
+        match (round, standing) {
+            (Round::Poll(at, Ok(_)), Err(failure)) | (Round::Poll(at, Err(failure)), _) => {
+                Some(self.finish_poll(index, at, Err(failure)))
+            }
+            (Round::Poll(at, Ok(values)), Ok(caveat)) => {
+                let mut values = match &mut self.driver {
+                    Driver::Modbus(_, pollers) => pollers[index].values(&device.settings),
+                    Driver::Text(_) => values.unwrap_or_default(),
+                };
+                values
+                    .iter_mut()
+                    .flatten()
+                    .for_each(|value| value.caveat = value.caveat.max(caveat));
+                Some(self.finish_poll(index, at, Ok(values)))
+            }
+            (Round::Identity(probe), Ok(_)) => {
+                device.news = Some(probe).filter(|probe| **probe != ProbeInfo::default());
+                None
+            }
+            (Round::Identity(_), Err(_)) => {
+                device.identify_at = Instant::now();
+                None
+            }
+            (Round::Retry, _) => None,
+        }
+    }
+
+    fn finish_poll(
+        &mut self,
+        index: usize,
+        at: Stamp,
+        outcome: Result<Vec<PointValue>, Failure>,
+    ) -> (Sample, Option<Failure>) {
+        let (alone, now) = (self.devices.len() == 1, Instant::now());
+        let (device, failure) = (&mut self.devices[index], outcome.as_ref().err().cloned());
+        let health = &mut lock(&self.health)[index];
+        count_errors(health, device.errors.drain(..));
+        count_poll(health, failure.as_ref(), device.schedule.failures > 0);
+        let cost = std::mem::take(&mut device.cost);
+        match failure.as_ref().map(Failure::kind) {
+            None => {
+                device.schedule.failures = 0;
+                if let Driver::Modbus(_, pollers) = &self.driver
+                    && (now >= device.identify_at || pollers[index].wants_retry())
+                {
+                    device.turn = Turn::AwaitsChore(now);
+                }
+            }
+            // The unit is there; only what it said cannot be trusted.
+            Some(ErrorKind::UnaskedReply) => {}
+            Some(kind) => {
+                // It may come back as another probe.
+                (device.identity, device.identify_at) = (device.settings.identity.clone(), now);
+                match kind {
+                    // A link has a back-off of its own, and costs nothing while it waits.
+                    _ if matches!(failure, Some(Failure::Link(_))) => {}
+                    // Nor does a unit that says it is busy.
+                    ErrorKind::Exception => device.schedule.failures = 1,
+                    _ => device.schedule.failed(now, cost, alone || kind == ErrorKind::Link),
+                }
+            }
         }
         let points = outcome.unwrap_or_else(|failure| {
             vec![Err(Fault::new(failure.to_string())); device.settings.points.len()]
@@ -158,22 +330,32 @@ impl Bus {
         )
     }
 
-    /// Asks a probe about itself, for its next sample to carry.
-    pub async fn identify(&mut self, index: usize) {
-        let device = &mut self.devices[index];
-        device.identify_at = Instant::now() + IDENTIFY_EVERY;
-        let Driver::Modbus(modbus, _) = &mut self.driver else { return };
-        let (probe, silence) = identify(&device.identity, device.settings.unit_id, modbus).await;
-        if silence.is_some() {
-            device.identity =
-                Identity { vitality: device.identity.vitality.take(), ..Identity::default() };
+    /// One poll of one device, now, and why it gave nothing if it did not.
+    pub async fn poll(&mut self, index: usize) -> (Sample, Option<Failure>) {
+        if let Driver::Modbus(_, pollers) = &mut self.driver {
+            pollers[index].be_brief();
         }
-        device.news = Some(Box::new(probe)).filter(|probe| **probe != ProbeInfo::default());
+        self.devices[index].turn = Turn::InPoll(Instant::now());
+        loop {
+            if let Some(polled) = self.take_turn_alone(index).await {
+                return polled;
+            }
+        }
     }
 
-    /// What [`Self::identify`] learnt.
-    pub fn take_probe(&mut self, index: usize) -> Option<Box<ProbeInfo>> {
+    /// Asks a probe about itself, after its first poll.
+    pub async fn identify(&mut self, index: usize) -> Option<Box<ProbeInfo>> {
+        while !matches!(self.devices[index].turn, Turn::AwaitsPoll) {
+            self.take_turn_alone(index).await;
+        }
         self.devices[index].news.take()
+    }
+
+    async fn take_turn_alone(&mut self, index: usize) -> Option<(Sample, Option<Failure>)> {
+        if let Turn::Listening(listening, _) = self.devices[index].turn {
+            self.idle_until(listening.best).await;
+        }
+        self.take_turn(index).await
     }
 
     /// The words that the last poll of a Modbus device read for one of its points.
@@ -184,7 +366,7 @@ impl Bus {
 
     /// The lines that the last poll of a text instrument took its values from.
     pub fn raw_lines(&self) -> &[String] {
-        if let Driver::Text(console, _) = &self.driver { &console.transcript } else { &[] }
+        if let Driver::Text(console) = &self.driver { console.transcript() } else { &[] }
     }
 }
 
@@ -197,41 +379,4 @@ pub fn wire_time(bus: &BusSettings, device: &DeviceSettings) -> Duration {
     let bytes = |request: &String| (request.len() + 13 * device.points.len()) as u32;
     let asking = |request| bus.endpoint.byte_time() * bytes(request) + bus.request_gap;
     device.request.as_ref().map_or(Duration::ZERO, asking)
-}
-
-/// Logs changes of state, and each kind of error at its 1st, 10th, 100th… time.
-fn record(
-    health: &mut DeviceHealth,
-    mut errors: Vec<ErrorKind>,
-    failure: Option<&Failure>,
-    failures_before: u32,
-) {
-    let (name, bus) = (&health.name, &health.bus);
-    health.polls += 1;
-    errors.extend(failure.map(Failure::kind));
-    for kind in errors {
-        let count = health.errors.entry(kind).or_default();
-        *count += 1;
-        if kind != ErrorKind::Link
-            && health.problem.is_none()
-            && 10u64.pow(count.ilog10()) == *count
-        {
-            tracing::warn!("device {name} on {bus}: {} ({kind}: {count} so far)", describe(kind));
-        }
-    }
-    match failure {
-        None if !health.online => {
-            tracing::info!("device {name} on {bus} answers");
-            (health.online, health.problem) = (true, None);
-        }
-        Some(failure) if failures_before > 0 || matches!(failure, Failure::Link(_)) => {
-            if health.problem.is_none() {
-                tracing::warn!(
-                    "device {name} on {bus} is not answering, and will be retried: {failure}"
-                );
-            }
-            (health.online, health.problem) = (false, Some(failure.to_string()));
-        }
-        _ => {}
-    }
 }

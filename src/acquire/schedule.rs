@@ -9,6 +9,9 @@ const LONGEST_REST: Duration = Duration::from_secs(20);
 /// Where trying costs no other unit anything.
 const LONGEST_REST_ALONE: Duration = Duration::from_secs(2);
 
+/// A unit in trouble lets the others in after this, once its present request has ended.
+pub const LONGEST_TURN: Duration = Duration::from_millis(100);
+
 /// Times are kept to the millisecond, and InfluxDB keeps one point for each. So a poll that ran
 /// late, or a bus that a reload replaced, is not followed by another within this.
 const LEAST_SPACING: Duration = Duration::from_millis(1);
@@ -32,9 +35,9 @@ impl Schedule {
         self.due.max(self.ready)
     }
 
-    /// A poll was stamped at `now`, and the device must not be asked before `ready`.
-    pub fn finished(&mut self, now: Instant, ready: Option<Instant>) {
-        self.ready = ready.unwrap_or(now).max(now + LEAST_SPACING);
+    /// A poll was stamped at `now`.
+    pub fn finished(&mut self, now: Instant) {
+        self.ready = now + LEAST_SPACING;
     }
 
     /// Takes the slot that `now` lies in. Returns how many went by unused: they are never made up.
@@ -56,11 +59,16 @@ impl Schedule {
     pub fn failed(&mut self, now: Instant, cost: Duration, alone: bool) {
         self.failures = self.failures.saturating_add(1);
         if self.failures > 1 {
-            let rest = (12 * cost).max(self.interval) * (1 << (self.failures - 2).min(10));
+            let rest = rest_after(self.failures, cost, self.interval);
             let longest = if alone { LONGEST_REST_ALONE } else { LONGEST_REST };
             self.not_before(now + rest.min(longest).saturating_sub(self.interval));
         }
     }
+}
+
+/// Several times what the attempt cost, and twice as long after each further failure.
+pub fn rest_after(failures: u32, cost: Duration, interval: Duration) -> Duration {
+    ((12 * cost).max(interval) * (1 << failures.saturating_sub(2).min(10))).min(LONGEST_REST)
 }
 
 #[cfg(test)]
@@ -86,7 +94,7 @@ mod tests {
         let start = Instant::now();
         let mut schedule = Schedule::new(ms(100), start);
         schedule.begin(start);
-        schedule.finished(start + ms(130), None);
+        schedule.finished(start + ms(130));
         assert_eq!(schedule.start_at(), start + ms(131));
     }
 

@@ -1,9 +1,9 @@
 //! Looks for Modbus units on one port or host, and recognizes them.
 
-use super::modbus::{Modbus, identify};
+use super::modbus::{Modbus, Station, identify};
 use super::{
     Bus, BusSettings, ByteOrder, DataTable, DataType, DeviceSettings, Endpoint, Failure, Identity,
-    Protocol, Register, Span,
+    Location, Protocol, Register, Span, better_order,
 };
 use crate::model::{Keyword, ProbeInfo};
 
@@ -25,7 +25,7 @@ pub struct Recognizable {
 pub struct Found {
     pub unit_id: u8,
     pub probe: ProbeInfo,
-    /// As the test registers show it.
+    /// As the test registers show it, or else the values if they look swapped.
     pub order: Option<ByteOrder>,
     pub profile: Option<&'static str>,
 }
@@ -61,6 +61,11 @@ impl Search {
             let mut found = sweep(bus, &self.units, false, tell).await?;
             for unit in &mut found {
                 unit.profile = choose_profile(bus, unit, &self.profiles).await;
+                let profile =
+                    self.profiles.iter().find(|profile| Some(profile.name) == unit.profile);
+                if let (Some(profile), None) = (profile, unit.order) {
+                    unit.order = order_by_values(bus, unit, profile).await;
+                }
             }
             if !found.is_empty() {
                 return Ok(Some((bus.clone(), found)));
@@ -92,15 +97,18 @@ async fn sweep(
     let (mut modbus, mut all) = (Modbus::new(bus), Vec::new());
     for (index, &unit_id) in units.iter().enumerate() {
         tell(Step::Asking { line: &bus.endpoint, unit_id, number: index + 1, of: units.len() });
-        match modbus.read(unit_id, Span { table: DataTable::Holding, address: 0, count: 2 }).await {
+        match modbus
+            .read(Station::plain(unit_id), Span { table: DataTable::Holding, address: 0, count: 2 })
+            .await
+        {
             // An adapter may lack a setting, but the first must work.
             Err(Failure::Link(reason)) if reason.contains("as a serial port") && first_only => {
                 break;
             }
-            Err(Failure::Link(reason)) if index == 0 && !reason.starts_with("lost") => {
+            Err(Failure::Link(reason)) if index == 0 => {
                 return Err(Failure::Link(reason));
             }
-            Err(Failure::Link(_)) => modbus = Modbus::new(bus),
+            Err(Failure::Link(_) | Failure::Broken(_)) => modbus = Modbus::new(bus),
             Err(failure) if !failure.is_refusal() => {}
             _ if first_only => return Ok(vec![Found { unit_id, ..Found::default() }]),
             _ => {
@@ -127,8 +135,9 @@ fn are_one_device(found: &[Found]) -> bool {
 }
 
 async fn examine(modbus: &mut Modbus, unit: u8) -> Found {
+    let station = Station::plain(unit);
     let words =
-        modbus.read(unit, TEST_REGISTERS).await.ok().filter(|words| words[0] as i16 == -12_345);
+        modbus.read(station, TEST_REGISTERS).await.ok().filter(|words| words[0] as i16 == -12_345);
     let order = words.and_then(|words| {
         let register =
             |order| Register { span: TEST_REGISTERS, data_type: DataType::F32, order, bit: None };
@@ -141,12 +150,12 @@ async fn examine(modbus: &mut Modbus, unit: u8) -> Found {
         product: Some(4),
         serial_number: Some(0x80),
         calibration_date: Some(0x81),
-        vitality: None,
+        ..Identity::default()
     };
-    let (mut probe, silence) = identify(&identity, unit, modbus).await;
+    let (mut probe, silence) = identify(&identity, station, modbus).await;
     if probe.product.is_none() && silence.is_none() {
         // The product code, which every device that identifies itself has.
-        probe.product = modbus.object(unit, 1).await.ok().flatten();
+        probe.product = modbus.object(station, 1).await.ok().flatten();
     }
     Found { unit_id: unit, probe, order, profile: None }
 }
@@ -163,7 +172,7 @@ async fn choose_profile(
         .iter()
         .flat_map(|profile| profile.products.iter().map(|name| (name, profile.name)));
     if let Some((_, name)) = matches
-        .filter(|entry| product.contains(&entry.0.to_uppercase()))
+        .filter(|entry| names(&product, &entry.0.to_uppercase()))
         .max_by_key(|entry| entry.0.len())
     {
         return Some(name);
@@ -171,11 +180,43 @@ async fn choose_profile(
     for profile in profiles.iter().filter(|profile| {
         found.order.is_some() && profile.device.points.iter().all(|point| !point.status.is_empty())
     }) {
-        let devices = vec![DeviceSettings { unit_id: found.unit_id, ..profile.device.clone() }];
-        let (sample, _) = Bus::new(&BusSettings { devices, ..bus.clone() }).poll(0).await;
+        let (sample, _) = as_profiled(bus, found, profile).poll(0).await;
         if sample.points.iter().take(4).all(Result::is_ok) {
             return Some(profile.name);
         }
     }
     None
+}
+
+/// Whether the product's name holds this model, and not just the start of a longer number.
+fn names(product: &str, model: &str) -> bool {
+    let is_digit = |c: char| c.is_ascii_digit();
+    let goes_on = |start: usize| {
+        model.ends_with(is_digit) && product[start + model.len()..].starts_with(is_digit)
+    };
+    product.match_indices(model).any(|(start, _)| !goes_on(start))
+}
+
+/// A bus with only this unit, read by this profile in the order that it has shown.
+fn as_profiled(bus: &BusSettings, found: &Found, profile: &Recognizable) -> Bus {
+    let mut device = DeviceSettings { unit_id: found.unit_id, ..profile.device.clone() };
+    for point in &mut device.points {
+        if let (Location::Register(register), Some(order)) = (&mut point.location, found.order) {
+            register.order = order;
+        }
+    }
+    Bus::new(&BusSettings { devices: vec![device], ..bus.clone() })
+}
+
+async fn order_by_values(
+    bus: &BusSettings,
+    found: &Found,
+    profile: &Recognizable,
+) -> Option<ByteOrder> {
+    let mut bus = as_profiled(bus, found, profile);
+    if bus.poll(0).await.1.is_some() {
+        return None;
+    }
+    let points = profile.device.points.iter().enumerate();
+    better_order(points.filter_map(|(index, point)| Some((point, bus.raw_words(0, index)?))))
 }

@@ -37,11 +37,25 @@ pub struct DeviceSettings {
     pub max_registers: u16,
     /// The most unwanted registers that a request may read across.
     pub max_gap: u16,
+    pub quirks: ReplyQuirks,
     pub identity: Identity,
     /// What a text instrument is asked; `None` if it streams.
     pub request: Option<String>,
     /// A regular expression whose named groups are a text instrument's labels.
     pub pattern: Option<String>,
+    /// What ends a text instrument's line, besides CR and LF.
+    pub terminator: Option<String>,
+}
+
+/// How a device's replies depart from the specification.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct ReplyQuirks {
+    /// They carry this unit id, whichever was asked.
+    pub unit_id: Option<u8>,
+    /// A byte follows the data.
+    pub padded: bool,
+    /// More registers follow those that were asked for.
+    pub long: bool,
 }
 
 /// Where a probe tells about itself. The first three are device identification objects.
@@ -51,4 +65,7 @@ pub struct Identity {
     pub serial_number: Option<u8>,
     pub calibration_date: Option<u8>,
     pub vitality: Option<Point>,
+    /// The pressure that it works its ppm out for, and a switch that is 0 while it assumes 1013.25 hPa.
+    pub pressure: Option<Point>,
+    pub pressure_in_use: Option<Point>,
 }

@@ -335,7 +335,13 @@ fn quantities(channel: &ChannelSettings, fields: FieldSet, devices: &Devices) ->
         .iter()
         .filter(|binding| binding.role == Role::Extra)
         .map(|binding| Quantity::Extra(binding.name.clone()));
+    let peroxide = channel.bindings.iter().find(|binding| binding.role == Role::Input(Input::H2o2));
+    let probe = peroxide.and_then(|binding| devices.get(&binding.point()?.device).ok()?);
     let special = [
+        (
+            probe.is_some_and(|probe| probe.settings.identity.pressure.is_some()),
+            Quantity::ProbePressure,
+        ),
         (true, Quantity::InputFault),
         (fields.contains(Field::ProbeRs), Quantity::ProbeDrift),
         (used().any(|device| device.settings.identity.vitality.is_some()), Quantity::Vitality),

@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::DAY;
 use super::point::Shared;
 use super::table::{self, Table};
-use crate::acquire::{DeviceSettings, Framing, Identity, Location, Meaning, Point, Protocol};
+use crate::acquire::{
+    DeviceSettings, Framing, Identity, Location, Meaning, Point, Protocol, ReplyQuirks,
+};
 use crate::engine::ProbeLimits;
 use crate::model::Name;
 
@@ -72,33 +74,18 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
         unit_id: 1,
         max_registers: 125,
         max_gap: 0,
+        quirks: ReplyQuirks::default(),
         identity: Identity::default(),
         request: None,
         pattern: None,
+        terminator: None,
     };
     let mut limits = ProbeLimits::default();
     if is_text {
-        settings.request = table.text("request").filter(|request| !request.is_empty());
-        if settings.request.as_ref().is_some_and(|request| !request.ends_with(['\r', '\n'])) {
-            table.warn("request", "does not end in a carriage return; most instruments need \"SEND\\r\", in double quotes");
-        }
-        settings.pattern =
-            table.parsed("pattern", |pattern| check_pattern(pattern, &settings.points));
+        read_text_keys(table, &mut settings);
     } else {
-        // Unit 0 is a broadcast on a serial line, which nothing answers.
-        settings.unit_id =
-            table.integer("unit_id", u8::from(protocol != Protocol::ModbusTcp)..=255).unwrap_or(1);
-        settings.max_registers = table.integer("max_registers", 1..=125).unwrap_or(125);
-        settings.max_gap = table.integer("max_gap", 0..=124).unwrap_or(0);
-        let mut identity = table.table_or_empty("identity");
-        settings.identity = Identity {
-            product: identity.integer("product", 0..=255),
-            serial_number: identity.integer("serial_number", 0..=255),
-            calibration_date: identity.integer("calibration_date", 0..=255),
-            vitality: identity
-                .table("vitality")
-                .map(|vitality| shared.read_point("vitality".into(), vitality)),
-        };
+        read_modbus_keys(table, &mut settings, protocol);
+        settings.identity = read_identity(table.table_or_empty("identity"), &shared);
         limits.calibration_interval = table.duration("calibration_interval", DAY..=36_500 * DAY);
         if limits.calibration_interval.is_some() && settings.identity.calibration_date.is_none() {
             table.refuse(
@@ -117,6 +104,47 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
         );
     }
     Device { settings, limits, suggested: LineSettings::read(table), used: Vec::new(), is_text }
+}
+
+fn read_text_keys(table: &mut Table<'_>, settings: &mut DeviceSettings) {
+    let terminator = table.parsed("terminator", |text| match text.trim_end_matches(['\r', '\n']) {
+        end if end.len() > 16 || end.contains(['\r', '\n']) => {
+            Err("must be up to 16 characters, such as \";FF\"; CR and LF always end a line".into())
+        }
+        end => Ok(end.to_owned()),
+    });
+    settings.terminator = terminator.filter(|end| !end.is_empty());
+    settings.request = table.text("request").filter(|request| !request.is_empty());
+    let is_open_ended = |request: &String| !request.ends_with(['\r', '\n']);
+    if settings.terminator.is_none() && settings.request.as_ref().is_some_and(is_open_ended) {
+        table.warn("request", "does not end in a carriage return; most instruments need \"SEND\\r\", in double quotes");
+    }
+    settings.pattern = table.parsed("pattern", |pattern| check_pattern(pattern, &settings.points));
+}
+
+fn read_modbus_keys(table: &mut Table<'_>, settings: &mut DeviceSettings, protocol: Protocol) {
+    // Unit 0 is a broadcast on a serial line, which nothing answers.
+    settings.unit_id =
+        table.integer("unit_id", u8::from(protocol != Protocol::ModbusTcp)..=255).unwrap_or(1);
+    settings.max_registers = table.integer("max_registers", 1..=125).unwrap_or(125);
+    settings.max_gap = table.integer("max_gap", 0..=124).unwrap_or(0);
+    settings.quirks = ReplyQuirks {
+        unit_id: table.integer("reply_unit_id", 0..=255),
+        padded: table.flag("padded_replies").unwrap_or(false),
+        long: table.flag("long_replies").unwrap_or(false),
+    };
+}
+
+fn read_identity(mut table: Table<'_>, shared: &Shared) -> Identity {
+    let mut point = |key: &str| table.table(key).map(|point| shared.read_point(key.into(), point));
+    Identity {
+        vitality: point("vitality"),
+        pressure: point("pressure"),
+        pressure_in_use: point("pressure_in_use"),
+        product: table.integer("product", 0..=255),
+        serial_number: table.integer("serial_number", 0..=255),
+        calibration_date: table.integer("calibration_date", 0..=255),
+    }
 }
 
 fn check_pattern(pattern: &str, points: &[Point]) -> Result<String, String> {

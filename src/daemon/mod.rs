@@ -2,7 +2,6 @@
 //!
 //! One thread runs all of it but the disk. Nothing in this loop waits for a disk or a network.
 
-mod buses;
 mod outputs;
 pub mod socket;
 mod systemd;
@@ -16,9 +15,9 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{MissedTickBehavior, timeout};
 
-use self::buses::Buses;
 use self::outputs::Outputs;
 use self::systemd::Systemd;
+use crate::acquire::Buses;
 use crate::config::{self, Config, Mistakes, Secrets};
 use crate::control::{Control, Request};
 use crate::engine::{Effects, Engine, Save, Saved};

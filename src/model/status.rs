@@ -56,6 +56,7 @@ keywords! {
         Malformed = "malformed",
         Noise = "noise",
         LateReply = "late_reply",
+        UnaskedReply = "unasked_reply",
         Exception = "exception",
         Gateway = "gateway",
     }

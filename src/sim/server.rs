@@ -86,6 +86,7 @@ impl Simulator {
             (0x0E, vapor.ppm(Water).get()),
             (0x16, air),
             (0x222, 97.0),
+            (0x300, 1013.25),
             (0x1F01, -123.45),
         ];
         let words = floats.into_iter().flat_map(|(address, value)| {

@@ -1,6 +1,8 @@
 //! A bus's serial port or TCP connection, and when to open it again.
 
 mod endpoint;
+#[cfg(test)]
+pub mod memory;
 mod port;
 mod wire;
 
@@ -14,7 +16,7 @@ use self::wire::Wire;
 use super::{BusSettings, Failure};
 use crate::backoff::Backoff;
 
-/// A peer that has gone away without a word looks like this many silences in a row.
+/// A peer that has gone away without a word looks like this many silent polls in a row.
 const SILENCES_BEFORE_REOPENING: u32 = 3;
 
 /// Keeps a wire open: a failed request is not a failed link, but several silences in a row are.
@@ -26,8 +28,8 @@ pub struct Link {
     /// Why it is closed, and until when.
     down: Option<(String, Instant)>,
     backoff: Backoff,
-    /// This connection has carried a good reply.
-    proven: bool,
+    /// Good replies on this connection.
+    replies: u32,
     silences: u32,
 }
 
@@ -40,7 +42,7 @@ impl Link {
             wire: None,
             down: None,
             backoff: Backoff::default(),
-            proven: false,
+            replies: 0,
             silences: 0,
         }
     }
@@ -57,7 +59,7 @@ impl Link {
         if self.wire.is_none() {
             let wire = Box::pin(Wire::open(&self.endpoint, self.timeout))
                 .await
-                .map_err(|reason| self.fail(reason))?;
+                .map_err(|reason| self.back_off(reason))?;
             if !self.connect_delay.is_zero() {
                 sleep(self.connect_delay).await;
             }
@@ -66,8 +68,18 @@ impl Link {
         self.wire.as_mut().ok_or(Failure::Link(String::new()))
     }
 
+    pub fn open_wire(&mut self) -> Option<&mut Wire> {
+        self.wire.as_mut()
+    }
+
+    /// How many good replies the present connection has carried.
+    pub fn replies(&self) -> u32 {
+        self.replies
+    }
+
     pub fn answered(&mut self) {
-        (self.proven, self.silences) = (true, 0);
+        self.silences = 0;
+        self.replies = self.replies.saturating_add(self.is_open().into());
         self.backoff.reset();
     }
 
@@ -78,24 +90,19 @@ impl Link {
         }
     }
 
-    pub fn close(&mut self) {
-        (self.wire, self.proven, self.silences) = (None, false, 0);
+    fn close(&mut self) {
+        (self.wire, self.replies, self.silences) = (None, 0, 0);
     }
 
+    /// Servers close idle connections, and some close on a request that they dislike. Neither is a
+    /// reason to keep the next request waiting.
     pub fn broke(&mut self, error: &io::Error) -> Failure {
-        self.fail(format!("lost {}: {error}", self.endpoint))
-    }
-
-    /// Whether a request that has just failed is worth repeating at once, on a new connection.
-    pub fn may_reopen_now(&self) -> bool {
-        self.wire.is_none() && self.down.is_none()
-    }
-
-    fn fail(&mut self, reason: String) -> Failure {
-        // Servers close connections that have been idle; that is no reason to wait.
-        self.down =
-            (!self.proven).then(|| (reason.clone(), Instant::now() + self.backoff.next_delay()));
         self.close();
+        Failure::Broken(format!("lost {}: {error}", self.endpoint))
+    }
+
+    fn back_off(&mut self, reason: String) -> Failure {
+        self.down = Some((reason.clone(), Instant::now() + self.backoff.next_delay()));
         Failure::Link(reason)
     }
 }

@@ -20,6 +20,8 @@ const LEAST_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 enum Stream {
     Serial(SerialStream),
     Tcp(TcpStream),
+    #[cfg(test)]
+    Memory(tokio::io::DuplexStream),
 }
 
 /// An open byte stream.
@@ -31,6 +33,11 @@ pub struct Wire {
 
 impl Wire {
     pub async fn open(endpoint: &Endpoint, patience: Duration) -> Result<Self, String> {
+        #[cfg(test)]
+        if let Some(opened) = super::memory::open(endpoint) {
+            let stream = Stream::Memory(opened.map_err(|error| error.to_string())?);
+            return Ok(Self { stream, heard: Instant::now() });
+        }
         let stream = match endpoint {
             Endpoint::Serial { path, baud, framing } => {
                 Stream::Serial(port::open(path, *baud, *framing)?)
@@ -51,6 +58,8 @@ impl Wire {
         let written = match &mut self.stream {
             Stream::Serial(port) => timeout_at(deadline, port.write_all(bytes)).await,
             Stream::Tcp(socket) => timeout_at(deadline, socket.write_all(bytes)).await,
+            #[cfg(test)]
+            Stream::Memory(stream) => timeout_at(deadline, stream.write_all(bytes)).await,
         };
         written.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
     }
@@ -61,6 +70,8 @@ impl Wire {
         let read = match &mut self.stream {
             Stream::Serial(port) => timeout_at(deadline, port.read(&mut chunk)).await,
             Stream::Tcp(socket) => timeout_at(deadline, socket.read(&mut chunk)).await,
+            #[cfg(test)]
+            Stream::Memory(stream) => timeout_at(deadline, stream.read(&mut chunk)).await,
         };
         let Ok(read) = read else { return Ok(false) };
         input.extend_from_slice(self.took(&chunk, read?)?);
@@ -77,9 +88,14 @@ impl Wire {
         Ok(&chunk[..length])
     }
 
-    /// Discards input until none has come for `quiet`, or `limit` has passed. True if there was any.
-    pub async fn drain(&mut self, quiet: Duration, limit: Duration) -> io::Result<bool> {
-        let (give_up, mut any, mut chunk) = (Instant::now() + limit, false, [0; 300]);
+    /// Hands input to `hear` until none has come for `quiet`, or `limit` has passed.
+    pub async fn drain(
+        &mut self,
+        quiet: Duration,
+        limit: Duration,
+        mut hear: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        let (give_up, mut chunk) = (Instant::now() + limit, [0; 300]);
         loop {
             // Asks the kernel itself: the runtime may not yet know of bytes that have just come.
             let read = match &mut self.stream {
@@ -87,21 +103,30 @@ impl Wire {
                 Stream::Tcp(socket) => {
                     rustix::io::read(&*socket, &mut chunk).map_err(io::Error::from)
                 }
+                #[cfg(test)]
+                Stream::Memory(stream) => super::memory::try_read(stream, &mut chunk),
             };
             let now = Instant::now();
             match read {
-                Ok(length) => any |= !self.took(&chunk, length)?.is_empty(),
+                Ok(length) => hear(self.took(&chunk, length)?),
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
-                Err(_) if now >= self.heard + quiet => return Ok(any),
-                Err(_) => {
-                    sleep_precisely((self.heard + quiet).min(give_up).duration_since(now)).await?
-                }
+                Err(_) if now >= self.heard + quiet => return Ok(()),
+                Err(_) => self.pause((self.heard + quiet).min(give_up).duration_since(now)).await?,
             }
             if now >= give_up {
-                return Ok(any);
+                return Ok(());
             }
             tokio::task::consume_budget().await;
         }
+    }
+
+    async fn pause(&self, duration: Duration) -> io::Result<()> {
+        #[cfg(test)]
+        if let Stream::Memory(_) = self.stream {
+            tokio::time::sleep(duration).await;
+            return Ok(());
+        }
+        sleep_precisely(duration).await
     }
 }
 

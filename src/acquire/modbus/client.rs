@@ -1,44 +1,75 @@
 //! The one module that uses tokio-modbus.
 //!
-//! The client talks to a pipe in memory, and [`GuardedLine`] carries its frames over the real wire. So it
+//! Its client talks to a pipe in memory, and a line carries the requests over the real wire. So it
 //! only ever sees a whole, checked reply to the request that it has just made.
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
-use tokio::time::Instant;
-use tokio_modbus::client::{Client, Context, rtu, tcp};
-use tokio_modbus::prelude::ReadCode;
-use tokio_modbus::slave::SlaveContext;
-use tokio_modbus::{Request, Response, Slave};
+use std::time::Duration;
 
-use super::late_replies::GuardedLine;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::time::{Instant, sleep_until};
+use tokio_modbus::client::{Client, Context};
+use tokio_modbus::prelude::ReadCode;
+use tokio_modbus::{Request, Response};
+
+use super::late_replies::Listening;
+use super::request::{self, Station};
+use super::serial::SerialLine;
+use super::tcp::{self, TcpLine};
 use crate::acquire::{BusSettings, DataTable, Failure, Protocol, Span};
-use crate::model::ErrorKind;
+use crate::model::{Caveat, ErrorKind};
 
 const MALFORMED: Failure = Failure::NoReply(ErrorKind::Malformed);
 
-/// A Modbus master that can only read.
-pub struct Modbus {
-    protocol: Protocol,
-    client: Context,
-    pipe: DuplexStream,
-    line: GuardedLine,
+enum Transport {
+    Tcp(Box<TcpLine>),
+    Serial(Box<SerialLine>),
 }
 
-fn attach(protocol: Protocol) -> (Context, DuplexStream) {
+/// A Modbus master that can only read.
+pub struct Modbus {
+    client: Context,
+    pipe: DuplexStream,
+    transport: Transport,
+    pub timeout: Duration,
+}
+
+fn attach() -> (Context, DuplexStream) {
     let (near, far) = tokio::io::duplex(512);
-    (if protocol == Protocol::ModbusTcp { tcp::attach(near) } else { rtu::attach(near) }, far)
+    (tokio_modbus::client::tcp::attach(near), far)
 }
 
 impl Modbus {
     pub fn new(bus: &BusSettings) -> Self {
-        let (client, pipe) = attach(bus.protocol);
-        Self { protocol: bus.protocol, client, pipe, line: GuardedLine::new(bus) }
+        let (client, pipe) = attach();
+        let transport = match bus.protocol {
+            Protocol::ModbusTcp => Transport::Tcp(Box::new(TcpLine::new(bus))),
+            _ => Transport::Serial(Box::new(SerialLine::new(bus))),
+        };
+        Self { client, pipe, transport, timeout: bus.timeout }
     }
 
     /// Registers as they are, and bits as 0 or 1.
-    pub async fn read(
+    pub async fn read(&mut self, station: Station, span: Span) -> Result<Vec<u16>, Failure> {
+        loop {
+            if let Some(outcome) = self.read_in_turns(station, span).await {
+                return outcome;
+            }
+        }
+    }
+
+    /// The same, but `None` if it has stopped short to let other units in, and must be called again.
+    pub async fn read_in_turns(
         &mut self,
-        unit: u8,
+        station: Station,
+        span: Span,
+    ) -> Option<Result<Vec<u16>, Failure>> {
+        Some(self.try_read(station, span).await)
+            .filter(|outcome| *outcome != Err(Failure::Unfinished))
+    }
+
+    async fn try_read(
+        &mut self,
+        station: Station,
         Span { table, address, count }: Span,
     ) -> Result<Vec<u16>, Failure> {
         let request = match table {
@@ -47,7 +78,7 @@ impl Modbus {
             DataTable::Coil => Request::ReadCoils(address, count),
             DataTable::Discrete => Request::ReadDiscreteInputs(address, count),
         };
-        let words = match self.call(unit, request).await? {
+        let words = match self.call(station, request).await? {
             Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words) => words,
             Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits) => {
                 bits.into_iter().take(count.into()).map(u16::from).collect()
@@ -58,10 +89,13 @@ impl Modbus {
     }
 
     /// One device identification object (function 43/14), as printable text; `None` if it is empty.
-    pub async fn object(&mut self, unit: u8, id: u8) -> Result<Option<String>, Failure> {
-        let Response::ReadDeviceIdentification(reply) =
-            self.call(unit, Request::ReadDeviceIdentification(ReadCode::Specific, id)).await?
-        else {
+    pub async fn object(&mut self, station: Station, id: u8) -> Result<Option<String>, Failure> {
+        let request = || Request::ReadDeviceIdentification(ReadCode::Specific, id);
+        let mut outcome = self.call(station, request()).await;
+        while outcome == Err(Failure::Unfinished) {
+            outcome = self.call(station, request()).await;
+        }
+        let Response::ReadDeviceIdentification(reply) = outcome? else {
             return Err(MALFORMED);
         };
         let bytes = reply
@@ -73,21 +107,59 @@ impl Modbus {
         Ok(Some(text.trim().to_owned()).filter(|text| !text.is_empty()))
     }
 
-    pub fn ready_at(&self, unit: u8) -> Option<Instant> {
-        self.line.ready_at(unit)
+    /// How long the unit's round of requests must wait before it is closed, if at all.
+    pub fn listening(&mut self, station: Station) -> Option<Listening> {
+        match &mut self.transport {
+            Transport::Tcp(_) => None,
+            Transport::Serial(line) => line.listening(station),
+        }
+    }
+
+    pub async fn idle_until(&mut self, until: Instant) {
+        match &mut self.transport {
+            Transport::Tcp(_) => sleep_until(until).await,
+            Transport::Serial(line) => Box::pin(line.listen(until)).await,
+        }
+    }
+
+    /// Whether what the unit has said since the last call stands, and how well.
+    pub async fn close_round(&mut self, station: Station) -> Result<Option<Caveat>, Failure> {
+        match &mut self.transport {
+            Transport::Tcp(_) => Ok(None),
+            Transport::Serial(line) => Box::pin(line.close_round(station)).await,
+        }
+    }
+
+    /// A whole poll has gone unanswered.
+    pub fn was_silent(&mut self) {
+        match &mut self.transport {
+            Transport::Tcp(line) => line.link.was_silent(),
+            Transport::Serial(line) => line.link.was_silent(),
+        }
     }
 
     /// What has been passed over on the way to good replies, since the last call.
-    pub fn take_flaws(&mut self) -> impl Iterator<Item = ErrorKind> + '_ {
-        self.line.flaws.drain(..)
+    pub fn take_flaws(&mut self, station: Station) -> impl Iterator<Item = ErrorKind> + '_ {
+        match &mut self.transport {
+            Transport::Tcp(line) => line.flaws.drain(..),
+            Transport::Serial(line) => line.flaws(station).drain(..),
+        }
     }
 
-    async fn call(&mut self, unit: u8, request: Request<'_>) -> Result<Response, Failure> {
-        self.client.set_slave(Slave(unit));
+    async fn call(&mut self, station: Station, request: Request<'_>) -> Result<Response, Failure> {
         let relay = async {
             let mut frame = [0; 16];
             let length = self.pipe.read(&mut frame).await.map_err(|_| MALFORMED)?;
-            let reply = self.line.exchange(unit, &frame[..length]).await?;
+            let request = request::Request::new(
+                station,
+                frame.get(tcp::HEADER + 1..length).ok_or(MALFORMED)?,
+            );
+            let message = match &mut self.transport {
+                Transport::Tcp(line) => line.exchange(&request).await?,
+                Transport::Serial(line) => Box::pin(line.exchange(&request)).await?,
+            };
+            let number = u16::from_be_bytes([frame[0], frame[1]]);
+            let reply = tcp::frame(number, frame[tcp::HEADER], &request.trim(message));
             self.pipe.write_all(&reply).await.map_err(|_| MALFORMED)?;
             // The client decodes the reply at once, unless it takes the frame for unfinished.
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;
@@ -100,7 +172,7 @@ impl Modbus {
         };
         let Some(outcome) = outcome else {
             // After a frame that it cannot decode, the client fails its next call too.
-            (self.client, self.pipe) = attach(self.protocol);
+            (self.client, self.pipe) = attach();
             return Err(MALFORMED);
         };
         outcome.map_err(|exception| Failure::Exception(exception.into()))

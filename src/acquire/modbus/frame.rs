@@ -1,205 +1,180 @@
-//! Finds the reply to one request among whatever a Modbus line delivers.
-//!
-//! Requests and replies here are in the form that tokio-modbus writes and reads: with an MBAP
-//! header for TCP, and with a CRC for RTU and ASCII alike.
+//! Cuts what an RTU or ASCII line delivers into frames, whoever they are for.
 
+use super::request::{Request, claimed_length};
 use crate::acquire::Protocol;
 use crate::model::ErrorKind;
 
 /// Room for an echo, the longest ASCII reply, and some noise.
 pub const MOST_INPUT: usize = 1536;
-const MBAP_HEADER: usize = 6;
-/// Keeps the ids on the wire from starting at 0, which a server that ignores them would match.
-const ID_MASK: u8 = 0x40;
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
+/// Reads, and the acknowledgements of writes, are this long without their checksum.
+const REQUEST_LENGTH: usize = 6;
 
-#[derive(Debug, Default, PartialEq)]
-pub struct Sifted {
-    pub reply: Option<Vec<u8>>,
-    /// What was passed over; without a reply, the best guess at why there is none.
-    pub flaw: Option<ErrorKind>,
-    pub echoed: bool,
-    /// The answer came and was unusable, so there is nothing more to wait for.
-    pub spoiled: bool,
+#[derive(Debug, PartialEq)]
+pub enum Heard {
+    /// An intact reply, without its checksum.
+    Reply(Vec<u8>),
+    /// The same, but it began before the last request went, and so is not the answer to that.
+    Earlier(Vec<u8>),
+    /// What only another master could have caused, with this unit.
+    OtherTraffic(u8),
+    Echo,
+    Garbage(ErrorKind),
 }
 
-impl Sifted {
-    fn note(&mut self, flaw: ErrorKind, spoiled: bool) {
-        (self.flaw, self.spoiled) = (Some(flaw), spoiled);
+#[derive(Debug)]
+pub struct Framer {
+    is_ascii: bool,
+    /// Some unit on the line may put a byte between its data and the checksum.
+    padded: bool,
+    input: Vec<u8>,
+    /// How much of it came before the last request.
+    earlier: usize,
+    sent: Vec<u8>,
+    /// The last request came back, or there has been none.
+    may_echo: bool,
+    echoed: bool,
+}
+
+impl Framer {
+    pub fn new(protocol: Protocol, padded: bool) -> Self {
+        let is_ascii = protocol == Protocol::ModbusAscii;
+        Self {
+            is_ascii,
+            padded,
+            input: Vec::new(),
+            earlier: 0,
+            sent: Vec::new(),
+            may_echo: true,
+            echoed: true,
+        }
     }
-}
 
-/// The bytes to send.
-pub fn encode(protocol: Protocol, request: &[u8]) -> Vec<u8> {
-    let mut bytes = request.to_vec();
-    match protocol {
-        Protocol::ModbusTcp => bytes[0] ^= ID_MASK,
-        Protocol::ModbusAscii => {
-            bytes.truncate(request.len() - 2);
+    /// The bytes to send.
+    pub fn encode(&mut self, request: &Request) -> &[u8] {
+        let mut bytes = [&[request.station.unit_id], request.pdu()].concat();
+        if self.is_ascii {
             bytes.push(lrc(&bytes));
             bytes = format!(":{}\r\n", hex::encode_upper(bytes)).into_bytes();
-        }
-        Protocol::ModbusRtu | Protocol::Text => {}
-    }
-    bytes
-}
-
-/// Looks through `input` for the reply to `sent`, which came from [`encode`].
-pub fn scan(
-    protocol: Protocol,
-    sent: &[u8],
-    input: &mut Vec<u8>,
-    may_echo: bool,
-    scan: &mut Sifted,
-) {
-    match protocol {
-        Protocol::ModbusTcp => scan_tcp(sent, input, scan),
-        Protocol::ModbusAscii => scan_ascii(sent, input, scan),
-        Protocol::ModbusRtu | Protocol::Text => scan_rtu(sent, input, may_echo, scan),
-    }
-    if input.len() > MOST_INPUT {
-        input.drain(..input.len() - MOST_INPUT / 2);
-        scan.note(ErrorKind::Noise, false);
-    }
-}
-
-/// How many bytes of data the reply to a read carries; `None` for device identification.
-fn data_length(ask: &[u8]) -> Option<usize> {
-    let count = usize::from(u16::from_be_bytes([*ask.get(4)?, *ask.get(5)?]));
-    match ask[1] {
-        1 | 2 => Some(count.div_ceil(8)),
-        3 | 4 => Some(count * 2),
-        _ => None,
-    }
-}
-
-/// The length that a message (unit, function, data) claims for itself, once that can be told.
-fn claimed_length(message: &[u8]) -> Option<usize> {
-    match *message.get(1)? {
-        0x81.. => Some(3),
-        1..=4 => Some(3 + usize::from(*message.get(2)?)),
-        0x2B => (0..*message.get(7)?)
-            .try_fold(8, |at: usize, _| Some(at + 2 + usize::from(*message.get(at + 1)?))),
-        _ => None,
-    }
-}
-
-/// Whether an intact message answers `ask`. Both start at the unit.
-fn check(ask: &[u8], message: &[u8]) -> Result<(), ErrorKind> {
-    let [unit, function, ..] = *message else { return Err(ErrorKind::ShortReply) };
-    if unit != ask[0] {
-        return Err(ErrorKind::WrongUnit);
-    }
-    if function & 0x7F != ask[1] {
-        return Err(ErrorKind::Malformed);
-    }
-    let claimed = claimed_length(message);
-    let due = if function == ask[1] {
-        data_length(ask).map(|data| 3 + data).or(claimed)
-    } else {
-        Some(3)
-    };
-    match due {
-        Some(due) if message.len() == due && claimed == Some(due) => Ok(()),
-        Some(due) if message.len() >= due => Err(ErrorKind::Malformed),
-        _ => Err(ErrorKind::ShortReply),
-    }
-}
-
-/// Frames that answer earlier requests are dropped, so `input` must carry over between requests.
-fn scan_tcp(sent: &[u8], input: &mut Vec<u8>, scan: &mut Sifted) {
-    while let [id_high, id_low, protocol_high, protocol_low, length_high, length_low, ..] =
-        input[..]
-    {
-        let length = usize::from(u16::from_be_bytes([length_high, length_low]));
-        if [protocol_high, protocol_low] != [0, 0] || !(2..=254).contains(&length) {
-            return scan.note(ErrorKind::Malformed, true);
-        }
-        if input.len() < MBAP_HEADER + length {
-            break;
-        }
-        let mut frame: Vec<u8> = input.drain(..MBAP_HEADER + length).collect();
-        if [id_high, id_low] != sent[..2] {
-            scan.note(ErrorKind::WrongTransaction, false);
-            continue;
-        }
-        frame[0] ^= ID_MASK;
-        match check(&sent[MBAP_HEADER..], &frame[MBAP_HEADER..]) {
-            Ok(()) => scan.reply = Some(frame),
-            Err(flaw) => scan.note(flaw, true),
-        }
-        return;
-    }
-}
-
-fn scan_rtu(sent: &[u8], input: &[u8], may_echo: bool, scan: &mut Sifted) {
-    // An echo, or the start of one, can pass for a reply with a good CRC.
-    if may_echo && input.len() < sent.len() && sent.starts_with(input) {
-        return;
-    }
-    let echo_end =
-        input.windows(sent.len()).position(|window| window == sent).map(|start| start + sent.len());
-    let (input, ask) = (&input[echo_end.unwrap_or(0)..], &sent[..sent.len() - 2]);
-    *scan = Sifted { echoed: echo_end.is_some(), ..Sifted::default() };
-    let intact = |start: usize| {
-        let length = claimed_length(&input[start..])?;
-        let frame = input.get(start..start + length + 2)?;
-        (CRC.checksum(frame) == 0).then_some(frame)
-    };
-    let mut start = 0;
-    while start < input.len() {
-        let Some(frame) = intact(start) else {
-            start += 1;
-            continue;
-        };
-        match check(ask, &frame[..frame.len() - 2]) {
-            Ok(()) => {
-                scan.reply = Some(frame.to_vec());
-                scan.flaw = scan.flaw.or((start > 0).then_some(ErrorKind::Noise));
-                return;
-            }
-            // It may answer an earlier request, with ours still to come.
-            Err(flaw) => scan.note(flaw, false),
-        }
-        start += frame.len();
-    }
-    if scan.flaw.is_none() && !input.is_empty() {
-        let due = data_length(ask).map_or(0, |data| data + 5);
-        scan.flaw = Some(match input.starts_with(&ask[..2]) {
-            true if input.len() < due => ErrorKind::ShortReply,
-            true => ErrorKind::Checksum,
-            false => ErrorKind::Noise,
-        });
-    }
-}
-
-fn scan_ascii(sent: &[u8], input: &mut Vec<u8>, scan: &mut Sifted) {
-    let decode = |line: &[u8]| {
-        hex::decode(line[line.iter().rposition(|&byte| byte == b':')? + 1..].trim_ascii()).ok()
-    };
-    let Some(asked) = decode(sent) else { return };
-    while let Some(end) = input.iter().position(|&byte| byte == b'\n') {
-        let line: Vec<u8> = input.drain(..=end).collect();
-        let Some(mut message) = decode(&line).filter(|message| !message.is_empty()) else {
-            scan.note(ErrorKind::Noise, false);
-            continue;
-        };
-        if message == asked && !scan.echoed {
-            scan.echoed = true;
-        } else if lrc(&message) != 0 {
-            scan.note(ErrorKind::Checksum, false);
         } else {
-            message.pop();
-            match check(&asked[..asked.len() - 1], &message) {
-                Ok(()) => {
-                    message.extend(CRC.checksum(&message).to_le_bytes());
-                    scan.reply = Some(message);
-                    return;
-                }
-                Err(flaw) => scan.note(flaw, false),
-            }
+            bytes.extend(CRC.checksum(&bytes).to_le_bytes());
+        }
+        self.take(self.earlier);
+        self.earlier = self.input.len();
+        (self.may_echo, self.echoed, self.sent) = (self.echoed, false, bytes);
+        &self.sent
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.input.extend_from_slice(bytes);
+    }
+
+    /// Whether a frame from this unit may be half-way in.
+    pub fn may_be_receiving(&self, unit: u8) -> bool {
+        self.input.contains(&if self.is_ascii { b':' } else { unit })
+    }
+
+    pub fn next(&mut self, awaited: Option<&Request>) -> Option<Heard> {
+        let heard = if self.is_ascii { self.next_ascii() } else { self.next_rtu(awaited) };
+        self.echoed |= heard == Some(Heard::Echo);
+        if heard.is_none() && self.input.len() > MOST_INPUT {
+            self.take(self.input.len() - MOST_INPUT / 2);
+            return Some(Heard::Garbage(ErrorKind::Noise));
+        }
+        heard
+    }
+
+    /// The best guess at what the bytes are that made no frame.
+    pub fn leftover(&self, awaited: &Request) -> Option<ErrorKind> {
+        let due = awaited.data_length().map_or(0, |data| data + 5);
+        match &self.input[self.earlier..] {
+            [] => None,
+            _ if self.is_ascii => Some(ErrorKind::ShortReply),
+            bytes if !awaited.is_begun_by(bytes) => Some(ErrorKind::Noise),
+            bytes if bytes.len() < due => Some(ErrorKind::ShortReply),
+            _ => Some(ErrorKind::Checksum),
         }
     }
+
+    fn take(&mut self, length: usize) {
+        self.input.drain(..length);
+        self.earlier = self.earlier.saturating_sub(length);
+    }
+
+    fn reply(&self, start: usize, message: Vec<u8>) -> Heard {
+        if start < self.earlier { Heard::Earlier(message) } else { Heard::Reply(message) }
+    }
+
+    fn next_rtu(&mut self, awaited: Option<&Request>) -> Option<Heard> {
+        // The start of an echo can pass for a reply with a good CRC.
+        let new = &self.input[self.earlier..];
+        if self.may_echo && new.len() < self.sent.len() && self.sent.starts_with(new) {
+            return None;
+        }
+        for start in 0..self.input.len() {
+            let rest = &self.input[start..];
+            let intact = |length: &usize| {
+                rest.get(..length + 2).is_some_and(|frame| CRC.checksum(frame) == 0)
+            };
+            let claimed = claimed_length(rest);
+            let with_pad = claimed.filter(|_| self.padded).map(|length| length + 1);
+            let (heard, length) = if !self.sent.is_empty() && rest.starts_with(&self.sent) {
+                (Heard::Echo, self.sent.len())
+            } else if let Some(length) = claimed.into_iter().chain(with_pad).find(intact) {
+                (self.reply(start, rest[..length].to_vec()), length + 2)
+            } else if start >= self.earlier
+                && awaited.is_some_and(|request| is_unfinished_reply(request, rest))
+            {
+                // Its data could hold something with a good CRC by chance.
+                return None;
+            } else if intact(&REQUEST_LENGTH) && is_other_traffic(rest) {
+                (Heard::OtherTraffic(rest[0]), REQUEST_LENGTH + 2)
+            } else {
+                continue;
+            };
+            self.take(if start > 0 { start } else { length });
+            return Some(if start > 0 { Heard::Garbage(ErrorKind::Noise) } else { heard });
+        }
+        None
+    }
+
+    fn next_ascii(&mut self) -> Option<Heard> {
+        let end = self.input.iter().position(|&byte| byte == b'\n')?;
+        let line = self.input[..=end].to_vec();
+        let is_earlier =
+            line.iter().rposition(|&byte| byte == b':').is_some_and(|start| start < self.earlier);
+        self.take(line.len());
+        let Some(mut message) = decode_ascii(&line).filter(|message| message.len() > 2) else {
+            return Some(Heard::Garbage(ErrorKind::Noise));
+        };
+        if !self.echoed && Some(&message) == decode_ascii(&self.sent).as_ref() {
+            return Some(Heard::Echo);
+        }
+        if lrc(&message) != 0 {
+            return Some(Heard::Garbage(ErrorKind::Checksum));
+        }
+        message.pop();
+        let is_reply = claimed_length(&message).is_some_and(|length| {
+            (length..=length + usize::from(self.padded)).contains(&message.len())
+        });
+        if !is_reply && message.len() == REQUEST_LENGTH && is_other_traffic(&message) {
+            return Some(Heard::OtherTraffic(message[0]));
+        }
+        Some(if is_earlier { Heard::Earlier(message) } else { Heard::Reply(message) })
+    }
+}
+
+fn is_unfinished_reply(request: &Request, bytes: &[u8]) -> bool {
+    let Some(due) = request.data_length().map(|data| 3 + data) else { return false };
+    request.is_begun_by(bytes) && claimed_length(bytes) == Some(due) && bytes.len() < due + 2
+}
+
+fn is_other_traffic(message: &[u8]) -> bool {
+    matches!(message.get(1), Some(1..=6 | 15 | 16))
+}
+
+fn decode_ascii(line: &[u8]) -> Option<Vec<u8>> {
+    hex::decode(line[line.iter().rposition(|&byte| byte == b':')? + 1..].trim_ascii()).ok()
 }
 
 fn lrc(bytes: &[u8]) -> u8 {
@@ -211,40 +186,61 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::acquire::modbus::Station;
 
     /// The HPP272 manual's own exchange.
     const REQUEST: [u8; 8] = [0xF0, 0x03, 0x00, 0x00, 0x00, 0x02, 0xD1, 0x2A];
     const REPLY: [u8; 9] = [0xF0, 0x03, 0x04, 0xD4, 0x7A, 0x43, 0xE8, 0x33, 0xAB];
 
-    fn scanned(protocol: Protocol, request: &[u8], input: &[u8]) -> Sifted {
-        let mut found = Sifted::default();
-        scan(protocol, &encode(protocol, request), &mut input.to_vec(), true, &mut found);
-        found
+    fn request(frame: &[u8]) -> Request {
+        Request::new(Station::plain(frame[0]), &frame[1..frame.len() - 2])
+    }
+
+    /// The bytes come one at a time.
+    fn heard(protocol: Protocol, asked: &[u8], input: &[u8]) -> Vec<Heard> {
+        let (mut framer, request, mut all) =
+            (Framer::new(protocol, false), request(asked), Vec::new());
+        framer.encode(&request);
+        for &byte in input {
+            framer.push(&[byte]);
+            all.extend(std::iter::from_fn(|| framer.next(Some(&request))));
+        }
+        all
+    }
+
+    fn with_crc(message: &[u8]) -> Vec<u8> {
+        [message, &CRC.checksum(message).to_le_bytes()].concat()
     }
 
     #[test]
     fn ascii_frames_follow_the_specifications_checksum() {
         // 0x100 − (0xF0 + 3 + 2) = 0x0B; the reply's bytes add up to 0x370.
-        assert_eq!(encode(Protocol::ModbusAscii, &REQUEST), b":F003000000020B\r\n");
+        let ascii = Protocol::ModbusAscii;
+        assert_eq!(Framer::new(ascii, false).encode(&request(&REQUEST)), b":F003000000020B\r\n");
         assert_eq!(
-            scanned(Protocol::ModbusAscii, &REQUEST, b":F00304D47A43E890\r\n").reply.unwrap(),
-            REPLY
+            heard(ascii, &REQUEST, b":F00304D47A43E890\r\n"),
+            [Heard::Reply(REPLY[..7].into())]
         );
         assert_eq!(
-            scanned(Protocol::ModbusAscii, &REQUEST, b":F00304D47A43E891\r\n").flaw,
-            Some(ErrorKind::Checksum)
+            heard(ascii, &REQUEST, b":F00304D47A43E891\r\n"),
+            [Heard::Garbage(ErrorKind::Checksum)]
         );
     }
 
     #[test]
     fn an_echo_that_is_shaped_like_a_reply_is_no_reply() {
         // 24 coils from 0x0300: the address's high byte reads as the right byte count.
-        let mut request = vec![1, 1, 3, 0, 0, 24];
-        request.extend(CRC.checksum(&request).to_le_bytes());
-        assert_eq!(
-            scanned(Protocol::ModbusRtu, &request, &request),
-            Sifted { echoed: true, ..Sifted::default() }
-        );
+        let request = with_crc(&[1, 1, 3, 0, 0, 24]);
+        assert_eq!(heard(Protocol::ModbusRtu, &request, &request), [Heard::Echo]);
+    }
+
+    #[test]
+    fn another_masters_request_is_known_and_a_frame_inside_the_replys_data_is_not_one() {
+        let other = with_crc(&[7, 3, 1, 44, 0, 2]);
+        assert_eq!(heard(Protocol::ModbusRtu, &REQUEST, &other), [Heard::OtherTraffic(7)]);
+        let reply = [&[1, 3, 10], &other[..], &[0, 0]].concat();
+        let asked = with_crc(&[1, 3, 0, 0, 0, 5]);
+        assert_eq!(heard(Protocol::ModbusRtu, &asked, &with_crc(&reply)), [Heard::Reply(reply)]);
     }
 
     proptest! {
@@ -254,19 +250,21 @@ mod tests {
         fn arbitrary_bytes_give_no_reply_and_no_growth(
             chunks in prop::collection::vec(prop::collection::vec(prop_oneof![any::<u8>(), prop::sample::select(&b"\0\x03\x04\x2B\xF0:F0\n"[..])], 0..300), 0..12),
         ) {
-            let over_tcp = [&[0, 1, 0, 0, 0, 6], &REQUEST[..6]].concat();
             let identify = [0xF0, 0x2B, 0x0E, 0x04, 0x80, 0, 0];
-            for (protocol, request) in [
+            for (protocol, asked) in [
                 (Protocol::ModbusRtu, &REQUEST[..]),
                 (Protocol::ModbusRtu, &identify),
                 (Protocol::ModbusAscii, &REQUEST),
-                (Protocol::ModbusTcp, &over_tcp),
             ] {
-                let (mut input, mut found) = (Vec::new(), Sifted::default());
+                let (mut framer, request) = (Framer::new(protocol, false), request(asked));
+                framer.encode(&request);
                 for chunk in &chunks {
-                    input.extend(chunk);
-                    scan(protocol, &encode(protocol, request), &mut input, true, &mut found);
-                    prop_assert!(found.reply.is_none() && input.len() <= MOST_INPUT);
+                    framer.push(chunk);
+                    while let Some(heard) = framer.next(Some(&request)) {
+                        let answers = matches!(heard, Heard::Reply(message) if request.check(&message).is_ok());
+                        prop_assert!(!answers);
+                    }
+                    prop_assert!(framer.input.len() <= MOST_INPUT);
                 }
             }
         }
@@ -274,7 +272,7 @@ mod tests {
         #[test]
         fn the_reply_is_found_behind_noise_and_an_echo(noise in prop::collection::vec(any::<u8>(), 0..40), echo: bool) {
             let input = [if echo { &REQUEST[..] } else { &[] }, &noise, &REPLY].concat();
-            prop_assert_eq!(scanned(Protocol::ModbusRtu, &REQUEST, &input).reply, Some(REPLY.to_vec()));
+            prop_assert_eq!(heard(Protocol::ModbusRtu, &REQUEST, &input).pop(), Some(Heard::Reply(REPLY[..7].into())));
         }
     }
 }

@@ -1,4 +1,8 @@
 //! Talks with text instruments: asks those that are polled, and listens to one that streams.
+//!
+//! A line of text does not say whose it is. So on a shared line an instrument is asked twice after
+//! another has missed its reply, or if it seems to repeat another's. Its values then wait until the
+//! line is quiet, and a second reply voids them.
 
 use std::collections::VecDeque;
 use std::io;
@@ -19,123 +23,271 @@ const END_OF_REPLY: Duration = Duration::from_millis(20);
 const END_OF_SHARED_REPLY: Duration = Duration::from_millis(100);
 /// For how long a slow line may take over a reply.
 const USUAL_REPLY: u32 = 100;
+const REPLIES_REMEMBERED: usize = 8;
+
+struct Instrument {
+    pattern: Option<Regex>,
+    /// How long each of its last replies took.
+    paces: VecDeque<Duration>,
+}
+
+/// What one request, or one wait, gave.
+struct Reply {
+    values: Vec<Option<PointValue>>,
+    /// The lines that they came from.
+    lines: Vec<String>,
+    /// Anything but an echo came.
+    heard: bool,
+}
 
 pub struct Console {
     link: Link,
     request_gap: Duration,
+    instruments: Vec<Instrument>,
     lines: Lines,
     unread: VecDeque<String>,
-    /// The lines that the last values came from.
-    pub transcript: Vec<String>,
+    /// When a byte last came that was not noise.
+    text_heard: Instant,
+    /// A request has gone unanswered, so its reply may yet come.
+    is_owed: bool,
+    /// The last replies, and whose they were.
+    recent: VecDeque<(usize, Vec<String>)>,
 }
 
 impl Console {
     pub fn new(bus: &BusSettings) -> Self {
+        let instrument = |device: &DeviceSettings| Instrument {
+            pattern: device.pattern.as_ref().and_then(|pattern| Regex::new(pattern).ok()),
+            paces: VecDeque::new(),
+        };
+        let least_gap = if bus.devices.len() > 1 { END_OF_SHARED_REPLY } else { Duration::ZERO };
         Self {
             link: Link::new(bus),
-            request_gap: bus.request_gap.max(if bus.devices.len() > 1 {
-                END_OF_SHARED_REPLY
-            } else {
-                Duration::ZERO
-            }),
+            request_gap: bus.request_gap.max(least_gap),
+            instruments: bus.devices.iter().map(instrument).collect(),
             lines: Lines::default(),
             unread: VecDeque::new(),
-            transcript: Vec::new(),
+            text_heard: Instant::now(),
+            is_owed: false,
+            recent: VecDeque::new(),
         }
+    }
+
+    /// The lines that the last values came from.
+    pub fn transcript(&self) -> &[String] {
+        self.recent.front().map_or(&[], |(_, lines)| lines)
     }
 
     /// Asks, or waits up to three intervals for a device that streams.
     pub async fn poll(
         &mut self,
+        index: usize,
         device: &DeviceSettings,
-        pattern: Option<&Regex>,
     ) -> Result<Vec<PointValue>, Failure> {
+        let mut reply = self.ask(index, device).await?;
+        if self.instruments.len() > 1 {
+            if std::mem::take(&mut self.is_owed) || self.is_anothers(index, &reply) {
+                self.confirm_or_drain(index, device, &reply).await;
+                let first = std::mem::replace(&mut reply, self.ask(index, device).await?);
+                if reply.lines != first.lines && self.is_anothers(index, &reply) {
+                    return Err(Failure::NoReply(ErrorKind::UnaskedReply));
+                }
+            }
+            if !self.confirm_or_drain(index, device, &reply).await {
+                // The line is quiet now, so one more try is likely to be clean.
+                reply = self.ask(index, device).await?;
+                if !self.confirm_or_drain(index, device, &reply).await {
+                    return Err(Failure::NoReply(ErrorKind::UnaskedReply));
+                }
+            }
+        }
+        self.recent.push_front((index, reply.lines));
+        self.recent.truncate(REPLIES_REMEMBERED);
+        let absent = || Err(Fault::new("its label is not in the instrument's reply"));
+        Ok(reply.values.into_iter().map(|value| value.unwrap_or_else(absent)).collect())
+    }
+
+    fn is_anothers(&self, index: usize, reply: &Reply) -> bool {
+        self.recent.iter().any(|(whose, lines)| {
+            *whose != index && reply.lines.iter().any(|line| lines.contains(line))
+        })
+    }
+
+    /// Waits for the line to fall quiet. False if other values for this device came meanwhile.
+    async fn confirm_or_drain(
+        &mut self,
+        index: usize,
+        device: &DeviceSettings,
+        reply: &Reply,
+    ) -> bool {
+        let (instrument, timeout) = (&self.instruments[index], self.link.timeout);
+        let slowest = instrument.paces.iter().max().copied().unwrap_or(timeout);
+        let quiet = self.request_gap.max((slowest * 3 / 2).min(timeout));
+        let differs = |line: &String| {
+            !reply.lines.contains(line)
+                && parse(line, instrument, device).iter().any(Option::is_some)
+        };
+        let mut stands = !self.unread.drain(..).any(|line| differs(&line));
+        let Some(wire) = self.link.open_wire() else { return stands };
+        let hear = |bytes: &[u8]| {
+            for line in bytes.iter().filter_map(|&byte| self.lines.push(byte)) {
+                stands &= !differs(&line);
+            }
+        };
+        if let Err(error) = wire.drain(quiet, quiet + 2 * timeout, hear).await {
+            self.link.broke(&error);
+        }
+        stands
+    }
+
+    /// Fails unless some value came. A connection that had gone is made again.
+    async fn ask(&mut self, index: usize, device: &DeviceSettings) -> Result<Reply, Failure> {
+        let reused = self.link.is_open();
+        match self.attempt(index, device).await {
+            Err(Failure::Broken(_)) if reused => self.attempt(index, device).await,
+            outcome => outcome,
+        }
+    }
+
+    async fn attempt(&mut self, index: usize, device: &DeviceSettings) -> Result<Reply, Failure> {
         let fresh = !self.link.is_open();
         self.link.wire().await?;
-        let (values, heard) =
-            self.converse(device, pattern, fresh).await.map_err(|error| self.link.broke(&error))?;
-        if values.iter().all(Option::is_none) {
+        let reply = self.converse(index, device, fresh).await;
+        self.is_owed |= !reply.as_ref().is_ok_and(|reply| !reply.lines.is_empty());
+        let reply = reply.map_err(|error| self.link.broke(&error))?;
+        if reply.lines.is_empty() {
             self.link.was_silent();
-            return Err(Failure::NoReply(if heard {
+            return Err(Failure::NoReply(if reply.heard {
                 ErrorKind::Malformed
             } else {
                 ErrorKind::Timeout
             }));
         }
         self.link.answered();
-        Ok(values
-            .into_iter()
-            .map(|value| {
-                value.unwrap_or(Err(Fault::new("its label is not in the instrument's reply")))
-            })
-            .collect())
+        Ok(reply)
     }
 
-    /// The values found, and whether anything but an echo came.
     async fn converse(
         &mut self,
+        index: usize,
         device: &DeviceSettings,
-        pattern: Option<&Regex>,
         fresh: bool,
-    ) -> io::Result<(Vec<Option<PointValue>>, bool)> {
+    ) -> io::Result<Reply> {
         let (timeout, byte_time) = (self.link.timeout, self.link.endpoint.byte_time());
         let quiet = END_OF_REPLY.max(4 * byte_time);
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        let (mut input, mut deadline) = (Vec::new(), Instant::now() + 3 * device.interval);
         if fresh || device.request.is_some() {
-            (self.lines, self.unread) = Default::default();
+            self.lines = Lines::ending_in(device.terminator.as_deref());
+            self.unread.clear();
         }
-        if let Some(request) = &device.request {
-            // A reply to an earlier owner's request may still be on its way.
-            let quiet =
-                quiet.max(self.request_gap).max(if fresh { timeout } else { Duration::ZERO });
-            wire.drain(quiet, quiet + timeout).await?;
-            deadline = Instant::now() + timeout + byte_time * (request.len() as u32 + USUAL_REPLY);
-            wire.send(request.as_bytes(), deadline).await?;
-        } else if fresh {
-            // A stream that is already talking is in the middle of a line.
-            self.lines.broken = wire.receive(&mut input, Instant::now() + quiet).await?;
+        let Some(request) = &device.request else {
+            let mut input = Vec::new();
+            if fresh {
+                // A stream that is already talking is in the middle of a line.
+                self.lines.broken = wire
+                    .receive(&mut input, Instant::now() + quiet.max(END_OF_SHARED_REPLY))
+                    .await?;
+            }
+            return self.collect(index, device, input, Instant::now() + 3 * device.interval).await;
+        };
+        // A reply to an earlier owner's request may still be on its way.
+        let is_first = fresh && self.recent.is_empty();
+        let quiet =
+            quiet.max(self.request_gap).max(if is_first { timeout } else { Duration::ZERO });
+        let mut is_in_line = false;
+        wire.drain(quiet, quiet + timeout, |bytes| {
+            is_in_line = bytes.last().is_some_and(|&byte| !b"\r\n>".contains(&byte))
+        })
+        .await?;
+        if is_in_line {
+            // Its end would pass for the reply, without the start that may say it is held.
+            wire.drain(END_OF_SHARED_REPLY, END_OF_SHARED_REPLY + timeout, |_| {}).await?;
         }
-        let mut values = vec![None; device.points.len()];
-        let (mut heard, mut in_time) = (false, true);
-        self.transcript.clear();
-        while values.iter().any(Option::is_none) {
+        let asked = Instant::now();
+        let deadline = asked + timeout + byte_time * (request.len() as u32 + USUAL_REPLY);
+        wire.send(request.as_bytes(), deadline).await?;
+        let reply = self.collect(index, device, Vec::new(), deadline).await?;
+        if reply.lines.is_empty() {
+            self.wait_out_late_reply().await?;
+        } else {
+            let paces = &mut self.instruments[index].paces;
+            paces.push_front(asked.elapsed());
+            paces.truncate(REPLIES_REMEMBERED);
+        }
+        Ok(reply)
+    }
+
+    async fn wait_out_late_reply(&mut self) -> io::Result<()> {
+        let timeout = self.link.timeout;
+        let wire = self.link.wire().await.map_err(io::Error::other)?;
+        wire.heard = Instant::now();
+        wire.drain(timeout, 2 * timeout, |_| {}).await
+    }
+
+    /// Reads lines until each point has its value, or no more are coming.
+    async fn collect(
+        &mut self,
+        index: usize,
+        device: &DeviceSettings,
+        mut input: Vec<u8>,
+        deadline: Instant,
+    ) -> io::Result<Reply> {
+        let timeout = self.link.timeout;
+        let wire = self.link.wire().await.map_err(io::Error::other)?;
+        let mut reply =
+            Reply { values: vec![None; device.points.len()], lines: Vec::new(), heard: false };
+        let mut in_time = true;
+        while reply.values.iter().any(Option::is_none) {
             self.unread.extend(input.drain(..).filter_map(|byte| self.lines.push(byte)));
             let Some(line) = self.unread.pop_front() else {
                 if !in_time {
                     break;
                 }
                 // Once the instrument has answered, a label that is missing is not coming.
-                let patience = if self.transcript.is_empty() {
+                let patience = if reply.lines.is_empty() {
                     deadline
                 } else {
                     deadline.min(Instant::now() + timeout)
                 };
                 in_time = wire.receive(&mut input, patience).await?;
+                // Noise can fill the pause between two records.
+                let is_text = |byte: &&u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
+                if let Some(&next) = input.iter().find(is_text) {
+                    let before = std::mem::replace(&mut self.text_heard, wire.heard);
+                    let pause = END_OF_SHARED_REPLY.max(device.interval / 2);
+                    if device.request.is_none() && wire.heard >= before + pause {
+                        self.lines.resume(next);
+                    }
+                }
                 continue;
             };
-            if device.request.as_ref().is_some_and(|request| {
+            let is_echo = |request: &String| {
                 line.trim_matches(['>', ' ']).eq_ignore_ascii_case(request.trim())
-            }) {
+            };
+            if device.request.as_ref().is_some_and(is_echo) {
                 continue;
             }
-            heard = true;
-            let found = labels::parse(&line, pattern, &device.points);
-            if values.iter().zip(&found).any(|(old, new)| old.is_some() && new.is_some()) {
+            reply.heard = true;
+            let found = parse(&line, &self.instruments[index], device);
+            if reply.values.iter().zip(&found).any(|(old, new)| old.is_some() && new.is_some()) {
                 // A label that comes again belongs to the next record.
                 self.unread.push_front(line);
                 break;
             }
             if found.iter().any(Option::is_some) {
-                self.transcript.push(line);
+                reply.lines.push(line);
             }
-            values = values.into_iter().zip(found).map(|(old, new)| old.or(new)).collect();
+            reply.values =
+                reply.values.into_iter().zip(found).map(|(old, new)| old.or(new)).collect();
         }
-        if device.request.is_some() && self.transcript.is_empty() {
-            // Nothing says whose a line is, so the whole bus waits out a reply that may be late.
-            wire.heard = Instant::now();
-            wire.drain(timeout, 2 * timeout).await?;
-        }
-        Ok((values, heard))
+        Ok(reply)
     }
+}
+
+/// A pattern may be written with the terminator, or without.
+fn parse(line: &str, instrument: &Instrument, device: &DeviceSettings) -> Vec<Option<PointValue>> {
+    let bare = device.terminator.as_ref().and_then(|end| line.strip_suffix(end)).unwrap_or(line);
+    let pattern = instrument.pattern.as_ref();
+    let needs_all = pattern.is_some_and(|pattern| bare != line && !pattern.is_match(bare.trim()));
+    labels::parse(if needs_all { line } else { bare }, pattern, &device.points)
 }

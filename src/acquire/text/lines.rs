@@ -9,9 +9,24 @@ pub struct Lines {
     pub(super) partial: Vec<u8>,
     /// The line under way has lost its start.
     pub broken: bool,
+    /// Ends a line too, and stays on it.
+    terminator: Vec<u8>,
 }
 
 impl Lines {
+    pub fn ending_in(terminator: Option<&str>) -> Self {
+        Self { terminator: terminator.unwrap_or_default().into(), ..Self::default() }
+    }
+
+    /// The instrument has been silent between two records, and `next` starts the second. What is
+    /// left of the first, if it is more than a prompt or noise, would be joined to it.
+    pub fn resume(&mut self, next: u8) {
+        if !matches!(next, b'\r' | b'\n') {
+            self.broken |= self.partial.iter().any(u8::is_ascii_digit);
+            self.partial.clear();
+        }
+    }
+
     /// The line that this byte completes, if any.
     pub fn push(&mut self, byte: u8) -> Option<String> {
         if !matches!(byte, b'\r' | b'\n') {
@@ -20,7 +35,9 @@ impl Lines {
                 self.broken = true;
             }
             self.partial.push(byte);
-            return None;
+            if self.terminator.is_empty() || !self.partial.ends_with(&self.terminator) {
+                return None;
+            }
         }
         let line = std::mem::take(&mut self.partial);
         if std::mem::take(&mut self.broken) || line.is_empty() {

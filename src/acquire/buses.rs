@@ -5,7 +5,8 @@ use std::time::Duration;
 use tokio::sync::mpsc::Sender;
 use tokio::task::JoinHandle;
 
-use crate::acquire::{Bus, BusSettings, SharedHealth};
+use super::health::SharedHealth;
+use super::{Bus, BusSettings};
 use crate::lock;
 use crate::model::{DeviceHealth, Sample};
 
