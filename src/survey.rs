@@ -1,6 +1,6 @@
 //! One poll of a site with no daemon, for `read` and `check --connect`.
 
-use crate::acquire::{Bus, Failure, Point, Protocol};
+use crate::acquire::{Bus, ByteOrder, Failure, Point, Protocol, better_order};
 use crate::config::Config;
 use crate::engine::{Effects, Engine, Saved};
 use crate::model::{Field, FieldSet, Name, Reading, Sample};
@@ -18,6 +18,12 @@ pub struct Polled {
     pub points: Vec<RawPoint>,
     /// What a text instrument said.
     pub lines: Vec<String>,
+}
+
+impl Polled {
+    pub fn better_order(&self) -> Option<ByteOrder> {
+        better_order(self.points.iter().filter_map(|raw| Some((&raw.point, raw.words.as_deref()?))))
+    }
 }
 
 /// Polls the devices that `wanted` picks, with all their points; those that channels use come first.
@@ -40,7 +46,7 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
                 .enumerate()
                 .map(|(position, point)| RawPoint { point: point.clone(), words: words(position) })
                 .collect();
-            let lines = bus.raw_lines().to_vec();
+            let lines = if failure.is_none() { bus.raw_lines().to_vec() } else { Vec::new() };
             if failure.is_none() {
                 sample.probe = bus.identify(index).await;
             }
@@ -61,8 +67,14 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
     all
 }
 
+pub struct Findings {
+    pub readings: Vec<Reading>,
+    /// Of settings that look wrong.
+    pub warnings: Vec<String>,
+}
+
 /// What the daemon would make of these polls, for each channel whose devices were all polled.
-pub fn derive(config: &Config, polled: &[Polled]) -> Vec<Reading> {
+pub fn derive(config: &Config, polled: &[Polled]) -> Findings {
     let (now, mut effects, mut settings) =
         (crate::clock::now(), Effects::default(), config.engine.clone());
     settings.channels.retain(|channel| {
@@ -76,9 +88,21 @@ pub fn derive(config: &Config, polled: &[Polled]) -> Vec<Reading> {
         .iter()
         .for_each(|poll| engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects));
     let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose]));
-    effects
-        .readings
-        .iter()
-        .map(|reading| Reading { values: reading.values.only(single), ..(**reading).clone() })
-        .collect()
+    let latest = engine.channels(now).into_iter().filter_map(|channel| channel.reading);
+    let readings =
+        latest.map(|reading| Reading { values: reading.values.only(single), ..(*reading).clone() });
+    let mismatches = engine
+        .alarms()
+        .map(|alarm| alarm.body)
+        .filter(|alarm| alarm.active && &*alarm.rule == "probe_pressure");
+    let warnings = polled.iter().filter_map(|poll| {
+        let order = poll.better_order()?;
+        Some(format!(
+            "device {}: its floats look swapped; set order = \"{order}\"",
+            poll.sample.device
+        ))
+    });
+    let mismatches =
+        mismatches.map(|alarm| format!("channel {}: {}", alarm.channel, alarm.detail()));
+    Findings { readings: readings.collect(), warnings: warnings.chain(mismatches).collect() }
 }

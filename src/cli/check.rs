@@ -44,8 +44,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     if let (Err(mistakes), true) = (&loaded, arguments.json) {
         say_json(&json!({"ok": false, "mistakes": mistakes.0}))?;
     }
-    let config = loaded?;
-    let findings = if arguments.connect { try_everything(&config).await } else { Vec::new() };
+    let mut config = loaded?;
+    let findings = if arguments.connect { try_everything(&mut config).await } else { Vec::new() };
     let ok = findings.iter().all(|finding| finding.ok);
     if arguments.json {
         say_json(
@@ -71,7 +71,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     fail_unless(ok)
 }
 
-async fn try_everything(config: &Config) -> Vec<Finding> {
+/// Adds to the config's warnings what only the devices can show.
+async fn try_everything(config: &mut Config) -> Vec<Finding> {
     let polled = survey::poll(config, |_| true).await;
     let mut findings = Vec::new();
     for poll in &polled {
@@ -84,7 +85,9 @@ async fn try_everything(config: &Config) -> Vec<Finding> {
         findings
             .push(Finding::new(format!("device {} ({})", poll.sample.device, poll.place), outcome));
     }
-    for reading in survey::derive(config, &polled) {
+    let surveyed = survey::derive(config, &polled);
+    config.warnings.extend(surveyed.warnings);
+    for reading in surveyed.readings {
         let shown = [Field::ColdestRs, Field::FrostPoint].into_iter().find_map(|field| {
             Some(format!("{field} {}", brief(reading.values.get(field)?.into())))
         });

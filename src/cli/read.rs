@@ -9,7 +9,7 @@ use crate::acquire::{ByteOrder, Location, Point, Register};
 use crate::config::Secrets;
 use crate::core::brief;
 use crate::model::{Keyword, Name, PointValue, Quality, Reading, exact_json};
-use crate::survey::{Polled, RawPoint, derive, poll};
+use crate::survey::{Findings, Polled, RawPoint, derive, poll};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -41,18 +41,19 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             format!("no device or channel is called `{name}`")
         })));
     }
-    let readings = derive(&config, &polled);
+    let Findings { readings, warnings } = derive(&config, &polled);
     if arguments.json {
         let channels: Vec<_> =
             readings.iter().map(|reading| exact_json(&reading.json(&config.gateway))).collect();
         say_json(
-            &json!({"devices": polled.iter().map(device_json).collect::<Vec<_>>(), "channels": channels}),
+            &json!({"devices": polled.iter().map(device_json).collect::<Vec<_>>(), "channels": channels, "warnings": warnings}),
         )?;
     } else {
         say(polled
             .iter()
             .map(device_text)
             .chain(readings.iter().map(channel_text))
+            .chain(warnings.iter().map(|warning| format!("warning: {warning}")))
             .collect::<Vec<_>>()
             .join("\n\n"))?;
     }
@@ -98,7 +99,11 @@ fn device_text(poll: &Polled) -> String {
         });
         let (number, unit, remark) = match value {
             Ok(value) => (
-                brief(value.number),
+                if value.number.fract() == 0.0 && value.number.abs() < 1e15 {
+                    (value.number + 0.0).to_string()
+                } else {
+                    brief(value.number)
+                },
                 value.unit.map(|unit| unit.to_string()),
                 value.caveat.map(|caveat| caveat.reason().into()),
             ),
@@ -145,6 +150,7 @@ fn device_json(poll: &Polled) -> Value {
     without_nulls(json!({
         "device": poll.sample.device,
         "error": poll.failure.as_ref().map(ToString::to_string),
+        "better_order": poll.better_order(),
         "probe": exact_json(&poll.sample.probe),
         "points": poll.points.iter().zip(&poll.sample.points).map(point).collect::<Value>(),
     }))
