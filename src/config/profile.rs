@@ -23,10 +23,20 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "vaisala-text-dewpoint",
     "vaisala-text-barometer",
     "waveshare-ai8ch",
-    "moxa-e1240"
+    "moxa-e1240",
+    "moxa-e1260",
+    "moxa-e1262",
+    "epluse-ee160",
+    "epluse-ee212",
+    "epluse-ee072",
+    "rotronic-hc2",
+    "mks-902b"
 ];
 /// Instruments that share another's map.
-const ALIASES: [(&str, &str); 3] = [
+const ALIASES: [(&str, &str); 6] = [
+    ("mks-910", "mks-902b"),
+    ("vaisala-hmp63", "vaisala-hmp60"),
+    ("vaisala-hmp113", "vaisala-hmp60"),
     ("vaisala-hmp110", "vaisala-hmp60"),
     ("vaisala-indigo510", "vaisala-indigo500"),
     ("vaisala-indigo520", "vaisala-indigo500"),

@@ -128,7 +128,7 @@ fn each_modbus_profile_reads_its_map_and_heeds_its_status() {
             ("temperature", 20.0),
         ),
         ("vaisala-indigo520", &[(0x2A, 990.5)], &[], (0x2B, 0x7FC0), ("pressure", 990.5)),
-        ("moxa-e1240", &[], &[(10, 0x4140), (11, 0), (61, 0)], (61, 1), ("ai1", 12.0)),
+        ("moxa-e1240", &[(10, 12.0)], &[(61, 0)], (61, 1), ("ai1", 12.0)),
     ];
     for (profile, floats, well, unwell, (point, value)) in cases {
         let device = Device::default();

@@ -12,6 +12,7 @@ mod grafana;
 mod instruments;
 mod layout;
 mod page;
+mod profiles;
 mod record;
 mod registers;
 mod released;
