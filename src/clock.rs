@@ -20,6 +20,10 @@ pub fn monotonic() -> Duration {
 }
 
 pub fn now() -> Stamp {
+    #[cfg(test)]
+    if let Some(now) = simulated::now() {
+        return now;
+    }
     let wall = WallTime(jiff::Timestamp::now().as_millisecond());
     let behind = HIGH_WATER.load(Relaxed) - wall.0;
     let repeats = (1..LONGEST_REPEAT_MS).contains(&behind);
@@ -41,4 +45,40 @@ pub fn has_recorded(wall: WallTime) {
 /// Differs after each start of the machine; empty where the kernel does not tell.
 pub fn boot_id() -> String {
     std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
+}
+
+/// For the simulation: this thread's clocks follow tokio's, which is paused.
+#[cfg(test)]
+pub mod simulated {
+    use std::cell::Cell;
+
+    use tokio::time::Instant;
+
+    use super::{EARLIEST, Stamp, WallTime};
+
+    thread_local! {
+        static WALL: Cell<Option<(Instant, WallTime)>> = const { Cell::new(None) };
+        static STARTED: Cell<Option<Instant>> = const { Cell::new(None) };
+    }
+
+    pub fn start_world() {
+        WALL.set(Some((Instant::now(), WallTime(EARLIEST.0 + 86_400_000))));
+    }
+
+    pub fn start_process() {
+        STARTED.set(Some(Instant::now()));
+    }
+
+    pub fn step(millis: i64) {
+        WALL.set(WALL.get().map(|(since, wall)| (since, WallTime(wall.0 + millis))));
+    }
+
+    pub(super) fn now() -> Option<Stamp> {
+        let (since, wall) = WALL.get()?;
+        Some(Stamp {
+            wall: wall.plus(since.elapsed()),
+            mono: STARTED.get()?.elapsed(),
+            suspect: false,
+        })
+    }
 }

@@ -19,6 +19,8 @@ mod model;
 mod publish;
 mod report;
 mod sim;
+#[cfg(test)]
+mod simulation;
 mod spreadsheet;
 mod store;
 mod survey;

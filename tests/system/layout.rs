@@ -13,7 +13,7 @@ const FLOORS: [&[&str]; 9] = [
     &["control", "export", "report"],
     &["publish", "web"],
     &["config"],
-    &["daemon", "survey"],
+    &["daemon", "simulation", "survey"],
     &["cli"],
 ];
 

@@ -1,0 +1,425 @@
+//! Holds a whole history against the truth. It knows nothing of how the product works, only the
+//! times that docs/alarms.md and docs/replies.md state.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use super::Millis;
+use super::faults::{CALM_FROM, Episode, Kind};
+use super::gateway::{History, Polled};
+use super::site::{Channel, Role};
+use super::truth::saturation;
+use super::world::World;
+use crate::model::{AlarmStatus, Field, Reading, Timed};
+
+type Outcome = Result<(), String>;
+
+/// Sensors are a little off, so only this is surely saturated.
+const SATURATED: f64 = 103.0;
+const LOOK_EVERY: usize = 500;
+
+macro_rules! demand {
+    ($holds:expr, $($violation:tt)+) => {
+        let holds: bool = $holds;
+        if !holds {
+            return Err(format!($($violation)+));
+        }
+    };
+}
+
+struct Checker<'a> {
+    world: &'a World,
+    history: &'a History,
+}
+
+pub fn check(world: &World, history: &History) -> Outcome {
+    let checker = Checker { world, history };
+    checker.each_value_is_its_points_own()?;
+    for channel in &world.site.channels {
+        checker.what_is_read_raises_saturation(channel)?;
+        checker.what_is_not_read_raises_input_fault(channel)?;
+        checker.no_alarm_clears_while_its_cause_stands(channel)?;
+        checker.a_fault_costs_no_other_point(channel)?;
+    }
+    checker.all_is_well_again()
+}
+
+impl Checker<'_> {
+    fn each_value_is_its_points_own(&self) -> Outcome {
+        let served = self.world.served.borrow();
+        for channel in &self.world.site.channels {
+            let mut last = None;
+            for (time, reading) in self.readings(channel) {
+                demand!(
+                    last.replace(reading.time) != Some(reading.time)
+                        || self.is_masked(&[0], &(0..=*time), Kind::ClockStep),
+                    "1: two readings share a time at {time}"
+                );
+                for &point in &channel.points {
+                    let Some(value) = self.published(reading, point) else { continue };
+                    // With no temperature, no ppm can be called impossible.
+                    if value == 65_535.0 && reading.values.get(Field::Temperature).is_none() {
+                        continue;
+                    }
+                    let oldest = time.saturating_sub(self.alarm_time(channel));
+                    let until = served[point].partition_point(|entry| entry.0 <= *time);
+                    let mut recent =
+                        served[point][..until].iter().rev().take_while(|entry| entry.0 >= oldest);
+                    let is_own = recent.any(|entry| (entry.1 - value).abs() <= 1e-6 * value.abs());
+                    demand!(is_own, "1: at {time}, {} is published as {value}", self.name(point));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn what_is_read_raises_saturation(&self, channel: &Channel) -> Outcome {
+        let mut latest = vec![None; self.world.site.points.len()];
+        let own =
+            self.history.polled.iter().filter(|polled| channel.points.contains(&polled.point));
+        for together in own.collect::<Vec<_>>().chunk_by(|a, b| a.time == b.time) {
+            let time = together[0].time;
+            together.iter().for_each(|polled| latest[polled.point] = Some(*polled));
+            if self.is_active(channel, "saturation", time) {
+                continue;
+            }
+            let read = |role| {
+                let polled = latest[self.point(channel, role)?]?;
+                let is_fresh = time < polled.time + self.patience(polled.point)
+                    && !self.was_down(polled.time..=time);
+                polled.value.clone().ok().filter(|&value| {
+                    is_fresh
+                        && value > 0.0
+                        && (value < 200.0 || matches!(role, Role::H2o2 | Role::OwnRs))
+                })
+            };
+            let (air, window) = (read(Role::Temperature), read(Role::Window));
+            let (rh, ppm) = (read(Role::Rh).unwrap_or(0.0), read(Role::H2o2).unwrap_or(0.0));
+            let coldest = air.into_iter().chain(window).reduce(f64::min);
+            let by_both = coldest.map(|place| saturation(air.unwrap_or(place), rh, ppm, place));
+            let proven =
+                [by_both, Some(rh), read(Role::OwnRs)].into_iter().flatten().fold(0.0, f64::max);
+            demand!(
+                proven < SATURATED,
+                "2: at {time}, c{} has read {proven:.0} %RS, with no alarm",
+                channel.probe
+            );
+        }
+        Ok(())
+    }
+
+    fn what_is_not_read_raises_input_fault(&self, channel: &Channel) -> Outcome {
+        for time in (self.alarm_time(channel)..self.history.end).step_by(LOOK_EVERY) {
+            let times = time - self.alarm_time(channel)..=time;
+            if self.is_active(channel, "input_fault", time) || self.was_down(times.clone()) {
+                continue;
+            }
+            let cause = self.standing_fault(&channel.points, &times);
+            demand!(
+                cause.is_none(),
+                "2: at {time}, c{} has no input_fault for {cause:?}",
+                channel.probe
+            );
+            let is_missed = !self.is_active(channel, "saturation", time)
+                && self.is_surely_saturated(channel, &times);
+            demand!(
+                !is_missed,
+                "2: at {time}, c{} is saturated, with no alarm at all",
+                channel.probe
+            );
+        }
+        Ok(())
+    }
+
+    fn no_alarm_clears_while_its_cause_stands(&self, channel: &Channel) -> Outcome {
+        let own = self
+            .history
+            .alarms
+            .iter()
+            .filter(|(_, alarm)| alarm.body.channel[1..].parse() == Ok(channel.probe));
+        let is_in_order = own
+            .filter(|(_, alarm)| &*alarm.body.rule == "input_fault")
+            .is_sorted_by_key(|(_, alarm)| alarm.time);
+        demand!(
+            is_in_order || self.is_masked(&[0], &(0..=self.history.end), Kind::ClockStep),
+            "3: an alarm's times are out of order"
+        );
+        let role = |point: &usize| self.world.site.points[*point].role;
+        let (doors, others): (Vec<usize>, Vec<usize>) =
+            channel.points.iter().partition(|point| role(point) == Role::Door);
+        let behind_rs: Vec<usize> =
+            others.into_iter().filter(|point| role(point) != Role::Tag).collect();
+        for (time, Timed { body: alarm, .. }) in &self.history.alarms {
+            let was_active = || self.is_active(channel, &alarm.rule, time.saturating_sub(1));
+            if alarm.active || *alarm.channel != *format!("c{}", channel.probe) || !was_active() {
+                continue;
+            }
+            let times = time.saturating_sub(self.alarm_time(channel))..=*time;
+            let stands = match &*alarm.rule {
+                "saturation" => {
+                    self.is_surely_saturated(channel, &times)
+                        || self
+                            .standing_fault(&behind_rs, &times)
+                            .is_some_and(|kind| kind != Kind::SecondMaster)
+                }
+                "input_fault" => self.standing_fault(&channel.points, &times).is_some(),
+                "door_open" => self.moments(doors[0], &times).all(|value| value == 1.0),
+                _ => false,
+            };
+            demand!(!stands, "3: at {time}, {} clears on c{}", alarm.rule, channel.probe);
+        }
+        Ok(())
+    }
+
+    fn a_fault_costs_no_other_point(&self, channel: &Channel) -> Outcome {
+        for &point in &channel.points {
+            for polled in self.history.polled.iter().filter(|polled| polled.point == point) {
+                let is_spared =
+                    polled.value.is_ok() || self.is_touched(point, polled.time..=polled.time);
+                demand!(
+                    is_spared,
+                    "4: at {}, {} has {:?}",
+                    polled.time,
+                    self.name(point),
+                    polled.value
+                );
+            }
+            // A window shows only while it is the coldest place.
+            let mut times: Vec<Millis> = match self.world.site.points[point].role {
+                Role::Window => self
+                    .history
+                    .polled
+                    .iter()
+                    .filter(|polled| polled.point == point)
+                    .map(|polled| polled.time)
+                    .collect(),
+                _ => self
+                    .readings(channel)
+                    .filter(|entry| self.published(&entry.1, point).is_some())
+                    .map(|entry| entry.0)
+                    .collect(),
+            };
+            times.insert(0, 0);
+            times.push(self.history.end);
+            let pacer = self.point(channel, Role::H2o2).unwrap();
+            for pair in times.windows(2).filter(|pair| pair[1] - pair[0] > self.alarm_time(channel))
+            {
+                let is_excused = [point, pacer]
+                    .into_iter()
+                    .any(|point| self.is_touched(point, pair[0]..=pair[1]));
+                demand!(
+                    is_excused,
+                    "4: {} has no value from {} to {}",
+                    self.name(point),
+                    pair[0],
+                    pair[1]
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn all_is_well_again(&self) -> Outcome {
+        let recovered =
+            self.world.episodes.iter().map(|episode| episode.until + self.recovery_time(episode));
+        // An input_fault that has come and gone waits up to 30 s to clear.
+        let due = recovered.fold(CALM_FROM + 5000, Millis::max) + 30_000;
+        demand!(
+            self.history.well_from.is_some_and(|from| from <= due),
+            "5: well from {:?}, not {due}",
+            self.history.well_from
+        );
+        Ok(())
+    }
+
+    fn patience(&self, point: usize) -> Millis {
+        let site = &self.world.site;
+        (3 * site.units[site.points[point].unit].interval).max(1000)
+    }
+
+    /// Within this an alarm follows its cause, and no published value is older.
+    fn alarm_time(&self, channel: &Channel) -> Millis {
+        let time =
+            |&point: &usize| self.patience(point) + 10 * self.world.site.bus_of(point).timeout;
+        channel.points.iter().map(time).max().unwrap()
+    }
+
+    fn recovery_time(&self, episode: &Episode) -> Millis {
+        let slowest = self.world.site.units.iter().map(|unit| unit.interval).max().unwrap();
+        match episode.kind {
+            Kind::Reload | Kind::Restart | Kind::ClockStep | Kind::Purge | Kind::DeadSensor => {
+                2 * slowest + 3000
+            }
+            Kind::Unasked | Kind::SecondMaster => 120_000 + 12 * slowest,
+            _ => 60_000 + 12 * slowest,
+        }
+    }
+
+    /// Whether the point has had a fault of its own, its unit's or its bus's, and not yet its time to recover.
+    fn is_touched(&self, point: usize, times: RangeInclusive<Millis>) -> bool {
+        let site = &self.world.site;
+        let is_text = site.bus_of(point).wiring.is_text();
+        self.world.episodes.iter().any(|episode| {
+            let reaches = match episode.kind {
+                Kind::ClockStep | Kind::HangUpAfterEach => false,
+                Kind::Padded if !is_text => false,
+                // Nothing says whose a line of text is, so one out of turn is the line's fault.
+                Kind::Late | Kind::Overtaken | Kind::Repeated | Kind::Unasked => {
+                    episode.reaches(site, point)
+                }
+                _ => episode.covers(site, point),
+            };
+            reaches
+                && episode.from <= *times.end()
+                && *times.start() <= episode.until + self.recovery_time(episode)
+        })
+    }
+
+    /// A fault that has left one of the points unusable all that time.
+    fn standing_fault(&self, points: &[usize], times: &RangeInclusive<Millis>) -> Option<Kind> {
+        use Kind::*;
+        let site = &self.world.site;
+        let stands = |episode: &Episode, point: usize| {
+            let notice = match episode.kind {
+                SilentRegister | RefusedRegister(_) | RegisterHangsUp | Off | Lost | Exception
+                | Unplugged => 0,
+                // Its frames can pass for replies that a failing unit owes.
+                SecondMaster if !self.is_failing_beside(episode) => 0,
+                DeadSensor | WetSensor | WildSensor if !self.is_masked(&[point], times, Purge) => 0,
+                // It is timed from when it is first read.
+                FrozenSensor if self.is_read_since(point, episode.from, *times.start()) => {
+                    site.points[point].stuck_after.unwrap_or(0) + self.patience(point)
+                }
+                _ => return false,
+            };
+            episode.share == 1.0
+                && episode.covers(site, point)
+                && episode.from + notice <= *times.start()
+                && *times.end() < episode.until
+        };
+        let found = self
+            .world
+            .episodes
+            .iter()
+            .find(|episode| points.iter().any(|&point| stands(episode, point)));
+        found.map(|episode| episode.kind).filter(|_| !self.is_masked(points, times, Purge))
+    }
+
+    fn is_read_since(&self, point: usize, from: Millis, until: Millis) -> bool {
+        let is_lost = |polled: &Polled| {
+            polled.point == point && (from..=until).contains(&polled.time) && polled.value.is_err()
+        };
+        let is_interrupted = |episode: &Episode| {
+            episode.kind != Kind::FrozenSensor
+                && episode.covers(&self.world.site, point)
+                && episode.from <= until
+                && from <= episode.until
+        };
+        !self.history.polled.iter().any(is_lost) && !self.world.episodes.iter().any(is_interrupted)
+    }
+
+    fn is_failing_beside(&self, episode: &Episode) -> bool {
+        let site = &self.world.site;
+        self.world.episodes.iter().any(|other| {
+            let shares_bus = (0..site.points.len())
+                .any(|point| episode.covers(site, point) && other.covers(site, point));
+            shares_bus
+                && matches!(other.kind, Kind::Exception | Kind::RefusedRegister(_) | Kind::Repeated)
+        })
+    }
+
+    fn is_masked(&self, points: &[usize], times: &RangeInclusive<Millis>, kind: Kind) -> bool {
+        self.world.episodes.iter().any(|episode| {
+            let overlaps = episode.from <= *times.end() && *times.start() <= episode.until;
+            episode.kind == kind
+                && overlaps
+                && points.iter().any(|&point| episode.covers(&self.world.site, point))
+        })
+    }
+
+    fn was_down(&self, times: RangeInclusive<Millis>) -> bool {
+        self.is_masked(&[0], &times, Kind::Restart)
+    }
+
+    /// Whichever of the vapours of that time met whichever of the windows, with no sensor holding still.
+    fn is_surely_saturated(&self, channel: &Channel, times: &RangeInclusive<Millis>) -> bool {
+        if [Kind::Purge, Kind::FrozenSensor]
+            .into_iter()
+            .any(|kind| self.is_masked(&channel.points, times, kind))
+        {
+            return false;
+        }
+        let truth = &self.world.truth;
+        let [air, rh, ppm] = [Role::Temperature, Role::Rh, Role::H2o2]
+            .map(|role| self.point(channel, role).unwrap());
+        let window = self
+            .point(channel, Role::Window)
+            .map(|window| self.moments(window, times).fold(f64::MIN, f64::max));
+        let moments = truth.changes(air, times);
+        // Points are read one by one, so a step can fall between them.
+        let least =
+            |point| moments.iter().map(|&time| truth.at(point, time)).fold(f64::MAX, f64::min);
+        moments.iter().all(|&time| {
+            let celsius = truth.at(air, time);
+            saturation(
+                celsius,
+                least(rh),
+                least(ppm),
+                window.map_or(celsius, |window| window.min(celsius)),
+            ) >= SATURATED
+        })
+    }
+
+    fn moments(&self, point: usize, times: &RangeInclusive<Millis>) -> impl Iterator<Item = f64> {
+        self.world
+            .truth
+            .changes(point, times)
+            .into_iter()
+            .map(move |time| self.world.truth.at(point, time))
+    }
+
+    fn is_active(&self, channel: &Channel, rule: &str, time: Millis) -> bool {
+        let is_it = |alarm: &AlarmStatus| {
+            *alarm.rule == *rule && alarm.channel[1..].parse() == Ok(channel.probe)
+        };
+        self.history
+            .alarms
+            .iter()
+            .rfind(|(at, alarm)| *at <= time && is_it(&alarm.body))
+            .is_some_and(|entry| entry.1.body.active)
+    }
+
+    fn readings(&self, channel: &Channel) -> impl Iterator<Item = &(Millis, Arc<Reading>)> {
+        self.history
+            .readings
+            .iter()
+            .filter(|entry| entry.1.channel[1..].parse() == Ok(channel.probe))
+    }
+
+    fn published(&self, reading: &Reading, point: usize) -> Option<f32> {
+        let (point, values) = (&self.world.site.points[point], &reading.values);
+        match point.role {
+            Role::Temperature => values.get(Field::Temperature),
+            Role::Rh => values.get(Field::Rh),
+            Role::H2o2 => values.get(Field::H2o2Ppm),
+            Role::OwnRs => values.get(Field::ProbeRs),
+            Role::Window => values
+                .get(Field::Coldest)
+                .filter(|&coldest| Some(coldest) != values.get(Field::Temperature)),
+            Role::Door | Role::Tag => reading
+                .extras
+                .iter()
+                .find(|extra| *extra.0 == *point.name)
+                .map(|extra| extra.1 as f32),
+        }
+    }
+
+    fn point(&self, channel: &Channel, role: Role) -> Option<usize> {
+        channel.points.iter().copied().find(|&point| self.world.site.points[point].role == role)
+    }
+
+    fn name(&self, point: usize) -> String {
+        let point = &self.world.site.points[point];
+        format!("u{}.{}", point.unit, point.name)
+    }
+}

@@ -1,0 +1,163 @@
+//! Runs the real buses and engine as the daemon does, and writes down all that they give.
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+use tokio::time::sleep_until;
+
+use super::Millis;
+use super::faults::{CALM_FROM, Kind, Place};
+use super::world::{World, elapsed, instant};
+use crate::acquire::Buses;
+use crate::clock;
+use crate::config::{self, Config, Secrets};
+use crate::engine::{Effects, Engine, Saved};
+use crate::model::{AlarmStatus, Quality, Reading, Sample, Timed};
+
+const TICK: Millis = 100;
+/// A run ends once all has been well for this long, or else at the limit.
+const WELL_FOR: Millis = 5000;
+const LIMIT: Millis = CALM_FROM + 240_000;
+
+pub struct Polled {
+    pub time: Millis,
+    pub point: usize,
+    pub value: Result<f64, String>,
+}
+
+#[derive(Default)]
+pub struct History {
+    pub polled: Vec<Polled>,
+    pub readings: Vec<(Millis, Arc<Reading>)>,
+    pub alarms: Vec<(Millis, Timed<AlarmStatus>)>,
+    /// When all became well, for good.
+    pub well_from: Option<Millis>,
+    pub end: Millis,
+}
+
+struct Gateway<'a> {
+    world: &'a World,
+    edition: usize,
+    config: Config,
+    engine: Engine,
+    buses: Buses,
+    samples: mpsc::Receiver<Sample>,
+    effects: Effects,
+    saved: Saved,
+    history: History,
+}
+
+fn load(world: &World, edition: usize) -> Config {
+    config::parse("site".as_ref(), world.site.config(edition).as_bytes(), Secrets::Skip).unwrap()
+}
+
+pub async fn run(world: &World) -> History {
+    let mut upsets: Vec<_> =
+        world.episodes.iter().filter(|episode| episode.place == Place::Gateway).collect();
+    upsets.sort_by_key(|episode| std::cmp::Reverse(episode.from));
+    clock::simulated::start_world();
+    let mut gateway = Gateway::start(world, 0, Saved::default(), History::default());
+    let mut tick_at = 0;
+    while tick_at < LIMIT && gateway.history.well_from.is_none_or(|from| tick_at < from + WELL_FOR)
+    {
+        let wake = upsets.last().map_or(tick_at, |next| next.from.min(tick_at));
+        tokio::select! {
+            biased;
+            Some(sample) = gateway.samples.recv() => gateway.take(&sample),
+            () = sleep_until(instant(wake)) => {}
+        }
+        if elapsed() >= tick_at {
+            tick_at = elapsed() + TICK;
+            gateway.tick();
+        }
+        if let Some(upset) = upsets.pop_if(|next| elapsed() >= next.from) {
+            world.count(upset.kind);
+            match upset.kind {
+                Kind::Reload => gateway.reload(),
+                Kind::Restart => gateway = gateway.restart(upset.until).await,
+                _ => clock::simulated::step(world.pick(&[-3_600_000, -1500, 1500, 86_400_000])),
+            }
+        }
+    }
+    gateway.buses.halt();
+    History { end: elapsed(), ..gateway.history }
+}
+
+impl<'a> Gateway<'a> {
+    fn start(world: &'a World, edition: usize, saved: Saved, history: History) -> Self {
+        clock::simulated::start_process();
+        let (config, mut effects) = (load(world, edition), Effects::default());
+        let engine = Engine::new(
+            &config.engine,
+            Saved(saved.0.clone()),
+            String::new(),
+            clock::now(),
+            &mut effects,
+        );
+        let (sender, samples) = mpsc::channel(1024);
+        let mut buses = Buses::new(sender);
+        buses.start(&config.buses);
+        Self { world, edition, config, engine, buses, samples, effects, saved, history }
+    }
+
+    /// A crash: nothing is saved on the way out.
+    async fn restart(self, at: Millis) -> Self {
+        self.buses.halt();
+        sleep_until(instant(at)).await;
+        Self::start(self.world, self.edition, self.saved, self.history)
+    }
+
+    fn reload(&mut self) {
+        self.edition += 1;
+        let config = load(self.world, self.edition);
+        self.buses.keep_only(&config.buses);
+        while let Ok(sample) = self.samples.try_recv() {
+            self.take(&sample);
+        }
+        self.engine.reconfigure(&config.engine, clock::now(), &mut self.effects);
+        self.buses.start(&config.buses);
+        self.config = config;
+    }
+
+    fn take(&mut self, sample: &Sample) {
+        let (site, unit) = (&self.world.site, sample.device[1..].parse().unwrap());
+        let mut devices = self.config.buses.iter().flat_map(|bus| &bus.devices);
+        let device = devices.find(|device| device.name == sample.device).unwrap();
+        for (settings, value) in device.points.iter().zip(&sample.points) {
+            let point = site
+                .points_of(unit)
+                .find(|&point| *site.points[point].name == *settings.name)
+                .unwrap();
+            let value =
+                value.as_ref().map(|value| value.number).map_err(|fault| fault.reason.to_string());
+            tracing::debug!("{}.{}: {value:?}", sample.device, settings.name);
+            self.history.polled.push(Polled { time: elapsed(), point, value });
+        }
+        self.engine.sample(sample, &mut self.effects);
+        self.record();
+    }
+
+    fn tick(&mut self) {
+        let now = clock::now();
+        self.engine.tick(now, &mut self.effects);
+        self.record();
+        if elapsed() < CALM_FROM {
+            return;
+        }
+        let channels = self.engine.channels(now);
+        let mut readings =
+            channels.iter().map(|channel| channel.reading.as_ref().filter(|_| !channel.stale));
+        let is_well = readings.all(|reading| reading.is_some_and(|reading| reading.quality == Quality::Good))
+            // The forecast is a guess, and a world of steps gives it nothing to go on.
+            && self.engine.alarms().all(|alarm| !alarm.body.active || &*alarm.body.rule == "saturation_forecast");
+        self.history.well_from = self.history.well_from.or(Some(elapsed())).filter(|_| is_well);
+    }
+
+    fn record(&mut self) {
+        let Effects { readings, alarms, events, saves } = &mut self.effects;
+        events.drain(..).for_each(|event| tracing::info!("{}", event.body.summary()));
+        self.history.readings.extend(readings.drain(..).map(|reading| (elapsed(), reading)));
+        self.history.alarms.extend(alarms.drain(..).map(|alarm| (elapsed(), alarm)));
+        saves.drain(..).for_each(|save| self.saved.apply(save));
+    }
+}

@@ -1,0 +1,265 @@
+//! Draws a site, and writes its config.
+
+use std::fmt::Write;
+
+use fastrand::Rng;
+
+use super::Millis;
+
+pub const STATUS_ADDRESS: u16 = 0x200;
+pub const VITALITY_ADDRESS: u16 = 0x222;
+pub const PURGING: u16 = 32;
+pub const NO_VALUE: u16 = 0x8000;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Wiring {
+    Rtu,
+    RtuOverTcp,
+    Ascii,
+    Tcp,
+    PolledText,
+    StreamedText,
+}
+
+impl Wiring {
+    pub fn is_text(self) -> bool {
+        matches!(self, Self::PolledText | Self::StreamedText)
+    }
+
+    /// Otherwise it is a serial port.
+    pub fn is_socket(self) -> bool {
+        matches!(self, Self::RtuOverTcp | Self::Tcp | Self::StreamedText)
+    }
+}
+
+pub struct Bus {
+    pub wiring: Wiring,
+    pub baud: u64,
+    pub timeout: Millis,
+}
+
+impl Bus {
+    pub fn time_for(&self, bytes: usize) -> Millis {
+        if self.wiring == Wiring::Tcp { 0 } else { (bytes as u64 * 11_000).div_ceil(self.baud) }
+    }
+}
+
+pub struct Unit {
+    pub bus: usize,
+    pub id: u8,
+    pub is_probe: bool,
+    pub interval: Millis,
+    /// It answers after this, give or take a fifth.
+    pub latency: Millis,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Role {
+    Temperature,
+    Rh,
+    H2o2,
+    OwnRs,
+    Window,
+    Door,
+    /// Any other extra point.
+    Tag,
+}
+
+pub struct Point {
+    pub unit: usize,
+    pub role: Role,
+    pub name: &'static str,
+    pub address: u16,
+    /// Otherwise it is one register, in hundredths for a window.
+    pub is_float: bool,
+    /// It differs at each read. Steady values take other paths through the guards.
+    pub is_noisy: bool,
+    pub stuck_after: Option<Millis>,
+}
+
+/// Channel `c{n}` is on probe unit `n`.
+pub struct Channel {
+    pub probe: usize,
+    pub points: Vec<usize>,
+}
+
+#[derive(Default)]
+pub struct Site {
+    pub buses: Vec<Bus>,
+    pub units: Vec<Unit>,
+    pub points: Vec<Point>,
+    pub channels: Vec<Channel>,
+}
+
+pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+impl Site {
+    pub fn draw(random: &mut Rng) -> Self {
+        use Wiring::*;
+        let mut site = Self::default();
+        for bus in 0..random.usize(1..=2) {
+            let wiring = pick(
+                random,
+                &[Rtu, Rtu, RtuOverTcp, RtuOverTcp, Ascii, Tcp, Tcp, PolledText, StreamedText],
+            );
+            let (baud, timeout) =
+                (pick(random, &[19_200, 38_400, 115_200]), pick(random, &[150, 300, 500]));
+            site.buses.push(Bus { wiring, baud, timeout });
+            for id in 1..=if wiring == StreamedText { 1 } else { random.u8(1..=3) } {
+                let is_probe = site.units.is_empty() || wiring.is_text() || random.bool();
+                site.add_unit(random, bus, id, is_probe);
+            }
+            site.lighten(bus);
+        }
+        for probe in (0..site.units.len()).filter(|&unit| site.units[unit].is_probe) {
+            let plcs: Vec<_> =
+                (0..site.units.len()).filter(|&unit| !site.units[unit].is_probe).collect();
+            let plc = random.choice(plcs);
+            let points = (0..site.points.len())
+                .filter(|&point| [Some(probe), plc].contains(&Some(site.points[point].unit)));
+            site.channels.push(Channel { probe, points: points.collect() });
+        }
+        site
+    }
+
+    fn add_unit(&mut self, random: &mut Rng, bus: usize, id: u8, is_probe: bool) {
+        use Role::*;
+        let is_text = self.buses[bus].wiring.is_text();
+        let interval =
+            pick(random, if is_probe { &[200, 500, 1000, 4000] } else { &[100, 250, 1000, 2000] });
+        let mut roles = match is_probe {
+            true => vec![(Temperature, "temperature"), (Rh, "rh"), (H2o2, "h2o2")],
+            false => vec![(Window, "window"), (Door, "door")],
+        };
+        roles.extend((is_probe && !is_text && random.bool()).then_some((OwnRs, "rs")));
+        roles.extend(
+            (!is_text && random.bool()).then_some((Tag, if is_probe { "tag" } else { "count" })),
+        );
+        random.shuffle(&mut roles);
+        // Points that lie apart have replies that look alike.
+        let (spread, noise, mut address) = (random.u8(..3), random.u8(..3), 0);
+        for (role, name) in roles {
+            let is_float = role != Door && (!matches!(role, Window | Tag) || random.bool());
+            let is_noisy = role != Door && random.u8(..2) < noise;
+            let stuck_after =
+                (is_noisy && is_float && random.bool()).then_some(3 * interval.max(1000));
+            self.points.push(Point {
+                unit: self.units.len(),
+                role,
+                name,
+                address,
+                is_float,
+                is_noisy,
+                stuck_after,
+            });
+            address += if random.u8(..2) < spread { 50 } else { 1 + u16::from(is_float) };
+        }
+        self.units.push(Unit {
+            bus,
+            id,
+            is_probe,
+            interval,
+            latency: pick(random, &[1, 5, 20, 40]),
+        });
+    }
+
+    /// Lengthens the intervals until the bus has time for them.
+    fn lighten(&mut self, index: usize) {
+        let bus = &self.buses[index];
+        let request = match bus.wiring {
+            Wiring::PolledText => 30 + bus.time_for(15),
+            wiring => 4 + bus.time_for(if wiring == Wiring::Ascii { 36 } else { 17 }),
+        };
+        let units = self.units.iter().filter(|unit| unit.bus == index).count() as u64;
+        for (number, unit) in
+            self.units.iter_mut().enumerate().filter(|(_, unit)| unit.bus == index)
+        {
+            let requests =
+                2 + self.points.iter().filter(|point| point.unit == number).count() as u64;
+            unit.interval = unit.interval.max(units * requests * (request + unit.latency) * 5 / 4);
+        }
+        for point in &mut self.points {
+            point.stuck_after =
+                point.stuck_after.map(|after| after.max(3 * self.units[point.unit].interval));
+        }
+    }
+
+    pub fn points_of(&self, unit: usize) -> impl Iterator<Item = usize> + '_ {
+        (0..self.points.len()).filter(move |&point| self.points[point].unit == unit)
+    }
+
+    pub fn bus_of(&self, point: usize) -> &Bus {
+        &self.buses[self.units[self.points[point].unit].bus]
+    }
+
+    /// Each `edition` differs from the last in its labels and in one bus.
+    pub fn config(&self, edition: usize) -> String {
+        let mut text = String::new();
+        for (number, bus) in self.buses.iter().enumerate() {
+            let protocol = match bus.wiring {
+                Wiring::Rtu | Wiring::RtuOverTcp => "modbus-rtu",
+                Wiring::Ascii => "modbus-ascii",
+                Wiring::Tcp => "modbus-tcp",
+                Wiring::PolledText | Wiring::StreamedText => "text",
+            };
+            let place = match bus.wiring.is_socket() {
+                true => format!("host = 'bus.invalid:{}'", number + 1),
+                false => format!("port = '{}'\nbaud = {}\nframing = '8N2'", number + 1, bus.baud),
+            };
+            let gap = (edition + number) / 2 % 2;
+            writeln!(text, "[bus.b{number}]\nprotocol = '{protocol}'\n{place}\ntimeout = '{}ms'\nrequest_gap = '{gap}ms'", bus.timeout).unwrap();
+        }
+        (0..self.units.len()).for_each(|unit| self.write_device(&mut text, unit));
+        for Channel { probe, points } in &self.channels {
+            writeln!(text, "[channel.c{probe}]\ndevice = 'u{probe}'\nlabel = '{}'", edition / 2)
+                .unwrap();
+            for Point { unit, role, name, .. } in points.iter().map(|&point| &self.points[point]) {
+                match role {
+                    Role::Window => writeln!(text, "surfaces = ['u{unit}.{name}']").unwrap(),
+                    Role::Door | Role::Tag => {
+                        writeln!(text, "extra.{name} = 'u{unit}.{name}'").unwrap()
+                    }
+                    _ => {}
+                }
+            }
+        }
+        if text.contains("extra.door") {
+            text += "[alarm.door_open]\nquantity = 'door'\nabove = 1\n";
+        }
+        text
+    }
+
+    fn write_device(&self, text: &mut String, number: usize) {
+        let Unit { bus, id, interval, is_probe, .. } = self.units[number];
+        let wiring = self.buses[bus].wiring;
+        writeln!(text, "[device.u{number}]\nbus = 'b{bus}'\ninterval = '{interval}ms'").unwrap();
+        match wiring {
+            Wiring::PolledText => writeln!(text, "request = \"SEND {id}\\r\"").unwrap(),
+            Wiring::StreamedText => {}
+            _ => writeln!(text, "unit_id = {id}").unwrap(),
+        }
+        if is_probe && !wiring.is_text() {
+            writeln!(text, "status.probe = {{ address = {STATUS_ADDRESS}, flags = [{{ mask = {PURGING}, means = 'held' }}] }}").unwrap();
+            writeln!(text, "identity = {{ product = 4, vitality = {{ address = {VITALITY_ADDRESS}, type = 'f32' }} }}").unwrap();
+        }
+        for point in self.points_of(number).map(|point| &self.points[point]) {
+            let mut keys = match point.role {
+                Role::Temperature | Role::Window => vec!["unit = 'degC'".to_owned()],
+                Role::H2o2 => vec!["unit = 'ppm'".to_owned()],
+                _ => Vec::new(),
+            };
+            keys.extend(point.stuck_after.map(|after| format!("stuck_after = '{after}ms'")));
+            if !wiring.is_text() {
+                keys.push(format!("address = {}", point.address));
+                keys.push(match (point.is_float, point.role) {
+                    (true, _) => "type = 'f32'".into(),
+                    (false, Role::Window) => format!("scale = 0.01, invalid = {NO_VALUE}"),
+                    (false, _) => format!("invalid = {NO_VALUE}"),
+                });
+            }
+            writeln!(text, "point.{} = {{ {} }}", point.name, keys.join(", ")).unwrap();
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! What is really so at each moment, and how saturated that is by a separate calculation.
+
+#[allow(dead_code, reason = "the science tests use the rest")]
+#[path = "../../tests/science/bisection.rs"]
+mod bisection;
+
+use std::ops::RangeInclusive;
+
+use fastrand::Rng;
+
+use super::Millis;
+use super::faults::CALM_FROM;
+use super::site::{Role, Site, pick};
+
+/// °C, %RH and ppm: calm, saturated only at a cold window, by both vapours, by water, by peroxide.
+const VAPOURS: [[f64; 3]; 5] = [
+    [23.0, 25.0, 40.0],
+    [23.0, 35.0, 400.0],
+    [24.0, 35.0, 1100.0],
+    [22.0, 104.0, 10.0],
+    [21.0, 12.0, 2600.0],
+];
+const WINDOWS: [f64; 3] = [26.0, 20.0, 9.0];
+
+/// Each point's true value, in steps. The last is calm, and lasts.
+pub struct Truth(Vec<Vec<(Millis, f64)>>);
+
+impl Truth {
+    pub fn draw(site: &Site, random: &mut Rng) -> Self {
+        let mut all = vec![Vec::new(); site.points.len()];
+        for unit in 0..site.units.len() {
+            let mut time = 0;
+            loop {
+                let is_calm = time >= CALM_FROM;
+                let [celsius, rh, ppm] = if is_calm { VAPOURS[0] } else { pick(random, &VAPOURS) };
+                for point in site.points_of(unit) {
+                    let value = match site.points[point].role {
+                        Role::Temperature => celsius,
+                        Role::Rh => rh,
+                        Role::H2o2 => ppm,
+                        Role::OwnRs => saturation(celsius, rh, ppm, celsius).min(900.0),
+                        Role::Window if is_calm => WINDOWS[0],
+                        Role::Window => pick(random, &WINDOWS),
+                        Role::Door => f64::from(!is_calm && random.bool()),
+                        Role::Tag => 5000.0 + 100.0 * point as f64,
+                    };
+                    all[point].push((time, value));
+                }
+                if is_calm {
+                    break;
+                }
+                // Some steps fall between two polls of a slow probe.
+                time = (time + pick(random, &[700, 3000, 9000, 20_000]) + random.u64(..500))
+                    .min(CALM_FROM);
+            }
+        }
+        Self(all)
+    }
+
+    pub fn at(&self, point: usize, time: Millis) -> f64 {
+        self.0[point].iter().rfind(|step| step.0 <= time).unwrap().1
+    }
+
+    /// The start of `times`, and each moment in it at which the point changes.
+    pub fn changes(&self, point: usize, times: &RangeInclusive<Millis>) -> Vec<Millis> {
+        let steps = self.0[point].iter().map(|step| step.0).filter(|time| times.contains(time));
+        steps.chain([*times.start()]).collect()
+    }
+}
+
+/// RS in percent, at a place that has this temperature.
+pub fn saturation(celsius: f64, rh: f64, ppm: f64, place: f64) -> f64 {
+    let water = rh / 100.0 * bisection::mixture_saturation(celsius, 0.0, 24);
+    (100.0 * water.max(1e-9) / bisection::mixture_saturation(place, ppm * 0.101_325, 24))
+        .min(1000.0)
+}
