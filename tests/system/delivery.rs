@@ -304,6 +304,18 @@ fn a_type_conflict_or_a_point_past_retention_is_set_aside_and_the_rest_land() {
 }
 
 #[test]
+fn lines_that_keep_being_rejected_are_one_standing_alarm() {
+    let ((_, _port, config), influx) = (numbered_probe(), Influx::running());
+    influx.write("peroxd,channel=x probe_rs_pct=\"text\"");
+    let site = Site::new(&(config + &influx.config()));
+    let daemon = site.start();
+    wait_until("five seconds of rejections", || {
+        site.status()["health"]["outputs"][0]["rejected"].as_u64() > Some(250)
+    });
+    assert_eq!(daemon.output().matches("gateway influxdb_rejected").count(), 1);
+}
+
+#[test]
 fn credentials_that_are_revoked_for_a_while_lose_nothing() {
     let ((_, _port, config), mut influx) = (numbered_probe(), Influx::stopped());
     influx.start("auth-enabled = true");

@@ -19,4 +19,5 @@ mod released;
 mod replies;
 mod security;
 mod service;
+mod strangers;
 mod support;

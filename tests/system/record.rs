@@ -411,3 +411,20 @@ fn the_sample_store_of_format_1_opens_whole_and_carries_on() {
         "serial number A1",
     );
 }
+
+#[test]
+fn a_disk_that_is_always_slow_is_one_standing_alarm() {
+    let (_, _port, config) = numbered_probe();
+    let site = Site::new(&config);
+    site.start().terminate();
+    let launcher = "strace -Dfqq -o /dev/null -e trace=fsync,fdatasync -e inject=fsync,fdatasync:delay_enter=4s:when=2+ sh";
+    let daemon =
+        site.start_as(&mut wrapped(&site, &launcher.split(' ').collect::<Vec<_>>(), "exec"));
+    site.alarm("store_fault", true);
+    let mut heads = std::collections::BTreeSet::new();
+    wait_until("three more commits", || {
+        heads.insert(site.status()["health"]["store"]["readings_head"]["seq"].as_u64());
+        heads.len() > 3
+    });
+    assert_eq!(daemon.output().matches("gateway store_fault").count(), 1);
+}
