@@ -1,6 +1,6 @@
 //! What cannot be true, and what must be: limits on saturation that hold whatever is missing.
 
-use super::derivation::ZERO_NOISE_PERCENT;
+use super::values::ZERO_NOISE_PERCENT;
 use super::{Basis, Derivation, Derived, Input, Inputs, Slot};
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::core::{Pressure, RelativeSaturation, Species, Temperature, Vapor};

@@ -9,6 +9,7 @@ mod input;
 #[cfg(test)]
 mod tests;
 mod uncertainty;
+mod values;
 
 pub use derivation::{Derivation, Derived};
 pub use forecast::Forecast;
