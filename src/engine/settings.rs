@@ -7,14 +7,6 @@ use super::{CycleSettings, Derivation, Input, Rule};
 use crate::core::unit::Measure;
 use crate::model::{FieldSet, Name};
 
-/// Three short intervals can pass while the bus waits for another unit, with nothing wrong here.
-const LEAST_PATIENCE: Duration = Duration::from_secs(1);
-
-/// How long an input may go without a usable value before it counts as missing.
-pub fn patience(interval: Duration) -> Duration {
-    (3 * interval).max(LEAST_PATIENCE)
-}
-
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Settings {
     pub channels: Vec<ChannelSettings>,

@@ -141,6 +141,14 @@ pub fn format_duration(duration: Duration) -> String {
     }
 }
 
+/// Three short intervals can pass while the bus waits for another unit, with nothing wrong here.
+const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+
+/// How long an input may go without a usable value before it counts as missing.
+pub fn patience(interval: Duration) -> Duration {
+    (3 * interval).max(LEAST_PATIENCE)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

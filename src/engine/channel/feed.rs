@@ -4,9 +4,8 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use crate::core::unit::Measure;
-use crate::engine::settings::patience;
 use crate::engine::{Binding, Input, Role, Slot, Source};
-use crate::model::{Fault, FaultKind, PointValue, Value, format_duration};
+use crate::model::{Fault, FaultKind, PointValue, Value, format_duration, patience};
 
 /// How long a probe may hold its values for a purge before that is a fault.
 const LONGEST_HOLD: Duration = Duration::from_secs(600);

@@ -14,9 +14,8 @@ use self::feeds::{Assessment, Feeds, Outcome};
 use super::alarm::{Annunciator, Quantity, Rule};
 use super::cycle::{CycleTracker, Observation};
 use super::derive::Forecast;
-use super::settings::patience;
 use super::{ChannelSettings, Context, Effects, Saved};
-use crate::model::{ChannelStatus, Field, Name, Reading, Sample, Stamp, Values};
+use crate::model::{ChannelStatus, Field, Name, Reading, Sample, Stamp, Values, patience};
 
 /// Times are kept to the millisecond, and InfluxDB keeps one point for each.
 const LEAST_SPACING: Duration = Duration::from_millis(1);

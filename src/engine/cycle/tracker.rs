@@ -9,10 +9,10 @@ use super::running::{Extremes, Running};
 use super::{CycleSettings, verdict};
 use crate::engine::alarm::Annunciator;
 use crate::engine::saved::Kept;
-use crate::engine::settings::patience;
 use crate::engine::{ChannelSettings, Context, Effects, Save, Saved};
 use crate::model::{
     Change, Cycle, CycleAlarm, EventKind, Field, Name, Phase, Stamp, TimeAbove, Values, Verdict,
+    patience,
 };
 
 /// What a crash loses of the totals becomes part of its gap. A new extreme could decide the verdict,
