@@ -59,6 +59,8 @@ pub struct Bus {
     driver: Driver,
     devices: Vec<Scheduled>,
     health: SharedHealth,
+    /// The schedules' start, in monotonic time.
+    started: Duration,
 }
 
 impl Bus {
@@ -92,6 +94,7 @@ impl Bus {
             driver,
             devices: each().enumerate().map(device).collect(),
             health: Arc::new(Mutex::new(each().map(health).collect())),
+            started: clock::now().mono,
         }
     }
 
@@ -134,7 +137,7 @@ impl Bus {
             if failure.is_none() && Instant::now() < due {
                 continue;
             }
-            if samples.send(sample).await.is_err() {
+            if samples.send(Sample { due: sample.at.mono, ..sample }).await.is_err() {
                 return;
             }
             match failure {
@@ -297,7 +300,7 @@ impl Bus {
         let health = &mut lock(&self.health)[index];
         count_errors(health, device.errors.drain(..));
         count_poll(health, failure.as_ref(), device.schedule.failures > 0);
-        let cost = std::mem::take(&mut device.cost);
+        let (cost, due) = (std::mem::take(&mut device.cost), self.started + device.schedule.slot);
         match failure.as_ref().map(Failure::kind) {
             None => {
                 device.schedule.failures = 0;
@@ -324,10 +327,8 @@ impl Bus {
         let points = outcome.unwrap_or_else(|failure| {
             vec![Err(Fault::new(failure.to_string())); device.settings.points.len()]
         });
-        (
-            Sample { device: device.settings.name.clone(), at, points, probe: device.news.take() },
-            failure,
-        )
+        let (name, probe) = (device.settings.name.clone(), device.news.take());
+        (Sample { device: name, at, due, points, probe }, failure)
     }
 
     /// One poll of one device, now, and why it gave nothing if it did not.

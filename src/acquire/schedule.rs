@@ -22,13 +22,17 @@ pub struct Schedule {
     /// Always a whole number of intervals from the start, so polls never drift.
     pub due: Instant,
     pub failures: u32,
+    start: Instant,
+    /// When the latest poll was due, since the start.
+    pub slot: Duration,
     /// A poll that is due waits until then, without losing its slot.
     ready: Instant,
 }
 
 impl Schedule {
     pub fn new(interval: Duration, start: Instant) -> Self {
-        Self { interval, due: start, failures: 0, ready: start + LEAST_SPACING }
+        let (slot, ready) = (Duration::ZERO, start + LEAST_SPACING);
+        Self { interval, due: start, failures: 0, start, slot, ready }
     }
 
     pub fn start_at(&self) -> Instant {
@@ -43,6 +47,7 @@ impl Schedule {
     /// Takes the slot that `now` lies in. Returns how many went by unused: they are never made up.
     pub fn begin(&mut self, now: Instant) -> u32 {
         let missed = (now.duration_since(self.due).as_nanos() / self.interval.as_nanos()) as u32;
+        self.slot = self.due + self.interval * missed - self.start;
         self.due += self.interval * (missed + 1);
         missed
     }
@@ -86,7 +91,7 @@ mod tests {
         assert_eq!(schedule.begin(start + ms(30)), 0);
         assert_eq!(schedule.due, start + ms(100));
         assert_eq!(schedule.begin(start + ms(450)), 3);
-        assert_eq!(schedule.due, start + ms(500));
+        assert_eq!((schedule.slot, schedule.due), (ms(400), start + ms(500)));
     }
 
     #[test]

@@ -102,6 +102,7 @@ impl Rig {
         let sample = Sample {
             device: device.into(),
             at: self.now,
+            due: self.now.mono,
             points: settings.points.iter().map(value).collect(),
             probe: None,
         };

@@ -1,6 +1,7 @@
 //! What one poll of one device gives.
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +13,8 @@ use crate::core::unit::Unit;
 pub struct Sample {
     pub device: Name,
     pub at: Stamp,
+    /// When the poll was due, in monotonic time. Unlike `at`, it has no jitter.
+    pub due: Duration,
     /// In the order of the device's points.
     pub points: Vec<PointValue>,
     /// Present on the polls that asked the probe about itself.
