@@ -137,6 +137,7 @@ impl InputFlags {
             model: WaterModel::new(formula, self.gas),
             wanted,
             noisy,
+            fine_peroxide: false,
             tolerances: self.tolerances.clone(),
         })
     }

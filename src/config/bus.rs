@@ -189,12 +189,16 @@ impl Devices {
         if !device.used.contains(&position) {
             device.used.push(position);
         }
+        let point = &device.settings.points[position];
+        let tops = [point.plausible, point.current_loop].into_iter().flatten();
         Some(PointRef {
             device: device.settings.name.clone(),
-            point: device.settings.points[position].name.clone(),
+            point: point.name.clone(),
             index: device.used.iter().position(|&used| used == position)?,
             interval: device.settings.interval,
-            stuck_after: device.settings.points[position].stuck_after,
+            stuck_after: point.stuck_after,
+            unit: point.unit,
+            top: tops.map(|[one, other]| one.max(other)).reduce(f64::min),
         })
     }
 

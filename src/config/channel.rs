@@ -7,7 +7,7 @@ use super::bus::Devices;
 use super::document::Entry;
 use super::table::{self, Table, not_among};
 use super::{Secrets, check_name, cycle};
-use crate::core::unit::{Measure, Unit};
+use crate::core::unit::{Dimension, Measure, Unit};
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{
     Basis, Binding, ChannelSettings, Derivation, Input, Inputs, Quantity, Role, Slot, Source,
@@ -109,7 +109,8 @@ fn read(
     let mut cycle_table = table.table_or_empty("cycle");
     let phase = cycle_table.parsed("point", |text| resolve(text, None, devices));
     let has_peroxide = basis.is_none_or(|basis| basis.peroxide.is_some());
-    let cycle = cycle::read(&mut cycle_table, has_peroxide);
+    let is_wanted = table.has("cycle") || basis.is_none_or(|basis| basis.water.is_some());
+    let cycle = cycle::read(&mut cycle_table, has_peroxide).filter(|_| is_wanted);
     wanted.extend(
         phase
             .filter(|_| cycle.is_some())
@@ -147,7 +148,13 @@ fn read(
     if let Some(field) = asked.without(fields).iter().next() {
         table.refuse("publish", format!("this channel's inputs do not give {field}; remove it"));
     }
-    let derivation = Derivation { basis, model, wanted: FieldSet::USUAL, noisy: true, tolerances };
+    if basis.water.is_none() && (has_surfaces || !tolerances.is_empty()) {
+        let key = if has_surfaces { "surfaces" } else { "tolerance" };
+        table.refuse(key, "H₂O₂ alone gives no RS; add `rh`, or remove this");
+    }
+    let (wanted_fields, noisy, fine_peroxide) = (FieldSet::USUAL, true, false);
+    let mut derivation =
+        Derivation { basis, model, wanted: wanted_fields, noisy, fine_peroxide, tolerances };
     check_constants(table, &derivation, &wanted);
     let bind = |(name, role, given): (Name, Role, Given)| {
         let source = match given {
@@ -164,8 +171,20 @@ fn read(
     let bindings: Vec<Binding> = wanted.into_iter().map(bind).collect::<Option<_>>()?;
     let supplier =
         |input| bindings.iter().find(|binding| binding.role == Role::Input(input))?.point();
-    let main = [Input::H2o2, basis.water]
+    if let Some(sensor) = supplier(Input::H2o2).filter(|_| basis.water.is_none()) {
+        // A point with a range of its own has already said how far below zero it may read.
+        derivation.fine_peroxide = sensor.top.is_none();
+        let is_mass = sensor.unit.is_some_and(|unit| unit.dimension() == Dimension::Concentration);
+        if is_mass && !basis.has_temperature {
+            table.refuse("h2o2", "a mass in a volume gives ppm only with the gas temperature; add temperature = \"20 C\", or a point");
+        }
+    }
+    if basis.water.is_none() && supplier(Input::Temperature).is_some() {
+        table.warn("", "nothing gives the humidity, so this channel has no saturation alarms");
+    }
+    let main = [Input::H2o2]
         .into_iter()
+        .chain(basis.water)
         .chain(basis.peroxide)
         .find_map(supplier)
         .or(bindings.iter().find_map(Binding::point));
@@ -223,9 +242,7 @@ fn read_inputs(
         .entry(Input::Pressure)
         .or_insert(Given::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }));
     let offered: Vec<Input> = inputs.keys().copied().collect();
-    let basis = (!unsure)
-        .then(|| table.check("", Basis::choose(&offered, |input| format!("`{input}`"))))
-        .flatten();
+    let basis = (!unsure).then(|| table.check("", choose_basis(&offered, &explicit))).flatten();
     inputs.retain(|&input, given| {
         let used = basis.is_some_and(|basis| basis.uses(input));
         match (used, explicit.contains(&input), &*given) {
@@ -239,6 +256,19 @@ fn read_inputs(
         used
     });
     (inputs, basis)
+}
+
+/// A probe with a thermometer and no humidity more likely has a misnamed point than no need of
+/// saturation alarms, so it is a low-level sensor only if the channel names its `h2o2`.
+fn choose_basis(offered: &[Input], explicit: &[Input]) -> Result<Basis, String> {
+    let choose = || Basis::choose(offered, |input| format!("`{input}`"));
+    match Basis::low_level(offered) {
+        Some(basis) if !basis.has_temperature || explicit.contains(&Input::H2o2) => Ok(basis),
+        Some(_) => choose().map_err(|reason| {
+            format!("{reason}. For a low-level sensor, write h2o2 = \"device.point\"")
+        }),
+        None => choose(),
+    }
 }
 
 fn value_text(value: Entry, input: Input) -> Result<String, String> {

@@ -177,3 +177,14 @@ fn counts_and_rates_past_the_limits_are_refused() {
             .contains("limit of 4 MiB")
     );
 }
+
+#[test]
+fn a_probe_whose_humidity_is_misnamed_is_not_taken_for_a_low_level_sensor() {
+    let device = "[device.d]\nbus = 'line'\npoint.h2o2 = { address = 0, unit = 'mg/m3' }\npoint.temperature = { address = 1, unit = 'C' }\npoint.humidity.address = 2\n[channel.room]\n";
+    assert!(mistakes(&format!("{device}device = 'd'")).contains("H₂O₂ alone does not fix"));
+    assert!(
+        mistakes(&format!("{device}h2o2 = 'd.h2o2'")).contains("only with the gas temperature")
+    );
+    let meant = parsed(&format!("{PROBE}{device}h2o2 = 'd.h2o2'\ntemperature = '20 C'")).unwrap();
+    assert_eq!(meant.warnings, [""; 0]);
+}

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::{CycleSettings, Derivation, Input, Rule};
-use crate::core::unit::Measure;
+use crate::core::unit::{Measure, Unit};
 use crate::model::{FieldSet, Name};
 
 #[derive(Debug, Clone, PartialEq, Default)]
@@ -81,4 +81,7 @@ pub struct PointRef {
     pub index: usize,
     pub interval: Duration,
     pub stuck_after: Option<Duration>,
+    pub unit: Option<Unit>,
+    /// The greatest value that its `range` or its `loop` allows.
+    pub top: Option<f64>,
 }

@@ -176,7 +176,7 @@ impl Binder<'_> {
                 index + 1
             );
         }
-        if basis.water == Input::DewPoint
+        if basis.water == Some(Input::DewPoint)
             && basis.peroxide.is_some()
             && flags.get(Input::DewPoint).is_none()
         {

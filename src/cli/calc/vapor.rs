@@ -122,7 +122,7 @@ fn add_other_pressure(
         );
     }
     let basis = Basis {
-        water: Input::H2o,
+        water: Some(Input::H2o),
         peroxide: derivation.basis.peroxide.and(Some(Input::H2o2)),
         has_temperature: false,
         has_probe_rs: false,

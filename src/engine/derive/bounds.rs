@@ -8,16 +8,20 @@ use crate::model::{Field, FieldSet, Values};
 
 /// No vapour stays at this many times the pressure over its pure liquid.
 const MOST_SUPERSATURATION: f64 = 2.0;
+/// A low-level sensor with no thermometer is taken to be in a room.
+const ROOM_CELSIUS: f64 = 25.0;
 
 /// The input that gives more of a vapour than the gas could hold, and the reason.
 pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Input, String)> {
     let value = |field| values.get(field).map(f64::from);
+    let basis = derivation.basis;
     // Both make one of these at least 200, and most readings need go no further.
-    value(Field::Rs)
-        .into_iter()
-        .chain(value(Field::Rh))
-        .find(|&percent| percent >= 100.0 * MOST_SUPERSATURATION)?;
-    let air = Temperature::from_celsius(value(Field::Temperature)?).ok()?;
+    let is_suspect = |field| value(field) >= Some(100.0 * MOST_SUPERSATURATION);
+    if basis.water.is_some() && !is_suspect(Field::Rs) && !is_suspect(Field::Rh) {
+        return None;
+    }
+    let room = (basis.water.is_none() && !basis.has_temperature).then_some(ROOM_CELSIUS);
+    let air = Temperature::from_celsius(value(Field::Temperature).or(room)?).ok()?;
     let empty = Vapor::new(air, Pressure::STANDARD, Pressure::ZERO, Pressure::ZERO).ok()?;
     let excess = |input: Input, species, field, name| {
         let times = value(field)? / empty.saturation_pressure(species).pascals();
@@ -29,12 +33,11 @@ pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Inp
         };
         (times > MOST_SUPERSATURATION).then(|| (input, reason()))
     };
-    let basis = derivation.basis;
     let peroxide =
         basis.peroxide.and_then(|input| excess(input, Species::Peroxide, Field::Ph, "H₂O₂"));
     // Compressed gas holds more than the pure liquid's pressure says, which its RH allows for.
     let water = || {
-        excess(basis.water, Species::Water, Field::Pw, "water")
+        excess(basis.water?, Species::Water, Field::Pw, "water")
             .filter(|_| value(Field::Rh) > Some(100.0 * MOST_SUPERSATURATION))
     };
     peroxide.or_else(water)
@@ -86,13 +89,14 @@ impl Derivation {
             );
         }
         let by = |water, peroxide, inputs: &Inputs| {
-            let basis = Basis { water, peroxide, has_temperature: true, has_probe_rs: false };
+            let basis =
+                Basis { water: Some(water), peroxide, has_temperature: true, has_probe_rs: false };
             let derived =
                 Derivation { basis, wanted: FieldSet::USUAL, tolerances: Vec::new(), ..*self }
                     .derive_values(inputs);
             derived.values.get(Field::ColdestRs).map(f64::from).or(derived.least_rs)
         };
-        let Basis { water, peroxide, .. } = self.basis;
+        let (water, peroxide) = (self.basis.water?, self.basis.peroxide);
         let mut routes = vec![by(water, peroxide, &inputs)];
         if let Some(rs) = saturation {
             let percent = |value| Some(Measure { value, unit: Unit::PERCENT });

@@ -17,6 +17,8 @@ pub struct Derivation {
     pub wanted: FieldSet,
     /// The inputs come from instruments, which read a little below zero when they see nothing.
     pub noisy: bool,
+    /// The H₂O₂ sensor measures a few ppm, so its noise is as small.
+    pub fine_peroxide: bool,
     pub tolerances: Vec<Tolerance>,
 }
 

@@ -121,7 +121,8 @@ impl Inputs {
 /// always mean the same.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Basis {
-    pub water: Input,
+    /// `None` for a low-level sensor, which gives H₂O₂ alone.
+    pub water: Option<Input>,
     pub peroxide: Option<Input>,
     pub has_temperature: bool,
     /// `rs` was given beside the basis, for comparison.
@@ -166,13 +167,25 @@ impl Basis {
             ));
         }
         let has_probe_rs = has(&Input::Rs) && water != Input::Rs && peroxide != Some(Input::Rs);
-        Ok(Self { water, peroxide, has_temperature, has_probe_rs })
+        Ok(Self { water: Some(water), peroxide, has_temperature, has_probe_rs })
+    }
+
+    /// H₂O₂ with nothing that gives the water, if that is what is offered.
+    pub fn low_level(offered: &[Input]) -> Option<Self> {
+        use Input::{H2o2, Pressure, Temperature};
+        let is_alone = offered.iter().all(|input| matches!(input, H2o2 | Temperature | Pressure));
+        (is_alone && offered.contains(&H2o2)).then(|| Self {
+            water: None,
+            peroxide: Some(H2o2),
+            has_temperature: offered.contains(&Temperature),
+            has_probe_rs: false,
+        })
     }
 
     /// Whether the vapour state depends on this input.
     pub fn rests_on(self, input: Input) -> bool {
         matches!(input, Input::Temperature | Input::Pressure)
-            || input == self.water
+            || Some(input) == self.water
             || Some(input) == self.peroxide
     }
 
@@ -183,6 +196,11 @@ impl Basis {
     /// The fields that the derivation can give.
     pub fn fields(self, has_surfaces: bool, has_tolerances: bool) -> FieldSet {
         use Field::*;
+        if self.water.is_none() {
+            let more: &[Field] =
+                if self.has_temperature { &[Temperature, H2o2Milligrams] } else { &[] };
+            return FieldSet::of(&[Pressure, H2o2Ppm, H2o2PpmMass, Ph]).union(FieldSet::of(more));
+        }
         let has_place = self.has_temperature || has_surfaces;
         let groups: [(bool, &[Field]); 8] = [
             (true, &[Pressure, H2oPpm, H2oPpmDry, H2oPpmMass, H2oPpmMassDry, MixingRatio, Pw]),

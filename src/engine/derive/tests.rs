@@ -19,6 +19,7 @@ fn derivation(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Derivatio
             model: WaterModel::default(),
             wanted: FieldSet::ALL,
             noisy: true,
+            fine_peroxide: false,
             tolerances,
         },
         inputs,
@@ -203,4 +204,31 @@ fn a_dead_barometer_does_not_hide_a_cold_surface_from_a_water_only_channel() {
         114.29,
         0.02,
     );
+}
+
+/// The rig's probe, as the low-level sensor `room`.
+fn room(ppm: f64) -> crate::model::Reading {
+    let mut rig = Rig::new("[channel.room]\nh2o2 = 'probe.h2o2'");
+    rig.poll(20.0, 40.0, ppm);
+    assert!(
+        rig.engine
+            .alarms()
+            .all(|alarm| &*alarm.body.channel != "room" || &*alarm.body.rule == "input_fault")
+    );
+    (*rig.reading.unwrap()).clone()
+}
+
+#[test]
+fn a_low_level_sensor_may_read_only_a_little_below_zero_and_nothing_impossible() {
+    for (ppm, quality) in [
+        (0.7, Quality::Good),
+        (-0.3, Quality::Good),
+        (-4.0, Quality::Bad),
+        (32_767.0, Quality::Bad),
+    ] {
+        let reading = room(ppm);
+        let expected = (quality == Quality::Good).then_some(ppm as f32);
+        assert_eq!((reading.quality, reading.values.get(Field::H2o2Ppm)), (quality, expected));
+        assert_eq!(reading.values.get(Field::Rs), None);
+    }
 }

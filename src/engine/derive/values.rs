@@ -14,6 +14,8 @@ use crate::model::{Field, FieldSet};
 pub(super) const ZERO_NOISE_PERCENT: f64 = 2.0;
 const ZERO_NOISE_PPM: f64 = 50.0;
 const ZERO_NOISE_PASCALS: f64 = 5.0;
+/// The share of those that a low-level sensor gets: 1 ppm.
+const FINE_SHARE: f64 = 0.02;
 /// Without peroxide, noise puts RS either side of RH, and one dew point either side of the other.
 const DEW_POINT_NOISE_KELVIN: f64 = 0.3;
 const GAS_TEMPERATURE: Range = Range::new("temperature", -100.0, 200.0, "°C");
@@ -29,9 +31,10 @@ impl Derivation {
             coldest: None,
         };
         work.surroundings();
-        match self.basis.peroxide {
-            Some(peroxide) => work.mixture(peroxide),
-            None => work.water_only(),
+        match (self.basis.water, self.basis.peroxide) {
+            (Some(water), Some(peroxide)) => work.mixture(water, peroxide),
+            (Some(water), None) => work.water_only(water),
+            (None, _) => work.peroxide_only(),
         };
         // An input that the others contradict is not repeated as a value. RS is what alarms need.
         for (slot, _) in &work.out.refused {
@@ -193,18 +196,21 @@ impl Work<'_> {
         let measure = self.measure(slot)?;
         let said = measure.base();
         let (ppm_field, mass_field, per_gram) = amount_fields(species);
+        let is_fine = species == Peroxide && self.derivation.fine_peroxide;
+        let share = if is_fine { FINE_SHARE } else { 1.0 };
+        let noise_pascals = share * ZERO_NOISE_PASCALS;
         match measure.unit.dimension() {
             Dimension::Ppm => {
                 let name = if species == Water { "water" } else { "H₂O₂" };
-                let checked =
-                    Range::new(name, 0.0, 1e6, "ppm").check(self.zeroed(said, ZERO_NOISE_PPM));
+                let checked = Range::new(name, 0.0, 1e6, "ppm")
+                    .check(self.zeroed(said, share * ZERO_NOISE_PPM));
                 let ppm = self.accept(slot, checked.and_then(Ppm::new))?;
                 self.set(ppm_field, said);
                 Some(ppm.partial_pressure(self.total?))
             }
             Dimension::Concentration => {
                 // At room temperature a pascal of vapour is about M / 2440 g/m³.
-                let noise = ZERO_NOISE_PASCALS * species.molar_mass() / 2440.0;
+                let noise = noise_pascals * species.molar_mass() / 2440.0;
                 let mass = self.accept(
                     slot,
                     Concentration::from_grams_per_cubic_meter(self.zeroed(said, noise)),
@@ -212,12 +218,17 @@ impl Work<'_> {
                 self.set(mass_field, said * per_gram);
                 Some(mass.partial_pressure(species, self.air?))
             }
-            _ => self.accept(slot, Pressure::from_pascals(self.zeroed(said, ZERO_NOISE_PASCALS))),
+            _ => self.accept(slot, Pressure::from_pascals(self.zeroed(said, noise_pascals))),
         }
     }
 
-    fn mixture(&mut self, peroxide_input: Input) -> Option<()> {
-        let water_input = self.derivation.basis.water;
+    fn peroxide_only(&mut self) -> Option<()> {
+        let partial = self.amount(Slot::Input(Input::H2o2), Peroxide)?;
+        self.describe(Peroxide, partial);
+        Some(())
+    }
+
+    fn mixture(&mut self, water_input: Input, peroxide_input: Input) -> Option<()> {
         let (peroxide, water) = (self.known(peroxide_input), self.known(water_input));
         let vapor = peroxide.zip(water).and_then(|pair| self.solve(pair));
         let Some(vapor) = vapor.and_then(|vapor| self.accept(Slot::Input(water_input), vapor))
@@ -350,8 +361,7 @@ impl Work<'_> {
         Some(plain.map_or(solved, Ok))
     }
 
-    fn water_only(&mut self) -> Option<()> {
-        let input = self.derivation.basis.water;
+    fn water_only(&mut self, input: Input) -> Option<()> {
         let gas = match (self.known(input), self.total) {
             (Some(Known::Partial(water)), Some(total)) => {
                 self.accept(Slot::Input(input), HumidGas::new(self.derivation.model, total, water))?
