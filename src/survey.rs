@@ -87,7 +87,7 @@ pub fn derive(config: &Config, polled: &[Polled]) -> Findings {
     polled
         .iter()
         .for_each(|poll| engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects));
-    let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose]));
+    let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose])).without(FieldSet::MEANS);
     let latest = engine.channels(now).into_iter().filter_map(|channel| channel.reading);
     let readings =
         latest.map(|reading| Reading { values: reading.values.only(single), ..(*reading).clone() });

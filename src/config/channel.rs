@@ -141,6 +141,9 @@ fn read(
     if fields.contains(Field::ColdestRs) {
         fields = fields.union(FieldSet::of(&[Field::TimeToSaturation]));
     }
+    if fields.contains(Field::H2o2Ppm) {
+        fields = fields.union(FieldSet::MEANS);
+    }
     if cycle.is_some() {
         fields = fields.union(FieldSet::of(&[Field::Dose]));
     }
@@ -174,10 +177,6 @@ fn read(
     if let Some(sensor) = supplier(Input::H2o2).filter(|_| basis.water.is_none()) {
         // A point with a range of its own has already said how far below zero it may read.
         derivation.fine_peroxide = sensor.top.is_none();
-        let is_mass = sensor.unit.is_some_and(|unit| unit.dimension() == Dimension::Concentration);
-        if is_mass && !basis.has_temperature {
-            table.refuse("h2o2", "a mass in a volume gives ppm only with the gas temperature; add temperature = \"20 C\", or a point");
-        }
     }
     if basis.water.is_none() && supplier(Input::Temperature).is_some() {
         table.warn("", "nothing gives the humidity, so this channel has no saturation alarms");
@@ -242,7 +241,15 @@ fn read_inputs(
         .entry(Input::Pressure)
         .or_insert(Given::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }));
     let offered: Vec<Input> = inputs.keys().copied().collect();
-    let basis = (!unsure).then(|| table.check("", choose_basis(&offered, &explicit))).flatten();
+    let peroxide_unit = match inputs.get(&Input::H2o2) {
+        Some(Given::Point(device, point)) => {
+            devices.find(&format!("{device}.{point}")).ok().flatten().and_then(|found| found.1.unit)
+        }
+        _ => None,
+    };
+    let is_mass = peroxide_unit.is_some_and(|unit| unit.dimension() == Dimension::Concentration);
+    let basis =
+        (!unsure).then(|| table.check("", choose_basis(&offered, &explicit, is_mass))).flatten();
     inputs.retain(|&input, given| {
         let used = basis.is_some_and(|basis| basis.uses(input));
         match (used, explicit.contains(&input), &*given) {
@@ -258,16 +265,21 @@ fn read_inputs(
     (inputs, basis)
 }
 
-/// A probe with a thermometer and no humidity more likely has a misnamed point than no need of
-/// saturation alarms, so it is a low-level sensor only if the channel names its `h2o2`.
-fn choose_basis(offered: &[Input], explicit: &[Input]) -> Result<Basis, String> {
+/// A thermometer with no humidity more likely means a forgotten input than no need of saturation
+/// alarms. So a low-level sensor has one only to turn a mass into ppm, and by the channel's own keys.
+fn choose_basis(offered: &[Input], explicit: &[Input], is_mass: bool) -> Result<Basis, String> {
     let choose = || Basis::choose(offered, |input| format!("`{input}`"));
     match Basis::low_level(offered) {
-        Some(basis) if !basis.has_temperature || explicit.contains(&Input::H2o2) => Ok(basis),
-        Some(_) => choose().map_err(|reason| {
-            format!("{reason}. For a low-level sensor, write h2o2 = \"device.point\"")
-        }),
         None => choose(),
+        Some(basis) if is_mass && !basis.has_temperature => {
+            Err("a mass in a volume gives ppm only with the gas temperature; add `temperature`"
+                .into())
+        }
+        Some(basis) if !basis.has_temperature => Ok(basis),
+        Some(basis) if is_mass && explicit.contains(&Input::H2o2) => Ok(basis),
+        Some(_) => choose().map_err(|reason| {
+            format!("{reason}. For a low-level sensor, write only h2o2 = \"device.point\"")
+        }),
     }
 }
 

@@ -122,6 +122,7 @@ impl Engine {
             }
         }
         alarm::retire(&mut saved, now, effects);
+        channel::means::retire(&saved, effects);
         cycle::retire(&mut saved, now, effects);
     }
 
@@ -144,7 +145,7 @@ impl Engine {
 
     /// Saves what is otherwise saved only now and then.
     pub fn stop(&self, effects: &mut Effects) {
-        self.channels.iter().for_each(|channel| channel.save_cycle(effects));
+        self.channels.iter().for_each(|channel| channel.save(effects));
     }
 
     pub fn report(

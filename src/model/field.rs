@@ -55,6 +55,8 @@ fields! {
     Pws = "pws_pa", "Water saturation pressure, Pws", "Pa";
     Phs = "phs_pa", "H₂O₂ saturation pressure, Phs", "Pa";
     Pms = "pms_pa", "Mixture saturation pressure, Pms", "Pa";
+    H2o2Mean15min = "h2o2_15min_ppm", "H₂O₂, 15-minute mean", "ppm";
+    H2o2Mean8h = "h2o2_8h_ppm", "H₂O₂, 8-hour mean", "ppm";
 }
 
 /// A set of fields, one bit each.
@@ -65,6 +67,8 @@ impl FieldSet {
     pub const ALL: Self = Self((1 << Field::ALL.len()) - 1);
     /// What a channel publishes unasked.
     pub const USUAL: Self = Self((1 << Field::H2o2PpmMass as u32) - 1);
+
+    pub const MEANS: Self = Self::of(&[Field::H2o2Mean15min, Field::H2o2Mean8h]);
 
     pub const fn of(fields: &[Field]) -> Self {
         let (mut bits, mut index) = (0, 0);

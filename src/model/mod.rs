@@ -22,7 +22,7 @@ pub use secret::Secret;
 pub use status::{
     ChannelStatus, DeviceHealth, ErrorKind, Health, OutputHealth, Snapshot, StoreHealth, exact_json,
 };
-pub use time::{Stamp, Timed, WallTime, format_duration, parse_duration, patience};
+pub use time::{Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience};
 
 /// The name of a bus, device, point, channel or rule. Cloning one allocates nothing.
 pub type Name = std::sync::Arc<str>;

@@ -149,6 +149,12 @@ pub fn patience(interval: Duration) -> Duration {
     (3 * interval).max(LEAST_PATIENCE)
 }
 
+/// The time between two usable values, in whole intervals, if that makes it a gap.
+pub fn as_gap(between: Duration, interval: Duration) -> Option<Duration> {
+    let intervals = between.div_duration_f64(interval).round() as u32;
+    Some(interval * intervals).filter(|&length| length >= patience(interval))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

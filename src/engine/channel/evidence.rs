@@ -2,6 +2,7 @@
 
 use super::feed::Feed;
 use super::feeds::{Feeds, Outcome};
+use super::means::Means;
 use crate::engine::alarm::{Evidence, Quantity, Rule, Standing};
 use crate::engine::cycle::Extremes;
 use crate::engine::probes::Probes;
@@ -21,6 +22,7 @@ const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
 pub struct Facts<'a> {
     pub feeds: &'a Feeds,
     pub outcome: &'a Outcome,
+    pub means: Option<&'a Means>,
     pub probes: &'a Probes,
     pub at: Stamp,
     pub between_cycles: bool,
@@ -85,6 +87,10 @@ impl Facts<'_> {
         let repeats = |feed: &&Feed| matches!(feed.binding.role, Role::Input(input) if input.field() == field && field != Field::Rs);
         Trust::of(if AT_THE_COLDEST.contains(field) {
             self.feeds.behind_rs().all(Feed::is_good)
+        } else if FieldSet::MEANS.contains(field) {
+            let is_whole = |means: &Means| means.lower_bounds().all(|bound| bound != field);
+            self.means.is_some_and(is_whole)
+                && self.feeds.input(Input::H2o2).is_none_or(Feed::is_good)
         } else if let Some(feed) = self.feeds.iter().find(repeats) {
             feed.is_good()
         } else {
@@ -120,6 +126,18 @@ impl Facts<'_> {
         }
         Some(evidence)
     }
+}
+
+/// The ppm that goes into the means. A sensor that is over its range has at least the top of it.
+pub fn exposure(feeds: &Feeds, outcome: &Outcome) -> Option<Figure> {
+    let sensor = feeds.input(Input::H2o2);
+    if let Some(value) = outcome.believed.values.get(Field::H2o2Ppm) {
+        return Some(Figure { value, trust: Trust::of(sensor.is_none_or(Feed::is_good)) });
+    }
+    let (said, top) = (sensor?.claimed()?.number, sensor?.binding.point()?.top?);
+    let claimed = worst(feeds, outcome, Field::H2o2Ppm, Worse::Higher, false)?;
+    let share = if said > top { top / said } else { 1.0 };
+    Some(Figure { value: claimed * share as f32, trust: Trust::Doubtful })
 }
 
 /// The worst that could raise an alarm.

@@ -3,19 +3,21 @@
 mod evidence;
 mod feed;
 mod feeds;
+pub mod means;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::evidence::{Facts, extremes};
+use self::evidence::{Facts, exposure, extremes};
 use self::feeds::{Assessment, Feeds, Outcome};
+use self::means::Means;
 use super::alarm::{Annunciator, Quantity, Rule};
 use super::cycle::{CycleTracker, Observation};
 use super::derive::Forecast;
 use super::{ChannelSettings, Context, Effects, Saved};
-use crate::model::{ChannelStatus, Field, Name, Reading, Sample, Stamp, Values, patience};
+use crate::model::{ChannelStatus, Field, Keyword, Name, Reading, Sample, Stamp, Values, patience};
 
 /// Times are kept to the millisecond, and InfluxDB keeps one point for each.
 const LEAST_SPACING: Duration = Duration::from_millis(1);
@@ -28,6 +30,7 @@ pub struct Channel {
     devices: Vec<Name>,
     feeds: Feeds,
     forecast: Forecast,
+    means: Option<Means>,
     cycle: Option<CycleTracker>,
     pub alarms: Annunciator,
     latest: Option<(Arc<Reading>, Duration)>,
@@ -45,6 +48,7 @@ impl Channel {
             devices: settings.devices().into_iter().collect(),
             feeds: Feeds::new(&settings.bindings, settings.derivation.basis, now.mono),
             forecast: Forecast::new(settings.forecast_window, settings.interval),
+            means: Means::new(&settings.name, settings.derivation.wanted, saved, now),
             cycle: settings.cycle.clone().map(|cycle| CycleTracker::new(&settings, cycle, saved)),
             alarms: Annunciator::new(settings.name.clone(), &settings.rules, saved, now),
             latest: None,
@@ -63,6 +67,9 @@ impl Channel {
         if let Some((cycle, earlier)) = self.cycle.as_mut().zip(old.cycle.take()) {
             cycle.inherit(&earlier);
         }
+        if let Some((means, earlier)) = self.means.as_mut().zip(old.means.take()) {
+            means.inherit(earlier);
+        }
         self.alarms.inherit(&old.alarms);
     }
 
@@ -77,7 +84,8 @@ impl Channel {
         &self.settings
     }
 
-    pub fn save_cycle(&self, effects: &mut Effects) {
+    pub fn save(&self, effects: &mut Effects) {
+        self.means.iter().for_each(|means| means.save(effects));
         self.cycle.iter().for_each(|cycle| cycle.save(effects));
     }
 
@@ -140,6 +148,11 @@ impl Channel {
         {
             derived.values.set(Field::TimeToSaturation, seconds);
         }
+        if let Some(means) = &mut self.means {
+            means.observe(exposure(&self.feeds, &outcome), at, self.settings.interval);
+            means.fill_in(&mut outcome.believed.values);
+            means.save_if_due(at, effects);
+        }
         self.track_cycle(&mut outcome, &assessment, at, context, effects);
         self.judge(&outcome, at, context, effects);
         self.publish(&outcome.believed.values, assessment, at, effects);
@@ -154,6 +167,7 @@ impl Channel {
         if let Some(seconds) = derived.course.and(self.forecast.remaining(at.mono)) {
             derived.values.set(Field::TimeToSaturation, seconds);
         }
+        self.means.iter().for_each(|means| means.fill_in(&mut derived.values));
         let worst = extremes(&self.feeds, &outcome);
         let values = &mut outcome.believed.values;
         if let Some(dose) =
@@ -212,8 +226,14 @@ impl Channel {
 
     fn judge(&mut self, outcome: &Outcome, at: Stamp, context: &Context, effects: &mut Effects) {
         let between_cycles = self.cycle.as_ref().and_then(CycleTracker::running).is_none();
-        let facts =
-            Facts { feeds: &self.feeds, outcome, probes: &context.probes, at, between_cycles };
+        let facts = Facts {
+            feeds: &self.feeds,
+            outcome,
+            means: self.means.as_ref(),
+            probes: &context.probes,
+            at,
+            between_cycles,
+        };
         let now = self.present(at);
         let first_new = effects.events.len();
         self.alarms.judge(now, effects, |rule| facts.evidence_for(rule));
@@ -225,10 +245,15 @@ impl Channel {
     fn publish(
         &mut self,
         values: &Values,
-        assessment: Assessment,
+        mut assessment: Assessment,
         at: Stamp,
         effects: &mut Effects,
     ) {
+        let bounds = self.means.iter().flat_map(Means::lower_bounds);
+        for field in bounds.filter(|&field| self.settings.published.contains(field)) {
+            let reason = "a lower bound: part of its window was not measured";
+            assessment.faults.push((field.name().into(), reason.into()));
+        }
         let reading = Arc::new(Reading {
             time: at.wall,
             time_suspect: at.suspect,
