@@ -9,7 +9,8 @@ use super::output::{say, say_json};
 use super::{ConfigFile, fail_unless};
 use crate::config::{self, Config, Secrets};
 use crate::core::brief;
-use crate::model::{Field, Quality};
+use crate::engine::{ChamberSettings, Marking};
+use crate::model::{Field, Quality, RecipeLimit};
 use crate::publish::{influx, mqtt};
 use crate::survey;
 
@@ -49,7 +50,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let ok = findings.iter().all(|finding| finding.ok);
     if arguments.json {
         say_json(
-            &json!({"ok": ok, "config_hash": config.engine.config_hash, "warnings": config.warnings, "findings": findings}),
+            &json!({"ok": ok, "config_hash": config.engine.config_hash, "warnings": config.warnings, "notes": config.hints, "findings": findings}),
         )?;
         return fail_unless(ok);
     }
@@ -64,11 +65,34 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             if rules.is_empty() { "none".into() } else { rules.join(", ") }
         ))?;
     }
+    config.engine.chambers.iter().filter_map(describe).try_for_each(say)?;
     config.warnings.iter().try_for_each(|warning| say(format_args!("warning: {warning}")))?;
+    config.hints.iter().try_for_each(|hint| say(format_args!("note: {hint}")))?;
     for Finding { subject, ok, detail } in &findings {
         say(format_args!("{} {subject}: {detail}", if *ok { "ok    " } else { "FAILED" }))?;
     }
     fail_unless(ok)
+}
+
+/// A chamber and its limits as they were understood. `None` for a lone channel without limits.
+fn describe(ChamberSettings { cycles, .. }: &ChamberSettings) -> Option<String> {
+    let channels: Vec<_> = cycles.places.iter().map(|place| &*place.name).collect();
+    let marking = match &cycles.marking {
+        Marking::Ppm(marks) => format!("from {} ppm down to {}", marks.start_ppm, marks.end_ppm),
+        Marking::Point { source, .. } => format!("marked by {source}"),
+    };
+    let mut lines =
+        vec![format!("chamber {}: {}; cycles {marking}", cycles.name, channels.join(", "))];
+    let coded = cycles.recipes.by_code.iter().map(|(code, it)| (format!(", code {code}"), it));
+    let usual = cycles.recipes.by_code.is_empty().then_some((String::new(), &cycles.recipes.usual));
+    for (code, recipe) in coded.chain(usual) {
+        lines.extend(recipe.name.as_ref().map(|name| format!("  recipe {name}{code}")));
+        let line = |it: &RecipeLimit| {
+            format!("    {}: {}, at {}", it.name, it.demand(), it.channels.join(", "))
+        };
+        lines.extend(recipe.limits.iter().map(line));
+    }
+    (lines.len() > 1 || channels != [&*cycles.name]).then(|| lines.join("\n"))
 }
 
 /// Adds to the config's warnings what only the devices can show.

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::DAY;
-use super::channel::Draft;
 use super::table::{self, Table, not_among};
 use crate::engine::{Limit, Quantity, Rule};
 use crate::model::{Field, Keyword, Name, Severity};
@@ -11,16 +10,23 @@ use crate::model::{Field, Keyword, Name, Severity};
 const MOST_RULES: usize = 1000;
 const MOST_RULES_A_CHANNEL: usize = 100;
 
-pub fn read_all(root: &mut Table<'_>, channels: &mut [Draft]) {
+/// A channel or a chamber, as something that has alarms.
+pub struct Panel {
+    pub name: Name,
+    /// What a rule can watch here.
+    pub quantities: Vec<Quantity>,
+    /// `None` if it has a mistake already noted.
+    pub rules: Option<Vec<Rule>>,
+    pub has_tolerances: bool,
+}
+
+pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel]) {
     let (built_in, tables) = (Rule::built_in(), root.named("alarm", MOST_RULES));
     for channel in channels.iter_mut() {
         let rules = built_in.iter().filter(|rule| {
             channel.quantities.contains(&rule.quantity) && rule.quantity != Quantity::ProbeDrift
         });
-        channel
-            .settings
-            .iter_mut()
-            .for_each(|settings| settings.rules = rules.clone().cloned().collect());
+        channel.rules.iter_mut().for_each(|own| own.extend(rules.clone().cloned()));
     }
     for (name, mut table) in tables {
         let enabled = table.flag("enabled").unwrap_or(true);
@@ -44,11 +50,14 @@ fn read_rule(
     name: &Name,
     table: &mut Table<'_>,
     built_in: &[Rule],
-    channels: &[Draft],
+    channels: &[Panel],
     enabled: bool,
 ) -> Rule {
-    // `probe_pressure` was free for a site's own rule before it was built in.
-    let is_own = |rule: &Rule| rule.quantity == Quantity::ProbePressure && table.has("quantity");
+    // These names were free for a site's own rule before they were built in.
+    let is_own = |rule: &Rule| {
+        matches!(rule.quantity, Quantity::ProbePressure | Quantity::CycleCannotPass)
+            && table.has("quantity")
+    };
     let base = built_in.iter().find(|rule| rule.name == *name && !is_own(rule));
     let not_built_in =
         |text: &str| not_among(text, "a built-in rule", built_in.iter().map(|rule| &*rule.name));
@@ -72,7 +81,10 @@ fn read_rule(
             table.refuse("add_uncertainty", "applies only to rs_pct and coldest_rs_pct; remove it");
         }
     }
-    if !matches!(rule.quantity, Quantity::InputFault | Quantity::CalibrationExpired) {
+    if !matches!(
+        rule.quantity,
+        Quantity::InputFault | Quantity::CalibrationExpired | Quantity::CycleCannotPass
+    ) {
         let mut limit = |key| table.value(key, |value| table::number(value).and_then(narrow));
         match (limit("above").map(Limit::Above), limit("below").map(Limit::Below)) {
             (Some(_), Some(_)) => {
@@ -112,7 +124,7 @@ fn narrow(number: f64) -> Result<f32, String> {
         .ok_or_else(|| format!("{number:e} is too large"))
 }
 
-fn find_quantity(text: &str, channels: &[Draft]) -> Result<Quantity, String> {
+fn find_quantity(text: &str, channels: &[Panel]) -> Result<Quantity, String> {
     let extras = || {
         channels.iter().flat_map(|channel| &channel.quantities).filter_map(|quantity| {
             if let Quantity::Extra(name) = quantity { Some(name) } else { None }
@@ -135,16 +147,16 @@ fn apply(
     enabled: bool,
     listed: Option<&[usize]>,
     table: &Table<'_>,
-    channels: &mut [Draft],
+    channels: &mut [Panel],
 ) {
-    let mut applies = channels.iter().any(|channel| channel.settings.is_none());
+    let mut applies = channels.iter().any(|channel| channel.rules.is_none());
     for (_, channel) in channels
         .iter_mut()
         .enumerate()
         .filter(|(index, _)| listed.is_none_or(|listed| listed.contains(index)))
     {
-        let Some(settings) = &mut channel.settings else { continue };
-        let place = settings.rules.iter().position(|other| other.name == rule.name);
+        let Some(rules) = &mut channel.rules else { continue };
+        let place = rules.iter().position(|other| other.name == rule.name);
         if !channel.quantities.contains(&rule.quantity) {
             if listed.is_some() {
                 table.refuse(
@@ -158,18 +170,16 @@ fn apply(
             continue;
         }
         applies = true;
-        if enabled && rule.add_uncertainty && settings.derivation.tolerances.is_empty() {
+        if enabled && rule.add_uncertainty && !channel.has_tolerances {
             table.refuse(
                 "add_uncertainty",
                 format!("needs the inputs' tolerances; add [channel.{}.tolerance]", channel.name),
             );
         }
         match (place, enabled) {
-            (Some(place), true) => settings.rules[place] = rule.clone(),
-            (Some(place), false) => drop(settings.rules.remove(place)),
-            (None, true) if settings.rules.len() < MOST_RULES_A_CHANNEL => {
-                settings.rules.push(rule.clone())
-            }
+            (Some(place), true) => rules[place] = rule.clone(),
+            (Some(place), false) => drop(rules.remove(place)),
+            (None, true) if rules.len() < MOST_RULES_A_CHANNEL => rules.push(rule.clone()),
             (None, true) => {
                 return table.refuse(
                     "",

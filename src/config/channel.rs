@@ -3,17 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::alarm::Panel;
 use super::bus::Devices;
 use super::document::Entry;
 use super::table::{self, Table, not_among};
-use super::{Secrets, check_name, cycle};
+use super::{Secrets, check_name};
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{
-    Basis, Binding, ChannelSettings, Derivation, Input, Inputs, Quantity, Role, Slot, Source,
+    Basis, Binding, ChannelSettings, Derivation, Input, Inputs, Quantity, Role, Rule, Slot, Source,
     Tolerance,
 };
-use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Name, Reading};
+use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name, Reading};
 
 const MOST_CHANNELS: usize = 5000;
 const MOST_READINGS_A_SECOND: f64 = 20_000.0;
@@ -21,24 +22,57 @@ const MOST_SURFACES: usize = 64;
 const MOST_EXTRAS: usize = 200;
 const LONGEST_LABEL: usize = 200;
 
-/// A channel before its alarm rules are known.
-pub struct Draft {
+/// A channel before its cycles and its alarm rules are known.
+pub struct Draft<'a> {
     pub name: Name,
     /// `None` if the channel has a mistake already noted.
     pub settings: Option<ChannelSettings>,
-    /// What a rule can watch here.
-    pub quantities: Vec<Quantity>,
+    pub own_cycles: Option<OwnCycles<'a>>,
 }
 
-impl Draft {
-    pub fn finish(self) -> Option<ChannelSettings> {
-        let mut settings = self.settings?;
-        let watched = settings.rules.iter().filter_map(|rule| {
+/// `[channel.NAME.cycle]`, of which only `enabled` has been read.
+pub struct OwnCycles<'a> {
+    pub table: Table<'a>,
+    pub is_enabled: bool,
+}
+
+impl Draft<'_> {
+    /// `limited` is what recipes have limits on here.
+    pub fn finish(self, rules: Vec<Rule>, limited: &[Measurand]) -> Option<ChannelSettings> {
+        let mut settings = ChannelSettings { rules, ..self.settings? };
+        let alarmed = settings.rules.iter().filter_map(|rule| {
             if let Quantity::Field(field) = rule.quantity { Some(field) } else { None }
         });
-        settings.derivation.wanted =
-            settings.published.union(FieldSet::of(&watched.collect::<Vec<_>>()));
+        let limited = limited
+            .iter()
+            .filter_map(|it| if let Measurand::Field(field) = it { Some(*field) } else { None });
+        let watched: Vec<_> = alarmed.chain(limited).collect();
+        settings.derivation.wanted = settings.published.union(FieldSet::of(&watched));
         Some(settings)
+    }
+}
+
+/// A channel as its chamber's recipes see it.
+pub struct Member<'a> {
+    pub settings: &'a ChannelSettings,
+    pub quantities: &'a [Quantity],
+}
+
+impl Member<'_> {
+    pub fn has(&self, measurand: &Measurand) -> bool {
+        self.quantities.contains(&match measurand {
+            Measurand::Field(field) => Quantity::Field(*field),
+            Measurand::WarmestRs => Quantity::Field(Field::Rs),
+            Measurand::Extra(name) => Quantity::Extra(name.clone()),
+        })
+    }
+
+    pub fn quantity_names(&self) -> impl Iterator<Item = &str> {
+        self.quantities.iter().filter_map(|quantity| match quantity {
+            Quantity::Field(field) => Some(field.name()),
+            Quantity::Extra(name) => Some(name),
+            _ => None,
+        })
     }
 }
 
@@ -51,7 +85,12 @@ enum Given {
     Unknown,
 }
 
-pub fn read_all(root: &mut Table<'_>, devices: &mut Devices) -> Vec<Draft> {
+/// `chambers` gives the chamber of each channel that is in one.
+pub fn read_all<'a>(
+    root: &mut Table<'a>,
+    devices: &mut Devices,
+    chambers: &BTreeMap<&Name, &Name>,
+) -> (Vec<Draft<'a>>, Vec<Panel>) {
     let tables = root.named("channel", MOST_CHANNELS);
     // A file cut short must not pass for a site without alarms. `read` is of use before any channel.
     if tables.is_empty()
@@ -63,11 +102,22 @@ pub fn read_all(root: &mut Table<'_>, devices: &mut Devices) -> Vec<Draft> {
             "there is none, so nothing would be measured; add [channel.NAME] with device = \"…\"",
         );
     }
-    let draft = |(name, mut table): (Name, Table<'_>)| {
-        let (settings, quantities) = read(&name, &mut table, devices).unzip();
-        Draft { name, settings, quantities: quantities.unwrap_or_default() }
+    let draft = |(name, mut table): (Name, Table<'a>)| {
+        let mut own_cycles = None;
+        let chamber = chambers.get(&name).copied();
+        let (settings, quantities) =
+            read(&name, &mut table, devices, chamber, &mut own_cycles).unzip();
+        let panel = Panel {
+            name: name.clone(),
+            quantities: quantities.unwrap_or_default(),
+            rules: settings.as_ref().map(|_| Vec::new()),
+            has_tolerances: settings
+                .as_ref()
+                .is_some_and(|it| !it.derivation.tolerances.is_empty()),
+        };
+        (Draft { name, settings, own_cycles }, panel)
     };
-    let drafts: Vec<Draft> = tables.into_iter().map(draft).collect();
+    let (drafts, panels): (Vec<_>, _) = tables.into_iter().map(draft).unzip();
     let rate: f64 = drafts
         .iter()
         .flat_map(|draft| &draft.settings)
@@ -76,24 +126,58 @@ pub fn read_all(root: &mut Table<'_>, devices: &mut Devices) -> Vec<Draft> {
     if rate > MOST_READINGS_A_SECOND {
         root.refuse("channel", format!("the channels add up to {rate:.0} readings a second; the limit is {MOST_READINGS_A_SECOND}"));
     }
-    drafts
+    (drafts, panels)
 }
 
-fn read(
-    name: &Name,
-    table: &mut Table<'_>,
-    devices: &mut Devices,
-) -> Option<(ChannelSettings, Vec<Quantity>)> {
-    if **name == *GATEWAY_CHANNEL {
-        table.refuse("", "this name is kept for the gateway's own alarms; choose another");
-    }
-    let label = table.parsed("label", |label| {
+pub fn read_label(table: &mut Table<'_>) -> Option<String> {
+    table.parsed("label", |label| {
         if label.chars().count() <= LONGEST_LABEL {
             Ok(label.to_owned())
         } else {
             Err(format!("is longer than {LONGEST_LABEL} characters"))
         }
-    });
+    })
+}
+
+/// A probe of H₂O₂ has cycles of its own unless it is in a chamber; a low-level sensor, if it asks.
+fn take_cycle_table<'a>(
+    channel: &mut Table<'a>,
+    basis: Option<Basis>,
+    chamber: Option<&Name>,
+) -> Option<OwnCycles<'a>> {
+    let mut table = channel.table_or_empty("cycle");
+    let objection = if basis.is_some_and(|basis| basis.peroxide.is_none()) {
+        "cycles need a channel with H₂O₂; remove this table".into()
+    } else if let Some(chamber) = chamber {
+        if table.flag("enabled") == Some(true) {
+            table.refuse("enabled", "a chamber's channels have no cycles of their own; remove it");
+        }
+        format!(
+            "a chamber's channels have no cycles of their own; move these keys to [chamber.{chamber}]"
+        )
+    } else {
+        let is_usual = channel.has("cycle") || basis.is_none_or(|basis| basis.water.is_some());
+        let is_enabled = table.flag("enabled").unwrap_or(is_usual);
+        return Some(OwnCycles { table, is_enabled });
+    };
+    if !table.keys(100).is_empty() {
+        table.refuse("", objection);
+        table.abandon();
+    }
+    None
+}
+
+fn read<'a>(
+    name: &Name,
+    table: &mut Table<'a>,
+    devices: &mut Devices,
+    chamber: Option<&Name>,
+    own_cycles: &mut Option<OwnCycles<'a>>,
+) -> Option<(ChannelSettings, Vec<Quantity>)> {
+    if **name == *GATEWAY_CHANNEL {
+        table.refuse("", "this name is kept for the gateway's own alarms; choose another");
+    }
+    let label = read_label(table);
     let (inputs, basis) = read_inputs(table, devices);
     let mut wanted: Vec<(Name, Role, Given)> = inputs
         .into_iter()
@@ -106,16 +190,7 @@ fn read(
     let has_surfaces = surfaces.as_ref().is_some_and(|surfaces| !surfaces.is_empty());
     wanted.extend(surfaces.unwrap_or_default());
     wanted.extend(read_extras(table, devices));
-    let mut cycle_table = table.table_or_empty("cycle");
-    let phase = cycle_table.parsed("point", |text| resolve(text, None, devices));
-    let has_peroxide = basis.is_none_or(|basis| basis.peroxide.is_some());
-    let is_wanted = table.has("cycle") || basis.is_none_or(|basis| basis.water.is_some());
-    let cycle = cycle::read(&mut cycle_table, has_peroxide).filter(|_| is_wanted);
-    wanted.extend(
-        phase
-            .filter(|_| cycle.is_some())
-            .map(|given| ("cycle.point".into(), Role::CyclePhase, given)),
-    );
+    *own_cycles = take_cycle_table(table, basis, chamber);
     let tolerances = read_tolerances(table, basis, has_surfaces);
     let formula = if table.flag("ideal_gas") == Some(true) {
         Formula::SonntagIdeal
@@ -144,7 +219,8 @@ fn read(
     if fields.contains(Field::H2o2Ppm) {
         fields = fields.union(FieldSet::MEANS);
     }
-    if cycle.is_some() {
+    if own_cycles.as_ref().map_or(chamber.is_some() && basis.peroxide.is_some(), |it| it.is_enabled)
+    {
         fields = fields.union(FieldSet::of(&[Field::Dose]));
     }
     let asked = FieldSet::of(&asked.unwrap_or_default());
@@ -204,7 +280,6 @@ fn read(
         published: fields.intersection(FieldSet::USUAL).union(asked),
         rules: Vec::new(),
         forecast_window: forecast_window.unwrap_or(Duration::from_secs(30)),
-        cycle,
     };
     let quantities = quantities(&settings, fields, devices);
     Some((settings, quantities))

@@ -2,13 +2,15 @@
 
 mod alarm;
 mod bus;
+mod chamber;
 mod channel;
-mod cycle;
 mod device;
 mod document;
+mod limit_slips;
 mod output;
 mod point;
 pub mod profile;
+mod recipe;
 mod secret;
 mod table;
 #[cfg(test)]
@@ -31,7 +33,8 @@ use self::document::{Node, Place};
 use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
-use crate::model::{Name, is_valid_name};
+use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
+use crate::model::{Measurand, Name, Recipe, is_valid_name};
 use crate::publish::{influx, mqtt};
 use crate::store::Output;
 use crate::{engine, store};
@@ -53,7 +56,11 @@ pub struct Config {
     pub mqtt: Option<mqtt::Settings>,
     pub influx: Option<influx::Settings>,
     pub web: Option<crate::web::Settings>,
+    /// As written, for `judge`: a limit without channels is for all.
+    pub recipes: BTreeMap<Name, Recipe>,
     pub warnings: Vec<String>,
+    /// For `check` alone.
+    pub hints: Vec<String>,
 }
 
 impl Config {
@@ -87,6 +94,7 @@ struct Context {
     secrets: Secrets,
     mistakes: RefCell<Vec<(Place, String)>>,
     warnings: RefCell<Vec<String>>,
+    hints: RefCell<Vec<String>>,
     hasher: RefCell<Sha256>,
 }
 
@@ -97,6 +105,7 @@ impl Context {
             secrets,
             mistakes: RefCell::default(),
             warnings: RefCell::default(),
+            hints: RefCell::default(),
             hasher: RefCell::default(),
         }
     }
@@ -152,8 +161,8 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
     drop(table);
 
     let mut devices = bus::Devices::read(&mut root);
-    let mut channels = channel::read_all(&mut root, &mut devices);
-    alarm::read_all(&mut root, &mut channels);
+    let recipes = recipe::read_all(&mut root);
+    let (channels, chambers) = read_site(&mut root, &recipes, &mut devices);
     let probes = devices.probe_limits();
     let (buses, spare_points) = devices.into_buses(context);
     Config {
@@ -161,7 +170,8 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
         influx: root.table("influxdb").and_then(|table| output::read_influx(table, &gateway)),
         web: web::read(&mut root),
         engine: engine::Settings {
-            channels: channels.into_iter().filter_map(channel::Draft::finish).collect(),
+            channels,
+            chambers,
             probes,
             config_hash: hex::encode(context.hasher.take().finalize()),
         },
@@ -170,8 +180,43 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
         limits,
         buses,
         spare_points,
+        recipes: recipes.iter().map(|(name, it)| (name.clone(), it.unbound(name))).collect(),
         warnings: context.warnings.take(),
+        hints: context.hints.take(),
     }
+}
+
+/// The channels and chambers, each with its alarm rules.
+fn read_site<'a>(
+    root: &mut Table<'a>,
+    recipes: &BTreeMap<Name, recipe::Written<'a>>,
+    devices: &mut bus::Devices,
+) -> (Vec<ChannelSettings>, Vec<ChamberSettings>) {
+    let listed = chamber::list_all(root);
+    let members = listed.iter().flat_map(|it| it.channels.iter().map(|name| (name, &it.name)));
+    let (mut drafts, mut panels) = channel::read_all(root, devices, &members.collect());
+    let mut chambers = chamber::read_all(listed, &mut drafts, recipes, devices, &mut panels);
+    alarm::read_all(root, &mut panels);
+    let mut rules: BTreeMap<_, _> =
+        panels.into_iter().filter_map(|it| Some((it.name, it.rules?))).collect();
+    let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();
+    for chamber in &mut chambers {
+        // A chamber of one shares its channel's name, and leaves it all but one rule.
+        let is_own = chamber.cycles.places[0].name == chamber.cycles.name;
+        let all = rules.entry(chamber.cycles.name.clone()).or_default();
+        chamber.rules =
+            all.extract_if(.., |it| !is_own || it.quantity == Quantity::CycleCannotPass).collect();
+        for limit in chamber.cycles.recipes.iter().flat_map(|recipe| &recipe.limits) {
+            for name in &limit.channels {
+                watched.entry(name.clone()).or_default().push(limit.quantity.clone());
+            }
+        }
+    }
+    let finish = |draft: channel::Draft<'_>| {
+        let (rules, watched) = (rules.remove(&draft.name), watched.remove(&draft.name));
+        draft.finish(rules?, &watched.unwrap_or_default())
+    };
+    (drafts.into_iter().filter_map(finish).collect(), chambers)
 }
 
 fn check_name(text: &str) -> Result<String, String> {

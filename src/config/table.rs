@@ -22,6 +22,38 @@ pub struct Table<'a> {
     spoiled: std::cell::Cell<bool>,
 }
 
+/// A key, kept so that a later step can say something about it.
+#[derive(Clone)]
+pub struct Pin<'a> {
+    context: &'a Context,
+    place: Place,
+    /// The key's path and a colon.
+    lead: String,
+}
+
+impl Pin<'_> {
+    pub fn refuse(&self, text: impl AsRef<str>) {
+        let mistake = (self.place.clone(), format!("{}{}", self.lead, text.as_ref()));
+        self.context.mistakes.borrow_mut().push(mistake);
+    }
+
+    pub fn warn(&self, text: impl AsRef<str>) {
+        self.add_to(&mut self.context.warnings.borrow_mut(), text.as_ref());
+    }
+
+    /// Less than a warning: most sites may ignore it.
+    pub fn hint(&self, text: impl AsRef<str>) {
+        self.add_to(&mut self.context.hints.borrow_mut(), text.as_ref());
+    }
+
+    fn add_to(&self, lines: &mut Vec<String>, text: &str) {
+        let line = format!("{}: {}{text}", self.place, self.lead);
+        if !lines.contains(&line) {
+            lines.push(line);
+        }
+    }
+}
+
 impl<'a> Table<'a> {
     pub fn root(node: Node, context: &'a Context) -> Self {
         Self::new(context, String::new(), node)
@@ -56,8 +88,12 @@ impl<'a> Table<'a> {
     }
 
     pub fn warn(&self, key: &str, text: impl AsRef<str>) {
-        let (place, text) = self.describe(key, text.as_ref());
-        self.context.warnings.borrow_mut().push(format!("{place}: {text}"));
+        self.pin(key).warn(text);
+    }
+
+    pub fn pin(&self, key: &str) -> Pin<'a> {
+        let (place, lead) = self.describe(key, "");
+        Pin { context: self.context, place, lead }
     }
 
     pub fn is_spoiled(&self) -> bool {

@@ -188,3 +188,108 @@ fn a_probe_whose_humidity_is_misnamed_is_not_taken_for_a_low_level_sensor() {
     let meant = parsed(&format!("{PROBE}{device}h2o2 = 'd.h2o2'\ntemperature = '20 C'")).unwrap();
     assert_eq!(meant.warnings, [""; 0]);
 }
+
+const CHAMBER: &str = "[channel.corner]\ndevice = 'probe'\n[device.plc]\nbus = 'line'\nunit_id = 2\npoint.phase.address = 0
+[chamber.room]\nchannels = ['isolator', 'corner']\n";
+
+#[test]
+fn each_mistake_in_a_chamber_or_a_recipe_is_told_once() {
+    for (more, cause) in [
+        ("recipe = 'standrd'\n[recipe.standard]", "did you mean `standard`?"),
+        ("abort = [9]", "add point ="),
+        ("point = 'plc.phase'\nabort = [0]", "0 is idle"),
+        ("recipe_point = 'plc.phase'", "say what its values mean"),
+        ("[chamber.twin]\nchannels = ['corner']", "already in `room`"),
+        ("[chamber.twin]\nchannels = ['corne']", "did you mean `corner`?"),
+        (
+            "[channel.x]\ndevice = 'probe'\n[chamber.corner]\nchannels = ['x']",
+            "a channel has this name",
+        ),
+        ("[channel.corner.cycle]\nmin_peak_ppm = 90", "move these keys to [chamber.room]"),
+        ("limit.a = { quantity = 'h2o2_pmm', min = 1 }", "did you mean `h2o2_ppm`?"),
+        ("limit.a = { quantity = 'rh_pct' }", "demands nothing"),
+        (
+            "limit.a = { quantity = 'rh_pct', min_total = 1, for = '1s' }",
+            "applies to `min` and `max`",
+        ),
+        (
+            "limit.a = { quantity = 'rh_pct', max = 9, for = '1s', at = 'end' }",
+            "write a second one",
+        ),
+        (
+            "limit.a = { quantity = 'rh_pct', max = 9, channels = ['corner', 'far'] }",
+            "`far` is in no chamber",
+        ),
+        (
+            "limit.a = { quantity = 'coldest_c', min = 9, channels = ['corner'] }",
+            "does not have coldest_c",
+        ),
+        ("limit.abort = { quantity = 'rh_pct', max = 9 }", "kept for another check"),
+        ("recipe = 'r'\nmax_gap = '1s'\n[recipe.r]\nmax_gap = '2s'", "its recipe sets another"),
+        ("recipe = 'r'\nmin_peak_ppm = 90\n[recipe.r]\nmin_peak_ppm = 90", "has this limit too"),
+    ] {
+        let told = mistakes(&format!("{CHAMBER}{more}"));
+        assert!(told.contains(cause) && told.lines().count() == 1, "{more}\n→ {told}");
+    }
+}
+
+#[test]
+fn a_limit_that_can_never_pass_or_never_fail_is_warned_of() {
+    let limit = |keys| format!("limit.a = {{ quantity = {keys} }}");
+    for (more, expected) in [
+        (limit("'temperature_c', min = 35, max = 20"), "pass: its least is above"),
+        (limit("'rh_pct', min = 150"), "pass: `isolator` gives at most 110 %RH"),
+        (limit("'h2o2_ppm', max = -1"), "pass: `isolator` gives at least 0 ppm"),
+        (limit("'h2o2_ppm', min = 400"), "pass: a cycle ends only at or below end_ppm"),
+        (limit("'h2o2_ppm', min = 400, phase = 'dwel'"), "pass: no phase is called `dwel`"),
+        (
+            limit("'h2o2_ppm', min = 400, for = '2h'") + "\nmax_duration = '1h'",
+            "pass: max_duration",
+        ),
+        (
+            limit("'h2o2_ppm', min = 400, for = '2h'") + "\nmax_peak_ppm = 300",
+            "pass: `max_peak_ppm` forbids",
+        ),
+        (
+            "min_dose_ppm_min = 20000\nmax_peak_ppm = 300\nmax_duration = '1h'".into(),
+            "pass: `isolator` gives at most 18000",
+        ),
+        ("max_peak_ppm = 15".into(), "pass: every cycle reaches start_ppm"),
+        (
+            "max_peak_rs_pct = 95\ncondensation = 'intended'".into(),
+            "pass: it forbids the condensation",
+        ),
+        ("min_dose_ppm_min = 0".into(), "fail: every value"),
+        (limit("'rh_pct', min = 0, max = 500"), "fail: every value"),
+        (limit("'pressure_hpa', min = 900"), "fail: every value"),
+        (
+            limit("'h2o2_ppm', max_spread = 5, channels = 'corner'"),
+            "fail: one channel has no spread",
+        ),
+        (limit("'h2o2_ppm', max = 30, at = 'end'"), "fail: a cycle ends only"),
+    ] {
+        let told =
+            parsed(&format!("{PROBE}extra.x = 'plc.phase'\n{CHAMBER}{more}")).unwrap().warnings;
+        assert!(
+            told.len() == 1 && told[0].contains(&format!("can never {expected}")),
+            "{more}\n→ {told:?}"
+        );
+    }
+}
+
+#[test]
+fn a_least_ppm_where_there_may_be_a_vacuum_is_pointed_to_mass() {
+    let gauge = |unit| {
+        format!(
+            "pressure = 'g.p'\n[device.g]\nbus = 'line'\nunit_id = 2\npoint.p = {{ address = 0, unit = '{unit}' }}"
+        )
+    };
+    for (more, counts) in
+        [("pressure = '1 Torr'".into(), (1, 0)), (gauge("Torr"), (1, 0)), (gauge("hPa"), (0, 1))]
+    {
+        let Config { warnings, hints, .. } =
+            parsed(&format!("{PROBE}cycle.min_peak_ppm = 90\n{more}")).unwrap();
+        assert_eq!((warnings.len(), hints.len()), counts, "{more}");
+        assert!([warnings, hints].concat()[0].contains("h2o2_mg_m3"));
+    }
+}

@@ -161,8 +161,9 @@ impl Daemon {
         if let Some(observer) = &mut self.observer {
             observer(&self.effects);
         }
-        let Effects { readings, alarms, events, saves } = &mut self.effects;
+        let Effects { readings, alarms, cycles, events, saves } = &mut self.effects;
         alarms.drain(..).for_each(|alarm| self.outputs.alarm_changed(&alarm));
+        cycles.drain(..).for_each(|cycle| self.outputs.cycle_changed(&cycle));
         if !events.is_empty() || !saves.is_empty() {
             events.iter().filter(|_| self.observer.is_none()).for_each(log);
             self.store
@@ -237,6 +238,7 @@ impl Daemon {
                 time: now.wall,
                 gateway: self.config.gateway.clone(),
                 channels: self.engine.channels(now),
+                chambers: self.engine.chambers(now),
                 alarms: self.engine.alarms().collect(),
                 health: self.health(now),
             })),
@@ -297,6 +299,7 @@ impl Daemon {
 fn log(event: &Event) {
     let line = event.body.summary();
     match &event.body {
+        EventKind::Alarm { status, .. } if status.suppressed => tracing::info!("{line}"),
         EventKind::Alarm { change: Change::Raised, status, .. }
             if status.severity == Severity::Critical =>
         {

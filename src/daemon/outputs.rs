@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::config::Config;
 use crate::control::Control;
 use crate::engine::Engine;
-use crate::model::{AlarmStatus, Condition, GatewayFault, Health, Timed};
+use crate::model::{AlarmStatus, Condition, Cycle, GatewayFault, Health, Timed};
 use crate::publish::Outbox;
 use crate::publish::influx::Influx;
 use crate::publish::mqtt::{Memory, Mqtt};
@@ -67,7 +67,9 @@ impl Outputs {
             self.mqtt = next.map(|mqtt| (mqtt, task));
         }
         if let Some((mqtt, _)) = &self.mqtt {
-            mqtt.set_alarms(engine.alarms());
+            let chambers = config.engine.chambers.iter().map(|chamber| &chamber.cycles);
+            let judged = chambers.filter(|chamber| chamber.recipes.demand_anything());
+            mqtt.set_topics(engine.alarms(), judged.map(|chamber| &chamber.name));
         }
         if self.influx.as_ref().map(|running| &running.0.settings) != config.influx.as_ref() {
             let old = self
@@ -97,6 +99,10 @@ impl Outputs {
 
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
         self.mqtt.iter().for_each(|running| running.0.alarm_changed(alarm));
+    }
+
+    pub fn cycle_changed(&self, cycle: &Timed<Cycle>) {
+        self.mqtt.iter().for_each(|running| running.0.cycle_changed(cycle));
     }
 
     pub fn set_health(&self, health: Timed<&Health>, heads: Heads) {

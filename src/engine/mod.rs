@@ -1,6 +1,7 @@
 //! Samples and time in; readings, alarm states and events out. No I/O and no clock.
 
 mod alarm;
+mod chamber;
 mod channel;
 mod cycle;
 mod derive;
@@ -15,17 +16,22 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule};
-pub use cycle::{CycleLimit, CycleSettings};
+pub use cycle::{
+    CycleSettings, LEAST_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks, Recipes, Shape,
+};
 pub use derive::{Basis, Derivation, Input, Inputs, Slot, Tolerance};
 pub use saved::{Save, Saved};
-pub use settings::{Binding, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source};
+pub use settings::{
+    Binding, ChamberSettings, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source,
+};
 
 use self::alarm::Annunciator;
-use self::channel::Channel;
+use self::chamber::Chamber;
+use self::channel::{Channel, Seat, Step};
 use self::probes::Probes;
 use crate::model::{
-    AlarmStatus, ChannelStatus, Command, Condition, Event, EventKind, GATEWAY_CHANNEL,
-    GatewayFault, Keyword, Name, ProbeInfo, Reading, Sample, Stamp, Timed,
+    AlarmStatus, ChamberStatus, ChannelStatus, Command, Condition, Cycle, Event, EventKind,
+    GATEWAY_CHANNEL, GatewayFault, Keyword, Name, ProbeInfo, Reading, Sample, Stamp, Timed,
 };
 
 /// What the engine wants done. Its caller empties this after each step.
@@ -34,6 +40,8 @@ pub struct Effects {
     pub readings: Vec<Arc<Reading>>,
     /// To publish at once.
     pub alarms: Vec<Timed<AlarmStatus>>,
+    /// The latest of each chamber's cycles that have limits, running or ended.
+    pub cycles: Vec<Timed<Cycle>>,
     pub events: Vec<Event>,
     /// To commit together with the events.
     pub saves: Vec<Save>,
@@ -54,10 +62,19 @@ struct Context {
     boot_id: String,
 }
 
+/// Those that use one device.
+#[derive(Default)]
+struct Users {
+    channels: Vec<usize>,
+    chambers: Vec<usize>,
+}
+
 pub struct Engine {
     channels: Vec<Channel>,
-    /// The channels that use each device.
-    users: HashMap<Name, Vec<usize>>,
+    chambers: Vec<Chamber>,
+    /// Each channel's chamber, and its place there.
+    seats: Vec<Option<(usize, usize)>>,
+    users: HashMap<Name, Users>,
     gateway: Annunciator,
     context: Context,
 }
@@ -80,7 +97,9 @@ impl Engine {
         let rules: Vec<Rule> =
             GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
         let gateway = Annunciator::new(GATEWAY_CHANNEL.into(), &rules, &mut saved, now);
-        let mut engine = Self { channels: Vec::new(), users: HashMap::new(), gateway, context };
+        let (channels, chambers, seats) = Default::default();
+        let mut engine =
+            Self { channels, chambers, seats, users: HashMap::new(), gateway, context };
         engine.configure(settings, saved, now, effects);
         engine
     }
@@ -99,53 +118,127 @@ impl Engine {
     ) {
         self.context.config_hash.clone_from(&settings.config_hash);
         self.context.probes.limits.clone_from(&settings.probes);
+        self.chambers.iter().for_each(|chamber| chamber.alarms.save_into(&mut saved));
+        self.users.clear();
+        self.configure_channels(&settings.channels, &mut saved, now);
+        self.configure_chambers(&settings.chambers, &mut saved, now);
+        alarm::retire(&mut saved, now, effects);
+        channel::means::retire(&saved, effects);
+        cycle::retire(&mut saved, now, effects);
+        for chamber in &mut self.chambers {
+            chamber.follow_up(
+                effects.events.len(),
+                &mut self.channels,
+                &self.context,
+                now,
+                effects,
+            );
+        }
+    }
+
+    fn configure_channels(&mut self, all: &[ChannelSettings], saved: &mut Saved, now: Stamp) {
         let mut before = HashMap::new();
         for channel in self.channels.drain(..) {
-            if !settings.channels.contains(channel.settings()) {
-                channel.save_into(&mut saved);
+            if !all.contains(channel.settings()) {
+                channel.alarms.save_into(saved);
             }
             before.insert(channel.settings().name.clone(), channel);
         }
-        self.users.clear();
-        for (index, settings) in settings.channels.iter().enumerate() {
+        for (index, settings) in all.iter().enumerate() {
             self.channels.push(match before.remove(&settings.name) {
                 Some(untouched) if untouched.settings() == settings => untouched,
                 old => {
-                    let mut channel = Channel::new(settings.clone(), &mut saved, now);
+                    let mut channel = Channel::new(settings.clone(), saved, now);
                     old.into_iter().for_each(|old| channel.inherit(old));
                     channel
                 }
             });
             self.channels[index].mind_standing_fault(now);
             for device in settings.devices() {
-                self.users.entry(device).or_default().push(index);
+                self.users.entry(device).or_default().channels.push(index);
             }
         }
-        alarm::retire(&mut saved, now, effects);
-        channel::means::retire(&saved, effects);
-        cycle::retire(&mut saved, now, effects);
     }
 
+    fn configure_chambers(&mut self, all: &[ChamberSettings], saved: &mut Saved, now: Stamp) {
+        let named = |chamber: Chamber| (chamber.name().clone(), chamber);
+        let mut before: HashMap<_, _> = self.chambers.drain(..).map(named).collect();
+        let names = self.channels.iter().map(|channel| channel.settings().name.clone());
+        let numbers: HashMap<Name, usize> = names.zip(0..).collect();
+        self.seats = vec![None; self.channels.len()];
+        for (index, settings) in all.iter().enumerate() {
+            let old = before.remove(&settings.cycles.name);
+            let mut chamber = Chamber::new(settings.clone(), old, saved, &self.context, now);
+            chamber.members = settings.cycles.places.iter().map(|it| numbers[&it.name]).collect();
+            for (place, &member) in chamber.members.iter().enumerate() {
+                self.seats[member] = Some((index, place));
+            }
+            for device in chamber.devices() {
+                self.users.entry(device).or_default().chambers.push(index);
+            }
+            self.chambers.push(chamber);
+        }
+        let mut left = Effects::default();
+        before.values_mut().for_each(|gone| gone.tracker.save(&mut left));
+        left.saves.into_iter().for_each(|save| saved.apply(save));
+        for (channel, _) in self.channels.iter_mut().zip(&self.seats).filter(|it| it.1.is_none()) {
+            channel.alarms.intend_condensation(false);
+        }
+    }
+
+    /// A marker goes first, so that the values which came with it count for the phase that it shows.
     pub fn sample(&mut self, sample: &Sample, effects: &mut Effects) {
         if let Some(probe) = &sample.probe {
             self.context.probes.observe(&sample.device, probe, sample.at, effects);
         }
-        for &index in self.users.get(&sample.device).into_iter().flatten() {
-            self.channels[index].sample(sample, &mut self.context, effects);
+        let Self { channels, chambers, seats, users, context, .. } = self;
+        let Some(users) = users.get(&sample.device) else { return };
+        for &index in &users.chambers {
+            let first = effects.events.len();
+            chambers[index].sample(sample, context, effects);
+            if effects.events.len() > first {
+                chambers[index].follow_up(first, channels, context, sample.at, effects);
+            }
+        }
+        for &index in &users.channels {
+            let first = effects.events.len();
+            let seat = seat(chambers, seats[index]);
+            channels[index].sample(sample, &mut Step { seat, context, effects });
+            if let Some((chamber, _)) = seats[index]
+                && (effects.events.len() > first || sample.probe.is_some())
+            {
+                chambers[chamber].follow_up(first, channels, context, sample.at, effects);
+            }
         }
     }
 
     /// Lets time pass: silence, delays and shelves all end here, whether or not any bus answers.
     pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
-        for channel in self.channels.iter_mut().filter(|channel| channel.needs_tick(now)) {
-            channel.tick(now, &mut self.context, effects);
+        let Self { channels, chambers, seats, context, .. } = self;
+        for (index, &place) in seats.iter().enumerate() {
+            let first = effects.events.len();
+            if channels[index].needs_tick(now) {
+                channels[index]
+                    .tick(now, &mut Step { seat: seat(chambers, place), context, effects });
+            }
+            if let Some((chamber, _)) = place.filter(|_| effects.events.len() > first) {
+                chambers[chamber].follow_up(first, channels, context, now, effects);
+            }
+        }
+        for chamber in chambers {
+            let first = effects.events.len();
+            chamber.tick(now, effects);
+            if effects.events.len() > first {
+                chamber.follow_up(first, channels, context, now, effects);
+            }
         }
         self.gateway.tick(now, effects);
     }
 
     /// Saves what is otherwise saved only now and then.
-    pub fn stop(&self, effects: &mut Effects) {
+    pub fn stop(&mut self, effects: &mut Effects) {
         self.channels.iter().for_each(|channel| channel.save(effects));
+        self.chambers.iter_mut().for_each(|chamber| chamber.tracker.save(effects));
     }
 
     pub fn report(
@@ -168,8 +261,9 @@ impl Engine {
         now: Stamp,
         effects: &mut Effects,
     ) -> Result<usize, String> {
-        let panels =
-            self.channels.iter_mut().map(|channel| &mut channel.alarms).chain([&mut self.gateway]);
+        let channels = self.channels.iter_mut().map(|channel| &mut channel.alarms);
+        let chambers = self.chambers.iter_mut().map(|chamber| &mut chamber.alarms);
+        let panels = channels.chain(chambers).chain([&mut self.gateway]);
         alarm::carry_out(command, via, panels, now, effects)
     }
 
@@ -177,15 +271,30 @@ impl Engine {
         self.channels
             .iter()
             .map(|channel| &channel.alarms)
+            .chain(self.chambers.iter().map(|chamber| &chamber.alarms))
             .chain([&self.gateway])
             .flat_map(Annunciator::statuses)
     }
 
     pub fn channels(&self, now: Stamp) -> Vec<ChannelStatus> {
-        self.channels.iter().map(|channel| channel.status(now)).collect()
+        let chamber =
+            |seat: &Option<(usize, _)>| Some(self.chambers[seat.as_ref()?.0].name().clone());
+        self.channels
+            .iter()
+            .zip(&self.seats)
+            .map(|(it, seat)| it.status(chamber(seat), now))
+            .collect()
+    }
+
+    pub fn chambers(&self, now: Stamp) -> Vec<ChamberStatus> {
+        self.chambers.iter().map(|chamber| chamber.status(now)).collect()
     }
 
     pub fn probe(&self, device: &str) -> Option<&ProbeInfo> {
         self.context.probes.get(device)
     }
+}
+
+fn seat(chambers: &mut [Chamber], seat: Option<(usize, usize)>) -> Option<Seat<'_>> {
+    seat.map(|(chamber, place)| Seat { tracker: &mut chambers[chamber].tracker, place })
 }

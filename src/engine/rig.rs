@@ -17,22 +17,35 @@ pub struct Rig {
     pub reading: Option<Arc<Reading>>,
     /// What the devices say of every value that they send.
     pub caveat: Option<Caveat>,
+    /// How long after it was due each poll comes.
+    pub lateness: Duration,
+    /// For the next restart.
+    pub boot_id: String,
 }
 
 /// `more` continues the channel's table.
 fn config(more: &str) -> config::Config {
+    let probe = |name| {
+        format!(
+            "[device.{name}]
+             bus = 'b'
+             point.temperature = {{ address = 0, unit = 'C' }}
+             point.rh = {{ address = 1 }}
+             point.h2o2 = {{ address = 2, unit = 'ppm' }}\n"
+        )
+    };
+    let probes = ["probe", "second", "third"].map(probe).concat();
     let text = format!(
         "bus.b = {{ protocol = 'modbus-tcp', host = 'h' }}
-         [device.probe]
-         bus = 'b'
-         point.temperature = {{ address = 0, unit = 'C' }}
-         point.rh = {{ address = 1 }}
-         point.h2o2 = {{ address = 2, unit = 'ppm' }}
+         {probes}
          [device.plc]
          bus = 'b'
          point.window = {{ address = 0, unit = 'C' }}
          point.phase = {{ address = 1 }}
          point.rs = {{ address = 2 }}
+         point.recipe = {{ address = 3 }}
+         point.vacuum = {{ address = 4, unit = 'Torr' }}
+         point.mass = {{ address = 5, unit = 'mg/L' }}
          [channel.c]
          device = 'probe'
          {more}"
@@ -59,6 +72,8 @@ impl Rig {
             events: Vec::new(),
             reading: None,
             caveat: None,
+            lateness: Duration::ZERO,
+            boot_id: String::new(),
         }
     }
 
@@ -101,7 +116,11 @@ impl Rig {
         };
         let sample = Sample {
             device: device.into(),
-            at: self.now,
+            at: Stamp {
+                wall: self.now.wall.plus(self.lateness),
+                mono: self.now.mono + self.lateness,
+                ..self.now
+            },
             due: self.now.mono,
             points: settings.points.iter().map(value).collect(),
             probe: None,
@@ -124,8 +143,9 @@ impl Rig {
     pub fn restart(&mut self, seconds: i64) {
         self.now = Stamp { wall: WallTime(self.now.wall.0 + seconds * 1000), ..Stamp::default() };
         let (settings, saved) = (self.config.engine.clone(), Saved(self.saved.clone()));
+        let boot_id = self.boot_id.clone();
         self.step(|engine, now, effects| {
-            *engine = Engine::new(&settings, saved, String::new(), now, effects)
+            *engine = Engine::new(&settings, saved, boot_id, now, effects)
         });
     }
 
@@ -158,6 +178,22 @@ impl Rig {
 
     pub fn value(&self, field: Field) -> Option<f64> {
         self.reading.as_ref()?.values.get(field).map(f64::from)
+    }
+
+    pub fn cycles(&self) -> Vec<Cycle> {
+        let ended = |event: &Event| match &event.body {
+            EventKind::CycleEnd(cycle) => Some((**cycle).clone()),
+            _ => None,
+        };
+        self.events.iter().filter_map(ended).collect()
+    }
+
+    /// The only one that has ended.
+    #[track_caller]
+    pub fn finished(&self) -> Cycle {
+        let mut cycles = self.cycles();
+        assert_eq!(cycles.len(), 1, "{cycles:?}");
+        cycles.remove(0)
     }
 
     pub fn changes(&self, rule: &str) -> Vec<String> {

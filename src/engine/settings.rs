@@ -1,15 +1,18 @@
 //! What the engine is told to do.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::time::Duration;
 
-use super::{CycleSettings, Derivation, Input, Rule};
+use super::{CycleSettings, Derivation, Input, PlaceSettings, Rule};
 use crate::core::unit::{Measure, Unit};
 use crate::model::{FieldSet, Name};
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Settings {
     pub channels: Vec<ChannelSettings>,
+    /// Among them, by its own name, each channel that has cycles of its own.
+    pub chambers: Vec<ChamberSettings>,
     pub probes: BTreeMap<Name, ProbeLimits>,
     pub config_hash: String,
 }
@@ -32,10 +35,40 @@ pub struct ChannelSettings {
     pub published: FieldSet,
     pub rules: Vec<Rule>,
     pub forecast_window: Duration,
-    pub cycle: Option<CycleSettings>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct ChamberSettings {
+    pub cycles: CycleSettings,
+    /// A PLC's points: its phase, and its choice of recipe.
+    pub marker: Option<Binding>,
+    pub choice: Option<Binding>,
+    pub rules: Vec<Rule>,
 }
 
 impl ChannelSettings {
+    /// As one of a chamber's places.
+    pub fn as_place(&self, is_auxiliary: bool) -> PlaceSettings {
+        let mut devices = vec![(self.main_device.clone(), self.interval)];
+        let mut inputs = Vec::new();
+        for binding in self.bindings.iter().filter(|binding| binding.role != Role::Signal) {
+            inputs.push(format!("{} = {}", binding.name, binding.source));
+            if let Some(point) = binding.point().filter(|_| binding.role != Role::Extra)
+                && devices.iter().all(|device| device.0 != point.device)
+            {
+                devices.push((point.device.clone(), point.interval));
+            }
+        }
+        PlaceSettings {
+            name: self.name.clone(),
+            label: self.label.clone(),
+            has_peroxide: self.derivation.basis.peroxide.is_some(),
+            is_auxiliary,
+            devices,
+            inputs,
+        }
+    }
+
     pub fn devices(&self) -> BTreeSet<Name> {
         self.bindings.iter().filter_map(|binding| Some(binding.point()?.device.clone())).collect()
     }
@@ -64,13 +97,23 @@ pub enum Role {
     Input(Input),
     Surface,
     Extra,
-    CyclePhase,
+    /// A PLC's marker, or its choice of recipe.
+    Signal,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Source {
     Constant(Measure),
     Point(PointRef),
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Constant(Measure { value, unit }) => write!(f, "{value} {unit}"),
+            Self::Point(PointRef { device, point, .. }) => write!(f, "{device}.{point}"),
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -43,7 +43,7 @@ pub struct AlarmStatus {
     pub active: bool,
     pub acknowledged: bool,
     pub state: AlarmState,
-    /// A worse alarm on the same channel already has the operator's attention.
+    /// A worse alarm on the same channel has the operator's attention, or a recipe intends this.
     pub suppressed: bool,
     /// At the last raise or clear.
     #[serde(skip_serializing_if = "Option::is_none")]

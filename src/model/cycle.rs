@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AlarmState, Field, Name, ProbeInfo, Severity, WallTime, keywords};
+use super::{AlarmState, Field, Name, ProbeInfo, Recipe, Severity, WallTime, keywords};
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct Cycle {
     pub id: u64,
+    /// The chamber, or the channel that has cycles of its own.
     pub channel: Name,
     pub label: String,
     pub start: WallTime,
@@ -16,6 +17,7 @@ pub struct Cycle {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub end: Option<WallTime>,
     pub duration_s: f64,
+    /// The least of the channels'. The extremes are the worst of theirs.
     pub dose_ppm_min: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peak_ppm: Option<f32>,
@@ -43,6 +45,89 @@ pub struct Cycle {
     pub probes: BTreeMap<Name, ProbeInfo>,
     /// Every config in force during the cycle.
     pub config_hashes: Vec<String>,
+    /// As it was when the cycle started.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recipe: Option<Recipe>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub channels: BTreeMap<Name, ChannelFigures>,
+    /// By figure, where several channels have it: the greatest less the least, and whose is the cycle's.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub spread: BTreeMap<String, f64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub worst: BTreeMap<String, Name>,
+    /// From here on the ppm stayed below `start_ppm`, and earned no total.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tail_start: Option<WallTime>,
+    /// Those that the recipe did not intend, even beyond the list's bound.
+    #[serde(default)]
+    pub critical_alarms: u32,
+    /// Only while the cycle runs.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub progress: Vec<Progress>,
+}
+
+impl Cycle {
+    /// Why it did not pass: the first of its worst checks.
+    pub fn reason(&self) -> Option<String> {
+        let verdict = self.verdict.filter(|&verdict| verdict != Verdict::Pass)?;
+        match self.checks.iter().find(|check| check.verdict == verdict) {
+            Some(check) if check.text.is_empty() => Some(check.name.clone()),
+            Some(check) => Some(format!("{}: {}", check.name, check.text)),
+            None => self.gaps.last().map(|gap| gap.reason.clone()),
+        }
+    }
+
+    /// Also right for a record of format 1, which has only the list.
+    pub fn count_critical_alarms(&self) -> u32 {
+        let listed = self.alarms.iter().filter(|alarm| alarm.counts_as_critical()).count();
+        self.critical_alarms.max(listed as u32)
+    }
+
+    /// What must be said beside the verdict: "with 2 critical alarms".
+    pub fn caveat(&self) -> Option<String> {
+        match self.count_critical_alarms() {
+            0 => None,
+            1 => Some("with a critical alarm".into()),
+            count => Some(format!("with {count} critical alarms")),
+        }
+    }
+
+    /// The verdict with its caveat.
+    pub fn result(&self) -> Option<String> {
+        let verdict = self.verdict?;
+        Some(self.caveat().map_or(verdict.to_string(), |caveat| format!("{verdict}, {caveat}")))
+    }
+}
+
+/// The greatest ppm and RS, and the least dew margin.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Extremes {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peak_ppm: Option<f32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peak_rs_pct: Option<f32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_dew_margin_k: Option<f32>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Figures {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dose_ppm_min: Option<f64>,
+    #[serde(flatten)]
+    pub extremes: Extremes,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct ChannelFigures {
+    pub label: String,
+    #[serde(flatten)]
+    pub figures: Figures,
+    pub time_above: Vec<TimeAbove>,
+    pub gap_s: f64,
+    /// Of all that could raise an alarm, doubtful data included, if that is worse.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub at_worst: Option<Extremes>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -52,10 +137,14 @@ pub struct TimeAbove {
     pub seconds: f64,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Phase {
     pub name: String,
     pub start: WallTime,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub duration_s: Option<f64>,
+    #[serde(flatten)]
+    pub figures: Figures,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -63,6 +152,17 @@ pub struct CycleAlarm {
     pub time: WallTime,
     pub rule: Name,
     pub severity: Severity,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub channel: Option<Name>,
+    /// The recipe aims for condensation, and this is a saturation alarm.
+    #[serde(default, skip_serializing_if = "super::is_false")]
+    pub intended: bool,
+}
+
+impl CycleAlarm {
+    pub fn counts_as_critical(&self) -> bool {
+        self.severity == Severity::Critical && !self.intended
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -70,6 +170,12 @@ pub struct Gap {
     pub start: WallTime,
     pub seconds: f64,
     pub reason: String,
+    /// Absent if it is the whole chamber's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub channel: Option<Name>,
+    /// It may be longer than `seconds`.
+    #[serde(default, skip_serializing_if = "super::is_false")]
+    pub length_unknown: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -80,6 +186,35 @@ pub struct LimitCheck {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<f64>,
     pub verdict: Verdict,
+    /// Where and when it was decided, and by what. Format 1 has none of these.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub channel: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<WallTime>,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub text: String,
+}
+
+/// How a running cycle stands against one limit.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub name: String,
+    pub state: Prospect,
+    pub limit: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<f64>,
+    pub channel: Name,
+    pub text: String,
+}
+
+keywords! {
+    Prospect {
+        /// So far.
+        Met = "met",
+        Pending = "pending",
+        /// It can no longer pass.
+        Lost = "lost",
+    }
 }
 
 keywords! {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AlarmStatus, Change, Cycle, Name, ProbeInfo, Timed, WallTime};
+use super::{AlarmStatus, Change, Cycle, Name, ProbeInfo, Recipe, Timed, WallTime};
 
 pub type Event = Timed<EventKind>;
 
@@ -47,6 +47,8 @@ pub enum EventKind {
         id: u64,
         channel: Name,
         start: WallTime,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        recipe: Option<Box<Recipe>>,
     },
     CyclePhase {
         id: u64,
@@ -178,9 +180,11 @@ impl EventKind {
             }
             Self::CycleEnd(cycle) => {
                 let verdict =
-                    cycle.verdict.map(|verdict| format!(", {verdict}")).unwrap_or_default();
+                    cycle.result().map(|result| format!(", {result}")).unwrap_or_default();
+                let reason =
+                    cycle.reason().map(|reason| format!(" ({reason})")).unwrap_or_default();
                 format!(
-                    "cycle {} ended on {}: {:.1} ppm·min{verdict}",
+                    "cycle {} ended on {}: {:.1} ppm·min{verdict}{reason}",
                     cycle.id, cycle.channel, cycle.dose_ppm_min
                 )
             }

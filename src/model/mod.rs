@@ -5,6 +5,7 @@ mod cycle;
 mod event;
 mod field;
 mod reading;
+mod recipe;
 mod sample;
 mod secret;
 mod status;
@@ -13,14 +14,19 @@ mod time;
 pub use alarm::{
     Action, AlarmState, AlarmStatus, Change, Command, Condition, GatewayFault, Severity,
 };
-pub use cycle::{Cycle, CycleAlarm, Gap, LimitCheck, Phase, TimeAbove, Verdict};
+pub use cycle::{
+    ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, Phase, Progress,
+    Prospect, TimeAbove, Verdict,
+};
 pub use event::{Anchors, ChainLink, Event, EventKind, Hole, Operation};
 pub use field::{Field, FieldSet, Values};
 pub use reading::{Quality, Reading};
+pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};
 pub use secret::Secret;
 pub use status::{
-    ChannelStatus, DeviceHealth, ErrorKind, Health, OutputHealth, Snapshot, StoreHealth, exact_json,
+    ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, OutputHealth, Snapshot,
+    StoreHealth, exact_json,
 };
 pub use time::{Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience};
 

@@ -17,6 +17,8 @@ pub struct Snapshot {
     pub time: WallTime,
     pub gateway: Name,
     pub channels: Vec<ChannelStatus>,
+    /// Among them, by its own name, each channel that has cycles of its own.
+    pub chambers: Vec<ChamberStatus>,
     pub alarms: Vec<Timed<AlarmStatus>>,
     pub health: Health,
 }
@@ -30,7 +32,23 @@ pub struct ChannelStatus {
     /// The reading is too old to stand for the present.
     pub stale: bool,
     pub limits: Vec<(Field, f32, Severity)>,
+    /// Whose cycles it takes part in.
+    pub chamber: Option<Name>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ChamberStatus {
+    pub name: Name,
+    pub label: String,
+    pub channels: Vec<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub cycle: Option<Cycle>,
+}
+
+impl ChamberStatus {
+    pub fn is_one_channels_own(&self) -> bool {
+        self.channels.first() == Some(&self.name)
+    }
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -136,6 +154,9 @@ impl Health {
 impl Snapshot {
     /// Each channel as its reading, with its label and limits. A stale reading loses its values.
     pub fn channels_json(&self) -> Value {
+        let running =
+            self.chambers.iter().map(|chamber| Some((&chamber.name, chamber.cycle.as_ref()?)));
+        let cycles: BTreeMap<_, _> = running.flatten().collect();
         let describe = |channel: &ChannelStatus| {
             let mut json = json!({"gateway": self.gateway, "channel": channel.name, "quality": Quality::Bad, "values": {}});
             if let Some(reading) = &channel.reading {
@@ -149,7 +170,10 @@ impl Snapshot {
             json["stale"] = json!(channel.stale);
             json["has_h2o2"] = json!(channel.has_peroxide);
             json["limits"] = channel.limits.iter().map(limit).collect();
-            if let Some(cycle) = &channel.cycle {
+            if let Some(chamber) = &channel.chamber {
+                json["chamber"] = json!(chamber);
+            }
+            if let Some(cycle) = cycles.get(&channel.name) {
                 json["cycle"] = exact_json(cycle);
             }
             json
@@ -171,6 +195,8 @@ impl Snapshot {
         let mut json =
             json!({"time": self.time, "gateway": self.gateway, "health": exact_json(&self.health)});
         (json["channels"], json["alarms"]) = (self.channels_json(), self.alarms_json());
+        let named = self.chambers.iter().filter(|chamber| !chamber.is_one_channels_own());
+        json["chambers"] = named.map(exact_json).collect();
         json
     }
 }

@@ -154,7 +154,8 @@ impl<'a> Gateway<'a> {
     }
 
     fn record(&mut self) {
-        let Effects { readings, alarms, events, saves } = &mut self.effects;
+        let Effects { readings, alarms, cycles, events, saves } = &mut self.effects;
+        cycles.clear();
         events.drain(..).for_each(|event| tracing::info!("{}", event.body.summary()));
         self.history.readings.extend(readings.drain(..).map(|reading| (elapsed(), reading)));
         self.history.alarms.extend(alarms.drain(..).map(|alarm| (elapsed(), alarm)));

@@ -261,7 +261,7 @@ pub async fn cycles(
 ) -> Answer<Json<Value>> {
     let Query(CyclesAsked { channel, limit }) =
         query.map_err(|rejection| bad_request(rejection.body_text()))?;
-    let running = site.snapshot().await?.channels.into_iter().filter_map(|channel| channel.cycle);
+    let running = site.snapshot().await?.chambers.into_iter().filter_map(|chamber| chamber.cycle);
     let mut cycles: Vec<_> = running
         .filter(|cycle| channel.as_deref().is_none_or(|wanted| *wanted == *cycle.channel))
         .collect();

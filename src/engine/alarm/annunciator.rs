@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::rule::{Evidence, Quantity, Rule};
+use super::rule::{Evidence, Quantity, Rule, is_about_saturation};
 use super::state::{Alarm, LONGEST_SHELF, SavedAlarm};
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{
@@ -20,6 +20,7 @@ pub struct Annunciator {
     alarms: Vec<Alarm>,
     /// The rules may have changed since suppression was last worked out.
     unsettled: bool,
+    intends_condensation: bool,
 }
 
 fn saved_name(channel: &str, rule: &str) -> String {
@@ -36,7 +37,8 @@ impl Annunciator {
                 now,
             )
         };
-        Self { alarms: rules.iter().map(restore).collect(), channel, unsettled: true }
+        let alarms = rules.iter().map(restore).collect();
+        Self { alarms, channel, unsettled: true, intends_condensation: false }
     }
 
     pub fn inherit(&mut self, old: &Self) {
@@ -59,6 +61,21 @@ impl Annunciator {
 
     pub fn is_active(&self, quantity: &Quantity) -> bool {
         self.alarms.iter().any(|alarm| alarm.rule.quantity == *quantity && alarm.status().active)
+    }
+
+    /// Unlike being active, this ends with the cause, latched or not.
+    pub fn has_cause(&self, quantity: &Quantity) -> bool {
+        self.alarms.iter().any(|alarm| alarm.has_cause() && alarm.rule.quantity == *quantity)
+    }
+
+    /// Suppresses the saturation alarms from the next step on, or ends that. Returns whether it is news.
+    pub fn intend_condensation(&mut self, is_intended: bool) -> bool {
+        let is_news = std::mem::replace(&mut self.intends_condensation, is_intended) != is_intended;
+        for alarm in self.alarms.iter_mut().filter(|_| is_news) {
+            alarm.intend(is_intended && is_about_saturation(&alarm.rule.name));
+        }
+        self.unsettled |= is_news;
+        is_news
     }
 
     /// Gives each rule the evidence that `evidence` has for it, if any.
@@ -100,7 +117,8 @@ impl Annunciator {
                     Some(&worse.rule.name) == lesser.rule.suppressed_by.as_ref()
                         && worse.demands_attention()
                 });
-            let change = self.alarms[index].suppress(outranked);
+            let suppressed = outranked || lesser.is_intended();
+            let change = self.alarms[index].suppress(suppressed);
             if changes.iter().all(|entry| entry.0 != index) {
                 changes.extend(change.map(|change| (index, change, None)));
             }

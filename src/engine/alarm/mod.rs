@@ -7,4 +7,4 @@ mod state;
 mod tests;
 
 pub use annunciator::{Annunciator, carry_out, retire};
-pub use rule::{Evidence, Limit, Quantity, Rule, Standing};
+pub use rule::{Evidence, Limit, Quantity, Rule, Standing, is_about_saturation};

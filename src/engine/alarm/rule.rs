@@ -5,6 +5,11 @@ use std::time::Duration;
 use crate::engine::trust::{Figure, Trust, Worse};
 use crate::model::{Condition, Field, GatewayFault, Keyword, Name, Severity};
 
+/// Whether it is one of the built-in rules that a recipe can intend to break.
+pub fn is_about_saturation(rule: &str) -> bool {
+    matches!(rule, "saturation" | "near_saturation" | "saturation_forecast")
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Rule {
     pub name: Name,
@@ -37,6 +42,8 @@ pub enum Quantity {
     Vitality,
     InputFault,
     CalibrationExpired,
+    /// A chamber's running cycle.
+    CycleCannotPass,
     Gateway(GatewayFault),
 }
 
@@ -168,6 +175,7 @@ impl Rule {
                     Severity::Warning,
                 )
             },
+            Self::new("cycle_cannot_pass", Quantity::CycleCannotPass, None, Severity::Warning),
         ]
     }
 

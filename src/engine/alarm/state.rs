@@ -19,6 +19,9 @@ pub struct SavedAlarm {
     /// The rule's condition, after its deadband and delays.
     condition: bool,
     latched: bool,
+    /// It rose while a recipe intended that, with nothing left to acknowledge from before.
+    #[serde(default)]
+    excused: bool,
 }
 
 impl Kept for SavedAlarm {
@@ -39,6 +42,7 @@ pub struct Alarm {
     worded_at: Duration,
     /// Its message has changed, which is published but is no event.
     pub reworded: bool,
+    intended: bool,
 }
 
 impl Alarm {
@@ -60,6 +64,7 @@ impl Alarm {
             status: Timed::new(now, status),
             condition: false,
             latched: false,
+            excused: false,
         });
         let Timed { time: changed, body: status, .. } = &mut memory.status;
         status.severity = rule.severity;
@@ -78,6 +83,7 @@ impl Alarm {
             steadying: Duration::ZERO,
             worded_at: now.mono,
             reworded: false,
+            intended: false,
         }
     }
 
@@ -95,6 +101,20 @@ impl Alarm {
     /// Active, and not put aside by an operator.
     pub fn demands_attention(&self) -> bool {
         self.status().active && !self.is_put_aside()
+    }
+
+    pub fn has_cause(&self) -> bool {
+        self.memory.condition
+    }
+
+    /// What comes and goes while it is intended needs no operator.
+    pub fn intend(&mut self, intended: bool) {
+        self.intended = intended;
+        self.memory.excused &= intended;
+    }
+
+    pub fn is_intended(&self) -> bool {
+        self.intended
     }
 
     fn is_put_aside(&self) -> bool {
@@ -159,6 +179,12 @@ impl Alarm {
         }
         (self.calm_since, self.worded_at) = (self.contrary_since.take(), now.mono);
         self.memory.condition = raising;
+        if raising {
+            let is_calm = self.status().acknowledged && !self.memory.latched;
+            self.memory.excused = self.intended && is_calm;
+        } else if std::mem::take(&mut self.memory.excused) && self.intended {
+            (self.memory.latched, self.memory.status.body.acknowledged) = (false, true);
+        }
         self.memory.latched |= raising && self.rule.latch;
         let status = &mut self.memory.status.body;
         status.acknowledged &= !raising;
@@ -182,7 +208,7 @@ impl Alarm {
         let has_gone = matches!(self.rule.quantity, Quantity::Gateway(_))
             && self.latest.standing == Standing::Clear;
         let mut aside = self.is_put_aside().then_some(state);
-        let SavedAlarm { status: Timed { body: status, .. }, condition, latched } =
+        let SavedAlarm { status: Timed { body: status, .. }, condition, latched, .. } =
             &mut self.memory;
         let change = match action {
             Action::Ack if status.acknowledged => return Err("has nothing to acknowledge"),
@@ -234,7 +260,7 @@ impl Alarm {
     }
 
     fn settle(&mut self, aside: Option<AlarmState>, now: Stamp) {
-        let SavedAlarm { status, condition, latched } = &mut self.memory;
+        let SavedAlarm { status, condition, latched, .. } = &mut self.memory;
         (status.time, status.time_suspect) = (now.wall, now.suspect);
         let status = &mut status.body;
         status.active = *condition || *latched;

@@ -1,17 +1,16 @@
-//! What a channel's present state says about each of its rules, and about a cycle's limits.
+//! What a channel's present state says about each of its rules.
 
 use super::feed::Feed;
 use super::feeds::{Feeds, Outcome};
 use super::means::Means;
 use crate::engine::alarm::{Evidence, Quantity, Rule, Standing};
-use crate::engine::cycle::Extremes;
 use crate::engine::probes::Probes;
 use crate::engine::trust::{Figure, Trust, Worse};
 use crate::engine::{Input, Role};
 use crate::model::{Condition, Field, FieldSet, Name, Stamp};
 
 /// Fields taken at the coldest place, which a dead sensor can make look better than they are.
-const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
+pub const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
     Field::ColdestRs,
     Field::DewMargin,
     Field::Coldest,
@@ -51,7 +50,7 @@ impl Facts<'_> {
                 rule.weigh(Worse::Lower.worst(vitalities).map(Figure::good), None)
             }
             Quantity::CalibrationExpired => (&self.feeds.calibration(self.at, self.probes)).into(),
-            Quantity::InputFault | Quantity::Gateway(_) => return None,
+            Quantity::InputFault | Quantity::CycleCannotPass | Quantity::Gateway(_) => return None,
         })
     }
 
@@ -103,10 +102,7 @@ impl Facts<'_> {
     }
 
     fn extra(&self, name: &Name) -> Option<Figure> {
-        let feed = self
-            .feeds
-            .iter()
-            .find(|feed| feed.binding.role == Role::Extra && feed.binding.name == *name)?;
+        let feed = self.feeds.extra(name)?;
         Some(Figure { value: feed.claimed()?.number as f32, trust: Trust::of(feed.is_good()) })
     }
 
@@ -140,19 +136,8 @@ pub fn exposure(feeds: &Feeds, outcome: &Outcome) -> Option<Figure> {
     Some(Figure { value: claimed * share as f32, trust: Trust::Doubtful })
 }
 
-/// The worst that could raise an alarm.
-pub fn extremes(feeds: &Feeds, outcome: &Outcome) -> Extremes {
-    let finite =
-        |field, worse| worst(feeds, outcome, field, worse, true).filter(|value| value.is_finite());
-    Extremes {
-        ppm: finite(Field::H2o2Ppm, Worse::Higher),
-        rs_pct: finite(Field::ColdestRs, Worse::Higher),
-        dew_margin_k: finite(Field::DewMargin, Worse::Lower),
-    }
-}
-
 /// Takes in what is doubted or impossible, and what partial inputs prove.
-fn worst(
+pub fn worst(
     feeds: &Feeds,
     outcome: &Outcome,
     field: Field,

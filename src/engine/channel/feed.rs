@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use crate::core::unit::Measure;
+use crate::engine::cycle::Doubt;
 use crate::engine::{Binding, Input, Role, Slot, Source};
 use crate::model::{Fault, FaultKind, PointValue, Value, format_duration, patience};
 
@@ -146,6 +147,25 @@ impl Feed {
             }
             None => Ok(*value),
         }
+    }
+
+    /// Why it is less than good.
+    pub fn doubt(&self) -> Option<Doubt> {
+        let reason = match self.usable() {
+            Ok(value) => value.caveat?.reason().into(),
+            Err(reason) => reason,
+        };
+        let reason = format!("{}: {reason}", self.binding.name).into();
+        Some(Doubt { reason, reaches_back: self.is_stuck() })
+    }
+
+    /// Why it is overdue.
+    pub fn complaint(&self) -> String {
+        format!("{}: {}", self.binding.name, self.usable().err().unwrap_or("nothing new".into()))
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.stuck_for().is_some()
     }
 
     pub fn is_usable(&self) -> bool {

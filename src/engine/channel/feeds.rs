@@ -21,10 +21,6 @@ pub struct Assessment {
     pub quality: Quality,
     pub extras: Vec<(Name, f64)>,
     pub faults: Vec<(Name, Cow<'static, str>)>,
-    /// Every place was measured.
-    pub whole: bool,
-    /// The PLC's.
-    pub phase: Option<f64>,
 }
 
 /// The derivation of what is believed, and what the rest would add if it were true.
@@ -51,7 +47,7 @@ impl Feeds {
             let slot = match binding.role {
                 Role::Input(input) => Some(Slot::Input(input)),
                 Role::Surface => surfaces.next().map(Slot::Surface),
-                Role::Extra | Role::CyclePhase => None,
+                Role::Extra | Role::Signal => None,
             };
             Feed::new(binding, slot, now)
         };
@@ -65,6 +61,10 @@ impl Feeds {
 
     pub fn input(&self, input: Input) -> Option<&Feed> {
         self.iter().find(|feed| feed.binding.role == Role::Input(input))
+    }
+
+    pub fn extra(&self, name: &Name) -> Option<&Feed> {
+        self.iter().find(|feed| feed.binding.role == Role::Extra && feed.binding.name == *name)
     }
 
     pub fn inherit(&mut self, old: &Self) {
@@ -154,22 +154,13 @@ impl Feeds {
     }
 
     pub fn assess(&self) -> Assessment {
-        let whole = self.behind_rs().all(Feed::is_usable);
-        let mut all = Assessment {
-            quality: Quality::Good,
-            extras: Vec::new(),
-            faults: Vec::new(),
-            whole,
-            phase: None,
-        };
+        let mut all = Assessment { quality: Quality::Good, extras: Vec::new(), faults: Vec::new() };
         for feed in &self.feeds {
             let Binding { name, role, .. } = &feed.binding;
             match feed.usable() {
                 Ok(value) => {
-                    match role {
-                        Role::Extra => all.extras.push((name.clone(), value.number)),
-                        Role::CyclePhase => all.phase = Some(value.number),
-                        Role::Input(_) | Role::Surface => {}
+                    if *role == Role::Extra {
+                        all.extras.push((name.clone(), value.number));
                     }
                     if let Some(caveat) = value.caveat {
                         all.quality = all.quality.max(Quality::Uncertain);
@@ -191,8 +182,7 @@ impl Feeds {
         let mut faults = Vec::new();
         for feed in &self.feeds {
             if feed.is_overdue(now) {
-                let reason = feed.usable().err().unwrap_or("nothing new".into());
-                faults.push(format!("{}: {reason}", feed.binding.name));
+                faults.push(feed.complaint());
             } else if let Some(caveat @ Caveat::SecondMaster) =
                 feed.claimed().and_then(|value| value.caveat)
             {

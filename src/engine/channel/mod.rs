@@ -1,20 +1,22 @@
-//! One channel: gathers its inputs, makes its readings, and feeds its alarms and cycles.
+//! One channel: gathers its inputs, makes its readings, and feeds its alarms and its chamber.
 
 mod evidence;
-mod feed;
+pub mod feed;
 mod feeds;
 pub mod means;
+mod testimony;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::evidence::{Facts, exposure, extremes};
+use self::evidence::{Facts, exposure};
 use self::feeds::{Assessment, Feeds, Outcome};
 use self::means::Means;
+use self::testimony::Testimony;
 use super::alarm::{Annunciator, Quantity, Rule};
-use super::cycle::{CycleTracker, Observation};
+use super::cycle::{Observation, Poll, Tracker};
 use super::derive::Forecast;
 use super::{ChannelSettings, Context, Effects, Saved};
 use crate::model::{ChannelStatus, Field, Keyword, Name, Reading, Sample, Stamp, Values, patience};
@@ -25,18 +27,32 @@ const LONGEST_WITHOUT_TICK: Duration = Duration::from_millis(150);
 /// How long the first reading waits for the other devices' first polls.
 const FIRST_WAIT: Duration = Duration::from_millis(500);
 
+/// A channel's place in its chamber.
+pub struct Seat<'a> {
+    pub tracker: &'a mut Tracker,
+    pub place: usize,
+}
+
+/// What one step of a channel may use and change beside the channel.
+pub struct Step<'a> {
+    pub seat: Option<Seat<'a>>,
+    pub context: &'a mut Context,
+    pub effects: &'a mut Effects,
+}
+
 pub struct Channel {
     settings: ChannelSettings,
     devices: Vec<Name>,
     feeds: Feeds,
     forecast: Forecast,
     means: Option<Means>,
-    cycle: Option<CycleTracker>,
+    /// Those that its chamber has not been told of.
+    polls: Vec<Poll>,
     pub alarms: Annunciator,
     latest: Option<(Arc<Reading>, Duration)>,
     /// The devices that have not been polled yet, and the first poll, while it waits for them.
     unheard: Vec<Name>,
-    waiting: Option<Stamp>,
+    waiting: Option<(Stamp, Duration)>,
     has_read: bool,
     /// The latest time seen. A sample that a bus has held back is stamped before it.
     ticked: Duration,
@@ -49,7 +65,7 @@ impl Channel {
             feeds: Feeds::new(&settings.bindings, settings.derivation.basis, now.mono),
             forecast: Forecast::new(settings.forecast_window, settings.interval),
             means: Means::new(&settings.name, settings.derivation.wanted, saved, now),
-            cycle: settings.cycle.clone().map(|cycle| CycleTracker::new(&settings, cycle, saved)),
+            polls: Vec::new(),
             alarms: Annunciator::new(settings.name.clone(), &settings.rules, saved, now),
             latest: None,
             unheard: settings.devices().into_iter().collect(),
@@ -64,9 +80,6 @@ impl Channel {
     pub fn inherit(&mut self, mut old: Self) {
         self.feeds.inherit(&old.feeds);
         self.unheard.retain(|device| !old.devices.contains(device));
-        if let Some((cycle, earlier)) = self.cycle.as_mut().zip(old.cycle.take()) {
-            cycle.inherit(&earlier);
-        }
         if let Some((means, earlier)) = self.means.as_mut().zip(old.means.take()) {
             means.inherit(earlier);
         }
@@ -86,60 +99,54 @@ impl Channel {
 
     pub fn save(&self, effects: &mut Effects) {
         self.means.iter().for_each(|means| means.save(effects));
-        self.cycle.iter().for_each(|cycle| cycle.save(effects));
     }
 
-    pub fn save_into(&self, saved: &mut Saved) {
-        self.alarms.save_into(saved);
-        if let Some(save) = self.cycle.as_ref().and_then(CycleTracker::saved) {
-            saved.apply(save);
-        }
+    pub fn devices(&self) -> &[Name] {
+        &self.devices
     }
 
     /// Every sample is judged as it comes. The main device's makes a reading; another's makes one
     /// only if it changes an alarm, so that the record shows why.
-    pub fn sample(&mut self, sample: &Sample, context: &mut Context, effects: &mut Effects) {
+    pub fn sample(&mut self, sample: &Sample, step: &mut Step<'_>) {
         let is_main = sample.device == self.settings.main_device;
-        if let Some(first) = self.waiting.take_if(|_| is_main) {
-            self.read(first, context, effects);
+        if let Some((first, due)) = self.waiting.take_if(|_| is_main) {
+            self.read(first, due, step);
         }
         self.ticked = self.ticked.max(sample.at.mono);
         self.unheard.retain(|device| *device != sample.device);
         self.feeds.take(sample, self.ticked);
         if is_main {
-            self.waiting = Some(sample.at);
+            self.waiting = Some((sample.at, sample.due));
+        } else {
+            self.polls.push(Poll { device: sample.device.clone(), due: sample.due, doubt: None });
         }
         // Which device is polled first is chance, and must not make the first reading a bad one.
         match self.waiting.take_if(|_| self.unheard.is_empty() || self.has_read) {
-            Some(at) => self.read(at, context, effects),
-            None => self.glance(sample.at, context, effects),
+            Some((at, due)) => self.read(at, due, step),
+            None => self.glance(sample.at, sample.due, step),
         }
         // Done now, the tick finds the channel in the processor's cache.
-        self.tick(sample.at, context, effects);
+        self.tick(sample.at, step);
     }
 
     pub fn needs_tick(&self, now: Stamp) -> bool {
         now.mono >= self.ticked + LONGEST_WITHOUT_TICK
     }
 
-    pub fn tick(&mut self, now: Stamp, context: &mut Context, effects: &mut Effects) {
+    pub fn tick(&mut self, now: Stamp, step: &mut Step<'_>) {
         self.ticked = self.ticked.max(now.mono);
         let now = self.present(now);
-        if let Some(first) = self.waiting.take_if(|first| now.mono >= first.mono + FIRST_WAIT) {
-            self.read(first, context, effects);
+        if let Some((first, due)) = self.waiting.take_if(|it| now.mono >= it.0.mono + FIRST_WAIT) {
+            self.read(first, due, step);
         }
-        let first_new = effects.events.len();
         let condition = self.feeds.input_condition(now.mono);
-        self.alarms.judge(now, effects, |rule| {
+        self.alarms.judge(now, step.effects, |rule| {
             (rule.quantity == Quantity::InputFault).then(|| (&condition).into())
         });
-        self.alarms.tick(now, effects);
-        if let Some(cycle) = &mut self.cycle {
-            cycle.note_alarms(effects, first_new);
-        }
+        self.alarms.tick(now, step.effects);
     }
 
-    fn read(&mut self, at: Stamp, context: &mut Context, effects: &mut Effects) {
+    fn read(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
         let at = self.after_latest(at);
         let mut outcome = self.feeds.derive(&self.settings.derivation, self.ticked);
         let (assessment, derived) = (self.feeds.assess(), &mut outcome.believed);
@@ -151,16 +158,17 @@ impl Channel {
         if let Some(means) = &mut self.means {
             means.observe(exposure(&self.feeds, &outcome), at, self.settings.interval);
             means.fill_in(&mut outcome.believed.values);
-            means.save_if_due(at, effects);
+            means.save_if_due(at, step.effects);
         }
-        self.track_cycle(&mut outcome, &assessment, at, context, effects);
-        self.judge(&outcome, at, context, effects);
-        self.publish(&outcome.believed.values, assessment, at, effects);
+        self.polls.push(Poll { device: self.settings.main_device.clone(), due, doubt: None });
+        self.testify(&mut outcome, at, due, step);
+        self.judge(&outcome, at, step);
+        self.publish(&outcome.believed.values, assessment, at, step.effects);
         self.has_read = true;
     }
 
     /// Judges the newest values between two readings.
-    fn glance(&mut self, at: Stamp, context: &Context, effects: &mut Effects) {
+    fn glance(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
         let at = self.after_latest(at);
         let mut outcome = self.feeds.derive(&self.settings.derivation, self.ticked);
         let derived = &mut outcome.believed;
@@ -168,17 +176,11 @@ impl Channel {
             derived.values.set(Field::TimeToSaturation, seconds);
         }
         self.means.iter().for_each(|means| means.fill_in(&mut derived.values));
-        let worst = extremes(&self.feeds, &outcome);
-        let values = &mut outcome.believed.values;
-        if let Some(dose) =
-            self.cycle.as_mut().and_then(|cycle| cycle.glance(values, worst, at, effects))
-        {
-            values.set(Field::Dose, dose);
-        }
-        let events_before = effects.events.len();
-        self.judge(&outcome, at, context, effects);
-        if effects.events.len() > events_before && self.waiting.is_none() {
-            self.publish(&outcome.believed.values, self.feeds.assess(), at, effects);
+        self.testify(&mut outcome, at, due, step);
+        let events_before = step.effects.events.len();
+        self.judge(&outcome, at, step);
+        if step.effects.events.len() > events_before && self.waiting.is_none() {
+            self.publish(&outcome.believed.values, self.feeds.assess(), at, step.effects);
         }
     }
 
@@ -201,45 +203,48 @@ impl Channel {
         }
     }
 
-    fn track_cycle(
-        &mut self,
-        outcome: &mut Outcome,
-        assessment: &Assessment,
-        at: Stamp,
-        context: &mut Context,
-        effects: &mut Effects,
-    ) {
-        let Some(cycle) = &mut self.cycle else { return };
-        let observation = Observation {
-            at,
-            values: &outcome.believed.values,
-            worst: extremes(&self.feeds, outcome),
-            whole: assessment.whole,
-            phase: assessment.phase,
-            devices: &self.devices,
-            alarms: &self.alarms,
-        };
-        if let Some(dose) = cycle.observe(&observation, context, effects) {
-            outcome.believed.values.set(Field::Dose, dose);
+    /// Tells the chamber, which gives the dose in return.
+    fn testify(&mut self, outcome: &mut Outcome, at: Stamp, due: Duration, step: &mut Step<'_>) {
+        if let Some(Seat { tracker, place }) = &mut step.seat {
+            let testimony = Testimony {
+                settings: &self.settings,
+                feeds: &self.feeds,
+                outcome,
+                means: self.means.as_ref(),
+                alarms: &self.alarms,
+                probes: &step.context.probes,
+                at,
+            };
+            self.polls.iter_mut().for_each(|poll| poll.doubt = testimony.doubt_of(&poll.device));
+            let observation = Observation {
+                at,
+                due,
+                is_reading: self.polls.iter().any(|poll| poll.device == self.settings.main_device),
+                polls: &self.polls,
+                values: &outcome.believed.values,
+                worst: testimony.extremes(),
+                sight: &|measurand| testimony.sight(measurand, &self.polls),
+            };
+            let ids = &mut step.context.last_cycle_id;
+            if let Some(dose) = tracker.observe(*place, &observation, ids, step.effects) {
+                outcome.believed.values.set(Field::Dose, dose);
+            }
+            self.alarms.intend_condensation(tracker.intends_condensation());
         }
+        self.polls.clear();
     }
 
-    fn judge(&mut self, outcome: &Outcome, at: Stamp, context: &Context, effects: &mut Effects) {
-        let between_cycles = self.cycle.as_ref().and_then(CycleTracker::running).is_none();
+    fn judge(&mut self, outcome: &Outcome, at: Stamp, step: &mut Step<'_>) {
         let facts = Facts {
             feeds: &self.feeds,
             outcome,
             means: self.means.as_ref(),
-            probes: &context.probes,
+            probes: &step.context.probes,
             at,
-            between_cycles,
+            between_cycles: step.seat.as_ref().and_then(|seat| seat.tracker.running_id()).is_none(),
         };
         let now = self.present(at);
-        let first_new = effects.events.len();
-        self.alarms.judge(now, effects, |rule| facts.evidence_for(rule));
-        if let Some(cycle) = &mut self.cycle {
-            cycle.note_alarms(effects, first_new);
-        }
+        self.alarms.judge(now, step.effects, |rule| facts.evidence_for(rule));
     }
 
     fn publish(
@@ -267,7 +272,7 @@ impl Channel {
         effects.readings.push(reading);
     }
 
-    pub fn status(&self, now: Stamp) -> ChannelStatus {
+    pub fn status(&self, chamber: Option<Name>, now: Stamp) -> ChannelStatus {
         let settings = &self.settings;
         let limit = |rule: &Rule| match rule.quantity {
             Quantity::Field(field) => Some((field, rule.limit?.value(), rule.severity)),
@@ -283,7 +288,7 @@ impl Channel {
                 .as_ref()
                 .is_none_or(|latest| now.mono >= latest.1 + patience(settings.interval)),
             limits: settings.rules.iter().filter_map(limit).collect(),
-            cycle: self.cycle.as_ref().and_then(CycleTracker::running).cloned(),
+            chamber,
         }
     }
 }

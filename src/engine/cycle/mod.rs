@@ -1,13 +1,37 @@
-//! Finds cycles, keeps their totals, and judges them.
+//! Finds a chamber's cycles, keeps their figures, and judges them.
+//!
+//! - The [`Tracker`] follows the chamber's [`place`]s and its marker, and starts and ends cycles.
+//! - A [`running`] cycle has a copy of its recipe, and a [`gauge`] for each limit.
+//! - Every sample can break a limit. Only good ones can meet one.
+//! - Each source of samples has a [`cover`], whose lapses become the cycle's [`gaps`]. They are
+//!   measured between the times at which polls were due, so jitter decides nothing.
+//! - A [`finding`] says how a gauge stands, and becomes a check or the progress on show.
 
+mod cover;
+mod figures;
+mod finding;
+mod gaps;
+mod gauge;
+mod ledger;
+mod marking;
+mod observation;
 mod phase;
+mod place;
+#[cfg(test)]
+mod recipe_tests;
 mod running;
 mod settings;
 #[cfg(test)]
 mod tests;
 mod tracker;
 mod verdict;
+#[cfg(test)]
+mod verdict_tests;
 
-pub use running::Extremes;
-pub use settings::{CycleLimit, CycleSettings};
-pub use tracker::{CycleTracker, LastId, Observation, retire};
+pub use observation::{Doubt, LEAST_PRESSURE_HPA, News, Observation, Poll, Sight, Signal};
+pub use phase::Shape;
+pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
+pub use tracker::{LastId, Tracker, retire};
+
+/// The most phases, alarms or gaps that one cycle lists.
+pub const LONGEST_LIST: usize = 100;

@@ -47,6 +47,22 @@ impl PhaseFinder {
         }
     }
 
+    /// The phases that, if they come, will have begun with the reading `elapsed` seconds in.
+    pub fn beginning_now(
+        &self,
+        elapsed: f64,
+        time: WallTime,
+    ) -> impl Iterator<Item = Shape> + use<> {
+        let (is_marked, is_aerating) = (self.marked.0 == elapsed, self.shape == Shape::Aeration);
+        [
+            (Shape::Injection, is_aerating && is_marked),
+            (Shape::Dwell, self.shape == Shape::Injection && is_marked),
+            (Shape::Aeration, !is_aerating && self.on_plateau == time),
+        ]
+        .into_iter()
+        .filter_map(|(shape, may_begin)| may_begin.then_some(shape))
+    }
+
     /// A new phase and its start, which lies in the past: a change shows only once it has lasted.
     pub fn observe(
         &mut self,

@@ -1,51 +1,109 @@
-//! What marks a cycle, and what it must meet.
+//! Where a chamber is measured, what marks its cycles, and what they must meet.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::model::{Field, keywords};
+use crate::model::{Name, Recipe};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct CycleSettings {
-    pub start_ppm: f32,
-    pub end_ppm: f32,
-    pub end_delay: Duration,
-    /// A PLC's point marks the cycle instead: 0 is idle, and any other value is a phase.
-    pub from_point: bool,
-    pub phase_names: BTreeMap<i64, String>,
-    pub thresholds: Vec<(Field, f32)>,
-    pub limits: Vec<(CycleLimit, f64)>,
-    /// How much missing data a cycle may have and still pass.
-    pub max_gap: Duration,
+    pub name: Name,
+    pub label: String,
+    pub places: Vec<PlaceSettings>,
+    pub marking: Marking,
+    pub recipes: Recipes,
 }
 
-impl Default for CycleSettings {
-    fn default() -> Self {
-        Self {
-            start_ppm: 20.0,
-            end_ppm: 10.0,
-            end_delay: Duration::from_secs(30),
-            from_point: false,
-            phase_names: BTreeMap::new(),
-            thresholds: vec![
-                (Field::H2o2Ppm, 100.0),
-                (Field::ColdestRs, 90.0),
-                (Field::ColdestRs, 100.0),
-            ],
-            limits: Vec::new(),
-            max_gap: Duration::ZERO,
-        }
+impl CycleSettings {
+    /// A channel of which no more is known, polled once a second.
+    pub fn of_one(name: &Name, label: &str) -> Self {
+        let place = PlaceSettings {
+            name: name.clone(),
+            label: label.into(),
+            has_peroxide: true,
+            is_auxiliary: false,
+            devices: vec![(name.clone(), Duration::from_secs(1))],
+            inputs: Vec::new(),
+        };
+        let (marking, recipes) = (Marking::Ppm(PpmMarks::default()), Recipes::default());
+        Self { name: name.clone(), label: label.into(), places: vec![place], marking, recipes }
+    }
+
+    /// What a running cycle relies on to stay as it is, each in words.
+    pub(super) fn foundations(&self) -> BTreeSet<String> {
+        let marking = match &self.marking {
+            Marking::Ppm(PpmMarks { start_ppm, end_ppm, end_delay }) => {
+                format!("start_ppm {start_ppm}, end_ppm {end_ppm}, end_delay {end_delay:?}")
+            }
+            Marking::Point { source, .. } => format!("the marker {source}"),
+        };
+        let inputs = self
+            .places
+            .iter()
+            .flat_map(|place| place.inputs.iter().map(|input| format!("{}'s {input}", place.name)));
+        inputs.chain([marking]).collect()
     }
 }
 
-keywords! {
-    CycleLimit {
-        MinDose = "min_dose_ppm_min",
-        MaxDose = "max_dose_ppm_min",
-        MinPeakPpm = "min_peak_ppm",
-        MaxPeakPpm = "max_peak_ppm",
-        MinPeakRs = "min_peak_rs_pct",
-        MaxPeakRs = "max_peak_rs_pct",
-        MinDewMargin = "min_dew_margin_k",
+/// One of a chamber's channels.
+#[derive(Debug, Clone, PartialEq)]
+pub struct PlaceSettings {
+    pub name: Name,
+    pub label: String,
+    pub has_peroxide: bool,
+    /// A low-level sensor beside full probes. It is over its range for much of a good cycle, so
+    /// it is missed only where a limit needs it.
+    pub is_auxiliary: bool,
+    /// Those that its fields come from, with their intervals. The first makes its readings.
+    pub devices: Vec<(Name, Duration)>,
+    /// Each input and its source, in words.
+    pub inputs: Vec<String>,
+}
+
+impl PlaceSettings {
+    pub fn interval(&self) -> Duration {
+        self.devices[0].1
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Marking {
+    Ppm(PpmMarks),
+    /// 0 is idle, and any other value is a phase.
+    Point {
+        source: String,
+        interval: Duration,
+        phases: BTreeMap<i64, Name>,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct PpmMarks {
+    pub start_ppm: f32,
+    pub end_ppm: f32,
+    pub end_delay: Duration,
+}
+
+impl Default for PpmMarks {
+    fn default() -> Self {
+        Self { start_ppm: 20.0, end_ppm: 10.0, end_delay: Duration::from_secs(30) }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct Recipes {
+    /// For every cycle; or, where a PLC chooses, for one whose choice is not known.
+    pub usual: Recipe,
+    pub by_code: BTreeMap<i64, Recipe>,
+}
+
+impl Recipes {
+    pub fn iter(&self) -> impl Iterator<Item = &Recipe> {
+        [&self.usual].into_iter().chain(self.by_code.values())
+    }
+
+    /// Whether a cycle can fail, or be incomplete.
+    pub fn demand_anything(&self) -> bool {
+        self.usual.demands_anything() || !self.by_code.is_empty()
     }
 }

@@ -1,286 +1,490 @@
-//! Finds where a channel's cycles start and end, and feeds the one that is running.
+//! Follows one chamber: starts and ends its cycles, and feeds the one that is running.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::phase::Shape;
-use super::running::{Extremes, Running};
-use super::{CycleSettings, verdict};
-use crate::engine::alarm::Annunciator;
+use super::cover::Cover;
+use super::figures::extremes_of;
+use super::gaps::WHOLE_CHAMBER;
+use super::marking::{Marker, highest_ppm, unmeasured};
+use super::observation::{Millis, Moment, Observation, Signal, duration, from_seconds, millis};
+use super::place::Place;
+use super::running::Running;
+use super::{CycleSettings, Marking, PpmMarks, verdict};
 use crate::engine::saved::Kept;
-use crate::engine::{ChannelSettings, Context, Effects, Save, Saved};
+use crate::engine::trust::Trust;
+use crate::engine::{Effects, Save, Saved};
 use crate::model::{
-    Change, Cycle, CycleAlarm, EventKind, Field, Name, Phase, Stamp, TimeAbove, Values, Verdict,
-    patience,
+    Condensation, Cycle, CycleAlarm, EventKind, Field, Measurand, Phase, Recipe, Stamp, Timed,
+    Verdict, as_gap,
 };
 
-/// What a crash loses of the totals becomes part of its gap. A new extreme could decide the verdict,
-/// so that is saved as often as readings are committed.
-const SAVE_EVERY: Duration = Duration::from_secs(10);
-const SAVE_EXTREMES_EVERY: Duration = Duration::from_millis(500);
-
-pub struct Observation<'a> {
-    pub at: Stamp,
-    pub values: &'a Values,
-    pub worst: Extremes,
-    /// Every input and surface was measured.
-    pub whole: bool,
-    pub phase: Option<f64>,
-    pub devices: &'a [Name],
-    pub alarms: &'a Annunciator,
-}
+/// What a crash loses of the totals becomes part of its gap. A broken limit is saved at once.
+const SAVE_EVERY: Millis = 10_000;
+const SAVE_EXTREMES_EVERY: Millis = 500;
+const UNDER_WAY: &str = "the cycle was already under way";
 
 /// Cycles are numbered across the gateway, so it is saved under no name.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct LastId(u64);
+pub struct LastId(pub u64);
 
 impl Kept for LastId {
     const PREFIX: &'static str = "last_cycle";
 }
 
-impl LastId {
-    fn next(&mut self, effects: &mut Effects) -> u64 {
-        self.0 += 1;
-        effects.saves.push(Save::of("", self));
-        self.0
-    }
-}
-
-pub struct CycleTracker {
-    channel: Name,
-    label: String,
+pub struct Tracker {
     settings: CycleSettings,
-    patience: Duration,
-    running: Option<Running>,
-    /// The last reading of this run, and the last that had a ppm.
-    seen: Option<Duration>,
-    measured: Option<(Stamp, Values)>,
-    idle_at: Option<Stamp>,
-    low_since: Option<Duration>,
-    saved_at: Duration,
-    saved_extremes: Extremes,
+    boot_id: String,
+    /// From monotonic time to the time line.
+    offset: Millis,
+    places: Vec<Place>,
+    marker: Option<Marker>,
+    /// The recipe point's last good value, or why it has none.
+    choice: Result<Choice, String>,
+    /// The code that the running cycle took, until a poll after its start has borne that out.
+    unconfirmed_choice: Option<i64>,
+    /// The last reading at which no place had reached `start_ppm`.
+    idle_at: Option<Moment>,
+    pub(super) running: Option<Running>,
+    saved_at: Millis,
+    saved_breaches: usize,
+    has_new_extreme: bool,
 }
 
-impl CycleTracker {
-    pub fn new(channel: &ChannelSettings, settings: CycleSettings, saved: &mut Saved) -> Self {
-        Self {
-            running: saved.take(&channel.name),
-            channel: channel.name.clone(),
-            label: channel.label.clone(),
-            settings,
-            patience: patience(channel.interval),
-            seen: None,
-            measured: None,
+#[derive(Clone, Copy)]
+struct Choice {
+    code: i64,
+    due: Millis,
+    interval: Duration,
+}
+
+impl Tracker {
+    /// Resumes the cycle that an earlier run saved.
+    pub fn new(settings: CycleSettings, saved: &mut Saved, boot_id: &str, now: Stamp) -> Self {
+        let mut running: Option<Running> = saved.take(&settings.name);
+        running.iter_mut().for_each(|running| running.resume(&settings, now, boot_id));
+        let present = running.as_ref().map_or(millis(now.mono), |running| running.latest);
+        let mut tracker = Self {
+            settings: settings.clone(),
+            boot_id: boot_id.into(),
+            offset: present - millis(now.mono),
+            places: Vec::new(),
+            marker: None,
+            choice: Err("no value yet".into()),
+            unconfirmed_choice: None,
             idle_at: None,
-            low_since: None,
-            saved_at: Duration::ZERO,
-            saved_extremes: Extremes::default(),
-        }
-    }
-
-    pub fn inherit(&mut self, old: &Self) {
-        (self.seen, self.measured, self.idle_at, self.low_since) =
-            (old.seen, old.measured, old.idle_at, old.low_since);
-    }
-
-    pub fn saved(&self) -> Option<Save> {
-        self.running.as_ref().map(|running| Save::of(&self.channel, running))
-    }
-
-    pub fn save(&self, effects: &mut Effects) {
-        effects.saves.extend(self.saved());
-    }
-
-    pub fn running(&self) -> Option<&Cycle> {
-        self.running.as_ref().map(|running| &running.cycle)
-    }
-
-    /// Takes one reading, and returns the dose so far if a cycle is running.
-    pub fn observe(
-        &mut self,
-        seen: &Observation<'_>,
-        context: &mut Context,
-        effects: &mut Effects,
-    ) -> Option<f64> {
-        let (at, ppm) = (seen.at, seen.values.get(Field::H2o2Ppm));
-        let events_before = effects.events.len();
-        let active = match self.settings.from_point {
-            true => seen.phase.map(|phase| phase != 0.0),
-            false if self.running.is_some() => ppm.map(|ppm| ppm > self.settings.end_ppm),
-            false => ppm.map(|ppm| ppm >= self.settings.start_ppm),
+            saved_at: present,
+            saved_breaches: 0,
+            has_new_extreme: false,
+            running,
         };
-        if self.running.is_none() && active == Some(true) {
-            self.start(seen, context, effects);
+        // From just before now, so that it joins the gap of the time away.
+        let is_resumed = tracker.running.is_some();
+        tracker.arrange(settings, present, |interval| match is_resumed {
+            true => Cover::after_restart(present - 1, interval),
+            false => Cover::new(present, interval),
+        });
+        tracker
+    }
+
+    /// A running cycle keeps its recipe.
+    pub fn reconfigure(&mut self, settings: CycleSettings, now: Stamp) {
+        let present = self.moment(now, now.mono).at;
+        self.arrange(settings, present, |interval| Cover::new(present, interval));
+    }
+
+    fn arrange(&mut self, settings: CycleSettings, now: Millis, cover: impl Fn(Duration) -> Cover) {
+        let mut before = std::mem::take(&mut self.places);
+        let own = self.running.as_ref().map(|running| &running.recipe);
+        let limits = || settings.recipes.iter().chain(own).flat_map(|recipe| &recipe.limits);
+        for place in &settings.places {
+            let mut new = Place::new(place.clone(), &cover);
+            before
+                .extract_if(.., |old| old.settings.name == place.name)
+                .for_each(|old| new.inherit(old));
+            let here = limits().filter(|limit| limit.channels.contains(&place.name));
+            new.watch_only(&here.map(|limit| &limit.quantity).collect::<Vec<_>>(), now);
+            self.places.push(new);
         }
-        let dose = self.accumulate(seen, active.is_some(), context, effects);
-        self.seen = Some(at.mono);
-        if ppm.is_some() {
-            self.measured = Some((at, *seen.values));
-        }
-        if active == Some(false) {
-            self.idle_at = Some(at);
-            let delay =
-                if self.settings.from_point { Duration::ZERO } else { self.settings.end_delay };
-            if at.mono >= *self.low_since.get_or_insert(at.mono) + delay {
-                self.finish(at, effects);
+        self.marker = match (&settings.marking, &self.settings.marking, self.marker.take()) {
+            (Marking::Ppm(_), ..) => None,
+            (Marking::Point { source, .. }, Marking::Point { source: old, .. }, Some(marker))
+                if source == old =>
+            {
+                Some(marker)
             }
-        } else {
-            self.low_since = None;
+            (Marking::Point { interval, .. }, ..) => Some(Marker::new(cover(*interval))),
+        };
+        self.running.iter_mut().for_each(|running| running.mind_config(&settings));
+        self.settings = settings;
+    }
+
+    pub(super) fn moment(&self, at: Stamp, due: Duration) -> Moment {
+        Moment { at: millis(at.mono) + self.offset, due: millis(due) + self.offset, wall: at.wall }
+    }
+
+    /// The running cycle's lists.
+    pub fn lists(&mut self) -> Option<&mut Cycle> {
+        self.running.as_mut().map(|running| &mut running.cycle)
+    }
+
+    pub fn running_id(&self) -> Option<u64> {
+        self.running.as_ref().map(|running| running.cycle.id)
+    }
+
+    pub fn intends_condensation(&self) -> bool {
+        self.running.as_ref().is_some_and(|it| it.recipe.condensation == Condensation::Intended)
+    }
+
+    /// Whether the running cycle will have a verdict, or can get one.
+    pub fn is_judging(&self) -> bool {
+        self.running
+            .as_ref()
+            .is_some_and(|it| it.recipe.demands_anything() || it.recipe_doubt.is_some())
+    }
+
+    pub fn add_alarm(&mut self, alarm: CycleAlarm) {
+        self.running.iter_mut().for_each(|running| running.add_alarm(alarm.clone()));
+    }
+
+    /// The running cycle as it stands, with its progress.
+    pub fn outlook(&self, now: Stamp) -> Option<Cycle> {
+        let (mut running, now) = (self.running.clone()?, self.moment(now, now.mono));
+        running.advance(now);
+        // A poll that is a little late is not yet missing.
+        self.add_open_gaps(&mut running, |cover| now.at - millis(cover.interval));
+        Some(verdict::outlook(running))
+    }
+
+    fn add_open_gaps(&self, running: &mut Running, now: impl Fn(&Cover) -> Millis + Copy) {
+        for place in &self.places {
+            place.open_gaps(now).iter().for_each(|gap| running.add_blindness(place, gap));
         }
-        self.save_if_due(at, effects.events.len() > events_before, effects);
-        dose
+        if let Some(Marker { cover, .. }) = &self.marker
+            && let Some(gap) = cover.until(now(cover)).and_then(|it| it.as_gap(cover.interval))
+        {
+            running.add_marker_gap(&gap);
+        }
     }
 
-    /// Takes the values between two readings, and returns the dose so far if a cycle is running.
-    pub fn glance(
-        &mut self,
-        values: &Values,
-        worst: Extremes,
-        at: Stamp,
-        effects: &mut Effects,
-    ) -> Option<f64> {
-        self.running.as_mut()?.note_extremes(values, worst);
-        self.save_if_due(at, false, effects);
-        self.running().map(|cycle| cycle.dose_ppm_min)
+    pub fn save(&mut self, effects: &mut Effects) {
+        let Some(mut running) = self.running.clone() else { return };
+        let now = running.latest;
+        (self.saved_at, self.saved_breaches, self.has_new_extreme) =
+            (now, running.breaches(), false);
+        self.add_open_gaps(&mut running, |_| now);
+        effects.saves.push(Save::of(&self.settings.name, &running));
     }
 
-    fn save_if_due(&mut self, at: Stamp, had_event: bool, effects: &mut Effects) {
+    fn save_if_due(&mut self, had_event: bool, effects: &mut Effects) {
         let Some(running) = &self.running else { return };
-        let wait =
-            if running.worst == self.saved_extremes { SAVE_EVERY } else { SAVE_EXTREMES_EVERY };
-        if at.mono >= self.saved_at + wait || had_event {
-            (self.saved_at, self.saved_extremes) = (at.mono, running.worst);
+        let wait = if self.has_new_extreme { SAVE_EXTREMES_EVERY } else { SAVE_EVERY };
+        let breaches = running.breaches();
+        if had_event || breaches > self.saved_breaches || running.latest >= self.saved_at + wait {
             self.save(effects);
         }
     }
 
-    fn start(&mut self, seen: &Observation<'_>, context: &mut Context, effects: &mut Effects) {
-        // The cycle starts at the last idle reading, so that its first rise counts towards the dose.
-        let before = self.idle_at.filter(|idle| seen.at.mono < idle.mono + self.patience);
-        let start = before.unwrap_or(seen.at);
-        self.seen = Some(start.mono);
-        self.measured = self.measured.filter(|_| before.is_some());
-        let (id, channel) = (context.last_cycle_id.next(effects), self.channel.clone());
-        effects.event(
-            seen.at,
-            EventKind::CycleStart { id, channel: channel.clone(), start: start.wall },
-        );
-        let time_above =
-            |&(quantity, threshold): &(Field, f32)| TimeAbove { quantity, threshold, seconds: 0.0 };
-        let standing = seen.alarms.statuses().filter(|alarm| alarm.body.active);
-        let cycle = Cycle {
-            id,
-            channel,
-            label: self.label.clone(),
-            start: start.wall,
-            time_above: self.settings.thresholds.iter().map(time_above).collect(),
-            alarms: standing
-                .map(|alarm| CycleAlarm {
-                    time: start.wall,
-                    rule: alarm.body.rule,
-                    severity: alarm.body.severity,
-                })
-                .collect(),
-            put_aside: seen
-                .alarms
-                .statuses()
-                .filter(|alarm| alarm.body.state.is_put_aside())
-                .map(|alarm| (alarm.body.rule, alarm.body.state))
-                .collect(),
-            ..Cycle::default()
+    /// Takes one channel's state, and returns its dose so far if a cycle is running.
+    pub fn observe(
+        &mut self,
+        index: usize,
+        seen: &Observation<'_>,
+        ids: &mut LastId,
+        effects: &mut Effects,
+    ) -> Option<f64> {
+        let (now, events_before) = (self.moment(seen.at, seen.due), effects.events.len());
+        self.take_polls(index, seen, now);
+        let by_ppm = match self.settings.marking {
+            Marking::Ppm(marks) if seen.is_reading => {
+                seen.values.get(Field::H2o2Ppm).zip(Some(marks))
+            }
+            _ => None,
         };
-        let ppm = seen.values.get(Field::H2o2Ppm).unwrap_or(0.0);
-        let mut running = Running::new(cycle, ppm, &context.boot_id);
-        if before.is_none() {
-            running.add_unknown_gap(start.wall, 0.0, "the cycle was already under way");
+        if let Some((ppm, marks)) = by_ppm {
+            self.start_on_rise(index, ppm, marks, (seen.at, now), ids, effects);
         }
-        if !self.settings.from_point {
-            let injection = Phase { name: Shape::Injection.to_string(), start: start.wall };
-            running.add_phase(injection, seen.at, effects);
+        self.take_values(index, seen, now);
+        let dose =
+            self.running.as_ref().and_then(|it| it.dose_at(&self.places[index].settings.name));
+        if let Some((ppm, marks)) = by_ppm {
+            self.follow_ppm(index, ppm, marks, (seen.at, now), effects);
+        }
+        self.save_if_due(effects.events.len() > events_before, effects);
+        dose
+    }
+
+    fn take_polls(&mut self, index: usize, seen: &Observation<'_>, now: Moment) {
+        let place = &mut self.places[index];
+        for poll in seen.polls {
+            let gap = place.take_poll(poll, millis(poll.due) + self.offset);
+            let Some(running) = &mut self.running else { continue };
+            gap.iter().for_each(|gap| running.add_blindness(place, gap));
+            if let Some(doubt) = poll.doubt.as_ref().filter(|doubt| doubt.reaches_back)
+                && !place.settings.is_auxiliary
+            {
+                running.add_unknown_gap(&place.settings.name, now.wall, &doubt.reason);
+            }
+        }
+    }
+
+    fn take_values(&mut self, index: usize, seen: &Observation<'_>, now: Moment) {
+        let is_marked = self
+            .marker
+            .as_ref()
+            .is_none_or(|marker| !marker.cover.is_overdue(now.due - millis(marker.cover.interval)));
+        let place = &mut self.places[index];
+        let (gaps, step) = (place.take_sights(seen, now), place.take_level(seen, now));
+        let published = extremes_of(seen.values);
+        if self.marker.is_none()
+            && self.running.as_ref().is_none_or(|it| it.descent.tail_start.is_some())
+        {
+            place.note_lead_in(published, seen.worst);
+        }
+        let Some(running) = &mut self.running else { return };
+        let name = &place.settings.name;
+        running.advance(now);
+        gaps.iter().for_each(|gap| running.add_blindness(place, gap));
+        self.has_new_extreme |= running.take_extremes(name, published, seen.worst);
+        if seen.is_reading {
+            let dose =
+                place.watches.iter().find(|it| it.measurand == Measurand::Field(Field::Dose));
+            let sight = dose.and_then(|watch| watch.latest);
+            running.take_step(
+                name,
+                step,
+                is_marked && sight.is_some_and(|(_, it)| it.is_good() && !it.is_thin),
+            );
+        }
+        for watch in &place.watches {
+            let Some((_, mut sight)) = watch.latest else { continue };
+            // Without its marker, it is not known what a value would earn for.
+            if !is_marked {
+                sight.trust = Trust::Doubtful;
+            }
+            running.take_sight(name, &watch.measurand, sight, now);
+        }
+    }
+
+    fn start_on_rise(
+        &mut self,
+        index: usize,
+        ppm: f32,
+        marks: PpmMarks,
+        (at, now): (Stamp, Moment),
+        ids: &mut LastId,
+        effects: &mut Effects,
+    ) {
+        match &self.running {
+            Some(running) if running.descent.is_new_rise(marks, &self.places[index], ppm, now) => {
+                let end = self
+                    .idle_at
+                    .filter(|idle| idle.at >= running.start.at)
+                    .unwrap_or(running.now());
+                self.finish(end, at, effects);
+            }
+            None if ppm >= marks.start_ppm => {}
+            _ => return,
+        }
+        // The cycle starts at the last idle reading, so that its first rise counts towards the dose.
+        let idle = self.idle_at.filter(|_| self.places[index].present_level(now.due).is_some());
+        let mut running = self.start(idle.unwrap_or(now), at, ids, effects);
+        let injection = running.begin_injection();
+        announce(&running.cycle, injection, at, effects);
+        if idle.is_none() {
+            running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
+        }
+        for name in unmeasured(&self.places, now).filter(|_| idle.is_some()) {
+            running.add_unknown_gap(name, now.wall, "it had no ppm when the cycle started");
+        }
+        for place in &self.places {
+            running.take_extremes(&place.settings.name, place.lead_in.0, place.lead_in.1);
+            for watch in &place.watches {
+                if let Some((time, sight)) = watch.lead_in {
+                    running.take_sight(&place.settings.name, &watch.measurand, sight, time);
+                }
+            }
         }
         self.running = Some(running);
     }
 
-    fn accumulate(
+    fn follow_ppm(
         &mut self,
-        seen: &Observation<'_>,
-        marked: bool,
-        context: &Context,
+        index: usize,
+        ppm: f32,
+        marks: PpmMarks,
+        (at, now): (Stamp, Moment),
         effects: &mut Effects,
-    ) -> Option<f64> {
-        let (at, running) = (seen.at, self.running.as_mut()?);
-        match self.seen {
-            Some(before) => {
-                running.advance(at, at.mono.saturating_sub(before));
-                if seen.whole && marked {
-                    running.close_gap(at.wall, self.patience);
-                }
+    ) {
+        let highest = highest_ppm(&self.places, now).unwrap_or(ppm);
+        if let Some(running) = &mut self.running {
+            let place = &self.places[index].settings;
+            if let Some(phase) = running.take_shape(highest, now, place.interval()) {
+                announce(&running.cycle, phase, at, effects);
             }
-            None => running.resume(at, &context.boot_id),
+            let is_down = running.descent.follow(marks, &place.name, ppm, highest, now);
+            let is_too_long = |most| now.due - running.start.due > from_seconds(most);
+            if running.descent.tail_start.is_none() && !is_down {
+                return;
+            }
+            if is_down
+                || (highest < marks.start_ppm
+                    && running.recipe.max_duration_s.is_some_and(is_too_long))
+            {
+                self.finish(now, at, effects);
+            }
         }
-        if let Some((before, earlier)) = &self.measured
-            && at.mono < before.mono + self.patience
-        {
-            running.add_exposure(earlier, seen.values, at.mono.saturating_sub(before.mono));
-        }
-        running.note_extremes(seen.values, seen.worst);
-        running.note_equipment(seen.devices, context);
-        let phase = if self.settings.from_point {
-            seen.phase.and_then(|code| running.marked_phase(code, &self.settings, at.wall))
-        } else {
-            let ppm = seen.values.get(Field::H2o2Ppm);
-            ppm.and_then(|ppm| running.found_phase(ppm, at.wall, self.patience))
-        };
-        if let Some(phase) = phase {
-            running.add_phase(phase, at, effects);
-        }
-        Some(running.cycle.dose_ppm_min)
+        self.idle_at = Some(now);
+        self.places.iter_mut().for_each(Place::forget_lead_in);
     }
 
-    /// Lists the alarms raised by the events from `first` on.
-    pub fn note_alarms(&mut self, effects: &mut Effects, first: usize) {
-        for event in &effects.events[first..] {
-            if let (EventKind::Alarm { change: Change::Raised, status, .. }, Some(running)) =
-                (&event.body, &mut self.running)
-            {
-                let alarm = CycleAlarm {
-                    time: event.time,
-                    rule: status.rule.clone(),
-                    severity: status.severity,
-                };
-                running.add_alarm(alarm);
+    /// Takes a poll of the PLC's marker.
+    pub fn mark(&mut self, signal: &Signal, ids: &mut LastId, effects: &mut Effects) {
+        let (now, events_before) = (self.moment(signal.at, signal.due), effects.events.len());
+        let now = Moment { due: now.nominal(signal.interval), ..now };
+        let Some(marker) = &mut self.marker else { return };
+        let lapse = marker.cover.take(now.due, signal.interval, signal.doubt.as_ref());
+        let gap = lapse.and_then(|lapse| lapse.as_gap(signal.interval));
+        let before = marker
+            .last
+            .filter(|last| as_gap(duration(now.due - last.1), signal.interval).is_none());
+        marker.last = signal.code.map(|code| (code, now.due)).or(marker.last);
+        if let Some(running) = &mut self.running {
+            running.advance(now);
+            gap.iter().for_each(|gap| running.add_marker_gap(gap));
+            if before.is_none() && signal.code.is_some_and(|code| running.is_earlier_code(code)) {
+                let reason = "the marker went back during a gap, so another cycle may have begun";
+                running.add_unknown_gap(WHOLE_CHAMBER, now.wall, reason);
+            }
+            if let Some(doubt) = signal.doubt.as_ref().filter(|doubt| doubt.reaches_back) {
+                running.add_unknown_gap(WHOLE_CHAMBER, now.wall, &doubt.reason);
             }
         }
-        if effects.events.len() > first {
+        match signal.code {
+            None => {}
+            Some(0) => self.finish(now, signal.at, effects),
+            Some(code) => {
+                let mut running = self.running.take().unwrap_or_else(|| {
+                    let mut running = self.start(now, signal.at, ids, effects);
+                    if before.is_none() {
+                        running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
+                    }
+                    running
+                });
+                if let Some(phase) = running.take_code(code, signal.doubt.is_none(), now) {
+                    announce(&running.cycle, phase, signal.at, effects);
+                }
+                self.running = Some(running);
+            }
+        }
+        self.save_if_due(effects.events.len() > events_before, effects);
+    }
+
+    /// Takes a poll of the PLC's choice of recipe.
+    pub fn choose(&mut self, signal: &Signal, effects: &mut Effects) {
+        let due = self.moment(signal.at, signal.due).due;
+        let code = match (signal.code, &signal.doubt) {
+            (Some(code), None) => code,
+            (_, doubt) => {
+                if self.present_choice(due).is_err() {
+                    self.choice =
+                        Err(doubt.as_ref().map(|it| it.reason.to_string()).unwrap_or_default());
+                }
+                return;
+            }
+        };
+        self.choice = Ok(Choice { code, due, interval: signal.interval });
+        // The PLC may have set it together with its marker, just after it was last read.
+        if let (Some(taken), Some(running)) = (self.unconfirmed_choice.take(), &mut self.running)
+            && taken != code
+        {
+            running.recipe_doubt =
+                Some(format!("the PLC's choice went from {taken} to {code} as the cycle started"));
             self.save(effects);
         }
     }
 
-    fn finish(&mut self, at: Stamp, effects: &mut Effects) {
+    fn present_choice(&self, now: Millis) -> Result<i64, String> {
+        let Choice { code, due, interval } = self.choice.clone()?;
+        as_gap(duration(now - due), interval).map_or(Ok(code), |_| Err("nothing new".into()))
+    }
+
+    fn chosen_recipe(&self, now: Millis) -> Result<&Recipe, String> {
+        let recipes = &self.settings.recipes;
+        if recipes.by_code.is_empty() {
+            return Ok(&recipes.usual);
+        }
+        let code = self
+            .present_choice(now)
+            .map_err(|why| format!("the PLC's choice of recipe could not be read ({why})"))?;
+        recipes
+            .by_code
+            .get(&code)
+            .ok_or(format!("the PLC chose {code}, which is not among `recipes`"))
+    }
+
+    fn start(
+        &mut self,
+        start: Moment,
+        at: Stamp,
+        ids: &mut LastId,
+        effects: &mut Effects,
+    ) -> Running {
+        ids.0 += 1;
+        effects.saves.push(Save::of("", ids));
+        let due = start.due;
+        self.unconfirmed_choice = self.present_choice(due).ok();
+        let chosen = self.chosen_recipe(due);
+        let recipe = chosen.clone().unwrap_or(&self.settings.recipes.usual).clone();
+        let mut running = Running::new(ids.0, &self.settings, recipe, start, &self.boot_id);
+        running.recipe_doubt = chosen.err();
+        running.begin(&self.places);
+        let (id, channel, recipe) =
+            (ids.0, self.settings.name.clone(), running.cycle.recipe.clone().map(Box::new));
+        effects.event(at, EventKind::CycleStart { id, channel, start: start.wall, recipe });
+        running
+    }
+
+    pub(super) fn finish(&mut self, end: Moment, at: Stamp, effects: &mut Effects) {
         let Some(mut running) = self.running.take() else { return };
-        running.close_gap(at.wall, self.patience);
-        let complete = running.is_complete(self.settings.max_gap);
-        let mut cycle = running.cycle;
-        cycle.end = Some(at.wall);
-        verdict::give(&mut cycle, running.worst, &self.settings.limits, complete);
-        effects.saves.push(Save::forget::<Running>(&self.channel));
-        effects.event(at, EventKind::CycleEnd(Box::new(cycle)));
+        self.add_open_gaps(&mut running, |_| end.due);
+        for name in unmeasured(&self.places, end).filter(|_| self.marker.is_none()) {
+            running.add_unknown_gap(name, end.wall, "it had no ppm when the cycle ended");
+        }
+        record(verdict::conclude(running, end), at, effects);
     }
 }
 
-/// Closes saved cycles whose channel is gone, so that none stays open for ever.
+fn announce(cycle: &Cycle, Phase { name, start, .. }: Phase, at: Stamp, effects: &mut Effects) {
+    let (id, channel) = (cycle.id, cycle.channel.clone());
+    effects.event(at, EventKind::CyclePhase { id, channel, phase: name, start });
+}
+
+fn record(cycle: Cycle, at: Stamp, effects: &mut Effects) {
+    effects.saves.push(Save::forget::<Running>(&cycle.channel));
+    effects.events.push(Timed::new(at, EventKind::CycleEnd(Box::new(cycle))));
+}
+
+/// Closes saved cycles whose chamber is gone, so that none stays open for ever.
 pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
-    for channel in saved.names::<Running>() {
-        effects.saves.push(Save::forget::<Running>(&channel));
-        if let Some(mut running) = saved.take::<Running>(&channel) {
-            running.add_unknown_gap(running.seen, 0.0, "the channel or its cycles left the config");
-            let cycle = Cycle {
-                end: Some(running.seen),
-                verdict: Some(Verdict::Incomplete),
-                ..running.cycle
-            };
-            effects.event(now, EventKind::CycleEnd(Box::new(cycle)));
-        }
+    for name in saved.names::<Running>() {
+        let Some(mut running) = saved.take::<Running>(&name) else {
+            effects.saves.push(Save::forget::<Running>(&name));
+            continue;
+        };
+        running.upgrade(None);
+        let end = running.now();
+        running.add_unknown_gap(
+            WHOLE_CHAMBER,
+            end.wall,
+            "the channel or its cycles left the config",
+        );
+        let cycle = verdict::conclude(running, end);
+        record(
+            Cycle { verdict: cycle.verdict.max(Some(Verdict::Incomplete)), ..cycle },
+            now,
+            effects,
+        );
     }
 }

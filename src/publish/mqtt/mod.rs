@@ -19,7 +19,7 @@ use super::{Outbox, Tls};
 use crate::backoff::Backoff;
 use crate::control::Control;
 use crate::lock;
-use crate::model::{AlarmStatus, Condition, Health, Name, Secret, Timed};
+use crate::model::{AlarmStatus, Condition, Cycle, Health, Name, Secret, Timed};
 use crate::store::{Heads, Output, Store};
 
 const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
@@ -120,12 +120,22 @@ impl Mqtt {
         self.settings.topic(&format!("channel/{}/alarm/{}", alarm.channel, alarm.rule))
     }
 
-    /// Gives every alarm that the config has. Any other that is still retained will be cleared.
-    pub fn set_alarms(&self, alarms: impl Iterator<Item = Timed<AlarmStatus>>) {
+    fn cycle_topic(&self, chamber: &str) -> String {
+        self.settings.topic(&format!("channel/{chamber}/cycle"))
+    }
+
+    /// Gives every alarm, and every chamber with limits, that the config has. What is still
+    /// retained of any other will be cleared.
+    pub fn set_topics<'a>(
+        &self,
+        alarms: impl Iterator<Item = Timed<AlarmStatus>>,
+        chambers: impl Iterator<Item = &'a Name>,
+    ) {
+        let cycles = chambers.map(|chamber| self.cycle_topic(chamber));
         let mut retained = lock(&self.retained);
         retained.replace(
             alarms.map(|alarm| (self.alarm_topic(&alarm.body), self.payload(&alarm))),
-            &self.settings.topic("health"),
+            &cycles.chain([self.settings.topic("health")]).collect(),
         );
         self.save_topics(&retained);
         self.outbox.wake.notify_one();
@@ -133,6 +143,14 @@ impl Mqtt {
 
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
         lock(&self.retained).change(&self.alarm_topic(&alarm.body), self.payload(alarm));
+        self.outbox.wake.notify_one();
+    }
+
+    pub fn cycle_changed(&self, cycle: &Timed<Cycle>) {
+        let mut retained = lock(&self.retained);
+        if retained.update(&self.cycle_topic(&cycle.body.channel), self.payload(cycle)) {
+            self.save_topics(&retained);
+        }
         self.outbox.wake.notify_one();
     }
 

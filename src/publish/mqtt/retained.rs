@@ -32,10 +32,14 @@ impl Retained {
         serde_json::to_string(&self.payloads.keys().collect::<Vec<_>>()).unwrap_or_default()
     }
 
-    /// Every topic but these and `spared` is cleared.
-    pub fn replace(&mut self, payloads: impl Iterator<Item = (String, Box<[u8]>)>, spared: &str) {
+    /// Every topic but these and the `spared` is cleared.
+    pub fn replace(
+        &mut self,
+        payloads: impl Iterator<Item = (String, Box<[u8]>)>,
+        spared: &BTreeSet<String>,
+    ) {
         let mut gone: BTreeSet<Topic> =
-            self.payloads.keys().filter(|topic| ***topic != *spared).cloned().collect();
+            self.payloads.keys().filter(|topic| !spared.contains(&***topic)).cloned().collect();
         for (topic, payload) in payloads {
             gone.remove(topic.as_str());
             self.set(topic.into(), payload);
@@ -48,6 +52,16 @@ impl Retained {
             self.payloads.insert(topic.clone(), payload);
             self.announce(topic);
         }
+    }
+
+    /// A change that can wait for the alarms. Returns whether the topic is new.
+    pub fn update(&mut self, topic: &str, payload: Box<[u8]>) -> bool {
+        let topic = Topic::from(topic);
+        let is_new = self.payloads.insert(topic.clone(), payload).is_none();
+        if !self.announcing.contains(&topic) {
+            self.announce(topic);
+        }
+        is_new
     }
 
     pub fn change(&mut self, topic: &str, payload: Box<[u8]>) {

@@ -1,0 +1,281 @@
+//! `[chamber.NAME]`, and `[channel.NAME.cycle]`, which is a chamber of one.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::alarm::Panel;
+use super::bus::Devices;
+use super::channel::{self, Draft, Member};
+use super::document::Entry;
+use super::recipe::Written;
+use super::table::{self, Table, not_among};
+use super::{DAY, limit_slips};
+use crate::engine::{
+    Binding, ChamberSettings, CycleSettings, Marking, PpmMarks, Quantity, Recipes, Role, Source,
+};
+use crate::model::{GATEWAY_CHANNEL, Name};
+
+const MOST_CHAMBERS: usize = 5000;
+const MOST_CODES: usize = 100;
+
+/// A chamber's table, of which only `channels` has been read: the channels need to know that.
+pub struct Listed<'a> {
+    pub name: Name,
+    pub channels: Vec<Name>,
+    table: Table<'a>,
+}
+
+pub fn list_all<'a>(root: &mut Table<'a>) -> Vec<Listed<'a>> {
+    let list = |(name, mut table): (Name, Table<'a>)| {
+        table.require("channels", "[\"inlet\", \"corner\"]");
+        let channels =
+            table.list("channels", usize::MAX, |value| table::text(value).map(Name::from));
+        if channels.as_ref().is_some_and(Vec::is_empty) {
+            table.refuse("channels", "is empty; name the chamber's channels");
+        }
+        Listed { name, channels: channels.unwrap_or_default(), table }
+    };
+    root.named("chamber", MOST_CHAMBERS).into_iter().map(list).collect()
+}
+
+/// Returns the chambers without their rules, and adds a panel for each that has a name of its own.
+pub fn read_all<'a>(
+    listed: Vec<Listed<'a>>,
+    channels: &mut [Draft<'a>],
+    recipes: &BTreeMap<Name, Written<'a>>,
+    devices: &mut Devices,
+    panels: &mut Vec<Panel>,
+) -> Vec<ChamberSettings> {
+    let mut chambers = Vec::new();
+    for (channel, panel) in channels.iter_mut().zip(&mut *panels) {
+        let Some(own) = &mut channel.own_cycles else { continue };
+        let keys = Keys::read(&mut own.table, recipes, devices);
+        let Some(settings) = channel.settings.as_mut().filter(|_| own.is_enabled) else { continue };
+        let member = Member { settings, quantities: &panel.quantities };
+        let chamber = keys.build(&channel.name, &settings.label, &[member], "cycle.", devices);
+        settings.bindings.extend(chamber.marker.iter().chain(&chamber.choice).cloned());
+        panel
+            .quantities
+            .extend(chamber.cycles.recipes.demand_anything().then_some(Quantity::CycleCannotPass));
+        chambers.push(chamber);
+    }
+    let mut taken = BTreeMap::new();
+    for Listed { name, channels: names, mut table } in listed {
+        let label = channel::read_label(&mut table).unwrap_or_else(|| name.to_string());
+        let keys = Keys::read(&mut table, recipes, devices);
+        if *name == *GATEWAY_CHANNEL || channels.iter().any(|channel| channel.name == name) {
+            table
+                .refuse("", "a channel has this name, and they would share topics; choose another");
+        }
+        let member = |wanted: &Name| {
+            let Some(index) = channels.iter().position(|channel| channel.name == *wanted) else {
+                table.refuse(
+                    "channels",
+                    not_among(wanted, "a channel", channels.iter().map(|it| &*it.name)),
+                );
+                return None;
+            };
+            if let Some(other) = taken.insert(wanted.clone(), name.clone()) {
+                table.refuse(
+                    "channels",
+                    format!(
+                        "`{wanted}` is already in `{other}`; a channel is in one chamber, once"
+                    ),
+                );
+            }
+            Some(Member {
+                settings: channels[index].settings.as_ref()?,
+                quantities: &panels[index].quantities,
+            })
+        };
+        let members: Vec<_> = names.iter().map(member).collect();
+        let members: Option<Vec<_>> = members.into_iter().collect();
+        let members = members.filter(|members| !members.is_empty());
+        let chamber = members.map(|members| keys.build(&name, &label, &members, "", devices));
+        let has_peroxide = |it: &ChamberSettings| it.cycles.places.iter().any(|it| it.has_peroxide);
+        if !table.has("point") && chamber.as_ref().is_some_and(|it| !has_peroxide(it)) {
+            table.refuse(
+                "channels",
+                "none measures H₂O₂, so nothing marks a cycle; add one that does, or `point`",
+            );
+        }
+        panels.push(panel(name, chamber.as_ref()));
+        chambers.extend(chamber);
+    }
+    let lacks_limits = chambers.iter().any(|it| !it.cycles.recipes.demand_anything());
+    for (name, recipe) in recipes {
+        recipe.refuse_strange_channels();
+        if recipe.is_unused() && lacks_limits {
+            recipe
+                .pin
+                .warn(format!("no cycle is judged by it; add recipe = \"{name}\" to a chamber"));
+        }
+    }
+    chambers
+}
+
+fn panel(name: Name, chamber: Option<&ChamberSettings>) -> Panel {
+    let has_points = chamber.is_some_and(|it| it.marker.is_some() || it.choice.is_some());
+    let is_judged = chamber.is_some_and(|it| it.cycles.recipes.demand_anything());
+    let quantities = [(has_points, Quantity::InputFault), (is_judged, Quantity::CycleCannotPass)];
+    Panel {
+        name,
+        quantities: quantities.into_iter().filter_map(|(has, it)| has.then_some(it)).collect(),
+        rules: chamber.map(|_| Vec::new()),
+        has_tolerances: false,
+    }
+}
+
+/// What both kinds of table say of cycles.
+struct Keys<'a, 'r> {
+    marks: PpmMarks,
+    /// Device and point.
+    marker: Option<(Name, Name)>,
+    choice: Option<(Name, Name)>,
+    phases: BTreeMap<i64, Name>,
+    abort: Vec<i64>,
+    own: Written<'a>,
+    recipe: Option<(&'r Name, &'r Written<'a>)>,
+    by_code: BTreeMap<i64, (&'r Name, &'r Written<'a>)>,
+}
+
+impl<'a, 'r> Keys<'a, 'r> {
+    fn read(
+        table: &mut Table<'a>,
+        recipes: &'r BTreeMap<Name, Written<'a>>,
+        devices: &Devices,
+    ) -> Self {
+        let point = |text: &str| {
+            Ok(devices
+                .find(text)?
+                .map(|(device, point)| (device.settings.name.clone(), point.name.clone())))
+        };
+        let recipe = |name: &str| {
+            recipes
+                .get_key_value(name)
+                .ok_or_else(|| not_among(name, "a recipe", recipes.keys().map(|it| &**it)))
+        };
+        let keys = Self {
+            marks: read_marks(table),
+            marker: table.parsed("point", point).flatten(),
+            choice: table.parsed("recipe_point", point).flatten(),
+            phases: read_codes(table, "phases", |code, name| match code {
+                Some(code) if code != 0 && name.chars().count() <= 64 => Ok((code, name.into())),
+                _ => Err(
+                    "write the PLC's number and a short name, as in 2 = \"injection\"; 0 is idle"
+                        .into(),
+                ),
+            }),
+            abort: table.list("abort", MOST_CODES, read_abort_code).unwrap_or_default(),
+            own: Written::read(table),
+            recipe: table.parsed("recipe", recipe),
+            by_code: read_codes(table, "recipes", |code, name| {
+                Ok((
+                    code.ok_or("write the PLC's number and a recipe, as in 1 = \"standard\"")?,
+                    recipe(name)?,
+                ))
+            }),
+        };
+        for (key, is_given) in
+            [("phases", !keys.phases.is_empty()), ("abort", !keys.abort.is_empty())]
+        {
+            if is_given && !table.has("point") {
+                table.refuse(key, "these name a PLC's values; add point = \"device.point\"");
+            }
+        }
+        match (table.has("recipe_point"), table.has("recipe")) {
+            (true, true) => {
+                table.refuse("recipe", "the PLC chooses the recipe; remove this, or recipe_point")
+            }
+            (true, false)
+                if keys.by_code.is_empty() && table.context.mistakes.borrow().is_empty() =>
+            {
+                table.refuse(
+                    "recipe_point",
+                    "say what its values mean, as in recipes = { 1 = \"standard\" }",
+                )
+            }
+            (false, _) if !keys.by_code.is_empty() => table.refuse(
+                "recipes",
+                "these name a PLC's values; add recipe_point = \"device.point\"",
+            ),
+            _ => {}
+        }
+        keys
+    }
+
+    /// `prefix` goes before its points' names under `faults`.
+    fn build(
+        self,
+        name: &Name,
+        label: &str,
+        members: &[Member<'_>],
+        prefix: &str,
+        devices: &mut Devices,
+    ) -> ChamberSettings {
+        let mut bind = |key: &str, point: &Option<(Name, Name)>| {
+            let (device, point) = point.as_ref()?;
+            let source = Source::Point(devices.claim(device, point, None)?);
+            Some(Binding { name: format!("{prefix}{key}").into(), role: Role::Signal, source })
+        };
+        let (marker, choice) = (bind("point", &self.marker), bind("recipe_point", &self.choice));
+        let marking = match marker.as_ref().and_then(|it| Some((&it.source, it.point()?.interval)))
+        {
+            Some((source, interval)) => {
+                Marking::Point { source: source.to_string(), interval, phases: self.phases.clone() }
+            }
+            None => Marking::Ppm(self.marks),
+        };
+        let recipe = |named| {
+            let (mut recipe, pins) = self.own.bind(named, name, members);
+            recipe.abort.clone_from(&self.abort);
+            limit_slips::warn(&recipe, &pins, &self.own.pin, &marking, members);
+            recipe
+        };
+        let recipes = Recipes {
+            usual: recipe(self.recipe),
+            by_code: self
+                .by_code
+                .iter()
+                .map(|(&code, &named)| (code, recipe(Some(named))))
+                .collect(),
+        };
+        self.own.refuse_strange_channels();
+        let is_low_level = |it: &Member<'_>| it.settings.derivation.basis.water.is_none();
+        let is_probe =
+            |it: &Member<'_>| !is_low_level(it) && it.settings.derivation.basis.peroxide.is_some();
+        let has_probe = members.iter().any(is_probe);
+        let places =
+            members.iter().map(|it| it.settings.as_place(has_probe && is_low_level(it))).collect();
+        let cycles =
+            CycleSettings { name: name.clone(), label: label.into(), places, marking, recipes };
+        ChamberSettings { cycles, marker, choice, rules: Vec::new() }
+    }
+}
+
+fn read_marks(table: &mut Table<'_>) -> PpmMarks {
+    let usual = PpmMarks::default();
+    let start_ppm = table.number("start_ppm").map_or(usual.start_ppm, |ppm| ppm as f32);
+    let end_ppm = table.number("end_ppm").map_or(start_ppm / 2.0, |ppm| ppm as f32);
+    if !(0.0..start_ppm).contains(&end_ppm) {
+        table.refuse("end_ppm", "must be at least 0, and below start_ppm");
+    }
+    let end_delay = table.duration("end_delay", Duration::ZERO..=DAY).unwrap_or(usual.end_delay);
+    PpmMarks { start_ppm, end_ppm, end_delay }
+}
+
+fn read_abort_code(value: Entry) -> Result<i64, String> {
+    let code = Some(table::number(value)?).filter(|code| code.fract() == 0.0 && *code != 0.0);
+    code.map(|code| code as i64).ok_or("write the PLC's whole numbers, as in [9]; 0 is idle".into())
+}
+
+/// A table from a PLC's numbers to names.
+fn read_codes<T>(
+    table: &mut Table<'_>,
+    key: &str,
+    read: impl Fn(Option<i64>, &str) -> Result<(i64, T), String>,
+) -> BTreeMap<i64, T> {
+    let mut codes = table.table_or_empty(key);
+    let keys = codes.keys(MOST_CODES).into_iter();
+    keys.filter_map(|code| codes.parsed(&code, |name| read(code.parse().ok(), name))).collect()
+}

@@ -1,0 +1,265 @@
+//! Warns of a recipe's limits that can never pass, or never fail.
+
+use std::ops::RangeInclusive;
+
+use super::channel::Member;
+use super::table::Pin;
+use crate::core::unit::{Dimension, Unit};
+use crate::engine::{Input, LEAST_PRESSURE_HPA, Marking, PpmMarks, Role, Shape, Source};
+use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, RecipeLimit};
+
+const ANY: RangeInclusive<f64> = f64::NEG_INFINITY..=f64::INFINITY;
+const PPM: Measurand = Measurand::Field(Field::H2o2Ppm);
+const USE_MASS: &str = "set the limit on h2o2_mg_m3";
+
+struct Case<'a> {
+    limit: &'a RecipeLimit,
+    recipe: &'a Recipe,
+    marking: &'a Marking,
+    /// The chamber's, and those of them that the limit is for.
+    members: &'a [Member<'a>],
+    own: Vec<&'a Member<'a>>,
+}
+
+/// `pins` are in the order of the limits.
+pub fn warn(
+    recipe: &Recipe,
+    pins: &[Pin<'_>],
+    chamber: &Pin<'_>,
+    marking: &Marking,
+    members: &[Member<'_>],
+) {
+    for (limit, pin) in recipe.limits.iter().zip(pins) {
+        let own = members.iter().filter(|it| limit.channels.contains(&it.settings.name)).collect();
+        let case = Case { limit, recipe, marking, members, own };
+        if let Some(why) = case.why_it_never_passes() {
+            pin.warn(format!("can never pass: {why}"));
+        } else if let Some(why) = case.why_it_never_fails() {
+            pin.warn(format!("can never fail: {why}"));
+        }
+        case.mind_vacuum(pin);
+    }
+    if let (Marking::Ppm(marks), Some(most)) = (marking, recipe.max_duration_s)
+        && most <= marks.end_delay.as_secs_f64()
+    {
+        chamber.warn("max_duration can never pass: a cycle lasts longer than end_delay");
+    }
+}
+
+impl Case<'_> {
+    fn min(&self) -> f64 {
+        self.limit.min.unwrap_or(f64::NEG_INFINITY)
+    }
+
+    fn max(&self) -> f64 {
+        self.limit.max.unwrap_or(f64::INFINITY)
+    }
+
+    /// What a good value can be at one channel.
+    fn values_at(&self, member: &Member<'_>) -> RangeInclusive<f64> {
+        use Field::*;
+        let field = match &self.limit.quantity {
+            Measurand::Field(field) => *field,
+            Measurand::WarmestRs => Rs,
+            Measurand::Extra(_) => return ANY,
+        };
+        let repeats = |role| matches!(role, Role::Input(input) if input.field() == field && input != Input::Rs);
+        let source =
+            member.settings.bindings.iter().find(|it| repeats(it.role)).map(|it| &it.source);
+        let most = match (field, source) {
+            (Pressure, Some(Source::Constant(it))) => return it.base() / 100.0..=it.base() / 100.0,
+            (Temperature, Some(Source::Constant(it))) => return it.base()..=it.base(),
+            (H2o2Ppm, Some(Source::Point(it))) if it.unit == Some(Unit::PPM) => {
+                it.top.unwrap_or(1e6)
+            }
+            (H2o2Ppm | H2oPpm | H2o2Mean15min | H2o2Mean8h, _) => 1e6,
+            (Rh, _) => 110.0,
+            (Rs | ColdestRs | ProbeRs, _) => 1000.0,
+            (Condensate, _) => 100.0,
+            (Temperature | Coldest | WetBulb, _) => return -100.0..=200.0,
+            (DewMargin | MixtureDewPoint | DewPoint | FrostPoint | Enthalpy, _) => return ANY,
+            _ => f64::INFINITY,
+        };
+        0.0..=most
+    }
+
+    /// What the thing that `min` and `max` are held against can be at one channel.
+    fn results_at(&self, member: &Member<'_>) -> RangeInclusive<f64> {
+        let (least, most) = self.values_at(member).into_inner();
+        let minutes = self.recipe.max_duration_s.map_or(f64::INFINITY, |seconds| seconds / 60.0);
+        let total = |value: f64| if value == 0.0 { 0.0 } else { value * minutes };
+        match self.limit.kind {
+            LimitKind::Total => total(least.min(0.0))..=total(most.min(self.ceiling()).max(0.0)),
+            LimitKind::Spread => 0.0..=f64::INFINITY,
+            _ => least..=most,
+        }
+    }
+
+    /// The limits that hold all the time while this one applies, on its quantity and a channel of its.
+    fn bands(&self) -> impl Iterator<Item = &RecipeLimit> {
+        self.recipe.limits.iter().filter(|other| {
+            other.kind == LimitKind::Throughout
+                && other.quantity == self.limit.quantity
+                && (other.phase.is_none() || other.phase == self.limit.phase)
+                && other.channels.iter().any(|name| self.limit.channels.contains(name))
+        })
+    }
+
+    fn ceiling(&self) -> f64 {
+        self.bands().filter_map(|band| band.max).fold(f64::INFINITY, f64::min)
+    }
+
+    fn why_it_never_passes(&self) -> Option<String> {
+        let (limit, min, max, unit) = (self.limit, self.min(), self.max(), self.limit.unit());
+        if min > max {
+            return Some("its least is above its most; swap them".into());
+        }
+        if let Some(phase) = limit.phase.as_deref().filter(|phase| !self.can_come(phase)) {
+            return Some(format!("no phase is called `{phase}`; {}", self.known_phases()));
+        }
+        if limit.for_s.zip(self.recipe.max_duration_s).is_some_and(|(hold, most)| hold >= most) {
+            return Some("max_duration is too short for this hold".into());
+        }
+        for member in &self.own {
+            let (name, (least, most)) =
+                (&member.settings.name, self.results_at(member).into_inner());
+            if min > most {
+                return Some(format!("`{name}` gives at most {most}{unit}"));
+            } else if max < least {
+                return Some(format!("`{name}` gives at least {least}{unit}"));
+            }
+        }
+        let excludes = |band: &&RecipeLimit| {
+            band.max.is_some_and(|it| it < min) || band.min.is_some_and(|it| it > max)
+        };
+        let is_band = !matches!(limit.kind, LimitKind::Total | LimitKind::Spread);
+        if let Some(band) = self.bands().find(excludes).filter(|_| is_band) {
+            return Some(format!("`{}` forbids what it demands", band.name));
+        }
+        let forbids_condensation = match limit.quantity {
+            Measurand::Field(Field::ColdestRs) => max < 100.0,
+            Measurand::Field(Field::DewMargin) => min > 0.0,
+            _ => false,
+        };
+        let is_always = limit.kind == LimitKind::Throughout && limit.phase.is_none();
+        let is_everywhere = self
+            .members
+            .iter()
+            .all(|it| !it.has(&limit.quantity) || limit.channels.contains(&it.settings.name));
+        if forbids_condensation
+            && is_always
+            && is_everywhere
+            && self.recipe.condensation == Condensation::Intended
+        {
+            return Some("it forbids the condensation that the recipe intends".into());
+        }
+        let PpmMarks { start_ppm, end_ppm, .. } = self.marks()?;
+        match limit.kind {
+            LimitKind::Throughout | LimitKind::AtEnd if min > end_ppm.into() => Some(format!(
+                "a cycle ends only at or below end_ppm, {end_ppm}; give the limit `for` or `phase`"
+            )),
+            LimitKind::AtStart if min >= start_ppm.into() => {
+                Some(format!("a cycle starts below start_ppm, {start_ppm}"))
+            }
+            LimitKind::Throughout if is_everywhere && max < start_ppm.into() => {
+                Some(format!("every cycle reaches start_ppm, {start_ppm}"))
+            }
+            _ => None,
+        }
+    }
+
+    fn why_it_never_fails(&self) -> Option<String> {
+        let (limit, min, max) = (self.limit, self.min(), self.max());
+        if limit.kind == LimitKind::Spread && limit.channels.len() < 2 {
+            return Some("one channel has no spread".into());
+        }
+        let is_inside = |it: &&Member<'_>| {
+            let (least, most) = self.results_at(it).into_inner();
+            min <= least && most <= max
+        };
+        // A sensor that is over its range counts against a greatest value.
+        let is_over_range = limit.quantity == PPM && max < 1e6 && limit.kind != LimitKind::Total;
+        if self.own.iter().all(is_inside) && !is_over_range {
+            let unless =
+                if limit.kind == LimitKind::Hold { ", so only the time counts" } else { "" };
+            return Some(format!("every value that {} can have meets it{unless}", limit.quantity));
+        }
+        let PpmMarks { start_ppm, end_ppm, .. } = self.marks()?;
+        let is_alone = self.members.iter().filter(|it| it.has(&PPM)).count() == 1;
+        match limit.kind {
+            LimitKind::Peak if is_alone && min <= start_ppm.into() => {
+                Some(format!("every cycle reaches start_ppm, {start_ppm}"))
+            }
+            LimitKind::AtStart if min <= 0.0 && max >= start_ppm.into() => {
+                Some(format!("a cycle starts below start_ppm, {start_ppm}"))
+            }
+            LimitKind::AtEnd if min <= 0.0 && max >= end_ppm.into() => {
+                Some(format!("a cycle ends only at or below end_ppm, {end_ppm}"))
+            }
+            _ => None,
+        }
+    }
+
+    /// Those of a chamber whose ppm marks its cycles, for a limit on the ppm of the whole cycle.
+    fn marks(&self) -> Option<PpmMarks> {
+        let Marking::Ppm(marks) = self.marking else { return None };
+        (self.limit.quantity == PPM && self.limit.phase.is_none()).then_some(*marks)
+    }
+
+    fn can_come(&self, phase: &str) -> bool {
+        let Marking::Point { phases, .. } = self.marking else {
+            return Shape::from_name(phase).is_some();
+        };
+        let code = phase.strip_prefix("phase ").and_then(|code| code.parse().ok());
+        phases.values().any(|name| **name == *phase)
+            || code.is_some_and(|code| code != 0 && !phases.contains_key(&code))
+    }
+
+    fn known_phases(&self) -> String {
+        match self.marking {
+            Marking::Ppm(_) => "without `point` they are injection, dwell and aeration".into(),
+            Marking::Point { phases, .. } if phases.is_empty() => {
+                "name the PLC's codes in `phases`".into()
+            }
+            Marking::Point { phases, .. } => {
+                format!(
+                    "`phases` has {}",
+                    phases.values().map(|it| &**it).collect::<Vec<_>>().join(", ")
+                )
+            }
+        }
+    }
+
+    /// Only a config's constants prove a vacuum. Some units all but say so.
+    fn mind_vacuum(&self, pin: &Pin<'_>) {
+        let is_share = self.limit.quantity.is_peroxide_share()
+            || self.limit.quantity == Measurand::Field(Field::Dose);
+        for member in self.own.iter().filter(|_| is_share && self.min() > 0.0) {
+            let source = |input| {
+                member
+                    .settings
+                    .bindings
+                    .iter()
+                    .find(|it| it.role == Role::Input(input))
+                    .map(|it| &it.source)
+            };
+            let is_by_mass = matches!(source(Input::H2o2), Some(Source::Point(it)) if it.unit.is_some_and(|unit| unit.dimension() != Dimension::Ppm));
+            let rule = format!("ppm earns nothing below {LEAST_PRESSURE_HPA} hPa");
+            let advice =
+                format!("{rule}; if `{}` is ever in a vacuum, {USE_MASS}", member.settings.name);
+            match source(Input::Pressure) {
+                Some(Source::Constant(it)) if it.base() / 100.0 < LEAST_PRESSURE_HPA.into() => {
+                    return pin.warn(format!("can never pass: {rule}; {USE_MASS}"));
+                }
+                Some(Source::Point(it))
+                    if is_by_mass
+                        || it.unit.is_some_and(|unit| unit.to_string().contains("Torr")) =>
+                {
+                    return pin.warn(advice);
+                }
+                Some(Source::Point(_)) => return pin.hint(advice),
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! `[recipe.NAME]`, whose keys a chamber and `[channel.NAME.cycle]` take too.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::channel::Member;
+use super::table::{self, Pin, Table, not_among};
+use super::{DAY, check_name};
+use crate::model::{
+    Condensation, Field, Keyword, LimitKind, Measurand, Name, Recipe, RecipeLimit, keywords,
+};
+
+const MOST_RECIPES: usize = 1000;
+const MOST_LIMITS: usize = 100;
+/// The checks that a cycle can have beside its limits'.
+const RESERVED: [&str; 4] = ["abort", "max_duration", "max_gap", "recipe"];
+
+/// The limits that have keys of their own. Each key's first word says which bound it is.
+const SHORT_LIMITS: [(&str, Measurand, LimitKind); 7] = [
+    ("min_dose_ppm_min", Measurand::Field(Field::H2o2Ppm), LimitKind::Total),
+    ("max_dose_ppm_min", Measurand::Field(Field::H2o2Ppm), LimitKind::Total),
+    ("min_peak_ppm", Measurand::Field(Field::H2o2Ppm), LimitKind::Peak),
+    ("max_peak_ppm", Measurand::Field(Field::H2o2Ppm), LimitKind::Throughout),
+    ("min_peak_rs_pct", Measurand::WarmestRs, LimitKind::Peak),
+    ("max_peak_rs_pct", Measurand::Field(Field::ColdestRs), LimitKind::Throughout),
+    ("min_dew_margin_k", Measurand::Field(Field::DewMargin), LimitKind::Throughout),
+];
+
+keywords! {
+    Edge {
+        Start = "start",
+        End = "end",
+    }
+}
+
+/// A recipe before it is known which channels it is for. A limit without channels is for all.
+pub struct Written<'a> {
+    limits: Vec<WrittenLimit<'a>>,
+    max_gap: Option<Duration>,
+    max_duration: Option<Duration>,
+    condensation: Option<Condensation>,
+    thresholds: [Option<Vec<f64>>; 2],
+    pub pin: Pin<'a>,
+}
+
+struct WrittenLimit<'a> {
+    limit: RecipeLimit,
+    pin: Pin<'a>,
+    /// Those of its channels that some chamber has given it.
+    served: RefCell<Option<BTreeSet<Name>>>,
+}
+
+pub fn read_all<'a>(root: &mut Table<'a>) -> BTreeMap<Name, Written<'a>> {
+    let tables = root.named("recipe", MOST_RECIPES).into_iter();
+    tables.map(|(name, mut table)| (name, Written::read(&mut table))).collect()
+}
+
+impl<'a> Written<'a> {
+    pub fn read(table: &mut Table<'a>) -> Self {
+        let mut limits = Vec::new();
+        for (key, quantity, kind) in SHORT_LIMITS {
+            let Some(bound) = table.number(key) else { continue };
+            let (min, max) =
+                if key.starts_with("min") { (Some(bound), None) } else { (None, Some(bound)) };
+            let (name, channels) = (key.into(), Vec::new());
+            let limit =
+                RecipeLimit { name, quantity, kind, min, max, for_s: None, phase: None, channels };
+            limits.push(WrittenLimit { limit, pin: table.pin(key), served: None.into() });
+        }
+        for least in &limits {
+            let most = least.limit.name.replacen("min_", "max_", 1);
+            let is_below = |it: &WrittenLimit<'_>| {
+                it.limit.max.zip(least.limit.min).is_some_and(|(max, min)| max < min)
+            };
+            if limits.iter().any(|it| *it.limit.name == *most && is_below(it)) {
+                least.pin.refuse(format!("is above {most}, so no cycle could pass; swap them"));
+            }
+        }
+        for (name, mut limit) in table.named("limit", MOST_LIMITS) {
+            if RESERVED.contains(&&*name) || SHORT_LIMITS.iter().any(|short| *short.0 == *name) {
+                limit.refuse("", "this name is kept for another check; choose another");
+            }
+            let each = read_limit(name, &mut limit).into_iter();
+            limits.extend(each.map(|it| WrittenLimit {
+                limit: it,
+                pin: limit.pin(""),
+                served: None.into(),
+            }));
+        }
+        Self {
+            limits,
+            max_gap: table.duration("max_gap", Duration::ZERO..=DAY),
+            max_duration: table.duration("max_duration", Duration::from_millis(100)..=365 * DAY),
+            condensation: table.keyword("condensation"),
+            thresholds: ["ppm_thresholds", "rs_thresholds"]
+                .map(|key| table.list(key, 10, table::number)),
+            pin: table.pin(""),
+        }
+    }
+
+    /// As `peroxd judge` takes it.
+    pub fn unbound(&self, name: &Name) -> Recipe {
+        let limits = self.limits.iter().map(|written| written.limit.clone()).collect();
+        Recipe { name: Some(name.clone()), limits, ..self.merged(self) }
+    }
+
+    /// All but the limits, from these keys and a recipe's.
+    fn merged(&self, recipe: &Self) -> Recipe {
+        fn either<T: Clone + PartialEq>(
+            pin: &Pin<'_>,
+            key: &str,
+            own: &Option<T>,
+            other: &Option<T>,
+        ) -> Option<T> {
+            if own.is_some() && other.is_some() && own != other {
+                pin.refuse(format!("sets {key}, and its recipe sets another; remove one"));
+            }
+            own.clone().or(other.clone())
+        }
+        let (usual, pin) = (Recipe::default(), &self.pin);
+        let mut thresholds = Vec::new();
+        let kinds = [("ppm_thresholds", Field::H2o2Ppm), ("rs_thresholds", Field::ColdestRs)];
+        for (index, (key, field)) in kinds.into_iter().enumerate() {
+            match either(pin, key, &self.thresholds[index], &recipe.thresholds[index]) {
+                Some(levels) => thresholds.extend(levels.iter().map(|&it| (field, it as f32))),
+                None => thresholds.extend(usual.thresholds.iter().filter(|it| it.0 == field)),
+            }
+        }
+        let seconds = |duration: Duration| duration.as_secs_f64();
+        Recipe {
+            max_gap_s: either(pin, "max_gap", &self.max_gap, &recipe.max_gap).map_or(0.0, seconds),
+            max_duration_s: either(pin, "max_duration", &self.max_duration, &recipe.max_duration)
+                .map(seconds),
+            condensation: either(pin, "condensation", &self.condensation, &recipe.condensation)
+                .unwrap_or(usual.condensation),
+            thresholds,
+            ..usual
+        }
+    }
+
+    /// A chamber's own keys together with a recipe's, and where each limit is written.
+    pub fn bind(
+        &self,
+        recipe: Option<(&Name, &Self)>,
+        chamber: &str,
+        members: &[Member<'_>],
+    ) -> (Recipe, Vec<Pin<'a>>) {
+        let named = recipe.iter().flat_map(|recipe| &recipe.1.limits);
+        for own in &self.limits {
+            if named.clone().any(|other| other.limit.name == own.limit.name) {
+                own.pin.refuse("the recipe has this limit too; remove one");
+            }
+        }
+        let bound = self
+            .limits
+            .iter()
+            .chain(named)
+            .filter_map(|it| Some((it.bind(chamber, members)?, it.pin.clone())));
+        let (limits, pins) = bound.unzip();
+        let name = recipe.map(|recipe| recipe.0.clone());
+        (Recipe { name, limits, ..self.merged(recipe.map_or(self, |recipe| recipe.1)) }, pins)
+    }
+
+    pub fn is_unused(&self) -> bool {
+        !self.limits.is_empty() && self.limits.iter().all(|it| it.served.borrow().is_none())
+    }
+
+    /// Chambers may share a recipe, so this waits until each has taken its own channels.
+    pub fn refuse_strange_channels(&self) {
+        for WrittenLimit { limit, pin, served } in &self.limits {
+            let Some(served) = &*served.borrow() else { continue };
+            if let Some(name) = limit.channels.iter().find(|name| !served.contains(*name)) {
+                pin.refuse(format!("channel `{name}` is in no chamber that has this limit; remove it, or add it to the chamber"));
+            }
+        }
+    }
+}
+
+impl WrittenLimit<'_> {
+    fn bind(&self, chamber: &str, members: &[Member<'_>]) -> Option<RecipeLimit> {
+        let RecipeLimit { quantity, channels: listed, .. } = &self.limit;
+        let is_listed = |member: &&Member<'_>| listed.contains(&member.settings.name);
+        if let Some(lacking) = members.iter().filter(is_listed).find(|it| !it.has(quantity)) {
+            let name = &lacking.settings.name;
+            self.pin.refuse(format!(
+                "channel `{name}` does not have {quantity}; remove it from `channels`"
+            ));
+            return None;
+        }
+        let wanted =
+            members.iter().filter(|it| it.has(quantity) && (listed.is_empty() || is_listed(it)));
+        let channels: Vec<Name> = wanted.map(|member| member.settings.name.clone()).collect();
+        if channels.is_empty() {
+            let names = members.iter().map(|member| &*member.settings.name);
+            let known = members.iter().flat_map(Member::quantity_names);
+            self.pin.refuse(match listed.first() {
+                Some(name) => not_among(name, &format!("a channel of `{chamber}`"), names),
+                None => {
+                    not_among(&quantity.to_string(), &format!("measured in `{chamber}`"), known)
+                }
+            });
+            return None;
+        }
+        self.served.borrow_mut().get_or_insert_default().extend(channels.iter().cloned());
+        Some(RecipeLimit { channels, ..self.limit.clone() })
+    }
+}
+
+/// One for each kind of demand that the table makes.
+fn read_limit(name: Name, table: &mut Table<'_>) -> Vec<RecipeLimit> {
+    table.require("quantity", "\"h2o2_ppm\", or another field or extra point");
+    let quantity = table.parsed("quantity", |text| match Field::from_name(text) {
+        Some(field) => Ok(Measurand::Field(field)),
+        None => check_name(text).map(Measurand::from),
+    });
+    let [min, max, min_total, max_total, max_spread] =
+        ["min", "max", "min_total", "max_total", "max_spread"].map(|key| table.number(key));
+    let for_s =
+        table.duration("for", Duration::from_millis(1)..=365 * DAY).map(|it| it.as_secs_f64());
+    let edge: Option<Edge> = table.keyword("at");
+    let phase = table.text("phase").map(Name::from);
+    let channels = table.list("channels", usize::MAX, |value| table::text(value).map(Name::from));
+    if channels.as_ref().is_some_and(Vec::is_empty) {
+        table.refuse("channels", "is empty; name a channel, or remove the key for all of them");
+    }
+    let band = match (for_s, edge) {
+        (Some(_), Some(_)) => {
+            table.refuse("at", "a limit holds `for` a time or `at` a moment; write a second one");
+            return Vec::new();
+        }
+        (Some(_), None) => LimitKind::Hold,
+        (None, Some(Edge::Start)) => LimitKind::AtStart,
+        (None, Some(Edge::End)) => LimitKind::AtEnd,
+        (None, None) => LimitKind::Throughout,
+    };
+    let Some(quantity) = quantity.filter(|_| !table.is_spoiled()) else { return Vec::new() };
+    let demands = [
+        (band, min, max),
+        (LimitKind::Total, min_total, max_total),
+        (LimitKind::Spread, None, max_spread),
+    ];
+    let limit = |(kind, min, max): (LimitKind, Option<f64>, Option<f64>)| {
+        min.or(max)?;
+        let (name, quantity, phase) = (name.clone(), quantity.clone(), phase.clone());
+        let (for_s, channels) =
+            (for_s.filter(|_| kind == band), channels.clone().unwrap_or_default());
+        Some(RecipeLimit { name, quantity, kind, min, max, for_s, phase, channels })
+    };
+    let limits: Vec<_> = demands.into_iter().filter_map(limit).collect();
+    if band != LimitKind::Throughout && min.or(max).is_none() {
+        table.refuse(
+            if edge.is_some() { "at" } else { "for" },
+            "applies to `min` and `max`; add one, or remove this",
+        );
+    } else if limits.is_empty() {
+        table.refuse("", "demands nothing; add min, max, min_total, max_total or max_spread");
+    }
+    limits
+}

@@ -1,0 +1,256 @@
+//! One chamber: its PLC's points, its own alarms, and what its cycles record beside the figures.
+
+use std::time::Duration;
+
+use super::alarm::{Annunciator, Quantity, Rule, is_about_saturation};
+use super::channel::Channel;
+use super::channel::feed::Feed;
+use super::cycle::{LONGEST_LIST, Signal, Tracker};
+use super::{Binding, ChamberSettings, Context, Effects, Saved};
+use crate::model::{
+    AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, Name,
+    Prospect, Sample, Stamp, Timed, WallTime,
+};
+
+/// How often a running cycle is asked whether it can still pass, and how often its progress goes out.
+const REVIEW_EVERY: Duration = Duration::from_millis(250);
+const PUBLISH_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Chamber {
+    settings: ChamberSettings,
+    pub tracker: Tracker,
+    pub alarms: Annunciator,
+    /// The engine's numbers for its channels, in the order of its places.
+    pub members: Vec<usize>,
+    marker: Option<Feed>,
+    choice: Option<Feed>,
+    /// The cycle whose standing alarms have been listed.
+    listed_for: Option<u64>,
+    review_at: Duration,
+    publish_at: Duration,
+}
+
+impl Chamber {
+    /// `old` is the chamber of this name before a reload.
+    pub fn new(
+        settings: ChamberSettings,
+        old: Option<Self>,
+        saved: &mut Saved,
+        context: &Context,
+        now: Stamp,
+    ) -> Self {
+        let feed = |binding: &Option<Binding>, earlier: Option<&Feed>| {
+            let mut feed = Feed::new(binding.as_ref()?, None, now.mono);
+            let is_same =
+                |it: &&Feed| it.binding.source.to_string() == feed.binding.source.to_string();
+            earlier.filter(is_same).into_iter().for_each(|earlier| feed.inherit(earlier));
+            Some(feed)
+        };
+        let marker = feed(&settings.marker, old.as_ref().and_then(|old| old.marker.as_ref()));
+        let choice = feed(&settings.choice, old.as_ref().and_then(|old| old.choice.as_ref()));
+        let mut alarms =
+            Annunciator::new(settings.cycles.name.clone(), &settings.rules, saved, now);
+        let tracker = match old {
+            Some(mut old) => {
+                alarms.inherit(&old.alarms);
+                old.tracker.reconfigure(settings.cycles.clone(), now);
+                old.tracker
+            }
+            None => Tracker::new(settings.cycles.clone(), saved, &context.boot_id, now),
+        };
+        let (listed_for, members) = (tracker.running_id(), Vec::new());
+        let (review_at, publish_at) = (now.mono, now.mono);
+        Self {
+            settings,
+            tracker,
+            alarms,
+            members,
+            marker,
+            choice,
+            listed_for,
+            review_at,
+            publish_at,
+        }
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.settings.cycles.name
+    }
+
+    /// Those of its PLC's points.
+    pub fn devices(&self) -> Vec<Name> {
+        let points = self.marker.iter().chain(&self.choice).filter_map(|it| it.binding.point());
+        let mut devices: Vec<_> = points.map(|point| point.device.clone()).collect();
+        devices.dedup();
+        devices
+    }
+
+    /// The choice comes first, so that a cycle which starts in this sample has it.
+    pub fn sample(&mut self, sample: &Sample, context: &mut Context, effects: &mut Effects) {
+        if let Some(signal) = self.choice.as_mut().and_then(|feed| take(feed, sample)) {
+            self.tracker.choose(&signal, effects);
+        }
+        if let Some(signal) = self.marker.as_mut().and_then(|feed| take(feed, sample)) {
+            self.tracker.mark(&signal, &mut context.last_cycle_id, effects);
+        }
+    }
+
+    pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
+        if now.mono < self.review_at {
+            return;
+        }
+        self.review_at = now.mono + REVIEW_EVERY;
+        let outlook = self.tracker.is_judging().then(|| self.tracker.outlook(now)).flatten();
+        let (inputs, prospect) = (self.input_condition(now.mono), prospect(outlook.as_ref()));
+        self.alarms.judge(now, effects, |rule| match rule.quantity {
+            Quantity::InputFault => Some((&inputs).into()),
+            _ => Some((&prospect).into()),
+        });
+        self.alarms.tick(now, effects);
+        if let Some(cycle) = outlook.filter(|_| now.mono >= self.publish_at) {
+            self.publish_at = now.mono + PUBLISH_EVERY;
+            effects.cycles.push(Timed::new(now, cycle));
+        }
+    }
+
+    fn input_condition(&self, now: Duration) -> Condition {
+        let feeds = || self.marker.iter().chain(&self.choice);
+        let faults: Vec<_> = feeds().filter(|it| it.is_overdue(now)).map(Feed::complaint).collect();
+        if !faults.is_empty() {
+            Condition::Present(faults.join("; "))
+        } else if feeds().all(|feed| feed.is_usable() && !feed.may_be_stuck()) {
+            Condition::Absent
+        } else {
+            Condition::Unknown
+        }
+    }
+
+    /// Follows up the events from `first` on, which its own step or a member's has made.
+    pub fn follow_up(
+        &mut self,
+        first: usize,
+        channels: &mut [Channel],
+        context: &Context,
+        now: Stamp,
+        effects: &mut Effects,
+    ) {
+        let is_intended = self.tracker.intends_condensation();
+        for &member in &self.members {
+            if channels[member].alarms.intend_condensation(is_intended) {
+                channels[member].alarms.tick(now, effects);
+            }
+        }
+        let Effects { events, cycles, .. } = effects;
+        for event in &events[first..] {
+            if let EventKind::CycleEnd(cycle) = &event.body
+                && cycle.channel == *self.name()
+                && cycle.verdict.is_some()
+            {
+                cycles.push(Timed {
+                    time: event.time,
+                    time_suspect: event.time_suspect,
+                    body: (**cycle).clone(),
+                });
+                self.publish_at = now.mono;
+            }
+        }
+        let id = self.tracker.running_id();
+        if std::mem::replace(&mut self.listed_for, id) == id {
+            self.list_raised(&events[first..]);
+        } else {
+            self.list_standing(channels);
+        }
+        self.note_equipment(channels, context);
+        self.tracker.save(effects);
+    }
+
+    fn list_alarm(&mut self, status: &AlarmStatus, time: WallTime) {
+        // That one only foretells the verdict.
+        let is_foretelling =
+            |rule: &Rule| rule.quantity == Quantity::CycleCannotPass && rule.name == status.rule;
+        if status.channel == *self.name() && self.settings.rules.iter().any(is_foretelling) {
+            return;
+        }
+        self.tracker.add_alarm(CycleAlarm {
+            time,
+            rule: status.rule.clone(),
+            severity: status.severity,
+            channel: Some(status.channel.clone()),
+            intended: self.tracker.intends_condensation() && is_about_saturation(&status.rule),
+        });
+    }
+
+    fn list_raised(&mut self, events: &[Event]) {
+        for event in events {
+            if let EventKind::Alarm { change: Change::Raised, status, .. } = &event.body {
+                self.list_alarm(status, event.time);
+            }
+        }
+    }
+
+    fn list_standing(&mut self, channels: &[Channel]) {
+        let panels = self.members.iter().map(|&member| &channels[member].alarms);
+        let all: Vec<_> = panels.chain([&self.alarms]).flat_map(Annunciator::statuses).collect();
+        for Timed { body: status, .. } in all {
+            let Some(cycle) = self.tracker.lists() else { return };
+            if status.state.is_put_aside() && cycle.put_aside.len() < LONGEST_LIST {
+                let key = match status.channel == cycle.channel {
+                    true => status.rule.clone(),
+                    false => format!("{}/{}", status.channel, status.rule).into(),
+                };
+                cycle.put_aside.insert(key, status.state);
+            }
+            let start = cycle.start;
+            if status.active {
+                self.list_alarm(&status, start);
+            }
+        }
+    }
+
+    /// The config and the probes in use.
+    fn note_equipment(&mut self, channels: &[Channel], context: &Context) {
+        let Some(cycle) = self.tracker.lists() else { return };
+        if cycle.config_hashes.last() != Some(&context.config_hash)
+            && cycle.config_hashes.len() < LONGEST_LIST
+        {
+            cycle.config_hashes.push(context.config_hash.clone());
+        }
+        for device in self.members.iter().flat_map(|&member| channels[member].devices()) {
+            let Some(probe) = context.probes.get(device) else { continue };
+            let first = cycle.probes.get(device);
+            let swapped = first.is_some_and(|first| first.serial_number != probe.serial_number);
+            let key =
+                if swapped { format!("{device} (replacement)").into() } else { device.clone() };
+            cycle.probes.entry(key).or_insert_with(|| probe.clone());
+        }
+    }
+
+    pub fn status(&self, now: Stamp) -> ChamberStatus {
+        let settings = &self.settings.cycles;
+        ChamberStatus {
+            name: settings.name.clone(),
+            label: settings.label.clone(),
+            channels: settings.places.iter().map(|place| place.name.clone()).collect(),
+            cycle: self.tracker.outlook(now),
+        }
+    }
+}
+
+/// `None` if the sample is another device's.
+fn take(feed: &mut Feed, sample: &Sample) -> Option<Signal> {
+    let point = feed.binding.point().filter(|point| point.device == sample.device)?;
+    let (interval, said) = (point.interval, sample.points.get(point.index)?);
+    feed.take(said, sample.at.mono);
+    feed.settle();
+    feed.note_state();
+    let code = feed.usable().ok().map(|value| value.number.round() as i64);
+    Some(Signal { at: sample.at, due: sample.due, interval, code, doubt: feed.doubt() })
+}
+
+fn prospect(cycle: Option<&Cycle>) -> Condition {
+    let lost = cycle.and_then(|cycle| {
+        let limit = cycle.progress.iter().find(|limit| limit.state == Prospect::Lost)?;
+        Some(format!("cycle {} cannot pass; {}: {}", cycle.id, limit.name, limit.text))
+    });
+    lost.map_or(Condition::Absent, Condition::Present)
+}

@@ -1,0 +1,108 @@
+//! The time between good values from one source.
+
+use std::time::Duration;
+
+use super::observation::{Doubt, Millis, duration, millis};
+use crate::model::{Name, patience};
+
+pub const RESTARTED: &str = "peroxd was restarted";
+
+#[derive(Debug, Clone)]
+pub struct Cover {
+    good_at: Millis,
+    /// As it was then.
+    pub interval: Duration,
+    /// The first since then.
+    doubt: Option<Name>,
+    is_restarted: bool,
+}
+
+/// From one good value to the next, with at least one poll between them.
+#[derive(Debug, Clone)]
+pub struct Lapse {
+    pub from: Millis,
+    pub until: Millis,
+    interval: Duration,
+    pub doubt: Option<Name>,
+    is_restart: bool,
+}
+
+impl Cover {
+    pub fn new(from: Millis, interval: Duration) -> Self {
+        Self { good_at: from, interval, doubt: None, is_restarted: false }
+    }
+
+    /// However soon the first good value comes, the time until then is a gap.
+    pub fn after_restart(from: Millis, interval: Duration) -> Self {
+        Self { is_restarted: true, ..Self::new(from, interval) }
+    }
+
+    /// Returns the lapse that a good poll ends.
+    pub fn take(
+        &mut self,
+        due: Millis,
+        interval: Duration,
+        doubt: Option<&Doubt>,
+    ) -> Option<Lapse> {
+        if let Some(doubt) = doubt {
+            self.doubt.get_or_insert_with(|| doubt.reason.clone());
+            return None;
+        }
+        let lapse = self.until(due);
+        *self = Self::new(due, interval);
+        lapse
+    }
+
+    /// The lapse so far.
+    pub fn until(&self, now: Millis) -> Option<Lapse> {
+        let (from, interval, is_restart) = (self.good_at, self.interval, self.is_restarted);
+        let lapse = Lapse { from, until: now, interval, doubt: self.doubt.clone(), is_restart };
+        (now > from && (is_restart || lapse.doubt.is_some() || lapse.intervals() > 1))
+            .then_some(lapse)
+    }
+
+    pub fn is_overdue(&self, now: Millis) -> bool {
+        self.until(now).and_then(|lapse| lapse.as_gap(self.interval)).is_some()
+    }
+}
+
+impl Lapse {
+    fn intervals(&self) -> u32 {
+        duration(self.until - self.from).div_duration_f64(self.interval).round() as u32
+    }
+
+    /// In whole intervals, if that is a gap. A failed poll of a slow device leaves the readings
+    /// of a fast one, which come every `reading_interval`, in doubt for long enough to be one.
+    pub fn as_gap(&self, reading_interval: Duration) -> Option<Self> {
+        if self.is_restart {
+            return Some(self.clone());
+        }
+        let length = self.interval * self.intervals();
+        let is_gap = length >= patience(self.interval)
+            || (self.doubt.is_some() && length >= patience(reading_interval));
+        is_gap.then(|| Self { until: self.from + millis(length), ..self.clone() })
+    }
+
+    /// Devices that fail by turns leave a channel without a whole reading, though each comes back.
+    pub fn joined(&self, later: &Self, reading_interval: Duration) -> Option<Self> {
+        (later.from < self.until && self.from < later.until).then(|| Self {
+            from: self.from.min(later.from),
+            until: self.until.max(later.until),
+            interval: reading_interval,
+            ..self.clone()
+        })
+    }
+
+    /// It says nothing against the source itself.
+    pub fn is_only_restart(&self) -> bool {
+        self.is_restart && self.doubt.is_none()
+    }
+
+    pub fn reason(&self, source: &str) -> Name {
+        match &self.doubt {
+            Some(doubt) => doubt.clone(),
+            None if self.is_restart => RESTARTED.into(),
+            None => format!("nothing came from {source}").into(),
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! A cycle's figures, which describe what was published. They decide nothing.
+
+use serde::{Deserialize, Serialize};
+
+use super::PlaceSettings;
+use super::observation::{Millis, Moment, seconds};
+use crate::engine::trust::Worse::{Higher, Lower};
+use crate::model::{
+    ChannelFigures, Cycle, Extremes, Field, Figures, LimitKind, Name, Recipe, TimeAbove, Values,
+};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Level {
+    pub time: Moment,
+    pub ppm: f32,
+    pub rs_pct: Option<f32>,
+}
+
+/// Two readings with no gap between them.
+#[derive(Debug, Clone, Copy)]
+pub struct Step {
+    pub from: Level,
+    pub to: Level,
+}
+
+pub fn extremes_of(values: &Values) -> Extremes {
+    Extremes {
+        peak_ppm: values.get(Field::H2o2Ppm),
+        peak_rs_pct: values.get(Field::ColdestRs),
+        min_dew_margin_k: values.get(Field::DewMargin),
+    }
+}
+
+pub fn widen(extremes: &mut Extremes, by: Extremes) {
+    extremes.peak_ppm = Higher.worst([extremes.peak_ppm, by.peak_ppm]);
+    extremes.peak_rs_pct = Higher.worst([extremes.peak_rs_pct, by.peak_rs_pct]);
+    extremes.min_dew_margin_k = Lower.worst([extremes.min_dew_margin_k, by.min_dew_margin_k]);
+}
+
+/// One channel's figures so far.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Tally {
+    pub name: Name,
+    pub own: ChannelFigures,
+    pub worst: Extremes,
+    /// The part of its dose that good data alone gave.
+    pub earned_dose: f64,
+    pub last_in_doubt: bool,
+    /// Its dose may be the chamber's.
+    sets_dose: bool,
+}
+
+impl Tally {
+    pub fn new(place: &PlaceSettings, recipe: &Recipe) -> Self {
+        let thresholds = recipe.thresholds.iter().filter(|_| place.has_peroxide);
+        let time_above = thresholds.map(|&(quantity, threshold)| TimeAbove {
+            quantity,
+            threshold,
+            seconds: 0.0,
+        });
+        let is_dosed = recipe.limits.iter().any(|limit| {
+            limit.kind == LimitKind::Total
+                && limit.min.is_some()
+                && limit.channels.contains(&place.name)
+        });
+        Self {
+            name: place.name.clone(),
+            own: ChannelFigures {
+                label: place.label.clone(),
+                figures: Figures {
+                    dose_ppm_min: place.has_peroxide.then_some(0.0),
+                    ..Figures::default()
+                },
+                time_above: time_above.collect(),
+                ..ChannelFigures::default()
+            },
+            worst: Extremes::default(),
+            earned_dose: 0.0,
+            last_in_doubt: false,
+            sets_dose: place.has_peroxide && (!place.is_auxiliary || is_dosed),
+        }
+    }
+
+    pub fn note_extremes(&mut self, published: Extremes, worst: Extremes) {
+        widen(&mut self.own.figures.extremes, published);
+        widen(&mut self.worst, published);
+        widen(&mut self.worst, worst);
+    }
+
+    /// Returns the dose that the step adds after `start`.
+    pub fn add_step(&mut self, Step { from, to }: Step, start: Millis) -> f64 {
+        let length = seconds((to.time.at - from.time.at.max(start)).max(0));
+        let dose = f64::from(from.ppm.max(0.0) + to.ppm.max(0.0)) / 2.0 * length / 60.0;
+        *self.own.figures.dose_ppm_min.get_or_insert(0.0) += dose;
+        for above in &mut self.own.time_above {
+            let ends = match above.quantity {
+                Field::H2o2Ppm => Some((from.ppm, to.ppm)),
+                _ => from.rs_pct.zip(to.rs_pct),
+            };
+            above.seconds += length * ends.map_or(0.0, |ends| share_above(ends, above.threshold));
+        }
+        dose
+    }
+}
+
+/// The share of a straight line that lies at or above `threshold`.
+fn share_above((from, to): (f32, f32), threshold: f32) -> f64 {
+    let [low, high, threshold] = [from.min(to), from.max(to), threshold].map(f64::from);
+    if low >= threshold {
+        1.0
+    } else if high <= threshold {
+        0.0
+    } else {
+        (high - threshold) / (high - low)
+    }
+}
+
+/// The least dose and the worst extremes. `each` is in the order of `tallies`.
+pub fn combine(tallies: &[Tally], each: impl Iterator<Item = Figures>) -> Figures {
+    let mut all = Figures::default();
+    for (tally, figures) in tallies.iter().zip(each) {
+        widen(&mut all.extremes, figures.extremes);
+        if tally.sets_dose {
+            let dose = figures.dose_ppm_min.unwrap_or(0.0);
+            all.dose_ppm_min = Some(all.dose_ppm_min.map_or(dose, |least| least.min(dose)));
+        }
+    }
+    all
+}
+
+/// Gives the cycle each channel's figures, and its own from those.
+pub fn fill_in(cycle: &mut Cycle, tallies: &[Tally]) {
+    let all = combine(tallies, tallies.iter().map(|tally| tally.own.figures));
+    cycle.dose_ppm_min = all.dose_ppm_min.unwrap_or(0.0);
+    Extremes {
+        peak_ppm: cycle.peak_ppm,
+        peak_rs_pct: cycle.peak_rs_pct,
+        min_dew_margin_k: cycle.min_dew_margin_k,
+    } = all.extremes;
+    for tally in tallies {
+        let at_worst = Some(tally.worst).filter(|&worst| worst != tally.own.figures.extremes);
+        cycle.channels.insert(tally.name.clone(), ChannelFigures { at_worst, ..tally.own.clone() });
+    }
+    // Time at a ppm is exposure, of which the least counts; time at an RS is risk.
+    for (index, above) in cycle.time_above.iter_mut().enumerate() {
+        let dosed = tallies.iter().filter(|tally| tally.sets_dose);
+        let each = dosed.filter_map(|tally| Some(tally.own.time_above.get(index)?.seconds));
+        let worst = if above.quantity == Field::H2o2Ppm { f64::min } else { f64::max };
+        above.seconds = each.reduce(worst).unwrap_or(0.0);
+    }
+    compare(cycle, tallies);
+}
+
+fn compare(cycle: &mut Cycle, tallies: &[Tally]) {
+    type Figure = fn(&Tally) -> Option<f64>;
+    let figures: [(&str, _, Figure); 4] = [
+        ("dose_ppm_min", Lower, |it| it.own.figures.dose_ppm_min.filter(|_| it.sets_dose)),
+        ("peak_ppm", Higher, |it| it.own.figures.extremes.peak_ppm.map(f64::from)),
+        ("peak_rs_pct", Higher, |it| it.own.figures.extremes.peak_rs_pct.map(f64::from)),
+        ("min_dew_margin_k", Lower, |it| it.own.figures.extremes.min_dew_margin_k.map(f64::from)),
+    ];
+    for (name, worse, figure) in figures {
+        let mut each: Vec<_> = tallies.iter().filter_map(|it| Some((figure(it)?, it))).collect();
+        each.sort_by(|a, b| a.0.total_cmp(&b.0));
+        if let [least, .., most] = each[..] {
+            cycle.spread.insert(name.into(), ((most.0 - least.0) * 1e4).round() / 1e4);
+            let worst = if worse == Lower { least } else { most };
+            cycle.worst.insert(name.into(), worst.1.name.clone());
+        }
+    }
+}

@@ -1,0 +1,426 @@
+//! What a running cycle has seen of one limit.
+//!
+//! A gauge takes every sight, in its phase or not, because a hold or a total reaches from the
+//! last value before the phase to the first after it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::observation::{Millis, Moment, News, Range, Sight, duration, from_seconds, millis};
+use crate::model::{LimitKind, RecipeLimit, WallTime, as_gap, patience};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Gauge {
+    pub scope: Option<Scope>,
+    /// In the order of the limit's channels.
+    pub spots: Vec<Spot>,
+    pub lowest: Option<Mark>,
+    pub highest: Option<Mark>,
+    /// A spread, and the channel at its upper end. The mark's is the one at its lower end.
+    pub widest: Option<(Mark, usize)>,
+    /// Where a start or an end came with no good value.
+    pub unproven: Option<(usize, WallTime)>,
+    pub hold: Hold,
+    /// Something would have been earned but for a vacuum, or but for the cycle's tail.
+    pub saw_thin_gas: bool,
+    pub saw_tail: bool,
+}
+
+/// The times at which the limit has applied.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Scope {
+    pub first: Millis,
+    /// The latest visit.
+    from: Moment,
+    pub until: Option<Moment>,
+    /// The length of the visits that have ended.
+    banked: Millis,
+    /// The marker's last poll in the latest visit.
+    confirmed: Option<Millis>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Mark {
+    pub value: f32,
+    pub spot: usize,
+    pub time: WallTime,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Hold {
+    pub longest: Millis,
+    /// When it reached its length, or the limit's.
+    pub time: Option<WallTime>,
+    /// The longest that no value spoke against, and when the last one did.
+    longest_unrefuted: Millis,
+    refuted: Option<Millis>,
+}
+
+/// The limit at one channel.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Spot {
+    /// It has had a good value while the limit applied.
+    pub is_seen: bool,
+    pub latest: Option<Range>,
+    /// The last good value, and when its poll was due.
+    proof: Option<(Range, Millis)>,
+    polled: Millis,
+    interval: Duration,
+    /// The last polls, good and of any kind, unless a gap has followed.
+    good: Option<Point>,
+    any: Option<Point>,
+    /// Since `good`: whether there was doubt, and the least doubtful value.
+    had_doubt: bool,
+    floor: Option<f32>,
+    /// Totals: from good data, and from all.
+    pub earned: f64,
+    pub at_worst: f64,
+    pub peak: Option<Mark>,
+    /// Its first and last good polls of an unbroken time in the band.
+    pub stretch: Option<(Millis, Millis)>,
+    pub longest_stretch: Millis,
+    /// The other channels' extremes since its last value.
+    others: Option<(Mark, Mark)>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+struct Point {
+    value: f32,
+    at: Millis,
+    /// How long the limit had applied by then.
+    applied: Millis,
+}
+
+/// Limits are as fine as values, so that one on the limit passes.
+pub fn is_within(limit: &RecipeLimit, range: Range) -> bool {
+    limit.min.is_none_or(|min| range.low >= min as f32)
+        && limit.max.is_none_or(|max| range.high <= max as f32)
+}
+
+impl Scope {
+    fn applied(&self, now: Millis) -> Millis {
+        self.banked + if self.until.is_none() { (now - self.from.at).max(0) } else { 0 }
+    }
+
+    /// The part of a stretch that surely lies in the latest visit.
+    fn clip(&self, (since, until): (Millis, Millis)) -> Millis {
+        let end = self.confirmed.or(self.until.map(|until| until.due)).unwrap_or(until);
+        (until.min(end) - since.max(self.from.due)).max(0)
+    }
+}
+
+impl Gauge {
+    pub fn new(limit: &RecipeLimit) -> Self {
+        Self {
+            scope: None,
+            spots: vec![Spot::default(); limit.channels.len()],
+            lowest: None,
+            highest: None,
+            widest: None,
+            unproven: None,
+            hold: Hold::default(),
+            saw_thin_gas: false,
+            saw_tail: false,
+        }
+    }
+
+    pub fn applies(&self) -> bool {
+        self.scope.is_some_and(|scope| scope.until.is_none())
+    }
+
+    pub fn enter(&mut self, limit: &RecipeLimit, now: Moment) {
+        let (first, banked) = self.scope.map_or((now.due, 0), |old| (old.first, old.banked));
+        self.scope = Some(Scope { first, from: now, until: None, banked, confirmed: None });
+        if limit.kind == LimitKind::AtStart {
+            self.judge_moment(limit, now);
+        }
+    }
+
+    pub fn leave(&mut self, limit: &RecipeLimit, now: Moment) {
+        self.hold.longest_unrefuted = self.longest_unrefuted(now.due);
+        if let Some(scope) = &mut self.scope {
+            (scope.banked, scope.until) = (scope.applied(now.at), Some(now));
+        }
+        if limit.kind == LimitKind::AtEnd {
+            self.judge_moment(limit, now);
+        }
+    }
+
+    /// The marker still says that the limit applies.
+    pub fn confirm(&mut self, limit: &RecipeLimit, now: Moment) {
+        if let Some(scope) = self.scope.as_mut().filter(|scope| scope.until.is_none()) {
+            scope.confirmed = Some(now.due);
+            self.measure_hold(limit, now);
+        }
+    }
+
+    /// No more values will come, so the last ones count against the limit up to `now`.
+    pub fn close(&mut self, limit: &RecipeLimit, now: Moment) {
+        if self.applies() {
+            self.leave(limit, now);
+        }
+        let applied = self.scope.map_or(0, |scope| scope.banked);
+        for index in 0..self.spots.len() {
+            let spot = &mut self.spots[index];
+            let Some(last) = spot.any.filter(|last| spot.is_recent(now.at - last.at)) else {
+                continue;
+            };
+            spot.at_worst += area(last.value, last.applied, applied).max(0.0);
+            if let Some(range) = spot.latest.filter(|_| limit.kind == LimitKind::Spread) {
+                self.compare_with_others(index, range, range);
+            }
+        }
+    }
+
+    /// Nothing is assumed across a gap. Unless it `is_certain` that the gap bears on this
+    /// quantity, that shows in its having been in doubt.
+    pub fn interrupt(&mut self, index: usize, is_certain: bool) {
+        let spot = &mut self.spots[index];
+        if is_certain || spot.had_doubt {
+            (spot.good, spot.stretch, spot.others) = (None, None, None);
+        }
+    }
+
+    pub fn observe(
+        &mut self,
+        limit: &RecipeLimit,
+        index: usize,
+        sight: &Sight,
+        now: Moment,
+        in_tail: bool,
+    ) {
+        let mut range = sight.range();
+        if sight.is_thin && limit.kind != LimitKind::Spread {
+            self.saw_thin_gas |= limit.min.is_some() && self.applies();
+            range.iter_mut().for_each(|range| range.low = range.low.min(0.0));
+        }
+        let (applies, spot) = (self.applies(), &mut self.spots[index]);
+        let before = std::mem::replace(&mut spot.latest, range);
+        let good = range.filter(|_| sight.is_good());
+        spot.interval = sight.interval;
+        if sight.news == News::Polled {
+            spot.polled = now.due;
+        }
+        spot.proof = good.map(|range| (range, spot.polled)).or(spot.proof);
+        if sight.news == News::None {
+            return;
+        }
+        spot.is_seen |= applies && good.is_some();
+        spot.had_doubt |= good.is_none();
+        let Some(range) = range else { return };
+        let mark = |value| Mark { value, spot: index, time: now.wall };
+        match limit.kind {
+            LimitKind::Throughout if applies => self.note(mark(range.low), mark(range.high)),
+            LimitKind::Peak if applies && good.is_some() => {
+                spot.peak = spot.peak.filter(|it| it.value >= range.low).or(Some(mark(range.low)));
+            }
+            LimitKind::Hold => self.extend_hold(limit, index, range, sight, now),
+            LimitKind::Total if sight.news == News::Polled => {
+                self.integrate(limit, index, range, good.is_some(), now, in_tail)
+            }
+            LimitKind::Spread => self.compare(index, before, range, now),
+            _ => {}
+        }
+        if sight.news == News::Polled && good.is_some() {
+            self.spots[index].had_doubt = false;
+        }
+    }
+
+    /// Takes an extreme that is known from elsewhere.
+    pub fn recall(&mut self, limit: &RecipeLimit, index: usize, value: f32, time: WallTime) {
+        let mark = Mark { value, spot: index, time };
+        if limit.kind == LimitKind::Throughout
+            && !is_within(limit, Range { low: value, high: value })
+        {
+            self.note(mark, mark);
+        }
+    }
+
+    fn note(&mut self, low: Mark, high: Mark) {
+        self.lowest = self.lowest.filter(|old| old.value <= low.value).or(Some(low));
+        self.highest = self.highest.filter(|old| old.value >= high.value).or(Some(high));
+    }
+
+    /// Judges the values that stand at a start or an end.
+    pub fn judge_moment(&mut self, limit: &RecipeLimit, now: Moment) {
+        for index in 0..self.spots.len() {
+            let spot = &self.spots[index];
+            let latest = spot.latest.filter(|_| spot.is_recent(now.due - spot.polled));
+            let proof = spot.proof.filter(|&(range, polled)| {
+                spot.is_recent(now.due - polled) && is_within(limit, range)
+            });
+            if proof.is_none() {
+                self.unproven.get_or_insert((index, now.wall));
+            }
+            if let Some(range) = latest.or(proof.map(|proof| proof.0)) {
+                let mark = |value| Mark { value, spot: index, time: now.wall };
+                self.note(mark(range.low), mark(range.high));
+            }
+        }
+    }
+
+    fn integrate(
+        &mut self,
+        limit: &RecipeLimit,
+        index: usize,
+        range: Range,
+        is_good: bool,
+        now: Moment,
+        in_tail: bool,
+    ) {
+        let is_peroxide = limit.quantity.is_peroxide();
+        let applied = self.scope.map_or(0, |scope| scope.applied(now.at));
+        let point = |value: f32| Point {
+            value: if is_peroxide { value.max(0.0) } else { value },
+            at: now.at,
+            applied,
+        };
+        let (low, high, spot) = (point(range.low), point(range.high), &mut self.spots[index]);
+        if let Some(last) = spot.any.replace(high).filter(|last| spot.may_bridge(now.at - last.at))
+        {
+            spot.at_worst += area((last.value + high.value) / 2.0, last.applied, applied);
+        }
+        if !is_good {
+            spot.floor = Some(spot.floor.map_or(low.value, |floor| floor.min(low.value)));
+            return;
+        }
+        let floor = spot.floor.take().unwrap_or(f32::MAX);
+        if let Some(last) = spot.good.replace(low).filter(|last| spot.may_bridge(now.at - last.at))
+        {
+            let earned = area(floor.min((last.value + low.value) / 2.0), last.applied, applied);
+            if in_tail && is_peroxide {
+                self.saw_tail |= earned > 0.0;
+            } else {
+                spot.earned += earned;
+            }
+        }
+    }
+
+    fn extend_hold(
+        &mut self,
+        limit: &RecipeLimit,
+        index: usize,
+        range: Range,
+        sight: &Sight,
+        now: Moment,
+    ) {
+        let time = now.nominal(sight.interval);
+        if !is_within(limit, range) {
+            self.hold.longest_unrefuted = self.longest_unrefuted(time);
+            (self.hold.refuted, self.spots[index].stretch) = (Some(time), None);
+        } else if sight.is_good() && sight.news == News::Polled {
+            let spot = &mut self.spots[index];
+            let unbroken = spot.stretch.filter(|stretch| spot.may_bridge(time - stretch.1));
+            spot.stretch = Some((unbroken.map_or(time, |stretch| stretch.0), time));
+            self.measure_hold(limit, now);
+        }
+    }
+
+    fn measure_hold(&mut self, limit: &RecipeLimit, now: Moment) {
+        let (Some(scope), Some(wanted)) = (self.scope, limit.for_s) else { return };
+        for spot in &mut self.spots {
+            let own = spot.stretch.map_or(0, |stretch| scope.clip(stretch));
+            spot.longest_stretch = spot.longest_stretch.max(own);
+        }
+        let held = self.held();
+        if held > self.hold.longest {
+            if self.hold.longest < from_seconds(wanted) {
+                self.hold.time = Some(now.wall);
+            }
+            self.hold.longest = held;
+        }
+    }
+
+    /// For how long every channel has been in the band at once.
+    pub fn held(&self) -> Millis {
+        let shared = self.spots.iter().try_fold((Millis::MIN, Millis::MAX), |all, spot| {
+            spot.stretch.map(|(since, until)| (all.0.max(since), all.1.min(until)))
+        });
+        shared.zip(self.scope).map_or(0, |(shared, scope)| scope.clip(shared))
+    }
+
+    /// No hold that is still to be completed can have begun before this.
+    pub fn earliest_hold_start(&self, now: Millis) -> Millis {
+        let Some(scope) = self.scope.filter(|_| self.applies()) else { return now };
+        let since = |spot: &Spot| spot.stretch.map_or(spot.polled, |stretch| stretch.0);
+        self.spots.iter().map(since).fold(scope.from.due, Millis::max)
+    }
+
+    /// The longest hold that there may have been, whatever the missing data were.
+    pub fn longest_unrefuted(&self, now: Millis) -> Millis {
+        let present = self.scope.filter(|_| self.applies()).map_or(0, |scope| {
+            now - self.hold.refuted.map_or(scope.from.due, |time| time.max(scope.from.due))
+        });
+        self.hold.longest_unrefuted.max(present)
+    }
+
+    /// Channels are not polled at the same moment, so on a slope they differ though the chamber is
+    /// even. Each value is therefore held against the others' values before and after it.
+    fn compare(&mut self, index: usize, before: Option<Range>, range: Range, now: Moment) {
+        self.compare_with_others(index, before.unwrap_or(range), range);
+        self.spots[index].any = Some(Point { value: 0.0, at: now.at, applied: 0 });
+        if !self.applies() {
+            return;
+        }
+        let mark = |value| Mark { value, spot: index, time: now.wall };
+        for other in (0..self.spots.len()).filter(|&other| other != index) {
+            let spot = &mut self.spots[other];
+            let (low, high) = spot.others.unwrap_or((mark(range.low), mark(range.high)));
+            spot.others = Some((
+                if range.low < low.value { mark(range.low) } else { low },
+                if range.high > high.value { mark(range.high) } else { high },
+            ));
+            if let Some(own) = spot.latest.filter(|_| spot.any.is_some_and(|it| it.at == now.at)) {
+                self.note_spread(mark(range.low), mark(range.high), other, own);
+            }
+        }
+    }
+
+    fn compare_with_others(&mut self, index: usize, before: Range, after: Range) {
+        if let Some((low, high)) = self.spots[index].others.take() {
+            let nearest =
+                Range { low: before.low.max(after.low), high: before.high.min(after.high) };
+            self.note_spread(low, high, index, nearest);
+        }
+    }
+
+    fn note_spread(&mut self, low: Mark, high: Mark, index: usize, own: Range) {
+        let below = (Mark { value: high.value - own.low, spot: index, ..high }, high.spot);
+        let above = (Mark { value: own.high - low.value, ..low }, index);
+        for (mut mark, upper) in [below, above] {
+            mark.value = mark.value.max(0.0);
+            if self.widest.is_none_or(|widest| mark.value > widest.0.value) {
+                self.widest = Some((mark, upper));
+            }
+        }
+    }
+
+    /// Whether it has seen what no further data could mend.
+    pub fn is_breached(&self, limit: &RecipeLimit) -> bool {
+        let exceeds = |value: f32| limit.max.is_some_and(|max| value > max as f32);
+        match limit.kind {
+            LimitKind::Total => self.spots.iter().any(|spot| exceeds(spot.at_worst as f32)),
+            LimitKind::Spread => self.widest.is_some_and(|widest| exceeds(widest.0.value)),
+            _ => self.lowest.zip(self.highest).is_some_and(|(low, high)| {
+                !is_within(limit, Range { low: low.value, high: high.value })
+            }),
+        }
+    }
+}
+
+impl Spot {
+    fn is_recent(&self, age: Millis) -> bool {
+        !self.interval.is_zero() && as_gap(duration(age), self.interval).is_none()
+    }
+
+    /// A gap says when not to. This is for doubt that never lasts long enough to be one.
+    fn may_bridge(&self, length: Millis) -> bool {
+        length < 2 * millis(patience(self.interval))
+    }
+}
+
+/// In minutes.
+fn area(mean: f32, from: Millis, until: Millis) -> f64 {
+    f64::from(mean) * (until - from).max(0) as f64 / 60e3
+}

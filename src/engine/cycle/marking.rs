@@ -1,0 +1,85 @@
+//! Where cycles start and end: by the ppm at a chamber's places, or by a PLC's marker.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::PpmMarks;
+use super::cover::Cover;
+use super::observation::{Millis, Moment, millis};
+use super::place::Place;
+use crate::engine::trust::Worse;
+use crate::model::{Name, WallTime};
+
+/// The greatest ppm at the places that have one now.
+pub fn highest_ppm(places: &[Place], now: Moment) -> Option<f32> {
+    Worse::Higher.worst(places.iter().map(|place| Some(place.present_level(now.due)?.ppm)))
+}
+
+/// The places at which a cycle could start or go on unseen.
+pub fn unmeasured(places: &[Place], now: Moment) -> impl Iterator<Item = &Name> {
+    let counts = |place: &&Place| place.settings.has_peroxide && !place.settings.is_auxiliary;
+    let blind = places.iter().filter(counts).filter(move |it| it.present_level(now.due).is_none());
+    blind.map(|place| &place.settings.name)
+}
+
+/// How a running cycle's ppm is coming down.
+///
+/// A probe whose zero lies above `end_ppm` never ends its cycle. So after `end_delay` below
+/// `start_ppm` a cycle is in its tail, where it earns no more and a rise is the next cycle.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Descent {
+    below_start: Option<Millis>,
+    below_end: Option<Millis>,
+    /// Each place's least ppm since all were below `start_ppm`.
+    troughs: BTreeMap<Name, f32>,
+    pub tail_start: Option<WallTime>,
+}
+
+impl Descent {
+    /// Whether this reading is the next cycle's. Noise on a slow fall through `start_ppm` is not.
+    pub fn is_new_rise(&self, marks: PpmMarks, place: &Place, ppm: f32, now: Moment) -> bool {
+        let before = now.due - millis(place.settings.interval());
+        let has_waited = |since| before >= since + millis(marks.end_delay);
+        let rise = ((marks.start_ppm - marks.end_ppm) / 2.0).min(marks.start_ppm / 4.0);
+        (self.tail_start.is_some() || self.below_start.is_some_and(has_waited))
+            && ppm >= marks.start_ppm
+            && self.troughs.get(&place.settings.name).is_some_and(|trough| ppm >= trough + rise)
+    }
+
+    /// Takes a reading's ppm, and the chamber's highest. Returns whether the cycle has ended.
+    pub fn follow(
+        &mut self,
+        marks: PpmMarks,
+        place: &Name,
+        ppm: f32,
+        highest: f32,
+        now: Moment,
+    ) -> bool {
+        let has_waited = |since: Millis| now.due >= since + millis(marks.end_delay);
+        if highest < marks.start_ppm || self.tail_start.is_some() {
+            let trough = self.troughs.entry(place.clone()).or_insert(ppm);
+            *trough = trough.min(ppm);
+            if has_waited(*self.below_start.get_or_insert(now.due)) {
+                self.tail_start.get_or_insert(now.wall);
+            }
+        } else if self.below_start.is_some() {
+            *self = Self::default();
+        }
+        self.below_end = self.below_end.or(Some(now.due)).filter(|_| highest <= marks.end_ppm);
+        self.below_end.is_some_and(has_waited)
+    }
+}
+
+/// What a PLC's point has said.
+pub struct Marker {
+    pub cover: Cover,
+    /// Its last value, and when that poll was due.
+    pub last: Option<(i64, Millis)>,
+}
+
+impl Marker {
+    pub fn new(cover: Cover) -> Self {
+        Self { cover, last: None }
+    }
+}

@@ -1,0 +1,161 @@
+//! What a tracker is told, and the time line that it keeps it on.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::engine::trust::Trust;
+use crate::model::{Extremes, Field, Measurand, Name, Stamp, Values, WallTime};
+
+/// Below this, a share of the gas earns nothing: a sensor's zero offset would pass for a dose.
+pub const LEAST_PRESSURE_HPA: f32 = 500.0;
+/// Stands for an infinity, which JSON cannot hold.
+pub(super) const UNBOUNDED: f32 = 1e30;
+
+/// One channel, after a sample of any of its devices.
+pub struct Observation<'a> {
+    pub at: Stamp,
+    pub due: Duration,
+    /// Otherwise it lies between two readings.
+    pub is_reading: bool,
+    /// Those since the last observation.
+    pub polls: &'a [Poll],
+    /// As they are published.
+    pub values: &'a Values,
+    /// Of all that could raise an alarm.
+    pub worst: Extremes,
+    pub sight: &'a dyn Fn(&Measurand) -> Sight,
+}
+
+pub struct Poll {
+    pub device: Name,
+    pub due: Duration,
+    /// Why what the fields need of it is less than good.
+    pub doubt: Option<Doubt>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Doubt {
+    pub reason: Name,
+    /// Values before it were taken for good, and may not have been.
+    pub reaches_back: bool,
+}
+
+impl Doubt {
+    pub fn new(reason: impl Into<Name>) -> Self {
+        Self { reason: reason.into(), reaches_back: false }
+    }
+}
+
+/// One poll of a PLC's marker, or of its choice of recipe.
+pub struct Signal {
+    pub at: Stamp,
+    pub due: Duration,
+    pub interval: Duration,
+    pub code: Option<i64>,
+    pub doubt: Option<Doubt>,
+}
+
+/// What is known of one quantity at one channel.
+#[derive(Debug, Clone, Copy)]
+pub struct Sight {
+    /// The least and the most that an alarm would take it for.
+    pub low: Option<f32>,
+    pub high: Option<f32>,
+    pub trust: Trust,
+    pub news: News,
+    /// Between two of its polls.
+    pub interval: Duration,
+    /// It is in doubt because a poll is, which tells of that by itself.
+    pub is_explained: bool,
+    /// A share of a gas that is below [`LEAST_PRESSURE_HPA`].
+    pub is_thin: bool,
+    /// Its earlier values were taken for good, and may not have been.
+    pub is_stuck: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+pub enum News {
+    /// The sample had no bearing on it.
+    None,
+    /// It follows from several devices, and one of the others has spoken.
+    Changed,
+    Polled,
+}
+
+impl Sight {
+    /// Doubtful, and between two polls: it can break a limit and no more.
+    pub fn glimpse(low: Option<f32>, high: Option<f32>, interval: Duration) -> Self {
+        let (trust, news) = (Trust::Doubtful, News::Changed);
+        Self {
+            low,
+            high,
+            trust,
+            news,
+            interval,
+            is_explained: true,
+            is_thin: false,
+            is_stuck: false,
+        }
+    }
+
+    pub fn is_thin(measurand: &Measurand, values: &Values) -> bool {
+        (measurand.is_peroxide_share() || *measurand == Measurand::Field(Field::Dose))
+            && values.get(Field::Pressure).is_some_and(|hpa| hpa < LEAST_PRESSURE_HPA)
+    }
+
+    pub(super) fn is_good(&self) -> bool {
+        self.trust == Trust::Good && self.low.is_some() && self.high.is_some()
+    }
+
+    /// Both ends, if it has either.
+    pub(super) fn range(&self) -> Option<Range> {
+        let bounded = |value: f32| value.clamp(-UNBOUNDED, UNBOUNDED);
+        let (low, high) = (self.low.or(self.high)?, self.high.or(self.low)?);
+        Some(Range { low: bounded(low), high: bounded(high) })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Range {
+    pub low: f32,
+    pub high: f32,
+}
+
+/// On a tracker's time line, which is monotonic and runs on through a restart.
+pub type Millis = i64;
+
+pub fn millis(duration: Duration) -> Millis {
+    (duration.as_micros() as Millis + 500) / 1000
+}
+
+pub fn from_seconds(seconds: f64) -> Millis {
+    (seconds * 1e3).round() as Millis
+}
+
+pub fn seconds(millis: Millis) -> f64 {
+    millis as f64 / 1e3
+}
+
+pub fn duration(millis: Millis) -> Duration {
+    Duration::from_millis(millis.max(0) as u64)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+pub struct Moment {
+    pub at: Millis,
+    /// When the poll was due.
+    pub due: Millis,
+    pub wall: WallTime,
+}
+
+impl Moment {
+    pub fn wall_at(self, time: Millis) -> WallTime {
+        WallTime(self.wall.0 + time - self.at)
+    }
+
+    /// `due`, unless the poll came so late that this would be a fiction.
+    pub fn nominal(self, interval: Duration) -> Millis {
+        self.due.max(self.at - millis(interval))
+    }
+}
