@@ -4,16 +4,42 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 
-use crate::model::{Command, Snapshot};
+use crate::model::{Command, Name, NoteCommand, Snapshot};
 use crate::store::Store;
 
 const STOPPING: &str = "peroxd is stopping";
 /// A slow disk delays an operator's answer by no more than this.
-const COMMIT_PATIENCE: Duration = Duration::from_secs(2);
+const DISK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub enum Request {
     Snapshot(oneshot::Sender<Snapshot>),
-    Command { command: Command, via: String, outcome: oneshot::Sender<Result<usize, String>> },
+    Command {
+        command: Command,
+        via: String,
+        outcome: oneshot::Sender<Result<usize, String>>,
+    },
+    Note {
+        command: NoteCommand,
+        via: String,
+        ended_in: Option<Name>,
+        outcome: oneshot::Sender<Result<Option<u64>, String>>,
+    },
+}
+
+/// Either kind of command, as the control socket and MQTT carry them on one route.
+pub enum Order {
+    Alarm(Command),
+    Note(NoteCommand),
+}
+
+impl Order {
+    pub fn parse(json: &[u8]) -> serde_json::Result<Self> {
+        if serde_json::from_slice::<serde_json::Value>(json)?["action"] == NoteCommand::ACTION {
+            serde_json::from_slice(json).map(Self::Note)
+        } else {
+            serde_json::from_slice(json).map(Self::Alarm)
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -46,11 +72,33 @@ impl Control {
         self.ask(|outcome| Request::Command { command, via, outcome }).await?
     }
 
-    /// The same, but waits until the action will outlive a crash. If the disk takes too long the
+    /// Returns the cycle's id, or `None` for the next one.
+    pub async fn note(&self, command: NoteCommand, via: String) -> Result<Option<u64>, String> {
+        let ended_in = match command.cycle {
+            Some(id) => self.chamber_of_ended(id).await?,
+            None => None,
+        };
+        self.ask(|outcome| Request::Note { command, via, ended_in, outcome }).await?
+    }
+
+    async fn chamber_of_ended(&self, id: u64) -> Result<Option<Name>, String> {
+        let store = self.store.clone();
+        let lookup = tokio::task::spawn_blocking(move || store.read(|reader| reader.cycle(id)));
+        match tokio::time::timeout(DISK_PATIENCE, lookup).await {
+            Ok(Ok(Ok(cycle))) => Ok(cycle.map(|cycle| cycle.channel)),
+            Ok(Ok(Err(error))) => Err(error.to_string()),
+            _ => Err("the store does not answer; try again".into()),
+        }
+    }
+
+    /// Waits until what an action has done will outlive a crash. If the disk takes too long the
     /// action stands all the same, and `store_fault` says that nothing is being recorded.
-    pub async fn recorded_command(&self, command: Command, via: String) -> Result<usize, String> {
-        let changed = self.command(command, via).await?;
-        let _ = tokio::time::timeout(COMMIT_PATIENCE, self.store.flush()).await;
-        Ok(changed)
+    pub async fn recorded<T>(
+        &self,
+        action: impl Future<Output = Result<T, String>>,
+    ) -> Result<T, String> {
+        let outcome = action.await?;
+        let _ = tokio::time::timeout(DISK_PATIENCE, self.store.flush()).await;
+        Ok(outcome)
     }
 }

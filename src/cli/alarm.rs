@@ -3,8 +3,8 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::Target;
 use super::output::{headed, say, say_json};
+use super::{Author, Target};
 use crate::daemon::socket;
 use crate::model::{Action, AlarmState, AlarmStatus, Command, Timed};
 
@@ -62,19 +62,15 @@ struct Which {
     channel: Option<String>,
     /// The rule, such as near_saturation
     rule: Option<String>,
-    /// Goes into the record
-    #[arg(short = 'm', long)]
-    comment: Option<String>,
-    /// Whose action this is [default: the login name]. The user id is recorded beside it
-    #[arg(long, value_name = "NAME")]
-    operator: Option<String>,
+    #[command(flatten)]
+    author: Author,
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let directory = arguments.target.directory()?;
     let (action, which, duration) = match arguments.verb {
         Verb::List { channel, rule, all } => {
-            let mut alarms = parse(&socket::ask(&directory, None)?)?;
+            let mut alarms = parse(&socket::ask_for_status(&directory)?)?;
             let is = |wanted: &Option<String>, name: &str| {
                 wanted.as_deref().is_none_or(|wanted| wanted == name)
             };
@@ -92,24 +88,15 @@ pub fn run(arguments: Arguments) -> Result<()> {
         Verb::Disable(which) => (Action::Disable, which, None),
         Verb::Enable(which) => (Action::Enable, which, None),
     };
-    let login = || {
-        ["SUDO_USER", "USER", "LOGNAME"]
-            .into_iter()
-            .find_map(|name| std::env::var(name).ok().filter(|login| !login.is_empty()))
-    };
-    let operator = which
-        .operator
-        .or_else(login)
-        .unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw()));
     let command = Command {
         action,
         channel: which.channel,
         rule: which.rule,
-        operator: Some(operator),
-        comment: which.comment,
+        operator: Some(which.author.name()),
+        comment: which.author.comment,
         duration,
     };
-    let changed = socket::ask(&directory, Some(&command))?;
+    let changed = socket::ask(&directory, &command)?;
     if arguments.json {
         say_json(&json!({"changed": changed}))
     } else {

@@ -10,8 +10,8 @@ use crate::model::{Cycle, format_duration};
 pub struct Arguments {
     #[command(flatten)]
     target: Target,
-    /// Only this channel's
-    #[arg(long)]
+    /// Only this chamber's or channel's
+    #[arg(long, visible_alias = "chamber")]
     channel: Option<String>,
     /// How many of the newest to list
     #[arg(long, default_value_t = 100)]
@@ -35,12 +35,14 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
             figure(cycle.peak_rs_pct, 1),
             cycle.alarms.len().to_string(),
             cycle.gaps.len().to_string(),
-            cycle.verdict.map_or("no limits".into(), |verdict| verdict.to_string()),
+            cycle.result().unwrap_or("no limits".into()),
+            cycle.lot().unwrap_or("-").into(),
+            cycle.reason().unwrap_or_default(),
         ]
     };
     let headings = [
         "id", "channel", "start", "length", "ppm·min", "peak ppm", "peak %RS", "alarms", "gaps",
-        "result",
+        "result", "lot", "",
     ];
     match (arguments.json, cycles.is_empty()) {
         (true, _) => say_json(&cycles),

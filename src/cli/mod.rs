@@ -10,6 +10,7 @@ mod export;
 mod inputs;
 mod log;
 mod manual;
+mod note;
 mod output;
 mod read;
 mod report;
@@ -64,6 +65,8 @@ enum Command {
     Alarm(alarm::Arguments),
     /// List recorded cycles
     Cycles(cycles::Arguments),
+    /// Put a lot, a load or a comment on a cycle's record
+    Note(note::Arguments),
     /// Write one cycle's report as a self-contained HTML file
     Report(report::Arguments),
     /// Write stored readings or events as CSV or JSON Lines
@@ -118,6 +121,26 @@ impl Target {
     }
 }
 
+/// Who does something that goes on record.
+#[derive(Args)]
+struct Author {
+    /// Goes into the record
+    #[arg(short = 'm', long)]
+    comment: Option<String>,
+    /// Whose action this is [default: the login name]. The user id is recorded beside it
+    #[arg(long, value_name = "NAME")]
+    operator: Option<String>,
+}
+
+impl Author {
+    fn name(&self) -> String {
+        let login = |name| std::env::var(name).ok().filter(|login| !login.is_empty());
+        let known =
+            self.operator.clone().or(["SUDO_USER", "USER", "LOGNAME"].into_iter().find_map(login));
+        known.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw()))
+    }
+}
+
 /// A command's own report has already said what is wrong.
 #[derive(Debug, thiserror::Error)]
 #[error("failed")]
@@ -167,6 +190,7 @@ pub fn main() -> ExitCode {
         Command::Status(arguments) => status::run(&arguments),
         Command::Alarm(arguments) => alarm::run(arguments),
         Command::Cycles(arguments) => cycles::run(&arguments),
+        Command::Note(arguments) => note::run(arguments),
         Command::Report(arguments) => report::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
         Command::Verify(arguments) => verify::run(&arguments),

@@ -19,7 +19,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let status = socket::ask(&arguments.target.directory()?, None)?;
+    let status = socket::ask_for_status(&arguments.target.directory()?)?;
     if arguments.json {
         return say_json(&status);
     }

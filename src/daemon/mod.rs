@@ -245,6 +245,9 @@ impl Daemon {
             Request::Command { command, via, outcome } => {
                 drop(outcome.send(self.engine.command(&command, &via, now, &mut self.effects)))
             }
+            Request::Note { command, via, ended_in, outcome } => drop(
+                outcome.send(self.engine.note(&command, &via, ended_in, now, &mut self.effects)),
+            ),
         }
     }
 

@@ -15,8 +15,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
-use crate::control::Control;
-use crate::model::Command;
+use crate::control::{Control, Order};
 
 const NAME: &str = "control.sock";
 const LONGEST_REQUEST: u64 = 16 << 10;
@@ -63,18 +62,22 @@ pub async fn serve(directory: PathBuf, control: Control) {
 async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
     let (user, mut line) = (stream.peer_cred()?.uid(), String::new());
     BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line).await?;
-    let answer: Result<Value, String> = match serde_json::from_str::<Option<Command>>(&line) {
-        Ok(Some(command)) => {
-            control.recorded_command(command, format!("cli, uid {user}")).await.map(Value::from)
-        }
-        Ok(None) => control.snapshot().await.map(|snapshot| snapshot.json()),
+    let via = format!("cli, uid {user}");
+    let answer: Result<Value, String> = match Order::parse(line.as_bytes()) {
+        _ if line.trim() == "null" => control.snapshot().await.map(|snapshot| snapshot.json()),
+        Ok(Order::Alarm(it)) => control.recorded(control.command(it, via)).await.map(Value::from),
+        Ok(Order::Note(it)) => control.recorded(control.note(it, via)).await.map(Value::from),
         Err(error) => Err(format!("the request is too long, or not understood: {error}")),
     };
     stream.write_all(format!("{}\n", serde_json::json!(answer)).as_bytes()).await
 }
 
-/// Asks the daemon that runs on `directory` for its status, or to carry out a command.
-pub fn ask(directory: &Path, command: Option<&Command>) -> anyhow::Result<Value> {
+pub fn ask_for_status(directory: &Path) -> anyhow::Result<Value> {
+    ask(directory, &())
+}
+
+/// Has the daemon that runs on `directory` carry out a command.
+pub fn ask(directory: &Path, command: &impl serde::Serialize) -> anyhow::Result<Value> {
     let connected = address(directory)
         .and_then(|(_directory, path)| std::os::unix::net::UnixStream::connect(path));
     let mut stream = connected.map_err(|error| match error.kind() {

@@ -6,7 +6,8 @@ use super::alarm::{Annunciator, Quantity, Rule, is_about_saturation};
 use super::channel::Channel;
 use super::channel::feed::Feed;
 use super::cycle::{LONGEST_LIST, Signal, Tracker};
-use super::{Binding, ChamberSettings, Context, Effects, Saved};
+use super::notes::Waiting;
+use super::{Binding, ChamberSettings, Context, Effects, Save, Saved};
 use crate::model::{
     AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, Name,
     Prospect, Sample, Stamp, Timed, WallTime,
@@ -20,6 +21,7 @@ pub struct Chamber {
     settings: ChamberSettings,
     pub tracker: Tracker,
     pub alarms: Annunciator,
+    pub notes: Waiting,
     /// The engine's numbers for its channels, in the order of its places.
     pub members: Vec<usize>,
     marker: Option<Feed>,
@@ -50,6 +52,7 @@ impl Chamber {
         let choice = feed(&settings.choice, old.as_ref().and_then(|old| old.choice.as_ref()));
         let mut alarms =
             Annunciator::new(settings.cycles.name.clone(), &settings.rules, saved, now);
+        let notes = saved.take(&settings.cycles.name).unwrap_or_default();
         let tracker = match old {
             Some(mut old) => {
                 alarms.inherit(&old.alarms);
@@ -64,6 +67,7 @@ impl Chamber {
             settings,
             tracker,
             alarms,
+            notes,
             members,
             marker,
             choice,
@@ -75,6 +79,18 @@ impl Chamber {
 
     pub fn name(&self) -> &Name {
         &self.settings.cycles.name
+    }
+
+    pub fn channels(&self) -> impl Iterator<Item = &Name> {
+        self.settings.cycles.places.iter().map(|place| &place.name)
+    }
+
+    /// For the chamber that a reload puts in its place.
+    pub fn save_into(&self, saved: &mut Saved) {
+        self.alarms.save_into(saved);
+        if !self.notes.0.is_empty() {
+            saved.apply(Save::of(self.name(), &self.notes));
+        }
     }
 
     /// Those of its PLC's points.
@@ -160,6 +176,10 @@ impl Chamber {
         } else {
             self.list_standing(channels);
         }
+        if let Some(cycle) = self.tracker.lists().filter(|_| !self.notes.0.is_empty()) {
+            cycle.notes.append(&mut self.notes.0);
+            effects.saves.push(Save::forget::<Waiting>(self.name()));
+        }
         self.note_equipment(channels, context);
         self.tracker.save(effects);
     }
@@ -230,7 +250,8 @@ impl Chamber {
         ChamberStatus {
             name: settings.name.clone(),
             label: settings.label.clone(),
-            channels: settings.places.iter().map(|place| place.name.clone()).collect(),
+            channels: self.channels().cloned().collect(),
+            notes: self.notes.0.clone(),
             cycle: self.tracker.outlook(now),
         }
     }

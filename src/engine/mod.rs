@@ -5,6 +5,7 @@ mod chamber;
 mod channel;
 mod cycle;
 mod derive;
+mod notes;
 mod probes;
 #[cfg(test)]
 mod rig;
@@ -31,7 +32,8 @@ use self::channel::{Channel, Seat, Step};
 use self::probes::Probes;
 use crate::model::{
     AlarmStatus, ChamberStatus, ChannelStatus, Command, Condition, Cycle, Event, EventKind,
-    GATEWAY_CHANNEL, GatewayFault, Keyword, Name, ProbeInfo, Reading, Sample, Stamp, Timed,
+    GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeInfo, Reading, Sample, Stamp,
+    Timed,
 };
 
 /// What the engine wants done. Its caller empties this after each step.
@@ -118,12 +120,13 @@ impl Engine {
     ) {
         self.context.config_hash.clone_from(&settings.config_hash);
         self.context.probes.limits.clone_from(&settings.probes);
-        self.chambers.iter().for_each(|chamber| chamber.alarms.save_into(&mut saved));
+        self.chambers.iter().for_each(|chamber| chamber.save_into(&mut saved));
         self.users.clear();
         self.configure_channels(&settings.channels, &mut saved, now);
         self.configure_chambers(&settings.chambers, &mut saved, now);
         alarm::retire(&mut saved, now, effects);
         channel::means::retire(&saved, effects);
+        notes::retire(&saved, effects);
         cycle::retire(&mut saved, now, effects);
         for chamber in &mut self.chambers {
             chamber.follow_up(
@@ -265,6 +268,19 @@ impl Engine {
         let chambers = self.chambers.iter_mut().map(|chamber| &mut chamber.alarms);
         let panels = channels.chain(chambers).chain([&mut self.gateway]);
         alarm::carry_out(command, via, panels, now, effects)
+    }
+
+    /// `ended_in` is the chamber of the command's cycle, if the record has its end. Returns the
+    /// cycle's id, or `None` for the next one.
+    pub fn note(
+        &mut self,
+        command: &NoteCommand,
+        via: &str,
+        ended_in: Option<Name>,
+        now: Stamp,
+        effects: &mut Effects,
+    ) -> Result<Option<u64>, String> {
+        notes::write(command, command.note(via)?, ended_in, &mut self.chambers, now, effects)
     }
 
     pub fn alarms(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {

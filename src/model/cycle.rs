@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AlarmState, Field, Name, ProbeInfo, Recipe, Severity, WallTime, keywords};
+use super::{
+    AlarmState, Field, Name, Note, ProbeInfo, Recipe, Severity, Timed, WallTime, keywords,
+};
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct Cycle {
@@ -61,6 +63,8 @@ pub struct Cycle {
     /// Those that the recipe did not intend, even beyond the list's bound.
     #[serde(default)]
     pub critical_alarms: u32,
+    #[serde(default)]
+    pub notes: Vec<Timed<Note>>,
     /// Only while the cycle runs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub progress: Vec<Progress>,
@@ -75,6 +79,11 @@ impl Cycle {
             Some(check) => Some(format!("{}: {}", check.name, check.text)),
             None => self.gaps.last().map(|gap| gap.reason.clone()),
         }
+    }
+
+    /// The latest note that names one stands.
+    pub fn lot(&self) -> Option<&str> {
+        self.notes.iter().rev().find_map(|note| note.body.lot.as_deref())
     }
 
     /// Also right for a record of format 1, which has only the list.

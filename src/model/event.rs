@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AlarmStatus, Change, Cycle, Name, ProbeInfo, Recipe, Timed, WallTime};
+use super::{AlarmStatus, Change, Cycle, Name, Note, ProbeInfo, Recipe, Timed, WallTime};
+
+const LONGEST_COMMENT: usize = 1000;
+const LONGEST_OPERATOR: usize = 100;
 
 pub type Event = Timed<EventKind>;
 
@@ -57,6 +60,14 @@ pub enum EventKind {
         start: WallTime,
     },
     CycleEnd(Box<Cycle>),
+    /// Without an id, it is for the chamber's next cycle.
+    CycleNote {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        id: Option<u64>,
+        channel: Name,
+        #[serde(flatten)]
+        note: Note,
+    },
     DataLoss {
         cause: String,
         readings: u64,
@@ -77,7 +88,7 @@ pub enum EventKind {
     },
 }
 
-/// Who did something to an alarm.
+/// Who did something to an alarm, or wrote a note.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Operation {
     pub operator: String,
@@ -85,6 +96,20 @@ pub struct Operation {
     pub via: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub comment: Option<String>,
+}
+
+impl Operation {
+    pub fn new(operator: Option<&str>, via: &str, comment: Option<&str>) -> Result<Self, String> {
+        let operator = operator.filter(|it| !it.trim().is_empty() && it.len() <= LONGEST_OPERATOR);
+        let operator = operator.ok_or(format!(
+            "an action needs the operator's name, of at most {LONGEST_OPERATOR} bytes"
+        ))?;
+        let comment = comment.filter(|comment| !comment.trim().is_empty());
+        if comment.is_some_and(|comment| comment.chars().count() > LONGEST_COMMENT) {
+            return Err(format!("a comment may have at most {LONGEST_COMMENT} characters"));
+        }
+        Ok(Self { operator: operator.into(), via: via.into(), comment: comment.map(String::from) })
+    }
 }
 
 /// A place in a hash chain: a record's number, and the hash of everything up to it.
@@ -125,6 +150,7 @@ impl EventKind {
             Self::CycleStart { .. } => "cycle_start",
             Self::CyclePhase { .. } => "cycle_phase",
             Self::CycleEnd(_) => "cycle_end",
+            Self::CycleNote { .. } => "cycle_note",
             Self::DataLoss { .. } => "data_loss",
             Self::Pruned { .. } => "pruned",
             Self::StoreReplaced { .. } => "store_replaced",
@@ -134,7 +160,9 @@ impl EventKind {
     pub fn channel(&self) -> Option<&str> {
         match self {
             Self::Alarm { status, .. } => Some(&status.channel),
-            Self::CycleStart { channel, .. } | Self::CyclePhase { channel, .. } => Some(channel),
+            Self::CycleStart { channel, .. }
+            | Self::CyclePhase { channel, .. }
+            | Self::CycleNote { channel, .. } => Some(channel),
             Self::CycleEnd(cycle) => Some(&cycle.channel),
             _ => None,
         }
@@ -187,6 +215,11 @@ impl EventKind {
                     "cycle {} ended on {}: {:.1} ppm·min{verdict}{reason}",
                     cycle.id, cycle.channel, cycle.dose_ppm_min
                 )
+            }
+            Self::CycleNote { id, channel, note } => {
+                let cycle = id.map_or("the next cycle".into(), |id| format!("cycle {id}"));
+                let Operation { operator, via, .. } = &note.by;
+                format!("{cycle} on {channel} noted by {operator} ({via}): {}", note.summary())
             }
             Self::DataLoss { cause, readings, events } => {
                 format!("{readings} readings and {events} events lost: {cause}")

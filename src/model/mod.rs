@@ -4,6 +4,7 @@ mod alarm;
 mod cycle;
 mod event;
 mod field;
+mod note;
 mod reading;
 mod recipe;
 mod sample;
@@ -20,6 +21,7 @@ pub use cycle::{
 };
 pub use event::{Anchors, ChainLink, Event, EventKind, Hole, Operation};
 pub use field::{Field, FieldSet, Values};
+pub use note::{Note, NoteCommand};
 pub use reading::{Quality, Reading};
 pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};

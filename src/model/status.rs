@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{
-    AlarmStatus, ChainLink, Cycle, Field, Name, ProbeInfo, Quality, Reading, Severity, Timed,
+    AlarmStatus, ChainLink, Cycle, Field, Name, Note, ProbeInfo, Quality, Reading, Severity, Timed,
     WallTime, keywords,
 };
 
@@ -43,6 +43,8 @@ pub struct ChamberStatus {
     pub channels: Vec<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cycle: Option<Cycle>,
+    /// For the next cycle.
+    pub notes: Vec<Timed<Note>>,
 }
 
 impl ChamberStatus {

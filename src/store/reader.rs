@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::chain::{self, BatchRow, EventRow, Ledger};
 use super::{Error, GATEWAY_KEY, Heads, batch, schema};
-use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Reading, WallTime};
+use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Reading, Timed, WallTime};
 
 /// Rows of readings to one snapshot.
 const PAGE: i64 = 16;
@@ -208,7 +208,7 @@ impl Reader {
         )
     }
 
-    /// Finished cycles, newest first.
+    /// Finished cycles, newest first, with the notes that came later.
     pub fn cycles(&self, channel: Option<&str>, most: u32) -> Result<Vec<Cycle>, Error> {
         self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, most])
     }
@@ -219,12 +219,25 @@ impl Reader {
 
     fn cycles_where(&self, test: &str, arguments: impl Params) -> Result<Vec<Cycle>, Error> {
         let events = self.events(&format!("seq IN (SELECT seq FROM events WHERE kind = 'cycle_end') AND ({test}) ORDER BY seq DESC LIMIT ?2"), arguments)?;
-        Ok(events
-            .into_iter()
-            .filter_map(|stored| {
-                if let EventKind::CycleEnd(cycle) = stored.event.body { Some(*cycle) } else { None }
-            })
-            .collect())
+        let cycle = |stored: StoredEvent| {
+            if let EventKind::CycleEnd(cycle) = stored.event.body { Some(*cycle) } else { None }
+        };
+        let first = events.last().map_or(i64::MAX, |stored| stored.seq as i64);
+        let mut cycles: Vec<Cycle> = events.into_iter().filter_map(cycle).collect();
+        let ids = serde_json::json!(cycles.iter().map(|cycle| cycle.id).collect::<Vec<_>>());
+        let later = "kind = 'cycle_note' AND +seq > ? AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
+        for StoredEvent { event, .. } in self.events(later, params![first, ids.to_string()])? {
+            if let EventKind::CycleNote { id, note, .. } = event.body
+                && let Some(cycle) = cycles.iter_mut().find(|it| Some(it.id) == id && note.later)
+            {
+                cycle.notes.push(Timed {
+                    time: event.time,
+                    time_suspect: event.time_suspect,
+                    body: note,
+                });
+            }
+        }
+        Ok(cycles)
     }
 
     /// The first `most` alarm events of one channel in `times`.

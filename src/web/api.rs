@@ -18,7 +18,7 @@ use super::refusal::Refusal;
 use super::{Operator, Site};
 use crate::clock;
 use crate::model::{
-    ChannelStatus, Command, Field, FieldSet, Keyword, Snapshot, WallTime, exact_json,
+    ChannelStatus, Command, Field, FieldSet, Keyword, NoteCommand, Snapshot, WallTime, exact_json,
     parse_duration,
 };
 use crate::report::chart::{self, Layout};
@@ -130,24 +130,37 @@ pub async fn operator(Extension(operator): Extension<Operator>) -> Json<Value> {
     Json(json!({"name": operator.name, "read_only": operator.read_only}))
 }
 
-/// Takes only JSON, which no form on another site can send.
+/// A change comes only as JSON, which no form on another site can send.
+fn change<T>(operator: &Operator, body: Result<Json<T>, JsonRejection>) -> Answer<T> {
+    if operator.read_only {
+        return Err(Refusal(StatusCode::FORBIDDEN, format!("{} may only read", operator.name)));
+    }
+    body.map(|json| json.0).map_err(|rejection| Refusal(rejection.status(), rejection.body_text()))
+}
+
+fn conflict(reason: String) -> Refusal {
+    Refusal(StatusCode::CONFLICT, reason)
+}
+
 pub async fn act(
     State(site): Shared,
     Extension(operator): Extension<Operator>,
     body: Result<Json<Command>, JsonRejection>,
 ) -> Answer<Json<Value>> {
-    if operator.read_only {
-        return Err(Refusal(StatusCode::FORBIDDEN, format!("{} may only read", operator.name)));
-    }
-    let Json(command) =
-        body.map_err(|rejection| Refusal(rejection.status(), rejection.body_text()))?;
-    let command = Command { operator: Some(operator.name.to_string()), ..command };
-    let changed = site
-        .control
-        .recorded_command(command, "web".into())
-        .await
-        .map_err(|reason| Refusal(StatusCode::CONFLICT, reason))?;
-    Ok(Json(json!({"changed": changed})))
+    let command = Command { operator: Some(operator.name.to_string()), ..change(&operator, body)? };
+    let changed = site.control.recorded(site.control.command(command, "web".into())).await;
+    Ok(Json(json!({"changed": changed.map_err(conflict)?})))
+}
+
+pub async fn note(
+    State(site): Shared,
+    Extension(operator): Extension<Operator>,
+    body: Result<Json<NoteCommand>, JsonRejection>,
+) -> Answer<Json<Value>> {
+    let command =
+        NoteCommand { operator: Some(operator.name.to_string()), ..change(&operator, body)? };
+    let id = site.control.recorded(site.control.note(command, "web".into())).await;
+    Ok(Json(json!({"cycle": id.map_err(conflict)?})))
 }
 
 #[derive(Deserialize)]

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use axum::extract::DefaultBodyLimit;
 use axum::http::header::CONTENT_TYPE;
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Extension, Router, middleware};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -75,6 +75,7 @@ fn routes(site: Arc<Site>) -> Router {
         .route("/api/health", get(api::health))
         .route("/api/history", get(api::history))
         .route("/api/cycles", get(api::cycles))
+        .route("/api/notes", post(api::note))
         .route("/api/operator", get(api::operator))
         .route("/chart/trend", get(api::trend))
         .route("/chart/saturation", get(api::saturation))

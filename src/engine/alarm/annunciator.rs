@@ -11,8 +11,6 @@ use crate::model::{
 };
 
 const USUAL_SHELF: Duration = Duration::from_secs(3600);
-const LONGEST_COMMENT: usize = 1000;
-const LONGEST_OPERATOR: usize = 100;
 
 #[derive(Debug)]
 pub struct Annunciator {
@@ -156,17 +154,7 @@ pub fn carry_out<'a>(
     now: Stamp,
     effects: &mut Effects,
 ) -> Result<usize, String> {
-    let operator = command
-        .operator
-        .clone()
-        .filter(|name| !name.trim().is_empty() && name.len() <= LONGEST_OPERATOR);
-    let operator = operator.ok_or(format!(
-        "an action needs the operator's name, of at most {LONGEST_OPERATOR} bytes"
-    ))?;
-    let comment = command.comment.clone().filter(|comment| !comment.trim().is_empty());
-    if comment.as_ref().is_some_and(|comment| comment.chars().count() > LONGEST_COMMENT) {
-        return Err(format!("a comment may have at most {LONGEST_COMMENT} characters"));
-    }
+    let by = Operation::new(command.operator.as_deref(), via, command.comment.as_deref())?;
     let shelf = command.duration.as_deref().map_or(Ok(USUAL_SHELF), parse_duration)?;
     if !(Duration::from_secs(1)..=LONGEST_SHELF).contains(&shelf) {
         return Err(
@@ -177,7 +165,6 @@ pub fn carry_out<'a>(
     if named.is_none() && !matches!(command.action, Action::Ack | Action::Reset) {
         return Err(format!("{} needs a channel and a rule", command.action));
     }
-    let by = Operation { operator, via: via.into(), comment };
     let matches =
         |wanted: &Option<String>, name: &str| wanted.as_deref().is_none_or(|wanted| wanted == name);
     let (mut changed, mut refusal) = (0, None);

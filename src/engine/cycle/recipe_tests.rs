@@ -2,7 +2,7 @@
 
 use crate::engine::rig::{Rig, assert_near};
 use crate::model::Verdict::{Fail, Incomplete, Pass};
-use crate::model::{AlarmState, LimitCheck, Progress, Prospect, Verdict};
+use crate::model::{AlarmState, Cycle, LimitCheck, Progress, Prospect, Verdict};
 
 const NONE: f64 = f64::NAN;
 
@@ -275,4 +275,36 @@ fn a_low_level_sensor_is_missed_only_where_a_limit_needs_it() {
         let cycle = rig.finished();
         assert_eq!((cycle.verdict, cycle.dose_ppm_min, cycle.gap_s), (Some(verdict), 50.0, 0.0));
     }
+}
+
+#[test]
+fn a_note_waits_for_the_next_cycle_through_a_reload_and_a_restart() {
+    let mut rig = rig("");
+    let note = |rig: &mut Rig, json: &str| {
+        let command = serde_json::from_str(json).unwrap();
+        rig.step(|engine, now, effects| engine.note(&command, "test", None, now, effects))
+    };
+    assert_eq!(note(&mut rig, r#"{"chamber": "room", "lot": "L1", "operator": "a"}"#), Ok(None));
+    rig.reload(&chamber("label = 'Room'", ""));
+    rig.restart(1);
+    play(&mut rig, &[IDLE, (2, 1.0, 0.0, 0.0)]);
+    assert_eq!(
+        note(&mut rig, r#"{"chamber": "room", "comment": "c", "operator": "b"}"#),
+        Ok(Some(1))
+    );
+    for (json, cause) in [
+        (r#"{"chamber": "corner", "lot": "L", "operator": "a"}"#, "a channel of room"),
+        (r#"{"chamber": "room", "lot": " ", "operator": "a"}"#, "needs a lot"),
+        (r#"{"chamber": "room", "lot": "L"}"#, "operator's name"),
+        (r#"{"chamber": "room", "lot": "L", "operator": "a", "cycle": 2}"#, "no cycle 2"),
+    ] {
+        assert!(note(&mut rig, json).unwrap_err().contains(cause), "{json}");
+    }
+    rig.restart(1);
+    play(&mut rig, &[IDLE, (2, 1.0, 0.0, 0.0), IDLE]);
+    let told = |cycle: &Cycle| cycle.notes.iter().map(|note| note.body.summary()).collect();
+    assert_eq!(
+        rig.cycles().iter().map(told).collect::<Vec<Vec<_>>>(),
+        [vec!["lot L1", "c"], vec![]]
+    );
 }

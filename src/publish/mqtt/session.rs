@@ -10,9 +10,9 @@ use super::client::{Client, Ended, Notice, OFFLINE, WINDOW};
 use super::refusals::Refusals;
 use super::retained::Topic;
 use super::{Mqtt, refusal_message};
-use crate::control::Control;
+use crate::control::{Control, Order};
 use crate::lock;
-use crate::model::{Command, Condition};
+use crate::model::Condition;
 use crate::publish::outbox::Numbered;
 use crate::store::{Error, StoredEvent};
 
@@ -317,12 +317,16 @@ impl<'a> Session<'a> {
     }
 
     async fn obey(&mut self, payload: &[u8]) -> Result<(), Ended> {
-        let outcome = match serde_json::from_slice::<Command>(payload) {
-            Ok(command) => self.control.command(command, "mqtt".into()).await,
+        let (control, via) = (self.control, "mqtt".into());
+        let outcome = match Order::parse(payload) {
+            Ok(Order::Alarm(it)) => {
+                control.command(it, via).await.map(|it| ("changed", Some(it as u64)))
+            }
+            Ok(Order::Note(it)) => control.note(it, via).await.map(|id| ("cycle", id)),
             Err(error) => Err(format!("not a command: {error:.200}", error = error.to_string())),
         };
         let result = match outcome {
-            Ok(changed) => serde_json::json!({"ok": true, "changed": changed}),
+            Ok((key, number)) => serde_json::json!({"ok": true, key: number}),
             Err(error) => serde_json::json!({"ok": false, "error": error}),
         };
         if self.outstanding() >= WINDOW.into() {

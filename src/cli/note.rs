@@ -1,0 +1,43 @@
+//! `peroxd note`.
+
+use serde_json::json;
+
+use super::output::{say, say_json};
+use super::{Author, Target};
+use crate::daemon::socket;
+use crate::model::NoteCommand;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The chamber, or a channel that has cycles of its own
+    chamber: String,
+    /// The lot or batch
+    #[arg(long)]
+    lot: Option<String>,
+    /// What is in the chamber
+    #[arg(long)]
+    load: Option<String>,
+    /// Amend this cycle [default: the running one, or else the next]
+    #[arg(long, value_name = "ID")]
+    cycle: Option<u64>,
+    #[command(flatten)]
+    author: Author,
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let Arguments { chamber, lot, load, cycle, author, target, json } = arguments;
+    let (action, operator) = (Some(NoteCommand::ACTION.into()), Some(author.name()));
+    let command =
+        NoteCommand { action, chamber, cycle, lot, load, comment: author.comment, operator };
+    let id = socket::ask(&target.directory()?, &command)?;
+    match id.as_u64() {
+        _ if json => say_json(&json!({"cycle": id})),
+        Some(id) => say(format_args!("Noted on cycle {id}.")),
+        None => say(format_args!("Noted for the next cycle of {}.", command.chamber)),
+    }
+}

@@ -1,0 +1,80 @@
+//! Notes on a chamber's running cycle, on its next, and on those that have ended.
+
+use serde::{Deserialize, Serialize};
+
+use super::chamber::Chamber;
+use super::cycle::LONGEST_LIST;
+use super::saved::Kept;
+use super::{Effects, Save, Saved};
+use crate::model::{EventKind, Name, Note, NoteCommand, Stamp, Timed};
+
+/// Those that wait for a chamber's next cycle.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Waiting(pub Vec<Timed<Note>>);
+
+impl Kept for Waiting {
+    const PREFIX: &'static str = "notes/";
+}
+
+/// Forgets the notes for chambers that are gone. Their events remain.
+pub fn retire(saved: &Saved, effects: &mut Effects) {
+    effects.saves.extend(saved.names::<Waiting>().iter().map(|name| Save::forget::<Waiting>(name)));
+}
+
+/// `ended_in` is the chamber of the command's cycle, if the record has its end. Returns the cycle's id.
+pub fn write(
+    command: &NoteCommand,
+    mut note: Note,
+    ended_in: Option<Name>,
+    chambers: &mut [Chamber],
+    now: Stamp,
+    effects: &mut Effects,
+) -> Result<Option<u64>, String> {
+    let name = &*command.chamber;
+    let id = match (command.cycle, ended_in) {
+        (Some(id), Some(own)) if *own == *name => {
+            note.later = true;
+            Some(id)
+        }
+        (Some(id), Some(own)) => return Err(format!("cycle {id} was in {own}, not in {name}")),
+        (wanted, _) => add(find(chambers, name)?, wanted, Timed::new(now, note.clone()), effects)?,
+    };
+    effects.event(now, EventKind::CycleNote { id, channel: name.into(), note });
+    Ok(id)
+}
+
+fn find<'a>(chambers: &'a mut [Chamber], name: &str) -> Result<&'a mut Chamber, String> {
+    if let Some(index) = chambers.iter().position(|chamber| **chamber.name() == *name) {
+        return Ok(&mut chambers[index]);
+    }
+    let name = name.escape_debug().to_string();
+    Err(match chambers.iter().find(|chamber| chamber.channels().any(|it| **it == *name)) {
+        Some(chamber) => format!("{name} is a channel of {}; note that", chamber.name()),
+        None => {
+            let known: Vec<_> = chambers.iter().take(20).map(|chamber| &**chamber.name()).collect();
+            format!("`{name:.80}` has no cycles; these have: {}", known.join(", "))
+        }
+    })
+}
+
+fn add(
+    chamber: &mut Chamber,
+    wanted: Option<u64>,
+    note: Timed<Note>,
+    effects: &mut Effects,
+) -> Result<Option<u64>, String> {
+    let (id, name) = (chamber.tracker.running_id(), chamber.name().clone());
+    if let Some(wanted) = wanted.filter(|_| wanted != id) {
+        return Err(format!("{name} has no cycle {wanted}; `peroxd cycles` lists them"));
+    }
+    let notes = chamber.tracker.lists().map_or(&mut chamber.notes.0, |cycle| &mut cycle.notes);
+    if notes.len() >= LONGEST_LIST {
+        return Err(format!("a cycle takes {LONGEST_LIST} notes, and more once it has ended"));
+    }
+    notes.push(note);
+    match id {
+        Some(_) => chamber.tracker.save(effects),
+        None => effects.saves.push(Save::of(&name, &chamber.notes)),
+    }
+    Ok(id)
+}
