@@ -3,10 +3,10 @@
 use anyhow::Result;
 use serde_json::Value;
 
-use super::output::{figure, headed, say, say_json};
+use super::output::{figure, headed, say, say_json, table};
 use super::{Target, alarm};
 use crate::daemon::socket;
-use crate::model::{AlarmState, Health, format_duration};
+use crate::model::{AlarmState, ChamberStatus, Health, Progress, format_duration};
 use crate::store::Heads;
 
 #[derive(clap::Args)]
@@ -46,7 +46,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             name,
             value("coldest_rs_pct", 1),
             value("dew_margin_k", 1),
-            value("h2o2_ppm", 0),
+            value("h2o2_ppm", if channel["low_level"] == true { 2 } else { 0 }),
             value("rh_pct", 1),
             value("temperature_c", 1),
             value("frost_point_c", 1),
@@ -59,6 +59,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         channels,
         &[1, 2, 3, 4, 5, 6],
     ));
+
+    // A daemon of 0.1.0 has none.
+    let chambers: Option<Vec<ChamberStatus>> = serde_json::from_value(status["chambers"].clone())?;
+    parts.extend(chambers.iter().flatten().map(describe));
 
     let mut alarms = alarm::parse(&status)?;
     alarms.retain(|alarm| alarm.body.state != AlarmState::Normal);
@@ -117,4 +121,28 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Heads { events: store.events_head, readings: store.readings_head }
     ));
     say(parts.join("\n\n"))
+}
+
+fn describe(chamber: &ChamberStatus) -> String {
+    let mut lines = vec![match &chamber.cycle {
+        Some(cycle) => {
+            let recipe = cycle.recipe.as_ref().and_then(|recipe| recipe.name.as_ref());
+            let recipe = recipe.map(|name| format!(", recipe {name}")).unwrap_or_default();
+            let phase = cycle.phases.last().map_or("", |phase| &phase.name);
+            format!("{}: cycle {}{recipe}, in {phase}", chamber.name, cycle.id)
+        }
+        None => format!("{}: no cycle is running", chamber.name),
+    }];
+    let row = |limit: &Progress| {
+        [format!("  {}", limit.name), limit.state.to_string(), limit.text.clone()]
+    };
+    let progress = table(chamber.cycle.iter().flat_map(|cycle| &cycle.progress).map(row), &[]);
+    lines.extend(progress.lines().map(String::from));
+    let notes = chamber.cycle.as_ref().map_or(&chamber.notes, |cycle| &cycle.notes);
+    lines.extend(notes.iter().map(|note| format!("  note: {}", note.body.summary())));
+    if let Some(last) = &chamber.last {
+        let reason = last.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+        lines.push(format!("  cycle {}: {}{reason}", last.id, last.result));
+    }
+    lines.iter().map(|line| line.replace(char::is_control, " ")).collect::<Vec<_>>().join("\n")
 }

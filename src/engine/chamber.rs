@@ -9,8 +9,8 @@ use super::cycle::{LONGEST_LIST, Signal, Tracker};
 use super::notes::Waiting;
 use super::{Binding, ChamberSettings, Context, Effects, Save, Saved};
 use crate::model::{
-    AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, Name,
-    Prospect, Sample, Stamp, Timed, WallTime,
+    AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, LastCycle,
+    Name, Prospect, Sample, Stamp, Timed, WallTime,
 };
 
 /// How often a running cycle is asked whether it can still pass, and how often its progress goes out.
@@ -28,6 +28,7 @@ pub struct Chamber {
     choice: Option<Feed>,
     /// The cycle whose standing alarms have been listed.
     listed_for: Option<u64>,
+    last: Option<LastCycle>,
     review_at: Duration,
     publish_at: Duration,
 }
@@ -52,6 +53,7 @@ impl Chamber {
         let choice = feed(&settings.choice, old.as_ref().and_then(|old| old.choice.as_ref()));
         let mut alarms =
             Annunciator::new(settings.cycles.name.clone(), &settings.rules, saved, now);
+        let last = old.as_ref().and_then(|old| old.last.clone());
         let notes = saved.take(&settings.cycles.name).unwrap_or_default();
         let tracker = match old {
             Some(mut old) => {
@@ -72,6 +74,7 @@ impl Chamber {
             marker,
             choice,
             listed_for,
+            last,
             review_at,
             publish_at,
         }
@@ -160,8 +163,11 @@ impl Chamber {
         for event in &events[first..] {
             if let EventKind::CycleEnd(cycle) = &event.body
                 && cycle.channel == *self.name()
-                && cycle.verdict.is_some()
             {
+                self.last = LastCycle::of(cycle);
+                if self.last.is_none() {
+                    continue;
+                }
                 cycles.push(Timed {
                     time: event.time,
                     time_suspect: event.time_suspect,
@@ -252,6 +258,8 @@ impl Chamber {
             label: settings.label.clone(),
             channels: self.channels().cloned().collect(),
             notes: self.notes.0.clone(),
+            has_limits: settings.recipes.demand_anything() || self.tracker.is_judging(),
+            last: self.last.clone(),
             cycle: self.tracker.outlook(now),
         }
     }

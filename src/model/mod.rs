@@ -27,8 +27,8 @@ pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};
 pub use secret::Secret;
 pub use status::{
-    ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, OutputHealth, Snapshot,
-    StoreHealth, exact_json,
+    ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, LastCycle, OutputHealth,
+    Snapshot, StoreHealth, exact_json,
 };
 pub use time::{Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience};
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     AlarmStatus, ChainLink, Cycle, Field, Name, Note, ProbeInfo, Quality, Reading, Severity, Timed,
-    WallTime, keywords,
+    Verdict, WallTime, keywords,
 };
 
 /// Everything that `status` and the page show.
@@ -28,6 +28,8 @@ pub struct ChannelStatus {
     pub name: Name,
     pub label: String,
     pub has_peroxide: bool,
+    /// It has H₂O₂ alone.
+    pub is_low_level: bool,
     pub reading: Option<Arc<Reading>>,
     /// The reading is too old to stand for the present.
     pub stale: bool,
@@ -45,11 +47,34 @@ pub struct ChamberStatus {
     pub cycle: Option<Cycle>,
     /// For the next cycle.
     pub notes: Vec<Timed<Note>>,
+    pub has_limits: bool,
+    /// The last cycle that has ended since peroxd started.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last: Option<LastCycle>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct LastCycle {
+    pub id: u64,
+    pub verdict: Verdict,
+    /// The verdict with what must be said beside it.
+    pub result: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl LastCycle {
+    /// `None` for one without a verdict.
+    pub fn of(cycle: &Cycle) -> Option<Self> {
+        let (verdict, result) = cycle.verdict.zip(cycle.result())?;
+        Some(Self { id: cycle.id, verdict, result, reason: cycle.reason() })
+    }
 }
 
 impl ChamberStatus {
-    pub fn is_one_channels_own(&self) -> bool {
-        self.channels.first() == Some(&self.name)
+    /// Otherwise it is a lone channel, whose own status says all that there is.
+    fn is_of_note(&self) -> bool {
+        self.channels.first() != Some(&self.name) || self.has_limits || !self.notes.is_empty()
     }
 }
 
@@ -171,6 +196,7 @@ impl Snapshot {
             json["label"] = json!(channel.label);
             json["stale"] = json!(channel.stale);
             json["has_h2o2"] = json!(channel.has_peroxide);
+            json["low_level"] = json!(channel.is_low_level);
             json["limits"] = channel.limits.iter().map(limit).collect();
             if let Some(chamber) = &channel.chamber {
                 json["chamber"] = json!(chamber);
@@ -197,8 +223,8 @@ impl Snapshot {
         let mut json =
             json!({"time": self.time, "gateway": self.gateway, "health": exact_json(&self.health)});
         (json["channels"], json["alarms"]) = (self.channels_json(), self.alarms_json());
-        let named = self.chambers.iter().filter(|chamber| !chamber.is_one_channels_own());
-        json["chambers"] = named.map(exact_json).collect();
+        let chambers = self.chambers.iter().filter(|chamber| chamber.is_of_note());
+        json["chambers"] = chambers.map(exact_json).collect();
         json
     }
 }

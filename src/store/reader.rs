@@ -224,6 +224,7 @@ impl Reader {
         };
         let first = events.last().map_or(i64::MAX, |stored| stored.seq as i64);
         let mut cycles: Vec<Cycle> = events.into_iter().filter_map(cycle).collect();
+        cycles.iter_mut().for_each(|cycle| cycle.critical_alarms = cycle.count_critical_alarms());
         let ids = serde_json::json!(cycles.iter().map(|cycle| cycle.id).collect::<Vec<_>>());
         let later = "kind = 'cycle_note' AND +seq > ? AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
         for StoredEvent { event, .. } in self.events(later, params![first, ids.to_string()])? {

@@ -35,8 +35,9 @@ macro_rules! scripts {
 }
 
 /// The page's modules, by path.
-const SCRIPTS: &[(&str, &str)] =
-    scripts!["page", "alarms", "cycles", "dialog", "dom", "format", "gateway", "health", "live"];
+const SCRIPTS: &[(&str, &str)] = scripts![
+    "page", "alarms", "chamber", "cycles", "dialog", "dom", "format", "gateway", "health", "live"
+];
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {

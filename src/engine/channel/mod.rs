@@ -282,6 +282,7 @@ impl Channel {
             name: settings.name.clone(),
             label: settings.label.clone(),
             has_peroxide: settings.derivation.basis.peroxide.is_some(),
+            is_low_level: settings.derivation.basis.water.is_none(),
             reading: self.latest.as_ref().map(|latest| latest.0.clone()),
             stale: self
                 .latest

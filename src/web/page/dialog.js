@@ -15,14 +15,30 @@ export const dialog = /** @type {HTMLDialogElement} */ (document.getElementById(
 /** What the open dialog will send; nothing if it only signs in. @type {Command | undefined} */
 let pending;
 
+/** @param {Command} command */
+function title({ action, channel, rule, cycle }) {
+  if (action === "note") return `Note: ${channel}${cycle ? `, cycle ${cycle}` : ""}`;
+  return `${ACTIONS[action]}: ${channel}, ${spaced(rule ?? "")}`;
+}
+
+/** @param {Command} command */
+function send({ action, channel, rule, cycle }) {
+  const [comment, duration, lot, load] = ["comment", "duration", "lot", "load"].map((id) => byId(id).value);
+  const [path, body] = action === "note"
+    ? ["api/notes", { chamber: channel, cycle: cycle && Number(cycle), lot, load, comment }]
+    : ["api/alarms", { action, channel, rule, comment, duration }];
+  return request(path, { body, patience: 10000 });
+}
+
 /** @param {Command} [command] */
 export function ask(command) {
   pending = command;
-  byId("dialog-title").textContent = command ? `${ACTIONS[command.action]}: ${command.channel}, ${spaced(command.rule ?? "")}` : "Sign in";
+  byId("dialog-title").textContent = command ? title(command) : "Sign in";
+  byId("contents").hidden = command?.action !== "note";
   byId("credentials").hidden = byId("credentials").disabled = Boolean(signedIn());
   byId("shelf").hidden = command?.action !== "shelve";
   byId("remark").hidden = !command;
-  byId("comment").value = byId("password").value = byId("dialog-problem").textContent = "";
+  byId("lot").value = byId("load").value = byId("comment").value = byId("password").value = byId("dialog-problem").textContent = "";
   dialog.showModal();
 }
 
@@ -31,8 +47,7 @@ export async function confirm(event, refresh) {
   event.preventDefault();
   try {
     if (!signedIn()) await signIn(byId("name").value.trim(), byId("password").value);
-    const body = pending && { ...pending, comment: byId("comment").value, duration: byId("duration").value };
-    if (body) await request("api/alarms", { body, patience: 10000 });
+    if (pending) await send(pending);
     dialog.close();
     await refresh();
   } catch (error) {

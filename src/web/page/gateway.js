@@ -1,20 +1,25 @@
 // Requests to the gateway, and what they give.
 
-/** @typedef {{channel: string, label: string, stale: boolean, has_h2o2: boolean, quality: string,
+/** @typedef {{channel: string, label: string, stale: boolean, has_h2o2: boolean, low_level: boolean, quality: string,
  *   values: Record<string, number | undefined>, faults?: Record<string, string>, cycle?: Cycle}} Channel */
 /** @typedef {{time: string, channel: string, rule: string, severity: string, state: string, active: boolean,
  *   acknowledged: boolean, suppressed: boolean, value?: number, limit?: number, message?: string,
  *   shelved_until?: string}} Alarm */
-/** @typedef {{id: number, label: string, start: string, end?: string, duration_s: number, dose_ppm_min: number,
- *   peak_ppm?: number, peak_rs_pct?: number, verdict?: string, phases: {name: string}[]}} Cycle */
+/** @typedef {{lot?: string}} Note */
+/** @typedef {{id: number, channel: string, label: string, start: string, end?: string, duration_s: number,
+ *   dose_ppm_min: number, peak_ppm?: number, peak_rs_pct?: number, verdict?: string, phases: {name: string}[],
+ *   recipe?: {name?: string}, notes: Note[], critical_alarms: number,
+ *   checks: {name: string, verdict: string, text?: string}[], progress?: {name: string, state: string, text: string}[]}} Cycle */
+/** @typedef {{name: string, label: string, cycle?: Cycle, notes: Note[],
+ *   last?: {id: number, verdict: string, result: string, reason?: string}}} Chamber */
 /** @typedef {{name: string, bus: string, online: boolean, problem?: string, polls: number, overruns: number,
  *   errors: Record<string, number>, probe?: Record<string, string | number>}} Device */
 /** @typedef {{name: string, connected: boolean, problem?: string, backlog_readings: number,
  *   backlog_events: number, rejected: number}} Output */
 /** @typedef {{version: string, uptime_s: number, config_hash: string, devices: Device[], outputs: Output[],
  *   store: {bytes: number, dropped: number, problem?: string}}} Health */
-/** @typedef {{time: string, gateway: string, channels: Channel[], alarms: Alarm[], health: Health}} State */
-/** @typedef {{action: string, channel?: string, rule?: string}} Command */
+/** @typedef {{time: string, gateway: string, channels: Channel[], chambers: Chamber[], alarms: Alarm[], health: Health}} State */
+/** @typedef {{action: string, channel?: string, rule?: string, cycle?: string}} Command */
 
 export const signedIn = () => sessionStorage.getItem("operator");
 

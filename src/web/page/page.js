@@ -1,6 +1,7 @@
 // Keeps the gateway's state fresh, and shows it in the header and the chosen view.
 
 import { actionButton, alarmDetail, alarmTable, byUrgency, needsAttention } from "./alarms.js";
+import { card } from "./chamber.js";
 import { drawCycles } from "./cycles.js";
 import { ask, confirm, dialog } from "./dialog.js";
 import { byId, make, patch } from "./dom.js";
@@ -33,10 +34,11 @@ function render() {
     document.querySelector(`nav a[href="#${name}"]`)?.setAttribute("aria-current", name === view() ? "page" : "false");
   }
   if (!state) return;
-  const { channels, health } = state;
+  const { channels, chambers, health } = state;
   const alarms = [...state.alarms].sort(byUrgency);
   const urgent = alarms.filter(needsAttention);
-  const labelOf = (/** @type {string} */ name) => channels.find((channel) => channel.channel === name)?.label ?? name;
+  const labelOf = (/** @type {string} */ name) => channels.find((channel) => channel.channel === name)?.label
+    ?? chambers.find((chamber) => chamber.name === name)?.label ?? name;
   if (!channels.some((channel) => channel.channel === selected)) selected = channels[0]?.channel ?? "";
   document.title = `${urgent.length ? `(${urgent.length}) ` : ""}${state.gateway}: peroxd`;
   byId("gateway").textContent = state.gateway;
@@ -49,10 +51,12 @@ function render() {
     make("span", "", make("b", "", `${alarm.severity.toUpperCase()}: ${spaced(alarm.rule)}`), ` · ${labelOf(alarm.channel)} · ${alarmDetail(alarm)}`),
     alarm.acknowledged ? spaced(alarm.state) : actionButton(alarm, "ack"),
   )));
+  if (view() === "live") patch(byId("chambers"), chambers.map((chamber) => card(chamber, cutOff)));
   if (view() === "live") patch(byId("tiles"), channels.map((channel) => tile(channel, alarms, cutOff, selected)));
   if (view() === "alarms") patch(byId("alarm-list"), [alarmTable(alarms)]);
   if (view() === "health") patch(byId("view-health"), healthTables(health));
-  byId("saturation").hidden = byId("flip").hidden = !channels.find((channel) => channel.channel === selected)?.has_h2o2;
+  const shown = channels.find((channel) => channel.channel === selected);
+  byId("saturation").hidden = byId("flip").hidden = !shown?.has_h2o2 || shown.low_level;
   if (byId("flip").hidden) byId("charts").classList.remove("flipped");
   byId("flip").textContent = byId("charts").classList.contains("flipped") ? "Trend" : "Saturation chart";
 }
@@ -97,8 +101,8 @@ async function repeat(work, pause) {
 }
 
 document.addEventListener("click", ({ target }) => {
-  const { action, channel, rule, select } = /** @type {Element} */ (target).closest("button")?.dataset ?? {};
-  if (action) ask({ action, channel, rule });
+  const { action, channel, rule, cycle, select } = /** @type {Element} */ (target).closest("button")?.dataset ?? {};
+  if (action) ask({ action, channel, rule, cycle });
   if (select && select !== selected) {
     selected = select;
     // One channel's chart must never stand beside another's figures.

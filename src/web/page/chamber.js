@@ -1,0 +1,40 @@
+// A chamber's card on the live view: how its cycle stands against each limit.
+
+import { make } from "./dom.js";
+import { duration } from "./format.js";
+/** @import { Chamber, Note } from "./gateway.js" */
+
+/** @type {Record<string, string>} */
+const MARKS = { met: "✓", pending: "…", lost: "✗" };
+
+/** The latest note that names a lot stands. @param {Note[]} notes */
+export const lotOf = (notes) => notes.filter((note) => note.lot).at(-1)?.lot;
+
+/** @param {string} chamber @param {number} [cycle] */
+export function noteButton(chamber, cycle) {
+  const button = make("button", "", "Note");
+  Object.assign(button.dataset, { action: "note", channel: chamber }, cycle && { cycle });
+  return button;
+}
+
+/** @param {Chamber} chamber @param {boolean} cutOff */
+export function card({ name, label, cycle, notes, last }, cutOff) {
+  const lot = lotOf(cycle?.notes ?? notes);
+  const facts = cycle
+    ? [`Cycle ${cycle.id}`, cycle.recipe?.name, cycle.phases.at(-1)?.name, duration(cycle.duration_s), lot && `lot ${lot}`]
+    : ["No cycle is running", lot && `next: lot ${lot}`];
+  const limits = (cycle?.progress ?? []).map(({ name, state, text }) => make(
+    "div", state === "lost" ? "fail" : "", make("b", "", `${MARKS[state]} ${name} `), text,
+  ));
+  const ended = last ? [make(
+    "div", `last ${last.verdict === "pass" ? "" : last.verdict}`,
+    make("b", "", `Cycle ${last.id}: ${last.result}`), last.reason ? `. ${last.reason}` : "",
+  )] : [];
+  return make(
+    "div", "chamber",
+    make("div", "", make("b", "", label), noteButton(name)),
+    make("div", "", cutOff ? "" : facts.filter(Boolean).join(", ")),
+    ...ended,
+    make("div", "limits", ...(cutOff ? [] : limits)),
+  );
+}
