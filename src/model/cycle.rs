@@ -81,6 +81,11 @@ impl Cycle {
         }
     }
 
+    /// A record of format 1 has only the one that it is named after.
+    pub fn channel_names(&self) -> Vec<&Name> {
+        if self.channels.is_empty() { vec![&self.channel] } else { self.channels.keys().collect() }
+    }
+
     /// The latest note that names one stands.
     pub fn lot(&self) -> Option<&str> {
         self.notes.iter().rev().find_map(|note| note.body.lot.as_deref())

@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::chain::{self, BatchRow, EventRow, Ledger};
 use super::{Error, GATEWAY_KEY, Heads, batch, schema};
-use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Reading, Timed, WallTime};
+use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Name, Reading, Timed, WallTime};
 
 /// Rows of readings to one snapshot.
 const PAGE: i64 = 16;
@@ -241,15 +241,18 @@ impl Reader {
         Ok(cycles)
     }
 
-    /// The first `most` alarm events of one channel in `times`.
+    /// The first `most` alarm events of these channels in `times`.
     pub fn alarm_events(
         &self,
-        channel: &str,
+        channels: &[&Name],
         times: Range<WallTime>,
         most: u32,
     ) -> Result<Vec<StoredEvent>, Error> {
-        let clause = "kind = 'alarm' AND time_ms >= ? AND time_ms < ? AND body ->> 'channel' = ? ORDER BY time_ms, seq LIMIT ?";
-        self.events(clause, params![times.start.0, times.end.0, channel, most])
+        let clause = "kind = 'alarm' AND time_ms >= ? AND time_ms < ? AND body ->> 'channel' IN (SELECT value FROM json_each(?)) ORDER BY time_ms, seq LIMIT ?";
+        self.events(
+            clause,
+            params![times.start.0, times.end.0, serde_json::json!(channels).to_string(), most],
+        )
     }
 
     fn events(&self, clause: &str, arguments: impl Params) -> Result<Vec<StoredEvent>, Error> {
