@@ -211,7 +211,11 @@ impl Daemon {
 
     fn publish_health(&mut self, now: Stamp) {
         self.health_due = now.mono + HEALTH_EVERY;
-        self.outputs.set_health(Timed::new(now, &self.health(now)), self.store.heads());
+        self.outputs.set_health(
+            Timed::new(now, &self.health(now)),
+            self.store.heads(),
+            &self.config,
+        );
     }
 
     fn health(&self, now: Stamp) -> Health {

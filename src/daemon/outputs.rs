@@ -105,9 +105,14 @@ impl Outputs {
         self.mqtt.iter().for_each(|running| running.0.cycle_changed(cycle));
     }
 
-    pub fn set_health(&self, health: Timed<&Health>, heads: Heads) {
+    pub fn set_health(&self, health: Timed<&Health>, heads: Heads, config: &Config) {
+        let chambers = config.engine.chambers.iter().map(|chamber| &chamber.cycles);
+        let members = chambers.flat_map(|it| it.places.iter().map(|place| (&it.name, &place.name)));
+        let members = members.filter(|(chamber, channel)| chamber != channel);
         self.mqtt.iter().for_each(|running| running.0.set_health(health.clone(), heads));
-        self.influx.iter().for_each(|running| running.0.set_health(health.clone(), heads));
+        if let Some((influx, _)) = &self.influx {
+            influx.set_health(health, heads, members);
+        }
     }
 
     pub fn conditions(&self) -> [(GatewayFault, Condition); 3] {

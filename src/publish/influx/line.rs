@@ -122,6 +122,13 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
                 .float("min_dew_margin_k", cycle.min_dew_margin_k);
             line.integer("alarms", cycle.alarms.len() as i64)
                 .string("verdict", cycle.verdict.map(Keyword::name));
+            let recipe = cycle.recipe.as_ref().and_then(|recipe| recipe.name.as_deref());
+            let channels: Vec<_> = cycle.channel_names().into_iter().map(|name| &**name).collect();
+            line.integer("critical_alarms", cycle.count_critical_alarms().into())
+                .string("reason", cycle.reason().as_deref())
+                .string("recipe", recipe)
+                .string("lot", cycle.lot())
+                .string("channels", &*channels.join(","));
             time = cycle.start;
         }
         _ => line = Line::new("peroxd_event", &[("gateway", gateway), ("type", kind.name())]),
@@ -138,6 +145,12 @@ pub fn health(gateway: &str, health: &Timed<&Health>, heads: Heads) -> String {
         line.integer(&name, value as i64);
     }
     line.string("head", &*heads.to_string()).at(health.time, 0)
+}
+
+/// Lets a dashboard find a chamber's channels.
+pub fn member(gateway: &str, chamber: &str, channel: &str, time: WallTime) -> String {
+    let tags = [("chamber", chamber), ("channel", channel), ("gateway", gateway)];
+    Line::new("peroxd_chamber", &tags).flag("member", true).at(time, 0)
 }
 
 /// A line that any working server takes, to tell bad lines from a bad server.

@@ -77,8 +77,17 @@ impl Influx {
         }
     }
 
-    pub fn set_health(&self, health: Timed<&Health>, heads: Heads) {
-        *lock(&self.health) = Some(line::health(&self.settings.gateway, &health, heads));
+    /// `members` are each chamber's channels.
+    pub fn set_health<'a>(
+        &self,
+        health: Timed<&Health>,
+        heads: Heads,
+        members: impl Iterator<Item = (&'a Name, &'a Name)>,
+    ) {
+        let gateway = &self.settings.gateway;
+        let mut lines = line::health(gateway, &health, heads);
+        lines.extend(members.map(|(chamber, it)| line::member(gateway, chamber, it, health.time)));
+        *lock(&self.health) = Some(lines);
     }
 
     /// Writes until the outbox is closed.
