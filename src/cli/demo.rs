@@ -15,7 +15,7 @@ use crate::config::{self, Secrets, toml_string};
 use crate::engine::Effects;
 use crate::model::{Change, EventKind, Field, Reading, WallTime};
 use crate::publish::influx;
-use crate::sim::{PLC_UNIT, PROBE_UNIT, Simulator};
+use crate::sim::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};
 
 const HEADINGS: &str =
     "time (UTC)      °C     %RH     ppm   %RS air   %RS window   margin K   saturates in";
@@ -44,9 +44,9 @@ pub struct Arguments {
     /// Where to serve the page [default: 127.0.0.1:9272, or a free port]
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<SocketAddr>,
-    /// The channel's label
-    #[arg(long, default_value = "Simulated isolator")]
-    label: String,
+    /// The label of the chamber, and of its first channel
+    #[arg(long)]
+    label: Option<String>,
     #[command(flatten)]
     pace: Pace,
 }
@@ -92,14 +92,15 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let printer = Printer::new(std::io::stdout());
     printer.print(format!(
         "A simulated isolator with a cold window, at {} times real speed: dry, inject, dwell, aerate.\n\
-         Watch %RS reach 100 while %RH stays far below it. Ctrl-C stops.\n\n\
+         Watch %RS reach 100 at the inlet while %RH stays far below it. The first cycle passes;\n\
+         in the second, the load shadows the corner probe. Ctrl-C stops.\n\n\
          The page:      http://{page}/#demo={password}\n\
          Other commands: peroxd status --config {}\n",
         arguments.pace.speed,
         path.display()
     ));
     let mut console = Console { printer: printer.clone(), shown: WallTime::default(), rows: 0 };
-    let simulator = Simulator::new(Some(arguments.pace.speed))?.serve_tcp(listener);
+    let simulator = Simulator::chamber(arguments.pace.speed)?.serve_tcp(listener);
     let outcome = tokio::select! {
         stopped = crate::daemon::run(config, Some(path), Some(Box::new(move |effects| console.show(effects)))) => stopped,
         failed = simulator => failed.context("the simulator failed"),
@@ -141,23 +142,63 @@ unit_id = {PROBE_UNIT}
 profile = "vaisala-hpp272"
 interval = "200ms"
 
+[device.corner]
+bus = "simulator"
+unit_id = {CORNER_UNIT}
+profile = "vaisala-hpp272"
+interval = "200ms"
+
+[device.exhaust]
+bus = "simulator"
+unit_id = {EXHAUST_UNIT}
+profile = "vaisala-hpp272"
+interval = "200ms"
+
 [device.plc]
 bus = "simulator"
 unit_id = {PLC_UNIT}
 interval = "200ms"
 point.window = {{ address = 100, type = "i16", scale = 0.1, unit = "degC" }}
+point.phase = {{ address = 101 }}
 
 [channel.isolator]
-label = {label}
+label = {inlet}
 device = "probe"
 surfaces = ["plc.window"]
 forecast_window = {window}
-cycle = {{ end_delay = {end_delay}, min_dose_ppm_min = {dose:.0}, max_peak_ppm = 1200 }}
+
+[channel.corner]
+label = "Corner, behind the load"
+device = "corner"
+forecast_window = {window}
+
+[channel.exhaust]
+label = "Exhaust"
+device = "exhaust"
+forecast_window = {window}
+
+[chamber.isolator1]
+label = {label}
+channels = ["isolator", "corner", "exhaust"]
+recipe = "standard"
+point = "plc.phase"
+phases = {{ 1 = "dry", 2 = "injection", 3 = "dwell", 4 = "aeration" }}
+
+[recipe.standard]
+max_gap = "10s"
+
+[recipe.standard.limit]
+dry = {{ quantity = "rh_pct", max = 30, phase = "dry", at = "end" }}
+hold = {{ quantity = "h2o2_ppm", min = 500, for = {hold}, phase = "dwell" }}
+dose = {{ quantity = "h2o2_ppm", min_total = {dose} }}
+warm = {{ quantity = "temperature_c", min = 20, max = 35 }}
+aired = {{ quantity = "h2o2_ppm", max = 25, at = "end", channels = ["exhaust"] }}
 "#,
-        label = toml_string(&arguments.label),
+        label = toml_string(arguments.label.as_deref().unwrap_or("Simulated isolator")),
+        inlet = toml_string(arguments.label.as_deref().unwrap_or("Inlet, by the window")),
         window = scaled(30.0, 3.0),
-        end_delay = scaled(30.0, 0.2),
-        dose = 4000.0 / speed,
+        hold = scaled(125.0, 0.2),
+        dose = (3000.0 / speed).round(),
     );
     if let Some(url) = &arguments.mqtt {
         text += &format!("\n[mqtt]\nurl = {}\n", toml_string(url));
@@ -188,9 +229,8 @@ struct Console {
 impl Console {
     fn show(&mut self, effects: &Effects) {
         let clock = |time: WallTime| time.timestamp().strftime("%H:%M:%S").to_string();
-        if let Some(reading) =
-            effects.readings.last().filter(|reading| reading.time.0.abs_diff(self.shown.0) >= 950)
-        {
+        let inlet = effects.readings.iter().rfind(|reading| &*reading.channel == "isolator");
+        if let Some(reading) = inlet.filter(|it| it.time.0.abs_diff(self.shown.0) >= 950) {
             if self.rows.is_multiple_of(ROWS_A_HEADING) {
                 self.printer.print(HEADINGS.into());
             }

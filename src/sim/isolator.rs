@@ -18,6 +18,17 @@ const CONDENSATION: f64 = 1.0 / 40.0;
 const INJECT_TO_RS: f64 = 103.0;
 const DWELL_RS: f64 = 95.0;
 
+const IDLE_SECONDS: f64 = 240.0;
+
+/// Where a probe stands.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Site {
+    Inlet,
+    /// Behind the load, which in every second cycle is packed too close.
+    Corner,
+    Exhaust,
+}
+
 /// Numbered as the simulated PLC reports them.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Stage {
@@ -35,6 +46,9 @@ pub struct Isolator {
     /// Partial pressures, in Pa.
     water: f64,
     peroxide: f64,
+    corner: f64,
+    exhaust: f64,
+    is_packed_close: bool,
     air: Temperature,
     pub window: Temperature,
 }
@@ -48,6 +62,9 @@ impl Isolator {
             in_phase: 0.0,
             water: water_at(ROOM_RH, air)?,
             peroxide: 0.0,
+            corner: 0.0,
+            exhaust: 0.0,
+            is_packed_close: false,
             air,
             window,
         })
@@ -61,23 +78,36 @@ impl Isolator {
             in_phase: 0.0,
             water: water_at(42.0, air)?,
             peroxide: 500e-6 * Pressure::STANDARD.pascals(),
-            air,
             window: air,
+            air,
+            ..Self::new()?
         })
     }
 
-    pub fn vapor(&self) -> Result<Vapor, Error> {
+    /// Idle at first, so that a watcher sees the first cycle start.
+    pub fn starting_in(seconds: f64) -> Result<Self, Error> {
+        let (phase, in_phase) = (Stage::Idle, IDLE_SECONDS - seconds);
+        // The end of each idle time changes the load.
+        Ok(Self { phase, in_phase, is_packed_close: true, ..Self::new()? })
+    }
+
+    pub fn vapor(&self, site: Site) -> Result<Vapor, Error> {
+        let peroxide = match site {
+            Site::Inlet => self.peroxide,
+            Site::Corner => self.corner,
+            Site::Exhaust => self.exhaust,
+        };
         Vapor::new(
             self.air,
             Pressure::STANDARD,
             Pressure::from_pascals(self.water)?,
-            Pressure::from_pascals(self.peroxide)?,
+            Pressure::from_pascals(peroxide)?,
         )
     }
 
     /// Advances by `seconds`, which should be a few at most.
     pub fn step(&mut self, seconds: f64) -> Result<(), Error> {
-        let vapor = self.vapor()?;
+        let vapor = self.vapor(Site::Inlet)?;
         let at_window = vapor.relative_saturation_at(self.window)?.percent();
         let (injection, flow, supply_rh) = match self.phase {
             Stage::Idle => (0.0, FAST_FLOW, ROOM_RH),
@@ -109,13 +139,24 @@ impl Isolator {
         }
         self.water += water * seconds;
         self.peroxide = (self.peroxide + peroxide * seconds).max(0.0);
+        // Gas reaches the other places late, and loses some peroxide to their surfaces.
+        let follow = |own: f64, delay: f64, loss: f64| {
+            own + seconds * ((self.peroxide - own) / delay - loss * own)
+        };
+        let (delay, loss) =
+            if self.is_packed_close { (60.0, 1.0 / 100.0) } else { (20.0, 1.0 / 200.0) };
+        (self.corner, self.exhaust) =
+            (follow(self.corner, delay, loss), follow(self.exhaust, 10.0, 1.0 / 300.0));
         self.in_phase += seconds;
         let next = match self.phase {
             Stage::Dry if self.in_phase > 120.0 => Stage::Inject,
             Stage::Inject if at_window > INJECT_TO_RS || self.in_phase > 900.0 => Stage::Dwell,
             Stage::Dwell if self.in_phase > 240.0 => Stage::Aerate,
             Stage::Aerate if self.in_phase > 480.0 => Stage::Idle,
-            Stage::Idle if self.in_phase > 240.0 => Stage::Dry,
+            Stage::Idle if self.in_phase > IDLE_SECONDS => {
+                self.is_packed_close = !self.is_packed_close;
+                Stage::Dry
+            }
             _ => return Ok(()),
         };
         (self.phase, self.in_phase) = (next, 0.0);

@@ -3,4 +3,4 @@
 mod isolator;
 mod server;
 
-pub use server::{PLC_UNIT, PROBE_UNIT, Simulator};
+pub use server::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};

@@ -14,12 +14,15 @@ use tokio_modbus::server::{Service, rtu, tcp};
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 use tokio_serial::SerialStream;
 
-use super::isolator::Isolator;
+use super::isolator::{Isolator, Site};
 use crate::core::Error;
 use crate::core::Species::{Peroxide, Water};
 use crate::lock;
 
 pub const PROBE_UNIT: u8 = 240;
+/// Only in [`Simulator::chamber`].
+pub const CORNER_UNIT: u8 = 241;
+pub const EXHAUST_UNIT: u8 = 242;
 /// Holding register 100 is the window in tenths of a degree, and 101 is the phase.
 pub const PLC_UNIT: u8 = 1;
 /// After a long time unasked, the simulation resumes rather than catching up.
@@ -27,7 +30,7 @@ const LONGEST_CATCH_UP_SECONDS: f64 = 20_000.0;
 
 struct State {
     isolator: Isolator,
-    asked: Instant,
+    asked: Option<Instant>,
     noise: fastrand::Rng,
 }
 
@@ -38,13 +41,38 @@ pub struct Simulator {
     speed: Option<f64>,
     /// On a serial line an absent unit is silent; over TCP a gateway says so.
     is_gateway: bool,
+    has_three_probes: bool,
 }
 
 impl Simulator {
     pub fn new(speed: Option<f64>) -> Result<Self, Error> {
         let isolator = if speed.is_some() { Isolator::new()? } else { Isolator::worked_example()? };
-        let state = State { isolator, asked: Instant::now(), noise: fastrand::Rng::with_seed(272) };
-        Ok(Self { state: Arc::new(Mutex::new(state)), speed, is_gateway: false })
+        Ok(Self::of(isolator, Some(Instant::now()), speed))
+    }
+
+    /// Three probes, and a first cycle that starts a moment after they are first asked.
+    pub fn chamber(speed: f64) -> Result<Self, Error> {
+        let simulator = Self::of(Isolator::starting_in(speed)?, None, Some(speed));
+        Ok(Self { has_three_probes: true, ..simulator })
+    }
+
+    fn of(isolator: Isolator, asked: Option<Instant>, speed: Option<f64>) -> Self {
+        let state = State { isolator, asked, noise: fastrand::Rng::with_seed(272) };
+        Self {
+            state: Arc::new(Mutex::new(state)),
+            speed,
+            is_gateway: false,
+            has_three_probes: false,
+        }
+    }
+
+    fn site_of(&self, unit: u8) -> Option<Site> {
+        match unit {
+            PROBE_UNIT => Some(Site::Inlet),
+            CORNER_UNIT if self.has_three_probes => Some(Site::Corner),
+            EXHAUST_UNIT if self.has_three_probes => Some(Site::Exhaust),
+            _ => None,
+        }
     }
 
     pub async fn serve_tcp(self, listener: TcpListener) -> io::Result<()> {
@@ -61,7 +89,7 @@ impl Simulator {
 
     fn registers(&self, unit: u8) -> Result<BTreeMap<u16, u16>, Error> {
         let State { isolator, asked, noise } = &mut *lock(&self.state);
-        let elapsed = std::mem::replace(asked, Instant::now()).elapsed().as_secs_f64();
+        let elapsed = asked.replace(Instant::now()).map_or(0.0, |it| it.elapsed().as_secs_f64());
         let mut seconds = (elapsed * self.speed.unwrap_or(0.0)).min(LONGEST_CATCH_UP_SECONDS);
         while seconds > 0.0 {
             isolator.step(seconds.min(1.0))?;
@@ -70,11 +98,11 @@ impl Simulator {
         let mut noisy = |value: f64, spread: f64| {
             value + self.speed.map_or(0.0, |_| spread * (noise.f64() - noise.f64()))
         };
-        if unit == PLC_UNIT {
+        let Some(site) = self.site_of(unit) else {
             let window = (noisy(isolator.window.celsius(), 0.06) * 10.0).round() as i16;
             return Ok([(100, window as u16), (101, isolator.phase as u16)].into());
-        }
-        let vapor = isolator.vapor()?;
+        };
+        let vapor = isolator.vapor(site)?;
         let air = noisy(vapor.temperature().celsius(), 0.03);
         let floats = [
             (0x00, noisy(vapor.ppm(Peroxide).get(), 2.0)),
@@ -111,12 +139,13 @@ impl Simulator {
                     .ok_or(ExceptionCode::IllegalDataAddress)
             }
             Request::ReadDeviceIdentification(read_code @ ReadCode::Specific, id)
-                if unit == PROBE_UNIT =>
+                if unit != PLC_UNIT =>
             {
+                let serial_number = format!("SIM{:05}", 1 + unit - PROBE_UNIT);
                 let text = match id {
                     0 => "peroxd",
                     1 | 4 => "HPP272 (simulated)",
-                    0x80 => "SIM00001",
+                    0x80 => &serial_number,
                     0x81 => "2026-01-15",
                     _ => return Err(ExceptionCode::IllegalDataAddress),
                 };
@@ -125,7 +154,7 @@ impl Simulator {
                     conformity_level: ConformityLevel::ExtendedIdentification,
                     more_follows: false,
                     next_object_id: 0,
-                    device_id_objects: vec![DeviceIdObject { id, value: text.into() }],
+                    device_id_objects: vec![DeviceIdObject { id, value: text.to_owned().into() }],
                 }))
             }
             _ => Err(ExceptionCode::IllegalFunction),
@@ -141,7 +170,9 @@ impl Service for Simulator {
 
     fn call(&self, SlaveRequest { slave, request }: Self::Request) -> Self::Future {
         ready(match slave {
-            PROBE_UNIT | PLC_UNIT => self.answer(slave, &request).map(Some),
+            _ if slave == PLC_UNIT || self.site_of(slave).is_some() => {
+                self.answer(slave, &request).map(Some)
+            }
             _ if self.is_gateway => Err(ExceptionCode::GatewayTargetDevice),
             _ => Ok(None),
         })

@@ -38,6 +38,8 @@ fn queries(dashboard: &str, gateway: &str) -> Vec<String> {
         ("$__interval", "10s"),
         ("$gateway", gateway),
         ("$channel", "isolator"),
+        ("$chamber", "isolator1"),
+        ("$probes", "(corner|exhaust|isolator)"),
     ];
     found
         .iter()
@@ -57,7 +59,7 @@ fn assert_answered(influx: &Influx, query: &str) {
 }
 
 #[test]
-fn every_query_of_both_dashboards_returns_data() {
+fn every_query_of_each_dashboard_returns_data() {
     let (mut influx, temporary) = (Influx::stopped(), tempfile::TempDir::new().unwrap());
     influx.start("");
     let arguments = [
@@ -72,11 +74,21 @@ fn every_query_of_both_dashboards_returns_data() {
         "edge",
     ];
     let demo = Process::start(Command::new(PEROXD).args(arguments).env("TMPDIR", temporary.path()));
-    demo.wait_for_output("cycle 1 ended");
-    ["chamber", "fleet"]
+    demo.wait_for_output("cycle 2 ended");
+    ["chamber", "probes", "fleet"]
         .iter()
         .flat_map(|dashboard| queries(dashboard, "demo"))
         .for_each(|query| assert_answered(&influx, &query));
+    let column = |part: &str, key: &str| {
+        let query = queries("probes", "demo").into_iter().find(|query| query.contains(part));
+        let rows = influx.query(&query.unwrap());
+        let mut cells: Vec<_> = rows.iter().filter_map(|row| row[key].as_str()).collect();
+        cells.dedup();
+        cells.join(" ")
+    };
+    assert_eq!(column("KEY = \"channel\"", "value"), "corner exhaust isolator");
+    assert_eq!(column("max(\"h2o2_ppm\")", "channel"), "corner exhaust isolator");
+    wait_until("both verdicts", || column("\"verdict\"", "verdict") == "fail pass");
 }
 
 #[test]

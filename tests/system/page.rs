@@ -43,7 +43,7 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
     browser.resize(1280, 640);
     wait_until("the page", || std::net::TcpStream::connect(address).is_ok());
     browser.open(&format!("http://{address}/#demo={password}"));
-    browser.sees(".tile .label", &label);
+    browser.sees(".chamber", &label);
     browser.sees("#session", "Sign out demo");
     browser.click("#session");
     browser.sees("#session", "Sign in");
@@ -71,11 +71,20 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
         alarm["acknowledged"] == true && alarm["value"].is_number()
     });
     screenshots(&browser, "alarms");
+    browser.click("a[href='#live']");
+    browser.click(".chamber button[data-action=note]");
+    browser.type_into("#lot", "<i>L42</i>");
+    browser.click("#confirm");
+    browser.sees(".chamber", "lot <i>L42</i>");
     browser.click("a[href='#health']");
     browser.sees("#view-health", "SIM00001");
     screenshots(&browser, "health");
 
     browser.click("a[href='#live']");
+    browser.sees(".chamber", "Cycle 1: pass, with a critical alarm");
+    subscriber.wait("/isolator1/alarm/cycle_cannot_pass", |alarm| alarm["active"] == true);
+    browser.sees(".chamber .limits .fail", "hold held 0 of 5 s at corner");
+    screenshots(&browser, "lost");
     demo.signal(Signal::STOP);
     browser.sees("#stale", "NO DATA");
     browser.sees(".tile", "STALE");
@@ -83,6 +92,7 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
     demo.signal(Signal::CONT);
 
     browser.click("a[href='#cycles']");
+    browser.sees("#view-cycles tr.fail", "hold: held 0 of 5 s at corner");
     browser.click("a[href='report/1']");
     screenshots(&browser, "cycles");
     assert_eq!(browser.errors(), [json!(null); 0]);
@@ -96,10 +106,12 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
         "Config, SHA-256",
         "near_saturation",
         "injection",
+        "PASS: within every acceptance limit, with a critical alarm",
+        "lot <i>L42</i>",
     ] {
         browser.sees("body", text);
     }
-    assert_eq!(browser.evaluate("[document.scripts.length, document.querySelectorAll('svg').length, performance.getEntriesByType('resource').length]"), json!([0, 2, 0]));
+    assert_eq!(browser.evaluate("[document.scripts.length, document.querySelectorAll('svg').length, performance.getEntriesByType('resource').length]"), json!([0, 6, 0]));
     browser.resize(820, 1700);
     browser.screenshot("report");
 
