@@ -26,6 +26,7 @@ mod store;
 mod survey;
 #[cfg(test)]
 mod testing;
+mod trial;
 mod usage;
 mod web;
 

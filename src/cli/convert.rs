@@ -3,11 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use encoding_rs::Encoding;
 
-use super::inputs::InputFlags;
+use super::logger_flags::LoggerFlags;
 use super::output::{Progress, note};
-use crate::logger::{Converter, LoggerFile, Marks, find_columns};
+use crate::logger::{Converter, LoggerFile};
 use crate::model::{Field, FieldSet, Keyword};
 
 #[derive(clap::Args)]
@@ -19,55 +18,24 @@ use crate::model::{Field, FieldSet, Keyword};
 pub struct Arguments {
     /// The CSV file, or - for standard input
     file: PathBuf,
-    /// The decimal mark, where the file does not show it
-    #[arg(long, value_parser = ["point", "comma"])]
-    decimal: Option<String>,
-    /// The file's encoding, such as gbk, shift_jis or windows-1251, if it is not Unicode or Windows-1252
-    #[arg(long, value_parser = |label: &str| Encoding::for_label(label.as_bytes()).ok_or("not a known encoding"))]
-    encoding: Option<&'static Encoding>,
     /// Append these fields too, such as wet_bulb_c,pms_pa
     #[arg(long, value_delimiter = ',', value_name = "FIELDS", value_parser = |name: &str| Field::from_name(name).ok_or("not a field"))]
     publish: Vec<Field>,
     #[command(flatten)]
-    inputs: InputFlags,
+    reading: LoggerFlags,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let name = arguments.file.display();
-    let mut file = LoggerFile::open(&arguments.file, arguments.encoding)
-        .with_context(|| format!("cannot read {name}"))?;
-    let outcome = convert(&mut file, arguments);
-    if file.guessed_encoding() {
-        note(
-            "the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding",
-        );
-    }
-    outcome
+    arguments.reading.with_file(&arguments.file, |file| convert(file, arguments))
 }
 
 fn convert(file: &mut LoggerFile, arguments: &Arguments) -> Result<()> {
-    let name = arguments.file.display();
-    let (columns, sample) =
-        find_columns(file, &arguments.inputs.choices()).with_context(|| name.to_string())?;
-    let asked = FieldSet::of(&arguments.publish);
-    let derivation = arguments.inputs.derivation(
-        columns.basis,
-        columns.has_surfaces(),
-        FieldSet::USUAL.union(asked),
-        true,
-    )?;
-    if let Some(field) = asked.without(columns.fields(&derivation)).iter().next() {
+    let (name, asked) = (arguments.file.display(), FieldSet::of(&arguments.publish));
+    let (reader, _) = arguments.reading.start(file, &arguments.file, asked, false)?;
+    if let Some(field) = asked.without(reader.columns.fields(&reader.derivation)).iter().next() {
         return Err(super::usage(format!("these inputs do not give {field}")));
     }
-    columns.check_constants(&derivation)?;
-    note(columns.describe());
-    let marks = match arguments.decimal.as_deref() {
-        Some(mark) => Marks::Told(if mark == "comma" { ',' } else { '.' }),
-        None => {
-            Marks::guess(sample.iter().flat_map(|row| columns.input_cells(row)), file.delimiter())
-        }
-    };
-    let mut converter = Converter::start(columns, derivation, marks, std::io::stdout().lock())?;
+    let mut converter = Converter::start(reader, std::io::stdout().lock())?;
     let (mut rows, mut bad, mut first_bad) = (0u64, 0u64, None);
     let mut progress = Progress::new();
     while let Some(row) =

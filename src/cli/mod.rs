@@ -8,7 +8,9 @@ mod cycles;
 mod demo;
 mod export;
 mod inputs;
+mod judge;
 mod log;
+mod logger_flags;
 mod manual;
 mod note;
 mod output;
@@ -67,6 +69,8 @@ enum Command {
     Cycles(cycles::Arguments),
     /// Put a lot, a load or a comment on a cycle's record
     Note(note::Arguments),
+    /// Try a recipe on a stored cycle, or on loggers' files
+    Judge(Box<judge::Arguments>),
     /// Write one cycle's report as a self-contained HTML file
     Report(report::Arguments),
     /// Write stored readings or events as CSV or JSON Lines
@@ -191,6 +195,7 @@ pub fn main() -> ExitCode {
         Command::Alarm(arguments) => alarm::run(arguments),
         Command::Cycles(arguments) => cycles::run(&arguments),
         Command::Note(arguments) => note::run(arguments),
+        Command::Judge(arguments) => judge::run(&arguments),
         Command::Report(arguments) => report::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
         Command::Verify(arguments) => verify::run(&arguments),

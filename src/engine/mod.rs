@@ -18,9 +18,10 @@ use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule};
 pub use cycle::{
-    CycleSettings, LEAST_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks, Recipes, Shape,
+    CycleSettings, LEAST_PRESSURE_HPA, LONGEST_LIST, Marking, PlaceSettings, PpmMarks, Recipes,
+    Shape, Trial,
 };
-pub use derive::{Basis, Derivation, Input, Inputs, Slot, Tolerance};
+pub use derive::{Basis, Derivation, Derived, Input, Inputs, Slot, Tolerance};
 pub use saved::{Save, Saved};
 pub use settings::{
     Binding, ChamberSettings, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source,

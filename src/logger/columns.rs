@@ -19,6 +19,8 @@ const MOST_TITLE_LINES: usize = 200;
 pub struct Choices {
     pub inputs: BTreeMap<Input, String>,
     pub surfaces: Vec<String>,
+    /// H₂O₂ with nothing that gives the water is of use.
+    pub takes_peroxide_alone: bool,
 }
 
 impl Choices {
@@ -141,12 +143,14 @@ impl Binder<'_> {
             .copied()
             .filter(|&input| flags.get(input).is_some() || found(input))
             .collect();
-        let basis = Basis::choose(&offered, Input::flag).map_err(|reason| {
-            anyhow!(
-                "{reason}, with its column's heading or a constant. The headings are: {:.500}",
-                self.headings.join(" | ")
-            )
-        })?;
+        let alone = Basis::low_level(&offered).filter(|_| flags.takes_peroxide_alone);
+        let basis =
+            alone.map_or_else(|| Basis::choose(&offered, Input::flag), Ok).map_err(|reason| {
+                anyhow!(
+                    "{reason}, with its column's heading or a constant. The headings are: {:.500}",
+                    self.headings.join(" | ")
+                )
+            })?;
         // Without its H₂O₂ or its pressure, a file would still convert, to an RS that is far off.
         if let Some(index) = self
             .overlooked(

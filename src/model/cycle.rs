@@ -47,6 +47,9 @@ pub struct Cycle {
     pub probes: BTreeMap<Name, ProbeInfo>,
     /// Every config in force during the cycle.
     pub config_hashes: Vec<String>,
+    /// The PLC's point that marked it, if one did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub marker: Option<String>,
     /// As it was when the cycle started.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recipe: Option<Recipe>,
@@ -190,6 +193,13 @@ pub struct Gap {
     /// It may be longer than `seconds`.
     #[serde(default, skip_serializing_if = "super::is_false")]
     pub length_unknown: bool,
+}
+
+impl Gap {
+    /// Format 1 shows it only in the length, or in the words.
+    pub fn is_of_unknown_length(&self) -> bool {
+        self.length_unknown || self.seconds == 0.0 || self.reason.contains("cannot be trusted")
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::text::{figure, limit_label, place, seconds};
-use crate::model::{Condensation, Cycle, Extremes, Verdict};
+use crate::model::{Condensation, Cycle, Extremes, Gap, Verdict};
 
 pub fn summary(cycle: &Cycle, gateway: &str) -> Markup {
     let at =
@@ -30,7 +30,7 @@ pub fn summary(cycle: &Cycle, gateway: &str) -> Markup {
                 tr { th { "Duration" } td { (seconds(cycle.duration_s)) } }
                 tr { th { "Data missing" } td {
                     @if cycle.gaps.is_empty() { "none" }
-                    @else if cycle.gaps.iter().any(|gap| gap.length_unknown) { "an unknown time; see Gaps" }
+                    @else if cycle.gaps.iter().any(Gap::is_of_unknown_length) { "an unknown time; see Gaps" }
                     @else { (seconds(cycle.gap_s)) "; see Gaps" }
                 } }
             }

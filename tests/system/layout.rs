@@ -10,7 +10,7 @@ const FLOORS: [&[&str]; 9] = [
     &["model", "sim"],
     &["clock", "engine", "testing"],
     &["acquire", "logger", "store"],
-    &["control", "export", "report"],
+    &["control", "export", "report", "trial"],
     &["publish", "web"],
     &["config"],
     &["daemon", "simulation", "survey"],

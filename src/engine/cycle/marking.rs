@@ -37,6 +37,11 @@ pub struct Descent {
 }
 
 impl Descent {
+    /// It is only waiting to end.
+    pub fn is_down(&self) -> bool {
+        self.below_end.is_some() || self.tail_start.is_some()
+    }
+
     /// Whether this reading is the next cycle's. Noise on a slow fall through `start_ppm` is not.
     pub fn is_new_rise(&self, marks: PpmMarks, place: &Place, ppm: f32, now: Moment) -> bool {
         let before = now.due - millis(place.settings.interval());

@@ -24,6 +24,7 @@ mod settings;
 #[cfg(test)]
 mod tests;
 mod tracker;
+mod trial;
 mod verdict;
 #[cfg(test)]
 mod verdict_tests;
@@ -32,6 +33,7 @@ pub use observation::{Doubt, LEAST_PRESSURE_HPA, News, Observation, Poll, Sight,
 pub use phase::Shape;
 pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
 pub use tracker::{LastId, Tracker, retire};
+pub use trial::Trial;
 
 /// The most phases, alarms or gaps that one cycle lists.
 pub const LONGEST_LIST: usize = 100;

@@ -72,6 +72,10 @@ impl Running {
                 label: settings.label.clone(),
                 start: start.wall,
                 time_above: recipe.thresholds.iter().map(time_above).collect(),
+                marker: match &settings.marking {
+                    Marking::Point { source, .. } => Some(source.clone()),
+                    Marking::Ppm(_) => None,
+                },
                 recipe: is_of_note.then(|| recipe.clone()),
                 ..Cycle::default()
             },
@@ -220,7 +224,7 @@ impl Running {
         self.interrupt_all();
     }
 
-    fn interrupt_all(&mut self) {
+    pub fn interrupt_all(&mut self) {
         for gauge in self.ledgers.iter_mut().flat_map(|ledger| &mut ledger.gauges) {
             (0..gauge.spots.len()).for_each(|index| gauge.interrupt(index, true));
         }

@@ -1,0 +1,207 @@
+//! `peroxd judge`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+
+use super::logger_flags::LoggerFlags;
+use super::output::{headed, note, say, say_json};
+use super::{Target, fail_unless, usage};
+use crate::config::{Config, Secrets};
+use crate::engine::{CycleSettings, Marking, PpmMarks};
+use crate::logger::{TimeChoices, Timekeeper};
+use crate::model::{
+    Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, Verdict, is_valid_name, parse_duration,
+};
+use crate::trial::{Extent, Log, judge_log, judge_stored};
+
+#[derive(clap::Args)]
+#[command(after_help = "Nothing is recorded. The exit status is 0 only if every cycle would pass.")]
+pub struct Arguments {
+    /// A cycle's id; or loggers' files, as FILE or CHANNEL=FILE
+    #[arg(required = true, value_name = "ID|FILE")]
+    data: Vec<String>,
+    /// A [recipe.NAME] of the config [default: the stored cycle's own]
+    #[arg(long, value_name = "NAME")]
+    recipe: Option<String>,
+    #[command(flatten)]
+    target: Target,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// The chamber whose marks, phases and abort codes apply [default: the only one with the recipe]
+    #[arg(long, value_name = "NAME", help_heading = "Files")]
+    chamber: Option<String>,
+    /// Take the first row for the cycle's start, and the last for its end
+    #[arg(long, help_heading = "Files")]
+    whole: bool,
+    /// The column of phases, as codes or names [default: one headed `phase`]
+    #[arg(long, value_name = "COLUMN", help_heading = "Files")]
+    phase: Option<String>,
+    /// The column of times; give it twice for a date and a time
+    #[arg(long, value_name = "COLUMN", help_heading = "Files")]
+    time: Vec<String>,
+    /// How the times are written, such as '%d/%m/%Y %H:%M:%S'
+    #[arg(long, value_name = "FORMAT", help_heading = "Files")]
+    time_format: Option<String>,
+    /// The time from each row to the next, instead of a column
+    #[arg(long, value_parser = parse_duration, conflicts_with_all = ["time", "time_format"], help_heading = "Files")]
+    interval: Option<Duration>,
+    #[command(flatten, next_help_heading = "Files")]
+    reading: LoggerFlags,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let id = if let [only] = &arguments.data[..] { only.parse().ok() } else { None };
+    let cycles = match id {
+        Some(id) => vec![stored(id, arguments)?],
+        None => logged(arguments)?,
+    };
+    if arguments.json {
+        say_json(&cycles)?;
+    } else {
+        say(cycles.iter().map(describe).collect::<Vec<_>>().join("\n\n"))?;
+    }
+    fail_unless(cycles.iter().all(|cycle| cycle.verdict == Some(Verdict::Pass)))
+}
+
+fn recipe_named(config: &Config, name: &str) -> Result<Recipe> {
+    config.recipes.get(name).cloned().ok_or_else(|| {
+        let known: Vec<_> = config.recipes.keys().map(|name| &**name).collect();
+        let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+        usage(format!("the config has no [recipe.{name}]; it has {known}"))
+    })
+}
+
+fn stored(id: u64, arguments: &Arguments) -> Result<Cycle> {
+    let reader = arguments.target.open()?.0;
+    let record = reader.cycle(id)?;
+    let record = record.with_context(|| {
+        format!("no finished cycle has the id {id}; `peroxd cycles` lists them")
+    })?;
+    let recipe = match (&arguments.recipe, &record.recipe) {
+        (Some(name), _) => recipe_named(&arguments.target.file.load(Secrets::Skip)?, name)?,
+        (None, Some(own)) => own.clone(),
+        (None, None) => {
+            return Err(usage(format!(
+                "cycle {id} has no recipe on record; name one with --recipe"
+            )));
+        }
+    };
+    let cycle = judge_stored(&reader, &record, &recipe)?;
+    note(format_args!(
+        "on record, cycle {id} remains: {}",
+        record.result().unwrap_or("no limits".into())
+    ));
+    Ok(cycle)
+}
+
+fn logged(arguments: &Arguments) -> Result<Vec<Cycle>> {
+    let name = arguments.recipe.as_deref().ok_or(usage("name a recipe with --recipe"))?;
+    let config = arguments.target.file.load(Secrets::Skip)?;
+    let (mut recipe, chamber) = (recipe_named(&config, name)?, chamber(&config, name, arguments)?);
+    recipe.abort = chamber.map(|it| it.recipes.usual.abort.clone()).unwrap_or_default();
+    let (marks, phases) = match chamber.map(|chamber| &chamber.marking) {
+        Some(Marking::Ppm(marks)) => (*marks, Default::default()),
+        Some(Marking::Point { phases, .. }) => (PpmMarks::default(), phases.clone()),
+        None => Default::default(),
+    };
+    let files: Vec<_> = arguments.data.iter().map(|text| split_name(text)).collect();
+    let mut log = Log::new(phases, matches!(files[..], [(None, _)]));
+    for (name, path) in files {
+        let stem = || path.file_stem().unwrap_or_default().to_string_lossy().into();
+        read_file(&mut log, &name.map_or_else(stem, Name::from), path, &recipe, arguments)?;
+    }
+    let cycles = judge_log(
+        log,
+        &recipe,
+        if arguments.whole { Extent::WholeFile } else { Extent::Ppm(marks) },
+    )?;
+    if cycles.is_empty() {
+        bail!(
+            "no cycle starts in the data, by a phase or by reaching {} ppm; --whole takes it all for one",
+            marks.start_ppm
+        );
+    }
+    if cycles
+        .iter()
+        .flat_map(|cycle| &cycle.gaps)
+        .any(|gap| gap.length_unknown && gap.channel.is_none())
+    {
+        note(
+            "the data begin or end in mid-cycle; if they are one whole cycle, say so with --whole",
+        );
+    }
+    Ok(cycles)
+}
+
+fn split_name(text: &str) -> (Option<&str>, &Path) {
+    match text.split_once('=') {
+        Some((name, path)) if is_valid_name(name) && !Path::new(text).exists() => {
+            (Some(name), path.as_ref())
+        }
+        _ => (None, text.as_ref()),
+    }
+}
+
+fn chamber<'a>(
+    config: &'a Config,
+    recipe: &str,
+    arguments: &Arguments,
+) -> Result<Option<&'a CycleSettings>> {
+    let mut chambers = config.engine.chambers.iter().map(|chamber| &chamber.cycles);
+    if let Some(name) = &arguments.chamber {
+        let found = chambers.find(|chamber| *chamber.name == **name);
+        return found.map(Some).ok_or(usage(format!("the config has no chamber `{name}`")));
+    }
+    let uses_it =
+        |it: &&CycleSettings| it.recipes.iter().any(|it| it.name.as_deref() == Some(recipe));
+    let users: Vec<_> = chambers.clone().filter(uses_it).collect();
+    match if users.is_empty() { chambers.collect() } else { users }[..] {
+        [first, ref rest @ ..] if rest.iter().all(|it| it.marking == first.marking) => {
+            Ok(Some(first))
+        }
+        [] => Ok(None),
+        _ => Err(usage(
+            "the config's chambers mark their cycles differently; name one with --chamber",
+        )),
+    }
+}
+
+fn read_file(
+    log: &mut Log,
+    name: &Name,
+    path: &Path,
+    recipe: &Recipe,
+    arguments: &Arguments,
+) -> Result<()> {
+    let field = |measurand: &Measurand| {
+        if let Measurand::Field(field) = measurand { Some(*field) } else { None }
+    };
+    let fields: Vec<_> = recipe.limits.iter().filter_map(|limit| field(&limit.quantity)).collect();
+    let times = TimeChoices {
+        columns: arguments.time.clone(),
+        format: arguments.time_format.clone(),
+        interval: arguments.interval,
+    };
+    arguments.reading.with_file(path, |file| {
+        let (reader, sample) = arguments.reading.start(file, path, FieldSet::of(&fields), true)?;
+        Timekeeper::new(&reader.columns.headings, &sample, reader.marks, &times)
+            .and_then(|clock| {
+                log.read(name, file, (reader, clock), arguments.phase.as_deref(), recipe)
+            })
+            .with_context(|| path.display().to_string())
+    })
+}
+
+fn describe(cycle: &Cycle) -> String {
+    let row = |check: &LimitCheck| {
+        let time = check.time.map(|time| time.to_string()).unwrap_or_default();
+        [check.name.clone(), check.verdict.to_string(), time, check.text.clone()]
+    };
+    let (id, start, end) = (cycle.id, cycle.start, cycle.end.unwrap_or(cycle.start));
+    let result = cycle.result().unwrap_or("no limits".into());
+    let checks = headed(["limit", "result", "decided", ""], cycle.checks.iter().map(row), &[]);
+    format!("cycle {id}, {start} to {end}: {result}\n{checks}")
+}

@@ -1,0 +1,153 @@
+//! A tracker that is fed past readings in place of live samples. It saves and records nothing.
+
+use std::time::Duration;
+
+use super::figures::{extremes_of, widen};
+use super::gaps::WHOLE_CHAMBER;
+use super::observation::{Doubt, News, Observation, Poll, Sight, Signal, from_seconds};
+use super::{CycleSettings, LastId, Tracker};
+use crate::engine::trust::{Trust, Worse};
+use crate::engine::{Effects, Input, Saved};
+use crate::model::{
+    Cycle, EventKind, Extremes, Field, Gap, Keyword, Measurand, Name, Reading, Stamp, Values,
+    WallTime, is_valid_name,
+};
+
+pub struct Trial {
+    tracker: Tracker,
+    /// Each place's name and interval.
+    places: Vec<(Name, Duration)>,
+    origin: WallTime,
+    ids: LastId,
+    effects: Effects,
+}
+
+impl Trial {
+    /// A marker that is told rather than polled is never overdue.
+    pub const MARKER_INTERVAL: Duration = Duration::from_secs(10 * 365 * 86_400);
+
+    /// No time that it is given may lie before `origin`, or before the last.
+    pub fn new(settings: CycleSettings, origin: WallTime) -> Self {
+        let places = settings.places.iter().map(|it| (it.name.clone(), it.interval())).collect();
+        let now = Stamp { wall: origin, ..Stamp::default() };
+        let tracker = Tracker::new(settings, &mut Saved::default(), "", now);
+        Self { tracker, places, origin, ids: LastId::default(), effects: Effects::default() }
+    }
+
+    fn stamp(&self, time: WallTime) -> Stamp {
+        Stamp { wall: time, mono: time.since(self.origin), suspect: false }
+    }
+
+    /// `impossible` is what its inputs gave that is too high to be true. `doubt` is any that the
+    /// reading does not show.
+    pub fn take(&mut self, reading: &Reading, impossible: Option<&Values>, doubt: Option<&str>) {
+        let Some(place) = self.places.iter().position(|place| place.0 == reading.channel) else {
+            return;
+        };
+        let (at, values) = (self.stamp(reading.time), &reading.values);
+        let of_inputs = || reading.faults.iter().filter(|fault| is_input(&fault.0));
+        let fault = of_inputs().next().map(|(input, reason)| format!("{input}: {reason}"));
+        let poll = Poll {
+            device: reading.channel.clone(),
+            due: at.mono,
+            doubt: fault.or(doubt.map(String::from)).map(Doubt::new),
+        };
+        let sight = |measurand: &Measurand| {
+            let has_fault = |name: &str| reading.faults.iter().any(|fault| *fault.0 == *name);
+            let (field, is_sound) = match measurand {
+                Measurand::Extra(name) => {
+                    let extra = reading.extras.iter().find(|extra| extra.0 == *name);
+                    let value = extra.map(|extra| extra.1 as f32);
+                    let trust = Trust::of(!has_fault(name) && doubt.is_none());
+                    let seen = Sight::glimpse(value, value, self.places[place].1);
+                    return Sight { trust, news: News::Polled, is_explained: false, ..seen };
+                }
+                Measurand::WarmestRs => (Field::Rs, poll.doubt.is_none()),
+                Measurand::Field(Field::Dose) => (Field::H2o2Ppm, poll.doubt.is_none()),
+                Measurand::Field(field) => (*field, poll.doubt.is_none()),
+            };
+            let own = values.bound(Field::ProbeRs).filter(|_| field == Field::ColdestRs);
+            let high = [values.bound(field), impossible.and_then(|it| it.bound(field)), own];
+            let low = [high[0], high[1]];
+            let is_bound = has_fault(field.name());
+            Sight {
+                low: Worse::Lower.worst(low).filter(|_| !is_bound),
+                high: Worse::Higher.worst(high),
+                trust: Trust::of(is_sound && !is_bound && high[0].is_some()),
+                news: News::Polled,
+                interval: self.places[place].1,
+                is_explained: !is_sound,
+                is_thin: Sight::is_thin(measurand, values),
+                is_stuck: false,
+            }
+        };
+        let mut worst = extremes_of(values);
+        widen(&mut worst, impossible.map(extremes_of).unwrap_or_default());
+        let polls = std::slice::from_ref(&poll);
+        let seen =
+            Observation { at, due: at.mono, is_reading: true, polls, values, worst, sight: &sight };
+        self.tracker.observe(place, &seen, &mut self.ids, &mut self.effects);
+        self.effects.saves.clear();
+    }
+
+    /// The marker says `code` from `time` on.
+    pub fn mark(&mut self, code: i64, time: WallTime) {
+        let at = self.stamp(time);
+        let signal = Signal {
+            at,
+            due: at.mono,
+            interval: Self::MARKER_INTERVAL,
+            code: Some(code),
+            doubt: None,
+        };
+        self.tracker.mark(&signal, &mut self.ids, &mut self.effects);
+        self.effects.saves.clear();
+    }
+
+    /// A gap that is on record, as it begins.
+    pub fn recall_gap(&mut self, gap: &Gap) {
+        let at = self.stamp(gap.start);
+        let from = self.tracker.moment(at, at.mono).at;
+        let Some(running) = &mut self.tracker.running else { return };
+        let owner = gap.channel.as_deref().unwrap_or(WHOLE_CHAMBER);
+        if gap.is_of_unknown_length() {
+            running.add_unknown_gap(owner, gap.start, &gap.reason);
+        }
+        running.add_gap(owner, from, from + from_seconds(gap.seconds), &gap.reason.as_str().into());
+        if gap.seconds > 0.0 {
+            running.interrupt_all();
+        }
+    }
+
+    pub fn recall_tail(&mut self, start: WallTime) {
+        self.tracker.running.iter_mut().for_each(|it| it.descent.tail_start = Some(start));
+    }
+
+    pub fn recall_abort(&mut self, code: i64, time: WallTime) {
+        self.tracker.running.iter_mut().for_each(|it| it.aborted = Some((code, time)));
+    }
+
+    /// Extremes that are on record, and may have come between two readings.
+    pub fn recall_extremes(&mut self, channel: &Name, extremes: Extremes) {
+        if let Some(running) = &mut self.tracker.running {
+            running.take_extremes(channel, Extremes::default(), extremes);
+            running.hold_against(channel, extremes);
+        }
+    }
+
+    /// Returns each cycle that it has found.
+    pub fn finish(mut self, time: WallTime) -> Vec<Cycle> {
+        let at = self.stamp(time);
+        if let Some(running) = self.tracker.running.as_mut().filter(|it| !it.descent.is_down()) {
+            running.add_unknown_gap(WHOLE_CHAMBER, time, "the data end before the cycle does");
+        }
+        self.tracker.finish(self.tracker.moment(at, at.mono), at, &mut self.effects);
+        let ended = |kind| if let EventKind::CycleEnd(cycle) = kind { Some(*cycle) } else { None };
+        self.effects.events.into_iter().filter_map(|event| ended(event.body)).collect()
+    }
+}
+
+/// Whether a key of `faults` is an input's or a surface's. A surface's is no name, as `plc.window`.
+fn is_input(key: &str) -> bool {
+    Input::from_name(key).is_some() || !(is_valid_name(key) || key.starts_with("cycle."))
+}

@@ -1,0 +1,203 @@
+//! A recorded cycle, from its readings. Its record adds what those cannot show.
+
+use std::ops::{ControlFlow, Range};
+
+use anyhow::{Result, bail};
+
+use super::{Acquaintance, chamber};
+use crate::engine::{LONGEST_LIST, Marking, Shape, Trial};
+use crate::model::{
+    Cycle, Extremes, Field, FieldSet, Gap, Keyword, Name, Phase, Reading, Recipe, RecipeLimit,
+    WallTime, patience,
+};
+use crate::store::Reader;
+
+/// Slewing moves the clocks apart by less than this, and than a thousandth of the cycle.
+const LEAST_CLOCK_STEP_S: f64 = 1.0;
+
+enum Happening<'a> {
+    Phase(i64),
+    Gap(&'a Gap),
+    Tail,
+}
+
+pub fn judge_stored(reader: &Reader, record: &Cycle, recipe: &Recipe) -> Result<Cycle> {
+    let (id, start, end) = (record.id, record.start, record.end.unwrap_or(record.start));
+    let drift = ((end.0 - start.0) as f64 / 1e3 - record.duration_s).abs();
+    if drift > LEAST_CLOCK_STEP_S + record.duration_s / 1e3 {
+        bail!("the clock was set during cycle {id}, so its readings cannot be put in order");
+    }
+    let channels = meet(reader, record, start..WallTime(end.0 + 1))?;
+    let phases = (1..).zip(record.phases.iter().map(|phase| Name::from(&*phase.name))).collect();
+    let marking =
+        Marking::Point { source: "the record".into(), interval: Trial::MARKER_INTERVAL, phases };
+    let settings =
+        chamber(&record.channel, &channels, marking, recipe, |limit| own_channels(limit, record))?;
+    let slowest = channels.iter().map(Acquaintance::interval).max().unwrap_or_default();
+    let origin = WallTime(start.0 - patience(slowest).as_millis() as i64);
+    let mut replay = Replay::new(Trial::new(settings, origin), record, origin);
+    each_reading(reader, record, origin..WallTime(end.0 + 1), |reading| replay.take(reading))?;
+    let Some(cycle) = replay.finish(end).pop() else { bail!("cycle {id} has no phases on record") };
+    Ok(Cycle { id, label: record.label.clone(), marker: record.marker.clone(), ..cycle })
+}
+
+fn each_reading(
+    reader: &Reader,
+    record: &Cycle,
+    times: Range<WallTime>,
+    mut take: impl FnMut(&Reading),
+) -> Result<()> {
+    let (names, mut failure) = (record.channel_names(), None);
+    reader.readings_between(times, None, |reading| match reading {
+        Ok(reading) => {
+            names.iter().filter(|name| ***name == reading.channel).for_each(|_| take(&reading));
+            ControlFlow::Continue(())
+        }
+        Err(error) => {
+            failure = Some(error);
+            ControlFlow::Break(())
+        }
+    })?;
+    Ok(failure.map_or(Ok(()), Err)?)
+}
+
+fn meet(reader: &Reader, record: &Cycle, times: Range<WallTime>) -> Result<Vec<Acquaintance>> {
+    let mut channels: Vec<_> =
+        record.channel_names().into_iter().cloned().map(Acquaintance::new).collect();
+    each_reading(reader, record, times, |reading| {
+        channels.iter_mut().filter(|it| it.name == reading.channel).for_each(|it| it.take(reading));
+    })?;
+    if channels.iter().all(|channel| channel.last.is_none()) {
+        bail!("the store no longer holds the readings of cycle {}", record.id);
+    }
+    // A sensor that was dead all through must be missed, and not passed over.
+    for channel in &mut channels {
+        let has_dose =
+            record.channels.get(&channel.name).is_none_or(|it| it.figures.dose_ppm_min.is_some());
+        let has_humidity =
+            channel.extras.iter().any(|name| ["rh", "temperature"].contains(&&**name));
+        let known: [(bool, &[Field]); 2] = [
+            (has_dose && channel.fields != FieldSet::of(&[Field::Pressure]), &[Field::H2o2Ppm]),
+            (
+                has_humidity,
+                &[Field::Rh, Field::Temperature, Field::Rs, Field::ColdestRs, Field::DewMargin],
+            ),
+        ];
+        for (_, fields) in known.into_iter().filter(|it| it.0 && channel.last.is_some()) {
+            channel.fields = channel.fields.union(FieldSet::of(fields));
+        }
+    }
+    Ok(channels)
+}
+
+/// Chambers that share a recipe each take their own.
+fn own_channels(limit: &RecipeLimit, record: &Cycle) -> Result<Option<Vec<Name>>> {
+    let names = record.channel_names();
+    let own: Vec<_> = limit.channels.iter().filter(|name| names.contains(name)).cloned().collect();
+    if own.is_empty() && !limit.channels.is_empty() {
+        bail!(
+            "limit `{}` is for {}, which cycle {} did not have",
+            limit.name,
+            limit.channels.join(", "),
+            record.id
+        );
+    }
+    Ok(Some(own).filter(|own| !own.is_empty()))
+}
+
+struct Replay<'a> {
+    trial: Trial,
+    record: &'a Cycle,
+    /// Last first.
+    due: Vec<(WallTime, Happening<'a>)>,
+    code: i64,
+    /// A PLC's phase begins before the reading that comes with it; one told from the ppm, after.
+    is_marked: bool,
+}
+
+impl<'a> Replay<'a> {
+    fn new(mut trial: Trial, record: &'a Cycle, origin: WallTime) -> Self {
+        trial.mark(0, origin);
+        let first = record.phases.first().map(|phase| &*phase.name);
+        let is_marked = record.marker.is_some() || first != Some(Shape::Injection.name());
+        let start = |(code, phase): (i64, &Phase)| {
+            (if code == 1 { record.start } else { phase.start }, Happening::Phase(code))
+        };
+        let mut due: Vec<_> = (1..).zip(&record.phases).map(start).collect();
+        due.extend(
+            record.gaps.iter().map(|gap| (gap.start.max(record.start), Happening::Gap(gap))),
+        );
+        due.extend(record.tail_start.map(|time| (time, Happening::Tail)));
+        due.sort_by_key(|happening| happening.0);
+        due.reverse();
+        Self { trial, record, due, code: 0, is_marked }
+    }
+
+    fn catch_up(&mut self, now: WallTime) {
+        let has_come = |(time, happening): &mut (WallTime, Happening<'_>)| {
+            *time < now
+                || (*time == now && self.is_marked && matches!(happening, Happening::Phase(_)))
+        };
+        while let Some((time, happening)) = self.due.pop_if(has_come) {
+            match happening {
+                Happening::Phase(code) => {
+                    self.code = code;
+                    self.trial.mark(code, time);
+                }
+                Happening::Gap(gap) => self.trial.recall_gap(gap),
+                Happening::Tail => self.trial.recall_tail(time),
+            }
+        }
+    }
+
+    fn take(&mut self, reading: &Reading) {
+        if self.is_marked && Some(reading.time) == self.record.end {
+            return;
+        }
+        self.catch_up(reading.time);
+        if self.code != 0 {
+            self.trial.mark(self.code, reading.time);
+        }
+        // A gap starts when the last good poll was due, which was read up to an interval later.
+        let covers = |gap: &&Gap| {
+            let into = reading.time.since(gap.start).as_secs_f64();
+            gap.channel.as_ref().is_none_or(|name| *name == reading.channel)
+                && ((gap.seconds / 6.0).min(1.0)..gap.seconds).contains(&into)
+        };
+        self.trial.take(
+            reading,
+            None,
+            self.record.gaps.iter().find(covers).map(|gap| &*gap.reason),
+        );
+    }
+
+    fn finish(mut self, end: WallTime) -> Vec<Cycle> {
+        let record = self.record;
+        self.catch_up(WallTime::MAX);
+        if record.unlisted > 0 && record.phases.len().max(record.gaps.len()) >= LONGEST_LIST {
+            let reason = "the record's lists of phases or gaps are cut short".into();
+            self.trial.recall_gap(&Gap {
+                start: end,
+                seconds: 0.0,
+                reason,
+                channel: None,
+                length_unknown: true,
+            });
+        }
+        if let Some(check) = record.checks.iter().find(|check| check.name == "abort") {
+            self.trial
+                .recall_abort(check.value.unwrap_or_default() as i64, check.time.unwrap_or(end));
+        }
+        let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = *record;
+        for name in record.channel_names() {
+            let own =
+                record.channels.get(name).map(|it| it.at_worst.unwrap_or(it.figures.extremes));
+            self.trial.recall_extremes(
+                name,
+                own.unwrap_or(Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k }),
+            );
+        }
+        self.trial.mark(0, end);
+        self.trial.finish(end)
+    }
+}
