@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::output::{figure, headed, say, say_json, table};
 use super::{Target, alarm};
 use crate::daemon::socket;
-use crate::model::{AlarmState, ChamberStatus, Health, Progress, format_duration};
+use crate::model::{AlarmState, ChamberStatus, Cycle, Health, Progress, format_duration};
 use crate::store::Heads;
 
 #[derive(clap::Args)]
@@ -138,7 +138,7 @@ fn describe(chamber: &ChamberStatus) -> String {
     };
     let progress = table(chamber.cycle.iter().flat_map(|cycle| &cycle.progress).map(row), &[]);
     lines.extend(progress.lines().map(String::from));
-    let notes = chamber.cycle.as_ref().map_or(&chamber.notes, |cycle| &cycle.notes);
+    let notes = chamber.cycle.as_ref().map_or(&chamber.notes[..], Cycle::notes);
     lines.extend(notes.iter().map(|note| format!("  note: {}", note.body.summary())));
     if let Some(last) = &chamber.last {
         let reason = last.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();

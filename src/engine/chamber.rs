@@ -183,7 +183,7 @@ impl Chamber {
             self.list_standing(channels);
         }
         if let Some(cycle) = self.tracker.lists().filter(|_| !self.notes.0.is_empty()) {
-            cycle.notes.append(&mut self.notes.0);
+            cycle.notes_mut().append(&mut self.notes.0);
             effects.saves.push(Save::forget::<Waiting>(self.name()));
         }
         self.note_equipment(channels, context);

@@ -6,7 +6,7 @@ use super::chamber::Chamber;
 use super::cycle::LONGEST_LIST;
 use super::saved::Kept;
 use super::{Effects, Save, Saved};
-use crate::model::{EventKind, Name, Note, NoteCommand, Stamp, Timed};
+use crate::model::{Cycle, EventKind, Name, Note, NoteCommand, Stamp, Timed};
 
 /// Those that wait for a chamber's next cycle.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -67,7 +67,7 @@ fn add(
     if let Some(wanted) = wanted.filter(|_| wanted != id) {
         return Err(format!("{name} has no cycle {wanted}; `peroxd cycles` lists them"));
     }
-    let notes = chamber.tracker.lists().map_or(&mut chamber.notes.0, |cycle| &mut cycle.notes);
+    let notes = chamber.tracker.lists().map_or(&mut chamber.notes.0, Cycle::notes_mut);
     if notes.len() >= LONGEST_LIST {
         return Err(format!("a cycle takes {LONGEST_LIST} notes, and more once it has ended"));
     }

@@ -64,16 +64,29 @@ pub struct Cycle {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tail_start: Option<WallTime>,
     /// Those that the recipe did not intend, even beyond the list's bound.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub critical_alarms: u32,
-    #[serde(default)]
-    pub notes: Vec<Timed<Note>>,
+    /// Absent in format 1, whose records must be given out as they were written.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub notes: Option<Vec<Timed<Note>>>,
     /// Only while the cycle runs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub progress: Vec<Progress>,
 }
 
+fn is_zero(count: &u32) -> bool {
+    *count == 0
+}
+
 impl Cycle {
+    pub fn notes(&self) -> &[Timed<Note>] {
+        self.notes.as_deref().unwrap_or_default()
+    }
+
+    pub fn notes_mut(&mut self) -> &mut Vec<Timed<Note>> {
+        self.notes.get_or_insert_default()
+    }
+
     /// Why it did not pass: the first of its worst checks.
     pub fn reason(&self) -> Option<String> {
         let verdict = self.verdict.filter(|&verdict| verdict != Verdict::Pass)?;
@@ -91,7 +104,7 @@ impl Cycle {
 
     /// The latest note that names one stands.
     pub fn lot(&self) -> Option<&str> {
-        self.notes.iter().rev().find_map(|note| note.body.lot.as_deref())
+        self.notes().iter().rev().find_map(|note| note.body.lot.as_deref())
     }
 
     /// Also right for a record of format 1, which has only the list.

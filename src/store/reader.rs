@@ -224,14 +224,13 @@ impl Reader {
         };
         let first = events.last().map_or(i64::MAX, |stored| stored.seq as i64);
         let mut cycles: Vec<Cycle> = events.into_iter().filter_map(cycle).collect();
-        cycles.iter_mut().for_each(|cycle| cycle.critical_alarms = cycle.count_critical_alarms());
         let ids = serde_json::json!(cycles.iter().map(|cycle| cycle.id).collect::<Vec<_>>());
         let later = "kind = 'cycle_note' AND +seq > ? AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
         for StoredEvent { event, .. } in self.events(later, params![first, ids.to_string()])? {
             if let EventKind::CycleNote { id, note, .. } = event.body
                 && let Some(cycle) = cycles.iter_mut().find(|it| Some(it.id) == id && note.later)
             {
-                cycle.notes.push(Timed {
+                cycle.notes_mut().push(Timed {
                     time: event.time,
                     time_suspect: event.time_suspect,
                     body: note,

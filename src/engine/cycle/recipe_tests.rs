@@ -302,7 +302,7 @@ fn a_note_waits_for_the_next_cycle_through_a_reload_and_a_restart() {
     }
     rig.restart(1);
     play(&mut rig, &[IDLE, (2, 1.0, 0.0, 0.0), IDLE]);
-    let told = |cycle: &Cycle| cycle.notes.iter().map(|note| note.body.summary()).collect();
+    let told = |cycle: &Cycle| cycle.notes().iter().map(|note| note.body.summary()).collect();
     assert_eq!(
         rig.cycles().iter().map(told).collect::<Vec<Vec<_>>>(),
         [vec!["lot L1", "c"], vec![]]

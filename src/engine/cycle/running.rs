@@ -76,6 +76,7 @@ impl Running {
                     Marking::Point { source, .. } => Some(source.clone()),
                     Marking::Ppm(_) => None,
                 },
+                notes: Some(Vec::new()),
                 recipe: is_of_note.then(|| recipe.clone()),
                 ..Cycle::default()
             },

@@ -7,7 +7,9 @@ import { request } from "./gateway.js";
 /** @import { Cycle } from "./gateway.js" */
 
 /** The verdict, what must be said beside it, and each reason against a pass. @param {Cycle} cycle */
-function result({ end, verdict, critical_alarms: critical, checks, progress }) {
+function result({ end, verdict, critical_alarms, alarms, checks, progress }) {
+  // A record of format 1 has only the list.
+  const critical = critical_alarms ?? alarms.filter((alarm) => alarm.severity === "critical" && !alarm.intended).length;
   const caveat = critical ? `, with ${critical === 1 ? "a critical alarm" : `${critical} critical alarms`}` : "";
   const against = end
     ? checks.filter((check) => check.verdict === verdict && verdict !== "pass")
@@ -23,7 +25,7 @@ export async function drawCycles() {
   const cycles = await (await request("api/cycles", { patience: 65000 })).json();
   patch(byId("view-cycles"), [table(["Cycle", "Chamber", "Start", "Length", "Dose", "Peak", "Result", ""], cycles.map((cycle) => [
     cycle.verdict === "pass" ? "" : (cycle.verdict ?? ""), `${cycle.id}`,
-    make("span", "", cycle.label, make("div", "", [cycle.recipe?.name, lotOf(cycle.notes)].filter(Boolean).join(", "))),
+    make("span", "", cycle.label, make("div", "", [cycle.recipe?.name, lotOf(cycle.notes ?? [])].filter(Boolean).join(", "))),
     localTime(cycle.start), duration(cycle.duration_s),
     number(cycle.dose_ppm_min, 0, "ppm·min"), `${number(cycle.peak_ppm, 0, "ppm")}, ${number(cycle.peak_rs_pct, 1, "%RS")}`,
     result(cycle),

@@ -8,7 +8,7 @@
 /** @typedef {{lot?: string}} Note */
 /** @typedef {{id: number, channel: string, label: string, start: string, end?: string, duration_s: number,
  *   dose_ppm_min: number, peak_ppm?: number, peak_rs_pct?: number, verdict?: string, phases: {name: string}[],
- *   recipe?: {name?: string}, notes: Note[], critical_alarms: number,
+ *   recipe?: {name?: string}, notes?: Note[], critical_alarms?: number, alarms: {severity: string, intended?: boolean}[],
  *   checks: {name: string, verdict: string, text?: string}[], progress?: {name: string, state: string, text: string}[]}} Cycle */
 /** @typedef {{name: string, label: string, cycle?: Cycle, notes: Note[],
  *   last?: {id: number, verdict: string, result: string, reason?: string}}} Chamber */
