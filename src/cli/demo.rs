@@ -170,12 +170,14 @@ forecast_window = {window}
 [channel.corner]
 label = "Corner, behind the load"
 device = "corner"
-forecast_window = {window}
 
 [channel.exhaust]
 label = "Exhaust"
 device = "exhaust"
-forecast_window = {window}
+
+[alarm.saturation_forecast]
+channels = ["corner", "exhaust"]
+enabled = false
 
 [chamber.isolator1]
 label = {label}

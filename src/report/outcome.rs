@@ -45,19 +45,25 @@ pub fn summary(cycle: &Cycle, gateway: &str) -> Markup {
             }
         }
         @for (name, own) in &cycle.channels {
-            @if let Some(worst) = own.at_worst { p.incomplete { "Going by doubtful or partial data, or the probe's own RS, " (name) " reached " (worse(worst, own.figures.extremes)) "." } }
+            @if let Some(text) = own.at_worst.and_then(|worst| worse(worst, own.figures.extremes)) {
+                p.incomplete { "Going by doubtful or partial data, or the probe's own RS, " (name) " reached " (text) "." }
+            }
         }
     }
 }
 
-fn worse(worst: Extremes, published: Extremes) -> String {
+/// Leaves out what differs by no more than two sound sensors do.
+fn worse(worst: Extremes, published: Extremes) -> Option<String> {
     let each = [
-        (worst.peak_ppm, published.peak_ppm, "ppm"),
-        (worst.peak_rs_pct, published.peak_rs_pct, "%RS"),
-        (worst.min_dew_margin_k, published.min_dew_margin_k, "K of dew margin"),
+        (worst.peak_ppm, published.peak_ppm, 10.0, "ppm"),
+        (worst.peak_rs_pct, published.peak_rs_pct, 2.0, "%RS"),
+        (worst.min_dew_margin_k, published.min_dew_margin_k, 0.2, "K of dew margin"),
     ];
-    let differing = each.into_iter().filter(|it| it.0 != it.1);
-    differing.map(|(value, _, unit)| figure(value, 1, unit)).collect::<Vec<_>>().join(", ")
+    let text = |(worst, published, noise, unit): (Option<f32>, Option<f32>, f32, &str)| {
+        let worst = worst.filter(|worst| published.is_none_or(|it| (worst - it).abs() > noise))?;
+        Some(figure(Some(worst), 1, unit))
+    };
+    each.into_iter().filter_map(text).reduce(|all, next| format!("{all}, {next}"))
 }
 
 pub fn checks(cycle: &Cycle) -> Markup {
@@ -81,11 +87,11 @@ pub fn checks(cycle: &Cycle) -> Markup {
 
 pub fn notes(cycle: &Cycle) -> Markup {
     html! {
-        @if !cycle.notes.is_empty() {
+        @if !cycle.notes().is_empty() {
             h2 { "Notes" }
             table {
                 tr { th { "Time" } th { "By" } th { "Note" } }
-                @for note in &cycle.notes {
+                @for note in cycle.notes() {
                     tr {
                         td { (note.time) @if note.body.later { div.incomplete { "after the cycle" } } }
                         td.wraps { (note.body.by.operator) " (" (note.body.by.via) ")" }

@@ -81,7 +81,7 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
     screenshots(&browser, "health");
 
     browser.click("a[href='#live']");
-    browser.sees(".chamber", "Cycle 1: pass, with a critical alarm");
+    browser.sees(".chamber", "cycle 1: pass, with a critical alarm");
     subscriber.wait("/isolator1/alarm/cycle_cannot_pass", |alarm| alarm["active"] == true);
     browser.sees(".chamber .limits .fail", "hold held 0 of 5 s at corner");
     screenshots(&browser, "lost");

@@ -28,13 +28,13 @@ export function card({ name, label, cycle, notes, last }, cutOff) {
   ));
   const ended = last ? [make(
     "div", `last ${last.verdict === "pass" ? "" : last.verdict}`,
-    make("b", "", `Cycle ${last.id}: ${last.result}`), last.reason ? `. ${last.reason}` : "",
+    "Last: ", make("b", "", `cycle ${last.id}: ${last.result}`), last.reason ? `. ${last.reason}` : "",
   )] : [];
   return make(
     "div", "chamber",
     make("div", "", make("b", "", label), noteButton(name)),
     make("div", "", cutOff ? "" : facts.filter(Boolean).join(", ")),
-    ...ended,
     make("div", "limits", ...(cutOff ? [] : limits)),
+    ...ended,
   );
 }
