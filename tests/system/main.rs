@@ -3,6 +3,7 @@
 
 mod buses;
 mod calc;
+mod chambers;
 mod chaos;
 mod commissioning;
 mod convert;
