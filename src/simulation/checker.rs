@@ -12,7 +12,7 @@ use super::truth::saturation;
 use super::world::World;
 use crate::model::{AlarmStatus, Field, Reading, Timed};
 
-type Outcome = Result<(), String>;
+pub type Outcome = Result<(), String>;
 
 /// Sensors are a little off, so only this is surely saturated.
 const SATURATED: f64 = 103.0;
@@ -26,6 +26,8 @@ macro_rules! demand {
         }
     };
 }
+
+pub(super) use demand;
 
 struct Checker<'a> {
     world: &'a World,
@@ -221,7 +223,7 @@ impl Checker<'_> {
 
     fn all_is_well_again(&self) -> Outcome {
         let recovered =
-            self.world.episodes.iter().map(|episode| episode.until + self.recovery_time(episode));
+            self.world.episodes.iter().map(|episode| episode.recovered_at(&self.world.site));
         // An input_fault that has come and gone waits up to 30 s to clear.
         let due = recovered.fold(CALM_FROM + 5000, Millis::max) + 30_000;
         demand!(
@@ -244,17 +246,6 @@ impl Checker<'_> {
         channel.points.iter().map(time).max().unwrap()
     }
 
-    fn recovery_time(&self, episode: &Episode) -> Millis {
-        let slowest = self.world.site.units.iter().map(|unit| unit.interval).max().unwrap();
-        match episode.kind {
-            Kind::Reload | Kind::Restart | Kind::ClockStep | Kind::Purge | Kind::DeadSensor => {
-                2 * slowest + 3000
-            }
-            Kind::Unasked | Kind::SecondMaster => 120_000 + 12 * slowest,
-            _ => 60_000 + 12 * slowest,
-        }
-    }
-
     /// Whether the point has had a fault of its own, its unit's or its bus's, and not yet its time to recover.
     fn is_touched(&self, point: usize, times: RangeInclusive<Millis>) -> bool {
         let site = &self.world.site;
@@ -271,7 +262,7 @@ impl Checker<'_> {
             };
             reaches
                 && episode.from <= *times.end()
-                && *times.start() <= episode.until + self.recovery_time(episode)
+                && *times.start() <= episode.recovered_at(&self.world.site)
         })
     }
 
@@ -406,7 +397,7 @@ impl Checker<'_> {
             Role::Window => values
                 .get(Field::Coldest)
                 .filter(|&coldest| Some(coldest) != values.get(Field::Temperature)),
-            Role::Door | Role::Tag => reading
+            Role::Door | Role::Tag | Role::Phase | Role::Choice => reading
                 .extras
                 .iter()
                 .find(|extra| *extra.0 == *point.name)
@@ -415,7 +406,7 @@ impl Checker<'_> {
     }
 
     fn point(&self, channel: &Channel, role: Role) -> Option<usize> {
-        channel.points.iter().copied().find(|&point| self.world.site.points[point].role == role)
+        channel.point(&self.world.site, role)
     }
 
     fn name(&self, point: usize) -> String {

@@ -71,6 +71,18 @@ pub struct Episode {
 }
 
 impl Episode {
+    /// By then all is well again, going by docs/alarms.md.
+    pub fn recovered_at(&self, site: &Site) -> Millis {
+        self.until
+            + match self.kind {
+                Kind::Reload | Kind::Restart | Kind::ClockStep | Kind::Purge | Kind::DeadSensor => {
+                    2 * site.slowest() + 3000
+                }
+                Kind::Unasked | Kind::SecondMaster => 120_000 + 12 * site.slowest(),
+                _ => 60_000 + 12 * site.slowest(),
+            }
+    }
+
     pub fn covers(&self, site: &Site, point: usize) -> bool {
         let unit = site.points[point].unit;
         [Place::Point(point), Place::Unit(unit), Place::Bus(site.units[unit].bus), Place::Gateway]
@@ -89,9 +101,9 @@ impl Episode {
     }
 }
 
-pub fn draw(site: &Site, random: &mut Rng) -> Vec<Episode> {
+pub fn draw(site: &Site, most: usize, random: &mut Rng) -> Vec<Episode> {
     let mut episodes: Vec<Episode> = Vec::new();
-    for _ in 0..random.usize(..=14) {
+    for _ in 0..random.usize(..=most) {
         let new = draw_one(site, random);
         if is_possible(site, &new) && episodes.iter().all(|old| may_coincide(site, old, &new)) {
             episodes.push(new);

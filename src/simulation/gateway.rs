@@ -12,7 +12,7 @@ use crate::acquire::Buses;
 use crate::clock;
 use crate::config::{self, Config, Secrets};
 use crate::engine::{Effects, Engine, Saved};
-use crate::model::{AlarmStatus, Quality, Reading, Sample, Timed};
+use crate::model::{AlarmStatus, Cycle, EventKind, Quality, Reading, Sample, Timed};
 
 const TICK: Millis = 100;
 /// A run ends once all has been well for this long, or else at the limit.
@@ -25,11 +25,23 @@ pub struct Polled {
     pub value: Result<f64, String>,
 }
 
+/// A cycle as the engine gave it.
+pub struct Recorded {
+    /// When its start was announced, and when it ended.
+    pub from: Millis,
+    pub until: Millis,
+    /// Of the config at its start.
+    pub edition: usize,
+    pub cycle: Option<Cycle>,
+}
+
 #[derive(Default)]
 pub struct History {
     pub polled: Vec<Polled>,
     pub readings: Vec<(Millis, Arc<Reading>)>,
     pub alarms: Vec<(Millis, Timed<AlarmStatus>)>,
+    /// Of use where the site is one chamber.
+    pub cycles: Vec<Recorded>,
     /// When all became well, for good.
     pub well_from: Option<Millis>,
     pub end: Millis,
@@ -48,7 +60,7 @@ struct Gateway<'a> {
 }
 
 fn load(world: &World, edition: usize) -> Config {
-    config::parse("site".as_ref(), world.site.config(edition).as_bytes(), Secrets::Skip).unwrap()
+    config::parse("site".as_ref(), world.config(edition).as_bytes(), Secrets::Skip).unwrap()
 }
 
 pub async fn run(world: &World) -> History {
@@ -58,8 +70,11 @@ pub async fn run(world: &World) -> History {
     clock::simulated::start_world();
     let mut gateway = Gateway::start(world, 0, Saved::default(), History::default());
     let mut tick_at = 0;
-    while tick_at < LIMIT && gateway.history.well_from.is_none_or(|from| tick_at < from + WELL_FOR)
-    {
+    let end = |history: &History| match &world.chamber {
+        Some(chamber) => chamber.end,
+        None => history.well_from.map_or(LIMIT, |from| LIMIT.min(from + WELL_FOR)),
+    };
+    while tick_at < end(&gateway.history) {
         let wake = upsets.last().map_or(tick_at, |next| next.from.min(tick_at));
         tokio::select! {
             biased;
@@ -141,7 +156,7 @@ impl<'a> Gateway<'a> {
         let now = clock::now();
         self.engine.tick(now, &mut self.effects);
         self.record();
-        if elapsed() < CALM_FROM {
+        if elapsed() < CALM_FROM || self.world.chamber.is_some() {
             return;
         }
         let channels = self.engine.channels(now);
@@ -156,7 +171,25 @@ impl<'a> Gateway<'a> {
     fn record(&mut self) {
         let Effects { readings, alarms, cycles, events, saves } = &mut self.effects;
         cycles.clear();
-        events.drain(..).for_each(|event| tracing::info!("{}", event.body.summary()));
+        for event in events.drain(..) {
+            tracing::info!("{}", event.body.summary());
+            let (now, edition) = (elapsed(), self.edition);
+            match (event.body, self.history.cycles.last_mut()) {
+                (EventKind::CycleStart { .. }, _) => self.history.cycles.push(Recorded {
+                    from: now,
+                    until: now,
+                    edition,
+                    cycle: None,
+                }),
+                (EventKind::CycleEnd(cycle), Some(last)) => {
+                    // One that the next rise ends has ended at the reading before.
+                    let early = event.time.since(cycle.end.unwrap()).as_millis() as Millis;
+                    last.until = now - early.min(self.world.site.slowest());
+                    last.cycle = Some(*cycle);
+                }
+                _ => {}
+            }
+        }
         self.history.readings.extend(readings.drain(..).map(|reading| (elapsed(), reading)));
         self.history.alarms.extend(alarms.drain(..).map(|alarm| (elapsed(), alarm)));
         saves.drain(..).for_each(|save| self.saved.apply(save));

@@ -63,6 +63,9 @@ pub enum Role {
     Door,
     /// Any other extra point.
     Tag,
+    /// A PLC's marker, and its choice of recipe.
+    Phase,
+    Choice,
 }
 
 pub struct Point {
@@ -83,6 +86,12 @@ pub struct Channel {
     pub points: Vec<usize>,
 }
 
+impl Channel {
+    pub fn point(&self, site: &Site, role: Role) -> Option<usize> {
+        self.points.iter().copied().find(|&point| site.points[point].role == role)
+    }
+}
+
 #[derive(Default)]
 pub struct Site {
     pub buses: Vec<Bus>,
@@ -96,7 +105,7 @@ pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 }
 
 impl Site {
-    pub fn draw(random: &mut Rng) -> Self {
+    pub fn draw(random: &mut Rng, has_chamber: bool) -> Self {
         use Wiring::*;
         let mut site = Self::default();
         for bus in 0..random.usize(1..=2) {
@@ -110,6 +119,9 @@ impl Site {
             for id in 1..=if wiring == StreamedText { 1 } else { random.u8(1..=3) } {
                 let is_probe = site.units.is_empty() || wiring.is_text() || random.bool();
                 site.add_unit(random, bus, id, is_probe);
+                if has_chamber {
+                    site.fit_for_chamber(random);
+                }
             }
             site.lighten(bus);
         }
@@ -163,6 +175,29 @@ impl Site {
             interval,
             latency: pick(random, &[1, 5, 20, 40]),
         });
+    }
+
+    /// Quickens the last unit, so that a cycle is short, and perhaps has it mark the cycles.
+    fn fit_for_chamber(&mut self, random: &mut Rng) {
+        let unit = self.units.len() - 1;
+        self.units[unit].interval = self.units[unit].interval.min(pick(random, &[500, 500, 1000]));
+        let is_text = self.buses[self.units[unit].bus].wiring.is_text();
+        if is_text || self.point_with(Role::Phase).is_some() || random.bool() {
+            return;
+        }
+        let signals = [(Role::Phase, "phase", 400), (Role::Choice, "choice", 401)];
+        for &(role, name, address) in &signals[..random.usize(1..=2)] {
+            let (is_float, is_noisy, stuck_after) = Default::default();
+            self.points.push(Point { unit, role, name, address, is_float, is_noisy, stuck_after });
+        }
+    }
+
+    pub fn point_with(&self, role: Role) -> Option<usize> {
+        self.points.iter().position(|point| point.role == role)
+    }
+
+    pub fn slowest(&self) -> Millis {
+        self.units.iter().map(|unit| unit.interval).max().unwrap()
     }
 
     /// Lengthens the intervals until the bus has time for them.

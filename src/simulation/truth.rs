@@ -23,7 +23,7 @@ const VAPOURS: [[f64; 3]; 5] = [
 const WINDOWS: [f64; 3] = [26.0, 20.0, 9.0];
 
 /// Each point's true value, in steps. The last is calm, and lasts.
-pub struct Truth(Vec<Vec<(Millis, f64)>>);
+pub struct Truth(pub Vec<Vec<(Millis, f64)>>);
 
 impl Truth {
     pub fn draw(site: &Site, random: &mut Rng) -> Self {
@@ -42,7 +42,7 @@ impl Truth {
                         Role::Window if is_calm => WINDOWS[0],
                         Role::Window => pick(random, &WINDOWS),
                         Role::Door => f64::from(!is_calm && random.bool()),
-                        Role::Tag => 5000.0 + 100.0 * point as f64,
+                        Role::Tag | Role::Phase | Role::Choice => 5000.0 + 100.0 * point as f64,
                     };
                     all[point].push((time, value));
                 }

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use tokio::time::{Duration, Instant};
 
 use super::Millis;
+use super::chamber::Chamber;
 use super::faults::{self, Episode, Kind, Place};
 use super::site::{Role, Site, pick};
 use super::truth::Truth;
@@ -28,6 +29,8 @@ pub struct World {
     pub site: Site,
     pub truth: Truth,
     pub episodes: Vec<Episode>,
+    /// If the channels are one chamber, which runs cycles.
+    pub chamber: Option<Chamber>,
     random: RefCell<Rng>,
     /// Each point's values that may be published, and when they were read.
     pub served: RefCell<Vec<Vec<(Millis, f32)>>>,
@@ -36,18 +39,32 @@ pub struct World {
 }
 
 impl World {
-    pub fn draw(seed: u64) -> Self {
+    pub fn draw(seed: u64, has_chamber: bool) -> Self {
         BEGAN.set(Some(Instant::now()));
         let mut random = Rng::with_seed(seed);
-        let site = Site::draw(&mut random);
+        let site = Site::draw(&mut random, has_chamber);
+        let (truth, episodes, chamber) = if has_chamber {
+            // With more faults, hardly any cycle would pass.
+            let episodes = faults::draw(&site, 4, &mut random);
+            let (chamber, truth) = Chamber::draw(&site, &episodes, &mut random);
+            (truth, episodes, Some(chamber))
+        } else {
+            (Truth::draw(&site, &mut random), faults::draw(&site, 14, &mut random), None)
+        };
         Self {
-            truth: Truth::draw(&site, &mut random),
-            episodes: faults::draw(&site, &mut random),
+            truth,
+            episodes,
+            chamber,
             random: random.into(),
             served: vec![Vec::new(); site.points.len()].into(),
             injected: RefCell::default(),
             site,
         }
+    }
+
+    pub fn config(&self, edition: usize) -> String {
+        let chamber = self.chamber.as_ref().map(|chamber| chamber.config(&self.site, edition));
+        self.site.config(edition) + &chamber.unwrap_or_default()
     }
 
     pub fn below(&self, bound: u64) -> u64 {
@@ -94,7 +111,7 @@ impl World {
         let noise = if point.is_noisy && frozen.is_none() { 1 + self.below(900) } else { 0 };
         let truth = self.truth.at(index, frozen.map_or(now, |episode| episode.from));
         let value = match (point.role, point.is_float) {
-            (Role::Door, _) => truth,
+            (Role::Door | Role::Phase | Role::Choice, _) => truth,
             (Role::Tag, false) => truth + (noise % 50) as f64,
             (_, false) => truth + (index as u64 + noise % 3 * 30) as f64 / 100.0,
             (Role::Tag | Role::H2o2 | Role::OwnRs, true) => {
