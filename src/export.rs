@@ -38,7 +38,7 @@ impl Export<'_> {
         mut visit: impl FnMut(&Reading) -> Result<()>,
     ) -> Result<u64> {
         let (mut count, mut damaged, mut failure) = (0, 0, None);
-        self.reader.readings_between(self.times.clone(), self.channel, |reading| {
+        self.reader.readings_in(&self.times.clone().into(), self.channel, |reading| {
             match reading {
                 Ok(reading) => (count, failure) = (count + 1, visit(&reading).err()),
                 Err(error) if strict => {

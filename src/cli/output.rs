@@ -72,6 +72,10 @@ impl Progress {
         }
     }
 
+    pub fn show_share(&mut self, doing: &str, share: f64) {
+        self.show(|| format!("{doing}: {:.0} %", 100.0 * share.clamp(0.0, 1.0)));
+    }
+
     /// Makes way for a line that stays.
     pub fn clear(&self) {
         if self.due.is_some() {

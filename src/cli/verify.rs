@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use super::output::{say, say_json};
+use super::output::{Progress, say, say_json};
 use super::{Target, fail_unless};
-use crate::store::{self, Heads};
+use crate::store::{self, Depth, Heads};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -20,8 +20,11 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let outcome =
-        arguments.target.open().and_then(|(reader, _)| Ok(store::verify(&reader, arguments.head)?));
+    let outcome = arguments.target.open().and_then(|(reader, _)| {
+        let mut progress = Progress::new();
+        let show = |share| progress.show_share("checking", share);
+        Ok(store::verify(&reader, arguments.head, Depth::Whole, show)?)
+    });
     let verified = match outcome.map_err(anyhow::Error::downcast) {
         Ok(verified) => verified,
         Err(Ok(store::Error::Damaged(finding))) => {

@@ -1,7 +1,9 @@
 //! A group of readings as one blob, in postcard's stable wire format. Each blob stands alone.
+//!
+//! A [pack](super::pack) rebuilds its batches with [`encode`], so that must give the same bytes for ever.
 
+use std::borrow::Borrow;
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -32,8 +34,8 @@ struct Packed {
 }
 
 /// Packs as many of the first readings as one batch takes. Returns the blob and their count.
-pub fn encode<'a>(readings: &'a [Arc<Reading>]) -> (Vec<u8>, usize) {
-    let first = readings[0].time.0;
+pub fn encode<'a>(readings: &'a [impl Borrow<Reading>]) -> (Vec<u8>, usize) {
+    let first = readings[0].borrow().time.0;
     let (mut texts, mut places) = (Vec::new(), HashMap::new());
     let mut place = |text: &'a str| {
         *places.entry(text).or_insert_with(|| {
@@ -44,6 +46,7 @@ pub fn encode<'a>(readings: &'a [Arc<Reading>]) -> (Vec<u8>, usize) {
     let (mut records, mut packed, mut count) = (Vec::new(), Packed::default(), 0);
     for reading in readings
         .iter()
+        .map(Borrow::borrow)
         .take(MOST_READINGS)
         .take_while(|reading| (reading.time.0 - first).abs() <= LONGEST_SPAN_MS)
     {

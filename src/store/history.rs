@@ -1,10 +1,11 @@
 //! A channel's readings over a range, thinned so that every peak and every gap survives.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::{Range, RangeInclusive};
 
 use serde_json::{Value, json};
 
-use super::{Error, Reader};
+use super::summary::{Node, is_late};
+use super::{Error, Reader, Selection, descent};
 use crate::model::{Field, FieldSet, Keyword, Quality, Reading, Values, WallTime, exact_json};
 
 pub type Dot = (WallTime, f32);
@@ -51,10 +52,11 @@ impl Pace {
         let Some(step) = self.last.replace(time).map(|last| (time.0 - last.0).abs()) else {
             return false;
         };
-        let late = self.usual_ms.is_some_and(|usual| step >= (3 * usual).max(1000));
+        let late = self.usual_ms.is_some_and(|usual| is_late(step, usual));
         // Twice in a row is a new interval. Otherwise the estimate falls only slowly, past jitter.
         if !late || self.was_late {
-            self.usual_ms = Some(step.max(self.usual_ms.map_or(0, |usual| usual * 3 / 4)));
+            self.usual_ms =
+                Some(step.max(self.usual_ms.map_or(0, |usual| usual.saturating_mul(3) / 4)));
         }
         self.was_late = late;
         late
@@ -81,17 +83,92 @@ impl History {
     pub fn read(
         reader: &Reader,
         channel: &str,
-        times: Range<WallTime>,
+        selection: impl Into<Selection>,
         fields: FieldSet,
         slices: u32,
     ) -> Result<Self, Error> {
-        let (mut history, mut failure) = (Self::new(times.clone(), fields, slices), None);
-        reader.readings_between(times, Some(channel), |reading| {
-            failure = reading.map(|reading| history.add(&reading)).err();
-            if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        })?;
+        let Selection { times, numbers } = selection.into();
+        let mut history = Self::new(times, fields, slices);
+        descent::fill(&mut history, reader, channel, &numbers)?;
         history.finish();
-        failure.map_or(Ok(history), Err)
+        Ok(history)
+    }
+
+    pub(super) fn overlaps(&self, times: &RangeInclusive<WallTime>) -> bool {
+        *times.start() < self.times.end && self.times.start <= *times.end()
+    }
+
+    /// Whether a summary's node lies within the range, and is no longer than a slice.
+    pub(super) fn can_take(&self, node: &Node) -> bool {
+        self.times.contains(node.times().start())
+            && self.times.contains(node.times().end())
+            && node.span <= (self.times.end.0 - self.times.start.0) / self.trail.len() as i64
+    }
+
+    pub(super) fn add_node(&mut self, node: &Node) {
+        let at = |offset: i64| WallTime(node.first + offset.clamp(0, node.span));
+        let late = self.pace.is_late(at(0));
+        self.pace =
+            Pace { last: Some(at(node.span)), usual_ms: Some(node.usual_ms), was_late: false };
+        self.broken |=
+            late || (self.readings == 0 && is_late(node.first - self.times.start.0, node.usual_ms));
+        self.readings += node.count;
+        for index in 0..self.series.len() {
+            let field = self.series[index].field as u8;
+            let reach = node.reaches.iter().find(|reach| reach.field == field);
+            if let Some(reach) = reach {
+                self.series[index].missed |= late || reach.is_broken;
+                let dots = if reach.least.0 <= reach.most.0 {
+                    [reach.least, reach.most]
+                } else {
+                    [reach.most, reach.least]
+                };
+                dots.into_iter().for_each(|(offset, value)| self.put(index, (at(offset), value)));
+            }
+            self.series[index].missed = reach.is_none_or(|reach| reach.ends_missing);
+        }
+        self.broken |= node.usable.is_none_or(|usable| usable.first > 0);
+        let Some(usable) = node.usable else { return };
+        self.close_gap(at(usable.first));
+        if let Some((from, until)) = usable.gap {
+            (self.last_usable, self.broken) = (Some(at(from)), true);
+            self.close_gap(at(until));
+        }
+        (self.last_usable, self.broken) = (Some(at(usable.last)), usable.last < node.span);
+        let mut values = Values::default();
+        for reach in &node.reaches {
+            if let Some((&field, value)) =
+                Field::ALL.get(usize::from(reach.field)).zip(reach.at_worst)
+            {
+                values.set(field, value.into());
+            }
+        }
+        self.leave_trail(at(usable.first), &values);
+    }
+
+    fn put(&mut self, series: usize, dot: Dot) {
+        let (slice, series) = (self.slice_of(dot.0), &mut self.series[series]);
+        series.slices.resize(self.trail.len(), None);
+        let extremes = series.slices[slice].get_or_insert(Extremes {
+            least: dot,
+            most: dot,
+            after_gap: false,
+        });
+        extremes.after_gap |= std::mem::take(&mut series.missed);
+        if dot.1 < extremes.least.1 {
+            extremes.least = dot;
+        } else if dot.1 >= extremes.most.1 {
+            extremes.most = dot;
+        }
+    }
+
+    fn leave_trail(&mut self, time: WallTime, values: &Values) {
+        let slice = self.slice_of(time);
+        if self.trail[slice]
+            .is_none_or(|kept| kept.get(Field::ColdestRs) <= values.get(Field::ColdestRs))
+        {
+            self.trail[slice] = Some(*values);
+        }
     }
 
     fn slice_of(&self, time: WallTime) -> usize {
@@ -101,45 +178,25 @@ impl History {
     }
 
     pub fn add(&mut self, reading: &Reading) {
-        let (time, slice, late) =
-            (reading.time, self.slice_of(reading.time), self.pace.is_late(reading.time));
-        let (count, usable) = (self.trail.len(), reading.quality != Quality::Bad);
+        let (time, late) = (reading.time, self.pace.is_late(reading.time));
+        let usable = reading.quality != Quality::Bad;
         self.readings += 1;
         // The second reading tells the pace, and with it whether the first was late.
         if let (2, Some(first), Some(usual)) = (self.readings, self.last_usable, self.pace.usual_ms)
             && self.gaps.is_empty()
-            && first.0 - self.times.start.0 >= (3 * usual).max(1000)
+            && is_late(first.0 - self.times.start.0, usual)
         {
             self.gaps.push(self.times.start..first);
         }
-        for series in &mut self.series {
-            let Some(value) = reading.values.get(series.field) else {
-                series.missed = true;
-                continue;
-            };
-            series.slices.resize(count, None);
-            let point = (time, value);
-            let extremes = series.slices[slice].get_or_insert(Extremes {
-                least: point,
-                most: point,
-                after_gap: false,
-            });
-            extremes.after_gap |= std::mem::take(&mut series.missed) || late;
-            if value < extremes.least.1 {
-                extremes.least = point;
-            } else if value >= extremes.most.1 {
-                extremes.most = point;
-            }
+        for index in 0..self.series.len() {
+            let value = reading.values.get(self.series[index].field);
+            self.series[index].missed |= late || value.is_none();
+            value.into_iter().for_each(|value| self.put(index, (time, value)));
         }
         self.broken |= late || !usable;
         if usable {
             self.close_gap(time);
-            let kept = &mut self.trail[slice];
-            if kept.is_none_or(|kept| {
-                kept.get(Field::ColdestRs) <= reading.values.get(Field::ColdestRs)
-            }) {
-                *kept = Some(reading.values);
-            }
+            self.leave_trail(time, &reading.values);
         }
     }
 

@@ -5,19 +5,29 @@
 //! - Readings and events are each numbered without gaps, and each form a hash chain.
 //! - A failed commit is retried with nothing dropped, until the queue is full. Then the newest
 //!   are dropped, counted, and put on record when the disk is back.
+//! - Old readings are packed in the background, with summaries, and their chain stays the same.
 //! - A damaged file is renamed, never deleted.
 //!
 //! `docs/record.md` describes the format.
 
 mod batch;
 mod chain;
+mod chores;
+mod descent;
 mod files;
 mod history;
+mod pack;
+#[cfg(test)]
+mod pack_tests;
+mod part;
 mod progress;
 mod prune;
 mod reader;
+mod readings;
 mod saved;
 mod schema;
+mod segment;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod verify;
@@ -33,8 +43,9 @@ pub use chain::Heads;
 pub use history::History;
 pub use progress::{Output, Progress};
 pub use reader::{Reader, StoredEvent};
+pub use readings::Selection;
 use tokio::sync::watch;
-pub use verify::verify;
+pub use verify::{Depth, verify};
 
 use crate::lock;
 use crate::model::{Condition, Event, EventKind, GatewayFault, Reading, StoreHealth, Timed};
@@ -123,6 +134,10 @@ struct State {
     damage: Option<String>,
     /// Losses that the alarms have yet to hear of.
     news: Vec<(GatewayFault, String)>,
+    /// For the writer to put in the file.
+    chore: Option<chores::Chore>,
+    /// Packing has not caught up since the start, and may yet free more than deleting would.
+    has_packing_left: bool,
     closing: bool,
 }
 
@@ -163,6 +178,8 @@ impl Store {
             rounds: (0, 0),
             damage: None,
             news: Vec::new(),
+            chore: None,
+            has_packing_left: true,
             closing: false,
         };
         let shared = Shared {
@@ -227,6 +244,12 @@ impl Store {
         }
         let delay = if state.work.events.is_empty() { writer::GROUP_TIME } else { Duration::ZERO };
         self.commit_within(&mut state, delay);
+    }
+
+    fn hand_in(&self, chore: chores::Chore) {
+        let mut state = self.state();
+        state.chore = Some(chore);
+        self.commit_within(&mut state, Duration::ZERO);
     }
 
     pub fn record(&self, kind: EventKind) {

@@ -7,11 +7,12 @@ use rusqlite::{Connection, params};
 
 use super::chain::{self, EventRow, Ledger, number};
 use super::schema::PAGE_BYTES;
-use super::{Error, Limits, Output};
+use super::{Error, Limits, Output, part};
 use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed};
 
 /// The most that one transaction deletes, so that commits never wait long.
 const LARGEST_BITE: u64 = 8 << 20;
+const LEAST_SLACK: u64 = 512 << 10;
 /// A row's columns and index entry.
 const ROW_BYTES: u64 = 80;
 
@@ -51,11 +52,13 @@ pub enum Need {
     Disk,
 }
 
-/// Gives some free pages back to the disk, if the file is over its share of the cap.
+/// Gives some free pages back to the disk, if the file is over its share of the cap, or
+/// has many more than the next batches will take up.
 pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
     let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
     let (all, free) = (pages("PRAGMA page_count")?, pages("PRAGMA freelist_count")?);
-    if all * PAGE_BYTES > file_bytes(limits) && free > 0 {
+    let is_slack = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(LEAST_SLACK);
+    if is_slack || (all * PAGE_BYTES > file_bytes(limits) && free > 0) {
         let mut vacuum = connection
             .prepare(&format!("PRAGMA incremental_vacuum({})", log_bytes(limits) / PAGE_BYTES))?;
         vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step)?;
@@ -65,11 +68,17 @@ pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
 
 impl Usage {
     /// A full disk costs only readings that have another copy, so without an output it costs none.
-    pub fn need(&self, limits: Limits, disk_free: u64, has_outputs: bool) -> Option<Need> {
+    pub fn need(
+        &self,
+        limits: Limits,
+        disk_free: u64,
+        has_outputs: bool,
+        has_packing_left: bool,
+    ) -> Option<Need> {
         let cramped = disk_free < 4 * log_bytes(limits)
             && self.size - self.used < bite(limits) / 2
             && self.used > 2 * bite(limits);
-        if self.used > file_bytes(limits) {
+        if self.used > file_bytes(limits) + u64::from(has_packing_left) * log_bytes(limits) {
             Some(Need::Cap)
         } else {
             (cramped && has_outputs).then_some(Need::Disk)
@@ -193,7 +202,7 @@ impl<'a> Pruner<'a> {
             .collect()
     }
 
-    /// The oldest batches wholly within `run`, for as long as they pass `test`, up to `bytes`.
+    /// The oldest packs and batches wholly within `run`, for as long as they pass `test`, up to `bytes`.
     fn pick(
         &self,
         run: Range<u64>,
@@ -201,6 +210,8 @@ impl<'a> Pruner<'a> {
         test: impl Fn(u64, i64) -> bool,
     ) -> Result<Option<(Hole, u64, u64)>, Error> {
         let sql = "SELECT last_seq, after_seq, age_s, first_ms, hash, length(body) FROM batches
+                   WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1
+                   UNION ALL SELECT last_seq, after_seq, age_s, last_ms, hash, bytes FROM packs
                    WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1 ORDER BY last_seq";
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query(params![run.start as i64, run.end as i64])?;
@@ -225,10 +236,15 @@ impl<'a> Pruner<'a> {
         test: impl Fn(u64, i64) -> bool,
     ) -> Result<u64, Error> {
         let Some((hole, size, readings)) = self.pick(run, bytes, test)? else { return Ok(0) };
-        self.connection.execute(
-            "DELETE FROM batches WHERE last_seq > ? AND last_seq <= ?",
-            [hole.after as i64, hole.through.seq as i64],
-        )?;
+        let ends = [hole.after as i64, hole.through.seq as i64];
+        self.connection
+            .execute("DELETE FROM batches WHERE last_seq > ? AND last_seq <= ?", ends)?;
+        let mut statement = self
+            .connection
+            .prepare("DELETE FROM packs WHERE last_seq > ? AND last_seq <= ? RETURNING number")?;
+        let packs: Vec<u64> =
+            statement.query_map(ends, |row| number(row, 0))?.collect::<Result<_, _>>()?;
+        packs.into_iter().try_for_each(|pack| part::delete(self.connection, pack))?;
         let numbers = hole.after + 1..hole.through.seq + 1;
         self.deleted.0 += readings;
         self.lost.0 +=

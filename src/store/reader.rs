@@ -2,18 +2,15 @@
 //! would keep the write-ahead log from being reused.
 
 use std::cell::Cell;
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
-use super::chain::{self, BatchRow, EventRow, Ledger};
-use super::{Error, GATEWAY_KEY, Heads, batch, schema};
-use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Name, Reading, Timed, WallTime};
-
-/// Rows of readings to one snapshot.
-const PAGE: i64 = 16;
+use super::chain::{self, EventRow, Ledger};
+use super::{Error, GATEWAY_KEY, Heads, schema};
+use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Name, Timed, WallTime};
 
 pub struct Reader {
     pub(super) connection: Connection,
@@ -53,6 +50,11 @@ impl Reader {
         self.deadline.set(Some(Instant::now() + patience));
     }
 
+    pub(super) fn mind_deadline(&self) -> Result<(), Error> {
+        let is_over = self.deadline.get().is_some_and(|deadline| Instant::now() > deadline);
+        if is_over { Err(Error::TooLong) } else { Ok(()) }
+    }
+
     /// The gateway's name at the last start or reload.
     pub fn gateway(&self) -> Result<Option<String>, Error> {
         Ok(self
@@ -61,118 +63,12 @@ impl Reader {
             .optional()?)
     }
 
-    /// The time of the oldest batch.
-    pub fn earliest(&self) -> Result<Option<WallTime>, Error> {
-        Ok(self
-            .connection
-            .query_row("SELECT min(first_ms) FROM batches", [], |row| row.get::<_, Option<i64>>(0))?
-            .map(WallTime))
-    }
-
     pub fn heads(&self) -> Result<Heads, Error> {
         Ledger::load(&self.connection).map(|ledger| ledger.heads)
     }
 
-    /// Up to `most` of the first stored readings among `numbers`, and the number to go on from.
-    pub fn readings_numbered(
-        &self,
-        numbers: Range<u64>,
-        most: usize,
-    ) -> Result<(Vec<(u64, Reading)>, u64), Error> {
-        let _snapshot = self.connection.unchecked_transaction()?;
-        let mut statement = self
-            .connection
-            .prepare("SELECT * FROM batches WHERE last_seq >= ? ORDER BY last_seq")?;
-        let (mut readings, mut before) = (Vec::new(), None);
-        for row in statement.query_map([numbers.start as i64], BatchRow::read)? {
-            let row = row?;
-            if row.after + 1 >= numbers.end {
-                break;
-            }
-            let numbered = self
-                .unpack(&row, None, &mut before)?
-                .into_iter()
-                .map(|(place, reading)| (row.after + 1 + place, reading));
-            readings.extend(numbered.filter(|(seq, _)| numbers.contains(seq)));
-            if let Some(&(next, _)) = readings.get(most) {
-                readings.truncate(most);
-                return Ok((readings, next));
-            }
-        }
-        Ok((readings, numbers.end))
-    }
-
-    /// Visits the readings from `times.start` to before `times.end`, in the order of their batches'
-    /// times. A batch that fails its check is passed as an error, for the visitor to stop or go on.
-    pub fn readings_between(
-        &self,
-        times: Range<WallTime>,
-        channel: Option<&str>,
-        mut visit: impl FnMut(Result<Reading, Error>) -> ControlFlow<()>,
-    ) -> Result<(), Error> {
-        let sql = "SELECT * FROM batches WHERE (first_ms, last_seq) > (?1, ?2) AND first_ms >= ?1 AND first_ms < ?3
-                   ORDER BY first_ms, last_seq LIMIT ?4";
-        let (mut after, mut before) = ((times.start.0 - batch::LONGEST_SPAN_MS, 0), None);
-        loop {
-            if self.deadline.get().is_some_and(|deadline| Instant::now() > deadline) {
-                return Err(Error::TooLong);
-            }
-            let snapshot = self.connection.unchecked_transaction()?;
-            let arguments = params![after.0, after.1, times.end.0 + batch::LONGEST_SPAN_MS, PAGE];
-            let rows: Vec<BatchRow> = self
-                .connection
-                .prepare_cached(sql)?
-                .query_map(arguments, BatchRow::read)?
-                .collect::<Result<_, _>>()?;
-            let Some(last) = rows.last() else { return Ok(()) };
-            after = (last.first.0, last.last as i64);
-            let checked: Vec<_> =
-                rows.iter().map(|row| self.check(row, &mut before).map(|()| row)).collect();
-            drop(snapshot);
-            for row in checked {
-                let flow = match row.and_then(|row| batch::decode(&row.body, row.first, channel)) {
-                    Ok(readings) => readings
-                        .into_iter()
-                        .filter(|entry| times.contains(&entry.1.time))
-                        .try_for_each(|entry| visit(Ok(entry.1))),
-                    Err(error) => visit(Err(error)),
-                };
-                if flow.is_break() {
-                    return Ok(());
-                }
-            }
-        }
-    }
-
-    fn unpack(
-        &self,
-        row: &BatchRow,
-        channel: Option<&str>,
-        before: &mut Option<(u64, [u8; 32])>,
-    ) -> Result<Vec<(u64, Reading)>, Error> {
-        self.check(row, before)?;
-        batch::decode(&row.body, row.first, channel)
-    }
-
-    /// `before` remembers the last row, which is usually the one that the next follows.
-    fn check(&self, row: &BatchRow, before: &mut Option<(u64, [u8; 32])>) -> Result<(), Error> {
-        let previous = match before.replace((row.last, row.hash)) {
-            Some((seq, hash)) if seq == row.after => Some(hash),
-            _ => {
-                self.hash_at("SELECT hash FROM batches WHERE last_seq = ?", row.after, |anchors| {
-                    anchors.readings.iter().map(|hole| hole.through).collect()
-                })?
-            }
-        };
-        if previous.is_some_and(|previous| row.digest(&previous) == row.hash) {
-            Ok(())
-        } else {
-            Err(row.altered())
-        }
-    }
-
     /// A chain's hash at `seq`: from its row, or from the record of that row's deletion.
-    fn hash_at(
+    pub(super) fn hash_at(
         &self,
         sql: &str,
         seq: u64,

@@ -11,9 +11,14 @@ use super::Error;
 const LEDGER_KEY: &str = "ledger";
 const ALL_STATE: &str = "SELECT key, value, checksum FROM state";
 
-fn checksum(key: &str, value: &str) -> [u8; 8] {
-    let digest = Sha256::new().chain_update(key).chain_update(value).finalize();
+/// The first bytes of the parts' SHA-256.
+pub fn checksum(parts: &[&[u8]]) -> [u8; 8] {
+    let digest = parts.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
     std::array::from_fn(|index| digest[index])
+}
+
+fn sum_of(key: &str, value: &str) -> [u8; 8] {
+    checksum(&[key.as_bytes(), value.as_bytes()])
 }
 
 fn columns(row: &Row<'_>) -> rusqlite::Result<(String, String, [u8; 8])> {
@@ -21,7 +26,7 @@ fn columns(row: &Row<'_>) -> rusqlite::Result<(String, String, [u8; 8])> {
 }
 
 fn checked((key, value, sum): (String, String, [u8; 8])) -> Result<(String, String), Error> {
-    if checksum(&key, &value) == sum {
+    if sum_of(&key, &value) == sum {
         Ok((key, value))
     } else {
         Err(Error::Damaged(format!("its saved `{}` was altered", key.escape_debug())))
@@ -40,7 +45,7 @@ pub fn save_ledger(connection: &Connection, json: &str) -> Result<(), Error> {
         "INSERT INTO ledger VALUES (1, ?1, ?2) ON CONFLICT DO UPDATE SET value = ?1, checksum = ?2";
     Ok(connection
         .prepare_cached(sql)?
-        .execute(params![json, checksum(LEDGER_KEY, json)])
+        .execute(params![json, sum_of(LEDGER_KEY, json)])
         .map(drop)?)
 }
 
@@ -61,7 +66,7 @@ pub fn save_state(connection: &Connection, key: &str, value: Option<&str>) -> Re
         "INSERT INTO state VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET value = ?2, checksum = ?3";
     match value {
         Some(value) => {
-            connection.prepare_cached(upsert)?.execute(params![key, value, checksum(key, value)])
+            connection.prepare_cached(upsert)?.execute(params![key, value, sum_of(key, value)])
         }
         None => connection.prepare_cached("DELETE FROM state WHERE key = ?")?.execute([key]),
     }?;

@@ -6,9 +6,10 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags};
 
 use super::Error;
+use super::files::with_suffix;
 
 /// Step `n` turns format `n` into format `n + 1`. Never edit a step that has been released.
-const MIGRATIONS: [&str; 1] = ["
+const MIGRATIONS: [&str; 2] = ["
     CREATE TABLE batches (
         last_seq  INTEGER PRIMARY KEY,
         after_seq INTEGER NOT NULL,
@@ -28,7 +29,35 @@ const MIGRATIONS: [&str; 1] = ["
     CREATE INDEX events_by_kind ON events (kind, time_ms);
     CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum BLOB NOT NULL) WITHOUT ROWID;
     CREATE TABLE ledger (id INTEGER PRIMARY KEY CHECK (id = 1), value TEXT NOT NULL, checksum BLOB NOT NULL);
-"];
+", FORMAT_2];
+/// It only adds tables, so it is over at once however large the store is.
+const FORMAT_2: &str = "
+    CREATE TABLE packs (
+        number    INTEGER PRIMARY KEY,
+        after_seq INTEGER NOT NULL,
+        last_seq  INTEGER NOT NULL UNIQUE,
+        first_ms  INTEGER NOT NULL,
+        last_ms   INTEGER NOT NULL,
+        age_s     INTEGER NOT NULL,
+        bytes     INTEGER NOT NULL,
+        hash      BLOB NOT NULL,
+        checksum  BLOB NOT NULL,
+        manifest  BLOB NOT NULL
+    );
+    CREATE INDEX packs_by_time ON packs (first_ms, last_ms);
+    CREATE TABLE parts (
+        level    INTEGER NOT NULL,
+        place    INTEGER NOT NULL,
+        channel  TEXT NOT NULL,
+        first_ms INTEGER NOT NULL,
+        last_ms  INTEGER NOT NULL,
+        checksum BLOB NOT NULL,
+        body     BLOB NOT NULL,
+        UNIQUE (level, place, channel)
+    );
+    CREATE TABLE kept (seq INTEGER PRIMARY KEY, previous BLOB NOT NULL);
+    CREATE TABLE attachments (hash TEXT NOT NULL UNIQUE, body BLOB NOT NULL);
+";
 pub const VERSION: u32 = MIGRATIONS.len() as u32;
 /// "PRXD".
 const APPLICATION_ID: i32 = 0x5052_5844;
@@ -53,24 +82,46 @@ pub fn open_for_reading(path: &Path) -> Result<Connection, Error> {
     path.metadata().map_err(|error| {
         Error::Disk(format!("cannot read the store {}: {error}", path.display()))
     })?;
-    let connection = Connection::open_with_flags(
-        path,
-        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-    )?;
-    match prepare(&connection, path)? {
-        VERSION => Ok(connection),
-        older => Err(Error::Disk(format!(
-            "{} has format {older}; start the daemon once to bring it up to date",
-            path.display()
-        ))),
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let open =
+        |connection: Connection| prepare(&connection, path).map(|version| (connection, version));
+    let (connection, version) = match open(Connection::open_with_flags(path, flags)?) {
+        // On a read-only disk SQLite cannot make the log's index. With no log, it needs none.
+        Err(Error::Disk(_)) if !with_suffix(path, "-wal").exists() => {
+            let url =
+                std::path::absolute(path).ok().and_then(|path| url::Url::from_file_path(path).ok());
+            let url = url.map(|url| format!("{url}?immutable=1")).unwrap_or_default();
+            open(Connection::open_with_flags(url, flags | OpenFlags::SQLITE_OPEN_URI)?)?
+        }
+        opened => opened?,
+    };
+    if version == 0 {
+        return Err(Error::Damaged("the file is empty".into()));
     }
+    stand_in_for_newer_tables(&connection, version)?;
+    Ok(connection)
 }
 
 /// Opens a file that may be cut short, which SQLite otherwise refuses outright.
 pub fn open_for_salvage(path: &Path) -> Result<Connection, Error> {
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-    connection.execute_batch("PRAGMA writable_schema = ON")?;
+    connection.execute_batch(
+        "PRAGMA writable_schema = ON; PRAGMA cache_size = -256; PRAGMA temp_store = MEMORY",
+    )?;
+    stand_in_for_newer_tables(&connection, version_of(&connection)?)?;
     Ok(connection)
+}
+
+/// Empty ones in memory let a store of format 1 be read as it is.
+fn stand_in_for_newer_tables(connection: &Connection, version: u32) -> Result<(), Error> {
+    if version == 1 {
+        connection.execute_batch(&FORMAT_2.replace("CREATE TABLE", "CREATE TEMP TABLE"))?;
+    }
+    Ok(())
+}
+
+pub fn version_of(connection: &Connection) -> Result<u32, Error> {
+    Ok(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)
 }
 
 /// Returns the file's format, after refusing what is not ours or is newer.
@@ -79,7 +130,7 @@ fn prepare(connection: &Connection, path: &Path) -> Result<u32, Error> {
     connection.execute_batch(
         "PRAGMA cache_size = -256; PRAGMA temp_store = MEMORY; PRAGMA trusted_schema = OFF;",
     )?;
-    let version: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    let version = version_of(connection)?;
     let application: i32 =
         connection.pragma_query_value(None, "application_id", |row| row.get(0))?;
     if application != if version == 0 { 0 } else { APPLICATION_ID } {

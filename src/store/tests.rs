@@ -8,7 +8,8 @@ use super::*;
 use crate::model::{Quality, WallTime};
 use crate::testing::reading;
 
-const ROOMY: Limits = Limits { retention: Duration::from_secs(3600), max_bytes: 1 << 30 };
+pub(super) const ROOMY: Limits =
+    Limits { retention: Duration::from_secs(3600), max_bytes: 1 << 30 };
 
 fn open(directory: &TempDir, limits: Limits) -> Store {
     Store::open(directory.path(), limits, vec![Output::Mqtt]).unwrap().0
@@ -16,11 +17,13 @@ fn open(directory: &TempDir, limits: Limits) -> Store {
 
 /// One batch of readings, and one event.
 async fn add(store: &Store, count: u64) {
-    (0..count).for_each(|_| {
-        assert!(
-            store.add_reading(Arc::new(reading("a", crate::clock::now().wall.0, 50.0))).is_some()
-        )
-    });
+    let mut random = fastrand::Rng::with_seed(store.heads().readings.seq);
+    for _ in 0..count {
+        let mut reading = reading("a", crate::clock::now().wall.0, 50.0);
+        // So that it takes room when packed too.
+        reading.extras.push(("n".into(), random.f64()));
+        assert!(store.add_reading(Arc::new(reading)).is_some());
+    }
     store.record(EventKind::ClockStep { seconds: 1.0 });
     store.flush().await;
 }
@@ -36,7 +39,7 @@ async fn five_batches() -> (TempDir, Heads) {
 }
 
 fn check(directory: &TempDir, outside: Option<Heads>) -> Result<verify::Verified, String> {
-    verify(&Reader::open(&directory.path().join(FILE_NAME)).unwrap(), outside)
+    verify(&Reader::open(&directory.path().join(FILE_NAME)).unwrap(), outside, Depth::Whole, |_| ())
         .map_err(|error| error.to_string())
 }
 
@@ -192,7 +195,7 @@ async fn a_range_finds_its_readings_whatever_the_clock_did() {
     };
     store
         .read(|reader| {
-            reader.readings_between(WallTime(4000)..WallTime(6000), Some("a"), &mut visit)
+            reader.readings_in(&(WallTime(4000)..WallTime(6000)).into(), Some("a"), &mut visit)
         })
         .unwrap();
     assert_eq!(times, [4000, 5000]);

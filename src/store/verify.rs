@@ -1,10 +1,13 @@
 //! Walks both hash chains from end to end.
 
+use rusqlite::Connection;
 use serde::Serialize;
 
 use super::chain::{self, BatchRow, EventRow};
+use super::pack::{self, Contents, PackRow};
+use super::part::{self, Part, READINGS};
 use super::{Error, Heads, Reader, saved};
-use crate::model::ChainLink;
+use crate::model::{ChainLink, Hole};
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Verified {
@@ -17,8 +20,22 @@ pub struct Verified {
     pub unchecked: Vec<&'static str>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Depth {
+    /// Takes packed readings and their summaries on their checksums, which finds any damage.
+    Checksums,
+    /// Unpacks them, which finds any forgery too.
+    Whole,
+}
+
 /// Fails with the first record that is altered or missing. `outside` is a head published earlier.
-pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error> {
+/// `progress` is told the share of the readings that is done.
+pub fn verify(
+    reader: &Reader,
+    outside: Option<Heads>,
+    depth: Depth,
+    mut progress: impl FnMut(f64),
+) -> Result<Verified, Error> {
     let connection = &reader.connection;
     let _snapshot = connection.unchecked_transaction()?;
     let (heads, anchors) = (reader.heads()?, chain::anchors(connection)?);
@@ -44,19 +61,30 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
     verified.unchecked.extend(walk.finish(heads.events)?);
 
     let mut walk = Walk::new("readings", outside.map(|heads| heads.readings));
-    let mut holes = anchors.readings.iter().peekable();
-    let mut skip_holes = |walk: &mut Walk| {
-        while let Some(hole) = holes.next_if(|hole| hole.after == walk.at.seq) {
-            verified.pruned_readings += hole.through.seq.saturating_sub(hole.after);
-            walk.skip(hole.through)?;
-        }
-        Ok::<(), Error>(())
-    };
+    walk.holes = anchors.readings.iter().rev().copied().collect();
+    let stored = anchors
+        .readings
+        .iter()
+        .fold(heads.readings.seq, |left, hole| left.saturating_sub(size(hole)));
+    let mut parts = 0;
+    for row in
+        connection.prepare("SELECT * FROM packs ORDER BY number")?.query_map([], PackRow::read)?
+    {
+        verified.pruned_readings += walk.skip_holes()?;
+        let row = row.map_err(|error| walk.unreadable(error))?;
+        parts += check_pack(connection, &row, &mut walk, depth)?;
+        verified.readings += row.through.seq - row.after;
+        progress(verified.readings as f64 / stored as f64);
+    }
+    if connection.query_row("SELECT count(*) FROM parts", [], |row| chain::number(row, 0))? != parts
+    {
+        return Err(Error::Damaged("packed readings or summaries were inserted".into()));
+    }
     for row in connection
         .prepare("SELECT * FROM batches ORDER BY last_seq")?
         .query_map([], BatchRow::read)?
     {
-        skip_holes(&mut walk)?;
+        verified.pruned_readings += walk.skip_holes()?;
         let row = row.map_err(|error| walk.unreadable(error))?;
         walk.expect(row.after)?;
         if row.digest(&walk.at.hash) != row.hash {
@@ -64,8 +92,9 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
         }
         walk.reach(ChainLink { seq: row.last, hash: row.hash })?;
         verified.readings += row.last - row.after;
+        progress(verified.readings as f64 / stored as f64);
     }
-    skip_holes(&mut walk)?;
+    verified.pruned_readings += walk.skip_holes()?;
     verified.unchecked.extend(walk.finish(heads.readings)?);
 
     saved::load_state(connection)?;
@@ -76,6 +105,54 @@ pub fn verify(reader: &Reader, outside: Option<Heads>) -> Result<Verified, Error
     }
 }
 
+fn size(hole: &Hole) -> u64 {
+    hole.through.seq.saturating_sub(hole.after)
+}
+
+/// Also checks the summaries that end with it. Returns how many parts that makes.
+fn check_pack(
+    connection: &Connection,
+    row: &PackRow,
+    walk: &mut Walk,
+    depth: Depth,
+) -> Result<u64, Error> {
+    walk.expect(row.after)?;
+    row.check()?;
+    let [segments, summaries] =
+        [READINGS, 1].map(|level| Part::load_all(connection, row.place(level)));
+    let (segments, summaries) = (segments?, summaries?);
+    let wrong_summaries = || {
+        Error::Damaged(format!(
+            "the summaries of readings up to {} are altered or missing",
+            row.through.seq
+        ))
+    };
+    // The size takes in every part, so it shows one that has been deleted.
+    if pack::size(row, segments.iter().chain(&summaries)) != row.bytes {
+        return Err(row.altered());
+    }
+    if depth == Depth::Whole {
+        let contents = Contents::of(row, &segments, None)?;
+        contents.rebuild(row, walk.at.hash, |link| walk.reach(link))?;
+        if contents.summaries() != summaries || segments.len() + 1 != summaries.len() {
+            return Err(wrong_summaries());
+        }
+    } else {
+        walk.reach(row.through)?;
+    }
+    let mut count = segments.len() + summaries.len();
+    for place in part::ending_with(row.number) {
+        let stored = Part::load_all(connection, place)?;
+        if depth == Depth::Whole
+            && part::from_children(connection, place)?.unwrap_or_default() != stored
+        {
+            return Err(wrong_summaries());
+        }
+        count += stored.len();
+    }
+    Ok(count as u64)
+}
+
 struct Walk {
     name: &'static str,
     at: ChainLink,
@@ -83,6 +160,8 @@ struct Walk {
     outside: Option<ChainLink>,
     /// It was passed in a jump over pruned records.
     jumped: bool,
+    /// Those still ahead, last first.
+    holes: Vec<Hole>,
 }
 
 impl Walk {
@@ -92,6 +171,7 @@ impl Walk {
             at: ChainLink::default(),
             outside: outside.filter(|link| link.seq > 0),
             jumped: false,
+            holes: Vec::new(),
         }
     }
 
@@ -116,6 +196,16 @@ impl Walk {
                 Err(Error::Damaged(format!("{name} after number {after} were inserted or altered")))
             }
         }
+    }
+
+    /// Returns how many records they stand for.
+    fn skip_holes(&mut self) -> Result<u64, Error> {
+        let mut count = 0;
+        while let Some(hole) = self.holes.pop_if(|hole| hole.after == self.at.seq) {
+            count += size(&hole);
+            self.skip(hole.through)?;
+        }
+        Ok(count)
     }
 
     fn skip(&mut self, link: ChainLink) -> Result<(), Error> {

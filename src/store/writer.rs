@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use rusqlite::Connection;
 
 use super::chain::{self, Ledger};
+use super::chores::{self, Chore};
 use super::files::{self, Directory};
 use super::prune::{self, Need, Pruner};
-use super::{Error, Heads, Limits, Output, Progress, Store, Work, batch, saved, schema, verify};
+use super::{Error, Heads, Limits, Output, Progress, Store, Work, batch, saved, schema};
 use crate::clock;
 use crate::model::{Anchors, EventKind, GatewayFault, Hole, Keyword, Timed};
 
@@ -75,12 +76,9 @@ pub fn start(store: Store) -> Result<BTreeMap<String, String>, Error> {
             // A disk that is only full or read-only still knows which alarms were active.
             writer.salvage();
         }
-        Ok(()) => {
-            // Reading the whole file can take minutes, and alarms must not wait for that.
-            let check = move || drop(store.read(|reader| verify(reader, None)));
-            std::thread::Builder::new().name("store-check".into()).spawn(check)?;
-        }
+        Ok(()) => {}
     }
+    std::thread::Builder::new().name("store-chores".into()).spawn(move || chores::run(&store))?;
     let saved = writer.saved.clone();
     std::thread::Builder::new().name("store".into()).spawn(move || writer.run())?;
     Ok(saved)
@@ -91,7 +89,10 @@ impl Writer {
         loop {
             let closing = self.take_work();
             let outcome = self.or_replace(|writer| {
-                writer.open().and_then(|()| writer.commit()).and_then(|()| writer.tidy())
+                writer.open()?;
+                writer.commit()?;
+                writer.finish_chore()?;
+                writer.tidy()
             });
             self.report(outcome.as_ref().err());
             if closing {
@@ -285,11 +286,23 @@ impl Writer {
         Ok(())
     }
 
+    fn finish_chore(&mut self) -> Result<(), Error> {
+        let chore = self.store.state().chore.take();
+        match chore {
+            Some(Chore::Pack(packed)) => self.transact(Share::default(), |connection, _, _| {
+                packed.replace_batches(connection).map(drop)
+            }),
+            None => return Ok(()),
+        }?;
+        self.store.0.committed.send_replace(false);
+        Ok(())
+    }
+
     /// Holds the files within their limits.
     fn tidy(&mut self) -> Result<(), Error> {
-        let (limits, outputs) = {
+        let (limits, outputs, has_packing_left) = {
             let state = self.store.state();
-            (state.limits, state.outputs.clone())
+            (state.limits, state.outputs.clone(), state.has_packing_left)
         };
         let (Some(connection), Some(directory)) = (&self.connection, &self.directory) else {
             return Ok(());
@@ -301,7 +314,7 @@ impl Writer {
         self.store.state().bytes = usage.size;
         let expiry_due = self.expired_at.elapsed() >= EXPIRE_EVERY.min(limits.retention / 4);
         let Some(need) = usage
-            .need(limits, directory.free_bytes(), !outputs.is_empty())
+            .need(limits, directory.free_bytes(), !outputs.is_empty(), has_packing_left)
             .or(expiry_due.then_some(Need::Retention))
         else {
             return Ok(());

@@ -48,7 +48,7 @@ fn each_reading(
     mut take: impl FnMut(&Reading),
 ) -> Result<()> {
     let (names, mut failure) = (record.channel_names(), None);
-    reader.readings_between(times, None, |reading| match reading {
+    reader.readings_in(&times.into(), None, |reading| match reading {
         Ok(reading) => {
             names.iter().filter(|name| ***name == reading.channel).for_each(|_| take(&reading));
             ControlFlow::Continue(())

@@ -1,0 +1,299 @@
+//! One channel's readings by column, and their packing without loss.
+//!
+//! Most fields follow from three or four others, so a field's step is foretold from the steps of
+//! the fields before it, by weights fitted to the segment. Only the miss is kept, in units of the
+//! last place. Foretelling uses plain sums and products, which every machine rounds alike.
+//!
+//! A body is one deflate stream: a [`Head`] in postcard's format, and then the misses' four byte
+//! planes, low first. In a plane, each field's misses follow one another in the order of `fields`.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::io::{Read, Write};
+
+use flate2::Compression;
+use flate2::read::DeflateDecoder;
+use flate2::write::DeflateEncoder;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Field, FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
+
+/// No body unpacks to more, so a damaged one cannot take all memory.
+const LARGEST_UNPACKED: u64 = 256 << 20;
+/// Usually measured, and so first.
+const MEASURED: [Field; 4] = [Field::Temperature, Field::Pressure, Field::Rh, Field::H2o2Ppm];
+/// A field of which the others leave less than this share unexplained adds nothing to them.
+const LEAST_NEWS: f64 = 1e-9;
+
+/// All of a reading but its time and its numbers.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Shape {
+    quality: Quality,
+    time_suspect: bool,
+    fields: u64,
+    extras: Vec<Name>,
+    faults: Vec<(Name, Cow<'static, str>)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Head {
+    /// From each time to the next, starting at 0.
+    steps: Vec<i64>,
+    shapes: Vec<Shape>,
+    shape_of: Vec<u32>,
+    fields: Vec<u8>,
+    /// For each field, one for each before it.
+    weights: Vec<Vec<f32>>,
+    extras: Vec<(Name, Vec<f64>)>,
+}
+
+/// A column keeps its last value, or 0, where a reading has none.
+#[derive(Debug, Default)]
+pub struct Segment {
+    times: Vec<i64>,
+    shapes: Vec<Shape>,
+    known_shapes: HashMap<Shape, u32>,
+    shape_of: Vec<u32>,
+    columns: Vec<(Field, Vec<f32>)>,
+    extras: Vec<(Name, Vec<f64>)>,
+}
+
+fn extend<K: PartialEq, V: Copy + Default>(
+    columns: &mut Vec<(K, Vec<V>)>,
+    row: usize,
+    values: impl Iterator<Item = (K, V)>,
+) {
+    for (_, column) in columns.iter_mut() {
+        column.push(column.last().copied().unwrap_or_default());
+    }
+    for (key, value) in values {
+        let place = columns.iter().position(|column| column.0 == key).unwrap_or_else(|| {
+            columns.push((key, vec![V::default(); row + 1]));
+            columns.len() - 1
+        });
+        columns[place].1[row] = value;
+    }
+}
+
+impl Segment {
+    pub fn len(&self) -> usize {
+        self.times.len()
+    }
+
+    pub fn time(&self, row: usize) -> WallTime {
+        WallTime(self.times[row])
+    }
+
+    pub fn times(&self) -> impl Iterator<Item = WallTime> + '_ {
+        self.times.iter().copied().map(WallTime)
+    }
+
+    pub fn push(&mut self, reading: Reading) {
+        let row = self.len();
+        self.times.push(reading.time.0);
+        extend(&mut self.columns, row, reading.values.iter());
+        extend(&mut self.extras, row, reading.extras.iter().cloned());
+        let shape = Shape {
+            quality: reading.quality,
+            time_suspect: reading.time_suspect,
+            fields: reading.values.iter().fold(0, |all, (field, _)| all | FieldSet::of(&[field]).0),
+            extras: reading.extras.into_iter().map(|extra| extra.0).collect(),
+            faults: reading.faults,
+        };
+        let same =
+            self.shape_of.last().copied().filter(|&last| self.shapes[last as usize] == shape);
+        self.shape_of.push(same.unwrap_or_else(|| {
+            *self.known_shapes.entry(shape).or_insert_with_key(|shape| {
+                self.shapes.push(shape.clone());
+                self.shapes.len() as u32 - 1
+            })
+        }));
+    }
+
+    pub fn reading(&self, row: usize, channel: &Name) -> Reading {
+        let (shape, mut values) = (&self.shapes[self.shape_of[row] as usize], Values::default());
+        for (field, column) in
+            self.columns.iter().filter(|it| FieldSet(shape.fields).contains(it.0))
+        {
+            values.set(*field, column[row].into());
+        }
+        let extra =
+            |name: &Name| Some((name.clone(), self.extras.iter().find(|it| it.0 == *name)?.1[row]));
+        Reading {
+            time: WallTime(self.times[row]),
+            time_suspect: shape.time_suspect,
+            channel: channel.clone(),
+            quality: shape.quality,
+            values,
+            extras: shape.extras.iter().filter_map(extra).collect(),
+            faults: shape.faults.clone(),
+        }
+    }
+
+    pub fn encode(&mut self) -> Vec<u8> {
+        self.columns.sort_by_key(|column| (!MEASURED.contains(&column.0), column.0));
+        let (rows, weights) = (self.len(), fit(&self.columns, self.len()));
+        let mut planes = [(); 4].map(|()| vec![0; rows * self.columns.len()]);
+        let mut oracle = Oracle::new(&weights);
+        for row in 0..rows {
+            let present = FieldSet(self.shapes[self.shape_of[row] as usize].fields);
+            for (index, (field, column)) in self.columns.iter().enumerate() {
+                if present.contains(*field) {
+                    let miss = rank(column[row]).wrapping_sub(rank(oracle.foretell(index)));
+                    let zigzag = (miss << 1) ^ (miss >> 31);
+                    for (plane, byte) in planes.iter_mut().zip(zigzag.to_le_bytes()) {
+                        plane[index * rows + row] = byte;
+                    }
+                }
+                oracle.learn(index, column[row]);
+            }
+        }
+        let before = [0].into_iter().chain(self.times.iter().copied());
+        let head = Head {
+            steps: self
+                .times
+                .iter()
+                .zip(before)
+                .map(|(time, last)| time.wrapping_sub(last))
+                .collect(),
+            shapes: self.shapes.clone(),
+            shape_of: self.shape_of.clone(),
+            fields: self.columns.iter().map(|column| column.0 as u8).collect(),
+            weights,
+            extras: self.extras.clone(),
+        };
+        deflate([&to_bytes(&head)].into_iter().chain(&planes))
+    }
+
+    pub fn decode(body: &[u8]) -> Option<Self> {
+        let bytes = inflate(body)?;
+        let (head, planes) = postcard::take_from_bytes::<Head>(&bytes).ok()?;
+        let (rows, width) = (head.steps.len(), head.fields.len());
+        let is_whole = planes.len() == 4 * rows * width
+            && head.shape_of.len() == rows
+            && head.weights.iter().map(Vec::len).eq(0..width)
+            && head.extras.iter().all(|extra| extra.1.len() == rows);
+        let column =
+            |&field: &u8| Some((*Field::ALL.get(usize::from(field))?, Vec::with_capacity(rows)));
+        let mut columns: Vec<_> =
+            head.fields.iter().map(column).collect::<Option<_>>().filter(|_| is_whole)?;
+        let mut oracle = Oracle::new(&head.weights);
+        for (row, &shape) in head.shape_of.iter().enumerate() {
+            let present = FieldSet(head.shapes.get(shape as usize)?.fields);
+            for (index, (field, column)) in columns.iter_mut().enumerate() {
+                let mut value = oracle.last[index];
+                if present.contains(*field) {
+                    let byte = |plane: usize| planes[(plane * width + index) * rows + row];
+                    let zigzag = u32::from_le_bytes([0, 1, 2, 3].map(byte));
+                    let miss = (zigzag >> 1) as i32 ^ -((zigzag & 1) as i32);
+                    value = unrank(rank(oracle.foretell(index)).wrapping_add(miss));
+                }
+                oracle.learn(index, value);
+                column.push(value);
+            }
+        }
+        let times = head.steps.iter().scan(0i64, |time, step| {
+            *time = time.wrapping_add(*step);
+            Some(*time)
+        });
+        let Head { shapes, shape_of, extras, .. } = head;
+        Some(Self { times: times.collect(), shapes, shape_of, columns, extras, ..Self::default() })
+    }
+}
+
+/// Counts floats in their order, so that near ones have near numbers.
+fn rank(value: f32) -> i32 {
+    let bits = value.to_bits() as i32;
+    bits ^ ((bits >> 31) & i32::MAX)
+}
+
+fn unrank(rank: i32) -> f32 {
+    f32::from_bits((rank ^ ((rank >> 31) & i32::MAX)) as u32)
+}
+
+struct Oracle<'a> {
+    weights: &'a [Vec<f32>],
+    last: Vec<f32>,
+    steps: Vec<f64>,
+}
+
+impl<'a> Oracle<'a> {
+    fn new(weights: &'a [Vec<f32>]) -> Self {
+        Self { weights, last: vec![0.0; weights.len()], steps: vec![0.0; weights.len()] }
+    }
+
+    fn foretell(&self, index: usize) -> f32 {
+        let each = self.weights[index].iter().zip(&self.steps);
+        let value = each.fold(self.last[index].into(), |sum: f64, (&weight, step)| {
+            sum + f64::from(weight) * step
+        });
+        // Machines differ in the bits of a NaN.
+        Some(value as f32).filter(|value| value.is_finite()).unwrap_or(self.last[index])
+    }
+
+    fn learn(&mut self, index: usize, value: f32) {
+        self.steps[index] =
+            f64::from(value) - f64::from(std::mem::replace(&mut self.last[index], value));
+    }
+}
+
+/// Least squares, by Gram and Schmidt. A poor fit costs room, and nothing else.
+fn fit(columns: &[(Field, Vec<f32>)], rows: usize) -> Vec<Vec<f32>> {
+    let width = columns.len();
+    let step = |column: &[f32], row: usize| f64::from(column[row]) - f64::from(column[row - 1]);
+    let usual =
+        |column: &[f32]| (1..rows).map(|row| step(column, row).abs()).sum::<f64>() / rows as f64;
+    let scales: Vec<f64> =
+        columns.iter().map(|column| usual(&column.1).max(f64::MIN_POSITIVE)).collect();
+    let (mut products, mut steps) = (vec![vec![0.0; width]; width], vec![0.0; width]);
+    for row in 1..rows {
+        steps.iter_mut().zip(columns).for_each(|(own, column)| *own = step(&column.1, row));
+        // A jump bends the straight lines that hold for the noise, so it counts for little.
+        let size =
+            steps.iter().zip(&scales).map(|(step, scale)| step.abs() / scale).fold(3.0, f64::max);
+        let share = size.powi(-4);
+        for (index, products) in products.iter_mut().enumerate() {
+            let own = share * steps[index];
+            products.iter_mut().zip(&steps).for_each(|(sum, other)| *sum += own * other);
+        }
+    }
+    let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
+    // Each field's own news, as a mix of the fields, with its mean square.
+    let mut news: Vec<(Vec<f64>, f64)> = Vec::new();
+    let weigh = |index: usize| {
+        let mut mix = vec![0.0; width];
+        mix[index] = 1.0;
+        for (earlier, size) in &news {
+            let share = dot(earlier, &products[index]) / size;
+            mix.iter_mut().zip(earlier).for_each(|(own, other)| *own -= share * other);
+        }
+        let size = dot(&mix, &products.iter().map(|row| dot(row, &mix)).collect::<Vec<_>>());
+        let weight =
+            |part: &f64| Some(-*part as f32 + 0.0).filter(|it| it.is_finite()).unwrap_or(0.0);
+        let weights = mix[..index].iter().map(weight).collect();
+        if size > LEAST_NEWS * products[index][index] {
+            news.push((mix, size));
+        }
+        weights
+    };
+    (0..width).map(weigh).collect()
+}
+
+pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("plain data always fits a Vec")
+}
+
+/// Each part gets a code of its own.
+pub fn deflate<'a>(parts: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
+    let mut encoder = DeflateEncoder::new(Vec::new(), Compression::new(2));
+    let written = parts
+        .into_iter()
+        .try_for_each(|part| encoder.write_all(part).and_then(|()| encoder.flush()));
+    written.and_then(|()| encoder.finish()).expect("writing to memory cannot fail")
+}
+
+pub fn inflate(body: &[u8]) -> Option<Vec<u8>> {
+    let mut bytes = Vec::new();
+    DeflateDecoder::new(body).take(LARGEST_UNPACKED).read_to_end(&mut bytes).ok()?;
+    Some(bytes)
+}
