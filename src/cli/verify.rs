@@ -37,27 +37,38 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         }
         Err(other) => return Err(other.map_or_else(|error| error, Into::into)),
     };
+    let is_proven = verified.unchecked.is_empty();
     if arguments.json {
         let mut json = json!(verified);
-        json["intact"] = true.into();
-        return say_json(&json);
+        json["intact"] = is_proven.into();
+        say_json(&json)?;
+        return fail_unless(is_proven);
     }
-    say(format_args!("Intact: {} events and {} readings.", verified.events, verified.readings))?;
+    let (events, readings) = (verified.events, verified.readings);
+    if is_proven {
+        say(format_args!("Intact: {events} events and {readings} readings."))?;
+    } else {
+        say(format_args!(
+            "NOT PROVEN: the outside head lies among {} that this store does not hold, so it proves nothing about those. \
+             The {events} events and {readings} readings that it holds agree with each other; try a later head, or the store that had it.",
+            verified.unchecked.join(" and ")
+        ))?;
+    }
     if verified.pruned_events + verified.pruned_readings > 0 {
         say(format_args!(
-            "Deleted, as the record says: {} events and {} readings.",
+            "Deleted or set aside, as the record says: {} events and {} readings.",
             verified.pruned_events, verified.pruned_readings
         ))?;
     }
+    for store in &verified.replaced {
+        say(format_args!("Replaced store: {}", store.replace(char::is_control, " ")))?;
+    }
     say(format_args!("Head: {}", verified.head))?;
-    match (arguments.head, &verified.unchecked[..]) {
-        (None, _) => say(
+    match arguments.head {
+        None => say(
             "To rule out a rewritten store, pass --head with a head that was published earlier.",
         ),
-        (Some(_), []) => say("The outside head matches."),
-        (Some(_), chains) => say(format_args!(
-            "The outside head lies among deleted {}, so it proves nothing about those; use a later one.",
-            chains.join(" and ")
-        )),
+        Some(_) if is_proven => say("The outside head matches."),
+        Some(_) => fail_unless(false),
     }
 }

@@ -186,6 +186,11 @@ impl Daemon {
                 .events
                 .push(Timed::new(now, EventKind::ClockStep { seconds: step as f64 / 1000.0 }));
         }
+        if let Some(saved) = self.store.take_late_state() {
+            self.dispatch();
+            let renumbering = self.engine.recall(Saved(saved), now, &mut self.effects);
+            self.store.clone().resume(renumbering, || self.dispatch());
+        }
         self.engine.tick(now, &mut self.effects);
         let clock = match clock::is_unset(now.wall) {
             true => Condition::Present(format!(

@@ -10,7 +10,7 @@ use super::notes::Waiting;
 use super::{Binding, ChamberSettings, Context, Effects, Save, Saved};
 use crate::model::{
     AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, LastCycle,
-    Name, Prospect, Sample, Stamp, Timed, WallTime,
+    Name, Prospect, Renumbering, Sample, Stamp, Timed, WallTime,
 };
 
 /// How often a running cycle is asked whether it can still pass, and how often its progress goes out.
@@ -93,6 +93,21 @@ impl Chamber {
         self.alarms.save_into(saved);
         if !self.notes.0.is_empty() {
             saved.apply(Save::of(self.name(), &self.notes));
+        }
+    }
+
+    /// Takes in notes from before this run, and the numbers that its cycles should have had.
+    pub fn recall(&mut self, saved: &mut Saved, renumbering: Renumbering, effects: &mut Effects) {
+        let running = self.tracker.lists().map(|cycle| &mut cycle.id);
+        let ids = running
+            .into_iter()
+            .chain(&mut self.listed_for)
+            .chain(self.last.as_mut().map(|it| &mut it.id));
+        ids.for_each(|id| renumbering.apply(id));
+        self.tracker.save(effects);
+        if let Some(Waiting(earlier)) = saved.take(&self.settings.cycles.name) {
+            self.notes.0.splice(..0, earlier);
+            effects.saves.push(Save::of(self.name(), &self.notes));
         }
     }
 

@@ -33,8 +33,8 @@ use self::channel::{Channel, Seat, Step};
 use self::probes::Probes;
 use crate::model::{
     AlarmStatus, ChamberStatus, ChannelStatus, Command, Condition, Cycle, Event, EventKind,
-    GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeInfo, Reading, Sample, Stamp,
-    Timed,
+    GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeInfo, Reading, Renumbering,
+    Sample, Stamp, Timed,
 };
 
 /// What the engine wants done. Its caller empties this after each step.
@@ -61,6 +61,8 @@ struct Context {
     probes: Probes,
     config_hash: String,
     last_cycle_id: cycle::LastId,
+    /// What that was taken to be at the start.
+    assumed_cycle_id: u64,
     /// Differs after each start of the machine.
     boot_id: String,
 }
@@ -91,11 +93,13 @@ impl Engine {
         now: Stamp,
         effects: &mut Effects,
     ) -> Self {
+        let last_cycle_id: cycle::LastId = saved.take("").unwrap_or_default();
         let context = Context {
             probes: Probes::restore(&mut saved),
             config_hash: String::new(),
             boot_id,
-            last_cycle_id: saved.take("").unwrap_or_default(),
+            assumed_cycle_id: last_cycle_id.0,
+            last_cycle_id,
         };
         let rules: Vec<Rule> =
             GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
@@ -105,6 +109,32 @@ impl Engine {
             Self { channels, chambers, seats, users: HashMap::new(), gateway, context };
         engine.configure(settings, saved, now, effects);
         engine
+    }
+
+    /// Takes in what an earlier run saved, when that could not be read at the start. The cycles
+    /// since then move up past the record's last, as the result says.
+    pub fn recall(&mut self, mut saved: Saved, now: Stamp, effects: &mut Effects) -> Renumbering {
+        let (recorded, after) =
+            (saved.take::<cycle::LastId>("").unwrap_or_default(), self.context.assumed_cycle_id);
+        let renumbering = Renumbering { after, by: recorded.0.saturating_sub(after) };
+        self.context.last_cycle_id.0 += renumbering.by;
+        effects.saves.push(Save::of("", &self.context.last_cycle_id));
+        cycle::retire(
+            &mut saved,
+            "peroxd was restarted, and could not read its store",
+            now,
+            effects,
+        );
+        self.panels().for_each(|panel| panel.recall(&mut saved, now, effects));
+        alarm::retire(&mut saved, now, effects);
+        self.chambers.iter_mut().for_each(|it| it.recall(&mut saved, renumbering, effects));
+        renumbering
+    }
+
+    fn panels(&mut self) -> impl Iterator<Item = &mut Annunciator> {
+        let channels = self.channels.iter_mut().map(|channel| &mut channel.alarms);
+        let chambers = self.chambers.iter_mut().map(|chamber| &mut chamber.alarms);
+        channels.chain(chambers).chain([&mut self.gateway])
     }
 
     /// Takes a new config. Alarms and cycles carry on wherever their names remain.
@@ -128,7 +158,7 @@ impl Engine {
         alarm::retire(&mut saved, now, effects);
         channel::means::retire(&saved, effects);
         notes::retire(&saved, effects);
-        cycle::retire(&mut saved, now, effects);
+        cycle::retire(&mut saved, "the channel or its cycles left the config", now, effects);
         for chamber in &mut self.chambers {
             chamber.follow_up(
                 effects.events.len(),
@@ -265,10 +295,7 @@ impl Engine {
         now: Stamp,
         effects: &mut Effects,
     ) -> Result<usize, String> {
-        let channels = self.channels.iter_mut().map(|channel| &mut channel.alarms);
-        let chambers = self.chambers.iter_mut().map(|chamber| &mut chamber.alarms);
-        let panels = channels.chain(chambers).chain([&mut self.gateway]);
-        alarm::carry_out(command, via, panels, now, effects)
+        alarm::carry_out(command, via, self.panels(), now, effects)
     }
 
     /// `ended_in` is the chamber of the command's cycle, if the record has its end. Returns the

@@ -72,6 +72,9 @@ pub enum EventKind {
         cause: String,
         readings: u64,
         events: u64,
+        /// Where events are lost, this says what they came to.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        standing: Option<Standing>,
     },
     /// Old records were deleted. The newest of these tells `verify` what is gone on purpose.
     Pruned {
@@ -79,13 +82,51 @@ pub enum EventKind {
         readings: u64,
         events: u64,
         anchors: Anchors,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        standing: Option<Standing>,
     },
     /// The store was set aside, and this is the first entry of the next one.
     StoreReplaced {
         cause: String,
         kept_as: String,
         anchors: Anchors,
+        /// What the stores before that one were kept as.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        earlier: Vec<String>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        standing: Option<Standing>,
     },
+    /// The records before this are of an older format.
+    StoreMigrated {
+        /// The gateway's name until then.
+        gateway_name: Name,
+        standing: Standing,
+    },
+    /// What lies beside the chains was worked out from them again.
+    StoreMended {
+        cause: String,
+        standing: Standing,
+    },
+}
+
+/// What all earlier events come to. Alarms that it leaves out are normal.
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+pub struct Standing {
+    pub last_cycle: u64,
+    pub alarms: Vec<Timed<AlarmStatus>>,
+}
+
+/// Moves the cycles that were numbered before the record's last id was known.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Renumbering {
+    pub after: u64,
+    pub by: u64,
+}
+
+impl Renumbering {
+    pub fn apply(self, id: &mut u64) {
+        *id += if *id > self.after { self.by } else { 0 };
+    }
 }
 
 /// Who did something to an alarm, or wrote a note.
@@ -154,6 +195,33 @@ impl EventKind {
             Self::DataLoss { .. } => "data_loss",
             Self::Pruned { .. } => "pruned",
             Self::StoreReplaced { .. } => "store_replaced",
+            Self::StoreMigrated { .. } => "store_migrated",
+            Self::StoreMended { .. } => "store_mended",
+        }
+    }
+
+    pub fn loss(cause: &str, (readings, events): (u64, u64)) -> Self {
+        Self::DataLoss { cause: cause.into(), readings, events, standing: None }
+    }
+
+    pub fn standing_mut(&mut self) -> Option<&mut Standing> {
+        match self {
+            Self::DataLoss { standing, .. }
+            | Self::Pruned { standing, .. }
+            | Self::StoreReplaced { standing, .. } => standing.as_mut(),
+            Self::StoreMigrated { standing, .. } | Self::StoreMended { standing, .. } => {
+                Some(standing)
+            }
+            _ => None,
+        }
+    }
+
+    pub fn cycle_id_mut(&mut self) -> Option<&mut u64> {
+        match self {
+            Self::CycleStart { id, .. } | Self::CyclePhase { id, .. } => Some(id),
+            Self::CycleEnd(cycle) => Some(&mut cycle.id),
+            Self::CycleNote { id, .. } => id.as_mut(),
+            _ => None,
         }
     }
 
@@ -221,7 +289,7 @@ impl EventKind {
                 let Operation { operator, via, .. } = &note.by;
                 format!("{cycle} on {channel} noted by {operator} ({via}): {}", note.summary())
             }
-            Self::DataLoss { cause, readings, events } => {
+            Self::DataLoss { cause, readings, events, .. } => {
                 format!("{readings} readings and {events} events lost: {cause}")
             }
             Self::Pruned { cause, readings, events, .. } => {
@@ -229,6 +297,12 @@ impl EventKind {
             }
             Self::StoreReplaced { cause, kept_as, .. } => {
                 format!("the store was damaged ({cause}) and is kept as {kept_as}")
+            }
+            Self::StoreMigrated { .. } => {
+                "the store was brought up to this release's format".into()
+            }
+            Self::StoreMended { cause, .. } => {
+                format!("cycle ids and alarm states were taken from the events: {cause}")
             }
         }
     }

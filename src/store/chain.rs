@@ -58,13 +58,45 @@ pub struct Ledger {
     pub latest: WallTime,
     pub event_bytes: u64,
     pub progress: BTreeMap<Output, Progress>,
+    /// Of the whole saved state. Absent in format 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state_sum: Option<u64>,
+    /// What the stores before this one were kept as.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced: Vec<String>,
 }
 
 impl Ledger {
-    pub fn load(connection: &Connection) -> Result<Self, Error> {
+    /// `None` until the first commit.
+    pub fn load(connection: &Connection) -> Result<Option<Self>, Error> {
         saved::load_ledger(connection)?
-            .map_or(Ok(Self::default()), |json| serde_json::from_str(&json))
+            .map(|json| serde_json::from_str(&json))
+            .transpose()
             .map_err(|error| Error::Damaged(format!("its ledger is unreadable: {error}")))
+    }
+
+    /// From the chains. What the outputs have is not known, so they get all again.
+    pub fn rebuild(connection: &Connection) -> Result<Self, Error> {
+        let newest = |sql: &str| {
+            let read = |row: &Row<'_>| {
+                Ok((ChainLink { seq: number(row, 0)?, hash: row.get(1)? }, number(row, 2)?))
+            };
+            connection
+                .query_row(&format!("{sql} ORDER BY 1 DESC LIMIT 1"), [], read)
+                .optional()
+                .map(Option::unwrap_or_default)
+        };
+        let (events, _) = newest("SELECT seq, hash, 0 FROM events")?;
+        let (readings, age_s) = newest(
+            "SELECT last_seq, hash, age_s FROM batches UNION ALL SELECT last_seq, hash, age_s FROM packs",
+        )?;
+        let ends = anchors(connection)?.readings.into_iter().map(|hole| hole.through);
+        let readings =
+            ends.fold(readings, |newest, link| if link.seq > newest.seq { link } else { newest });
+        let sql = "SELECT coalesce(sum(octet_length(body) + ?), 0) FROM events";
+        let event_bytes =
+            connection.query_row(sql, [EventRow::size(0) as i64], |row| number(row, 0))?;
+        Ok(Self { heads: Heads { events, readings }, age_s, event_bytes, ..Self::default() })
     }
 
     pub fn save(&self, connection: &Connection) -> Result<(), Error> {
@@ -83,10 +115,7 @@ impl Ledger {
         if readings + events == 0 {
             return Ok(());
         }
-        self.append_event(
-            connection,
-            &Timed::new(now, EventKind::DataLoss { cause: cause.into(), readings, events }),
-        )
+        self.append_event(connection, &Timed::new(now, EventKind::loss(cause, (readings, events))))
     }
 
     pub fn append_event(&mut self, connection: &Connection, event: &Event) -> Result<(), Error> {
@@ -242,5 +271,36 @@ pub fn anchors(connection: &Connection) -> Result<Anchors, Error> {
     match row.event()?.body {
         EventKind::Pruned { anchors, .. } | EventKind::StoreReplaced { anchors, .. } => Ok(anchors),
         _ => Err(row.altered()),
+    }
+}
+
+/// The event, if it follows from the hash before it.
+pub fn checked(connection: &Connection, row: &EventRow) -> Result<Event, Error> {
+    let sql = "SELECT previous FROM kept WHERE seq = ?1 + 1 UNION ALL SELECT hash FROM events WHERE seq = ?1";
+    let previous =
+        hash_at(connection, sql, row.seq.wrapping_sub(1), |anchors| vec![anchors.events])?;
+    if previous.is_some_and(|previous| row.digest(&previous) == row.hash) {
+        row.event()
+    } else {
+        Err(row.altered())
+    }
+}
+
+/// A chain's hash at `seq`: from its row, or from the record of that row's deletion.
+pub fn hash_at(
+    connection: &Connection,
+    sql: &str,
+    seq: u64,
+    ends: fn(&Anchors) -> Vec<ChainLink>,
+) -> Result<Option<[u8; 32]>, Error> {
+    if seq == 0 {
+        return Ok(Some([0; 32]));
+    }
+    match connection.prepare_cached(sql)?.query_row([seq as i64], |row| row.get(0)).optional()? {
+        None => Ok(ends(&anchors(connection)?)
+            .iter()
+            .find(|link| link.seq == seq)
+            .map(|link| link.hash)),
+        found => Ok(found),
     }
 }

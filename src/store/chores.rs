@@ -37,7 +37,7 @@ pub fn run(store: &Store) {
         let (started, (heads, limits, is_busy)) = (Instant::now(), {
             let state = store.state();
             (
-                state.heads,
+                state.heads.filter(|_| state.rounds.1 > 0),
                 state.limits,
                 state.chore.is_some() || state.busy_since.is_some() || state.problem.is_some(),
             )

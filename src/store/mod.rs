@@ -6,6 +6,7 @@
 //! - A failed commit is retried with nothing dropped, until the queue is full. Then the newest
 //!   are dropped, counted, and put on record when the disk is back.
 //! - Old readings are packed in the background, with summaries, and their chain stays the same.
+//! - The chains are the record. The ledger and the saved state are caches, mended from them.
 //! - A damaged file is renamed, never deleted.
 //!
 //! `docs/record.md` describes the format.
@@ -24,9 +25,12 @@ mod progress;
 mod prune;
 mod reader;
 mod readings;
+mod recover;
+mod reserve;
 mod saved;
 mod schema;
 mod segment;
+mod standing;
 mod summary;
 #[cfg(test)]
 mod tests;
@@ -48,7 +52,9 @@ use tokio::sync::watch;
 pub use verify::{Depth, verify};
 
 use crate::lock;
-use crate::model::{Condition, Event, EventKind, GatewayFault, Reading, StoreHealth, Timed};
+use crate::model::{
+    Condition, Event, EventKind, GatewayFault, Reading, Renumbering, Standing, StoreHealth, Timed,
+};
 
 pub const FILE_NAME: &str = "peroxd.db";
 /// Saved so that a copy of the store says whose it is.
@@ -59,6 +65,9 @@ const MOST_QUEUED_EVENTS: u64 = 20_000;
 /// An output with a backlog reads again well within this, so a lasting fault stays raised.
 const READ_FAULT_LASTS: Duration = Duration::from_secs(6);
 const SLOW_COMMIT: Duration = Duration::from_secs(3);
+
+/// JSON by key, for the engine and the outputs.
+pub type SavedState = BTreeMap<String, String>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Limits {
@@ -107,6 +116,16 @@ struct Work {
     saves: BTreeMap<String, Option<String>>,
 }
 
+/// Nothing is committed between a store's being read, after a start without it, and the engine's taking that in.
+#[derive(Debug)]
+enum Late {
+    Settled,
+    Found(SavedState),
+    Taken,
+    /// With how many of the waiting events that applies to.
+    Resumed(Renumbering, usize),
+}
+
 #[derive(Debug)]
 struct State {
     limits: Limits,
@@ -134,6 +153,7 @@ struct State {
     damage: Option<String>,
     /// Losses that the alarms have yet to hear of.
     news: Vec<(GatewayFault, String)>,
+    late: Late,
     /// For the writer to put in the file.
     chore: Option<chores::Chore>,
     /// Packing has not caught up since the start, and may yet free more than deleting would.
@@ -160,7 +180,7 @@ impl Store {
         directory: &Path,
         limits: Limits,
         outputs: Vec<Output>,
-    ) -> Result<(Self, BTreeMap<String, String>), Error> {
+    ) -> Result<(Self, SavedState), Error> {
         let state = State {
             limits,
             work: Work::default(),
@@ -178,6 +198,7 @@ impl Store {
             rounds: (0, 0),
             damage: None,
             news: Vec::new(),
+            late: Late::Settled,
             chore: None,
             has_packing_left: true,
             closing: false,
@@ -244,6 +265,27 @@ impl Store {
         }
         let delay = if state.work.events.is_empty() { writer::GROUP_TIME } else { Duration::ZERO };
         self.commit_within(&mut state, delay);
+    }
+
+    /// What a store that could not be read at the start turns out to hold. The caller must [`Self::resume`].
+    pub fn take_late_state(&self) -> Option<SavedState> {
+        let late = &mut self.state().late;
+        match std::mem::replace(late, Late::Taken) {
+            Late::Found(saved) => Some(saved),
+            other => {
+                *late = other;
+                None
+            }
+        }
+    }
+
+    /// `queue` adds what taking the late state has changed; its events have their right numbers.
+    pub fn resume(&self, renumbering: Renumbering, queue: impl FnOnce()) {
+        let waiting = self.state().uncommitted.1 as usize;
+        queue();
+        let cause = "the store could not be read at the start".into();
+        self.record(EventKind::StoreMended { cause, standing: Standing::default() });
+        self.state().late = Late::Resumed(renumbering, waiting);
     }
 
     fn hand_in(&self, chore: chores::Chore) {

@@ -7,7 +7,7 @@ use rusqlite::{Connection, params};
 
 use super::chain::{self, EventRow, Ledger, number};
 use super::schema::PAGE_BYTES;
-use super::{Error, Limits, Output, part};
+use super::{Error, Limits, Output, SavedState, part, reserve, standing};
 use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed};
 
 /// The most that one transaction deletes, so that commits never wait long.
@@ -21,9 +21,9 @@ fn log_bytes(limits: Limits) -> u64 {
     (limits.max_bytes / 16).min(4 << 20)
 }
 
-/// What the main file may take. The rest is for the log, which overshoots by a commit, and its index.
+/// What the main file may take. The rest is for the log, which overshoots by a commit, its index, and the reserve.
 fn file_bytes(limits: Limits) -> u64 {
-    limits.max_bytes - 4 * log_bytes(limits)
+    limits.max_bytes - 4 * log_bytes(limits) - reserve::size_for(limits)
 }
 
 fn bite(limits: Limits) -> u64 {
@@ -120,6 +120,7 @@ impl<'a> Pruner<'a> {
         mut self,
         need: Need,
         limits: Limits,
+        saved: &SavedState,
         now: Stamp,
     ) -> Result<(Anchors, u64, u64), Error> {
         let cause = match need {
@@ -134,6 +135,7 @@ impl<'a> Pruner<'a> {
                 readings: deleted.0,
                 events: deleted.1,
                 anchors: anchors.clone(),
+                standing: (deleted.1 > 0).then(|| standing::of_saved(saved)),
             };
             ledger.append_event(connection, &Timed::new(now, pruned))?;
         }

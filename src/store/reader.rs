@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::chain::{self, EventRow, Ledger};
 use super::{Error, GATEWAY_KEY, Heads, schema};
-use crate::model::{Anchors, ChainLink, Cycle, Event, EventKind, Name, Timed, WallTime};
+use crate::model::{Cycle, Event, EventKind, Name, Timed, WallTime};
 
 pub struct Reader {
     pub(super) connection: Connection,
@@ -64,31 +64,7 @@ impl Reader {
     }
 
     pub fn heads(&self) -> Result<Heads, Error> {
-        Ledger::load(&self.connection).map(|ledger| ledger.heads)
-    }
-
-    /// A chain's hash at `seq`: from its row, or from the record of that row's deletion.
-    pub(super) fn hash_at(
-        &self,
-        sql: &str,
-        seq: u64,
-        ends: fn(&Anchors) -> Vec<ChainLink>,
-    ) -> Result<Option<[u8; 32]>, Error> {
-        if seq == 0 {
-            return Ok(Some([0; 32]));
-        }
-        match self
-            .connection
-            .prepare_cached(sql)?
-            .query_row([seq as i64], |row| row.get(0))
-            .optional()?
-        {
-            None => Ok(ends(&chain::anchors(&self.connection)?)
-                .iter()
-                .find(|link| link.seq == seq)
-                .map(|link| link.hash)),
-            found => Ok(found),
-        }
+        Ok(Ledger::load(&self.connection)?.unwrap_or_default().heads)
     }
 
     /// Up to `most` of the events after `seq` whose times lie in `times`, in order.
@@ -156,15 +132,11 @@ impl Reader {
             self.connection.prepare(&format!("SELECT * FROM events WHERE {clause}"))?;
         let check = |row: rusqlite::Result<EventRow>| {
             let row = row?;
-            let previous = self.hash_at(
-                "SELECT hash FROM events WHERE seq = ?",
-                row.seq.wrapping_sub(1),
-                |anchors| vec![anchors.events],
-            )?;
-            if previous.is_none_or(|previous| row.digest(&previous) != row.hash) {
-                return Err(row.altered());
-            }
-            Ok(StoredEvent { seq: row.seq, event: row.event()?, hash: row.hash })
+            Ok(StoredEvent {
+                seq: row.seq,
+                event: chain::checked(&self.connection, &row)?,
+                hash: row.hash,
+            })
         };
         statement.query_map(arguments, EventRow::read)?.map(check).collect()
     }

@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use rusqlite::{OptionalExtension, params};
 
-use super::chain::{BatchRow, number};
+use super::chain::{BatchRow, hash_at, number};
 use super::pack::PackRow;
 use super::{Error, Reader, batch};
 use crate::model::{Reading, WallTime};
@@ -214,7 +214,7 @@ impl Reader {
         let sql = "SELECT hash FROM batches WHERE last_seq = ?1 UNION ALL SELECT hash FROM packs WHERE last_seq = ?1";
         let previous = match before.replace((row.last, row.hash)) {
             Some((seq, hash)) if seq == row.after => Some(hash),
-            _ => self.hash_at(sql, row.after, |it| {
+            _ => hash_at(&self.connection, sql, row.after, |it| {
                 it.readings.iter().map(|hole| hole.through).collect()
             })?,
         };

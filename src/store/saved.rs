@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 use sha2::{Digest, Sha256};
 
-use super::Error;
+use super::{Error, SavedState};
 
 const LEDGER_KEY: &str = "ledger";
 const ALL_STATE: &str = "SELECT key, value, checksum FROM state";
@@ -49,12 +49,41 @@ pub fn save_ledger(connection: &Connection, json: &str) -> Result<(), Error> {
         .map(drop)?)
 }
 
-pub fn load_state(connection: &Connection) -> Result<BTreeMap<String, String>, Error> {
-    connection.prepare(ALL_STATE)?.query_map([], columns)?.map(|row| checked(row?)).collect()
+/// The rows that are whole, and the keys of the rest.
+pub fn load_state(connection: &Connection) -> Result<(SavedState, Vec<String>), Error> {
+    let (mut whole, mut altered) = (SavedState::new(), Vec::new());
+    for row in connection.prepare(ALL_STATE)?.query_map([], |row| Ok(columns(row)))? {
+        let row = row?.unwrap_or_default();
+        let key = row.0.clone();
+        match checked(row) {
+            Ok((key, value)) => drop(whole.insert(key, value)),
+            Err(_) => altered.push(key),
+        }
+    }
+    Ok((whole, altered))
+}
+
+/// A row's share in [`sum_of_all`], which it enters and leaves by exclusive or.
+pub fn share(key: &str, value: &str) -> u64 {
+    u64::from_le_bytes(sum_of(key, value))
+}
+
+/// The ledger keeps this, so that a row cannot go unnoticed.
+pub fn sum_of_all(saved: &SavedState) -> u64 {
+    saved.iter().fold(0, |sum, (key, value)| sum ^ share(key, value))
+}
+
+pub fn apply(saved: &mut SavedState, saves: &BTreeMap<String, Option<String>>) {
+    for (key, value) in saves {
+        match value {
+            Some(value) => saved.insert(key.clone(), value.clone()),
+            None => saved.remove(key),
+        };
+    }
 }
 
 /// Those rows that are still whole.
-pub fn salvage_state(connection: &Connection) -> BTreeMap<String, String> {
+pub fn salvage_state(connection: &Connection) -> SavedState {
     let Ok(mut statement) = connection.prepare(ALL_STATE) else { return BTreeMap::new() };
     let rows = statement.query_map([], columns).into_iter().flatten();
     rows.map_while(Result::ok).filter_map(|row| checked(row).ok()).collect()
@@ -71,4 +100,9 @@ pub fn save_state(connection: &Connection, key: &str, value: Option<&str>) -> Re
         None => connection.prepare_cached("DELETE FROM state WHERE key = ?")?.execute([key]),
     }?;
     Ok(())
+}
+
+pub fn write_anew(connection: &Connection, saved: &SavedState) -> Result<(), Error> {
+    connection.execute("DELETE FROM state", [])?;
+    saved.iter().try_for_each(|(key, value)| save_state(connection, key, Some(value)))
 }

@@ -3,11 +3,12 @@
 use rusqlite::Connection;
 use serde::Serialize;
 
-use super::chain::{self, BatchRow, EventRow};
+use super::chain::{self, BatchRow, EventRow, Ledger};
 use super::pack::{self, Contents, PackRow};
 use super::part::{self, Part, READINGS};
+use super::standing::Told;
 use super::{Error, Heads, Reader, saved};
-use crate::model::{ChainLink, Hole};
+use crate::model::{ChainLink, EventKind, Hole};
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Verified {
@@ -18,11 +19,13 @@ pub struct Verified {
     pub head: String,
     /// The chains whose outside head lies among what has been pruned, and so proves nothing.
     pub unchecked: Vec<&'static str>,
+    /// Each store that was set aside before this one, and why the last was.
+    pub replaced: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
-    /// Takes packed readings and their summaries on their checksums, which finds any damage.
+    /// Takes packed readings and their summaries on their checksums, which finds any damage, and leaves the saved state out.
     Checksums,
     /// Unpacks them, which finds any forgery too.
     Whole,
@@ -57,6 +60,16 @@ pub fn verify(
         }
         walk.reach(ChainLink { seq: row.seq, hash: row.hash })?;
         verified.events += 1;
+        if row.kind == "store_replaced"
+            && let EventKind::StoreReplaced { cause, kept_as, earlier, anchors, .. } =
+                row.event()?.body
+        {
+            verified.replaced = earlier;
+            verified.replaced.push(format!("{kept_as}, set aside at {}: {cause}", row.time));
+            // The same link proves only that this store follows the one that had the records.
+            walk.jumped |=
+                outside.is_some_and(|it| (1..=anchors.events.seq).contains(&it.events.seq));
+        }
     }
     verified.unchecked.extend(walk.finish(heads.events)?);
 
@@ -97,12 +110,29 @@ pub fn verify(
     verified.pruned_readings += walk.skip_holes()?;
     verified.unchecked.extend(walk.finish(heads.readings)?);
 
-    saved::load_state(connection)?;
+    if depth == Depth::Whole {
+        check_state(connection)?;
+    }
     // The chains say nothing of the indexes, which could hide a row from a query.
     match connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
         verdict if verdict == "ok" => Ok(verified),
         verdict => Err(Error::Damaged(verdict.replace('\n', " "))),
     }
+}
+
+fn check_state(connection: &Connection) -> Result<(), Error> {
+    let (mut saved, altered) = saved::load_state(connection)?;
+    let sum = Ledger::load(connection)?.and_then(|ledger| ledger.state_sum);
+    let finding = if let Some(key) = altered.first() {
+        format!("its saved `{}` was altered", key.escape_debug())
+    } else if sum.is_some_and(|sum| sum != saved::sum_of_all(&saved)) {
+        "some of its saved state was deleted or altered".into()
+    } else if let Some(key) = Told::read(connection, u64::MAX)?.mend(&mut saved).first() {
+        format!("its saved `{key}` disagrees with its events")
+    } else {
+        return Ok(());
+    };
+    Err(Error::Damaged(finding))
 }
 
 fn size(hole: &Hole) -> u64 {

@@ -47,6 +47,18 @@ impl Annunciator {
         }
     }
 
+    /// Takes in states from before this run, which were not known at the start.
+    pub fn recall(&mut self, saved: &mut Saved, now: Stamp, effects: &mut Effects) {
+        for alarm in &mut self.alarms {
+            if let Some(earlier) = saved.take(&saved_name(&self.channel, &alarm.rule.name)) {
+                alarm.recall(earlier, now);
+                alarm.intend(self.intends_condensation && is_about_saturation(&alarm.rule.name));
+                announce(&alarm.memory, effects);
+            }
+        }
+        self.unsettled = true;
+    }
+
     pub fn save_into(&self, saved: &mut Saved) {
         for alarm in &self.alarms {
             saved.apply(Save::of(&saved_name(&self.channel, &alarm.rule.name), &alarm.memory));

@@ -67,6 +67,8 @@ impl Alarm {
             excused: false,
         });
         let Timed { time: changed, body: status, .. } = &mut memory.status;
+        // A state that was rebuilt from the events does not know that it has latched.
+        memory.latched |= rule.latch && status.active;
         status.severity = rule.severity;
         status.limit = rule.limit.map(Limit::value);
         // A clock that has gone back must not stretch the shelf.
@@ -92,6 +94,25 @@ impl Alarm {
         (self.contrary_since, self.latest, self.shelf_ends) =
             (old.contrary_since, old.latest.clone(), old.shelf_ends);
         (self.calm_since, self.steadying) = (old.calm_since, old.steadying);
+    }
+
+    /// Takes in its state from before this run, which was not known at the start.
+    pub fn recall(&mut self, earlier: SavedAlarm, now: Stamp) {
+        let earlier =
+            Self::new(self.status().channel.clone(), self.rule.clone(), Some(earlier), now);
+        if self.status().state == AlarmState::Normal {
+            *self = earlier;
+            return;
+        }
+        self.memory.latched |= earlier.memory.latched;
+        self.memory.status.body.acknowledged &= earlier.status().acknowledged;
+        if earlier.is_put_aside() && !self.is_put_aside() {
+            let status = &mut self.memory.status.body;
+            (status.state, status.shelved_until) =
+                (earlier.status().state, earlier.status().shelved_until);
+            self.shelf_ends = earlier.shelf_ends;
+        }
+        self.settle(self.is_put_aside().then_some(self.status().state), now);
     }
 
     pub fn status(&self) -> &AlarmStatus {

@@ -466,8 +466,8 @@ fn record(cycle: Cycle, at: Stamp, effects: &mut Effects) {
     effects.events.push(Timed::new(at, EventKind::CycleEnd(Box::new(cycle))));
 }
 
-/// Closes saved cycles whose chamber is gone, so that none stays open for ever.
-pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
+/// Closes saved cycles that nothing carries on, so that none stays open for ever.
+pub fn retire(saved: &mut Saved, reason: &str, now: Stamp, effects: &mut Effects) {
     for name in saved.names::<Running>() {
         let Some(mut running) = saved.take::<Running>(&name) else {
             effects.saves.push(Save::forget::<Running>(&name));
@@ -475,11 +475,7 @@ pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
         };
         running.upgrade(None);
         let end = running.now();
-        running.add_unknown_gap(
-            WHOLE_CHAMBER,
-            end.wall,
-            "the channel or its cycles left the config",
-        );
+        running.add_unknown_gap(WHOLE_CHAMBER, end.wall, reason);
         let cycle = verdict::conclude(running, end);
         record(
             Cycle { verdict: cycle.verdict.max(Some(Verdict::Incomplete)), ..cycle },

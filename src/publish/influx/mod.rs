@@ -251,6 +251,7 @@ impl Rejections {
         if self.readings + self.events > 0 {
             let Self { readings, events, reason, .. } = std::mem::take(self);
             store.record(EventKind::DataLoss {
+                standing: None,
                 cause: format!("InfluxDB rejected them; they remain in the store ({reason})"),
                 readings,
                 events,

@@ -1,18 +1,23 @@
 //! The one thread that writes to the file.
 
-use std::collections::{BTreeMap, VecDeque};
+mod opening;
+mod spilling;
+
+use std::collections::VecDeque;
 use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
-use super::chain::{self, Ledger};
+use super::chain::Ledger;
 use super::chores::{self, Chore};
-use super::files::{self, Directory};
+use super::files::Directory;
 use super::prune::{self, Need, Pruner};
-use super::{Error, Heads, Limits, Output, Progress, Store, Work, batch, saved, schema};
+use super::reserve::{Memo, Reserve};
+use super::standing::{self, QUEUE_WAS_FULL};
+use super::{Error, Heads, Late, Limits, Output, SavedState, Store, Work, batch, saved};
 use crate::clock;
-use crate::model::{Anchors, EventKind, GatewayFault, Hole, Keyword, Timed};
+use crate::model::{Anchors, EventKind, Keyword, Standing, Timed};
 
 /// Leaves a tenth of the promised second for the commit itself.
 pub const GROUP_TIME: Duration = Duration::from_millis(900);
@@ -41,7 +46,15 @@ struct Writer {
     /// The ledger's age when this run first opened it, and when that was.
     born: Option<(u64, Instant)>,
     /// A copy of the state table, for a replacement file to start from.
-    saved: BTreeMap<String, String>,
+    saved: SavedState,
+    /// Its sum; `None` while the table must be written anew.
+    state_sum: Option<u64>,
+    /// What the engine started with, if that was without the store.
+    assumed: Option<SavedState>,
+    reserve: Reserve,
+    /// What the reserve held at the start, until the store has been held against it.
+    memo: Option<Memo>,
+    notes: spilling::Notes,
     /// Taken from the queue and not yet committed.
     work: Work,
     /// Commits that failed, and the heads that each would leave. One whose sync failed may still
@@ -54,7 +67,8 @@ struct Writer {
 }
 
 /// Makes the first attempt to open the file here, so that the caller has the saved state.
-pub fn start(store: Store) -> Result<BTreeMap<String, String>, Error> {
+pub fn start(store: Store) -> Result<SavedState, Error> {
+    let (reserve, memo) = Reserve::beside(store.path());
     let mut writer = Writer {
         store: store.clone(),
         directory: None,
@@ -62,7 +76,12 @@ pub fn start(store: Store) -> Result<BTreeMap<String, String>, Error> {
         file: None,
         ledger: Ledger::default(),
         born: None,
-        saved: BTreeMap::new(),
+        saved: SavedState::new(),
+        state_sum: None,
+        assumed: None,
+        reserve,
+        memo,
+        notes: spilling::Notes::default(),
         work: Work::default(),
         in_doubt: VecDeque::new(),
         condemned: None,
@@ -73,13 +92,12 @@ pub fn start(store: Store) -> Result<BTreeMap<String, String>, Error> {
         Err(fatal @ (Error::Locked(_) | Error::Newer(..))) => return Err(fatal),
         Err(error) => {
             writer.report(Some(&error));
-            // A disk that is only full or read-only still knows which alarms were active.
-            writer.salvage();
+            writer.start_without_store();
         }
         Ok(()) => {}
     }
     std::thread::Builder::new().name("store-chores".into()).spawn(move || chores::run(&store))?;
-    let saved = writer.saved.clone();
+    let saved = writer.present_state();
     std::thread::Builder::new().name("store".into()).spawn(move || writer.run())?;
     Ok(saved)
 }
@@ -90,11 +108,13 @@ impl Writer {
             let closing = self.take_work();
             let outcome = self.or_replace(|writer| {
                 writer.open()?;
+                writer.await_engine()?;
                 writer.commit()?;
                 writer.finish_chore()?;
                 writer.tidy()
             });
             self.report(outcome.as_ref().err());
+            self.keep_reserve(closing);
             if closing {
                 break;
             }
@@ -108,6 +128,22 @@ impl Writer {
         let store = self.store.clone();
         drop(self);
         store.0.committed.send_replace(true);
+    }
+
+    /// The saved state with all that waits to be saved.
+    fn present_state(&self) -> SavedState {
+        let mut state = self.saved.clone();
+        let spill = self.memo.iter().flat_map(|memo| &memo.spill);
+        spill.for_each(|spill| saved::apply(&mut state, &spill.saves));
+        saved::apply(&mut state, &self.work.saves);
+        state
+    }
+
+    fn await_engine(&self) -> Result<(), Error> {
+        match self.store.state().late {
+            Late::Settled => Ok(()),
+            _ => Err(Error::Disk("it has only now been read".into())),
+        }
     }
 
     /// Waits until a commit is due, and returns whether it is the last.
@@ -129,6 +165,12 @@ impl Writer {
         self.work.readings.append(&mut state.work.readings);
         self.work.events.append(&mut state.work.events);
         self.work.saves.append(&mut state.work.saves);
+        if let Late::Resumed(renumbering, count) = state.late {
+            let ids =
+                self.work.events.iter_mut().take(count).filter_map(|it| it.body.cycle_id_mut());
+            ids.for_each(|id| renumbering.apply(id));
+            state.late = Late::Settled;
+        }
         self.condemned = self.condemned.take().or(state.damage.take());
         state.closing
     }
@@ -138,53 +180,6 @@ impl Writer {
             error.map(|error| format!("cannot write to {}: {error}", self.store.path().display()));
         let mut state = self.store.state();
         (state.problem, state.busy_since) = (problem, None);
-    }
-
-    fn directory(&mut self) -> Result<&Directory, Error> {
-        let kept = self.directory.take().filter(|directory| !directory.was_deleted());
-        Ok(self.directory.insert(kept.map_or_else(|| Directory::lock(self.store.path()), Ok)?))
-    }
-
-    fn open(&mut self) -> Result<(), Error> {
-        // SQLite would go on writing to a file that has been deleted.
-        let found = files::identity(self.store.path())?;
-        if self.file.is_some() && found != self.file {
-            return Err(Error::Damaged("the file was deleted or replaced while in use".into()));
-        }
-        if self.connection.is_some() {
-            return Ok(());
-        }
-        let directory = self.directory()?;
-        if found.is_none() {
-            if !directory.has_prepared() {
-                directory.prepare(|_| Ok(()))?;
-            }
-            directory.install(&directory.name_to_keep())?;
-        }
-        // SQLite would take a file cut to nothing for a new one. Ours never exist empty.
-        if self.store.path().metadata()?.len() == 0 {
-            return Err(Error::Damaged("the file is empty".into()));
-        }
-        let connection = schema::open_for_writing(self.store.path())?;
-        let (ledger, anchors) = (Ledger::load(&connection)?, chain::anchors(&connection)?);
-        let mut landed = Share::default();
-        if self.born.is_none() {
-            self.saved = saved::load_state(&connection)?;
-        } else if ledger.heads != self.ledger.heads {
-            let attempt = self.in_doubt.iter().find(|attempt| attempt.0 == ledger.heads);
-            landed = attempt.ok_or(Error::Damaged("something else has changed the file".into()))?.1;
-        }
-        (self.ledger, self.file) = (ledger, files::identity(self.store.path())?);
-        self.adopt(&anchors, landed);
-        (self.connection, self.limits) = (Some(connection), None);
-        Ok(())
-    }
-
-    /// Takes what can still be read from a file that cannot be used. True if the ledger could.
-    fn salvage(&mut self) -> bool {
-        let Ok(connection) = schema::open_for_salvage(self.store.path()) else { return false };
-        self.saved = saved::salvage_state(&connection);
-        Ledger::load(&connection).map(|ledger| self.ledger = ledger).is_ok()
     }
 
     /// Makes the ledger the truth that the rest of the daemon sees, with `landed` now on disk.
@@ -228,7 +223,7 @@ impl Writer {
     fn transact<T>(
         &mut self,
         share: Share,
-        change: impl FnOnce(&Connection, &mut Ledger, &Work) -> Result<T, Error>,
+        change: impl FnOnce(&Connection, &mut Ledger, (&Work, &SavedState)) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let connection =
             self.connection.as_mut().ok_or(Error::Disk("the file is not open".into()))?;
@@ -236,7 +231,7 @@ impl Writer {
         let mut ledger =
             Ledger { age_s, progress: self.store.state().progress.clone(), ..self.ledger.clone() };
         let transaction = connection.transaction()?;
-        let result = change(&transaction, &mut ledger, &self.work)?;
+        let result = change(&transaction, &mut ledger, (&self.work, &self.saved))?;
         ledger.save(&transaction)?;
         transaction.commit().inspect_err(|_| {
             self.in_doubt.push_front((ledger.heads, share));
@@ -250,7 +245,18 @@ impl Writer {
         let overflow = self.store.state().overflow;
         let share =
             Share { readings: self.work.readings.len(), events: self.work.events.len(), overflow };
-        self.transact(share, |connection, ledger, work| {
+        let needs_standing = overflow.1 > 0
+            || self.work.events.iter_mut().any(|it| it.body.standing_mut().is_some());
+        let whole = (needs_standing || self.state_sum.is_none()).then(|| self.present_state());
+        let standing = whole.as_ref().map(standing::of_saved).unwrap_or_default();
+        for own in self.work.events.iter_mut().filter_map(|event| event.body.standing_mut()) {
+            own.clone_from(&standing);
+        }
+        let (anew, state_sum) = match (self.state_sum, whole) {
+            (Some(sum), _) => (None, self.sum_after_saves(sum)),
+            (None, whole) => (whole.clone(), saved::sum_of_all(&whole.unwrap_or_default())),
+        };
+        self.transact(share, |connection, ledger, (work, _)| {
             let mut rest = &work.readings[..];
             while let Some(first) = rest.first() {
                 let (body, count) = batch::encode(rest);
@@ -263,27 +269,29 @@ impl Writer {
                 .rfind(|reading| !reading.time_suspect)
                 .map_or(ledger.latest, |reading| reading.time);
             work.events.iter().try_for_each(|event| ledger.append_event(connection, event))?;
-            ledger.append_loss(
-                connection,
-                "the store could not be written, and its queue was full",
-                overflow,
-                clock::now(),
-            )?;
-            work.saves
-                .iter()
-                .try_for_each(|(key, value)| saved::save_state(connection, key, value.as_deref()))
+            append_overflow(connection, ledger, overflow, standing)?;
+            ledger.state_sum = Some(state_sum);
+            match anew {
+                Some(whole) => saved::write_anew(connection, &whole),
+                None => work.saves.iter().try_for_each(|(key, value)| {
+                    saved::save_state(connection, key, value.as_deref())
+                }),
+            }
         })?;
         self.adopt(&Anchors::default(), share);
-        for (key, value) in std::mem::take(&mut self.work.saves) {
-            match value {
-                Some(value) => self.saved.insert(key, value),
-                None => self.saved.remove(&key),
-            };
-        }
+        saved::apply(&mut self.saved, &std::mem::take(&mut self.work.saves));
+        self.state_sum = Some(state_sum);
         let mut state = self.store.state();
         state.rounds.1 = state.rounds.0;
         self.store.0.committed.send_replace(false);
         Ok(())
+    }
+
+    fn sum_after_saves(&self, sum: u64) -> u64 {
+        let shares = self.work.saves.iter().flat_map(|(key, new)| {
+            self.saved.get(key).into_iter().chain(new).map(|value| saved::share(key, value))
+        });
+        shares.fold(sum, |sum, share| sum ^ share)
     }
 
     fn finish_chore(&mut self) -> Result<(), Error> {
@@ -323,8 +331,8 @@ impl Writer {
             self.expired_at = Instant::now();
         }
         let (anchors, deleted, lost) =
-            self.transact(Share::default(), |connection, ledger, _| {
-                Pruner::new(connection, ledger, &outputs)?.run(need, limits, clock::now())
+            self.transact(Share::default(), |connection, ledger, (_, saved)| {
+                Pruner::new(connection, ledger, &outputs)?.run(need, limits, saved, clock::now())
             })?;
         self.adopt(&anchors, Share::default());
         let mut state = self.store.state();
@@ -338,72 +346,20 @@ impl Writer {
         self.store.0.committed.send_replace(false);
         Ok(())
     }
+}
 
-    /// Runs `step`. If the file is damaged, sets it aside, starts another, and runs it on that.
-    fn or_replace(&mut self, step: impl Fn(&mut Self) -> Result<(), Error>) -> Result<(), Error> {
-        if self.condemned.is_none() {
-            match step(self) {
-                Err(Error::Damaged(cause)) => self.condemned = Some(cause),
-                other => return other,
-            }
-        }
-        self.replace().and_then(|()| step(self))
+fn append_overflow(
+    connection: &Connection,
+    ledger: &mut Ledger,
+    (readings, events): (u64, u64),
+    standing: Standing,
+) -> Result<(), Error> {
+    if readings + events == 0 {
+        return Ok(());
     }
-
-    /// Both chains, the saved state and the outputs' progress go on from where they stood.
-    fn replace(&mut self) -> Result<(), Error> {
-        let mut cause = self.condemned.clone().unwrap_or_default();
-        self.connection = None;
-        let kept = self.directory()?.name_to_keep();
-        if self.born.is_none() && !self.salvage() {
-            cause += "; its ledger is lost too, so numbering starts again and undelivered records go uncounted";
-        }
-        let Heads { events, readings } = self.ledger.heads;
-        let anchors = Anchors {
-            events,
-            readings: Vec::from_iter(
-                (readings.seq > 0).then_some(Hole { after: 0, through: readings }),
-            ),
-        };
-        let lost = {
-            let state = self.store.state();
-            let progress =
-                if state.heads.is_some() { &state.progress } else { &self.ledger.progress };
-            state
-                .outputs
-                .iter()
-                .map(|output| {
-                    progress.get(output).unwrap_or(&Progress::default()).backlog(self.ledger.heads)
-                })
-                .max()
-                .unwrap_or_default()
-        };
-        let kept_as =
-            if self.store.path().exists() { kept.display().to_string() } else { "nothing".into() };
-        let replaced = EventKind::StoreReplaced { cause, kept_as, anchors: anchors.clone() };
-        let (mut ledger, state) =
-            (Ledger { event_bytes: 0, ..self.ledger.clone() }, self.saved.clone());
-        let directory = self.directory()?;
-        directory.prepare(|connection| {
-            ledger.append_event(connection, &Timed::new(clock::now(), replaced.clone()))?;
-            ledger.append_loss(
-                connection,
-                "they were undelivered when the store was set aside",
-                lost,
-                clock::now(),
-            )?;
-            state
-                .iter()
-                .try_for_each(|(key, value)| saved::save_state(connection, key, Some(value)))?;
-            ledger.save(connection)
-        })?;
-        directory.install(&kept)?;
-        (self.ledger, self.file, self.condemned) = (ledger, None, None);
-        self.adopt(&anchors, Share::default());
-        let mut state = self.store.state();
-        state.dropped += lost.0 + lost.1;
-        state.damage = None;
-        state.tell(GatewayFault::StoreDamaged, &replaced.summary());
-        Ok(())
-    }
+    let (cause, standing) = (QUEUE_WAS_FULL.into(), (events > 0).then_some(standing));
+    ledger.append_event(
+        connection,
+        &Timed::new(clock::now(), EventKind::DataLoss { cause, readings, events, standing }),
+    )
 }
