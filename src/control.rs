@@ -85,7 +85,7 @@ impl Control {
         let store = self.store.clone();
         let lookup = tokio::task::spawn_blocking(move || store.read(|reader| reader.cycle(id)));
         match tokio::time::timeout(DISK_PATIENCE, lookup).await {
-            Ok(Ok(Ok(cycle))) => Ok(cycle.map(|cycle| cycle.channel)),
+            Ok(Ok(Ok(cycle))) => Ok(cycle.map(|recorded| recorded.cycle.channel)),
             Ok(Ok(Err(error))) => Err(error.to_string()),
             _ => Err("the store does not answer; try again".into()),
         }

@@ -6,13 +6,13 @@ use std::ops::{ControlFlow, Range};
 
 use anyhow::{Result, bail};
 
-use crate::model::{EventKind, FieldSet, Keyword, Name, Reading, WallTime};
+use crate::model::{EventKind, FieldSet, Keyword, Reading, WallTime};
 use crate::spreadsheet::{csv_error, inert};
-use crate::store::{Error, Reader, StoredEvent};
+use crate::store::{Error, Names, Reader, StoredEvent};
 
 pub struct Export<'a> {
     pub reader: Reader,
-    pub gateway: Name,
+    pub names: Names,
     pub times: Range<WallTime>,
     pub channel: Option<&'a str>,
     /// Told of each damaged batch.
@@ -23,12 +23,18 @@ pub struct Export<'a> {
 impl Export<'_> {
     pub fn readings_json(&self, mut out: impl Write) -> Result<u64> {
         self.each_reading(true, |reading| {
-            Ok(writeln!(out, "{}", serde_json::to_string(&reading.json(&self.gateway))?)?)
+            Ok(writeln!(
+                out,
+                "{}",
+                serde_json::to_string(&reading.json(self.names.at_time(reading.time)))?
+            )?)
         })
     }
 
     pub fn events_json(&self, mut out: impl Write) -> Result<u64> {
-        self.each_event(|event| Ok(writeln!(out, "{}", event.json(&self.gateway))?))
+        self.each_event(|event| {
+            Ok(writeln!(out, "{}", event.json(self.names.at_event(event.seq)))?)
+        })
     }
 
     /// A damaged batch is left out, so that all the rest can be had, and then fails a `strict` pass.
@@ -89,7 +95,7 @@ impl Export<'_> {
             let cell = |value: Option<String>| value.unwrap_or_default();
             let start = [
                 reading.time.to_string(),
-                self.gateway.to_string(),
+                self.names.at_time(reading.time).to_string(),
                 reading.channel.to_string(),
                 reading.quality.to_string(),
             ];
@@ -144,6 +150,7 @@ impl Export<'_> {
                 EventKind::Alarm { change, status, by } => {
                     (&*status.rule, change.name(), by.as_ref())
                 }
+                EventKind::CycleNote { note, .. } => ("", "", Some(&note.by)),
                 _ => ("", "", None),
             };
             let (operator, comment) =
@@ -152,7 +159,7 @@ impl Export<'_> {
             let cells: [&str; 11] = [
                 &seq.to_string(),
                 &event.time.to_string(),
-                &self.gateway,
+                self.names.at_event(*seq),
                 kind,
                 channel,
                 rule,

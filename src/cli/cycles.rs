@@ -22,8 +22,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let cycles =
-        arguments.target.open()?.0.cycles(arguments.channel.as_deref(), arguments.limit)?;
+    let cycles = arguments.target.open()?.cycles(arguments.channel.as_deref(), arguments.limit)?;
     let row = |cycle: &Cycle| {
         [
             cycle.id.to_string(),

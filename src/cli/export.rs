@@ -2,12 +2,13 @@
 
 use std::io::{BufWriter, Write};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use super::output::note;
+use super::output::{note, say, say_json};
 use super::{Target, usage};
 use crate::export::Export;
 use crate::model::{WallTime, parse_duration};
+use crate::store::{InForce, Reader};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -25,6 +26,9 @@ pub struct Arguments {
     /// The audit trail, instead of the readings
     #[arg(long)]
     events: bool,
+    /// The config that was in force at this time, with its profiles as comments
+    #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with_all = ["from", "to", "channel", "events"])]
+    config_at: Option<WallTime>,
     /// JSON Lines, in the form that MQTT carries, instead of CSV
     #[arg(long, visible_alias = "jsonl")]
     json: bool,
@@ -38,15 +42,18 @@ fn parse_time(text: &str) -> Result<WallTime, String> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let (reader, gateway) = arguments.target.open()?;
+    let reader = arguments.target.open()?;
+    if let Some(time) = arguments.config_at {
+        return print_config(&reader, time, arguments.json);
+    }
     let times = arguments.from.unwrap_or(WallTime::MIN)..arguments.to.unwrap_or(WallTime::MAX);
     if times.is_empty() {
         return Err(usage("--from must be before --to"));
     }
     let mut out = BufWriter::new(std::io::stdout().lock());
     let export = Export {
+        names: reader.names(),
         reader,
-        gateway,
         times,
         channel: arguments.channel.as_deref(),
         left_out: |error| note(format_args!("left out: {error}")),
@@ -66,4 +73,22 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         });
     }
     Ok(())
+}
+
+fn print_config(reader: &Reader, time: WallTime, json: bool) -> Result<()> {
+    let InForce { event, files } =
+        reader.config_at(time)?.with_context(|| format!("no config is on record for {time}"))?;
+    let files = files.with_context(|| {
+        format!("the record has only that config's hash: {}", event.body.summary())
+    })?;
+    if json {
+        return say_json(&serde_json::json!({"since": event.time, "files": files}));
+    }
+    note(format_args!("in force since {}", event.time));
+    let mut text = files.first().map(|config| config.text.clone()).unwrap_or_default();
+    for profile in files.iter().skip(1) {
+        text += &format!("\n# Profile {}:\n", profile.name.escape_debug());
+        text.extend(profile.text.lines().map(|line| format!("#   {line}\n")));
+    }
+    say(text.trim_end())
 }

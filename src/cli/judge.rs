@@ -75,11 +75,12 @@ fn recipe_named(config: &Config, name: &str) -> Result<Recipe> {
 }
 
 fn stored(id: u64, arguments: &Arguments) -> Result<Cycle> {
-    let reader = arguments.target.open()?.0;
-    let record = reader.cycle(id)?;
-    let record = record.with_context(|| {
+    let reader = arguments.target.open()?;
+    let recorded = reader.cycle(id)?;
+    let recorded = recorded.with_context(|| {
         format!("no finished cycle has the id {id}; `peroxd cycles` lists them")
     })?;
+    let record = &recorded.cycle;
     let recipe = match (&arguments.recipe, &record.recipe) {
         (Some(name), _) => recipe_named(&arguments.target.file.load(Secrets::Skip)?, name)?,
         (None, Some(own)) => own.clone(),
@@ -89,7 +90,7 @@ fn stored(id: u64, arguments: &Arguments) -> Result<Cycle> {
             )));
         }
     };
-    let cycle = judge_stored(&reader, &record, &recipe)?;
+    let cycle = judge_stored(&reader, &recorded, &recipe)?;
     note(format_args!(
         "on record, cycle {id} remains: {}",
         record.result().unwrap_or("no limits".into())

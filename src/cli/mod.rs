@@ -28,7 +28,6 @@ use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
 
 use crate::config::{self, Config, Mistakes, Secrets};
-use crate::model::Name;
 use crate::store::{self, Reader};
 use crate::usage::{Usage, usage};
 
@@ -114,14 +113,9 @@ impl Target {
         self.data_dir.clone().map_or_else(|| Ok(self.file.load(Secrets::Skip)?.data_dir), Ok)
     }
 
-    /// The store, and the name of the gateway that last wrote it.
-    fn open(&self) -> Result<(Reader, Name)> {
+    fn open(&self) -> Result<Reader> {
         let place = self.directory()?;
-        let reader =
-            Reader::open(&if place.is_file() { place } else { place.join(store::FILE_NAME) })?;
-        // A damaged store should still give what it can.
-        let gateway = reader.gateway().ok().flatten().unwrap_or_default();
-        Ok((reader, gateway.into()))
+        Ok(Reader::open(&if place.is_file() { place } else { place.join(store::FILE_NAME) })?)
     }
 }
 

@@ -20,8 +20,7 @@ pub struct Arguments {
 }
 
 pub fn run(Arguments { id, target, output }: &Arguments) -> anyhow::Result<()> {
-    let (reader, gateway) = target.open()?;
-    let html = crate::report::render(&reader, &gateway, *id, crate::clock::now().wall)?;
+    let html = crate::report::render(&target.open()?, *id, crate::clock::now().wall)?;
     let html = html.with_context(|| {
         format!("no finished cycle has the id {id}; `peroxd cycles` lists them")
     })?;

@@ -20,7 +20,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let outcome = arguments.target.open().and_then(|(reader, _)| {
+    let outcome = arguments.target.open().and_then(|reader| {
         let mut progress = Progress::new();
         let show = |share| progress.show_share("checking", share);
         Ok(store::verify(&reader, arguments.head, Depth::Whole, show)?)

@@ -34,7 +34,7 @@ use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
-use crate::model::{Measurand, Name, Recipe, is_valid_name};
+use crate::model::{ConfigFile, Measurand, Name, Recipe, is_valid_name};
 use crate::publish::{influx, mqtt};
 use crate::store::Output;
 use crate::{engine, store};
@@ -59,6 +59,8 @@ pub struct Config {
     /// As written, for `judge`: a limit without channels is for all.
     pub recipes: BTreeMap<Name, Recipe>,
     pub warnings: Vec<String>,
+    /// For the record: the config, and then its profiles.
+    pub files: Vec<ConfigFile>,
     /// For `check` alone.
     pub hints: Vec<String>,
 }
@@ -96,6 +98,7 @@ struct Context {
     warnings: RefCell<Vec<String>>,
     hints: RefCell<Vec<String>>,
     hasher: RefCell<Sha256>,
+    files: RefCell<Vec<ConfigFile>>,
 }
 
 impl Context {
@@ -107,12 +110,22 @@ impl Context {
             warnings: RefCell::default(),
             hints: RefCell::default(),
             hasher: RefCell::default(),
+            files: RefCell::default(),
+        }
+    }
+
+    /// Keeps a file for the record, once however many devices use it.
+    fn keep(&self, name: &str, text: &str) {
+        let mut files = self.files.borrow_mut();
+        if files.iter().all(|file| file.name != name) {
+            files.push(ConfigFile { name: name.into(), text: secret::leave_out(text) });
         }
     }
 
     /// Parses a file, which then counts towards the config's hash.
     fn parse(&self, name: &str, bytes: &[u8]) -> Option<Node> {
         self.hasher.borrow_mut().update(bytes);
+        self.keep(name, &crate::encoding::decode(bytes));
         document::parse(name, bytes)
             .map_err(|mistakes| self.mistakes.borrow_mut().extend(mistakes))
             .ok()
@@ -182,6 +195,7 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
         spare_points,
         recipes: recipes.iter().map(|(name, it)| (name.clone(), it.unbound(name))).collect(),
         warnings: context.warnings.take(),
+        files: context.files.take(),
         hints: context.hints.take(),
     }
 }

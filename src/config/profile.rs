@@ -46,7 +46,9 @@ const ALIASES: [(&str, &str); 6] = [
 pub(super) fn load(name: &str, context: &Context) -> Result<Option<Node>, String> {
     let name = ALIASES.iter().find(|alias| alias.0 == name).map_or(name, |alias| alias.1);
     if let Some((name, text)) = BUILT_IN.iter().find(|profile| profile.0 == name) {
-        return Ok(document::parse(&format!("built-in profile {name}"), text.as_bytes()).ok());
+        let name = format!("built-in profile {name}");
+        context.keep(&name, text);
+        return Ok(document::parse(&name, text.as_bytes()).ok());
     }
     if !name.contains(['/', '.']) {
         let names = BUILT_IN.iter().map(|profile| profile.0).chain(ALIASES.map(|alias| alias.0));

@@ -69,3 +69,33 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
 pub fn read_text(path: &Path) -> Result<String, String> {
     document::read(path).map(|bytes| crate::encoding::decode(&bytes))
 }
+
+/// A config takes no secret as a value, but a comment may hold one. Such comments stay out of the record.
+pub fn leave_out(text: &str) -> String {
+    let pattern = r"(?i)(passw(or)?d|passwort|passphrase|pwd|secret|token|credential|api.?key|login)s?([^_s]|$)|://[^/\s]*@";
+    let Ok(telltale) = regex_lite::Regex::new(pattern) else { return String::new() };
+    let line = |line: &str| match comment_start(line).map(|start| line.split_at(start)) {
+        Some((code, comment)) if telltale.is_match(comment.trim_end()) => {
+            format!(
+                "{code}# (left out: it may hold a secret){}",
+                &comment[comment.trim_end().len()..]
+            )
+        }
+        _ => line.to_owned(),
+    };
+    text.split_inclusive('\n').map(line).collect()
+}
+
+fn comment_start(line: &str) -> Option<usize> {
+    let (mut quote, mut is_escaped) = (None, false);
+    line.find(|c: char| {
+        match (quote, c) {
+            _ if std::mem::take(&mut is_escaped) => {}
+            (Some('"'), '\\') => is_escaped = true,
+            (None, '"' | '\'') => quote = Some(c),
+            (Some(open), _) if open == c => quote = None,
+            _ => {}
+        }
+        quote.is_none() && c == '#'
+    })
+}

@@ -293,3 +293,22 @@ fn a_least_ppm_where_there_may_be_a_vacuum_is_pointed_to_mass() {
         assert!([warnings, hints].concat()[0].contains("h2o2_mg_m3"));
     }
 }
+
+#[test]
+fn the_record_gets_the_config_as_written_but_for_comments_that_may_hold_a_secret() {
+    let plain = format!("{PROBE}label = 'token # 1' # a remark\n#password_file = 'x'\n");
+    assert_eq!(parsed(&plain).unwrap().files[0].text, plain);
+    for comment in [
+        "# password = hunter2",
+        "#url = 'mqtt://me:hunter2@h'",
+        "label = \"a\\\"#\" # the TOKEN is hunter2",
+    ] {
+        let files = parsed(&format!("{PROBE}{comment}\n")).unwrap().files;
+        assert!(
+            !files[0].text.contains("hunter2")
+                && parsed(&files[0].text).is_ok()
+                && files.len() == 2,
+            "{comment}"
+        );
+    }
+}

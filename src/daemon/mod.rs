@@ -22,10 +22,10 @@ use crate::config::{self, Config, Mistakes, Secrets};
 use crate::control::{Control, Request};
 use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
-    Change, Condition, Event, EventKind, GatewayFault, Health, Sample, Severity, Snapshot, Stamp,
-    Timed,
+    Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Sample, Severity,
+    Snapshot, Stamp, Timed,
 };
-use crate::store::{self, Store};
+use crate::store::{self, RecordedConfig, Store};
 use crate::{clock, web};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -75,6 +75,7 @@ pub async fn run(
         EventKind::Start {
             version: VERSION.into(),
             config_hash: config.engine.config_hash.clone(),
+            config: Some(put_on_record(&config, &store)),
         },
     ));
     let mut daemon = Daemon {
@@ -164,16 +165,17 @@ impl Daemon {
         let Effects { readings, alarms, cycles, events, saves } = &mut self.effects;
         alarms.drain(..).for_each(|alarm| self.outputs.alarm_changed(&alarm));
         cycles.drain(..).for_each(|cycle| self.outputs.cycle_changed(&cycle));
-        if !events.is_empty() || !saves.is_empty() {
-            events.iter().filter(|_| self.observer.is_none()).for_each(log);
-            self.store
-                .add_events(events.drain(..), saves.drain(..).map(|save| (save.key, save.json)));
-        }
         self.readings += readings.len() as u64;
         let now = clock::monotonic();
         for reading in readings.drain(..) {
             let seq = self.store.add_reading(reading.clone());
             self.outputs.outboxes().for_each(|outbox| outbox.offer((seq, reading.clone()), now));
+        }
+        // After the readings, so that a cycle's last is stored by its end.
+        if !events.is_empty() || !saves.is_empty() {
+            events.iter().filter(|_| self.observer.is_none()).for_each(log);
+            self.store
+                .add_events(events.drain(..), saves.drain(..).map(|save| (save.key, save.json)));
         }
     }
 
@@ -280,7 +282,12 @@ impl Daemon {
         self.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
         self.effects.events.push(Timed::new(
             now,
-            EventKind::ConfigChanged { config_hash: config.engine.config_hash.clone() },
+            EventKind::ConfigChanged {
+                config_hash: config.engine.config_hash.clone(),
+                config: Some(put_on_record(&config, &self.store)),
+                changes: None,
+                unlisted: None,
+            },
         ));
         self.dispatch();
         self.engine.reconfigure(&config.engine, now, &mut self.effects);
@@ -306,6 +313,13 @@ impl Daemon {
         }
         socket::remove(&self.config.data_dir);
     }
+}
+
+/// Returns what an event names it by. The store works out what has changed.
+fn put_on_record(config: &Config, store: &Store) -> ConfigOnRecord {
+    let recorded = RecordedConfig::new(config.gateway.clone(), &config.files);
+    store.add_config(recorded.clone());
+    recorded.reference
 }
 
 fn log(event: &Event) {

@@ -69,6 +69,9 @@ pub struct Cycle {
     /// Absent in format 1, whose records must be given out as they were written.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub notes: Option<Vec<Timed<Note>>>,
+    /// The number of a reading that was stored at or just after its end.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_reading: Option<u64>,
     /// Only while the cycle runs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub progress: Vec<Progress>,

@@ -15,13 +15,24 @@ pub enum EventKind {
     Start {
         version: String,
         config_hash: String,
+        #[serde(flatten)]
+        config: Option<ConfigOnRecord>,
     },
     /// A start that follows no stop marks a crash or a power cut.
     Stop {
         reason: String,
     },
+    /// By a reload, or across a restart.
     ConfigChanged {
         config_hash: String,
+        #[serde(flatten)]
+        config: Option<ConfigOnRecord>,
+        /// Absent if the config before is not on record.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        changes: Option<Vec<KeyChange>>,
+        /// Changes beyond the list's bound.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        unlisted: Option<usize>,
     },
     ConfigRefused {
         reason: String,
@@ -52,6 +63,9 @@ pub enum EventKind {
         start: WallTime,
         #[serde(skip_serializing_if = "Option::is_none")]
         recipe: Option<Box<Recipe>>,
+        /// The number of a reading that was stored just before.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        after_reading: Option<u64>,
     },
     CyclePhase {
         id: u64,
@@ -67,6 +81,13 @@ pub enum EventKind {
         channel: Name,
         #[serde(flatten)]
         note: Note,
+    },
+    /// What a cycle's charts need is kept from now on, whatever becomes of its readings.
+    CycleTrace {
+        id: u64,
+        channel: Name,
+        /// The attachment's hash.
+        trace: String,
     },
     DataLoss {
         cause: String,
@@ -93,6 +114,8 @@ pub enum EventKind {
         /// What the stores before that one were kept as.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         earlier: Vec<String>,
+        #[serde(flatten)]
+        config: Option<ConfigOnRecord>,
         #[serde(skip_serializing_if = "Option::is_none")]
         standing: Option<Standing>,
     },
@@ -107,6 +130,28 @@ pub enum EventKind {
         cause: String,
         standing: Standing,
     },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ConfigOnRecord {
+    pub gateway_name: Name,
+    /// The hash of the attachment that has the config and its profiles.
+    pub config_files: String,
+}
+
+/// A config or a profile, without secrets.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ConfigFile {
+    pub name: String,
+    pub text: String,
+}
+
+/// A value is null where the key is not there.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct KeyChange {
+    pub key: String,
+    pub old: serde_json::Value,
+    pub new: serde_json::Value,
 }
 
 /// What all earlier events come to. Alarms that it leaves out are normal.
@@ -167,6 +212,9 @@ pub struct Anchors {
     /// The last event deleted.
     pub events: ChainLink,
     pub readings: Vec<Hole>,
+    /// The events up to that one that were spared: how many, and the hash of their hashes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kept: Option<ChainLink>,
 }
 
 /// The readings after `after`, up to and including `through`, are deleted.
@@ -192,6 +240,7 @@ impl EventKind {
             Self::CyclePhase { .. } => "cycle_phase",
             Self::CycleEnd(_) => "cycle_end",
             Self::CycleNote { .. } => "cycle_note",
+            Self::CycleTrace { .. } => "cycle_trace",
             Self::DataLoss { .. } => "data_loss",
             Self::Pruned { .. } => "pruned",
             Self::StoreReplaced { .. } => "store_replaced",
@@ -202,6 +251,23 @@ impl EventKind {
 
     pub fn loss(cause: &str, (readings, events): (u64, u64)) -> Self {
         Self::DataLoss { cause: cause.into(), readings, events, standing: None }
+    }
+
+    pub fn config(&self) -> Option<&ConfigOnRecord> {
+        match self {
+            Self::Start { config, .. }
+            | Self::ConfigChanged { config, .. }
+            | Self::StoreReplaced { config, .. } => config.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// The hash of what the store keeps beside it.
+    pub fn attachment(&self) -> Option<&str> {
+        match self {
+            Self::CycleTrace { trace, .. } => Some(trace),
+            other => other.config().map(|config| &*config.config_files),
+        }
     }
 
     pub fn standing_mut(&mut self) -> Option<&mut Standing> {
@@ -230,6 +296,7 @@ impl EventKind {
             Self::Alarm { status, .. } => Some(&status.channel),
             Self::CycleStart { channel, .. }
             | Self::CyclePhase { channel, .. }
+            | Self::CycleTrace { channel, .. }
             | Self::CycleNote { channel, .. } => Some(channel),
             Self::CycleEnd(cycle) => Some(&cycle.channel),
             _ => None,
@@ -239,12 +306,23 @@ impl EventKind {
     /// One line for people.
     pub fn summary(&self) -> String {
         match self {
-            Self::Start { version, config_hash } => {
+            Self::Start { version, config_hash, .. } => {
                 format!("peroxd {version} started with config {config_hash:.12}")
             }
             Self::Stop { reason } => format!("stopping on {reason}"),
-            Self::ConfigChanged { config_hash } => {
+            Self::ConfigChanged { config_hash, changes: None, .. } => {
                 format!("reloaded: the config is now {config_hash:.12}")
+            }
+            Self::ConfigChanged { config_hash, changes: Some(changes), .. } => {
+                let told =
+                    |KeyChange { key, old, new }: &KeyChange| format!("; {key}: {old} to {new}");
+                format!(
+                    "the config is now {config_hash:.12}{}",
+                    changes.iter().map(told).collect::<String>()
+                )
+            }
+            Self::CycleTrace { id, channel, .. } => {
+                format!("the trace of cycle {id} on {channel} is kept")
             }
             Self::ConfigRefused { reason } => {
                 format!("reload refused; the old config runs on: {reason}")

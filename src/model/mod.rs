@@ -19,7 +19,10 @@ pub use cycle::{
     ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, Phase, Progress,
     Prospect, TimeAbove, Verdict,
 };
-pub use event::{Anchors, ChainLink, Event, EventKind, Hole, Operation, Renumbering, Standing};
+pub use event::{
+    Anchors, ChainLink, ConfigFile, ConfigOnRecord, Event, EventKind, Hole, KeyChange, Operation,
+    Renumbering, Standing,
+};
 pub use field::{Field, FieldSet, Values};
 pub use note::{Note, NoteCommand};
 pub use reading::{Quality, Reading};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rangemap::RangeSet;
 use tokio::sync::Notify;
 
-use crate::model::{Condition, OutputHealth, Reading, WallTime};
+use crate::model::{Condition, OutputHealth, Reading};
 use crate::store::{Error, Output, Store, StoredEvent};
 use crate::{clock, lock};
 
@@ -107,10 +107,7 @@ impl Outbox {
         let (outbox, store) = (self.clone(), self.store.clone());
         Some(async move {
             let start = numbers.start;
-            let (readings, end) = blocking(move || {
-                store.read(|reader| reader.readings_numbered(numbers.clone(), most))
-            })
-            .await?;
+            let (readings, end) = blocking(move || store.backlog_readings(numbers, most)).await?;
             lock(&outbox.state).claimed.insert(start..end);
             if readings.is_empty() {
                 // They were deleted, which is on record.
@@ -130,12 +127,7 @@ impl Outbox {
             Some(lock(&self.state).claimed_events.max(done)).filter(|&after| after < head)?;
         let (outbox, store) = (self.clone(), self.store.clone());
         Some(async move {
-            let events = blocking(move || {
-                store.read(|reader| {
-                    reader.events_after(after, WallTime::MIN..WallTime::MAX, EVENTS_AT_ONCE)
-                })
-            })
-            .await?;
+            let events = blocking(move || store.backlog_events(after, EVENTS_AT_ONCE)).await?;
             lock(&outbox.state).claimed_events = events.last().map_or(head, |event| event.seq);
             Ok(events)
         })

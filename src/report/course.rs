@@ -3,8 +3,21 @@
 use maud::{Markup, html};
 
 use super::text::{figure, seconds};
-use crate::model::{AlarmState, Change, Cycle, CycleAlarm, EventKind, Keyword, Name, Severity};
+use crate::model::{
+    AlarmState, Change, Cycle, CycleAlarm, EventKind, Keyword, Name, Severity, WallTime,
+};
 use crate::store::StoredEvent;
+
+pub fn clock_steps(steps: &[(WallTime, f64)]) -> Markup {
+    html! {
+        @for (time, step) in steps {
+            p.incomplete {
+                "The clock stepped " @if *step < 0.0 { "back" } @else { "forward" } " by " (seconds(step.abs())) " in this cycle, to " (time)
+                ". Durations and totals are not affected, and the charts run on as if it had not."
+            }
+        }
+    }
+}
 
 pub fn phases(cycle: &Cycle) -> Markup {
     html! {

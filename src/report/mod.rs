@@ -8,8 +8,8 @@ mod text;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use self::chart::Layout;
-use crate::model::{Cycle, Field, LimitKind, Measurand, Name, Severity, WallTime};
-use crate::store::{Error, History, Reader};
+use crate::model::{Cycle, Field, LimitKind, Measurand, Name, Phase, Severity, WallTime};
+use crate::store::{Error, History, Reader, Recorded};
 
 const MOST_EVENTS: u32 = 500;
 /// Each takes a pass through the store.
@@ -17,25 +17,14 @@ const MOST_CHARTED: usize = 8;
 const WIDTH: u32 = 720;
 
 /// `None` if no finished cycle has this id.
-pub fn render(
-    reader: &Reader,
-    gateway: &str,
-    id: u64,
-    now: WallTime,
-) -> Result<Option<String>, Error> {
-    let Some(cycle) = reader.cycle(id)? else { return Ok(None) };
-    let end = cycle.end.unwrap_or(cycle.start);
-    // A clock step during the cycle can put its end before its start.
-    let times = cycle.start.min(end)..WallTime(cycle.start.max(end).0 + 1);
-    let channels = cycle.channel_names();
-    let fields = chart::trend_fields(Field::H2o2Ppm);
-    let read = |name: &Name| {
-        Ok((name.clone(), History::read(reader, name, times.clone(), fields, WIDTH / 2)?))
-    };
+pub fn render(reader: &Reader, id: u64, now: WallTime) -> Result<Option<String>, Error> {
+    let Some(recorded) = reader.cycle(id)? else { return Ok(None) };
+    let (cycle, names) = (&recorded.cycle, reader.names());
+    let (gateway, channels) = (names.at_event(recorded.seq), cycle.channel_names());
+    let read = |name: &Name| Ok((name.clone(), reader.cycle_history(&recorded, name, WIDTH / 2)?));
     let histories =
-        charted(&cycle, &channels).into_iter().map(read).collect::<Result<Vec<_>, Error>>()?;
-    let events =
-        reader.alarm_events(&[&channels[..], &[&cycle.channel]].concat(), times, MOST_EVENTS)?;
+        charted(cycle, &channels).into_iter().map(read).collect::<Result<Vec<_>, Error>>()?;
+    let events = reader.alarm_events(&recorded, MOST_EVENTS)?;
     let head = reader.heads()?;
     let page = html! {
         (DOCTYPE)
@@ -49,17 +38,18 @@ pub fn render(
             }
             body {
                 h1 { "Cycle " (id) ": " (cycle.label) }
-                (outcome::summary(&cycle, gateway))
-                (outcome::checks(&cycle))
-                (outcome::notes(&cycle))
-                (outcome::recipe(&cycle))
-                (outcome::probes(&cycle))
+                (outcome::summary(cycle, gateway))
+                (course::clock_steps(&recorded.steps))
+                (outcome::checks(cycle))
+                (outcome::notes(cycle))
+                (outcome::recipe(cycle))
+                (outcome::probes(cycle))
                 h2 { "Readings" }
-                @for (name, history) in &histories { (charts(&cycle, name, history)) }
+                @for (name, history) in &histories { (charts(&recorded, name, history)) }
                 @if histories.len() < channels.len() { p.note { "Only " (MOST_CHARTED) " channels are charted, those that decided a check first." } }
-                (course::phases(&cycle))
-                (course::alarms(&cycle, &events))
-                (course::gaps(&cycle))
+                (course::phases(cycle))
+                (course::alarms(cycle, &events))
+                (course::gaps(cycle))
                 @if cycle.unlisted > 0 || events.len() == MOST_EVENTS as usize {
                     p.note { "These lists are cut short; " code { "peroxd export --events" } " has every event." }
                 }
@@ -93,7 +83,18 @@ fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
     channels
 }
 
-fn charts(cycle: &Cycle, channel: &Name, history: &History) -> Markup {
+/// On the charts' time line, which runs on through a step of the clock.
+fn charted_phases(Recorded { cycle, steps, .. }: &Recorded) -> Vec<Phase> {
+    let (mut phases, mut start) = (cycle.phases.clone(), cycle.start);
+    for phase in phases.iter_mut().filter(|_| !steps.is_empty()) {
+        let Some(seconds) = phase.duration_s else { break };
+        (phase.start, start) = (start, WallTime(start.0 + (seconds * 1e3) as i64));
+    }
+    phases
+}
+
+fn charts(recorded: &Recorded, channel: &Name, history: &History) -> Markup {
+    let cycle = &recorded.cycle;
     let severity =
         |threshold: f32| if threshold >= 100.0 { Severity::Critical } else { Severity::Warning };
     let mut limits: Vec<_> = cycle
@@ -123,7 +124,8 @@ fn charts(cycle: &Cycle, channel: &Name, history: &History) -> Markup {
     }
     let layout = |height| Layout { width: WIDTH, height, zone_minutes: 0 };
     let has_mixture = [Field::Rs, Field::H2o2Ppm].iter().all(|&it| !history.runs(it).is_empty());
-    let trend = chart::trend(history, Field::H2o2Ppm, &limits, &cycle.phases, layout(400));
+    let trend =
+        chart::trend(history, Field::H2o2Ppm, &limits, &charted_phases(recorded), layout(400));
     let drawn = [trend]
         .into_iter()
         .chain(has_mixture.then(|| chart::saturation(history, None, layout(250))));
@@ -134,7 +136,11 @@ fn charts(cycle: &Cycle, channel: &Name, history: &History) -> Markup {
         } @else {
             // plotters escapes the text that it draws.
             @for chart in drawn { figure { @match chart { Ok(svg) => (PreEscaped(svg)), Err(error) => { "The chart failed: " (error) } } } }
-            p.note { (history.readings) " readings are in the store for this cycle. Dashed lines are thresholds and limits." }
+            p.note {
+                @if history.is_trace { "Drawn from the trace that was kept of its " (history.readings) " readings." }
+                @else { (history.readings) " readings are in the store for this cycle." }
+                " Dashed lines are thresholds and limits."
+            }
         }
     }
 }

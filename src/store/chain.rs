@@ -61,9 +61,23 @@ pub struct Ledger {
     /// Of the whole saved state. Absent in format 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state_sum: Option<u64>,
+    /// The last `cycle_end` whose trace has been seen to.
+    #[serde(default)]
+    pub traced: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rescues: Vec<Rescue>,
     /// What the stores before this one were kept as.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replaced: Vec<String>,
+}
+
+/// A store that was set aside with records that an output still awaits.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Rescue {
+    pub file_name: String,
+    /// The numbers of its last event and its last reading.
+    pub events: u64,
+    pub readings: u64,
 }
 
 impl Ledger {
@@ -93,7 +107,7 @@ impl Ledger {
         let ends = anchors(connection)?.readings.into_iter().map(|hole| hole.through);
         let readings =
             ends.fold(readings, |newest, link| if link.seq > newest.seq { link } else { newest });
-        let sql = "SELECT coalesce(sum(octet_length(body) + ?), 0) FROM events";
+        let sql = "SELECT coalesce(sum(size + ?), 0) FROM (SELECT octet_length(body) AS size FROM events UNION ALL SELECT length(body) FROM attachments)";
         let event_bytes =
             connection.query_row(sql, [EventRow::size(0) as i64], |row| number(row, 0))?;
         Ok(Self { heads: Heads { events, readings }, age_s, event_bytes, ..Self::default() })
@@ -250,6 +264,11 @@ impl EventRow {
             &[self.seq as i64, self.time.0, self.kind.len() as i64],
             &[self.kind.as_bytes(), self.body.as_bytes()],
         )
+    }
+
+    /// Whether its kind can have one.
+    pub fn has_attachment(&self) -> bool {
+        matches!(&*self.kind, "start" | "config_changed" | "store_replaced" | "cycle_trace")
     }
 
     pub fn event(&self) -> Result<Event, Error> {

@@ -1,4 +1,4 @@
-//! The thread for long work: checking the store at the start, and packing old readings.
+//! The thread for long work: checking the store at the start, packing old readings, and tracing cycles.
 //!
 //! It only reads. What it has made goes to the writer, one bounded piece at a time.
 
@@ -7,20 +7,25 @@ use std::time::{Duration, Instant};
 
 use super::chain::BatchRow;
 use super::pack::{Packed, Packer};
+use super::trace::{self, Traced};
 use super::verify::{Depth, verify};
 use super::{Error, Limits, Reader, Store};
+use crate::clock;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-const RETRY_TIME: Duration = Duration::from_secs(30);
+const RETRY_TIME: Duration = Duration::from_secs(10);
 /// Shorter columns pack less well; the bounds hold down the rows, and the memory that a step takes.
 const READINGS_A_CHANNEL: u64 = 1024;
 const PACK_READINGS: RangeInclusive<u64> = 4096..=32_768;
+/// A cycle is traced well before its readings can go, and at once in a store that is filling.
+const TRACE_WITHIN: Duration = Duration::from_secs(86_400);
 /// Polling and alarms go first.
 const NICENESS: i32 = 10;
 
 #[derive(Debug)]
 pub enum Chore {
     Pack(Packed),
+    Trace(Traced),
 }
 
 enum Packing {
@@ -29,41 +34,75 @@ enum Packing {
     Wait(Range<u64>),
 }
 
+struct Chores<'a> {
+    store: &'a Store,
+    is_checked: bool,
+    /// Nothing can be packed while the last reading's number is one of these.
+    too_few: Range<u64>,
+    trace_at: Instant,
+}
+
 pub fn run(store: &Store) {
     // Without it the work is merely less polite.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
-    let (mut is_checked, mut waiting) = (false, 0..0);
-    while !store.state().closing {
-        let (started, (heads, limits, is_busy)) = (Instant::now(), {
-            let state = store.state();
-            (
-                state.heads.filter(|_| state.rounds.1 > 0),
-                state.limits,
-                state.chore.is_some() || state.busy_since.is_some() || state.problem.is_some(),
-            )
+    let mut chores = Chores { store, is_checked: false, too_few: 0..0, trace_at: Instant::now() };
+    loop {
+        let (started, state) = (Instant::now(), store.state());
+        if state.closing {
+            return;
+        }
+        let is_ready = state.rounds.1 > 0 && state.problem.is_none();
+        let is_busy = state.chore.is_some() || state.busy_since.is_some();
+        drop(state);
+        std::thread::sleep(match is_ready {
+            false => LOOK_EVERY,
+            true if is_busy => LOOK_EVERY / 50,
+            true => match chores.do_next() {
+                Ok(true) => started.elapsed().min(LOOK_EVERY) / 2,
+                Ok(false) => LOOK_EVERY,
+                Err(_) => RETRY_TIME,
+            },
         });
-        let mut pause = if is_busy { LOOK_EVERY / 10 } else { LOOK_EVERY };
-        match heads.filter(|_| !is_busy) {
-            Some(_) if !is_checked => {
-                // Damage that it finds has the store replaced.
-                drop(store.read(|reader| verify(reader, None, Depth::Checksums, |_| ())));
-                (is_checked, pause) = (true, Duration::ZERO);
-            }
-            Some(heads) if !waiting.contains(&heads.readings.seq) => {
-                match store.read(|reader| pack(reader, limits)) {
-                    Ok(Packing::Done(packed)) => {
-                        store.hand_in(Chore::Pack(packed));
-                        pause = started.elapsed() / 2;
-                    }
-                    Ok(Packing::Wait(numbers)) => {
-                        (waiting, store.state().has_packing_left) = (numbers, false)
-                    }
-                    Err(_) => pause = RETRY_TIME,
+    }
+}
+
+impl Chores<'_> {
+    /// Returns whether there was anything to do. Damage that it meets has the store replaced.
+    fn do_next(&mut self) -> Result<bool, Error> {
+        let store = self.store;
+        if !std::mem::replace(&mut self.is_checked, true) {
+            return store
+                .read(|reader| verify(reader, None, Depth::Checksums, |_| ()))
+                .map(|_| true);
+        }
+        let (limits, bytes) = (store.state().limits, store.health().bytes);
+        if !self.too_few.contains(&store.heads().readings.seq) {
+            match store.read(|reader| pack(reader, limits))? {
+                Packing::Done(packed) => {
+                    store.hand_in(Chore::Pack(packed));
+                    return Ok(true);
+                }
+                Packing::Wait(numbers) => {
+                    (self.too_few, store.state().has_packing_left) = (numbers, false)
                 }
             }
-            _ => {}
         }
-        std::thread::sleep(pause);
+        if Instant::now() < self.trace_at {
+            return Ok(false);
+        }
+        let wait = if bytes > limits.max_bytes / 4 {
+            Duration::ZERO
+        } else {
+            (limits.retention / 4).min(TRACE_WITHIN)
+        };
+        let Some(traced) =
+            store.read(|reader| trace::make_next(reader, wait, clock::now().wall))?
+        else {
+            self.trace_at = Instant::now() + (wait / 4).min(RETRY_TIME);
+            return Ok(false);
+        };
+        store.hand_in(Chore::Trace(traced));
+        Ok(true)
     }
 }
 

@@ -28,6 +28,8 @@ struct Series {
 pub struct History {
     pub times: Range<WallTime>,
     pub readings: u64,
+    /// It comes from a cycle's trace, and not from readings.
+    pub is_trace: bool,
     series: Vec<Series>,
     /// One whole reading for each slice: the one nearest saturation.
     pub trail: Vec<Option<Values>>,
@@ -73,6 +75,7 @@ impl History {
             trail: vec![None; slices as usize],
             times,
             readings: 0,
+            is_trace: false,
             gaps: Vec::new(),
             pace: Pace::default(),
             last_usable: None,
@@ -146,6 +149,12 @@ impl History {
         self.leave_trail(at(usable.first), &values);
     }
 
+    /// Dots that follow a gap.
+    pub(super) fn put_run(&mut self, series: usize, dots: impl Iterator<Item = Dot>) {
+        self.series[series].missed = true;
+        dots.for_each(|dot| self.put(series, dot));
+    }
+
     fn put(&mut self, series: usize, dot: Dot) {
         let (slice, series) = (self.slice_of(dot.0), &mut self.series[series]);
         series.slices.resize(self.trail.len(), None);
@@ -214,7 +223,7 @@ impl History {
     }
 
     /// Silence at the end of the range is a gap too. Readings reach the store a second late.
-    fn finish(&mut self) {
+    pub(super) fn finish(&mut self) {
         self.broken |= self
             .pace
             .is_late(WallTime(self.times.end.0 - 1000).max(self.pace.last.unwrap_or_default()));

@@ -11,9 +11,13 @@
 //!
 //! `docs/record.md` describes the format.
 
+mod attachment;
+mod backlog;
 mod batch;
 mod chain;
 mod chores;
+mod configs;
+mod cycles;
 mod descent;
 mod files;
 mod history;
@@ -23,6 +27,7 @@ mod pack_tests;
 mod part;
 mod progress;
 mod prune;
+mod prune_events;
 mod reader;
 mod readings;
 mod recover;
@@ -34,6 +39,7 @@ mod standing;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod trace;
 mod verify;
 mod writer;
 
@@ -44,8 +50,11 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 pub use chain::Heads;
+pub use configs::{InForce, Names, RecordedConfig};
+pub use cycles::Recorded;
 pub use history::History;
 pub use progress::{Output, Progress};
+use rangemap::RangeSet;
 pub use reader::{Reader, StoredEvent};
 pub use readings::Selection;
 use tokio::sync::watch;
@@ -114,6 +123,8 @@ struct Work {
     readings: Vec<Arc<Reading>>,
     events: Vec<Event>,
     saves: BTreeMap<String, Option<String>>,
+    /// Those that the events may name. The writer keeps the last.
+    configs: Vec<RecordedConfig>,
 }
 
 /// Nothing is committed between a store's being read, after a start without it, and the engine's taking that in.
@@ -153,6 +164,12 @@ struct State {
     damage: Option<String>,
     /// Losses that the alarms have yet to hear of.
     news: Vec<(GatewayFault, String)>,
+    rescues: Vec<chain::Rescue>,
+    /// In those: the readings that have been counted as lost, and how far the events have.
+    damaged_readings: RangeSet<u64>,
+    damaged_events: u64,
+    /// Events that an output has looked for and not found.
+    absent_events: RangeSet<u64>,
     late: Late,
     /// For the writer to put in the file.
     chore: Option<chores::Chore>,
@@ -198,6 +215,10 @@ impl Store {
             rounds: (0, 0),
             damage: None,
             news: Vec::new(),
+            rescues: Vec::new(),
+            damaged_readings: RangeSet::new(),
+            damaged_events: 0,
+            absent_events: RangeSet::new(),
             late: Late::Settled,
             chore: None,
             has_packing_left: true,
@@ -294,6 +315,11 @@ impl Store {
         self.commit_within(&mut state, Duration::ZERO);
     }
 
+    /// Must come before the event that names it.
+    pub fn add_config(&self, config: RecordedConfig) {
+        self.state().work.configs.push(config);
+    }
+
     pub fn record(&self, kind: EventKind) {
         self.add_events([Timed::new(crate::clock::now(), kind)], []);
     }
@@ -324,10 +350,11 @@ impl Store {
         self.advance(output, |progress| progress.add_readings(numbers));
     }
 
-    /// Notes that the server has acknowledged these events. Progress never skips one.
+    /// Notes that the server has acknowledged these events. Progress never skips one that is there.
     pub fn delivered_events(&self, output: Output, numbers: Range<u64>) {
+        let absent = self.state().absent_events.get(&(numbers.start - 1)).map(|run| run.start);
         self.advance(output, |progress| {
-            if numbers.start <= progress.events + 1 {
+            if absent.unwrap_or(numbers.start) <= progress.events + 1 {
                 progress.events = progress.events.max(numbers.end - 1);
             }
         });

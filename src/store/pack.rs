@@ -129,7 +129,7 @@ impl Packer {
             manifest: deflate([&to_bytes(&self.manifest)]),
             checksum: [0; 8],
         };
-        let contents = Contents::of(&row, &segments, None).ok()?;
+        let contents = Contents::of(&row, &segments).ok()?;
         contents.rebuild(&row, previous, |_| Ok(())).ok()?;
         let summaries = contents.summaries();
         row.bytes = size(&row, segments.iter().chain(&summaries));
@@ -229,12 +229,31 @@ impl PackRow {
 
     /// Its readings, of one channel or of all.
     pub fn open(&self, connection: &Connection, channel: Option<&str>) -> Result<Contents, Error> {
+        let (contents, damage) = self.open_intact(connection, channel)?;
+        damage.map_or(Ok(contents), Err)
+    }
+
+    /// The same, but a damaged channel is left out, and told beside the others.
+    pub fn open_intact(
+        &self,
+        connection: &Connection,
+        only: Option<&str>,
+    ) -> Result<(Contents, Option<Error>), Error> {
         self.check()?;
-        let parts = match channel {
-            Some(channel) => Vec::from_iter(Part::load(connection, self.place(READINGS), channel)?),
-            None => Part::load_all(connection, self.place(READINGS))?,
+        let (place, mut damage) = (self.place(READINGS), None);
+        let load = |channel: &Name| {
+            Part::load(connection, place, channel)?.ok_or_else(|| self.altered())?.segment(place)
         };
-        Contents::of(self, &parts, channel)
+        let contents = Contents::with(self, |channel| {
+            match only.is_none_or(|only| *only == **channel).then(|| load(channel)) {
+                Some(Err(error @ Error::Damaged(_))) => {
+                    damage = Some(error);
+                    Ok(None)
+                }
+                other => other.transpose(),
+            }
+        })?;
+        Ok((contents, damage))
     }
 
     pub fn altered(&self) -> Error {
@@ -261,7 +280,17 @@ pub struct Address {
 }
 
 impl Contents {
-    pub fn of(row: &PackRow, parts: &[Part], only: Option<&str>) -> Result<Self, Error> {
+    pub fn of(row: &PackRow, parts: &[Part]) -> Result<Self, Error> {
+        let by_name: HashMap<_, _> = parts.iter().map(|part| (&part.channel, part)).collect();
+        Self::with(row, |name| {
+            by_name.get(name).ok_or_else(|| row.altered())?.segment(row.place(READINGS)).map(Some)
+        })
+    }
+
+    fn with(
+        row: &PackRow,
+        mut load: impl FnMut(&Name) -> Result<Option<Segment>, Error>,
+    ) -> Result<Self, Error> {
         let manifest: Option<Manifest> =
             inflate(&row.manifest).and_then(|bytes| postcard::from_bytes(&bytes).ok());
         let manifest = manifest.ok_or_else(|| row.altered())?;
@@ -269,14 +298,9 @@ impl Contents {
         for &channel in &manifest.order {
             *counts.get_mut(channel as usize).ok_or_else(|| row.altered())? += 1;
         }
-        let by_name: HashMap<_, _> = parts.iter().map(|part| (&part.channel, part)).collect();
-        let segment = |(channel, count): (&Name, usize)| {
-            if only.is_some_and(|only| *only != **channel) {
-                return Ok(None);
-            }
-            let segment =
-                by_name.get(channel).ok_or_else(|| row.altered())?.segment(row.place(READINGS))?;
-            if segment.len() == count { Ok(Some(segment)) } else { Err(row.altered()) }
+        let segment = |(channel, count): (&Name, usize)| match load(channel)? {
+            Some(segment) if segment.len() != count => Err(row.altered()),
+            other => Ok(other),
         };
         let segments =
             manifest.channels.iter().zip(counts).map(segment).collect::<Result<_, _>>()?;

@@ -1,14 +1,16 @@
 //! Deletes what retention and the size cap no longer allow, and puts each deletion on record.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use rangemap::RangeSet;
 use rusqlite::{Connection, params};
 
-use super::chain::{self, EventRow, Ledger, number};
+use super::chain::{self, Ledger, number};
+use super::prune_events::EventPruner;
 use super::schema::PAGE_BYTES;
-use super::{Error, Limits, Output, SavedState, part, reserve, standing};
-use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed};
+use super::{Error, Limits, Output, SavedState, part, reserve, standing, trace};
+use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
 
 /// The most that one transaction deletes, so that commits never wait long.
 const LARGEST_BITE: u64 = 8 << 20;
@@ -86,15 +88,24 @@ impl Usage {
     }
 }
 
+struct Picked {
+    hole: Hole,
+    size: u64,
+    readings: u64,
+    unexpired: u64,
+}
+
 /// One round of deleting, inside the caller's transaction.
 pub struct Pruner<'a> {
     connection: &'a Connection,
     ledger: &'a mut Ledger,
     outputs: &'a [Output],
+    limits: Limits,
+    now: Stamp,
     anchors: Anchors,
     /// Readings and events deleted.
     deleted: (u64, u64),
-    /// Those of them that an output still awaited.
+    /// Those of them that had no other copy: an output awaited them, or there is none and they had not expired.
     lost: (u64, u64),
 }
 
@@ -103,91 +114,90 @@ impl<'a> Pruner<'a> {
         connection: &'a Connection,
         ledger: &'a mut Ledger,
         outputs: &'a [Output],
+        limits: Limits,
+        now: Stamp,
     ) -> Result<Self, Error> {
         Ok(Self {
             anchors: chain::anchors(connection)?,
             connection,
             ledger,
             outputs,
+            limits,
+            now,
             deleted: (0, 0),
             lost: (0, 0),
         })
     }
 
-    /// Returns where the chains resume, how many records were deleted, and how many of those an
-    /// output still awaited.
-    pub fn run(
-        mut self,
-        need: Need,
-        limits: Limits,
-        saved: &SavedState,
-        now: Stamp,
-    ) -> Result<(Anchors, u64, u64), Error> {
+    /// Returns where the chains resume, how many records were deleted, and how many of those were lost.
+    pub fn run(mut self, need: Need, saved: &SavedState) -> Result<(Anchors, u64, u64), Error> {
+        let before = self.anchors.clone();
         let cause = match need {
-            Need::Retention => self.expire(limits, now).map(|()| "retention"),
-            Need::Cap => self.make_room(limits).map(|()| "the size cap"),
-            Need::Disk => self.delete_delivered(bite(limits)).map(|_| "a nearly full disk"),
+            Need::Retention => self.expire().map(|()| "retention"),
+            Need::Cap => self.make_room().map(|()| "the size cap"),
+            Need::Disk => self.delete_delivered(bite(self.limits)).map(|_| "a nearly full disk"),
         }?;
-        let Self { connection, ledger, anchors, deleted, lost, .. } = self;
-        if deleted != (0, 0) {
+        let cause_of_loss = match self.outputs {
+            [] => "the store reached max_store, and had their only copy",
+            _ => "the store reached max_store before they were delivered",
+        };
+        let Self { connection, ledger, anchors, deleted, lost, now, .. } = self;
+        if anchors != before {
             let pruned = EventKind::Pruned {
                 cause: cause.into(),
                 readings: deleted.0,
                 events: deleted.1,
                 anchors: anchors.clone(),
-                standing: (deleted.1 > 0).then(|| standing::of_saved(saved)),
+                standing: (anchors.events != before.events || deleted.1 > 0)
+                    .then(|| standing::of_saved(saved)),
             };
             ledger.append_event(connection, &Timed::new(now, pruned))?;
         }
-        ledger.append_loss(
-            connection,
-            "the store reached max_store before they were delivered",
-            lost,
-            now,
-        )?;
+        ledger.append_loss(connection, cause_of_loss, lost, now)?;
         Ok((anchors, deleted.0 + deleted.1, lost.0 + lost.1))
     }
 
     /// A reading expires only when it is old by the daemon's running time, so no clock step can
-    /// delete anything, and by its date too, unless that lies in the future. What an output still
-    /// awaits never expires.
-    fn expire(&mut self, limits: Limits, now: Stamp) -> Result<(), Error> {
-        let (retention, age) = (limits.retention.as_secs(), self.ledger.age_s);
-        let older_than = |seconds: u64| {
-            move |age_s: u64, first_ms: i64| {
-                age_s + seconds < age
-                    && !(0..=seconds as i64 * 1000).contains(&now.wall.0.saturating_sub(first_ms))
-            }
-        };
+    /// delete anything, and by its date too, unless that lies in the future.
+    fn is_older(&self, than: Duration, age_s: u64, time_ms: i64) -> bool {
+        age_s.saturating_add(than.as_secs()) < self.ledger.age_s
+            && !(0..=than.as_secs() as i64 * 1000)
+                .contains(&self.now.wall.0.saturating_sub(time_ms))
+    }
+
+    /// What an output still awaits never expires, and nothing does until its cycle has its trace.
+    fn expire(&mut self) -> Result<(), Error> {
+        let retention = self.limits.retention;
+        let soon_expired =
+            WallTime(self.now.wall.0 - (retention.mul_f64(0.95).as_millis() as i64) + 1000);
+        if trace::is_awaited(self.connection, self.ledger, soon_expired)? {
+            return Ok(());
+        }
         for run in self.delivered() {
             // Waiting for a hundredth more keeps this from being an event every few seconds.
-            if self.pick(run.clone(), 1, older_than(retention + retention / 100))?.is_some() {
-                self.delete(run, LARGEST_BITE, older_than(retention))?;
+            if self.pick(run.clone(), 1, Some(retention.mul_f64(1.01)))?.is_some() {
+                self.delete(run, LARGEST_BITE, Some(retention))?;
             }
         }
         Ok(())
     }
 
-    fn make_room(&mut self, limits: Limits) -> Result<(), Error> {
-        let (bite, mut freed) = (bite(limits), 0);
-        // Events outlive readings, until they would leave no room for a backlog.
-        if self.ledger.event_bytes > file_bytes(limits) / 2 {
-            freed += self.delete_events(bite)?;
-        }
+    fn make_room(&mut self) -> Result<(), Error> {
+        let bite = bite(self.limits);
+        let mut freed = self.delete_events(false)?;
         freed += self.delete_delivered(bite.saturating_sub(freed))?;
         if freed < bite / 4 {
-            freed +=
-                self.delete(1..self.ledger.heads.readings.seq + 1, bite - freed, |_, _| true)?;
+            freed += self.delete(1..self.ledger.heads.readings.seq + 1, bite - freed, None)?;
         }
         if freed == 0 && self.ledger.event_bytes > bite {
-            self.delete_events(bite)?;
+            self.delete_events(true)?;
         }
         Ok(())
     }
 
     fn delete_delivered(&mut self, bytes: u64) -> Result<u64, Error> {
         self.delivered().into_iter().try_fold(0, |freed, run| {
-            Ok(freed + self.delete(run, bytes.saturating_sub(freed), |_, _| true)?)
+            Ok(freed + self.delete(run, bytes.saturating_sub(freed), None)?)
         })
     }
 
@@ -204,22 +214,23 @@ impl<'a> Pruner<'a> {
             .collect()
     }
 
-    /// The oldest packs and batches wholly within `run`, for as long as they pass `test`, up to `bytes`.
+    /// The oldest packs and batches wholly within `run`, for as long as they are `older` than that, up to `bytes`.
     fn pick(
         &self,
         run: Range<u64>,
         bytes: u64,
-        test: impl Fn(u64, i64) -> bool,
-    ) -> Result<Option<(Hole, u64, u64)>, Error> {
+        older: Option<Duration>,
+    ) -> Result<Option<Picked>, Error> {
         let sql = "SELECT last_seq, after_seq, age_s, first_ms, hash, length(body) FROM batches
                    WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1
                    UNION ALL SELECT last_seq, after_seq, age_s, last_ms, hash, bytes FROM packs
                    WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1 ORDER BY last_seq";
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query(params![run.start as i64, run.end as i64])?;
-        let (mut hole, mut size, mut readings) = (None::<Hole>, 0, 0);
+        let (mut hole, mut size, mut readings, mut unexpired) = (None::<Hole>, 0, 0, 0);
         while let Some(row) = rows.next()?.filter(|_| size < bytes) {
-            if !test(number(row, 2)?, row.get(3)?) {
+            let (age_s, time_ms) = (number(row, 2)?, row.get(3)?);
+            if older.is_some_and(|than| !self.is_older(than, age_s, time_ms)) {
                 break;
             }
             let (through, after) =
@@ -227,17 +238,22 @@ impl<'a> Pruner<'a> {
             hole = Some(Hole { after: hole.map_or(after, |hole| hole.after), through });
             size += number(row, 5)? + ROW_BYTES;
             readings += through.seq.saturating_sub(after);
+            if self.now.wall.since(WallTime(time_ms)) < self.limits.retention && older.is_none() {
+                unexpired += through.seq.saturating_sub(after);
+            }
         }
-        Ok(hole.map(|hole| (hole, size, readings)))
+        Ok(hole.map(|hole| Picked { hole, size, readings, unexpired }))
     }
 
     fn delete(
         &mut self,
         run: Range<u64>,
         bytes: u64,
-        test: impl Fn(u64, i64) -> bool,
+        older: Option<Duration>,
     ) -> Result<u64, Error> {
-        let Some((hole, size, readings)) = self.pick(run, bytes, test)? else { return Ok(0) };
+        let Some(Picked { hole, size, readings, unexpired }) = self.pick(run, bytes, older)? else {
+            return Ok(0);
+        };
         let ends = [hole.after as i64, hole.through.seq as i64];
         self.connection
             .execute("DELETE FROM batches WHERE last_seq > ? AND last_seq <= ?", ends)?;
@@ -249,6 +265,7 @@ impl<'a> Pruner<'a> {
         packs.into_iter().try_for_each(|pack| part::delete(self.connection, pack))?;
         let numbers = hole.after + 1..hole.through.seq + 1;
         self.deleted.0 += readings;
+        self.lost.0 += if self.outputs.is_empty() { unexpired } else { 0 };
         self.lost.0 +=
             self.awaited(numbers.clone()).iter().map(|run| run.end - run.start).sum::<u64>();
         self.ledger
@@ -268,26 +285,17 @@ impl<'a> Pruner<'a> {
         Ok(size)
     }
 
-    fn delete_events(&mut self, bytes: u64) -> Result<u64, Error> {
-        let mut statement = self
-            .connection
-            .prepare("SELECT seq, hash, octet_length(body) FROM events ORDER BY seq")?;
-        let (mut rows, mut size, before) = (statement.query([])?, 0, self.anchors.events.seq);
-        while let Some(row) = rows.next()?.filter(|_| size < bytes) {
-            self.anchors.events = ChainLink { seq: number(row, 0)?, hash: row.get(1)? };
-            size += EventRow::size(number(row, 2)?);
-        }
-        drop(rows);
-        let through = self.anchors.events.seq;
-        self.connection.execute("DELETE FROM events WHERE seq <= ?", [through as i64])?;
-        self.ledger.event_bytes = self.ledger.event_bytes.saturating_sub(size);
-        self.deleted.1 += through.saturating_sub(before);
+    fn delete_events(&mut self, must: bool) -> Result<u64, Error> {
+        let (connection, ledger, anchors) = (self.connection, &mut *self.ledger, &mut self.anchors);
+        let mut pruner = EventPruner { connection, ledger, anchors, deleted: Vec::new() };
+        let freed = pruner.run(file_bytes(self.limits), bite(self.limits), must)?;
+        let deleted = pruner.deleted;
         let least = self.outputs.iter().map(|output| self.ledger.progress[output].events).min();
-        self.lost.1 += through.saturating_sub(least.unwrap_or(through));
-        self.ledger
-            .progress
-            .values_mut()
-            .for_each(|progress| progress.events = progress.events.max(through));
-        Ok(size)
+        let is_only_copy = |&&(seq, time): &&(u64, WallTime)| {
+            least.map_or(self.now.wall.since(time) < self.limits.retention, |least| seq > least)
+        };
+        self.lost.1 += deleted.iter().filter(is_only_copy).count() as u64;
+        self.deleted.1 += deleted.len() as u64;
+        Ok(freed)
     }
 }

@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::chain::{self, EventRow, Ledger};
 use super::{Error, GATEWAY_KEY, Heads, schema};
-use crate::model::{Cycle, Event, EventKind, Name, Timed, WallTime};
+use crate::model::{Event, WallTime};
 
 pub struct Reader {
     pub(super) connection: Connection,
@@ -50,6 +50,12 @@ impl Reader {
         self.deadline.set(Some(Instant::now() + patience));
     }
 
+    /// For a file that has been set aside.
+    pub(super) fn salvage(path: &Path) -> Result<Self, Error> {
+        schema::open_for_salvage(path)
+            .map(|connection| Self { connection, deadline: Cell::new(None) })
+    }
+
     pub(super) fn mind_deadline(&self) -> Result<(), Error> {
         let is_over = self.deadline.get().is_some_and(|deadline| Instant::now() > deadline);
         if is_over { Err(Error::TooLong) } else { Ok(()) }
@@ -80,53 +86,11 @@ impl Reader {
         )
     }
 
-    /// Finished cycles, newest first, with the notes that came later.
-    pub fn cycles(&self, channel: Option<&str>, most: u32) -> Result<Vec<Cycle>, Error> {
-        self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, most])
-    }
-
-    pub fn cycle(&self, id: u64) -> Result<Option<Cycle>, Error> {
-        Ok(self.cycles_where("body ->> 'id' = ?1", params![id as i64, 1])?.pop())
-    }
-
-    fn cycles_where(&self, test: &str, arguments: impl Params) -> Result<Vec<Cycle>, Error> {
-        let events = self.events(&format!("seq IN (SELECT seq FROM events WHERE kind = 'cycle_end') AND ({test}) ORDER BY seq DESC LIMIT ?2"), arguments)?;
-        let cycle = |stored: StoredEvent| {
-            if let EventKind::CycleEnd(cycle) = stored.event.body { Some(*cycle) } else { None }
-        };
-        let first = events.last().map_or(i64::MAX, |stored| stored.seq as i64);
-        let mut cycles: Vec<Cycle> = events.into_iter().filter_map(cycle).collect();
-        let ids = serde_json::json!(cycles.iter().map(|cycle| cycle.id).collect::<Vec<_>>());
-        let later = "kind = 'cycle_note' AND +seq > ? AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
-        for StoredEvent { event, .. } in self.events(later, params![first, ids.to_string()])? {
-            if let EventKind::CycleNote { id, note, .. } = event.body
-                && let Some(cycle) = cycles.iter_mut().find(|it| Some(it.id) == id && note.later)
-            {
-                cycle.notes_mut().push(Timed {
-                    time: event.time,
-                    time_suspect: event.time_suspect,
-                    body: note,
-                });
-            }
-        }
-        Ok(cycles)
-    }
-
-    /// The first `most` alarm events of these channels in `times`.
-    pub fn alarm_events(
+    pub(super) fn events(
         &self,
-        channels: &[&Name],
-        times: Range<WallTime>,
-        most: u32,
+        clause: &str,
+        arguments: impl Params,
     ) -> Result<Vec<StoredEvent>, Error> {
-        let clause = "kind = 'alarm' AND time_ms >= ? AND time_ms < ? AND body ->> 'channel' IN (SELECT value FROM json_each(?)) ORDER BY time_ms, seq LIMIT ?";
-        self.events(
-            clause,
-            params![times.start.0, times.end.0, serde_json::json!(channels).to_string(), most],
-        )
-    }
-
-    fn events(&self, clause: &str, arguments: impl Params) -> Result<Vec<StoredEvent>, Error> {
         let _snapshot = self.connection.unchecked_transaction()?;
         let mut statement =
             self.connection.prepare(&format!("SELECT * FROM events WHERE {clause}"))?;

@@ -60,7 +60,8 @@ impl Reader {
         let mut readings = Vec::new();
         let mut next = numbers.start;
         while readings.len() <= most && next < numbers.end {
-            let Some(after) = self.next_numbered(next..numbers.end, most + 1, &mut readings)?
+            let Some(after) =
+                self.next_numbered(next..numbers.end, most + 1, false, &mut readings)?
             else {
                 break;
             };
@@ -72,10 +73,12 @@ impl Reader {
     }
 
     /// Fills `readings` up to `most` from the first pack or batch that has any of `numbers`. Returns the number after that.
+    /// If it `takes_part`, a pack gives its intact channels in spite of the others.
     pub(super) fn next_numbered(
         &self,
         numbers: Range<u64>,
         most: usize,
+        takes_part: bool,
         readings: &mut Vec<(u64, Reading)>,
     ) -> Result<Option<u64>, Error> {
         let (start, room) = ([numbers.start as i64], most.saturating_sub(readings.len()));
@@ -83,7 +86,9 @@ impl Reader {
             .connection
             .prepare_cached("SELECT * FROM packs WHERE last_seq >= ? ORDER BY last_seq LIMIT 1")?;
         if let Some(row) = packs.query_row(start, PackRow::read).optional()? {
-            readings.extend(row.open(&self.connection, None)?.numbered(&numbers).take(room));
+            let (contents, damage) = row.open_intact(&self.connection, None)?;
+            damage.filter(|_| !takes_part).map_or(Ok(()), Err)?;
+            readings.extend(contents.numbered(&numbers).take(room));
             return Ok(Some(row.through.seq + 1));
         }
         let mut batches = self.connection.prepare_cached(
@@ -192,12 +197,15 @@ impl Reader {
         self.mind_deadline()?;
         let snapshot = self.connection.unchecked_transaction()?;
         let Some(row) = self.pack(number)? else { return Ok(ControlFlow::Continue(())) };
-        let opened = row.open(&self.connection, channel.filter(|_| cursor.is_none()));
+        let opened = row.open_intact(&self.connection, channel.filter(|_| cursor.is_none()));
         drop(snapshot);
-        let contents = match opened {
-            Ok(contents) => contents,
+        let (contents, damage) = match opened {
+            Ok(opened) => opened,
             Err(error) => return Ok(visit(Err(error))),
         };
+        if damage.is_some_and(|error| visit(Err(error)).is_break()) {
+            return Ok(ControlFlow::Break(()));
+        }
         let mut addresses = contents.addresses();
         addresses.retain(|address| Some(address.batch) > cursor);
         addresses.sort_by_key(|address| address.batch);

@@ -1,5 +1,7 @@
 //! Walks both hash chains from end to end.
 
+use std::collections::BTreeSet;
+
 use rusqlite::Connection;
 use serde::Serialize;
 
@@ -7,7 +9,7 @@ use super::chain::{self, BatchRow, EventRow, Ledger};
 use super::pack::{self, Contents, PackRow};
 use super::part::{self, Part, READINGS};
 use super::standing::Told;
-use super::{Error, Heads, Reader, saved};
+use super::{Error, Heads, Reader, attachment, prune_events, saved};
 use crate::model::{ChainLink, EventKind, Hole};
 
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -48,17 +50,35 @@ pub fn verify(
         ..Verified::default()
     };
 
+    let (spared, mut attached) = (anchors.kept.map_or(0, |kept| kept.seq), BTreeSet::new());
+    if prune_events::spared(connection)? != anchors.kept {
+        return Err(Error::Damaged(format!(
+            "events up to {} that were spared are altered or missing",
+            anchors.events.seq
+        )));
+    }
+    verified.pruned_events = verified.pruned_events.saturating_sub(spared);
     let mut walk = Walk::new("events", outside.map(|heads| heads.events));
     walk.skip(anchors.events)?;
     for row in
         connection.prepare("SELECT * FROM events ORDER BY seq")?.query_map([], EventRow::read)?
     {
         let row = row.map_err(|error| walk.unreadable(error))?;
-        walk.expect(row.seq.wrapping_sub(1))?;
-        if row.digest(&walk.at.hash) != row.hash {
-            return Err(row.altered());
+        if verified.events < spared {
+            chain::checked(connection, &row)?;
+        } else {
+            walk.expect(row.seq.wrapping_sub(1))?;
+            if row.digest(&walk.at.hash) != row.hash {
+                return Err(row.altered());
+            }
+            walk.reach(ChainLink { seq: row.seq, hash: row.hash })?;
         }
-        walk.reach(ChainLink { seq: row.seq, hash: row.hash })?;
+        let event = row.has_attachment().then(|| row.event()).transpose()?;
+        if let Some(hash) = event.as_ref().and_then(|event| event.body.attachment())
+            && attached.insert(hash.to_owned())
+        {
+            attachment::load(connection, hash)?;
+        }
         verified.events += 1;
         if row.kind == "store_replaced"
             && let EventKind::StoreReplaced { cause, kept_as, earlier, anchors, .. } =
@@ -162,7 +182,7 @@ fn check_pack(
         return Err(row.altered());
     }
     if depth == Depth::Whole {
-        let contents = Contents::of(row, &segments, None)?;
+        let contents = Contents::of(row, &segments)?;
         contents.rebuild(row, walk.at.hash, |link| walk.reach(link))?;
         if contents.summaries() != summaries || segments.len() + 1 != summaries.len() {
             return Err(wrong_summaries());

@@ -10,7 +10,7 @@ use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, Name, Phase, Reading, Recipe, RecipeLimit,
     WallTime, patience,
 };
-use crate::store::Reader;
+use crate::store::{Reader, Recorded, Selection};
 
 /// Slewing moves the clocks apart by less than this, and than a thousandth of the cycle.
 const LEAST_CLOCK_STEP_S: f64 = 1.0;
@@ -21,13 +21,14 @@ enum Happening<'a> {
     Tail,
 }
 
-pub fn judge_stored(reader: &Reader, record: &Cycle, recipe: &Recipe) -> Result<Cycle> {
+pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Result<Cycle> {
+    let record = &recorded.cycle;
     let (id, start, end) = (record.id, record.start, record.end.unwrap_or(record.start));
     let drift = ((end.0 - start.0) as f64 / 1e3 - record.duration_s).abs();
     if drift > LEAST_CLOCK_STEP_S + record.duration_s / 1e3 {
         bail!("the clock was set during cycle {id}, so its readings cannot be put in order");
     }
-    let channels = meet(reader, record, start..WallTime(end.0 + 1))?;
+    let channels = meet(reader, recorded, start..WallTime(end.0 + 1))?;
     let phases = (1..).zip(record.phases.iter().map(|phase| Name::from(&*phase.name))).collect();
     let marking =
         Marking::Point { source: "the record".into(), interval: Trial::MARKER_INTERVAL, phases };
@@ -36,19 +37,20 @@ pub fn judge_stored(reader: &Reader, record: &Cycle, recipe: &Recipe) -> Result<
     let slowest = channels.iter().map(Acquaintance::interval).max().unwrap_or_default();
     let origin = WallTime(start.0 - patience(slowest).as_millis() as i64);
     let mut replay = Replay::new(Trial::new(settings, origin), record, origin);
-    each_reading(reader, record, origin..WallTime(end.0 + 1), |reading| replay.take(reading))?;
+    each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| replay.take(reading))?;
     let Some(cycle) = replay.finish(end).pop() else { bail!("cycle {id} has no phases on record") };
     Ok(Cycle { id, label: record.label.clone(), marker: record.marker.clone(), ..cycle })
 }
 
 fn each_reading(
     reader: &Reader,
-    record: &Cycle,
+    recorded: &Recorded,
     times: Range<WallTime>,
     mut take: impl FnMut(&Reading),
 ) -> Result<()> {
-    let (names, mut failure) = (record.channel_names(), None);
-    reader.readings_in(&times.into(), None, |reading| match reading {
+    let (names, mut failure) = (recorded.cycle.channel_names(), None);
+    let selection = Selection { times, numbers: recorded.readings.numbers.clone() };
+    reader.readings_in(&selection, None, |reading| match reading {
         Ok(reading) => {
             names.iter().filter(|name| ***name == reading.channel).for_each(|_| take(&reading));
             ControlFlow::Continue(())
@@ -61,10 +63,11 @@ fn each_reading(
     Ok(failure.map_or(Ok(()), Err)?)
 }
 
-fn meet(reader: &Reader, record: &Cycle, times: Range<WallTime>) -> Result<Vec<Acquaintance>> {
+fn meet(reader: &Reader, recorded: &Recorded, times: Range<WallTime>) -> Result<Vec<Acquaintance>> {
+    let record = &recorded.cycle;
     let mut channels: Vec<_> =
         record.channel_names().into_iter().cloned().map(Acquaintance::new).collect();
-    each_reading(reader, record, times, |reading| {
+    each_reading(reader, recorded, times, |reading| {
         channels.iter_mut().filter(|it| it.name == reading.channel).for_each(|it| it.take(reading));
     })?;
     if channels.iter().all(|channel| channel.last.is_none()) {

@@ -286,10 +286,8 @@ pub async fn cycles(
 }
 
 pub async fn report(State(site): Shared, Path(id): Path<u64>) -> Answer<Html<String>> {
-    let gateway = site.snapshot().await?.gateway;
-    let report = site
-        .query(move |reader| crate::report::render(reader, &gateway, id, clock::now().wall))
-        .await?;
+    let report =
+        site.query(move |reader| crate::report::render(reader, id, clock::now().wall)).await?;
     report
         .map(Html)
         .ok_or(Refusal(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}")))

@@ -442,7 +442,10 @@ impl Tracker {
         running.begin(&self.places);
         let (id, channel, recipe) =
             (ids.0, self.settings.name.clone(), running.cycle.recipe.clone().map(Box::new));
-        effects.event(at, EventKind::CycleStart { id, channel, start: start.wall, recipe });
+        effects.event(
+            at,
+            EventKind::CycleStart { id, channel, start: start.wall, recipe, after_reading: None },
+        );
         running
     }
 

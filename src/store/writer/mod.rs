@@ -9,13 +9,16 @@ use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
-use super::chain::Ledger;
+use super::chain::{Ledger, Rescue};
 use super::chores::{self, Chore};
 use super::files::Directory;
 use super::prune::{self, Need, Pruner};
 use super::reserve::{Memo, Reserve};
 use super::standing::{self, QUEUE_WAS_FULL};
-use super::{Error, Heads, Late, Limits, Output, SavedState, Store, Work, batch, saved};
+use super::{
+    Error, Heads, Late, Limits, Output, Progress, SavedState, State, Store, Work, batch, configs,
+    saved,
+};
 use crate::clock;
 use crate::model::{Anchors, EventKind, Keyword, Standing, Timed};
 
@@ -164,6 +167,7 @@ impl Writer {
         state.rounds.0 += 1;
         self.work.readings.append(&mut state.work.readings);
         self.work.events.append(&mut state.work.events);
+        self.work.configs.append(&mut state.work.configs);
         self.work.saves.append(&mut state.work.saves);
         if let Late::Resumed(renumbering, count) = state.late {
             let ids =
@@ -193,6 +197,7 @@ impl Writer {
         let mut state = self.store.state();
         if state.heads.is_none() {
             state.progress = std::mem::take(&mut self.ledger.progress);
+            state.rescues.clone_from(&self.ledger.rescues);
             // Readings that were acknowledged but never committed give their numbers to new ones.
             let uncommitted = self.ledger.heads.readings.seq + 1..u64::MAX;
             state
@@ -209,13 +214,20 @@ impl Writer {
         );
         state.overflow =
             (state.overflow.0 - landed.overflow.0, state.overflow.1 - landed.overflow.1);
-        for &output in Output::ALL {
-            let progress = state.progress.entry(output).or_default();
-            anchors
-                .readings
-                .iter()
-                .for_each(|hole| progress.add_readings(hole.after + 1..hole.through.seq + 1));
-            progress.events = progress.events.max(anchors.events.seq);
+        let State { progress, outputs, rescues, .. } = &mut *state;
+        let is_awaited = |rescue: &Rescue, progress: &Progress| {
+            progress.events < rescue.events || !progress.missing(1..rescue.readings + 1).is_empty()
+        };
+        rescues.retain(|rescue| {
+            outputs.iter().any(|it| is_awaited(rescue, progress.entry(*it).or_default()))
+        });
+        for output in Output::ALL {
+            let rescued =
+                rescues.last().filter(|_| outputs.contains(output)).map_or(0, |it| it.readings);
+            let progress = progress.entry(*output).or_default();
+            for hole in &anchors.readings {
+                progress.add_readings(hole.after.max(rescued) + 1..hole.through.seq + 1);
+            }
         }
     }
 
@@ -228,8 +240,15 @@ impl Writer {
         let connection =
             self.connection.as_mut().ok_or(Error::Disk("the file is not open".into()))?;
         let age_s = self.born.map_or(0, |(age, at)| age + at.elapsed().as_secs());
-        let mut ledger =
-            Ledger { age_s, progress: self.store.state().progress.clone(), ..self.ledger.clone() };
+        let mut ledger = {
+            let state = self.store.state();
+            Ledger {
+                age_s,
+                progress: state.progress.clone(),
+                rescues: state.rescues.clone(),
+                ..self.ledger.clone()
+            }
+        };
         let transaction = connection.transaction()?;
         let result = change(&transaction, &mut ledger, (&self.work, &self.saved))?;
         ledger.save(&transaction)?;
@@ -257,7 +276,7 @@ impl Writer {
             (None, whole) => (whole.clone(), saved::sum_of_all(&whole.unwrap_or_default())),
         };
         self.transact(share, |connection, ledger, (work, _)| {
-            let mut rest = &work.readings[..];
+            let (after, mut rest) = (ledger.heads.readings.seq, &work.readings[..]);
             while let Some(first) = rest.first() {
                 let (body, count) = batch::encode(rest);
                 ledger.append_batch(connection, first.time, count as u64, body)?;
@@ -268,7 +287,19 @@ impl Writer {
                 .iter()
                 .rfind(|reading| !reading.time_suspect)
                 .map_or(ledger.latest, |reading| reading.time);
-            work.events.iter().try_for_each(|event| ledger.append_event(connection, event))?;
+            for mut event in work.events.iter().cloned() {
+                match &mut event.body {
+                    EventKind::CycleStart { after_reading, .. } => *after_reading = Some(after),
+                    EventKind::CycleEnd(cycle) => {
+                        cycle.last_reading = Some(ledger.heads.readings.seq)
+                    }
+                    _ => {}
+                }
+                match event.body.config() {
+                    Some(_) => configs::append(connection, ledger, event, &work.configs),
+                    None => ledger.append_event(connection, &event),
+                }?;
+            }
             append_overflow(connection, ledger, overflow, standing)?;
             ledger.state_sum = Some(state_sum);
             match anew {
@@ -281,6 +312,7 @@ impl Writer {
         self.adopt(&Anchors::default(), share);
         saved::apply(&mut self.saved, &std::mem::take(&mut self.work.saves));
         self.state_sum = Some(state_sum);
+        self.work.configs.drain(..self.work.configs.len().saturating_sub(1));
         let mut state = self.store.state();
         state.rounds.1 = state.rounds.0;
         self.store.0.committed.send_replace(false);
@@ -300,8 +332,13 @@ impl Writer {
             Some(Chore::Pack(packed)) => self.transact(Share::default(), |connection, _, _| {
                 packed.replace_batches(connection).map(drop)
             }),
+            Some(Chore::Trace(traced)) => self
+                .transact(Share::default(), |connection, ledger, _| {
+                    traced.insert(connection, ledger, clock::now())
+                }),
             None => return Ok(()),
         }?;
+        self.adopt(&Anchors::default(), Share::default());
         self.store.0.committed.send_replace(false);
         Ok(())
     }
@@ -332,12 +369,12 @@ impl Writer {
         }
         let (anchors, deleted, lost) =
             self.transact(Share::default(), |connection, ledger, (_, saved)| {
-                Pruner::new(connection, ledger, &outputs)?.run(need, limits, saved, clock::now())
+                Pruner::new(connection, ledger, &outputs, limits, clock::now())?.run(need, saved)
             })?;
         self.adopt(&anchors, Share::default());
         let mut state = self.store.state();
         if lost > 0 {
-            state.lose(lost, "the store reached max_store, and undelivered records were deleted");
+            state.lose(lost, "the store reached max_store, and records with no other copy were deleted; raise it, or lower retention");
         }
         if deleted > 0 && need == Need::Cap {
             // One bite may not have been enough, as when the cap has just been lowered.

@@ -5,7 +5,7 @@ use rusqlite::Connection;
 use super::{Share, Writer};
 use crate::clock;
 use crate::model::{Anchors, EventKind, GatewayFault, Hole, Standing, Timed};
-use crate::store::chain::{self, Ledger};
+use crate::store::chain::{self, Ledger, Rescue};
 use crate::store::files::{self, Directory};
 use crate::store::recover::{self, Found};
 use crate::store::{Error, Heads, Late, Progress, saved, schema, standing};
@@ -166,8 +166,15 @@ impl Writer {
         let Heads { events, readings } = self.ledger.heads;
         let holes =
             Vec::from_iter((readings.seq > 0).then_some(Hole { after: 0, through: readings }));
-        let anchors = Anchors { events, readings: holes };
-        let lost = if knows_progress { self.undelivered() } else { (0, 0) };
+        let anchors = Anchors { events, readings: holes, kept: None };
+        let undelivered = if knows_progress { self.undelivered() } else { (0, 0) };
+        let file_name = kept.file_name().unwrap_or_default().to_string_lossy().into();
+        let rescue = (undelivered != (0, 0) && self.store.path().exists()).then_some(Rescue {
+            file_name,
+            events: events.seq,
+            readings: readings.seq,
+        });
+        let lost = if rescue.is_some() { (0, 0) } else { undelivered };
         let kept_as =
             if self.store.path().exists() { kept.display().to_string() } else { "nothing".into() };
         let state = self.saved.clone();
@@ -176,6 +183,9 @@ impl Writer {
             state_sum: Some(saved::sum_of_all(&state)),
             ..self.ledger.clone()
         };
+        ledger.rescues.extend(rescue);
+        let in_force = self.work.configs.last().cloned();
+        let config = in_force.as_ref().map(|it| it.reference.clone());
         let (earlier, standing) = (ledger.replaced.clone(), Some(standing::of_saved(&state)));
         ledger.replaced.extend((earlier.len() < MOST_REPLACED).then(|| kept_as.clone()));
         let replaced = EventKind::StoreReplaced {
@@ -184,9 +194,11 @@ impl Writer {
             anchors: anchors.clone(),
             earlier,
             standing,
+            config,
         };
         let directory = self.directory()?;
         directory.prepare(|connection| {
+            in_force.iter().try_for_each(|it| it.attachment.insert(connection, &mut ledger))?;
             ledger.append_event(connection, &Timed::new(clock::now(), replaced.clone()))?;
             let cause = "they were undelivered when the store was set aside";
             ledger.append_loss(connection, cause, lost, clock::now())?;
@@ -195,6 +207,7 @@ impl Writer {
         })?;
         directory.install(&kept)?;
         self.state_sum = ledger.state_sum;
+        self.store.state().rescues.clone_from(&ledger.rescues);
         (self.ledger, self.file, self.condemned) = (ledger, None, None);
         if self.born.is_none() {
             self.put_first(Vec::new());

@@ -1,0 +1,129 @@
+//! What the outputs read: from the store, or from one that was set aside, as far as that is intact.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::chain::{self, Rescue};
+use super::{Error, Output, Reader, Store, StoredEvent};
+use crate::model::{EventKind, Keyword, Reading, WallTime};
+
+type Numbered = Vec<(u64, Reading)>;
+
+impl Store {
+    fn rescue(&self, holds: impl Fn(&Rescue) -> bool) -> Option<(Rescue, Option<Reader>)> {
+        let rescue = self.state().rescues.iter().find(|rescue| holds(rescue))?.clone();
+        let reader = Reader::salvage(&self.path().with_file_name(&rescue.file_name)).ok();
+        Some((rescue, reader))
+    }
+
+    fn count_damaged(&self, rescue: &Rescue, lost: (u64, u64)) {
+        if lost != (0, 0) {
+            self.state().dropped += lost.0 + lost.1;
+            self.record(EventKind::loss(
+                &format!("they were undelivered, and cannot be read from {}", rescue.file_name),
+                lost,
+            ));
+        }
+    }
+
+    /// Up to `most` of the first readings among `numbers`, and the number to go on from.
+    pub fn backlog_readings(
+        &self,
+        numbers: Range<u64>,
+        most: usize,
+    ) -> Result<(Numbered, u64), Error> {
+        let Some((rescue, reader)) = self.rescue(|rescue| numbers.start <= rescue.readings) else {
+            return self.read(|reader| reader.readings_numbered(numbers.clone(), most));
+        };
+        let numbers = numbers.start..numbers.end.min(rescue.readings + 1);
+        let mut readings = reader
+            .map(|reader| intact_readings(&reader, numbers.clone(), most + 1))
+            .unwrap_or_default();
+        let end = readings.get(most).map_or(numbers.end, |reading| reading.0);
+        readings.truncate(most);
+        let found: RangeSet<u64> =
+            readings.iter().map(|reading| reading.0..reading.0 + 1).collect();
+        let mut lost = 0;
+        for gap in found.gaps(&(numbers.start..end)) {
+            let mut state = self.state();
+            let uncounted = state.damaged_readings.gaps(&gap).map(|run| run.end - run.start);
+            lost += uncounted.sum::<u64>();
+            state.damaged_readings.insert(gap.clone());
+            drop(state);
+            Output::ALL.iter().for_each(|&output| self.delivered_readings(output, gap.clone()));
+        }
+        self.count_damaged(&rescue, (lost, 0));
+        Ok((readings, end))
+    }
+
+    /// Up to `most` of the first events after `seq`. Progress passes over those that are gone.
+    pub fn backlog_events(&self, seq: u64, most: u32) -> Result<Vec<StoredEvent>, Error> {
+        let (mut after, mut events) = (seq, Vec::new());
+        while events.is_empty()
+            && let Some((rescue, reader)) = self.rescue(|rescue| after < rescue.events)
+        {
+            let (pruned, until) = match &reader {
+                Some(reader) => {
+                    let pruned = chain::anchors(&reader.connection).unwrap_or_default().events.seq;
+                    (pruned, rescue.events.min(after.max(pruned) + u64::from(most)))
+                }
+                None => (0, rescue.events),
+            };
+            let read = |reader: &Reader| {
+                let spared = reader
+                    .events("seq > ? AND seq <= ? ORDER BY seq", [after as i64, pruned as i64]);
+                let each = (after.max(pruned) + 1..=until)
+                    .flat_map(|seq| reader.events("seq = ?", [seq as i64]).unwrap_or_default());
+                spared.unwrap_or_default().into_iter().chain(each).collect()
+            };
+            events = reader.as_ref().map(read).unwrap_or_default();
+            let counted = self.state().damaged_events.max(after).max(pruned);
+            let intact = events.iter().filter(|event| event.seq > counted).count() as u64;
+            self.state().damaged_events = counted.max(until);
+            self.count_damaged(&rescue, (0, until.saturating_sub(counted) - intact));
+            after = until;
+        }
+        if events.is_empty() {
+            events =
+                self.read(|reader| reader.events_after(after, WallTime::MIN..WallTime::MAX, most))?;
+        }
+        let (mut state, mut next) = (self.state(), seq + 1);
+        for event in &events {
+            if event.seq > next {
+                state.absent_events.insert(next..event.seq);
+            }
+            next = event.seq + 1;
+        }
+        Ok(events)
+    }
+}
+
+/// Steps over what cannot be read or checked.
+fn intact_readings(reader: &Reader, numbers: Range<u64>, most: usize) -> Numbered {
+    let (mut readings, mut next) = (Vec::new(), numbers.start);
+    while readings.len() < most && next < numbers.end {
+        next = match reader.next_numbered(next..numbers.end, most, true, &mut readings) {
+            Ok(after) => after.unwrap_or(numbers.end).max(next + 1),
+            Err(_) => first_readable(reader, next..numbers.end),
+        };
+    }
+    readings
+}
+
+/// After the first of `numbers`, which is not.
+fn first_readable(reader: &Reader, numbers: Range<u64>) -> u64 {
+    let is_readable =
+        |seq: u64| reader.next_numbered(seq..seq + 1, 0, true, &mut Vec::new()).is_ok();
+    let (mut bad, mut step) = (numbers.start, 1);
+    while bad + step < numbers.end && !is_readable(bad + step) {
+        // Slowly, so that an intact stretch between two damaged ones is not jumped.
+        (bad, step) = (bad + step, step + step.div_ceil(8));
+    }
+    let mut good = numbers.end.min(bad + step);
+    while good - bad > 1 {
+        let middle = bad.midpoint(good);
+        if is_readable(middle) { good = middle } else { bad = middle }
+    }
+    good
+}
