@@ -170,6 +170,9 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
             .duration("retention", Duration::from_secs(1)..=36_500 * DAY)
             .unwrap_or(90 * DAY),
         max_bytes: table.parsed("max_store", parse_size).unwrap_or(1 << 30),
+        commit_interval: table
+            .duration("commit_interval", Duration::from_millis(100)..=Duration::from_secs(600))
+            .unwrap_or(Duration::from_secs(1)),
     };
     drop(table);
 

@@ -1,6 +1,7 @@
 //! A channel's readings over a range, thinned so that every peak and every gap survives.
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
@@ -91,10 +92,25 @@ impl History {
         slices: u32,
     ) -> Result<Self, Error> {
         let Selection { times, numbers } = selection.into();
-        let mut history = Self::new(times, fields, slices);
-        descent::fill(&mut history, reader, channel, &numbers)?;
-        history.finish();
-        Ok(history)
+        Self::new(times, fields, slices).filled(reader, channel, &numbers, &[])
+    }
+
+    /// `waiting` were not stored when the reading began; some may be by now.
+    pub fn filled(
+        mut self,
+        reader: &Reader,
+        channel: &str,
+        numbers: &Range<u64>,
+        waiting: &[Arc<Reading>],
+    ) -> Result<Self, Error> {
+        descent::fill(&mut self, reader, channel, numbers)?;
+        for reading in waiting {
+            if self.times.contains(&reading.time) && Some(reading.time) > self.pace.last {
+                self.add(reading);
+            }
+        }
+        self.finish();
+        Ok(self)
     }
 
     pub(super) fn overlaps(&self, times: &RangeInclusive<WallTime>) -> bool {

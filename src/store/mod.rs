@@ -1,7 +1,7 @@
 //! The record: history, the audit trail, saved state, and how far each output has got.
 //!
 //! - No caller ever waits for the disk. Work is queued, and one thread commits it: events at
-//!   once, and readings in groups, within a second.
+//!   once, and readings in groups, within `commit_interval`.
 //! - Readings and events are each numbered without gaps, and each form a hash chain.
 //! - A failed commit is retried with nothing dropped, until the queue is full. Then the newest
 //!   are dropped, counted, and put on record when the disk is back.
@@ -56,7 +56,7 @@ pub use history::History;
 pub use progress::{Output, Progress};
 use rangemap::RangeSet;
 pub use reader::{Reader, StoredEvent};
-pub use readings::Selection;
+pub use readings::{ANY_NUMBER, Selection};
 use tokio::sync::watch;
 pub use verify::{Depth, verify};
 
@@ -82,6 +82,8 @@ pub type SavedState = BTreeMap<String, String>;
 pub struct Limits {
     pub retention: Duration,
     pub max_bytes: u64,
+    /// The longest that a reading is only in memory.
+    pub commit_interval: Duration,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -260,11 +262,20 @@ impl Store {
             return None;
         }
         if state.work.readings.is_empty() {
-            self.commit_within(&mut state, writer::GROUP_TIME);
+            // A tenth is left for the commit itself.
+            let delay = state.limits.commit_interval.mul_f64(0.9);
+            self.commit_within(&mut state, delay);
+        } else if state.work.readings.len() as u64 == MOST_QUEUED_READINGS / 2 {
+            self.commit_within(&mut state, Duration::ZERO);
         }
         state.work.readings.push(reading);
         state.uncommitted.0 += 1;
         Some(state.heads?.readings.seq + state.uncommitted.0)
+    }
+
+    /// A channel's readings that the writer has yet to take.
+    pub fn waiting_readings(&self, channel: &str) -> Vec<Arc<Reading>> {
+        self.state().work.readings.iter().filter(|it| *it.channel == *channel).cloned().collect()
     }
 
     /// Queues events, and saved state that must be committed together with them.
@@ -284,7 +295,7 @@ impl Store {
                 state.uncommitted.1 += 1;
             }
         }
-        let delay = if state.work.events.is_empty() { writer::GROUP_TIME } else { Duration::ZERO };
+        let delay = if state.work.events.is_empty() { writer::SAVE_TIME } else { Duration::ZERO };
         self.commit_within(&mut state, delay);
     }
 
@@ -364,7 +375,8 @@ impl Store {
         let mut state = self.state();
         change(state.progress.entry(output).or_default());
         if state.due.is_none() {
-            self.commit_within(&mut state, writer::PROGRESS_TIME);
+            let delay = writer::PROGRESS_TIME.max(state.limits.commit_interval);
+            self.commit_within(&mut state, delay);
         }
     }
 
@@ -389,7 +401,7 @@ impl Store {
                 }
                 _ => {}
             }
-            self.commit_within(&mut state, writer::GROUP_TIME);
+            self.commit_within(&mut state, writer::SAVE_TIME);
         }
         outcome
     }

@@ -8,8 +8,11 @@ use super::*;
 use crate::model::{Quality, WallTime};
 use crate::testing::reading;
 
-pub(super) const ROOMY: Limits =
-    Limits { retention: Duration::from_secs(3600), max_bytes: 1 << 30 };
+pub(super) const ROOMY: Limits = Limits {
+    retention: Duration::from_secs(3600),
+    max_bytes: 1 << 30,
+    commit_interval: Duration::from_secs(1),
+};
 
 fn open(directory: &TempDir, limits: Limits) -> Store {
     Store::open(directory.path(), limits, vec![Output::Mqtt]).unwrap().0

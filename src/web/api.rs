@@ -78,14 +78,17 @@ impl Site {
     ) -> Answer<T> {
         let (channel, times, is_recent) =
             (asked.channel.clone(), asked.times()?, asked.from.is_none());
+        let waiting = self.control.store.waiting_readings(&channel);
         self.query(move |reader| {
             // The time before the store's first reading is no gap, and not worth the room.
             let earliest = reader
                 .earliest()?
+                .or(waiting.first().map(|reading| reading.time))
                 .filter(|_| is_recent)
                 .map(|first| first.min(WallTime(times.end.0 - SHORTEST_RANGE_MS)));
             let start = earliest.unwrap_or(times.start).max(times.start);
-            History::read(reader, &channel, start..times.end, fields, slices)
+            History::new(start..times.end, fields, slices)
+                .filled(reader, &channel, &store::ANY_NUMBER, &waiting)
                 .map(|history| present(&history))
         })
         .await

@@ -428,3 +428,18 @@ fn a_disk_that_is_always_slow_is_one_standing_alarm() {
     });
     assert_eq!(daemon.output().matches("gateway store_fault").count(), 1);
 }
+
+#[test]
+fn readings_wait_for_commit_interval_but_events_and_the_charts_do_not() {
+    let (_, _port, config) = numbered_probe();
+    let site = Site::new(&format!("commit_interval = '10min'\n{config}cycle.enabled = false"));
+    let _daemon = site.start();
+    site.alarm("near_saturation", true);
+    let waiting = || site.status()["health"]["store"]["queued"].as_u64().unwrap();
+    wait_until("four seconds of readings in memory", || waiting() > 200);
+    let charted: Value = serde_json::from_str(&get(&site.url("/api/history?channel=c")).1).unwrap();
+    assert!(charted["readings"].as_u64() > Some(200));
+    site.run("alarm ack -m now").ok();
+    assert_eq!(site.event("alarm")["comment"], "now");
+    assert!(site.stored_readings().len() > 200);
+}

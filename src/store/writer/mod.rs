@@ -22,8 +22,8 @@ use super::{
 use crate::clock;
 use crate::model::{Anchors, EventKind, Keyword, Standing, Timed};
 
-/// Leaves a tenth of the promised second for the commit itself.
-pub const GROUP_TIME: Duration = Duration::from_millis(900);
+/// Saved state holds a running cycle's evidence, so it does not wait for `commit_interval`.
+pub const SAVE_TIME: Duration = Duration::from_millis(900);
 /// Progress alone is not worth a prompt commit: losing it only means sending again.
 pub const PROGRESS_TIME: Duration = Duration::from_secs(5);
 const RETRY_TIME: Duration = Duration::from_secs(1);
