@@ -16,7 +16,9 @@ pub struct Export<'a> {
     pub times: Range<WallTime>,
     pub channel: Option<&'a str>,
     /// Told of each damaged batch.
-    pub left_out: fn(&Error),
+    pub left_out: &'a dyn Fn(&Error),
+    /// Told what is being done, and the time that it has reached.
+    pub progress: &'a dyn Fn(&str, WallTime),
 }
 
 /// Each form returns how many records it wrote.
@@ -46,7 +48,11 @@ impl Export<'_> {
         let (mut count, mut damaged, mut failure) = (0, 0, None);
         self.reader.readings_in(&self.times.clone().into(), self.channel, |reading| {
             match reading {
-                Ok(reading) => (count, failure) = (count + 1, visit(&reading).err()),
+                Ok(reading) => {
+                    let doing = if strict { "exporting" } else { "finding the columns" };
+                    (self.progress)(doing, reading.time);
+                    (count, failure) = (count + 1, visit(&reading).err());
+                }
                 Err(error) if strict => {
                     damaged += 1;
                     (self.left_out)(&error);
@@ -129,6 +135,7 @@ impl Export<'_> {
             let page = self.reader.events_after(after, self.times.clone(), 500)?;
             let Some(last) = page.last() else { return Ok(count) };
             after = last.seq;
+            (self.progress)("exporting", last.event.time);
             for stored in page.iter().filter(|stored| {
                 self.channel.is_none() || stored.event.body.channel() == self.channel
             }) {

@@ -1,10 +1,11 @@
 //! `peroxd export`.
 
-use std::io::{BufWriter, Write};
+use std::cell::RefCell;
+use std::io::{BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, Result};
 
-use super::output::{note, say, say_json};
+use super::output::{Progress, note, say, say_json};
 use super::{Target, usage};
 use crate::export::Export;
 use crate::model::{WallTime, parse_duration};
@@ -51,12 +52,22 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         return Err(usage("--from must be before --to"));
     }
     let mut out = BufWriter::new(std::io::stdout().lock());
+    // On a terminal the records themselves show how far it is.
+    let progress = RefCell::new((!std::io::stdout().is_terminal()).then(Progress::new));
     let export = Export {
         names: reader.names(),
         reader,
         times,
         channel: arguments.channel.as_deref(),
-        left_out: |error| note(format_args!("left out: {error}")),
+        left_out: &|error| {
+            progress.borrow().iter().for_each(Progress::clear);
+            note(format_args!("left out: {error}"));
+        },
+        progress: &|doing, time| {
+            if let Some(progress) = &mut *progress.borrow_mut() {
+                progress.show(|| format!("{doing}: at {time}"));
+            }
+        },
     };
     let count = match (arguments.events, arguments.json) {
         (true, true) => export.events_json(&mut out),
@@ -64,6 +75,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         (false, true) => export.readings_json(&mut out),
         (false, false) => export.readings_csv(&mut out),
     };
+    progress.take();
     out.flush()?;
     if count? == 0 {
         note(if export.channel.is_some() {

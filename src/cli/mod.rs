@@ -1,6 +1,7 @@
 //! The command line: one file for each command.
 
 mod alarm;
+mod backup;
 mod calc;
 mod check;
 mod convert;
@@ -76,6 +77,8 @@ enum Command {
     Export(export::Arguments),
     /// Check that no stored record is altered or missing
     Verify(verify::Arguments),
+    /// Make a verified copy of the store, also while the daemon runs
+    Backup(backup::Arguments),
     /// Work out vapours, solutions, injections and acid references
     Calc(Box<calc::Arguments>),
     /// Append the derived fields to a logger's CSV file
@@ -193,6 +196,7 @@ pub fn main() -> ExitCode {
         Command::Report(arguments) => report::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
         Command::Verify(arguments) => verify::run(&arguments),
+        Command::Backup(arguments) => backup::run(&arguments),
         Command::Calc(arguments) => calc::run(*arguments),
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Manual(arguments) => manual::run(&arguments),

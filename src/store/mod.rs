@@ -13,6 +13,7 @@
 
 mod attachment;
 mod backlog;
+mod backup;
 mod batch;
 mod chain;
 mod chores;
@@ -49,6 +50,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+pub use backup::backup;
 pub use chain::Heads;
 pub use configs::{InForce, Names, RecordedConfig};
 pub use cycles::Recorded;

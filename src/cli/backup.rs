@@ -1,0 +1,38 @@
+//! `peroxd backup`.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+
+use super::Target;
+use super::output::{Progress, say, say_json};
+use crate::store;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    /// The copy, which must not exist yet
+    #[arg(value_name = "FILE")]
+    copy: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let mut progress = Progress::new();
+    let show = move |doing: &str, share| progress.show_share(doing, share);
+    let verified = store::backup(arguments.target.open()?, &arguments.copy, show)
+        .context("no backup was made")?;
+    if arguments.json {
+        return say_json(&verified);
+    }
+    say(format_args!(
+        "{} has {} events and {} readings, and is intact.\nHead: {}",
+        arguments.copy.display(),
+        verified.events,
+        verified.readings,
+        verified.head
+    ))
+}
