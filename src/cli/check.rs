@@ -5,7 +5,7 @@ use rustix::fs::{Access, access};
 use serde::Serialize;
 use serde_json::json;
 
-use super::output::{say, say_json};
+use super::output::{room, say, say_json};
 use super::{ConfigFile, fail_unless};
 use crate::config::{self, Config, Secrets};
 use crate::core::brief;
@@ -48,9 +48,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let mut config = loaded?;
     let findings = if arguments.connect { try_everything(&mut config).await } else { Vec::new() };
     let ok = findings.iter().all(|finding| finding.ok);
+    let days_held = config.limits.days_held(config.readings_a_second(), None);
     if arguments.json {
         say_json(
-            &json!({"ok": ok, "config_hash": config.engine.config_hash, "warnings": config.warnings, "notes": config.hints, "findings": findings}),
+            &json!({"ok": ok, "days_held": days_held, "config_hash": config.engine.config_hash, "warnings": config.warnings, "notes": config.hints, "findings": findings}),
         )?;
         return fail_unless(ok);
     }
@@ -66,6 +67,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         ))?;
     }
     config.engine.chambers.iter().filter_map(describe).try_for_each(say)?;
+    if let Some(days) = days_held {
+        say(format_args!("store: {}", room(days, config.limits.retention_days())))?;
+    }
     config.warnings.iter().try_for_each(|warning| say(format_args!("warning: {warning}")))?;
     config.hints.iter().try_for_each(|hint| say(format_args!("note: {hint}")))?;
     for Finding { subject, ok, detail } in &findings {

@@ -89,3 +89,18 @@ impl Drop for Progress {
         self.clear();
     }
 }
+
+/// How long `max_store` lasts, against `retention`.
+pub fn room(days_held: f64, retention_days: f64) -> String {
+    let span = |days: f64| match days {
+        2.0.. => format!("{:.0} days", days.floor()),
+        0.1.. => format!("{:.0} hours", (days * 24.0).floor()),
+        _ => format!("{:.1} minutes", days * 1440.0),
+    };
+    let against = if days_held < retention_days { "less than" } else { "enough for" };
+    format!(
+        "max_store holds about {} of readings, {against} the retention of {}",
+        span(days_held),
+        span(retention_days)
+    )
+}

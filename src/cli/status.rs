@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::Value;
 
-use super::output::{figure, headed, say, say_json, table};
+use super::output::{figure, headed, room, say, say_json, table};
 use super::{Target, alarm};
 use crate::daemon::socket;
 use crate::model::{AlarmState, ChamberStatus, Cycle, Health, Progress, format_duration};
@@ -113,11 +113,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             &[1, 2, 3],
         ));
     }
+    let room = store.days_held.zip(store.retention_days).map(|(held, kept)| room(held, kept));
     parts.push(format!(
-        "store: {:.1} MiB, {} records dropped, {}\nhead: {}",
+        "store: {:.1} MiB, {} records dropped, {}{}\nhead: {}",
         store.bytes as f64 / f64::from(1 << 20),
         store.dropped,
         store.problem.as_deref().unwrap_or("writing"),
+        room.map(|room| format!("; {room}")).unwrap_or_default(),
         Heads { events: store.events_head, readings: store.readings_head }
     ));
     say(parts.join("\n\n"))

@@ -66,6 +66,10 @@ pub struct Config {
 }
 
 impl Config {
+    pub fn readings_a_second(&self) -> f64 {
+        self.engine.channels.iter().map(|channel| channel.interval.as_secs_f64().recip()).sum()
+    }
+
     pub fn outputs(&self) -> Vec<Output> {
         self.mqtt
             .iter()

@@ -23,7 +23,7 @@ use crate::control::{Control, Request};
 use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
     Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Sample, Severity,
-    Snapshot, Stamp, Timed,
+    Snapshot, Stamp, StoreHealth, Timed,
 };
 use crate::store::{self, RecordedConfig, Store};
 use crate::{clock, web};
@@ -237,7 +237,10 @@ impl Daemon {
             readings: self.readings,
             devices,
             outputs: self.outputs.outboxes().map(|outbox| outbox.health()).collect(),
-            store: self.store.health(),
+            store: StoreHealth {
+                days_held: self.store.days_held(self.config.readings_a_second()),
+                ..self.store.health()
+            },
         }
     }
 

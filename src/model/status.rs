@@ -141,6 +141,11 @@ pub struct OutputHealth {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct StoreHealth {
     pub bytes: u64,
+    /// How many days of readings `max_store` has room for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub days_held: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retention_days: Option<f64>,
     /// Readings in memory, awaiting their commit.
     pub queued: u64,
     /// Readings and events lost since the start.

@@ -9,7 +9,7 @@ use super::chain::BatchRow;
 use super::pack::{Packed, Packer};
 use super::trace::{self, Traced};
 use super::verify::{Depth, verify};
-use super::{Error, Limits, Reader, Store};
+use super::{Error, Limits, Reader, Store, capacity};
 use crate::clock;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -83,7 +83,11 @@ impl Chores<'_> {
                     return Ok(true);
                 }
                 Packing::Wait(numbers) => {
-                    (self.too_few, store.state().has_packing_left) = (numbers, false)
+                    let size =
+                        store.read(|reader| capacity::bytes_a_reading(&reader.connection))?;
+                    let mut state = store.state();
+                    (self.too_few, state.has_packing_left, state.bytes_a_reading) =
+                        (numbers, false, size);
                 }
             }
         }

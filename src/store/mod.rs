@@ -15,6 +15,7 @@ mod attachment;
 mod backlog;
 mod backup;
 mod batch;
+mod capacity;
 mod chain;
 mod chores;
 mod configs;
@@ -158,6 +159,7 @@ struct State {
     /// The outputs in the config: only their backlogs are protected.
     outputs: Vec<Output>,
     bytes: u64,
+    bytes_a_reading: Option<f64>,
     busy_since: Option<Instant>,
     problem: Option<String>,
     /// Why a read last failed, and when.
@@ -213,6 +215,7 @@ impl Store {
             progress: BTreeMap::new(),
             outputs,
             bytes: 0,
+            bytes_a_reading: None,
             busy_since: None,
             problem: None,
             read_problem: None,
@@ -427,11 +430,18 @@ impl Store {
         [fault, told(GatewayFault::StoreFull), told(GatewayFault::StoreDamaged)]
     }
 
+    pub fn days_held(&self, readings_a_second: f64) -> Option<f64> {
+        let state = self.state();
+        state.limits.days_held(readings_a_second, state.bytes_a_reading)
+    }
+
     pub fn health(&self) -> StoreHealth {
         let state = self.state();
         let heads = state.heads.unwrap_or_default();
         StoreHealth {
             bytes: state.bytes,
+            days_held: None,
+            retention_days: Some(state.limits.retention_days()),
             queued: state.uncommitted.0,
             dropped: state.dropped,
             problem: state.problem(),

@@ -24,7 +24,7 @@ fn log_bytes(limits: Limits) -> u64 {
 }
 
 /// What the main file may take. The rest is for the log, which overshoots by a commit, its index, and the reserve.
-fn file_bytes(limits: Limits) -> u64 {
+pub fn file_bytes(limits: Limits) -> u64 {
     limits.max_bytes - 4 * log_bytes(limits) - reserve::size_for(limits)
 }
 

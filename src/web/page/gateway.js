@@ -17,7 +17,7 @@
 /** @typedef {{name: string, connected: boolean, problem?: string, backlog_readings: number,
  *   backlog_events: number, rejected: number}} Output */
 /** @typedef {{version: string, uptime_s: number, config_hash: string, devices: Device[], outputs: Output[],
- *   store: {bytes: number, dropped: number, problem?: string}}} Health */
+ *   store: {bytes: number, days_held?: number, dropped: number, problem?: string}}} Health */
 /** @typedef {{time: string, gateway: string, channels: Channel[], chambers: Chamber[], alarms: Alarm[], health: Health}} State */
 /** @typedef {{action: string, channel?: string, rule?: string, cycle?: string}} Command */
 

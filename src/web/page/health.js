@@ -20,8 +20,9 @@ export function healthTables({ devices, outputs, store, version, uptime_s, confi
       `${output.backlog_readings} readings, ${output.backlog_events} events`, `${output.rejected}`,
     ]), "No outputs are configured."),
     make("h2", "", "Gateway"),
-    table(["Store", "Size", "Records lost", "Running", "Config"], [[
-      store.problem ? "critical" : "", store.problem ?? "writing", number(store.bytes / 2 ** 20, 1, "MiB"), `${store.dropped}`,
+    table(["Store", "Size", "Room for", "Records lost", "Running", "Config"], [[
+      store.problem ? "critical" : "", store.problem ?? "writing", number(store.bytes / 2 ** 20, 1, "MiB"),
+      number(store.days_held, 1, "days"), `${store.dropped}`,
       `peroxd ${version}, for ${duration(uptime_s)}`, make("span", "hash", config_hash.slice(0, 16)),
     ]], ""),
   ];
