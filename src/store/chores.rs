@@ -5,6 +5,8 @@
 use std::ops::{Range, RangeInclusive};
 use std::time::{Duration, Instant};
 
+use rusqlite::OptionalExtension;
+
 use super::chain::BatchRow;
 use super::pack::{Packed, Packer};
 use super::trace::{self, Traced};
@@ -75,7 +77,7 @@ impl Chores<'_> {
                 .read(|reader| verify(reader, None, Depth::Checksums, |_| ()))
                 .map(|_| true);
         }
-        let (limits, bytes) = (store.state().limits, store.health().bytes);
+        let limits = store.state().limits;
         if !self.too_few.contains(&store.heads().readings.seq) {
             match store.read(|reader| pack(reader, limits))? {
                 Packing::Done(packed) => {
@@ -94,7 +96,7 @@ impl Chores<'_> {
         if Instant::now() < self.trace_at {
             return Ok(false);
         }
-        let wait = if bytes > limits.max_bytes / 4 {
+        let wait = if store.health().bytes > limits.max_bytes / 4 {
             Duration::ZERO
         } else {
             (limits.retention / 4).min(TRACE_WITHIN)
@@ -118,21 +120,25 @@ fn pack(reader: &Reader, limits: Limits) -> Result<Packing, Error> {
             .clamp(*PACK_READINGS.start(), *PACK_READINGS.end());
         usual.min(limits.max_bytes / 1024)
     };
-    let snapshot = reader.connection.unchecked_transaction()?;
-    let mut statement = reader.connection.prepare("SELECT * FROM batches ORDER BY last_seq")?;
+    let head = reader.heads()?.readings.seq;
+    let mut next = reader
+        .connection
+        .prepare("SELECT * FROM batches WHERE last_seq > ? ORDER BY last_seq LIMIT 1")?;
     let (mut packer, mut before, mut previous, mut is_full) =
         (Packer::default(), None, None, false);
-    for row in statement.query_map([], BatchRow::read)? {
-        let row = row?;
+    loop {
+        // This thread may be kept waiting, and the log grows for as long as a snapshot lasts.
+        let snapshot = reader.connection.unchecked_transaction()?;
+        let after = before.map_or(0, |(seq, _)| seq as i64);
+        let Some(row) = next.query_row([after], BatchRow::read).optional()? else { break };
         is_full = !packer.follows(&row) || packer.readings() >= wanted(&packer);
         if is_full {
             break;
         }
         previous = previous.or(Some(reader.check(&row, &mut before)?));
+        drop(snapshot);
         packer.add(row)?;
     }
-    let head = reader.heads()?.readings.seq;
-    drop(snapshot);
     let Some(previous) = previous.filter(|_| is_full) else {
         return Ok(Packing::Wait(
             head..head + 1 + wanted(&packer).saturating_sub(packer.readings()),

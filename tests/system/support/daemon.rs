@@ -1,5 +1,7 @@
 //! A site's directory, and the daemon running on it.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -72,6 +74,36 @@ impl Site {
         self.configure(config);
         daemon.signal(Signal::HUP);
         wait_until("the reload", || answers() > before);
+    }
+
+    /// For looking into the store, and for tampering with it.
+    pub fn database(&self) -> rusqlite::Connection {
+        rusqlite::Connection::open(self.path("data/peroxd.db")).unwrap()
+    }
+
+    pub fn count(&self, rows: &str) -> i64 {
+        let sql = format!("SELECT count(*) FROM {rows}");
+        self.database().query_row(&sql, [], |row| row.get(0)).unwrap()
+    }
+
+    /// The daemon under a shell prefix, which ends in `exec`.
+    pub fn wrapped(&self, launcher: &[&str], script: &str) -> Command {
+        let (daemon, mut command) = (self.command("run"), Command::new(launcher[0]));
+        command
+            .args(&launcher[1..])
+            .args(["-c", &format!("{script} \"$@\""), "sh"])
+            .arg(daemon.get_program())
+            .args(daemon.get_args());
+        command
+    }
+
+    /// A daemon that files' modes bind even under root, and that outlives [`Process::fill_disk`].
+    pub fn unprivileged(&self) -> Command {
+        self.wrapped(&["unshare", "--user", "sh"], "trap '' XFSZ; exec")
+    }
+
+    pub fn set_mode(&self, name: &str, mode: u32) {
+        std::fs::set_permissions(self.path(name), Permissions::from_mode(mode)).unwrap();
     }
 
     pub fn status(&self) -> Value {

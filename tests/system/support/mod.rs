@@ -3,6 +3,7 @@
 pub mod browser;
 pub mod daemon;
 pub mod device;
+pub mod format_1;
 pub mod influx;
 pub mod mqtt;
 pub mod plain;
@@ -15,7 +16,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal};
+use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 use serde_json::Value;
 
 pub const PEROXD: &str = env!("CARGO_BIN_EXE_peroxd");
@@ -121,6 +122,15 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(self.pid(), signal).unwrap();
+    }
+
+    /// The kernel then refuses each write to a file beyond this many bytes. `None` lifts that.
+    pub fn fill_disk(&self, current: Option<u64>) {
+        prlimit(Some(self.pid()), Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
     }
 
     pub fn terminate(&mut self) -> ExitStatus {
