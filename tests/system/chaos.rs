@@ -1,13 +1,16 @@
-//! Random kills, restarts and cuts, with every poll numbered.
+//! Random kills, restarts, cuts and bad disks, from a store of format 1 on, with every poll numbered.
 
 use std::collections::BTreeSet;
 
 use crate::delivery::{numbered_probe, numbers, published_numbers, stored_numbers, through};
+use crate::formats::{assert_old_store_is_whole, old_store};
 use crate::support::daemon::Site;
 use crate::support::influx::Influx;
 use crate::support::mqtt::Broker;
 use crate::support::relay::Relay;
 use crate::support::{Process, ms, wait_until};
+
+const OLD_READINGS: i64 = 20_000;
 
 fn setting(name: &str, usual: u64) -> u64 {
     std::env::var(name).map_or(usual, |text| text.parse().unwrap())
@@ -24,27 +27,37 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
     let influx_config =
         influx.config().replace(&influx.port.to_string(), &cables[1].port.number.to_string());
     let site = Site::new(&(config + &through(&cables[0]) + &influx_config));
-    let mut daemon = site.start();
-    let (mut cut, mut done) = ([false; 2], [0; 4]);
+    // Enough to be still packing through the first faults.
+    let head = old_store(&site, OLD_READINGS);
+    let mut daemon = site.start_as(&mut site.unprivileged());
+    let (mut cut, mut done) = ([false; 2], [0; 6]);
+    let mut is_full = false;
     while done.iter().sum::<u64>() < faults {
         // The pause is the dice, not a wait for anything.
         std::thread::sleep(ms(random.u64(0..1200)));
         device.set_float(0, [0.0, 500.0, 600.0][random.usize(0..3)]);
-        let (target, gently) = (random.usize(0..4), random.u8(0..4) == 0);
+        let (target, gently) = (random.usize(0..6), random.u8(0..4) == 0);
         let end = |process: &mut Option<Process>| {
             process.take().map(|mut process| gently.then(|| process.terminate())).is_some()
         };
         let cable = random.usize(0..2);
         let struck = match target {
-            0 => {
+            0 | 5 => {
                 assert!(!gently || daemon.terminate().success());
                 drop(daemon);
-                daemon = Process::start(&mut site.command("run"));
+                site.set_mode("data/peroxd.db", if target == 5 { 0 } else { 0o600 });
+                daemon = Process::start(&mut site.unprivileged());
                 daemon.wait_for_output("started with config");
+                is_full = false;
                 true
             }
             1 => end(&mut broker.process) || (broker.start(""), false).1,
             2 => end(&mut influx.process) || (influx.start(""), false).1,
+            4 => {
+                is_full = !is_full;
+                daemon.fill_disk(is_full.then(|| random.u64(..2 << 20)));
+                is_full
+            }
             _ => {
                 cut[cable] = !cut[cable];
                 cables[cable].cut(cut[cable]);
@@ -54,6 +67,8 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
         done[target] += u64::from(struck);
     }
     cables.iter().for_each(|cable| cable.cut(false));
+    daemon.fill_disk(None);
+    site.set_mode("data/peroxd.db", 0o600);
     if broker.process.is_none() {
         broker.start("");
     }
@@ -61,10 +76,14 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
         influx.start("");
     }
     wait_until("the daemon", || site.run("status").code == Some(0));
+    wait_until("the store", || site.status()["health"]["store"]["problem"].is_null());
     site.wait_for_delivery();
     assert!(daemon.terminate().success());
 
-    site.run("verify").ok();
+    assert_old_store_is_whole(&site, &head, OLD_READINGS);
+    assert!(site.count("packs") > 0 && site.count("events WHERE kind = 'store_replaced'") == 0);
+    let ids = "events WHERE kind = 'cycle_start'";
+    assert_eq!(site.count(ids), site.count(&format!("(SELECT DISTINCT body ->> 'id' FROM {ids})")));
     let times: Vec<_> =
         site.stored_readings().iter().map(|reading| reading["time"].to_string()).collect();
     assert_eq!(
@@ -75,6 +94,10 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
     let (stored, events, at_broker) =
         (stored_numbers(&site), site.stored_events(), cables[0].acknowledged());
     let in_influx = numbers(&influx.query("SELECT n FROM peroxd"));
+    assert_eq!(
+        influx.query("SELECT count(temperature_c) FROM peroxd WHERE channel = 'old'")[0]["count"],
+        OLD_READINGS
+    );
     let (published, distinct) =
         (published_numbers(&at_broker), BTreeSet::from_iter(in_influx.iter().copied()));
     assert_eq!(
@@ -84,8 +107,13 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
     );
     assert_eq!(stored.difference(&distinct).count(), 0, "readings missing in InfluxDB");
     assert_eq!(in_influx.len(), distinct.len(), "duplicates in InfluxDB");
-    assert!(events.iter().zip(1..).all(|(event, seq)| event["seq"] == seq
-        && at_broker.iter().any(|message| message.payload == *event)));
+    let first_new = site.event("store_migrated")["seq"].as_u64();
+    // The sample's own events were delivered when it was made.
+    let is_new = |event: &&serde_json::Value| event["seq"].as_u64() >= first_new;
+    assert!(events.iter().zip(1..).all(|(event, seq)| event["seq"] == seq));
+    assert!(
+        events.iter().filter(is_new).all(|it| at_broker.iter().any(|sent| sent.payload == *it))
+    );
     let mut written: Vec<_> = influx
         .query("SELECT seq FROM peroxd_alarm, peroxd_cycle, peroxd_event")
         .iter()
@@ -94,7 +122,7 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
     written.sort_unstable();
     assert_eq!(written, (1..=events.len() as u64).collect::<Vec<_>>());
     println!(
-        "{done:?} faults of the daemon, broker, database and cables; {} polls, {} committed, {} events; {} repeated at the broker",
+        "{done:?} faults of the daemon, broker, database, cables, disk and file's mode; {} polls, {} committed, {} events; {} repeated at the broker",
         device.asked().iter().filter(|asked| asked.address == 100).count(),
         stored.len(),
         events.len(),
