@@ -2,6 +2,7 @@
 
 mod delay;
 mod files;
+mod history;
 mod load;
 mod rig;
 #[allow(dead_code, reason = "the tests use the rest")]
@@ -15,7 +16,7 @@ fn main() {
         ("backlog", delay::behind_a_backlog),
         ("serial", load::full_serial_line),
         ("flash", files::bytes_written),
-        ("history", files::history_from_a_large_store),
+        ("history", history::ninety_days),
         ("convert", files::convert_a_million_rows),
     ];
     let named: Vec<String> =
