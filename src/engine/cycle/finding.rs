@@ -3,7 +3,7 @@
 use super::gaps::{Gaps, WHOLE_CHAMBER};
 use super::gauge::{Gauge, Mark, Spot};
 use super::observation::{LEAST_PRESSURE_HPA, Millis, Moment, UNBOUNDED, from_seconds, seconds};
-use crate::model::{LimitKind, Name, RecipeLimit, WallTime};
+use crate::model::{Field, LimitKind, Measurand, Name, RecipeLimit, WallTime};
 
 pub struct Finding {
     pub name: String,
@@ -59,6 +59,15 @@ pub fn find(limit: &RecipeLimit, gauge: &Gauge, situation: &Situation<'_>) -> Fi
         let text = format!("no good value at {}{}", limit.channels[index], inquiry.in_phase());
         finding = Finding { value: None, ..inquiry.at(index, Standing::Unproven, text) };
     }
+    if let Some((time, why)) = inquiry.hidden_breach().filter(|_| finding.standing == Standing::Met)
+    {
+        finding = Finding {
+            standing: Standing::Missed,
+            time,
+            text: format!("{}; but {why}", finding.text),
+            ..finding
+        };
+    }
     if finding.standing != Standing::Met && gauge.saw_thin_gas {
         finding.text += &format!("; ppm earns nothing below {LEAST_PRESSURE_HPA} hPa");
     }
@@ -90,6 +99,25 @@ impl Inquiry<'_> {
     fn shortfall_at(&self, channel: &str) -> Standing {
         let is_whole = self.situation.gaps.are_within(self.situation.max_gap, Some(channel));
         if is_whole { Standing::Short } else { Standing::Unproven }
+    }
+
+    /// How a gap, even one that is allowed, would have earned the pass.
+    fn hidden_breach(&self) -> Option<(WallTime, String)> {
+        if let Some(time) = self.gauge.unseen_edge {
+            return Some((time, "the phase changed while the marker could not be read".into()));
+        }
+        let (max, gaps) = (self.limit.max?, self.situation.gaps);
+        let is_dose = self.limit.quantity == Measurand::Field(Field::Dose);
+        let may_exceed = |(channel, spot): &(&Name, &Spot)| match self.limit.kind {
+            _ if is_dose => !gaps.are_within(0, Some(channel)),
+            LimitKind::Total => (spot.at_worst + spot.hidden) as f32 > max as f32,
+            _ => false,
+        };
+        let (channel, _) = self.limit.channels.iter().zip(&self.gauge.spots).find(may_exceed)?;
+        Some((
+            self.situation.now.wall,
+            format!("the gaps at {channel} may hide more than {max} allows"),
+        ))
     }
 
     fn unless_breached(&self) -> Standing {

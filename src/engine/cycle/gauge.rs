@@ -21,6 +21,10 @@ pub struct Gauge {
     pub widest: Option<(Mark, usize)>,
     /// Where a start or an end came with no good value.
     pub unproven: Option<(usize, WallTime)>,
+    /// When its phase was found to have begun or ended during a gap, if that could have decided it.
+    pub unseen_edge: Option<WallTime>,
+    /// A value outside its phase has been outside its band since the marker was last read.
+    is_breached_outside: bool,
     pub hold: Hold,
     /// Something would have been earned but for a vacuum, or but for the cycle's tail.
     pub saw_thin_gas: bool,
@@ -76,6 +80,8 @@ pub struct Spot {
     /// Totals: from good data, and from all.
     pub earned: f64,
     pub at_worst: f64,
+    /// What its gaps add, if each was at the higher of its ends throughout.
+    pub hidden: f64,
     pub peak: Option<Mark>,
     /// Its first and last good polls of an unbroken time in the band.
     pub stretch: Option<(Millis, Millis)>,
@@ -119,6 +125,8 @@ impl Gauge {
             highest: None,
             widest: None,
             unproven: None,
+            unseen_edge: None,
+            is_breached_outside: false,
             hold: Hold::default(),
             saw_thin_gas: false,
             saw_tail: false,
@@ -147,8 +155,22 @@ impl Gauge {
         }
     }
 
-    /// The marker still says that the limit applies.
+    /// The marker has come back from a gap with another phase, which began at any time in that.
+    pub fn cross_unseen(&mut self, limit: &RecipeLimit, phase: &str, now: Moment) {
+        let Some(is_own) = limit.phase.as_deref().map(|own| own == phase) else { return };
+        let is_at_stake = match (limit.kind, self.applies(), is_own) {
+            (LimitKind::AtEnd, true, false)
+            | (LimitKind::AtStart | LimitKind::Spread, false, true) => true,
+            (LimitKind::Throughout, false, true) => self.is_breached_outside,
+            (LimitKind::Total, false, true) => limit.max.is_some(),
+            _ => false,
+        };
+        self.unseen_edge = self.unseen_edge.or(is_at_stake.then_some(now.wall));
+    }
+
+    /// The marker has been read, and says whether the limit still applies.
     pub fn confirm(&mut self, limit: &RecipeLimit, now: Moment) {
+        self.is_breached_outside = false;
         if let Some(scope) = self.scope.as_mut().filter(|scope| scope.until.is_none()) {
             scope.confirmed = Some(now.due);
             self.measure_hold(limit, now);
@@ -163,10 +185,13 @@ impl Gauge {
         let applied = self.scope.map_or(0, |scope| scope.banked);
         for index in 0..self.spots.len() {
             let spot = &mut self.spots[index];
-            let Some(last) = spot.any.filter(|last| spot.is_recent(now.at - last.at)) else {
+            let Some(last) = spot.any else { continue };
+            let rest = area(last.value, last.applied, applied).max(0.0);
+            if !spot.is_recent(now.at - last.at) {
+                spot.hidden += rest;
                 continue;
-            };
-            spot.at_worst += area(last.value, last.applied, applied).max(0.0);
+            }
+            spot.at_worst += rest;
             if let Some(range) = spot.latest.filter(|_| limit.kind == LimitKind::Spread) {
                 self.compare_with_others(index, range, range);
             }
@@ -212,6 +237,7 @@ impl Gauge {
         let mark = |value| Mark { value, spot: index, time: now.wall };
         match limit.kind {
             LimitKind::Throughout if applies => self.note(mark(range.low), mark(range.high)),
+            LimitKind::Throughout => self.is_breached_outside |= !is_within(limit, range),
             LimitKind::Peak if applies && good.is_some() => {
                 spot.peak = spot.peak.filter(|it| it.value >= range.low).or(Some(mark(range.low)));
             }
@@ -277,9 +303,14 @@ impl Gauge {
             applied,
         };
         let (low, high, spot) = (point(range.low), point(range.high), &mut self.spots[index]);
-        if let Some(last) = spot.any.replace(high).filter(|last| spot.may_bridge(now.at - last.at))
-        {
-            spot.at_worst += area((last.value + high.value) / 2.0, last.applied, applied);
+        match spot.any.replace(high) {
+            Some(last) if spot.may_bridge(now.at - last.at) => {
+                spot.at_worst += area((last.value + high.value) / 2.0, last.applied, applied)
+            }
+            Some(last) => {
+                spot.hidden += area(last.value.max(high.value), last.applied, applied).max(0.0)
+            }
+            None => spot.hidden += area(high.value, 0, applied).max(0.0),
         }
         if !is_good {
             spot.floor = Some(spot.floor.map_or(low.value, |floor| floor.min(low.value)));

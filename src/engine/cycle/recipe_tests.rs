@@ -308,3 +308,40 @@ fn a_note_waits_for_the_next_cycle_through_a_reload_and_a_restart() {
         [vec!["lot L1", "c"], vec![]]
     );
 }
+
+#[test]
+fn an_allowed_gap_earns_nothing_towards_a_greatest_total() {
+    // 500 ppm for 18 s is 150 ppm·min, of which the gap hides 58.
+    let stretches = [(6, 3.0, 500.0, 0.0), (6, 3.0, NONE, 0.0), (6, 3.0, 500.0, 0.0)];
+    assert_eq!(judged("max_total = 140", &stretches).verdict, Incomplete);
+    assert_eq!(judged("max_total = 160", &stretches).verdict, Pass);
+    assert_eq!(judged("max_total = 90", &stretches[..2]).verdict, Incomplete);
+}
+
+#[test]
+fn an_edge_that_falls_in_a_gap_of_the_marker_earns_nothing() {
+    let across =
+        |ppm| [(3, 2.0, 9.0, 9.0), (2, NONE, ppm, 9.0), (2, NONE, 9.0, 9.0), (3, 3.0, 9.0, 9.0)];
+    for (limit, ppm, expected) in [
+        ("max = 10, phase = 'dwell'", 11.0, Incomplete),
+        ("max = 10, phase = 'dwell'", 10.0, Pass),
+        ("max = 10, phase = 'injection'", 11.0, Fail),
+        ("max = 10, phase = 'dwell', at = 'start'", 11.0, Incomplete),
+        ("max = 10, phase = 'injection', at = 'end'", 11.0, Incomplete),
+        ("max_total = 1, phase = 'dwell'", 500.0, Incomplete),
+    ] {
+        assert_eq!(judged(limit, &across(ppm)).verdict, expected, "{limit}");
+    }
+    let unseen_end = [(5, 3.0, 500.0, 500.0), (4, NONE, 0.0, 0.0)];
+    assert_eq!(judged("max = 1, at = 'end'", &unseen_end).verdict, Incomplete);
+
+    let mut rig =
+        rig("max_gap = '10s'\nlimit.aired = { quantity = 'h2o2_ppm', max = 1, at = 'end' }");
+    play(&mut rig, &[IDLE, (12, 3.0, 500.0, 500.0)]);
+    rig.restart(2);
+    ["probe", "second"]
+        .iter()
+        .for_each(|it| rig.send(it, &[("temperature", 23.0), ("rh", 30.0), ("h2o2", 0.0)]));
+    play(&mut rig, &[IDLE]);
+    assert_eq!(rig.finished().verdict, Some(Incomplete));
+}

@@ -340,7 +340,13 @@ impl Running {
     }
 
     /// Takes a marker's code other than 0, and returns the phase that it starts.
-    pub fn take_code(&mut self, code: i64, is_good: bool, now: Moment) -> Option<Phase> {
+    pub fn take_code(
+        &mut self,
+        code: i64,
+        is_good: bool,
+        ends_gap: bool,
+        now: Moment,
+    ) -> Option<Phase> {
         if self.recipe.abort.contains(&code) {
             self.aborted.get_or_insert((code, now.wall));
         }
@@ -350,6 +356,10 @@ impl Running {
             let last = self.phase_names.iter().rfind(|it| !self.recipe.abort.contains(it.0));
             self.in_last_phase = last.is_some_and(|last| **last.1 == *name);
             self.ledgers.drop_forks();
+            let gauges = self.ledgers.main.gauges.iter_mut().zip(&self.recipe.limits);
+            gauges
+                .filter(|_| ends_gap)
+                .for_each(|(gauge, limit)| gauge.cross_unseen(limit, &name, now));
             self.ledgers.main.enter(&name, &self.recipe.limits, now);
             self.list_phase(name, now.wall)
         });

@@ -357,6 +357,13 @@ impl Tracker {
                 let reason = "the marker went back during a gap, so another cycle may have begun";
                 running.add_unknown_gap(WHOLE_CHAMBER, now.wall, reason);
             }
+            if before.is_none() && signal.code == Some(0) {
+                running.add_unknown_gap(
+                    WHOLE_CHAMBER,
+                    now.wall,
+                    "the cycle ended, or was aborted, during a gap",
+                );
+            }
             if let Some(doubt) = signal.doubt.as_ref().filter(|doubt| doubt.reaches_back) {
                 running.add_unknown_gap(WHOLE_CHAMBER, now.wall, &doubt.reason);
             }
@@ -372,7 +379,9 @@ impl Tracker {
                     }
                     running
                 });
-                if let Some(phase) = running.take_code(code, signal.doubt.is_none(), now) {
+                if let Some(phase) =
+                    running.take_code(code, signal.doubt.is_none(), before.is_none(), now)
+                {
                     announce(&running.cycle, phase, signal.at, effects);
                 }
                 self.running = Some(running);
