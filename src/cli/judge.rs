@@ -114,6 +114,9 @@ fn logged(arguments: &Arguments) -> Result<Vec<Cycle>> {
         let stem = || path.file_stem().unwrap_or_default().to_string_lossy().into();
         read_file(&mut log, &name.map_or_else(stem, Name::from), path, &recipe, arguments)?;
     }
+    let bound =
+        chamber.into_iter().flat_map(|it| it.recipes.iter()).filter(|it| it.name == recipe.name);
+    log.require(&bound.flat_map(|it| &it.limits).flat_map(|it| &it.channels).collect::<Vec<_>>())?;
     let cycles = judge_log(
         log,
         &recipe,

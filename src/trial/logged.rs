@@ -8,7 +8,7 @@ use super::{Acquaintance, chamber};
 use crate::engine::{Marking, PpmMarks, Slot, Trial};
 use crate::logger::{Content, LoggerFile, Row, RowReader, Timekeeper, column_named};
 use crate::model::{
-    Cycle, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
+    Cycle, LimitKind, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
 };
 use crate::usage::usage;
 
@@ -115,6 +115,17 @@ impl Log {
         Ok(())
     }
 
+    /// Files that are named for some of a chamber's channels must have all that its limits need.
+    pub fn require(&self, needed: &[&Name]) -> Result<()> {
+        let has = |name: &Name| self.channels.iter().any(|channel| channel.0.name == *name);
+        match needed.iter().find(|name| !has(name)) {
+            Some(name) if !self.is_unnamed && needed.iter().any(|name| has(name)) => {
+                bail!("the chamber's limits need {name} too; give {name}=FILE")
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn add(&mut self, entry: Entry, first: usize) -> Result<()> {
         let name = &entry.reading.channel;
         match self.channels.iter().position(|channel| channel.0.name == *name) {
@@ -216,6 +227,10 @@ pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>
     };
     let name = if let [only] = &channels[..] { only.name.clone() } else { "files".into() };
     let settings = chamber(&name, &channels, marking, recipe, choose)?;
+    let mut limits = settings.recipes.usual.limits.iter();
+    if let Some(limit) = limits.find(|it| it.kind == LimitKind::Spread && it.channels.len() < 2) {
+        bail!("limit `{}` compares channels, and the data have only one", limit.name);
+    }
     let Some((first, last)) = entries.first().zip(entries.last()) else { return Ok(Vec::new()) };
     let (first, last) = (first.reading.time, last.reading.time);
     let mut trial = Trial::new(settings, first);

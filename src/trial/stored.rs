@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 use super::{Acquaintance, chamber};
 use crate::engine::{LONGEST_LIST, Marking, Shape, Trial};
 use crate::model::{
-    Cycle, Extremes, Field, FieldSet, Gap, Keyword, Name, Phase, Reading, Recipe, RecipeLimit,
-    WallTime, patience,
+    Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,
+    RecipeLimit, Verdict, WallTime, patience,
 };
 use crate::store::{Reader, Recorded, Selection};
 
@@ -38,8 +38,45 @@ pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Re
     let origin = WallTime(start.0 - patience(slowest).as_millis() as i64);
     let mut replay = Replay::new(Trial::new(settings, origin), record, origin);
     each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| replay.take(reading))?;
-    let Some(cycle) = replay.finish(end).pop() else { bail!("cycle {id} has no phases on record") };
+    let Some(mut cycle) = replay.finish(end).pop() else {
+        bail!("cycle {id} has no phases on record")
+    };
+    mind_unstored_samples(&mut cycle, record);
     Ok(Cycle { id, label: record.label.clone(), marker: record.marker.clone(), ..cycle })
+}
+
+/// The daemon saw samples that were never published, so a check here may be worse than the record's but never better.
+fn mind_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
+    let own_limits = record.recipe.iter().flat_map(|recipe| &recipe.limits).zip(&record.checks);
+    let allows_no_more =
+        |own: &Recipe| cycle.recipe.as_ref().is_some_and(|it| it.max_gap_s <= own.max_gap_s);
+    let is_as_strict = record.recipe.as_ref().is_some_and(allows_no_more);
+    let had_unstored = |name: &Name| {
+        record.channels.get(name).is_some_and(|it| it.at_worst.is_some())
+            && cycle.gaps.iter().any(|gap| gap.channel.as_ref() == Some(name))
+    };
+    for (limit, check) in
+        cycle.recipe.iter().flat_map(|recipe| &recipe.limits).zip(&mut cycle.checks)
+    {
+        let is_same =
+            |own: &RecipeLimit| *limit == RecipeLimit { name: limit.name.clone(), ..own.clone() };
+        let recorded = own_limits.clone().find(|own| is_same(own.0)).map(|own| own.1);
+        match recorded.filter(|own| is_as_strict || own.verdict != Verdict::Incomplete) {
+            Some(own) if own.verdict > check.verdict => {
+                *check = LimitCheck { name: check.name.clone(), ..own.clone() }
+            }
+            None if check.verdict == Verdict::Pass
+                && limit.max.is_some()
+                && limit.kind.is_continuous()
+                && limit.channels.iter().any(had_unstored) =>
+            {
+                check.verdict = Verdict::Incomplete;
+                check.text += "; but values that were not stored may count against it";
+            }
+            _ => {}
+        }
+    }
+    cycle.verdict = cycle.checks.iter().map(|check| check.verdict).max();
 }
 
 fn each_reading(

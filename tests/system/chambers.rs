@@ -246,3 +246,17 @@ fn a_recipe_is_tried_on_loggers_files() {
         ["incomplete", "pass"]
     );
 }
+
+#[test]
+fn judge_refuses_files_that_cover_less_than_the_limits_do() {
+    let even = "[recipe.even]\nlimit.even = { quantity = 'h2o2_ppm', max_spread = 100 }";
+    let site = Site::new(&Chamber::new().config(&format!("min_peak_ppm = 300\n{even}")));
+    let rows = logger_file(600.0, |minute, ppm| format!("{minute},{ppm}"));
+    site.write("a.csv", "Elapsed (min),H2O2 (ppm)\n".to_owned() + &rows);
+    let file = site.path("a.csv").display().to_string();
+    assert_has(
+        &site.run(&format!("judge inlet={file} --recipe standard")).fails_with(1),
+        "need corner too",
+    );
+    assert_has(&site.run(&format!("judge {file} --recipe even")).fails_with(1), "only one");
+}
