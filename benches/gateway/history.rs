@@ -55,7 +55,7 @@ pub fn ninety_days() {
         let batch = |poll: i64| {
             let record = |channel: usize| Record {
                 channel,
-                after_first_ms: channel as i64 + fastrand::i64(0..2),
+                after_first_ms: fastrand::i64(channel as i64..=2 * channel as i64),
                 ..pool[(poll as usize + channel * 113) % pool.len()].clone()
             };
             let second = end - (polls - poll) * interval_s;

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::io::{BufWriter, IsTerminal, Write};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 use super::output::{Progress, note, say, say_json};
 use super::{Target, usage};
@@ -88,12 +88,17 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 fn print_config(reader: &Reader, time: WallTime, json: bool) -> Result<()> {
-    let InForce { event, files } =
+    let InForce { event, files, is_in_doubt } =
         reader.config_at(time)?.with_context(|| format!("no config is on record for {time}"))?;
     let files = files.with_context(|| {
         format!("the record has only that config's hash: {}", event.body.summary())
     })?;
-    if json {
+    if is_in_doubt {
+        bail!(
+            "the config of {time} is not known, since the events of that time were lost; the last before them is of {}",
+            event.time
+        );
+    } else if json {
         return say_json(&serde_json::json!({"since": event.time, "files": files}));
     }
     note(format_args!("in force since {}", event.time));

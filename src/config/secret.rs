@@ -32,8 +32,11 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
             {
                 return Some(Secret::new(""));
             }
+            // A name that leads nowhere is not repeated: it may be the secret itself, pasted in by mistake.
+            (Some(path), None, None) if matches!(path.try_exists(), Ok(false)) => {
+                (file_key, Err("cannot read that file: there is none".into()))
+            }
             (Some(path), None, None) => (file_key, read_text(&path)),
-            // The name is not repeated: it may be the secret itself, pasted in by mistake.
             (None, Some(name), None) => (
                 env_key,
                 std::env::var(name).map_err(|_| "that environment variable is not set".into()),
@@ -45,7 +48,7 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
                         &credential_key,
                         "only the service gets systemd credentials, so this one is not checked",
                     );
-                    return Some(Secret::new(""));
+                    return Some(Secret::withheld());
                 }
                 None => (
                     credential_key,

@@ -373,6 +373,9 @@ impl EventKind {
             Self::Pruned { cause, readings, events, .. } => {
                 format!("deleted {readings} readings and {events} events for {cause}")
             }
+            Self::StoreReplaced { cause, kept_as, .. } if kept_as == "nothing" => {
+                format!("the store is gone ({cause})")
+            }
             Self::StoreReplaced { cause, kept_as, .. } => {
                 format!("the store was damaged ({cause}) and is kept as {kept_as}")
             }

@@ -13,6 +13,15 @@ impl Secret {
         Self(text.into())
     }
 
+    /// Stands in for one that only the service may read. No real secret has a control character.
+    pub fn withheld() -> Self {
+        Self::new("\0")
+    }
+
+    pub fn is_withheld(&self) -> bool {
+        *self == Self::withheld()
+    }
+
     pub fn expose(&self) -> &str {
         &self.0
     }

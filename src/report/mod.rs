@@ -40,6 +40,7 @@ pub fn render(reader: &Reader, id: u64, now: WallTime) -> Result<Option<String>,
                 h1 { "Cycle " (id) ": " (cycle.label) }
                 (outcome::summary(cycle, gateway))
                 (course::clock_steps(&recorded.steps))
+                @if recorded.is_time_suspect { p.incomplete { "The clock was unset, or had been put back, when this cycle started. Its dates are in doubt; its durations are not." } }
                 (outcome::checks(cycle))
                 (outcome::notes(cycle))
                 (outcome::recipe(cycle))

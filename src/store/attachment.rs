@@ -7,9 +7,10 @@ use super::Error;
 use super::chain::{EventRow, Ledger, number};
 use super::segment::{deflate, inflate};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub struct Attachment {
     pub hash: String,
+    #[serde(with = "hex::serde")]
     body: Vec<u8>,
 }
 

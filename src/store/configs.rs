@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rusqlite::{Connection, Params, params};
+use rusqlite::{Connection, OptionalExtension, Params, params};
 use serde_json::Value;
 
 use super::attachment::{self, Attachment};
@@ -16,7 +16,7 @@ const MOST_CHANGES: usize = 500;
 pub const KINDS: &str = "kind IN ('start', 'config_changed', 'store_replaced')";
 
 /// A config, ready for the record.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub struct RecordedConfig {
     pub reference: ConfigOnRecord,
     pub(super) attachment: Attachment,
@@ -165,6 +165,8 @@ pub struct InForce {
     pub event: Event,
     /// Format 1 did not keep them.
     pub files: Option<Vec<ConfigFile>>,
+    /// Events of that time were lost, and a reload may have been among them.
+    pub is_in_doubt: bool,
 }
 
 impl Reader {
@@ -175,7 +177,13 @@ impl Reader {
         };
         let files =
             event.body.config().map(|config| files(&self.connection, config)).transpose()?;
-        Ok(Some(InForce { event, files }))
+        let next = "SELECT kind = 'data_loss' AND body ->> 'standing' IS NOT NULL FROM events WHERE +time_ms > ? ORDER BY seq LIMIT 1";
+        let is_in_doubt = self
+            .connection
+            .query_row(next, [time.0], |row| row.get(0))
+            .optional()?
+            .unwrap_or(false);
+        Ok(Some(InForce { event, files, is_in_doubt }))
     }
 
     /// Format 1 kept only the latest name, which then stands for all before. Damage costs only the name.

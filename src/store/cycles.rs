@@ -1,5 +1,7 @@
 //! Queries for finished cycles. What belongs to one is found by number, since a clock can step.
 
+use std::ops::Range;
+
 use rusqlite::{Params, params};
 
 use super::readings::ANY_NUMBER;
@@ -9,6 +11,8 @@ use crate::model::{Cycle, EventKind, Name, Timed, WallTime};
 
 /// More than are stored in the time by which a cycle's start is put back.
 const LEAD_IN_READINGS: u64 = 2000;
+/// Devices' readings are stored a little out of order.
+const LEAST_STEP_MS: i64 = 700;
 const READINGS_AT_ONCE: usize = 4096;
 
 /// A finished cycle, and where it lies in the record.
@@ -21,6 +25,7 @@ pub struct Recorded {
     pub readings: Selection,
     /// The clock's steps while it ran: when, and by how many seconds.
     pub steps: Vec<(WallTime, f64)>,
+    pub is_time_suspect: bool,
 }
 
 impl Reader {
@@ -69,7 +74,9 @@ impl Reader {
         let start =
             "kind = 'cycle_start' AND +seq < ? AND body ->> 'id' = ? ORDER BY +seq DESC LIMIT 1";
         let start = self.events(start, params![seq as i64, cycle.id as i64])?.pop();
-        let numbers = match (start.as_ref().map(|start| &start.event.body), cycle.last_reading) {
+        let is_time_suspect = start.as_ref().is_some_and(|start| start.event.time_suspect);
+        let mut numbers = match (start.as_ref().map(|start| &start.event.body), cycle.last_reading)
+        {
             (Some(EventKind::CycleStart { after_reading: Some(first), .. }), Some(last)) => {
                 first.saturating_sub(LEAD_IN_READINGS)..last + 1
             }
@@ -86,11 +93,29 @@ impl Reader {
         };
         let steps = self.events(steps, [start_seq.unwrap_or(seq) as i64, seq as i64])?;
         let steps: Vec<_> = steps.into_iter().filter_map(step).collect();
+        if is_time_suspect && steps.is_empty() && numbers != ANY_NUMBER {
+            numbers.start = self.after_last_step_back(numbers.clone())?;
+        }
         let by_duration = WallTime(cycle.start.0 + (cycle.duration_s * 1e3) as i64);
         let end =
             cycle.end.filter(|&end| steps.is_empty() && end >= cycle.start).unwrap_or(by_duration);
         let readings = Selection { times: cycle.start..WallTime(end.0 + 1), numbers };
-        Ok(Recorded { cycle, seq, start_seq, readings, steps })
+        Ok(Recorded { cycle, seq, start_seq, readings, steps, is_time_suspect })
+    }
+
+    /// Readings from before the clock went back may have the same times as those after.
+    fn after_last_step_back(&self, numbers: Range<u64>) -> Result<u64, Error> {
+        let (mut first, mut next, mut last) = (numbers.start, numbers.start, WallTime::MIN);
+        while next < numbers.end {
+            let page;
+            (page, next) = self.readings_numbered(next..numbers.end, READINGS_AT_ONCE)?;
+            for (seq, reading) in page {
+                if std::mem::replace(&mut last, reading.time).0 > reading.time.0 + LEAST_STEP_MS {
+                    first = seq;
+                }
+            }
+        }
+        Ok(first)
     }
 
     /// The first `most` alarm events of its chamber and its channels.

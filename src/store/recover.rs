@@ -81,6 +81,11 @@ pub fn salvage(
 impl Found {
     fn hold_against(&mut self, memo: &Memo) {
         let (known, heads) = (memo.heads, self.ledger.heads);
+        if memo.spill.as_ref().is_some_and(|spill| spill.assumed_last_cycle.is_some())
+            && known.events.seq == 0
+        {
+            return;
+        }
         if known.events == heads.events && memo.spill.is_some() {
             Told::from(memo.standing.clone()).mend(&mut self.saved);
             return;

@@ -15,12 +15,14 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::files::with_suffix;
-use super::{Heads, Limits, saved};
-use crate::model::{Event, Standing};
+use super::{Heads, Limits, RecordedConfig, SavedState, saved, standing};
+use crate::model::{Event, Renumbering, Standing};
 
 const NAME: &str = "reserve";
 /// Starts the name of an empty file that tells a loss, where not even the reserve can be written.
 const TOMBSTONE: &str = "lost-";
+/// A reserve that could not be read is kept under this name until it can be.
+const UNREAD: &str = "reserve-unread";
 const FRAME: usize = 12;
 
 pub fn size_for(limits: Limits) -> u64 {
@@ -42,6 +44,45 @@ pub struct Spill {
     pub saves: BTreeMap<String, Option<String>>,
     /// Readings and events.
     pub lost: (u64, u64),
+    /// Those that its events name.
+    pub configs: Vec<RecordedConfig>,
+    /// If the run never read the store: the last cycle's id, as it assumed that to be.
+    pub assumed_last_cycle: Option<u64>,
+}
+
+impl Spill {
+    /// Fits the work of a run that never read the store to what the store holds.
+    pub fn reconcile(&mut self, saved: &SavedState) -> bool {
+        let Some(after) = self.assumed_last_cycle.take() else { return false };
+        let stored = standing::of_saved(saved);
+        let renumbering = Renumbering { after, by: stored.last_cycle.saturating_sub(after) };
+        self.events
+            .iter_mut()
+            .filter_map(|it| it.body.cycle_id_mut())
+            .for_each(|id| renumbering.apply(id));
+        for (key, json) in &mut self.saves {
+            let Some(json) = json else { continue };
+            let mut value: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
+            let place = if key == standing::LAST_CYCLE {
+                Some("")
+            } else {
+                key.starts_with(standing::CYCLE).then_some("/cycle/id")
+            };
+            if let Some(cell) = place.and_then(|place| value.pointer_mut(place))
+                && let Some(mut id) = cell.as_u64()
+            {
+                renumbering.apply(&mut id);
+                *cell = id.into();
+                *json = value.to_string();
+            }
+        }
+        // It took every alarm for normal, and so cannot speak for one that was not.
+        stored
+            .alarms
+            .iter()
+            .for_each(|alarm| drop(self.saves.remove(&standing::key_of(&alarm.body))));
+        true
+    }
 }
 
 impl Memo {
@@ -57,10 +98,16 @@ impl Memo {
                 .map(|_| self.standing.alarms.truncate(self.standing.alarms.len() / 2))
                 .is_some();
         };
+        if spill.configs.len() > 1 {
+            spill.configs.remove(0);
+            return true;
+        }
         let is_spared = |event: &Event| event.body.name().starts_with("cycle_");
         let (before, others) =
             (spill.events.len(), spill.events.iter().filter(|it| !is_spared(it)).count());
-        if others > 0 {
+        if others == 0 && spill.configs.pop().is_some() {
+            return true;
+        } else if others > 0 {
             let mut room = others / 2;
             spill.events.retain(|event| {
                 is_spared(event) || room.checked_sub(1).map(|left| room = left).is_some()
@@ -88,25 +135,18 @@ impl Reserve {
         (reserve, memo)
     }
 
-    pub fn exists(&self) -> bool {
-        self.path.exists()
+    /// Makes way for a new one, unless this one can be read or is not there.
+    pub fn set_aside_if_unreadable(&self) {
+        if File::open(&self.path).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
+            // Failing that, it cannot be written either.
+            let _ = fs::rename(&self.path, self.path.with_file_name(UNREAD));
+        }
     }
 
     pub fn read(&mut self) -> Option<Memo> {
-        let is_small = self.path.metadata().is_ok_and(|it| it.len() <= 16 << 20);
-        let bytes = if is_small { fs::read(&self.path).unwrap_or_default() } else { Vec::new() };
-        let half = |half: &[u8]| {
-            let (sum, rest) = half.split_first_chunk::<8>()?;
-            let (length, rest) = rest.split_first_chunk::<4>()?;
-            let json = rest
-                .get(..u32::from_le_bytes(*length) as usize)
-                .filter(|it| saved::checksum(&[it]) == *sum)?;
-            serde_json::from_slice::<Memo>(json).ok()
-        };
-        let (first, second) = bytes.split_at(bytes.len() / 2);
-        let mut memo = [first, second].into_iter().filter_map(half).max_by_key(|memo| memo.serial);
+        let mut memo = newest_memo(&self.path);
         self.serial = memo.as_ref().map_or(self.serial, |memo| memo.serial);
-        for (_, lost) in self.tombstones() {
+        for (_, lost) in self.tombstones().into_iter().filter(|it| it.1 != (0, 0)) {
             let spill = memo.get_or_insert_default().spill.get_or_insert_default();
             spill.lost = (
                 spill.lost.0.max(lost.0),
@@ -124,11 +164,24 @@ impl Reserve {
             Some((path, lost))
         };
         let entries = fs::read_dir(self.path.with_file_name(".")).into_iter().flatten().flatten();
-        entries.filter_map(|entry| told(entry.path())).collect()
+        let unread = self.path.with_file_name(UNREAD);
+        let spill = newest_memo(&unread).map(|memo| memo.spill.unwrap_or_default());
+        let unread = spill.map(|it| (unread, (it.lost.0, it.lost.1 + it.events.len() as u64)));
+        entries.filter_map(|entry| told(entry.path())).chain(unread).collect()
     }
 
+    /// It takes the place of those before it, whose counts it includes.
     pub fn leave_tombstone(&self, (readings, events): (u64, u64)) -> io::Result<()> {
-        File::create(self.path.with_file_name(format!("{TOMBSTONE}{readings}-{events}"))).map(drop)
+        let (path, before) = (
+            self.path.with_file_name(format!("{TOMBSTONE}{readings}-{events}")),
+            self.tombstones(),
+        );
+        File::create(&path)?;
+        let superseded = before
+            .into_iter()
+            .filter(|it| it.0.file_name() != path.file_name() && !it.0.ends_with(UNREAD));
+        superseded.for_each(|it| drop(fs::remove_file(it.0)));
+        Ok(())
     }
 
     /// Their counts are on record.
@@ -168,6 +221,21 @@ impl Reserve {
         self.serial = memo.serial;
         Ok(())
     }
+}
+
+fn newest_memo(path: &Path) -> Option<Memo> {
+    let is_small = path.metadata().is_ok_and(|it| it.len() <= 16 << 20);
+    let bytes = if is_small { fs::read(path).unwrap_or_default() } else { Vec::new() };
+    let half = |half: &[u8]| {
+        let (sum, rest) = half.split_first_chunk::<8>()?;
+        let (length, rest) = rest.split_first_chunk::<4>()?;
+        let json = rest
+            .get(..u32::from_le_bytes(*length) as usize)
+            .filter(|it| saved::checksum(&[it]) == *sum)?;
+        serde_json::from_slice::<Memo>(json).ok()
+    };
+    let (first, second) = bytes.split_at(bytes.len() / 2);
+    [first, second].into_iter().filter_map(half).max_by_key(|memo| memo.serial)
 }
 
 fn make(path: &Path, size: u64) -> Option<File> {

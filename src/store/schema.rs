@@ -120,6 +120,27 @@ fn stand_in_for_newer_tables(connection: &Connection, version: u32) -> Result<()
     Ok(())
 }
 
+/// Fails on a table or an index that is not as it was made, and on anything that could stand between the two and a query.
+pub fn check(connection: &Connection) -> Result<(), Error> {
+    let list = |connection: &Connection| -> Result<Vec<[String; 3]>, Error> {
+        let mut statement =
+            connection.prepare("SELECT type, name, coalesce(sql, '') FROM main.sqlite_schema")?;
+        let rows = statement.query_map([], |row| Ok([row.get(0)?, row.get(1)?, row.get(2)?]))?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    };
+    let mut model = Connection::open_in_memory()?;
+    migrate(&mut model, 0, &MIGRATIONS[..version_of(connection)? as usize])?;
+    let (made, found) = (list(&model)?, list(connection)?);
+    let foreign = found.iter().find(|it| ["trigger", "view"].contains(&&*it[0]));
+    match foreign.or(made.iter().find(|it| !found.contains(it))) {
+        Some([kind, name, _]) => Err(Error::Damaged(format!(
+            "the {kind} `{}` was added, altered or removed",
+            name.escape_debug()
+        ))),
+        None => Ok(()),
+    }
+}
+
 pub fn version_of(connection: &Connection) -> Result<u32, Error> {
     Ok(connection.pragma_query_value(None, "user_version", |row| row.get(0))?)
 }

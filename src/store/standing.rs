@@ -19,7 +19,7 @@ pub const QUEUE_WAS_FULL: &str = "the store could not be written, and its queue 
 
 type Status = Timed<AlarmStatus>;
 
-fn key_of(status: &AlarmStatus) -> String {
+pub fn key_of(status: &AlarmStatus) -> String {
     format!("{ALARM}{}/{}", status.channel, status.rule)
 }
 
@@ -38,7 +38,7 @@ fn status_in(json: &str) -> Option<Status> {
     serde_json::from_str::<Row>(json).ok().map(|row| row.status)
 }
 
-fn last_cycle(saved: &SavedState) -> u64 {
+pub fn last_cycle(saved: &SavedState) -> u64 {
     saved.get(LAST_CYCLE).and_then(|json| json.parse().ok()).unwrap_or(0)
 }
 

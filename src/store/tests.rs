@@ -58,6 +58,11 @@ async fn verify_names_the_first_record_that_is_altered_or_missing() {
     for (tampering, finding) in [
         ("UPDATE events SET body = replace(body, '1.0', '2.0') WHERE seq >= 3", "event 3 (at"),
         ("UPDATE events SET kind = 'stop' WHERE seq = 2", "event 2 (at"),
+        (
+            "CREATE TRIGGER t BEFORE INSERT ON events BEGIN SELECT raise(IGNORE); END",
+            "the trigger `t`",
+        ),
+        ("ALTER TABLE events ADD x", "the table `events`"),
         ("DELETE FROM events WHERE seq = 1", "events 1 to 1 are missing"),
         ("DELETE FROM events WHERE seq >= 4", "events 4 to 5 are missing"),
         (

@@ -9,7 +9,7 @@ use super::chain::{self, BatchRow, EventRow, Ledger};
 use super::pack::{self, Contents, PackRow};
 use super::part::{self, Part, READINGS};
 use super::standing::Told;
-use super::{Error, Heads, Reader, attachment, prune_events, saved};
+use super::{Error, Heads, Reader, attachment, prune_events, saved, schema};
 use crate::model::{ChainLink, EventKind, Hole};
 
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -43,6 +43,7 @@ pub fn verify(
 ) -> Result<Verified, Error> {
     let connection = &reader.connection;
     let _snapshot = connection.unchecked_transaction()?;
+    schema::check(connection)?;
     let (heads, anchors) = (reader.heads()?, chain::anchors(connection)?);
     let mut verified = Verified {
         pruned_events: anchors.events.seq,
@@ -85,7 +86,12 @@ pub fn verify(
                 row.event()?.body
         {
             verified.replaced = earlier;
-            verified.replaced.push(format!("{kept_as}, set aside at {}: {cause}", row.time));
+            verified.replaced.push(format!("{kept_as}, replaced at {}: {cause}", row.time));
+            verified
+                .replaced
+                .iter_mut()
+                .filter(|it| it.starts_with("nothing"))
+                .for_each(|it| it.replace_range(..7, "one that is gone"));
             // The same link proves only that this store follows the one that had the records.
             walk.jumped |=
                 outside.is_some_and(|it| (1..=anchors.events.seq).contains(&it.events.seq));

@@ -122,6 +122,7 @@ fn a_backup_of_a_running_store_restores_and_the_gap_is_on_record() {
     assert_has(&site.run(&backup).fails_with(1), "it exists");
     site.run("alarm shelve c saturation -m later").ok();
     daemon.terminate();
+    let lost = site.event("stop")["time"].take();
 
     std::fs::rename(site.path("copy.db"), site.path("data/peroxd.db")).unwrap();
     let mut daemon = site.start();
@@ -129,6 +130,10 @@ fn a_backup_of_a_running_store_restores_and_the_gap_is_on_record() {
     assert_eq!(site.alarm("saturation", false)["state"], "shelved");
     daemon.terminate();
     site.run(&format!("verify --head {}", head.as_str().unwrap())).ok();
+    assert_has(
+        &site.run(&format!("export --config-at {}", lost.as_str().unwrap())).fails_with(1),
+        "not known",
+    );
 
     site.database().execute_batch("DELETE FROM events WHERE seq = 2").unwrap();
     assert_has(&site.run(&backup).fails_with(1), "events 2 to 2 are missing");

@@ -83,6 +83,57 @@ fn a_store_that_is_unreadable_at_the_start_costs_no_id_and_no_alarm_state() {
 }
 
 #[test]
+fn a_run_that_never_reads_the_store_is_on_record_after_a_kill() {
+    let (device, _port, site) = after_a_failed_cycle();
+    ["data/peroxd.db", "data/reserve"].iter().for_each(|name| site.set_mode(name, 0));
+    site.write(
+        "peroxd.toml",
+        std::fs::read_to_string(site.path("peroxd.toml")).unwrap() + "# blind\n",
+    );
+    let daemon = site.start_as(&mut site.unprivileged());
+    cycle(&site, &device, 100.0, || ());
+    site.run("alarm disable c low_vitality -m blind").ok();
+    let has_it = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).contains(r#""comment":"blind""#);
+    wait_until("the reserve", || std::fs::read(site.path("data/reserve")).is_ok_and(has_it));
+    drop(daemon);
+    site.set_mode("data/peroxd.db", 0o600);
+    let mut daemon = site.start();
+    site.alarm("store_full", true);
+    assert_eq!(site.alarm("saturation", true)["state"], "latched");
+    assert_eq!(site.alarm("low_vitality", false)["state"], "disabled");
+    assert_eq!(cycle(&site, &device, 100.0, || ()), 3);
+    daemon.terminate();
+    assert_eq!(verdicts(&site), [(1, "fail".into()), (2, "pass".into()), (3, "pass".into())]);
+    let then = site.run("cycles --json").json()[1]["start"].take();
+    assert_has(
+        &site.run(&format!("export --config-at {}", then.as_str().unwrap())).ok(),
+        "# blind",
+    );
+    site.run("verify").ok();
+}
+
+#[test]
+fn cycles_that_share_their_times_share_no_readings() {
+    let (device, _port, config) = idle_probe();
+    let site = Site::new(&config.replace("max_peak_ppm = 300", "min_peak_ppm = 300"));
+    set_clock(&site, "+0");
+    let mut daemon = site.start_as(with_fake_clock(&mut site.command("run"), &site));
+    cycle(&site, &device, 400.0, || site.wait_for_readings(200));
+    daemon.terminate();
+    set_clock(&site, "-3");
+    let mut daemon = site.start_as(with_fake_clock(&mut site.command("run"), &site));
+    cycle(&site, &device, 100.0, || ());
+    daemon.terminate();
+    site.write(
+        "peroxd.toml",
+        std::fs::read_to_string(site.path("peroxd.toml")).unwrap()
+            + "[recipe.r]\nmin_peak_ppm = 200",
+    );
+    assert_has(&site.run("judge 2 --recipe r").fails_with(1), "reached 100 of 200");
+    assert_has(&site.run("report 2").ok(), "had been put back");
+}
+
+#[test]
 fn ids_and_alarm_states_are_rebuilt_from_the_chain() {
     let forged = Sha256::digest("last_cycle0");
     let forgery = format!(

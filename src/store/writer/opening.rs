@@ -51,6 +51,7 @@ impl Writer {
             return Err(Error::Damaged("the file is empty".into()));
         }
         let connection = schema::open_for_writing(self.store.path())?;
+        schema::check(&connection)?;
         let anchors = chain::anchors(&connection)?;
         let landed = if self.born.is_none() {
             self.take_over(&connection)
@@ -93,6 +94,11 @@ impl Writer {
     /// Queues these, and what the last run could not commit, before this run's own work.
     fn put_first(&mut self, mut events: Vec<(EventKind, Option<GatewayFault>)>) {
         let mut spill = self.memo.take().and_then(|memo| memo.spill).unwrap_or_default();
+        if spill.reconcile(&self.saved) {
+            let cause = "an earlier run could not read the store".into();
+            events.push((EventKind::StoreMended { cause, standing: Standing::default() }, None));
+        }
+        self.work.configs.splice(..0, std::mem::take(&mut spill.configs));
         if let Some(assumed) = self.assumed.take() {
             let mut late = self.saved.clone();
             saved::apply(&mut late, &spill.saves);

@@ -4,10 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::Writer;
 use crate::store::reserve::{self, Memo, Spill};
-use crate::store::standing;
+use crate::store::{RecordedConfig, standing};
 
-/// A storm of alarms is noted no more often than this; a new cycle is at once.
-const NOTE_EVERY: Duration = Duration::from_secs(1);
 /// While no event comes, only the count of readings grows.
 const SPILL_EVERY: Duration = Duration::from_secs(5);
 
@@ -50,11 +48,11 @@ impl Writer {
         let (heads, last_cycle) =
             (self.ledger.heads, self.saved.get(standing::LAST_CYCLE).cloned());
         let had_spill = self.notes.spilled.is_some();
-        let has_news = heads.events.seq != self.notes.events_head && self.has_waited(NOTE_EVERY);
+        let has_news = heads.events.seq != self.notes.events_head;
         if !(has_news || is_closing || had_spill || last_cycle != self.notes.last_cycle) {
             return;
         }
-        if self.notes.events_head == 0 {
+        if self.notes.events_head == 0 || had_spill {
             self.reserve.remove_tombstones();
         }
         let memo = Memo { heads, standing: standing::of_saved(&self.saved), ..Memo::default() };
@@ -72,12 +70,18 @@ impl Writer {
         {
             return;
         }
-        // One that cannot be read may hold what this run does not know.
-        let is_ours = self.born.is_some() || self.memo.is_some() || !self.reserve.exists();
+        self.reserve.set_aside_if_unreadable();
         let mut spill: Spill =
             self.memo.as_ref().and_then(|memo| memo.spill.clone()).unwrap_or_default();
         spill.events.extend(self.work.events.iter().cloned());
         spill.saves.extend(self.work.saves.clone());
+        let is_new = |config: &&RecordedConfig| {
+            spill.configs.iter().all(|it| it.reference != config.reference)
+        };
+        let configs: Vec<_> = self.work.configs.iter().filter(is_new).cloned().collect();
+        spill.configs.extend(configs);
+        let assumed = self.assumed.as_ref().map(standing::last_cycle);
+        spill.assumed_last_cycle = spill.assumed_last_cycle.or(assumed);
         spill.lost = (spill.lost.0 + lost.0, spill.lost.1 + lost.1);
         let all = (spill.lost.0, spill.lost.1 + spill.events.len() as u64);
         let heads = self
@@ -88,16 +92,14 @@ impl Writer {
         let (heads, standing) =
             (heads.unwrap_or(self.ledger.heads), standing::of_saved(&self.present_state()));
         let memo = Memo { serial: 0, heads, standing, spill: Some(spill) };
-        if is_ours && self.reserve.write(memo, size, true).is_ok() {
-            (self.notes.at, self.notes.spilled) =
-                (Some(Instant::now()), Some(self.work.events.len()));
-        } else if is_closing {
+        (self.notes.at, self.notes.spilled) = (Some(Instant::now()), Some(self.work.events.len()));
+        if self.reserve.write(memo, size, true).is_ok() {
+            return;
+        }
+        let is_counted = self.reserve.leave_tombstone(all).is_ok();
+        if is_closing {
             let (readings, events) = all;
-            let counted = if self.reserve.leave_tombstone(all).is_ok() {
-                ""
-            } else {
-                ", and not even that can be recorded"
-            };
+            let counted = if is_counted { "" } else { ", and not even that can be recorded" };
             tracing::error!("{readings} readings and {events} events are lost{counted}");
         }
     }
