@@ -16,6 +16,7 @@ mod engine;
 mod export;
 mod logger;
 mod model;
+mod net;
 mod publish;
 mod report;
 mod sim;

@@ -6,7 +6,7 @@ use crate::support::repository;
 
 /// Lowest first. A module may use only those on the floors below its own.
 const FLOORS: [&[&str]; 9] = [
-    &["core", "backoff", "encoding", "spreadsheet", "usage"],
+    &["core", "backoff", "encoding", "net", "spreadsheet", "usage"],
     &["model", "sim"],
     &["clock", "engine", "testing"],
     &["acquire", "logger", "store"],

@@ -10,7 +10,7 @@ use rustix::time::{
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::unix::pipe;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tokio_serial::SerialStream;
 
 use super::{Endpoint, port};
@@ -44,8 +44,7 @@ impl Wire {
             }
             Endpoint::Tcp(host) => {
                 let connected =
-                    timeout(patience.max(LEAST_CONNECT_TIMEOUT), TcpStream::connect(host)).await;
-                let connected = connected.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()));
+                    crate::net::connect(host, patience.max(LEAST_CONNECT_TIMEOUT)).await;
                 let ready = connected.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
                 Stream::Tcp(ready.map_err(|error| format!("cannot connect to {host}: {error}"))?)
             }
