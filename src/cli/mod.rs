@@ -16,6 +16,7 @@ mod manual;
 mod note;
 mod output;
 mod read;
+mod reload;
 mod report;
 mod scan;
 mod simulate;
@@ -51,6 +52,8 @@ struct Cli {
 enum Command {
     /// Run the daemon
     Run(ConfigFile),
+    /// Have the daemon read its config again, and fail if that is refused
+    Reload(reload::Arguments),
     /// Run the daemon against a simulated isolator, with no set-up
     Demo(demo::Arguments),
     /// Offer the simulated isolator's probe to other Modbus clients
@@ -183,6 +186,7 @@ pub fn main() -> ExitCode {
         Command::Run(file) => file
             .load(Secrets::Need)
             .and_then(|config| block_on(crate::daemon::run(config, Some(file.config), None))),
+        Command::Reload(arguments) => reload::run(&arguments),
         Command::Demo(arguments) => block_on(demo::run(arguments)),
         Command::Simulate(arguments) => block_on(simulate::run(arguments)),
         Command::Check(arguments) => block_on(check::run(arguments)),
