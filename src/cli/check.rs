@@ -9,17 +9,21 @@ use super::output::{room, say, say_json};
 use super::{ConfigFile, fail_unless};
 use crate::config::{self, Config, Secrets};
 use crate::core::brief;
+use crate::daemon::socket;
 use crate::engine::{ChamberSettings, Marking};
-use crate::model::{Field, Quality, RecipeLimit};
+use crate::model::{Field, Health, Quality, Reading, RecipeLimit, Secret, Timed};
 use crate::publish::{influx, mqtt};
+use crate::store::{self, Reader};
 use crate::survey;
+
+const UNTRIED: &str = "cannot be tried, since only the service gets its systemd credential; set CREDENTIALS_DIRECTORY to a directory that has a file of that name";
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     file: ConfigFile,
-    /// Also poll each device once, publish to the MQTT topic `check`, and write one line to
-    /// InfluxDB's peroxd_health
+    /// Also poll each device once, publish one harmless MQTT message of each kind, and write one
+    /// line to InfluxDB's peroxd_health
     #[arg(long)]
     connect: bool,
     /// Print JSON
@@ -115,7 +119,7 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
     }
     let surveyed = survey::derive(config, &polled);
     config.warnings.extend(surveyed.warnings);
-    for reading in surveyed.readings {
+    for reading in &surveyed.readings {
         let shown = [Field::ColdestRs, Field::FrostPoint].into_iter().find_map(|field| {
             Some(format!("{field} {}", brief(reading.values.get(field)?.into())))
         });
@@ -126,17 +130,19 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
         };
         findings.push(Finding::new(format!("channel {}", reading.channel), outcome));
     }
-    if let Some(settings) = &config.mqtt {
-        findings.push(Finding::new(
-            format!("mqtt {}", settings.server()),
-            mqtt::try_out(settings).await.map(|()| "takes a message".into()),
-        ));
+    if let Some(settings) = config.mqtt.clone() {
+        let outcome = match settings.login.as_ref().is_some_and(|login| login.1.is_withheld()) {
+            true => Err(UNTRIED.into()),
+            false => try_mqtt(config, &settings, &surveyed.readings).await,
+        };
+        findings.push(Finding::new(format!("mqtt {}", settings.server()), outcome));
     }
     if let Some(settings) = &config.influx {
-        findings.push(Finding::new(
-            format!("influxdb {}", settings.url),
-            influx::try_out(settings).await.map(|()| "takes a line".into()),
-        ));
+        let outcome = match settings.secret().is_some_and(Secret::is_withheld) {
+            true => Err(UNTRIED.into()),
+            false => influx::try_out(settings).await.map(|()| "takes a line".into()),
+        };
+        findings.push(Finding::new(format!("influxdb {}", settings.url), outcome));
     }
     let existing = config.data_dir.ancestors().find(|path| path.exists()).unwrap_or(".".as_ref());
     let writable = access(existing, Access::WRITE_OK | Access::EXEC_OK)
@@ -144,4 +150,33 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
         .map_err(|error| format!("this user cannot write to {} ({error}); check as the service's user, or set data_dir", existing.display()));
     findings.push(Finding::new(format!("data_dir {}", config.data_dir.display()), writable));
     findings
+}
+
+async fn try_mqtt(
+    config: &mut Config,
+    settings: &mqtt::Settings,
+    readings: &[Reading],
+) -> Result<String, String> {
+    let running = socket::ask_for_status(&config.data_dir).ok();
+    let running =
+        running.and_then(|mut it| serde_json::from_value::<Health>(it["health"].take()).ok());
+    let stored = Reader::open(&config.data_dir.join(store::FILE_NAME)).and_then(|it| it.heads());
+    let chambers = config.engine.chambers.iter().map(|chamber| &*chamber.cycles.name);
+    let (is_running, health) = (running.is_some(), running.unwrap_or_default());
+    let specimens = mqtt::Specimens {
+        is_running,
+        health: Timed::new(crate::clock::now(), &health),
+        heads: stored.unwrap_or_default(),
+        readings,
+        places: config
+            .engine
+            .channels
+            .iter()
+            .map(|channel| &*channel.name)
+            .chain(chambers)
+            .collect(),
+    };
+    let losses = mqtt::try_out(settings, &specimens).await?;
+    config.warnings.extend(losses.iter().map(|loss| format!("mqtt: {loss}")));
+    Ok("takes a message of each kind".into())
 }

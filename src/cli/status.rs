@@ -96,9 +96,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
     if !outputs.is_empty() {
         let rows = outputs.into_iter().map(|output| {
-            let state = output
-                .problem
-                .unwrap_or(if output.connected { "connected" } else { "connecting" }.into());
+            let note = output.note.map(|note| format!("; {note}")).unwrap_or_default();
+            let usual =
+                if output.connected { format!("connected{note}") } else { "connecting".into() };
+            let state = output.problem.unwrap_or(usual);
             [
                 output.name,
                 output.backlog_readings.to_string(),

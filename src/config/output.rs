@@ -1,5 +1,7 @@
 //! `[mqtt]` and `[influxdb]`.
 
+use std::time::Duration;
+
 use url::Url;
 
 use super::secret::{self, Secrets};
@@ -41,13 +43,14 @@ pub fn read_mqtt(mut table: Table<'_>, gateway: &Name) -> Option<mqtt::Settings>
             Err("must be 1 to 200 ASCII characters, without spaces".into())
         }
     });
-    let legacy = table.parsed("version", |version| match version {
-        "5" | "5.0" => Ok(false),
-        "3.1.1" => Ok(true),
+    let version = table.parsed("version", |version| match version {
+        "5" | "5.0" => Ok(mqtt::Version::V5),
+        "3.1.1" => Ok(mqtt::Version::Legacy),
         _ => Err("must be \"5\" or \"3.1.1\"".into()),
     });
     let (commands, backfill_rate) =
         (table.flag("commands"), table.integer("backfill_rate", 1..=1_000_000));
+    let max_outage = read_max_outage(&mut table);
     let url = url?;
     Some(mqtt::Settings {
         host: url.host_str()?.to_owned(),
@@ -57,16 +60,17 @@ pub fn read_mqtt(mut table: Table<'_>, gateway: &Name) -> Option<mqtt::Settings>
         client_id,
         prefix: prefix.unwrap_or("peroxd".into()),
         gateway: gateway.clone(),
-        legacy: legacy.unwrap_or(false),
+        version,
         commands: commands.unwrap_or(false),
         backfill_rate: backfill_rate.unwrap_or(5000),
+        max_outage,
     })
 }
 
 pub fn read_influx(mut table: Table<'_>, gateway: &Name) -> Option<influx::Settings> {
     let url = read_url(&mut table, ["http", "https"], "http://127.0.0.1:8086");
     let tls = read_tls(&mut table, url.as_ref());
-    let gzip = table.flag("gzip").unwrap_or(false);
+    let (gzip, max_outage) = (table.flag("gzip").unwrap_or(false), read_max_outage(&mut table));
     let (database, retention_policy, login) =
         (table.text("database"), table.text("retention_policy"), read_login(&mut table));
     let (org, bucket, token) =
@@ -84,7 +88,13 @@ pub fn read_influx(mut table: Table<'_>, gateway: &Name) -> Option<influx::Setti
             return None;
         }
     };
-    Some(influx::Settings { url: url?, target, tls, gzip, gateway: gateway.clone() })
+    Some(influx::Settings { url: url?, target, tls, gzip, gateway: gateway.clone(), max_outage })
+}
+
+fn read_max_outage(table: &mut Table<'_>) -> Duration {
+    table
+        .duration("max_outage", Duration::from_secs(1)..=365 * super::DAY)
+        .unwrap_or(Duration::from_secs(120))
 }
 
 /// The URL is never repeated in a message: it may hold a password.

@@ -11,9 +11,9 @@ use crate::config::Config;
 use crate::control::Control;
 use crate::engine::Engine;
 use crate::model::{AlarmStatus, Condition, Cycle, GatewayFault, Health, Timed};
-use crate::publish::Outbox;
 use crate::publish::influx::Influx;
 use crate::publish::mqtt::{Memory, Mqtt};
+use crate::publish::{Conditions, Outbox};
 use crate::store::Heads;
 
 /// How long an output that a reload replaces gets to collect its acknowledgements.
@@ -84,6 +84,8 @@ impl Outputs {
             let task = hand_over(old, next.clone().map(Influx::run));
             self.influx = next.map(|influx| (influx, task));
         }
+        self.influx.iter().for_each(|running| running.0.set_alarms(engine.alarms()));
+        self.outboxes().for_each(Outbox::retry_now);
     }
 
     fn each(&self) -> [Option<&Outbox>; 2] {
@@ -99,6 +101,7 @@ impl Outputs {
 
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
         self.mqtt.iter().for_each(|running| running.0.alarm_changed(alarm));
+        self.influx.iter().for_each(|running| running.0.alarm_changed(alarm));
     }
 
     pub fn cycle_changed(&self, cycle: &Timed<Cycle>) {
@@ -115,15 +118,17 @@ impl Outputs {
         }
     }
 
-    pub fn conditions(&self) -> [(GatewayFault, Condition); 3] {
-        let [mqtt, influx] = self.each();
+    pub fn conditions(&self) -> [(GatewayFault, Condition); 7] {
+        let [mqtt, influx] =
+            self.each().map(|it| it.map_or_else(Conditions::absent, Outbox::conditions));
         [
-            (GatewayFault::MqttRefused, mqtt.map_or(Condition::Absent, Outbox::refusal)),
-            (GatewayFault::InfluxRefused, influx.map_or(Condition::Absent, Outbox::refusal)),
-            (
-                GatewayFault::InfluxRejected,
-                influx.map_or(Condition::Absent, Outbox::take_rejection),
-            ),
+            (GatewayFault::MqttRefused, mqtt.refused),
+            (GatewayFault::MqttRejected, mqtt.rejected),
+            (GatewayFault::MqttLimited, mqtt.limited),
+            (GatewayFault::MqttUnreachable, mqtt.unreachable),
+            (GatewayFault::InfluxRefused, influx.refused),
+            (GatewayFault::InfluxRejected, influx.rejected),
+            (GatewayFault::InfluxUnreachable, influx.unreachable),
         ]
     }
 

@@ -122,6 +122,10 @@ keywords! {
         InfluxRefused = "influxdb_refused",
         InfluxRejected = "influxdb_rejected",
         ClockUnset = "clock_unset",
+        MqttRejected = "mqtt_rejected",
+        MqttLimited = "mqtt_limited",
+        MqttUnreachable = "mqtt_unreachable",
+        InfluxUnreachable = "influxdb_unreachable",
     }
 }
 

@@ -130,6 +130,9 @@ pub struct OutputHealth {
     pub connected: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
+    /// Worth knowing, and no fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
     /// Stored, but not yet acknowledged.
     pub backlog_readings: u64,
     pub backlog_events: u64,

@@ -1,9 +1,8 @@
 //! Outages, refusals and rejections at the broker and the database.
 
 use std::collections::BTreeSet;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{Read, Write};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -333,94 +332,6 @@ fn credentials_that_are_revoked_for_a_while_lose_nothing() {
     influx.query("GRANT WRITE ON edge TO gw");
     site.alarm("influxdb_refused", false);
     assert_all_arrive(&site, || numbers(&influx.query("SELECT n FROM peroxd")));
-}
-
-/// InfluxDB 2.x is not packaged, so this follows its API reference: a refused request keeps no line.
-#[derive(Default)]
-struct StandIn {
-    /// The status for every request, if not the usual.
-    status: Option<u16>,
-    requests: usize,
-    kept: Vec<u64>,
-}
-
-impl StandIn {
-    fn answer(&mut self, head: &str, body: &str) -> u16 {
-        let numbers: Vec<u64> = body
-            .split(",n=")
-            .skip(1)
-            .map(|rest| rest.split('.').next().unwrap().parse().unwrap())
-            .collect();
-        self.requests += 1;
-        match self.status {
-            _ if !head.starts_with("POST /api/v2/write?bucket=my+bucket&org=o&precision=ns") => 404,
-            _ if !head.contains("authorization: Token t0ken") => 401,
-            Some(status) => status,
-            None if numbers.len() > 40 => 413,
-            None if numbers.contains(&7) => 400,
-            None if numbers.contains(&9) => 422,
-            None => {
-                self.kept.extend(numbers);
-                204
-            }
-        }
-    }
-}
-
-#[test]
-fn each_answer_of_the_2_x_api_is_met_as_its_reference_says() {
-    let ((_, _port, config), server) = (
-        numbered_probe(),
-        Arc::new(Mutex::new(StandIn { status: Some(400), ..StandIn::default() })),
-    );
-    let shared = server.clone();
-    let port = Port::socket(free_port(), move |stream| {
-        let mut stream = BufReader::new(stream);
-        loop {
-            let head: String = stream
-                .by_ref()
-                .lines()
-                .map_while(Result::ok)
-                .take_while(|line| !line.is_empty())
-                .map(|line| line + "\n")
-                .collect();
-            let mut body =
-                vec![0; head.split_once("content-length: ")?.1.lines().next()?.parse().ok()?];
-            stream.read_exact(&mut body).ok()?;
-            let status = shared.lock().unwrap().answer(&head, &String::from_utf8(body).unwrap());
-            let text = if status == 204 { "" } else { "no, t0ken" };
-            write!(
-                stream.get_mut(),
-                "HTTP/1.1 {status} X\r\ncontent-length: {}\r\n\r\n{text}",
-                text.len()
-            )
-            .ok()?;
-        }
-    });
-    let site = Site::new(&format!(
-        "{config}[influxdb]\nurl = 'http://127.0.0.1:{}'\norg = 'o'\nbucket = 'my bucket'\ntoken_file = 'token'",
-        port.number
-    ));
-    site.write("token", "t0ken\r\n");
-    let daemon = site.start();
-    // A 400 to everything is the server's fault, not the lines'.
-    assert_has(
-        site.alarm("influxdb_refused", true)["message"].as_str().unwrap(),
-        "takes no line at all",
-    );
-    for status in [401, 404, 429, 503] {
-        let before = std::mem::replace(
-            &mut *server.lock().unwrap(),
-            StandIn { status: Some(status), ..StandIn::default() },
-        );
-        assert_eq!(before.kept, [0u64; 0]);
-        wait_until("a retry", || server.lock().unwrap().requests > 0);
-    }
-    server.lock().unwrap().status = None;
-    assert_all_arrive(&site, || [server.lock().unwrap().kept.clone(), vec![7, 9]].concat());
-    assert_eq!(site.status()["health"]["outputs"][0]["rejected"], 2);
-    site.alarm("influxdb_refused", false);
-    assert!(!(daemon.output() + &site.run("export --events").ok()).contains("t0ken"));
 }
 
 #[test]

@@ -100,7 +100,7 @@ fn a_run_that_never_reads_the_store_is_on_record_after_a_kill() {
     let mut daemon = site.start();
     site.alarm("store_full", true);
     assert_eq!(site.alarm("saturation", true)["state"], "latched");
-    assert_eq!(site.alarm("low_vitality", false)["state"], "disabled");
+    assert_eq!(site.alarm("low_vitality", false)["state"], "out_of_service");
     assert_eq!(cycle(&site, &device, 100.0, || ()), 3);
     daemon.terminate();
     assert_eq!(verdicts(&site), [(1, "fail".into()), (2, "pass".into()), (3, "pass".into())]);

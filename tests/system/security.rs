@@ -26,7 +26,7 @@ fn certificates(site: &Site) {
     openssl("stranger", "");
     openssl(
         "server",
-        "-CA ca.pem -CAkey ca.key -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE",
+        "-CA ca.pem -CAkey ca.key -addext subjectAltName=DNS:localhost,IP:::ffff:127.0.0.1 -addext basicConstraints=CA:FALSE",
     );
     openssl("client", "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE");
 }
@@ -57,6 +57,25 @@ fn mqtt_over_tls_takes_a_private_ca_and_a_client_certificate_and_refuses_imposto
     site.configure(&good);
     let (subscriber, _daemon) = (broker.subscribe(), site.start());
     subscriber.wait("/reading", |reading| reading["quality"] == "good");
+}
+
+#[test]
+fn mqtt_over_tls_takes_an_ipv6_address_from_the_certificate() {
+    let ((_, _port, probe), mut broker, site, port) =
+        (numbered_probe(), Broker::stopped(), Site::new(""), free_port());
+    certificates(&site);
+    let [cert, key] = ["server.pem", "server.key"]
+        .map(|name| broker.file(name, std::fs::read(site.path(name)).unwrap()));
+    broker.start(&format!(
+        "listener {port} 127.0.0.1\ncertfile {}\nkeyfile {}",
+        cert.display(),
+        key.display()
+    ));
+    // Not every machine has ::1.
+    site.configure(&format!(
+        "{probe}[mqtt]\nurl = 'mqtts://[::ffff:127.0.0.1]:{port}'\nca_file = 'ca.pem'"
+    ));
+    site.run("check --connect").ok();
 }
 
 #[test]

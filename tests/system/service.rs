@@ -174,3 +174,50 @@ fn the_daemons_health_is_in_status_metrics_and_influxdb_and_its_readings_in_the_
         }
     }
 }
+
+#[test]
+fn the_units_reload_needs_only_peroxd_and_fails_with_the_reason() {
+    let (_, _port, config) = numbered_probe();
+    let site = Site::new(&config);
+    let daemon = site.start();
+    let unit = std::fs::read_to_string(repository("systemd/peroxd.service")).unwrap();
+    let line = unit.lines().find_map(|it| it.strip_prefix("ExecReload=/usr/bin/peroxd ")).unwrap();
+    let reload = |pid: i32| peroxd(&line.replace("$MAINPID", &pid.to_string()));
+    let pid = daemon.pid().as_raw_pid();
+    site.configure(&format!("{config}lable = 'x'"));
+    assert_has(&reload(pid).fails_with(78), "lable");
+    daemon.wait_for_output("reload refused");
+    site.configure(&format!("{config}label = 'x'"));
+    assert_has(&reload(pid).ok(), "The config is now");
+    site.write("peroxd.toml", format!("[gateway]\ndata_dir = 'other'\n{config}"));
+    assert_has(&reload(pid).fails_with(1), "data_dir changes only with a restart");
+    assert_has(&reload(std::process::id() as i32).fails_with(1), "is not `peroxd run`");
+}
+
+#[test]
+fn check_says_that_it_cannot_try_a_systemd_credential() {
+    let ((_, _port, config), broker) = (numbered_probe(), crate::support::mqtt::Broker::running());
+    let site =
+        Site::new(&(config + &broker.config() + "username = 'u'\npassword_credential = 'mqtt'"));
+    let said = site.run("check --connect").fails_with(1);
+    assert!(said.contains("cannot be tried") && !said.contains("check username"), "{said}");
+    site.write("mqtt", "password");
+    run(site.command("check --connect").env("CREDENTIALS_DIRECTORY", site.path(""))).ok();
+}
+
+#[test]
+fn buses_and_both_outputs_connect_though_a_look_up_takes_6_s() {
+    let ((_, _port, config), broker, influx) = (
+        numbered_probe(),
+        crate::support::mqtt::Broker::running(),
+        crate::support::influx::Influx::running(),
+    );
+    let site = Site::new(
+        &(config + &broker.config() + &influx.config()).replace("127.0.0.1", "localhost"),
+    );
+    let launcher = "strace -Dfqq -o /dev/null -P /etc/hosts -e trace=openat -e inject=openat:delay_enter=6s sh";
+    let _daemon =
+        site.start_as(&mut site.wrapped(&launcher.split(' ').collect::<Vec<_>>(), "exec"));
+    site.good_reading();
+    site.wait_for_delivery();
+}

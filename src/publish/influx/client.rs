@@ -1,77 +1,71 @@
-//! The one module that uses influxdb2 and reqwest: posts lines, and classifies the answer.
+//! The one module that uses influxdb2 and reqwest: posts lines.
 
 use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use influxdb2::RequestError;
 use influxdb2::api::write::TimestampPrecision;
-use reqwest::header::{CONTENT_ENCODING, HeaderMap, HeaderValue};
+use reqwest::header::{CONTENT_ENCODING, HeaderMap, HeaderValue, RETRY_AFTER};
 
+use super::answer::{Answer, Failure, Remedy, classify};
 use super::{Settings, Target};
 use crate::model::Secret;
-use crate::publish::with_causes;
+use crate::net::LOOKUP_PATIENCE;
+use crate::publish::{tls, with_causes};
 
-const TIMEOUT: Duration = Duration::from_secs(15);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-
-pub enum Answer {
-    Written,
-    /// Some line is bad, or there are too many.
-    Split(String),
-    /// Needs a person: credentials, or a missing bucket or database.
-    Refused(String),
-    Retry(String),
-}
-
-enum Transport {
-    Library {
-        client: Box<influxdb2::Client>,
-        bucket: String,
-    },
-    /// 1.x, and 2.x behind a path prefix, which influxdb2 would drop.
-    Direct(reqwest::Client),
-}
+/// With the look-up and the connection.
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Client {
-    settings: Settings,
-    transport: Transport,
+    pub settings: Settings,
+    /// For 1.x, and for 2.x behind a path prefix, which influxdb2 would drop.
+    direct: reqwest::Client,
+    library: Option<influxdb2::Client>,
+    /// influxdb2 hides `Retry-After`, so it is left once the server has asked us to wait.
+    needs_headers: AtomicBool,
+}
+
+struct Response {
+    status: u16,
+    text: String,
+    retry_after: Option<String>,
 }
 
 impl Client {
     pub fn new(settings: Settings) -> Result<Self, String> {
-        let mut headers = HeaderMap::new();
-        if settings.gzip {
-            headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-        }
-        // A redirect turns a POST into a GET, whose success would mean nothing.
-        let mut builder = reqwest::Client::builder()
-            .timeout(TIMEOUT)
-            .connect_timeout(CONNECT_TIMEOUT)
-            .redirect(reqwest::redirect::Policy::none())
-            .default_headers(headers)
-            .no_proxy();
-        builder = match &settings.tls {
-            Some(tls) => builder.use_preconfigured_tls(tls.connector()?),
-            None => builder.tls_built_in_root_certs(false),
+        let connector = settings.tls.as_ref().map(|tls| tls.connector()).transpose()?;
+        let builder = || {
+            let gzip =
+                settings.gzip.then_some((CONTENT_ENCODING, HeaderValue::from_static("gzip")));
+            // A redirect turns a POST into a GET, whose success would mean nothing.
+            let builder = reqwest::Client::builder()
+                .timeout(TIMEOUT)
+                .connect_timeout(LOOKUP_PATIENCE)
+                .redirect(reqwest::redirect::Policy::none())
+                .default_headers(HeaderMap::from_iter(gzip))
+                .no_proxy();
+            match connector.clone() {
+                Some(connector) => builder.use_preconfigured_tls(connector),
+                None => builder.tls_built_in_root_certs(false),
+            }
         };
-        let transport = match &settings.target {
-            Target::Bucket { org, bucket, token } if settings.url.path() == "/" => {
+        let library = match &settings.target {
+            Target::Bucket { org, token, .. } if settings.url.path() == "/" => {
                 let token = token.as_ref().map_or("", Secret::expose);
                 let client = influxdb2::ClientBuilder::with_builder(
-                    builder,
+                    builder(),
                     settings.url.as_str(),
                     org,
                     token,
                 )
                 .build();
-                Transport::Library {
-                    client: Box::new(client.map_err(|error| with_causes(&error))?),
-                    bucket: bucket.clone(),
-                }
+                Some(client.map_err(|error| with_causes(&error))?)
             }
-            _ => Transport::Direct(builder.build().map_err(|error| with_causes(&error))?),
+            _ => None,
         };
-        Ok(Self { settings, transport })
+        let direct = builder().build().map_err(|error| with_causes(&error))?;
+        Ok(Self { settings, direct, library, needs_headers: AtomicBool::new(false) })
     }
 
     /// The request's body. This is the costly part, so it is apart from [`Self::post`].
@@ -88,37 +82,27 @@ impl Client {
     }
 
     pub async fn post(&self, body: Vec<u8>) -> Answer {
-        let (status, text) = match self.request(body).await {
-            Ok(answer) => answer,
-            Err(error) => return Answer::Retry(with_causes(&error.without_url())),
-        };
-        let secret = match &self.settings.target {
-            Target::Bucket { token, .. } => token.as_ref(),
-            Target::Database { login, .. } => login.as_ref().map(|login| &login.1),
-        };
-        let text = secret.map_or(text.clone(), |secret| secret.scrub(&text));
-        let said = format!("HTTP {status}: {:.300}", text.trim().replace(char::is_control, " "));
-        match status {
-            204 => Answer::Written,
-            400 | 413 | 422 => Answer::Split(said),
-            401 | 403 => Answer::Refused(format!(
-                "{said}; check the token, or the user and password, and its right to write"
-            )),
-            404 => Answer::Refused(format!(
-                "{said}; check that the database, or the organization and bucket, exists"
-            )),
-            408 | 429 | 500.. => Answer::Retry(said),
-            _ => Answer::Refused(format!("{said}; is `url` an InfluxDB?")),
+        match self.request(body).await {
+            Ok(Response { status, text, retry_after }) => {
+                self.needs_headers.fetch_or([429, 503].contains(&status), Relaxed);
+                let text =
+                    self.settings.secret().map_or(text.clone(), |secret| secret.scrub(&text));
+                classify(status, &text, retry_after.as_deref())
+            }
+            Err(error) => {
+                let text = with_causes(&error.without_url());
+                let remedy =
+                    if tls::advice(&text).is_some() { Remedy::Person } else { Remedy::Retry };
+                Answer::Failed(Failure { text, remedy })
+            }
         }
     }
 
     /// 1.x only.
     pub async fn create_database(&self) -> Result<(), reqwest::Error> {
-        if let (Transport::Direct(client), Target::Database { name, .. }) =
-            (&self.transport, &self.settings.target)
-        {
+        if let Target::Database { name, .. } = &self.settings.target {
             let quoted = name.replace('\\', "\\\\").replace('"', "\\\"");
-            client
+            self.direct
                 .post(self.url("query"))
                 .query(&[("q", format!("CREATE DATABASE \"{quoted}\""))])
                 .send()
@@ -132,9 +116,12 @@ impl Client {
         format!("{}/{path}", self.settings.url.as_str().trim_end_matches('/'))
     }
 
-    async fn request(&self, body: Vec<u8>) -> Result<(u16, String), reqwest::Error> {
-        let request = match (&self.transport, &self.settings.target) {
-            (Transport::Library { client, bucket }, _) => {
+    async fn request(&self, body: Vec<u8>) -> Result<Response, reqwest::Error> {
+        let (library, client) =
+            (self.library.as_ref().filter(|_| !self.needs_headers.load(Relaxed)), &self.direct);
+        let request = match (library, &self.settings.target) {
+            (Some(client), Target::Bucket { bucket, .. }) => {
+                let bare = |status, text| Ok(Response { status, text, retry_after: None });
                 return match client
                     .write_line_protocol_with_precision(
                         &client.org,
@@ -144,13 +131,13 @@ impl Client {
                     )
                     .await
                 {
-                    Ok(()) => Ok((204, String::new())),
-                    Err(RequestError::Http { status, text }) => Ok((status.as_u16(), text)),
+                    Ok(()) => bare(204, String::new()),
+                    Err(RequestError::Http { status, text }) => bare(status.as_u16(), text),
                     Err(RequestError::ReqwestProcessing { source }) => Err(source),
-                    Err(other) => Ok((500, other.to_string())),
+                    Err(other) => bare(500, other.to_string()),
                 };
             }
-            (Transport::Direct(client), Target::Bucket { org, bucket, token }) => {
+            (_, Target::Bucket { org, bucket, token }) => {
                 let request = client.post(self.url("api/v2/write")).query(&[
                     ("org", org.as_str()),
                     ("bucket", bucket),
@@ -160,7 +147,7 @@ impl Client {
                     request.header("Authorization", format!("Token {}", token.expose()))
                 })
             }
-            (Transport::Direct(client), Target::Database { name, retention_policy, login }) => {
+            (_, Target::Database { name, retention_policy, login }) => {
                 let request = client
                     .post(self.url("write"))
                     .query(&[("db", Some(name)), ("rp", retention_policy.as_ref())]);
@@ -173,6 +160,12 @@ impl Client {
         // The first chunk is enough for a message, however much the server sends.
         let text =
             response.chunk().await?.map(|chunk| String::from_utf8_lossy(&chunk).into_owned());
-        Ok((response.status().as_u16(), text.unwrap_or_default()))
+        let retry_after =
+            response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok()).map(String::from);
+        Ok(Response {
+            status: response.status().as_u16(),
+            text: text.unwrap_or_default(),
+            retry_after,
+        })
     }
 }

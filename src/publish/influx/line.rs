@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use crate::model::{EventKind, Health, Keyword, Reading, Timed, WallTime};
+use crate::model::{AlarmStatus, EventKind, Health, Keyword, Name, Reading, Timed, WallTime};
 use crate::store::{Heads, StoredEvent};
 
 /// Well under InfluxDB's limit of 64 KiB to a string.
@@ -88,8 +88,17 @@ pub fn reading(gateway: &str, seq: Option<u64>, reading: &Reading) -> String {
     line.at(reading.time, seq.filter(|_| reading.time_suspect).unwrap_or(0))
 }
 
+/// A cycle stands at its start, with its end as a field: the form of a Grafana region.
+pub fn time_of(stored: &StoredEvent) -> WallTime {
+    if let EventKind::CycleEnd(cycle) = &stored.event.body {
+        cycle.start
+    } else {
+        stored.event.time
+    }
+}
+
 pub fn event(gateway: &str, stored: &StoredEvent) -> String {
-    let (mut time, kind) = (stored.event.time, &stored.event.body);
+    let (time, kind) = (stored.event.time, &stored.event.body);
     let mut line;
     match kind {
         EventKind::Alarm { change, status, by } => {
@@ -111,7 +120,6 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
                 .string("comment", by.as_ref().and_then(|by| by.comment.as_deref()));
         }
         EventKind::CycleEnd(cycle) => {
-            // At its start, with its end as a field: the form of a Grafana region.
             line = Line::new("peroxd_cycle", &[("channel", &cycle.channel), ("gateway", gateway)]);
             line.integer("id", cycle.id as i64).integer("end_ms", cycle.end.unwrap_or(time).0);
             line.float("duration_s", Some(cycle.duration_s))
@@ -129,14 +137,13 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
                 .string("recipe", recipe)
                 .string("lot", cycle.lot())
                 .string("channels", &*channels.join(","));
-            time = cycle.start;
         }
         _ => line = Line::new("peroxd_event", &[("gateway", gateway), ("type", kind.name())]),
     }
     line.integer("seq", stored.seq as i64)
         .string("text", &*kind.summary())
         .string("hash", &*hex::encode(stored.hash))
-        .at(time, stored.seq)
+        .at(time_of(stored), stored.seq)
 }
 
 pub fn health(gateway: &str, health: &Timed<&Health>, heads: Heads) -> String {
@@ -151,6 +158,39 @@ pub fn health(gateway: &str, health: &Timed<&Health>, heads: Heads) -> String {
 pub fn member(gateway: &str, chamber: &str, channel: &str, time: WallTime) -> String {
     let tags = [("chamber", chamber), ("channel", channel), ("gateway", gateway)];
     Line::new("peroxd_chamber", &tags).flag("member", true).at(time, 0)
+}
+
+/// An alarm as it stands, so that a dashboard need not look far back for its last change. `None` for one that was removed.
+pub fn alarm_state(
+    gateway: &str,
+    (channel, rule): &(Name, Name),
+    alarm: Option<&Timed<AlarmStatus>>,
+    now: WallTime,
+) -> String {
+    let mut line = Line::new(
+        "peroxd_alarm_state",
+        &[("channel", channel), ("gateway", gateway), ("rule", rule)],
+    );
+    line.string("state", alarm.map_or("removed", |alarm| alarm.body.state.name()))
+        .flag("active", alarm.is_some_and(|alarm| alarm.body.active));
+    if let Some(alarm) = alarm {
+        line.string("severity", alarm.body.severity.name()).integer("since_ms", alarm.time.0);
+    }
+    line.at(now, 0)
+}
+
+/// Whether a line of ours has this field. What stands within quotes is text.
+pub fn has_field(line: &str, field: &str) -> bool {
+    let (mut is_quoted, mut is_escaped) = (false, false);
+    let is_separator = |c: char| {
+        is_quoted ^= c == '"' && !is_escaped;
+        is_escaped = c == '\\' && !is_escaped;
+        c == ',' && !is_quoted
+    };
+    let fields = line.split_once(' ').map_or("", |parts| parts.1);
+    fields
+        .split(is_separator)
+        .any(|it| it.strip_prefix(field).is_some_and(|it| it.starts_with('=')))
 }
 
 /// A line that any working server takes, to tell bad lines from a bad server.
@@ -169,6 +209,10 @@ mod tests {
             .float("nan", Some(f64::NAN))
             .float("inf", Some(f32::INFINITY))
             .float("f", Some(20.0));
+        assert_eq!(
+            ["s", "f", "t", "x"].map(|key| has_field(r#"m,t=v s="\",x=\\",f=1 2"#, key)),
+            [true, true, false, false]
+        );
         assert_eq!(line.at(WallTime(2), 7), "m,t=v s=\"a\\\"b\\\\ m x=1\",f=20.0 2000007\n");
     }
 }

@@ -1,251 +1,331 @@
-//! The one module that uses rumqttc: one connection, in MQTT 5 or 3.1.1.
-//!
-//! rumqttc drops unacknowledged publishes when it reconnects to a broker without a session, so a
-//! client here never reconnects. Its owner makes a new one, and sends again from the store.
+//! One connection to a broker. It never reconnects: its owner makes a new one, and sends again from the store.
 
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use rumqttc::v5::mqttbytes::v5 as packet5;
-use rumqttc::{Outgoing, TlsConfiguration, Transport, v5};
-use tokio::sync::mpsc;
-use tokio::task::AbortHandle;
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Instant, timeout};
 
 use super::Settings;
+use super::packet::{self, Incoming, Manner, Publish, Terms, TlsConnector, Version};
+use super::reasons::{self, Kind, Reason};
 use crate::publish::outbox::blocking;
-use crate::publish::with_causes;
+use crate::publish::{tls, with_causes};
 
-/// The most publishes that may be queued or unacknowledged. rumqttc reserves room for each.
-pub const WINDOW: u16 = 128;
-const KEEP_ALIVE: Duration = Duration::from_secs(15);
-/// rumqttc's own limit of 10 KiB would break the connection on a long cycle's record.
-const LARGEST_PACKET: u32 = 1 << 20;
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+/// An answer later than this is not coming, and only a new connection recovers.
+pub const PATIENCE: Duration = Duration::from_secs(10);
 pub const OFFLINE: &str = r#"{"state":"offline"}"#;
 
 pub enum Notice {
-    Connected,
-    /// The oldest queued publish has gone out under this packet id.
-    Sent(u16),
-    Acknowledged {
+    /// Of a publish or a subscription. At QoS 0, the answer to a later ping stands in.
+    Answer {
         id: u16,
-        refusal: Option<String>,
+        refusal: Option<Reason>,
     },
-    Command {
-        payload: Vec<u8>,
-        retained: bool,
+    Message {
+        topic: String,
+        payload: Bytes,
+        is_retained: bool,
     },
-    NotSubscribed,
-    Disconnected,
 }
 
+#[derive(Debug, Clone)]
+pub enum Cause {
+    Unreachable,
+    /// A certificate, or something else that needs a person.
+    Setup,
+    /// Or it talks nonsense.
+    HangUp,
+    Silence,
+    Refused(Reason),
+    Disconnected(Reason),
+}
+
+#[derive(Debug)]
 pub struct Ended {
-    pub reason: String,
-    /// The broker is there, and said no.
-    pub refused: bool,
+    pub cause: Cause,
+    pub text: String,
 }
 
 impl Ended {
-    pub fn new(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), refused: false }
+    pub fn new(cause: Cause, text: impl Into<String>) -> Self {
+        Self { cause, text: text.into() }
     }
 
-    fn refused(code: impl std::fmt::Debug) -> Self {
-        let code = format!("{code:?}");
-        let advice = if code.contains("Version") {
-            "try version = \"3.1.1\""
+    fn of_error(usual: Cause, error: &dyn std::error::Error) -> Self {
+        let text = with_causes(error);
+        Self::new(if tls::advice(&text).is_some() { Cause::Setup } else { usual }, text)
+    }
+
+    fn refused(reason: Reason) -> Self {
+        let login = if reason.code == reasons::NOT_AUTHORIZED {
+            "check username and password, then "
         } else {
-            "check username and password"
+            ""
         };
-        Self {
-            reason: format!("the broker refuses the connection ({code}); {advice}"),
-            refused: true,
+        let text =
+            format!("the broker refuses the connection ({reason}); {login}{}", reason.advice());
+        Self::new(Cause::Refused(reason), text)
+    }
+
+    /// Whether it needs a person.
+    pub fn is_lasting(&self) -> bool {
+        match &self.cause {
+            Cause::Setup => true,
+            Cause::Refused(reason) => !matches!(reason.kind(), Kind::Passing | Kind::Rate),
+            Cause::Disconnected(reason) => {
+                reason.kind() == Kind::Lasting
+                    && ![reasons::RETAIN, reasons::QOS].contains(&reason.code)
+            }
+            _ => false,
         }
     }
 }
 
-enum Sender {
-    V5(v5::AsyncClient),
-    V3(rumqttc::AsyncClient),
+/// What a CONNECT asks for.
+#[derive(Debug, Clone)]
+pub struct Offer {
+    pub version: Version,
+    pub id: String,
+    pub will: Option<Manner>,
 }
+
+trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
 
 pub struct Client {
-    sender: Sender,
-    notices: mpsc::Receiver<Result<Notice, Ended>>,
-    pump: AbortHandle,
+    pub offer: Offer,
+    pub terms: Terms,
+    stream: Box<dyn Stream>,
+    inbound: BytesMut,
+    outbound: BytesMut,
+    /// What is left of a packet that is too large to read.
+    skipping: usize,
+    last_id: u16,
+    /// Sent at QoS 0 since the last ping.
+    unconfirmed: Vec<u16>,
+    /// Those that await their answers: when each went, and what it confirms.
+    pings: VecDeque<(Instant, Vec<u16>)>,
+    confirmed: VecDeque<u16>,
+    pinged_at: Instant,
+    heard_at: Instant,
+    /// When the last ping that has its answer was sent.
+    pub proven_at: Instant,
 }
 
-impl Drop for Client {
-    fn drop(&mut self) {
-        self.pump.abort();
+async fn open(settings: &Settings) -> Result<Box<dyn Stream>, Ended> {
+    let host = settings.host.trim_matches(['[', ']']);
+    // Nagle's algorithm stays on. It joins publishes into few packets, and none waits long, since the broker answers each.
+    let socket = crate::net::connect((host, settings.port), CONNECT_PATIENCE).await;
+    let socket = socket.map_err(|error| Ended::of_error(Cause::Unreachable, &error))?;
+    let Some(tls) = settings.tls.clone() else { return Ok(Box::new(socket)) };
+    let connector =
+        blocking(move || tls.connector()).await.map_err(|text| Ended::new(Cause::Setup, text))?;
+    match timeout(PATIENCE, TlsConnector::from(connector).connect(host, socket)).await {
+        Ok(Ok(stream)) => Ok(Box::new(stream)),
+        Ok(Err(error)) => Err(Ended::of_error(Cause::Unreachable, &error)),
+        Err(_) => Err(Ended::new(
+            Cause::Unreachable,
+            "no answer to TLS; is this the broker's port for it?",
+        )),
     }
 }
 
 impl Client {
-    pub async fn connect(settings: &Settings, id: &str, with_will: bool) -> Result<Self, Ended> {
-        let transport = match settings.tls.clone() {
-            Some(tls) => Transport::Tls(TlsConfiguration::NativeConnector(
-                blocking(move || tls.connector()).await.map_err(Ended::new)?,
-            )),
-            None => Transport::Tcp,
+    pub async fn connect(settings: &Settings, offer: Offer) -> Result<Self, Ended> {
+        let (stream, now, topic) =
+            (open(settings).await?, Instant::now(), settings.topic("status"));
+        let will =
+            offer.will.map(|manner| Publish { topic: &topic, payload: OFFLINE.into(), manner });
+        let mut outbound = BytesMut::new();
+        offer.version.connect(&offer.id, settings.login.as_ref(), will, &mut outbound);
+        let mut client = Self {
+            offer,
+            terms: Terms::default(),
+            stream,
+            inbound: BytesMut::new(),
+            outbound,
+            skipping: 0,
+            last_id: 0,
+            unconfirmed: Vec::new(),
+            pings: VecDeque::new(),
+            confirmed: VecDeque::new(),
+            pinged_at: now,
+            heard_at: now,
+            proven_at: now,
         };
-        // Nagle's algorithm stays on. rumqttc writes each publish by itself, and this joins them into
-        // few packets; none waits long, since the broker answers every one at once.
-        let (status, queue) = (settings.topic("status"), usize::from(WINDOW) + 4);
-        let (tell, notices) = mpsc::channel(2 * queue);
-        // The two versions have the same calls on different types.
-        macro_rules! configure {
-            ($options:ty, $will:expr) => {{
-                let mut options = <$options>::new(id, &settings.host, settings.port);
-                options.set_transport(transport).set_keep_alive(KEEP_ALIVE);
-                if let Some((user, password)) = &settings.login {
-                    options.set_credentials(user, password.expose());
-                }
-                if with_will {
-                    options.set_last_will($will);
-                }
-                options
-            }};
-        }
-        // `poll` is not safe to cancel, so it has a task to itself.
-        macro_rules! pump {
-            ($events:ident, $translate:ident) => {
-                tokio::spawn(async move {
-                    loop {
-                        let Some(notice) = $translate($events.poll().await).transpose() else {
-                            continue;
-                        };
-                        let last = notice.is_err();
-                        if tell.send(notice).await.is_err() || last {
-                            break;
-                        }
-                    }
-                })
-            };
-        }
-        let (sender, pump) = if settings.legacy {
-            let mut options = configure!(
-                rumqttc::MqttOptions,
-                rumqttc::LastWill::new(status, OFFLINE, rumqttc::QoS::AtLeastOnce, true)
-            );
-            options
-                .set_inflight(WINDOW)
-                .set_max_packet_size(LARGEST_PACKET as usize, LARGEST_PACKET as usize);
-            let (client, mut events) = rumqttc::AsyncClient::new(options, queue);
-            (Sender::V3(client), pump!(events, translate_v3))
-        } else {
-            let mut options = configure!(
-                v5::MqttOptions,
-                packet5::LastWill::new(
-                    status,
-                    OFFLINE,
-                    v5::mqttbytes::QoS::AtLeastOnce,
-                    true,
-                    None
-                )
-            );
-            options
-                .set_outgoing_inflight_upper_limit(WINDOW)
-                .set_max_packet_size(Some(LARGEST_PACKET));
-            let (client, mut events) = v5::AsyncClient::new(options, queue);
-            (Sender::V5(client), pump!(events, translate_v5))
+        let not_mqtt = |cause, what| {
+            Ended::new(
+                cause,
+                format!(
+                    "{what}; is this a broker's port, and does it want mqtts:// or a client certificate?"
+                ),
+            )
         };
-        let mut client = Self { sender, notices, pump: pump.abort_handle() };
-        while !matches!(client.notice().await?, Notice::Connected) {}
+        client.terms = match timeout(PATIENCE, poll_fn(|context| client.poll_packet(context))).await
+        {
+            Ok(Ok(Incoming::Connected(answer))) => answer.map_err(Ended::refused)?,
+            Ok(Ok(Incoming::Disconnect(reason))) => return Err(Ended::refused(reason)),
+            Ok(Err(ended @ Ended { cause: Cause::Setup, .. })) => return Err(ended),
+            Ok(_) => return Err(not_mqtt(Cause::HangUp, "the server hangs up on MQTT's CONNECT")),
+            Err(_) => {
+                return Err(not_mqtt(Cause::Silence, "the server does not answer MQTT's CONNECT"));
+            }
+        };
         Ok(client)
     }
 
+    fn next_id(&mut self) -> u16 {
+        self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+        self.last_id
+    }
+
+    /// Only queues, in the best manner that the terms allow. Returns the id of its answer.
+    pub fn publish(&mut self, topic: &str, payload: Bytes, is_retained: bool) -> u16 {
+        let (id, best) = (self.next_id(), self.terms.best);
+        let manner = Manner { is_retained: is_retained && best.is_retained, ..best };
+        self.offer.version.publish(Publish { topic, payload, manner }, id, &mut self.outbound);
+        self.unconfirmed.extend((!manner.is_acknowledged).then_some(id));
+        id
+    }
+
+    pub fn subscribe(&mut self, filter: &str) -> u16 {
+        let id = self.next_id();
+        self.offer.version.subscribe(filter, id, &mut self.outbound);
+        id
+    }
+
+    fn ping(&mut self) {
+        self.pinged_at = Instant::now();
+        self.outbound.extend_from_slice(&packet::PING);
+        self.pings.push_back((self.pinged_at, std::mem::take(&mut self.unconfirmed)));
+    }
+
+    /// For each tick. It pings early if the caller `is_in_doubt`, and ends a connection that has gone silent.
+    pub fn keep_alive(&mut self, now: Instant, is_in_doubt: bool) -> Result<(), Ended> {
+        if (is_in_doubt && self.pings.is_empty())
+            || now >= self.pinged_at + self.terms.keep_alive.mul_f64(0.8)
+        {
+            self.ping();
+        }
+        match self.pings.front() {
+            Some(ping) if now > ping.0.max(self.heard_at) + PATIENCE => {
+                Err(Ended::new(Cause::Silence, "the broker has not answered for 10 s"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Also sends what is queued. Safe to cancel.
     pub async fn notice(&mut self) -> Result<Notice, Ended> {
-        self.notices.recv().await.unwrap_or_else(|| Err(Ended::new("the connection ended")))
-    }
-
-    pub fn ready_notice(&mut self) -> Option<Result<Notice, Ended>> {
-        self.notices.try_recv().ok()
-    }
-
-    /// Only queues, at QoS 1.
-    pub fn publish(&self, topic: String, retain: bool, payload: Vec<u8>) -> Result<(), Ended> {
-        let queued = match &self.sender {
-            Sender::V5(client) => {
-                client.try_publish(topic, v5::mqttbytes::QoS::AtLeastOnce, retain, payload).is_ok()
+        if !self.unconfirmed.is_empty() {
+            self.ping();
+        }
+        loop {
+            if let Some(notice) = self.ready_notice()? {
+                return Ok(notice);
             }
-            Sender::V3(client) => {
-                client.try_publish(topic, rumqttc::QoS::AtLeastOnce, retain, payload).is_ok()
-            }
-        };
-        queued.then_some(()).ok_or_else(|| Ended::new("the connection ended"))
-    }
-
-    /// If the connection has ended, the next notice says so.
-    pub fn subscribe(&self, topic: String) {
-        match &self.sender {
-            Sender::V5(client) => {
-                drop(client.try_subscribe(topic, v5::mqttbytes::QoS::AtLeastOnce))
-            }
-            Sender::V3(client) => drop(client.try_subscribe(topic, rumqttc::QoS::AtLeastOnce)),
+            poll_fn(|context| self.poll_bytes(context)).await?;
         }
     }
 
+    /// One that has been received already.
+    pub fn ready_notice(&mut self) -> Result<Option<Notice>, Ended> {
+        loop {
+            if let Some(id) = self.confirmed.pop_front() {
+                return Ok(Some(Notice::Answer { id, refusal: None }));
+            }
+            match self.take_packet()? {
+                None => return Ok(None),
+                Some(Incoming::Answer { id, refusal }) => {
+                    return Ok(Some(Notice::Answer { id, refusal }));
+                }
+                Some(Incoming::Message { topic, payload, is_retained, id }) => {
+                    id.into_iter().for_each(|id| Version::acknowledge(id, &mut self.outbound));
+                    return Ok(Some(Notice::Message { topic, payload, is_retained }));
+                }
+                Some(Incoming::Pong) => {
+                    if let Some((sent, ids)) = self.pings.pop_front() {
+                        (self.proven_at, self.confirmed) = (sent, ids.into());
+                    }
+                }
+                Some(Incoming::Disconnect(reason)) => {
+                    let text = format!("the broker ends the connection {}", reason.told());
+                    return Err(Ended::new(Cause::Disconnected(reason), text));
+                }
+                Some(Incoming::Connected(_)) => {}
+            }
+        }
+    }
+
+    fn take_packet(&mut self) -> Result<Option<Incoming>, Ended> {
+        loop {
+            let skipped = self.skipping.min(self.inbound.len());
+            self.inbound.advance(skipped);
+            self.skipping -= skipped;
+            let Some((start, length)) = packet::measure(&self.inbound) else { return Ok(None) };
+            if length > packet::LARGEST_INCOMING {
+                self.skipping = start + length;
+            } else if self.inbound.len() < start + length {
+                return Ok(None);
+            } else {
+                let read = self.offer.version.read(self.inbound.split_to(start + length), start);
+                return read
+                    .map(Some)
+                    .ok_or_else(|| Ended::new(Cause::HangUp, "the broker's answer is not MQTT"));
+            }
+        }
+    }
+
+    fn poll_packet(&mut self, context: &mut Context<'_>) -> Poll<Result<Incoming, Ended>> {
+        loop {
+            match self.take_packet()? {
+                Some(packet) => return Poll::Ready(Ok(packet)),
+                None => ready!(self.poll_bytes(context))?,
+            }
+        }
+    }
+
+    fn poll_write(&mut self, context: &mut Context<'_>) -> Poll<std::io::Result<()>> {
+        while !self.outbound.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.outbound))? {
+                0 => return Poll::Ready(Err(std::io::ErrorKind::WriteZero.into())),
+                written => self.outbound.advance(written),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Writes what it can, and is ready once more has been read. A broker's last words come before a failed write.
+    fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Ended>> {
+        let written = self.poll_write(context);
+        let mut bytes = [0; 2048];
+        let mut buffer = ReadBuf::new(&mut bytes);
+        Poll::Ready(match (Pin::new(&mut self.stream).poll_read(context, &mut buffer), written) {
+            (Poll::Ready(Ok(())), _) if buffer.filled().is_empty() => {
+                Err(Ended::new(Cause::HangUp, "the broker closed the connection"))
+            }
+            (Poll::Ready(Ok(())), _) => {
+                self.heard_at = Instant::now();
+                self.inbound.extend_from_slice(buffer.filled());
+                Ok(())
+            }
+            (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => {
+                Err(Ended::of_error(Cause::HangUp, &error))
+            }
+            (Poll::Pending, _) => return Poll::Pending,
+        })
+    }
+
+    /// The broker then discards the will. Closing before it does could reset the connection under the DISCONNECT.
     pub async fn disconnect(&mut self) {
-        match &self.sender {
-            Sender::V5(client) => drop(client.try_disconnect()),
-            Sender::V3(client) => drop(client.try_disconnect()),
-        }
-        while !matches!(self.notice().await, Ok(Notice::Disconnected) | Err(_)) {}
+        self.outbound.extend_from_slice(&packet::DISCONNECT);
+        let closed = async { while poll_fn(|context| self.poll_packet(context)).await.is_ok() {} };
+        let _ = timeout(Duration::from_millis(500), closed).await;
     }
-}
-
-fn translate_outgoing(packet: &Outgoing) -> Option<Notice> {
-    match *packet {
-        Outgoing::Publish(id) => Some(Notice::Sent(id)),
-        Outgoing::Disconnect => Some(Notice::Disconnected),
-        _ => None,
-    }
-}
-
-fn translate_v5(event: Result<v5::Event, v5::ConnectionError>) -> Result<Option<Notice>, Ended> {
-    use packet5::{Packet, PubAckReason};
-    Ok(match event {
-        Ok(v5::Event::Incoming(Packet::ConnAck(_))) => Some(Notice::Connected),
-        Ok(v5::Event::Incoming(Packet::PubAck(ack))) => {
-            let taken =
-                matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
-            Some(Notice::Acknowledged {
-                id: ack.pkid,
-                refusal: (!taken).then(|| format!("{:?}", ack.reason)),
-            })
-        }
-        Ok(v5::Event::Incoming(Packet::Publish(message))) => {
-            Some(Notice::Command { payload: message.payload.into(), retained: message.retain })
-        }
-        Ok(v5::Event::Incoming(Packet::SubAck(ack))) => {
-            (!matches!(ack.return_codes[..], [packet5::SubscribeReasonCode::Success(_)]))
-                .then_some(Notice::NotSubscribed)
-        }
-        Ok(v5::Event::Incoming(_)) => None,
-        Ok(v5::Event::Outgoing(packet)) => translate_outgoing(&packet),
-        Err(v5::ConnectionError::ConnectionRefused(code)) => return Err(Ended::refused(code)),
-        Err(error) => return Err(Ended::new(with_causes(&error))),
-    })
-}
-
-fn translate_v3(
-    event: Result<rumqttc::Event, rumqttc::ConnectionError>,
-) -> Result<Option<Notice>, Ended> {
-    use rumqttc::{ConnectionError, Event, Packet};
-    Ok(match event {
-        Ok(Event::Incoming(Packet::ConnAck(_))) => Some(Notice::Connected),
-        Ok(Event::Incoming(Packet::PubAck(ack))) => {
-            Some(Notice::Acknowledged { id: ack.pkid, refusal: None })
-        }
-        Ok(Event::Incoming(Packet::Publish(message))) => {
-            Some(Notice::Command { payload: message.payload.into(), retained: message.retain })
-        }
-        Ok(Event::Incoming(Packet::SubAck(ack))) => ack
-            .return_codes
-            .contains(&rumqttc::SubscribeReasonCode::Failure)
-            .then_some(Notice::NotSubscribed),
-        Ok(Event::Incoming(_)) => None,
-        Ok(Event::Outgoing(packet)) => translate_outgoing(&packet),
-        Err(ConnectionError::ConnectionRefused(code)) => return Err(Ended::refused(code)),
-        Err(error) => return Err(Ended::new(with_causes(&error))),
-    })
 }

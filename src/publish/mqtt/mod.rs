@@ -1,30 +1,44 @@
 //! MQTT: live readings, the backlog, retained alarm states, events, and operators' commands.
 
+mod check;
 mod client;
-mod refusals;
+mod handshake;
+mod holds;
+mod message;
+mod pace;
+mod packet;
+mod reasons;
 mod retained;
 mod session;
+mod shorten;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::Serialize;
 use tokio::time::Instant;
 
-use self::client::{Client, Ended, Notice};
+pub use self::check::{Specimens, try_out};
+use self::client::{Cause, Ended};
+pub use self::packet::Version;
 use self::retained::Retained;
-use self::session::Session;
+use self::session::{Experience, Session};
 use super::{Outbox, Tls};
 use crate::backoff::Backoff;
 use crate::control::Control;
 use crate::lock;
-use crate::model::{AlarmStatus, Condition, Cycle, Health, Name, Secret, Timed};
+use crate::model::{AlarmState, AlarmStatus, Condition, Cycle, Health, Name, Secret, Timed};
 use crate::store::{Heads, Output, Store};
 
 const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
 /// A connection that ends sooner than this did not prove the broker good.
 const STEADY: Duration = Duration::from_secs(10);
+/// So many in a row, with nothing learnt from them, are an alarm.
+const MOST_BRIEF_CONNECTIONS: u32 = 4;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -35,11 +49,12 @@ pub struct Settings {
     pub client_id: Option<String>,
     pub prefix: String,
     pub gateway: Name,
-    /// MQTT 3.1.1, whose acknowledgements cannot say no.
-    pub legacy: bool,
+    /// `None` for the best that the broker speaks.
+    pub version: Option<Version>,
     pub commands: bool,
     /// Readings a second. A broker drops what a subscriber is too slow to take.
     pub backfill_rate: u32,
+    pub max_outage: Duration,
 }
 
 impl Settings {
@@ -50,6 +65,25 @@ impl Settings {
     fn topic(&self, rest: &str) -> String {
         format!("{}/{}/{rest}", self.prefix, self.gateway)
     }
+
+    fn payload(&self, body: impl Serialize) -> Bytes {
+        let json = serde_json::to_vec(&FromGateway { gateway: &self.gateway, body });
+        json.unwrap_or_default().into_boxed_slice().into()
+    }
+}
+
+fn health_body(
+    health: Timed<&Health>,
+    heads: Heads,
+) -> Timed<serde_json::Map<String, serde_json::Value>> {
+    let mut body: serde_json::Map<_, _> =
+        health.body.totals().into_iter().map(|(name, value)| (name, value.into())).collect();
+    body.insert("head".into(), heads.to_string().into());
+    Timed { time: health.time, time_suspect: health.time_suspect, body }
+}
+
+fn stands(alarm: &Timed<AlarmStatus>) -> bool {
+    alarm.body.state != AlarmState::Normal
 }
 
 /// What the output remembers between runs, and hands on at a reload.
@@ -74,6 +108,7 @@ pub struct Mqtt {
     /// old connection, whose last will would otherwise come after the new "online".
     client_suffix: String,
     retained: Mutex<Retained>,
+    was_reloaded: AtomicBool,
 }
 
 #[derive(Serialize)]
@@ -93,10 +128,16 @@ impl Mqtt {
         store.add_events([], [(CLIENT_ID_KEY.to_owned(), Some(client_suffix.clone()))]);
         let retained = Retained::new(memory.0.get(retained::KEY).map(String::as_str));
         Self {
-            outbox: Arc::new(Outbox::new(store.clone(), Output::Mqtt)),
+            outbox: Arc::new(Outbox::new(
+                store.clone(),
+                Output::Mqtt,
+                settings.server(),
+                settings.max_outage,
+            )),
             settings,
             client_suffix,
             retained: Mutex::new(retained),
+            was_reloaded: AtomicBool::new(false),
         }
     }
 
@@ -108,12 +149,6 @@ impl Mqtt {
             ]
             .into(),
         )
-    }
-
-    fn payload(&self, body: impl Serialize) -> Box<[u8]> {
-        serde_json::to_vec(&FromGateway { gateway: &self.settings.gateway, body })
-            .unwrap_or_default()
-            .into()
     }
 
     fn alarm_topic(&self, alarm: &AlarmStatus) -> String {
@@ -134,33 +169,36 @@ impl Mqtt {
         let cycles = chambers.map(|chamber| self.cycle_topic(chamber));
         let mut retained = lock(&self.retained);
         retained.replace(
-            alarms.map(|alarm| (self.alarm_topic(&alarm.body), self.payload(&alarm))),
+            alarms.map(|alarm| {
+                (self.alarm_topic(&alarm.body), self.settings.payload(&alarm), stands(&alarm))
+            }),
             &cycles.chain([self.settings.topic("health")]).collect(),
         );
         self.save_topics(&retained);
+        self.was_reloaded.store(true, Relaxed);
         self.outbox.wake.notify_one();
     }
 
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
-        lock(&self.retained).change(&self.alarm_topic(&alarm.body), self.payload(alarm));
+        lock(&self.retained).change_alarm(
+            &self.alarm_topic(&alarm.body),
+            self.settings.payload(alarm),
+            stands(alarm),
+        );
         self.outbox.wake.notify_one();
     }
 
     pub fn cycle_changed(&self, cycle: &Timed<Cycle>) {
         let mut retained = lock(&self.retained);
-        if retained.update(&self.cycle_topic(&cycle.body.channel), self.payload(cycle)) {
+        if retained.update(&self.cycle_topic(&cycle.body.channel), self.settings.payload(cycle)) {
             self.save_topics(&retained);
         }
         self.outbox.wake.notify_one();
     }
 
     pub fn set_health(&self, health: Timed<&Health>, heads: Heads) {
-        let mut body: serde_json::Map<_, _> =
-            health.body.totals().into_iter().map(|(name, value)| (name, value.into())).collect();
-        body.insert("head".into(), heads.to_string().into());
-        let payload =
-            self.payload(Timed { time: health.time, time_suspect: health.time_suspect, body });
-        lock(&self.retained).change(&self.settings.topic("health"), payload);
+        let payload = self.settings.payload(health_body(health, heads));
+        lock(&self.retained).update(&self.settings.topic("health"), payload);
         self.outbox.wake.notify_one();
     }
 
@@ -170,67 +208,58 @@ impl Mqtt {
 
     /// Connects, and connects again, until the outbox is closed.
     pub async fn run(self: Arc<Self>, control: Control) {
-        let (settings, server) = (&self.settings, self.settings.server());
-        let id = settings
-            .client_id
-            .clone()
-            .unwrap_or_else(|| format!("peroxd-{}-{}", settings.gateway, self.client_suffix));
+        let (settings, outbox, suffix) = (&self.settings, &self.outbox, &self.client_suffix);
+        let mut experience = Experience::new(settings.backfill_rate);
         let (mut backoff, mut brief_connections) = (Backoff::default(), 0);
         loop {
-            let ended = match Client::connect(settings, &id, true).await {
+            let own_id = format!("peroxd-{}-{suffix}", settings.gateway);
+            let ended = match handshake::connect(settings, own_id, suffix).await {
                 Ok(client) => {
-                    let since = Instant::now();
-                    self.outbox.set_connected(&server);
-                    let Err(ended) = Session::new(&self, client, &control).run().await else {
-                        return;
+                    let (since, id) = (Instant::now(), client.offer.id.clone());
+                    outbox.standing().set_connected(handshake::note(&client, settings));
+                    let mut session = Session::new(&self, client, &control, &mut experience);
+                    let Err(ended) = session.run(brief_connections >= MOST_BRIEF_CONNECTIONS).await
+                    else {
+                        break;
                     };
+                    let (has_learnt, is_steady) = (session.end(&ended), since.elapsed() >= STEADY);
                     brief_connections =
-                        if since.elapsed() < STEADY { brief_connections + 1 } else { 0 };
-                    if brief_connections == 0 {
+                        if is_steady { 0 } else { brief_connections + u32::from(!has_learnt) };
+                    if is_steady || has_learnt {
                         backoff.reset();
-                    } else if brief_connections == 3 {
-                        tracing::warn!(
-                            "mqtt: {server} keeps dropping the connection; does another client use the client id `{id}`?"
-                        );
                     }
+                    match experience.holds.problem() {
+                        Some(problem) if has_learnt => Ended::new(Cause::Setup, problem),
+                        _ if brief_connections >= MOST_BRIEF_CONNECTIONS => {
+                            keeps_dropping(&ended, &id)
+                        }
+                        _ => ended,
+                    }
+                }
+                Err(ended) => {
+                    experience.forget_hunches();
+                    brief_connections = 0;
                     ended
                 }
-                Err(ended) => ended,
             };
-            if ended.refused {
-                self.outbox.set_refusal(Condition::Present(ended.reason.clone()));
+            if ended.is_lasting() {
+                outbox.standing().refusal = Condition::Present(ended.text.clone());
             }
-            self.outbox.set_failed(&server, ended.reason);
-            if self.outbox.pause(backoff.next_delay()).await {
-                return;
+            outbox.standing().set_failed(ended.text);
+            if outbox.pause(backoff.next_delay()).await {
+                break;
             }
         }
+        outbox.tend();
     }
 }
 
-/// For `check --connect`: connects under an id of its own, and publishes once to `check`.
-pub async fn try_out(settings: &Settings) -> Result<(), String> {
-    let id = format!("peroxd-check-{:08x}", fastrand::u32(..));
-    let mut client = Client::connect(settings, &id, false).await.map_err(|ended| ended.reason)?;
-    let topic = settings.topic("check");
-    client.publish(topic.clone(), false, b"{}".to_vec()).map_err(|ended| ended.reason)?;
-    let answer = async {
-        loop {
-            match client.notice().await {
-                Ok(Notice::Acknowledged { refusal: None, .. }) => return Ok(()),
-                Ok(Notice::Acknowledged { refusal: Some(reason), .. }) => {
-                    return Err(refusal_message(&topic, &reason));
-                }
-                Ok(_) => {}
-                Err(Ended { reason, .. }) => return Err(reason),
-            }
-        }
+fn keeps_dropping(ended: &Ended, id: &str) -> Ended {
+    let advice = match ended.cause {
+        Cause::Disconnected(_) => format!("{}. The client id is `{id}`", ended.text),
+        _ => format!(
+            "does another client use the client id `{id}`, or has the broker a limit on the rate? Its log will say"
+        ),
     };
-    tokio::time::timeout(STEADY, answer)
-        .await
-        .unwrap_or(Err("the broker does not acknowledge".into()))
-}
-
-fn refusal_message(what: &str, reason: &str) -> String {
-    format!("the broker refuses {what} ({reason}); check its ACL for this user")
+    Ended::new(Cause::Setup, format!("the broker keeps dropping the connection; {advice}"))
 }

@@ -1,19 +1,28 @@
 //! The retained topics: their present payloads, and which the broker has yet to get.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::message::{Message, Topic, What};
 
 pub const KEY: &str = "mqtt/retained";
 
-pub type Topic = Arc<str>;
+#[derive(Debug, Default)]
+struct Entry {
+    /// An empty one clears a topic that has left the config.
+    payload: Bytes,
+    /// An alarm that is not normal.
+    stands: bool,
+    is_queued: bool,
+}
 
 /// A payload is looked up as it is sent, so the broker always ends with the latest.
 #[derive(Debug, Default)]
 pub struct Retained {
-    /// An empty payload clears a topic that has left the config.
-    payloads: BTreeMap<Topic, Box<[u8]>>,
-    /// Changes go before everything else.
-    changed: VecDeque<Topic>,
+    entries: BTreeMap<Topic, Entry>,
+    /// These go before everything else.
+    alarms: VecDeque<Topic>,
     announcing: VecDeque<Topic>,
 }
 
@@ -23,84 +32,89 @@ impl Retained {
         let topics: Vec<Topic> =
             saved.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
         Self {
-            payloads: topics.into_iter().map(|topic| (topic, Box::default())).collect(),
+            entries: topics.into_iter().map(|topic| (topic, Entry::default())).collect(),
             ..Self::default()
         }
     }
 
     pub fn saved(&self) -> String {
-        serde_json::to_string(&self.payloads.keys().collect::<Vec<_>>()).unwrap_or_default()
+        serde_json::to_string(&self.entries.keys().collect::<Vec<_>>()).unwrap_or_default()
     }
 
-    /// Every topic but these and the `spared` is cleared.
+    /// Takes each alarm's topic, its payload and whether it stands. Every other topic but the `spared` is cleared.
     pub fn replace(
         &mut self,
-        payloads: impl Iterator<Item = (String, Box<[u8]>)>,
+        alarms: impl Iterator<Item = (String, Bytes, bool)>,
         spared: &BTreeSet<String>,
     ) {
         let mut gone: BTreeSet<Topic> =
-            self.payloads.keys().filter(|topic| !spared.contains(&***topic)).cloned().collect();
-        for (topic, payload) in payloads {
+            self.entries.keys().filter(|topic| !spared.contains(&***topic)).cloned().collect();
+        for (topic, payload, stands) in alarms {
             gone.remove(topic.as_str());
-            self.set(topic.into(), payload);
+            self.set(topic.into(), payload, stands);
         }
-        gone.into_iter().for_each(|topic| self.set(topic, Box::default()));
+        gone.into_iter().for_each(|topic| self.set(topic, Bytes::new(), false));
     }
 
-    fn set(&mut self, topic: Topic, payload: Box<[u8]>) {
-        if self.payloads.get(&topic) != Some(&payload) {
-            self.payloads.insert(topic.clone(), payload);
-            self.announce(topic);
+    fn set(&mut self, topic: Topic, payload: Bytes, stands: bool) {
+        let entry = self.entries.entry(topic.clone()).or_default();
+        if entry.payload != payload {
+            (entry.payload, entry.stands) = (payload, stands);
+            self.queue(topic, stands);
         }
     }
 
     /// A change that can wait for the alarms. Returns whether the topic is new.
-    pub fn update(&mut self, topic: &str, payload: Box<[u8]>) -> bool {
-        let topic = Topic::from(topic);
-        let is_new = self.payloads.insert(topic.clone(), payload).is_none();
-        if !self.announcing.contains(&topic) {
-            self.announce(topic);
-        }
+    pub fn update(&mut self, topic: &str, payload: Bytes) -> bool {
+        let is_new = !self.entries.contains_key(topic);
+        self.set(topic.into(), payload, false);
         is_new
     }
 
-    pub fn change(&mut self, topic: &str, payload: Box<[u8]>) {
+    pub fn change_alarm(&mut self, topic: &str, payload: Bytes, stands: bool) {
         let topic = Topic::from(topic);
-        self.payloads.insert(topic.clone(), payload);
-        if !self.changed.contains(&topic) {
-            self.changed.push_back(topic);
-        }
+        let entry = self.entries.entry(topic.clone()).or_default();
+        (entry.payload, entry.stands) = (payload, stands);
+        self.queue(topic, true);
     }
 
-    pub fn announce(&mut self, topic: Topic) {
-        if self.announcing.len() >= self.payloads.len() {
-            self.announce_all();
-        } else {
+    pub fn queue(&mut self, topic: Topic, is_urgent: bool) {
+        let Some(entry) = self.entries.get_mut(&topic) else { return };
+        let was_queued = std::mem::replace(&mut entry.is_queued, true);
+        if is_urgent && !(was_queued && self.alarms.contains(&topic)) {
+            self.alarms.push_back(topic);
+        } else if !was_queued {
             self.announcing.push_back(topic);
         }
     }
 
     pub fn announce_all(&mut self) {
-        self.announcing =
-            self.payloads.keys().filter(|topic| !self.changed.contains(topic)).cloned().collect();
+        let all: Vec<_> =
+            self.entries.iter().map(|(topic, it)| (topic.clone(), it.stands)).collect();
+        all.into_iter().for_each(|(topic, stands)| self.queue(topic, stands));
     }
 
-    /// The next change; failing that, and if `any`, the next announcement.
-    pub fn next(&mut self, any: bool) -> Option<(Topic, Vec<u8>)> {
+    pub fn is_latest(&self, message: &Message) -> bool {
+        self.entries.get(&message.topic).is_none_or(|entry| entry.payload == message.payload)
+    }
+
+    /// The next of the alarms, or of the announcements.
+    pub fn next(&mut self, what: What) -> Option<Message> {
+        let queue = if what == What::Alarm { &mut self.alarms } else { &mut self.announcing };
         loop {
-            let topic =
-                self.changed.pop_front().or_else(|| self.announcing.pop_front_if(|_| any))?;
-            if let Some(payload) = self.payloads.get(&topic) {
-                return Some((topic, payload.to_vec()));
+            let topic = queue.pop_front()?;
+            if let Some(entry) = self.entries.get_mut(&topic).filter(|entry| entry.is_queued) {
+                entry.is_queued = false;
+                return Some(Message { what, payload: entry.payload.clone(), topic });
             }
         }
     }
 
     /// Forgets a topic that the broker has cleared. True if it was the last of those.
     pub fn cleared(&mut self, topic: &str) -> bool {
-        if self.payloads.get(topic).is_some_and(|payload| payload.is_empty()) {
-            self.payloads.remove(topic);
+        if self.entries.get(topic).is_some_and(|entry| entry.payload.is_empty()) {
+            self.entries.remove(topic);
         }
-        self.payloads.values().all(|payload| !payload.is_empty())
+        self.entries.values().all(|entry| !entry.payload.is_empty())
     }
 }

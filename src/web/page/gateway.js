@@ -14,7 +14,7 @@
  *   last?: {id: number, verdict: string, result: string, reason?: string}}} Chamber */
 /** @typedef {{name: string, bus: string, online: boolean, problem?: string, polls: number, overruns: number,
  *   errors: Record<string, number>, probe?: Record<string, string | number>}} Device */
-/** @typedef {{name: string, connected: boolean, problem?: string, backlog_readings: number,
+/** @typedef {{name: string, connected: boolean, problem?: string, note?: string, backlog_readings: number,
  *   backlog_events: number, rejected: number}} Output */
 /** @typedef {{version: string, uptime_s: number, config_hash: string, devices: Device[], outputs: Output[],
  *   store: {bytes: number, days_held?: number, dropped: number, problem?: string}}} Health */

@@ -16,7 +16,7 @@ export function healthTables({ devices, outputs, store, version, uptime_s, confi
     ]), "No devices."),
     make("h2", "", "Outputs"),
     table(["Output", "State", "Backlog", "Rejected"], outputs.map((output) => [
-      output.problem ? "warning" : "", output.name, output.problem ?? (output.connected ? "connected" : "connecting"),
+      output.problem ? "warning" : "", output.name, output.problem ?? (output.connected ? ["connected", output.note].filter(Boolean).join("; ") : "connecting"),
       `${output.backlog_readings} readings, ${output.backlog_events} events`, `${output.rejected}`,
     ]), "No outputs are configured."),
     make("h2", "", "Gateway"),

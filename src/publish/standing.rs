@@ -1,0 +1,167 @@
+//! How an output is doing: its health, its log lines, and its alarms' conditions.
+
+use std::time::Duration;
+
+use crate::clock;
+use crate::model::{Condition, EventKind, OutputHealth, format_duration};
+
+/// A field type conflict rejects every reading; that must not become an event every second.
+const RECORD_REJECTIONS_EVERY: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Conditions {
+    pub refused: Condition,
+    pub rejected: Condition,
+    pub unreachable: Condition,
+    pub limited: Condition,
+}
+
+impl Conditions {
+    /// Of an output that is not configured.
+    pub fn absent() -> Self {
+        use Condition::Absent;
+        Self { refused: Absent, rejected: Absent, unreachable: Absent, limited: Absent }
+    }
+}
+
+pub struct Standing {
+    pub health: OutputHealth,
+    /// The server is there and will not take our data, which needs a person.
+    pub refusal: Condition,
+    /// The same, of single records that are being tried again.
+    pub deferral: Option<String>,
+    /// What is lost by the server's limits.
+    pub limits: Condition,
+    server: String,
+    max_outage: Duration,
+    /// Since when the server has taken nothing.
+    failing_since: Option<Duration>,
+    /// For the alarm, which hears of it once.
+    rejection: Option<String>,
+    /// Readings and events that were rejected and are not on record yet, and the last reason.
+    unrecorded: (u64, u64, String),
+    recorded_at: Option<Duration>,
+    chatter: Chatter,
+}
+
+/// Only changes of state are logged, and a server that flaps gets ten lines in ten minutes.
+#[derive(Default)]
+struct Chatter {
+    since: Duration,
+    lines: u32,
+}
+
+impl Chatter {
+    fn allows(&mut self) -> bool {
+        let now = clock::monotonic();
+        if now > self.since + Duration::from_secs(600) {
+            *self = Self { since: now, lines: 0 };
+        }
+        self.lines += 1;
+        self.lines <= 10
+    }
+}
+
+impl Standing {
+    pub fn new(name: String, server: String, max_outage: Duration) -> Self {
+        Self {
+            health: OutputHealth { name, ..OutputHealth::default() },
+            refusal: Condition::Unknown,
+            deferral: None,
+            limits: Condition::Unknown,
+            server,
+            max_outage,
+            failing_since: Some(clock::monotonic()),
+            rejection: None,
+            unrecorded: Default::default(),
+            recorded_at: None,
+            chatter: Chatter::default(),
+        }
+    }
+
+    /// `note` is worth knowing, and no fault.
+    pub fn set_connected(&mut self, note: Option<&str>) {
+        if !self.health.connected && self.chatter.allows() {
+            let note = note.map(|note| format!("; {note}")).unwrap_or_default();
+            tracing::info!("{}: connected to {}{note}", self.health.name, self.server);
+        }
+        let health = &mut self.health;
+        (health.connected, health.problem, health.note) = (true, None, note.map(String::from));
+    }
+
+    /// The server has taken something. Connecting proves less.
+    pub fn set_working(&mut self) {
+        self.failing_since = None;
+    }
+
+    pub fn set_failed(&mut self, problem: String) {
+        if self.health.problem.is_none() && self.chatter.allows() {
+            let (name, server) = (&self.health.name, &self.server);
+            tracing::warn!(
+                "{name}: {server}: {problem}; data is kept, and delivery will be retried"
+            );
+        }
+        (self.health.connected, self.health.problem) = (false, Some(problem));
+        self.failing_since.get_or_insert_with(clock::monotonic);
+    }
+
+    pub fn note_rejected(&mut self, (readings, events): (u64, u64), reason: String) {
+        self.health.rejected += readings + events;
+        self.unrecorded =
+            (self.unrecorded.0 + readings, self.unrecorded.1 + events, reason.clone());
+        self.rejection = Some(reason);
+    }
+
+    /// The event for the rejections so far, if it is due.
+    pub fn take_loss(&mut self, is_closing: bool) -> Option<EventKind> {
+        let now = clock::monotonic();
+        let is_due = self.recorded_at.is_none_or(|at| now >= at + RECORD_REJECTIONS_EVERY);
+        if self.unrecorded.0 + self.unrecorded.1 == 0 || !(is_due || is_closing) {
+            return None;
+        }
+        let (readings, events, reason) = std::mem::take(&mut self.unrecorded);
+        self.recorded_at = Some(now);
+        Some(EventKind::loss(&format!("{reason}. They remain in the store"), (readings, events)))
+    }
+
+    fn refused(&self) -> Condition {
+        match (&self.refusal, &self.deferral) {
+            (Condition::Present(_), _) | (_, None) => self.refusal.clone(),
+            (_, Some(deferral)) => Condition::Present(deferral.clone()),
+        }
+    }
+
+    /// An outage that has not lasted yet neither raises its alarm nor clears it.
+    fn unreachable(&self) -> Condition {
+        let Some(since) = self.failing_since else { return Condition::Absent };
+        let problem = self.health.problem.as_deref().unwrap_or("it does not answer");
+        match &self.refusal {
+            Condition::Present(refusal) if refusal == problem || self.health.connected => {
+                Condition::Absent
+            }
+            _ if clock::monotonic() < since + self.max_outage => Condition::Unknown,
+            _ => Condition::Present(format!(
+                "{} has taken nothing for over {}: {problem}. The data is kept; check the server, the network and `url`",
+                self.server,
+                format_duration(self.max_outage)
+            )),
+        }
+    }
+
+    pub fn conditions(&mut self) -> Conditions {
+        Conditions {
+            refused: self.refused(),
+            rejected: self.rejection.take().map_or(Condition::Absent, Condition::Present),
+            unreachable: self.unreachable(),
+            limited: self.limits.clone(),
+        }
+    }
+
+    pub fn health(&self) -> OutputHealth {
+        let told =
+            |condition| if let Condition::Present(text) = condition { Some(text) } else { None };
+        let problem =
+            self.health.problem.clone().or(told(self.refused())).or(told(self.limits.clone()));
+        OutputHealth { problem, ..self.health.clone() }
+    }
+}
