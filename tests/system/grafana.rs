@@ -137,3 +137,18 @@ fn twenty_gateways_share_one_broker_and_one_database() {
         }
     }
 }
+
+#[test]
+fn the_dashboards_suit_influxdb_3_and_grafanas_names_for_columns() {
+    for dashboard in ["chamber", "probes", "fleet"] {
+        for query in queries(dashboard, "gw") {
+            let look_back = query.split_once("now() - ").map(|it| it.1.split(' ').next().unwrap());
+            assert!(look_back.is_some_and(|it| ["1m", "1h", "2d"].contains(&it)), "{query}");
+        }
+        let text = std::fs::read_to_string(repository(&format!(
+            "config/grafana/dashboards/{dashboard}.json"
+        )))
+        .unwrap();
+        assert!(text.contains(r#""timeEndColumn": "peroxd_cycle.end_ms""#), "{dashboard}");
+    }
+}
