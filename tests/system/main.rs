@@ -1,12 +1,15 @@
 //! The built binary against real servers, sockets, pseudo-terminals and a browser.
 //! `tests/run` installs what these need; a test whose server is missing fails and says so.
 
+mod answers;
+mod brokers;
 mod buses;
 mod calc;
 mod chambers;
 mod chaos;
 mod commissioning;
 mod convert;
+mod databases;
 mod delivery;
 mod end_to_end;
 mod formats;

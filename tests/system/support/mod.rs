@@ -6,6 +6,8 @@ pub mod device;
 pub mod format_1;
 pub mod influx;
 pub mod mqtt;
+pub mod odd_broker;
+pub mod odd_influx;
 pub mod plain;
 pub mod relay;
 
@@ -55,6 +57,20 @@ pub fn wait_for<T>(what: &str, mut found: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
+}
+
+/// Runs `test` on each case, several at a time, since most of the time is waiting.
+pub fn side_by_side<T: Send>(
+    cases: impl IntoIterator<Item = T, IntoIter: Send>,
+    test: impl Fn(T) + Sync,
+) {
+    let cases = std::sync::Mutex::new(cases.into_iter());
+    let next = || cases.lock().unwrap().next();
+    std::thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| std::iter::from_fn(next).for_each(&test));
+        }
+    });
 }
 
 pub fn wait_for_port(port: u16) {

@@ -1,4 +1,4 @@
-//! Mosquitto and its own clients.
+//! Real brokers, and Mosquitto's clients.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -7,7 +7,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Process, free_port, run, wait_for, wait_for_port, wait_until};
+use super::{Process, free_port, repository, run, wait_for, wait_for_port, wait_until};
 
 pub struct Broker {
     pub port: u16,
@@ -42,6 +42,38 @@ impl Broker {
         wait_for_port(self.port);
     }
 
+    /// NATS, which speaks only 3.1.1.
+    pub fn nats() -> Self {
+        let mut broker = Self::stopped();
+        let config = format!(
+            "server_name: test\nlisten: 127.0.0.1:{}\njetstream {{ store_dir: {:?} }}\nmqtt {{ listen: 127.0.0.1:{} }}",
+            free_port(),
+            broker.directory.path(),
+            broker.port
+        );
+        broker.process = Some(Process::start(
+            Command::new("nats-server").arg("-c").arg(broker.file("nats.conf", config)),
+        ));
+        wait_for_port(broker.port);
+        broker
+    }
+
+    /// Aedes, which speaks only 3.1.1, and hangs up on a topic that ends in `denied`.
+    pub fn aedes(denied: &str) -> Self {
+        let mut broker = Self::stopped();
+        let script = format!(
+            "const authorizePublish = (_, it, done) => done(it.topic.endsWith({denied:?}) ? new Error() : null);
+             require('net').createServer(require('aedes')({{ authorizePublish }}).handle).listen({}, '127.0.0.1')",
+            broker.port
+        );
+        let modules = repository("target/brokers/node_modules");
+        broker.process = Some(Process::start(
+            Command::new("node").args(["-e", &script]).env("NODE_PATH", modules),
+        ));
+        wait_for_port(broker.port);
+        broker
+    }
+
     pub fn config(&self) -> String {
         format!("[mqtt]\nurl = 'mqtt://127.0.0.1:{}'\n", self.port)
     }
@@ -66,7 +98,7 @@ impl Broker {
             self.client("mosquitto_sub").args(["-t", "#", "-F", "%r %t %p"]),
         ));
         wait_until("the subscription", || {
-            self.publish("ready", "{}", false);
+            run(self.client("mosquitto_pub").args(["-q", "0", "-t", "ready", "-m", "{}"])).ok();
             !subscriber.on("ready").is_empty()
         });
         subscriber
