@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::future::{Ready, ready};
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio_modbus::prelude::{
     ConformityLevel, DeviceIdObject, ReadCode, ReadDeviceIdentificationResponse,
 };
-use tokio_modbus::server::{Service, rtu, tcp};
+use tokio_modbus::server::Service;
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 use tokio_serial::SerialStream;
 
@@ -18,6 +18,7 @@ use super::isolator::{Isolator, Site};
 use crate::core::Error;
 use crate::core::Species::{Peroxide, Water};
 use crate::lock;
+use crate::modbus_gate::{self, Gate, Rules};
 
 pub const PROBE_UNIT: u8 = 240;
 /// Only in [`Simulator::chamber`].
@@ -76,15 +77,18 @@ impl Simulator {
     }
 
     pub async fn serve_tcp(self, listener: TcpListener) -> io::Result<()> {
-        let service = Self { is_gateway: true, ..self };
-        let connected = |stream: TcpStream, _| {
-            ready(stream.set_nodelay(true).map(|()| Some((service.clone(), stream))))
-        };
-        tcp::Server::new(listener).serve(&connected, drop).await
+        let gate = Gate::default();
+        gate.set_rules(Rules {
+            max_connections: 256,
+            idle_timeout: Duration::from_secs(3600),
+            allow: None,
+        });
+        gate.serve_tcp(listener, Self { is_gateway: true, ..self }).await;
+        Ok(())
     }
 
     pub async fn serve_rtu(self, port: SerialStream) -> io::Result<()> {
-        rtu::Server::new(port).serve_forever(self).await
+        modbus_gate::serve_rtu(port, self, &[PROBE_UNIT, PLC_UNIT]).await
     }
 
     fn registers(&self, unit: u8) -> Result<BTreeMap<u16, u16>, Error> {
