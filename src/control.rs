@@ -1,4 +1,4 @@
-//! How the page, the control socket and MQTT reach the running engine.
+//! How the page, the control socket, MQTT and the Modbus server reach the running engine.
 
 use std::time::Duration;
 
@@ -13,6 +13,11 @@ const DISK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub enum Request {
     Snapshot(oneshot::Sender<Snapshot>),
+    Registers {
+        first: u16,
+        count: u16,
+        words: oneshot::Sender<Option<Vec<u16>>>,
+    },
     Command {
         command: Command,
         via: String,
@@ -65,6 +70,11 @@ impl Control {
 
     pub async fn snapshot(&self) -> Result<Snapshot, String> {
         self.ask(Request::Snapshot).await
+    }
+
+    /// `None` if the map lacks any of them.
+    pub async fn registers(&self, first: u16, count: u16) -> Result<Option<Vec<u16>>, String> {
+        self.ask(|words| Request::Registers { first, count, words }).await
     }
 
     /// Returns how many alarms changed, without waiting for the disk.

@@ -11,10 +11,10 @@ use crate::config::{self, Config, Secrets};
 use crate::core::brief;
 use crate::daemon::socket;
 use crate::engine::{ChamberSettings, Marking};
-use crate::model::{Field, Health, Quality, Reading, RecipeLimit, Secret, Timed};
-use crate::publish::{influx, mqtt};
+use crate::model::{Field, Health, Quality, Reading, RecipeLimit, Secret, ServiceHealth, Timed};
+use crate::publish::{influx, mqtt, sparkplug};
 use crate::store::{self, Reader};
-use crate::survey;
+use crate::{plc, survey};
 
 const UNTRIED: &str = "cannot be tried, since only the service gets its systemd credential; set CREDENTIALS_DIRECTORY to a directory that has a file of that name";
 
@@ -130,12 +130,16 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
         };
         findings.push(Finding::new(format!("channel {}", reading.channel), outcome));
     }
+    let running = socket::ask_for_status(&config.data_dir).ok();
+    let running =
+        running.and_then(|mut it| serde_json::from_value::<Health>(it["health"].take()).ok());
+    findings.extend(try_services(config, running.as_ref()).await);
     if let Some(settings) = config.mqtt.clone() {
-        let outcome = match settings.login.as_ref().is_some_and(|login| login.1.is_withheld()) {
+        let outcome = match is_withheld(&settings.broker) {
             true => Err(UNTRIED.into()),
-            false => try_mqtt(config, &settings, &surveyed.readings).await,
+            false => try_mqtt(config, &settings, &surveyed.readings, running).await,
         };
-        findings.push(Finding::new(format!("mqtt {}", settings.server()), outcome));
+        findings.push(Finding::new(format!("mqtt {}", settings.broker.server()), outcome));
     }
     if let Some(settings) = &config.influx {
         let outcome = match settings.secret().is_some_and(Secret::is_withheld) {
@@ -152,14 +156,54 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
     findings
 }
 
+fn is_withheld(broker: &mqtt::Broker) -> bool {
+    broker.login.as_ref().is_some_and(|login| login.1.is_withheld())
+}
+
+/// A running daemon has their port and their name, and so speaks for them.
+async fn try_services(config: &Config, running: Option<&Health>) -> Vec<Finding> {
+    let of_daemon = |name: &str, place: &str| {
+        let is_same = |it: &&ServiceHealth| {
+            it.name == name
+                && (it.state.contains(place)
+                    || running.is_some_and(|it| it.config_hash == config.engine.config_hash))
+        };
+        let service = running?.services.iter().find(is_same)?.clone();
+        let said =
+            format!("the running daemon's: {}", service.problem.as_ref().unwrap_or(&service.state));
+        Some(if service.up && service.problem.is_none() { Ok(said) } else { Err(said) })
+    };
+    let mut findings = Vec::new();
+    if let Some(settings) = &config.modbus_server {
+        let outcome = match of_daemon("modbus_server", &format!(":{}", settings.listen.port())) {
+            Some(outcome) => outcome,
+            None => plc::listen(settings.listen).await.map(|_| "can listen there".into()),
+        };
+        findings.push(Finding::new(format!("modbus_server {}", settings.listen), outcome));
+    }
+    if let Some(settings) = &config.sparkplug {
+        let place = format!(
+            "{}/{} is online at {}",
+            settings.group,
+            settings.node,
+            settings.broker.server()
+        );
+        let outcome = match of_daemon("sparkplug", &place) {
+            Some(outcome) => outcome,
+            None if is_withheld(&settings.broker) => Err(UNTRIED.into()),
+            None => sparkplug::try_out(settings).await,
+        };
+        findings.push(Finding::new(format!("sparkplug {}", settings.broker.server()), outcome));
+    }
+    findings
+}
+
 async fn try_mqtt(
     config: &mut Config,
     settings: &mqtt::Settings,
     readings: &[Reading],
+    running: Option<Health>,
 ) -> Result<String, String> {
-    let running = socket::ask_for_status(&config.data_dir).ok();
-    let running =
-        running.and_then(|mut it| serde_json::from_value::<Health>(it["health"].take()).ok());
     let stored = Reader::open(&config.data_dir.join(store::FILE_NAME)).and_then(|it| it.heads());
     let chambers = config.engine.chambers.iter().map(|chamber| &*chamber.cycles.name);
     let (is_running, health) = (running.is_some(), running.unwrap_or_default());

@@ -41,6 +41,12 @@ pub struct Arguments {
     /// A file that holds the bucket's token
     #[arg(long, value_name = "FILE", requires = "bucket")]
     token_file: Option<PathBuf>,
+    /// Also be a Sparkplug B edge node on this broker, in the group `peroxd`
+    #[arg(long, value_name = "URL")]
+    sparkplug: Option<String>,
+    /// Also serve Modbus TCP on this address: the probes at 100, 200 and 300, and the chamber at 1000
+    #[arg(long, value_name = "ADDRESS")]
+    modbus_server: Option<SocketAddr>,
     /// Where to serve the page [default: 127.0.0.1:9272, or a free port]
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<SocketAddr>,
@@ -204,6 +210,15 @@ aired = {{ quantity = "h2o2_ppm", max = 25, at = "end", channels = ["exhaust"] }
     );
     if let Some(url) = &arguments.mqtt {
         text += &format!("\n[mqtt]\nurl = {}\n", toml_string(url));
+    }
+    if let Some(url) = &arguments.sparkplug {
+        text += &format!("\n[sparkplug]\nurl = {}\ngroup = \"peroxd\"\n", toml_string(url));
+    }
+    if let Some(address) = arguments.modbus_server {
+        text += &format!(
+            "\n[modbus_server]\nlisten = \"{address}\"\nallow = \"any\"\n\
+             channels = {{ isolator = 100, corner = 200, exhaust = 300 }}\nchambers = {{ isolator1 = 1000 }}\n"
+        );
     }
     if let Some(url) = &arguments.influxdb {
         text += &format!("\n[influxdb]\nurl = {}\n", toml_string(url));

@@ -16,6 +16,7 @@ mod manual;
 mod note;
 mod output;
 mod read;
+mod registers;
 mod reload;
 mod report;
 mod scan;
@@ -64,6 +65,8 @@ enum Command {
     Read(read::Arguments),
     /// Find Modbus devices on one port or host, and print a config for them
     Scan(scan::Arguments),
+    /// Print the Modbus server's register map
+    Registers(registers::Arguments),
     /// Show the running daemon's channels, alarms, links and backlog
     Status(status::Arguments),
     /// List alarms, or act on them
@@ -192,6 +195,7 @@ pub fn main() -> ExitCode {
         Command::Check(arguments) => block_on(check::run(arguments)),
         Command::Read(arguments) => block_on(read::run(arguments)),
         Command::Scan(arguments) => block_on(scan::run(arguments)),
+        Command::Registers(arguments) => registers::run(&arguments),
         Command::Status(arguments) => status::run(&arguments),
         Command::Alarm(arguments) => alarm::run(arguments),
         Command::Cycles(arguments) => cycles::run(&arguments),

@@ -23,7 +23,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if arguments.json {
         return say_json(&status);
     }
-    let Health { version, uptime_s, config_hash, devices, outputs, store, .. } =
+    let Health { version, uptime_s, config_hash, devices, outputs, services, store, .. } =
         serde_json::from_value(status["health"].clone())?;
     let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
     let uptime = format_duration(std::time::Duration::from_secs(uptime_s));
@@ -112,6 +112,21 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             ["output", "backlog: readings", "events", "rejected", "state"],
             rows,
             &[1, 2, 3],
+        ));
+    }
+    for service in services {
+        let figures: Vec<_> = service
+            .figures
+            .iter()
+            .map(|(name, value)| {
+                format!("{value} {}", name.trim_end_matches("_total").replace('_', " "))
+            })
+            .collect();
+        parts.push(format!(
+            "{}: {}; {}",
+            service.name,
+            service.problem.unwrap_or(service.state),
+            figures.join(", ")
         ));
     }
     let room = store.days_held.zip(store.retention_days).map(|(held, kept)| room(held, kept));

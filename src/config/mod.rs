@@ -8,6 +8,7 @@ mod device;
 mod document;
 mod limit_slips;
 mod output;
+mod plc;
 mod point;
 pub mod profile;
 mod recipe;
@@ -35,7 +36,7 @@ use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
 use crate::model::{ConfigFile, Measurand, Name, Recipe, is_valid_name};
-use crate::publish::{influx, mqtt};
+use crate::publish::{influx, mqtt, sparkplug};
 use crate::store::Output;
 use crate::{engine, store};
 
@@ -55,6 +56,8 @@ pub struct Config {
     pub engine: engine::Settings,
     pub mqtt: Option<mqtt::Settings>,
     pub influx: Option<influx::Settings>,
+    pub sparkplug: Option<sparkplug::Settings>,
+    pub modbus_server: Option<crate::plc::Settings>,
     pub web: Option<crate::web::Settings>,
     /// As written, for `judge`: a limit without channels is for all.
     pub recipes: BTreeMap<Name, Recipe>,
@@ -185,8 +188,16 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
     let (channels, chambers) = read_site(&mut root, &recipes, &mut devices);
     let probes = devices.probe_limits();
     let (buses, spare_points) = devices.into_buses(context);
+    let mqtt = root.table("mqtt").and_then(|table| output::read_mqtt(table, &gateway));
+    let has_mqtt = root.has("mqtt");
     Config {
-        mqtt: root.table("mqtt").and_then(|table| output::read_mqtt(table, &gateway)),
+        sparkplug: root
+            .table("sparkplug")
+            .and_then(|table| output::read_sparkplug(table, &gateway, mqtt.as_ref(), has_mqtt)),
+        modbus_server: root
+            .table("modbus_server")
+            .map(|table| plc::read(table, &channels, &chambers)),
+        mqtt,
         influx: root.table("influxdb").and_then(|table| output::read_influx(table, &gateway)),
         web: web::read(&mut root),
         engine: engine::Settings {

@@ -26,11 +26,7 @@ pub fn read(root: &mut Table<'_>) -> Option<Settings> {
         }
     }
     let mut table = root.table_or_empty("web");
-    let listen = table.parsed("listen", |text| {
-        text.replace("localhost", "127.0.0.1")
-            .parse()
-            .map_err(|_| format!("`{text}` is not an address and port; write \"127.0.0.1:9272\""))
-    });
+    let listen = table.parsed("listen", |text| parse_listen(text, 9272));
     let listen: SocketAddr = listen.unwrap_or(([127, 0, 0, 1], 9272).into());
     let anonymous_read = table.flag("anonymous_read").unwrap_or(listen.ip().is_loopback());
     let mut hosts = table.list("hosts", 100, table::text).unwrap_or_default();
@@ -42,4 +38,11 @@ pub fn read(root: &mut Table<'_>) -> Option<Settings> {
         table.refuse("listen", "beyond loopback, reading needs a credential; add [operator.NAME] with password_file, or set anonymous_read = true");
     }
     Some(Settings { listen, anonymous_read, hosts, operators })
+}
+
+pub fn parse_listen(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
+    let address = text.replace("localhost", "127.0.0.1").parse();
+    address.map_err(|_| {
+        format!("`{text}` is not an address and port; write \"127.0.0.1:{usual_port}\"")
+    })
 }

@@ -2,7 +2,9 @@
 //!
 //! One thread runs all of it but the disk. Nothing in this loop waits for a disk or a network.
 
+mod handover;
 mod outputs;
+mod services;
 pub mod socket;
 mod systemd;
 
@@ -26,7 +28,7 @@ use crate::model::{
     Snapshot, Stamp, StoreHealth, Timed,
 };
 use crate::store::{self, RecordedConfig, Store};
-use crate::{clock, web};
+use crate::{clock, plc, web};
 
 const TICK: Duration = Duration::from_millis(100);
 const HEALTH_EVERY: Duration = Duration::from_secs(10);
@@ -50,6 +52,7 @@ struct Daemon {
     observer: Option<Observer>,
     systemd: Systemd,
     readings: u64,
+    ticks: u16,
     last_tick: Stamp,
     health_due: Duration,
 }
@@ -89,6 +92,7 @@ pub async fn run(
         observer,
         systemd: Systemd::new(),
         readings: 0,
+        ticks: 0,
         last_tick: now,
         health_due: now.mono + Duration::from_millis(1500),
         config,
@@ -169,6 +173,7 @@ impl Daemon {
         let now = clock::monotonic();
         for reading in readings.drain(..) {
             let seq = self.store.add_reading(reading.clone());
+            self.outputs.services.sparkplug().inspect(|node| node.offer(&reading, now));
             self.outputs.outboxes().for_each(|outbox| outbox.offer((seq, reading.clone()), now));
         }
         // After the readings, so that a cycle's last is stored by its end.
@@ -194,6 +199,12 @@ impl Daemon {
             self.store.clone().resume(renumbering, || self.dispatch());
         }
         self.engine.tick(now, &mut self.effects);
+        self.ticks = self.ticks.wrapping_add(1);
+        if let Some(node) =
+            self.outputs.services.sparkplug().filter(|_| self.ticks.is_multiple_of(4))
+        {
+            node.mind_devices(&self.buses.health(), now.mono);
+        }
         let clock = match clock::is_unset(now.wall) {
             true => Condition::Present(format!(
                 "the clock says {}; set it, or check time synchronization",
@@ -206,6 +217,7 @@ impl Daemon {
             .conditions()
             .into_iter()
             .chain(self.outputs.conditions())
+            .chain(self.outputs.services.conditions())
             .chain([(GatewayFault::ClockUnset, clock)])
         {
             self.engine.report(fault, &condition, now, &mut self.effects);
@@ -237,6 +249,7 @@ impl Daemon {
             readings: self.readings,
             devices,
             outputs: self.outputs.outboxes().map(|outbox| outbox.health()).collect(),
+            services: self.outputs.services.health(),
             store: StoreHealth {
                 days_held: self.store.days_held(self.config.readings_a_second()),
                 ..self.store.health()
@@ -256,6 +269,11 @@ impl Daemon {
                 alarms: self.engine.alarms().collect(),
                 health: self.health(now),
             })),
+            Request::Registers { first, count, words } => {
+                let source = plc::Source { engine: &self.engine, heartbeat: self.ticks, now };
+                let server = self.config.modbus_server.as_ref();
+                drop(words.send(server.and_then(|it| it.map.read(first, count, &source))))
+            }
             Request::Command { command, via, outcome } => {
                 drop(outcome.send(self.engine.command(&command, &via, now, &mut self.effects)))
             }

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
+use super::handover::{end, hand_over};
+use super::services::Services;
 use crate::config::Config;
 use crate::control::Control;
 use crate::engine::Engine;
@@ -16,39 +18,21 @@ use crate::publish::mqtt::{Memory, Mqtt};
 use crate::publish::{Conditions, Outbox};
 use crate::store::Heads;
 
-/// How long an output that a reload replaces gets to collect its acknowledgements.
-const HANDOVER: Duration = Duration::from_secs(2);
-
 pub struct Outputs {
     mqtt: Option<(Arc<Mqtt>, JoinHandle<()>)>,
     mqtt_memory: Memory,
     influx: Option<(Arc<Influx>, JoinHandle<()>)>,
-}
-
-async fn end(task: Option<JoinHandle<()>>, deadline: Instant) {
-    if let Some(mut task) = task
-        && timeout_at(deadline, &mut task).await.is_err()
-    {
-        task.abort();
-    }
-}
-
-/// Runs `next`, if any, once `old` has ended.
-fn hand_over(
-    old: Option<JoinHandle<()>>,
-    next: Option<impl Future<Output = ()> + Send + 'static>,
-) -> JoinHandle<()> {
-    tokio::spawn(async move {
-        end(old, Instant::now() + HANDOVER).await;
-        if let Some(next) = next {
-            next.await;
-        }
-    })
+    pub services: Services,
 }
 
 impl Outputs {
     pub fn new(saved: &mut BTreeMap<String, String>) -> Self {
-        Self { mqtt: None, mqtt_memory: Memory::restore(saved), influx: None }
+        Self {
+            mqtt: None,
+            mqtt_memory: Memory::restore(saved),
+            influx: None,
+            services: Services::new(saved),
+        }
     }
 
     /// An output whose settings are unchanged keeps its connection.
@@ -86,6 +70,7 @@ impl Outputs {
         }
         self.influx.iter().for_each(|running| running.0.set_alarms(engine.alarms()));
         self.outboxes().for_each(Outbox::retry_now);
+        self.services.configure(config, engine, control);
     }
 
     fn each(&self) -> [Option<&Outbox>; 2] {
@@ -100,6 +85,7 @@ impl Outputs {
     }
 
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
+        self.services.sparkplug().inspect(|node| node.alarm_changed(&alarm.body));
         self.mqtt.iter().for_each(|running| running.0.alarm_changed(alarm));
         self.influx.iter().for_each(|running| running.0.alarm_changed(alarm));
     }
@@ -136,6 +122,7 @@ impl Outputs {
     pub async fn close(&mut self, patience: Duration) {
         self.outboxes().for_each(Outbox::close);
         let deadline = Instant::now() + patience;
+        end(self.services.close(), deadline).await;
         end(self.mqtt.take().map(|running| running.1), deadline).await;
         end(self.influx.take().map(|running| running.1), deadline).await;
     }

@@ -334,6 +334,26 @@ impl Engine {
         self.chambers.iter().map(|chamber| chamber.status(now)).collect()
     }
 
+    /// By its place in the settings, with those of its alarms that are active.
+    pub fn channel_with_alarms(
+        &self,
+        index: usize,
+        now: Stamp,
+    ) -> (ChannelStatus, Vec<&AlarmStatus>) {
+        let channel = &self.channels[index];
+        (channel.status(None, now), channel.alarms.active().collect())
+    }
+
+    /// By its place in the settings, with the code of its phase.
+    pub fn chamber_with_phase(&self, index: usize, now: Stamp) -> (ChamberStatus, i64) {
+        let chamber = &self.chambers[index];
+        (chamber.status(now), chamber.tracker.phase_code())
+    }
+
+    pub fn active_gateway_alarms(&self) -> impl Iterator<Item = &AlarmStatus> {
+        self.gateway.active()
+    }
+
     pub fn probe(&self, device: &str) -> Option<&ProbeInfo> {
         self.context.probes.get(device)
     }

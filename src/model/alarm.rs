@@ -113,7 +113,7 @@ pub struct Command {
 }
 
 keywords! {
-    /// The gateway's own alarms.
+    /// The gateway's own alarms. The Modbus server gives each the bit of its position.
     GatewayFault {
         StoreFault = "store_fault",
         StoreFull = "store_full",
@@ -126,6 +126,8 @@ keywords! {
         MqttLimited = "mqtt_limited",
         MqttUnreachable = "mqtt_unreachable",
         InfluxUnreachable = "influxdb_unreachable",
+        ModbusServerFault = "modbus_server_fault",
+        SparkplugFault = "sparkplug_fault",
     }
 }
 
@@ -136,4 +138,10 @@ pub enum Condition {
     Unknown,
     Absent,
     Present(String),
+}
+
+impl Condition {
+    pub fn cause(self) -> Option<String> {
+        if let Self::Present(cause) = self { Some(cause) } else { None }
+    }
 }

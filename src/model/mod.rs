@@ -31,7 +31,7 @@ pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value}
 pub use secret::Secret;
 pub use status::{
     ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, LastCycle, OutputHealth,
-    Snapshot, StoreHealth, exact_json,
+    ServiceHealth, Snapshot, StoreHealth, exact_json,
 };
 pub use time::{Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience};
 

@@ -33,6 +33,7 @@ pub struct ChannelStatus {
     pub reading: Option<Arc<Reading>>,
     /// The reading is too old to stand for the present.
     pub stale: bool,
+    pub age: Option<std::time::Duration>,
     pub limits: Vec<(Field, f32, Severity)>,
     /// Whose cycles it takes part in.
     pub chamber: Option<Name>,
@@ -86,6 +87,8 @@ pub struct Health {
     pub readings: u64,
     pub devices: Vec<DeviceHealth>,
     pub outputs: Vec<OutputHealth>,
+    #[serde(default)]
+    pub services: Vec<ServiceHealth>,
     pub store: StoreHealth,
 }
 
@@ -139,6 +142,18 @@ pub struct OutputHealth {
     pub delivered: u64,
     /// Records that the server will never take.
     pub rejected: u64,
+}
+
+/// Of what gives live values alone, and so has no backlog.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct ServiceHealth {
+    pub name: String,
+    pub up: bool,
+    pub state: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+    /// One whose name ends in `_total` only grows.
+    pub figures: BTreeMap<String, u64>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -6,10 +6,12 @@
 //! Alarm states go first, then events and live readings, then the backlog. What a server refuses is
 //! parked, deferred or rejected, and holds up nothing else.
 
+mod broker;
 mod claims;
 pub mod influx;
 pub mod mqtt;
 mod outbox;
+pub mod sparkplug;
 mod standing;
 mod tls;
 

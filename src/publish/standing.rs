@@ -158,10 +158,8 @@ impl Standing {
     }
 
     pub fn health(&self) -> OutputHealth {
-        let told =
-            |condition| if let Condition::Present(text) = condition { Some(text) } else { None };
         let problem =
-            self.health.problem.clone().or(told(self.refused())).or(told(self.limits.clone()));
+            self.health.problem.clone().or(self.refused().cause()).or(self.limits.clone().cause());
         OutputHealth { problem, ..self.health.clone() }
     }
 }

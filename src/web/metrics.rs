@@ -94,6 +94,18 @@ pub fn render(snapshot: &Snapshot) -> String {
         per_output(|output| output.rejected),
     );
 
+    for service in &health.services {
+        let name = &service.name;
+        out.family(
+            &format!("{name}_up"),
+            "1 while it gives out values.",
+            [(String::new(), u8::from(service.up))],
+        );
+        for (figure, value) in &service.figures {
+            out.family(&format!("{name}_{figure}"), "As in `status`.", [(String::new(), value)]);
+        }
+    }
+
     let alarms = snapshot.alarms.iter().map(|alarm| &alarm.body);
     let active = alarms.map(|alarm| {
         (

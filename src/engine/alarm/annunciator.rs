@@ -69,6 +69,10 @@ impl Annunciator {
         self.alarms.iter().map(|alarm| alarm.memory.status.clone())
     }
 
+    pub fn active(&self) -> impl Iterator<Item = &AlarmStatus> {
+        self.alarms.iter().map(|alarm| alarm.status()).filter(|status| status.active)
+    }
+
     pub fn is_active(&self, quantity: &Quantity) -> bool {
         self.alarms.iter().any(|alarm| alarm.rule.quantity == *quantity && alarm.status().active)
     }

@@ -288,6 +288,7 @@ impl Channel {
                 .latest
                 .as_ref()
                 .is_none_or(|latest| now.mono >= latest.1 + patience(settings.interval)),
+            age: self.latest.as_ref().map(|latest| now.mono.saturating_sub(latest.1)),
             limits: settings.rules.iter().filter_map(limit).collect(),
             chamber,
         }

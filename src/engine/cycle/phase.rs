@@ -25,7 +25,7 @@ keywords! {
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct PhaseFinder {
-    shape: Shape,
+    pub shape: Shape,
     began: f64,
     peak: f32,
     /// The level at the last progress; in aeration, the trough.

@@ -372,6 +372,11 @@ impl Running {
         phase
     }
 
+    /// The marker's, or else the shape's, counted from 1.
+    pub fn phase_code(&self) -> i64 {
+        self.plc_phase.unwrap_or(1 + self.finder.map_or(0, |finder| finder.shape as i64))
+    }
+
     /// Whether the PLC has gone back, as it would for another cycle.
     pub fn is_earlier_code(&self, code: i64) -> bool {
         code != 0 && self.plc_phase.is_some_and(|before| code < before)

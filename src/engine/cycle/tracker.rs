@@ -133,6 +133,11 @@ impl Tracker {
         self.running.as_ref().map(|running| running.cycle.id)
     }
 
+    /// 0 while it is idle.
+    pub fn phase_code(&self) -> i64 {
+        self.running.as_ref().map_or(0, Running::phase_code)
+    }
+
     pub fn intends_condensation(&self) -> bool {
         self.running.as_ref().is_some_and(|it| it.recipe.condensation == Condensation::Intended)
     }

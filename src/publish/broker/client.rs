@@ -10,7 +10,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, timeout};
 
-use super::Settings;
+use super::Broker;
 use super::packet::{self, Incoming, Manner, Publish, Terms, TlsConnector, Version};
 use super::reasons::{self, Kind, Reason};
 use crate::publish::outbox::blocking;
@@ -19,7 +19,6 @@ use crate::publish::{tls, with_causes};
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// An answer later than this is not coming, and only a new connection recovers.
 pub const PATIENCE: Duration = Duration::from_secs(10);
-pub const OFFLINE: &str = r#"{"state":"offline"}"#;
 
 pub enum Notice {
     /// Of a publish or a subscription. At QoS 0, the answer to a later ping stands in.
@@ -88,12 +87,16 @@ impl Ended {
 }
 
 /// What a CONNECT asks for.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Offer {
     pub version: Version,
     pub id: String,
     pub will: Option<Manner>,
+    pub last_words: LastWords,
 }
+
+/// Gives the will's topic and payload, anew for each CONNECT that has one.
+pub type LastWords = std::sync::Arc<dyn Fn() -> (String, Bytes) + Send + Sync>;
 
 trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
@@ -118,12 +121,12 @@ pub struct Client {
     pub proven_at: Instant,
 }
 
-async fn open(settings: &Settings) -> Result<Box<dyn Stream>, Ended> {
-    let host = settings.host.trim_matches(['[', ']']);
+async fn open(broker: &Broker) -> Result<Box<dyn Stream>, Ended> {
+    let host = broker.host.trim_matches(['[', ']']);
     // Nagle's algorithm stays on. It joins publishes into few packets, and none waits long, since the broker answers each.
-    let socket = crate::net::connect((host, settings.port), CONNECT_PATIENCE).await;
+    let socket = crate::net::connect((host, broker.port), CONNECT_PATIENCE).await;
     let socket = socket.map_err(|error| Ended::of_error(Cause::Unreachable, &error))?;
-    let Some(tls) = settings.tls.clone() else { return Ok(Box::new(socket)) };
+    let Some(tls) = broker.tls.clone() else { return Ok(Box::new(socket)) };
     let connector =
         blocking(move || tls.connector()).await.map_err(|text| Ended::new(Cause::Setup, text))?;
     match timeout(PATIENCE, TlsConnector::from(connector).connect(host, socket)).await {
@@ -137,13 +140,16 @@ async fn open(settings: &Settings) -> Result<Box<dyn Stream>, Ended> {
 }
 
 impl Client {
-    pub async fn connect(settings: &Settings, offer: Offer) -> Result<Self, Ended> {
-        let (stream, now, topic) =
-            (open(settings).await?, Instant::now(), settings.topic("status"));
-        let will =
-            offer.will.map(|manner| Publish { topic: &topic, payload: OFFLINE.into(), manner });
+    pub async fn connect(broker: &Broker, offer: Offer) -> Result<Self, Ended> {
+        let (stream, now) = (open(broker).await?, Instant::now());
+        let words = offer.will.map(|manner| (manner, (offer.last_words)()));
+        let will = words.as_ref().map(|(manner, (topic, payload))| Publish {
+            topic,
+            payload: payload.clone(),
+            manner: *manner,
+        });
         let mut outbound = BytesMut::new();
-        offer.version.connect(&offer.id, settings.login.as_ref(), will, &mut outbound);
+        offer.version.connect(&offer.id, broker.login.as_ref(), will, &mut outbound);
         let mut client = Self {
             offer,
             terms: Terms::default(),
@@ -192,6 +198,17 @@ impl Client {
         self.offer.version.publish(Publish { topic, payload, manner }, id, &mut self.outbound);
         self.unconfirmed.extend((!manner.is_acknowledged).then_some(id));
         id
+    }
+
+    /// Only queues, at QoS 0. Nothing will tell what has become of it.
+    pub fn send(&mut self, topic: &str, payload: Bytes) {
+        let manner = Manner { is_retained: false, is_acknowledged: false };
+        self.offer.version.publish(Publish { topic, payload, manner }, 0, &mut self.outbound);
+    }
+
+    /// The bytes that the network has yet to take.
+    pub fn unsent(&self) -> usize {
+        self.outbound.len()
     }
 
     pub fn subscribe(&mut self, filter: &str) -> u16 {
@@ -322,9 +339,25 @@ impl Client {
         })
     }
 
-    /// The broker then discards the will. Closing before it does could reset the connection under the DISCONNECT.
+    /// The broker then discards the will.
     pub async fn disconnect(&mut self) {
         self.outbound.extend_from_slice(&packet::DISCONNECT);
+        self.close().await;
+    }
+
+    /// In MQTT 5, the broker then publishes the will.
+    pub async fn disconnect_with_will(&mut self) {
+        let is_v5 = self.offer.version == Version::V5;
+        self.outbound.extend_from_slice(if is_v5 {
+            &packet::DISCONNECT_WITH_WILL
+        } else {
+            &packet::DISCONNECT
+        });
+        self.close().await;
+    }
+
+    /// Closing before the broker does could reset the connection under the DISCONNECT.
+    async fn close(&mut self) {
         let closed = async { while poll_fn(|context| self.poll_packet(context)).await.is_ok() {} };
         let _ = timeout(Duration::from_millis(500), closed).await;
     }

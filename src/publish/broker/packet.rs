@@ -23,6 +23,7 @@ pub const LARGEST_INCOMING: usize = 1 << 20;
 pub const PUBLISH_FRAME: usize = 10;
 pub const PING: [u8; 2] = [0xC0, 0];
 pub const DISCONNECT: [u8; 2] = [0xE0, 0];
+pub const DISCONNECT_WITH_WILL: [u8; 3] = [0xE0, 1, 4];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Version {

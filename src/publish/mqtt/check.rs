@@ -9,12 +9,13 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use super::client::{Client, Ended, Notice, OFFLINE, Offer, PATIENCE};
-use super::packet::{PUBLISH_FRAME, Version};
-use super::reasons::Kind;
 use super::shorten::shorten;
-use super::{Settings, handshake, health_body};
+use super::{OFFLINE, Settings, health_body, losses};
 use crate::model::{GATEWAY_CHANNEL, Health, Name, Quality, Reading, Timed};
+use crate::publish::broker::client::{Client, Ended, Notice, Offer, PATIENCE};
+use crate::publish::broker::handshake;
+use crate::publish::broker::packet::{PUBLISH_FRAME, Version};
+use crate::publish::broker::reasons::Kind;
 use crate::store::Heads;
 
 /// A broker that has nothing retained says nothing, so this is how long it is given.
@@ -79,15 +80,13 @@ pub async fn try_out(
 ) -> Result<Vec<String>, String> {
     let (suffix, text) = (format!("{:08x}", fastrand::u32(..)), |ended: Ended| ended.text);
     // The daemon's own id would throw it out.
-    let settings = &Settings {
-        client_id: settings.client_id.clone().filter(|_| !specimens.is_running),
-        ..settings.clone()
-    };
-    let mut client = handshake::connect(settings, format!("peroxd-check-{suffix}"), &suffix)
-        .await
-        .map_err(text)?;
-    let mut warnings = handshake::losses(&client);
-    warnings.extend(handshake::note(&client, settings).map(String::from));
+    let mut settings = settings.clone();
+    settings.broker.client_id.take_if(|_| specimens.is_running);
+    let settings = &settings;
+    let mut client =
+        settings.connect(format!("peroxd-check-{suffix}"), &suffix).await.map_err(text)?;
+    let mut warnings = losses(&client);
+    warnings.extend(handshake::note(&client, &settings.broker).map(String::from));
     // With the will, a hang-up would tell everyone that the gateway is offline.
     client.disconnect().await;
     let offer = Offer { will: None, ..client.offer };
@@ -95,7 +94,7 @@ pub async fn try_out(
         Listener::start(settings, Offer { id: format!("peroxdcheck{suffix}"), ..offer.clone() })
             .await;
     let messages = specimens.messages(settings, listener.status.clone(), &suffix);
-    let mut client = Client::connect(settings, offer).await.map_err(text)?;
+    let mut client = Client::connect(&settings.broker, offer).await.map_err(text)?;
     let limit = client.terms.largest_packet;
     if limit < LONG_EVENT {
         warnings.push(format!("the broker takes packets of {limit} bytes at most, so longer messages will go shortened; raise its limit"));
@@ -166,7 +165,7 @@ struct Listener {
 impl Listener {
     async fn start(settings: &Settings, offer: Offer) -> Self {
         let mut listener =
-            Self { client: Client::connect(settings, offer).await.ok(), status: None };
+            Self { client: Client::connect(&settings.broker, offer).await.ok(), status: None };
         if let Some(client) = &mut listener.client {
             client.subscribe(&settings.topic("#"));
             let retained = async {

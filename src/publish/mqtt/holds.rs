@@ -10,8 +10,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::message::{Message, Sent, Topic, Trial};
-use super::packet::{Manner, Terms};
-use super::reasons::{self, Kind, Reason};
+use crate::publish::broker::packet::{Manner, Terms};
+use crate::publish::broker::reasons::{self, Kind, Reason};
 
 const SECOND: Duration = Duration::from_secs(1);
 const FIRST_WAIT: Duration = Duration::from_secs(2);

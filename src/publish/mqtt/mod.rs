@@ -1,13 +1,9 @@
 //! MQTT: live readings, the backlog, retained alarm states, events, and operators' commands.
 
 mod check;
-mod client;
-mod handshake;
 mod holds;
 mod message;
 mod pace;
-mod packet;
-mod reasons;
 mod retained;
 mod session;
 mod shorten;
@@ -23,17 +19,20 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 pub use self::check::{Specimens, try_out};
-use self::client::{Cause, Ended};
-pub use self::packet::Version;
 use self::retained::Retained;
 use self::session::{Experience, Session};
-use super::{Outbox, Tls};
+use super::Outbox;
+use super::broker::client::{Cause, Client, Ended};
+use super::broker::handshake;
+use super::broker::packet::Terms;
+pub use super::broker::{Broker, Version};
 use crate::backoff::Backoff;
 use crate::control::Control;
 use crate::lock;
-use crate::model::{AlarmState, AlarmStatus, Condition, Cycle, Health, Name, Secret, Timed};
+use crate::model::{AlarmState, AlarmStatus, Condition, Cycle, Health, Name, Timed};
 use crate::store::{Heads, Output, Store};
 
+const OFFLINE: &str = r#"{"state":"offline"}"#;
 const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
 /// A connection that ends sooner than this did not prove the broker good.
 const STEADY: Duration = Duration::from_secs(10);
@@ -42,24 +41,19 @@ const MOST_BRIEF_CONNECTIONS: u32 = 4;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
-    pub host: String,
-    pub port: u16,
-    pub tls: Option<Tls>,
-    pub login: Option<(String, Secret)>,
-    pub client_id: Option<String>,
+    pub broker: Broker,
     pub prefix: String,
     pub gateway: Name,
-    /// `None` for the best that the broker speaks.
-    pub version: Option<Version>,
     pub commands: bool,
     /// Readings a second. A broker drops what a subscriber is too slow to take.
     pub backfill_rate: u32,
-    pub max_outage: Duration,
 }
 
 impl Settings {
-    pub fn server(&self) -> String {
-        format!("{}:{}", self.host, self.port)
+    async fn connect(&self, own_id: String, suffix: &str) -> Result<Client, Ended> {
+        let status = self.topic("status");
+        let last_words = Arc::new(move || (status.clone(), OFFLINE.into()));
+        handshake::connect(&self.broker, own_id, suffix, Terms::default().best, last_words).await
     }
 
     fn topic(&self, rest: &str) -> String {
@@ -131,8 +125,8 @@ impl Mqtt {
             outbox: Arc::new(Outbox::new(
                 store.clone(),
                 Output::Mqtt,
-                settings.server(),
-                settings.max_outage,
+                settings.broker.server(),
+                settings.broker.max_outage,
             )),
             settings,
             client_suffix,
@@ -213,10 +207,10 @@ impl Mqtt {
         let (mut backoff, mut brief_connections) = (Backoff::default(), 0);
         loop {
             let own_id = format!("peroxd-{}-{suffix}", settings.gateway);
-            let ended = match handshake::connect(settings, own_id, suffix).await {
+            let ended = match settings.connect(own_id, suffix).await {
                 Ok(client) => {
                     let (since, id) = (Instant::now(), client.offer.id.clone());
-                    outbox.standing().set_connected(handshake::note(&client, settings));
+                    outbox.standing().set_connected(handshake::note(&client, &settings.broker));
                     let mut session = Session::new(&self, client, &control, &mut experience);
                     let Err(ended) = session.run(brief_connections >= MOST_BRIEF_CONNECTIONS).await
                     else {
@@ -262,4 +256,28 @@ fn keeps_dropping(ended: &Ended, id: &str) -> Ended {
         ),
     };
     Ended::new(Cause::Setup, format!("the broker keeps dropping the connection; {advice}"))
+}
+
+/// What is lost by what the broker allows.
+fn losses(client: &Client) -> Vec<String> {
+    let (best, will) = (client.terms.best, client.offer.will);
+    let all = [
+        (
+            !best.is_retained,
+            "the broker retains nothing, so a new subscriber waits up to a minute for the alarms' states; allow retained messages",
+        ),
+        (
+            !best.is_acknowledged,
+            "the broker takes only QoS 0, so what it drops or its ACL denies goes unseen; allow QoS 1",
+        ),
+        (
+            will.is_none(),
+            "the broker refuses the last will, so no subscriber learns of a crash; allow the topic `status` in its ACL",
+        ),
+        (
+            best.is_retained && will.is_some_and(|will| !will.is_retained),
+            "the broker will not retain the last will, so `status` stays online after a crash; allow that",
+        ),
+    ];
+    all.into_iter().filter(|it| it.0).map(|it| it.1.to_owned()).collect()
 }

@@ -16,7 +16,8 @@
  *   errors: Record<string, number>, probe?: Record<string, string | number>}} Device */
 /** @typedef {{name: string, connected: boolean, problem?: string, note?: string, backlog_readings: number,
  *   backlog_events: number, rejected: number}} Output */
-/** @typedef {{version: string, uptime_s: number, config_hash: string, devices: Device[], outputs: Output[],
+/** @typedef {{name: string, up: boolean, state: string, problem?: string, figures: Record<string, number>}} Service */
+/** @typedef {{version: string, uptime_s: number, config_hash: string, devices: Device[], outputs: Output[], services: Service[],
  *   store: {bytes: number, days_held?: number, dropped: number, problem?: string}}} Health */
 /** @typedef {{time: string, gateway: string, channels: Channel[], chambers: Chamber[], alarms: Alarm[], health: Health}} State */
 /** @typedef {{action: string, channel?: string, rule?: string, cycle?: string}} Command */

@@ -5,7 +5,7 @@ import { duration, number, spaced } from "./format.js";
 /** @import { Health } from "./gateway.js" */
 
 /** @param {Health} health */
-export function healthTables({ devices, outputs, store, version, uptime_s, config_hash }) {
+export function healthTables({ devices, outputs, services, store, version, uptime_s, config_hash }) {
   /** @param {Record<string, string | number>} entries */
   const listed = (entries) => Object.entries(entries).map(([name, value]) => `${spaced(name)} ${value}`).join(", ");
   return [
@@ -19,6 +19,12 @@ export function healthTables({ devices, outputs, store, version, uptime_s, confi
       output.problem ? "warning" : "", output.name, output.problem ?? (output.connected ? ["connected", output.note].filter(Boolean).join("; ") : "connecting"),
       `${output.backlog_readings} readings, ${output.backlog_events} events`, `${output.rejected}`,
     ]), "No outputs are configured."),
+    ...(services.length === 0 ? [] : [
+      make("h2", "", "PLC and SCADA"),
+      table(["Service", "State", "Figures"], services.map((service) => [
+        service.problem ? "warning" : "", spaced(service.name), service.problem ?? service.state, listed(service.figures),
+      ]), ""),
+    ]),
     make("h2", "", "Gateway"),
     table(["Store", "Size", "Room for", "Records lost", "Running", "Config"], [[
       store.problem ? "critical" : "", store.problem ?? "writing", number(store.bytes / 2 ** 20, 1, "MiB"),

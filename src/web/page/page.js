@@ -44,7 +44,7 @@ function render() {
   byId("gateway").textContent = state.gateway;
   byId("clock").textContent = new Date(state.time).toLocaleTimeString([], { hourCycle: "h23" });
   byId("alarm-count").textContent = `${urgent.length || ""}`;
-  const problems = [...health.devices, ...health.outputs, health.store].filter((part) => part.problem);
+  const problems = [...health.devices, ...health.outputs, ...health.services, health.store].filter((part) => part.problem);
   byId("health-count").textContent = `${problems.length || ""}`;
   patch(byId("banner"), urgent.filter((alarm) => alarm.active).slice(0, 1).map((alarm) => make(
     "div", alarm.severity,

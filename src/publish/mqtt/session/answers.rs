@@ -6,9 +6,9 @@ use tokio::time::Instant;
 
 use super::Session;
 use crate::lock;
-use crate::publish::mqtt::client::{Cause, Ended, PATIENCE};
+use crate::publish::broker::client::{Cause, Ended, PATIENCE};
+use crate::publish::broker::reasons::{Kind, Reason};
 use crate::publish::mqtt::message::{Message, Sent, Topic, Trial, What};
-use crate::publish::mqtt::reasons::{Kind, Reason};
 
 /// A message counts as dropped once a later one has its answer, and it has had none for this long.
 const LEAST_PATIENCE: Duration = Duration::from_secs(1);

@@ -10,15 +10,15 @@ use std::time::Duration;
 
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::client::{Cause, Client, Ended, Notice, OFFLINE};
 use super::holds::Holds;
 use super::message::{Message, Sent, Topic, What};
 use super::pace::Pace;
-use super::reasons::Kind;
-use super::{Mqtt, STEADY, handshake};
+use super::{Mqtt, OFFLINE, STEADY, losses};
 use crate::control::{Control, Order};
 use crate::lock;
 use crate::model::{Condition, Name};
+use crate::publish::broker::client::{Cause, Client, Ended, Notice};
+use crate::publish::broker::reasons::Kind;
 use crate::publish::outbox::{End, Numbered};
 use crate::store::{Error, StoredEvent};
 
@@ -204,7 +204,7 @@ impl<'a> Session<'a> {
             self.announce();
         }
         let Experience { holds, pace, shortened_to, .. } = &*self.experience;
-        let mut losses = handshake::losses(&self.client);
+        let mut losses = losses(&self.client);
         losses.extend(shortened_to.map(|size| {
             format!("the broker takes packets of about {size} bytes at most, so longer messages go shortened; raise its limit")
         }));

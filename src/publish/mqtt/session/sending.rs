@@ -4,9 +4,9 @@ use tokio::time::Instant;
 
 use super::Session;
 use crate::lock;
+use crate::publish::broker::packet::PUBLISH_FRAME;
 use crate::publish::mqtt::holds::Admission;
 use crate::publish::mqtt::message::{Message, Sent, Trial, What};
-use crate::publish::mqtt::packet::PUBLISH_FRAME;
 use crate::publish::mqtt::shorten::shorten;
 use crate::publish::outbox::Numbered;
 

@@ -1,0 +1,104 @@
+//! `[modbus_server]`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::table::{self, Table, not_among};
+use super::web::parse_listen;
+use crate::acquire::ByteOrder;
+use crate::engine::{ChamberSettings, ChannelSettings};
+use crate::modbus_gate::Rules;
+use crate::model::{GATEWAY_CHANNEL, Name};
+use crate::plc::{Block, Map, Settings, Subject};
+
+const ANY: &str = "any";
+
+pub fn read(
+    mut table: Table<'_>,
+    channels: &[ChannelSettings],
+    chambers: &[ChamberSettings],
+) -> Settings {
+    let listen = table.parsed("listen", |text| parse_listen(text, 1502));
+    let listen: SocketAddr = listen.unwrap_or(([127, 0, 0, 1], 1502).into());
+    let allow = table.list("allow", 1000, |entry| parse_network(&table::text(entry)?));
+    if !listen.ip().is_loopback() {
+        table.require("allow", "[\"192.0.2.10\"], with the PLC's address; or \"any\"");
+    }
+    if allow.as_ref().is_some_and(Vec::is_empty) {
+        table.refuse("allow", "is empty, so nobody could connect");
+    }
+    let usual = Rules::default();
+    let rules = Rules {
+        allow: allow.and_then(|all| all.into_iter().collect()),
+        max_connections: table.integer("max_connections", 1..=256).unwrap_or(usual.max_connections),
+        idle_timeout: table
+            .duration("idle_timeout", Duration::from_secs(1)..=super::DAY)
+            .unwrap_or(usual.idle_timeout),
+    };
+    let mut blocks =
+        vec![Block { first: 0, name: GATEWAY_CHANNEL.into(), subject: Subject::Gateway }];
+    let names: Vec<_> = channels.iter().map(|channel| &channel.name).collect();
+    read_blocks(table.table_or_empty("channels"), &names, Subject::Channel, &mut blocks);
+    let names: Vec<_> = chambers.iter().map(|chamber| &chamber.cycles.name).collect();
+    read_blocks(table.table_or_empty("chambers"), &names, Subject::Chamber, &mut blocks);
+    if let (1, Some(first), false) = (blocks.len(), channels.first(), table.is_spoiled()) {
+        table.warn("", format!("serves no channel; add channels = {{ {} = 100 }}", first.name));
+    }
+    blocks.sort_by_key(|block| block.first);
+    Settings {
+        listen,
+        rules,
+        map: Map { order: table.keyword("order").unwrap_or(ByteOrder::Abcd), blocks },
+    }
+}
+
+/// `None` for anyone.
+fn parse_network(text: &str) -> Result<Option<IpNet>, String> {
+    let address = || text.parse::<IpAddr>().map(|address| address.to_canonical().into());
+    match text.parse().or_else(|_| address()) {
+        Ok(network) => Ok(Some(network)),
+        Err(_) if text.eq_ignore_ascii_case(ANY) => Ok(None),
+        Err(_) => Err(format!(
+            "`{}` is not an address, a network such as \"192.0.2.0/24\", or \"{ANY}\"",
+            text.escape_debug()
+        )),
+    }
+}
+
+fn read_blocks(
+    mut table: Table<'_>,
+    names: &[&Name],
+    subject: fn(usize) -> Subject,
+    blocks: &mut Vec<Block>,
+) {
+    let (length, kind) = (
+        subject(0).length(),
+        if subject(0) == Subject::Channel(0) { "a channel" } else { "a chamber" },
+    );
+    for key in table.keys(3000) {
+        let Some(first) = table.integer(&key, 0..=u16::MAX - (length - 1)) else { continue };
+        let Some(index) = names.iter().position(|name| ***name == *key) else {
+            table.refuse(&key, not_among(&key, kind, names.iter().map(|name| &***name)));
+            continue;
+        };
+        let block = Block { first, name: names[index].clone(), subject: subject(index) };
+        let own = block.addresses();
+        match blocks
+            .iter()
+            .find(|it| it.addresses().start < own.end && own.start < it.addresses().end)
+        {
+            Some(other) => table.refuse(
+                &key,
+                format!(
+                    "its {length} registers overlap those of {}, from {} to {}",
+                    other.name,
+                    other.first,
+                    other.addresses().end - 1
+                ),
+            ),
+            None => blocks.push(block),
+        }
+    }
+}

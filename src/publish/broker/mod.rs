@@ -1,0 +1,30 @@
+//! A connection to an MQTT broker, on the best terms that it gives.
+
+pub(super) mod client;
+pub(super) mod handshake;
+pub(super) mod packet;
+pub(super) mod reasons;
+
+use std::time::Duration;
+
+pub use self::packet::Version;
+use super::Tls;
+use crate::model::Secret;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Broker {
+    pub host: String,
+    pub port: u16,
+    pub tls: Option<Tls>,
+    pub login: Option<(String, Secret)>,
+    pub client_id: Option<String>,
+    /// `None` for the best that it speaks.
+    pub version: Option<Version>,
+    pub max_outage: Duration,
+}
+
+impl Broker {
+    pub fn server(&self) -> String {
+        format!("{}:{}", self.host, self.port)
+    }
+}
