@@ -1,5 +1,7 @@
 //! From a probe's reply to a subscriber's alarm.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::sync::{Arc, Mutex};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -36,6 +38,38 @@ pub fn when_quiet() {
     delays.lock().unwrap().clear();
     sleep(Duration::from_secs(45));
     println!("one probe: {}", rig::spread(delays.lock().unwrap().clone()));
+}
+
+/// Ten clients each read a channel's whole block every 10 ms.
+pub fn beside_plcs() {
+    let (broker, listen) = (Broker::running(), crate::support::free_port());
+    let (_port, config, delays) = alarm_probe(&broker);
+    let server =
+        format!("[modbus_server]\nlisten = '127.0.0.1:{listen}'\nchannels.watched = 100\n");
+    let site = Site::new(&(config + &server + &broker.config()));
+    let (_daemon, until) = (site.start(), Instant::now() + Duration::from_secs(46));
+    crate::support::wait_for_port(listen);
+    let poll = move || {
+        let (mut stream, mut times) =
+            (TcpStream::connect(("127.0.0.1", listen)).unwrap(), Vec::new());
+        while Instant::now() < until {
+            let asked = Instant::now();
+            stream.write_all(&[0, 1, 0, 0, 0, 6, 1, 3, 0, 100, 0, 60]).unwrap();
+            stream.read_exact(&mut [0; 129]).unwrap();
+            times.push(asked.elapsed());
+            sleep(Duration::from_millis(10).saturating_sub(asked.elapsed()));
+        }
+        times
+    };
+    let clients = [(); 10].map(|()| std::thread::spawn(poll));
+    sleep(Duration::from_secs(1));
+    delays.lock().unwrap().clear();
+    let answers = clients.into_iter().flat_map(|client| client.join().unwrap()).collect();
+    println!(
+        "alarms: {}\nanswers: {}",
+        rig::spread(delays.lock().unwrap().clone()),
+        rig::spread(answers)
+    );
 }
 
 /// Both outputs catch up at once, while 200 probes are polled.

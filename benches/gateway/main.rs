@@ -10,9 +10,10 @@ mod rig;
 mod support;
 
 fn main() {
-    let scenarios: [(&str, fn()); 7] = [
+    let scenarios: [(&str, fn()); 8] = [
         ("load", load::against_collectd),
         ("latency", delay::when_quiet),
+        ("plcs", delay::beside_plcs),
         ("backlog", delay::behind_a_backlog),
         ("serial", load::full_serial_line),
         ("flash", files::bytes_written),

@@ -6,12 +6,12 @@ use crate::support::repository;
 
 /// Lowest first. A module may use only those on the floors below its own.
 const FLOORS: [&[&str]; 9] = [
-    &["core", "backoff", "encoding", "net", "spreadsheet", "usage"],
+    &["core", "backoff", "encoding", "modbus_gate", "net", "spreadsheet", "usage"],
     &["model", "sim"],
     &["clock", "engine", "testing"],
     &["acquire", "logger", "store"],
     &["control", "export", "report", "trial"],
-    &["publish", "web"],
+    &["plc", "publish", "web"],
     &["config"],
     &["daemon", "simulation", "survey"],
     &["cli"],
