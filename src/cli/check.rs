@@ -22,8 +22,8 @@ const UNTRIED: &str = "cannot be tried, since only the service gets its systemd 
 pub struct Arguments {
     #[command(flatten)]
     file: ConfigFile,
-    /// Also poll each device once, publish one harmless MQTT message of each kind, and write one
-    /// line to InfluxDB's peroxd_health
+    /// Also poll each device once, publish one harmless MQTT message of each kind, and write what
+    /// was polled to InfluxDB
     #[arg(long)]
     connect: bool,
     /// Print JSON
@@ -144,7 +144,9 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
     if let Some(settings) = &config.influx {
         let outcome = match settings.secret().is_some_and(Secret::is_withheld) {
             true => Err(UNTRIED.into()),
-            false => influx::try_out(settings).await.map(|()| "takes a line".into()),
+            false => {
+                influx::try_out(settings, &surveyed.readings).await.map(|()| "takes a line".into())
+            }
         };
         findings.push(Finding::new(format!("influxdb {}", settings.url), outcome));
     }

@@ -104,12 +104,11 @@ impl Outputs {
         }
     }
 
-    pub fn conditions(&self) -> [(GatewayFault, Condition); 7] {
+    pub fn conditions(&self) -> [(GatewayFault, Condition); 6] {
         let [mqtt, influx] =
             self.each().map(|it| it.map_or_else(Conditions::absent, Outbox::conditions));
         [
             (GatewayFault::MqttRefused, mqtt.refused),
-            (GatewayFault::MqttRejected, mqtt.rejected),
             (GatewayFault::MqttLimited, mqtt.limited),
             (GatewayFault::MqttUnreachable, mqtt.unreachable),
             (GatewayFault::InfluxRefused, influx.refused),

@@ -122,7 +122,6 @@ keywords! {
         InfluxRefused = "influxdb_refused",
         InfluxRejected = "influxdb_rejected",
         ClockUnset = "clock_unset",
-        MqttRejected = "mqtt_rejected",
         MqttLimited = "mqtt_limited",
         MqttUnreachable = "mqtt_unreachable",
         InfluxUnreachable = "influxdb_unreachable",

@@ -139,21 +139,20 @@ impl Outbox {
     pub(super) fn load_events(
         self: &Arc<Self>,
         end: End,
+        most: usize,
     ) -> Option<impl Future<Output = Result<Vec<StoredEvent>, Error>> + use<>> {
-        let (owed, head) = self.owed_events();
+        let ((owed, head), most) = (self.owed_events(), EVENTS_AT_ONCE.min(most as u64));
         let numbers = match end {
-            End::Oldest => {
-                owed.first().map(|run| run.start..run.end.min(run.start + EVENTS_AT_ONCE))
-            }
+            End::Oldest => owed.first().map(|run| run.start..run.end.min(run.start + most)),
             End::Newest => owed
                 .last()
                 .filter(|run| run.end > head)
-                .map(|run| run.start.max(run.end.saturating_sub(EVENTS_AT_ONCE))..run.end),
+                .map(|run| run.start.max(run.end.saturating_sub(most))..run.end),
         }?;
         lock(&self.state).events.claim(numbers.clone());
         let (outbox, store, after) = (self.clone(), self.store.clone(), numbers.start - 1);
         Some(async move {
-            let loaded = blocking(move || store.backlog_events(after, EVENTS_AT_ONCE as u32)).await;
+            let loaded = blocking(move || store.backlog_events(after, most as u32)).await;
             let claims = &mut lock(&outbox.state).events;
             let mut events = loaded.inspect_err(|_| claims.release(numbers.clone()))?;
             // Those before the first were deleted, however many they are.

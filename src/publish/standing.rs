@@ -30,6 +30,8 @@ pub struct Standing {
     pub refusal: Condition,
     /// The same, of single records that are being tried again.
     pub deferral: Option<String>,
+    /// The same, of the whole backlog.
+    pub stall: Option<String>,
     /// What is lost by the server's limits.
     pub limits: Condition,
     server: String,
@@ -68,6 +70,7 @@ impl Standing {
             health: OutputHealth { name, ..OutputHealth::default() },
             refusal: Condition::Unknown,
             deferral: None,
+            stall: None,
             limits: Condition::Unknown,
             server,
             max_outage,
@@ -125,7 +128,7 @@ impl Standing {
     }
 
     fn refused(&self) -> Condition {
-        match (&self.refusal, &self.deferral) {
+        match (&self.refusal, self.stall.as_ref().or(self.deferral.as_ref())) {
             (Condition::Present(_), _) | (_, None) => self.refusal.clone(),
             (_, Some(deferral)) => Condition::Present(deferral.clone()),
         }

@@ -100,6 +100,23 @@ fn an_event_over_the_brokers_limit_goes_shortened_and_in_its_place() {
 }
 
 #[test]
+fn an_untold_limit_costs_no_record_and_is_forgotten_once_it_is_mended() {
+    let ((_, _port, config), broker) = (
+        slow_probe(),
+        OddBroker::new(
+            Habits { poison: Some(("\"values\"", No::Code(0x95))), ..Habits::default() },
+            1,
+        ),
+    );
+    let site = Site::new(&(config + &broker.config()));
+    let _daemon = site.start();
+    assert_has(&message(&site, "mqtt_refused"), "raise that limit");
+    broker.books().habits.poison = None;
+    assert_all_arrive(&site, || published_numbers(&broker.books().taken));
+    assert_eq!(output(&site)["rejected"], 0);
+}
+
+#[test]
 fn a_broker_without_retain_or_qos_1_gets_what_it_allows_with_a_warning() {
     side_by_side(
         [("retain_available false", "retains nothing"), ("max_qos 0", "only QoS 0")],

@@ -84,6 +84,16 @@ fn a_server_that_answers_once_a_second_gets_ever_larger_batches_and_alarms_besid
 }
 
 #[test]
+fn check_finds_a_field_of_another_type() {
+    let ((_, _port, config), influx) = (slow_probe(), Influx::running());
+    influx.write("peroxd,channel=x rs_pct=1i");
+    assert_has(
+        &Site::new(&(config + &influx.config())).run("check --connect").fails_with(1),
+        "`rs_pct` with another type",
+    );
+}
+
+#[test]
 fn retry_after_is_kept_and_without_it_the_wait_grows() {
     side_by_side(
         [(false, 429, true), (true, 503, true), (true, 429, false)],
@@ -133,6 +143,7 @@ fn whatever_a_database_would_take_arrives_and_the_rest_is_counted_and_alarmed() 
             bad_every: has_bad.then_some(47_000),
             poison: has_poison.then_some("temperature_c=2999.0"),
             fixed: None,
+            is_behind_proxy: is_small && random.bool(),
         };
         let ((device, _port, config), server) =
             (slow_probe(), OddInflux::new(habits.clone(), seed));

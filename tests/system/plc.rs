@@ -219,8 +219,8 @@ fn a_port_that_is_taken_is_an_alarm_until_it_is_free() {
     site.alarm("modbus_server_fault", true);
     drop(taken);
     wait_until("the server", || site.status()["health"]["services"][0]["up"] == true);
-    // The twelfth of the gateway's alarms, which waits a while to clear.
-    assert_eq!(ask(&mut connect(listen), &[3, 0, 2, 0, 1]), Some(vec![3, 2, 0x08, 0]));
+    // The eleventh of the gateway's alarms, which waits a while to clear.
+    assert_eq!(ask(&mut connect(listen), &[3, 0, 2, 0, 1]), Some(vec![3, 2, 0x04, 0]));
 }
 
 #[test]

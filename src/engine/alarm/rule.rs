@@ -180,14 +180,14 @@ impl Rule {
     }
 
     pub fn for_gateway(fault: GatewayFault) -> Self {
-        use GatewayFault::{InfluxRejected, MqttRejected, StoreDamaged, StoreFault, StoreFull};
+        use GatewayFault::{InfluxRejected, StoreDamaged, StoreFault, StoreFull};
         let severity = if matches!(fault, StoreFault | StoreFull | StoreDamaged) {
             Severity::Critical
         } else {
             Severity::Warning
         };
         // A loss is over in a moment, but someone must still see that it happened.
-        let latch = matches!(fault, StoreFull | StoreDamaged | InfluxRejected | MqttRejected);
+        let latch = matches!(fault, StoreFull | StoreDamaged | InfluxRejected);
         let (off_delay, steadiness) = (Duration::from_secs(10), Duration::from_secs(900));
         Self {
             latch,

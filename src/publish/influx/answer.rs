@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::model::format_duration;
 use crate::publish::quoted;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
@@ -98,8 +99,16 @@ pub fn classify(status: u16, text: &str, retry_after: Option<&str>) -> Answer {
     let said = format!("HTTP {status}: {}", quoted(text));
     let with = |advice: &str, remedy| Failure { text: format!("{said}; {advice}"), remedy };
     let person = |advice| Answer::Failed(with(advice, Remedy::Person));
-    let wait =
-        Remedy::SlowDown(retry_after.and_then(parse_wait).map(|wait| wait.min(LONGEST_WAIT)));
+    let asked = retry_after.and_then(parse_wait).map(|wait| wait.min(LONGEST_WAIT));
+    let slow_down = |advice: &str| {
+        let wait = asked.map(|it| {
+            format!("; it asks for a wait of {}, which a reload cuts short", format_duration(it))
+        });
+        Answer::Failed(with(
+            &(advice.to_owned() + &wait.unwrap_or_default()),
+            Remedy::SlowDown(asked),
+        ))
+    };
     match status {
         204 => Answer::Written,
         // InfluxDB Cloud's partial write.
@@ -120,10 +129,8 @@ pub fn classify(status: u16, text: &str, retry_after: Option<&str>) -> Answer {
         407 => person("a proxy wants a login; peroxd must reach the server directly"),
         413 => Answer::Bad { flaw: Flaw::TooLarge, said },
         415 => person("set `gzip = false`"),
-        429 => {
-            Answer::Failed(with("it is over its quota of writes, which can be raised there", wait))
-        }
-        503 => Answer::Failed(with("it is starting, or overloaded", wait)),
+        429 => slow_down("it is over its quota of writes, which can be raised there"),
+        503 => slow_down("it is starting, or overloaded"),
         500 => Answer::Doubtful(with("the server's log will say why", Remedy::Retry)),
         502 | 504 => Answer::Failed(with("a proxy cannot reach the server", Remedy::Retry)),
         507 => Answer::Failed(with("the server's disk is full", Remedy::Retry)),

@@ -2,6 +2,7 @@
 //! newest events, live readings once a second, and the backlog.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
@@ -52,6 +53,7 @@ struct Done {
     states: Vec<Key>,
     /// `None` if the store could not be read, or had nothing.
     lines: Option<usize>,
+    has_readings: bool,
     started: Instant,
     failure: Option<Failure>,
     was_too_large: bool,
@@ -75,6 +77,7 @@ pub struct Lanes {
     most: usize,
     ceiling: usize,
     is_among_expired: bool,
+    stalled_at: Option<Instant>,
     states_at: Instant,
 }
 
@@ -94,6 +97,7 @@ impl Lanes {
             most: USUAL_LINES,
             ceiling: MOST_LINES,
             is_among_expired: false,
+            stalled_at: None,
             states_at: now,
         }
     }
@@ -106,7 +110,7 @@ impl Lanes {
         loop {
             let (now, is_closing) = (Instant::now(), outbox.is_closing());
             outbox.tend();
-            if is_closing && !self.is_failing {
+            if self.influx.was_reloaded.swap(false, Relaxed) || (is_closing && !self.is_failing) {
                 self.next_at = [now; 3];
             }
             self.start_urgent(now);
@@ -149,7 +153,7 @@ impl Lanes {
             clock::now().wall,
         );
         unrecorded.append(&mut lock(&influx.health));
-        let events = influx.outbox.load_events(End::Newest);
+        let events = influx.outbox.load_events(End::Newest, self.most);
         if events.is_some() || !unrecorded.is_empty() {
             self.next_at[Lane::Urgent as usize] = now + URGENT_EVERY;
             self.start(Lane::Urgent, states, async {
@@ -175,7 +179,7 @@ impl Lanes {
             return;
         }
         let outbox = self.influx.outbox.clone();
-        if let events @ Some(_) = outbox.load_events(End::Oldest) {
+        if let events @ Some(_) = outbox.load_events(End::Oldest, self.most) {
             self.start(Lane::Backlog, Vec::new(), async {
                 Cargo { events: loaded(events).await, ..Cargo::default() }
             });
@@ -210,7 +214,8 @@ impl Lanes {
             Done {
                 lane,
                 states,
-                lines: (!lines.is_empty()).then_some(if has_readings { lines.len() } else { 0 }),
+                lines: (!lines.is_empty()).then_some(lines.len()),
+                has_readings,
                 started,
                 failure,
                 was_too_large,
@@ -223,15 +228,16 @@ impl Lanes {
     fn finish(&mut self, mut done: Done) {
         let now = Instant::now();
         self.counts[done.lane as usize] -= 1;
-        let Some(readings) = done.lines else {
+        let Some(lines) = done.lines else {
             // A failed read is the store's to report.
             self.next_at[done.lane as usize] = now + TICK;
             return;
         };
-        if done.lane == Lane::Backlog && readings > 0 {
+        if done.lane == Lane::Backlog && done.has_readings {
             self.is_among_expired = done.was_all_expired;
         }
-        self.size_requests(&done, readings, now - done.started);
+        self.size_requests(&done, lines, now - done.started);
+        self.mind_stall(&done, now);
         if let Some(failure) = done.failure.take() {
             lock(&self.influx.states).owe(done.states);
             self.fail(failure, done.started, now);
@@ -245,22 +251,37 @@ impl Lanes {
         }
     }
 
-    fn size_requests(&mut self, done: &Done, readings: usize, took: Duration) {
-        let half = (readings / 2).max(FEWEST_LINES);
-        if readings == 0 || done.was_all_expired {
+    fn size_requests(&mut self, done: &Done, lines: usize, took: Duration) {
+        let half = (lines / 2).max(FEWEST_LINES);
+        if done.was_all_expired {
             return;
-        } else if done.was_too_large {
+        } else if done.was_too_large && done.has_readings {
             self.ceiling = self.ceiling.min(half);
-        } else if took > SLOW_WRITE || (done.failure.is_some() && readings >= self.most) {
-            // On a slow link a full request would time out every time, and a quota may be by size.
+        } else if (took > SLOW_WRITE || done.failure.is_some()) && lines > FEWEST_LINES {
+            // A slow link, a proxy or a quota may fail every request of this size.
             self.most = self.most.min(half);
-        } else if readings >= self.most
+        } else if lines >= self.most
+            && done.failure.is_none()
             && took < SLOW_WRITE / 2
             && (took > PROMPT_WRITE || self.most < USUAL_LINES)
         {
             self.most *= 2;
         }
         self.most = self.most.min(self.ceiling);
+    }
+
+    /// The backlog may fail while all else is taken.
+    fn mind_stall(&mut self, done: &Done, now: Instant) {
+        let failure = done.failure.as_ref();
+        if done.lane == Lane::Backlog || failure.is_some() {
+            let is_stalled = done.lane == Lane::Backlog && failure.is_some();
+            self.stalled_at = self.stalled_at.or(Some(now)).filter(|_| is_stalled);
+            let has_lasted =
+                self.stalled_at.is_some_and(|at| now > at + self.influx.settings.max_outage);
+            self.influx.outbox.standing().stall = failure.filter(|_| has_lasted).map(|it| {
+                format!("InfluxDB takes live readings, but not the backlog: {}", it.text)
+            });
+        }
     }
 
     fn fail(&mut self, failure: Failure, started: Instant, now: Instant) {

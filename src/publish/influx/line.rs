@@ -88,6 +88,11 @@ pub fn reading(gateway: &str, seq: Option<u64>, reading: &Reading) -> String {
     line.at(reading.time, seq.filter(|_| reading.time_suspect).unwrap_or(0))
 }
 
+/// One that `check` has polled, and that is on no record.
+pub fn trial_reading(gateway: &str, polled: &Reading) -> String {
+    reading(gateway, None, polled).replacen(' ', " write_test=1i,", 1)
+}
+
 /// A cycle stands at its start, with its end as a field: the form of a Grafana region.
 pub fn time_of(stored: &StoredEvent) -> WallTime {
     if let EventKind::CycleEnd(cycle) = &stored.event.body {

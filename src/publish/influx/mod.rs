@@ -9,9 +9,11 @@ mod states;
 
 use std::io::Write;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use self::answer::Answer;
 use self::client::Client;
 use self::lanes::Lanes;
 use self::sieve::{Line, Outcome, Rejected, Server};
@@ -19,7 +21,7 @@ use self::states::States;
 use super::outbox::blocking;
 use super::{Outbox, Tls};
 use crate::lock;
-use crate::model::{AlarmStatus, Condition, Health, Name, Secret, Timed};
+use crate::model::{AlarmStatus, Condition, Health, Name, Quality, Reading, Secret, Timed};
 use crate::store::{Heads, Output, Store};
 
 /// Rejected lines are kept here, and in one older file of the same size.
@@ -61,6 +63,7 @@ pub struct Influx {
     /// Health is not stored, so only the latest is sent.
     health: Mutex<Vec<String>>,
     states: Mutex<States>,
+    was_reloaded: AtomicBool,
 }
 
 impl Influx {
@@ -76,12 +79,14 @@ impl Influx {
             settings,
             health: Mutex::default(),
             states: Mutex::default(),
+            was_reloaded: AtomicBool::new(false),
         }
     }
 
     /// Gives every alarm that the config has.
     pub fn set_alarms(&self, alarms: impl Iterator<Item = Timed<AlarmStatus>>) {
         lock(&self.states).replace(alarms);
+        self.was_reloaded.store(true, Relaxed);
     }
 
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
@@ -155,9 +160,24 @@ fn append_bounded(path: &Path, entry: &str) -> std::io::Result<()> {
     std::fs::File::options().create(true).append(true).open(path)?.write_all(entry.as_bytes())
 }
 
-/// For `check --connect`: writes one line to `peroxd_health`, the only proof of the right to write.
-pub async fn try_out(settings: &Settings) -> Result<(), String> {
-    Server::new(Client::new(settings.clone())?).prove().await.map_err(|failure| failure.text)
+/// For `check --connect`: only a write proves the right to write, and only a reading that its fields' types fit.
+pub async fn try_out(settings: &Settings, readings: &[Reading]) -> Result<(), String> {
+    let server = Server::new(Client::new(settings.clone())?);
+    server.prove().await.map_err(|failure| failure.text)?;
+    let good = readings.iter().filter(|reading| reading.quality == Quality::Good);
+    let lines: Vec<_> =
+        good.map(|reading| line::trial_reading(&settings.gateway, reading)).collect();
+    for some in lines.chunks(100) {
+        match server.client.post(Client::pack(settings.gzip, some.iter().map(String::as_str))).await
+        {
+            Answer::Written => {}
+            Answer::Bad { flaw, said } => {
+                return Err(format!("it takes no reading: {said}; {}", flaw.advice()));
+            }
+            Answer::Doubtful(failure) | Answer::Failed(failure) => return Err(failure.text),
+        }
+    }
+    Ok(())
 }
 
 /// For the demo, which must need no set-up. The daemon never creates anything on a server.

@@ -148,7 +148,7 @@ async fn answer(client: &mut Client, wanted: u16, topic: &str) -> Result<Option<
             },
             Ok(Ok(_)) => continue,
             Ok(Err(ended)) => Err(format!(
-                "the broker hangs up on {topic} ({}); check its ACL for this user",
+                "the broker hangs up on {topic} ({}); check its ACL for this user, its limit on a packet's size, and that it allows each character of `prefix`",
                 ended.text
             )),
             Err(_) => Ok(Some(format!("the broker does not acknowledge {topic}"))),
@@ -203,7 +203,7 @@ impl Listener {
             Some(_) if unheard.len() == all => Err(
                 "nothing came back from the broker, whose acknowledgements cannot say no; let this user read its own topics too, so that delivery can be seen".into(),
             ),
-            Some(topic) => Err(format!("the broker acknowledges {topic}, but does not pass it on; check its ACL for this user")),
+            Some(topic) => Err(format!("the broker acknowledges {topic}, but does not pass it on; check its ACL for this user, and its limit on a message's size")),
         }
     }
 }

@@ -19,11 +19,15 @@ const LONGEST_WAIT: Duration = Duration::from_secs(32);
 /// A try that ends in a hang-up costs the connection, so these are rarer.
 const FIRST_RISK: Duration = Duration::from_secs(10);
 const RAREST_RISK: Duration = Duration::from_secs(300);
+/// A limit that the broker has not told may be mended, or may have been a coincidence.
+const FIRST_TRUST: Duration = Duration::from_secs(20);
+/// With this many held back, the next suspect is given one trial only.
+const MANY_HELD: u32 = 3;
 /// Seconds in which a topic has had messages dropped or throttled, and none taken.
 const MOST_MISSES: u8 = 5;
 /// No broker's limit is below this.
 const HARMLESS_SIZE: usize = 200;
-const HANGS_UP: &str = "(it hangs up on it); check the broker's ACL for this user, and then reload";
+const HANGS_UP: &str = "(it hangs up on it); check the broker's ACL for this user, and that it allows each character of `prefix`; then reload";
 
 enum Hold {
     Suspect {
@@ -57,6 +61,8 @@ pub struct Holds {
     /// What the broker has shown to be beyond it.
     best: Manner,
     size_limit: Option<usize>,
+    /// When those two are put to the test again, and how long they had been trusted.
+    doubt: (Option<Instant>, Duration),
     is_trying: bool,
     /// Before this, no suspect is tried that has never been taken, but for an alarm.
     trials_resume: Instant,
@@ -74,6 +80,7 @@ impl Holds {
             has_retained: false,
             best: Terms::default().best,
             size_limit: None,
+            doubt: (None, FIRST_TRUST / 2),
             is_trying: false,
             trials_resume: now,
             risk: (now, FIRST_RISK / 2),
@@ -84,6 +91,22 @@ impl Holds {
         terms.best.is_retained &= self.best.is_retained;
         terms.best.is_acknowledged &= self.best.is_acknowledged;
         terms.largest_packet = terms.largest_packet.min(self.size_limit.unwrap_or(usize::MAX));
+    }
+
+    /// Forgets untold limits now and then, or at once if `is_asked`. Returns whether it has.
+    pub fn doubt_limits(&mut self, is_asked: bool, now: Instant) -> bool {
+        let (usual, (until, trust)) = ((Terms::default().best, None), &mut self.doubt);
+        if (self.best, self.size_limit) == usual {
+            *until = None;
+            return false;
+        } else if until.is_none() {
+            *trust = (2 * *trust).min(RAREST_RISK);
+        }
+        let is_due = is_asked || now >= *until.get_or_insert(now + *trust);
+        if is_due {
+            ((self.best, self.size_limit), *until) = (usual, None);
+        }
+        is_due
     }
 
     pub fn largest_taken(&self) -> usize {
@@ -177,11 +200,12 @@ impl Holds {
     }
 
     pub fn refused(&mut self, topic: &Topic, why: String, now: Instant) {
-        if !matches!(self.topics.get(topic), Some(Hold::Refused { .. })) {
-            self.topics.insert(
+        match self.topics.get_mut(topic) {
+            Some(Hold::Refused { until, wait, .. }) => *until = (*until).max(now + *wait),
+            _ => drop(self.topics.insert(
                 topic.clone(),
                 Hold::Refused { why, until: now + FIRST_WAIT, wait: FIRST_WAIT },
-            );
+            )),
         }
     }
 
@@ -260,7 +284,11 @@ impl Holds {
             let may_be_retain =
                 sent.message.what.is_retained() && !self.has_retained && self.best.is_retained;
             let another = match *next {
-                _ if is_told => None,
+                _ if is_told
+                    || (held >= MANY_HELD && !self.proven.contains(&sent.message.topic)) =>
+                {
+                    None
+                }
                 Trial::AsItIs if *strikes < 2 => Some(Trial::AsItIs),
                 Trial::AsItIs if may_be_retain => Some(Trial::Unretained),
                 Trial::AsItIs | Trial::Unretained if sent.size > self.largest_taken => {

@@ -110,6 +110,11 @@ impl Retained {
         }
     }
 
+    /// Gives up clearing the topics that start so.
+    pub fn let_go(&mut self, start: &str) {
+        self.entries.retain(|topic, entry| !(entry.payload.is_empty() && topic.starts_with(start)));
+    }
+
     /// Forgets a topic that the broker has cleared. True if it was the last of those.
     pub fn cleared(&mut self, topic: &str) -> bool {
         if self.entries.get(topic).is_some_and(|entry| entry.payload.is_empty()) {

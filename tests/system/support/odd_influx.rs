@@ -19,6 +19,8 @@ pub struct Habits {
     /// The chance of a 429, a 500, a 503 or a hang-up.
     pub mishaps: f64,
     pub most_lines: Option<usize>,
+    /// It answers more than those with 504, and not 413.
+    pub is_behind_proxy: bool,
     /// In seconds.
     pub expired_before: i64,
     /// A field that has another type.
@@ -85,7 +87,9 @@ impl Books {
         let status = match habits.fixed {
             Some((status, headers, text)) => return Some((status, headers, text.into())),
             None if random.f64() < habits.mishaps => *[429, 500, 503].get(random.usize(..4))?,
-            None if habits.most_lines.is_some_and(|most| count > most) => 413,
+            None if habits.most_lines.is_some_and(|most| count > most) => {
+                if habits.is_behind_proxy { 504 } else { 413 }
+            }
             None if habits.poison.is_some_and(|text| body.contains(text)) => 500,
             None => flaw.as_ref().map_or(204, |_| 400),
         };

@@ -86,10 +86,18 @@ impl Session<'_> {
     pub(super) fn let_go(&mut self, topic: &Topic) {
         tracing::warn!("mqtt: the broker will not let the old topic {topic} be cleared");
         self.experience.holds.forget(topic);
+        // Its neighbours would fare no better, and each try may cost the connection.
+        let family = match topic.starts_with(&self.mqtt.settings.topic("")) {
+            true => topic.rsplit_once("/alarm/").map_or(&**topic, |it| it.0),
+            false => topic
+                .rsplit_once("/channel/")
+                .or(topic.rsplit_once('/'))
+                .map_or(&**topic, |it| it.0),
+        };
         let mut retained = lock(&self.mqtt.retained);
-        if retained.cleared(topic) {
-            self.mqtt.save_topics(&retained);
-        }
+        retained.cleared(topic);
+        retained.let_go(&format!("{family}/"));
+        self.mqtt.save_topics(&retained);
     }
 
     fn refused(&mut self, sent: Sent, reason: &Reason, now: Instant) {

@@ -18,6 +18,7 @@ use crate::control::{Control, Order};
 use crate::lock;
 use crate::model::{Condition, Name};
 use crate::publish::broker::client::{Cause, Client, Ended, Notice};
+use crate::publish::broker::packet::Terms;
 use crate::publish::broker::reasons::Kind;
 use crate::publish::outbox::{End, Numbered};
 use crate::store::{Error, StoredEvent};
@@ -64,6 +65,8 @@ impl Experience {
 pub struct Session<'a> {
     mqtt: &'a Mqtt,
     client: Client,
+    /// As the broker has told them. The client's are narrowed by experience.
+    told: Terms,
     control: &'a Control,
     experience: &'a mut Experience,
     in_flight: HashMap<u16, Sent>,
@@ -93,11 +96,12 @@ impl<'a> Session<'a> {
         control: &'a Control,
         experience: &'a mut Experience,
     ) -> Self {
-        let now = Instant::now();
+        let (now, told) = (Instant::now(), client.terms);
         experience.holds.narrow(&mut client.terms);
         Self {
             mqtt,
             client,
+            told,
             control,
             experience,
             in_flight: HashMap::new(),
@@ -123,6 +127,7 @@ impl<'a> Session<'a> {
     pub async fn run(&mut self, was_dropped: bool) -> Result<(), Ended> {
         let outbox = &self.mqtt.outbox;
         outbox.release_all();
+        outbox.retry_now();
         self.announce();
         if self.mqtt.settings.commands {
             self.due.push_back(self.message(What::Subscription, "command", ""));
@@ -139,7 +144,8 @@ impl<'a> Session<'a> {
                 return self.say_goodbye().await;
             }
             if events.is_none() && self.events.is_empty() && std::mem::take(&mut look_for_events) {
-                events = outbox.load_events(End::Oldest).map(|load| Box::pin(load) as _);
+                events =
+                    outbox.load_events(End::Oldest, usize::MAX).map(|load| Box::pin(load) as _);
             }
             if backlog.is_none()
                 && self.backfill.is_empty()
@@ -193,7 +199,14 @@ impl<'a> Session<'a> {
     fn tick(&mut self, now: Instant, was_dropped: bool) -> Result<(), Ended> {
         self.mqtt.outbox.tend();
         self.give_up_dropped(now)?;
-        if self.mqtt.was_reloaded.swap(false, Relaxed) {
+        let was_reloaded = self.mqtt.was_reloaded.swap(false, Relaxed);
+        if self.experience.holds.doubt_limits(was_reloaded, now) {
+            self.client.terms = self.told;
+            self.mqtt.outbox.retry_now();
+            self.announce();
+        }
+        self.experience.shortened_to.take_if(|size| *size != self.client.terms.largest_packet);
+        if was_reloaded {
             // The channels may have changed, and so may the broker.
             self.experience.holds.forget_readings(self.topics.drain().flat_map(|it| it.1), now);
             self.mqtt.outbox.unpark();

@@ -109,6 +109,12 @@ impl Session<'_> {
         match self.experience.holds.consider(&message, now) {
             Admission::Free => self.send(message, None, now),
             Admission::OnTrial(trial) => self.send(message, Some(trial), now),
+            Admission::NotNow
+                if message.clears() && self.experience.holds.is_held(&message.topic) =>
+            {
+                self.let_go(&message.topic);
+                false
+            }
             Admission::NotNow => {
                 self.set_by(message);
                 false
@@ -187,11 +193,14 @@ impl Session<'_> {
         let why =
             format!("(over its limit of {limit} bytes, even when shortened); raise that limit");
         match message.what.item() {
-            Some(item) => self.mqtt.outbox.reject(
-                [item],
-                format!("the broker cannot take messages on {} {why}", message.topic),
+            Some(item) => self.mqtt.outbox.defer(
+                item,
+                &format!("the broker cannot take messages on {} {why}", message.topic),
             ),
-            None => self.experience.holds.refused(&message.topic, why, now),
+            None => {
+                self.experience.holds.refused(&message.topic, why, now);
+                self.set_by(message);
+            }
         }
     }
 }
