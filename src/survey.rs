@@ -91,10 +91,9 @@ pub fn derive(config: &Config, polled: &[Polled]) -> Findings {
     let latest = engine.channels(now).into_iter().filter_map(|channel| channel.reading);
     let readings =
         latest.map(|reading| Reading { values: reading.values.only(single), ..(*reading).clone() });
-    let mismatches = engine
-        .alarms()
-        .map(|alarm| alarm.body)
-        .filter(|alarm| alarm.active && &*alarm.rule == "probe_pressure");
+    let mismatches = engine.alarms().map(|alarm| alarm.body).filter(|alarm| {
+        alarm.active && matches!(&*alarm.rule, "probe_pressure" | "calibration_expired")
+    });
     let warnings = polled.iter().filter_map(|poll| {
         let order = poll.better_order()?;
         Some(format!(

@@ -52,6 +52,7 @@ struct Scheduled {
     /// What is still worth asking: a probe that ignores the question is not asked every minute.
     identity: Identity,
     identify_at: Instant,
+    is_identified: bool,
     news: Option<Box<ProbeInfo>>,
 }
 
@@ -83,6 +84,7 @@ impl Bus {
             errors: Vec::new(),
             identity: own.identity.clone(),
             identify_at: now,
+            is_identified: false,
             news: None,
         };
         let health = |device: &DeviceSettings| DeviceHealth {
@@ -278,6 +280,7 @@ impl Bus {
                 Some(self.finish_poll(index, at, Ok(values)))
             }
             (Round::Identity(probe), Ok(_)) => {
+                device.is_identified = true;
                 device.news = Some(probe).filter(|probe| **probe != ProbeInfo::default());
                 None
             }
@@ -315,6 +318,7 @@ impl Bus {
             Some(kind) => {
                 // It may come back as another probe.
                 (device.identity, device.identify_at) = (device.settings.identity.clone(), now);
+                device.is_identified = false;
                 match kind {
                     // A link has a back-off of its own, and costs nothing while it waits.
                     _ if matches!(failure, Some(Failure::Link(_))) => {}
@@ -328,7 +332,8 @@ impl Bus {
             vec![Err(Fault::new(failure.to_string())); device.settings.points.len()]
         });
         let (name, probe) = (device.settings.name.clone(), device.news.take());
-        (Sample { device: name, at, due, points, probe }, failure)
+        let is_unidentified = !device.is_identified && device.identity != Identity::default();
+        (Sample { device: name, at, due, points, probe, is_unidentified }, failure)
     }
 
     /// One poll of one device, now, and why it gave nothing if it did not.

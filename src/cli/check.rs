@@ -190,10 +190,11 @@ async fn try_services(config: &Config, running: Option<&Health>) -> Vec<Finding>
             settings.node,
             settings.broker.server()
         );
+        let is_in_force = running.is_some_and(|it| it.config_hash == config.engine.config_hash);
         let outcome = match of_daemon("sparkplug", &place) {
-            Some(outcome) => outcome,
-            None if is_withheld(&settings.broker) => Err(UNTRIED.into()),
-            None => sparkplug::try_out(settings).await,
+            Some(outcome) if is_in_force => outcome,
+            _ if is_withheld(&settings.broker) => Err(UNTRIED.into()),
+            own => sparkplug::try_out(settings, own.is_some()).await,
         };
         findings.push(Finding::new(format!("sparkplug {}", settings.broker.server()), outcome));
     }

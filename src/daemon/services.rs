@@ -42,7 +42,7 @@ impl Services {
             let task = hand_over(self.close_sparkplug(), running);
             self.sparkplug = next.map(|node| (node, task));
         }
-        self.sparkplug().inspect(|node| node.configure(&config.engine.channels, engine.alarms()));
+        self.sparkplug().inspect(|node| node.configure(&config.engine.channels, engine));
     }
 
     pub fn sparkplug(&self) -> Option<&Sparkplug> {

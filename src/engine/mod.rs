@@ -350,6 +350,10 @@ impl Engine {
         (chamber.status(now), chamber.tracker.phase_code())
     }
 
+    pub fn active_chamber_alarms(&self, index: usize) -> impl Iterator<Item = &AlarmStatus> {
+        self.chambers[index].alarms.active()
+    }
+
     pub fn active_gateway_alarms(&self) -> impl Iterator<Item = &AlarmStatus> {
         self.gateway.active()
     }

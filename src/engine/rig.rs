@@ -115,6 +115,7 @@ impl Rig {
             )),
         };
         let sample = Sample {
+            is_unidentified: false,
             device: device.into(),
             at: Stamp {
                 wall: self.now.wall.plus(self.lateness),

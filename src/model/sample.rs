@@ -19,6 +19,8 @@ pub struct Sample {
     pub points: Vec<PointValue>,
     /// Present on the polls that asked the probe about itself.
     pub probe: Option<Box<ProbeInfo>>,
+    /// The probe is new or has been away, and has yet to be asked about itself.
+    pub is_unidentified: bool,
 }
 
 pub type PointValue = Result<Value, Fault>;

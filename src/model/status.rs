@@ -33,6 +33,8 @@ pub struct ChannelStatus {
     pub reading: Option<Arc<Reading>>,
     /// The reading is too old to stand for the present.
     pub stale: bool,
+    /// Its probes have been asked about themselves, so the alarms on that have had their say.
+    pub is_identified: bool,
     pub age: Option<std::time::Duration>,
     pub limits: Vec<(Field, f32, Severity)>,
     /// Whose cycles it takes part in.

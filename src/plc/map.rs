@@ -10,6 +10,7 @@ pub const TEST_FLOAT: f32 = 123.45;
 /// The rules with a bit of their own. The next is for all others.
 pub const RULES: [&str; 4] =
     ["saturation", "near_saturation", "saturation_forecast", "input_fault"];
+pub const CHAMBER_RULES: [&str; 2] = ["input_fault", "cycle_cannot_pass"];
 /// Each with what it is multiplied by for its 16-bit form.
 const FIELDS: [(Field, f32); 11] = [
     (Field::ColdestRs, 100.0),
@@ -67,6 +68,7 @@ pub enum Item {
     Hold,
     LastId,
     LastVerdict,
+    ChamberAlarms,
 }
 
 /// One line of `peroxd registers`.
@@ -103,6 +105,7 @@ impl Subject {
                 (6, Hold),
                 (8, LastId),
                 (10, LastVerdict),
+                (11, ChamberAlarms),
             ],
             Self::Channel(_) => {
                 let floats = (4..).step_by(2).zip(FIELDS.map(|it| Float(it.0)));
@@ -150,6 +153,9 @@ impl Item {
             Self::Quality => plain("quality", "u16", "", "0 good, 1 uncertain, 2 bad, 3 stale"),
             Self::Alarms => {
                 plain("alarms", "u16", "", &bits(&mut RULES.into_iter().chain(["any other"])))
+            }
+            Self::ChamberAlarms => {
+                plain("alarms", "u16", "", &bits(&mut CHAMBER_RULES.into_iter()))
             }
             Self::Age => (
                 "age_s".into(),

@@ -46,7 +46,8 @@ impl Map {
             }
             Subject::Chamber(index) => {
                 let (status, phase) = engine.chamber_with_phase(index, *now);
-                Box::new(move |item| of_chamber(item, &status, phase))
+                let alarms = bits(&map::CHAMBER_RULES, engine.active_chamber_alarms(index));
+                Box::new(move |item| of_chamber(item, &status, phase, alarms))
             }
         };
         let mut words = vec![0; block.subject.length().into()];
@@ -86,13 +87,15 @@ fn of_gateway(item: Item, engine: &Engine, heartbeat: u16) -> Value {
     }
 }
 
+fn bits<'a>(rules: &[&str], active: impl Iterator<Item = &'a AlarmStatus>) -> u16 {
+    let place = |alarm: &AlarmStatus| rules.iter().position(|it| *it == &*alarm.rule);
+    active.fold(0, |all, alarm| all | 1 << place(alarm).unwrap_or(rules.len()))
+}
+
 /// `alarms` are those that are active.
 fn of_channel(item: Item, status: &ChannelStatus, alarms: &[&AlarmStatus]) -> Value {
     let fresh = status.reading.as_ref().filter(|_| !status.stale);
     let value = |field| fresh.and_then(|reading| reading.values.get(field));
-    let bit = |alarm: &&AlarmStatus| {
-        1 << map::RULES.iter().position(|it| *it == &*alarm.rule).unwrap_or(map::RULES.len())
-    };
     Value::Word(match item {
         Item::Float(field) => return Value::Float(value(field)),
         Item::Scaled(field, factor) => value(field)
@@ -100,15 +103,16 @@ fn of_channel(item: Item, status: &ChannelStatus, alarms: &[&AlarmStatus]) -> Va
             as u16,
         Item::IsOk => u16::from(
             fresh.is_some_and(|it| it.quality == Quality::Good)
+                && status.is_identified
                 && alarms.iter().all(|it| it.severity == Severity::Info),
         ),
         Item::Quality => fresh.map_or(3, |reading| reading.quality as u16),
-        Item::Alarms => alarms.iter().map(bit).fold(0, |all, bit: u16| all | bit),
+        Item::Alarms => bits(&map::RULES, alarms.iter().copied()),
         _ => status.age.and_then(|age| (age.as_millis() / 100).try_into().ok()).unwrap_or(u16::MAX),
     })
 }
 
-fn of_chamber(item: Item, status: &ChamberStatus, phase: i64) -> Value {
+fn of_chamber(item: Item, status: &ChamberStatus, phase: i64, alarms: u16) -> Value {
     let (cycle, last) = (status.cycle.as_ref(), status.last.as_ref());
     let held = || {
         let limits = cycle?.recipe.as_ref()?.limits.iter();
@@ -117,6 +121,7 @@ fn of_chamber(item: Item, status: &ChamberStatus, phase: i64) -> Value {
     };
     match item {
         Item::CycleId => Value::Long(cycle.map_or(0, |it| it.id as u32)),
+        Item::ChamberAlarms => Value::Word(alarms),
         Item::Phase => Value::Word(phase as u16),
         Item::CanPass => Value::Word(
             cycle

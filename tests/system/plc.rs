@@ -301,3 +301,22 @@ fn the_simulator_has_the_same_guard_on_tcp_and_on_a_serial_line() {
     assert_eq!(exchange(&[15, 0, 0, 0xFF, 0xFF, 1, 0xFF], 5), [0x8F, 1]);
     assert_eq!(exchange(&[3, 0, 0, 0, 2], 9), [3, 4]);
 }
+
+#[test]
+fn the_first_register_waits_for_the_probe_to_be_judged_and_heeds_every_input_between_polls() {
+    let (probe, window, listen) = (Device::probe(0.0), Device::probe(0.0), free_port());
+    let ports = [probe.attach(Wiring::Tcp), window.attach(Wiring::Tcp)];
+    let site = Site::new(&format!(
+        "[bus.w]\n{}\n[device.window]\nbus = 'w'\nprofile = 'vaisala-hpp272'\ninterval = '50ms'
+         {}surfaces = ['window.temperature']\n[chamber.k]\nchannels = ['c']\npoint = 'window.rh'\nphases = {{ 99 = 'gas' }}
+         [modbus_server]\nlisten = '127.0.0.1:{listen}'\nchannels.c = 100\nchambers.k = 200",
+        ports[1].keys, ports[0].probe_config("1h")
+    ));
+    let _daemon = site.start();
+    site.good_reading();
+    wait_for_port(listen);
+    let read = |address| ask(&mut connect(listen), &[3, 0, address, 0, 1]).unwrap()[3];
+    assert_eq!([read(100), read(101), read(211)], [0, 0, 0], "good, but not yet identified");
+    window.misbehave(|_, _| Vec::new());
+    wait_until("an uncertain reading, and the marker's fault", || [read(101), read(211)] == [1, 1]);
+}

@@ -320,3 +320,19 @@ fn the_demo_serves_both() {
     );
     wait_for_port(listen);
 }
+
+#[test]
+fn check_tries_settings_that_the_daemon_has_not_loaded_and_a_rebound_channel_loses_its_values() {
+    let plant = Plant::start("");
+    plant.host.metric("rs_pct", Value::is_number);
+    plant.site.configure(&format!("{}primary_host = 'nobody'", plant.config));
+    assert_has(&plant.site.run("check --connect").fails_with(1), "nobody is not online");
+    assert!(plant.host.of("NDEATH").is_empty());
+    plant.site.reload(&plant.daemon, &plant.config.replace("20ms", "1h"));
+    plant.site.good_reading();
+    plant.site.reload(
+        &plant.daemon,
+        &plant.config.replace("20ms", "1h").replace("extra.n", "pressure = '900 hPa'\nextra.n"),
+    );
+    plant.host.metric("rs_pct", Value::is_null);
+}

@@ -19,7 +19,10 @@ use super::alarm::{Annunciator, Quantity, Rule};
 use super::cycle::{Observation, Poll, Tracker};
 use super::derive::Forecast;
 use super::{ChannelSettings, Context, Effects, Saved};
-use crate::model::{ChannelStatus, Field, Keyword, Name, Reading, Sample, Stamp, Values, patience};
+use crate::model::{
+    ChannelStatus, Condition, Field, Keyword, Name, Quality, Reading, Sample, Stamp, Values,
+    patience,
+};
 
 /// Times are kept to the millisecond, and InfluxDB keeps one point for each.
 const LEAST_SPACING: Duration = Duration::from_millis(1);
@@ -54,6 +57,8 @@ pub struct Channel {
     unheard: Vec<Name>,
     waiting: Option<(Stamp, Duration)>,
     has_read: bool,
+    /// The probes whose calibration and pressure could not be judged yet.
+    unidentified: Vec<Name>,
     /// The latest time seen. A sample that a bus has held back is stamped before it.
     ticked: Duration,
 }
@@ -71,6 +76,7 @@ impl Channel {
             unheard: settings.devices().into_iter().collect(),
             waiting: None,
             has_read: false,
+            unidentified: Vec::new(),
             ticked: now.mono,
             settings,
         }
@@ -114,6 +120,8 @@ impl Channel {
         }
         self.ticked = self.ticked.max(sample.at.mono);
         self.unheard.retain(|device| *device != sample.device);
+        self.unidentified.retain(|device| *device != sample.device);
+        self.unidentified.extend(sample.is_unidentified.then(|| sample.device.clone()));
         self.feeds.take(sample, self.ticked);
         if is_main {
             self.waiting = Some((sample.at, sample.due));
@@ -144,6 +152,31 @@ impl Channel {
             (rule.quantity == Quantity::InputFault).then(|| (&condition).into())
         });
         self.alarms.tick(now, step.effects);
+        if matches!(condition, Condition::Present(_)) {
+            self.withdraw_good_reading(now, step.effects);
+        }
+    }
+
+    /// A good reading must not go on standing for an input that has failed since.
+    fn withdraw_good_reading(&mut self, now: Stamp, effects: &mut Effects) {
+        let is_good = |latest: &&(Arc<Reading>, _)| latest.0.quality == Quality::Good;
+        let Some((latest, _)) = self.latest.as_ref().filter(is_good) else { return };
+        if self.is_stale(now) {
+            return;
+        }
+        let dose = latest.values.get(Field::Dose);
+        let mut values = self.feeds.derive(&self.settings.derivation, self.ticked).believed.values;
+        let assessment = self.feeds.assess();
+        if assessment.quality != Quality::Good {
+            dose.into_iter().for_each(|dose| values.set(Field::Dose, dose.into()));
+            self.means.iter().for_each(|means| means.fill_in(&mut values));
+            self.publish(&values, assessment, self.after_latest(now), effects);
+        }
+    }
+
+    fn is_stale(&self, now: Stamp) -> bool {
+        let patience = patience(self.settings.interval);
+        self.latest.as_ref().is_none_or(|latest| now.mono >= latest.1 + patience)
     }
 
     fn read(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
@@ -284,10 +317,8 @@ impl Channel {
             has_peroxide: settings.derivation.basis.peroxide.is_some(),
             is_low_level: settings.derivation.basis.water.is_none(),
             reading: self.latest.as_ref().map(|latest| latest.0.clone()),
-            stale: self
-                .latest
-                .as_ref()
-                .is_none_or(|latest| now.mono >= latest.1 + patience(settings.interval)),
+            stale: self.is_stale(now),
+            is_identified: self.unidentified.is_empty(),
             age: self.latest.as_ref().map(|latest| now.mono.saturating_sub(latest.1)),
             limits: settings.rules.iter().filter_map(limit).collect(),
             chamber,

@@ -21,9 +21,9 @@ use super::broker::client::{Cause, Client, Ended, LastWords, Notice, PATIENCE};
 use super::broker::packet::Manner;
 use super::broker::{Broker, handshake};
 use crate::backoff::Backoff;
-use crate::engine::ChannelSettings;
+use crate::engine::{ChannelSettings, Engine};
 use crate::model::{
-    AlarmStatus, Condition, DeviceHealth, Reading, ServiceHealth, Timed, format_duration,
+    AlarmStatus, Condition, DeviceHealth, Name, Reading, ServiceHealth, format_duration,
 };
 use crate::store::Store;
 use crate::{clock, lock};
@@ -104,12 +104,11 @@ impl Sparkplug {
         self.wake.notify_one();
     }
 
-    pub fn configure(
-        &self,
-        channels: &[ChannelSettings],
-        alarms: impl Iterator<Item = Timed<AlarmStatus>>,
-    ) {
-        self.change(|model| model.configure(channels, alarms));
+    /// A channel that a reload has changed has no reading until its next poll.
+    pub fn configure(&self, channels: &[ChannelSettings], engine: &Engine) {
+        let read = engine.channels(clock::now()).into_iter().filter(|it| it.reading.is_some());
+        let read: std::collections::HashSet<Name> = read.map(|channel| channel.name).collect();
+        self.change(|model| model.configure(channels, |name| read.contains(name), engine.alarms()));
     }
 
     pub fn alarm_changed(&self, alarm: &AlarmStatus) {
@@ -263,14 +262,21 @@ impl Sparkplug {
     }
 }
 
-/// For `check --connect`, while no daemon runs. It publishes only a death, with a `bdSeq` that no birth has had, which a host ignores.
-pub async fn try_out(settings: &Settings) -> Result<String, String> {
+/// For `check --connect`. It publishes only a death, with a `bdSeq` that no birth has had, which a
+/// host ignores; and not even that if a daemon is online as this node.
+pub async fn try_out(settings: &Settings, is_online: bool) -> Result<String, String> {
+    let mut settings = settings.clone();
+    settings.broker.client_id.take_if(|_| is_online);
     let (topic, death) = (settings.topic("NDEATH"), Payload::death(256, clock::now().wall));
     let (words, suffix) = ((topic.clone(), death.clone()), format!("{:08x}", fastrand::u32(..)));
     let mut client =
         settings.connect(&suffix, Arc::new(move || words.clone())).await.map_err(|it| it.text)?;
-    let mut heard = session::subscribe(&mut client, settings).await.map_err(|it| it.text)?;
-    let wanted = client.publish(&topic, death, false);
+    let mut heard = session::subscribe(&mut client, &settings).await.map_err(|it| it.text)?;
+    // Whatever is retained comes before the answer to either.
+    let wanted = match is_online {
+        true => client.subscribe(&settings.topic("NCMD")),
+        false => client.publish(&topic, death, false),
+    };
     loop {
         match timeout(PATIENCE, client.notice())
             .await
@@ -288,11 +294,12 @@ pub async fn try_out(settings: &Settings) -> Result<String, String> {
         }
     }
     client.disconnect().await;
-    let is_online = |notice: &Notice| matches!(notice, Notice::Message { payload, .. } if serde_json::from_slice(payload).is_ok_and(|it: HostState| it.online));
+    let is_host = |notice: &Notice| matches!(notice, Notice::Message { payload, .. } if serde_json::from_slice(payload).is_ok_and(|it: HostState| it.online));
     match &settings.primary_host {
-        Some(host) if !heard.iter().any(is_online) => {
+        Some(host) if !heard.iter().any(is_host) => {
             Err(format!("the primary host {host} is not online, so the node would wait for it"))
         }
+        _ if is_online => Ok("takes the node's will and subscriptions; publishing was not tried beside the running daemon".into()),
         _ => Ok("takes the node's will, subscriptions and death".into()),
     }
 }

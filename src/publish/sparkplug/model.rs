@@ -166,6 +166,7 @@ impl Model {
     pub fn configure(
         &mut self,
         channels: &[ChannelSettings],
+        has_reading: impl Fn(&Name) -> bool,
         alarms: impl Iterator<Item = Timed<AlarmStatus>>,
     ) {
         let mut new = Self {
@@ -188,7 +189,7 @@ impl Model {
                 && has_same_rules(&device.alarms, &old.alarms);
             new.needs_births |= !is_same;
             (device.reading, device.lost_since, device.has_news) =
-                (old.reading, old.lost_since, true);
+                (old.reading.filter(|_| has_reading(&name)), old.lost_since, true);
             device.told = old.told.filter(|_| is_same);
         }
         *self = new;
@@ -205,9 +206,14 @@ impl Model {
         }
     }
 
+    pub fn has_alarm_news(&self) -> bool {
+        self.alarms.have_news() || self.devices.values().any(|device| device.alarms.have_news())
+    }
+
     pub fn set_reading(&mut self, reading: &Arc<Reading>, now: Duration) {
         if let Some(device) = self.devices.get_mut(&reading.channel) {
             (device.reading, device.has_news) = (Some((reading.clone(), now)), true);
+            device.lost_since.take_if(|_| reading.quality != model::Quality::Bad);
         }
     }
 

@@ -124,8 +124,9 @@ impl<'a> Session<'a> {
         if self.is_rebirth_asked
             && self.seq.is_some()
             && self.reborn_at.is_some_and(|at| at.elapsed() < REBIRTH_EVERY)
+            && !model.has_alarm_news()
         {
-            // No data may go between the command and the births.
+            // No data may go between the command and the births, so an alarm cuts the wait short.
             return Ok(());
         }
         if self.seq.is_none() || model.needs_births || self.is_rebirth_asked {
