@@ -121,7 +121,11 @@ pub fn text(alarms: &[Timed<AlarmStatus>]) -> String {
             active.into(),
             state,
             time.to_string(),
-            alarm.detail(),
+            [alarm.detail()]
+                .into_iter()
+                .chain(alarm.advice.clone().filter(|_| alarm.active))
+                .collect::<Vec<_>>()
+                .join(". "),
         ]
     };
     if alarms.is_empty() {

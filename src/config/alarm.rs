@@ -7,6 +7,7 @@ use super::table::{self, Table, not_among};
 use crate::engine::{Limit, Quantity, Rule};
 use crate::model::{Field, Keyword, Name, Severity};
 
+const LONGEST_ADVICE: usize = 300;
 const MOST_RULES: usize = 1000;
 const MOST_RULES_A_CHANNEL: usize = 100;
 
@@ -104,6 +105,10 @@ fn read_rule(
     rule.on_delay = table.duration("on_delay", Duration::ZERO..=DAY).unwrap_or(rule.on_delay);
     rule.off_delay = table.duration("off_delay", Duration::ZERO..=DAY).unwrap_or(rule.off_delay);
     rule.severity = table.keyword("severity").unwrap_or(rule.severity);
+    rule.advice = table.parsed("advice", |text| match text.chars().count() {
+        1..=LONGEST_ADVICE => Ok(text.into()),
+        _ => Err(format!("write what to do, in 1 to {LONGEST_ADVICE} characters")),
+    });
     rule.latch = table.flag("latch").unwrap_or(rule.latch);
     // Only a built-in may suppress, and none is itself suppressed by choice, so no two can hide each other.
     if base.is_none() {

@@ -312,12 +312,20 @@ impl Engine {
     }
 
     pub fn alarms(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {
+        self.annunciators().flat_map(Annunciator::statuses)
+    }
+
+    /// Those that are not normal, with their latest values.
+    pub fn alarms_as_they_stand(&self) -> impl Iterator<Item = AlarmStatus> {
+        self.annunciators().flat_map(Annunciator::as_they_stand)
+    }
+
+    fn annunciators(&self) -> impl Iterator<Item = &Annunciator> {
         self.channels
             .iter()
             .map(|channel| &channel.alarms)
             .chain(self.chambers.iter().map(|chamber| &chamber.alarms))
             .chain([&self.gateway])
-            .flat_map(Annunciator::statuses)
     }
 
     pub fn channels(&self, now: Stamp) -> Vec<ChannelStatus> {

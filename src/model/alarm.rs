@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Name, WallTime, keywords};
+use super::{Field, Keyword, Name, WallTime, keywords};
+use crate::core::brief;
 
 keywords! {
     Severity {
@@ -54,6 +55,16 @@ pub struct AlarmStatus {
     pub message: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shelved_until: Option<WallTime>,
+    /// The field or extra point that it watches. A normal alarm leaves these four out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quantity: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unit: Option<Name>,
+    /// The surface that was coldest, if the air was not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub place: Option<Name>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub advice: Option<String>,
 }
 
 impl AlarmStatus {
@@ -61,9 +72,49 @@ impl AlarmStatus {
     pub fn detail(&self) -> String {
         match (&self.message, self.value, self.limit) {
             (Some(message), ..) => message.clone(),
-            (None, Some(value), Some(limit)) => format!("{value:.2} (limit {limit})"),
+            (None, Some(value), Some(limit)) => {
+                let unit = self.spaced_unit();
+                format!("{value:.2}{unit} (limit {limit}{unit})")
+            }
             _ => String::new(),
         }
+    }
+
+    fn spaced_unit(&self) -> String {
+        self.unit.as_ref().map(|unit| format!(" {unit}")).unwrap_or_default()
+    }
+
+    /// What is the matter, as a sentence for an operator.
+    pub fn words(&self) -> String {
+        let (place, unit) = (self.place.as_deref().unwrap_or("the air"), self.spaced_unit());
+        let field = self.quantity.as_deref().and_then(Field::from_name);
+        let has_cause = self.active && self.state != AlarmState::Latched;
+        let sentence = match (&self.message, self.value.zip(self.limit), field) {
+            _ if self.state == AlarmState::Returned => "it came and went unacknowledged".into(),
+            (Some(message), ..) if has_cause => message.clone(),
+            (Some(message), ..) => format!("its cause has gone: {message}"),
+            _ if self.state == AlarmState::Latched => "its cause has gone; reset it".into(),
+            _ if !has_cause => return String::new(),
+            (None, Some((seconds, _)), Some(Field::TimeToSaturation)) => match seconds {
+                ..1.0 => format!("{place} is at saturation"),
+                ..120.0 => format!("{place} saturates in about {seconds:.0} s"),
+                _ => format!("{place} saturates in about {:.0} min", seconds / 60.0),
+            },
+            (None, Some((rs, limit)), Some(Field::ColdestRs)) => {
+                let state = if rs >= 100.0 { "saturated, at" } else { "at" };
+                format!("{place} is {state} {rs:.1}{unit}; the limit is {limit}{unit}")
+            }
+            (None, Some((value, limit)), _) => {
+                let name = self.quantity.as_deref().unwrap_or("the value");
+                let (name, value) = (field.map_or(name, |it| it.label()), brief(value.into()));
+                format!("{name}: {value}{unit}; the limit is {limit}{unit}")
+            }
+            (None, None, _) => return String::new(),
+        };
+        // A message may start with a name from the config, which must stay as it is.
+        let kept = if has_cause && self.message.is_some() { 0 } else { 1 };
+        let (first, rest) = sentence.split_at_checked(kept).unwrap_or(("", &sentence));
+        format!("{}{}.", first.to_uppercase(), rest.trim_end_matches('.'))
     }
 }
 

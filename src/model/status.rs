@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{
-    AlarmStatus, ChainLink, Cycle, Field, Name, Note, ProbeInfo, Quality, Reading, Severity, Timed,
-    Verdict, WallTime, keywords,
+    AlarmState, AlarmStatus, ChainLink, Cycle, Field, Name, Note, ProbeInfo, Quality, Reading,
+    Severity, Timed, Verdict, WallTime, keywords,
 };
 
 /// Everything that `status` and the page show.
@@ -20,6 +20,8 @@ pub struct Snapshot {
     /// Among them, by its own name, each channel that has cycles of its own.
     pub chambers: Vec<ChamberStatus>,
     pub alarms: Vec<Timed<AlarmStatus>>,
+    /// Those that are not normal, with their latest values.
+    pub standing: Vec<AlarmStatus>,
     pub health: Health,
 }
 
@@ -234,11 +236,18 @@ impl Snapshot {
         self.channels.iter().map(describe).collect()
     }
 
-    /// Each alarm as on its MQTT topic.
+    /// Each alarm as on its MQTT topic, and with its present state in words.
     pub fn alarms_json(&self) -> Value {
-        let describe = |alarm| {
+        let standing: BTreeMap<_, _> =
+            self.standing.iter().map(|it| ((&it.channel, &it.rule), it)).collect();
+        let describe = |alarm: &Timed<AlarmStatus>| {
             let mut json = exact_json(alarm);
             json["gateway"] = json!(self.gateway);
+            if let Some(now) = standing.get(&(&alarm.body.channel, &alarm.body.rule)) {
+                let advice = now.advice.clone().filter(|_| now.state != AlarmState::Returned);
+                json["text"] =
+                    json!(format!("{} {}", now.words(), advice.unwrap_or_default()).trim());
+            }
             json
         };
         self.alarms.iter().map(describe).collect()

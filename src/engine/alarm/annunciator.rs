@@ -69,6 +69,12 @@ impl Annunciator {
         self.alarms.iter().map(|alarm| alarm.memory.status.clone())
     }
 
+    /// Those that are not normal, with their latest values.
+    pub fn as_they_stand(&self) -> impl Iterator<Item = AlarmStatus> {
+        let is_abnormal = |alarm: &&Alarm| alarm.status().state != AlarmState::Normal;
+        self.alarms.iter().filter(is_abnormal).map(Alarm::as_it_stands)
+    }
+
     pub fn active(&self) -> impl Iterator<Item = &AlarmStatus> {
         self.alarms.iter().map(|alarm| alarm.status()).filter(|status| status.active)
     }

@@ -1,5 +1,6 @@
 //! Rules, each alarm's state, and operators' actions.
 
+mod advice;
 mod annunciator;
 mod rule;
 mod state;

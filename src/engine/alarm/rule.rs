@@ -29,6 +29,8 @@ pub struct Rule {
     /// A cause that returns within this is taken for one that stands: the alarm then waits twice as
     /// long as the cause was away before it clears, up to this.
     pub steadiness: Duration,
+    /// The site's own. It replaces that of a built-in rule.
+    pub advice: Option<Name>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -78,6 +80,8 @@ pub struct Evidence {
     pub standing: Standing,
     pub value: Option<f32>,
     pub message: Option<String>,
+    /// The surface that the value is of.
+    pub place: Option<Name>,
 }
 
 impl From<&Condition> for Evidence {
@@ -87,7 +91,7 @@ impl From<&Condition> for Evidence {
             Condition::Absent => (Standing::Clear, None),
             Condition::Present(message) => (Standing::Beyond, Some(message.clone())),
         };
-        Self { standing, value: None, message }
+        Self { standing, value: None, message, place: None }
     }
 }
 
@@ -106,6 +110,7 @@ impl Rule {
             suppressed_by: None,
             heeds_probe: false,
             steadiness: Duration::ZERO,
+            advice: None,
         }
     }
 
@@ -220,6 +225,6 @@ impl Rule {
         } else {
             Standing::Unknown
         };
-        Evidence { standing, value: value.is_finite().then_some(value), message: None }
+        Evidence { standing, value: value.is_finite().then_some(value), ..Evidence::default() }
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::annotate;
 use super::rule::{Evidence, Limit, Quantity, Rule, Standing};
 use crate::engine::saved::Kept;
 use crate::model::{Action, AlarmState, AlarmStatus, Change, Name, Stamp, Timed};
@@ -59,6 +60,10 @@ impl Alarm {
             limit: None,
             message: None,
             shelved_until: None,
+            quantity: None,
+            unit: None,
+            place: None,
+            advice: None,
         };
         let mut memory = saved.unwrap_or(SavedAlarm {
             status: Timed::new(now, status),
@@ -71,6 +76,7 @@ impl Alarm {
         memory.latched |= rule.latch && status.active;
         status.severity = rule.severity;
         status.limit = rule.limit.map(Limit::value);
+        annotate(status, &rule);
         // A clock that has gone back must not stretch the shelf.
         let shelf_ends = status
             .shelved_until
@@ -117,6 +123,17 @@ impl Alarm {
 
     pub fn status(&self) -> &AlarmStatus {
         &self.memory.status.body
+    }
+
+    /// With the latest value and place, where the status has those of its raise.
+    pub fn as_it_stands(&self) -> AlarmStatus {
+        let (mut status, latest) = (self.status().clone(), &self.latest);
+        if self.has_cause() && latest.value.is_some() {
+            (status.value, status.place) = (latest.value, latest.place.clone());
+            status.message.clone_from(&latest.message);
+            annotate(&mut status, &self.rule);
+        }
+        status
     }
 
     /// Active, and not put aside by an operator.
@@ -210,6 +227,9 @@ impl Alarm {
         let status = &mut self.memory.status.body;
         status.acknowledged &= !raising;
         status.value = self.latest.value;
+        if raising {
+            status.place.clone_from(&self.latest.place);
+        }
         if raising || !self.memory.latched {
             status.message = self.latest.message.take();
         }
@@ -292,6 +312,7 @@ impl Alarm {
             (false, false, false) => AlarmState::Returned,
             (false, false, true) => AlarmState::Normal,
         });
+        annotate(status, &self.rule);
         if status.state != AlarmState::Shelved {
             (self.shelf_ends, status.shelved_until) = (None, None);
         }

@@ -3,6 +3,7 @@
 use super::feed::Feed;
 use super::feeds::{Feeds, Outcome};
 use super::means::Means;
+use crate::core::unit::Measure;
 use crate::engine::alarm::{Evidence, Quantity, Rule, Standing};
 use crate::engine::probes::Probes;
 use crate::engine::trust::{Figure, Trust, Worse};
@@ -63,7 +64,11 @@ impl Facts<'_> {
             heeds_probe && self.feeds.input(Input::Rs).is_some_and(|feed| !feed.is_good());
         let trust = Trust::of(ours.is_some() && !lacks_probe && self.trust(field) == Trust::Good);
         let weigh = |value: Option<f32>| {
-            rule.weigh(value.map(|value| Figure { value, trust }), uncertainty)
+            let mut evidence = rule.weigh(value.map(|value| Figure { value, trust }), uncertainty);
+            if AT_THE_COLDEST.contains(field) && evidence.standing != Standing::Clear {
+                evidence.place = self.coldest_surface();
+            }
+            evidence
         };
         // The alarm shows the published value, if that is enough.
         let plain = weigh(ours);
@@ -80,6 +85,23 @@ impl Facts<'_> {
                 evidence.value.map(|rs| format!("at least {rs:.1} %RS, going by {source}"));
         }
         evidence
+    }
+
+    /// `None` if the air is no warmer.
+    fn coldest_surface(&self) -> Option<Name> {
+        let kelvin = |feed: &Feed| {
+            let value = feed.usable().ok()?;
+            Some(Measure { value: value.number, unit: value.unit? }.base())
+        };
+        let surfaces = self.feeds.iter().filter(|feed| feed.binding.role == Role::Surface);
+        let surfaces = surfaces.filter_map(|feed| Some((feed, kelvin(feed)?)));
+        let (coldest, own) = surfaces.min_by(|a, b| a.1.total_cmp(&b.1))?;
+        let air = self.feeds.input(Input::Temperature).and_then(kelvin);
+        air.is_none_or(|air| own < air).then(|| match coldest.binding.point() {
+            Some(it) if it.point.len() < 3 || it.point.starts_with("temp") => it.device.clone(),
+            Some(it) => it.point.clone(),
+            None => "surface".into(),
+        })
     }
 
     fn trust(&self, field: Field) -> Trust {

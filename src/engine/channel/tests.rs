@@ -199,3 +199,28 @@ fn a_gateway_fault_that_comes_and_goes_is_one_standing_alarm() {
     assert_eq!(rig.act_on("gateway", Action::Reset, "influxdb_rejected"), Ok(1));
     assert!(!rig.alarm("influxdb_rejected").active);
 }
+
+#[test]
+fn an_alarm_says_where_in_which_unit_and_what_to_do() {
+    let mut rig = Rig::new(
+        "surfaces = ['plc.window']
+         [alarm.warm]\nquantity = 'temperature_c'\nabove = 19\nadvice = 'Open the <vent>.'",
+    );
+    let words = |rig: &Rig, rule: &str| {
+        let alarm = rig.engine.alarms_as_they_stand().find(|it| &*it.rule == rule).unwrap();
+        format!("{} {}", alarm.words(), alarm.advice.unwrap())
+    };
+    rig.send("plc", &[("window", 25.0)]);
+    rig.poll(20.0, 42.0, 500.0);
+    assert_eq!(
+        words(&rig, "near_saturation"),
+        "The air is at 92.3 %RS; the limit is 90 %RS. Slow the injection, or warm the chamber."
+    );
+    assert_eq!(words(&rig, "warm"), "Temperature: 20 °C; the limit is 19 °C. Open the <vent>.");
+    rig.send("plc", &[("window", 10.0)]);
+    let saturation = words(&rig, "saturation");
+    assert!(saturation.starts_with("Window is saturated, at "), "{saturation}");
+    assert!(saturation.ends_with("Stop the injection, or warm the window."), "{saturation}");
+    assert_eq!(rig.alarm("saturation").unit.as_deref(), Some("%RS"));
+    assert_eq!(rig.alarm("input_fault").advice, None);
+}

@@ -1,0 +1,62 @@
+//! What an alarm tells beside its state: what it watches, in which unit, and what to do.
+
+use super::rule::{Quantity, Rule};
+use crate::model::{AlarmState, AlarmStatus, GatewayFault, Keyword, Name};
+
+/// Brings these in line with the state and the place.
+pub fn annotate(status: &mut AlarmStatus, rule: &Rule) {
+    if status.state == AlarmState::Normal {
+        (status.quantity, status.unit, status.place, status.advice) = (None, None, None, None);
+        return;
+    }
+    let (quantity, unit) = match &rule.quantity {
+        Quantity::Field(field) => (Some(field.name()), Some(field.unit())),
+        Quantity::Extra(name) => (Some(&**name), None),
+        Quantity::ProbeDrift => (Some("difference from the probe's own RS"), Some("%RS")),
+        Quantity::ProbePressure => (Some("difference in pressure"), Some("%")),
+        Quantity::Vitality => (Some("vitality"), Some("%")),
+        _ => (None, None),
+    };
+    (status.quantity, status.unit) = (quantity.map(Name::from), unit.map(Name::from));
+    let own = rule.advice.as_deref().map(String::from);
+    status.advice = own.or_else(|| built_in(rule, status.place.as_deref()));
+}
+
+fn built_in(rule: &Rule, place: Option<&str>) -> Option<String> {
+    let warm = place.map_or("the chamber".into(), |place| format!("the {place}"));
+    let advice = match (&rule.quantity, &*rule.name) {
+        (Quantity::Field(_), "saturation") => {
+            return Some(format!("Vapour is condensing. Stop the injection, or warm {warm}."));
+        }
+        (Quantity::Field(_), "near_saturation" | "saturation_forecast") => {
+            return Some(format!("Slow the injection, or warm {warm}."));
+        }
+        (Quantity::Field(_) | Quantity::Extra(_), _) => return None,
+        (Quantity::InputFault, _) => "Do not rely on these values. Check the sensor and its cable.",
+        (Quantity::Vitality, _) => "Plan to replace the H₂O₂ sensor.",
+        (Quantity::CalibrationExpired, _) => "Have the probe calibrated, or swap it.",
+        (Quantity::ProbeDrift, _) => "Check the channel's pressure, and the probe's calibration.",
+        (Quantity::ProbePressure, _) => "Have a technician correct the pressure.",
+        (Quantity::CycleCannotPass, _) => "Consider aborting the cycle, and running it again.",
+        (Quantity::Gateway(fault), _) => for_gateway(*fault),
+    };
+    Some(advice.into())
+}
+
+/// The message has the cause, and the technician's remedy.
+fn for_gateway(fault: GatewayFault) -> &'static str {
+    use GatewayFault::*;
+    match fault {
+        StoreFault | StoreFull | StoreDamaged => {
+            "The record may have a hole. Call a technician, and tell the quality engineer."
+        }
+        ClockUnset => "Have the clock set before the next cycle.",
+        MqttRefused | MqttLimited | MqttUnreachable | SparkplugFault => {
+            "Alarms may not reach other screens. Watch this one, and call a technician."
+        }
+        InfluxRefused | InfluxRejected | InfluxUnreachable => {
+            "Dashboards may lack data. Call a technician."
+        }
+        ModbusServerFault => "The PLC gets no values. Call a technician.",
+    }
+}
