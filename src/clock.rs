@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::model::{Stamp, WallTime};
+use crate::model::{Stamp, WallTime, Zone};
 
 /// 2026-01-01. peroxd did not exist before, so an earlier clock has not been set.
 const EARLIEST: WallTime = WallTime(1_767_225_600_000);
@@ -40,6 +40,14 @@ pub fn is_unset(wall: WallTime) -> bool {
 /// Tells the clock of a time that an earlier run recorded.
 pub fn has_recorded(wall: WallTime) {
     HIGH_WATER.fetch_max(wall.0, Relaxed);
+}
+
+pub fn zone(name: &str) -> Result<Zone, String> {
+    let found = jiff::tz::TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
+    let name = name.escape_debug();
+    found.map(|zone| Zone(Some(zone))).ok_or(format!(
+        "`{name}` is not a time zone on this machine; write one such as \"Europe/Berlin\", and install tzdata"
+    ))
 }
 
 /// Differs after each start of the machine; empty where the kernel does not tell.

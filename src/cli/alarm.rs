@@ -70,7 +70,8 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let directory = arguments.target.directory()?;
     let (action, which, duration) = match arguments.verb {
         Verb::List { channel, rule, all } => {
-            let mut alarms = parse(&socket::ask_for_status(&directory)?)?;
+            let status = socket::ask_for_status(&directory)?;
+            let mut alarms = parse(&status)?;
             let is = |wanted: &Option<String>, name: &str| {
                 wanted.as_deref().is_none_or(|wanted| wanted == name)
             };
@@ -79,7 +80,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
                     && is(&rule, &body.rule)
                     && (all || rule.is_some() || body.state != AlarmState::Normal)
             });
-            return if arguments.json { say_json(&alarms) } else { say(text(&alarms)) };
+            return if arguments.json { say_json(&alarms) } else { say(text(&alarms, &status)) };
         }
         Verb::Ack(which) => (Action::Ack, which, None),
         Verb::Reset(which) => (Action::Reset, which, None),
@@ -108,10 +109,11 @@ pub fn parse(status: &Value) -> Result<Vec<Timed<AlarmStatus>>> {
     Ok(serde_json::from_value(status["alarms"].clone())?)
 }
 
-pub fn text(alarms: &[Timed<AlarmStatus>]) -> String {
+pub fn text(alarms: &[Timed<AlarmStatus>], status: &Value) -> String {
+    let zone = super::zone_or_utc(status["time_zone"].as_str());
     let row = |Timed { time, body: alarm, .. }: &Timed<AlarmStatus>| {
         let mut state = alarm.state.to_string();
-        state.extend(alarm.shelved_until.map(|until| format!(" until {until}")));
+        state.extend(alarm.shelved_until.map(|until| format!(" until {}", zone.cell(until))));
         state.extend(alarm.suppressed.then_some(", suppressed"));
         let active = if alarm.active { "ACTIVE" } else { "no" };
         [
@@ -120,7 +122,7 @@ pub fn text(alarms: &[Timed<AlarmStatus>]) -> String {
             alarm.severity.to_string(),
             active.into(),
             state,
-            time.to_string(),
+            zone.cell(*time),
             [alarm.detail()]
                 .into_iter()
                 .chain(alarm.advice.clone().filter(|_| alarm.active))

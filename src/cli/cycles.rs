@@ -22,12 +22,14 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let cycles = arguments.target.open()?.cycles(arguments.channel.as_deref(), arguments.limit)?;
+    let reader = arguments.target.open()?;
+    let zone = arguments.target.zone(&reader)?;
+    let cycles = reader.cycles(arguments.channel.as_deref(), arguments.limit)?;
     let row = |cycle: &Cycle| {
         [
             cycle.id.to_string(),
             cycle.channel.to_string(),
-            cycle.start.to_string(),
+            zone.cell(cycle.start),
             format_duration(Duration::try_from_secs_f64(cycle.duration_s).unwrap_or_default()),
             figure(Some(cycle.dose_ppm_min), 1),
             figure(cycle.peak_ppm, 0),

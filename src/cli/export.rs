@@ -8,19 +8,19 @@ use anyhow::{Context, Result, bail};
 use super::output::{Progress, note, say, say_json};
 use super::{Target, usage};
 use crate::export::Export;
-use crate::model::{WallTime, parse_duration};
+use crate::model::{WallTime, Zone, parse_duration};
 use crate::store::{InForce, Reader};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     target: Target,
-    /// The start: 2026-01-15, 2026-01-15T08:30:00Z, or how long ago, such as 8h [default: the first record]
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    from: Option<WallTime>,
+    /// The start: 2026-01-15, 2026-01-15T08:30:00Z, or how long ago, such as 8h. Without an offset it is in `time_zone` [default: the first record]
+    #[arg(long, value_name = "TIME")]
+    from: Option<String>,
     /// The end, which is not included [default: the last record]
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    to: Option<WallTime>,
+    #[arg(long, value_name = "TIME")]
+    to: Option<String>,
     /// Only this channel's
     #[arg(long)]
     channel: Option<String>,
@@ -28,26 +28,29 @@ pub struct Arguments {
     #[arg(long)]
     events: bool,
     /// The config that was in force at this time, with its profiles as comments
-    #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with_all = ["from", "to", "channel", "events"])]
-    config_at: Option<WallTime>,
+    #[arg(long, value_name = "TIME", conflicts_with_all = ["from", "to", "channel", "events"])]
+    config_at: Option<String>,
     /// JSON Lines, in the form that MQTT carries, instead of CSV
     #[arg(long, visible_alias = "jsonl")]
     json: bool,
 }
 
-fn parse_time(text: &str) -> Result<WallTime, String> {
+fn parse_time(text: &str, zone: &Zone) -> Result<WallTime> {
     let ago = |duration: std::time::Duration| {
         WallTime(crate::clock::now().wall.0 - duration.as_millis() as i64)
     };
-    parse_duration(text).map(ago).or_else(|_| text.parse())
+    parse_duration(text).map(ago).or_else(|_| zone.parse(text)).map_err(usage)
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let reader = arguments.target.open()?;
-    if let Some(time) = arguments.config_at {
+    let zone = arguments.target.zone(&reader)?;
+    let time = |text: &Option<String>| text.as_ref().map(|it| parse_time(it, &zone)).transpose();
+    if let Some(time) = time(&arguments.config_at)? {
         return print_config(&reader, time, arguments.json);
     }
-    let times = arguments.from.unwrap_or(WallTime::MIN)..arguments.to.unwrap_or(WallTime::MAX);
+    let times = time(&arguments.from)?.unwrap_or(WallTime::MIN)
+        ..time(&arguments.to)?.unwrap_or(WallTime::MAX);
     if times.is_empty() {
         return Err(usage("--from must be before --to"));
     }

@@ -12,7 +12,8 @@ use crate::config::{Config, Secrets};
 use crate::engine::{CycleSettings, Marking, PpmMarks};
 use crate::logger::{TimeChoices, Timekeeper};
 use crate::model::{
-    Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, Verdict, is_valid_name, parse_duration,
+    Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, Verdict, Zone, is_valid_name,
+    parse_duration,
 };
 use crate::trial::{Extent, Log, judge_log, judge_stored};
 
@@ -61,7 +62,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if arguments.json {
         say_json(&cycles)?;
     } else {
-        say(cycles.iter().map(describe).collect::<Vec<_>>().join("\n\n"))?;
+        // A logger's times are shown as they were read.
+        let zone = if id.is_some() {
+            arguments.target.zone(&arguments.target.open()?)?
+        } else {
+            Zone::default()
+        };
+        say(cycles.iter().map(|cycle| describe(cycle, &zone)).collect::<Vec<_>>().join("\n\n"))?;
     }
     fail_unless(cycles.iter().all(|cycle| cycle.verdict == Some(Verdict::Pass)))
 }
@@ -199,12 +206,13 @@ fn read_file(
     })
 }
 
-fn describe(cycle: &Cycle) -> String {
+fn describe(cycle: &Cycle, zone: &Zone) -> String {
     let row = |check: &LimitCheck| {
-        let time = check.time.map(|time| time.to_string()).unwrap_or_default();
+        let time = check.time.map(|time| zone.cell(time)).unwrap_or_default();
         [check.name.clone(), check.verdict.to_string(), time, check.text.clone()]
     };
-    let (id, start, end) = (cycle.id, cycle.start, cycle.end.unwrap_or(cycle.start));
+    let (id, start, end) =
+        (cycle.id, zone.cell(cycle.start), zone.cell(cycle.end.unwrap_or(cycle.start)));
     let result = cycle.result().unwrap_or("no limits".into());
     let checks = headed(["limit", "result", "decided", ""], cycle.checks.iter().map(row), &[]);
     format!("cycle {id}, {start} to {end}: {result}\n{checks}")

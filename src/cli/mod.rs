@@ -31,6 +31,7 @@ use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
 
 use crate::config::{self, Config, Mistakes, Secrets};
+use crate::model::Zone;
 use crate::store::{self, Reader};
 use crate::usage::{Usage, usage};
 
@@ -122,10 +123,26 @@ impl Target {
         self.data_dir.clone().map_or_else(|| Ok(self.file.load(Secrets::Skip)?.data_dir), Ok)
     }
 
+    /// The config's, or else that on the store's record.
+    fn zone(&self, reader: &Reader) -> Result<Zone> {
+        match (&self.data_dir, reader.time_zone()) {
+            (None, _) => Ok(self.file.load(Secrets::Skip)?.zone),
+            (_, name) => Ok(zone_or_utc(name.as_deref())),
+        }
+    }
+
     fn open(&self) -> Result<Reader> {
         let place = self.directory()?;
         Ok(Reader::open(&if place.is_file() { place } else { place.join(store::FILE_NAME) })?)
     }
+}
+
+/// A record must open on any machine.
+fn zone_or_utc(name: Option<&str>) -> Zone {
+    name.map_or(Ok(Zone::default()), crate::clock::zone).unwrap_or_else(|problem| {
+        output::note(format_args!("times are UTC, since {problem}"));
+        Zone::default()
+    })
 }
 
 /// Who does something that goes on record.

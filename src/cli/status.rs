@@ -66,7 +66,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
     let mut alarms = alarm::parse(&status)?;
     alarms.retain(|alarm| alarm.body.state != AlarmState::Normal);
-    parts.push(alarm::text(&alarms));
+    parts.push(alarm::text(&alarms, &status));
 
     let devices = devices.into_iter().map(|device| {
         let errors: Vec<_> =

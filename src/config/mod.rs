@@ -35,7 +35,7 @@ use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
-use crate::model::{ConfigFile, Measurand, Name, Recipe, is_valid_name};
+use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name};
 use crate::publish::{influx, mqtt, sparkplug};
 use crate::store::Output;
 use crate::{engine, store};
@@ -48,6 +48,7 @@ const MOST_SHOWN: usize = 50;
 pub struct Config {
     pub gateway: Name,
     pub data_dir: PathBuf,
+    pub zone: Zone,
     pub limits: store::Limits,
     /// Each device has only the points that a channel uses.
     pub buses: Vec<BusSettings>,
@@ -172,6 +173,7 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
         .ok()
         .and_then(|list| list.split(':').next().map(PathBuf::from));
     let data_dir = table.path("data_dir").or(state_directory).unwrap_or("/var/lib/peroxd".into());
+    let zone = table.parsed("time_zone", crate::clock::zone).unwrap_or_default();
     let limits = store::Limits {
         retention: table
             .duration("retention", Duration::from_secs(1)..=36_500 * DAY)
@@ -208,6 +210,7 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
         },
         gateway,
         data_dir,
+        zone,
         limits,
         buses,
         spare_points,

@@ -264,6 +264,7 @@ impl Daemon {
             Request::Snapshot(reply) => drop(reply.send(Snapshot {
                 time: now.wall,
                 gateway: self.config.gateway.clone(),
+                zone: self.config.zone.clone(),
                 channels: self.engine.channels(now),
                 chambers: self.engine.chambers(now),
                 alarms: self.engine.alarms().collect(),

@@ -11,6 +11,7 @@ mod sample;
 mod secret;
 mod status;
 mod time;
+mod zone;
 
 pub use alarm::{
     Action, AlarmState, AlarmStatus, Change, Command, Condition, GatewayFault, Severity,
@@ -34,6 +35,7 @@ pub use status::{
     ServiceHealth, Snapshot, StoreHealth, exact_json,
 };
 pub use time::{Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience};
+pub use zone::Zone;
 
 /// The name of a bus, device, point, channel or rule. Cloning one allocates nothing.
 pub type Name = std::sync::Arc<str>;

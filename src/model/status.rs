@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     AlarmState, AlarmStatus, ChainLink, Cycle, Field, Name, Note, ProbeInfo, Quality, Reading,
-    Severity, Timed, Verdict, WallTime, keywords,
+    Severity, Timed, Verdict, WallTime, Zone, keywords,
 };
 
 /// Everything that `status` and the page show.
@@ -16,6 +16,7 @@ use super::{
 pub struct Snapshot {
     pub time: WallTime,
     pub gateway: Name,
+    pub zone: Zone,
     pub channels: Vec<ChannelStatus>,
     /// Among them, by its own name, each channel that has cycles of its own.
     pub chambers: Vec<ChamberStatus>,
@@ -257,6 +258,9 @@ impl Snapshot {
         let mut json =
             json!({"time": self.time, "gateway": self.gateway, "health": exact_json(&self.health)});
         (json["channels"], json["alarms"]) = (self.channels_json(), self.alarms_json());
+        if let Some(zone) = self.zone.name() {
+            json["time_zone"] = json!(zone);
+        }
         let chambers = self.chambers.iter().filter(|chamber| chamber.is_of_note());
         json["chambers"] = chambers.map(exact_json).collect();
         json

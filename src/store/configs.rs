@@ -186,6 +186,12 @@ impl Reader {
         Ok(Some(InForce { event, files, is_in_doubt }))
     }
 
+    /// That of the newest config on record.
+    pub fn time_zone(&self) -> Option<String> {
+        let files = self.config_at(WallTime::MAX).ok()??.files?;
+        Some(values(files.get(..1)?).remove("gateway.time_zone")?.as_str()?.into())
+    }
+
     /// Format 1 kept only the latest name, which then stands for all before. Damage costs only the name.
     pub fn names(&self) -> Names {
         let events = self
