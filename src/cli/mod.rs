@@ -15,6 +15,7 @@ mod logger_flags;
 mod manual;
 mod note;
 mod output;
+mod password;
 mod read;
 mod registers;
 mod reload;
@@ -86,6 +87,8 @@ enum Command {
     Verify(verify::Arguments),
     /// Make a verified copy of the store, also while the daemon runs
     Backup(backup::Arguments),
+    /// Hash an operator's password, from the terminal or standard input
+    Password,
     /// Work out vapours, solutions, injections and acid references
     Calc(Box<calc::Arguments>),
     /// Append the derived fields to a logger's CSV file
@@ -222,6 +225,7 @@ pub fn main() -> ExitCode {
         Command::Export(arguments) => export::run(&arguments),
         Command::Verify(arguments) => verify::run(&arguments),
         Command::Backup(arguments) => backup::run(&arguments),
+        Command::Password => password::run(),
         Command::Calc(arguments) => calc::run(*arguments),
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Manual(arguments) => manual::run(&arguments),

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use sha2::{Digest, Sha256};
+
 use super::document;
 use super::table::Table;
 use crate::model::Secret;
@@ -73,8 +75,13 @@ pub fn read_text(path: &Path) -> Result<String, String> {
     document::read(path).map(|bytes| crate::encoding::decode(&bytes))
 }
 
-/// A config takes no secret as a value, but a comment may hold one. Such comments stay out of the record.
+/// A config takes no secret as a value, but a comment may hold one. Such comments stay out of the
+/// record, and of a password's hash only enough goes in to show that it has changed.
 pub fn leave_out(text: &str) -> String {
+    let Ok(hashes) = regex_lite::Regex::new(r"\$argon2[\w$=,+/]*") else { return String::new() };
+    let text = hashes.replace_all(text, |found: &regex_lite::Captures<'_>| {
+        format!("(left out: {:.8})", hex::encode(Sha256::digest(&found[0])))
+    });
     let pattern = r"(?i)(passw(or)?d|passwort|passphrase|pwd|secret|token|credential|api.?key|login)s?([^_s]|$)|://[^/\s]*@";
     let Ok(telltale) = regex_lite::Regex::new(pattern) else { return String::new() };
     let line = |line: &str| match comment_start(line).map(|start| line.split_at(start)) {

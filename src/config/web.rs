@@ -1,43 +1,84 @@
 //! `[web]` and `[operator.NAME]`.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::table::{self, Table};
-use super::{host_name, secret};
-use crate::web::{Operator, Settings};
+use super::{DAY, Secrets, host_name, secret};
+use crate::model::{Name, Secret};
+use crate::web::{Identity, Operator, Password, Role, SHORTEST_PASSWORD, Settings};
 
-const SHORTEST_PASSWORD: usize = 8;
+const LONGEST_FULL_NAME: usize = 100;
+const USUAL_SESSION: Duration = Duration::from_secs(8 * 3600);
 
 pub fn read(root: &mut Table<'_>) -> Option<Settings> {
-    let mut operators = Vec::new();
-    for (name, mut table) in root.named("operator", 1000) {
-        let (password, read_only) =
-            (secret::read(&mut table, "password"), table.flag("read_only").unwrap_or(false));
-        match password {
-            // An empty one is a stand-in for a secret that was not read.
-            Some(password)
-                if (1..SHORTEST_PASSWORD).contains(&password.expose().chars().count()) =>
-            {
-                table.refuse("", format!("the password is shorter than {SHORTEST_PASSWORD} characters; choose a longer one"));
-            }
-            Some(password) => operators.push(Operator { name, password, read_only }),
-            None if table.is_spoiled() => {}
-            None => table.require("password_file", "the path of a file that holds the password"),
-        }
-    }
+    let tables = root.named("operator", 1000).into_iter();
+    let operators = tables.filter_map(|(name, table)| read_operator(name, table)).collect();
     let mut table = root.table_or_empty("web");
     let listen = table.parsed("listen", |text| parse_listen(text, 9272));
     let listen: SocketAddr = listen.unwrap_or(([127, 0, 0, 1], 9272).into());
     let anonymous_read = table.flag("anonymous_read").unwrap_or(listen.ip().is_loopback());
     let mut hosts = table.list("hosts", 100, table::text).unwrap_or_default();
     hosts.extend(["localhost".into(), host_name()]);
+    let session_timeout = table.duration("session_timeout", Duration::from_secs(1)..=365 * DAY);
+    let (session_timeout, identity) =
+        (session_timeout.unwrap_or(USUAL_SESSION), read_identity(&mut table));
     if !table.flag("enabled").unwrap_or(true) {
         return None;
     }
     if !anonymous_read && !root.has("operator") {
-        table.refuse("listen", "beyond loopback, reading needs a credential; add [operator.NAME] with password_file, or set anonymous_read = true");
+        table.refuse("listen", "beyond loopback, reading needs a credential; add [operator.NAME] with password_hash or password_file, or set anonymous_read = true");
     }
-    Some(Settings { listen, anonymous_read, hosts, operators })
+    Some(Settings { listen, anonymous_read, hosts, operators, session_timeout, identity })
+}
+
+fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
+    let full_name = table.parsed("full_name", |text| match text.trim().chars().count() {
+        1..=LONGEST_FULL_NAME => Ok(text.trim().to_owned()),
+        _ => Err(format!("must have 1 to {LONGEST_FULL_NAME} characters")),
+    });
+    let role = match (table.keyword("role"), table.flag("read_only")) {
+        (Some(role), Some(read_only)) if read_only != (role == Role::Viewer) => {
+            table.refuse("read_only", format!("contradicts role = \"{role}\"; remove it"));
+            Role::Viewer
+        }
+        (None, Some(true)) => Role::Viewer,
+        (role, _) => role.unwrap_or(Role::Operator),
+    };
+    let hashed = table.parsed("password_hash", Password::from_hash);
+    let plain = secret::read(&mut table, "password");
+    // An empty one is a stand-in for a secret that was not read.
+    let is_short = |it: &Secret| {
+        !it.is_withheld() && (1..SHORTEST_PASSWORD).contains(&it.expose().chars().count())
+    };
+    match (&hashed, &plain) {
+        (Some(_), Some(_)) => {
+            table.refuse("password_hash", "an operator has one password; remove the other")
+        }
+        (_, Some(plain)) if is_short(plain) => table.refuse(
+            "",
+            format!(
+                "the password is shorter than {SHORTEST_PASSWORD} characters; choose a longer one"
+            ),
+        ),
+        (None, None) if !table.is_spoiled() => {
+            table.require("password_hash", "what `peroxd password` prints; or else password_file")
+        }
+        _ => {}
+    }
+    Some(Operator { name, full_name, role, password: hashed.or(plain.map(Password::Plain))? })
+}
+
+fn read_identity(table: &mut Table<'_>) -> Option<Identity> {
+    let [certificates, key] = ["cert_file", "key_file"].map(|key| {
+        let path = table.path(key).filter(|_| table.context.secrets != Secrets::Skip)?;
+        table.check(key, secret::read_text(&path))
+    });
+    if table.has("cert_file") != table.has("key_file") {
+        table.refuse("", "HTTPS needs both cert_file and key_file");
+    }
+    let identity = Identity { certificates: certificates?, key: Secret::new(key?) };
+    table.check("cert_file", identity.acceptor()).map(|_| identity)
 }
 
 pub fn parse_listen(text: &str, usual_port: u16) -> Result<SocketAddr, String> {

@@ -37,6 +37,13 @@ pub enum EventKind {
     ConfigRefused {
         reason: String,
     },
+    /// Too many wrong passwords. A name that is no operator's is left out: it may be a password.
+    SignInLocked {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        operator: Option<Name>,
+        address: String,
+        failures: u32,
+    },
     ClockStep {
         seconds: f64,
     },
@@ -185,6 +192,9 @@ pub struct Operation {
 }
 
 impl Operation {
+    /// The one route on which a name is proven by a password.
+    pub const WEB: &str = "web";
+
     pub fn new(operator: Option<&str>, via: &str, comment: Option<&str>) -> Result<Self, String> {
         let operator = operator.filter(|it| !it.trim().is_empty() && it.len() <= LONGEST_OPERATOR);
         let operator = operator.ok_or(format!(
@@ -232,6 +242,7 @@ impl EventKind {
             Self::Stop { .. } => "stop",
             Self::ConfigChanged { .. } => "config_changed",
             Self::ConfigRefused { .. } => "config_refused",
+            Self::SignInLocked { .. } => "sign_in_locked",
             Self::ClockStep { .. } => "clock_step",
             Self::Alarm { .. } => "alarm",
             Self::Probe { .. } => "probe",
@@ -326,6 +337,10 @@ impl EventKind {
             }
             Self::ConfigRefused { reason } => {
                 format!("reload refused; the old config runs on: {reason}")
+            }
+            Self::SignInLocked { operator, address, failures } => {
+                let name = operator.as_deref().unwrap_or("unknown names");
+                format!("{failures} wrong passwords for {name} from {address}; locked for a minute")
             }
             Self::ClockStep { seconds } => format!("the clock stepped by {seconds:+.1} s"),
             Self::Alarm { change, status, by } => {

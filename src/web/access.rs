@@ -1,10 +1,10 @@
 //! Who may read and who may act, and the defences against other sites' pages.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Extension;
 use axum::extract::{Request, State};
 use axum::http::header::{self, HeaderName, HeaderValue};
 use axum::http::uri::Authority;
@@ -13,34 +13,31 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 
-use super::refusal::Refusal;
-use super::{Operator, Site};
-use crate::{clock, lock};
+use super::refusal::{Answer, Refusal};
+use super::server::Client;
+use super::{Operator, Role, Site};
 
 pub const READ_TIMEOUT: Duration = Duration::from_secs(60);
 const ACTION_TIMEOUT: Duration = Duration::from_secs(10);
-const MOST_FAILURES_A_MINUTE: u32 = 10;
-const MOST_ADDRESSES: usize = 1000;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src blob: data:; \
                       connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-/// Wrong passwords in the present minute, by address.
-#[derive(Default)]
-pub struct Failures(Mutex<(u64, HashMap<IpAddr, u32>)>);
+/// Who a request is from, once that is proven.
+#[derive(Clone)]
+pub struct Caller {
+    pub operator: Operator,
+    /// By the page's cookie, and not by Basic authentication.
+    pub is_in_session: bool,
+}
 
-impl Failures {
-    /// Adds `more`, and says whether the address has had too many.
-    fn add(&self, peer: IpAddr, more: u32) -> bool {
-        let (minute, counts) = &mut *lock(&self.0);
-        let now = clock::monotonic().as_secs() / 60;
-        if std::mem::replace(minute, now) != now {
-            counts.clear();
-        }
-        let full = counts.len() >= MOST_ADDRESSES && !counts.contains_key(&peer);
-        if more > 0 && !full {
-            *counts.entry(peer).or_default() += more;
-        }
-        full || counts.get(&peer).is_some_and(|&count| count >= MOST_FAILURES_A_MINUTE)
+impl Caller {
+    pub fn must_be(&self, least: Role) -> Answer<()> {
+        let reason = match self.operator.role {
+            role if role >= least => return Ok(()),
+            Role::Viewer => "may only read",
+            _ => "is no reviewer, and may not sign",
+        };
+        Err(Refusal(StatusCode::FORBIDDEN, format!("{} {reason}", self.operator.name)))
     }
 }
 
@@ -92,56 +89,63 @@ fn check_origin(site: &Site, request: &Request) -> Result<(), Refusal> {
     if foreign { forbid("a request from another site may change nothing") } else { Ok(()) }
 }
 
-/// Applies to everything that holds data. It passes on the [`Operator`], if one has signed in.
+/// Applies to everything that holds data. It passes on the [`Caller`], if one has signed in.
 pub async fn authorize(
     State(site): State<Arc<Site>>,
+    Extension(client): Extension<Client>,
     mut request: Request,
     next: Next,
 ) -> Response {
-    let peer = request.extensions().get::<IpAddr>().copied().unwrap_or([0; 4].into());
-    let offered = text(&request, header::AUTHORIZATION);
-    if offered.is_some() && site.failures.add(peer, 0) {
-        return Refusal(
-            StatusCode::TOO_MANY_REQUESTS,
-            "too many wrong passwords; wait a minute".into(),
-        )
-        .into_response();
-    }
-    let operator = offered.and_then(|header| identify(&site.settings.operators, header));
-    let open_to_all = site.settings.anonymous_read
+    let page = text(&request, "x-peroxd-page");
+    // The browser may remember a password from opening a report, which signing out would not end.
+    let basic = text(&request, header::AUTHORIZATION).filter(|_| page != Some("session"));
+    let (is_page, basic) = (page.is_some(), basic.map(decode));
+    let is_in_session = basic.is_none();
+    let is_open = site.settings.anonymous_read
         && request.method() != Method::POST
         && request.uri().path() != "/api/operator";
-    if let Some(operator) = operator {
-        request.extensions_mut().insert(operator.clone());
-    } else if offered.is_some() || !open_to_all {
-        site.failures.add(peer, offered.is_some().into());
-        let reason = match (site.settings.operators.is_empty(), offered) {
-            (true, _) => "this gateway has no operators; add [operator.NAME] to its config",
-            (false, Some(_)) => "wrong name or password",
-            (false, None) => "sign in as an operator",
-        };
-        let mut response = Refusal(StatusCode::UNAUTHORIZED, reason.into()).into_response();
-        // The page has a dialog of its own, and asks not to get the browser's.
-        if !request.headers().contains_key("x-peroxd-page") {
-            response.headers_mut().insert(
-                header::WWW_AUTHENTICATE,
-                HeaderValue::from_static("Basic realm=\"peroxd\", charset=\"UTF-8\""),
-            );
+    let found = match (basic, site.in_session(request.headers())) {
+        (Some((name, password)), _) => site.prove(&name, &password, client.address).await.map(Some),
+        (None, None) if !is_open => Err(site.stranger("sign in as an operator")),
+        (None, operator) => Ok(operator),
+    };
+    let mut response = match found {
+        Ok(operator) => {
+            if let Some(operator) = operator.cloned() {
+                request.extensions_mut().insert(Caller { operator, is_in_session });
+            }
+            return next.run(request).await;
         }
-        return response;
+        Err(refusal) => refusal.into_response(),
+    };
+    // The page has a dialog of its own, and asks not to get the browser's.
+    if response.status() == StatusCode::UNAUTHORIZED && !is_page {
+        response.headers_mut().insert(
+            header::WWW_AUTHENTICATE,
+            HeaderValue::from_static("Basic realm=\"peroxd\", charset=\"UTF-8\""),
+        );
     }
-    next.run(request).await
+    response
 }
 
-fn identify<'a>(operators: &'a [Operator], header: &str) -> Option<&'a Operator> {
-    let (_, encoded) =
-        header.split_once(' ').filter(|split| split.0.eq_ignore_ascii_case("basic"))?;
-    let decoded =
-        String::from_utf8(base64::engine::general_purpose::STANDARD.decode(encoded.trim()).ok()?)
-            .ok()?;
-    let (name, password) = decoded.split_once(':')?;
-    operators
-        .iter()
-        .find(|operator| *operator.name == *name)
-        .filter(|operator| operator.password.matches(password))
+/// The name and the password; both are empty if it is no Basic credential.
+fn decode(header: &str) -> (String, String) {
+    let parts = || {
+        let (_, encoded) =
+            header.split_once(' ').filter(|it| it.0.eq_ignore_ascii_case("basic"))?;
+        let bytes = base64::engine::general_purpose::STANDARD.decode(encoded.trim()).ok()?;
+        let (name, password) = std::str::from_utf8(&bytes).ok()?.split_once(':')?;
+        Some((name.to_owned(), password.to_owned()))
+    };
+    parts().unwrap_or_default()
+}
+
+/// Applies to what reads the store, so that one address cannot fill the queue for it.
+pub async fn take_turn(
+    Extension(client): Extension<Client>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let _turn = client.turns.acquire().await;
+    next.run(request).await
 }

@@ -1,102 +1,28 @@
-//! What each route answers.
+//! The routes that ask the running engine, or change something.
 
-use std::ops::Range;
-use std::sync::Arc;
-use std::time::Duration;
-
-use axum::extract::rejection::{JsonRejection, QueryRejection};
-use axum::extract::{Path, Query, State};
-use axum::http::StatusCode;
+use axum::extract::State;
+use axum::extract::rejection::JsonRejection;
 use axum::http::header::CONTENT_TYPE;
-use axum::response::{Html, IntoResponse, Response};
+use axum::response::IntoResponse;
 use axum::{Extension, Json};
-use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::access::READ_TIMEOUT;
-use super::refusal::Refusal;
-use super::{Operator, Site};
-use crate::clock;
-use crate::model::{
-    ChannelStatus, Command, Field, FieldSet, Keyword, NoteCommand, Snapshot, WallTime, exact_json,
-    parse_duration,
-};
-use crate::report::chart::{self, Layout};
-use crate::store::{self, History, Reader};
-
-/// How far back the saturation chart's trail goes unless asked, and a history too.
-const USUAL_RANGE: Duration = Duration::from_secs(600);
-
-const SHORTEST_RANGE_MS: i64 = 1000;
-
-type Answer<T> = Result<T, Refusal>;
-type Shared = State<Arc<Site>>;
-
-fn bad_request(reason: impl ToString) -> Refusal {
-    Refusal(StatusCode::BAD_REQUEST, reason.to_string())
-}
-
-fn unavailable(reason: impl ToString) -> Refusal {
-    Refusal(StatusCode::SERVICE_UNAVAILABLE, reason.to_string())
-}
+use super::access::Caller;
+use super::refusal::{Answer, bad_request, conflict, unavailable};
+use super::sign_in::describe;
+use super::{Role, Shared, Site};
+use crate::model::{Action, Command, NoteCommand, Operation, Snapshot, exact_json};
 
 impl Site {
-    async fn snapshot(&self) -> Answer<Snapshot> {
+    pub(super) async fn snapshot(&self) -> Answer<Snapshot> {
         self.control.snapshot().await.map_err(unavailable)
-    }
-
-    async fn channel(&self, name: &str) -> Answer<ChannelStatus> {
-        let found =
-            self.snapshot().await?.channels.into_iter().find(|channel| *channel.name == *name);
-        found.ok_or(Refusal(StatusCode::NOT_FOUND, "no channel has that name".into()))
-    }
-
-    async fn query<T: Send + 'static>(
-        &self,
-        query: impl Fn(&Reader) -> Result<T, store::Error> + Send + 'static,
-    ) -> Answer<T> {
-        // The permit goes with the work, which outlasts a client that has left.
-        let (permit, store) =
-            (self.queries.clone().acquire_owned().await, self.control.store.clone());
-        let limited = move |reader: &Reader| {
-            reader.limit_to(READ_TIMEOUT);
-            query(reader)
-        };
-        tokio::task::spawn_blocking(move || (store.read(limited), permit).0)
-            .await
-            .map_err(unavailable)?
-            .map_err(unavailable)
-    }
-
-    /// `present` draws or encodes it, which is also too slow for the thread that polls and alarms.
-    async fn history<T: Send + 'static>(
-        &self,
-        asked: &Asked,
-        fields: FieldSet,
-        slices: u32,
-        present: impl Fn(&History) -> T + Send + 'static,
-    ) -> Answer<T> {
-        let (channel, times, is_recent) =
-            (asked.channel.clone(), asked.times()?, asked.from.is_none());
-        let waiting = self.control.store.waiting_readings(&channel);
-        self.query(move |reader| {
-            // The time before the store's first reading is no gap, and not worth the room.
-            let earliest = reader
-                .earliest()?
-                .or(waiting.first().map(|reading| reading.time))
-                .filter(|_| is_recent)
-                .map(|first| first.min(WallTime(times.end.0 - SHORTEST_RANGE_MS)));
-            let start = earliest.unwrap_or(times.start).max(times.start);
-            History::new(start..times.end, fields, slices)
-                .filled(reader, &channel, &store::ANY_NUMBER, &waiting)
-                .map(|history| present(&history))
-        })
-        .await
     }
 }
 
-pub async fn state(State(site): Shared) -> Answer<Json<Value>> {
-    Ok(Json(site.snapshot().await?.json()))
+pub async fn state(State(site): Shared, caller: Option<Extension<Caller>>) -> Answer<Json<Value>> {
+    let mut state = site.snapshot().await?.json();
+    state["operator"] = json!(caller.map(|caller| describe(&caller.operator)));
+    Ok(Json(state))
 }
 
 pub async fn channels(State(site): Shared) -> Answer<Json<Value>> {
@@ -129,169 +55,34 @@ pub async fn healthz(State(site): Shared) -> Answer<&'static str> {
         .map_or(Ok("ok\n"), |_| Err(unavailable("the store cannot be written")))
 }
 
-pub async fn operator(Extension(operator): Extension<Operator>) -> Json<Value> {
-    Json(json!({"name": operator.name, "read_only": operator.read_only}))
+pub async fn operator(Extension(caller): Extension<Caller>) -> Json<Value> {
+    Json(describe(&caller.operator))
 }
 
-/// A change comes only as JSON, which no form on another site can send.
-fn change<T>(operator: &Operator, body: Result<Json<T>, JsonRejection>) -> Answer<T> {
-    if operator.read_only {
-        return Err(Refusal(StatusCode::FORBIDDEN, format!("{} may only read", operator.name)));
-    }
-    body.map(|json| json.0).map_err(|rejection| Refusal(rejection.status(), rejection.body_text()))
-}
-
-fn conflict(reason: String) -> Refusal {
-    Refusal(StatusCode::CONFLICT, reason)
-}
+// A change comes only as JSON, which no form on another site can send.
 
 pub async fn act(
     State(site): Shared,
-    Extension(operator): Extension<Operator>,
+    Extension(caller): Extension<Caller>,
     body: Result<Json<Command>, JsonRejection>,
 ) -> Answer<Json<Value>> {
-    let command = Command { operator: Some(operator.name.to_string()), ..change(&operator, body)? };
-    let changed = site.control.recorded(site.control.command(command, "web".into())).await;
+    caller.must_be(Role::Operator)?;
+    let command = Command { operator: Some(caller.operator.name.to_string()), ..body?.0 };
+    let has_reason = command.comment.as_ref().is_some_and(|it| !it.trim().is_empty());
+    if command.action == Action::Disable && caller.is_in_session && !has_reason {
+        return Err(bad_request("give the reason for taking this alarm out of service"));
+    }
+    let changed = site.control.recorded(site.control.command(command, Operation::WEB.into())).await;
     Ok(Json(json!({"changed": changed.map_err(conflict)?})))
 }
 
 pub async fn note(
     State(site): Shared,
-    Extension(operator): Extension<Operator>,
+    Extension(caller): Extension<Caller>,
     body: Result<Json<NoteCommand>, JsonRejection>,
 ) -> Answer<Json<Value>> {
-    let command =
-        NoteCommand { operator: Some(operator.name.to_string()), ..change(&operator, body)? };
-    let id = site.control.recorded(site.control.note(command, "web".into())).await;
+    caller.must_be(Role::Operator)?;
+    let command = NoteCommand { operator: Some(caller.operator.name.to_string()), ..body?.0 };
+    let id = site.control.recorded(site.control.note(command, Operation::WEB.into())).await;
     Ok(Json(json!({"cycle": id.map_err(conflict)?})))
-}
-
-#[derive(Deserialize)]
-pub struct Asked {
-    channel: String,
-    from: Option<WallTime>,
-    to: Option<WallTime>,
-    /// Instead of `from`: a duration before `to`.
-    last: Option<String>,
-    fields: Option<String>,
-    points: Option<u32>,
-    width: Option<u32>,
-    height: Option<u32>,
-    /// Minutes east of UTC, for the time axis.
-    zone: Option<i32>,
-}
-
-impl Asked {
-    fn from(query: Result<Query<Self>, QueryRejection>) -> Answer<Self> {
-        query.map(|query| query.0).map_err(|rejection| bad_request(rejection.body_text()))
-    }
-
-    fn times(&self) -> Answer<Range<WallTime>> {
-        let to = self.to.unwrap_or_else(|| clock::now().wall);
-        let last =
-            self.last.as_deref().map_or(Ok(USUAL_RANGE), parse_duration).map_err(bad_request)?;
-        let from = self.from.unwrap_or(WallTime(to.0 - last.as_millis() as i64));
-        if from < to { Ok(from..to) } else { Err(bad_request("`from` must be before `to`")) }
-    }
-
-    fn fields(&self) -> Answer<Option<Vec<Field>>> {
-        let field = |name: &str| {
-            Field::from_name(name).ok_or_else(|| bad_request(format!("`{name}` is not a field")))
-        };
-        self.fields.as_ref().map(|list| list.split(',').map(field).collect()).transpose()
-    }
-
-    fn layout(&self) -> Layout {
-        let side = |asked: Option<u32>, usual| asked.unwrap_or(usual).clamp(160, 4000);
-        Layout {
-            width: side(self.width, 800),
-            height: side(self.height, 400),
-            zone_minutes: self.zone.unwrap_or(0).clamp(-1440, 1440),
-        }
-    }
-}
-
-pub async fn history(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Response> {
-    let asked = Asked::from(query)?;
-    let fields = asked.fields()?.map_or(FieldSet::ALL, |fields| FieldSet::of(&fields));
-    let points = Some(asked.points.unwrap_or(1000)).filter(|points| (2..=4000).contains(points));
-    let (slices, name) = (
-        points.ok_or_else(|| bad_request("`points` must be from 2 to 4000"))? / 2,
-        asked.channel.clone(),
-    );
-    let (readings, json) = site
-        .history(&asked, fields, slices, move |history| {
-            (history.readings, history.json(&name).to_string())
-        })
-        .await?;
-    // A channel that has left the config still has its history.
-    if readings == 0 {
-        site.channel(&asked.channel).await?;
-    }
-    Ok(([(CONTENT_TYPE, "application/json")], json).into_response())
-}
-
-fn svg(drawn: Result<String, chart::Error>) -> Answer<Response> {
-    Ok(([(CONTENT_TYPE, "image/svg+xml")], drawn.map_err(unavailable)?).into_response())
-}
-
-pub async fn trend(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Response> {
-    let asked = Asked::from(query)?;
-    let (channel, layout) = (site.channel(&asked.channel).await?, asked.layout());
-    let usual = if channel.has_peroxide { Field::H2o2Ppm } else { Field::FrostPoint };
-    let lower = asked.fields()?.and_then(|fields| fields.first().copied()).unwrap_or(usual);
-    let draw = move |history: &History| chart::trend(history, lower, &channel.limits, &[], layout);
-    svg(site.history(&asked, chart::trend_fields(lower), layout.width / 2, draw).await?)
-}
-
-pub async fn saturation(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Response> {
-    let asked = Asked::from(query)?;
-    let channel = site.channel(&asked.channel).await?;
-    let (present, layout) =
-        (channel.reading.filter(|_| !channel.stale && asked.to.is_none()), asked.layout());
-    let draw = move |history: &History| {
-        chart::saturation(history, present.as_ref().map(|reading| &reading.values), layout)
-    };
-    svg(site.history(&asked, FieldSet::default(), 200, draw).await?)
-}
-
-#[derive(Deserialize)]
-pub struct CyclesAsked {
-    channel: Option<String>,
-    limit: Option<u32>,
-}
-
-/// Running cycles first, then finished ones, newest first.
-pub async fn cycles(
-    State(site): Shared,
-    query: Result<Query<CyclesAsked>, QueryRejection>,
-) -> Answer<Json<Value>> {
-    let Query(CyclesAsked { channel, limit }) =
-        query.map_err(|rejection| bad_request(rejection.body_text()))?;
-    let running = site.snapshot().await?.chambers.into_iter().filter_map(|chamber| chamber.cycle);
-    let mut cycles: Vec<_> = running
-        .filter(|cycle| channel.as_deref().is_none_or(|wanted| *wanted == *cycle.channel))
-        .collect();
-    cycles.extend(
-        site.query(move |reader| reader.cycles(channel.as_deref(), limit.unwrap_or(100).min(1000)))
-            .await?,
-    );
-    Ok(Json(exact_json(&cycles)))
-}
-
-pub async fn report(State(site): Shared, Path(id): Path<u64>) -> Answer<Html<String>> {
-    let report =
-        site.query(move |reader| crate::report::render(reader, id, clock::now().wall)).await?;
-    report
-        .map(Html)
-        .ok_or(Refusal(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}")))
 }

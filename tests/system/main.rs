@@ -1,6 +1,7 @@
 //! The built binary against real servers, sockets, pseudo-terminals and a browser.
 //! `tests/run` installs what these need; a test whose server is missing fails and says so.
 
+mod access;
 mod answers;
 mod brokers;
 mod buses;

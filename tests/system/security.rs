@@ -1,11 +1,6 @@
-//! TLS, secrets, and who may use the page.
+//! TLS to the servers, and secrets.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::process::Command;
-
-use base64::Engine;
-use serde_json::json;
 
 use crate::delivery::numbered_probe;
 use crate::support::daemon::Site;
@@ -14,7 +9,7 @@ use crate::support::mqtt::Broker;
 use crate::support::{assert_has, free_port, get, run};
 
 /// Two authorities, and from the first a server's certificate for `localhost` and a client's.
-fn certificates(site: &Site) {
+pub fn certificates(site: &Site) {
     let openssl = |name: &str, more: &str| {
         let arguments = format!(
             "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.pem {more}"
@@ -141,113 +136,4 @@ fn a_secret_reaches_its_server_and_no_log_page_or_file() {
     seen += &(daemon.output()
         + &String::from_utf8_lossy(&std::fs::read(site.path("data/peroxd.db")).unwrap()));
     assert!(!seen.contains(SECRET) && !seen.contains("another-password"));
-}
-
-/// The status of one raw request.
-fn status(site: &Site, line: &str, headers: &[&str], body: &str) -> u16 {
-    let host = if headers.iter().any(|header| header.starts_with("Host")) {
-        ""
-    } else {
-        "Host: 127.0.0.1\r\n"
-    };
-    let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
-    let mut stream = TcpStream::connect(("127.0.0.1", site.web_port)).unwrap();
-    stream
-        .write_all(
-            format!(
-                "{line} HTTP/1.1\r\n{host}{headers}Content-Length: {}\r\n\r\n{body}",
-                body.len()
-            )
-            .as_bytes(),
-        )
-        .unwrap();
-    let mut answer = [0; 12];
-    stream.read_exact(&mut answer).unwrap();
-    String::from_utf8_lossy(&answer[9..]).parse().unwrap()
-}
-
-fn login(credential: &str) -> String {
-    format!("Authorization: Basic {}", base64::engine::general_purpose::STANDARD.encode(credential))
-}
-
-fn site_with_operators() -> (crate::support::device::Port, Site) {
-    let (_, port, probe) = numbered_probe();
-    let site = Site::new(&format!(
-        "{probe}[operator.day]\npassword_file = 'p'\n[operator.viewer]\npassword_file = 'p'\nread_only = true"
-    ));
-    site.write("p", "pässword1\n");
-    (port, site)
-}
-
-#[test]
-fn a_change_needs_an_operators_credential_and_must_come_from_the_page_itself() {
-    let (_port, site) = site_with_operators();
-    let _daemon = site.start();
-    site.alarm("near_saturation", true);
-    let (ack, json, day) = (
-        json!({"action": "ack", "operator": "someone else"}).to_string(),
-        "Content-Type: application/json",
-        login("day:pässword1"),
-    );
-    for (headers, expected) in [
-        (vec![json], 401),
-        (vec![json, &login("day:wrong")], 401),
-        (vec![json, &login("viewer:pässword1")], 403),
-        (vec![json, &day, "Origin: http://other.example"], 403),
-        (vec![json, &day, "Origin: null"], 403),
-        (vec![json, &day, "Sec-Fetch-Site: cross-site"], 403),
-        (vec![json, &day, "Host: rebound.example", "Origin: http://rebound.example"], 403),
-        (vec!["Content-Type: text/plain", &day], 415),
-    ] {
-        assert_eq!(status(&site, "POST /api/alarms", &headers, &ack), expected, "{headers:?}");
-    }
-    assert_eq!(status(&site, "GET /api/channels", &["Host: rebound.example"], ""), 403);
-    assert_eq!(status(&site, "POST /api/alarms", &[json, &day], &" ".repeat(17_000)), 413);
-    assert_eq!(site.alarm("near_saturation", true)["acknowledged"], false);
-    assert_eq!(
-        status(&site, "POST /api/alarms", &[json, &day, "Origin: http://127.0.0.1"], &ack),
-        200
-    );
-    assert_eq!(site.event("alarm")["operator"], "day");
-    // Twice the limit, in case a new minute starts the count again.
-    assert!((0..22).any(|_| status(&site, "GET /api/operator", &[&login("day:guess")], "") == 429));
-}
-
-#[test]
-fn reading_can_need_a_credential_too_and_a_request_that_never_ends_is_dropped() {
-    let (_port, site) = site_with_operators();
-    site.write(
-        "peroxd.toml",
-        format!(
-            "web.anonymous_read = false\n{}",
-            std::fs::read_to_string(site.path("peroxd.toml")).unwrap()
-        ),
-    );
-    let _daemon = site.start();
-    for path in [
-        "/api/state",
-        "/api/channels",
-        "/api/alarms",
-        "/api/history?channel=c",
-        "/api/cycles",
-        "/chart/trend?channel=c",
-        "/metrics",
-    ] {
-        assert_eq!(
-            [
-                status(&site, &format!("GET {path}"), &[], ""),
-                status(&site, &format!("GET {path}"), &[&login("viewer:pässword1")], "")
-            ],
-            [401, 200],
-            "{path}"
-        );
-    }
-    assert_eq!(
-        [status(&site, "GET /report/1", &[], ""), status(&site, "GET /healthz", &[], "")],
-        [401, 200]
-    );
-    let mut stream = TcpStream::connect(("127.0.0.1", site.web_port)).unwrap();
-    stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
-    stream.write_all(b"GET / HTTP/1.1\r\nHost: 127").unwrap();
-    assert!(stream.read_to_end(&mut Vec::new()).is_ok());
 }

@@ -1,0 +1,31 @@
+//! `peroxd password`.
+
+use std::io::IsTerminal;
+
+use anyhow::{Context, Result};
+
+use super::output::{note, say};
+use super::usage;
+
+pub fn run() -> Result<()> {
+    let password = if std::io::stdin().is_terminal() { ask()? } else { read()? };
+    let hash = crate::web::hash_password(&password).map_err(usage)?;
+    if std::io::stdout().is_terminal() {
+        note("Put this, in quotes, as password_hash under [operator.NAME]:");
+    }
+    say(hash)
+}
+
+fn ask() -> Result<String> {
+    let password = rpassword::prompt_password("Password: ")?;
+    if rpassword::prompt_password("Again: ")? != password {
+        return Err(usage("the two differ"));
+    }
+    Ok(password)
+}
+
+fn read() -> Result<String> {
+    let mut line = String::new();
+    std::io::stdin().read_line(&mut line).context("cannot read the password")?;
+    Ok(line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into())
+}

@@ -1,0 +1,143 @@
+//! Takes connections, and sees that no client crowds out the rest.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::Router;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use openssl::ssl::SslAcceptor;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, oneshot};
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use super::{LARGEST_REQUEST, MOST_QUERIES, tls};
+use crate::{clock, lock};
+
+const MOST_CONNECTIONS: usize = 64;
+const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+/// Frees the place of a client that has stopped reading.
+const LONGEST_CONNECTION: Duration = Duration::from_secs(300);
+
+/// What the connections from one address share.
+#[derive(Clone)]
+pub struct Client {
+    pub address: IpAddr,
+    /// Its places in the queue for the store.
+    pub turns: Arc<Semaphore>,
+}
+
+/// Dropping it hangs up, so a reload really revokes a credential.
+struct Connection {
+    client: Client,
+    /// When it was opened, or last sent a request.
+    used_at: Arc<Mutex<Duration>>,
+    task: JoinHandle<()>,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// Handshakes take milliseconds, which alarms must not wait for, so HTTPS has a thread of its own.
+pub async fn serve(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Router) {
+    if acceptor.is_none() {
+        return listen(address, None, routes).await;
+    }
+    let (_running, dropped) = oneshot::channel::<()>();
+    let work = async move {
+        tokio::select! {
+            () = listen(address, acceptor, routes) => {}
+            _ = dropped => {}
+        }
+    };
+    let started =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
+            std::thread::Builder::new().name("https".into()).spawn(move || runtime.block_on(work))
+        });
+    match started {
+        Ok(_) => std::future::pending().await,
+        Err(error) => tracing::error!("cannot serve the page: {error}"),
+    }
+}
+
+async fn listen(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Router) {
+    let bind = || {
+        std::net::TcpListener::bind(address).and_then(|listener| {
+            listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
+        })
+    };
+    let listener =
+        crate::backoff::until_it_works(&format!("serve the page on {address}"), bind).await;
+    let scheme = if acceptor.is_some() { "https" } else { "http" };
+    tracing::info!("the page is at {scheme}://{}/", listener.local_addr().unwrap_or(address));
+    let mut connections: Vec<Connection> = Vec::new();
+    loop {
+        let Ok((stream, peer)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        connections.retain(|connection| !connection.task.is_finished());
+        let address = peer.ip().to_canonical();
+        let known = connections.iter().find(|connection| connection.client.address == address);
+        let fresh = || Client { address, turns: Arc::new(Semaphore::new(MOST_QUERIES)) };
+        let client = known.map_or_else(fresh, |connection| connection.client.clone());
+        let used_at = Arc::new(Mutex::new(clock::monotonic()));
+        let line =
+            Line { routes: routes.clone(), client: client.clone(), used_at: used_at.clone() };
+        let task = tokio::spawn(line.run(stream, acceptor.clone()));
+        connections.push(Connection { client, used_at, task });
+        if connections.len() > MOST_CONNECTIONS {
+            connections.swap_remove(most_expendable(&connections));
+        }
+        // A burst of connections must not push out one that has had no turn yet.
+        tokio::task::yield_now().await;
+    }
+}
+
+/// Of the address that has most, the one that was used longest ago.
+fn most_expendable(all: &[Connection]) -> usize {
+    let rank = |&index: &usize| {
+        let own = &all[index];
+        let share = all.iter().filter(|other| other.client.address == own.client.address).count();
+        (std::cmp::Reverse(share), *lock(&own.used_at))
+    };
+    (0..all.len()).min_by_key(rank).unwrap_or(0)
+}
+
+struct Line {
+    routes: Router,
+    client: Client,
+    used_at: Arc<Mutex<Duration>>,
+}
+
+impl Line {
+    async fn run(self, stream: TcpStream, acceptor: Option<SslAcceptor>) {
+        let _ = stream.set_nodelay(true);
+        let Some(acceptor) = acceptor else { return self.converse(stream).await };
+        if let Ok(Ok(stream)) = timeout(HEADER_TIMEOUT, tls::accept(&acceptor, stream)).await {
+            self.converse(stream).await;
+        }
+    }
+
+    async fn converse(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let routes = TowerToHyperService::new(self.routes);
+        let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
+            *lock(&self.used_at) = clock::monotonic();
+            request.extensions_mut().insert(self.client.clone());
+            routes.call(request)
+        });
+        let connection = hyper::server::conn::http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEADER_TIMEOUT)
+            .max_buf_size(LARGEST_REQUEST)
+            .serve_connection(TokioIo::new(stream), service);
+        let _ = timeout(LONGEST_CONNECTION, connection).await;
+    }
+}
