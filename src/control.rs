@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 
-use crate::model::{Command, Name, NoteCommand, Snapshot};
-use crate::store::Store;
+use crate::model::{Command, EventKind, Name, NoteCommand, Signature, Snapshot};
+use crate::store::{Recorded, Store};
 
+const MOST_SIGNATURES: usize = 100;
 const STOPPING: &str = "peroxd is stopping";
 /// A slow disk delays an operator's answer by no more than this.
 const DISK_PATIENCE: Duration = Duration::from_secs(2);
@@ -85,19 +86,52 @@ impl Control {
     /// Returns the cycle's id, or `None` for the next one.
     pub async fn note(&self, command: NoteCommand, via: String) -> Result<Option<u64>, String> {
         let ended_in = match command.cycle {
-            Some(id) => self.chamber_of_ended(id).await?,
+            Some(id) => self.ended(id).await?.map(|recorded| recorded.cycle.channel),
             None => None,
         };
         self.ask(|outcome| Request::Note { command, via, ended_in, outcome }).await?
     }
 
-    async fn chamber_of_ended(&self, id: u64) -> Result<Option<Name>, String> {
+    async fn ended(&self, id: u64) -> Result<Option<Recorded>, String> {
         let store = self.store.clone();
         let lookup = tokio::task::spawn_blocking(move || store.read(|reader| reader.cycle(id)));
         match tokio::time::timeout(DISK_PATIENCE, lookup).await {
-            Ok(Ok(Ok(cycle))) => Ok(cycle.map(|recorded| recorded.cycle.channel)),
-            Ok(Ok(Err(error))) => Err(error.to_string()),
+            Ok(Ok(found)) => found.map_err(|error| error.to_string()),
             _ => Err("the store does not answer; try again".into()),
+        }
+    }
+
+    /// Unlike other actions, it is done only once it has been read back from the record.
+    /// `notes_seen` is how many notes the reviewer was shown.
+    pub async fn sign(
+        &self,
+        id: u64,
+        notes_seen: Option<usize>,
+        mut signature: Signature,
+    ) -> Result<(), String> {
+        let flush = || tokio::time::timeout(DISK_PATIENCE, self.store.flush());
+        if flush().await.is_err() || self.store.health().problem.is_some() {
+            return Err("the store cannot be written, so nothing can be signed now".into());
+        }
+        let missing = format!("no finished cycle has the id {id}");
+        let Recorded { cycle, hash, .. } = self.ended(id).await?.ok_or(missing)?;
+        (signature.cycle_hash, signature.notes) = (hash, cycle.notes().len());
+        if notes_seen.is_some_and(|seen| seen != signature.notes) {
+            return Err("a note has been added meanwhile; read it, and sign again".into());
+        } else if cycle.signatures.len() >= MOST_SIGNATURES {
+            return Err(format!("a cycle takes {MOST_SIGNATURES} signatures"));
+        }
+        let (channel, before) = (cycle.channel, cycle.signatures.len());
+        self.store.record(EventKind::CycleSigned { id, channel, signature: signature.clone() });
+        let _ = flush().await;
+        let now =
+            self.ended(id).await.ok().flatten().map(|it| it.cycle.signatures).unwrap_or_default();
+        match now.iter().skip(before).any(|recorded| recorded.body == signature) {
+            true => Ok(()),
+            false => {
+                Err("the signature is not on record yet; look at the report before you sign again"
+                    .into())
+            }
         }
     }
 

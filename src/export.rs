@@ -158,6 +158,9 @@ impl Export<'_> {
                     (&*status.rule, change.name(), by.as_ref())
                 }
                 EventKind::CycleNote { note, .. } => ("", "", Some(&note.by)),
+                EventKind::CycleSigned { signature, .. } => {
+                    ("", signature.meaning.name(), Some(&signature.by))
+                }
                 _ => ("", "", None),
             };
             let (operator, comment) =

@@ -38,12 +38,13 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
             cycle.gaps.len().to_string(),
             cycle.result().unwrap_or("no limits".into()),
             cycle.lot().unwrap_or("-").into(),
+            cycle.signatures.last().map_or("-".into(), |it| it.body.meaning.to_string()),
             cycle.reason().unwrap_or_default(),
         ]
     };
     let headings = [
         "id", "channel", "start", "length", "ppm·min", "peak ppm", "peak %RS", "alarms", "gaps",
-        "result", "lot", "",
+        "result", "lot", "signed", "",
     ];
     match (arguments.json, cycles.is_empty()) {
         (true, _) => say_json(&cycles),

@@ -137,6 +137,7 @@ listen = "{page}"
 
 [operator.demo]
 password_file = "password"
+role = "reviewer"
 
 [bus.simulator]
 protocol = "modbus-tcp"

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AlarmState, Field, Name, Note, ProbeInfo, Recipe, Severity, Timed, WallTime, keywords,
+    AlarmState, Field, Name, Note, ProbeInfo, Recipe, Severity, Signature, Timed, WallTime,
+    keywords,
 };
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
@@ -72,6 +73,9 @@ pub struct Cycle {
     /// The number of a reading that was stored at or just after its end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_reading: Option<u64>,
+    /// These are later events, which a query adds.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub signatures: Vec<Timed<Signature>>,
     /// Only while the cycle runs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub progress: Vec<Progress>,
@@ -107,7 +111,12 @@ impl Cycle {
 
     /// The latest note that names one stands.
     pub fn lot(&self) -> Option<&str> {
-        self.notes().iter().rev().find_map(|note| note.body.lot.as_deref())
+        self.lot_after(usize::MAX)
+    }
+
+    /// As it stood after this many notes.
+    pub fn lot_after(&self, notes: usize) -> Option<&str> {
+        self.notes().iter().take(notes).rev().find_map(|note| note.body.lot.as_deref())
     }
 
     /// Also right for a record of format 1, which has only the list.

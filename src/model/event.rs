@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AlarmStatus, Change, Cycle, Name, Note, ProbeInfo, Recipe, Timed, WallTime};
+use super::{
+    AlarmStatus, Change, Cycle, Name, Note, ProbeInfo, Recipe, Signature, Timed, WallTime,
+};
 
 const LONGEST_COMMENT: usize = 1000;
 const LONGEST_OPERATOR: usize = 100;
@@ -88,6 +90,12 @@ pub enum EventKind {
         channel: Name,
         #[serde(flatten)]
         note: Note,
+    },
+    CycleSigned {
+        id: u64,
+        channel: Name,
+        #[serde(flatten)]
+        signature: Signature,
     },
     /// What a cycle's charts need is kept from now on, whatever becomes of its readings.
     CycleTrace {
@@ -195,6 +203,16 @@ impl Operation {
     /// The one route on which a name is proven by a password.
     pub const WEB: &str = "web";
 
+    /// The name, with how far it can be relied on.
+    pub fn who(&self) -> String {
+        let Self { operator, via, .. } = self;
+        if via == Self::WEB {
+            format!("{operator} (signed in)")
+        } else {
+            format!("“{operator}” ({via}; name as typed)")
+        }
+    }
+
     pub fn new(operator: Option<&str>, via: &str, comment: Option<&str>) -> Result<Self, String> {
         let operator = operator.filter(|it| !it.trim().is_empty() && it.len() <= LONGEST_OPERATOR);
         let operator = operator.ok_or(format!(
@@ -251,6 +269,7 @@ impl EventKind {
             Self::CyclePhase { .. } => "cycle_phase",
             Self::CycleEnd(_) => "cycle_end",
             Self::CycleNote { .. } => "cycle_note",
+            Self::CycleSigned { .. } => "cycle_signed",
             Self::CycleTrace { .. } => "cycle_trace",
             Self::DataLoss { .. } => "data_loss",
             Self::Pruned { .. } => "pruned",
@@ -308,6 +327,7 @@ impl EventKind {
             Self::CycleStart { channel, .. }
             | Self::CyclePhase { channel, .. }
             | Self::CycleTrace { channel, .. }
+            | Self::CycleSigned { channel, .. }
             | Self::CycleNote { channel, .. } => Some(channel),
             Self::CycleEnd(cycle) => Some(&cycle.channel),
             _ => None,
@@ -330,6 +350,14 @@ impl EventKind {
                 format!(
                     "the config is now {config_hash:.12}{}",
                     changes.iter().map(told).collect::<String>()
+                )
+            }
+            Self::CycleSigned { id, channel, signature } => {
+                let comment = signature.by.comment.as_ref().map(|it| format!(": {it}"));
+                let (meaning, signer) = (signature.meaning, signature.signer());
+                format!(
+                    "cycle {id} on {channel} signed as {meaning} by {signer}{}",
+                    comment.unwrap_or_default()
                 )
             }
             Self::CycleTrace { id, channel, .. } => {

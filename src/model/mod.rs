@@ -9,6 +9,7 @@ mod reading;
 mod recipe;
 mod sample;
 mod secret;
+mod signature;
 mod status;
 mod time;
 mod zone;
@@ -30,6 +31,7 @@ pub use reading::{Quality, Reading};
 pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};
 pub use secret::Secret;
+pub use signature::{Meaning, Signature};
 pub use status::{
     ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, LastCycle, OutputHealth,
     ServiceHealth, Snapshot, StoreHealth, exact_json,

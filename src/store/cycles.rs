@@ -7,7 +7,7 @@ use rusqlite::{Params, params};
 use super::readings::ANY_NUMBER;
 use super::trace::Trace;
 use super::{Error, History, Reader, Selection, StoredEvent, attachment};
-use crate::model::{Cycle, EventKind, Name, Timed, WallTime};
+use crate::model::{ChainLink, Cycle, EventKind, Name, Timed, WallTime};
 
 /// More than are stored in the time by which a cycle's start is put back.
 const LEAD_IN_READINGS: u64 = 2000;
@@ -20,6 +20,7 @@ pub struct Recorded {
     pub cycle: Cycle,
     /// Of its end.
     pub seq: u64,
+    pub hash: [u8; 32],
     /// Of its start, unless that is gone.
     start_seq: Option<u64>,
     pub readings: Selection,
@@ -29,7 +30,7 @@ pub struct Recorded {
 }
 
 impl Reader {
-    /// Newest first, with the notes that came later.
+    /// Newest first, with the notes and signatures that came later.
     pub fn cycles(&self, channel: Option<&str>, most: u32) -> Result<Vec<Cycle>, Error> {
         let found =
             self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, most])?;
@@ -38,39 +39,50 @@ impl Reader {
 
     pub fn cycle(&self, id: u64) -> Result<Option<Recorded>, Error> {
         let found = self.cycles_where("body ->> 'id' = ?1", params![id as i64, 1])?.pop();
-        found.map(|(seq, cycle)| self.place(seq, cycle)).transpose()
+        found.map(|(end, cycle)| self.place(end, cycle)).transpose()
     }
 
-    fn cycles_where(&self, test: &str, arguments: impl Params) -> Result<Vec<(u64, Cycle)>, Error> {
+    fn cycles_where(
+        &self,
+        test: &str,
+        arguments: impl Params,
+    ) -> Result<Vec<(ChainLink, Cycle)>, Error> {
         let ends = "seq IN (SELECT seq FROM events WHERE kind = 'cycle_end')";
         let events =
             self.events(&format!("{ends} AND ({test}) ORDER BY seq DESC LIMIT ?2"), arguments)?;
         let cycle = |stored: StoredEvent| {
             if let EventKind::CycleEnd(cycle) = stored.event.body {
-                Some((stored.seq, *cycle))
+                Some((ChainLink { seq: stored.seq, hash: stored.hash }, *cycle))
             } else {
                 None
             }
         };
         let mut cycles: Vec<_> = events.into_iter().filter_map(cycle).collect();
         let ids = serde_json::json!(cycles.iter().map(|it| it.1.id).collect::<Vec<_>>());
-        let notes = "kind = 'cycle_note' AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
-        for StoredEvent { seq, event, .. } in self.events(notes, [ids.to_string()])? {
-            if let EventKind::CycleNote { id, note, .. } = event.body
-                && let Some((_, cycle)) =
-                    cycles.iter_mut().find(|it| Some(it.1.id) == id && it.0 < seq && note.later)
-            {
-                cycle.notes_mut().push(Timed {
-                    time: event.time,
-                    time_suspect: event.time_suspect,
-                    body: note,
-                });
+        let later = "kind IN ('cycle_note', 'cycle_signed') AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
+        for StoredEvent { seq, event, .. } in self.events(later, [ids.to_string()])? {
+            let Timed { time, time_suspect, body } = event;
+            match body {
+                EventKind::CycleNote { id, note, .. } if note.later => {
+                    let own = cycles.iter_mut().find(|it| Some(it.1.id) == id && it.0.seq < seq);
+                    if let Some((_, cycle)) = own {
+                        cycle.notes_mut().push(Timed { time, time_suspect, body: note });
+                    }
+                }
+                EventKind::CycleSigned { signature, .. } => {
+                    let own = cycles.iter_mut().find(|it| it.0.hash == signature.cycle_hash);
+                    if let Some((_, cycle)) = own {
+                        cycle.signatures.push(Timed { time, time_suspect, body: signature });
+                    }
+                }
+                _ => {}
             }
         }
         Ok(cycles)
     }
 
-    pub(super) fn place(&self, seq: u64, cycle: Cycle) -> Result<Recorded, Error> {
+    pub(super) fn place(&self, end: ChainLink, cycle: Cycle) -> Result<Recorded, Error> {
+        let ChainLink { seq, hash } = end;
         let start =
             "kind = 'cycle_start' AND +seq < ? AND body ->> 'id' = ? ORDER BY +seq DESC LIMIT 1";
         let start = self.events(start, params![seq as i64, cycle.id as i64])?.pop();
@@ -100,7 +112,7 @@ impl Reader {
         let end =
             cycle.end.filter(|&end| steps.is_empty() && end >= cycle.start).unwrap_or(by_duration);
         let readings = Selection { times: cycle.start..WallTime(end.0 + 1), numbers };
-        Ok(Recorded { cycle, seq, start_seq, readings, steps, is_time_suspect })
+        Ok(Recorded { cycle, seq, hash, start_seq, readings, steps, is_time_suspect })
     }
 
     /// Readings from before the clock went back may have the same times as those after.

@@ -10,17 +10,18 @@ use super::chain::{EventRow, Ledger, number};
 use super::{Error, attachment, configs};
 use crate::model::{Anchors, ChainLink, Event, WallTime};
 
-const ALWAYS_SPARED: [&str; 7] = [
+const ALWAYS_SPARED: [&str; 8] = [
     "cycle_start",
     "cycle_end",
     "cycle_note",
+    "cycle_signed",
     "cycle_trace",
     "config_changed",
     "store_replaced",
     "store_migrated",
 ];
 /// Those of the spared that go last.
-const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note')";
+const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed')";
 
 pub struct EventPruner<'a> {
     pub connection: &'a Connection,

@@ -9,7 +9,9 @@ use super::attachment::Attachment;
 use super::chain::Ledger;
 use super::segment::to_bytes;
 use super::{Error, History, Reader};
-use crate::model::{EventKind, Field, FieldSet, Keyword, Name, Stamp, Timed, Values, WallTime};
+use crate::model::{
+    ChainLink, EventKind, Field, FieldSet, Keyword, Name, Stamp, Timed, Values, WallTime,
+};
 
 const SLICES: u32 = 180;
 const MOST_CHANNELS: usize = 64;
@@ -108,7 +110,7 @@ pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option
     let Some(stored) = reader.events(clause, [traced as i64])?.pop() else { return Ok(None) };
     let is_due = u128::from(now.0.abs_diff(stored.event.time.0)) >= age.as_millis();
     let (EventKind::CycleEnd(cycle), true) = (stored.event.body, is_due) else { return Ok(None) };
-    let recorded = reader.place(stored.seq, *cycle)?;
+    let recorded = reader.place(ChainLink { seq: stored.seq, hash: stored.hash }, *cycle)?;
     let trace = |name| Ok(Trace::of(name, &reader.history_of_readings(&recorded, name, SLICES)?));
     let names = recorded.cycle.channel_names().into_iter().take(MOST_CHANNELS);
     let traces = names.map(trace).collect::<Result<Vec<_>, Error>>()?;

@@ -5,13 +5,17 @@ use axum::extract::rejection::JsonRejection;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::{Extension, Json};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::access::Caller;
 use super::refusal::{Answer, bad_request, conflict, unavailable};
+use super::server::Client;
 use super::sign_in::describe;
-use super::{Role, Shared, Site};
-use crate::model::{Action, Command, NoteCommand, Operation, Snapshot, exact_json};
+use super::{Operator, Role, Shared, Site};
+use crate::model::{
+    Action, Command, Meaning, NoteCommand, Operation, Signature, Snapshot, exact_json,
+};
 
 impl Site {
     pub(super) async fn snapshot(&self) -> Answer<Snapshot> {
@@ -85,4 +89,33 @@ pub async fn note(
     let command = NoteCommand { operator: Some(caller.operator.name.to_string()), ..body?.0 };
     let id = site.control.recorded(site.control.note(command, Operation::WEB.into())).await;
     Ok(Json(json!({"cycle": id.map_err(conflict)?})))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Signing {
+    cycle: u64,
+    meaning: Meaning,
+    comment: Option<String>,
+    /// Given again, whatever the request's own credential.
+    password: String,
+    /// How many notes the reviewer has seen.
+    notes: Option<usize>,
+}
+
+pub async fn sign(
+    State(site): Shared,
+    Extension(caller): Extension<Caller>,
+    Extension(client): Extension<Client>,
+    body: Result<Json<Signing>, JsonRejection>,
+) -> Answer<Json<Value>> {
+    caller.must_be(Role::Reviewer)?;
+    let Json(Signing { cycle, meaning, comment, password, notes }) = body?;
+    let Operator { name, full_name, .. } = caller.operator;
+    let by =
+        Operation::new(Some(&name), Operation::WEB, comment.as_deref()).map_err(bad_request)?;
+    site.prove(&name, &password, client.address).await?;
+    let signature = Signature { by, full_name, meaning, cycle_hash: [0; 32], notes: 0 };
+    site.control.sign(cycle, notes, signature).await.map_err(conflict)?;
+    Ok(Json(json!({"cycle": cycle})))
 }

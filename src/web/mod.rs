@@ -79,6 +79,7 @@ fn routes(site: Arc<Site>) -> Router {
         .route("/api/alarms", get(api::alarms).post(api::act))
         .route("/api/health", get(api::health))
         .route("/api/notes", post(api::note))
+        .route("/api/signatures", post(api::sign))
         .route("/api/operator", get(api::operator))
         .route("/metrics", get(api::metrics))
         .layer(middleware::from_fn_with_state(site.clone(), access::authorize))

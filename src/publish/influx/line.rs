@@ -122,6 +122,7 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
                 .float("limit", status.limit)
                 .string("message", status.message.as_deref());
             line.string("operator", by.as_ref().map(|by| &*by.operator))
+                .string("via", by.as_ref().map(|by| &*by.via))
                 .string("comment", by.as_ref().and_then(|by| by.comment.as_deref()));
         }
         EventKind::CycleEnd(cycle) => {

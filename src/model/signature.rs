@@ -1,0 +1,34 @@
+//! A reviewer's word on a finished cycle.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Operation, keywords};
+
+keywords! {
+    Meaning {
+        Reviewed = "reviewed",
+        Approved = "approved",
+        Rejected = "rejected",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Signature {
+    #[serde(flatten)]
+    pub by: Operation,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub full_name: Option<String>,
+    pub meaning: Meaning,
+    /// The hash of the cycle's `cycle_end` event.
+    #[serde(with = "hex::serde")]
+    pub cycle_hash: [u8; 32],
+    /// How many notes the cycle had. Any beyond these are not signed.
+    pub notes: usize,
+}
+
+impl Signature {
+    pub fn signer(&self) -> String {
+        let name = &self.by.operator;
+        self.full_name.as_ref().map_or(name.clone(), |full| format!("{full} ({name})"))
+    }
+}
