@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::model::{Command, EventKind, Name, NoteCommand, Signature, Snapshot};
+use crate::model::{Command, EventKind, Name, NoteCommand, Signature, Snapshot, Zone};
 use crate::store::{Recorded, Store};
 
 const MOST_SIGNATURES: usize = 100;
@@ -52,12 +52,14 @@ impl Order {
 pub struct Control {
     requests: mpsc::Sender<Request>,
     pub store: Store,
+    /// The config's.
+    pub zone: watch::Sender<Zone>,
 }
 
 impl Control {
     pub fn new(store: Store) -> (Self, mpsc::Receiver<Request>) {
         let (requests, receiver) = mpsc::channel(64);
-        (Self { requests, store }, receiver)
+        (Self { requests, store, zone: watch::Sender::default() }, receiver)
     }
 
     async fn ask<T>(

@@ -142,6 +142,7 @@ impl Daemon {
             json: Some(self.config.gateway.to_string()),
         });
         self.buses.start(&self.config.buses);
+        self.control.zone.send_replace(self.config.zone.clone());
         self.outputs.configure(&self.config, &self.engine, &self.control);
         if restart_web {
             self.web.take().inspect(AbortHandle::abort);

@@ -40,6 +40,11 @@ impl Reading {
         Json { reading: self, gateway }
     }
 
+    /// A surface is missing or in doubt, so the coldest place may be colder. Only their names have a dot.
+    pub fn lacks_surface(&self) -> bool {
+        self.quality == Quality::Uncertain && self.faults.iter().any(|fault| fault.0.contains('.'))
+    }
+
     /// `input: reason; input: reason`.
     pub fn fault_summary(&self) -> String {
         self.faults

@@ -36,6 +36,10 @@ pub struct History {
     pub trail: Vec<Option<Values>>,
     /// Where the channel had no reading, or only bad ones; at most one to a slice.
     pub gaps: Vec<Range<WallTime>>,
+    /// Where a surface was missing or in doubt, so that the coldest place may have been colder.
+    pub partial: Vec<RangeInclusive<WallTime>>,
+    /// So it was at the last reading.
+    is_partial: bool,
     pace: Pace,
     last_usable: Option<WallTime>,
     /// The readings since then have had a break.
@@ -78,6 +82,8 @@ impl History {
             readings: 0,
             is_trace: false,
             gaps: Vec::new(),
+            partial: Vec::new(),
+            is_partial: false,
             pace: Pace::default(),
             last_usable: None,
             broken: false,
@@ -145,6 +151,11 @@ impl History {
                 dots.into_iter().for_each(|(offset, value)| self.put(index, (at(offset), value)));
             }
             self.series[index].missed = reach.is_none_or(|reach| reach.ends_missing);
+        }
+        self.is_partial &= node.partial.is_some_and(|span| span.0 == 0);
+        if let Some((from, until)) = node.partial {
+            self.note_partial(at(from)..=at(until));
+            self.is_partial = until == node.span;
         }
         self.broken |= node.usable.is_none_or(|usable| usable.first > 0);
         let Some(usable) = node.usable else { return };
@@ -218,10 +229,25 @@ impl History {
             self.series[index].missed |= late || value.is_none();
             value.into_iter().for_each(|value| self.put(index, (time, value)));
         }
+        if reading.lacks_surface() {
+            self.note_partial(time..=time);
+        }
+        self.is_partial = reading.lacks_surface();
         self.broken |= late || !usable;
         if usable {
             self.close_gap(time);
             self.leave_trail(time, &reading.values);
+        }
+    }
+
+    fn note_partial(&mut self, span: RangeInclusive<WallTime>) {
+        let is_near = |last: &RangeInclusive<WallTime>| {
+            self.slice_of(*last.end()) >= self.slice_of(*span.start())
+        };
+        let merges = self.is_partial || self.partial.last().is_some_and(is_near);
+        match self.partial.last_mut().filter(|_| merges) {
+            Some(last) => *last = *last.start()..=*last.end().max(span.end()),
+            None => self.partial.push(span),
         }
     }
 
@@ -268,14 +294,18 @@ impl History {
     }
 
     pub fn json(&self, channel: &str) -> Value {
-        let present = self.series.iter().filter(|series| !series.slices.is_empty());
-        let series: serde_json::Map<_, _> = present
-            .map(|series| {
-                (series.field.name().into(), exact_json(&self.runs(series.field).concat()))
-            })
-            .collect();
+        let (mut series, mut breaks) = (serde_json::Map::new(), serde_json::Map::new());
+        for Series { field, .. } in self.series.iter().filter(|series| !series.slices.is_empty()) {
+            let runs = self.runs(*field);
+            let starts: Vec<_> =
+                runs.iter().skip(1).filter_map(|run| Some(run.first()?.0)).collect();
+            series.insert(field.name().into(), exact_json(&runs.concat()));
+            breaks.insert(field.name().into(), json!(starts));
+        }
         let gaps: Vec<_> = self.gaps.iter().map(|gap| [gap.start, gap.end]).collect();
-        json!({"channel": channel, "from": self.times.start, "to": self.times.end, "readings": self.readings, "series": series, "gaps": gaps})
+        let partial: Vec<_> = self.partial.iter().map(|span| [span.start(), span.end()]).collect();
+        json!({"channel": channel, "from": self.times.start, "to": self.times.end, "readings": self.readings,
+               "series": series, "gaps": gaps, "breaks": breaks, "surface_missing": partial})
     }
 }
 
@@ -301,6 +331,26 @@ mod tests {
                 gaps
             );
         }
+    }
+
+    #[test]
+    fn the_time_without_a_surface_is_the_same_from_readings_and_from_their_summaries() {
+        let readings = Vec::from_iter((0..600).map(|second| {
+            let mut reading = reading("a", second * 1000, 50.0);
+            if (100..300).contains(&second) || second == 500 {
+                reading.quality = Quality::Uncertain;
+                reading.faults.push(("plc.window".into(), "timeout".into()));
+            }
+            reading
+        }));
+        let empty = || History::new(WallTime(0)..WallTime(600_000), FieldSet::ALL, 6);
+        let (mut direct, mut summed) = (empty(), empty());
+        readings.iter().for_each(|reading| direct.add(reading));
+        let nodes = readings.iter().map(|reading| Node::of(reading, 1000));
+        super::super::summary::merge(nodes, 64).iter().for_each(|node| summed.add_node(node));
+        let expected =
+            [WallTime(100_000)..=WallTime(299_000), WallTime(500_000)..=WallTime(500_000)];
+        assert_eq!([direct.partial, summed.partial], [expected.clone(), expected]);
     }
 
     #[test]

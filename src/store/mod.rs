@@ -23,6 +23,7 @@ mod cycles;
 mod descent;
 mod files;
 mod history;
+mod journal;
 mod pack;
 #[cfg(test)]
 mod pack_tests;
@@ -56,6 +57,7 @@ pub use chain::Heads;
 pub use configs::{InForce, Names, RecordedConfig};
 pub use cycles::Recorded;
 pub use history::History;
+pub use journal::Filter;
 pub use progress::{Output, Progress};
 use rangemap::RangeSet;
 pub use reader::{Reader, StoredEvent};

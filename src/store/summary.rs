@@ -29,6 +29,8 @@ pub struct Node {
     pub reaches: Vec<Reach>,
     /// `None` if every reading is bad.
     pub usable: Option<Usable>,
+    /// The first and the last reading that lacked a surface.
+    pub partial: Option<(i64, i64)>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -52,7 +54,7 @@ pub struct Usable {
 }
 
 impl Node {
-    fn of(reading: &Reading, usual_ms: i64) -> Self {
+    pub(super) fn of(reading: &Reading, usual_ms: i64) -> Self {
         let is_usable = reading.quality != Quality::Bad;
         let reach = |(field, value): (Field, f32)| Reach {
             field: field as u8,
@@ -64,7 +66,8 @@ impl Node {
         };
         let (reaches, first) = (reading.values.iter().map(reach).collect(), reading.time.0);
         let usable = is_usable.then_some(Usable { first: 0, last: 0, gap: None });
-        Self { first, span: 0, count: 1, usual_ms, reaches, usable }
+        let partial = reading.lacks_surface().then_some((0, 0));
+        Self { first, span: 0, count: 1, usual_ms, reaches, usable, partial }
     }
 
     pub fn times(&self) -> std::ops::RangeInclusive<WallTime> {
@@ -78,6 +81,7 @@ impl Node {
     fn count_from(&mut self, first: i64) {
         let shift = std::mem::replace(&mut self.first, first) - first;
         self.span += shift;
+        self.partial = self.partial.map(|(from, until)| (from + shift, until + shift));
         for reach in &mut self.reaches {
             (reach.least.0, reach.most.0) = (reach.least.0 + shift, reach.most.0 + shift);
         }
@@ -100,11 +104,12 @@ impl Node {
             self.count_from(first);
         }
         next.count_from(first);
+        self.partial = hull([self.partial, next.partial]);
         self.usable = match (self.usable, next.usable) {
             (Some(own), Some(other)) => {
                 let is_broken = (is_late || ends_bad || starts_bad) && own.last < other.first;
                 let gaps = [own.gap, is_broken.then_some((own.last, other.first)), other.gap];
-                let gap = gaps.into_iter().flatten().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+                let gap = hull(gaps);
                 Some(Usable {
                     first: own.first.min(other.first),
                     last: own.last.max(other.last),
@@ -145,7 +150,11 @@ impl Node {
     }
 }
 
-fn merge(nodes: impl Iterator<Item = Node>, each: usize) -> Vec<Node> {
+fn hull(spans: impl IntoIterator<Item = Option<(i64, i64)>>) -> Option<(i64, i64)> {
+    spans.into_iter().flatten().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+}
+
+pub(super) fn merge(nodes: impl Iterator<Item = Node>, each: usize) -> Vec<Node> {
     let mut merged: Vec<Node> = Vec::new();
     for (index, node) in nodes.enumerate() {
         match merged.last_mut().filter(|_| index % each != 0) {

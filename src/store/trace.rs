@@ -36,6 +36,7 @@ pub struct Trace {
     /// For each of the fields.
     runs: Vec<Vec<Vec<(i64, f32)>>>,
     gaps: Vec<(i64, i64)>,
+    partial: Vec<(i64, i64)>,
     /// For each slice.
     trail: Vec<Vec<(u8, f32)>>,
 }
@@ -67,6 +68,11 @@ impl Trace {
                 .map(|field| history.runs(field).into_iter().map(run).collect())
                 .collect(),
             gaps: history.gaps.iter().map(|gap| (gap.start.0 - start, gap.end.0 - start)).collect(),
+            partial: history
+                .partial
+                .iter()
+                .map(|it| (it.start().0 - start, it.end().0 - start))
+                .collect(),
             trail: history.trail.iter().map(values).collect(),
         }
     }
@@ -89,6 +95,7 @@ impl Trace {
             }
         }
         history.gaps = trace.gaps.iter().map(|gap| at(gap.0)..at(gap.1)).collect();
+        history.partial = trace.partial.iter().map(|span| at(span.0)..=at(span.1)).collect();
         (history.readings, history.is_trace) = (trace.readings, true);
         Some(history)
     }

@@ -3,6 +3,7 @@
 mod access;
 mod accounts;
 mod api;
+mod journal;
 mod lockout;
 mod metrics;
 mod records;
@@ -10,6 +11,7 @@ mod refusal;
 mod server;
 mod sessions;
 mod sign_in;
+mod span;
 mod tls;
 
 use std::net::SocketAddr;
@@ -25,6 +27,7 @@ use tokio::sync::Semaphore;
 pub use self::accounts::{Operator, Password, Role, SHORTEST_PASSWORD, hash_password};
 pub use self::tls::Identity;
 use crate::control::Control;
+use crate::model::Zone;
 
 const LARGEST_REQUEST: usize = 16 << 10;
 /// The store is read on threads that share the gateway's few cores with the polling.
@@ -58,6 +61,12 @@ struct Site {
     queries: Arc<Semaphore>,
 }
 
+impl Site {
+    fn zone(&self) -> Zone {
+        self.control.zone.borrow().clone()
+    }
+}
+
 type Shared = State<Arc<Site>>;
 
 fn routes(site: Arc<Site>) -> Router {
@@ -70,6 +79,9 @@ fn routes(site: Arc<Site>) -> Router {
     Router::new()
         .route("/api/history", get(records::history))
         .route("/api/cycles", get(records::cycles))
+        .route("/api/cycles/{id}/history", get(records::cycle_history))
+        .route("/api/events", get(journal::events))
+        .route("/api/alarms/frequent", get(journal::frequent))
         .route("/chart/trend", get(records::trend))
         .route("/chart/saturation", get(records::saturation))
         .route("/report/{id}", get(records::report))

@@ -1,6 +1,5 @@
 //! The routes that read the store.
 
-use std::ops::Range;
 use std::time::Duration;
 
 use axum::Json;
@@ -14,15 +13,18 @@ use serde_json::Value;
 
 use super::access::READ_TIMEOUT;
 use super::refusal::{Answer, Refusal, bad_request, unavailable};
+use super::span::Span;
 use super::{Shared, Site};
 use crate::clock;
-use crate::model::{ChannelStatus, Field, FieldSet, Keyword, WallTime, exact_json, parse_duration};
+use crate::model::{ChannelStatus, Field, FieldSet, Keyword, Name, WallTime, exact_json};
 use crate::report::chart::{self, Layout};
 use crate::store::{self, History, Reader};
 
 /// How far back the saturation chart's trail goes unless asked, and a history too.
 const USUAL_RANGE: Duration = Duration::from_secs(600);
 
+/// Enough to zoom into.
+const CYCLE_SLICES: u32 = 1500;
 const SHORTEST_RANGE_MS: i64 = 1000;
 
 impl Site {
@@ -57,8 +59,11 @@ impl Site {
         slices: u32,
         present: impl Fn(&History) -> T + Send + 'static,
     ) -> Answer<T> {
-        let (channel, times, is_recent) =
-            (asked.channel.clone(), asked.times()?, asked.from.is_none());
+        let (channel, times, is_recent) = (
+            asked.channel.clone(),
+            asked.span.or_recent(&self.zone(), USUAL_RANGE)?,
+            asked.span.from.is_none(),
+        );
         let waiting = self.control.store.waiting_readings(&channel);
         self.query(move |reader| {
             // The time before the store's first reading is no gap, and not worth the room.
@@ -79,10 +84,8 @@ impl Site {
 #[derive(Deserialize)]
 pub struct Asked {
     channel: String,
-    from: Option<WallTime>,
-    to: Option<WallTime>,
-    /// Instead of `from`: a duration before `to`.
-    last: Option<String>,
+    #[serde(flatten)]
+    span: Span,
     fields: Option<String>,
     points: Option<u32>,
     width: Option<u32>,
@@ -92,14 +95,6 @@ pub struct Asked {
 }
 
 impl Asked {
-    fn times(&self) -> Answer<Range<WallTime>> {
-        let to = self.to.unwrap_or_else(|| clock::now().wall);
-        let last =
-            self.last.as_deref().map_or(Ok(USUAL_RANGE), parse_duration).map_err(bad_request)?;
-        let from = self.from.unwrap_or(WallTime(to.0 - last.as_millis() as i64));
-        if from < to { Ok(from..to) } else { Err(bad_request("`from` must be before `to`")) }
-    }
-
     fn fields(&self) -> Answer<Option<Vec<Field>>> {
         let field = |name: &str| {
             Field::from_name(name).ok_or_else(|| bad_request(format!("`{name}` is not a field")))
@@ -163,7 +158,7 @@ pub async fn saturation(
     let Query(asked) = query?;
     let channel = site.channel(&asked.channel).await?;
     let (present, layout) =
-        (channel.reading.filter(|_| !channel.stale && asked.to.is_none()), asked.layout());
+        (channel.reading.filter(|_| !channel.stale && asked.span.to.is_none()), asked.layout());
     let draw = move |history: &History| {
         chart::saturation(history, present.as_ref().map(|reading| &reading.values), layout)
     };
@@ -193,10 +188,28 @@ pub async fn cycles(
     Ok(Json(exact_json(&cycles)))
 }
 
+fn no_such_cycle(id: u64) -> Refusal {
+    Refusal(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}"))
+}
+
+/// One channel's, also once its readings have expired.
+pub async fn cycle_history(
+    State(site): Shared,
+    Path(id): Path<u64>,
+    query: Result<Query<Asked>, QueryRejection>,
+) -> Answer<Json<Value>> {
+    let name = Name::from(query?.0.channel);
+    let history = site.query(move |reader| {
+        let recorded = reader.cycle(id)?.filter(|it| it.cycle.channel_names().contains(&&name));
+        recorded
+            .map(|it| Ok(reader.cycle_history(&it, &name, CYCLE_SLICES)?.json(&name)))
+            .transpose()
+    });
+    history.await?.map(Json).ok_or(no_such_cycle(id))
+}
+
 pub async fn report(State(site): Shared, Path(id): Path<u64>) -> Answer<Html<String>> {
     let report =
         site.query(move |reader| crate::report::render(reader, id, clock::now().wall)).await?;
-    report
-        .map(Html)
-        .ok_or(Refusal(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}")))
+    report.map(Html).ok_or(no_such_cycle(id))
 }

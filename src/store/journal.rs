@@ -1,0 +1,91 @@
+//! Events as people look for them: newest first, by filter, and counted.
+
+use std::ops::Range;
+
+use rusqlite::named_params;
+use serde::Serialize;
+use serde_json::json;
+
+use super::chain::number;
+use super::{Error, Reader, StoredEvent};
+use crate::model::{Severity, WallTime};
+
+/// An empty list lets all through.
+pub struct Filter {
+    pub times: Range<WallTime>,
+    pub types: Vec<String>,
+    pub channels: Vec<String>,
+    pub severity: Option<Severity>,
+    /// Anywhere in the event, in any ASCII case.
+    pub text: Option<String>,
+    /// Only those with a lower number.
+    pub before: u64,
+}
+
+#[derive(Serialize)]
+pub struct Frequent {
+    channel: String,
+    rule: String,
+    severity: String,
+    count: u64,
+    last: WallTime,
+}
+
+const OF_CHANNELS: &str =
+    "(:channels = '[]' OR body ->> 'channel' IN (SELECT value FROM json_each(:channels)))";
+
+impl Reader {
+    pub fn journal(&self, filter: &Filter, most: u32) -> Result<Vec<StoredEvent>, Error> {
+        // With types, the index finds the range. Without, the newest are looked at first.
+        let (types, order) = match filter.types.is_empty() {
+            true => (":types = '[]'", "seq"),
+            false => ("kind IN (SELECT value FROM json_each(:types))", "+seq"),
+        };
+        let clause = format!(
+            "seq IN (SELECT seq FROM events WHERE {types} AND time_ms >= :from AND time_ms < :to AND {order} < :before
+                     AND {OF_CHANNELS} AND (:severity IS NULL OR body ->> 'severity' = :severity)
+                     AND (:text IS NULL OR instr(lower(replace(body, '_', ' ')), lower(replace(:text, '_', ' '))))
+                     ORDER BY {order} DESC LIMIT :most) ORDER BY seq DESC"
+        );
+        let escaped = filter.text.as_ref().map(|text| json!(text).to_string());
+        self.events(
+            &clause,
+            named_params! {
+                ":types": json!(filter.types).to_string(),
+                ":channels": json!(filter.channels).to_string(),
+                ":from": filter.times.start.0,
+                ":to": filter.times.end.0,
+                ":before": filter.before.min(i64::MAX as u64) as i64,
+                ":severity": filter.severity.map(|severity| severity.to_string()),
+                ":text": escaped.as_ref().map(|quoted| &quoted[1..quoted.len() - 1]),
+                ":most": most,
+            },
+        )
+    }
+
+    /// The alarms that were raised most often, in the filter's times and channels.
+    pub fn frequent_alarms(&self, filter: &Filter, most: u32) -> Result<Vec<Frequent>, Error> {
+        let mut statement = self.connection.prepare(&format!(
+            "SELECT body ->> 'channel', body ->> 'rule', body ->> 'severity', count(*), max(time_ms) FROM events
+             WHERE kind = 'alarm' AND time_ms >= :from AND time_ms < :to AND body ->> 'change' = 'raised' AND {OF_CHANNELS}
+             GROUP BY 1, 2 ORDER BY 4 DESC, 5 DESC LIMIT :most"
+        ))?;
+        let arguments = named_params! {
+            ":channels": json!(filter.channels).to_string(),
+            ":from": filter.times.start.0,
+            ":to": filter.times.end.0,
+            ":most": most,
+        };
+        let rows = statement.query_map(arguments, |row| {
+            let (channel, rule, severity) = (row.get(0)?, row.get(1)?, row.get(2)?);
+            Ok(Frequent {
+                channel,
+                rule,
+                severity,
+                count: number(row, 3)?,
+                last: WallTime(row.get(4)?),
+            })
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+}
