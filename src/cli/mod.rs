@@ -79,7 +79,7 @@ enum Command {
     Note(note::Arguments),
     /// Try a recipe on a stored cycle, or on loggers' files
     Judge(Box<judge::Arguments>),
-    /// Write one cycle's report as a self-contained HTML file
+    /// Write one cycle's report as self-contained HTML, or as PDF/A
     Report(report::Arguments),
     /// Write stored readings or events as CSV or JSON Lines
     Export(export::Arguments),

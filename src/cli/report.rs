@@ -1,12 +1,13 @@
 //! `peroxd report`.
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 
 use anyhow::Context;
 
 use super::Target;
-use super::output::{note, say};
+use super::output::note;
+use crate::report::{self, Format};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -14,23 +15,30 @@ pub struct Arguments {
     id: u64,
     #[command(flatten)]
     target: Target,
-    /// The file to write [default: standard output, or cycle-ID.html if that is a terminal]
+    /// The file to write, as PDF/A if it ends in .pdf [default: standard output, or cycle-ID.html if that is a terminal]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Write PDF/A, whatever the file's name
+    #[arg(long)]
+    pdf: bool,
 }
 
-pub fn run(Arguments { id, target, output }: &Arguments) -> anyhow::Result<()> {
-    let html = crate::report::render(&target.open()?, *id, crate::clock::now().wall)?;
-    let html = html.with_context(|| {
+pub fn run(Arguments { id, target, output, pdf }: &Arguments) -> anyhow::Result<()> {
+    let ending = output.as_ref().and_then(|path| path.extension());
+    let is_pdf = *pdf || ending.is_some_and(|ending| ending.eq_ignore_ascii_case("pdf"));
+    let (format, ending) = if is_pdf { (Format::Pdf, "pdf") } else { (Format::Html, "html") };
+    let reader = target.open()?;
+    let report = report::compose(&reader, *id, &target.zone(&reader)?, crate::clock::now().wall)?;
+    let report = report.with_context(|| {
         format!("no finished cycle has the id {id}; `peroxd cycles` lists them")
     })?;
-    let Some(path) = output
-        .clone()
-        .or(std::io::stdout().is_terminal().then(|| format!("cycle-{id}.html").into()))
+    let (bytes, mut out) = (report.write(format).map_err(anyhow::Error::msg)?, std::io::stdout());
+    let Some(path) =
+        output.clone().or(out.is_terminal().then(|| format!("cycle-{id}.{ending}").into()))
     else {
-        return say(html);
+        return Ok(out.write_all(&bytes).and_then(|()| out.flush())?);
     };
-    std::fs::write(&path, html).with_context(|| format!("cannot write {}", path.display()))?;
+    std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))?;
     note(format_args!("wrote {}", path.display()));
     Ok(())
 }

@@ -213,6 +213,12 @@ impl Operation {
         }
     }
 
+    /// "by anna (signed in): the comment".
+    pub fn attribution(&self) -> String {
+        let comment = self.comment.as_ref().map(|comment| format!(": {comment}"));
+        format!("by {}{}", self.who(), comment.unwrap_or_default())
+    }
+
     pub fn new(operator: Option<&str>, via: &str, comment: Option<&str>) -> Result<Self, String> {
         let operator = operator.filter(|it| !it.trim().is_empty() && it.len() <= LONGEST_OPERATOR);
         let operator = operator.ok_or(format!(

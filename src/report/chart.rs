@@ -1,4 +1,4 @@
-//! The trend and the saturation chart, as SVG, for the page and the report alike.
+//! The trend and the saturation chart, for the page and the report alike.
 //!
 //! Lines are grey. Colour is kept for limits, and for a point that has passed one.
 
@@ -8,19 +8,21 @@ use plotters::coord::Shift;
 use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 
+pub use super::picture::Picture;
 use crate::core::{Pressure, RelativeHumidity, Temperature, Vapor};
 use crate::model::{Field, FieldSet, Phase, Severity, Values, WallTime};
 use crate::store::History;
 
-pub type Error = DrawingAreaErrorKind<std::io::Error>;
-type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
+pub type Error = DrawingAreaErrorKind<std::convert::Infallible>;
+type Area<'a> = DrawingArea<&'a mut Picture, Shift>;
+type Plot<'a, 'b> = ChartContext<'a, &'b mut Picture, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 
 const INK: RGBColor = RGBColor(0x22, 0x27, 0x2b);
 const MIDDLE: RGBColor = RGBColor(0x5f, 0x67, 0x6e);
 const PALE: RGBColor = RGBColor(0x98, 0xa0, 0xa7);
 const GRID: RGBColor = RGBColor(0xe3, 0xe5, 0xe7);
 const GAP: RGBColor = RGBColor(0xd9, 0xcf, 0xe8);
+const MISSING: RGBColor = RGBColor(0x7a, 0x5c, 0xa8);
 const WARNING: RGBColor = RGBColor(0xc7, 0x77, 0x00);
 const CRITICAL: RGBColor = RGBColor(0xc0, 0x1c, 0x1c);
 /// Seconds between marks on a time axis.
@@ -43,13 +45,13 @@ fn text(colour: RGBColor) -> TextStyle<'static> {
 fn draw(
     layout: Layout,
     paint: impl FnOnce(&Area<'_>) -> Result<(), Error>,
-) -> Result<String, Error> {
-    let mut svg = String::new();
-    let area = SVGBackend::with_string(&mut svg, (layout.width, layout.height)).into_drawing_area();
+) -> Result<Picture, Error> {
+    let mut picture = Picture { width: layout.width, height: layout.height, shapes: Vec::new() };
+    let area = (&mut picture).into_drawing_area();
     paint(&area)?;
     area.present()?;
     drop(area);
-    Ok(svg)
+    Ok(picture)
 }
 
 /// Axes and a grid, under a row of captions that doubles as the legend.
@@ -63,7 +65,7 @@ fn plot<'a, 'b>(
     let mut left = 46;
     for (caption, colour) in captions {
         area.draw_text(caption, &text(*colour), (left, 4))?;
-        left += 20 + 7 * caption.chars().count() as i32;
+        left += 16 + 7 * caption.chars().count() as i32;
     }
     let mut plot = ChartBuilder::on(area)
         .margin_top(22)
@@ -113,7 +115,7 @@ pub fn trend(
     limits: &[(Field, f32, Severity)],
     phases: &[Phase],
     layout: Layout,
-) -> Result<String, Error> {
+) -> Result<Picture, Error> {
     let mut upper = vec![
         (Field::ColdestRs, "%RS, coldest".to_owned(), INK),
         (Field::Rs, "%RS, air".into(), MIDDLE),
@@ -160,7 +162,11 @@ fn trend_panel(
     let y = span(values.map(f64::from).chain(from_zero.into_iter().flatten()));
     let mut captions: Vec<_> = lines.iter().map(|line| (format!("— {}", line.1), line.2)).collect();
     if !history.gaps.is_empty() {
-        captions.push(("■ no data".into(), RGBColor(0x7a, 0x5c, 0xa8)));
+        captions.push(("■ no data".into(), MISSING));
+    }
+    let partial = if lines[0].0 == Field::ColdestRs { &history.partial[..] } else { &[] };
+    if !partial.is_empty() {
+        captions.push(("●● a surface was missing".into(), MISSING));
     }
     let mut plot = plot(area, &captions, x.clone(), y.clone(), 0)?;
     let pixel = (x.end - x.start) / f64::from(layout.width);
@@ -209,6 +215,14 @@ fn trend_panel(
             )?;
         }
     }
+    let margin = (pixel * 2000.0) as i64;
+    let is_partial = |time: WallTime| {
+        partial.iter().any(|it| (it.start().0 - margin..=it.end().0 + margin).contains(&time.0))
+    };
+    let dots = runs[0].iter().flatten().filter(|point| is_partial(point.0));
+    plot.draw_series(
+        dots.map(|point| Circle::new((seconds(point.0), point.1.into()), 3, MISSING.filled())),
+    )?;
     Ok(())
 }
 
@@ -248,7 +262,7 @@ pub fn saturation(
     history: &History,
     present: Option<&Values>,
     layout: Layout,
-) -> Result<String, Error> {
+) -> Result<Picture, Error> {
     let place = |values: &Values| {
         Some((
             f64::from(values.get(Field::Rh)?).clamp(0.0, 100.0),

@@ -1,47 +1,57 @@
 //! The report's account of what happened: phases, alarms and gaps.
 
-use maud::{Markup, html};
-
+use super::document::{Block, Tone, heading, plain};
 use super::text::{figure, seconds};
 use crate::model::{
-    AlarmState, Change, Cycle, CycleAlarm, EventKind, Keyword, Name, Severity, WallTime,
+    AlarmState, Change, Cycle, CycleAlarm, EventKind, Gap, Keyword, Name, Phase, Severity, Zone,
 };
-use crate::store::StoredEvent;
+use crate::store::{Recorded, StoredEvent};
 
-pub fn clock_steps(steps: &[(WallTime, f64)]) -> Markup {
-    html! {
-        @for (time, step) in steps {
-            p.incomplete {
-                "The clock stepped " @if *step < 0.0 { "back" } @else { "forward" } " by " (seconds(step.abs())) " in this cycle, to " (time)
-                ". Durations and totals are not affected, and the charts run on as if it had not."
-            }
-        }
-    }
+pub fn clock(recorded: &Recorded, zone: &Zone) -> Vec<Block> {
+    let steps = recorded.steps.iter().map(|&(time, step)| {
+        let (way, time) = (if step < 0.0 { "back" } else { "forward" }, zone.show(time));
+        format!(
+            "The clock stepped {way} by {} in this cycle, to {time}. Durations and totals are not affected, and the charts run on as if it had not.",
+            seconds(step.abs())
+        )
+    });
+    let doubt = "The clock was unset, or had been put back, when this cycle started. Its dates are in doubt; its durations are not.";
+    let all = steps.chain(recorded.is_time_suspect.then(|| doubt.into()));
+    all.map(|text| Tone::Doubt.paragraph(text)).collect()
 }
 
-pub fn phases(cycle: &Cycle) -> Markup {
-    html! {
-        h2 { "Phases" }
-        table {
-            tr { th { "Start" } th { "Phase" } th { "Duration" } th { "Least dose" } th { "Peak" } }
-            @for (index, phase) in cycle.phases.iter().enumerate() {
-                @let end = cycle.phases.get(index + 1).map(|next| next.start).or(cycle.end).unwrap_or(phase.start);
-                @let extremes = phase.figures.extremes;
-                tr {
-                    td { (phase.start) } td.wraps { (phase.name) }
-                    td { (seconds(phase.duration_s.unwrap_or(end.since(phase.start).as_secs_f64()))) }
-                    @if phase.duration_s.is_some() {
-                        td { (figure(phase.figures.dose_ppm_min, 1, "ppm·min")) }
-                        td { (figure(extremes.peak_ppm, 0, "ppm")) ", " (figure(extremes.peak_rs_pct, 1, "%RS")) }
-                    } @else { td {} td {} }
-                }
-            }
-        }
-        @if let Some(time) = cycle.tail_start { p.note { "From " (time) " the H₂O₂ stayed below start_ppm, and earned no more towards a least total." } }
-    }
+pub fn phases(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+    let row = |(index, phase): (usize, &Phase)| {
+        let end =
+            cycle.phases.get(index + 1).map(|next| next.start).or(cycle.end).unwrap_or(phase.start);
+        let duration = seconds(phase.duration_s.unwrap_or(end.since(phase.start).as_secs_f64()));
+        let extremes = phase.figures.extremes;
+        let figures = phase.duration_s.map(|_| {
+            let peak = format!(
+                "{}, {}",
+                figure(extremes.peak_ppm, 0, "ppm"),
+                figure(extremes.peak_rs_pct, 1, "%RS")
+            );
+            (figure(phase.figures.dose_ppm_min, 1, "ppm·min"), peak)
+        });
+        let (dose, peak) = figures.unwrap_or_default();
+        [zone.show(phase.start), phase.name.clone(), duration, dose, peak].map(plain).to_vec()
+    };
+    let rows = cycle.phases.iter().enumerate().map(row).collect();
+    let mut blocks = vec![
+        heading("Phases"),
+        Block::Table(vec!["Start", "Phase", "Duration", "Least dose", "Peak"], rows),
+    ];
+    blocks.extend(cycle.tail_start.map(|time| {
+        Tone::Soft.paragraph(format!(
+            "From {} the H₂O₂ stayed below start_ppm, and earned no more towards a least total.",
+            zone.show(time)
+        ))
+    }));
+    blocks
 }
 
-pub fn alarms(cycle: &Cycle, events: &[StoredEvent]) -> Markup {
+pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Block> {
     let name = |channel: Option<&Name>, rule: &Name, severity: Severity| match channel {
         Some(channel) if *channel != cycle.channel => format!("{channel}: {rule} ({severity})"),
         _ => format!("{rule} ({severity})"),
@@ -62,41 +72,63 @@ pub fn alarms(cycle: &Cycle, events: &[StoredEvent]) -> Markup {
     let has_no_event = |alarm: &&CycleAlarm| {
         changes.iter().all(|it| it.0 != alarm.time || it.2.rule != alarm.rule)
     };
-    html! {
-        h2 { "Alarms" }
-        @for (rule, state) in &cycle.put_aside { p.incomplete { (rule) " was " (state.name().replace('_', " ")) " when the cycle started." } }
-        @if cycle.alarms.iter().any(|alarm| alarm.intended) { p { "The recipe intends condensation, so the saturation alarms were suppressed." } }
-        @if cycle.alarms.is_empty() && changes.is_empty() { p { "None." } } @else {
-            table {
-                tr { th { "Time" } th { "Alarm" } th { "Change" } th { "Detail" } }
-                @for alarm in cycle.alarms.iter().filter(has_no_event) {
-                    tr { td { (alarm.time) } td.wraps { (name(alarm.channel.as_ref(), &alarm.rule, alarm.severity)) } td { "active" } td {} }
-                }
-                @for (time, change, status, by) in &changes {
-                    tr {
-                        td { (time) } td.wraps { (name(Some(&status.channel), &status.rule, status.severity)) }
-                        td { (change) @if by.is_none() && status.state.is_put_aside() { " while " (status.state.name().replace('_', " ")) } }
-                        td { @match by { Some(by) => { "by " (by.operator) @if let Some(comment) = &by.comment { ": " (comment) } }, None => (status.detail()) } }
-                    }
-                }
-            }
-        }
+    let spaced = |state: AlarmState| state.name().replace('_', " ");
+    let mut blocks = vec![heading("Alarms")];
+    for (rule, &state) in &cycle.put_aside {
+        blocks.push(
+            Tone::Doubt.paragraph(format!("{rule} was {} when the cycle started.", spaced(state))),
+        );
     }
+    if cycle.alarms.iter().any(|alarm| alarm.intended) {
+        blocks.push(Tone::Plain.paragraph(
+            "The recipe intends condensation, so the saturation alarms were suppressed.",
+        ));
+    }
+    let standing = cycle.alarms.iter().filter(has_no_event).map(|alarm| {
+        [
+            zone.show(alarm.time),
+            name(alarm.channel.as_ref(), &alarm.rule, alarm.severity),
+            "active".into(),
+            String::new(),
+        ]
+    });
+    let changed = changes.iter().map(|&(time, change, status, by)| {
+        let (change, detail) = match by {
+            Some(by) => (change.to_string(), by.attribution()),
+            None if status.state.is_put_aside() => {
+                (format!("{change} while {}", spaced(status.state)), status.detail())
+            }
+            None => (change.to_string(), status.detail()),
+        };
+        [
+            zone.show(time),
+            name(Some(&status.channel), &status.rule, status.severity),
+            change,
+            detail,
+        ]
+    });
+    let rows: Vec<_> = standing.chain(changed).map(|row| row.map(plain).to_vec()).collect();
+    blocks.push(match rows.is_empty() {
+        true => Tone::Plain.paragraph("None."),
+        false => Block::Table(vec!["Time", "Alarm", "Change", "Detail"], rows),
+    });
+    blocks
 }
 
-pub fn gaps(cycle: &Cycle) -> Markup {
-    html! {
-        @if !cycle.gaps.is_empty() {
-            h2 { "Gaps" }
-            table {
-                tr { th { "Start" } th { "Length" } th { "Cause" } }
-                @for gap in &cycle.gaps {
-                    tr {
-                        td { (gap.start) } td { @if gap.seconds > 0.0 { (seconds(gap.seconds)) } @else { "unknown" } }
-                        td { @if let Some(channel) = gap.channel.as_ref().filter(|it| **it != cycle.channel) { (channel) ", " } (gap.reason) }
-                    }
-                }
-            }
-        }
+pub fn gaps(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+    if cycle.gaps.is_empty() {
+        return Vec::new();
     }
+    let row = |gap: &Gap| {
+        let length = if gap.seconds > 0.0 { seconds(gap.seconds) } else { "unknown".into() };
+        let cause = match gap.channel.as_ref().filter(|it| **it != cycle.channel) {
+            Some(channel) => format!("{channel}, {}", gap.reason),
+            None => gap.reason.clone(),
+        };
+        [zone.show(gap.start), length, cause].map(plain).to_vec()
+    };
+    vec![
+        heading("Gaps"),
+        Block::Table(vec!["Start", "Length", "Cause"], cycle.gaps.iter().map(row).collect()),
+    ]
 }

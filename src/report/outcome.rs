@@ -1,55 +1,90 @@
 //! The report's first part: the verdict, and what it rests on.
 
-use maud::{Markup, html};
-
+use super::document::{Block, Text, Tone, heading, plain};
 use super::text::{figure, limit_label, place, seconds};
-use crate::model::{Condensation, Cycle, Extremes, Gap, Verdict};
+use crate::model::{Condensation, Cycle, Extremes, Gap, LimitCheck, Verdict, Zone};
 
-pub fn summary(cycle: &Cycle, gateway: &str) -> Markup {
-    let at =
-        |key: &str| cycle.worst.get(key).map(|name| format!(", at {name}")).unwrap_or_default();
-    let is_chamber = !cycle.channel_names().contains(&&cycle.channel);
-    html! {
-        p.verdict.(cycle.verdict.map_or("none".into(), |verdict| verdict.to_string())) {
-            @match cycle.verdict {
-                Some(Verdict::Pass) => "PASS: within every acceptance limit",
-                Some(Verdict::Fail) => "FAIL: outside an acceptance limit",
-                Some(Verdict::Incomplete) => "INCOMPLETE: data is missing, so the limits cannot be judged",
-                None => "No acceptance limits are set",
-            }
-            @if let Some(caveat) = cycle.caveat() { span.fail { ", " (caveat) } }
-            @if let Some(reason) = cycle.reason() { small { (reason) } }
-        }
-        div.columns {
-            table.facts {
-                tr { th { "Gateway" } td { (gateway) } }
-                tr { th { @if is_chamber { "Chamber" } @else { "Channel" } } td { (cycle.channel) } }
-                @if let Some(lot) = cycle.lot() { tr { th { "Lot" } td { (lot) } } }
-                tr { th { "Start" } td { (cycle.start) } }
-                tr { th { "End" } td { (cycle.end.unwrap_or_default()) } }
-                tr { th { "Duration" } td { (seconds(cycle.duration_s)) } }
-                tr { th { "Data missing" } td {
-                    @if cycle.gaps.is_empty() { "none" }
-                    @else if cycle.gaps.iter().any(Gap::is_of_unknown_length) { "an unknown time; see Gaps" }
-                    @else { (seconds(cycle.gap_s)) "; see Gaps" }
-                } }
-            }
-            table.facts {
-                tr { th { "Dose" } td { (figure(Some(cycle.dose_ppm_min), 1, "ppm·min")) (at("dose_ppm_min")) } }
-                tr { th { "Peak H₂O₂" } td { (figure(cycle.peak_ppm, 1, "ppm")) (at("peak_ppm")) } }
-                tr { th { "Peak RS, coldest place" } td { (figure(cycle.peak_rs_pct, 1, "%RS")) (at("peak_rs_pct")) } }
-                tr { th { "Least dew margin" } td { (figure(cycle.min_dew_margin_k, 2, "K")) (at("min_dew_margin_k")) } }
-                @for above in &cycle.time_above {
-                    tr { th { "At or above " (above.threshold) " " (above.quantity.unit()) } td { (seconds(above.seconds)) } }
-                }
-            }
-        }
-        @for (name, own) in &cycle.channels {
-            @if let Some(text) = own.at_worst.and_then(|worst| worse(worst, own.figures.extremes)) {
-                p.incomplete { "Going by doubtful or partial data, or the probe's own RS, " (name) " reached " (text) "." }
-            }
-        }
+pub fn verdict(cycle: &Cycle) -> Block {
+    let words = match cycle.verdict {
+        Some(Verdict::Pass) => "PASS: within every acceptance limit",
+        Some(Verdict::Fail) => "FAIL: outside an acceptance limit",
+        Some(Verdict::Incomplete) => "INCOMPLETE: data is missing, so the limits cannot be judged",
+        None => "No acceptance limits are set",
+    };
+    let line = match (cycle.verdict.map_or(Tone::Strong, Tone::of), cycle.caveat()) {
+        (Tone::Strong, Some(caveat)) => Tone::Doubt.text(format!("{words}, {caveat}")),
+        (tone, Some(caveat)) => tone.text(format!("{words}, {caveat}")),
+        (tone, None) => tone.text(words),
+    };
+    let against = cycle.checks.iter().filter(|check| check.verdict != Verdict::Pass);
+    let mut reasons: Vec<_> = against.map(|it| format!("{}: {}", it.name, finding(it))).collect();
+    if reasons.is_empty() {
+        reasons.extend(cycle.reason());
     }
+    Block::Verdict(line, reasons)
+}
+
+/// A record of format 1 has no words for it.
+fn finding(check: &LimitCheck) -> String {
+    match &*check.text {
+        "" => format!("{} against {}", figure(check.value, 2, "").trim_end(), check.limit),
+        text => text.into(),
+    }
+}
+
+/// What a signature stands for must not seem to change under it.
+fn lot(cycle: &Cycle) -> Option<Text> {
+    let lot = cycle.lot()?;
+    let mut signed = cycle.signatures.iter().map(|it| cycle.lot_after(it.body.notes));
+    Some(match signed.find(|&signed| signed != Some(lot)) {
+        Some(Some(signed)) => Tone::Doubt
+            .text(format!("{lot}, noted after a signature, which was given for lot {signed}")),
+        Some(None) => {
+            Tone::Doubt.text(format!("{lot}, noted after a signature, which was given with no lot"))
+        }
+        None => plain(lot),
+    })
+}
+
+pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Block> {
+    let is_chamber = !cycle.channel_names().contains(&&cycle.channel);
+    let missing = match &cycle.gaps[..] {
+        [] => "none".into(),
+        gaps if gaps.iter().any(Gap::is_of_unknown_length) => "an unknown time; see Gaps".into(),
+        _ => format!("{}; see Gaps", seconds(cycle.gap_s)),
+    };
+    let worst = |key: &str, figure: String| match cycle.worst.get(key) {
+        Some(name) => Some(plain(format!("{figure}, at {name}"))),
+        None => Some(plain(figure)),
+    };
+    let facts = [
+        ("Signed", Some(super::review::in_brief(cycle))),
+        ("Gateway", Some(plain(gateway))),
+        (if is_chamber { "Chamber" } else { "Channel" }, Some(plain(&cycle.channel))),
+        ("Lot", lot(cycle)),
+        ("Start", Some(plain(zone.show(cycle.start)))),
+        ("End", Some(plain(zone.show(cycle.end.unwrap_or_default())))),
+        ("Duration", Some(plain(seconds(cycle.duration_s)))),
+        ("Data missing", Some(plain(missing))),
+        ("Dose", worst("dose_ppm_min", figure(Some(cycle.dose_ppm_min), 1, "ppm·min"))),
+        ("Peak H₂O₂", worst("peak_ppm", figure(cycle.peak_ppm, 1, "ppm"))),
+        ("Peak RS, coldest place", worst("peak_rs_pct", figure(cycle.peak_rs_pct, 1, "%RS"))),
+        ("Least dew margin", worst("min_dew_margin_k", figure(cycle.min_dew_margin_k, 2, "K"))),
+    ];
+    let facts = facts.into_iter().filter_map(|(label, value)| Some((label.to_owned(), value?)));
+    let above = cycle.time_above.iter().map(|above| {
+        (
+            format!("At or above {} {}", above.threshold, above.quantity.unit()),
+            plain(seconds(above.seconds)),
+        )
+    });
+    let doubts = cycle.channels.iter().filter_map(|(name, own)| {
+        let text = worse(own.at_worst?, own.figures.extremes)?;
+        Some(Tone::Doubt.paragraph(format!(
+            "Going by doubtful or partial data, or the probe's own RS, {name} reached {text}."
+        )))
+    });
+    [Block::Facts(facts.chain(above).collect())].into_iter().chain(doubts).collect()
 }
 
 /// Leaves out what differs by no more than two sound sensors do.
@@ -66,83 +101,69 @@ fn worse(worst: Extremes, published: Extremes) -> Option<String> {
     each.into_iter().filter_map(text).reduce(|all, next| format!("{all}, {next}"))
 }
 
-pub fn checks(cycle: &Cycle) -> Markup {
-    html! {
-        @if !cycle.checks.is_empty() {
-            h2 { "Acceptance limits" }
-            table {
-                tr { th { "Limit" } th { "Result" } th { "Decided" } th { "By" } }
-                @for check in &cycle.checks {
-                    tr {
-                        td { (limit_label(&check.name)) }
-                        td.(check.verdict.to_string()) { (check.verdict) }
-                        td { @if let Some(time) = check.time { (time) } }
-                        td { @if check.text.is_empty() { (figure(check.value, 2, "")) " against " (check.limit) } @else { (check.text) } }
-                    }
-                }
-            }
-        }
+pub fn checks(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+    if cycle.checks.is_empty() {
+        return Vec::new();
     }
+    let row = |check: &LimitCheck| {
+        let time = check.time.map(|time| zone.show(time)).unwrap_or_default();
+        let result = Tone::of(check.verdict).text(check.verdict);
+        vec![plain(limit_label(&check.name)), result, plain(time), plain(finding(check))]
+    };
+    let rows = cycle.checks.iter().map(row).collect();
+    vec![heading("Acceptance limits"), Block::Table(vec!["Limit", "Result", "Decided", "By"], rows)]
 }
 
-pub fn notes(cycle: &Cycle) -> Markup {
-    html! {
-        @if !cycle.notes().is_empty() {
-            h2 { "Notes" }
-            table {
-                tr { th { "Time" } th { "By" } th { "Note" } }
-                @for note in cycle.notes() {
-                    tr {
-                        td { (note.time) @if note.body.later { div.incomplete { "after the cycle" } } }
-                        td.wraps { (note.body.by.operator) " (" (note.body.by.via) ")" }
-                        td { (note.body.summary()) }
-                    }
-                }
-            }
-        }
-    }
+pub fn recipe(cycle: &Cycle) -> Vec<Block> {
+    let Some(recipe) = &cycle.recipe else { return Vec::new() };
+    let limits = recipe.limits.iter().map(|limit| {
+        (&*limit.name, Some(format!("{}, at {}", limit.demand(), limit.channels.join(", "))))
+    });
+    let others = [
+        ("max_gap", Some(seconds(recipe.max_gap_s))),
+        ("max_duration", recipe.max_duration_s.map(seconds)),
+        ("abort", (!recipe.abort.is_empty()).then(|| format!("{:?}", recipe.abort))),
+        (
+            "condensation",
+            (recipe.condensation == Condensation::Intended).then(|| "intended".into()),
+        ),
+    ];
+    let facts = limits.chain(others).filter_map(|(key, value)| Some((key.into(), plain(value?))));
+    let name = recipe.name.as_ref().map(|name| format!(" {name}")).unwrap_or_default();
+    vec![heading(format!("Recipe{name}, as it was at the start")), Block::Facts(facts.collect())]
 }
 
-pub fn recipe(cycle: &Cycle) -> Markup {
-    html! {
-        @if let Some(recipe) = &cycle.recipe {
-            h2 { "Recipe" @if let Some(name) = &recipe.name { " " (name) } ", as it was at the start" }
-            table.facts {
-                @for limit in &recipe.limits { tr { th { (limit.name) } td { (limit.demand()) ", at " (limit.channels.join(", ")) } } }
-                tr { th { "max_gap" } td { (seconds(recipe.max_gap_s)) } }
-                @if let Some(most) = recipe.max_duration_s { tr { th { "max_duration" } td { (seconds(most)) } } }
-                @if !recipe.abort.is_empty() { tr { th { "abort" } td { (format!("{:?}", recipe.abort)) } } }
-                @if recipe.condensation == Condensation::Intended { tr { th { "condensation" } td { "intended" } } }
-            }
-        }
+pub fn probes(cycle: &Cycle) -> Vec<Block> {
+    if cycle.channels.len() < 2 {
+        return Vec::new();
     }
-}
-
-pub fn probes(cycle: &Cycle) -> Markup {
-    let cell = |value: Option<f64>, decimals: usize| {
+    let number = |value: Option<f64>, decimals: usize| {
         value.map_or("–".into(), |it| format!("{it:.decimals$}"))
     };
     let columns =
         [("dose_ppm_min", 1), ("peak_ppm", 1), ("peak_rs_pct", 1), ("min_dew_margin_k", 2)];
-    html! {
-        @if cycle.channels.len() > 1 {
-            h2 { "Probes" }
-            table {
-                tr { th { "Channel" } th { "Dose, ppm·min" } th { "Peak, ppm" } th { "Peak, %RS" } th { "Least margin, K" } th { "Missing" } }
-                @for (name, own) in &cycle.channels {
-                    @let Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k } = own.figures.extremes;
-                    @let extremes = [peak_ppm, peak_rs_pct, min_dew_margin_k].map(|it| it.map(f64::from));
-                    tr {
-                        td.wraps { (place(cycle, name)) }
-                        @for (value, (key, decimals)) in [own.figures.dose_ppm_min].into_iter().chain(extremes).zip(columns) {
-                            td { @if cycle.worst.get(key) == Some(name) { b { (cell(value, decimals)) } } @else { (cell(value, decimals)) } }
-                        }
-                        td { (seconds(own.gap_s)) }
-                    }
-                }
-                tr { th { "Spread" } @for (key, decimals) in columns { td { (cell(cycle.spread.get(key).copied(), decimals)) } } td {} }
-            }
-            p.note { "The worst of each is bold." }
+    let mut rows = Vec::new();
+    for (name, own) in &cycle.channels {
+        let Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k } = own.figures.extremes;
+        let extremes = [peak_ppm, peak_rs_pct, min_dew_margin_k].map(|it| it.map(f64::from));
+        let mut row = vec![plain(place(cycle, name))];
+        for (value, (key, decimals)) in
+            [own.figures.dose_ppm_min].into_iter().chain(extremes).zip(columns)
+        {
+            let tone = if cycle.worst.get(key) == Some(name) { Tone::Strong } else { Tone::Plain };
+            row.push(tone.text(number(value, decimals)));
         }
+        row.push(plain(seconds(own.gap_s)));
+        rows.push(row);
     }
+    let spread =
+        columns.map(|(key, decimals)| plain(number(cycle.spread.get(key).copied(), decimals)));
+    rows.push([&[plain("Spread")], &spread[..], &[plain("")]].concat());
+    let headings =
+        vec!["Channel", "Dose, ppm·min", "Peak, ppm", "Peak, %RS", "Least margin, K", "Missing"];
+    vec![
+        heading("Probes"),
+        Block::Table(headings, rows),
+        Tone::Soft.paragraph("The worst of each is bold."),
+    ]
 }

@@ -54,10 +54,7 @@ fn describe(stored: &StoredEvent) -> Value {
     json["text"] = json!(match &event.body {
         EventKind::Alarm { change, status, by } => {
             let detail = match (by, change) {
-                (Some(by), _) => {
-                    let comment = by.comment.as_ref().map(|it| format!(": {it}"));
-                    format!(" by {}{}", by.who(), comment.unwrap_or_default())
-                }
+                (Some(by), _) => format!(" {}", by.attribution()),
                 (None, Change::Raised) => format!(". {}", status.words()),
                 (None, _) => String::new(),
             };

@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{Html, IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::Value;
@@ -17,7 +17,8 @@ use super::span::Span;
 use super::{Shared, Site};
 use crate::clock;
 use crate::model::{ChannelStatus, Field, FieldSet, Keyword, Name, WallTime, exact_json};
-use crate::report::chart::{self, Layout};
+use crate::report::chart::{self, Layout, Picture};
+use crate::report::{self, Format};
 use crate::store::{self, History, Reader};
 
 /// How far back the saturation chart's trail goes unless asked, and a history too.
@@ -135,8 +136,9 @@ pub async fn history(
     Ok(([(CONTENT_TYPE, "application/json")], json).into_response())
 }
 
-fn svg(drawn: Result<String, chart::Error>) -> Answer<Response> {
-    Ok(([(CONTENT_TYPE, "image/svg+xml")], drawn.map_err(unavailable)?).into_response())
+fn svg(drawn: Result<Picture, chart::Error>) -> Answer<Response> {
+    Ok(([(CONTENT_TYPE, "image/svg+xml")], drawn.map_err(unavailable)?.svg().into_string())
+        .into_response())
 }
 
 pub async fn trend(
@@ -147,8 +149,9 @@ pub async fn trend(
     let (channel, layout) = (site.channel(&asked.channel).await?, asked.layout());
     let usual = if channel.has_peroxide { Field::H2o2Ppm } else { Field::FrostPoint };
     let lower = asked.fields()?.and_then(|fields| fields.first().copied()).unwrap_or(usual);
-    let draw = move |history: &History| chart::trend(history, lower, &channel.limits, &[], layout);
-    svg(site.history(&asked, chart::trend_fields(lower), layout.width / 2, draw).await?)
+    let draw =
+        move |history: &History| svg(chart::trend(history, lower, &channel.limits, &[], layout));
+    site.history(&asked, chart::trend_fields(lower), layout.width / 2, draw).await?
 }
 
 pub async fn saturation(
@@ -160,9 +163,9 @@ pub async fn saturation(
     let (present, layout) =
         (channel.reading.filter(|_| !channel.stale && asked.span.to.is_none()), asked.layout());
     let draw = move |history: &History| {
-        chart::saturation(history, present.as_ref().map(|reading| &reading.values), layout)
+        svg(chart::saturation(history, present.as_ref().map(|reading| &reading.values), layout))
     };
-    svg(site.history(&asked, FieldSet::default(), 200, draw).await?)
+    site.history(&asked, FieldSet::default(), 200, draw).await?
 }
 
 #[derive(Deserialize)]
@@ -208,8 +211,22 @@ pub async fn cycle_history(
     history.await?.map(Json).ok_or(no_such_cycle(id))
 }
 
-pub async fn report(State(site): Shared, Path(id): Path<u64>) -> Answer<Html<String>> {
-    let report =
-        site.query(move |reader| crate::report::render(reader, id, clock::now().wall)).await?;
-    report.map(Html).ok_or(no_such_cycle(id))
+/// `ID`, or `ID.pdf`.
+pub async fn report(State(site): Shared, Path(name): Path<String>) -> Answer<Response> {
+    let (id, format) =
+        name.strip_suffix(".pdf").map_or((&*name, Format::Html), |id| (id, Format::Pdf));
+    let (id, zone) =
+        (id.parse().map_err(|_| bad_request("a cycle's id is a number"))?, site.zone());
+    let written = site.query(move |reader| {
+        Ok(report::compose(reader, id, &zone, clock::now().wall)?.map(|it| it.write(format)))
+    });
+    let bytes = written.await?.ok_or(no_such_cycle(id))?.map_err(unavailable)?;
+    Ok(match format {
+        Format::Html => Html(bytes).into_response(),
+        Format::Pdf => {
+            let saving = format!("attachment; filename=\"cycle-{id}.pdf\"");
+            ([(CONTENT_TYPE, "application/pdf"), (CONTENT_DISPOSITION, &saving)], bytes)
+                .into_response()
+        }
+    })
 }

@@ -1,0 +1,88 @@
+//! A report's content, apart from its form, so that the HTML and the PDF cannot differ.
+
+use std::fmt::Display;
+
+use super::picture::Picture;
+use crate::model::{Verdict, WallTime};
+
+pub struct Document {
+    pub title: String,
+    /// What each page says of the whole.
+    pub footer: String,
+    pub made: WallTime,
+    pub blocks: Vec<Block>,
+}
+
+pub enum Block {
+    Heading(String),
+    Subheading(String),
+    /// In a frame, with its reasons.
+    Verdict(Text, Vec<String>),
+    Paragraph(Text),
+    /// Each with its label.
+    Facts(Vec<(String, Text)>),
+    /// Headings, and rows.
+    Table(Vec<&'static str>, Vec<Vec<Text>>),
+    Picture(Picture),
+    /// For a pen, each with its caption.
+    Blanks([&'static str; 3]),
+}
+
+#[derive(Clone)]
+pub struct Text {
+    pub text: String,
+    pub tone: Tone,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tone {
+    Plain,
+    Soft,
+    Strong,
+    Bad,
+    Doubt,
+    Hash,
+}
+
+impl Tone {
+    pub fn of(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Pass => Self::Strong,
+            Verdict::Incomplete => Self::Doubt,
+            Verdict::Fail => Self::Bad,
+        }
+    }
+
+    pub fn text(self, text: impl Display) -> Text {
+        Text { text: text.to_string(), tone: self }
+    }
+
+    pub fn paragraph(self, text: impl Display) -> Block {
+        Block::Paragraph(self.text(text))
+    }
+}
+
+pub fn plain(text: impl Display) -> Text {
+    Tone::Plain.text(text)
+}
+
+pub fn heading(text: impl Display) -> Block {
+    Block::Heading(text.to_string())
+}
+
+/// Writes as its code each character that cannot be drawn, or that could hide or reorder others.
+pub fn visible(text: &str, can_draw: impl Fn(char) -> bool) -> String {
+    let mut shown = String::new();
+    for character in text.chars() {
+        let is_unseen = character.is_control()
+            || matches!(character, '\u{ad}' | '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}' | '\u{fff9}'..='\u{fffb}' | '\u{fffe}' | '\u{ffff}');
+        match character {
+            '\t' | '\n' | '\r' => shown.push(' '),
+            _ if is_unseen || !can_draw(character) => {
+                shown += &format!("[U+{:04X}]", u32::from(character))
+            }
+            _ => shown.push(character),
+        }
+    }
+    shown
+}

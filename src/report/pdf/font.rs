@@ -1,0 +1,91 @@
+//! The embedded font: which characters it can show, how wide they are, and where lines break.
+
+use krilla::text::{Font, GlyphId, KrillaGlyph};
+use ttf_parser::Face;
+
+use crate::report::document::visible;
+
+pub struct Typeface {
+    face: Face<'static>,
+    pub font: Font,
+}
+
+impl Typeface {
+    pub fn new(data: &'static [u8]) -> Option<Self> {
+        Some(Self { face: Face::parse(data, 0).ok()?, font: Font::new(data.into(), 0)? })
+    }
+
+    /// Nothing is shaped, so scripts that run from the right would read wrongly, and go by their codes too.
+    pub fn visible(&self, text: &str) -> String {
+        visible(text, |character| {
+            let is_unfit = matches!(character, '\u{590}'..='\u{8ff}' | '\u{200c}' | '\u{200d}' | '\u{e000}'..='\u{f8ff}' | '\u{fb1d}'..='\u{feff}');
+            !is_unfit && self.face.glyph_index(character).is_some_and(|glyph| glyph.0 != 0)
+        })
+    }
+
+    /// Its glyph, and its width in ems.
+    fn glyph(&self, character: char) -> (u16, f32) {
+        let glyph = self.face.glyph_index(character).unwrap_or_default();
+        let advance = self.face.glyph_hor_advance(glyph).unwrap_or(0);
+        (glyph.0, f32::from(advance) / f32::from(self.face.units_per_em()))
+    }
+
+    pub fn width(&self, text: &str, size: f32) -> f32 {
+        size * text.chars().map(|character| self.glyph(character).1).sum::<f32>()
+    }
+
+    pub fn glyphs(&self, text: &str) -> Vec<KrillaGlyph> {
+        let glyph = |(start, character): (usize, char)| {
+            let (id, advance) = self.glyph(character);
+            KrillaGlyph::new(
+                GlyphId::new(id.into()),
+                advance,
+                0.0,
+                0.0,
+                0.0,
+                start..start + character.len_utf8(),
+                None,
+            )
+        };
+        text.char_indices().map(glyph).collect()
+    }
+
+    /// Breaks at a space if it can, and else anywhere. There is always a line.
+    pub fn wrap(&self, text: &str, size: f32, room: f32) -> Vec<String> {
+        let (text, mut lines) = (self.visible(text), Vec::new());
+        let mut rest = text.trim();
+        loop {
+            let mut width = 0.0;
+            let overflow = rest.char_indices().find(|&(start, character)| {
+                width += size * self.glyph(character).1;
+                start > 0 && width > room + 0.01
+            });
+            let Some((full, next)) = overflow else {
+                lines.push(rest.into());
+                return lines;
+            };
+            let end = if next == ' ' { full } else { rest[..full].rfind(' ').unwrap_or(full) };
+            lines.push(rest[..end].into());
+            rest = rest[end..].trim_start();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wrapping_loses_nothing_and_what_the_font_lacks_is_its_code() {
+        let face = Typeface::new(dejavu::sans::regular()).unwrap();
+        assert_eq!(face.visible("H₂O₂ 批 \u{202e}ü"), "H₂O₂ [U+6279] [U+202E]ü");
+        let text = format!("six trays {} of vials", "x".repeat(200));
+        for room in [1.0, 40.0, 300.0] {
+            let lines = face.wrap(&text, 10.0, room);
+            assert_eq!(lines.concat().replace(' ', ""), text.replace(' ', ""));
+            assert!(
+                lines.iter().all(|line| line.len() == 1 || face.width(line, 10.0) <= room + 0.1)
+            );
+        }
+    }
+}

@@ -1,0 +1,279 @@
+//! Lays a document's blocks out on A4 pages. Lengths are points, from the top left.
+
+use super::font::Typeface;
+use crate::report::document::{Block, Document, Text, Tone};
+use crate::report::picture::{Colour, Picture, Shape};
+
+pub const PAGE: (f32, f32) = (595.3, 841.9);
+const MARGIN: f32 = 42.0;
+const WIDTH: f32 = PAGE.0 - 2.0 * MARGIN;
+const BOTTOM: f32 = PAGE.1 - 56.0;
+const BODY: f32 = 8.5;
+const LEADING: f32 = 1.35;
+const GUTTER: f32 = 8.0;
+const RULE: Colour = (0xd0, 0xd4, 0xd8);
+
+pub enum Mark<'a> {
+    /// At its baseline.
+    Text {
+        text: String,
+        at: (f32, f32),
+        size: f32,
+        face: &'a Typeface,
+    },
+    Line {
+        points: Vec<(f32, f32)>,
+        width: f32,
+    },
+    Area(Vec<(f32, f32)>),
+}
+
+pub type Page<'a> = Vec<(Mark<'a>, Colour)>;
+
+pub struct Sheets<'a> {
+    regular: &'a Typeface,
+    bold: &'a Typeface,
+    pages: Vec<Page<'a>>,
+    /// Of the next line's top.
+    y: f32,
+}
+
+fn colour(tone: Tone) -> Colour {
+    match tone {
+        Tone::Soft => (0x59, 0x61, 0x6a),
+        Tone::Bad => (0xc0, 0x1c, 0x1c),
+        Tone::Doubt => (0x9a, 0x5c, 0x00),
+        Tone::Plain | Tone::Strong | Tone::Hash => (0x22, 0x27, 0x2b),
+    }
+}
+
+impl<'a> Sheets<'a> {
+    pub fn lay_out(
+        document: &Document,
+        regular: &'a Typeface,
+        bold: &'a Typeface,
+    ) -> Vec<Page<'a>> {
+        let mut sheets = Self { regular, bold, pages: vec![Vec::new()], y: MARGIN };
+        sheets.paragraph(&Tone::Strong.text(&document.title), 15.0, 0.0);
+        for (index, block) in document.blocks.iter().enumerate() {
+            sheets.block(block, &document.blocks[index + 1..]);
+        }
+        let (count, size) = (sheets.pages.len(), 7.0);
+        for (index, page) in sheets.pages.iter_mut().enumerate() {
+            let number = format!("Page {} of {count}", index + 1);
+            let right = MARGIN + WIDTH - regular.width(&number, size);
+            let lines = regular.wrap(&document.footer, size, WIDTH - 80.0).into_iter().zip(0u8..);
+            for (text, x, line) in
+                lines.map(|(text, line)| (text, MARGIN, line)).chain([(number, right, 0)])
+            {
+                let at = (x, BOTTOM + 22.0 + f32::from(line) * size * LEADING);
+                page.push((Mark::Text { text, at, size, face: regular }, colour(Tone::Soft)));
+            }
+        }
+        sheets.pages
+    }
+
+    fn block(&mut self, block: &Block, following: &[Block]) {
+        self.y += 5.0;
+        match block {
+            Block::Heading(text) | Block::Subheading(text) => {
+                let first = following.iter().find(|it| !matches!(it, Block::Subheading(_)));
+                let below = if let Some(Block::Picture(it)) = first {
+                    WIDTH * it.height as f32 / it.width as f32
+                } else {
+                    35.0
+                };
+                self.y += 6.0;
+                self.make_room(below + 50.0);
+                self.paragraph(
+                    &Tone::Strong.text(text),
+                    if matches!(block, Block::Heading(_)) { 11.0 } else { 9.0 },
+                    0.0,
+                );
+            }
+            Block::Verdict(line, reasons) => {
+                let (top, page) = (self.y, self.pages.len());
+                self.y += 6.0;
+                self.paragraph(line, 11.5, 8.0);
+                reasons
+                    .iter()
+                    .for_each(|reason| self.paragraph(&Tone::Plain.text(reason), BODY, 8.0));
+                self.y += 6.0;
+                let (top, right) =
+                    (if page == self.pages.len() { top } else { MARGIN }, MARGIN + WIDTH);
+                let points = vec![
+                    (MARGIN, top),
+                    (right, top),
+                    (right, self.y),
+                    (MARGIN, self.y),
+                    (MARGIN, top),
+                ];
+                self.put(Mark::Line { points, width: 1.5 }, colour(line.tone));
+            }
+            // On one line, so that it can be copied.
+            Block::Paragraph(text) if text.tone == Tone::Hash => {
+                self.paragraph(text, BODY.min(WIDTH / self.regular.width(&text.text, 1.0)), 0.0)
+            }
+            Block::Paragraph(text) => self.paragraph(text, BODY, 0.0),
+            Block::Facts(facts) => {
+                for (label, value) in facts {
+                    self.row(
+                        &[Tone::Soft.text(label), value.clone()],
+                        &[0.26 * WIDTH, 0.74 * WIDTH],
+                    );
+                }
+            }
+            Block::Table(headings, rows) => self.table(headings, rows),
+            Block::Picture(picture) => self.picture(picture),
+            Block::Blanks(captions) => {
+                self.make_room(50.0);
+                for (caption, column) in captions.iter().zip([0.0, 1.0, 2.0]) {
+                    let (x, y) = (MARGIN + column * WIDTH / 3.0, self.y + 34.0);
+                    self.put(
+                        Mark::Line {
+                            points: vec![(x, y), (x + WIDTH / 3.0 - 16.0, y)],
+                            width: 0.6,
+                        },
+                        colour(Tone::Soft),
+                    );
+                    self.write(caption.to_string(), (x, y + 2.0), BODY, Tone::Soft);
+                }
+                self.y += 50.0;
+            }
+        }
+    }
+
+    fn face(&self, tone: Tone) -> &'a Typeface {
+        if matches!(tone, Tone::Strong | Tone::Bad | Tone::Doubt) {
+            self.bold
+        } else {
+            self.regular
+        }
+    }
+
+    fn put(&mut self, mark: Mark<'a>, colour: Colour) {
+        if let Some(page) = self.pages.last_mut() {
+            page.push((mark, colour));
+        }
+    }
+
+    fn write(&mut self, text: String, (x, top): (f32, f32), size: f32, tone: Tone) {
+        self.put(
+            Mark::Text { text, at: (x, top + size), size, face: self.face(tone) },
+            colour(tone),
+        );
+    }
+
+    /// Returns whether that took a new page.
+    fn make_room(&mut self, height: f32) -> bool {
+        let is_full = self.y + height > BOTTOM && self.y > MARGIN;
+        if is_full {
+            self.pages.push(Vec::new());
+            self.y = MARGIN;
+        }
+        is_full
+    }
+
+    fn paragraph(&mut self, Text { text, tone }: &Text, size: f32, indent: f32) {
+        for line in self.face(*tone).wrap(text, size, WIDTH - 2.0 * indent) {
+            self.make_room(size * LEADING);
+            self.write(line, (MARGIN + indent, self.y), size, *tone);
+            self.y += size * LEADING;
+        }
+    }
+
+    fn wrap_cells(&self, cells: &[Text], widths: &[f32]) -> Vec<Vec<String>> {
+        let wrap = |(cell, width): (&Text, &f32)| {
+            self.face(cell.tone).wrap(&cell.text, BODY, width - GUTTER)
+        };
+        cells.iter().zip(widths).map(wrap).collect()
+    }
+
+    /// A row that is longer than this may be split between pages.
+    fn unsplit_height(&self, cells: &[Text], widths: &[f32]) -> f32 {
+        let lines = self.wrap_cells(cells, widths).iter().map(Vec::len).max().unwrap_or(0);
+        lines.min(12) as f32 * BODY * LEADING + 4.0
+    }
+
+    fn row(&mut self, cells: &[Text], widths: &[f32]) {
+        self.make_room(self.unsplit_height(cells, widths));
+        let columns = self.wrap_cells(cells, widths);
+        for line in 0..columns.iter().map(Vec::len).max().unwrap_or(0) {
+            self.make_room(BODY * LEADING);
+            let mut x = MARGIN;
+            for ((lines, cell), width) in columns.iter().zip(cells).zip(widths) {
+                lines
+                    .get(line)
+                    .into_iter()
+                    .for_each(|text| self.write(text.clone(), (x, self.y), BODY, cell.tone));
+                x += width;
+            }
+            self.y += BODY * LEADING;
+        }
+        let points = vec![(MARGIN, self.y + 2.0), (MARGIN + WIDTH, self.y + 2.0)];
+        self.put(Mark::Line { points, width: 0.4 }, RULE);
+        self.y += 4.0;
+    }
+
+    fn table(&mut self, headings: &[&str], rows: &[Vec<Text>]) {
+        let headings: Vec<_> = headings.iter().map(|heading| Tone::Soft.text(heading)).collect();
+        let mut widths = vec![0.0; headings.len()];
+        for (cell, column) in
+            rows.iter().chain([&headings]).flat_map(|row| row.iter().zip(0..headings.len()))
+        {
+            let face = self.face(cell.tone);
+            widths[column] = f32::max(
+                widths[column],
+                face.width(&face.visible(&cell.text), BODY) + GUTTER + 0.1,
+            );
+        }
+        share_out(&mut widths);
+        self.row(&headings, &widths);
+        for row in rows {
+            if self.make_room(self.unsplit_height(row, &widths)) {
+                self.row(&headings, &widths);
+            }
+            self.row(row, &widths);
+        }
+    }
+
+    fn picture(&mut self, picture: &Picture) {
+        let scale = WIDTH / picture.width as f32;
+        self.make_room(scale * picture.height as f32);
+        let top = self.y;
+        let place = |&(x, y): &(i32, i32)| (MARGIN + scale * x as f32, top + scale * y as f32);
+        for (shape, colour) in &picture.shapes {
+            let mark = match shape {
+                Shape::Line { points, width } => Mark::Line {
+                    points: points.iter().map(place).collect(),
+                    width: scale * *width as f32,
+                },
+                Shape::Area(points) => Mark::Area(points.iter().map(place).collect()),
+                Shape::Label { text, x, y, size, share } => {
+                    let (text, size, (x, y)) =
+                        (self.regular.visible(text), size * scale * 0.92, place(&(*x, *y)));
+                    Mark::Text {
+                        at: (x - share * self.regular.width(&text, size), y),
+                        text,
+                        size,
+                        face: self.regular,
+                    }
+                }
+            };
+            self.put(mark, *colour);
+        }
+        self.y += scale * picture.height as f32;
+    }
+}
+
+/// Makes the widths fill the page. Narrow columns get what they want, and the wide ones share the rest.
+fn share_out(widths: &mut [f32]) {
+    let mut narrow_first: Vec<&mut f32> = widths.iter_mut().collect();
+    narrow_first.sort_by(|a, b| a.total_cmp(b));
+    let (mut room, count) = (WIDTH, narrow_first.len());
+    for (index, width) in narrow_first.into_iter().enumerate() {
+        *width = width.min(room / (count - index) as f32);
+        room -= *width;
+    }
+    widths.iter_mut().for_each(|width| *width += room / count as f32);
+}

@@ -1,0 +1,169 @@
+//! A chart as plain shapes: a back end for plotters, from which both SVG and PDF are drawn.
+
+use std::convert::Infallible;
+
+use maud::{Markup, html};
+use plotters_backend::text_anchor::{HPos, VPos};
+use plotters_backend::{
+    BackendColor, BackendCoord, BackendStyle, BackendTextStyle, DrawingBackend, DrawingErrorKind,
+};
+
+use super::document::visible;
+
+pub type Colour = (u8, u8, u8);
+type Drawn = Result<(), DrawingErrorKind<Infallible>>;
+
+/// In pixels, from the top left.
+pub struct Picture {
+    pub width: u32,
+    pub height: u32,
+    pub shapes: Vec<(Shape, Colour)>,
+}
+
+pub enum Shape {
+    Line {
+        points: Vec<BackendCoord>,
+        width: u32,
+    },
+    Area(Vec<BackendCoord>),
+    /// `share` of its width lies left of `x`, and `y` is its baseline.
+    Label {
+        text: String,
+        x: i32,
+        y: i32,
+        size: f32,
+        share: f32,
+    },
+}
+
+impl Picture {
+    pub fn svg(&self) -> Markup {
+        let list = |points: &[BackendCoord]| {
+            String::from_iter(points.iter().map(|(x, y)| format!("{x},{y} ")))
+        };
+        html! {
+            svg xmlns="http://www.w3.org/2000/svg" width=(self.width) height=(self.height)
+                viewBox={ "0 0 " (self.width) " " (self.height) } font-family="sans-serif" {
+                @for (shape, (red, green, blue)) in &self.shapes {
+                    @let colour = format!("#{red:02x}{green:02x}{blue:02x}");
+                    @match shape {
+                        Shape::Line { points, width } => polyline points=(list(points)) fill="none" stroke=(colour) stroke-width=(width) {},
+                        Shape::Area(points) => polygon points=(list(points)) fill=(colour) {},
+                        Shape::Label { text, x, y, size, share } => {
+                            @let anchor = ["start", "middle", "end"][(share * 2.0) as usize];
+                            text x=(x) y=(y) font-size=(size) text-anchor=(anchor) fill=(colour) { (visible(text, |_| true)) }
+                        },
+                    }
+                }
+            }
+        }
+    }
+
+    fn add(&mut self, shape: Shape, colour: BackendColor) -> Drawn {
+        self.shapes.extend((colour.alpha > 0.0).then_some((shape, colour.rgb)));
+        Ok(())
+    }
+
+    fn outline(
+        &mut self,
+        mut points: Vec<BackendCoord>,
+        style: &impl BackendStyle,
+        fill: bool,
+    ) -> Drawn {
+        points.extend(points.first().copied());
+        let width = style.stroke_width();
+        self.add(
+            if fill { Shape::Area(points) } else { Shape::Line { points, width } },
+            style.color(),
+        )
+    }
+}
+
+impl DrawingBackend for &mut Picture {
+    type ErrorType = Infallible;
+
+    fn get_size(&self) -> (u32, u32) {
+        (self.width, self.height)
+    }
+
+    fn ensure_prepared(&mut self) -> Drawn {
+        Ok(())
+    }
+
+    fn present(&mut self) -> Drawn {
+        Ok(())
+    }
+
+    fn draw_pixel(&mut self, (x, y): BackendCoord, colour: BackendColor) -> Drawn {
+        self.draw_rect((x, y), (x + 1, y + 1), &colour, true)
+    }
+
+    fn draw_line<S: BackendStyle>(
+        &mut self,
+        from: BackendCoord,
+        to: BackendCoord,
+        style: &S,
+    ) -> Drawn {
+        self.draw_path([from, to], style)
+    }
+
+    fn draw_path<S: BackendStyle, I: IntoIterator<Item = BackendCoord>>(
+        &mut self,
+        path: I,
+        style: &S,
+    ) -> Drawn {
+        self.add(
+            Shape::Line { points: Vec::from_iter(path), width: style.stroke_width() },
+            style.color(),
+        )
+    }
+
+    fn draw_rect<S: BackendStyle>(
+        &mut self,
+        from: BackendCoord,
+        to: BackendCoord,
+        style: &S,
+        fill: bool,
+    ) -> Drawn {
+        self.outline(vec![from, (to.0, from.1), to, (from.0, to.1)], style, fill)
+    }
+
+    fn draw_circle<S: BackendStyle>(
+        &mut self,
+        (x, y): BackendCoord,
+        radius: u32,
+        style: &S,
+        fill: bool,
+    ) -> Drawn {
+        let corner = |step: u8| {
+            let (sine, cosine) = (f64::from(step) * 30.0).to_radians().sin_cos();
+            let reach = |share: f64| (share * f64::from(radius)).round() as i32;
+            (x + reach(cosine), y + reach(sine))
+        };
+        self.outline((0..12).map(corner).collect(), style, fill)
+    }
+
+    fn draw_text<S: BackendTextStyle>(
+        &mut self,
+        text: &str,
+        style: &S,
+        (x, y): BackendCoord,
+    ) -> Drawn {
+        // plotters gives the height of a line.
+        let (size, anchor) = ((style.size() / 1.24).round() as f32, style.anchor());
+        let share = match anchor.h_pos {
+            HPos::Left => 0.0,
+            HPos::Center => 0.5,
+            HPos::Right => 1.0,
+        };
+        let drop = match anchor.v_pos {
+            VPos::Top => 0.76,
+            VPos::Center => 0.3,
+            VPos::Bottom => -0.3,
+        };
+        self.add(
+            Shape::Label { text: text.into(), x, y: y + (drop * size) as i32, size, share },
+            style.color(),
+        )
+    }
+}

@@ -1,0 +1,87 @@
+//! What people have put on a cycle's record: notes, and signatures.
+
+use super::document::{Block, Text, Tone, heading, plain};
+use crate::model::{Cycle, Meaning, Note, Signature, Timed, Zone};
+use crate::store::Recorded;
+
+fn time<T>(timed: &Timed<T>, zone: &Zone) -> String {
+    zone.show(timed.time) + if timed.time_suspect { " (the clock was in doubt)" } else { "" }
+}
+
+pub fn notes(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+    if cycle.notes().is_empty() {
+        return Vec::new();
+    }
+    let row = |(index, note): (usize, &Timed<Note>)| {
+        let time = time(note, zone);
+        let when = match cycle.signatures.iter().any(|signature| signature.body.notes <= index) {
+            true => {
+                Tone::Doubt.text(format!("{time}, after the cycle, and later than a signature"))
+            }
+            false if note.body.later => Tone::Doubt.text(format!("{time}, after the cycle")),
+            false => plain(time),
+        };
+        vec![when, plain(note.body.by.who()), plain(note.body.summary())]
+    };
+    let rows = cycle.notes().iter().enumerate().map(row).collect();
+    vec![heading("Notes"), Block::Table(vec!["Time", "By", "Note"], rows)]
+}
+
+fn tone(meaning: Meaning) -> Tone {
+    if meaning == Meaning::Rejected { Tone::Bad } else { Tone::Strong }
+}
+
+fn lacks_notes(signature: &Signature, cycle: &Cycle) -> bool {
+    signature.notes < cycle.notes().len()
+}
+
+pub fn in_brief(cycle: &Cycle) -> Text {
+    let all = || cycle.signatures.iter().map(|signature| &signature.body);
+    let Some(worst) = all().map(|signature| signature.meaning).max() else {
+        return plain("not yet");
+    };
+    let each = all().map(|it| {
+        let later = if lacks_notes(it, cycle) { ", before a later note" } else { "" };
+        format!("{} by {}{later}", it.meaning, it.signer())
+    });
+    tone(worst).text(each.collect::<Vec<_>>().join("; "))
+}
+
+pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<Block> {
+    let mut blocks = vec![heading("Signatures")];
+    if cycle.signatures.is_empty() {
+        blocks
+            .push(Tone::Plain.paragraph("Nobody had signed this cycle when this report was made."));
+        blocks.push(Block::Blanks(["Reviewed by", "Date", "Signature"]));
+        return blocks;
+    }
+    let row = |timed: &Timed<Signature>| {
+        let Signature { by, meaning, .. } = &timed.body;
+        let comment = by.comment.as_deref().unwrap_or_default();
+        vec![
+            plain(time(timed, zone)),
+            plain(timed.body.signer()),
+            tone(*meaning).text(meaning),
+            plain(comment),
+        ]
+    };
+    blocks.push(Block::Table(
+        vec!["Time", "By", "Meaning", "Comment"],
+        cycle.signatures.iter().map(row).collect(),
+    ));
+    for signature in cycle.signatures.iter().filter(|it| lacks_notes(&it.body, cycle)) {
+        let (signer, Signature { meaning, notes, .. }) = (signature.body.signer(), &signature.body);
+        let later = cycle.notes().len() - notes;
+        let last = if later == 1 { "note".into() } else { format!("{later} notes") };
+        blocks.push(Tone::Doubt.paragraph(format!(
+            "{signer} {meaning} it before the last {last}, which that signature does not cover."
+        )));
+    }
+    blocks.push(
+        Tone::Soft.paragraph(
+            "Each was given with a reviewer's password, on the record that has this hash:",
+        ),
+    );
+    blocks.push(Tone::Hash.paragraph(hex::encode(hash)));
+    blocks
+}
