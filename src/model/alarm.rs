@@ -55,7 +55,7 @@ pub struct AlarmStatus {
     pub message: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shelved_until: Option<WallTime>,
-    /// The field or extra point that it watches. A normal alarm leaves these four out.
+    /// The field or extra point that it watches. A normal alarm has no quantity, place or advice.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quantity: Option<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]

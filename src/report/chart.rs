@@ -186,11 +186,13 @@ fn trend_panel(
             area.draw_text(&label, &text(MIDDLE), position)?;
         }
     }
-    for phase in phases {
+    for (index, phase) in phases.iter().enumerate() {
         let at = seconds(phase.start);
         plot.draw_series(DashedLineSeries::new([(at, y.start), (at, y.end)], 2, 3, MIDDLE.into()))?;
+        let room = (phases.get(index + 1).map_or(x.end, |next| seconds(next.start)) - at) / pixel;
+        let label = String::from_iter(phase.name.chars().take((room / 8.0) as usize));
         plot.draw_series([
-            EmptyElement::at((at, y.start)) + Text::new(phase.name.clone(), (4, -16), text(MIDDLE))
+            EmptyElement::at((at, y.start)) + Text::new(label, (4, -16), text(MIDDLE))
         ])?;
     }
     for &&(_, limit, severity) in &limits {

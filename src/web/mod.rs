@@ -39,7 +39,25 @@ macro_rules! scripts {
 
 /// The page's modules, by path.
 const SCRIPTS: &[(&str, &str)] = scripts![
-    "page", "alarms", "chamber", "cycles", "dialog", "dom", "format", "gateway", "health", "live"
+    "page",
+    "alarms",
+    "axes",
+    "banner",
+    "chamber",
+    "cycle_charts",
+    "cycles",
+    "dialog",
+    "dom",
+    "drawing",
+    "format",
+    "gateway",
+    "health",
+    "journal",
+    "lines",
+    "live",
+    "plot",
+    "sound",
+    "trend"
 ];
 
 #[derive(Debug, Clone, PartialEq)]

@@ -25,6 +25,7 @@ mod record;
 mod registers;
 mod released;
 mod replies;
+mod review;
 mod security;
 mod service;
 mod sparkplug;

@@ -12,16 +12,6 @@ use crate::support::{PEROXD, Process, assert_has, wait_until};
 /// `PAGE_LABEL` gives the screenshots a plainer one.
 const LABEL: &str = "<script>document.title='hacked'</script> Isolator 1";
 
-fn screenshots(browser: &Browser, name: &str) {
-    for (width, height) in [(800, 480), (1280, 640)] {
-        browser.resize(width, height);
-        let fitted = "[...document.querySelectorAll('figure')].every(f => !f.clientWidth || f.firstElementChild.naturalWidth == f.clientWidth)";
-        wait_until("the charts to fit", || browser.evaluate(fitted) == true);
-        assert_eq!(browser.evaluate("document.documentElement.scrollWidth <= innerWidth"), true);
-        browser.screenshot(&format!("{name}-{width}"));
-    }
-}
-
 #[test]
 fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report() {
     let (broker, browser, label) =
@@ -51,7 +41,9 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
 
     subscriber.wait("/alarm/saturation", |alarm| alarm["state"] == "returned");
     browser.sees("#banner", "WARNING: near saturation");
-    screenshots(&browser, "alarm");
+    browser.sees("#banner", "%RS; the limit is 90 %RS. Slow the injection, or warm the window.");
+    browser.sees("#banner .past", "CRITICAL: saturation");
+    browser.screenshots("alarm");
     browser.click("a[href='#alarms']");
     browser.click("#alarm-list button[data-action=ack][data-rule=near_saturation]");
     for (selector, text) in [("#name", "demo"), ("#password", "wrong"), ("#comment", "<b>seen</b>")]
@@ -70,21 +62,25 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
     subscriber.wait("/alarm/near_saturation", |alarm| {
         alarm["acknowledged"] == true && alarm["value"].is_number()
     });
-    screenshots(&browser, "alarms");
+    browser.screenshots("alarms");
     browser.click("a[href='#live']");
     browser.click(".chamber button[data-action=note]");
     browser.type_into("#lot", "<i>L42</i>");
     browser.click("#confirm");
     browser.sees(".chamber", "lot <i>L42</i>");
+    browser.click("a[href='#journal']");
+    browser.sees("#entries", "near saturation acknowledged by demo (signed in): <b>seen</b>");
+    browser.sees("#frequent", "near saturation");
+    browser.screenshots("journal");
     browser.click("a[href='#health']");
     browser.sees("#view-health", "SIM00001");
-    screenshots(&browser, "health");
+    browser.screenshots("health");
 
     browser.click("a[href='#live']");
     browser.sees(".chamber", "cycle 1: pass, with a critical alarm");
     subscriber.wait("/isolator1/alarm/cycle_cannot_pass", |alarm| alarm["active"] == true);
     browser.sees(".chamber .limits .fail", "hold held 0 of 5 s at corner");
-    screenshots(&browser, "lost");
+    browser.screenshots("lost");
     demo.signal(Signal::STOP);
     browser.sees("#stale", "NO DATA");
     browser.sees(".tile", "STALE");
@@ -93,8 +89,18 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
 
     browser.click("a[href='#cycles']");
     browser.sees("#view-cycles tr.fail", "hold: held 0 of 5 s at corner");
+    browser.click("button[data-chart='2']");
+    browser.click("#course-over option[value='1']");
+    browser.click("#course-probe option[value='corner']");
+    wait_until("both cycles", || {
+        browser.evaluate("document.querySelectorAll('#course .earlier').length > 0") == true
+    });
+    browser.sweep("#course", &[[60, 60]]);
+    browser.sees("#course .readout", "1: Corner");
+    browser.screenshots("cycles");
+    browser.sweep("#drift-hold", &[[120, 120]]);
+    browser.sees("#drift-hold .readout", "Cycle 2\nHold\n0.0 s");
     browser.click("a[href='report/1']");
-    screenshots(&browser, "cycles");
     assert_eq!(browser.errors(), [json!(null); 0]);
     assert_eq!(browser.evaluate("performance.getEntriesByType('resource').every(r => new URL(r.name).origin == location.origin)"), true);
     browser.switch_to_new_tab();

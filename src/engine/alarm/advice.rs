@@ -5,10 +5,6 @@ use crate::model::{AlarmState, AlarmStatus, GatewayFault, Keyword, Name};
 
 /// Brings these in line with the state and the place.
 pub fn annotate(status: &mut AlarmStatus, rule: &Rule) {
-    if status.state == AlarmState::Normal {
-        (status.quantity, status.unit, status.place, status.advice) = (None, None, None, None);
-        return;
-    }
     let (quantity, unit) = match &rule.quantity {
         Quantity::Field(field) => (Some(field.name()), Some(field.unit())),
         Quantity::Extra(name) => (Some(&**name), None),
@@ -17,7 +13,12 @@ pub fn annotate(status: &mut AlarmStatus, rule: &Rule) {
         Quantity::Vitality => (Some("vitality"), Some("%")),
         _ => (None, None),
     };
-    (status.quantity, status.unit) = (quantity.map(Name::from), unit.map(Name::from));
+    status.unit = unit.filter(|_| status.value.is_some()).map(Name::from);
+    if status.state == AlarmState::Normal {
+        (status.quantity, status.place, status.advice) = (None, None, None);
+        return;
+    }
+    status.quantity = quantity.map(Name::from);
     let own = rule.advice.as_deref().map(String::from);
     status.advice = own.or_else(|| built_in(rule, status.place.as_deref()));
 }

@@ -84,12 +84,11 @@ impl<'a> Sheets<'a> {
                     35.0
                 };
                 self.y += 6.0;
-                self.make_room(below + 50.0);
-                self.paragraph(
-                    &Tone::Strong.text(text),
-                    if matches!(block, Block::Heading(_)) { 11.0 } else { 9.0 },
-                    0.0,
-                );
+                // A heading needs the room of a subheading too.
+                let (size, own) =
+                    if matches!(block, Block::Heading(_)) { (11.0, 70.0) } else { (9.0, 30.0) };
+                self.make_room(below + own);
+                self.paragraph(&Tone::Strong.text(text), size, 0.0);
             }
             Block::Verdict(line, reasons) => {
                 let (top, page) = (self.y, self.pages.len());
@@ -197,18 +196,18 @@ impl<'a> Sheets<'a> {
 
     fn row(&mut self, cells: &[Text], widths: &[f32]) {
         self.make_room(self.unsplit_height(cells, widths));
-        let columns = self.wrap_cells(cells, widths);
-        for line in 0..columns.iter().map(Vec::len).max().unwrap_or(0) {
-            self.make_room(BODY * LEADING);
-            let mut x = MARGIN;
-            for ((lines, cell), width) in columns.iter().zip(cells).zip(widths) {
-                lines
-                    .get(line)
-                    .into_iter()
-                    .for_each(|text| self.write(text.clone(), (x, self.y), BODY, cell.tone));
+        let (mut columns, step) = (self.wrap_cells(cells, widths), BODY * LEADING);
+        // Cell by cell, so that copied text reads on.
+        while let most @ 1.. = columns.iter().map(Vec::len).max().unwrap_or(0) {
+            self.make_room(step);
+            let (count, mut x) = (most.min(((BOTTOM - self.y) / step).max(1.0) as usize), MARGIN);
+            for ((lines, cell), width) in columns.iter_mut().zip(cells).zip(widths) {
+                for (index, text) in lines.drain(..count.min(lines.len())).enumerate() {
+                    self.write(text, (x, self.y + index as f32 * step), BODY, cell.tone);
+                }
                 x += width;
             }
-            self.y += BODY * LEADING;
+            self.y += count as f32 * step;
         }
         let points = vec![(MARGIN, self.y + 2.0), (MARGIN + WIDTH, self.y + 2.0)];
         self.put(Mark::Line { points, width: 0.4 }, RULE);

@@ -2,7 +2,7 @@
 
 import { ACTIONS } from "./dialog.js";
 import { byId, make, table } from "./dom.js";
-import { localTime, number, spaced } from "./format.js";
+import { localTime, spaced } from "./format.js";
 /** @import { Alarm } from "./gateway.js" */
 
 const SEVERITIES = ["critical", "warning", "info"];
@@ -18,11 +18,6 @@ export function actionButton({ channel, rule }, action) {
 export const isPutAside = (alarm) => alarm.state === "shelved" || alarm.state === "out_of_service";
 /** @param {Alarm} alarm */
 export const needsAttention = (alarm) => alarm.state !== "normal" && !isPutAside(alarm) && !alarm.suppressed;
-/** @param {Alarm} alarm */
-export function alarmDetail({ message, value, limit, active, state }) {
-  const when = active && state !== "latched" ? "raised" : "cleared";
-  return message ?? (value === undefined ? "" : `${when} at ${number(value, 1)}, limit ${limit}`);
-}
 
 /** Active before past, worse before milder, then newest first. @param {Alarm} a @param {Alarm} b */
 export function byUrgency(a, b) {
@@ -38,17 +33,17 @@ function actionsFor(alarm) {
   return [...(alarm.acknowledged ? [] : ["ack"]), ...(alarm.state === "latched" ? ["reset"] : []), "shelve", "disable"];
 }
 
-/** @param {Alarm[]} alarms */
-export function alarmTable(alarms) {
+/** @param {Alarm[]} alarms @param {(name: string) => string} labelOf */
+export function alarmTable(alarms, labelOf) {
   const shown = alarms.filter((alarm) => byId("show-all").checked || alarm.state !== "normal");
-  return table(["Alarm", "State", "Detail", ""], shown.map((alarm) => {
+  return table(["Alarm", "State", "What to do", ""], shown.map((alarm) => {
     const notes = [spaced(alarm.state), isPutAside(alarm) && alarm.active && "active", alarm.suppressed && "suppressed",
       alarm.shelved_until && `until ${localTime(alarm.shelved_until)}`];
     return [
-      needsAttention(alarm) && alarm.active ? alarm.severity : "",
-      make("span", "", make("b", "", spaced(alarm.rule)), make("div", "", `${alarm.channel}, ${alarm.severity}`)),
+      needsAttention(alarm) ? alarm.severity : "",
+      make("span", "", make("b", "", spaced(alarm.rule)), make("div", "", `${labelOf(alarm.channel)}, ${alarm.severity}`)),
       make("span", "", notes.filter(Boolean).join(", "), make("div", "", localTime(alarm.time))),
-      alarmDetail(alarm),
+      alarm.text ?? "",
       make("span", "", ...actionsFor(alarm).map((action) => actionButton(alarm, action))),
     ];
   }), "No alarms.");

@@ -23,7 +23,9 @@ export function card({ name, label, cycle, notes, last }, cutOff) {
   const facts = cycle
     ? [`Cycle ${cycle.id}`, cycle.recipe?.name, cycle.phases.at(-1)?.name, duration(cycle.duration_s), lot && `lot ${lot}`]
     : ["No cycle is running", lot && `next: lot ${lot}`];
-  const limits = (cycle?.progress ?? []).map(({ name, state, text }) => make(
+  // A small panel shows only the first few.
+  const lostFirst = [...(cycle?.progress ?? [])].sort((a, b) => Number(b.state === "lost") - Number(a.state === "lost"));
+  const limits = lostFirst.map(({ name, state, text }) => make(
     "div", state === "lost" ? "fail" : "", make("b", "", `${MARKS[state]} ${name} `), text,
   ));
   const ended = last ? [make(

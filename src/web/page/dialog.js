@@ -1,9 +1,9 @@
 // The dialog that signs an operator in, and confirms an action.
 
-import { byId } from "./dom.js";
+import { byId, make } from "./dom.js";
 import { spaced } from "./format.js";
 import { request, signedIn, signIn } from "./gateway.js";
-/** @import { Command } from "./gateway.js" */
+/** @import { Command, Note } from "./gateway.js" */
 
 /** @type {Record<string, string>} */
 export const ACTIONS = {
@@ -14,44 +14,70 @@ export const ACTIONS = {
 export const dialog = /** @type {HTMLDialogElement} */ (document.getElementById("dialog"));
 /** What the open dialog will send; nothing if it only signs in. @type {Command | undefined} */
 let pending;
+/** How many notes it shows to a reviewer. */
+let notesShown = 0;
+
+dialog.addEventListener("close", () => (byId("password").value = ""));
 
 /** @param {Command} command */
 function title({ action, channel, rule, cycle }) {
   if (action === "note") return `Note: ${channel}${cycle ? `, cycle ${cycle}` : ""}`;
-  return `${ACTIONS[action]}: ${channel}, ${spaced(rule ?? "")}`;
+  if (!channel) return "Acknowledge all alarms";
+  return action === "sign" ? `Sign cycle ${cycle} of ${channel}` : `${ACTIONS[action]}: ${channel}, ${spaced(rule ?? "")}`;
 }
 
-/** @param {Command} command */
-function send({ action, channel, rule, cycle }) {
-  const [comment, duration, lot, load] = ["comment", "duration", "lot", "load"].map((id) => byId(id).value);
-  const [path, body] = action === "note"
-    ? ["api/notes", { chamber: channel, cycle: cycle && Number(cycle), lot, load, comment }]
-    : ["api/alarms", { action, channel, rule, comment, duration }];
-  return request(path, { body, patience: 10000 });
+/** @param {Command} command @param {string} password */
+function send({ action, channel, rule, cycle }, password) {
+  const [comment, duration, lot, load, meaning] = ["comment", "duration", "lot", "load", "meaning"].map((id) => byId(id).value);
+  const post = (/** @type {string} */ path, /** @type {object} */ body) => request(path, { body, patience: 12000 });
+  if (action === "sign") return post("api/signatures", { cycle: Number(cycle), meaning, comment, password, notes: notesShown });
+  if (action === "note") return post("api/notes", { chamber: channel, cycle: cycle && Number(cycle), lot, load, comment });
+  return post("api/alarms", { action, channel, rule, comment, duration });
 }
 
-/** @param {Command} [command] */
-export function ask(command) {
-  pending = command;
+/** A field that is hidden must not be required. @param {string} id @param {boolean} isWanted */
+function offer(id, isWanted) {
+  byId(id).hidden = byId(id).disabled = !isWanted;
+}
+
+function offerCredentials() {
+  offer("identity", !signedIn());
+  offer("proof", !signedIn() || pending?.action === "sign");
+}
+
+/** @param {Command} [command] @param {{result: Node, notes: Note[]}} [subject] What a reviewer is to sign. */
+export function ask(command, subject) {
+  const action = command?.action;
+  [pending, notesShown] = [command, subject?.notes.length ?? 0];
   byId("dialog-title").textContent = command ? title(command) : "Sign in";
-  byId("contents").hidden = command?.action !== "note";
-  byId("credentials").hidden = byId("credentials").disabled = Boolean(signedIn());
-  byId("shelf").hidden = command?.action !== "shelve";
+  byId("subject").replaceChildren(subject?.result ?? "", ...(subject?.notes ?? []).map(({ operator, lot, load, comment }) => make(
+    "div", "", `${operator}: ${[lot && `lot ${lot}`, load && `load ${load}`, comment].filter(Boolean).join("; ")}`,
+  )));
+  offerCredentials();
+  offer("contents", action === "note");
+  offer("review", action === "sign");
+  byId("shelf").hidden = action !== "shelve";
   byId("remark").hidden = !command;
-  byId("lot").value = byId("load").value = byId("comment").value = byId("password").value = byId("dialog-problem").textContent = "";
+  byId("remark-name").textContent = action === "disable" ? "Reason" : "Comment (optional)";
+  byId("comment").required = action === "disable";
+  for (const id of ["lot", "load", "comment", "meaning", "password"]) byId(id).value = "";
+  byId("dialog-problem").textContent = "";
   dialog.showModal();
 }
 
 /** @param {Event} event @param {() => Promise<void>} refresh */
 export async function confirm(event, refresh) {
   event.preventDefault();
+  const password = byId("password").value;
+  [byId("password").value, byId("confirm").disabled] = ["", true];
   try {
-    if (!signedIn()) await signIn(byId("name").value.trim(), byId("password").value);
-    if (pending) await send(pending);
+    if (!signedIn() && password) await signIn(byId("name").value.trim(), password);
+    if (pending) await send(pending, password);
     dialog.close();
-    await refresh();
   } catch (error) {
-    byId("credentials").hidden = byId("credentials").disabled = Boolean(signedIn());
     byId("dialog-problem").textContent = /** @type {Error} */ (error).message;
   }
+  byId("confirm").disabled = false;
+  await refresh();
+  offerCredentials();
 }

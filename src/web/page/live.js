@@ -1,9 +1,8 @@
-// The live view: a tile for each channel, and the selected one's charts.
+// The live view's tile for each channel.
 
 import { isPutAside } from "./alarms.js";
-import { byId, make } from "./dom.js";
+import { make } from "./dom.js";
 import { duration, number } from "./format.js";
-import { request } from "./gateway.js";
 /** @import { Alarm, Channel } from "./gateway.js" */
 
 /** @param {Channel} channel @param {Alarm[]} alarms @param {boolean} cutOff @param {string} selected */
@@ -45,21 +44,4 @@ export function tile(channel, alarms, cutOff, selected) {
   node.dataset.select = channel.channel;
   node.setAttribute("aria-pressed", String(channel.channel === selected));
   return node;
-}
-
-/** @param {string} name @param {() => string} selected The channel, which may change meanwhile. */
-export async function drawChart(name, selected) {
-  const figure = byId(name);
-  const image = /** @type {HTMLImageElement} */ (figure.firstElementChild);
-  if (!figure.clientWidth) return;
-  const query = new URLSearchParams({
-    channel: selected(), width: `${figure.clientWidth}`, height: `${figure.clientHeight}`, zone: `${-new Date().getTimezoneOffset()}`,
-  });
-  if (byId("range").value) query.set("last", byId("range").value);
-  else for (const end of ["from", "to"]) if (byId(end).value) query.set(end, new Date(byId(end).value).toISOString());
-  if (byId("field").value) query.set("fields", byId("field").value);
-  const svg = await (await request(`chart/${name}?${query}`, { patience: 65000 })).blob();
-  if (query.get("channel") !== selected()) return;
-  URL.revokeObjectURL(image.src);
-  image.src = URL.createObjectURL(svg);
 }

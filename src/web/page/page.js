@@ -1,17 +1,24 @@
 // Keeps the gateway's state fresh, and shows it in the header and the chosen view.
 
-import { actionButton, alarmDetail, alarmTable, byUrgency, needsAttention } from "./alarms.js";
+import { alarmTable, byUrgency, needsAttention } from "./alarms.js";
+import { banner } from "./banner.js";
 import { card } from "./chamber.js";
-import { drawCycles } from "./cycles.js";
+import { chartCycle, drawCycles, listedCycle, result } from "./cycles.js";
 import { ask, confirm, dialog } from "./dialog.js";
-import { byId, make, patch } from "./dom.js";
-import { duration, spaced } from "./format.js";
-import { request, signedIn, signIn, SignInNeeded } from "./gateway.js";
+import { byId, patch } from "./dom.js";
+import { duration, localTime, offsetText, useZone } from "./format.js";
+import { fetchState, signedIn, signIn, SignInNeeded, signOut } from "./gateway.js";
 import { healthTables } from "./health.js";
-import { drawChart, tile } from "./live.js";
+import { drawJournal } from "./journal.js";
+import { MOST_LINES } from "./lines.js";
+import { tile } from "./live.js";
+import { isMuffled, sound, soundLabel, toggleSound, wakeSound } from "./sound.js";
+import { clearTrend, drawSaturation, drawTrend } from "./trend.js";
 /** @import { State } from "./gateway.js" */
 
-const VIEWS = ["live", "alarms", "cycles", "health"];
+const VIEWS = ["live", "alarms", "journal", "cycles", "health"];
+/** With more channels, only the selected one's tile is whole. */
+const MOST_WHOLE_TILES = 2;
 const STALE_AFTER_MS = 4000;
 
 /** @type {State | undefined} */
@@ -19,16 +26,23 @@ let state;
 let heardAt = performance.now();
 let selected = "";
 let chartsDue = 0;
+/** The gateway answers, but not to a stranger. */
+let isLockedOut = false;
 
 const view = () => VIEWS.find((name) => location.hash === `#${name}`) ?? "live";
+/** @param {string} name */
+const labelOf = (name) => state?.channels.find(({ channel }) => channel === name)?.label
+  ?? state?.chambers.find((chamber) => chamber.name === name)?.label ?? name;
 
 function render() {
   const silence = performance.now() - heardAt;
   const cutOff = silence > STALE_AFTER_MS;
   document.body.classList.toggle("stale", cutOff);
   byId("stale").hidden = !cutOff;
-  byId("stale").textContent = `NO DATA from the gateway for ${duration(silence / 1000)}. Alarms are not being shown.`;
-  byId("session").textContent = signedIn() ? `Sign out ${signedIn()}` : "Sign in";
+  byId("stale").textContent = `${isLockedOut ? "SIGN IN: no data" : "NO DATA from the gateway"} for ${duration(silence / 1000)}. Alarms are not being shown.`;
+  byId("session").textContent = signedIn() ? `Sign out ${signedIn()?.name}` : "Sign in";
+  document.body.dataset.role = signedIn()?.role ?? "";
+  [byId("sound").textContent, byId("sound").className] = [soundLabel(), isMuffled() ? "muffled" : ""];
   for (const name of VIEWS) {
     byId(`view-${name}`).hidden = name !== view();
     document.querySelector(`nav a[href="#${name}"]`)?.setAttribute("aria-current", name === view() ? "page" : "false");
@@ -37,38 +51,42 @@ function render() {
   const { channels, chambers, health } = state;
   const alarms = [...state.alarms].sort(byUrgency);
   const urgent = alarms.filter(needsAttention);
-  const labelOf = (/** @type {string} */ name) => channels.find((channel) => channel.channel === name)?.label
-    ?? chambers.find((chamber) => chamber.name === name)?.label ?? name;
+  const calls = (/** @type {string} */ severity) => urgent.some((alarm) => !alarm.acknowledged && alarm.severity === severity && (alarm.active || severity === "critical"));
+  sound(calls("critical") || cutOff ? 3 : Number(calls("warning")));
   if (!channels.some((channel) => channel.channel === selected)) selected = channels[0]?.channel ?? "";
   document.title = `${urgent.length ? `(${urgent.length}) ` : ""}${state.gateway}: peroxd`;
   byId("gateway").textContent = state.gateway;
-  byId("clock").textContent = new Date(state.time).toLocaleTimeString([], { hourCycle: "h23" });
+  byId("clock").textContent = `${localTime(state.time).slice(11)} ${offsetText(Date.parse(state.time))}`;
   byId("alarm-count").textContent = `${urgent.length || ""}`;
   const problems = [...health.devices, ...health.outputs, ...health.services, health.store].filter((part) => part.problem);
   byId("health-count").textContent = `${problems.length || ""}`;
-  patch(byId("banner"), urgent.filter((alarm) => alarm.active).slice(0, 1).map((alarm) => make(
-    "div", alarm.severity,
-    make("span", "", make("b", "", `${alarm.severity.toUpperCase()}: ${spaced(alarm.rule)}`), ` · ${labelOf(alarm.channel)} · ${alarmDetail(alarm)}`),
-    alarm.acknowledged ? spaced(alarm.state) : actionButton(alarm, "ack"),
-  )));
+  patch(byId("banner"), banner(alarms, labelOf));
+  byId("tiles").classList.toggle("many", channels.length > MOST_WHOLE_TILES);
   if (view() === "live") patch(byId("chambers"), chambers.map((chamber) => card(chamber, cutOff)));
   if (view() === "live") patch(byId("tiles"), channels.map((channel) => tile(channel, alarms, cutOff, selected)));
-  if (view() === "alarms") patch(byId("alarm-list"), [alarmTable(alarms)]);
+  if (view() === "alarms") patch(byId("alarm-list"), [alarmTable(alarms, labelOf)]);
   if (view() === "health") patch(byId("view-health"), healthTables(health));
   const shown = channels.find((channel) => channel.channel === selected);
+  const probes = chambers.find(({ name }) => name === shown?.chamber)?.channels.length ?? 0;
+  byId("together-choice").hidden = probes < 2;
+  byId("together-name").textContent = probes > MOST_LINES ? `${MOST_LINES} of ${probes} probes` : "All probes";
+  byId("ack-all").hidden = alarms.filter((alarm) => !alarm.acknowledged).length < 2;
   byId("saturation").hidden = byId("flip").hidden = !shown?.has_h2o2 || shown.low_level;
   if (byId("flip").hidden) byId("charts").classList.remove("flipped");
-  byId("flip").textContent = byId("charts").classList.contains("flipped") ? "Trend" : "Saturation chart";
+  byId("flip").textContent = byId("charts").classList.contains("flipped") ? "Trend" : "Saturation";
 }
 
 async function refresh() {
   try {
-    state = await (await request("api/state")).json();
+    state = await fetchState();
+    isLockedOut = false;
+    useZone(state.time_zone);
     if (performance.now() - heardAt > STALE_AFTER_MS) chartsDue = 0;
     heardAt = performance.now();
   } catch (error) {
     // Any other failure shows as the data going stale.
-    if (error instanceof SignInNeeded && !dialog.open && !state) ask();
+    if (error instanceof SignInNeeded && !dialog.open && !isLockedOut) ask();
+    isLockedOut = error instanceof SignInNeeded;
   }
   render();
 }
@@ -79,11 +97,13 @@ async function refreshHistory() {
   if (started < chartsDue || !state || document.hidden) return;
   chartsDue = Infinity;
   try {
-    if (view() === "live" && selected) await Promise.all(["trend", "saturation"].map((name) => drawChart(name, () => selected)));
-    if (view() === "cycles") await drawCycles();
-    byId("chart-problem").textContent = "";
+    const channel = state.channels.find((it) => it.channel === selected);
+    if (view() === "live" && channel) await Promise.all([drawTrend(state, channel), drawSaturation(channel)]);
+    if (view() === "journal") await drawJournal(state, labelOf);
+    if (view() === "cycles") await drawCycles(state, labelOf);
+    byId("problem").textContent = "";
   } catch (error) {
-    byId("chart-problem").textContent = `The charts are not up to date: ${/** @type {Error} */ (error).message}`;
+    byId("problem").textContent = `This view is not up to date: ${/** @type {Error} */ (error).message}`;
   }
   if (chartsDue === Infinity) chartsDue = started + Math.max(1000, 10 * (performance.now() - started));
 }
@@ -101,20 +121,23 @@ async function repeat(work, pause) {
 }
 
 document.addEventListener("click", ({ target }) => {
-  const { action, channel, rule, cycle, select } = /** @type {Element} */ (target).closest("button")?.dataset ?? {};
-  if (action) ask({ action, channel, rule, cycle });
+  const { action, channel, rule, cycle, select, chart } = /** @type {Element} */ (target).closest("button")?.dataset ?? {};
+  const signed = action === "sign" ? listedCycle(cycle) : undefined;
+  if (action) ask({ action, channel, rule, cycle }, signed && { result: result(signed), notes: signed.notes ?? [] });
+  if (chart) chartCycle(Number(chart));
   if (select && select !== selected) {
     selected = select;
-    // One channel's chart must never stand beside another's figures.
-    for (const image of document.querySelectorAll("figure img")) image.removeAttribute("src");
-    changed();
+    clearTrend();
   }
+  wakeSound();
+  if (chart || select) changed();
 });
-byId("session").addEventListener("click", () => (signedIn() ? (sessionStorage.clear(), location.reload()) : ask()));
+byId("sound").addEventListener("click", toggleSound);
+byId("session").addEventListener("click", () => (signedIn() ? signOut().then(() => location.reload()) : ask()));
 byId("flip").addEventListener("click", () => (byId("charts").classList.toggle("flipped"), changed()));
 byId("cancel").addEventListener("click", () => dialog.close());
-byId("form").addEventListener("submit", (event) => confirm(event, refresh));
-for (const name of ["change", "hashchange", "resize"]) addEventListener(name, changed);
+byId("form").addEventListener("submit", (event) => confirm(event, refresh).then(changed));
+for (const name of ["change", "input", "hashchange", "resize"]) addEventListener(name, changed);
 
 // The demo's address signs in its throwaway operator.
 const invitation = /^#demo=(\w+)$/.exec(location.hash);
@@ -123,6 +146,7 @@ if (invitation) {
   byId("range").value = "2min";
   await signIn("demo", invitation[1]).catch(() => ask());
 }
+wakeSound();
 repeat(refresh, 500);
 repeat(refreshHistory, 200);
 setInterval(render, 1000);

@@ -31,7 +31,7 @@ impl Browser {
         arguments.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         let mut browser =
             Self { session: format!("http://127.0.0.1:{port}/session"), _driver: driver };
-        let options = json!({"goog:chromeOptions": {"args": arguments}, "goog:loggingPrefs": {"browser": "ALL"}});
+        let options = json!({"acceptInsecureCerts": true, "goog:chromeOptions": {"args": arguments}, "goog:loggingPrefs": {"browser": "ALL"}});
         let session = browser.post("", json!({"capabilities": {"alwaysMatch": options}}));
         browser.session += &format!(
             "/{}",
@@ -112,6 +112,45 @@ impl Browser {
     pub fn type_into(&self, selector: &str, text: &str) {
         self.act(selector, "clear", &json!({}));
         self.act(selector, "value", &json!({"text": text}));
+    }
+
+    /// Each finger, or the mouse if there is one, goes from its first x to its second, in pixels from the element's middle.
+    pub fn sweep(&self, selector: &str, strokes: &[[i32; 2]]) {
+        let origin = self.post("/element", json!({"using": "css selector", "value": selector}));
+        let kind = if strokes.len() == 1 { "mouse" } else { "touch" };
+        let pointer = |(index, [from, to]): (usize, &[i32; 2])| {
+            let go = |x| json!({"type": "pointerMove", "origin": origin, "x": x, "y": 0, "duration": 100});
+            let steps = [
+                go(from),
+                json!({"type": "pointerDown", "button": 0}),
+                go(to),
+                json!({"type": "pointerUp", "button": 0}),
+            ];
+            json!({"type": "pointer", "id": format!("{kind}{index}"), "parameters": {"pointerType": kind}, "actions": steps})
+        };
+        let actions: Vec<_> = strokes.iter().enumerate().map(pointer).collect();
+        assert_eq!(self.post("/actions", json!({"actions": actions})), Value::Null);
+    }
+
+    pub fn download_into(&self, directory: &std::path::Path) {
+        let place = json!({"behavior": "allow", "downloadPath": directory});
+        self.post(
+            "/goog/cdp/execute",
+            json!({"cmd": "Browser.setDownloadBehavior", "params": place}),
+        );
+    }
+
+    /// At the size of a 7-inch panel, and then wide.
+    pub fn screenshots(&self, name: &str) {
+        let fitted = "[...document.querySelectorAll('figure')].every(f => !f.clientWidth
+            || (f.querySelector('img')?.naturalWidth ?? f.querySelector('svg')?.width.baseVal.value) == f.clientWidth)";
+        for (width, height) in [(800, 480), (1280, 720)] {
+            self.resize(width, height);
+            wait_until("the charts to fit", || self.evaluate(fitted) == true);
+            self.screenshot(&format!("{name}-{width}"));
+            let fits = "[document.documentElement, ...document.querySelectorAll('section')].every(e => e.scrollWidth <= e.clientWidth)";
+            assert_eq!(self.evaluate(fits), true, "{name} is too wide for {width}");
+        }
     }
 
     pub fn switch_to_new_tab(&self) {
