@@ -1,6 +1,7 @@
 //! `peroxd demo`: the real daemon, over real Modbus, against the simulated isolator.
 
 use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -71,7 +72,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         .tempdir()
         .context("cannot make a temporary directory")?;
     let password = password()?;
-    std::fs::write(directory.path().join("password"), &password)?;
+    let secret = directory.path().join("password");
+    std::fs::write(&secret, &password)?;
+    std::fs::set_permissions(secret, PermissionsExt::from_mode(0o600))?;
     let (path, text) = (
         directory.path().join("peroxd.toml"),
         config_text(&arguments, listener.local_addr()?, page)?,

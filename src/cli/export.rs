@@ -15,7 +15,7 @@ use crate::store::{InForce, Reader};
 pub struct Arguments {
     #[command(flatten)]
     target: Target,
-    /// The start: 2026-01-15, 2026-01-15T08:30:00Z, or how long ago, such as 8h. Without an offset it is in `time_zone` [default: the first record]
+    /// The start: 2026-01-15, "2026-01-15 08:30", today, yesterday, or how long ago, such as 8h. Without an offset it is in `time_zone`, or else UTC [default: the first record]
     #[arg(long, value_name = "TIME")]
     from: Option<String>,
     /// The end, which is not included [default: the last record]
@@ -36,10 +36,10 @@ pub struct Arguments {
 }
 
 fn parse_time(text: &str, zone: &Zone) -> Result<WallTime> {
-    let ago = |duration: std::time::Duration| {
-        WallTime(crate::clock::now().wall.0 - duration.as_millis() as i64)
-    };
-    parse_duration(text).map(ago).or_else(|_| zone.parse(text)).map_err(usage)
+    let now = crate::clock::now().wall;
+    let ago = parse_duration(text.trim_end_matches("ago").trim());
+    let ago = ago.map(|duration| WallTime(now.0 - duration.as_millis() as i64));
+    ago.or_else(|_| zone.parse(text, now)).map_err(usage)
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
@@ -53,6 +53,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         ..time(&arguments.to)?.unwrap_or(WallTime::MAX);
     if times.is_empty() {
         return Err(usage("--from must be before --to"));
+    }
+    if times != (WallTime::MIN..WallTime::MAX) {
+        let end = |time, open, name: &str| if time == open { name.into() } else { zone.show(time) };
+        note(format_args!(
+            "from {} up to {} ({})",
+            end(times.start, WallTime::MIN, "the first record"),
+            end(times.end, WallTime::MAX, "the last record"),
+            zone.name().unwrap_or("UTC; [gateway] has no time_zone")
+        ));
     }
     let mut out = BufWriter::new(std::io::stdout().lock());
     // On a terminal the records themselves show how far it is.

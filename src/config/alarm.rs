@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::DAY;
+use super::channel::Draft;
 use super::table::{self, Table, not_among};
+use super::{DAY, slips};
 use crate::engine::{Limit, Quantity, Rule};
 use crate::model::{Field, Keyword, Name, Severity};
 
@@ -21,7 +22,8 @@ pub struct Panel {
     pub has_tolerances: bool,
 }
 
-pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel]) {
+/// The first panels are those of `drafts`.
+pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel], drafts: &[Draft<'_>]) {
     let (built_in, tables) = (Rule::built_in(), root.named("alarm", MOST_RULES));
     for channel in channels.iter_mut() {
         let rules = built_in.iter().filter(|rule| {
@@ -43,6 +45,18 @@ pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel]) {
         let rule = read_rule(&name, &mut table, &built_in, channels, enabled);
         if !table.is_spoiled() {
             apply(&rule, enabled, listed.as_deref(), &table, channels);
+            let applies = |&index: &usize| {
+                let is_listed = listed.as_ref().is_none_or(|listed| listed.contains(&index));
+                is_listed && channels[index].quantities.contains(&rule.quantity)
+            };
+            if enabled {
+                let own = (0..drafts.len()).filter(applies);
+                slips::mind_rule(
+                    &table,
+                    &rule,
+                    own.filter_map(|index| drafts[index].settings.as_ref()),
+                );
+            }
         }
     }
 }

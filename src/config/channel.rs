@@ -282,6 +282,7 @@ fn read<'a>(
         forecast_window: forecast_window.unwrap_or(Duration::from_secs(30)),
     };
     let quantities = quantities(&settings, fields, devices);
+    super::slips::mind_constants(table, &settings, quantities.contains(&Quantity::ProbePressure));
     Some((settings, quantities))
 }
 

@@ -3,12 +3,12 @@
 use std::ops::RangeInclusive;
 
 use super::channel::Member;
+use super::slips::{ANY, possible_values};
 use super::table::Pin;
-use crate::core::unit::{Dimension, Unit};
+use crate::core::unit::Dimension;
 use crate::engine::{Input, LEAST_PRESSURE_HPA, Marking, PpmMarks, Role, Shape, Source};
 use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, RecipeLimit};
 
-const ANY: RangeInclusive<f64> = f64::NEG_INFINITY..=f64::INFINITY;
 const PPM: Measurand = Measurand::Field(Field::H2o2Ppm);
 const USE_MASS: &str = "set the limit on h2o2_mg_m3";
 
@@ -57,30 +57,11 @@ impl Case<'_> {
 
     /// What a good value can be at one channel.
     fn values_at(&self, member: &Member<'_>) -> RangeInclusive<f64> {
-        use Field::*;
-        let field = match &self.limit.quantity {
-            Measurand::Field(field) => *field,
-            Measurand::WarmestRs => Rs,
-            Measurand::Extra(_) => return ANY,
-        };
-        let repeats = |role| matches!(role, Role::Input(input) if input.field() == field && input != Input::Rs);
-        let source =
-            member.settings.bindings.iter().find(|it| repeats(it.role)).map(|it| &it.source);
-        let most = match (field, source) {
-            (Pressure, Some(Source::Constant(it))) => return it.base() / 100.0..=it.base() / 100.0,
-            (Temperature, Some(Source::Constant(it))) => return it.base()..=it.base(),
-            (H2o2Ppm, Some(Source::Point(it))) if it.unit == Some(Unit::PPM) => {
-                it.top.unwrap_or(1e6)
-            }
-            (H2o2Ppm | H2oPpm | H2o2Mean15min | H2o2Mean8h, _) => 1e6,
-            (Rh, _) => 110.0,
-            (Rs | ColdestRs | ProbeRs, _) => 1000.0,
-            (Condensate, _) => 100.0,
-            (Temperature | Coldest | WetBulb, _) => return -100.0..=200.0,
-            (DewMargin | MixtureDewPoint | DewPoint | FrostPoint | Enthalpy, _) => return ANY,
-            _ => f64::INFINITY,
-        };
-        0.0..=most
+        match &self.limit.quantity {
+            Measurand::Field(field) => possible_values(member.settings, *field),
+            Measurand::WarmestRs => possible_values(member.settings, Field::Rs),
+            Measurand::Extra(_) => ANY,
+        }
     }
 
     /// What the thing that `min` and `max` are held against can be at one channel.

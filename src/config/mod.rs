@@ -13,6 +13,7 @@ mod point;
 pub mod profile;
 mod recipe;
 mod secret;
+mod slips;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -35,7 +36,7 @@ use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
-use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name};
+use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name, spell_duration};
 use crate::publish::{influx, mqtt, sparkplug};
 use crate::store::Output;
 use crate::{engine, store};
@@ -71,7 +72,7 @@ pub struct Config {
 
 impl Config {
     pub fn readings_a_second(&self) -> f64 {
-        self.engine.channels.iter().map(|channel| channel.interval.as_secs_f64().recip()).sum()
+        readings_a_second(&self.engine.channels)
     }
 
     pub fn outputs(&self) -> Vec<Output> {
@@ -81,6 +82,10 @@ impl Config {
             .chain(self.influx.iter().map(|_| Output::InfluxDb))
             .collect()
     }
+}
+
+fn readings_a_second(channels: &[ChannelSettings]) -> f64 {
+    channels.iter().map(|channel| channel.interval.as_secs_f64().recip()).sum()
 }
 
 /// Everything that is wrong with a config, each as `file:line: key: what to do`.
@@ -183,11 +188,22 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
             .duration("commit_interval", Duration::from_millis(100)..=Duration::from_secs(600))
             .unwrap_or(Duration::from_secs(1)),
     };
+    slips::mind_retention(&table, limits.retention);
+    let cap = table.has("max_store").then(|| table.pin("max_store"));
     drop(table);
 
     let mut devices = bus::Devices::read(&mut root);
     let recipes = recipe::read_all(&mut root);
     let (channels, chambers) = read_site(&mut root, &recipes, &mut devices);
+    let rate = readings_a_second(&channels);
+    if let Some((cap, days)) =
+        cap.zip(limits.days_held(rate, None)).filter(|it| it.1 < limits.retention_days().min(1.0))
+    {
+        cap.warn(format!(
+            "holds only about {} of readings",
+            spell_duration(DAY.mul_f64(days.max(0.0)))
+        ));
+    }
     let probes = devices.probe_limits();
     let (buses, spare_points) = devices.into_buses(context);
     let mqtt = root.table("mqtt").and_then(|table| output::read_mqtt(table, &gateway));
@@ -231,7 +247,7 @@ fn read_site<'a>(
     let members = listed.iter().flat_map(|it| it.channels.iter().map(|name| (name, &it.name)));
     let (mut drafts, mut panels) = channel::read_all(root, devices, &members.collect());
     let mut chambers = chamber::read_all(listed, &mut drafts, recipes, devices, &mut panels);
-    alarm::read_all(root, &mut panels);
+    alarm::read_all(root, &mut panels, &drafts);
     let mut rules: BTreeMap<_, _> =
         panels.into_iter().filter_map(|it| Some((it.name, it.rules?))).collect();
     let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();

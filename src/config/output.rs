@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::secret::{self, Secrets};
+use super::secret;
 use super::table::Table;
 use crate::model::{Name, Secret};
 use crate::publish::influx::{self, Target};
@@ -193,11 +193,8 @@ fn read_login(table: &mut Table<'_>) -> Option<(String, Secret)> {
 
 fn read_tls(table: &mut Table<'_>, url: Option<&Url>, usual: Option<&Tls>) -> Option<Tls> {
     const KEYS: [&str; 4] = ["ca_file", "cert_file", "key_file", "insecure_skip_verify"];
-    let skip = table.context.secrets == Secrets::Skip;
-    let [authorities, certificate, key] = [KEYS[0], KEYS[1], KEYS[2]].map(|key| {
-        let path = table.path(key).filter(|_| !skip)?;
-        table.check(key, secret::read_text(&path))
-    });
+    let [authorities, certificate, key] =
+        [KEYS[0], KEYS[1], KEYS[2]].map(|key| secret::read_pem(table, key));
     let skip_verification = table.flag(KEYS[3]);
     if !url?.scheme().ends_with('s') {
         for key in KEYS.into_iter().filter(|key| table.has(key)) {

@@ -1,5 +1,6 @@
 //! Secrets come from a file, the environment or systemd, and never from the config itself.
 
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use sha2::{Digest, Sha256};
@@ -38,7 +39,10 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
             (Some(path), None, None) if matches!(path.try_exists(), Ok(false)) => {
                 (file_key, Err("cannot read that file: there is none".into()))
             }
-            (Some(path), None, None) => (file_key, read_text(&path)),
+            (Some(path), None, None) => {
+                mind_mode(table, &file_key, &path);
+                (file_key, read_text(&path))
+            }
             (None, Some(name), None) => (
                 env_key,
                 std::env::var(name).map_err(|_| "that environment variable is not set".into()),
@@ -71,7 +75,25 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
     table.check(&key, checked).or(Some(Secret::new("")))
 }
 
-pub fn read_text(path: &Path) -> Result<String, String> {
+fn mind_mode(table: &Table<'_>, key: &str, path: &Path) {
+    if path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o004 != 0) {
+        table.warn(
+            key,
+            format!("every user of this machine can read it; run chmod o-r {}", path.display()),
+        );
+    }
+}
+
+/// A certificate's file, or a key's, unless the command needs no secrets.
+pub fn read_pem(table: &mut Table<'_>, key: &str) -> Option<String> {
+    let path = table.path(key).filter(|_| table.context.secrets != Secrets::Skip)?;
+    if key == "key_file" {
+        mind_mode(table, key, &path);
+    }
+    table.check(key, read_text(&path))
+}
+
+fn read_text(path: &Path) -> Result<String, String> {
     document::read(path).map(|bytes| crate::encoding::decode(&bytes))
 }
 

@@ -218,7 +218,17 @@ impl<'a> Table<'a> {
                 Ok(PathBuf::from(text))
             }
         })?;
-        Some(self.context.directory.join(path))
+        let full = self.context.directory.join(&path);
+        if let Some(sign @ ('~' | '$')) = path.to_string_lossy().chars().next() {
+            self.warn(
+                key,
+                format!(
+                    "no shell reads this, so `{sign}` is part of a name: {}; write the whole path",
+                    full.display()
+                ),
+            );
+        }
+        Some(full)
     }
 
     /// A list; one value alone counts as a list of one.

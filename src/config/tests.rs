@@ -312,3 +312,46 @@ fn the_record_gets_the_config_as_written_but_for_comments_that_may_hold_a_secret
         );
     }
 }
+
+#[test]
+fn a_slip_is_warned_of_with_what_was_likely_meant_and_sound_settings_are_not() {
+    let warnings = |more: &str| parsed(&format!("{PROBE}{more}")).unwrap().warnings.join("\n");
+    let own = |keys: &str| format!("[alarm]\nown = {{ {keys} }}");
+    for (more, warning) in [
+        (
+            "[alarm.near_saturation]\nabove = 850".into(),
+            "can never rise: the value stays at or below 150; is 85 meant?",
+        ),
+        ("[alarm.near_saturation]\nabove = 105".into(), "only once vapour is condensing"),
+        ("[alarm.near_saturation]\nabove = 0.85".into(), "is 85 meant?"),
+        ("[alarm.saturation]\nbelow = 100".into(), "is `above` meant?"),
+        (
+            "[alarm.saturation]\ndeadband = 200".into(),
+            "deadband: at `isolator` this alarm can never clear",
+        ),
+        ("[alarm.saturation]\non_delay = '500m'".into(), "back for 8.3 hours"),
+        ("[alarm.saturation_forecast]\nbelow = -120".into(), "can never rise"),
+        ("[alarm.low_vitality]\nbelow = 400".into(), "can never clear"),
+        (own("quantity = 'h2o2_ppm', above = 1, deadband = 2"), "would have to fall below -1"),
+        (own("quantity = 'rh_pct', above = 600"), "is 60 meant?"),
+        (own("quantity = 'pressure_hpa', below = 900"), "can never rise"),
+        ("pressure = '1013 Pa'".into(), "is \"1013 hPa\" meant?"),
+        ("pressure = '1013 kPa'".into(), "is \"1013 hPa\" meant?"),
+        ("pressure = '50 Pa'".into(), "\"50 Pag\""),
+        ("surfaces = ['68 C']".into(), "is °F meant?"),
+        ("[gateway]\nmax_store = '1MB'".into(), "holds only about"),
+    ] {
+        let said = warnings(&more);
+        assert!(said.contains(warning), "{more}: {said}");
+    }
+    for more in [
+        "pressure = '830 hPa'\n[gateway]\nretention = '1y'\nmax_store = '10GB'".into(),
+        "pressure = '50 Pag'\n[alarm.near_saturation]\nabove = 85\n[alarm.saturation]\nabove = 98"
+            .into(),
+        "[alarm.saturation_forecast]\nbelow = 1800\n[alarm.probe_drift]\nabove = 3".into(),
+        own("quantity = 'dew_margin_k', below = -0.5, deadband = 0.2"),
+        own("quantity = 'h2o2_ppm', above = 1, deadband = 0.2, on_delay = '15min'"),
+    ] {
+        assert_eq!(warnings(&more), "", "{more}");
+    }
+}

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::table::{self, Table};
-use super::{DAY, Secrets, host_name, secret};
+use super::{DAY, host_name, secret};
 use crate::model::{Name, Secret};
 use crate::web::{Identity, Operator, Password, Role, SHORTEST_PASSWORD, Settings};
 
@@ -70,10 +70,7 @@ fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
 }
 
 fn read_identity(table: &mut Table<'_>) -> Option<Identity> {
-    let [certificates, key] = ["cert_file", "key_file"].map(|key| {
-        let path = table.path(key).filter(|_| table.context.secrets != Secrets::Skip)?;
-        table.check(key, secret::read_text(&path))
-    });
+    let [certificates, key] = ["cert_file", "key_file"].map(|key| secret::read_pem(table, key));
     if table.has("cert_file") != table.has("key_file") {
         table.refuse("", "HTTPS needs both cert_file and key_file");
     }

@@ -45,15 +45,15 @@ const fn define(
 }
 
 #[rustfmt::skip]
-static UNITS: [Definition; 26] = {
+static UNITS: [Definition; 32] = {
     use Dimension::{Concentration, Current, Percent, Ppm, Pressure, Temperature, Volume};
     [
-        define(&["°C", "c", "celsius", "℃"], Temperature, 1.0, 0.0),
-        define(&["hPa", "mbar", "mbara"], Pressure, 100.0, 0.0),
-        define(&["%", "%rh", "%rs", "rh%", "pct", "percent", "%r.h.", "%rf"], Percent, 1.0, 0.0),
-        define(&["ppm", "ppmv", "ml/m3"], Ppm, 1.0, 0.0),
+        define(&["°C", "c", "celsius", "℃", "oc", "cel", "centigrade"], Temperature, 1.0, 0.0),
+        define(&["hPa", "mbar", "mbara", "mb", "millibar", "mbarabs", "hpaabs"], Pressure, 100.0, 0.0),
+        define(&["%", "%rh", "%rs", "rh%", "pct", "percent", "%r.h.", "%rf", "%r.f.", "%h", "%hr", "%ur", "rs%", "%sat"], Percent, 1.0, 0.0),
+        define(&["ppm", "ppmv", "ml/m3", "µmol/mol", "umol/mol"], Ppm, 1.0, 0.0),
         define(&["m³", "m3"], Volume, 1.0, 0.0),
-        define(&["°F", "f", "fahrenheit", "℉"], Temperature, 1.0 / 1.8, -32.0 / 1.8),
+        define(&["°F", "f", "fahrenheit", "℉", "of"], Temperature, 1.0 / 1.8, -32.0 / 1.8),
         define(&["K", "kelvin"], Temperature, 1.0, -ZERO_CELSIUS),
         define(&["Pa"], Pressure, 1.0, 0.0),
         define(&["kPa"], Pressure, 1e3, 0.0),
@@ -67,13 +67,19 @@ static UNITS: [Definition; 26] = {
         define(&["mTorr"], Pressure, PASCALS_PER_TORR / 1e3, 0.0),
         define(&["inHg"], Pressure, PASCALS_PER_TORR * 25.4, 0.0),
         define(&["ppb", "ppbv"], Ppm, 1e-3, 0.0),
-        define(&["mg/m³", "mg/m3", "mgm3"], Concentration, 1e-3, 0.0),
+        define(&["mg/m³", "mg/m3", "mgm3", "µg/l", "ug/l"], Concentration, 1e-3, 0.0),
         define(&["g/m³", "g/m3", "gm3"], Concentration, 1.0, 0.0),
         define(&["mg/L", "mgl"], Concentration, 1.0, 0.0),
         define(&["gr/ft³", "gr/ft3"], Concentration, 0.064_798_91 / CUBIC_FOOT, 0.0),
         define(&["L", "litre", "liter", "litres", "liters"], Volume, 1e-3, 0.0),
         define(&["mA"], Current, 1.0, 0.0),
         define(&["ft³", "ft3", "cuft"], Volume, CUBIC_FOOT, 0.0),
+        define(&["Pag"], Pressure, 1.0, ATMOSPHERE),
+        define(&["mbarg", "hpag"], Pressure, 100.0, ATMOSPHERE),
+        define(&["kPag"], Pressure, 1e3, ATMOSPHERE),
+        define(&["MPag"], Pressure, 1e6, ATMOSPHERE),
+        define(&["µg/m³", "µg/m3", "ug/m3", "ugm3"], Concentration, 1e-6, 0.0),
+        define(&["vol%", "%vol", "%v/v", "vol-%"], Ppm, 1e4, 0.0),
     ]
 };
 const CUBIC_FOOT: f64 = 0.3048 * 0.3048 * 0.3048;
@@ -87,15 +93,22 @@ impl Unit {
     pub const HECTOPASCAL: Self = Self(&UNITS[1]);
     pub const PERCENT: Self = Self(&UNITS[2]);
     pub const PPM: Self = Self(&UNITS[3]);
+    pub const FAHRENHEIT: Self = Self(&UNITS[5]);
+    pub const KELVIN: Self = Self(&UNITS[6]);
+    pub const PERCENT_BY_VOLUME: Self = Self(&UNITS[31]);
     pub const CUBIC_METER: Self = Self(&UNITS[4]);
 
     pub fn parse(text: &str) -> Result<Self, String> {
         let plain: String = text
             .chars()
-            .filter(|c| !c.is_whitespace() && !"°º˚'’()^_".contains(*c))
-            .map(|c| if c == '³' { '3' } else { c })
+            .filter(|c| !c.is_whitespace() && !"°º˚*Â\u{fffd}'’()^_".contains(*c))
+            .map(|c| match c {
+                '³' => '3',
+                'μ' => 'µ',
+                other => other,
+            })
             .collect();
-        let plain = ["deg", "Deg", "DEG"]
+        let plain = ["degrees", "Degrees", "degree", "deg.", "Deg.", "deg", "Deg", "DEG", "Grad"]
             .iter()
             .find_map(|degree| plain.strip_prefix(degree))
             .unwrap_or(&plain);
@@ -106,8 +119,8 @@ impl Unit {
         UNITS
             .iter()
             .find(|unit| unit.spellings.iter().any(|spelling| spelling.eq_ignore_ascii_case(plain)))
-            // Millipascals are not megapascals.
-            .filter(|_| plain != "mPa")
+            // Millipascals are not megapascals, megabytes are not millibars, and "of" is a word.
+            .filter(|_| !["mPa", "mPag", "MB", "of"].contains(&plain))
             .map(Self)
             .ok_or_else(|| {
                 format!(
@@ -124,6 +137,12 @@ impl Unit {
     /// The size of one step of this unit, in the base unit.
     pub fn scale(self) -> f64 {
         self.0.scale
+    }
+
+    /// The same steps, counted from the standard atmosphere.
+    pub fn gauge(self) -> Option<Self> {
+        let is_it = |it: &&Definition| it.offset == ATMOSPHERE && it.scale == self.0.scale;
+        UNITS.iter().find(is_it).filter(|_| self.0.dimension == Dimension::Pressure).map(Self)
     }
 
     pub fn express(self, base: f64) -> f64 {
@@ -220,6 +239,11 @@ mod tests {
             ("20 °C", 20.0),
             ("20 'C", 20.0),
             ("68F", 20.0),
+            ("68 *F", 20.0),
+            ("20oC", 20.0),
+            ("990 mb", 99_000.0),
+            ("707 ug/L", 0.707),
+            ("45 Pa(g)", 101_370.0),
             ("293.15 K", 20.0),
             ("−12,5C", -12.5),
             ("42 %RH", 42.0),

@@ -16,12 +16,12 @@ mod trust;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub use alarm::{Limit, Quantity, Rule};
+pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
 pub use cycle::{
     CycleSettings, LEAST_PRESSURE_HPA, LONGEST_LIST, Marking, PlaceSettings, PpmMarks, Recipes,
     Shape, Trial,
 };
-pub use derive::{Basis, Derivation, Derived, Input, Inputs, Slot, Tolerance};
+pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
 pub use saved::{Save, Saved};
 pub use settings::{
     Binding, ChamberSettings, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source,

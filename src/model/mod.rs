@@ -36,7 +36,9 @@ pub use status::{
     ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, LastCycle, OutputHealth,
     ServiceHealth, Snapshot, StoreHealth, exact_json,
 };
-pub use time::{Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience};
+pub use time::{
+    Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience, spell_duration,
+};
 pub use zone::Zone;
 
 /// The name of a bus, device, point, channel or rule. Cloning one allocates nothing.

@@ -88,11 +88,11 @@ impl<T> Timed<T> {
     }
 }
 
-/// Reads `500ms`, `1.5s`, `10min`, `1h30m` or `90d`.
+/// Reads `500ms`, `1.5s`, `10min`, `1h30m`, `90d` or `1y`. A month has 30 days, and a year 365.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     let refuse = || {
         format!(
-            "`{text}` is not a duration; write a number and ms, s, min, h or d, such as \"500ms\""
+            "`{text}` is not a duration; write a number and ms, s, min, h, d, w, mo or y, such as \"500ms\""
         )
     };
     let (mut rest, mut seconds) = (text, 0.0);
@@ -100,12 +100,18 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         let (number, tail) = split_number(rest);
         let (unit, tail) =
             tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));
-        let size = match unit {
-            "ms" => 1e-3,
-            "s" | "sec" | "second" | "seconds" => 1.0,
-            "m" | "min" | "minute" | "minutes" => 60.0,
-            "h" | "hour" | "hours" => 3600.0,
+        let size = match &*unit.to_lowercase() {
+            _ if unit == "M" => {
+                return Err(format!("is `{text}` in minutes or months? Write min or mo"));
+            }
+            "ms" | "msec" | "millisecond" | "milliseconds" => 1e-3,
+            "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+            "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+            "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
             "d" | "day" | "days" => 86_400.0,
+            "w" | "wk" | "wks" | "week" | "weeks" => 7.0 * 86_400.0,
+            "mo" | "mos" | "month" | "months" => 30.0 * 86_400.0,
+            "y" | "yr" | "yrs" | "year" | "years" => 365.0 * 86_400.0,
             _ => return Err(refuse()),
         };
         if number.is_empty() || number.starts_with(['-', '−', '–']) {
@@ -141,6 +147,15 @@ pub fn format_duration(duration: Duration) -> String {
     }
 }
 
+/// "6 minutes", where a letter may have been misread.
+pub fn spell_duration(duration: Duration) -> String {
+    let units = [(86_400.0, "day"), (3600.0, "hour"), (60.0, "minute")];
+    let seconds = duration.as_secs_f64();
+    let (size, name) = units.into_iter().find(|unit| seconds >= unit.0).unwrap_or((1.0, "second"));
+    let count = (seconds / size * 10.0).round() / 10.0;
+    format!("{count} {name}{}", if count == 1.0 { "" } else { "s" })
+}
+
 /// Three short intervals can pass while the bus waits for another unit, with nothing wrong here.
 const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -168,12 +183,18 @@ mod tests {
 
     #[test]
     fn durations_are_read_with_their_units() {
-        for (text, millis) in
-            [("500ms", 500), ("1,5 s", 1500), ("1h30m", 5_400_000), ("90d", 7_776_000_000)]
-        {
+        for (text, millis) in [
+            ("500ms", 500),
+            ("1,5 s", 1500),
+            ("1h30m", 5_400_000),
+            ("90d", 7_776_000_000),
+            ("3mo", 7_776_000_000),
+            ("2w", 1_209_600_000),
+            ("1 Year", 31_536_000_000),
+        ] {
             assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
         }
-        for text in ["", "5", "-1s", "s", "1e30d", "5 parsecs"] {
+        for text in ["", "5", "-1s", "s", "1e30d", "5 parsecs", "6M"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
     }

@@ -21,7 +21,10 @@ impl Span {
     /// It ends now, and is `usual` long, unless asked.
     pub fn or_recent(&self, zone: &Zone, usual: Duration) -> Answer<Range<WallTime>> {
         let time = |text: &Option<String>| {
-            text.as_ref().map(|it| zone.parse(it)).transpose().map_err(bad_request)
+            text.as_ref()
+                .map(|it| zone.parse(it, clock::now().wall))
+                .transpose()
+                .map_err(bad_request)
         };
         let to = time(&self.to)?.unwrap_or_else(|| clock::now().wall);
         let last = self.last.as_deref().map_or(Ok(usual), parse_duration).map_err(bad_request)?;

@@ -30,7 +30,9 @@ pub struct Arguments {
 pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
     let (flags, mut inputs) = (&arguments.inputs, Inputs::default());
     let read = |input: Input, flag: &str, text| {
-        Measure::parse(text, Some(input.usual_unit()))
+        input
+            .check_spelling(text)
+            .and_then(|()| Measure::parse(text, Some(input.usual_unit())))
             .map_err(|error| usage(format!("{flag}: {error}")))
     };
     let offered: Vec<Input> =

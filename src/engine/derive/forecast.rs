@@ -17,7 +17,7 @@ const FEWEST_POINTS: usize = 9;
 /// The slope of RS, in standard errors, that starts a forecast, and that keeps one going.
 const T_TO_START: f64 = 6.0;
 const T_TO_KEEP: f64 = 3.0;
-const HORIZON_SECONDS: f64 = 1800.0;
+pub const HORIZON_SECONDS: f64 = 1800.0;
 
 /// What is projected. The pressures are those of the ideal gas with the same RS.
 #[derive(Debug, Clone, Copy)]

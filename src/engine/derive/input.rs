@@ -61,6 +61,21 @@ impl Input {
         }
     }
 
+    /// %RH and %RS are one unit, but text that names one must not be taken for the other.
+    pub fn check_spelling(self, text: &str) -> Result<(), String> {
+        let (other, own) = match self {
+            Self::Rh => ("RS", "relative humidity"),
+            Self::Rs => ("RH", "relative saturation"),
+            _ => return Ok(()),
+        };
+        let plain = text.to_ascii_uppercase().replace([' ', '.', '%'], "");
+        if plain.ends_with(other) {
+            Err(format!("`{text:.40}` is in %{other}, which is not the {own}"))
+        } else {
+            Ok(())
+        }
+    }
+
     /// The field that repeats this input.
     pub fn field(self) -> Field {
         match self {

@@ -12,6 +12,6 @@ mod uncertainty;
 mod values;
 
 pub use derivation::{Derivation, Derived};
-pub use forecast::Forecast;
+pub use forecast::{Forecast, HORIZON_SECONDS};
 pub use input::{Basis, Input, Inputs, Slot};
 pub use uncertainty::Tolerance;
