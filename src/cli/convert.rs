@@ -1,23 +1,31 @@
 //! `peroxd convert`.
 
-use std::path::PathBuf;
+use std::fs::{File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
-use super::logger_flags::LoggerFlags;
+use super::logger_flags::{LoggerFlags, Purpose};
 use super::output::{Progress, note};
-use crate::logger::{Converter, LoggerFile};
+use super::usage;
+use crate::logger::{Converter, RowReader, Table};
 use crate::model::{Field, FieldSet, Keyword};
 
 #[derive(clap::Args)]
 #[command(
+    args_override_self = true,
     after_help = "Columns are found by their headings, such as `T (°C)`, `RH [%]` or `h2o2_ppm`. To say otherwise, give an \
     input's flag a heading (--rh Feuchte), a heading and its unit (--temperature 'Probe 2:degF'), a column's number \
     (--h2o2 '#3:ppm'), or a constant with its unit (--pressure 950hPa)."
 )]
 pub struct Arguments {
-    /// The CSV file, or - for standard input
+    /// The CSV file or workbook, or - for standard input
     file: PathBuf,
+    /// The file to write, whole or not at all [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
     /// Append these fields too, such as wet_bulb_c,pms_pa
     #[arg(long, value_delimiter = ',', value_name = "FIELDS", value_parser = |name: &str| Field::from_name(name).ok_or("not a field"))]
     publish: Vec<Field>,
@@ -26,45 +34,50 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    arguments.reading.with_file(&arguments.file, |file| convert(file, arguments))
+    let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+    let output = arguments.output.as_deref().filter(|path| *path != Path::new("-"));
+    if output.and_then(identity).is_some_and(|own| identity(&arguments.file) == Some(own)) {
+        return Err(usage("--output would replace the logger's own file; name another"));
+    }
+    let fields = FieldSet::of(&arguments.publish);
+    arguments.reading.read(&arguments.file, Purpose { fields, ..Purpose::default() }, |table, reader, _| {
+        if let Some(field) = fields.without(reader.columns.fields(&reader.derivation)).iter().next() {
+            return Err(usage(format!("these inputs do not give {field}")));
+        }
+        match output {
+            None => convert(table, reader, std::io::stdout().lock()),
+            Some(path) => write_whole(path, |file| convert(table, reader, file)).with_context(|| format!("{} was not written", path.display())),
+        }
+    })
 }
 
-fn convert(file: &mut LoggerFile, arguments: &Arguments) -> Result<()> {
-    let (name, asked) = (arguments.file.display(), FieldSet::of(&arguments.publish));
-    let (reader, _) = arguments.reading.start(file, &arguments.file, asked, false)?;
-    if let Some(field) = asked.without(reader.columns.fields(&reader.derivation)).iter().next() {
-        return Err(super::usage(format!("these inputs do not give {field}")));
+fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<()> {
+    let (path, old) = (path.canonicalize().unwrap_or(path.into()), path.metadata().ok());
+    // A device or a pipe must not be replaced.
+    if old.as_ref().is_some_and(|old| !old.is_file()) {
+        return write(&File::options().write(true).open(path)?);
     }
-    let mut converter = Converter::start(reader, std::io::stdout().lock())?;
-    let (mut rows, mut bad, mut first_bad) = (0u64, 0u64, None);
-    let mut progress = Progress::new();
-    while let Some(row) =
-        file.next_row().with_context(|| format!("{name}: the output is cut short"))?
-    {
-        if !converter
-            .write_row(&row)
-            .with_context(|| format!("{name}: the output is cut short at line {}", row.line))?
-        {
-            bad += 1;
-            first_bad.get_or_insert(row.line);
+    let directory = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
+    let mode = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
+    let draft = tempfile::Builder::new().prefix(".peroxd-").permissions(mode).tempfile_in(directory)?;
+    write(draft.as_file())?;
+    Ok(draft.persist(path).map(drop)?)
+}
+
+fn convert(table: &mut Table<'_>, reader: RowReader, out: impl Write) -> Result<()> {
+    let (mut converter, mut progress) = (Converter::start(reader, out)?, Progress::new());
+    while let Some(row) = table.next_row().context("the output is cut short")? {
+        converter.write_row(&row).with_context(|| format!("the output is cut short at line {}", row.line))?;
+        if row.line % 1024 == 0 {
+            progress.show_share("converting", table.file.share_read().unwrap_or(0.0));
         }
-        if rows % 1024 == 0 {
-            progress.show(|| {
-                format!(
-                    "{rows} rows{}",
-                    file.share_read()
-                        .map_or(String::new(), |share| format!(", {:.0} %", share * 100.0))
-                )
-            });
-        }
-        rows += 1;
     }
-    converter.finish()?;
+    let tally = converter.finish()?;
     drop(progress);
-    if let Some(line) = first_bad {
-        note(format_args!(
-            "{bad} of {rows} rows have faults, the first on line {line}; the last column says why"
-        ));
+    tally.remarks().for_each(note);
+    match (tally.rows, tally.usable) {
+        (0, _) => bail!("it has headings, but no rows"),
+        (_, 0) => bail!("no row is usable"),
+        _ => Ok(()),
     }
-    Ok(())
 }

@@ -92,7 +92,7 @@ impl InputFlags {
         Choices {
             inputs: Input::ALL.iter().filter_map(given).collect(),
             surfaces: self.surfaces.clone(),
-            takes_peroxide_alone: false,
+            ..Choices::default()
         }
     }
 

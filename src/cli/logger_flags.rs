@@ -2,16 +2,22 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use encoding_rs::Encoding;
 
 use super::inputs::InputFlags;
-use super::output::note;
-use crate::logger::{Choices, LoggerFile, Marks, Row, RowReader, find_columns};
+use super::output::{Progress, note};
+use crate::logger::{Choices, LoggerFile, Questions, Row, RowReader, Table, find_columns};
 use crate::model::FieldSet;
 
 #[derive(clap::Args)]
 pub struct LoggerFlags {
+    /// A column that has no bearing on RS, as its heading or '#3'; may be repeated, or list several
+    #[arg(long, value_name = "COLUMN", allow_hyphen_values = true)]
+    ignore: Vec<String>,
+    /// A workbook's sheet, by name or number [default: the first]
+    #[arg(long)]
+    sheet: Option<String>,
     /// The decimal mark, where the file does not show it
     #[arg(long, value_parser = ["point", "comma"])]
     decimal: Option<String>,
@@ -22,47 +28,80 @@ pub struct LoggerFlags {
     inputs: InputFlags,
 }
 
+/// What a command wants of a file.
+#[derive(Default)]
+pub struct Purpose {
+    /// Beyond the usual.
+    pub fields: FieldSet,
+    /// Headings that it has a use for.
+    pub columns: Vec<String>,
+    pub takes_peroxide_alone: bool,
+}
+
 impl LoggerFlags {
-    /// Gives `work` the open file.
-    pub fn with_file<T>(
+    /// Finds the columns, says what it took from where, and gives `work` the table and its first rows.
+    pub fn read<T>(
         &self,
         path: &Path,
-        work: impl FnOnce(&mut LoggerFile) -> Result<T>,
+        Purpose { fields, columns, takes_peroxide_alone }: Purpose,
+        work: impl FnOnce(&mut Table<'_>, RowReader, &[Row]) -> Result<T>,
     ) -> Result<T> {
-        let mut file = LoggerFile::open(path, self.encoding)
+        let file = LoggerFile::open(path, self.encoding, self.sheet.as_deref())
             .with_context(|| format!("cannot read {}", path.display()))?;
-        let outcome = work(&mut file);
-        if file.guessed_encoding() {
-            note(
-                "the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding",
-            );
+        file.origin.iter().for_each(note);
+        let choices = Choices {
+            ignored: self.ignore.clone(),
+            expected: columns,
+            decimal_mark: self.decimal.as_ref().map(|mark| if mark == "comma" { ',' } else { '.' }),
+            takes_peroxide_alone,
+            ..self.inputs.choices()
+        };
+        let mut is_guessed = file.sample_is_not_utf8();
+        let outcome = Table::open(&file, |it| choices.names(it), |it| choices.ignores(it)).and_then(|mut table| {
+            let started = self.start(&mut table, &choices, fields);
+            is_guessed |= table.guessed_encoding();
+            let (reader, sample) = started.map_err(with_command)?;
+            work(&mut table, reader, &sample)
+        });
+        if is_guessed {
+            note("the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding");
         }
-        outcome
+        outcome.with_context(|| path.display().to_string())
     }
 
-    /// Finds the columns, and says what it took from where. Also returns the first rows.
-    pub fn start(
-        &self,
-        file: &mut LoggerFile,
-        path: &Path,
-        asked: FieldSet,
-        takes_peroxide_alone: bool,
-    ) -> Result<(RowReader, Vec<Row>)> {
-        let choices = Choices { takes_peroxide_alone, ..self.inputs.choices() };
-        let (columns, sample) =
-            find_columns(file, &choices).with_context(|| path.display().to_string())?;
+    fn start(&self, table: &mut Table<'_>, choices: &Choices, asked: FieldSet) -> Result<(RowReader, Vec<Row>)> {
+        let mut progress = Progress::new();
+        let show = |share: Option<f64>| progress.show_share("looking at the columns", share.unwrap_or(0.0));
+        let (columns, sample) = find_columns(table, choices, show)?;
+        drop(progress);
         let wanted = FieldSet::USUAL.union(asked);
-        let derivation =
-            self.inputs.derivation(columns.basis, columns.has_surfaces(), wanted, true)?;
+        let derivation = self.inputs.derivation(columns.basis, columns.has_surfaces(), wanted, true)?;
         columns.check_constants(&derivation)?;
         note(columns.describe());
-        let marks = match self.decimal.as_deref() {
-            Some(mark) => Marks::Told(if mark == "comma" { ',' } else { '.' }),
-            None => Marks::guess(
-                sample.iter().flat_map(|row| columns.input_cells(row)),
-                file.delimiter(),
-            ),
-        };
-        Ok((RowReader::new(columns, derivation, marks), sample))
+        columns.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+        let mut reader = RowReader::new(columns, derivation);
+        // Whoever has named an input has been asked already. Each row still says where it disagrees.
+        let questions = if choices.inputs.is_empty() { reader.cross_examine(&sample) } else { Questions::default() };
+        if questions.is_empty() { Ok((reader, sample)) } else { Err(questions.into()) }
     }
+}
+
+/// Adds to questions the user's own command line, with the likeliest answers.
+fn with_command(error: anyhow::Error) -> anyhow::Error {
+    let Some(questions) = error.downcast_ref::<Questions>() else { return error };
+    let typed = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
+    let mut words: Vec<String> = typed.collect();
+    let place = words.iter().position(|word| word == "--").unwrap_or(words.len());
+    words.splice(place..place, questions.answers.iter().cloned());
+    let is_open = |word: &String| ["UNIT", "COLUMN", "MARK", "WHICH"].iter().any(|open| word.contains(open));
+    let lead = match questions.answers.iter().any(is_open) {
+        true => "Fill in the words in capitals, check the rest, and run",
+        false => "These are the likeliest answers. Check them, and run",
+    };
+    anyhow!("{questions}\n{lead}:\n  {}", words.iter().map(|word| for_shell(word)).collect::<Vec<_>>().join(" "))
+}
+
+fn for_shell(word: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_./=:,%+".contains(c);
+    if !word.is_empty() && word.chars().all(is_plain) { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }

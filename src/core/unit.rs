@@ -55,8 +55,8 @@ static UNITS: [Definition; 32] = {
         define(&["m³", "m3"], Volume, 1.0, 0.0),
         define(&["°F", "f", "fahrenheit", "℉", "of"], Temperature, 1.0 / 1.8, -32.0 / 1.8),
         define(&["K", "kelvin"], Temperature, 1.0, -ZERO_CELSIUS),
-        define(&["Pa"], Pressure, 1.0, 0.0),
-        define(&["kPa"], Pressure, 1e3, 0.0),
+        define(&["Pa", "paa", "paabs"], Pressure, 1.0, 0.0),
+        define(&["kPa", "kpaa", "kpaabs"], Pressure, 1e3, 0.0),
         define(&["MPa"], Pressure, 1e6, 0.0),
         define(&["atm"], Pressure, ATMOSPHERE, 0.0),
         define(&["bara"], Pressure, 1e5, 0.0),
@@ -93,8 +93,6 @@ impl Unit {
     pub const HECTOPASCAL: Self = Self(&UNITS[1]);
     pub const PERCENT: Self = Self(&UNITS[2]);
     pub const PPM: Self = Self(&UNITS[3]);
-    pub const FAHRENHEIT: Self = Self(&UNITS[5]);
-    pub const KELVIN: Self = Self(&UNITS[6]);
     pub const PERCENT_BY_VOLUME: Self = Self(&UNITS[31]);
     pub const CUBIC_METER: Self = Self(&UNITS[4]);
 

@@ -1,8 +1,8 @@
-//! Rows of text out of a CSV file as people save it, in bounded memory.
+//! Rows of text out of a file as people save it, in bounded memory, as often as they are wanted.
 
 use std::cell::Cell;
 use std::fs::File;
-use std::io::{self, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::path::Path;
 use std::rc::Rc;
 
@@ -10,11 +10,13 @@ use anyhow::{Result, bail};
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use super::workbook;
 use crate::encoding;
+use crate::usage::usage;
 
-/// The headings must lie within this, and the decimal mark is judged from it.
-const SAMPLE_BYTES: u64 = 256 << 10;
-const LONGEST_ROW: u64 = 1 << 20;
+/// The headings must start within this.
+const SAMPLE_BYTES: u64 = 1 << 20;
+const LONGEST_ROW: u64 = 4 << 20;
 
 /// Trimmed cells, without the empty ones at the end. Blank rows are never returned.
 #[derive(Debug, Clone)]
@@ -29,115 +31,151 @@ impl Row {
     }
 }
 
-/// Counts what is read, and stops at a limit that its owner can move.
-struct Metered<R> {
-    inner: R,
-    count: Rc<Cell<u64>>,
-    limit: Rc<Cell<u64>>,
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Separator {
+    Byte(u8),
+    /// At least this many in a row.
+    Spaces(usize),
 }
 
-impl<R: Read> Read for Metered<R> {
+/// Makes every line end in one `\n`, and stops at a limit that its owner renews for each row.
+struct Lines<R> {
+    inner: R,
+    last: u8,
+    allowance: Rc<Cell<u64>>,
+}
+
+impl<R: BufRead> Read for Lines<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.count.get() > self.limit.get() {
-            return Err(io::Error::other(
-                "a row is longer than 1 MiB; is a quote left open, or is this not a CSV file?",
-            ));
+        let mut filled = 0;
+        while filled == 0 && !buffer.is_empty() {
+            let chunk = self.inner.fill_buf()?;
+            if chunk.is_empty() {
+                buffer[0] = b'\n';
+                return Ok(usize::from(!b"\r\n".contains(&std::mem::replace(&mut self.last, b'\n'))));
+            }
+            let taken = chunk.len().min(buffer.len());
+            for &byte in &chunk[..taken] {
+                let is_second_half = std::mem::replace(&mut self.last, byte) == b'\r' && byte == b'\n';
+                buffer[filled] = if byte == b'\r' { b'\n' } else { byte };
+                filled += usize::from(!is_second_half);
+            }
+            self.inner.consume(taken);
         }
-        self.inner.read(buffer).inspect(|&length| self.count.set(self.count.get() + length as u64))
+        let left = self.allowance.get().checked_sub(filled as u64).ok_or_else(|| {
+            io::Error::other("a row is longer than 4 MiB; is a quote left open, or is this not a CSV file?")
+        })?;
+        self.allowance.set(left);
+        Ok(filled)
     }
 }
 
 /// Rows from bytes in UTF-8 or Windows-1252.
 pub struct Rows<R> {
-    reader: csv::Reader<R>,
+    reader: csv::Reader<Lines<R>>,
     record: csv::ByteRecord,
+    separator: Separator,
     lines_before: u64,
+    allowance: Rc<Cell<u64>>,
     /// Some text was not UTF-8.
-    guessed: bool,
+    pub guessed: bool,
 }
 
-impl<R: Read> Rows<R> {
-    fn new(bytes: R, delimiter: u8, lines_before: u64) -> Self {
-        let reader = csv::ReaderBuilder::new()
-            .delimiter(delimiter)
-            .has_headers(false)
-            .flexible(true)
-            .from_reader(bytes);
-        Self { reader, record: csv::ByteRecord::new(), lines_before, guessed: false }
+impl<R: BufRead> Rows<R> {
+    pub fn new(inner: R, separator: Separator, lines_before: u64) -> Self {
+        let (allowance, mut builder) = (Rc::<Cell<u64>>::default(), csv::ReaderBuilder::new());
+        match separator {
+            Separator::Byte(byte) => builder.delimiter(byte),
+            Separator::Spaces(_) => builder.delimiter(0x1f).quoting(false),
+        };
+        let lines = Lines { inner, last: b'\n', allowance: allowance.clone() };
+        let reader = builder.has_headers(false).flexible(true).from_reader(lines);
+        Self { reader, record: csv::ByteRecord::new(), separator, lines_before, allowance, guessed: false }
     }
 
     pub fn next_row(&mut self) -> Result<Option<Row>> {
-        while self.reader.read_byte_record(&mut self.record)? {
+        loop {
+            self.allowance.set(LONGEST_ROW);
+            if !self.reader.read_byte_record(&mut self.record)? {
+                return Ok(None);
+            }
             self.guessed |= std::str::from_utf8(self.record.as_slice()).is_err();
-            let clean = |cell| {
-                encoding::narrow(cell)
-                    .trim_matches(|c: char| {
-                        c.is_whitespace() || "\u{feff}\u{200b}\u{1a}\0".contains(c)
-                    })
-                    .replace("\r\n", "\n")
+            let texts = self.record.iter().map(encoding::narrow);
+            let mut cells: Vec<String> = match self.separator {
+                Separator::Byte(_) => texts.map(|cell| trimmed(&cell).into()).collect(),
+                Separator::Spaces(least) => texts.flat_map(|line| at_spaces(&line, least)).collect(),
             };
-            let mut cells: Vec<String> = self.record.iter().map(clean).collect();
-            cells.truncate(
-                cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
-            );
+            cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
             if !cells.is_empty() {
-                return Ok(Some(Row {
-                    line: self.lines_before + self.record.position().map_or(0, csv::Position::line),
-                    cells,
-                }));
+                // A record's own position is before the blank lines that precede it.
+                let own = self.record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
+                let from_end = self.reader.position().line().saturating_sub(own + 1);
+                let line = from_end.max(self.record.position().map_or(0, csv::Position::line));
+                return Ok(Some(Row { line: self.lines_before + line, cells }));
             }
         }
-        Ok(None)
     }
+}
+
+fn trimmed(cell: &str) -> &str {
+    cell.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\u{200b}\u{1a}\0".contains(c))
+}
+
+/// A unit in brackets stays with its name.
+fn at_spaces(line: &str, least: usize) -> Vec<String> {
+    let (line, mut cells) = (line.replace('\t', "  "), Vec::<String>::new());
+    for cell in line.split(&"  "[..least]).map(trimmed).filter(|cell| !cell.is_empty()) {
+        match cells.last_mut().filter(|last| least == 1 && cell.starts_with(['(', '[']) && !last.ends_with([')', ']'])) {
+            Some(last) => *last += &format!(" {cell}"),
+            None => cells.push(cell.trim_matches('"').into()),
+        }
+    }
+    cells
 }
 
 pub struct LoggerFile {
-    sample: Vec<u8>,
-    rest: Option<Box<dyn Read>>,
-    rows: Option<Rows<Box<dyn Read>>>,
-    delimiter: u8,
-    width: usize,
-    size: Option<u64>,
-    count: Rc<Cell<u64>>,
-    limit: Rc<Cell<u64>>,
+    file: File,
+    encoding: Option<&'static Encoding>,
+    /// Its start, in UTF-8 or Windows-1252.
+    pub sample: Vec<u8>,
+    /// Which sheet, of a workbook.
+    pub origin: Option<String>,
 }
 
 impl LoggerFile {
-    pub fn open(path: &Path, told: Option<&'static Encoding>) -> Result<Self> {
-        let (raw, size): (Box<dyn Read>, _) = match path.to_str() {
-            Some("-") => (Box::new(io::stdin()), None),
-            _ => {
-                (Box::new(File::open(path)?), Some(path.metadata()?.len()).filter(|&size| size > 0))
-            }
+    pub fn open(path: &Path, told: Option<&'static Encoding>, sheet: Option<&str>) -> Result<Self> {
+        let mut file = match path.to_str() {
+            Some("-") => spooled(io::stdin())?,
+            _ if path.metadata()?.is_file() => File::open(path)?,
+            _ => spooled(File::open(path)?)?,
         };
-        let (count, limit) = (Rc::default(), Rc::new(Cell::new(u64::MAX)));
-        let mut raw = Metered { inner: raw, count: Rc::clone(&count), limit: limit.clone() };
-        let mut start = Vec::new();
-        raw.by_ref().take(200).read_to_end(&mut start)?;
-        if start.starts_with(b"PK\x03\x04") || start.starts_with(b"\xD0\xCF\x11\xE0") {
-            bail!("it is a workbook or an archive; save the sheet as CSV");
+        let (mut start, mut origin) = (Vec::new(), None);
+        (&file).take(200).read_to_end(&mut start)?;
+        file.rewind()?;
+        let mut encoding = told.or(encoding::unmarked_utf16(&start));
+        if workbook::is_one(&start) {
+            let (csv, chosen) = workbook::to_csv(file, sheet)?;
+            (file, origin, encoding) = (csv, Some(chosen), None);
+        } else if sheet.is_some() {
+            return Err(usage("it is no workbook; leave out --sheet"));
         }
-        let wide = told.or(encoding::unmarked_utf16(&start));
-        let mut rest = DecodeReaderBytesBuilder::new()
-            .encoding(wide)
-            .utf8_passthru(true)
-            .strip_bom(true)
-            .build(Cursor::new(start).chain(raw));
-        let mut sample = Vec::new();
-        rest.by_ref().take(SAMPLE_BYTES).read_to_end(&mut sample)?;
-        Ok(Self {
-            sample,
-            rest: Some(Box::new(rest)),
-            rows: None,
-            delimiter: b',',
-            width: 0,
-            size,
-            count,
-            limit,
-        })
+        let mut opened = Self { file, encoding, sample: Vec::new(), origin };
+        opened.bytes()?.take(SAMPLE_BYTES).read_to_end(&mut opened.sample)?;
+        if opened.sample.is_empty() {
+            bail!("the file is empty");
+        }
+        Ok(opened)
     }
 
-    /// Where each of the first lines starts. A title is skipped by lines, since it need not be valid CSV.
+    fn bytes(&self) -> io::Result<Box<dyn BufRead>> {
+        let mut file = self.file.try_clone()?;
+        file.rewind()?;
+        let mut builder = DecodeReaderBytesBuilder::new();
+        let decoded = builder.encoding(self.encoding).utf8_passthru(true).strip_bom(true).build(file);
+        Ok(Box::new(BufReader::new(decoded)))
+    }
+
+    /// Where each line of the sample starts. A title is skipped by lines, since it need not be valid CSV.
     pub fn line_starts(&self) -> impl Iterator<Item = usize> + '_ {
         let ends_line = |index: usize| {
             self.sample[index] == b'\n'
@@ -148,71 +186,25 @@ impl LoggerFile {
         )
     }
 
-    /// The rows of the sample from `start` on. The last may be cut short.
-    pub fn preview(&self, start: usize, delimiter: u8) -> impl Iterator<Item = Row> + '_ {
-        let whole = self.sample.len() < SAMPLE_BYTES as usize;
-        let end = self
-            .sample
-            .iter()
-            .rposition(|byte| b"\r\n".contains(byte))
-            .filter(|_| !whole)
-            .unwrap_or(self.sample.len());
-        let mut rows = Rows::new(&self.sample[start.min(end)..end], delimiter, 0);
-        std::iter::from_fn(move || rows.next_row().ok().flatten())
+    /// From a line of the sample on, counted from 0. Any earlier rows from this file end here.
+    pub fn rows(&self, line: usize, separator: Separator) -> Result<Rows<Box<dyn BufRead>>> {
+        let (start, mut bytes) = (self.line_starts().nth(line).unwrap_or(0), self.bytes()?);
+        io::copy(&mut bytes.by_ref().take(start as u64), &mut io::sink())?;
+        Ok(Rows::new(bytes, separator, line as u64))
     }
 
-    /// Starts reading in earnest at `start`, after `heading_rows` rows of `width` headings.
-    pub fn begin(
-        &mut self,
-        start: usize,
-        delimiter: u8,
-        heading_rows: usize,
-        width: usize,
-    ) -> Result<()> {
-        let lines_before = self.line_starts().take_while(|&line| line < start).count() as u64;
-        let sample = Cursor::new(self.sample.split_off(start));
-        let bytes = self.rest.take().map_or_else(
-            || Box::new(io::empty()) as Box<dyn Read>,
-            |rest| Box::new(sample.chain(rest)),
-        );
-        (self.rows, self.delimiter) = (Some(Rows::new(bytes, delimiter, lines_before)), delimiter);
-        (0..heading_rows).try_for_each(|_| self.next_row().map(drop))?;
-        self.width = width;
-        Ok(())
-    }
-
-    pub fn guessed_encoding(&self) -> bool {
-        self.rows.as_ref().map_or_else(
-            || std::str::from_utf8(&self.sample).is_err_and(|error| error.error_len().is_some()),
-            |rows| rows.guessed,
-        )
-    }
-
-    pub fn delimiter(&self) -> u8 {
-        self.delimiter
+    pub fn sample_is_not_utf8(&self) -> bool {
+        std::str::from_utf8(&self.sample).is_err_and(|error| error.error_len().is_some())
     }
 
     pub fn share_read(&self) -> Option<f64> {
-        self.size.map(|size| self.count.get() as f64 / size as f64)
+        Some((&self.file).stream_position().ok()? as f64 / self.file.metadata().ok()?.len() as f64)
     }
+}
 
-    pub fn next_row(&mut self) -> Result<Option<Row>> {
-        self.limit.set(self.count.get() + LONGEST_ROW);
-        let Some(row) = self.rows.as_mut().map(Rows::next_row).transpose()?.flatten() else {
-            return Ok(None);
-        };
-        // A quote that is never closed swallows the rows after it without any error.
-        let is_a_row = |line: &str| {
-            self.width > 1
-                && line.matches(char::from(self.delimiter)).count() >= self.width - 1
-                && line.contains(|c: char| c.is_ascii_digit())
-        };
-        if row.cells.iter().any(|cell| cell.split(['\n', '\r']).skip(1).any(is_a_row)) {
-            bail!(
-                "line {}: a quote is left open, which joins the next rows to this one; close or remove it",
-                row.line
-            );
-        }
-        Ok(Some(row))
-    }
+/// A pipe cannot be read twice.
+fn spooled(mut pipe: impl Read) -> io::Result<File> {
+    let mut file = tempfile::tempfile()?;
+    io::copy(&mut pipe, &mut file)?;
+    file.rewind().map(|()| file)
 }

@@ -2,6 +2,8 @@
 
 use crate::core::unit::{may_be_grouped, split_number};
 
+/// Of one that holds a number.
+const LONGEST_CELL: usize = 100;
 /// Spaces of every width, and apostrophes, only ever group digits.
 const GROUPING: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
 
@@ -24,6 +26,9 @@ pub enum Unreadable {
 /// The cell's leading number, without spaces or apostrophes between groups, and what follows it.
 fn leading_number(cell: &str) -> (String, &str) {
     let (mut number, mut rest) = (String::new(), cell);
+    if cell.len() > LONGEST_CELL {
+        return (number, rest);
+    }
     loop {
         let (part, tail) = split_number(rest);
         number += &part.replace(['−', '–'], "-");
@@ -63,21 +68,10 @@ fn parse_with(number: &str, mark: char) -> Option<f64> {
 }
 
 impl Marks {
-    pub fn guess<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Self {
-        let proof = |cell| {
-            let number = leading_number(cell).0;
-            proven_mark(&number).filter(|&mark| parse_with(&number, mark).is_some())
-        };
-        let (points, commas) = cells.filter_map(proof).fold((0, 0), |(points, commas), mark| {
-            if mark == '.' { (points + 1, commas) } else { (points, commas + 1) }
-        });
-        match (points, commas) {
-            (1.., 0) => Self::Shown('.'),
-            (0, 1..) => Self::Shown(','),
-            // Where commas separate the cells, decimals are points.
-            (0, 0) if delimiter == b',' => Self::Shown('.'),
-            _ => Self::Unknown,
-        }
+    /// The decimal mark that a cell can only be read with.
+    pub fn proven_by(cell: &str) -> Option<char> {
+        let number = leading_number(cell).0;
+        proven_mark(&number).filter(|&mark| parse_with(&number, mark).is_some())
     }
 
     /// The number, and what follows it.
@@ -120,10 +114,10 @@ mod tests {
 
     #[test]
     fn the_files_other_cells_settle_what_one_cell_cannot() {
-        let marks = |cells: &[&str]| Marks::guess(cells.iter().copied(), b';');
-        assert_eq!(marks(&["20,5"]).read("1.013"), Ok((1013.0, "")));
-        assert_eq!(marks(&["20.5"]).read("1.013"), Ok((1.013, "")));
-        assert_eq!(marks(&["20"]).read("1.013"), Err(Unreadable::Ambiguous));
+        assert_eq!(["20,5", "20.5", "20", "1.013"].map(Marks::proven_by), [Some(','), Some('.'), None, None]);
+        assert_eq!(Marks::Shown(',').read("1.013"), Ok((1013.0, "")));
+        assert_eq!(Marks::Shown('.').read("1.013"), Ok((1.013, "")));
+        assert_eq!(Marks::Unknown.read("1.013"), Err(Unreadable::Ambiguous));
         for cell in ["1 013,25", "1.013,25", "1,013.25", "1'013.25", "1013.25", "1.01325E+03"] {
             assert_eq!(Marks::Unknown.read(cell), Ok((1013.25, "")), "{cell}");
         }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 
 use super::{Acquaintance, chamber};
 use crate::engine::{Marking, PpmMarks, Slot, Trial};
-use crate::logger::{Content, LoggerFile, Row, RowReader, Timekeeper, column_named};
+use crate::logger::{Content, Row, RowReader, Table, Timekeeper, column_named};
 use crate::model::{
     Cycle, LimitKind, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
 };
@@ -51,7 +51,7 @@ impl Log {
     pub fn read(
         &mut self,
         name: &Name,
-        file: &mut LoggerFile,
+        file: &mut Table<'_>,
         (mut reader, mut clock): (RowReader, Timekeeper),
         phase_column: Option<&str>,
         recipe: &Recipe,
@@ -85,7 +85,7 @@ impl Log {
             let own = channel.map_or(name.clone(), |index| row.cell(index).into());
             let mut entry = entry(own, clock.time_of(&row).with_context(at_line)?, content);
             let value = |(name, &index): (&Name, &usize)| {
-                Some((name.clone(), reader.marks.read(row.cell(index)).ok()?.0))
+                Some((name.clone(), reader.columns.marks.read(row.cell(index)).ok()?.0))
             };
             entry.reading.extras = extras.iter().filter_map(value).collect();
             let is_doubted =
@@ -144,7 +144,7 @@ impl Log {
     /// A phase's number or its name. An empty cell is idle.
     fn code_in(&mut self, row: &Row, index: usize, reader: &RowReader) -> Option<i64> {
         let cell = row.cell(index);
-        if let Ok((code, "")) = reader.marks.read(cell) {
+        if let Ok((code, "")) = reader.columns.marks.read(cell) {
             return Some(code.round() as i64);
         } else if cell.is_empty() || cell.eq_ignore_ascii_case("idle") {
             return Some(0);
@@ -168,7 +168,7 @@ fn entry(channel: Name, time: WallTime, content: Content) -> Entry {
         return Entry {
             reading,
             impossible: None,
-            doubt: Some("a row has more cells than headings"),
+            doubt: Some("a row's cells do not match the headings"),
             code: None,
         };
     };

@@ -1,0 +1,102 @@
+//! Files with one row for each field and time, as InfluxDB and historians export them.
+
+use std::collections::HashMap;
+
+use anyhow::{Result, bail};
+
+use super::file::Row;
+use super::heading;
+use super::vocabulary::{List, Words};
+
+const VALUE: List = "value val reading state wert messwert valeur";
+/// The better first.
+const NAME: List = "field parameter variable quantity metric tagname tag entityid signal item property name type measurement sensor point channel";
+const TIME: List = "time timestamp date datetime zeit* datum changed updated";
+/// They differ from field to field without telling of another place.
+const BOOKKEEPING: List = "result table start stop id no index row unit units uom quality status measurement type domain description";
+const MOST_FIELDS: usize = 1000;
+
+pub struct Plan {
+    value: usize,
+    /// The columns that may name the field.
+    names: Vec<usize>,
+    unit: Option<usize>,
+    /// Those that may tell one moment and place from another.
+    keys: Vec<usize>,
+}
+
+impl Plan {
+    pub fn find(headings: &[String]) -> Option<Self> {
+        let words: Vec<Words> = headings.iter().map(|text| Words::of(text)).collect();
+        let headed = |list: List| {
+            let places = list.split(' ').filter_map(|name| words.iter().position(|it| it.joined == name));
+            places.collect::<Vec<_>>()
+        };
+        let (value, names) = (*headed(VALUE).first()?, headed(NAME));
+        let bookkeeping = headed(BOOKKEEPING);
+        let is_key = |index: &usize| *index != value && !bookkeeping.contains(index) && !headings[*index].is_empty();
+        let is_timed = words.iter().any(|it| it.has(TIME));
+        let is_wide = headings.iter().any(|text| heading::parse(text).is_sure());
+        (is_timed && !is_wide && !names.is_empty()).then(|| Self {
+            value,
+            names,
+            unit: headed("unit units uom einheit").first().copied(),
+            keys: (0..headings.len()).filter(is_key).collect(),
+        })
+    }
+
+    /// Gives one row for each time and place, under new headings. `is_ignored` keeps a column from telling rows apart.
+    pub fn pivot(
+        mut self,
+        headings: &[String],
+        mut rows: Vec<Row>,
+        is_ignored: impl Fn(&str) -> bool,
+    ) -> Result<(Vec<String>, Vec<Row>)> {
+        rows.retain(|row| !row.cell(0).starts_with('#') && row.cells != headings);
+        if let Some(row) = rows.iter().find(|row| row.cells.len() > headings.len() || row.cells.contains(&headings[self.value])) {
+            bail!("line {}: the columns change here; convert each part of the file by itself", row.line);
+        }
+        let name = self.name_column(&rows);
+        self.keys.retain(|&key| key != name && !is_ignored(&headings[key]));
+        let mut wide_headings: Vec<String> = self.keys.iter().map(|&key| headings[key].clone()).collect();
+        let (mut fields, mut places, mut wide) = (HashMap::new(), HashMap::new(), Vec::<Row>::new());
+        for row in rows {
+            let field = match self.unit.map(|unit| row.cell(unit)).filter(|unit| !unit.is_empty()) {
+                Some(unit) => format!("{} ({unit})", row.cell(name)),
+                None => row.cell(name).to_owned(),
+            };
+            let column = *fields.entry(field).or_insert_with_key(|field| {
+                wide_headings.push(field.clone());
+                wide_headings.len() - 1
+            });
+            if fields.len() > MOST_FIELDS {
+                bail!("`{:.60}` names over {MOST_FIELDS} fields", headings[name]);
+            }
+            let key: Vec<String> = self.keys.iter().map(|&key| row.cell(key).into()).collect();
+            let place = *places.entry(key).or_insert_with_key(|key| {
+                wide.push(Row { line: row.line, cells: key.clone() });
+                wide.len() - 1
+            });
+            let (cells, value) = (&mut wide[place].cells, row.cell(self.value));
+            cells.resize(cells.len().max(column + 1), String::new());
+            // Two values for one moment are no number, and neither is lost.
+            if cells[column].is_empty() {
+                cells[column] = value.into();
+            } else if cells[column] != value {
+                cells[column] += &format!(" | {value}");
+            }
+        }
+        Ok((wide_headings, wide))
+    }
+
+    /// The one that has the most kinds of input among its cells.
+    fn name_column(&self, rows: &[Row]) -> usize {
+        let inputs = |&column: &usize| {
+            let mut seen = std::collections::HashSet::new();
+            let distinct = rows.iter().map(|row| row.cell(column)).filter(|cell| seen.insert(*cell)).take(MOST_FIELDS);
+            let sure: Vec<bool> = distinct.map(|cell| heading::parse(cell).is_sure()).collect();
+            (sure.iter().filter(|&&is_sure| is_sure).count(), sure.len() > 1)
+        };
+        self.names.iter().copied().rev().max_by_key(inputs).unwrap_or(0)
+    }
+}

@@ -1,0 +1,63 @@
+//! What only the user can know, gathered so that it is asked once.
+
+use std::fmt;
+
+use crate::core::unit::{Measure, Unit};
+
+const MOST_SHOWN: usize = 20;
+/// Stands in an answer for a unit that nothing in the file shows.
+pub const OPEN_UNIT: &str = "UNIT";
+
+#[derive(Debug, Default, thiserror::Error)]
+pub struct Questions {
+    texts: Vec<String>,
+    /// The likeliest answers, as arguments.
+    pub answers: Vec<String>,
+}
+
+impl Questions {
+    pub fn ask(&mut self, text: String, flag: &str, value: &str) {
+        self.texts.push(text);
+        self.answers.extend([flag.into(), value.into()]);
+    }
+
+    /// Each column's index, with its question. One flag answers all.
+    pub fn ask_to_ignore(&mut self, columns: Vec<(usize, String)>) {
+        let numbers: Vec<_> = columns.iter().map(|column| format!("#{}", column.0 + 1)).collect();
+        self.answers.extend(numbers.chunks(1000).flat_map(|some| ["--ignore".into(), some.join(",")]));
+        self.texts.extend(columns.into_iter().map(|column| column.1));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.texts.is_empty()
+    }
+}
+
+impl fmt::Display for Questions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a guess could give a wrong RS, so please say:")?;
+        self.texts.iter().take(MOST_SHOWN).try_for_each(|text| write!(f, "\n- {text}"))?;
+        match self.texts.len().saturating_sub(MOST_SHOWN) {
+            0 => Ok(()),
+            more => write!(f, "\n- and {more} more of the kind"),
+        }
+    }
+}
+
+/// The one of these units, if there is just one, in which the value is a likely one.
+pub fn only_unit(names: &[&str], value: f64, likely: std::ops::RangeInclusive<f64>) -> Option<Unit> {
+    let units = names.iter().filter_map(|name| Unit::parse(name).ok());
+    let mut fitting = units.filter(|&unit| likely.contains(&Measure { value, unit }.base()));
+    fitting.next().filter(|_| fitting.next().is_none())
+}
+
+/// As it is easy to type.
+pub fn typed(unit: Unit) -> String {
+    unit.to_string().replace('°', "deg").replace('³', "3").replace('µ', "u")
+}
+
+/// A heading, as a message shows it.
+pub fn quoted(heading: &str) -> String {
+    let start: String = heading.chars().take(60).collect();
+    format!("`{}{}`", start.replace(char::is_control, " "), if start.len() < heading.len() { "…" } else { "" })
+}

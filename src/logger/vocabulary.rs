@@ -1,0 +1,125 @@
+//! The words of headings, in lower case and without accents. A word that ends in `*` is a stem,
+//! which may stand anywhere in a heading.
+//!
+//! A word that is missing here costs a question, and never a wrong number.
+
+use crate::engine::Input;
+
+pub type List = &'static str;
+
+/// Whole names, without their spaces.
+pub const NAMES: [(Input, List); 10] = [
+    (Input::Temperature, "t ta temp temperature airtemp airtemperature gastemperature drybulb temperatur temperatura tair tdb"),
+    (Input::Pressure, "p press pressure abspressure absolutepressure totalpressure barometricpressure chamberpressure linepressure druck pression patm pabs"),
+    (Input::H2o2, "h2o2 h2o2concentration h2o2conc hydrogenperoxide peroxide vhp vh2o2 absoluteh2o2"),
+    (Input::Rh, "rh humidity relativehumidity relhumidity rf feuchte luftfeuchte humidite"),
+    (Input::H2o, "h2o water h2oconcentration absolutehumidity"),
+    (Input::DewPoint, "td tdp dewpoint dewpointtemperature taupunkt"),
+    (Input::FrostPoint, "tf tdf frostpoint dewfrostpoint"),
+    (Input::WetBulb, "tw twb wetbulb wetbulbtemperature"),
+    (Input::Rs, "rs relativesaturation probers"),
+    (Input::MixtureDewPoint, "mixturedewpoint tdh2oh2o2"),
+];
+
+pub const TEMPERATURE: List = "t ta temp tmp temperatur* lufttemp* celsius fahrenheit thermometer drybulb* 温度* 溫度* 온도* температур*";
+pub const HUMIDITY: List = "rh hum humid humidity humidite humidade humedad umidita umidade feucht* vochtigheid* fukt* rf relhum 湿度* 濕度* 습도* влажност*";
+pub const SATURATION: List = "rs sat saturation saturacion saturazione sattigung* 饱和*";
+pub const PEROXIDE: List = "h2o2* h202* hpv vhp vphp perox* peroks* peross* 过氧化氢* 過氧化氫* 過酸化水素* 과산화수소* перекис* пероксид*";
+pub const WATER: List = "h2o h20 water moisture ah wasser* wasserdampf eau agua";
+pub const PRESSURE: List = "p pres press pressure pression pressione presion pressao baro barom barometer barometric atmospheric druck* luchtdruk vacuum 气压* 気圧* 压力* 圧力* давлени*";
+pub const DEW: List = "dew dewpoint* dewpt td tdp dp taupunkt* rosee rocio rugiada orvalho dauwpunt 露点* росы";
+pub const FROST: List = "frost* tdf";
+pub const WET: List = "wet wetbulb* twb feuchtkugel*";
+pub const MIXTURE: List = "mix mixture mixed";
+
+pub const SURFACE: List = "surface surf coldest coldspot* window wall glass oberfl* wand wandtemp* fenster* scheibe paroi fenetre vitre pared parete ventana superficie 表面* 壁*";
+/// What may be the coldest place, or may only name the gas near it.
+pub const SOLID: List = "door floor ceiling roof shelf load cold skin panel plate tray vial glove steel pipe contact tur boden porte";
+pub const INSIDE: List = "chamber isolator enclosure process kammer* chambre isolateur camara";
+pub const ELSEWHERE: List = "room ambient amb outdoor outside out external ext inlet supply exhaust outlet return duct lab operator safety leak raum* aussen* ausen* umgebung* abluft zuluft salle ambiante exterieur*";
+pub const GAUGE: List = "overpressure* gauge gage uberdruck* ueberdruck* surpression";
+/// No use as the total pressure, but no other may be at hand.
+pub const SEA_LEVEL: List = "sea sealevel* msl mslp slp qnh altimeter relative rel";
+pub const DIFFERENCE: List = "diff differen* dp δp δ* ∆* delta drop filter hepa";
+
+/// What is wished for a quantity, or said of it.
+pub const SETTING: List = "set setpoint* sp target limit alarm threshold soll* consigne status flag quality offset error tolerance uncertainty";
+/// What is worked out from a quantity.
+pub const STATISTIC: List = "min max minimum maximum peak margin dev std stdev stddev sd rate trend change dose exposure twa stel diff delta δ* ∆*";
+pub const OTHER_TEMPERATURE: List = "index chill windchill humidex wbgt mkt kinetic globe feels apparent thw thsw twl";
+pub const OTHER_PRESSURE: List = "vapor vapour vpd deficit pw ph pws phs pms partial saturation steam compressed tendency";
+/// Machines, and what is in them.
+pub const EQUIPMENT: List = "vaporiz* vaporis* evaporat* verdampf* heater heating heizung* hotplate nozzle injector generator cpu gpu soc mcu pcb board chip \
+    electronics battery batt batterie cavity etalon laser lamp das warmbox motor pump compressor blower fan catalyst catalytic dryer desiccant \
+    boiler chiller coolant oil tank bottle reservoir liquid solution soil junction cjc";
+pub const OTHER_GAS: List = "co2* c02 carbon* kohlen* dioxide monoxide co o2 oxygen sauerstoff* o3 ozone ozon no no2 nox n2o n2 nitrogen nitric so2 h2s nh3 ammonia \
+    ch4 methane voc vocs tvoc hcho formaldehyde eto ethylene ethanol ipa alcohol acetone chlorine cl2 clo2 paa peracetic helium argon radon pm dust particle* \
+    particulate* tds salinity 二氧化碳* 二酸化炭素*";
+pub const OTHER: List = "time timestamp date datetime day hour hours minute minutes second seconds sec secs year month week elapsed duration epoch unix utc gmt jd julian \
+    zeit* datum heure fecha hora tempo 时间* 時間* 時刻* 日期* 日時* uptime runtime \
+    id no nr num number n index idx row line record rec seq sequence sample samples scan count counter counts serial sn address unit table result \
+    batch lot charge run cycle phase step stage state mode code event marker recipe program version firmware checksum crc user \
+    note notes comment remark valve damper position door switch relay button host coupler eof stopped started \
+    voltage volt volts vbat vbatt vcc vdd current power energy watt duty frequency freq rssi snr lqi signal wifi memory disk storage free load usage \
+    flow airflow flowrate velocity speed rpm wind gust direction heading rain rainfall precipitation solar radiation irradiance uv uvi light lux illuminance luminosity \
+    noise sound vibration shock acceleration motion occupancy weight mass scale balance level volume consumption injection output \
+    latitude longitude lat lon altitude elevation height distance ph conductivity aqi iaq vitality health enthalpy density mixing ratio";
+/// Units that no input has, without spaces.
+pub const OTHER_UNITS: List = "s sec ms min h hr d hh:mm hh:mm:ss m mm cm km ft in g kg mg lb ml m/s km/h mph fpm ft/min kt kn knots m3/h m3/min m3/s l/min l/h lpm slpm sccm cfm \
+    g/min g/h ml/min ml/h kg/h mm/h rpm hz khz w kw kwh wh mah ohm lux lx w/m2 db dba dbm deg ° g/kg gr/lb kj/kg btu/lb kg/m3 lb/ft3 µs/cm us/cm bq/m3 \
+    inh2o inwc mmh2o mmwc ppm·min ppm*min ppmmin counts count pcs cfu kb mb gb";
+
+/// A heading, ready to be searched.
+pub struct Words {
+    words: Vec<String>,
+    /// All of them in one.
+    pub joined: String,
+}
+
+impl Words {
+    pub fn of(text: &str) -> Self {
+        let (mut spaced, mut last) = (String::new(), ' ');
+        for character in text.chars() {
+            if last.is_lowercase() && character.is_uppercase() && !spaced.ends_with(" r") && spaced != "r" {
+                spaced.push(' ');
+            }
+            spaced.extend(character.to_lowercase().map(unaccented));
+            last = character;
+        }
+        let words = spaced.split(|c: char| !c.is_alphanumeric() && c != '∆').filter(|word| !word.is_empty());
+        let words: Vec<String> = words.map(String::from).collect();
+        Self { joined: words.concat(), words }
+    }
+
+    /// Each as it is, and without the number at its end.
+    fn forms(&self) -> impl Iterator<Item = &str> {
+        let bare = self.words.iter().map(|word| word.trim_end_matches(|c: char| c.is_ascii_digit()));
+        self.words.iter().map(String::as_str).chain(bare)
+    }
+
+    pub fn find(&self, list: List) -> Option<&'static str> {
+        list.split_whitespace().find(|entry| match entry.strip_suffix('*') {
+            Some(stem) => self.joined.contains(stem),
+            None => self.joined == *entry || self.forms().any(|word| word == *entry),
+        })
+    }
+
+    pub fn has(&self, list: List) -> bool {
+        self.find(list).is_some()
+    }
+
+    /// Whether a word could be one of these, misspelt.
+    pub fn resembles(&self, list: List) -> bool {
+        let entries = list.split_whitespace().map(|entry| entry.trim_end_matches('*'));
+        entries.filter(|entry| entry.len() >= 4 && entry.is_ascii()).any(|entry| {
+            let slips = if entry.len() >= 8 { 2 } else { 1 };
+            let is_near = |word: &&str| word.len() >= 3 && word.len().abs_diff(entry.len()) <= slips;
+            self.forms().filter(is_near).any(|word| strsim::osa_distance(word, entry) <= slips)
+        })
+    }
+}
+
+fn unaccented(character: char) -> char {
+    let groups = [('a', "àáâãäå"), ('e', "èéêë"), ('i', "ìíîï"), ('o', "òóôõöø"), ('u', "ùúûü"), ('c', "ç"), ('n', "ñ"), ('s', "ß"), ('2', "₂²")];
+    groups.iter().find(|group| group.1.contains(character)).map_or(character, |group| group.0)
+}
