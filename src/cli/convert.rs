@@ -40,15 +40,22 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         return Err(usage("--output would replace the logger's own file; name another"));
     }
     let fields = FieldSet::of(&arguments.publish);
-    arguments.reading.read(&arguments.file, Purpose { fields, ..Purpose::default() }, |table, reader, _| {
-        if let Some(field) = fields.without(reader.columns.fields(&reader.derivation)).iter().next() {
-            return Err(usage(format!("these inputs do not give {field}")));
-        }
-        match output {
-            None => convert(table, reader, std::io::stdout().lock()),
-            Some(path) => write_whole(path, |file| convert(table, reader, file)).with_context(|| format!("{} was not written", path.display())),
-        }
-    })
+    arguments.reading.read(
+        &arguments.file,
+        Purpose { fields, ..Purpose::default() },
+        |table, reader, _| {
+            if let Some(field) =
+                fields.without(reader.columns.fields(&reader.derivation)).iter().next()
+            {
+                return Err(usage(format!("these inputs do not give {field}")));
+            }
+            match output {
+                None => convert(table, reader, std::io::stdout().lock()),
+                Some(path) => write_whole(path, |file| convert(table, reader, file))
+                    .with_context(|| format!("{} was not written", path.display())),
+            }
+        },
+    )
 }
 
 fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<()> {
@@ -59,7 +66,8 @@ fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<(
     }
     let directory = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
     let mode = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
-    let draft = tempfile::Builder::new().prefix(".peroxd-").permissions(mode).tempfile_in(directory)?;
+    let draft =
+        tempfile::Builder::new().prefix(".peroxd-").permissions(mode).tempfile_in(directory)?;
     write(draft.as_file())?;
     Ok(draft.persist(path).map(drop)?)
 }
@@ -67,7 +75,9 @@ fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<(
 fn convert(table: &mut Table<'_>, reader: RowReader, out: impl Write) -> Result<()> {
     let (mut converter, mut progress) = (Converter::start(reader, out)?, Progress::new());
     while let Some(row) = table.next_row().context("the output is cut short")? {
-        converter.write_row(&row).with_context(|| format!("the output is cut short at line {}", row.line))?;
+        converter
+            .write_row(&row)
+            .with_context(|| format!("the output is cut short at line {}", row.line))?;
         if row.line % 1024 == 0 {
             progress.show_share("converting", table.file.share_read().unwrap_or(0.0));
         }

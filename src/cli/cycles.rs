@@ -38,7 +38,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
             cycle.gaps.len().to_string(),
             cycle.result().unwrap_or("no limits".into()),
             cycle.lot().unwrap_or("-").into(),
-            cycle.signatures.last().map_or("-".into(), |it| it.body.meaning.to_string()),
+            cycle.signatures.last().map_or("-".into(), |it| {
+                it.body.meaning.to_string() + cycle.since_signed(&it.body)
+            }),
             cycle.reason().unwrap_or_default(),
         ]
     };

@@ -12,13 +12,16 @@ use crate::config::{Config, Secrets};
 use crate::engine::{CycleSettings, Marking, PpmMarks};
 use crate::logger::{TimeChoices, Timekeeper};
 use crate::model::{
-    Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, RecipeLimit, Verdict, Zone, is_valid_name,
-    parse_duration,
+    Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, RecipeLimit, Verdict, Zone,
+    is_valid_name, parse_duration,
 };
 use crate::trial::{Extent, Log, judge_log, judge_stored};
 
 #[derive(clap::Args)]
-#[command(args_override_self = true, after_help = "Nothing is recorded. The exit status is 0 only if every cycle would pass.")]
+#[command(
+    args_override_self = true,
+    after_help = "Nothing is recorded. The exit status is 0 only if every cycle would pass."
+)]
 pub struct Arguments {
     /// A cycle's id; or loggers' files, as FILE or CHANNEL=FILE
     #[arg(required = true, value_name = "ID|FILE")]
@@ -196,11 +199,23 @@ fn read_file(
         format: arguments.time_format.clone(),
         interval: arguments.interval,
     };
-    let extra = |limit: &RecipeLimit| if let Measurand::Extra(name) = &limit.quantity { Some(name.to_string()) } else { None };
-    let columns = recipe.limits.iter().filter_map(extra).chain(arguments.time.clone()).chain(arguments.phase.clone());
-    let purpose = Purpose { fields: FieldSet::of(&fields), columns: columns.collect(), takes_peroxide_alone: true };
+    let extra = |limit: &RecipeLimit| {
+        if let Measurand::Extra(name) = &limit.quantity { Some(name.to_string()) } else { None }
+    };
+    let columns = recipe
+        .limits
+        .iter()
+        .filter_map(extra)
+        .chain(arguments.time.clone())
+        .chain(arguments.phase.clone());
+    let purpose = Purpose {
+        fields: FieldSet::of(&fields),
+        columns: columns.collect(),
+        takes_peroxide_alone: true,
+    };
     arguments.reading.read(path, purpose, |table, reader, sample| {
-        let clock = Timekeeper::new(&reader.columns.headings, sample, reader.columns.marks, &times)?;
+        let clock =
+            Timekeeper::new(&reader.columns.headings, sample, reader.columns.marks, &times)?;
         log.read(name, table, (reader, clock), arguments.phase.as_deref(), recipe)
     })
 }

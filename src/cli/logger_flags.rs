@@ -57,31 +57,46 @@ impl LoggerFlags {
             ..self.inputs.choices()
         };
         let mut is_guessed = file.sample_is_not_utf8();
-        let outcome = Table::open(&file, |it| choices.names(it), |it| choices.ignores(it)).and_then(|mut table| {
-            let started = self.start(&mut table, &choices, fields);
-            is_guessed |= table.guessed_encoding();
-            let (reader, sample) = started.map_err(with_command)?;
-            work(&mut table, reader, &sample)
-        });
+        let outcome = Table::open(&file, |it| choices.names(it), |it| choices.ignores(it))
+            .and_then(|mut table| {
+                let started = self.start(&mut table, &choices, fields);
+                is_guessed |= table.guessed_encoding();
+                let (reader, sample) = started.map_err(with_command)?;
+                work(&mut table, reader, &sample)
+            });
         if is_guessed {
-            note("the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding");
+            note(
+                "the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding",
+            );
         }
         outcome.with_context(|| path.display().to_string())
     }
 
-    fn start(&self, table: &mut Table<'_>, choices: &Choices, asked: FieldSet) -> Result<(RowReader, Vec<Row>)> {
+    fn start(
+        &self,
+        table: &mut Table<'_>,
+        choices: &Choices,
+        asked: FieldSet,
+    ) -> Result<(RowReader, Vec<Row>)> {
         let mut progress = Progress::new();
-        let show = |share: Option<f64>| progress.show_share("looking at the columns", share.unwrap_or(0.0));
+        let show = |share: Option<f64>| {
+            progress.show_share("looking at the columns", share.unwrap_or(0.0))
+        };
         let (columns, sample) = find_columns(table, choices, show)?;
         drop(progress);
         let wanted = FieldSet::USUAL.union(asked);
-        let derivation = self.inputs.derivation(columns.basis, columns.has_surfaces(), wanted, true)?;
+        let derivation =
+            self.inputs.derivation(columns.basis, columns.has_surfaces(), wanted, true)?;
         columns.check_constants(&derivation)?;
         note(columns.describe());
         columns.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
         let mut reader = RowReader::new(columns, derivation);
         // Whoever has named an input has been asked already. Each row still says where it disagrees.
-        let questions = if choices.inputs.is_empty() { reader.cross_examine(&sample) } else { Questions::default() };
+        let questions = if choices.inputs.is_empty() {
+            reader.cross_examine(&sample)
+        } else {
+            Questions::default()
+        };
         if questions.is_empty() { Ok((reader, sample)) } else { Err(questions.into()) }
     }
 }
@@ -93,15 +108,23 @@ fn with_command(error: anyhow::Error) -> anyhow::Error {
     let mut words: Vec<String> = typed.collect();
     let place = words.iter().position(|word| word == "--").unwrap_or(words.len());
     words.splice(place..place, questions.answers.iter().cloned());
-    let is_open = |word: &String| ["UNIT", "COLUMN", "MARK", "WHICH"].iter().any(|open| word.contains(open));
+    let is_open =
+        |word: &String| ["UNIT", "COLUMN", "MARK", "WHICH"].iter().any(|open| word.contains(open));
     let lead = match questions.answers.iter().any(is_open) {
         true => "Fill in the words in capitals, check the rest, and run",
         false => "These are the likeliest answers. Check them, and run",
     };
-    anyhow!("{questions}\n{lead}:\n  {}", words.iter().map(|word| for_shell(word)).collect::<Vec<_>>().join(" "))
+    anyhow!(
+        "{questions}\n{lead}:\n  {}",
+        words.iter().map(|word| for_shell(word)).collect::<Vec<_>>().join(" ")
+    )
 }
 
 fn for_shell(word: &str) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_./=:,%+".contains(c);
-    if !word.is_empty() && word.chars().all(is_plain) { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+    if !word.is_empty() && word.chars().all(is_plain) {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
 }

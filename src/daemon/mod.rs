@@ -269,7 +269,7 @@ impl Daemon {
                 channels: self.engine.channels(now),
                 chambers: self.engine.chambers(now),
                 alarms: self.engine.alarms().collect(),
-                standing: self.engine.alarms_as_they_stand().collect(),
+                standing: self.engine.alarms_as_they_stand(now).collect(),
                 health: self.health(now),
             })),
             Request::Registers { first, count, words } => {

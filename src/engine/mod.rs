@@ -312,20 +312,19 @@ impl Engine {
     }
 
     pub fn alarms(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {
-        self.annunciators().flat_map(Annunciator::statuses)
+        let channels = self.channels.iter().map(|channel| &channel.alarms);
+        channels.chain(self.other_panels()).flat_map(Annunciator::statuses)
     }
 
     /// Those that are not normal, with their latest values.
-    pub fn alarms_as_they_stand(&self) -> impl Iterator<Item = AlarmStatus> {
-        self.annunciators().flat_map(Annunciator::as_they_stand)
+    pub fn alarms_as_they_stand(&self, now: Stamp) -> impl Iterator<Item = AlarmStatus> {
+        let channels =
+            self.channels.iter().flat_map(move |it| it.alarms.as_they_stand(it.is_stale(now)));
+        channels.chain(self.other_panels().flat_map(|panel| panel.as_they_stand(false)))
     }
 
-    fn annunciators(&self) -> impl Iterator<Item = &Annunciator> {
-        self.channels
-            .iter()
-            .map(|channel| &channel.alarms)
-            .chain(self.chambers.iter().map(|chamber| &chamber.alarms))
-            .chain([&self.gateway])
+    fn other_panels(&self) -> impl Iterator<Item = &Annunciator> {
+        self.chambers.iter().map(|chamber| &chamber.alarms).chain([&self.gateway])
     }
 
     pub fn channels(&self, now: Stamp) -> Vec<ChannelStatus> {

@@ -61,7 +61,12 @@ struct Binder<'a> {
     out: Binding,
 }
 
-pub fn bind(headings: &[String], columns: &[Column<'_>], ignored: &[usize], flags: &Choices) -> Result<Binding> {
+pub fn bind(
+    headings: &[String],
+    columns: &[Column<'_>],
+    ignored: &[usize],
+    flags: &Choices,
+) -> Result<Binding> {
     let mut binder = Binder {
         headings,
         columns,
@@ -102,13 +107,19 @@ impl<'a> Binder<'a> {
     }
 
     fn column_of(&self, input: Input) -> Option<&'a Column<'a>> {
-        if let Pick::Column(index, _) = self.choice(input)?.pick { self.columns.get(index) } else { None }
+        if let Pick::Column(index, _) = self.choice(input)?.pick {
+            self.columns.get(index)
+        } else {
+            None
+        }
     }
 
     /// A flag for the water outranks every column that could give it.
     fn is_flagged(&self, input: Input) -> bool {
         let own = |input: &Input| self.choice(*input).is_some_and(|choice| choice.is_flagged);
-        own(&input) || (Input::WATER.contains(&input) && Input::WATER.iter().chain([&Input::MixtureDewPoint]).any(own))
+        own(&input)
+            || (Input::WATER.contains(&input)
+                && Input::WATER.iter().chain([&Input::MixtureDewPoint]).any(own))
     }
 
     fn has_peroxide(&self) -> bool {
@@ -116,7 +127,10 @@ impl<'a> Binder<'a> {
     }
 
     fn open(&self, test: impl Fn(&Column<'_>) -> bool) -> Vec<&'a Column<'a>> {
-        self.columns.iter().filter(|column| !self.is_settled[column.index] && test(column)).collect()
+        self.columns
+            .iter()
+            .filter(|column| !self.is_settled[column.index] && test(column))
+            .collect()
     }
 
     fn take(&mut self, role: Role, choice: Choice) {
@@ -133,9 +147,13 @@ impl<'a> Binder<'a> {
         let inputs = flags.inputs.iter().map(|(&input, text)| (Role::Input(input), text));
         let mut is_surface = vec![false; self.columns.len()];
         // Of two for one surface, the later is the answer to a question on the earlier.
-        for (role, text) in inputs.chain(flags.surfaces.iter().rev().map(|text| (Role::Surface, text))) {
+        for (role, text) in
+            inputs.chain(flags.surfaces.iter().rev().map(|text| (Role::Surface, text)))
+        {
             match resolve(self.headings, kind_of(role), &flag(role), text)? {
-                Pick::Column(index, _) if role == Role::Surface && std::mem::replace(&mut is_surface[index], true) => {}
+                Pick::Column(index, _)
+                    if role == Role::Surface && std::mem::replace(&mut is_surface[index], true) => {
+                }
                 pick => self.take(role, Choice { pick, is_flagged: true, doubts: Vec::new() }),
             }
         }
@@ -144,7 +162,8 @@ impl<'a> Binder<'a> {
 
     fn take_sure(&mut self) {
         for &input in Input::ALL {
-            let mut found = self.open(|column| column.heading.holds == Holds::Surely(Role::Input(input)));
+            let mut found =
+                self.open(|column| column.heading.holds == Holds::Surely(Role::Input(input)));
             found.iter().for_each(|column| self.is_settled[column.index] = true);
             if self.is_flagged(input) {
                 self.out.dismissed.extend(found.iter().map(|column| column.index));
@@ -152,16 +171,38 @@ impl<'a> Binder<'a> {
             }
             // In our own export, rs_pct is derived and probe_rs_pct is the probe's.
             found.sort_by_key(|it| {
-                let is_mass = it.heading.known_unit().is_some_and(|unit| unit.dimension() == Dimension::Concentration);
-                (!it.has_numbers(), it.is_small_overpressure(), it.heading.place, is_mass, it.text != Field::ProbeRs.name())
+                let is_mass = it
+                    .heading
+                    .known_unit()
+                    .is_some_and(|unit| unit.dimension() == Dimension::Concentration);
+                (
+                    !it.has_numbers(),
+                    it.is_small_overpressure(),
+                    it.heading.place,
+                    is_mass,
+                    it.text != Field::ProbeRs.name(),
+                )
             });
             let Some((best, rest)) = found.split_first() else { continue };
-            let is_rival = |it: &&&Column<'_>| it.has_numbers() && !it.is_small_overpressure() && !it.repeats(best);
+            let is_rival = |it: &&&Column<'_>| {
+                it.has_numbers() && !it.is_small_overpressure() && !it.repeats(best)
+            };
             let names = [best].into_iter().chain(rest.iter().filter(is_rival)).take(8);
             let names: Vec<_> = names.map(|it| format!("{it} ({})", it.number())).collect();
-            let more = if input == Input::Temperature { ", and name a cold spot with --surface" } else { "" };
-            let doubt = format!("{} could each be the {input}; choose with {}{more}", names.join(" and "), input.flag());
-            self.take(Role::Input(input), Choice::found(best.index, (names.len() > 1).then_some(doubt)));
+            let more = if input == Input::Temperature {
+                ", and name a cold spot with --surface"
+            } else {
+                ""
+            };
+            let doubt = format!(
+                "{} could each be the {input}; choose with {}{more}",
+                names.join(" and "),
+                input.flag()
+            );
+            self.take(
+                Role::Input(input),
+                Choice::found(best.index, (names.len() > 1).then_some(doubt)),
+            );
         }
         for column in self.open(|it| it.heading.holds == Holds::Surely(Role::Surface)) {
             if column.has_numbers() || column.heading.known_unit().is_some() {
@@ -172,7 +213,9 @@ impl<'a> Binder<'a> {
 
     fn suggest(&mut self, role: Role, column: &Column<'_>, otherwise: &str) {
         let (noun, flag, number) = (noun(role), flag(role), column.number());
-        let doubt = format!("is {column} {noun}? If so, name it with {flag} '{number}'; {otherwise}if it has no bearing, --ignore '{number}'");
+        let doubt = format!(
+            "is {column} {noun}? If so, name it with {flag} '{number}'; {otherwise}if it has no bearing, --ignore '{number}'"
+        );
         self.take(role, Choice::found(column.index, Some(doubt)));
     }
 
@@ -184,24 +227,43 @@ impl<'a> Binder<'a> {
 
     /// Those whose heading suggests an input, but does not settle it.
     fn take_likely(&mut self) {
-        let mut found = self.open(|column| matches!(column.heading.holds, Holds::Perhaps(_)) && column.has_numbers());
+        let mut found = self.open(|column| {
+            matches!(column.heading.holds, Holds::Perhaps(_)) && column.has_numbers()
+        });
         found.sort_by_key(|column| (!column.heading.names_peroxide, column.heading.place));
         for column in found {
             let Holds::Perhaps(role) = column.heading.holds else { continue };
-            let (input, is_elsewhere) = (kind_of(role), matches!(column.heading.place, Place::Elsewhere(_)));
+            let (input, is_elsewhere) =
+                (kind_of(role), matches!(column.heading.place, Place::Elsewhere(_)));
             match (role, self.choice(input)) {
                 (Role::Input(Input::Temperature), None) => {
-                    let others = self.open(|it| it.index != column.index && it.heading.known_unit().is_some_and(|unit| unit.dimension() == Dimension::Temperature));
-                    let other = others.first().map(|it| format!("if that is {it} instead, name '{}'; ", it.number()));
+                    let others = self.open(|it| {
+                        it.index != column.index
+                            && it
+                                .heading
+                                .known_unit()
+                                .is_some_and(|unit| unit.dimension() == Dimension::Temperature)
+                    });
+                    let other = others
+                        .first()
+                        .map(|it| format!("if that is {it} instead, name '{}'; ", it.number()));
                     self.suggest(role, column, &other.unwrap_or_default());
                 }
-                (Role::Input(Input::Temperature), Some(_)) if is_elsewhere => self.doubt(column, "the gas (--temperature), or a cold spot (--surface)"),
-                (Role::Input(Input::Temperature) | Role::Surface, _) => self.suggest(Role::Surface, column, "if it is the gas, use --temperature; "),
+                (Role::Input(Input::Temperature), Some(_)) if is_elsewhere => {
+                    self.doubt(column, "the gas (--temperature), or a cold spot (--surface)")
+                }
+                (Role::Input(Input::Temperature) | Role::Surface, _) => {
+                    self.suggest(Role::Surface, column, "if it is the gas, use --temperature; ")
+                }
                 _ if self.is_flagged(input) => self.out.dismissed.push(column.index),
                 (_, None) => self.suggest(role, column, ""),
                 (Role::Input(Input::Pressure), _) if Words::of(column.text).has(SEA_LEVEL) => {}
-                (Role::Input(Input::Rh), _) => self.doubt(column, "the humidity (--rh), or the saturation (--rs)"),
-                (Role::Input(Input::H2o2 | Input::Pressure | Input::Rs), _) => self.doubt(column, &format!("{} ({})", noun(role), flag(role))),
+                (Role::Input(Input::Rh), _) => {
+                    self.doubt(column, "the humidity (--rh), or the saturation (--rs)")
+                }
+                (Role::Input(Input::H2o2 | Input::Pressure | Input::Rs), _) => {
+                    self.doubt(column, &format!("{} ({})", noun(role), flag(role)))
+                }
                 _ => {}
             }
         }
@@ -213,25 +275,38 @@ impl<'a> Binder<'a> {
             Pick::Constant(measure) => Some(measure.base()),
             Pick::Column(index, told) => {
                 let column = &self.columns[index];
-                Some(column.mean_in(told.or(column.heading.known_unit())?)).filter(|mean| mean.is_finite())
+                Some(column.mean_in(told.or(column.heading.known_unit())?))
+                    .filter(|mean| mean.is_finite())
             }
         }
     }
 
     /// Those whose heading says nothing, which leaves their values.
     fn take_unknown(&mut self) {
-        let unknown = self.open(|it| it.heading.holds == Holds::Unknown && it.has_numbers() && !it.figures.are_bookkeeping());
+        let unknown = self.open(|it| {
+            it.heading.holds == Holds::Unknown && it.has_numbers() && !it.figures.are_bookkeeping()
+        });
         let (air, lacks_peroxide) = (self.air(), !self.has_peroxide());
         let has_water = Input::WATER.iter().any(|&it| self.choice(it).is_some());
         let is_complete = air.is_some() && (has_water || !lacks_peroxide);
         if let ([only], true) = (&unknown[..], lacks_peroxide && is_complete) {
-            return self.suggest(H2O2, only, "if it is a cold spot or the pressure, use --surface or --pressure; ");
+            return self.suggest(
+                H2O2,
+                only,
+                "if it is a cold spot or the pressure, use --surface or --pressure; ",
+            );
         }
         for column in &unknown {
             let is_pressure = self.choice(Input::Pressure).is_none() && column.could_be_pressure();
             match column.could_be_surface(air) {
-                _ if !is_complete || lacks_peroxide => self.doubt(column, "an input, or a cold spot (--surface)"),
-                true => self.suggest(Role::Surface, column, if is_pressure { "if it is the pressure, use --pressure; " } else { "" }),
+                _ if !is_complete || lacks_peroxide => {
+                    self.doubt(column, "an input, or a cold spot (--surface)")
+                }
+                true => self.suggest(
+                    Role::Surface,
+                    column,
+                    if is_pressure { "if it is the pressure, use --pressure; " } else { "" },
+                ),
                 false if is_pressure => self.suggest(Role::Input(Input::Pressure), column, ""),
                 false => {}
             }
@@ -243,7 +318,9 @@ impl<'a> Binder<'a> {
             (None, None) => return,
         };
         if lacks_peroxide {
-            let text = format!("{cause}, and no column is known to give the H₂O₂. Name it with --h2o2, or add --h2o2 0ppm if there is none");
+            let text = format!(
+                "{cause}, and no column is known to give the H₂O₂. Name it with --h2o2, or add --h2o2 0ppm if there is none"
+            );
             self.out.questions.ask(text, "--h2o2", OPEN_COLUMN);
             self.lacking.push(Input::H2o2);
         }
@@ -260,9 +337,14 @@ impl<'a> Binder<'a> {
                 Ok(basis) => return Some(basis),
                 Err(reason) => reason,
             };
-            let has_water = Basis::choose(&[&offered[..], &[Input::Temperature]].concat(), Input::flag).is_ok();
-            let (needed, answer) = if has_water { (Input::Temperature, OPEN_COLUMN) } else { (Input::Rh, "COLUMN") };
-            let text = format!("{reason}, with its column's heading or a constant. {}", listing(self.headings));
+            let has_water =
+                Basis::choose(&[&offered[..], &[Input::Temperature]].concat(), Input::flag).is_ok();
+            let (needed, answer) =
+                if has_water { (Input::Temperature, OPEN_COLUMN) } else { (Input::Rh, "COLUMN") };
+            let text = format!(
+                "{reason}, with its column's heading or a constant. {}",
+                listing(self.headings)
+            );
             self.out.questions.ask(text, &needed.flag(), answer);
             offered.push(needed);
         }
@@ -273,13 +355,20 @@ impl<'a> Binder<'a> {
     fn mind_places(&mut self, basis: Option<Basis>) {
         let Some(basis) = basis else { return };
         let used = [Some(Input::Temperature), basis.water, basis.peroxide].into_iter().flatten();
-        let placed: Vec<_> = used.filter_map(|input| Some((input, self.column_of(input)?))).collect();
-        for &(input, column) in placed.iter().filter(|it| matches!(it.1.heading.place, Place::Elsewhere(_))) {
+        let placed: Vec<_> =
+            used.filter_map(|input| Some((input, self.column_of(input)?))).collect();
+        for &(input, column) in
+            placed.iter().filter(|it| matches!(it.1.heading.place, Place::Elsewhere(_)))
+        {
             let is_apart = |other: &&(Input, &Column<'_>)| match other.1.heading.place {
                 Place::Unsaid => basis.peroxide.is_some(),
                 place => place != column.heading.place,
             };
-            if let Some((choice, other)) = self.inputs[input as usize].as_mut().filter(|it| !it.is_flagged).zip(placed.iter().find(is_apart)) {
+            if let Some((choice, other)) = self.inputs[input as usize]
+                .as_mut()
+                .filter(|it| !it.is_flagged)
+                .zip(placed.iter().find(is_apart))
+            {
                 choice.doubts.push(format!("is {column} measured where {} is? If not, give {} another column, or a constant", other.1, input.flag()));
             }
         }
@@ -289,11 +378,22 @@ impl<'a> Binder<'a> {
         let air = self.air();
         self.find_witnesses(basis);
         for (&input, choice) in Input::ALL.iter().zip(std::mem::take(&mut self.inputs)) {
-            let Some(choice) = choice.filter(|_| basis.is_none_or(|basis| basis.uses(input))) else { continue };
+            let Some(choice) = choice.filter(|_| basis.is_none_or(|basis| basis.uses(input)))
+            else {
+                continue;
+            };
             let is_mixed = basis.is_some_and(|it| it.water == Some(input) && it.peroxide.is_some());
             let origin = match choice.pick {
-                Pick::Column(index, _) if input == Input::DewPoint && is_mixed && !choice.is_flagged => self.ask_whose_dew_point(index),
-                _ => self.origin(Role::Input(input), choice, air.filter(|_| input != Input::Temperature)),
+                Pick::Column(index, _)
+                    if input == Input::DewPoint && is_mixed && !choice.is_flagged =>
+                {
+                    self.ask_whose_dew_point(index)
+                }
+                _ => self.origin(
+                    Role::Input(input),
+                    choice,
+                    air.filter(|_| input != Input::Temperature),
+                ),
             };
             self.out.origins.push((Slot::Input(input), origin));
         }
@@ -311,15 +411,29 @@ impl<'a> Binder<'a> {
 
     fn find_witnesses(&mut self, basis: Option<Basis>) {
         let Some(basis) = basis else { return };
-        let air_unit = self.column_of(Input::Temperature).and_then(|column| column.heading.known_unit());
-        for input in [Input::Rs, Input::DewPoint, Input::FrostPoint, Input::MixtureDewPoint, Input::H2o] {
-            let is_own = |index: &&usize| self.columns[**index].heading.holds == Holds::Surely(Role::Input(input));
-            let dismissed = self.out.dismissed.iter().find(is_own).map(|&index| &self.columns[index]);
-            let chosen = self.column_of(input).filter(|_| self.choice(input).is_some_and(|it| it.doubts.is_empty()));
-            let Some(column) = chosen.or(dismissed).filter(|_| !basis.rests_on(input)) else { continue };
+        let air_unit =
+            self.column_of(Input::Temperature).and_then(|column| column.heading.known_unit());
+        for input in
+            [Input::Rs, Input::DewPoint, Input::FrostPoint, Input::MixtureDewPoint, Input::H2o]
+        {
+            let is_own = |index: &&usize| {
+                self.columns[**index].heading.holds == Holds::Surely(Role::Input(input))
+            };
+            let dismissed =
+                self.out.dismissed.iter().find(is_own).map(|&index| &self.columns[index]);
+            let chosen = self
+                .column_of(input)
+                .filter(|_| self.choice(input).is_some_and(|it| it.doubts.is_empty()));
+            let Some(column) = chosen.or(dismissed).filter(|_| !basis.rests_on(input)) else {
+                continue;
+            };
             let unsaid = if input == Input::H2o { None } else { input.implied_unit().or(air_unit) };
             let unit = column.heading.known_unit().or(unsaid);
-            self.out.witnesses.extend(unit.map(|unit| Witness { input, index: column.index, unit }));
+            self.out.witnesses.extend(unit.map(|unit| Witness {
+                input,
+                index: column.index,
+                unit,
+            }));
         }
     }
 
@@ -327,14 +441,21 @@ impl<'a> Binder<'a> {
         let column = &self.columns[index];
         let unit = column.unit_as(Role::Input(Input::DewPoint), None, false).ok();
         let value = column.number() + if unit.is_some() { "" } else { ":UNIT" };
-        let text = format!("beside H₂O₂, is the dew point {column} the mixture's or the water's? Add --mixture-dew-point '{value}' or --dew-point '{value}'");
+        let text = format!(
+            "beside H₂O₂, is the dew point {column} the mixture's or the water's? Add --mixture-dew-point '{value}' or --dew-point '{value}'"
+        );
         // Either could be far off, so this has no likeliest answer.
         self.out.questions.ask(text, "--WHICH-dew-point", &value);
         Origin::Column { index, unit: Unit::CELSIUS }
     }
 
     /// Asks whatever is in doubt about it.
-    fn origin(&mut self, role: Role, Choice { pick, is_flagged, mut doubts }: Choice, air: Option<f64>) -> Origin {
+    fn origin(
+        &mut self,
+        role: Role,
+        Choice { pick, is_flagged, mut doubts }: Choice,
+        air: Option<f64>,
+    ) -> Origin {
         let (column, told) = match pick {
             Pick::Constant(measure) => return Origin::Constant(measure),
             Pick::Column(index, told) => (&self.columns[index], told),
@@ -359,9 +480,18 @@ impl<'a> Binder<'a> {
 fn against_flag(role: Role, column: &Column<'_>, unit: Unit, is_told: bool) -> Option<String> {
     let is_other = |own: &Unit| *own != unit && !super::rows::is_reread(*own, unit);
     match (role, column.heading.holds) {
-        (Role::Input(Input::Rh), Holds::Surely(Role::Input(Input::Rs))) => Some(format!("{column} says RS, and is taken as RH")),
-        (Role::Input(Input::Rs), Holds::Surely(Role::Input(Input::Rh))) => Some(format!("{column} says RH, and is taken as RS")),
-        (Role::Input(Input::Pressure), _) if !is_told => Some(format!("column {column}: {}", column.doubt_pressure(unit)?.reason)),
-        _ => Some(format!("{column} says {}, and is taken as {unit}", column.heading.known_unit().filter(is_other)?)),
+        (Role::Input(Input::Rh), Holds::Surely(Role::Input(Input::Rs))) => {
+            Some(format!("{column} says RS, and is taken as RH"))
+        }
+        (Role::Input(Input::Rs), Holds::Surely(Role::Input(Input::Rh))) => {
+            Some(format!("{column} says RH, and is taken as RS"))
+        }
+        (Role::Input(Input::Pressure), _) if !is_told => {
+            Some(format!("column {column}: {}", column.doubt_pressure(unit)?.reason))
+        }
+        _ => Some(format!(
+            "{column} says {}, and is taken as {unit}",
+            column.heading.known_unit().filter(is_other)?
+        )),
     }
 }

@@ -31,8 +31,12 @@ pub enum Pick {
 
 impl Choices {
     pub fn names(&self, heading: &str) -> bool {
-        let without_unit = |name: &str| name.rsplit_once(':').is_some_and(|it| it.0.eq_ignore_ascii_case(heading));
-        self.inputs.values().chain(&self.surfaces).any(|name| name.eq_ignore_ascii_case(heading) || without_unit(name))
+        let without_unit =
+            |name: &str| name.rsplit_once(':').is_some_and(|it| it.0.eq_ignore_ascii_case(heading));
+        self.inputs
+            .values()
+            .chain(&self.surfaces)
+            .any(|name| name.eq_ignore_ascii_case(heading) || without_unit(name))
     }
 
     pub fn ignores(&self, heading: &str) -> bool {
@@ -41,13 +45,20 @@ impl Choices {
 
     /// A pivoted file no longer has the columns that were ignored by name.
     pub fn ignored_columns(&self, headings: &[String], is_pivoted: bool) -> Result<Vec<usize>> {
-        let mut all = Vec::from_iter(self.expected.iter().filter_map(|name| position(headings, name)));
+        let mut all =
+            Vec::from_iter(self.expected.iter().filter_map(|name| position(headings, name)));
         for text in &self.ignored {
             let listed = || text.split(',').map(|name| position(headings, name.trim())).collect();
             match position(headings, text).map(|only| vec![only]).or_else(listed) {
                 Some(columns) => all.extend(columns),
                 None if is_pivoted && !text.starts_with('#') => {}
-                None => return Err(usage(format!("--ignore: no column is headed {}. {}", quoted(text), listing(headings)))),
+                None => {
+                    return Err(usage(format!(
+                        "--ignore: no column is headed {}. {}",
+                        quoted(text),
+                        listing(headings)
+                    )));
+                }
             }
         }
         Ok(all)
@@ -55,12 +66,21 @@ impl Choices {
 }
 
 pub fn listing(headings: &[String]) -> String {
-    let each = headings.iter().take(30).zip(1..).map(|(text, number)| format!("#{number} {}", quoted(text)));
-    format!("The headings are: {}{}", each.collect::<Vec<_>>().join(", "), if headings.len() > 30 { ", …" } else { "" })
+    let each = headings
+        .iter()
+        .take(30)
+        .zip(1..)
+        .map(|(text, number)| format!("#{number} {}", quoted(text)));
+    format!(
+        "The headings are: {}{}",
+        each.collect::<Vec<_>>().join(", "),
+        if headings.len() > 30 { ", …" } else { "" }
+    )
 }
 
 fn position(headings: &[String], name: &str) -> Option<usize> {
-    let numbered = name.strip_prefix('#').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
+    let numbered =
+        name.strip_prefix('#').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
     // The heading may have had its unit joined on from the next row.
     let is_it = |heading: &String| {
         let start = heading.split(" (").next().unwrap_or("");
@@ -77,7 +97,9 @@ pub fn resolve(headings: &[String], input: Input, flag: &str, text: &str) -> Res
     if let Some(index) = position(headings, text) {
         return Ok(Pick::Column(index, None));
     }
-    if let Some((index, unit)) = text.rsplit_once(':').and_then(|it| Some((position(headings, it.0)?, it.1))) {
+    if let Some((index, unit)) =
+        text.rsplit_once(':').and_then(|it| Some((position(headings, it.0)?, it.1)))
+    {
         let unit = input.check_spelling(unit).and_then(|()| Unit::parse(unit)).map_err(refuse)?;
         let is_share = unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2);
         let unit = if is_share { Unit::PERCENT_BY_VOLUME } else { unit };
@@ -85,6 +107,10 @@ pub fn resolve(headings: &[String], input: Input, flag: &str, text: &str) -> Res
     }
     let constant = input.check_spelling(text).and_then(|()| Measure::parse(text, None));
     constant.map(Pick::Constant).map_err(|error| {
-        refuse(format!("no column is headed {}, and as a constant, {error}. {}", quoted(text), listing(headings)))
+        refuse(format!(
+            "no column is headed {}, and as a constant, {error}. {}",
+            quoted(text),
+            listing(headings)
+        ))
     })
 }

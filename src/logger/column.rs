@@ -63,15 +63,20 @@ impl Column<'_> {
 
     /// Whether it is the same measurement in another unit.
     pub fn repeats(&self, other: &Self) -> bool {
-        let Some((own, others)) = self.heading.known_unit().zip(other.heading.known_unit()) else { return false };
+        let Some((own, others)) = self.heading.known_unit().zip(other.heading.known_unit()) else {
+            return false;
+        };
         let (a, b) = (self.mean_in(own), other.mean_in(others));
         // A ppm of H₂O₂ is 1.4 mg/m³ at sea level, and one of water 0.75.
         let agree = match (own.dimension(), others.dimension()) {
             (Dimension::Temperature, Dimension::Temperature) => (a - b).abs() <= 0.6,
-            (Dimension::Concentration, Dimension::Ppm) => (0.55e-3 * b - 1e-3..=1.7e-3 * b + 1e-3).contains(&a),
+            (Dimension::Concentration, Dimension::Ppm) => {
+                (0.55e-3 * b - 1e-3..=1.7e-3 * b + 1e-3).contains(&a)
+            }
             (own, others) => own == others && (a - b).abs() <= 0.01 * b.abs(),
         };
-        (self.is_our_field() && other.is_our_field()) || (own != others && agree && self.heading.place == other.heading.place)
+        (self.is_our_field() && other.is_our_field())
+            || (own != others && agree && self.heading.place == other.heading.place)
     }
 
     /// `air` is the gas's mean temperature, if that is known.
@@ -79,7 +84,9 @@ impl Column<'_> {
         let likely = air.map_or(-40.0..=100.0, |air| air - 30.0..=air + 10.0);
         let Figures { least, most, .. } = self.figures;
         let units = TEMPERATURES.iter().filter_map(|name| Unit::parse(name).ok());
-        let mut ends = units.flat_map(|unit| [least, self.figures.mean(), most].map(|value| Measure { value, unit }.base()));
+        let mut ends = units.flat_map(|unit| {
+            [least, self.figures.mean(), most].map(|value| Measure { value, unit }.base())
+        });
         ends.any(|celsius| likely.contains(&celsius))
     }
 
@@ -95,15 +102,23 @@ impl Column<'_> {
         let by_values = || match input {
             Input::Pressure => only_unit(&PRESSURES, self.figures.most, ATMOSPHERE_PA),
             Input::H2o2 | Input::H2o | Input::Rh | Input::Rs => None,
-            _ => only_unit(&TEMPERATURES, mean, air.map_or(0.0..=65.0, |air| air - 15.0..=air + 15.0)),
+            _ => only_unit(
+                &TEMPERATURES,
+                mean,
+                air.map_or(0.0..=65.0, |air| air - 15.0..=air + 15.0),
+            ),
         };
         let doubt = |reason: String, likely| Err(UnitDoubt { reason, likely });
         match (&self.heading.unit, input.implied_unit()) {
-            (Some(Ok(unit)), _) if *unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2) => {
+            (Some(Ok(unit)), _)
+                if *unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2) =>
+            {
                 doubt("is its % a share of the gas by volume? Then write vol%".into(), None)
             }
             (Some(Ok(unit)), _) => match input.check_unit(*unit) {
-                Ok(()) if input == Input::Pressure && !is_named => self.doubt_pressure(*unit).map_or(Ok(*unit), Err),
+                Ok(()) if input == Input::Pressure && !is_named => {
+                    self.doubt_pressure(*unit).map_or(Ok(*unit), Err)
+                }
                 Ok(()) => Ok(*unit),
                 Err(reason) => doubt(reason, None),
             },
@@ -125,18 +140,29 @@ impl Column<'_> {
     /// A pressure that is never near an atmosphere may be an overpressure, or in another unit.
     pub fn doubt_pressure(&self, unit: Unit) -> Option<UnitDoubt> {
         let most = Measure { value: self.figures.most, unit }.base();
-        let is_meant = self.heading.is_absolute || unit.to_string().contains("Torr") || unit.gauge() == Some(unit);
+        let is_meant = self.heading.is_absolute
+            || unit.to_string().contains("Torr")
+            || unit.gauge() == Some(unit);
         if !self.has_numbers() || is_meant || (most >= *ATMOSPHERE_PA.start() && most < 9e5) {
             return None;
         }
-        let (value, other) = (crate::core::brief(self.figures.most), only_unit(&["hPa", "kPa", "Pa"], self.figures.most, 8e4..=11e4));
+        let (value, other) = (
+            crate::core::brief(self.figures.most),
+            only_unit(&["hPa", "kPa", "Pa"], self.figures.most, 8e4..=11e4),
+        );
         let reason = match (other, unit.gauge()) {
-            (Some(other), _) => format!("it reaches {value} {unit}, which looks like {other}; which is it?"),
+            (Some(other), _) => {
+                format!("it reaches {value} {unit}, which looks like {other}; which is it?")
+            }
             (_, Some(gauge)) if most < SMALL_PA => {
-                format!("it reaches only {value} {unit}. Is it an overpressure, in {gauge}, or a vacuum, in {unit}?")
+                format!(
+                    "it reaches only {value} {unit}. Is it an overpressure, in {gauge}, or a vacuum, in {unit}?"
+                )
             }
             _ if most >= 9e5 => return None,
-            _ => format!("it reaches only {value} {unit}. Is it a vacuum, in {unit}, or above the atmosphere?"),
+            _ => format!(
+                "it reaches only {value} {unit}. Is it a vacuum, in {unit}, or above the atmosphere?"
+            ),
         };
         // Whether it is a vacuum, only the user knows. One of a few pascals would hold no vapour.
         let is_gauge = self.figures.least <= 0.0 || most < 250.0;

@@ -37,7 +37,11 @@ pub struct Columns {
 }
 
 /// Reads the whole table, and rewinds it. Also returns its first rows. The error may be [`super::Questions`].
-pub fn find_columns(table: &mut Table<'_>, flags: &Choices, progress: impl FnMut(Option<f64>)) -> Result<(Columns, Vec<Row>)> {
+pub fn find_columns(
+    table: &mut Table<'_>,
+    flags: &Choices,
+    progress: impl FnMut(Option<f64>),
+) -> Result<(Columns, Vec<Row>)> {
     let ignored = flags.ignored_columns(&table.headings, table.is_pivoted())?;
     let (profiles, sample) = survey(table, progress)?;
     let (headings, separator) = (&table.headings, table.layout.separator);
@@ -52,12 +56,19 @@ pub fn find_columns(table: &mut Table<'_>, flags: &Choices, progress: impl FnMut
     let mut columns: Vec<_> = profiles.iter().enumerate().map(column).collect();
     // The inputs show the decimal mark, and their values depend on it.
     let first = bind(headings, &columns, &ignored, flags)?;
-    let marks = flags.decimal_mark.map_or_else(|| find_marks(&first, &profiles, separator), Marks::Told);
-    columns.iter_mut().zip(&profiles).for_each(|(column, profile)| column.figures = profile.figures(marks));
+    let marks =
+        flags.decimal_mark.map_or_else(|| find_marks(&first, &profiles, separator), Marks::Told);
+    columns
+        .iter_mut()
+        .zip(&profiles)
+        .for_each(|(column, profile)| column.figures = profile.figures(marks));
     let mut binding = bind(headings, &columns, &ignored, flags)?;
-    let ambiguous = used(&binding.origins).find_map(|(_, index, _)| profiles[index].ambiguous.as_ref());
+    let ambiguous =
+        used(&binding.origins).find_map(|(_, index, _)| profiles[index].ambiguous.as_ref());
     if let Some((cell, line)) = ambiguous.filter(|_| marks == Marks::Unknown) {
-        let text = format!("line {line}: `{cell}` could have a decimal mark or a thousands separator; say which is the decimal mark, with --decimal point or --decimal comma");
+        let text = format!(
+            "line {line}: `{cell}` could have a decimal mark or a thousands separator; say which is the decimal mark, with --decimal point or --decimal comma"
+        );
         binding.questions.ask(text, "--decimal", "MARK");
     }
     let Binding { basis, origins, witnesses, dismissed, mut warnings, questions } = binding;
@@ -68,18 +79,43 @@ pub fn find_columns(table: &mut Table<'_>, flags: &Choices, progress: impl FnMut
     for (slot, index, _) in used(&origins) {
         is_input[index] = true;
         let (column, name) = (&columns[index], slot.name().to_uppercase());
-        if matches!(slot, Slot::Input(Input::Rh | Input::Rs)) && column.figures.most > 0.0 && column.figures.most <= 1.1 {
+        if matches!(slot, Slot::Input(Input::Rh | Input::Rs))
+            && column.figures.most > 0.0
+            && column.figures.most <= 1.1
+        {
             warnings.push(format!("every {name} in {column} is below 1, or about 1. It is taken as percent; if it is a fraction, multiply it by 100"));
         }
     }
-    let unused = dismissed.iter().chain(&ignored).filter(|&&index| !is_input[index] && witnesses.iter().all(|it| it.index != index));
-    let remarks = (table.layout.line > 0).then(|| format!("the headings are on line {}", table.layout.line + 1)).into_iter()
-        .chain(table.is_pivoted().then(|| "its rows, one for each field, are joined by their times".into()))
+    let unused = dismissed
+        .iter()
+        .chain(&ignored)
+        .filter(|&&index| !is_input[index] && witnesses.iter().all(|it| it.index != index));
+    let remarks = (table.layout.line > 0)
+        .then(|| format!("the headings are on line {}", table.layout.line + 1))
+        .into_iter()
+        .chain(
+            table
+                .is_pivoted()
+                .then(|| "its rows, one for each field, are joined by their times".into()),
+        )
         .chain(unused.take(MOST_DESCRIBED).map(|&index| format!("{} is not used", columns[index])))
         .collect();
     let (headings, may_have_short_rows) = (headings.clone(), table.may_have_short_rows());
     let basis = basis.context("the columns fix no vapour state")?;
-    Ok((Columns { headings, basis, origins, witnesses, marks, warnings, may_have_short_rows, is_input, remarks }, sample))
+    Ok((
+        Columns {
+            headings,
+            basis,
+            origins,
+            witnesses,
+            marks,
+            warnings,
+            may_have_short_rows,
+            is_input,
+            remarks,
+        },
+        sample,
+    ))
 }
 
 /// The slots that a column gives, each with that column and the dimension of its unit.
@@ -91,17 +127,18 @@ fn used(origins: &[(Slot, Origin)]) -> impl Iterator<Item = (Slot, usize, Dimens
 }
 
 fn find_marks(binding: &Binding, profiles: &[Profile], separator: Separator) -> Marks {
-    let shown = |each: &mut dyn Iterator<Item = &Profile>| {
-        match each.fold([false; 2], |all, it| [all[0] | it.proves[0], all[1] | it.proves[1]]) {
-            [true, false] => Some(Marks::Shown('.')),
-            [false, true] => Some(Marks::Shown(',')),
-            [true, true] => Some(Marks::Unknown),
-            [false, false] => None,
-        }
+    let shown = |each: &mut dyn Iterator<Item = &Profile>| match each
+        .fold([false; 2], |all, it| [all[0] | it.proves[0], all[1] | it.proves[1]])
+    {
+        [true, false] => Some(Marks::Shown('.')),
+        [false, true] => Some(Marks::Shown(',')),
+        [true, true] => Some(Marks::Unknown),
+        [false, false] => None,
     };
     // No temperature or humidity runs into thousands.
     let by_size = || {
-        let mut small = used(&binding.origins).filter(|it| matches!(it.2, Dimension::Temperature | Dimension::Percent));
+        let mut small = used(&binding.origins)
+            .filter(|it| matches!(it.2, Dimension::Temperature | Dimension::Percent));
         let (cell, _) = small.find_map(|(_, index, _)| profiles[index].ambiguous.as_ref())?;
         cell.chars().find(|c| ".,".contains(*c)).map(Marks::Shown)
     };
@@ -133,7 +170,12 @@ impl Columns {
 
     /// A joined log repeats its headings. If they differ, so may the units and the order below them.
     pub fn is_other_heading(&self, row: &Row) -> bool {
-        let names_an_input = |cell: &str| cell.len() < 200 && !cell.is_empty() && !starts_with_number(cell) && heading::parse(cell).is_sure();
+        let names_an_input = |cell: &str| {
+            cell.len() < 200
+                && !cell.is_empty()
+                && !starts_with_number(cell)
+                && heading::parse(cell).is_sure()
+        };
         self.input_columns().any(|index| {
             let (cell, own) = (row.cell(index), &self.headings[index]);
             names_an_input(cell) && !own.starts_with(cell) && !own.ends_with(&format!("({cell})"))
@@ -167,8 +209,12 @@ impl Columns {
     /// What was taken from where, so that no assumption is silent.
     pub fn describe(&self) -> String {
         let origin = |(slot, origin): &(Slot, Origin)| match origin {
-            Origin::Column { index, unit } => format!("{} from {} in {unit}", slot.name(), quoted(&self.headings[*index])),
-            Origin::Constant(measure) => format!("{} taken as {} {}", slot.name(), brief(measure.value), measure.unit),
+            Origin::Column { index, unit } => {
+                format!("{} from {} in {unit}", slot.name(), quoted(&self.headings[*index]))
+            }
+            Origin::Constant(measure) => {
+                format!("{} taken as {} {}", slot.name(), brief(measure.value), measure.unit)
+            }
         };
         let mut parts: Vec<String> = self.origins.iter().take(MOST_DESCRIBED).map(origin).collect();
         parts.extend((self.origins.len() > MOST_DESCRIBED).then(|| "and more surfaces".into()));

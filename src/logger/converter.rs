@@ -52,7 +52,8 @@ impl<W: Write> Converter<W> {
     pub fn start(rows: RowReader, out: W) -> Result<Self> {
         let fields = rows.columns.fields(&rows.derivation).intersection(rows.derivation.wanted);
         let fields = fields.iter().filter(|&field| !rows.columns.already_has(field)).collect();
-        let mut converter = Self { rows, fields, out: csv::Writer::from_writer(out), tally: Tally::default() };
+        let mut converter =
+            Self { rows, fields, out: csv::Writer::from_writer(out), tally: Tally::default() };
         converter.write_headings()?;
         Ok(converter)
     }
@@ -91,7 +92,10 @@ impl<W: Write> Converter<W> {
                     .iter()
                     .map(|(slot, reason)| format!("{}: {reason}", slot.name()));
                 let heading = |index: usize| quoted(&self.rows.columns.headings[index]);
-                let disagreements = self.rows.compare(row, &derived.values).filter_map(|(index, outcome)| Some(format!("{}: {}", heading(index), outcome.err()?)));
+                let disagreements =
+                    self.rows.compare(row, &derived.values).filter_map(|(index, outcome)| {
+                        Some(format!("{}: {}", heading(index), outcome.err()?))
+                    });
                 let faults = faults.chain(disagreements);
                 (is_usable.then_some(derived.values), faults.collect::<Vec<_>>().join("; "))
             }

@@ -52,18 +52,23 @@ impl<R: BufRead> Read for Lines<R> {
             let chunk = self.inner.fill_buf()?;
             if chunk.is_empty() {
                 buffer[0] = b'\n';
-                return Ok(usize::from(!b"\r\n".contains(&std::mem::replace(&mut self.last, b'\n'))));
+                return Ok(usize::from(
+                    !b"\r\n".contains(&std::mem::replace(&mut self.last, b'\n')),
+                ));
             }
             let taken = chunk.len().min(buffer.len());
             for &byte in &chunk[..taken] {
-                let is_second_half = std::mem::replace(&mut self.last, byte) == b'\r' && byte == b'\n';
+                let is_second_half =
+                    std::mem::replace(&mut self.last, byte) == b'\r' && byte == b'\n';
                 buffer[filled] = if byte == b'\r' { b'\n' } else { byte };
                 filled += usize::from(!is_second_half);
             }
             self.inner.consume(taken);
         }
         let left = self.allowance.get().checked_sub(filled as u64).ok_or_else(|| {
-            io::Error::other("a row is longer than 4 MiB; is a quote left open, or is this not a CSV file?")
+            io::Error::other(
+                "a row is longer than 4 MiB; is a quote left open, or is this not a CSV file?",
+            )
         })?;
         self.allowance.set(left);
         Ok(filled)
@@ -90,7 +95,14 @@ impl<R: BufRead> Rows<R> {
         };
         let lines = Lines { inner, last: b'\n', allowance: allowance.clone() };
         let reader = builder.has_headers(false).flexible(true).from_reader(lines);
-        Self { reader, record: csv::ByteRecord::new(), separator, lines_before, allowance, guessed: false }
+        Self {
+            reader,
+            record: csv::ByteRecord::new(),
+            separator,
+            lines_before,
+            allowance,
+            guessed: false,
+        }
     }
 
     pub fn next_row(&mut self) -> Result<Option<Row>> {
@@ -103,12 +115,17 @@ impl<R: BufRead> Rows<R> {
             let texts = self.record.iter().map(encoding::narrow);
             let mut cells: Vec<String> = match self.separator {
                 Separator::Byte(_) => texts.map(|cell| trimmed(&cell).into()).collect(),
-                Separator::Spaces(least) => texts.flat_map(|line| at_spaces(&line, least)).collect(),
+                Separator::Spaces(least) => {
+                    texts.flat_map(|line| at_spaces(&line, least)).collect()
+                }
             };
-            cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+            cells.truncate(
+                cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
+            );
             if !cells.is_empty() {
                 // A record's own position is before the blank lines that precede it.
-                let own = self.record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
+                let own =
+                    self.record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
                 let from_end = self.reader.position().line().saturating_sub(own + 1);
                 let line = from_end.max(self.record.position().map_or(0, csv::Position::line));
                 return Ok(Some(Row { line: self.lines_before + line, cells }));
@@ -125,7 +142,9 @@ fn trimmed(cell: &str) -> &str {
 fn at_spaces(line: &str, least: usize) -> Vec<String> {
     let (line, mut cells) = (line.replace('\t', "  "), Vec::<String>::new());
     for cell in line.split(&"  "[..least]).map(trimmed).filter(|cell| !cell.is_empty()) {
-        match cells.last_mut().filter(|last| least == 1 && cell.starts_with(['(', '[']) && !last.ends_with([')', ']'])) {
+        match cells.last_mut().filter(|last| {
+            least == 1 && cell.starts_with(['(', '[']) && !last.ends_with([')', ']'])
+        }) {
             Some(last) => *last += &format!(" {cell}"),
             None => cells.push(cell.trim_matches('"').into()),
         }
@@ -171,7 +190,8 @@ impl LoggerFile {
         let mut file = self.file.try_clone()?;
         file.rewind()?;
         let mut builder = DecodeReaderBytesBuilder::new();
-        let decoded = builder.encoding(self.encoding).utf8_passthru(true).strip_bom(true).build(file);
+        let decoded =
+            builder.encoding(self.encoding).utf8_passthru(true).strip_bom(true).build(file);
         Ok(Box::new(BufReader::new(decoded)))
     }
 

@@ -61,24 +61,37 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
     let known = unit.clone().and_then(Result::ok);
     // A bracket that holds no unit may say where, or what.
     let words = Words::of(&if known.is_some() { format!("{name} {remark}") } else { text.clone() });
-    let says = |mark: &str| [own_unit, in_cells].iter().flatten().any(|it| it.to_uppercase().contains(mark));
+    let says = |mark: &str| {
+        [own_unit, in_cells].iter().flatten().any(|it| it.to_uppercase().contains(mark))
+    };
     let lower = text.to_lowercase();
     let field = Field::from_name(&lower);
-    let exact = NAMES.iter().find(|entry| entry.1.split(' ').any(|it| it == bare.joined)).map(|entry| entry.0);
+    let exact = NAMES
+        .iter()
+        .find(|entry| entry.1.split(' ').any(|it| it == bare.joined))
+        .map(|entry| entry.0);
     let mut holds = match (exact, known) {
         _ if lower.starts_with("derived_") => Holds::Other,
         _ if field == Some(Field::Coldest) => Holds::Surely(Role::Surface),
         (None, _) if field.is_some() => Holds::Other,
-        (Some(input), Some(unit)) if remark.is_empty() && input.check_unit(unit).is_ok() => surely(input),
+        (Some(input), Some(unit)) if remark.is_empty() && input.check_unit(unit).is_ok() => {
+            surely(input)
+        }
         (_, Some(unit)) => by_unit(&words, unit.dimension(), says("RH") || says("RS")),
         _ if written.is_some_and(is_other_unit) => Holds::Other,
         (Some(input), None) if own_unit.is_none() => surely(input),
         (_, None) => by_name(&words, exact),
     };
-    if matches!(holds, Holds::Surely(Role::Input(Input::Rh)) | Holds::Perhaps(Role::Input(Input::Rh))) && says("RS") {
+    if matches!(
+        holds,
+        Holds::Surely(Role::Input(Input::Rh)) | Holds::Perhaps(Role::Input(Input::Rh))
+    ) && says("RS")
+    {
         holds = surely(Input::Rs);
     }
-    if let Some(gauge) = known.and_then(Unit::gauge).filter(|_| words.has(GAUGE) && !words.has("vacuum pirani")) {
+    if let Some(gauge) =
+        known.and_then(Unit::gauge).filter(|_| words.has(GAUGE) && !words.has("vacuum pirani"))
+    {
         unit = Some(Ok(gauge));
     }
     Heading {
@@ -90,7 +103,8 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
             None => Place::Unsaid,
         },
         names_peroxide: Words::of(&text).has(PEROXIDE),
-        is_absolute: field.is_some() || Words::of(&text).has("abs absolute absolut* vacuum vakuum* vide"),
+        is_absolute: field.is_some()
+            || Words::of(&text).has("abs absolute absolut* vacuum vakuum* vide"),
     }
 }
 
@@ -98,7 +112,8 @@ fn ends(text: &str) -> String {
     if text.len() <= LONGEST {
         return text.into();
     }
-    let (start, end) = (text.floor_char_boundary(LONGEST / 2), text.ceil_char_boundary(text.len() - LONGEST / 2));
+    let (start, end) =
+        (text.floor_char_boundary(LONGEST / 2), text.ceil_char_boundary(text.len() - LONGEST / 2));
     format!("{} {}", &text[..start], &text[end..])
 }
 
@@ -111,18 +126,26 @@ fn perhaps(input: Input) -> Holds {
 }
 
 fn is_other_unit(text: &str) -> bool {
-    let plain = text.to_lowercase().replace([' ', '^'], "").replace('³', "3").replace('²', "2").replace('μ', "µ");
+    let plain = text
+        .to_lowercase()
+        .replace([' ', '^'], "")
+        .replace('³', "3")
+        .replace('²', "2")
+        .replace('μ', "µ");
     OTHER_UNITS.split_whitespace().any(|unit| unit == plain)
 }
 
 /// "bar" is a unit too, though one that needs a question.
 fn is_unit(text: &str) -> bool {
-    text.len() <= LONGEST_UNIT && (Unit::parse(text).is_ok() || ["bar", "psi"].contains(&&*text.to_lowercase()))
+    text.len() <= LONGEST_UNIT
+        && (Unit::parse(text).is_ok() || ["bar", "psi"].contains(&&*text.to_lowercase()))
 }
 
 /// The name, the unit as it is written, and a remark after it, as in `Temp, °F (S/N: 123)`.
 fn split(text: &str) -> (&str, Option<&str>, &str) {
-    let is_name = |text: &str| NAMES.iter().any(|entry| entry.1.split(' ').any(|it| it == Words::of(text).joined));
+    let is_name = |text: &str| {
+        NAMES.iter().any(|entry| entry.1.split(' ').any(|it| it == Words::of(text).joined))
+    };
     if let Some((name, unit)) = split_at_unit(text) {
         return (name, Some(unit), "");
     }
@@ -135,11 +158,16 @@ fn split(text: &str) -> (&str, Option<&str>, &str) {
         split_at_unit(start.trim_end()).map(|(name, unit)| (name, Some(unit), remark))
     };
     // `%RH` and `°C` are whole headings.
-    let alone = || (is_unit(text) && text.len() > 1 && !is_name(text)).then_some((text, Some(text), ""));
+    let alone =
+        || (is_unit(text) && text.len() > 1 && !is_name(text)).then_some((text, Some(text), ""));
     // "Td (H2O+H2O2)" is a name as a whole.
     let bracketed = || {
         let (name, unit) = text.strip_suffix([')', ']'])?.split_once(['(', '['])?;
-        (!is_name(text) || is_name(name) && Words::of(unit).joined.is_empty()).then_some((name, Some(unit.trim()), ""))
+        (!is_name(text) || is_name(name) && Words::of(unit).joined.is_empty()).then_some((
+            name,
+            Some(unit.trim()),
+            "",
+        ))
     };
     inner.or_else(remarked).or_else(alone).or_else(bracketed).unwrap_or((text, None, ""))
 }
@@ -150,13 +178,21 @@ fn split_at_unit(text: &str) -> Option<(&str, &str)> {
     text.char_indices().find_map(|(at, character)| {
         let before = std::mem::replace(&mut last, character);
         let (name, rest) = text.split_at(at);
-        let is_hump = (before.is_lowercase() && character.is_uppercase() && at > 3) || rest.eq_ignore_ascii_case("ppm");
-        if at == 0 || !(is_hump || " _/,-%°℃℉([\n\u{a0}".contains(character)) || name.contains(['(', '[']) && character == '/' {
+        let is_hump = (before.is_lowercase() && character.is_uppercase() && at > 3)
+            || rest.eq_ignore_ascii_case("ppm");
+        if at == 0
+            || !(is_hump || " _/,-%°℃℉([\n\u{a0}".contains(character))
+            || name.contains(['(', '[']) && character == '/'
+        {
             return None;
         }
         let rest = rest.trim_start_matches([' ', '_', '/', ',', '-', '\n', '\u{a0}']);
         let rest = rest.strip_prefix("in ").unwrap_or(rest);
-        let unit = rest.strip_prefix(['(', '[']).and_then(|it| it.strip_suffix([')', ']'])).unwrap_or(rest).trim();
+        let unit = rest
+            .strip_prefix(['(', '['])
+            .and_then(|it| it.strip_suffix([')', ']']))
+            .unwrap_or(rest)
+            .trim();
         is_unit(unit).then_some((name, unit))
     })
 }
@@ -179,7 +215,11 @@ fn by_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Holds {
             () if has(PEROXIDE) && has(EQUIPMENT) => perhaps(Input::H2o2),
             () if has(PEROXIDE) => surely(Input::H2o2),
             () if has(HUMIDITY) || has(WATER) => perhaps(Input::H2o),
-            () if has(OTHER_GAS) && !has("no") || ["no", "nitricoxide"].contains(&&*words.joined) => Holds::Other,
+            () if has(OTHER_GAS) && !has("no")
+                || ["no", "nitricoxide"].contains(&&*words.joined) =>
+            {
+                Holds::Other
+            }
             () => perhaps(Input::H2o2),
         },
         Dimension::Pressure if has(PEROXIDE) && !has(EQUIPMENT) => perhaps(Input::H2o2),
@@ -192,7 +232,9 @@ fn by_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Holds {
 fn temperature(words: &Words) -> Holds {
     let has = |list| words.has(list);
     match () {
-        () if has(SURFACE) && (has(STATISTIC) || has(EQUIPMENT) || has(DEW)) => Holds::Perhaps(Role::Surface),
+        () if has(SURFACE) && (has(STATISTIC) || has(EQUIPMENT) || has(DEW)) => {
+            Holds::Perhaps(Role::Surface)
+        }
         () if has(SURFACE) => Holds::Surely(Role::Surface),
         () if has(STATISTIC) || has(OTHER_TEMPERATURE) || has(EQUIPMENT) => Holds::Other,
         () if has(DEW) && (has(MIXTURE) || has(PEROXIDE)) => surely(Input::MixtureDewPoint),
@@ -209,8 +251,12 @@ fn temperature(words: &Words) -> Holds {
 fn pressure(words: &Words) -> Holds {
     let has = |list| words.has(list);
     match () {
-        () if has(DIFFERENCE) || has(OTHER_PRESSURE) || has(EQUIPMENT) || has(WATER) => Holds::Other,
-        () if (has(PRESSURE) || has(GAUGE)) && !has(SEA_LEVEL) && !has("supply inlet") => surely(Input::Pressure),
+        () if has(DIFFERENCE) || has(OTHER_PRESSURE) || has(EQUIPMENT) || has(WATER) => {
+            Holds::Other
+        }
+        () if (has(PRESSURE) || has(GAUGE)) && !has(SEA_LEVEL) && !has("supply inlet") => {
+            surely(Input::Pressure)
+        }
         () => perhaps(Input::Pressure),
     }
 }
@@ -222,13 +268,26 @@ fn by_name(words: &Words, exact: Option<Input>) -> Holds {
         Holds::Surely(role) => Holds::Perhaps(role),
         other => other,
     };
-    let likeness = [(PEROXIDE, Input::H2o2), (HUMIDITY, Input::Rh), (TEMPERATURE, Input::Temperature), (PRESSURE, Input::Pressure), (SATURATION, Input::Rs)];
+    let likeness = [
+        (PEROXIDE, Input::H2o2),
+        (HUMIDITY, Input::Rh),
+        (TEMPERATURE, Input::Temperature),
+        (PRESSURE, Input::Pressure),
+        (SATURATION, Input::Rs),
+    ];
     match exact {
         _ if has(SETTING) => Holds::Other,
         _ if has(SURFACE) && !has("position state open speed flow") => temperature(words),
         _ if has(STATISTIC) => Holds::Other,
         _ if has(DEW) && !has("dp") || has(FROST) || has("wetbulb*") => temperature(words),
-        _ if has(PEROXIDE) && (has(EQUIPMENT) || has("injection consumption flow weight mass valve phase step cycle lot batch")) => Holds::Other,
+        _ if has(PEROXIDE)
+            && (has(EQUIPMENT)
+                || has(
+                    "injection consumption flow weight mass valve phase step cycle lot batch",
+                )) =>
+        {
+            Holds::Other
+        }
         _ if has(PEROXIDE) => perhaps(Input::H2o2),
         _ if has(EQUIPMENT) || has(OTHER_GAS) && !has("no") => Holds::Other,
         _ if has(SATURATION) && !has(PRESSURE) => perhaps(Input::Rs),
@@ -237,10 +296,15 @@ fn by_name(words: &Words, exact: Option<Input>) -> Holds {
         Some(input) => surely(input),
         _ if has(TEMPERATURE) => doubt(temperature(words)),
         _ if has(PRESSURE) || has(GAUGE) => doubt(pressure(words)),
-        _ if has("conc concentration konz* sterilant gas ppm") && !has("flow valve") => perhaps(Input::H2o2),
+        _ if has("conc concentration konz* sterilant gas ppm") && !has("flow valve") => {
+            perhaps(Input::H2o2)
+        }
         _ if has(OTHER) || has(OTHER_TEMPERATURE) || has(DIFFERENCE) => Holds::Other,
         _ if words.resembles(SURFACE) => Holds::Perhaps(Role::Surface),
-        _ => likeness.iter().find(|it| words.resembles(it.0)).map_or(Holds::Unknown, |it| perhaps(it.1)),
+        _ => likeness
+            .iter()
+            .find(|it| words.resembles(it.0))
+            .map_or(Holds::Unknown, |it| perhaps(it.1)),
     }
 }
 
@@ -276,10 +340,20 @@ mod tests {
             ("mixture_dew_point_c", Input::MixtureDewPoint, "°C"),
         ] {
             let Heading { holds, unit: found, .. } = parse(text);
-            assert_eq!((holds, found), (Holds::Surely(Role::Input(input)), Some(Unit::parse(unit))), "{text}");
+            assert_eq!(
+                (holds, found),
+                (Holds::Surely(Role::Input(input)), Some(Unit::parse(unit))),
+                "{text}"
+            );
         }
         for text in [
-            "Time", "CO2 (ppm)", "H2O2 injection (g/min)", "Vaporizer Temp (°C)", "Δp (Pa)", "Heat Index (°F)", "PM2.5 (µg/m³)",
+            "Time",
+            "CO2 (ppm)",
+            "H2O2 injection (g/min)",
+            "Vaporizer Temp (°C)",
+            "Δp (Pa)",
+            "Heat Index (°F)",
+            "PM2.5 (µg/m³)",
             "h2o2_max_ppm",
             "h2o_ppm_dry",
             "coldest_rs_pct",

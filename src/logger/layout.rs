@@ -49,8 +49,12 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Layout
         let mut next = || rows.next_row().ok().flatten();
         // A blank line is not the start of the row after it.
         let row = next().filter(|row| row.line == 1)?;
-        let is_data = |it: &Row| it.cells.len() == row.cells.len() && it.cells.iter().any(|cell| starts_with_number(cell));
-        let heads_numbers = row.cells.len() > 1 && std::iter::from_fn(next).take(3).any(|it| is_data(&it));
+        let is_data = |it: &Row| {
+            it.cells.len() == row.cells.len()
+                && it.cells.iter().any(|cell| starts_with_number(cell))
+        };
+        let heads_numbers =
+            row.cells.len() > 1 && std::iter::from_fn(next).take(3).any(|it| is_data(&it));
         // Any sentence has spaces.
         if matches!(separator, Separator::Spaces(_)) && !heads_numbers {
             return None;
@@ -72,19 +76,27 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Layout
     let best_of = |lines: std::ops::Range<usize>| {
         let starts = file.line_starts().enumerate().take(lines.end).skip(lines.start);
         let ranked = starts.flat_map(|(line, start)| {
-            let own = |separator: &Separator| Some((rank(start, *separator)?, Layout { line, separator: *separator }));
+            let own = |separator: &Separator| {
+                Some((rank(start, *separator)?, Layout { line, separator: *separator }))
+            };
             let (marked, spaced) = SEPARATORS.split_at(4);
             let marked: Vec<_> = marked.iter().filter_map(own).collect();
-            let is_split = marked.iter().any(|it| it.0.heads_numbers && (it.0.known > 0 || it.0.has_no_numbers));
+            let is_split = marked
+                .iter()
+                .any(|it| it.0.heads_numbers && (it.0.known > 0 || it.0.has_no_numbers));
             marked.into_iter().chain(spaced.iter().filter(|_| !is_split).find_map(own))
         });
         ranked.reduce(|best, next| if next.0 > best.0 { next } else { best })
     };
     let (best, layout) = best_of(0..MOST_TITLE_LINES + 1).context("the file is empty")?;
     if !best.heads_numbers
-        && let Some((_, later)) = best_of(MOST_TITLE_LINES + 1..MOST_LINES_SEARCHED).filter(|it| it.0 > best && it.0.heads_numbers && it.0.has_no_numbers)
+        && let Some((_, later)) = best_of(MOST_TITLE_LINES + 1..MOST_LINES_SEARCHED)
+            .filter(|it| it.0 > best && it.0.heads_numbers && it.0.has_no_numbers)
     {
-        bail!("the headings seem to be on line {}, but a title may have at most {MOST_TITLE_LINES} lines; delete some", later.line + 1);
+        bail!(
+            "the headings seem to be on line {}, but a title may have at most {MOST_TITLE_LINES} lines; delete some",
+            later.line + 1
+        );
     }
     if best.known == 0 && !best.has_no_numbers && !best.is_long && !names_anything(file, layout)? {
         bail!("there is no row of headings; add one, such as `T (°C),RH (%),H2O2 (ppm)`");
@@ -99,5 +111,7 @@ fn is_measure(cell: &str) -> bool {
 
 fn names_anything(file: &LoggerFile, Layout { line, separator }: Layout) -> Result<bool> {
     let cells = file.rows(line, separator)?.next_row()?.map(|row| row.cells).unwrap_or_default();
-    Ok(cells.iter().any(|cell| !is_measure(cell) && matches!(heading::parse(cell).holds, Holds::Perhaps(_))))
+    Ok(cells
+        .iter()
+        .any(|cell| !is_measure(cell) && matches!(heading::parse(cell).holds, Holds::Perhaps(_))))
 }

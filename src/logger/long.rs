@@ -29,12 +29,15 @@ impl Plan {
     pub fn find(headings: &[String]) -> Option<Self> {
         let words: Vec<Words> = headings.iter().map(|text| Words::of(text)).collect();
         let headed = |list: List| {
-            let places = list.split(' ').filter_map(|name| words.iter().position(|it| it.joined == name));
+            let places =
+                list.split(' ').filter_map(|name| words.iter().position(|it| it.joined == name));
             places.collect::<Vec<_>>()
         };
         let (value, names) = (*headed(VALUE).first()?, headed(NAME));
         let bookkeeping = headed(BOOKKEEPING);
-        let is_key = |index: &usize| *index != value && !bookkeeping.contains(index) && !headings[*index].is_empty();
+        let is_key = |index: &usize| {
+            *index != value && !bookkeeping.contains(index) && !headings[*index].is_empty()
+        };
         let is_timed = words.iter().any(|it| it.has(TIME));
         let is_wide = headings.iter().any(|text| heading::parse(text).is_sure());
         (is_timed && !is_wide && !names.is_empty()).then(|| Self {
@@ -53,13 +56,20 @@ impl Plan {
         is_ignored: impl Fn(&str) -> bool,
     ) -> Result<(Vec<String>, Vec<Row>)> {
         rows.retain(|row| !row.cell(0).starts_with('#') && row.cells != headings);
-        if let Some(row) = rows.iter().find(|row| row.cells.len() > headings.len() || row.cells.contains(&headings[self.value])) {
-            bail!("line {}: the columns change here; convert each part of the file by itself", row.line);
+        if let Some(row) = rows.iter().find(|row| {
+            row.cells.len() > headings.len() || row.cells.contains(&headings[self.value])
+        }) {
+            bail!(
+                "line {}: the columns change here; convert each part of the file by itself",
+                row.line
+            );
         }
         let name = self.name_column(&rows);
         self.keys.retain(|&key| key != name && !is_ignored(&headings[key]));
-        let mut wide_headings: Vec<String> = self.keys.iter().map(|&key| headings[key].clone()).collect();
-        let (mut fields, mut places, mut wide) = (HashMap::new(), HashMap::new(), Vec::<Row>::new());
+        let mut wide_headings: Vec<String> =
+            self.keys.iter().map(|&key| headings[key].clone()).collect();
+        let (mut fields, mut places, mut wide) =
+            (HashMap::new(), HashMap::new(), Vec::<Row>::new());
         for row in rows {
             let field = match self.unit.map(|unit| row.cell(unit)).filter(|unit| !unit.is_empty()) {
                 Some(unit) => format!("{} ({unit})", row.cell(name)),
@@ -93,7 +103,11 @@ impl Plan {
     fn name_column(&self, rows: &[Row]) -> usize {
         let inputs = |&column: &usize| {
             let mut seen = std::collections::HashSet::new();
-            let distinct = rows.iter().map(|row| row.cell(column)).filter(|cell| seen.insert(*cell)).take(MOST_FIELDS);
+            let distinct = rows
+                .iter()
+                .map(|row| row.cell(column))
+                .filter(|cell| seen.insert(*cell))
+                .take(MOST_FIELDS);
             let sure: Vec<bool> = distinct.map(|cell| heading::parse(cell).is_sure()).collect();
             (sure.iter().filter(|&&is_sure| is_sure).count(), sure.len() > 1)
         };

@@ -114,7 +114,10 @@ mod tests {
 
     #[test]
     fn the_files_other_cells_settle_what_one_cell_cannot() {
-        assert_eq!(["20,5", "20.5", "20", "1.013"].map(Marks::proven_by), [Some(','), Some('.'), None, None]);
+        assert_eq!(
+            ["20,5", "20.5", "20", "1.013"].map(Marks::proven_by),
+            [Some(','), Some('.'), None, None]
+        );
         assert_eq!(Marks::Shown(',').read("1.013"), Ok((1013.0, "")));
         assert_eq!(Marks::Shown('.').read("1.013"), Ok((1.013, "")));
         assert_eq!(Marks::Unknown.read("1.013"), Err(Unreadable::Ambiguous));

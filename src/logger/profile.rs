@@ -42,7 +42,9 @@ impl Figures {
     /// Flags, the rows' own numbers, or times since 1900 or 1970.
     pub fn are_bookkeeping(&self) -> bool {
         let is_whole = !self.has_fractions && self.least >= 0.0;
-        let counts = !self.skips && self.most - self.least + 1.0 == self.count as f64 && (self.count >= 20 || self.least <= 1.0);
+        let counts = !self.skips
+            && self.most - self.least + 1.0 == self.count as f64
+            && (self.count >= 20 || self.least <= 1.0);
         let are_days = self.has_fractions && self.least > 40_000.0 && self.most < 60_000.0;
         (is_whole && (self.most <= 1.0 || counts)) || self.least > 1e8 || are_days
     }
@@ -73,13 +75,20 @@ impl Profile {
             Ok((value, rest)) => ([value; 2], rest),
             Err(Unreadable::NotANumber) => return,
             Err(Unreadable::Ambiguous) => {
-                let (Ok(point), Ok(comma)) = (Marks::Told('.').read(cell), Marks::Told(',').read(cell)) else { return };
+                let (Ok(point), Ok(comma)) =
+                    (Marks::Told('.').read(cell), Marks::Told(',').read(cell))
+                else {
+                    return;
+                };
                 ([point.0, comma.0], point.1)
             }
         };
         // The rest of a date, a time or a code is no unit.
         let is_digit = |c: char| c.is_ascii_digit();
-        if rest.len() > LONGEST_UNIT || rest.trim_end_matches(['2', '3']).contains(is_digit) || rest.starts_with([':', '/', '|']) {
+        if rest.len() > LONGEST_UNIT
+            || rest.trim_end_matches(['2', '3']).contains(is_digit)
+            || rest.starts_with([':', '/', '|'])
+        {
             return;
         }
         if !rest.is_empty() {
@@ -87,21 +96,32 @@ impl Profile {
         }
         if values[0] != values[1] {
             self.ambiguous.get_or_insert_with(|| (cell.into(), line));
-        } else if self.proves == [false; 2] || !cell.contains(if self.proves[0] { '.' } else { ',' }) {
-            Marks::proven_by(cell).into_iter().for_each(|mark| self.proves[usize::from(mark == ',')] = true);
+        } else if self.proves == [false; 2]
+            || !cell.contains(if self.proves[0] { '.' } else { ',' })
+        {
+            Marks::proven_by(cell)
+                .into_iter()
+                .for_each(|mark| self.proves[usize::from(mark == ',')] = true);
         }
         self.figures.iter_mut().zip(values).for_each(|(figures, value)| figures.add(value));
     }
 }
 
 /// Reads the table to its end, and rewinds it. Also returns its first rows.
-pub fn survey(table: &mut Table<'_>, mut progress: impl FnMut(Option<f64>)) -> Result<(Vec<Profile>, Vec<Row>)> {
+pub fn survey(
+    table: &mut Table<'_>,
+    mut progress: impl FnMut(Option<f64>),
+) -> Result<(Vec<Profile>, Vec<Row>)> {
     let width = table.headings.len();
     let (mut profiles, mut sample, mut count) = (vec![Profile::default(); width], Vec::new(), 0);
     while let Some(row) = table.next_row()? {
-        let is_aligned = row.cells.len() == width || (row.cells.len() < width && table.may_have_short_rows());
+        let is_aligned =
+            row.cells.len() == width || (row.cells.len() < width && table.may_have_short_rows());
         if is_aligned && !is_summary(&row) {
-            profiles.iter_mut().zip(&row.cells).for_each(|(profile, cell)| profile.add(cell, row.line));
+            profiles
+                .iter_mut()
+                .zip(&row.cells)
+                .for_each(|(profile, cell)| profile.add(cell, row.line));
         }
         if count % 1024 == 0 {
             progress(table.file.share_read());

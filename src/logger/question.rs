@@ -24,7 +24,8 @@ impl Questions {
     /// Each column's index, with its question. One flag answers all.
     pub fn ask_to_ignore(&mut self, columns: Vec<(usize, String)>) {
         let numbers: Vec<_> = columns.iter().map(|column| format!("#{}", column.0 + 1)).collect();
-        self.answers.extend(numbers.chunks(1000).flat_map(|some| ["--ignore".into(), some.join(",")]));
+        self.answers
+            .extend(numbers.chunks(1000).flat_map(|some| ["--ignore".into(), some.join(",")]));
         self.texts.extend(columns.into_iter().map(|column| column.1));
     }
 
@@ -45,7 +46,11 @@ impl fmt::Display for Questions {
 }
 
 /// The one of these units, if there is just one, in which the value is a likely one.
-pub fn only_unit(names: &[&str], value: f64, likely: std::ops::RangeInclusive<f64>) -> Option<Unit> {
+pub fn only_unit(
+    names: &[&str],
+    value: f64,
+    likely: std::ops::RangeInclusive<f64>,
+) -> Option<Unit> {
     let units = names.iter().filter_map(|name| Unit::parse(name).ok());
     let mut fitting = units.filter(|&unit| likely.contains(&Measure { value, unit }.base()));
     fitting.next().filter(|_| fitting.next().is_none())
@@ -59,5 +64,9 @@ pub fn typed(unit: Unit) -> String {
 /// A heading, as a message shows it.
 pub fn quoted(heading: &str) -> String {
     let start: String = heading.chars().take(60).collect();
-    format!("`{}{}`", start.replace(char::is_control, " "), if start.len() < heading.len() { "…" } else { "" })
+    format!(
+        "`{}{}`",
+        start.replace(char::is_control, " "),
+        if start.len() < heading.len() { "…" } else { "" }
+    )
 }

@@ -56,15 +56,22 @@ impl RowReader {
         if count > width {
             // Its cells may have shifted, as when decimal commas are left unquoted.
             let rest = row.cells[width..].join(" | ");
-            return Ok(Content::Misshapen(format!("the row has {count} cells for {width} headings; the rest are: {rest}")));
+            return Ok(Content::Misshapen(format!(
+                "the row has {count} cells for {width} headings; the rest are: {rest}"
+            )));
         } else if count < width && !self.columns.may_have_short_rows {
-            return Ok(Content::Misshapen(format!("the row has {count} cells for {width} headings, so they may have shifted")));
+            return Ok(Content::Misshapen(format!(
+                "the row has {count} cells for {width} headings, so they may have shifted"
+            )));
         }
         for (slot, origin) in &self.columns.origins {
-            let role = if let Slot::Input(input) = *slot { Role::Input(input) } else { Role::Surface };
+            let role =
+                if let Slot::Input(input) = *slot { Role::Input(input) } else { Role::Surface };
             let measure = match *origin {
                 Origin::Constant(measure) => Ok(measure),
-                Origin::Column { index, unit } => read_cell(row.cell(index), kind_of(role), unit, self.columns.marks)?,
+                Origin::Column { index, unit } => {
+                    read_cell(row.cell(index), kind_of(role), unit, self.columns.marks)?
+                }
             };
             self.inputs.set(*slot, measure.map_err(|reason| faults.push((*slot, reason))).ok());
         }
@@ -74,9 +81,14 @@ impl RowReader {
     }
 
     /// For each of the logger's own figures that the row has: its column, and how it disagrees.
-    pub fn compare(&self, row: &Row, values: &Values) -> impl Iterator<Item = (usize, Result<(), String>)> {
+    pub fn compare(
+        &self,
+        row: &Row,
+        values: &Values,
+    ) -> impl Iterator<Item = (usize, Result<(), String>)> {
         self.columns.witnesses.iter().filter_map(|witness| {
-            let said = read_cell(row.cell(witness.index), witness.input, witness.unit, self.columns.marks);
+            let said =
+                read_cell(row.cell(witness.index), witness.input, witness.unit, self.columns.marks);
             Some((witness.index, witness.compare(said.ok()?.ok()?, values)?))
         })
     }
@@ -89,12 +101,15 @@ impl RowReader {
             for (index, outcome) in self.compare(row, &derived.values) {
                 let (balance, first) = tallies.entry(index).or_default();
                 *balance += if outcome.is_ok() { -1 } else { 1 };
-                *first = first.take().or(outcome.err().map(|text| format!("On line {} {text}", row.line)));
+                *first = first
+                    .take()
+                    .or(outcome.err().map(|text| format!("On line {} {text}", row.line)));
             }
         }
         let mut questions = Questions::default();
         for (index, (_, first)) in tallies.into_iter().filter(|tally| tally.1.0 > 0) {
-            let (heading, first) = (quoted(&self.columns.headings[index]), first.unwrap_or_default());
+            let (heading, first) =
+                (quoted(&self.columns.headings[index]), first.unwrap_or_default());
             let text = format!(
                 "why does {heading} disagree with most rows? {first}. Name the right columns and units, or --ignore '#{}' if it is from another place",
                 index + 1
@@ -106,7 +121,12 @@ impl RowReader {
 }
 
 /// The outer error stops the conversion; the inner one faults only this row.
-fn read_cell(cell: &str, input: Input, unit: Unit, marks: Marks) -> Result<Result<Measure, String>> {
+fn read_cell(
+    cell: &str,
+    input: Input,
+    unit: Unit,
+    marks: Marks,
+) -> Result<Result<Measure, String>> {
     let cell = &*half_width(cell);
     let not_a_number = || format!("`{cell:.40}` is not a number");
     Ok(match marks.read(cell) {
@@ -118,7 +138,9 @@ fn read_cell(cell: &str, input: Input, unit: Unit, marks: Marks) -> Result<Resul
         }),
         Err(Unreadable::NotANumber) => Err(not_a_number()),
         Err(Unreadable::Ambiguous) => {
-            bail!("`{cell:.40}` could have a decimal mark or a thousands separator; say which with --decimal point or --decimal comma")
+            bail!(
+                "`{cell:.40}` could have a decimal mark or a thousands separator; say which with --decimal point or --decimal comma"
+            )
         }
     })
 }

@@ -21,14 +21,20 @@ pub struct Table<'a> {
 
 impl<'a> Table<'a> {
     /// `is_named` and `is_ignored` tell the headings in the user's flags.
-    pub fn open(file: &'a LoggerFile, is_named: impl Fn(&str) -> bool, is_ignored: impl Fn(&str) -> bool) -> Result<Self> {
+    pub fn open(
+        file: &'a LoggerFile,
+        is_named: impl Fn(&str) -> bool,
+        is_ignored: impl Fn(&str) -> bool,
+    ) -> Result<Self> {
         let layout = layout::find(file, is_named)?;
         let mut rows = file.rows(layout.line, layout.separator)?;
         let mut headings = rows.next_row()?.context("the file is empty")?.cells;
         // Some loggers put the units in a row of their own.
         let units = rows.next_row()?.filter(|row| {
-            let is_whole = matches!(layout.separator, Separator::Byte(_)) || row.cells.len() == headings.len();
-            let has_unit = row.cells.iter().any(|cell| Unit::parse(cell.trim_matches(['[', ']'])).is_ok());
+            let is_whole =
+                matches!(layout.separator, Separator::Byte(_)) || row.cells.len() == headings.len();
+            let has_unit =
+                row.cells.iter().any(|cell| Unit::parse(cell.trim_matches(['[', ']'])).is_ok());
             is_whole && has_unit && !row.cells.iter().any(|cell| starts_with_number(cell))
         });
         for (text, unit) in headings.iter_mut().zip(units.iter().flat_map(|row| &row.cells)) {
@@ -39,7 +45,9 @@ impl<'a> Table<'a> {
         let heading_rows = 1 + usize::from(units.is_some());
         let mut table = Self { file, headings, layout, heading_rows, rows, pivoted: None };
         table.rewind()?;
-        if let Some(plan) = Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| long::Plan::find(it)) {
+        if let Some(plan) =
+            Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| long::Plan::find(it))
+        {
             let all = std::iter::from_fn(|| table.next_row().transpose()).collect::<Result<_>>()?;
             let (headings, rows) = plan.pivot(&table.headings, all, is_ignored)?;
             (table.headings, table.pivoted) = (headings, Some((rows, 0)));
@@ -76,7 +84,9 @@ impl<'a> Table<'a> {
             *given += 1;
             return Ok(rows.get(*given - 1).cloned());
         }
-        let (Some(row), width) = (self.rows.next_row()?, self.headings.len()) else { return Ok(None) };
+        let (Some(row), width) = (self.rows.next_row()?, self.headings.len()) else {
+            return Ok(None);
+        };
         // A quote that is never closed swallows the rows after it without any error.
         let is_a_row = |line: &str| {
             let Separator::Byte(delimiter) = self.layout.separator else { return false };

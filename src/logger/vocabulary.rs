@@ -9,9 +9,18 @@ pub type List = &'static str;
 
 /// Whole names, without their spaces.
 pub const NAMES: [(Input, List); 10] = [
-    (Input::Temperature, "t ta temp temperature airtemp airtemperature gastemperature drybulb temperatur temperatura tair tdb"),
-    (Input::Pressure, "p press pressure abspressure absolutepressure totalpressure barometricpressure chamberpressure linepressure druck pression patm pabs"),
-    (Input::H2o2, "h2o2 h2o2concentration h2o2conc hydrogenperoxide peroxide vhp vh2o2 absoluteh2o2"),
+    (
+        Input::Temperature,
+        "t ta temp temperature airtemp airtemperature gastemperature drybulb temperatur temperatura tair tdb",
+    ),
+    (
+        Input::Pressure,
+        "p press pressure abspressure absolutepressure totalpressure barometricpressure chamberpressure linepressure druck pression patm pabs",
+    ),
+    (
+        Input::H2o2,
+        "h2o2 h2o2concentration h2o2conc hydrogenperoxide peroxide vhp vh2o2 absoluteh2o2",
+    ),
     (Input::Rh, "rh humidity relativehumidity relhumidity rf feuchte luftfeuchte humidite"),
     (Input::H2o, "h2o water h2oconcentration absolutehumidity"),
     (Input::DewPoint, "td tdp dewpoint dewpointtemperature taupunkt"),
@@ -27,7 +36,8 @@ pub const SATURATION: List = "rs sat saturation saturacion saturazione sattigung
 pub const PEROXIDE: List = "h2o2* h202* hpv vhp vphp perox* peroks* peross* 过氧化氢* 過氧化氫* 過酸化水素* 과산화수소* перекис* пероксид*";
 pub const WATER: List = "h2o h20 water moisture ah wasser* wasserdampf eau agua";
 pub const PRESSURE: List = "p pres press pressure pression pressione presion pressao baro barom barometer barometric atmospheric druck* luchtdruk vacuum 气压* 気圧* 压力* 圧力* давлени*";
-pub const DEW: List = "dew dewpoint* dewpt td tdp dp taupunkt* rosee rocio rugiada orvalho dauwpunt 露点* росы";
+pub const DEW: List =
+    "dew dewpoint* dewpt td tdp dp taupunkt* rosee rocio rugiada orvalho dauwpunt 露点* росы";
 pub const FROST: List = "frost* tdf";
 pub const WET: List = "wet wetbulb* twb feuchtkugel*";
 pub const MIXTURE: List = "mix mixture mixed";
@@ -46,8 +56,10 @@ pub const DIFFERENCE: List = "diff differen* dp δp δ* ∆* delta drop filter h
 pub const SETTING: List = "set setpoint* sp target limit alarm threshold soll* consigne status flag quality offset error tolerance uncertainty";
 /// What is worked out from a quantity.
 pub const STATISTIC: List = "min max minimum maximum peak margin dev std stdev stddev sd rate trend change dose exposure twa stel diff delta δ* ∆*";
-pub const OTHER_TEMPERATURE: List = "index chill windchill humidex wbgt mkt kinetic globe feels apparent thw thsw twl";
-pub const OTHER_PRESSURE: List = "vapor vapour vpd deficit pw ph pws phs pms partial saturation steam compressed tendency";
+pub const OTHER_TEMPERATURE: List =
+    "index chill windchill humidex wbgt mkt kinetic globe feels apparent thw thsw twl";
+pub const OTHER_PRESSURE: List =
+    "vapor vapour vpd deficit pw ph pws phs pms partial saturation steam compressed tendency";
 /// Machines, and what is in them.
 pub const EQUIPMENT: List = "vaporiz* vaporis* evaporat* verdampf* heater heating heizung* hotplate nozzle injector generator cpu gpu soc mcu pcb board chip \
     electronics battery batt batterie cavity etalon laser lamp das warmbox motor pump compressor blower fan catalyst catalytic dryer desiccant \
@@ -80,20 +92,27 @@ impl Words {
     pub fn of(text: &str) -> Self {
         let (mut spaced, mut last) = (String::new(), ' ');
         for character in text.chars() {
-            if last.is_lowercase() && character.is_uppercase() && !spaced.ends_with(" r") && spaced != "r" {
+            if last.is_lowercase()
+                && character.is_uppercase()
+                && !spaced.ends_with(" r")
+                && spaced != "r"
+            {
                 spaced.push(' ');
             }
             spaced.extend(character.to_lowercase().map(unaccented));
             last = character;
         }
-        let words = spaced.split(|c: char| !c.is_alphanumeric() && c != '∆').filter(|word| !word.is_empty());
+        let words = spaced
+            .split(|c: char| !c.is_alphanumeric() && c != '∆')
+            .filter(|word| !word.is_empty());
         let words: Vec<String> = words.map(String::from).collect();
         Self { joined: words.concat(), words }
     }
 
     /// Each as it is, and without the number at its end.
     fn forms(&self) -> impl Iterator<Item = &str> {
-        let bare = self.words.iter().map(|word| word.trim_end_matches(|c: char| c.is_ascii_digit()));
+        let bare =
+            self.words.iter().map(|word| word.trim_end_matches(|c: char| c.is_ascii_digit()));
         self.words.iter().map(String::as_str).chain(bare)
     }
 
@@ -113,13 +132,24 @@ impl Words {
         let entries = list.split_whitespace().map(|entry| entry.trim_end_matches('*'));
         entries.filter(|entry| entry.len() >= 4 && entry.is_ascii()).any(|entry| {
             let slips = if entry.len() >= 8 { 2 } else { 1 };
-            let is_near = |word: &&str| word.len() >= 3 && word.len().abs_diff(entry.len()) <= slips;
+            let is_near =
+                |word: &&str| word.len() >= 3 && word.len().abs_diff(entry.len()) <= slips;
             self.forms().filter(is_near).any(|word| strsim::osa_distance(word, entry) <= slips)
         })
     }
 }
 
 fn unaccented(character: char) -> char {
-    let groups = [('a', "àáâãäå"), ('e', "èéêë"), ('i', "ìíîï"), ('o', "òóôõöø"), ('u', "ùúûü"), ('c', "ç"), ('n', "ñ"), ('s', "ß"), ('2', "₂²")];
+    let groups = [
+        ('a', "àáâãäå"),
+        ('e', "èéêë"),
+        ('i', "ìíîï"),
+        ('o', "òóôõöø"),
+        ('u', "ùúûü"),
+        ('c', "ç"),
+        ('n', "ñ"),
+        ('s', "ß"),
+        ('2', "₂²"),
+    ];
     groups.iter().find(|group| group.1.contains(character)).map_or(character, |group| group.0)
 }

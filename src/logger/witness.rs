@@ -29,9 +29,17 @@ impl Witness {
                 let rs = value(Field::Rs)?;
                 (vec![rs, rs.min(100.0)], MOST_RS_OFF.max(0.1 * theirs))
             }
-            (Input::H2o, Dimension::Ppm) => (vec![value(Field::H2oPpm)?, value(Field::H2oPpmMass).unwrap_or(f64::NAN)], MOST_SHARE_OFF * theirs + 200.0),
-            (Input::H2o, Dimension::Concentration) => (vec![value(Field::H2oGrams)?], MOST_SHARE_OFF * theirs + 0.2),
-            (Input::DewPoint | Input::FrostPoint | Input::MixtureDewPoint, Dimension::Temperature) => {
+            (Input::H2o, Dimension::Ppm) => (
+                vec![value(Field::H2oPpm)?, value(Field::H2oPpmMass).unwrap_or(f64::NAN)],
+                MOST_SHARE_OFF * theirs + 200.0,
+            ),
+            (Input::H2o, Dimension::Concentration) => {
+                (vec![value(Field::H2oGrams)?], MOST_SHARE_OFF * theirs + 0.2)
+            }
+            (
+                Input::DewPoint | Input::FrostPoint | Input::MixtureDewPoint,
+                Dimension::Temperature,
+            ) => {
                 let water = water_dew_point(values);
                 let all = [water, value(Field::FrostPoint), value(Field::MixtureDewPoint)];
                 // Far below zero, a tenth of a percent of RH is worth kelvins.
@@ -42,14 +50,20 @@ impl Witness {
         let shown = brief(said.unit.express(*ours.first()?));
         Some(match ours.iter().any(|ours| (ours - theirs).abs() <= most) {
             true => Ok(()),
-            false => Err(format!("the logger says {} {unit}, and the other columns give {shown} {unit}", brief(said.value), unit = said.unit)),
+            false => Err(format!(
+                "the logger says {} {unit}, and the other columns give {shown} {unit}",
+                brief(said.value),
+                unit = said.unit
+            )),
         })
     }
 }
 
 fn water_dew_point(values: &Values) -> Option<f64> {
     let total = Pressure::from_hectopascals(values.get(Field::Pressure)?.into()).ok()?;
-    let water = Pressure::from_pascals(total.pascals() * f64::from(values.get(Field::H2oPpm)?) / 1e6).ok()?;
+    let water =
+        Pressure::from_pascals(total.pascals() * f64::from(values.get(Field::H2oPpm)?) / 1e6)
+            .ok()?;
     let model = WaterModel::new(Formula::SonntagIdeal, Gas::AIR);
     Some(HumidGas::new(model, total, water).ok()?.dew_point()?.celsius())
 }

@@ -15,20 +15,25 @@ pub fn is_one(start: &[u8]) -> bool {
 
 /// `wanted` is a sheet's name or number; without it, the first that is visible. Also returns what was chosen.
 pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
-    let mut book = calamine::open_workbook_auto_from_rs(Arc::new(file))
-        .ok()
-        .context("it is an archive, or a workbook that is damaged or has a password; save the sheet as CSV")?;
+    let mut book = calamine::open_workbook_auto_from_rs(Arc::new(file)).ok().context(
+        "it is an archive, or a workbook that is damaged or has a password; save the sheet as CSV",
+    )?;
     let sheets = book.sheets_metadata().iter().filter(|sheet| sheet.typ == SheetType::WorkSheet);
-    let (names, shown): (Vec<_>, Vec<_>) = sheets.map(|it| (it.name.clone(), it.visible == SheetVisible::Visible)).unzip();
+    let (names, shown): (Vec<_>, Vec<_>) =
+        sheets.map(|it| (it.name.clone(), it.visible == SheetVisible::Visible)).unzip();
     let listed = format!("{:.300}", names.join(", ").escape_debug().to_string());
     let place = match wanted {
         None => shown.iter().position(|&is_shown| is_shown),
-        Some(text) => names.iter().position(|name| name.to_lowercase() == text.to_lowercase()).or(text.parse::<usize>().ok().and_then(|it| it.checked_sub(1))),
+        Some(text) => names
+            .iter()
+            .position(|name| name.to_lowercase() == text.to_lowercase())
+            .or(text.parse::<usize>().ok().and_then(|it| it.checked_sub(1))),
     };
     let Some(name) = place.and_then(|place| names.get(place)) else {
         return Err(usage(format!("it has no such sheet; --sheet takes one of {listed}")));
     };
-    let csv = csv::WriterBuilder::new().flexible(true).from_writer(BufWriter::new(tempfile::tempfile()?));
+    let csv =
+        csv::WriterBuilder::new().flexible(true).from_writer(BufWriter::new(tempfile::tempfile()?));
     let mut grid = Grid { csv, row: 0, cells: Vec::new() };
     // A range would take memory for every empty cell between two far corners.
     if let Sheets::Xlsx(book) = &mut book {
@@ -46,7 +51,11 @@ pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
     grid.end_row()?;
     let mut file = grid.csv.into_inner()?.into_inner()?;
     file.rewind()?;
-    let others = if names.len() > 1 { format!(" of {listed}; --sheet names another") } else { String::new() };
+    let others = if names.len() > 1 {
+        format!(" of {listed}; --sheet names another")
+    } else {
+        String::new()
+    };
     Ok((file, format!("read the sheet `{}`{others}", name.escape_debug())))
 }
 
@@ -83,7 +92,8 @@ impl Grid {
 
 fn written(time: &ExcelDateTime) -> String {
     let clock = |hours: i64, minutes: i64, millis: i64| {
-        let fraction = if millis % 1000 == 0 { String::new() } else { format!(".{:03}", millis % 1000) };
+        let fraction =
+            if millis % 1000 == 0 { String::new() } else { format!(".{:03}", millis % 1000) };
         format!("{hours:02}:{minutes:02}:{:02}{fraction}", millis / 1000)
     };
     match time.as_f64() {
@@ -94,7 +104,8 @@ fn written(time: &ExcelDateTime) -> String {
         }
         _ => {
             let (year, month, day, hour, minute, second, milli) = time.to_ymd_hms_milli();
-            let clock = clock(hour.into(), minute.into(), i64::from(second) * 1000 + i64::from(milli));
+            let clock =
+                clock(hour.into(), minute.into(), i64::from(second) * 1000 + i64::from(milli));
             format!("{year}-{month:02}-{day:02} {clock}")
         }
     }

@@ -114,6 +114,11 @@ impl Cycle {
         self.lot_after(usize::MAX)
     }
 
+    /// What must be said beside a signature.
+    pub fn since_signed(&self, signature: &Signature) -> &'static str {
+        if signature.notes < self.notes().len() { ", before a later note" } else { "" }
+    }
+
     /// As it stood after this many notes.
     pub fn lot_after(&self, notes: usize) -> Option<&str> {
         self.notes().iter().take(notes).rev().find_map(|note| note.body.lot.as_deref())

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{
-    AlarmState, AlarmStatus, ChainLink, Cycle, Field, Name, Note, ProbeInfo, Quality, Reading,
-    Severity, Timed, Verdict, WallTime, Zone, keywords,
+    AlarmStatus, ChainLink, Cycle, Field, Name, Note, ProbeInfo, Quality, Reading, Severity, Timed,
+    Verdict, WallTime, Zone, keywords,
 };
 
 /// Everything that `status` and the page show.
@@ -245,7 +245,7 @@ impl Snapshot {
             let mut json = exact_json(alarm);
             json["gateway"] = json!(self.gateway);
             if let Some(now) = standing.get(&(&alarm.body.channel, &alarm.body.rule)) {
-                let advice = now.advice.clone().filter(|_| now.state != AlarmState::Returned);
+                let advice = now.advice.clone();
                 json["text"] =
                     json!(format!("{} {}", now.words(), advice.unwrap_or_default()).trim());
             }

@@ -31,19 +31,13 @@ fn tone(meaning: Meaning) -> Tone {
     if meaning == Meaning::Rejected { Tone::Bad } else { Tone::Strong }
 }
 
-fn lacks_notes(signature: &Signature, cycle: &Cycle) -> bool {
-    signature.notes < cycle.notes().len()
-}
-
 pub fn in_brief(cycle: &Cycle) -> Text {
     let all = || cycle.signatures.iter().map(|signature| &signature.body);
     let Some(worst) = all().map(|signature| signature.meaning).max() else {
         return plain("not yet");
     };
-    let each = all().map(|it| {
-        let later = if lacks_notes(it, cycle) { ", before a later note" } else { "" };
-        format!("{} by {}{later}", it.meaning, it.signer())
-    });
+    let each =
+        all().map(|it| format!("{} by {}{}", it.meaning, it.signer(), cycle.since_signed(it)));
     tone(worst).text(each.collect::<Vec<_>>().join("; "))
 }
 
@@ -69,7 +63,7 @@ pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<B
         vec!["Time", "By", "Meaning", "Comment"],
         cycle.signatures.iter().map(row).collect(),
     ));
-    for signature in cycle.signatures.iter().filter(|it| lacks_notes(&it.body, cycle)) {
+    for signature in cycle.signatures.iter().filter(|it| it.body.notes < cycle.notes().len()) {
         let (signer, Signature { meaning, notes, .. }) = (signature.body.signer(), &signature.body);
         let later = cycle.notes().len() - notes;
         let last = if later == 1 { "note".into() } else { format!("{later} notes") };

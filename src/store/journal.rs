@@ -16,8 +16,6 @@ pub struct Filter {
     pub types: Vec<String>,
     pub channels: Vec<String>,
     pub severity: Option<Severity>,
-    /// Anywhere in the event, in any ASCII case.
-    pub text: Option<String>,
     /// Only those with a lower number.
     pub before: u64,
 }
@@ -31,11 +29,30 @@ pub struct Frequent {
     last: WallTime,
 }
 
+const PAGE: u32 = 250;
 const OF_CHANNELS: &str =
     "(:channels = '[]' OR body ->> 'channel' IN (SELECT value FROM json_each(:channels)))";
 
 impl Reader {
-    pub fn journal(&self, filter: &Filter, most: u32) -> Result<Vec<StoredEvent>, Error> {
+    /// What `keep` makes of the newest events that it keeps.
+    pub fn journal<T>(
+        &self,
+        filter: &Filter,
+        most: usize,
+        keep: impl Fn(&StoredEvent) -> Option<T>,
+    ) -> Result<Vec<T>, Error> {
+        let (mut kept, mut before) = (Vec::new(), filter.before);
+        while kept.len() < most {
+            self.mind_deadline()?;
+            let page = self.events_before(filter, before)?;
+            kept.extend(page.iter().filter_map(&keep).take(most - kept.len()));
+            let Some(last) = page.get(PAGE as usize - 1) else { break };
+            before = last.seq;
+        }
+        Ok(kept)
+    }
+
+    fn events_before(&self, filter: &Filter, before: u64) -> Result<Vec<StoredEvent>, Error> {
         // With types, the index finds the range. Without, the newest are looked at first.
         let (types, order) = match filter.types.is_empty() {
             true => (":types = '[]'", "seq"),
@@ -44,10 +61,8 @@ impl Reader {
         let clause = format!(
             "seq IN (SELECT seq FROM events WHERE {types} AND time_ms >= :from AND time_ms < :to AND {order} < :before
                      AND {OF_CHANNELS} AND (:severity IS NULL OR body ->> 'severity' = :severity)
-                     AND (:text IS NULL OR instr(lower(replace(body, '_', ' ')), lower(replace(:text, '_', ' '))))
                      ORDER BY {order} DESC LIMIT :most) ORDER BY seq DESC"
         );
-        let escaped = filter.text.as_ref().map(|text| json!(text).to_string());
         self.events(
             &clause,
             named_params! {
@@ -55,10 +70,9 @@ impl Reader {
                 ":channels": json!(filter.channels).to_string(),
                 ":from": filter.times.start.0,
                 ":to": filter.times.end.0,
-                ":before": filter.before.min(i64::MAX as u64) as i64,
+                ":before": before.min(i64::MAX as u64) as i64,
                 ":severity": filter.severity.map(|severity| severity.to_string()),
-                ":text": escaped.as_ref().map(|quoted| &quoted[1..quoted.len() - 1]),
-                ":most": most,
+                ":most": PAGE,
             },
         )
     }

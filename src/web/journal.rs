@@ -1,5 +1,7 @@
 //! The journal of events, and the most frequent alarms.
 
+use std::collections::HashSet;
+
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
@@ -9,7 +11,7 @@ use serde_json::{Value, json};
 use super::refusal::Answer;
 use super::span::Span;
 use super::{Shared, Site};
-use crate::model::{Change, EventKind, Keyword, Severity, exact_json};
+use crate::model::{Change, EventKind, Keyword, Severity, Snapshot, exact_json};
 use crate::store::{Filter, StoredEvent};
 
 #[derive(Deserialize)]
@@ -36,7 +38,6 @@ impl Asked {
             types: list(self.r#type),
             channels: list(self.channel),
             severity: self.severity,
-            text: self.text,
             before: self.before.unwrap_or(u64::MAX),
         })
     }
@@ -58,7 +59,15 @@ fn describe(stored: &StoredEvent) -> Value {
                 (None, Change::Raised) => format!(". {}", status.words()),
                 (None, _) => String::new(),
             };
-            format!("{} {}{detail}", status.rule.replace('_', " "), change.name())
+            let change = match change {
+                Change::Disabled => "taken out of service".into(),
+                Change::Enabled => "returned to service".into(),
+                _ if by.is_none() && status.state.is_put_aside() => {
+                    format!("{change} while {}", status.state.name().replace('_', " "))
+                }
+                _ => change.to_string(),
+            };
+            format!("{} {change}{detail}", status.rule.replace('_', " "))
         }
         EventKind::CycleNote { id, note, .. } => {
             let cycle = id.map_or("the next cycle".into(), |id| format!("cycle {id}"));
@@ -73,12 +82,30 @@ pub async fn events(
     State(site): Shared,
     query: Result<Query<Asked>, QueryRejection>,
 ) -> Answer<Json<Vec<Value>>> {
-    let Query(asked) = query?;
+    let Query(mut asked) = query?;
+    let plain = |text: &str| text.to_lowercase().replace('_', " ");
+    let (wanted, mut labelled) = (asked.text.take().map(|text| plain(&text)), HashSet::new());
+    if let Some(wanted) = &wanted {
+        let Snapshot { channels, chambers, .. } = site.snapshot().await?;
+        let places = channels
+            .into_iter()
+            .map(|it| (it.name, it.label))
+            .chain(chambers.into_iter().map(|it| (it.name, it.label)));
+        labelled
+            .extend(places.filter(|place| plain(&place.1).contains(wanted)).map(|place| place.0));
+    }
+    // The search is in what the page shows.
+    let keep = move |stored: &StoredEvent| {
+        let (json, place) = (describe(stored), stored.event.body.channel().unwrap_or_default());
+        let has = |wanted: &String| {
+            [json["text"].as_str().unwrap_or_default(), place]
+                .iter()
+                .any(|text| plain(text).contains(wanted))
+        };
+        (wanted.as_ref().is_none_or(has) || labelled.contains(place)).then_some(json)
+    };
     let (most, filter) = (asked.limit.unwrap_or(100).min(1000), asked.filter(&site)?);
-    site.query(move |reader| {
-        Ok(Json(reader.journal(&filter, most)?.iter().map(describe).collect()))
-    })
-    .await
+    site.query(move |reader| reader.journal(&filter, most as usize, &keep).map(Json)).await
 }
 
 pub async fn frequent(

@@ -124,6 +124,10 @@ fn over_https_a_lot_is_entered_an_alarm_acknowledged_a_chart_read_and_the_cycle_
     browser.click("#meaning option[value=approved]");
     enter(&[("#comment", "<script>fine</script>"), ("#password", "wrong")]);
     browser.sees("#dialog-problem", "wrong name or password");
+    site.run("note c --cycle 1 --operator reviewer -m late").ok();
+    enter(&[("#password", PASSWORD)]);
+    browser.sees("#dialog-problem", "a note has been added meanwhile");
+    browser.sees("#subject", "after the cycle, by “reviewer” (cli, uid");
     browser.screenshots("signing");
     enter(&[("#password", PASSWORD)]);
     browser.sees("#cycle-list", "approved by The <reviewer>");
@@ -201,6 +205,7 @@ fn a_signature_is_bound_to_its_record_on_every_copy_and_what_came_later_shows_as
     let local =
         (start + jiff::SignedDuration::from_mins(330)).strftime("%Y-%m-%d %H:%M:%S").to_string();
     assert_has(&text, &format!("Start {local} +05:30"));
+    assert_has(&site.run("cycles").ok(), "approved, before a later note");
     assert_has(&site.run("cycles").ok(), &format!("{local} +05:30"));
     assert_has(
         &site.run(&format!("export --events --from {}", local.replace(' ', "T"))).ok(),

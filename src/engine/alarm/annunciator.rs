@@ -70,9 +70,9 @@ impl Annunciator {
     }
 
     /// Those that are not normal, with their latest values.
-    pub fn as_they_stand(&self) -> impl Iterator<Item = AlarmStatus> {
+    pub fn as_they_stand(&self, is_stale: bool) -> impl Iterator<Item = AlarmStatus> {
         let is_abnormal = |alarm: &&Alarm| alarm.status().state != AlarmState::Normal;
-        self.alarms.iter().filter(is_abnormal).map(Alarm::as_it_stands)
+        self.alarms.iter().filter(is_abnormal).map(move |alarm| alarm.as_it_stands(is_stale))
     }
 
     pub fn active(&self) -> impl Iterator<Item = &AlarmStatus> {

@@ -125,10 +125,19 @@ impl Alarm {
         &self.memory.status.body
     }
 
-    /// With the latest value and place, where the status has those of its raise.
-    pub fn as_it_stands(&self) -> AlarmStatus {
+    /// For its words: with the latest value and place, where the status has those of its raise.
+    pub fn as_it_stands(&self, is_stale: bool) -> AlarmStatus {
         let (mut status, latest) = (self.status().clone(), &self.latest);
-        if self.has_cause() && latest.value.is_some() {
+        if !self.has_cause() {
+            status.state = if status.active { AlarmState::Latched } else { status.state };
+            status.advice = None;
+        } else if self.rule.limit.is_some() && (is_stale || latest.standing == Standing::Unknown) {
+            // What is left of the data may look harmless, and must not be shown as the truth.
+            let then = status.words();
+            status.message = Some(format!(
+                "Inputs are missing or in doubt, so it cannot clear. When it rose: {then}"
+            ));
+        } else if latest.value.is_some() {
             (status.value, status.place) = (latest.value, latest.place.clone());
             status.message.clone_from(&latest.message);
             annotate(&mut status, &self.rule);

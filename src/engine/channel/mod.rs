@@ -174,7 +174,7 @@ impl Channel {
         }
     }
 
-    fn is_stale(&self, now: Stamp) -> bool {
+    pub fn is_stale(&self, now: Stamp) -> bool {
         let patience = patience(self.settings.interval);
         self.latest.as_ref().is_none_or(|latest| now.mono >= latest.1 + patience)
     }

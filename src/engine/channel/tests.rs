@@ -207,7 +207,7 @@ fn an_alarm_says_where_in_which_unit_and_what_to_do() {
          [alarm.warm]\nquantity = 'temperature_c'\nabove = 19\nadvice = 'Open the <vent>.'",
     );
     let words = |rig: &Rig, rule: &str| {
-        let alarm = rig.engine.alarms_as_they_stand().find(|it| &*it.rule == rule).unwrap();
+        let alarm = rig.engine.alarms_as_they_stand(rig.now).find(|it| &*it.rule == rule).unwrap();
         format!("{} {}", alarm.words(), alarm.advice.unwrap())
     };
     rig.send("plc", &[("window", 25.0)]);
@@ -221,6 +221,12 @@ fn an_alarm_says_where_in_which_unit_and_what_to_do() {
     let saturation = words(&rig, "saturation");
     assert!(saturation.starts_with("Window is saturated, at "), "{saturation}");
     assert!(saturation.ends_with("Stop the injection, or warm the window."), "{saturation}");
+    for (window, ppm) in [(NAN, 500.0), (15.0, NAN)] {
+        rig.send("plc", &[("window", window)]);
+        rig.poll(20.0, 42.0, ppm);
+        let blind = words(&rig, "saturation");
+        assert!(blind.starts_with("Inputs are missing") && blind.ends_with(&saturation), "{blind}");
+    }
     assert_eq!(rig.alarm("saturation").unit.as_deref(), Some("%RS"));
     assert_eq!(rig.alarm("input_fault").advice, None);
 }

@@ -64,7 +64,9 @@ impl Typeface {
                 lines.push(rest.into());
                 return lines;
             };
-            let end = if next == ' ' { full } else { rest[..full].rfind(' ').unwrap_or(full) };
+            let code = rest[..full].rfind('[').filter(|&start| start > 0 && full - start < 10);
+            let end =
+                if next == ' ' { full } else { rest[..full].rfind(' ').or(code).unwrap_or(full) };
             lines.push(rest[..end].into());
             rest = rest[end..].trim_start();
         }

@@ -22,6 +22,6 @@ export function banner(alarms, labelOf) {
       ` · ${alarm.text ?? ""}`, alarm.active ? "" : ` It ended at ${localTime(alarm.time)}.`,
     ),
     index === 0 && others > 0 ? Object.assign(make("a", "", `+${others}`), { href: "#alarms", title: "More alarms" }) : "",
-    alarm.acknowledged ? spaced(alarm.state) : actionButton(alarm, "ack"),
+    alarm.state === "acknowledged" ? alarm.state : actionButton(alarm, alarm.acknowledged ? "reset" : "ack"),
   ));
 }

@@ -7,12 +7,7 @@ import { duration, localTime, number } from "./format.js";
 import { query } from "./gateway.js";
 /** @import { Cycle, State } from "./gateway.js" */
 
-/** As last listed. @type {Cycle[]} */
-let cycles = [];
 let charted = 0;
-
-/** @param {string | undefined} id */
-export const listedCycle = (id) => cycles.find((cycle) => `${cycle.id}` === id);
 
 /** @param {number} id */
 export function chartCycle(id) {
@@ -58,9 +53,8 @@ export async function drawCycles({ channels }, labelOf) {
   byId("cycles-chamber").hidden = chambers.length < 2;
   const channel = byId("cycles-chamber").value;
   /** @type {Cycle[]} */
-  const listed = await (await query("api/cycles", { channel })).json();
+  const cycles = await (await query("api/cycles", { channel })).json();
   if (channel !== byId("cycles-chamber").value) return;
-  cycles = listed;
   patch(byId("cycle-list"), [table(["Cycle", "Chamber", "Start, length", "Dose, peaks", "Result", ""], cycles.map((cycle) => [
     cycle.verdict === "pass" ? "" : (cycle.verdict ?? ""), `${cycle.id}`,
     make("span", "", cycle.label, make("div", "", [cycle.recipe?.name, lotOf(cycle.notes ?? [])].filter(Boolean).join(", "))),
@@ -69,7 +63,7 @@ export async function drawCycles({ channels }, labelOf) {
     make("span", "", result(cycle), ...signatures(cycle)),
     actions(cycle),
   ]), "No cycles yet.")]);
-  const chosen = listedCycle(`${charted}`);
+  const chosen = cycles.find(({ id }) => id === charted);
   const chamber = (chosen ?? cycles.find(({ end }) => end))?.channel ?? "";
   const finished = cycles.filter((cycle) => cycle.end && cycle.channel === chamber);
   byId("drift-title").textContent = finished.length > 1 ? `The last cycles of ${labelOf(chamber)}` : "";

@@ -1,9 +1,10 @@
 // The dialog that signs an operator in, and confirms an action.
 
+import { result } from "./cycles.js";
 import { byId, make } from "./dom.js";
-import { spaced } from "./format.js";
-import { request, signedIn, signIn } from "./gateway.js";
-/** @import { Command, Note } from "./gateway.js" */
+import { localTime, spaced } from "./format.js";
+import { query, request, signedIn, signIn } from "./gateway.js";
+/** @import { Command, Cycle } from "./gateway.js" */
 
 /** @type {Record<string, string>} */
 export const ACTIONS = {
@@ -14,7 +15,7 @@ export const ACTIONS = {
 export const dialog = /** @type {HTMLDialogElement} */ (document.getElementById("dialog"));
 /** What the open dialog will send; nothing if it only signs in. @type {Command | undefined} */
 let pending;
-/** How many notes it shows to a reviewer. */
+/** How many notes it shows to a reviewer. While it shows none, only a cycle without notes can be signed. */
 let notesShown = 0;
 
 dialog.addEventListener("close", () => (byId("password").value = ""));
@@ -45,14 +46,28 @@ function offerCredentials() {
   offer("proof", !signedIn() || pending?.action === "sign");
 }
 
-/** @param {Command} [command] @param {{result: Node, notes: Note[]}} [subject] What a reviewer is to sign. */
-export function ask(command, subject) {
-  const action = command?.action;
-  [pending, notesShown] = [command, subject?.notes.length ?? 0];
-  byId("dialog-title").textContent = command ? title(command) : "Sign in";
-  byId("subject").replaceChildren(subject?.result ?? "", ...(subject?.notes ?? []).map(({ operator, lot, load, comment }) => make(
-    "div", "", `${operator}: ${[lot && `lot ${lot}`, load && `load ${load}`, comment].filter(Boolean).join("; ")}`,
+/** What a reviewer is about to sign, as the record has it now. */
+async function showSubject() {
+  const own = pending;
+  if (own?.action !== "sign") return;
+  /** @type {Cycle[]} */
+  const cycles = await query("api/cycles", { channel: own.channel }).then((it) => it.json(), () => []);
+  const cycle = cycles.find(({ id }) => `${id}` === own.cycle);
+  if (!cycle || own !== pending) return;
+  notesShown = cycle.notes?.length ?? 0;
+  byId("subject").replaceChildren(result(cycle), ...(cycle.notes ?? []).map(({ time, later, operator, via, lot, load, comment }) => make(
+    "div", "", make("b", "", [lot && `lot ${lot}`, load && `load ${load}`, comment].filter(Boolean).join("; ")),
+    ` ${localTime(time)}${later ? ", after the cycle" : ""}, by ${via === "web" ? `${operator} (signed in)` : `“${operator}” (${via}; name as typed)`}`,
   )));
+}
+
+/** @param {Command} [command] */
+export function ask(command) {
+  const action = command?.action;
+  [pending, notesShown] = [command, 0];
+  byId("dialog-title").textContent = command ? title(command) : "Sign in";
+  byId("subject").replaceChildren();
+  showSubject();
   offerCredentials();
   offer("contents", action === "note");
   offer("review", action === "sign");
@@ -76,6 +91,7 @@ export async function confirm(event, refresh) {
     dialog.close();
   } catch (error) {
     byId("dialog-problem").textContent = /** @type {Error} */ (error).message;
+    showSubject();
   }
   byId("confirm").disabled = false;
   await refresh();

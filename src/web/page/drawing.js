@@ -81,6 +81,8 @@ export function draw(chart, width, height) {
   const [inner, each] = [Math.max(1, width - LEFT - RIGHT), (height - BOTTOM) / panels.length];
   const across = (/** @type {number} */ x) => ((x - from) / (to - from)) * inner;
   const ticks = axis.ticks(from, to, Math.max(2, inner / 80));
+  // The worst is drawn last, on top.
+  const flags = ["info", "warning", "incomplete", "critical", "fail"].flatMap((severity) => marks.filter((mark) => mark.severity === severity));
   const parts = panels.flatMap((panel, index) => {
     const [top, tall, [low, high]] = [index * each + TOP, Math.max(1, each - TOP - 3), valueRange(panel, chart)];
     const down = (/** @type {number} */ y) => ((high - y) / (high - low)) * tall;
@@ -96,7 +98,7 @@ export function draw(chart, width, height) {
       ...marks.filter((mark) => !mark.severity).map(({ x }) => upright("phase", x)),
       ...panel.limits.map(({ limit, severity }) => level(`limit ${severity}`, limit)),
       ...[...panel.lines].reverse().flatMap((line) => stroke(line, ([x, y]) => [across(x), down(y)], chart, (2 * (to - from)) / inner)),
-      ...(index ? [] : marks.filter((mark) => mark.severity)).map(({ x, severity }) => shape("path", { class: `flag ${severity}`, d: `M${across(x) - 5} 0h10l-5 10z` })),
+      ...(index ? [] : flags).map(({ x, severity }) => shape("path", { class: `flag ${severity}`, d: `M${across(x) - 5} 0h10l-5 10z` })),
       ...(index === panels.length - 1 ? phaseLabels(chart, across, tall - 4) : []),
     );
     const labels = values.map(([y, text]) => shape("text", { x: LEFT - 4, y: top + down(y) + 4, "text-anchor": "end" }, text));

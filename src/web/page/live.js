@@ -15,7 +15,7 @@ export function tile(channel, alarms, cutOff, selected) {
   /** @type {[string, number | undefined, number, string][]} */
   const figures = [
     ["Dew margin", values.dew_margin_k, 1, "K"],
-    channel.has_h2o2 ? ["H₂O₂", values.h2o2_ppm, 0, "ppm"] : ["Water", values.h2o_ppm, 0, "ppm"],
+    channel.has_h2o2 ? ["H₂O₂", values.h2o2_ppm, 1, "ppm"] : ["Water", values.h2o_ppm, 0, "ppm"],
     ["Humidity", values.rh_pct, 1, "%RH"],
     ["Temperature", values.temperature_c, 1, "°C"],
   ];
@@ -33,11 +33,12 @@ export function tile(channel, alarms, cutOff, selected) {
     const inputs = Object.entries(channel.faults ?? {}).filter((fault) => fault[1] === reason).map((fault) => fault[0]);
     return `${inputs.join(", ")}: ${reason}`;
   });
+  const lacksSurface = Object.keys(channel.faults ?? {}).some((input) => input.includes("."));
   const node = make(
     "button", `tile ${unknown ? "unknown" : (worst?.severity ?? "")}`,
     make("span", "label", channel.label),
     make("span", "figure", headline, make("small", "", unit)),
-    ...(values.coldest_c === undefined ? [] : [make("span", "note", `at the coldest place, ${number(values.coldest_c, 1, "°C")}`)]),
+    ...(values.coldest_c === undefined ? [] : [make("span", "note", `${lacksSurface ? "or more: a surface is missing. Coldest known" : "at the coldest place"}, ${number(values.coldest_c, 1, "°C")}`)]),
     ...rows.map(([name, value]) => make("span", "row", make("span", "", name), make("b", "", value))),
     ...reasons.map((reason) => make("span", "note", reason)),
   );

@@ -3,7 +3,7 @@
 import { alarmTable, byUrgency, needsAttention } from "./alarms.js";
 import { banner } from "./banner.js";
 import { card } from "./chamber.js";
-import { chartCycle, drawCycles, listedCycle, result } from "./cycles.js";
+import { chartCycle, drawCycles } from "./cycles.js";
 import { ask, confirm, dialog } from "./dialog.js";
 import { byId, patch } from "./dom.js";
 import { duration, localTime, offsetText, useZone } from "./format.js";
@@ -122,8 +122,7 @@ async function repeat(work, pause) {
 
 document.addEventListener("click", ({ target }) => {
   const { action, channel, rule, cycle, select, chart } = /** @type {Element} */ (target).closest("button")?.dataset ?? {};
-  const signed = action === "sign" ? listedCycle(cycle) : undefined;
-  if (action) ask({ action, channel, rule, cycle }, signed && { result: result(signed), notes: signed.notes ?? [] });
+  if (action) ask({ action, channel, rule, cycle });
   if (chart) chartCycle(Number(chart));
   if (select && select !== selected) {
     selected = select;
