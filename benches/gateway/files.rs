@@ -1,6 +1,5 @@
 //! What is written to flash, and what converting a file costs.
 
-use std::io::{BufWriter, Write};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread::sleep;
@@ -10,6 +9,8 @@ use crate::rig::{self, io_counter};
 use crate::support::daemon::Site;
 use crate::support::mqtt::Broker;
 use crate::support::{PEROXD, run};
+
+type Text<'a> = &'a dyn Fn(usize) -> String;
 
 const DAY: i64 = 86_400;
 
@@ -51,19 +52,50 @@ pub fn bytes_written() {
     }
 }
 
-pub fn convert_a_million_rows() {
+/// Each shape at a usual size, and at ten times that.
+pub fn convert_at_two_sizes() {
+    let times = |count: usize, text: Text<'_>| String::from_iter((0..count).map(text));
+    let row = |n: usize| format!("{n};2{},{};{},5;{}", n % 10, n % 7, 20 + n % 30, n % 900);
+    const HEADINGS: &str = "Row;T (°C);RH (%);H2O2 (ppm)";
+    let table = |headings: String, rows, cells: String| {
+        format!("{HEADINGS}{headings}\n{}", times(rows, &|n| format!("{}{cells}\n", row(n))))
+    };
+    let field = |n: usize| {
+        format!(
+            "{},{},{}\n",
+            n / 3,
+            ["temperature_c", "rh_pct", "h2o2_ppm"][n % 3],
+            [20, 42, 500][n % 3]
+        )
+    };
+    let shapes: [(&str, usize, Text<'_>); 6] = [
+        ("rows", 100_000, &|size| table(String::new(), size, String::new())),
+        ("other columns, in 1000 rows", 1000, &|size| {
+            table(times(size, &|n| format!(";Battery {n} (V)")), 1000, ";3,6".repeat(size))
+        }),
+        ("surfaces, in 1000 rows", 1000, &|size| {
+            table(times(size, &|n| format!(";Wall {n} (°C)")), 1000, ";30,5".repeat(size))
+        }),
+        ("bytes a cell, in 100 rows", 100_000, &|size| {
+            table(";Note".into(), 100, format!(";1{}", " 000".repeat(size / 4)))
+        }),
+        ("bytes in a heading", 200_000, &|size| {
+            table(format!(";{}", "note ".repeat(size / 5)), 100, ";x".into())
+        }),
+        ("rows, one a field", 100_000, &|size| {
+            format!("_time,_field,_value\n{}", times(size, &field))
+        }),
+    ];
     let site = Site::new("");
-    let mut file = BufWriter::new(std::fs::File::create(site.path("log.csv")).unwrap());
-    writeln!(file, "Row;T (°C);RH (%);H2O2 (ppm)").unwrap();
-    for row in 0..1_000_000 {
-        writeln!(file, "{row};2{},{};{},5;{}", row % 10, row % 7, 20 + row % 30, row % 900)
-            .unwrap();
+    for (what, usual, file) in shapes {
+        for size in [usual, 10 * usual] {
+            site.write("log.csv", file(size));
+            let report = run(Command::new("/usr/bin/time")
+                .args(["-f", "%e s, %M KiB at most", PEROXD, "convert"])
+                .arg(site.path("log.csv"))
+                .stdout(Stdio::null()));
+            assert_eq!(report.code, Some(0), "{}", report.stderr);
+            println!("{size} {what}: {}", report.stderr.lines().last().unwrap());
+        }
     }
-    drop(file);
-    let report = run(Command::new("/usr/bin/time")
-        .args(["-f", "%e s, %M KiB at most", PEROXD, "convert"])
-        .arg(site.path("log.csv"))
-        .stdout(Stdio::null()));
-    assert_eq!(report.code, Some(0), "{}", report.stderr);
-    println!("a million rows: {}", report.stderr.lines().last().unwrap());
 }

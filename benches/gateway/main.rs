@@ -18,7 +18,7 @@ fn main() {
         ("serial", load::full_serial_line),
         ("flash", files::bytes_written),
         ("history", history::ninety_days),
-        ("convert", files::convert_a_million_rows),
+        ("convert", files::convert_at_two_sizes),
     ];
     let named: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();

@@ -285,12 +285,12 @@ fn a_least_ppm_where_there_may_be_a_vacuum_is_pointed_to_mass() {
         )
     };
     for (more, counts) in
-        [("pressure = '1 Torr'".into(), (1, 0)), (gauge("Torr"), (1, 0)), (gauge("hPa"), (0, 1))]
+        [("pressure = '1 Torr'".into(), (2, 0)), (gauge("Torr"), (1, 0)), (gauge("hPa"), (0, 1))]
     {
         let Config { warnings, hints, .. } =
             parsed(&format!("{PROBE}cycle.min_peak_ppm = 90\n{more}")).unwrap();
         assert_eq!((warnings.len(), hints.len()), counts, "{more}");
-        assert!([warnings, hints].concat()[0].contains("h2o2_mg_m3"));
+        assert!([warnings, hints].concat().concat().contains("h2o2_mg_m3"));
     }
 }
 

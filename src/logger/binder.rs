@@ -179,13 +179,21 @@ impl<'a> Binder<'a> {
                     !it.has_numbers(),
                     it.is_small_overpressure(),
                     it.heading.place,
+                    !it.heading.is_absolute,
                     is_mass,
                     it.text != Field::ProbeRs.name(),
                 )
             });
             let Some((best, rest)) = found.split_first() else { continue };
+            // Beside a station's pressure, the barometric one is reduced to sea level.
+            let is_reduced = |it: &Column<'_>| {
+                best.heading.is_absolute && Words::of(it.text).has("baro barometric")
+            };
             let is_rival = |it: &&&Column<'_>| {
-                it.has_numbers() && !it.is_small_overpressure() && !it.repeats(best)
+                it.has_numbers()
+                    && !it.is_small_overpressure()
+                    && !it.repeats(best)
+                    && !is_reduced(it)
             };
             let names = [best].into_iter().chain(rest.iter().filter(is_rival)).take(8);
             let names: Vec<_> = names.map(|it| format!("{it} ({})", it.number())).collect();
@@ -284,7 +292,9 @@ impl<'a> Binder<'a> {
     /// Those whose heading says nothing, which leaves their values.
     fn take_unknown(&mut self) {
         let unknown = self.open(|it| {
-            it.heading.holds == Holds::Unknown && it.has_numbers() && !it.figures.are_bookkeeping()
+            it.heading.holds == Holds::Unknown
+                && it.has_numbers()
+                && !it.figures.are_bookkeeping(it.index == 0)
         });
         let (air, lacks_peroxide) = (self.air(), !self.has_peroxide());
         let has_water = Input::WATER.iter().any(|&it| self.choice(it).is_some());

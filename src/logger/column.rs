@@ -115,6 +115,9 @@ impl Column<'_> {
             {
                 doubt("is its % a share of the gas by volume? Then write vol%".into(), None)
             }
+            (Some(Ok(unit)), _) if unit.dimension() == Dimension::Current => {
+                doubt("it is a raw signal, which must be scaled in the file first".into(), None)
+            }
             (Some(Ok(unit)), _) => match input.check_unit(*unit) {
                 Ok(()) if input == Input::Pressure && !is_named => {
                     self.doubt_pressure(*unit).map_or(Ok(*unit), Err)

@@ -26,7 +26,7 @@ pub struct Heading {
     pub place: Place,
     /// Whatever it holds, the site has peroxide.
     pub names_peroxide: bool,
-    /// It says that a low pressure is a vacuum.
+    /// It says that it is the true pressure at the probe, so that a low one is a vacuum.
     pub is_absolute: bool,
 }
 
@@ -71,7 +71,7 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
         .find(|entry| entry.1.split(' ').any(|it| it == bare.joined))
         .map(|entry| entry.0);
     let mut holds = match (exact, known) {
-        _ if lower.starts_with("derived_") => Holds::Other,
+        _ if lower.starts_with("derived_") || ["#", "№"].contains(&name.trim()) => Holds::Other,
         _ if field == Some(Field::Coldest) => Holds::Surely(Role::Surface),
         (None, _) if field.is_some() => Holds::Other,
         (Some(input), Some(unit)) if remark.is_empty() && input.check_unit(unit).is_ok() => {
@@ -104,7 +104,7 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
         },
         names_peroxide: Words::of(&text).has(PEROXIDE),
         is_absolute: field.is_some()
-            || Words::of(&text).has("abs absolute absolut* vacuum vakuum* vide"),
+            || Words::of(&text).has("abs absolute absolut* station vacuum vakuum* vide"),
     }
 }
 
@@ -207,7 +207,9 @@ fn by_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Holds {
         Dimension::Percent if has(SATURATION) && !has(OTHER_GAS) => surely(Input::Rs),
         Dimension::Percent if has(EQUIPMENT) || has("ice") => Holds::Other,
         Dimension::Percent if has(HUMIDITY) || is_marked => surely(Input::Rh),
-        Dimension::Percent if has(OTHER) || (has(OTHER_GAS) && !has(PEROXIDE)) => Holds::Other,
+        Dimension::Percent if has(OTHER) || has(EXTENT) || (has(OTHER_GAS) && !has(PEROXIDE)) => {
+            Holds::Other
+        }
         Dimension::Percent if has(PEROXIDE) => perhaps(Input::H2o2),
         Dimension::Percent if has(WATER) => perhaps(Input::H2o),
         Dimension::Percent => perhaps(Input::Rh),
@@ -224,6 +226,7 @@ fn by_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Holds {
         },
         Dimension::Pressure if has(PEROXIDE) && !has(EQUIPMENT) => perhaps(Input::H2o2),
         Dimension::Pressure => pressure(words),
+        Dimension::Current if has("output signal") && !has(EQUIPMENT) => Holds::Unknown,
         Dimension::Current => by_name(words, None),
         Dimension::Volume => Holds::Other,
     }
@@ -236,6 +239,7 @@ fn temperature(words: &Words) -> Holds {
             Holds::Perhaps(Role::Surface)
         }
         () if has(SURFACE) => Holds::Surely(Role::Surface),
+        () if has(SOLID) && has(STATISTIC) && !has(EQUIPMENT) => Holds::Perhaps(Role::Surface),
         () if has(STATISTIC) || has(OTHER_TEMPERATURE) || has(EQUIPMENT) => Holds::Other,
         () if has(DEW) && (has(MIXTURE) || has(PEROXIDE)) => surely(Input::MixtureDewPoint),
         () if has(FROST) => surely(Input::FrostPoint),
@@ -243,6 +247,7 @@ fn temperature(words: &Words) -> Holds {
         () if has(WET) => surely(Input::WetBulb),
         () if has(SOLID) || words.resembles(SURFACE) => Holds::Perhaps(Role::Surface),
         () if has(TEMPERATURE) && !has(WATER) => surely(Input::Temperature),
+        () if ["c", "f", "degc", "degf"].contains(&&*words.joined) => surely(Input::Temperature),
         () if words.resembles(DEW) => perhaps(Input::DewPoint),
         () => perhaps(Input::Temperature),
     }
@@ -296,10 +301,14 @@ fn by_name(words: &Words, exact: Option<Input>) -> Holds {
         Some(input) => surely(input),
         _ if has(TEMPERATURE) => doubt(temperature(words)),
         _ if has(PRESSURE) || has(GAUGE) => doubt(pressure(words)),
+        _ if words.ends_in_other_unit() => Holds::Other,
         _ if has("conc concentration konz* sterilant gas ppm") && !has("flow valve") => {
             perhaps(Input::H2o2)
         }
         _ if has(OTHER) || has(OTHER_TEMPERATURE) || has(DIFFERENCE) => Holds::Other,
+        _ if has(LABEL) && !words.ends_in_number() && (!has(SENSOR) || has("id number")) => {
+            Holds::Other
+        }
         _ if words.resembles(SURFACE) => Holds::Perhaps(Role::Surface),
         _ => likeness
             .iter()

@@ -40,11 +40,11 @@ impl Figures {
     }
 
     /// Flags, the rows' own numbers, or times since 1900 or 1970.
-    pub fn are_bookkeeping(&self) -> bool {
+    pub fn are_bookkeeping(&self, is_first: bool) -> bool {
         let is_whole = !self.has_fractions && self.least >= 0.0;
         let counts = !self.skips
             && self.most - self.least + 1.0 == self.count as f64
-            && (self.count >= 20 || self.least <= 1.0);
+            && (self.count >= if is_first { 2 } else { 20 } || self.least <= 1.0);
         let are_days = self.has_fractions && self.least > 40_000.0 && self.most < 60_000.0;
         (is_whole && (self.most <= 1.0 || counts)) || self.least > 1e8 || are_days
     }

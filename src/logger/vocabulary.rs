@@ -30,14 +30,14 @@ pub const NAMES: [(Input, List); 10] = [
     (Input::MixtureDewPoint, "mixturedewpoint tdh2oh2o2"),
 ];
 
-pub const TEMPERATURE: List = "t ta temp tmp temperatur* lufttemp* celsius fahrenheit thermometer drybulb* 温度* 溫度* 온도* температур*";
+pub const TEMPERATURE: List = "t ta temp tmp temperatur* lufttemp* airtc* celsius fahrenheit thermometer drybulb* 温度* 溫度* 온도* температур*";
 pub const HUMIDITY: List = "rh hum humid humidity humidite humidade humedad umidita umidade feucht* vochtigheid* fukt* rf relhum 湿度* 濕度* 습도* влажност*";
 pub const SATURATION: List = "rs sat saturation saturacion saturazione sattigung* 饱和*";
 pub const PEROXIDE: List = "h2o2* h202* hpv vhp vphp perox* peroks* peross* 过氧化氢* 過氧化氫* 過酸化水素* 과산화수소* перекис* пероксид*";
 pub const WATER: List = "h2o h20 water moisture ah wasser* wasserdampf eau agua";
-pub const PRESSURE: List = "p pres press pressure pression pressione presion pressao baro barom barometer barometric atmospheric druck* luchtdruk vacuum 气压* 気圧* 压力* 圧力* давлени*";
+pub const PRESSURE: List = "p pres press pressure pression pressione presion pressao bp baro barom barometer barometric atmospheric druck* luchtdruk vacuum 气压* 気圧* 压力* 圧力* давлени*";
 pub const DEW: List =
-    "dew dewpoint* dewpt td tdp dp taupunkt* rosee rocio rugiada orvalho dauwpunt 露点* росы";
+    "dew dewpoint* dewpt td tdp dp dpt taupunkt* rosee rocio rugiada orvalho dauwpunt 露点* росы";
 pub const FROST: List = "frost* tdf";
 pub const WET: List = "wet wetbulb* twb feuchtkugel*";
 pub const MIXTURE: List = "mix mixture mixed";
@@ -63,19 +63,25 @@ pub const OTHER_PRESSURE: List =
 /// Machines, and what is in them.
 pub const EQUIPMENT: List = "vaporiz* vaporis* evaporat* verdampf* heater heating heizung* hotplate nozzle injector generator cpu gpu soc mcu pcb board chip \
     electronics battery batt batterie cavity etalon laser lamp das warmbox motor pump compressor blower fan catalyst catalytic dryer desiccant \
-    boiler chiller coolant oil tank bottle reservoir liquid solution soil junction cjc";
+    boiler chiller coolant oil tank bottle reservoir liquid solution soil ptemp* junction cjc";
 pub const OTHER_GAS: List = "co2* c02 carbon* kohlen* dioxide monoxide co o2 oxygen sauerstoff* o3 ozone ozon no no2 nox n2o n2 nitrogen nitric so2 h2s nh3 ammonia \
     ch4 methane voc vocs tvoc hcho formaldehyde eto ethylene ethanol ipa alcohol acetone chlorine cl2 clo2 paa peracetic helium argon radon pm dust particle* \
     particulate* tds salinity 二氧化碳* 二酸化炭素*";
 pub const OTHER: List = "time timestamp date datetime day hour hours minute minutes second seconds sec secs year month week elapsed duration epoch unix utc gmt jd julian \
     zeit* datum heure fecha hora tempo 时间* 時間* 時刻* 日期* 日時* uptime runtime \
-    id no nr num number n index idx row line record rec seq sequence sample samples scan count counter counts serial sn address unit table result \
-    batch lot charge run cycle phase step stage state mode code event marker recipe program version firmware checksum crc user \
-    note notes comment remark valve damper position door switch relay button host coupler eof stopped started \
-    voltage volt volts vbat vbatt vcc vdd current power energy watt duty frequency freq rssi snr lqi signal wifi memory disk storage free load usage \
+    index idx row record rec seq sequence scan count counter counts serial sn address table \
+    batch lot charge run cycle phase step state mode code event marker recipe program version firmware checksum crc user \
+    note notes comment remark valve damper switch relay button host coupler eof stopped started \
+    voltage volt volts vbat vbatt vcc vdd current power energy watt duty frequency freq rssi snr lqi wifi memory disk storage free usage \
     flow airflow flowrate velocity speed rpm wind gust direction heading rain rainfall precipitation solar radiation irradiance uv uvi light lux illuminance luminosity \
-    noise sound vibration shock acceleration motion occupancy weight mass scale balance level volume consumption injection output \
+    noise sound vibration shock acceleration motion occupancy weight mass scale balance volume consumption injection intensity resistance score heap \
     latitude longitude lat lon altitude elevation height distance ph conductivity aqi iaq vitality health enthalpy density mixing ratio";
+/// They number the rows, unless they number a sensor: `No.`, but not `Sensor No 3` or `Position 5`.
+pub const LABEL: List =
+    "id no nr num number n line sample samples unit result position stage output signal";
+pub const SENSOR: List = "sensor probe ch channel kanal input ai tc value";
+/// In percent they are something else; without a unit they could be anything.
+pub const EXTENT: List = "level load door position";
 /// Units that no input has, without spaces.
 pub const OTHER_UNITS: List = "s sec ms min h hr d hh:mm hh:mm:ss m mm cm km ft in g kg mg lb ml m/s km/h mph fpm ft/min kt kn knots m3/h m3/min m3/s l/min l/h lpm slpm sccm cfm \
     g/min g/h ml/min ml/h kg/h mm/h rpm hz khz w kw kwh wh mah ohm lux lx w/m2 db dba dbm deg ° g/kg gr/lb kj/kg btu/lb kg/m3 lb/ft3 µs/cm us/cm bq/m3 \
@@ -125,6 +131,23 @@ impl Words {
 
     pub fn has(&self, list: List) -> bool {
         self.find(list).is_some()
+    }
+
+    /// As in `uptime_ms`. One letter is more often a sensor's name.
+    pub fn ends_in_other_unit(&self) -> bool {
+        let last = self
+            .words
+            .iter()
+            .skip(1)
+            .last()
+            .filter(|word| word.len() > 1 && *word != "in" && *word != "mg");
+        last.is_some_and(|last| {
+            OTHER_UNITS.split_whitespace().any(|unit| unit == last && unit != "deg")
+        })
+    }
+
+    pub fn ends_in_number(&self) -> bool {
+        self.joined.ends_with(|c: char| c.is_ascii_digit())
     }
 
     /// Whether a word could be one of these, misspelt.

@@ -31,3 +31,5 @@ mod service;
 mod sparkplug;
 mod strangers;
 mod support;
+mod typed;
+mod unseen_files;
