@@ -179,7 +179,7 @@ impl<'a> Binder<'a> {
                     !it.has_numbers(),
                     it.is_small_overpressure(),
                     it.heading.place,
-                    !it.heading.is_absolute,
+                    input == Input::Pressure && !it.heading.is_absolute,
                     is_mass,
                     it.text != Field::ProbeRs.name(),
                 )

@@ -73,6 +73,7 @@ impl Column<'_> {
             (Dimension::Concentration, Dimension::Ppm) => {
                 (0.55e-3 * b - 1e-3..=1.7e-3 * b + 1e-3).contains(&a)
             }
+            (Dimension::Ppm, Dimension::Concentration) => other.repeats(self),
             (own, others) => own == others && (a - b).abs() <= 0.01 * b.abs(),
         };
         (self.is_our_field() && other.is_our_field())

@@ -10,26 +10,23 @@ use crate::support::{
     Process, assert_has, assert_near, json_lines, peroxd, repository, wait_until,
 };
 
-/// tests/data/README.md says how each sample was made. Every later release must pass this unchanged.
-#[test]
-fn the_sample_store_of_format_1_opens_whole_and_carries_on() {
-    let site = Site::new(
-        "[channel.isolator]\ntemperature = '20 C'\nrh = 'd.rh'\nh2o2 = '0 ppm'\n[bus.b]\nprotocol = 'modbus-rtu'\nport = 'absent'\n[device.d]\nbus = 'b'\npoint.rh.address = 0",
-    );
+/// Runs the daemon on a copy of the sample, which must keep all that was published as it was written.
+fn carry_on(sample: &str, channel: &str) -> Site {
+    let site = Site::new(&format!(
+        "[channel.{channel}]\ntemperature = '20 C'\nrh = 'd.rh'\nh2o2 = '0 ppm'\n[bus.b]\nprotocol = 'modbus-rtu'\nport = 'absent'\n[device.d]\nbus = 'b'\npoint.rh.address = 0"
+    ));
+    let file =
+        |name: &str| std::fs::read(repository(&format!("tests/data/{sample}/{name}"))).unwrap();
     std::fs::create_dir(site.path("data")).unwrap();
-    site.write(
-        "data/peroxd.db",
-        std::fs::read(repository("tests/data/store-1/peroxd.db")).unwrap(),
-    );
+    site.write("data/peroxd.db", file("peroxd.db"));
     let mut daemon = site.start();
     let alarm = site.alarm("near_saturation", true);
     assert_eq!(alarm["state"], "acknowledged");
-    assert_near(&alarm["value"], 92.34, 0.005);
+    // The second sample's probe has up to 2 ppm of noise.
+    assert_near(&alarm["value"], 92.34, if sample == "store-1" { 0.005 } else { 0.3 });
     daemon.terminate();
 
-    let published = json_lines(
-        &std::fs::read_to_string(repository("tests/data/store-1/published.jsonl")).unwrap(),
-    );
+    let published = json_lines(&String::from_utf8(file("published.jsonl")).unwrap());
     let stored: Vec<Value> = [site.stored_readings(), site.stored_events()].concat();
     let (health, records) = published.split_last().unwrap();
     for record in records {
@@ -39,10 +36,35 @@ fn the_sample_store_of_format_1_opens_whole_and_carries_on() {
         &site.run(&format!("verify --head {}", health["head"].as_str().unwrap())).ok(),
         "The outside head matches",
     );
+    site
+}
+
+/// tests/data/README.md says how each sample was made. Every later release must pass these unchanged.
+#[test]
+fn the_sample_store_of_format_1_opens_whole_and_carries_on() {
+    let site = carry_on("store-1", "isolator");
     assert_eq!(site.run("cycles --json").json()[0]["verdict"], json!("pass"));
     assert_has(
         &peroxd(&format!("report 1 --data-dir {}", site.path("data/peroxd.db").display())).ok(),
         "serial number A1",
+    );
+}
+
+#[test]
+fn the_sample_store_of_format_2_opens_whole_and_carries_on() {
+    let site = carry_on("store-2", "inlet");
+    assert_eq!([site.count("packs"), site.count("events WHERE kind = 'cycle_trace'")], [1, 1]);
+    let report = site.run("report 1").ok();
+    for part in
+        ["PASS", "L42", "approved by quality1, before a later note", "a surface was missing"]
+    {
+        assert_has(&report, part);
+    }
+    let reloaded =
+        site.stored_events().into_iter().find(|it| it["type"] == "config_changed").unwrap();
+    assert_has(
+        &site.run(&format!("export --config-at {}", reloaded["time"].as_str().unwrap())).ok(),
+        "above = 88",
     );
 }
 
