@@ -91,12 +91,9 @@ impl LoggerFlags {
         note(columns.describe());
         columns.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
         let mut reader = RowReader::new(columns, derivation);
-        // Whoever has named an input has been asked already. Each row still says where it disagrees.
-        let questions = if choices.inputs.is_empty() {
-            reader.cross_examine(&sample)
-        } else {
-            Questions::default()
-        };
+        // Whoever has given a flag may have been asked already. Each row still says where it disagrees.
+        let questions =
+            if choices.is_empty() { reader.cross_examine(&sample) } else { Questions::default() };
         if questions.is_empty() { Ok((reader, sample)) } else { Err(questions.into()) }
     }
 }

@@ -20,6 +20,8 @@ const ATMOSPHERE_HPA: RangeInclusive<f64> = 500.0..=1200.0;
 const HIGHEST_LIKELY_RS: f64 = 150.0;
 /// An injection can go from near saturation to wet surfaces in this time.
 const LONGEST_LIKELY_DELAY: Duration = Duration::from_secs(300);
+const HIGHEST_LIKELY_PPM: f64 = 20_000.0;
+const WIDEST_LIKELY_RS_DEADBAND: f64 = 40.0;
 const WARMEST_LIKELY_SURFACE_C: f64 = 55.0;
 
 /// What a good value can be.
@@ -46,6 +48,13 @@ pub fn possible_values(channel: &ChannelSettings, field: Field) -> RangeInclusiv
 fn watched_values(rule: &Rule, channel: &ChannelSettings) -> RangeInclusive<f64> {
     match &rule.quantity {
         Quantity::Field(Field::Rs | Field::ColdestRs | Field::ProbeRs) => 0.0..=HIGHEST_LIKELY_RS,
+        // Only a vacuum or a hot duct holds more, and those have a gauge or a probe's own range.
+        Quantity::Field(Field::H2o2Ppm)
+            if possible_values(channel, Field::Pressure).contains(&1013.25)
+                && *possible_values(channel, Field::Pressure).start() > 0.0 =>
+        {
+            0.0..=possible_values(channel, Field::H2o2Ppm).end().min(HIGHEST_LIKELY_PPM)
+        }
         Quantity::Field(Field::TimeToSaturation) => 0.0..=HORIZON_SECONDS,
         Quantity::Field(Field::DewMargin) => -10.0..=200.0,
         Quantity::Field(Field::MixtureDewPoint | Field::DewPoint | Field::FrostPoint) => {
@@ -122,6 +131,16 @@ fn of_limit(rule: &Rule, channel: &ChannelSettings) -> Option<(&'static str, Str
             "deadband",
             format!("can never clear: the value would have to pass {}", brief(limit + deadband)),
         ),
+        Limit::Above(_) if is_rs && deadband >= WIDEST_LIKELY_RS_DEADBAND => (
+            "deadband",
+            format!(
+                "clears only below {} %RS; the deadband is a distance from the limit",
+                brief(limit - deadband)
+            ),
+        ),
+        Limit::Below(_) if rule.quantity == Quantity::Vitality && limit < 1.0 => {
+            ("below", "can hardly ever rise: vitality is in percent".into())
+        }
         _ => return None,
     })
 }

@@ -9,7 +9,8 @@ use super::choices::{Choices, Pick, listing, resolve};
 use super::column::{Column, kind_of};
 use super::heading::{Holds, Place};
 use super::question::{OPEN_UNIT, Questions, typed};
-use super::vocabulary::{SEA_LEVEL, Words};
+use super::table::Table;
+use super::vocabulary::{SEA_LEVEL, WET, Words};
 use super::witness::Witness;
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::engine::{Basis, Input, Role, Slot};
@@ -40,16 +41,24 @@ struct Choice {
     pick: Pick,
     is_flagged: bool,
     doubts: Vec<String>,
+    /// Nothing makes it likelier than another, so the answer is left to the user.
+    is_open: bool,
 }
 
 impl Choice {
     fn found(index: usize, doubt: Option<String>) -> Self {
-        Self { pick: Pick::Column(index, None), is_flagged: false, doubts: Vec::from_iter(doubt) }
+        Self {
+            pick: Pick::Column(index, None),
+            is_flagged: false,
+            doubts: Vec::from_iter(doubt),
+            is_open: false,
+        }
     }
 }
 
 struct Binder<'a> {
     headings: &'a [String],
+    context: &'a str,
     columns: &'a [Column<'a>],
     is_settled: Vec<bool>,
     inputs: [Option<Choice>; Input::ALL.len()],
@@ -62,13 +71,14 @@ struct Binder<'a> {
 }
 
 pub fn bind(
-    headings: &[String],
+    table: &Table<'_>,
     columns: &[Column<'_>],
     ignored: &[usize],
     flags: &Choices,
 ) -> Result<Binding> {
     let mut binder = Binder {
-        headings,
+        headings: &table.headings,
+        context: &table.context,
         columns,
         is_settled: vec![false; columns.len()],
         inputs: Default::default(),
@@ -154,7 +164,10 @@ impl<'a> Binder<'a> {
                 Pick::Column(index, _)
                     if role == Role::Surface && std::mem::replace(&mut is_surface[index], true) => {
                 }
-                pick => self.take(role, Choice { pick, is_flagged: true, doubts: Vec::new() }),
+                pick => self.take(
+                    role,
+                    Choice { pick, is_flagged: true, doubts: Vec::new(), is_open: false },
+                ),
             }
         }
         Ok(())
@@ -207,9 +220,20 @@ impl<'a> Binder<'a> {
                 names.join(" and "),
                 input.flag()
             );
+            let is_open =
+                rest.iter().filter(is_rival).any(|it| it.heading.place == best.heading.place);
+            // `Tw` is a wall as often as a wet bulb.
+            if input == Input::WetBulb
+                && self.has_peroxide()
+                && self.choice(Input::Rh).is_some()
+                && !Words::of(best.text).has(WET)
+            {
+                self.suggest(Role::Surface, best, "");
+                continue;
+            }
             self.take(
                 Role::Input(input),
-                Choice::found(best.index, (names.len() > 1).then_some(doubt)),
+                Choice { is_open, ..Choice::found(best.index, (names.len() > 1).then_some(doubt)) },
             );
         }
         for column in self.open(|it| it.heading.holds == Holds::Surely(Role::Surface)) {
@@ -231,6 +255,13 @@ impl<'a> Binder<'a> {
         let number = column.number();
         self.is_settled[column.index] = true;
         self.doubted.push((column.index, format!("could {column} be {could_be}? If so, give '{number}' to that flag; if not, --ignore '{number}'")));
+    }
+
+    fn leave_open(&mut self, input: Input, doubt: String) {
+        if let Some(choice) = self.inputs[input as usize].as_mut().filter(|it| !it.is_flagged) {
+            choice.doubts.push(doubt);
+            choice.is_open = true;
+        }
     }
 
     /// Those whose heading suggests an input, but does not settle it.
@@ -264,7 +295,24 @@ impl<'a> Binder<'a> {
                     self.suggest(Role::Surface, column, "if it is the gas, use --temperature; ")
                 }
                 _ if self.is_flagged(input) => self.out.dismissed.push(column.index),
+                (Role::Input(Input::Pressure), None) if Words::of(column.text).has(SEA_LEVEL) => {
+                    let doubt = format!(
+                        "{column} may be reduced to sea level; name it with --pressure, or give the pressure at the probe"
+                    );
+                    self.take(
+                        role,
+                        Choice { is_open: true, ..Choice::found(column.index, Some(doubt)) },
+                    );
+                }
                 (_, None) => self.suggest(role, column, ""),
+                (H2O2, Some(_))
+                    if self
+                        .column_of(input)
+                        .is_some_and(|it| it.figures.most < column.figures.most) =>
+                {
+                    self.is_settled[column.index] = true;
+                    self.leave_open(input, format!("{column} ({}) has higher values than the H₂O₂ that was found; choose with --h2o2", column.number()));
+                }
                 (Role::Input(Input::Pressure), _) if Words::of(column.text).has(SEA_LEVEL) => {}
                 (Role::Input(Input::Rh), _) => {
                     self.doubt(column, "the humidity (--rh), or the saturation (--rs)")
@@ -323,7 +371,8 @@ impl<'a> Binder<'a> {
         }
         let evidence = self.open(|column| column.heading.names_peroxide);
         let cause = match (evidence.first(), unknown.first()) {
-            (Some(column), _) => format!("{column} speaks of peroxide"),
+            (Some(column), _) => format!("{column} may have to do with peroxide"),
+            _ if Words::name_peroxide(self.context) => "the file speaks of peroxide".into(),
             (None, Some(column)) => format!("{column} is unexplained"),
             (None, None) => return,
         };
@@ -374,12 +423,9 @@ impl<'a> Binder<'a> {
                 Place::Unsaid => basis.peroxide.is_some(),
                 place => place != column.heading.place,
             };
-            if let Some((choice, other)) = self.inputs[input as usize]
-                .as_mut()
-                .filter(|it| !it.is_flagged)
-                .zip(placed.iter().find(is_apart))
-            {
-                choice.doubts.push(format!("is {column} measured where {} is? If not, give {} another column, or a constant", other.1, input.flag()));
+            if let Some((_, other)) = placed.iter().find(is_apart) {
+                let (number, flag) = (column.number(), input.flag());
+                self.leave_open(input, format!("is {column} ({number}) measured where {other} is? Give {flag} that column, another, or a constant"));
             }
         }
     }
@@ -431,9 +477,7 @@ impl<'a> Binder<'a> {
             };
             let dismissed =
                 self.out.dismissed.iter().find(is_own).map(|&index| &self.columns[index]);
-            let chosen = self
-                .column_of(input)
-                .filter(|_| self.choice(input).is_some_and(|it| it.doubts.is_empty()));
+            let chosen = self.column_of(input);
             let Some(column) = chosen.or(dismissed).filter(|_| !basis.rests_on(input)) else {
                 continue;
             };
@@ -463,7 +507,7 @@ impl<'a> Binder<'a> {
     fn origin(
         &mut self,
         role: Role,
-        Choice { pick, is_flagged, mut doubts }: Choice,
+        Choice { pick, is_flagged, mut doubts, is_open }: Choice,
         air: Option<f64>,
     ) -> Origin {
         let (column, told) = match pick {
@@ -474,10 +518,11 @@ impl<'a> Binder<'a> {
         if let (true, Ok(unit)) = (is_flagged, &unit) {
             self.out.warnings.extend(against_flag(role, column, *unit, told.is_some()));
         }
-        let mut answer = column.number();
+        let mut answer = if is_open { "COLUMN".into() } else { column.number() };
         if let Err(doubt) = &unit {
             doubts.push(format!("column {column}: {}", doubt.reason));
-            answer += &format!(":{}", doubt.likely.map_or(OPEN_UNIT.into(), typed));
+            answer +=
+                &format!(":{}", doubt.likely.filter(|_| !is_open).map_or(OPEN_UNIT.into(), typed));
         }
         if !doubts.is_empty() {
             self.out.questions.ask(doubts.join(". And "), &flag(role), &answer);

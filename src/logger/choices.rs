@@ -30,6 +30,13 @@ pub enum Pick {
 }
 
 impl Choices {
+    pub fn is_empty(&self) -> bool {
+        self.inputs.is_empty()
+            && self.surfaces.is_empty()
+            && self.ignored.is_empty()
+            && self.decimal_mark.is_none()
+    }
+
     pub fn names(&self, heading: &str) -> bool {
         let without_unit =
             |name: &str| name.rsplit_once(':').is_some_and(|it| it.0.eq_ignore_ascii_case(heading));

@@ -111,6 +111,7 @@ impl Column<'_> {
         };
         let doubt = |reason: String, likely| Err(UnitDoubt { reason, likely });
         match (&self.heading.unit, input.implied_unit()) {
+            _ if self.heading.is_scaled => doubt("its heading names a factor; multiply it out in the file, or name the unit that its numbers are in".into(), None),
             (Some(Ok(unit)), _)
                 if *unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2) =>
             {

@@ -12,6 +12,7 @@ use super::number::Marks;
 use super::profile::{Profile, survey};
 use super::question::quoted;
 use super::table::Table;
+use super::vocabulary::{ELSEWHERE, INSIDE, PEROXIDE, PRESSURE, SETTING, SURFACE, Words};
 use super::witness::Witness;
 use crate::core::brief;
 use crate::core::unit::Dimension;
@@ -31,6 +32,7 @@ pub struct Columns {
     pub marks: Marks,
     pub warnings: Vec<String>,
     pub may_have_short_rows: bool,
+    pub units_follow: Vec<bool>,
     is_input: Vec<bool>,
     /// What else was assumed.
     remarks: Vec<String>,
@@ -46,8 +48,10 @@ pub fn find_columns(
     let (profiles, sample) = survey(table, progress)?;
     let (headings, separator) = (&table.headings, table.layout.separator);
     let is_ours = headings.iter().map(String::as_str).take(4).eq(OUR_EXPORT);
+    let has_channels = headings.iter().any(|text| Words::of(text).has("ch1 ch2 ch3 ch5"));
     let column = |(index, profile): (usize, &Profile)| {
-        let mut heading = heading::with_cells(&headings[index], profile.unit.as_deref());
+        let mut heading =
+            heading::with_cells(&in_context(table, index, has_channels), profile.unit.as_deref());
         if is_ours && Field::from_name(&headings[index]).is_none() {
             (heading.holds, heading.names_peroxide) = (Holds::Other, false);
         }
@@ -55,14 +59,14 @@ pub fn find_columns(
     };
     let mut columns: Vec<_> = profiles.iter().enumerate().map(column).collect();
     // The inputs show the decimal mark, and their values depend on it.
-    let first = bind(headings, &columns, &ignored, flags)?;
+    let first = bind(table, &columns, &ignored, flags)?;
     let marks =
         flags.decimal_mark.map_or_else(|| find_marks(&first, &profiles, separator), Marks::Told);
     columns
         .iter_mut()
         .zip(&profiles)
         .for_each(|(column, profile)| column.figures = profile.figures(marks));
-    let mut binding = bind(headings, &columns, &ignored, flags)?;
+    let mut binding = bind(table, &columns, &ignored, flags)?;
     let ambiguous =
         used(&binding.origins).find_map(|(_, index, _)| profiles[index].ambiguous.as_ref());
     if let Some((cell, line)) = ambiguous.filter(|_| marks == Marks::Unknown) {
@@ -85,6 +89,14 @@ pub fn find_columns(
         {
             warnings.push(format!("every {name} in {column} is below 1, or about 1. It is taken as percent; if it is a fraction, multiply it by 100"));
         }
+    }
+    let is_assumed = !flags.inputs.contains_key(&Input::Pressure)
+        && used(&origins).all(|it| it.0 != Slot::Input(Input::Pressure));
+    let names_height = |text: &String| Words::of(text).has("altitude elevation");
+    let has_hint = headings.iter().chain([&table.context]).any(names_height)
+        || Words::of(&table.context).has(PRESSURE);
+    if is_assumed && has_hint && basis.is_some_and(|basis| basis.peroxide.is_some()) {
+        warnings.push("the file speaks of a pressure or an altitude, but 1013.25 hPa is assumed; give the true one with --pressure".into());
     }
     let unused = dismissed
         .iter()
@@ -111,11 +123,26 @@ pub fn find_columns(
             marks,
             warnings,
             may_have_short_rows,
+            units_follow: table.units_follow(),
             is_input,
             remarks,
         },
         sample,
     ))
+}
+
+/// A heading with the word above it, if that says where or what.
+fn in_context(table: &Table<'_>, index: usize, has_channels: bool) -> String {
+    let is_telling = |group: &&String| {
+        [INSIDE, ELSEWHERE, SURFACE, SETTING, PEROXIDE]
+            .iter()
+            .any(|list| Words::of(group).has(list))
+    };
+    let group = table.groups.get(index).filter(is_telling).map(|group| format!("{group} "));
+    let text = group.unwrap_or_default() + &table.headings[index];
+    // The fourth channel is no methane.
+    let spellings = if has_channels { &["Ch4", "CH4", "ch4"][..] } else { &["Ch4"] };
+    spellings.iter().fold(text, |text, spelling| text.replace(spelling, "Ch 4th"))
 }
 
 /// The slots that a column gives, each with that column and the dimension of its unit.

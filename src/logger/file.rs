@@ -1,5 +1,6 @@
 //! Rows of text out of a file as people save it, in bounded memory, as often as they are wanted.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
@@ -11,6 +12,7 @@ use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::workbook;
+use crate::core::unit::Unit;
 use crate::encoding;
 use crate::usage::usage;
 
@@ -28,6 +30,20 @@ pub struct Row {
 impl Row {
     pub fn cell(&self, index: usize) -> &str {
         self.cells.get(index).map_or("", String::as_str)
+    }
+
+    /// With the next cell, if that may have its unit and does.
+    pub fn measure(&self, index: usize, unit_follows: bool) -> Cow<'_, str> {
+        match (self.cell(index), self.cell(index + 1)) {
+            (cell, unit)
+                if unit_follows
+                    && cell.ends_with(|c: char| c.is_ascii_digit())
+                    && Unit::parse(unit).is_ok() =>
+            {
+                format!("{cell} {unit}").into()
+            }
+            (cell, _) => cell.into(),
+        }
     }
 }
 

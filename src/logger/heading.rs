@@ -24,8 +24,10 @@ pub struct Heading {
     /// `None` if it names none.
     pub unit: Option<Result<Unit, String>>,
     pub place: Place,
-    /// Whatever it holds, the site has peroxide.
+    /// Whatever it holds, the site may have peroxide.
     pub names_peroxide: bool,
+    /// It names a factor, as in `x10 ppm`.
+    pub is_scaled: bool,
     /// It says that it is the true pressure at the probe, so that a low one is a vacuum.
     pub is_absolute: bool,
 }
@@ -94,6 +96,13 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
     {
         unit = Some(Ok(gauge));
     }
+    let is_amount =
+        known.is_some_and(|it| matches!(it.dimension(), Dimension::Ppm | Dimension::Concentration));
+    let is_of_a_gas = (is_amount || words.has(CONCENTRATION))
+        && field.is_none()
+        && !is_other_gas(&words)
+        && !words.has(WATER)
+        && !words.has(HUMIDITY);
     Heading {
         holds,
         unit,
@@ -102,10 +111,29 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
             None if words.has(INSIDE) => Place::Inside,
             None => Place::Unsaid,
         },
-        names_peroxide: Words::of(&text).has(PEROXIDE),
-        is_absolute: field.is_some()
-            || Words::of(&text).has("abs absolute absolut* station vacuum vakuum* vide"),
+        names_peroxide: Words::name_peroxide(&text) || is_of_a_gas,
+        is_scaled: is_scaled(&text, name),
+        is_absolute: field.is_some() || Words::of(&text).has("abs absolute absolut* station"),
     }
+}
+
+fn is_other_gas(words: &Words) -> bool {
+    (words.has(OTHER_GAS) && !words.has("no")) || words.joined == "no"
+}
+
+/// `name` is what stands before the unit.
+fn is_scaled(text: &str, name: &str) -> bool {
+    let is_factor = |part: &str| {
+        part.contains('1')
+            && part.chars().all(|c| "01.,^-x×*e23 ".contains(c))
+            && part.trim() != "1"
+    };
+    let before_unit = name.rsplit_once(['(', '[']).is_some_and(|it| is_factor(it.1));
+    let lower = text.to_lowercase();
+    before_unit
+        || ["x10", "x 10", "×10", "*10", "x0.1", "‰", "tenths"]
+            .iter()
+            .any(|sign| lower.contains(sign))
 }
 
 fn ends(text: &str) -> String {
@@ -214,14 +242,13 @@ fn by_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Holds {
         Dimension::Percent if has(WATER) => perhaps(Input::H2o),
         Dimension::Percent => perhaps(Input::Rh),
         Dimension::Ppm | Dimension::Concentration => match () {
+            () if has(PEROXIDE) && (has(UNMEASURED) || has("solution liquid tank bottle")) => {
+                Holds::Other
+            }
             () if has(PEROXIDE) && has(EQUIPMENT) => perhaps(Input::H2o2),
             () if has(PEROXIDE) => surely(Input::H2o2),
             () if has(HUMIDITY) || has(WATER) => perhaps(Input::H2o),
-            () if has(OTHER_GAS) && !has("no")
-                || ["no", "nitricoxide"].contains(&&*words.joined) =>
-            {
-                Holds::Other
-            }
+            () if is_other_gas(words) => Holds::Other,
             () => perhaps(Input::H2o2),
         },
         Dimension::Pressure if has(PEROXIDE) && !has(EQUIPMENT) => perhaps(Input::H2o2),
@@ -239,7 +266,9 @@ fn temperature(words: &Words) -> Holds {
             Holds::Perhaps(Role::Surface)
         }
         () if has(SURFACE) => Holds::Surely(Role::Surface),
-        () if has(SOLID) && has(STATISTIC) && !has(EQUIPMENT) => Holds::Perhaps(Role::Surface),
+        () if has("housing flange") || has(SOLID) && has(STATISTIC) && !has(EQUIPMENT) => {
+            Holds::Perhaps(Role::Surface)
+        }
         () if has(STATISTIC) || has(OTHER_TEMPERATURE) || has(EQUIPMENT) => Holds::Other,
         () if has(DEW) && (has(MIXTURE) || has(PEROXIDE)) => surely(Input::MixtureDewPoint),
         () if has(FROST) => surely(Input::FrostPoint),
@@ -294,7 +323,8 @@ fn by_name(words: &Words, exact: Option<Input>) -> Holds {
             Holds::Other
         }
         _ if has(PEROXIDE) => perhaps(Input::H2o2),
-        _ if has(EQUIPMENT) || has(OTHER_GAS) && !has("no") => Holds::Other,
+        _ if has(EQUIPMENT) || is_other_gas(words) => Holds::Other,
+        _ if has("voltage volt current") && (has(SENSOR) || has("loop")) => Holds::Unknown,
         _ if has(SATURATION) && !has(PRESSURE) => perhaps(Input::Rs),
         _ if has(HUMIDITY) && has("abs absolute specific ratio") => perhaps(Input::H2o),
         _ if has(HUMIDITY) => surely(Input::Rh),
@@ -302,9 +332,7 @@ fn by_name(words: &Words, exact: Option<Input>) -> Holds {
         _ if has(TEMPERATURE) => doubt(temperature(words)),
         _ if has(PRESSURE) || has(GAUGE) => doubt(pressure(words)),
         _ if words.ends_in_other_unit() => Holds::Other,
-        _ if has("conc concentration konz* sterilant gas ppm") && !has("flow valve") => {
-            perhaps(Input::H2o2)
-        }
+        _ if (has(CONCENTRATION) || has("gas")) && !has("flow valve") => perhaps(Input::H2o2),
         _ if has(OTHER) || has(OTHER_TEMPERATURE) || has(DIFFERENCE) => Holds::Other,
         _ if has(LABEL) && !words.ends_in_number() && (!has(SENSOR) || has("id number")) => {
             Holds::Other

@@ -1,6 +1,6 @@
 //! Files with one row for each field and time, as InfluxDB and historians export them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Result, bail};
 
@@ -46,6 +46,12 @@ impl Plan {
             unit: headed("unit units uom einheit").first().copied(),
             keys: (0..headings.len()).filter(is_key).collect(),
         })
+    }
+
+    /// What the columns that may name a field have in them.
+    pub fn dropped_words(&self, rows: &[Row]) -> String {
+        let cells = rows.iter().flat_map(|row| self.names.iter().map(|&name| row.cell(name)));
+        Vec::from_iter(cells.collect::<BTreeSet<_>>()).join(" ")
     }
 
     /// Gives one row for each time and place, under new headings. `is_ignored` keeps a column from telling rows apart.

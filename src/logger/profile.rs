@@ -112,16 +112,15 @@ pub fn survey(
     table: &mut Table<'_>,
     mut progress: impl FnMut(Option<f64>),
 ) -> Result<(Vec<Profile>, Vec<Row>)> {
-    let width = table.headings.len();
+    let (width, units_follow) = (table.headings.len(), table.units_follow());
     let (mut profiles, mut sample, mut count) = (vec![Profile::default(); width], Vec::new(), 0);
     while let Some(row) = table.next_row()? {
         let is_aligned =
             row.cells.len() == width || (row.cells.len() < width && table.may_have_short_rows());
         if is_aligned && !is_summary(&row) {
-            profiles
-                .iter_mut()
-                .zip(&row.cells)
-                .for_each(|(profile, cell)| profile.add(cell, row.line));
+            for (index, profile) in profiles.iter_mut().enumerate().take(row.cells.len()) {
+                profile.add(&row.measure(index, units_follow[index]), row.line);
+            }
         }
         if count % 1024 == 0 {
             progress(table.file.share_read());

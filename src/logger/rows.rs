@@ -69,9 +69,12 @@ impl RowReader {
                 if let Slot::Input(input) = *slot { Role::Input(input) } else { Role::Surface };
             let measure = match *origin {
                 Origin::Constant(measure) => Ok(measure),
-                Origin::Column { index, unit } => {
-                    read_cell(row.cell(index), kind_of(role), unit, self.columns.marks)?
-                }
+                Origin::Column { index, unit } => read_cell(
+                    &row.measure(index, self.columns.units_follow[index]),
+                    kind_of(role),
+                    unit,
+                    self.columns.marks,
+                )?,
             };
             self.inputs.set(*slot, measure.map_err(|reason| faults.push((*slot, reason))).ok());
         }

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail};
 
 use super::file::{LoggerFile, Row, Rows, Separator};
 use super::layout::{self, Layout, starts_with_number};
+use super::vocabulary::Words;
 use super::{heading, long};
 use crate::core::unit::Unit;
 
@@ -13,6 +14,10 @@ pub struct Table<'a> {
     pub file: &'a LoggerFile,
     pub headings: Vec<String>,
     pub layout: Layout,
+    /// What stands above the headings, and in columns that pivoting has dropped.
+    pub context: String,
+    /// The cells of the line above the headings, where that has one for each.
+    pub groups: Vec<String>,
     heading_rows: usize,
     rows: Rows<Box<dyn BufRead>>,
     /// All rows of a file that has one for each field, and how many have been given out.
@@ -43,12 +48,39 @@ impl<'a> Table<'a> {
             }
         }
         let heading_rows = 1 + usize::from(units.is_some());
-        let mut table = Self { file, headings, layout, heading_rows, rows, pivoted: None };
+        let end = file.line_starts().nth(layout.line).unwrap_or(0);
+        let context =
+            crate::encoding::narrow(&file.sample[..end]) + file.origin.as_deref().unwrap_or("");
+        let above = layout
+            .line
+            .checked_sub(1)
+            .map(|line| file.rows(line, layout.separator)?.next_row())
+            .transpose()?
+            .flatten();
+        let is_groups = |row: &Row| {
+            row.line == layout.line as u64
+                && row.cells.len() > 1
+                && (row.cell(0).is_empty() || row.cells.len() == headings.len())
+        };
+        let groups = above.filter(is_groups).map(|row| row.cells).unwrap_or_default();
+        let mut table = Self {
+            file,
+            headings,
+            layout,
+            context: context.into(),
+            groups,
+            heading_rows,
+            rows,
+            pivoted: None,
+        };
         table.rewind()?;
         if let Some(plan) =
             Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| long::Plan::find(it))
         {
-            let all = std::iter::from_fn(|| table.next_row().transpose()).collect::<Result<_>>()?;
+            let all =
+                std::iter::from_fn(|| table.next_row().transpose()).collect::<Result<Vec<_>>>()?;
+            table.context += &plan.dropped_words(&all);
+            table.groups.clear();
             let (headings, rows) = plan.pivot(&table.headings, all, is_ignored)?;
             (table.headings, table.pivoted) = (headings, Some((rows, 0)));
         }
@@ -64,6 +96,15 @@ impl<'a> Table<'a> {
         self.rows = self.file.rows(self.layout.line, self.layout.separator)?;
         self.rows.guessed = guessed;
         (0..self.heading_rows).try_for_each(|_| self.rows.next_row().map(drop))
+    }
+
+    /// For each column, whether the next has the unit of each of its cells.
+    pub fn units_follow(&self) -> Vec<bool> {
+        let is_unit = |text: &String| {
+            Words::of(text).has("unit units uom einheit")
+                && !Words::of(text).has("id no number address")
+        };
+        self.headings.iter().skip(1).map(is_unit).chain([false]).collect()
     }
 
     pub fn is_pivoted(&self) -> bool {

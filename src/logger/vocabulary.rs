@@ -44,7 +44,7 @@ pub const MIXTURE: List = "mix mixture mixed";
 
 pub const SURFACE: List = "surface surf coldest coldspot* window wall glass oberfl* wand wandtemp* fenster* scheibe paroi fenetre vitre pared parete ventana superficie 表面* 壁*";
 /// What may be the coldest place, or may only name the gas near it.
-pub const SOLID: List = "door floor ceiling roof shelf load cold skin panel plate tray vial glove steel pipe contact tur boden porte";
+pub const SOLID: List = "door floor ceiling roof shelf load cold skin panel plate tray vial glove steel pipe jacket housing flange contact tur boden porte";
 pub const INSIDE: List = "chamber isolator enclosure process kammer* chambre isolateur camara";
 pub const ELSEWHERE: List = "room ambient amb outdoor outside out external ext inlet supply exhaust outlet return duct lab operator safety leak raum* aussen* ausen* umgebung* abluft zuluft salle ambiante exterieur*";
 pub const GAUGE: List = "overpressure* gauge gage uberdruck* ueberdruck* surpression";
@@ -52,6 +52,10 @@ pub const GAUGE: List = "overpressure* gauge gage uberdruck* ueberdruck* surpres
 pub const SEA_LEVEL: List = "sea sealevel* msl mslp slp qnh altimeter relative rel";
 pub const DIFFERENCE: List = "diff differen* dp δp δ* ∆* delta drop filter hepa";
 
+/// Of peroxide, but not of what is in the gas.
+pub const UNMEASURED: List =
+    "injected dosed theoretical calculated calc nominal expected model zero baseline span";
+pub const CONCENTRATION: List = "conc concentration konz* sterilant ppm";
 /// What is wished for a quantity, or said of it.
 pub const SETTING: List = "set setpoint* sp target limit alarm threshold soll* consigne status flag quality offset error tolerance uncertainty";
 /// What is worked out from a quantity.
@@ -74,11 +78,11 @@ pub const OTHER: List = "time timestamp date datetime day hour hours minute minu
     note notes comment remark valve damper switch relay button host coupler eof stopped started \
     voltage volt volts vbat vbatt vcc vdd current power energy watt duty frequency freq rssi snr lqi wifi memory disk storage free usage \
     flow airflow flowrate velocity speed rpm wind gust direction heading rain rainfall precipitation solar radiation irradiance uv uvi light lux illuminance luminosity \
-    noise sound vibration shock acceleration motion occupancy weight mass scale balance volume consumption injection intensity resistance score heap \
+    noise sound vibration shock acceleration motion occupancy weight mass scale balance volume consumption injection intensity strength resistance score heap \
     latitude longitude lat lon altitude elevation height distance ph conductivity aqi iaq vitality health enthalpy density mixing ratio";
 /// They number the rows, unless they number a sensor: `No.`, but not `Sensor No 3` or `Position 5`.
 pub const LABEL: List =
-    "id no nr num number n line sample samples unit result position stage output signal";
+    "id no nr num number n line sample samples unit result position stage output";
 pub const SENSOR: List = "sensor probe ch channel kanal input ai tc value";
 /// In percent they are something else; without a unit they could be anything.
 pub const EXTENT: List = "level load door position";
@@ -131,6 +135,11 @@ impl Words {
 
     pub fn has(&self, list: List) -> bool {
         self.find(list).is_some()
+    }
+
+    /// Our own name is no sign of it.
+    pub fn name_peroxide(text: &str) -> bool {
+        Self::of(&text.replace("peroxd", "")).has(PEROXIDE)
     }
 
     /// As in `uptime_ms`. One letter is more often a sensor's name.

@@ -5,7 +5,7 @@ use std::io::{BufWriter, Seek};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible, Sheets};
+use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible, Sheets, Style};
 
 use crate::usage::usage;
 
@@ -38,8 +38,24 @@ pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
     // A range would take memory for every empty cell between two far corners.
     if let Sheets::Xlsx(book) = &mut book {
         let mut cells = book.worksheet_cells_reader(name)?;
-        while let Some(cell) = cells.next_cell()? {
-            grid.put(cell.get_position(), &cell.get_value().clone().into())?;
+        let is_percent = |style: &Style| {
+            // A quoted or escaped sign is only text.
+            style.number_format.as_ref().is_some_and(|it| {
+                it.format_code
+                    .split('"')
+                    .step_by(2)
+                    .any(|code| code.replace("\\%", "").contains('%'))
+            })
+        };
+        let percent_styles: Vec<bool> = cells.styles().iter().map(is_percent).collect();
+        while let Some((cell, style)) = cells.next_cell_with_style_id()? {
+            let data = match cell.get_value().clone().into() {
+                Data::Float(share) if percent_styles.get(style) == Some(&true) => {
+                    Data::String(format!("{} %", (share * 100.0) as f32))
+                }
+                other => other,
+            };
+            grid.put(cell.get_position(), &data)?;
         }
     } else {
         let range = book.worksheet_range(name)?;
