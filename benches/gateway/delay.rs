@@ -19,7 +19,7 @@ const BACKLOG: u64 = 1_000_000;
 fn alarm_probe(broker: &Broker) -> (Port, String, Arc<Mutex<Vec<Duration>>>) {
     let (last_reply, delays) = (LastReply::default(), Arc::new(Mutex::new(Vec::new())));
     let (port, heard) = (rig::probes(last_reply.clone()), delays.clone());
-    rig::subscribe(broker.port, "peroxd/gw/channel/watched/alarm/near_saturation", 1, move || {
+    rig::subscribe(broker.port, "peroxd/gw/channel/watched/alarm/near_saturation", 1, move |_| {
         heard.lock().unwrap().extend(last_reply.lock().unwrap().map(|at| at.elapsed()));
     });
     // Slow enough that a late alarm is still matched with its own reply, and out of step with the rest.

@@ -1,8 +1,9 @@
 //! CPU and memory under load, and how full a serial line can be kept.
 
+use std::collections::HashMap;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -30,7 +31,7 @@ fn measure(
         Arc::new(AtomicU64::new(0)),
     );
     let counter = count.clone();
-    rig::subscribe(broker.port, filter, 0, move || _ = counter.fetch_add(1, Relaxed));
+    rig::subscribe(broker.port, filter, 0, move |_| _ = counter.fetch_add(1, Relaxed));
     let mut process = start(&site, &port, &broker);
     sleep(SETTLE);
     let before = (cpu(&process), count.load(Relaxed), Instant::now());
@@ -112,6 +113,53 @@ pub fn against_collectd() {
     let [_, ours, _] = [100, 200, 1000].map(peroxd);
     let [theirs, _] = [200, 1000].map(collectd);
     println!("at 200 probes peroxd takes {:.2} of collectd's CPU", ours / theirs);
+}
+
+/// More and more probes, with both cores and then with half of one, beside a busy loop.
+pub fn past_the_limit() {
+    rates(2000, &[]);
+    let _rival = Process::start(Command::new("taskset").args([
+        "-c",
+        "0",
+        "sh",
+        "-c",
+        "while :; do :; done",
+    ]));
+    for probes in [400, 600, 800, 1400, 2000] {
+        rates(probes, &["taskset", "-c", "0"]);
+    }
+}
+
+fn rates(probes: usize, launcher: &[&str]) {
+    const WINDOW: Duration = Duration::from_secs(10);
+    let (broker, port) = (Broker::running(), rig::probes(Arc::default()));
+    let counts = Arc::new(Mutex::new(HashMap::<Vec<u8>, u64>::new()));
+    let counter = counts.clone();
+    rig::subscribe(broker.port, "peroxd/+/channel/+/reading", 0, move |topic| {
+        *counter.lock().unwrap().entry(topic.into()).or_default() += 1
+    });
+    let site = Site::new(&(rig::site_of(probes, &port, "100ms") + &broker.config()));
+    let _daemon = site.start_as(&mut site.wrapped(&[launcher, &["sh"]].concat(), "exec"));
+    sleep(2 * SETTLE);
+    let polled = |status: &serde_json::Value| status["health"]["readings"].as_f64().unwrap();
+    let (before, started) = (polled(&site.status()), Instant::now());
+    counts.lock().unwrap().clear();
+    sleep(WINDOW);
+    let each: Vec<u64> = counts.lock().unwrap().values().copied().collect();
+    let status = site.status();
+    let is_told =
+        |alarm: &serde_json::Value| alarm["rule"] == "overloaded" && alarm["active"] == true;
+    let a_second = |count: u64| count as f64 / WINDOW.as_secs_f64();
+    println!(
+        "{probes} probes, {}: {:.0} polled and {:.0} delivered live a second; {} channels, at {:.1} to {:.1}; overloaded: {}",
+        if launcher.is_empty() { "both cores" } else { "half a core" },
+        (polled(&status) - before) / started.elapsed().as_secs_f64(),
+        a_second(each.iter().sum()),
+        each.len(),
+        a_second(each.iter().copied().min().unwrap_or(0)),
+        a_second(each.iter().copied().max().unwrap_or(0)),
+        status["alarms"].as_array().unwrap().iter().any(is_told),
+    );
 }
 
 /// Ten probes ask for more than 19200 baud 8N2 can carry. A poll is 8 bytes out, 17 back, and two

@@ -10,8 +10,9 @@ mod rig;
 mod support;
 
 fn main() {
-    let scenarios: [(&str, fn()); 8] = [
+    let scenarios: [(&str, fn()); 9] = [
         ("load", load::against_collectd),
+        ("overload", load::past_the_limit),
         ("latency", delay::when_quiet),
         ("plcs", delay::beside_plcs),
         ("backlog", delay::behind_a_backlog),
@@ -31,6 +32,9 @@ fn main() {
         .filter(|scenario| named.is_empty() || named.iter().any(|name| name == scenario.0))
     {
         println!("== {name}");
+        let (stolen, started) = (rig::stolen_seconds(), std::time::Instant::now());
         run();
+        let share = (rig::stolen_seconds() - stolen) / started.elapsed().as_secs_f64();
+        println!("the host withheld {:.0} % of a core", 100.0 * share);
     }
 }

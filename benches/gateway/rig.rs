@@ -83,8 +83,8 @@ pub fn site_of(count: usize, port: &Port, interval: &str) -> String {
     (0..count).map(probe).collect()
 }
 
-/// Calls `heard` for each message that is not a retained one, until the broker goes.
-pub fn subscribe(port: u16, filter: &str, qos: u8, mut heard: impl FnMut() + Send + 'static) {
+/// Calls `heard` with the topic of each message that is not a retained one, until the broker goes.
+pub fn subscribe(port: u16, filter: &str, qos: u8, mut heard: impl FnMut(&[u8]) + Send + 'static) {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
     stream.set_nodelay(true).unwrap();
     stream.write_all(b"\x10\x0c\0\x04MQTT\x04\x02\0\0\0\0").unwrap();
@@ -103,7 +103,7 @@ pub fn subscribe(port: u16, filter: &str, qos: u8, mut heard: impl FnMut() + Sen
     std::thread::spawn(move || {
         while let Ok((kind, body, _)) = read_packet(&mut reader) {
             if kind & 1 == 0 {
-                heard();
+                heard(&body[2..][..usize::from(body[1])]);
             }
             if kind & 2 != 0 {
                 let _ = stream
@@ -151,4 +151,10 @@ pub fn spread(mut times: Vec<Duration>) -> String {
         at(1.0),
         times.len()
     )
+}
+
+/// The seconds for which a virtual machine's host has withheld its processors.
+pub fn stolen_seconds() -> f64 {
+    let counters = std::fs::read_to_string("/proc/stat").unwrap();
+    counters.split_whitespace().nth(8).unwrap().parse::<f64>().unwrap() / 100.0
 }

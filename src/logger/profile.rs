@@ -8,8 +8,8 @@ use super::rows::is_summary;
 use super::table::Table;
 use crate::encoding::half_width;
 
-/// The rows that are kept for a closer look hold about this many cells.
-const SAMPLE_CELLS: usize = 20_000;
+/// The rows that are kept for a closer look take about this much memory.
+const SAMPLE_BYTES: usize = 1 << 20;
 const LONGEST_UNIT: usize = 10;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -114,6 +114,7 @@ pub fn survey(
 ) -> Result<(Vec<Profile>, Vec<Row>)> {
     let (width, units_follow) = (table.headings.len(), table.units_follow());
     let (mut profiles, mut sample, mut count) = (vec![Profile::default(); width], Vec::new(), 0);
+    let mut sampled = 0;
     while let Some(row) = table.next_row()? {
         let is_aligned =
             row.cells.len() == width || (row.cells.len() < width && table.may_have_short_rows());
@@ -125,7 +126,8 @@ pub fn survey(
         if count % 1024 == 0 {
             progress(table.file.share_read());
         }
-        if count < 2 + SAMPLE_CELLS / width.max(1) {
+        if sampled < SAMPLE_BYTES {
+            sampled += row.cells.iter().map(|cell| cell.len() + 48).sum::<usize>();
             sample.push(row);
         }
         count += 1;
