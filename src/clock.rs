@@ -12,8 +12,32 @@ const EARLIEST: WallTime = WallTime(1_767_225_600_000);
 const LONGEST_REPEAT_MS: i64 = 25 * 3600 * 1000;
 
 static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
-/// The latest wall time on record.
-static HIGH_WATER: AtomicI64 = AtomicI64::new(0);
+static HIGH_WATER: HighWater = HighWater::new();
+
+struct HighWater {
+    /// The latest wall time on record.
+    latest: AtomicI64,
+    /// What that was when the clock was last found behind it.
+    repeated: AtomicI64,
+}
+
+impl HighWater {
+    const fn new() -> Self {
+        Self { latest: AtomicI64::new(0), repeated: AtomicI64::new(i64::MIN) }
+    }
+
+    /// Reads the wall clock, and tells whether that time may be on record already.
+    fn read(&self, clock: impl FnOnce() -> i64) -> (WallTime, bool) {
+        // In this order, so that another thread's later look is not taken for a step back.
+        let (latest, wall) = (self.latest.load(Relaxed), clock());
+        let is_behind = (1..LONGEST_REPEAT_MS).contains(&(latest - wall));
+        match is_behind {
+            true => self.repeated.store(latest, Relaxed),
+            false => self.latest.store(wall, Relaxed),
+        }
+        (WallTime(wall), is_behind || wall == self.repeated.load(Relaxed))
+    }
+}
 
 pub fn monotonic() -> Duration {
     STARTED.elapsed()
@@ -24,12 +48,7 @@ pub fn now() -> Stamp {
     if let Some(now) = simulated::now() {
         return now;
     }
-    let wall = WallTime(jiff::Timestamp::now().as_millisecond());
-    let behind = HIGH_WATER.load(Relaxed) - wall.0;
-    let repeats = (1..LONGEST_REPEAT_MS).contains(&behind);
-    if !repeats {
-        HIGH_WATER.store(wall.0, Relaxed);
-    }
+    let (wall, repeats) = HIGH_WATER.read(|| jiff::Timestamp::now().as_millisecond());
     Stamp { wall, mono: monotonic(), suspect: repeats || is_unset(wall) }
 }
 
@@ -39,7 +58,7 @@ pub fn is_unset(wall: WallTime) -> bool {
 
 /// Tells the clock of a time that an earlier run recorded.
 pub fn has_recorded(wall: WallTime) {
-    HIGH_WATER.fetch_max(wall.0, Relaxed);
+    HIGH_WATER.latest.fetch_max(wall.0, Relaxed);
 }
 
 pub fn zone(name: &str) -> Result<Zone, String> {
@@ -88,5 +107,23 @@ pub mod simulated {
             mono: STARTED.get()?.elapsed(),
             suspect: false,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_repeats_up_to_and_including_the_latest_on_record() {
+        let water = HighWater::new();
+        let repeats = [1000, 1000, 700, 1000, 1001].map(|wall| water.read(|| wall).1);
+        assert_eq!(repeats, [false, false, true, true, false]);
+    }
+
+    #[test]
+    fn a_look_that_another_thread_overtakes_is_no_step_back() {
+        let water = HighWater::new();
+        assert!(!water.read(|| water.read(|| 1001).0.0 - 1).1);
     }
 }
