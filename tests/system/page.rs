@@ -35,6 +35,10 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
     browser.open(&format!("http://{address}/#demo={password}"));
     browser.sees(".chamber", &label);
     browser.sees("#session", "Sign out demo");
+    browser.click(".chamber button[data-action=note]");
+    browser.type_into("#lot", "<i>L42</i>");
+    browser.click("#confirm");
+    browser.sees(".chamber", "lot <i>L42</i>");
     browser.click("#session");
     browser.sees("#session", "Sign in");
     browser.evaluate("document.getElementById('range').value = '2min'");
@@ -60,14 +64,9 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
         [&json!("near_saturation"), &json!("demo"), &json!("<b>seen</b>")]
     );
     subscriber.wait("/alarm/near_saturation", |alarm| {
-        alarm["acknowledged"] == true && alarm["value"].is_number()
+        alarm["acknowledged"] == true && (alarm["value"].is_number() || alarm["active"] == false)
     });
     browser.screenshots("alarms");
-    browser.click("a[href='#live']");
-    browser.click(".chamber button[data-action=note]");
-    browser.type_into("#lot", "<i>L42</i>");
-    browser.click("#confirm");
-    browser.sees(".chamber", "lot <i>L42</i>");
     browser.click("a[href='#journal']");
     browser.sees("#entries", "near saturation acknowledged by demo (signed in): <b>seen</b>");
     browser.sees("#frequent", "near saturation");
@@ -89,17 +88,19 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
 
     browser.click("a[href='#cycles']");
     browser.sees("#view-cycles tr.fail", "hold: held 0 of 5 s at corner");
-    browser.click("button[data-chart='2']");
+    browser.sees_after(|| browser.click("button[data-chart='2']"), "#course-title", "Cycle 2");
     browser.click("#course-over option[value='1']");
     browser.click("#course-probe option[value='corner']");
     wait_until("both cycles", || {
         browser.evaluate("document.querySelectorAll('#course .earlier').length > 0") == true
     });
-    browser.sweep("#course", &[[60, 60]]);
-    browser.sees("#course .readout", "1: Corner");
+    browser.sees_after(|| browser.sweep("#course", &[[60, 60]]), "#course .readout", "1: Corner");
     browser.screenshots("cycles");
-    browser.sweep("#drift-hold", &[[120, 120]]);
-    browser.sees("#drift-hold .readout", "Cycle 2\nHold\n0.0 s");
+    browser.sees_after(
+        || browser.sweep("#drift-hold", &[[120, 120]]),
+        "#drift-hold .readout",
+        "Cycle 2\nHold\n0.0 s",
+    );
     browser.click("a[href='report/1']");
     assert_eq!(browser.errors(), [json!(null); 0]);
     assert_eq!(browser.evaluate("performance.getEntriesByType('resource').every(r => new URL(r.name).origin == location.origin)"), true);

@@ -200,7 +200,9 @@ fn strangers_the_idle_and_the_surplus_are_dropped_and_a_reload_drops_no_other() 
     assert!(ask(&mut connect(plant.listen), &READ_VERSION).is_some());
     assert_eq!(ask(&mut second, &READ_VERSION), None, "the longest idle");
     plant.reload("allow = '127.0.0.0/8'\nidle_timeout = '1s'\nchannels.other = 20\n[channel.other]\ndevice = 'probe'");
-    assert_eq!(ask(&mut first, &[3, 0, 100, 0, 1]), Some(vec![3, 2, 0, 1]));
+    wait_until("the first register, on the old connection", || {
+        ask(&mut first, &[3, 0, 100, 0, 1]).unwrap() == [3, 2, 0, 1]
+    });
     assert_eq!(first.read(&mut [0]).unwrap(), 0, "the idle timeout");
     plant.reload("allow = ['192.0.2.10']");
     assert_eq!(ask(&mut connect(plant.listen), &READ_VERSION), None);

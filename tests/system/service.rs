@@ -158,7 +158,7 @@ fn the_daemons_health_is_in_status_metrics_and_influxdb_and_its_readings_in_the_
     assert_eq!(api("/api/cycles")[0]["id"], 1);
     for (path, status) in [
         ("/api/history?channel=x", 404),
-        ("/api/history?channel=c&from=yesterday", 400),
+        ("/api/history?channel=c&from=soon", 400),
         ("/report/9", 404),
         ("/healthz", 200),
     ] {

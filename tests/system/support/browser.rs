@@ -84,11 +84,18 @@ impl Browser {
     /// Waits until the element shows this text.
     #[track_caller]
     pub fn sees(&self, selector: &str, text: &str) {
+        self.sees_after(|| (), selector, text);
+    }
+
+    /// A banner that comes or goes moves the page from under the pointer, so the action is repeated.
+    #[track_caller]
+    pub fn sees_after(&self, action: impl Fn(), selector: &str, text: &str) {
         let shown = format!(
             "[...document.querySelectorAll({})].filter(e => e.checkVisibility()).map(e => e.innerText).join()",
             json!(selector)
         );
         wait_until(&format!("`{text}` in {selector}"), || {
+            action();
             self.evaluate(&shown).as_str().is_some_and(|shown| shown.contains(text))
         });
     }

@@ -237,7 +237,8 @@ impl Port {
     }
 
     pub fn listen(number: u16, mut accept: impl FnMut(TcpStream) + Send + 'static) -> Self {
-        let listener = TcpListener::bind(("127.0.0.1", number)).unwrap();
+        let listener =
+            super::wait_for("the port", || TcpListener::bind(("127.0.0.1", number)).ok());
         let mut port = Self::new(format!("host = '127.0.0.1:{number}'"), PathBuf::new(), number);
         let (unplugged, sockets) = (port.unplugged.clone(), port.sockets.clone());
         port.thread = Some(std::thread::spawn(move || {

@@ -12,7 +12,7 @@ pub mod plain;
 pub mod relay;
 
 use std::fs::File;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -37,9 +37,12 @@ pub fn free_port() -> u16 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let candidate =
         || 12_000 + ((std::process::id() % 40 * 500 + NEXT.fetch_add(1, Relaxed)) % 20_000) as u16;
-    std::iter::repeat_with(candidate)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-        .unwrap()
+    // It must not listen: a child that another thread is just starting would keep the port for a moment.
+    let is_free = |&port: &u16| {
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).and(socket.bind(([127, 0, 0, 1], port).into())).is_ok()
+    };
+    std::iter::repeat_with(candidate).find(is_free).unwrap()
 }
 
 #[track_caller]
