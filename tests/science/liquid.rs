@@ -42,6 +42,24 @@ fn boiling_points_match_the_literature() {
     assert_near(boils(100.0), 150.2, 0.15);
 }
 
+/// ECHA's registration dossier for hydrogen peroxide.
+#[test]
+fn the_liquid_under_26_percent_of_vapour_is_echas() {
+    let boils = solution(74.0).boiling_point(Pressure::STANDARD).unwrap();
+    let share = solution(74.0).vapor_pressure(Peroxide, boils).unwrap().pascals() / 1013.25;
+    assert_near(share, 26.0, 0.5);
+    assert_near(boils.celsius(), 130.0, 2.0);
+}
+
+/// Landolt-Börnstein's Antoine constants.
+#[test]
+fn pure_peroxide_has_landolts_pressure() {
+    for (t, published) in [(60.0, 2344.5), (100.0, 16_180.0)] {
+        let pressure = solution(100.0).vapor_pressure(Peroxide, celsius(t)).unwrap();
+        assert_within_percent(pressure.pascals(), published, 0.25);
+    }
+}
+
 #[test]
 fn the_vapour_over_the_notes_liquid_is_the_notes_vapour() {
     // Step 1 of the iteration table, at x = 0.5.
