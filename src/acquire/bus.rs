@@ -13,6 +13,7 @@ use super::health::{SharedHealth, count_errors, count_poll};
 use super::modbus::{Listening, Modbus, Poller, Station, identify};
 use super::schedule::Schedule;
 use super::text::Console;
+use super::turnstile::Turnstile;
 use super::{BusSettings, DeviceSettings, Failure, Identity, Protocol};
 use crate::model::{DeviceHealth, ErrorKind, Fault, PointValue, ProbeInfo, Sample, Stamp};
 use crate::{clock, lock};
@@ -62,6 +63,7 @@ pub struct Bus {
     health: SharedHealth,
     /// The schedules' start, in monotonic time.
     started: Duration,
+    turnstile: Option<Arc<Turnstile>>,
 }
 
 impl Bus {
@@ -97,12 +99,17 @@ impl Bus {
             devices: each().enumerate().map(device).collect(),
             health: Arc::new(Mutex::new(each().map(health).collect())),
             started: clock::now().mono,
+            turnstile: None,
         }
     }
 
     pub fn starting_after(mut self, delay: Duration) -> Self {
         self.devices.iter_mut().for_each(|device| device.schedule.due += delay);
         self
+    }
+
+    pub(super) fn behind(self, turnstile: Arc<Turnstile>) -> Self {
+        Self { turnstile: Some(turnstile), ..self }
     }
 
     pub fn health(&self) -> SharedHealth {
@@ -117,6 +124,11 @@ impl Bus {
         while let Some((at, index)) = self.next_turn() {
             if Instant::now() < at {
                 self.idle_until(at).await;
+            }
+            if let (Some(turnstile), Turn::AwaitsPoll) =
+                (&self.turnstile, &self.devices[index].turn)
+            {
+                turnstile.pass().await;
             }
             if let Some((sample, _)) = self.take_turn(index).await
                 && samples.send(sample).await.is_err()

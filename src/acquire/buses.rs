@@ -1,11 +1,13 @@
 //! The running bus tasks.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::mpsc::Sender;
 use tokio::task::JoinHandle;
 
 use super::health::SharedHealth;
+use super::turnstile::Turnstile;
 use super::{Bus, BusSettings};
 use crate::lock;
 use crate::model::{DeviceHealth, Sample};
@@ -18,6 +20,7 @@ const WAVE_SPACING: Duration = Duration::from_millis(20);
 
 pub struct Buses {
     samples: Sender<Sample>,
+    turnstile: Arc<Turnstile>,
     running: Vec<(BusSettings, SharedHealth, JoinHandle<()>)>,
 }
 
@@ -31,7 +34,10 @@ fn polled(bus: &BusSettings) -> BusSettings {
 
 impl Buses {
     pub fn new(samples: Sender<Sample>) -> Self {
-        Self { samples, running: Vec::new() }
+        let turnstile = Arc::new(Turnstile::new());
+        let own = turnstile.clone();
+        tokio::spawn(async move { own.turn().await });
+        Self { samples, turnstile, running: Vec::new() }
     }
 
     /// Their counters stay, for the last report of health.
@@ -56,6 +62,7 @@ impl Buses {
         for (index, settings) in wanted.iter().enumerate() {
             if self.running.iter().all(|running| running.0.name != settings.name) {
                 let bus = Bus::new(&polled(settings))
+                    .behind(self.turnstile.clone())
                     .starting_after(WAVE_SPACING * (index / BUSES_A_WAVE % WAVES) as u32);
                 self.running.push((
                     settings.clone(),
@@ -64,6 +71,14 @@ impl Buses {
                 ));
             }
         }
+    }
+
+    /// How many polls have been made, and how many skipped.
+    pub fn totals(&self) -> (u64, u64) {
+        let add = |sum: (u64, u64), device: &DeviceHealth| {
+            (sum.0 + device.polls, sum.1 + device.overruns)
+        };
+        self.running.iter().fold((0, 0), |sum, running| lock(&running.1).iter().fold(sum, add))
     }
 
     pub fn health(&self) -> Vec<DeviceHealth> {

@@ -13,6 +13,7 @@ pub mod search;
 mod settings;
 mod status;
 mod text;
+mod turnstile;
 mod word_order;
 
 pub use bus::{Bus, wire_time};

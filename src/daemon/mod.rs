@@ -3,6 +3,7 @@
 //! One thread runs all of it but the disk. Nothing in this loop waits for a disk or a network.
 
 mod handover;
+mod load;
 mod outputs;
 mod services;
 pub mod socket;
@@ -17,6 +18,7 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{MissedTickBehavior, timeout};
 
+use self::load::{Load, Totals};
 use self::outputs::Outputs;
 use self::systemd::Systemd;
 use crate::acquire::Buses;
@@ -51,6 +53,7 @@ struct Daemon {
     web: Option<AbortHandle>,
     observer: Option<Observer>,
     systemd: Systemd,
+    load: Load,
     readings: u64,
     ticks: u16,
     last_tick: Stamp,
@@ -91,6 +94,7 @@ pub async fn run(
         web: None,
         observer,
         systemd: Systemd::new(),
+        load: Load::default(),
         readings: 0,
         ticks: 0,
         last_tick: now,
@@ -206,6 +210,11 @@ impl Daemon {
         {
             node.mind_devices(&self.buses.health(), now.mono);
         }
+        if self.load.is_due(now.mono) {
+            let busy = tokio::runtime::Handle::current().metrics().worker_total_busy_duration(0);
+            let (polls, skipped) = self.buses.totals();
+            self.load.take(Totals { time: now.mono, busy, polls, skipped });
+        }
         let clock = match clock::is_unset(now.wall) {
             true => Condition::Present(format!(
                 "the clock says {}; set it, or check time synchronization",
@@ -219,7 +228,10 @@ impl Daemon {
             .into_iter()
             .chain(self.outputs.conditions())
             .chain(self.outputs.services.conditions())
-            .chain([(GatewayFault::ClockUnset, clock)])
+            .chain([
+                (GatewayFault::ClockUnset, clock),
+                (GatewayFault::Overloaded, self.load.condition.clone()),
+            ])
         {
             self.engine.report(fault, &condition, now, &mut self.effects);
         }

@@ -178,6 +178,7 @@ keywords! {
         InfluxUnreachable = "influxdb_unreachable",
         ModbusServerFault = "modbus_server_fault",
         SparkplugFault = "sparkplug_fault",
+        Overloaded = "overloaded",
     }
 }
 

@@ -58,6 +58,7 @@ fn for_gateway(fault: GatewayFault) -> &'static str {
         InfluxRefused | InfluxRejected | InfluxUnreachable => {
             "Dashboards may lack data. Call a technician."
         }
+        Overloaded => "Values and alarms may come late. Call a technician.",
         ModbusServerFault => "The PLC gets no values. Call a technician.",
     }
 }

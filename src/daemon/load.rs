@@ -1,0 +1,83 @@
+//! Tells when polls are skipped for want of processor time, and not for a slow bus.
+
+use std::time::Duration;
+
+use crate::model::Condition;
+
+const WINDOW: Duration = Duration::from_secs(3);
+/// Waiting on the kernel's events is not counted, so a thread that never rests shows less than all.
+const BUSY_SHARE: f64 = 0.7;
+const SKIPPED_SHARE: f64 = 0.02;
+
+/// Since the start.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub time: Duration,
+    /// For which the thread that polls has had work, whether or not it had a processor.
+    pub busy: Duration,
+    pub polls: u64,
+    pub skipped: u64,
+}
+
+#[derive(Default)]
+pub struct Load {
+    last: Totals,
+    /// One bad window may be a start, a reload or a pause.
+    was_overloaded: bool,
+    pub condition: Condition,
+}
+
+impl Load {
+    pub fn is_due(&self, now: Duration) -> bool {
+        now >= self.last.time + WINDOW
+    }
+
+    pub fn take(&mut self, now: Totals) {
+        let last = std::mem::replace(&mut self.last, now);
+        // A reload starts a changed bus's counts again.
+        let (polls, skipped) =
+            (now.polls.saturating_sub(last.polls), now.skipped.saturating_sub(last.skipped));
+        let (length, share) =
+            (now.time - last.time, skipped as f64 / (polls + skipped).max(1) as f64);
+        let is_overloaded = share >= SKIPPED_SHARE
+            && now.busy.saturating_sub(last.busy) >= length.mul_f64(BUSY_SHARE);
+        self.condition = match (
+            is_overloaded,
+            std::mem::replace(&mut self.was_overloaded, is_overloaded),
+        ) {
+            (false, _) => Condition::Absent,
+            (true, false) => Condition::Unknown,
+            (true, true) => Condition::Present(format!(
+                "the processor carries only {:.0} polls a second, so {:.0} % are skipped; lengthen `interval`, or move probes to another gateway",
+                polls as f64 / length.as_secs_f64(),
+                100.0 * share
+            )),
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_lasting_skips_on_a_busy_thread_are_an_overload() {
+        for (busy_ms, skipped, is_raised) in
+            [(2900, 3000, true), (300, 3000, false), (2900, 10, false)]
+        {
+            let mut load = Load::default();
+            for step in 1..=2 {
+                let (time, busy) = (WINDOW * step, Duration::from_millis(busy_ms) * step);
+                load.take(Totals {
+                    time,
+                    busy,
+                    polls: 3000 * u64::from(step),
+                    skipped: skipped * u64::from(step),
+                });
+                let cause = load.condition.clone().cause();
+                assert_eq!(cause.is_some(), is_raised && step == 2);
+                assert!(cause.is_none_or(|text| text.contains("1000 polls a second, so 50 %")));
+            }
+        }
+    }
+}
