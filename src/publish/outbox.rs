@@ -76,7 +76,8 @@ impl Outbox {
             state.readings.claim(only(seq));
         }
         state.live.push_back((now, reading));
-        if self.output == Output::Mqtt && self.standing().health.connected {
+        if self.output == Output::Mqtt && state.live.len() == 1 && self.standing().health.connected
+        {
             self.wake.notify_one();
         }
     }

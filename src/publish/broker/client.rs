@@ -123,8 +123,9 @@ pub struct Client {
 
 async fn open(broker: &Broker) -> Result<Box<dyn Stream>, Ended> {
     let host = broker.host.trim_matches(['[', ']']);
-    // Nagle's algorithm stays on. It joins publishes into few packets, and none waits long, since the broker answers each.
     let socket = crate::net::connect((host, broker.port), CONNECT_PATIENCE).await;
+    // With Nagle's algorithm at both ends, a full window waits 40 ms for a delayed acknowledgement.
+    let socket = socket.and_then(|socket| socket.set_nodelay(true).map(|()| socket));
     let socket = socket.map_err(|error| Ended::of_error(Cause::Unreachable, &error))?;
     let Some(tls) = broker.tls.clone() else { return Ok(Box::new(socket)) };
     let connector =

@@ -85,6 +85,8 @@ pub struct Session<'a> {
     due: VecDeque<Message>,
     /// Until then nothing else goes, so that this alarm finds room under the broker's quota.
     hush: Option<(Topic, Instant)>,
+    /// No live reading goes before then.
+    gather_until: Instant,
     started: Instant,
     repeated: Instant,
 }
@@ -114,6 +116,7 @@ impl<'a> Session<'a> {
             waiting: HashMap::new(),
             due: VecDeque::new(),
             hush: None,
+            gather_until: now,
             started: now,
             repeated: now,
         }
@@ -138,7 +141,8 @@ impl<'a> Session<'a> {
         // Asking the store costs a lock and a search, so it is done only when the answer may be new.
         let (mut look_for_events, mut look_for_backlog) = (true, true);
         loop {
-            self.fill_window(Instant::now());
+            let now = Instant::now();
+            self.fill_window(now);
             let is_closing = outbox.is_closing();
             if is_closing && self.in_flight.is_empty() && events.is_none() && !self.has_events() {
                 return self.say_goodbye().await;
@@ -162,6 +166,7 @@ impl<'a> Session<'a> {
                     }
                 }
                 () = outbox.wake.notified() => {}
+                () = tokio::time::sleep_until(self.gather_until), if now < self.gather_until => {}
                 _ = commits.changed() => (look_for_events, look_for_backlog) = (true, true),
                 // A failed read is the store's to report; the next tick tries again.
                 loaded = finish(&mut events) => {

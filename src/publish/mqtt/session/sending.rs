@@ -1,5 +1,7 @@
 //! What goes first: alarm states, then events and live readings, then the backlog.
 
+use std::time::Duration;
+
 use tokio::time::Instant;
 
 use super::Session;
@@ -9,6 +11,9 @@ use crate::publish::mqtt::holds::Admission;
 use crate::publish::mqtt::message::{Message, Sent, Trial, What};
 use crate::publish::mqtt::shorten::shorten;
 use crate::publish::outbox::Numbered;
+
+/// Once all live readings have gone, the next wait this long, so that many share a packet. Alarms never do.
+const GATHERING: Duration = Duration::from_millis(10);
 
 /// How far each kind of traffic may fill the window, so that an alarm never waits behind much.
 struct Room {
@@ -57,15 +62,8 @@ impl Session<'_> {
                 self.experience.pace.spend();
             }
         }
-        while self.has_room(room.live) {
-            let readings = mqtt.outbox.take_live(room.live - self.in_flight.len());
-            if readings.is_empty() {
-                break;
-            }
-            for reading in readings {
-                let message = self.message_of(false, &reading);
-                self.offer(message, now);
-            }
+        if now >= self.gather_until || mqtt.outbox.is_closing() {
+            self.send_live(room.live, now);
         }
         while !self.backfill.is_empty()
             && (self.has_room(room.backfill)
@@ -76,6 +74,23 @@ impl Session<'_> {
             let message = self.message_of(true, &reading);
             if self.offer(message, now) {
                 self.experience.pace.spend();
+            }
+        }
+    }
+
+    fn send_live(&mut self, room: usize, now: Instant) {
+        while self.has_room(room) {
+            let wanted = room - self.in_flight.len();
+            let readings = self.mqtt.outbox.take_live(wanted);
+            for reading in &readings {
+                let message = self.message_of(false, reading);
+                self.offer(message, now);
+            }
+            if readings.len() < wanted {
+                if !readings.is_empty() {
+                    self.gather_until = now + GATHERING;
+                }
+                return;
             }
         }
     }
