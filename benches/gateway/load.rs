@@ -8,13 +8,14 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::rig::{self, PROBES_A_CONNECTION, cpu, mebibytes};
-use crate::support::Process;
 use crate::support::daemon::Site;
 use crate::support::device::Port;
 use crate::support::mqtt::Broker;
+use crate::support::{PEROXD, Process};
 
 const SETTLE: Duration = Duration::from_secs(5);
 const WINDOW: Duration = Duration::from_secs(30);
+const ROUNDS: usize = 5;
 
 /// Prints the figures, and returns the µs of CPU a reading.
 fn measure(
@@ -69,10 +70,10 @@ fn measure(
     micros
 }
 
-fn peroxd(probes: usize) -> f64 {
-    measure("peroxd", probes, 1.0, "peroxd/+/channel/+/reading", |site, port, broker| {
+fn peroxd(name: &str, program: &str, probes: usize) -> f64 {
+    measure(name, probes, 1.0, "peroxd/+/channel/+/reading", |site, port, broker| {
         site.configure(&(rig::site_of(probes, port, "100ms") + &broker.config()));
-        Process::start(&mut site.command("run"))
+        Process::start(Command::new(program).args(site.command("run").get_args()))
     })
 }
 
@@ -109,15 +110,32 @@ fn collectd(probes: usize) -> f64 {
     })
 }
 
+/// By turns, since the host's load moves all figures alike. `BASELINE` names another build to compare with.
 pub fn against_collectd() {
-    let [_, ours, _] = [100, 200, 1000].map(peroxd);
-    let [theirs, _] = [200, 1000].map(collectd);
-    println!("at 200 probes peroxd takes {:.2} of collectd's CPU", ours / theirs);
+    let baseline = std::env::var("BASELINE").ok();
+    let (mut to_collectd, mut to_baseline) = (Vec::new(), Vec::new());
+    for _ in 0..ROUNDS {
+        let ours = peroxd("peroxd", PEROXD, 200);
+        to_baseline.extend(baseline.as_ref().map(|it| ours / peroxd("baseline", it, 200)));
+        to_collectd.push(ours / collectd(200));
+    }
+    for (name, mut ratios) in [("collectd", to_collectd), ("the baseline", to_baseline)] {
+        ratios.sort_by(f64::total_cmp);
+        if !ratios.is_empty() {
+            println!("at 200 probes, peroxd's CPU to that of {name}: {ratios:.3?}");
+        }
+    }
 }
 
-/// More and more probes, with both cores and then with half of one, beside a busy loop.
+pub fn at_other_sizes() {
+    for probes in [100, 1000, 2000] {
+        peroxd("peroxd", PEROXD, probes);
+    }
+    collectd(1000);
+}
+
+/// More and more probes, with half of one core: a busy loop has the rest.
 pub fn past_the_limit() {
-    rates(2000, &[]);
     let _rival = Process::start(Command::new("taskset").args([
         "-c",
         "0",
@@ -126,11 +144,11 @@ pub fn past_the_limit() {
         "while :; do :; done",
     ]));
     for probes in [400, 600, 800, 1400, 2000] {
-        rates(probes, &["taskset", "-c", "0"]);
+        rates(probes);
     }
 }
 
-fn rates(probes: usize, launcher: &[&str]) {
+fn rates(probes: usize) {
     const WINDOW: Duration = Duration::from_secs(10);
     let (broker, port) = (Broker::running(), rig::probes(Arc::default()));
     let counts = Arc::new(Mutex::new(HashMap::<Vec<u8>, u64>::new()));
@@ -139,7 +157,7 @@ fn rates(probes: usize, launcher: &[&str]) {
         *counter.lock().unwrap().entry(topic.into()).or_default() += 1
     });
     let site = Site::new(&(rig::site_of(probes, &port, "100ms") + &broker.config()));
-    let _daemon = site.start_as(&mut site.wrapped(&[launcher, &["sh"]].concat(), "exec"));
+    let _daemon = site.start_as(&mut site.wrapped(&["taskset", "-c", "0", "sh"], "exec"));
     sleep(2 * SETTLE);
     let polled = |status: &serde_json::Value| status["health"]["readings"].as_f64().unwrap();
     let (before, started) = (polled(&site.status()), Instant::now());
@@ -151,8 +169,7 @@ fn rates(probes: usize, launcher: &[&str]) {
         |alarm: &serde_json::Value| alarm["rule"] == "overloaded" && alarm["active"] == true;
     let a_second = |count: u64| count as f64 / WINDOW.as_secs_f64();
     println!(
-        "{probes} probes, {}: {:.0} polled and {:.0} delivered live a second; {} channels, at {:.1} to {:.1}; overloaded: {}",
-        if launcher.is_empty() { "both cores" } else { "half a core" },
+        "{probes} probes: {:.0} polled and {:.0} delivered live a second; {} channels, at {:.1} to {:.1}; overloaded: {}",
         (polled(&status) - before) / started.elapsed().as_secs_f64(),
         a_second(each.iter().sum()),
         each.len(),

@@ -10,8 +10,9 @@ mod rig;
 mod support;
 
 fn main() {
-    let scenarios: [(&str, fn()); 9] = [
+    let scenarios: [(&str, fn()); 10] = [
         ("load", load::against_collectd),
+        ("sizes", load::at_other_sizes),
         ("overload", load::past_the_limit),
         ("latency", delay::when_quiet),
         ("plcs", delay::beside_plcs),
