@@ -51,7 +51,8 @@ export class Plot {
 
   /** @param {Chart} [chart] */
   show(chart) {
-    if (this.#fingers.size && chart) return;
+    // A chart stays put under a finger, but an empty figure must not miss its only one.
+    if (this.#fingers.size && chart && this.#chart) return;
     this.#chart = chart;
     this.#draw(chart);
   }
