@@ -188,7 +188,7 @@ mod tests {
             ("7 bar", "barg", Some(7.0)),
             ("14.7 psi", "hPa", None),
             ("0.05 vol%", "ppm", Some(500.0)),
-            ("0.05 %", "ppm", None),
+            ("0.05 mol/L", "ppm", None),
             ("50p ppm", "ppm", None),
             ("2F 'C", "C", None),
             ("1,200 ppm", "ppm", None),
