@@ -1,13 +1,14 @@
 //! The one module that uses tokio-modbus.
 //!
 //! Its client talks to a pipe in memory, and a line carries the requests over the real wire. So it
-//! only ever sees a whole, checked reply to the request that it has just made.
+//! only ever sees a whole, checked reply to the request that it has just made. Registers, which are
+//! nearly all the traffic and need no decoding, skip the pipe.
 
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until};
-use tokio_modbus::client::{Client, Context};
+use tokio_modbus::client::Client;
 use tokio_modbus::prelude::ReadCode;
 use tokio_modbus::{Request, Response};
 
@@ -27,25 +28,26 @@ enum Transport {
 
 /// A Modbus master that can only read.
 pub struct Modbus {
-    client: Context,
-    pipe: DuplexStream,
     transport: Transport,
     pub timeout: Duration,
 }
 
-fn attach() -> (Context, DuplexStream) {
-    let (near, far) = tokio::io::duplex(512);
-    (tokio_modbus::client::tcp::attach(near), far)
+impl Transport {
+    async fn exchange(&mut self, request: &request::Request) -> Result<Vec<u8>, Failure> {
+        match self {
+            Self::Tcp(line) => line.exchange(request).await,
+            Self::Serial(line) => Box::pin(line.exchange(request)).await,
+        }
+    }
 }
 
 impl Modbus {
     pub fn new(bus: &BusSettings) -> Self {
-        let (client, pipe) = attach();
         let transport = match bus.protocol {
             Protocol::ModbusTcp => Transport::Tcp(Box::new(TcpLine::new(bus))),
             _ => Transport::Serial(Box::new(SerialLine::new(bus))),
         };
-        Self { client, pipe, transport, timeout: bus.timeout }
+        Self { transport, timeout: bus.timeout }
     }
 
     /// Registers as they are, and bits as 0 or 1.
@@ -72,20 +74,49 @@ impl Modbus {
         station: Station,
         Span { table, address, count }: Span,
     ) -> Result<Vec<u16>, Failure> {
-        let request = match table {
-            DataTable::Holding => Request::ReadHoldingRegisters(address, count),
-            DataTable::Input => Request::ReadInputRegisters(address, count),
-            DataTable::Coil => Request::ReadCoils(address, count),
-            DataTable::Discrete => Request::ReadDiscreteInputs(address, count),
-        };
-        let words = match self.call(station, request).await? {
-            Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words) => words,
-            Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits) => {
-                bits.into_iter().take(count.into()).map(u16::from).collect()
+        let words = match table {
+            DataTable::Holding => self.registers(station, 3, address, count).await?,
+            DataTable::Input => self.registers(station, 4, address, count).await?,
+            DataTable::Coil => {
+                self.bits(station, Request::ReadCoils(address, count), count).await?
             }
-            _ => Vec::new(),
+            DataTable::Discrete => {
+                self.bits(station, Request::ReadDiscreteInputs(address, count), count).await?
+            }
         };
         if words.len() == usize::from(count) { Ok(words) } else { Err(MALFORMED) }
+    }
+
+    async fn registers(
+        &mut self,
+        station: Station,
+        function: u8,
+        address: u16,
+        count: u16,
+    ) -> Result<Vec<u16>, Failure> {
+        let ([a, b], [c, d]) = (address.to_be_bytes(), count.to_be_bytes());
+        let request = request::Request::new(station, &[function, a, b, c, d]);
+        let message = self.transport.exchange(&request).await?;
+        let [_, _, code, data @ ..] = &message[..] else { return Err(MALFORMED) };
+        if request::is_exception(&message) {
+            return Err(Failure::Exception(*code));
+        }
+        let words = data.as_chunks().0.iter().take(count.into());
+        Ok(words.map(|&word| u16::from_be_bytes(word)).collect())
+    }
+
+    async fn bits(
+        &mut self,
+        station: Station,
+        request: Request<'_>,
+        count: u16,
+    ) -> Result<Vec<u16>, Failure> {
+        match Box::pin(self.call(station, request)).await? {
+            Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits) => {
+                Ok(bits.into_iter().take(count.into()).map(u16::from).collect())
+            }
+            _ => Err(MALFORMED),
+        }
     }
 
     /// One device identification object (function 43/14), as printable text; `None` if it is empty.
@@ -147,34 +178,29 @@ impl Modbus {
     }
 
     async fn call(&mut self, station: Station, request: Request<'_>) -> Result<Response, Failure> {
+        // A new one each time: after a frame that it cannot decode, a client fails its next call too.
+        let (near, mut pipe) = tokio::io::duplex(512);
+        let mut client = tokio_modbus::client::tcp::attach(near);
         let relay = async {
             let mut frame = [0; 16];
-            let length = self.pipe.read(&mut frame).await.map_err(|_| MALFORMED)?;
+            let length = pipe.read(&mut frame).await.map_err(|_| MALFORMED)?;
             let request = request::Request::new(
                 station,
                 frame.get(tcp::HEADER + 1..length).ok_or(MALFORMED)?,
             );
-            let message = match &mut self.transport {
-                Transport::Tcp(line) => line.exchange(&request).await?,
-                Transport::Serial(line) => Box::pin(line.exchange(&request)).await?,
-            };
+            let message = self.transport.exchange(&request).await?;
             let number = u16::from_be_bytes([frame[0], frame[1]]);
             let reply = tcp::frame(number, frame[tcp::HEADER], &request.trim(message));
-            self.pipe.write_all(&reply).await.map_err(|_| MALFORMED)?;
+            pipe.write_all(&reply).await.map_err(|_| MALFORMED)?;
             // The client decodes the reply at once, unless it takes the frame for unfinished.
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;
             Ok(())
         };
         let outcome = tokio::select! {
             biased;
-            outcome = self.client.call(request) => outcome.ok(),
+            outcome = client.call(request) => outcome.ok(),
             relayed = relay => relayed.map(|()| None)?,
         };
-        let Some(outcome) = outcome else {
-            // After a frame that it cannot decode, the client fails its next call too.
-            (self.client, self.pipe) = attach();
-            return Err(MALFORMED);
-        };
-        outcome.map_err(|exception| Failure::Exception(exception.into()))
+        outcome.ok_or(MALFORMED)?.map_err(|exception| Failure::Exception(exception.into()))
     }
 }
