@@ -19,6 +19,8 @@ const RETRY_TIME: Duration = Duration::from_secs(10);
 /// Shorter columns pack less well; the bounds hold down the rows, and the memory that a step takes.
 const READINGS_A_CHANNEL: u64 = 1024;
 const PACK_READINGS: RangeInclusive<u64> = 4096..=32_768;
+/// With fewer, a pack would save little room and cost much time.
+const LEAST_A_CHANNEL: u64 = 128;
 /// A cycle is traced well before its readings can go, and at once in a store that is filling.
 const TRACE_WITHIN: Duration = Duration::from_secs(86_400);
 /// Polling and alarms go first.
@@ -118,7 +120,7 @@ fn pack(reader: &Reader, limits: Limits) -> Result<Packing, Error> {
     let wanted = |packer: &Packer| {
         let usual = (READINGS_A_CHANNEL * packer.channels())
             .clamp(*PACK_READINGS.start(), *PACK_READINGS.end());
-        usual.min(limits.max_bytes / 1024)
+        usual.max(LEAST_A_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
     };
     let head = reader.heads()?.readings.seq;
     let mut next = reader
@@ -138,6 +140,7 @@ fn pack(reader: &Reader, limits: Limits) -> Result<Packing, Error> {
         previous = previous.or(Some(reader.check(&row, &mut before)?));
         drop(snapshot);
         packer.add(row)?;
+        packer.expect(wanted(&packer));
     }
     let Some(previous) = previous.filter(|_| is_full) else {
         return Ok(Packing::Wait(

@@ -193,6 +193,7 @@ struct Shared {
     wake: Condvar,
     /// Ticks after each commit, and holds true once the writer has stopped.
     committed: watch::Sender<bool>,
+    open_packs: reader::OpenPacks,
 }
 
 #[derive(Debug, Clone)]
@@ -234,6 +235,7 @@ impl Store {
             closing: false,
         };
         let shared = Shared {
+            open_packs: Arc::default(),
             path: directory.join(FILE_NAME),
             state: Mutex::new(state),
             wake: Condvar::new(),
@@ -391,8 +393,9 @@ impl Store {
     /// once could be a passing read error, which SQLite sometimes reports as damage.
     pub fn read<T>(&self, mut query: impl FnMut(&Reader) -> Result<T, Error>) -> Result<T, Error> {
         let file = || files::identity(self.path()).ok().flatten();
-        let (opened, mut attempt) =
-            (file(), || Reader::open(self.path()).and_then(|reader| query(&reader)));
+        let (opened, mut attempt) = (file(), || {
+            Reader::open(self.path()).and_then(|it| query(&it.sharing(&self.0.open_packs)))
+        });
         let outcome = attempt().or_else(|error| {
             if matches!(error, Error::Damaged(_)) { attempt() } else { Err(error) }
         });

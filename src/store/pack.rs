@@ -66,6 +66,7 @@ pub struct Packer {
     after: Option<u64>,
     through: ChainLink,
     age_s: u64,
+    has_room: bool,
 }
 
 impl Packer {
@@ -75,6 +76,16 @@ impl Packer {
 
     pub fn channels(&self) -> u64 {
         self.segments.len() as u64
+    }
+
+    /// Makes room at once for each channel's share of so many readings, when the shares are known well enough.
+    pub fn expect(&mut self, readings: u64) {
+        if self.readings() >= 8 * self.channels() && !std::mem::replace(&mut self.has_room, true) {
+            let (so_far, all) = (self.readings(), readings * 21 / 20);
+            self.segments
+                .iter_mut()
+                .for_each(|it| it.make_room((it.len() as u64 * all / so_far) as usize));
+        }
     }
 
     pub fn follows(&self, row: &BatchRow) -> bool {
@@ -112,26 +123,31 @@ impl Packer {
 
     /// `previous` is the hash before its first batch. `None` unless what it has made unpacks to the same chain.
     pub fn finish(self, previous: [u8; 32]) -> Option<Packed> {
-        let part = |(channel, mut segment): (&Name, Segment)| {
-            let times = segment.times().min()?..=segment.times().max()?;
-            Some(Part { channel: channel.clone(), times, body: segment.encode() })
-        };
-        let segments: Vec<Part> =
-            self.manifest.channels.iter().zip(self.segments).map(part).collect::<Option<_>>()?;
-        let first = segments.iter().map(|part| *part.times.start()).min()?;
+        let manifest = deflate([&to_bytes(&self.manifest)]);
+        let times = || self.segments.iter().flat_map(Segment::times);
         let mut row = PackRow {
             number: 0,
             after: self.after?,
             through: self.through,
-            times: first..=segments.iter().map(|part| *part.times.end()).max()?,
+            times: times().min()?..=times().max()?,
             age_s: self.age_s,
             bytes: 0,
-            manifest: deflate([&to_bytes(&self.manifest)]),
+            manifest,
             checksum: [0; 8],
         };
-        let contents = Contents::of(&row, &segments).ok()?;
+        drop(self.manifest);
+        // The chain is rebuilt from the columns, and then each is checked as it is encoded, so that they are held only once.
+        let mut columns = self.segments.into_iter();
+        let contents = Contents::with(&row, |_| Ok(columns.next())).ok()?;
         contents.rebuild(&row, previous, |_| Ok(())).ok()?;
         let summaries = contents.summaries();
+        let part = |(channel, segment): (Name, Option<Segment>)| {
+            let mut segment = segment?;
+            let (times, body) = (segment.times().min()?..=segment.times().max()?, segment.encode());
+            Segment::decode(&body)?.is_same(&segment).then_some(Part { channel, times, body })
+        };
+        let each = contents.manifest.channels.into_iter().zip(contents.segments);
+        let segments: Vec<Part> = each.map(part).collect::<Option<_>>()?;
         row.bytes = size(&row, segments.iter().chain(&summaries));
         Some(Packed { row, segments, summaries })
     }
@@ -264,6 +280,7 @@ impl PackRow {
 }
 
 /// A pack, unpacked as far as its columns.
+#[derive(Debug)]
 pub struct Contents {
     after: u64,
     manifest: Manifest,
@@ -313,22 +330,26 @@ impl Contents {
     }
 
     /// Of the channels that were asked for, in order. With only one, a batch's time is that of its own reading.
-    pub fn addresses(&self) -> Vec<Address> {
-        let (mut rows, mut all) = (vec![0; self.segments.len()], Vec::new());
+    pub fn addresses(&self) -> impl Iterator<Item = Address> {
+        self.batches().flatten()
+    }
+
+    fn batches(&self) -> impl Iterator<Item = Vec<Address>> {
+        let mut rows = vec![0; self.segments.len()];
         let (mut order, mut seq) = (self.manifest.order.iter(), self.after);
-        for outline in &self.manifest.batches {
-            let (mut first, last) = (None, seq + u64::from(outline.count));
+        self.manifest.batches.iter().map(move |outline| {
+            let (mut own, mut first, last) = (Vec::new(), None, seq + u64::from(outline.count));
             for &channel in order.by_ref().take(outline.count as usize) {
                 let (channel, row) = (channel as usize, rows[channel as usize]);
                 (rows[channel], seq) = (row + 1, seq + 1);
                 if let Some(segment) = &self.segments[channel] {
                     let first =
                         *first.get_or_insert(segment.time(row).0.wrapping_add(outline.offset_ms));
-                    all.push(Address { seq, batch: (first, last), channel, row });
+                    own.push(Address { seq, batch: (first, last), channel, row });
                 }
             }
-        }
-        all
+            own
+        })
     }
 
     pub fn reading(&self, address: &Address) -> Option<Reading> {
@@ -337,7 +358,7 @@ impl Contents {
     }
 
     pub fn numbered(&self, numbers: &Range<u64>) -> impl Iterator<Item = (u64, Reading)> {
-        let wanted = self.addresses().into_iter().filter(|address| numbers.contains(&address.seq));
+        let wanted = self.addresses().filter(|address| numbers.contains(&address.seq));
         wanted.filter_map(|address| Some((address.seq, self.reading(&address)?)))
     }
 
@@ -349,12 +370,10 @@ impl Contents {
         mut reach: impl FnMut(ChainLink) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let (mut link, mut age_s) = (ChainLink { seq: row.after, hash: previous }, 0u64);
-        let addresses = self.addresses();
-        for (outline, own) in
-            self.manifest.batches.iter().zip(addresses.chunk_by(|a, b| a.batch == b.batch))
-        {
+        for (outline, own) in self.manifest.batches.iter().zip(self.batches()) {
+            let (first, last) = own.first().ok_or_else(|| row.altered())?.batch;
             let readings: Vec<_> = own.iter().filter_map(|address| self.reading(address)).collect();
-            let (first, last) = (WallTime(own[0].batch.0), own[0].batch.1);
+            let first = WallTime(first);
             let (usual, count) = batch::encode(&readings);
             let is_same = match &outline.body {
                 Some(body) => {

@@ -141,18 +141,21 @@ pub fn from_children(connection: &Connection, place: Place) -> Result<Option<Vec
             return Ok(None);
         }
     }
-    let mut nodes: BTreeMap<Name, Vec<Node>> = BTreeMap::new();
+    let mut lower: BTreeMap<Name, Vec<(Place, Part)>> = BTreeMap::new();
     for child in place.children() {
         for part in Part::load_all(connection, child)? {
-            nodes.entry(part.channel.clone()).or_default().extend(part.nodes(child)?);
+            lower.entry(part.channel.clone()).or_default().push((child, part));
         }
     }
-    Ok(Some(
-        nodes
-            .into_iter()
-            .map(|(channel, it)| Part::summary(&channel, &summary::of_summaries(it)))
-            .collect(),
-    ))
+    // Nodes are much larger than their bodies, so they are decoded a channel at a time.
+    let summary = |(channel, parts): (Name, Vec<(Place, Part)>)| {
+        let mut nodes = Vec::new();
+        for (child, part) in parts {
+            nodes.extend(part.nodes(child)?);
+        }
+        Ok(Part::summary(&channel, &summary::of_summaries(nodes)))
+    };
+    lower.into_iter().map(summary).collect::<Result<_, _>>().map(Some)
 }
 
 /// The places above level 1 of which this pack is the last.

@@ -4,18 +4,24 @@
 use std::cell::Cell;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::chain::{self, EventRow, Ledger};
+use super::pack::{Contents, PackRow};
 use super::{Error, GATEWAY_KEY, Heads, schema};
 use crate::model::{Event, WallTime};
 
 pub struct Reader {
     pub(super) connection: Connection,
     deadline: Cell<Option<Instant>>,
+    pub(super) open_packs: OpenPacks,
 }
+
+/// Those that a backlog is partway through, since it takes a pack in many loads.
+pub(super) type OpenPacks = Arc<Mutex<Vec<(PackRow, Contents)>>>;
 
 #[derive(Debug, Clone, PartialEq, serde::Serialize)]
 pub struct StoredEvent {
@@ -41,8 +47,15 @@ impl StoredEvent {
 
 impl Reader {
     pub fn open(path: &Path) -> Result<Self, Error> {
-        schema::open_for_reading(path)
-            .map(|connection| Self { connection, deadline: Cell::new(None) })
+        schema::open_for_reading(path).map(Self::on)
+    }
+
+    fn on(connection: Connection) -> Self {
+        Self { connection, deadline: Cell::new(None), open_packs: OpenPacks::default() }
+    }
+
+    pub(super) fn sharing(self, open_packs: &OpenPacks) -> Self {
+        Self { open_packs: open_packs.clone(), ..self }
     }
 
     /// Makes a long scan give up.
@@ -52,8 +65,7 @@ impl Reader {
 
     /// For a file that has been set aside.
     pub(super) fn salvage(path: &Path) -> Result<Self, Error> {
-        schema::open_for_salvage(path)
-            .map(|connection| Self { connection, deadline: Cell::new(None) })
+        schema::open_for_salvage(path).map(Self::on)
     }
 
     pub(super) fn mind_deadline(&self) -> Result<(), Error> {

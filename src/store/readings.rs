@@ -7,10 +7,13 @@ use rusqlite::{OptionalExtension, params};
 use super::chain::{BatchRow, hash_at, number};
 use super::pack::PackRow;
 use super::{Error, Reader, batch};
+use crate::lock;
 use crate::model::{Reading, WallTime};
 
 /// Batches to one snapshot.
 const PAGE: i64 = 16;
+/// One for each output.
+const MOST_OPEN_PACKS: usize = 2;
 pub const ANY_NUMBER: Range<u64> = 0..i64::MAX as u64;
 
 /// The readings that have both such a time and such a number. After a clock has stepped back,
@@ -86,10 +89,20 @@ impl Reader {
             .connection
             .prepare_cached("SELECT * FROM packs WHERE last_seq >= ? ORDER BY last_seq LIMIT 1")?;
         if let Some(row) = packs.query_row(start, PackRow::read).optional()? {
-            let (contents, damage) = row.open_intact(&self.connection, None)?;
+            let known = lock(&self.open_packs).extract_if(.., |it| it.0 == row).next();
+            let (contents, damage) = match known {
+                Some((_, contents)) => (contents, None),
+                None => row.open_intact(&self.connection, None)?,
+            };
+            let (is_whole, after) = (damage.is_none(), row.through.seq + 1);
             damage.filter(|_| !takes_part).map_or(Ok(()), Err)?;
             readings.extend(contents.numbered(&numbers).take(room));
-            return Ok(Some(row.through.seq + 1));
+            if is_whole && readings.last().is_some_and(|last| last.0 < row.through.seq) {
+                let mut open = lock(&self.open_packs);
+                open.truncate(MOST_OPEN_PACKS - 1);
+                open.insert(0, (row, contents));
+            }
+            return Ok(Some(after));
         }
         let mut batches = self.connection.prepare_cached(
             "SELECT * FROM batches WHERE last_seq >= ? ORDER BY last_seq LIMIT 1",
@@ -206,8 +219,8 @@ impl Reader {
         if damage.is_some_and(|error| visit(Err(error)).is_break()) {
             return Ok(ControlFlow::Break(()));
         }
-        let mut addresses = contents.addresses();
-        addresses.retain(|address| Some(address.batch) > cursor);
+        let mut addresses: Vec<_> =
+            contents.addresses().filter(|address| Some(address.batch) > cursor).collect();
         addresses.sort_by_key(|address| address.batch);
         let readings = addresses
             .iter()

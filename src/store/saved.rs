@@ -73,11 +73,11 @@ pub fn sum_of_all(saved: &SavedState) -> u64 {
     saved.iter().fold(0, |sum, (key, value)| sum ^ share(key, value))
 }
 
-pub fn apply(saved: &mut SavedState, saves: &BTreeMap<String, Option<String>>) {
+pub fn apply(saved: &mut SavedState, saves: BTreeMap<String, Option<String>>) {
     for (key, value) in saves {
         match value {
-            Some(value) => saved.insert(key.clone(), value.clone()),
-            None => saved.remove(key),
+            Some(value) => saved.insert(key, value),
+            None => saved.remove(&key),
         };
     }
 }

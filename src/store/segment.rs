@@ -58,13 +58,21 @@ pub struct Segment {
     extras: Vec<(Name, Vec<f64>)>,
 }
 
+/// Columns take most of the memory that packing does, so they do not double.
+fn push_snugly<V>(column: &mut Vec<V>, value: V) {
+    if column.len() == column.capacity() {
+        column.reserve_exact(16.max(column.len() / 8));
+    }
+    column.push(value);
+}
+
 fn extend<K: PartialEq, V: Copy + Default>(
     columns: &mut Vec<(K, Vec<V>)>,
     row: usize,
     values: impl Iterator<Item = (K, V)>,
 ) {
     for (_, column) in columns.iter_mut() {
-        column.push(column.last().copied().unwrap_or_default());
+        push_snugly(column, column.last().copied().unwrap_or_default());
     }
     for (key, value) in values {
         let place = columns.iter().position(|column| column.0 == key).unwrap_or_else(|| {
@@ -88,9 +96,16 @@ impl Segment {
         self.times.iter().copied().map(WallTime)
     }
 
+    pub fn make_room(&mut self, rows: usize) {
+        let more = rows.saturating_sub(self.len());
+        self.times.reserve_exact(more);
+        self.shape_of.reserve_exact(more);
+        self.columns.iter_mut().for_each(|column| column.1.reserve_exact(more));
+    }
+
     pub fn push(&mut self, reading: Reading) {
         let row = self.len();
-        self.times.push(reading.time.0);
+        push_snugly(&mut self.times, reading.time.0);
         extend(&mut self.columns, row, reading.values.iter());
         extend(&mut self.extras, row, reading.extras.iter().cloned());
         let shape = Shape {
@@ -102,12 +117,25 @@ impl Segment {
         };
         let same =
             self.shape_of.last().copied().filter(|&last| self.shapes[last as usize] == shape);
-        self.shape_of.push(same.unwrap_or_else(|| {
+        let place = same.unwrap_or_else(|| {
             *self.known_shapes.entry(shape).or_insert_with_key(|shape| {
                 self.shapes.push(shape.clone());
                 self.shapes.len() as u32 - 1
             })
-        }));
+        });
+        push_snugly(&mut self.shape_of, place);
+    }
+
+    /// Bit for bit.
+    pub fn is_same(&self, other: &Self) -> bool {
+        let fields = |it: &Self| it.columns.iter().map(|column| column.0).collect::<Vec<_>>();
+        let bits = |it: &Self| {
+            let values = it.columns.iter().flat_map(|column| &column.1);
+            (values.map(|value| value.to_bits()).collect::<Vec<_>>(), to_bytes(&it.extras))
+        };
+        (&self.times, &self.shapes, &self.shape_of)
+            == (&other.times, &other.shapes, &other.shape_of)
+            && (fields(self), bits(self)) == (fields(other), bits(other))
     }
 
     pub fn reading(&self, row: usize, channel: &Name) -> Reading {
@@ -280,7 +308,9 @@ fn fit(columns: &[(Field, Vec<f32>)], rows: usize) -> Vec<Vec<f32>> {
 }
 
 pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("plain data always fits a Vec")
+    let mut bytes = postcard::to_stdvec(value).expect("plain data always fits a Vec");
+    bytes.shrink_to_fit();
+    bytes
 }
 
 /// Each part gets a code of its own.
@@ -289,7 +319,9 @@ pub fn deflate<'a>(parts: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
     let written = parts
         .into_iter()
         .try_for_each(|part| encoder.write_all(part).and_then(|()| encoder.flush()));
-    written.and_then(|()| encoder.finish()).expect("writing to memory cannot fail")
+    let mut body = written.and_then(|()| encoder.finish()).expect("writing to memory cannot fail");
+    body.shrink_to_fit();
+    body
 }
 
 pub fn inflate(body: &[u8]) -> Option<Vec<u8>> {

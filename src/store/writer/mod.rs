@@ -137,8 +137,8 @@ impl Writer {
     fn present_state(&self) -> SavedState {
         let mut state = self.saved.clone();
         let spill = self.memo.iter().flat_map(|memo| &memo.spill);
-        spill.for_each(|spill| saved::apply(&mut state, &spill.saves));
-        saved::apply(&mut state, &self.work.saves);
+        spill.for_each(|spill| saved::apply(&mut state, spill.saves.clone()));
+        saved::apply(&mut state, self.work.saves.clone());
         state
     }
 
@@ -310,7 +310,7 @@ impl Writer {
             }
         })?;
         self.adopt(&Anchors::default(), share);
-        saved::apply(&mut self.saved, &std::mem::take(&mut self.work.saves));
+        saved::apply(&mut self.saved, std::mem::take(&mut self.work.saves));
         self.state_sum = Some(state_sum);
         self.work.configs.drain(..self.work.configs.len().saturating_sub(1));
         let mut state = self.store.state();

@@ -101,7 +101,7 @@ impl Writer {
         self.work.configs.splice(..0, std::mem::take(&mut spill.configs));
         if let Some(assumed) = self.assumed.take() {
             let mut late = self.saved.clone();
-            saved::apply(&mut late, &spill.saves);
+            saved::apply(&mut late, spill.saves.clone());
             late.retain(|key, _| key == standing::LAST_CYCLE || !assumed.contains_key(key));
             self.store.state().late = Late::Found(late);
         }
