@@ -37,8 +37,12 @@ impl Ledger {
                 _ => {}
             }
         }
-        let figures = vec![Figures::default(); self.phase.figures.len()];
-        self.ended = Some(std::mem::replace(&mut self.phase, Stage { began: now.at, figures }));
+        let (ended, channels) = (self.ended.get_or_insert_default(), self.phase.figures.len());
+        std::mem::swap(ended, &mut self.phase);
+        self.phase.began = now.at;
+        self.phase.figures.clear();
+        self.phase.figures.reserve_exact(channels);
+        self.phase.figures.resize(channels, Figures::default());
     }
 
     /// The gauges that apply at a channel, each with that channel's place in it.
@@ -76,10 +80,19 @@ impl Ledgers {
 
     /// If that phase comes, it will have begun `now`.
     pub fn fork(&mut self, shape: Shape, limits: &[RecipeLimit], now: Moment) {
-        let mut fork = self.main.clone();
+        let place = self.forks.iter().position(|old| old.0 == shape).unwrap_or_else(|| {
+            self.forks.reserve_exact(1);
+            self.forks.push((shape, Ledger::default()));
+            self.forks.len() - 1
+        });
+        // This comes with nearly every reading, so the old fork's room is used again.
+        let Ledger { gauges, gaps, phase, ended: _ } = &self.main;
+        let fork = &mut self.forks[place].1;
+        fork.gauges.clone_from(gauges);
+        fork.gaps.clone_from(gaps);
+        fork.phase.began = phase.began;
+        fork.phase.figures.clone_from(&phase.figures);
         fork.enter(shape.name(), limits, now);
-        self.forks.retain(|old| old.0 != shape);
-        self.forks.push((shape, fork));
     }
 
     /// The phase has come.
