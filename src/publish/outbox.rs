@@ -17,6 +17,8 @@ use crate::{clock, lock};
 /// When the live queue is full or a reading has waited this long, the backlog takes it over.
 const MOST_LIVE: usize = 25_000;
 const STILL_LIVE: Duration = Duration::from_secs(3);
+/// So many live readings do not wait for more.
+const WORTH_A_PACKET: usize = 16;
 const EVENTS_AT_ONCE: u64 = 200;
 const FIRST_DEFERRAL: Duration = Duration::from_secs(1);
 const LONGEST_DEFERRAL: Duration = Duration::from_secs(300);
@@ -76,10 +78,15 @@ impl Outbox {
             state.readings.claim(only(seq));
         }
         state.live.push_back((now, reading));
-        if self.output == Output::Mqtt && state.live.len() == 1 && self.standing().health.connected
-        {
+        let is_news = [1, WORTH_A_PACKET].contains(&state.live.len());
+        if is_news && self.output == Output::Mqtt && self.standing().health.connected {
             self.wake.notify_one();
         }
+    }
+
+    pub(super) fn is_live_due(&self) -> bool {
+        let state = lock(&self.state);
+        state.closing || state.live.len() >= WORTH_A_PACKET
     }
 
     pub(super) fn take_live(&self, most: usize) -> Vec<Numbered> {

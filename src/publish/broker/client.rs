@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::os::fd::{AsFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -105,6 +106,10 @@ pub struct Client {
     pub offer: Offer,
     pub terms: Terms,
     stream: Box<dyn Stream>,
+    /// The one below the stream, for its options.
+    socket: OwnedFd,
+    /// Something has come since anything last went.
+    owes_receipt: bool,
     inbound: BytesMut,
     outbound: BytesMut,
     /// What is left of a packet that is too large to read.
@@ -121,17 +126,20 @@ pub struct Client {
     pub proven_at: Instant,
 }
 
-async fn open(broker: &Broker) -> Result<Box<dyn Stream>, Ended> {
+async fn open(broker: &Broker) -> Result<(Box<dyn Stream>, OwnedFd), Ended> {
     let host = broker.host.trim_matches(['[', ']']);
     let socket = crate::net::connect((host, broker.port), CONNECT_PATIENCE).await;
     // With Nagle's algorithm at both ends, a full window waits 40 ms for a delayed acknowledgement.
-    let socket = socket.and_then(|socket| socket.set_nodelay(true).map(|()| socket));
-    let socket = socket.map_err(|error| Ended::of_error(Cause::Unreachable, &error))?;
-    let Some(tls) = broker.tls.clone() else { return Ok(Box::new(socket)) };
+    let both = socket.and_then(|socket| {
+        socket.set_nodelay(true)?;
+        Ok((socket.as_fd().try_clone_to_owned()?, socket))
+    });
+    let (below, socket) = both.map_err(|error| Ended::of_error(Cause::Unreachable, &error))?;
+    let Some(tls) = broker.tls.clone() else { return Ok((Box::new(socket), below)) };
     let connector =
         blocking(move || tls.connector()).await.map_err(|text| Ended::new(Cause::Setup, text))?;
     match timeout(PATIENCE, TlsConnector::from(connector).connect(host, socket)).await {
-        Ok(Ok(stream)) => Ok(Box::new(stream)),
+        Ok(Ok(stream)) => Ok((Box::new(stream), below)),
         Ok(Err(error)) => Err(Ended::of_error(Cause::Unreachable, &error)),
         Err(_) => Err(Ended::new(
             Cause::Unreachable,
@@ -142,7 +150,7 @@ async fn open(broker: &Broker) -> Result<Box<dyn Stream>, Ended> {
 
 impl Client {
     pub async fn connect(broker: &Broker, offer: Offer) -> Result<Self, Ended> {
-        let (stream, now) = (open(broker).await?, Instant::now());
+        let ((stream, socket), now) = (open(broker).await?, Instant::now());
         let words = offer.will.map(|manner| (manner, (offer.last_words)()));
         let will = words.as_ref().map(|(manner, (topic, payload))| Publish {
             topic,
@@ -155,6 +163,8 @@ impl Client {
             offer,
             terms: Terms::default(),
             stream,
+            socket,
+            owes_receipt: false,
             inbound: BytesMut::new(),
             outbound,
             skipping: 0,
@@ -210,6 +220,14 @@ impl Client {
     /// The bytes that the network has yet to take.
     pub fn unsent(&self) -> usize {
         self.outbound.len()
+    }
+
+    /// A broker holds its next answers until TCP has acknowledged the last, which with nothing to send takes 40 ms.
+    pub fn hurry_answers(&mut self) {
+        if self.outbound.is_empty() && std::mem::take(&mut self.owes_receipt) {
+            // Without it they merely come later.
+            let _ = rustix::net::sockopt::set_tcp_quickack(&self.socket, true);
+        }
     }
 
     pub fn subscribe(&mut self, filter: &str) -> u16 {
@@ -315,6 +333,7 @@ impl Client {
                 0 => return Poll::Ready(Err(std::io::ErrorKind::WriteZero.into())),
                 written => self.outbound.advance(written),
             }
+            self.owes_receipt = false;
         }
         Poll::Ready(Ok(()))
     }
@@ -329,7 +348,7 @@ impl Client {
                 Err(Ended::new(Cause::HangUp, "the broker closed the connection"))
             }
             (Poll::Ready(Ok(())), _) => {
-                self.heard_at = Instant::now();
+                (self.heard_at, self.owes_receipt) = (Instant::now(), true);
                 self.inbound.extend_from_slice(buffer.filled());
                 Ok(())
             }

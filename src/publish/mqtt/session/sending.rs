@@ -12,8 +12,8 @@ use crate::publish::mqtt::message::{Message, Sent, Trial, What};
 use crate::publish::mqtt::shorten::shorten;
 use crate::publish::outbox::Numbered;
 
-/// Once all live readings have gone, the next wait this long, so that many share a packet. Alarms never do.
-const GATHERING: Duration = Duration::from_millis(10);
+/// Once all live readings have gone, the next wait up to this long, so that many share a packet. Alarms never do.
+const GATHERING: Duration = Duration::from_millis(3);
 
 /// How far each kind of traffic may fill the window, so that an alarm never waits behind much.
 struct Room {
@@ -62,7 +62,7 @@ impl Session<'_> {
                 self.experience.pace.spend();
             }
         }
-        if now >= self.gather_until || mqtt.outbox.is_closing() {
+        if now >= self.gather_until || mqtt.outbox.is_live_due() {
             self.send_live(room.live, now);
         }
         while !self.backfill.is_empty()
@@ -75,6 +75,9 @@ impl Session<'_> {
             if self.offer(message, now) {
                 self.experience.pace.spend();
             }
+        }
+        if !self.has_room(if self.backfill.is_empty() { room.live } else { room.backfill }) {
+            self.client.hurry_answers();
         }
     }
 
