@@ -34,6 +34,7 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
         settings
             .devices
             .iter_mut()
+            .map(std::sync::Arc::make_mut)
             .for_each(|device| device.points.extend_from_slice(&config.spare_points[&device.name]));
         let mut bus = Bus::new(&settings);
         for (index, device) in settings.devices.iter().enumerate() {

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::model::LEAST_SPACING;
+
 /// A dead unit is tried at least this often, so that it is back within 30 s of its return.
 const LONGEST_REST: Duration = Duration::from_secs(20);
 /// Where trying costs no other unit anything.
@@ -11,10 +13,6 @@ const LONGEST_REST_ALONE: Duration = Duration::from_secs(2);
 
 /// A unit in trouble lets the others in after this, once its present request has ended.
 pub const LONGEST_TURN: Duration = Duration::from_millis(100);
-
-/// Times are kept to the millisecond, and InfluxDB keeps one point for each. So a poll that ran
-/// late, or a bus that a reload replaced, is not followed by another within this.
-const LEAST_SPACING: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
 pub struct Schedule {

@@ -205,7 +205,7 @@ fn as_profiled(bus: &BusSettings, found: &Found, profile: &Recognizable) -> Bus 
             register.order = order;
         }
     }
-    Bus::new(&BusSettings { devices: vec![device], ..bus.clone() })
+    Bus::new(&BusSettings { devices: vec![device.into()], ..bus.clone() })
 }
 
 async fn order_by_values(

@@ -1,5 +1,6 @@
 //! What to poll, and over what.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Endpoint, Point};
@@ -24,7 +25,7 @@ pub struct BusSettings {
     pub connect_delay: Duration,
     /// The least pause between a reply and the next request.
     pub request_gap: Duration,
-    pub devices: Vec<DeviceSettings>,
+    pub devices: Vec<Arc<DeviceSettings>>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -64,8 +65,8 @@ pub struct Identity {
     pub product: Option<u8>,
     pub serial_number: Option<u8>,
     pub calibration_date: Option<u8>,
-    pub vitality: Option<Point>,
+    pub vitality: Option<Box<Point>>,
     /// The pressure that it works its ppm out for, and a switch that is 0 while it assumes 1013.25 hPa.
-    pub pressure: Option<Point>,
-    pub pressure_in_use: Option<Point>,
+    pub pressure: Option<Box<Point>>,
+    pub pressure_in_use: Option<Box<Point>>,
 }

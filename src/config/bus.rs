@@ -231,7 +231,7 @@ impl Devices {
                     ));
                 }
                 spare.insert(settings.name.clone(), points.into_iter().flatten().collect());
-                bus.devices.push(settings);
+                bus.devices.push(settings.into());
             }
             let load: f64 = bus
                 .devices

@@ -136,7 +136,8 @@ fn read_modbus_keys(table: &mut Table<'_>, settings: &mut DeviceSettings, protoc
 }
 
 fn read_identity(mut table: Table<'_>, shared: &Shared) -> Identity {
-    let mut point = |key: &str| table.table(key).map(|point| shared.read_point(key.into(), point));
+    let mut point =
+        |key: &str| table.table(key).map(|point| Box::new(shared.read_point(key.into(), point)));
     Identity {
         vitality: point("vitality"),
         pressure: point("pressure"),

@@ -24,6 +24,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use bus::parse_host;
@@ -35,7 +36,7 @@ use self::document::{Node, Place};
 use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
-use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
+use crate::engine::{ChamberSettings, ChannelSettings, Quantity, Rule};
 use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name, spell_duration};
 use crate::publish::{influx, mqtt, sparkplug};
 use crate::store::Output;
@@ -43,6 +44,7 @@ use crate::{engine, store};
 
 pub const DEFAULT_PATH: &str = "/etc/peroxd/peroxd.toml";
 const DAY: Duration = Duration::from_secs(86_400);
+const MOST_SHARED_RULES: usize = 64;
 const MOST_SHOWN: usize = 50;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -84,7 +86,7 @@ impl Config {
     }
 }
 
-fn readings_a_second(channels: &[ChannelSettings]) -> f64 {
+fn readings_a_second(channels: &[Arc<ChannelSettings>]) -> f64 {
     channels.iter().map(|channel| channel.interval.as_secs_f64().recip()).sum()
 }
 
@@ -131,7 +133,8 @@ impl Context {
     fn keep(&self, name: &str, text: &str) {
         let mut files = self.files.borrow_mut();
         if files.iter().all(|file| file.name != name) {
-            files.push(ConfigFile { name: name.into(), text: secret::leave_out(text) });
+            let text = secret::leave_out(text).into_boxed_str().into();
+            files.push(ConfigFile { name: name.into(), text });
         }
     }
 
@@ -242,14 +245,19 @@ fn read_site<'a>(
     root: &mut Table<'a>,
     recipes: &BTreeMap<Name, recipe::Written<'a>>,
     devices: &mut bus::Devices,
-) -> (Vec<ChannelSettings>, Vec<ChamberSettings>) {
+) -> (Vec<Arc<ChannelSettings>>, Vec<Arc<ChamberSettings>>) {
     let listed = chamber::list_all(root);
     let members = listed.iter().flat_map(|it| it.channels.iter().map(|name| (name, &it.name)));
     let (mut drafts, mut panels) = channel::read_all(root, devices, &members.collect());
     let mut chambers = chamber::read_all(listed, &mut drafts, recipes, devices, &mut panels);
     alarm::read_all(root, &mut panels, &drafts);
-    let mut rules: BTreeMap<_, _> =
-        panels.into_iter().filter_map(|it| Some((it.name, it.rules?))).collect();
+    let mut known = Vec::new();
+    let mut rules: BTreeMap<_, Vec<_>> = panels
+        .into_iter()
+        .filter_map(|it| {
+            Some((it.name, it.rules?.iter().map(|it| share(it, &mut known)).collect()))
+        })
+        .collect();
     let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();
     for chamber in &mut chambers {
         // A chamber of one shares its channel's name, and leaves it all but one rule.
@@ -265,9 +273,26 @@ fn read_site<'a>(
     }
     let finish = |draft: channel::Draft<'_>| {
         let (rules, watched) = (rules.remove(&draft.name), watched.remove(&draft.name));
-        draft.finish(rules?, &watched.unwrap_or_default())
+        let mut settings = draft.finish(rules?, &watched.unwrap_or_default())?;
+        settings.rules.shrink_to_fit();
+        settings.bindings.shrink_to_fit();
+        Some(Arc::new(settings))
     };
-    (drafts.into_iter().filter_map(finish).collect(), chambers)
+    // Collected in place, each would keep the room of its drafts.
+    let (mut channels, mut shared) = (Vec::new(), Vec::new());
+    channels.extend(drafts.into_iter().filter_map(finish));
+    shared.extend(chambers.into_iter().map(Arc::new));
+    (channels, shared)
+}
+
+/// Most channels have the same few rules.
+fn share(rule: &Rule, known: &mut Vec<Arc<Rule>>) -> Arc<Rule> {
+    known
+        .iter()
+        .take(MOST_SHARED_RULES)
+        .find(|it| ***it == *rule)
+        .cloned()
+        .unwrap_or_else(|| known.push_mut(Arc::new(rule.clone())).clone())
 }
 
 fn check_name(text: &str) -> Result<String, String> {

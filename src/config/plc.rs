@@ -1,6 +1,7 @@
 //! `[modbus_server]`.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -17,8 +18,8 @@ const ANY: &str = "any";
 
 pub fn read(
     mut table: Table<'_>,
-    channels: &[ChannelSettings],
-    chambers: &[ChamberSettings],
+    channels: &[Arc<ChannelSettings>],
+    chambers: &[Arc<ChamberSettings>],
 ) -> Settings {
     let listen = table.parsed("listen", |text| parse_listen(text, 1502));
     let listen: SocketAddr = listen.unwrap_or(([127, 0, 0, 1], 1502).into());

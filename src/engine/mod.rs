@@ -101,8 +101,8 @@ impl Engine {
             assumed_cycle_id: last_cycle_id.0,
             last_cycle_id,
         };
-        let rules: Vec<Rule> =
-            GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
+        let rules: Vec<_> =
+            GatewayFault::ALL.iter().map(|&fault| Arc::new(Rule::for_gateway(fault))).collect();
         let gateway = Annunciator::new(GATEWAY_CHANNEL.into(), &rules, &mut saved, now);
         let (channels, chambers, seats) = Default::default();
         let mut engine =
@@ -170,7 +170,7 @@ impl Engine {
         }
     }
 
-    fn configure_channels(&mut self, all: &[ChannelSettings], saved: &mut Saved, now: Stamp) {
+    fn configure_channels(&mut self, all: &[Arc<ChannelSettings>], saved: &mut Saved, now: Stamp) {
         let mut before = HashMap::new();
         for channel in self.channels.drain(..) {
             if !all.contains(channel.settings()) {
@@ -178,6 +178,7 @@ impl Engine {
             }
             before.insert(channel.settings().name.clone(), channel);
         }
+        self.channels.reserve_exact(all.len());
         for (index, settings) in all.iter().enumerate() {
             self.channels.push(match before.remove(&settings.name) {
                 Some(untouched) if untouched.settings() == settings => untouched,
@@ -194,11 +195,12 @@ impl Engine {
         }
     }
 
-    fn configure_chambers(&mut self, all: &[ChamberSettings], saved: &mut Saved, now: Stamp) {
+    fn configure_chambers(&mut self, all: &[Arc<ChamberSettings>], saved: &mut Saved, now: Stamp) {
         let named = |chamber: Chamber| (chamber.name().clone(), chamber);
         let mut before: HashMap<_, _> = self.chambers.drain(..).map(named).collect();
         let names = self.channels.iter().map(|channel| channel.settings().name.clone());
         let numbers: HashMap<Name, usize> = names.zip(0..).collect();
+        self.chambers.reserve_exact(all.len());
         self.seats = vec![None; self.channels.len()];
         for (index, settings) in all.iter().enumerate() {
             let old = before.remove(&settings.cycles.name);

@@ -47,7 +47,9 @@ pub struct Save {
 
 impl Save {
     pub fn of<T: Kept>(name: &str, state: &T) -> Self {
-        Self { key: T::key(name), json: serde_json::to_string(state).ok() }
+        let mut json = serde_json::to_string(state).ok();
+        json.iter_mut().for_each(String::shrink_to_fit);
+        Self { key: T::key(name), json }
     }
 
     pub fn forget<T: Kept>(name: &str) -> Self {

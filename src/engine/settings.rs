@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{CycleSettings, Derivation, Input, PlaceSettings, Rule};
@@ -10,9 +11,9 @@ use crate::model::{FieldSet, Name};
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Settings {
-    pub channels: Vec<ChannelSettings>,
+    pub channels: Vec<Arc<ChannelSettings>>,
     /// Among them, by its own name, each channel that has cycles of its own.
-    pub chambers: Vec<ChamberSettings>,
+    pub chambers: Vec<Arc<ChamberSettings>>,
     pub probes: BTreeMap<Name, ProbeLimits>,
     pub config_hash: String,
 }
@@ -33,17 +34,17 @@ pub struct ChannelSettings {
     pub main_device: Name,
     pub interval: Duration,
     pub published: FieldSet,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<Arc<Rule>>,
     pub forecast_window: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct ChamberSettings {
-    pub cycles: CycleSettings,
+    pub cycles: Arc<CycleSettings>,
     /// A PLC's points: its phase, and its choice of recipe.
     pub marker: Option<Binding>,
     pub choice: Option<Binding>,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<Arc<Rule>>,
 }
 
 impl ChannelSettings {

@@ -37,7 +37,8 @@ pub use status::{
     ServiceHealth, Snapshot, StoreHealth, exact_json,
 };
 pub use time::{
-    Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience, spell_duration,
+    LEAST_SPACING, Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience,
+    spell_duration,
 };
 pub use zone::Zone;
 

@@ -8,6 +8,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::core::unit::{parse_number, split_number};
 
+/// Times are kept to the millisecond, and InfluxDB keeps one point for each. So no poll or reading
+/// follows another within this, even after one that ran late, or after a reload.
+pub const LEAST_SPACING: Duration = Duration::from_millis(1);
+
 /// Milliseconds since 1970, UTC. Written as RFC 3339 with milliseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub struct WallTime(pub i64);

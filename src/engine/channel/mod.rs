@@ -20,12 +20,10 @@ use super::cycle::{Observation, Poll, Tracker};
 use super::derive::Forecast;
 use super::{ChannelSettings, Context, Effects, Saved};
 use crate::model::{
-    ChannelStatus, Condition, Field, Keyword, Name, Quality, Reading, Sample, Stamp, Values,
-    patience,
+    ChannelStatus, Condition, Field, Keyword, LEAST_SPACING, Name, Quality, Reading, Sample, Stamp,
+    Values, patience,
 };
 
-/// Times are kept to the millisecond, and InfluxDB keeps one point for each.
-const LEAST_SPACING: Duration = Duration::from_millis(1);
 const LONGEST_WITHOUT_TICK: Duration = Duration::from_millis(150);
 /// How long the first reading waits for the other devices' first polls.
 const FIRST_WAIT: Duration = Duration::from_millis(500);
@@ -44,7 +42,7 @@ pub struct Step<'a> {
 }
 
 pub struct Channel {
-    settings: ChannelSettings,
+    settings: Arc<ChannelSettings>,
     devices: Vec<Name>,
     feeds: Feeds,
     forecast: Forecast,
@@ -64,7 +62,7 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn new(settings: ChannelSettings, saved: &mut Saved, now: Stamp) -> Self {
+    pub fn new(settings: Arc<ChannelSettings>, saved: &mut Saved, now: Stamp) -> Self {
         Self {
             devices: settings.devices().into_iter().collect(),
             feeds: Feeds::new(&settings.bindings, settings.derivation.basis, now.mono),
@@ -99,7 +97,7 @@ impl Channel {
         }
     }
 
-    pub fn settings(&self) -> &ChannelSettings {
+    pub fn settings(&self) -> &Arc<ChannelSettings> {
         &self.settings
     }
 
@@ -307,7 +305,7 @@ impl Channel {
 
     pub fn status(&self, chamber: Option<Name>, now: Stamp) -> ChannelStatus {
         let settings = &self.settings;
-        let limit = |rule: &Rule| match rule.quantity {
+        let limit = |rule: &Arc<Rule>| match rule.quantity {
             Quantity::Field(field) => Some((field, rule.limit?.value(), rule.severity)),
             _ => None,
         };

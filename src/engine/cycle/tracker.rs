@@ -1,5 +1,6 @@
 //! Follows one chamber: starts and ends its cycles, and feeds the one that is running.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -34,7 +35,7 @@ impl Kept for LastId {
 }
 
 pub struct Tracker {
-    settings: CycleSettings,
+    settings: Arc<CycleSettings>,
     boot_id: String,
     /// From monotonic time to the time line.
     offset: Millis,
@@ -61,7 +62,7 @@ struct Choice {
 
 impl Tracker {
     /// Resumes the cycle that an earlier run saved.
-    pub fn new(settings: CycleSettings, saved: &mut Saved, boot_id: &str, now: Stamp) -> Self {
+    pub fn new(settings: Arc<CycleSettings>, saved: &mut Saved, boot_id: &str, now: Stamp) -> Self {
         let mut running: Option<Running> = saved.take(&settings.name);
         running.iter_mut().for_each(|running| running.resume(&settings, now, boot_id));
         let present = running.as_ref().map_or(millis(now.mono), |running| running.latest);
@@ -89,13 +90,19 @@ impl Tracker {
     }
 
     /// A running cycle keeps its recipe.
-    pub fn reconfigure(&mut self, settings: CycleSettings, now: Stamp) {
+    pub fn reconfigure(&mut self, settings: Arc<CycleSettings>, now: Stamp) {
         let present = self.moment(now, now.mono).at;
         self.arrange(settings, present, |interval| Cover::new(present, interval));
     }
 
-    fn arrange(&mut self, settings: CycleSettings, now: Millis, cover: impl Fn(Duration) -> Cover) {
-        let mut before = std::mem::take(&mut self.places);
+    fn arrange(
+        &mut self,
+        settings: Arc<CycleSettings>,
+        now: Millis,
+        cover: impl Fn(Duration) -> Cover,
+    ) {
+        let mut before =
+            std::mem::replace(&mut self.places, Vec::with_capacity(settings.places.len()));
         let own = self.running.as_ref().map(|running| &running.recipe);
         let limits = || settings.recipes.iter().chain(own).flat_map(|recipe| &recipe.limits);
         for place in &settings.places {
