@@ -127,6 +127,18 @@ pub fn against_collectd() {
     }
 }
 
+/// Notes which functions the load runs, for `benches/order-code`.
+pub fn under_callgrind() {
+    let note = format!("--callgrind-out-file={}/callgrind.out", env!("CARGO_TARGET_TMPDIR"));
+    let (broker, port) = (Broker::running(), rig::probes(Arc::default()));
+    let site = Site::new(&(rig::site_of(200, &port, "100ms") + &broker.config()));
+    let mut command = Command::new("valgrind");
+    command.args(["--tool=callgrind", "--demangle=no", &note, PEROXD]);
+    let mut daemon = Process::start(command.args(site.command("run").get_args()));
+    sleep(2 * WINDOW);
+    assert!(daemon.terminate().success() && site.count("packs") > 0);
+}
+
 pub fn at_other_sizes() {
     for probes in [100, 1000, 2000] {
         peroxd("peroxd", PEROXD, probes);
