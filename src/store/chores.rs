@@ -20,7 +20,7 @@ const RETRY_TIME: Duration = Duration::from_secs(10);
 const READINGS_A_CHANNEL: u64 = 1024;
 const PACK_READINGS: RangeInclusive<u64> = 4096..=32_768;
 /// With fewer, a pack would save little room and cost much time.
-const LEAST_A_CHANNEL: u64 = 128;
+const LEAST_A_CHANNEL: u64 = 64;
 /// A cycle is traced well before its readings can go, and at once in a store that is filling.
 const TRACE_WITHIN: Duration = Duration::from_secs(86_400);
 /// Polling and alarms go first.
