@@ -1,6 +1,7 @@
 //! The running bus tasks.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::mpsc::Sender;
@@ -71,6 +72,11 @@ impl Buses {
                 ));
             }
         }
+    }
+
+    /// Gives other tasks more turns. No poll waits for anything but the processor.
+    pub fn make_way(&self, is_needed: bool) {
+        self.turnstile.keeps_rounds_short.store(is_needed, Relaxed);
     }
 
     /// How many polls have been made, and how many skipped.

@@ -210,6 +210,7 @@ impl Daemon {
         {
             node.mind_devices(&self.buses.health(), now.mono);
         }
+        self.buses.make_way(self.outputs.is_mqtt_behind(now.mono));
         if self.load.is_due(now.mono) {
             let busy = tokio::runtime::Handle::current().metrics().worker_total_busy_duration(0);
             let (polls, skipped) = self.buses.totals();

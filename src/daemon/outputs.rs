@@ -84,6 +84,10 @@ impl Outputs {
         self.each().into_iter().flatten()
     }
 
+    pub fn is_mqtt_behind(&self, now: Duration) -> bool {
+        self.mqtt.as_ref().is_some_and(|running| running.0.outbox.is_behind(now))
+    }
+
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
         self.services.sparkplug().inspect(|node| node.alarm_changed(&alarm.body));
         self.mqtt.iter().for_each(|running| running.0.alarm_changed(alarm));

@@ -17,6 +17,7 @@ use crate::{clock, lock};
 /// When the live queue is full or a reading has waited this long, the backlog takes it over.
 const MOST_LIVE: usize = 25_000;
 const STILL_LIVE: Duration = Duration::from_secs(3);
+const PROMPT: Duration = Duration::from_millis(50);
 /// So many live readings do not wait for more.
 const WORTH_A_PACKET: usize = 16;
 const EVENTS_AT_ONCE: u64 = 200;
@@ -82,6 +83,12 @@ impl Outbox {
         if is_news && self.output == Output::Mqtt && self.standing().health.connected {
             self.wake.notify_one();
         }
+    }
+
+    /// Whether live readings are queuing for a server that is there.
+    pub fn is_behind(&self, now: Duration) -> bool {
+        let oldest = lock(&self.state).live.front().map(|entry| entry.0);
+        oldest.is_some_and(|since| now > since + PROMPT) && self.standing().health.connected
     }
 
     pub(super) fn is_live_due(&self) -> bool {
