@@ -54,6 +54,8 @@ struct Scheduled {
     identity: Identity,
     identify_at: Instant,
     is_identified: bool,
+    /// Its last poll came so late that one was skipped.
+    has_skipped: bool,
     news: Option<Box<ProbeInfo>>,
 }
 
@@ -90,6 +92,7 @@ impl Bus {
             identity: own.identity.clone(),
             identify_at: now,
             is_identified: false,
+            has_skipped: false,
             news: None,
         };
         let health = |device: &Arc<DeviceSettings>| DeviceHealth {
@@ -173,6 +176,8 @@ impl Bus {
         let in_round = |&twin: &usize| {
             matches!(self.devices[twin].turn, Turn::InPoll(_) | Turn::Listening(..))
         };
+        // Polls fall due together, and by the config's order the last devices would skip the most.
+        let is_behind = self.devices.iter().any(|device| device.has_skipped);
         let turn = |(index, device): (usize, &Scheduled)| {
             let at = match &device.turn {
                 Turn::Listening(listening, _) => {
@@ -189,9 +194,9 @@ impl Bus {
                 Turn::AwaitsPoll => device.schedule.start_at(),
             };
             let is_ripe = at <= now && matches!(device.turn, Turn::Listening(..));
-            Some((!is_ripe, at, index))
+            Some((!is_ripe, at, is_behind.then_some(device.schedule.ready), index))
         };
-        self.devices.iter().enumerate().filter_map(turn).min().map(|(_, at, index)| (at, index))
+        self.devices.iter().enumerate().filter_map(turn).min().map(|(_, at, _, index)| (at, index))
     }
 
     async fn idle_until(&mut self, until: Instant) {
@@ -209,7 +214,9 @@ impl Bus {
             Turn::AwaitsChore(_) => Box::pin(self.do_chore(index)).await?,
             Turn::InPoll(_) => self.advance_poll(index).await?,
             Turn::AwaitsPoll => {
-                if let missed @ 1.. = device.schedule.begin(Instant::now()) {
+                let missed = device.schedule.begin(Instant::now());
+                device.has_skipped = missed > 0;
+                if device.has_skipped {
                     lock(&self.health)[index].overruns += u64::from(missed);
                 }
                 self.advance_poll(index).await?

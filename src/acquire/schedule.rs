@@ -24,7 +24,7 @@ pub struct Schedule {
     /// When the latest poll was due, since the start.
     pub slot: Duration,
     /// A poll that is due waits until then, without losing its slot.
-    ready: Instant,
+    pub ready: Instant,
 }
 
 impl Schedule {

@@ -48,7 +48,7 @@ impl Load {
             (false, _) => Condition::Absent,
             (true, false) => Condition::Unknown,
             (true, true) => Condition::Present(format!(
-                "the processor carries only {:.0} polls a second, so {:.0} % are skipped; lengthen `interval`, or move probes to another gateway",
+                "the processor carried only {:.0} polls a second, so {:.0} % were skipped; lengthen `interval`, or move probes to another gateway",
                 polls as f64 / length.as_secs_f64(),
                 100.0 * share
             )),

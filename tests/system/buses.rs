@@ -180,6 +180,26 @@ fn each_quirk_has_a_setting_that_cures_it() {
 }
 
 #[test]
+fn devices_skip_alike_wherever_they_stand_in_the_config() {
+    let device = two_registers();
+    device.misbehave(|_, reply| vec![(ms(15), reply)]);
+    let port = device.attach(Wiring::Tcp);
+    let unit = |n| {
+        format!(
+            "[device.d{n}]\nbus = 'b'\nunit_id = {n}\ninterval = '100ms'\npoint.a.address = 10\n[channel.c{n}]\ntemperature = '20 C'\nrh = '40 %'\nextra.a = 'd{n}.a'\n"
+        )
+    };
+    let units: String = (1..=10).map(unit).collect();
+    let site = Site::new(&format!("[bus.b]\n{}\ntimeout = '5s'\n{units}", port.keys));
+    let _daemon = site.start();
+    wait_until("forty rounds", || device.asked().len() >= 400);
+    let asked = device.asked();
+    let polls: Vec<_> =
+        (1..=10).map(|unit| asked[..400].iter().filter(|it| it.unit == unit).count()).collect();
+    assert!(polls.iter().all(|polls| (38..=42).contains(polls)), "{polls:?}");
+}
+
+#[test]
 fn a_bus_that_is_too_slow_is_warned_of_and_its_polls_are_skipped_not_queued() {
     let device = two_registers();
     device.misbehave(|_, reply| vec![(ms(60), reply)]);
