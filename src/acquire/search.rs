@@ -200,7 +200,7 @@ fn names(product: &str, model: &str) -> bool {
 /// A bus with only this unit, read by this profile in the order that it has shown.
 fn as_profiled(bus: &BusSettings, found: &Found, profile: &Recognizable) -> Bus {
     let mut device = DeviceSettings { unit_id: found.unit_id, ..profile.device.clone() };
-    for point in &mut device.points {
+    for point in std::sync::Arc::make_mut(&mut device.points) {
         if let (Location::Register(register), Some(order)) = (&mut point.location, found.order) {
             register.order = order;
         }

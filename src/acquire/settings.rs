@@ -32,7 +32,8 @@ pub struct BusSettings {
 pub struct DeviceSettings {
     pub name: Name,
     pub interval: Duration,
-    pub points: Vec<Point>,
+    /// Shared among devices of one kind.
+    pub points: Arc<[Point]>,
     pub unit_id: u8,
     /// The most registers in one request. A point longer than this is read by itself.
     pub max_registers: u16,

@@ -70,7 +70,7 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
         interval: table
             .duration("interval", Duration::from_millis(10)..=DAY)
             .unwrap_or(Duration::from_secs(1)),
-        points: shared.read_points(table),
+        points: shared.read_points(table).into(),
         unit_id: 1,
         max_registers: 125,
         max_gap: 0,

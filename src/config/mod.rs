@@ -13,6 +13,7 @@ mod point;
 pub mod profile;
 mod recipe;
 mod secret;
+mod share;
 mod slips;
 mod table;
 #[cfg(test)]
@@ -33,10 +34,11 @@ use sha2::{Digest, Sha256};
 pub use write::{for_found, toml_string};
 
 use self::document::{Node, Place};
+use self::share::share;
 use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
-use crate::engine::{ChamberSettings, ChannelSettings, Quantity, Rule};
+use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
 use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name, spell_duration};
 use crate::publish::{influx, mqtt, sparkplug};
 use crate::store::Output;
@@ -44,7 +46,6 @@ use crate::{engine, store};
 
 pub const DEFAULT_PATH: &str = "/etc/peroxd/peroxd.toml";
 const DAY: Duration = Duration::from_secs(86_400);
-const MOST_SHARED_RULES: usize = 64;
 const MOST_SHOWN: usize = 50;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -255,7 +256,10 @@ fn read_site<'a>(
     let mut rules: BTreeMap<_, Vec<_>> = panels
         .into_iter()
         .filter_map(|it| {
-            Some((it.name, it.rules?.iter().map(|it| share(it, &mut known)).collect()))
+            Some((
+                it.name,
+                it.rules?.iter().map(|it| share(Arc::new(it.clone()), &mut known)).collect(),
+            ))
         })
         .collect();
     let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();
@@ -283,16 +287,6 @@ fn read_site<'a>(
     channels.extend(drafts.into_iter().filter_map(finish));
     shared.extend(chambers.into_iter().map(Arc::new));
     (channels, shared)
-}
-
-/// Most channels have the same few rules.
-fn share(rule: &Rule, known: &mut Vec<Arc<Rule>>) -> Arc<Rule> {
-    known
-        .iter()
-        .take(MOST_SHARED_RULES)
-        .find(|it| ***it == *rule)
-        .cloned()
-        .unwrap_or_else(|| known.push_mut(Arc::new(rule.clone())).clone())
 }
 
 fn check_name(text: &str) -> Result<String, String> {

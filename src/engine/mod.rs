@@ -13,7 +13,6 @@ mod saved;
 mod settings;
 mod trust;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
@@ -22,10 +21,13 @@ pub use cycle::{
     Shape, Trial,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
+use foldhash::{HashMap, HashMapExt};
 pub use saved::{Save, Saved};
 pub use settings::{
     Binding, ChamberSettings, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source,
 };
+
+use smallvec::SmallVec;
 
 use self::alarm::Annunciator;
 use self::chamber::Chamber;
@@ -70,8 +72,8 @@ struct Context {
 /// Those that use one device.
 #[derive(Default)]
 struct Users {
-    channels: Vec<usize>,
-    chambers: Vec<usize>,
+    channels: SmallVec<[usize; 2]>,
+    chambers: SmallVec<[usize; 2]>,
 }
 
 pub struct Engine {

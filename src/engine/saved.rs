@@ -47,8 +47,9 @@ pub struct Save {
 
 impl Save {
     pub fn of<T: Kept>(name: &str, state: &T) -> Self {
-        let mut json = serde_json::to_string(state).ok();
-        json.iter_mut().for_each(String::shrink_to_fit);
+        // In a round size, so that it fits the room which an earlier one has left.
+        let fitted = |json: String| String::with_capacity(json.len().next_multiple_of(128)) + &json;
+        let json = serde_json::to_string(state).ok().map(fitted);
         Self { key: T::key(name), json }
     }
 

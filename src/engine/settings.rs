@@ -65,8 +65,8 @@ impl ChannelSettings {
             label: self.label.clone(),
             has_peroxide: self.derivation.basis.peroxide.is_some(),
             is_auxiliary,
-            devices,
-            inputs,
+            devices: devices[..].into(),
+            inputs: inputs.into(),
         }
     }
 

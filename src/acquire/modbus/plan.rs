@@ -1,5 +1,7 @@
 //! Turns the registers that a device's points need into as few requests as it allows.
 
+use smallvec::{SmallVec, smallvec};
+
 use crate::acquire::Span;
 
 /// The protocol's limits on one request.
@@ -10,7 +12,7 @@ const MOST_BITS: u16 = 2000;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Block {
     pub span: Span,
-    pub members: Vec<usize>,
+    pub members: SmallVec<[usize; 4]>,
 }
 
 /// Plans the `members` of `wanted`. Each lands whole in exactly one block.
@@ -41,7 +43,7 @@ pub fn plan(
                 block.span.count = length(block) as u16;
                 block.members.push(member);
             }
-            None => blocks.push(Block { span, members: vec![member] }),
+            None => blocks.push(Block { span, members: smallvec![member] }),
         }
     }
     blocks

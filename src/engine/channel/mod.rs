@@ -8,6 +8,7 @@ mod testimony;
 #[cfg(test)]
 mod tests;
 
+use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -48,7 +49,7 @@ pub struct Channel {
     forecast: Forecast,
     means: Option<Means>,
     /// Those that its chamber has not been told of.
-    polls: Vec<Poll>,
+    polls: SmallVec<[Poll; 1]>,
     pub alarms: Annunciator,
     latest: Option<(Arc<Reading>, Duration)>,
     /// The devices that have not been polled yet, and the first poll, while it waits for them.
@@ -68,7 +69,7 @@ impl Channel {
             feeds: Feeds::new(&settings.bindings, settings.derivation.basis, now.mono),
             forecast: Forecast::new(settings.forecast_window, settings.interval),
             means: Means::new(&settings.name, settings.derivation.wanted, saved, now),
-            polls: Vec::new(),
+            polls: SmallVec::new(),
             alarms: Annunciator::new(settings.name.clone(), &settings.rules, saved, now),
             latest: None,
             unheard: settings.devices().into_iter().collect(),

@@ -4,6 +4,7 @@
 //! a fork for each phase that may have begun, which takes over if it has.
 
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::Shape;
 use super::gaps::Gaps;
@@ -25,7 +26,7 @@ pub struct Ledger {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Stage {
     pub began: Millis,
-    pub figures: Vec<Figures>,
+    pub figures: SmallVec<[Figures; 1]>,
 }
 
 impl Ledger {
@@ -60,14 +61,14 @@ impl Ledger {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Ledgers {
     pub main: Ledger,
-    forks: Vec<(Shape, Ledger)>,
+    forks: SmallVec<[(Shape, Ledger); 1]>,
 }
 
 impl Ledgers {
     pub fn new(limits: &[RecipeLimit], channels: usize, began: Millis) -> Self {
-        let phase = Stage { began, figures: vec![Figures::default(); channels] };
+        let phase = Stage { began, figures: SmallVec::from_elem(Figures::default(), channels) };
         let gauges = limits.iter().map(Gauge::new).collect();
-        Self { main: Ledger { gauges, phase, ..Ledger::default() }, forks: Vec::new() }
+        Self { main: Ledger { gauges, phase, ..Ledger::default() }, forks: SmallVec::new() }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Ledger> {

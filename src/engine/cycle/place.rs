@@ -1,5 +1,7 @@
 //! What a tracker remembers of one channel, in a cycle or not.
 
+use smallvec::SmallVec;
+
 use super::PlaceSettings;
 use super::cover::{Cover, Lapse};
 use super::figures::{Level, Step, widen};
@@ -10,7 +12,7 @@ use crate::model::{Extremes, Field, Measurand, Name, as_gap};
 pub struct Place {
     pub settings: PlaceSettings,
     /// In the order of its devices.
-    covers: Vec<Cover>,
+    covers: SmallVec<[Cover; 1]>,
     /// The latest lapse with a failed poll in it, and those that it overlaps.
     failing: Option<Lapse>,
     pub watches: Vec<Watch>,
