@@ -3,6 +3,7 @@
 //! A device's requests come in rounds: a poll, and after it at most one chore. On RTU and ASCII a
 //! round stands only once the line has been listened to. Other units are polled meanwhile.
 
+use std::cmp::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -54,8 +55,6 @@ struct Scheduled {
     identity: Identity,
     identify_at: Instant,
     is_identified: bool,
-    /// Its last poll came so late that one was skipped.
-    has_skipped: bool,
     news: Option<Box<ProbeInfo>>,
 }
 
@@ -92,7 +91,6 @@ impl Bus {
             identity: own.identity.clone(),
             identify_at: now,
             is_identified: false,
-            has_skipped: false,
             news: None,
         };
         let health = |device: &Arc<DeviceSettings>| DeviceHealth {
@@ -127,8 +125,10 @@ impl Bus {
         if self.devices.first().is_some_and(|device| self.streams(device)) {
             return Box::pin(self.follow_stream(samples)).await;
         }
-        while let Some((at, index)) = self.next_turn() {
-            if Instant::now() < at {
+        loop {
+            let now = Instant::now();
+            let Some((at, index)) = self.next_turn(now) else { return };
+            if now < at {
                 self.idle_until(at).await;
             }
             if let (Some(turnstile), Turn::AwaitsPoll) =
@@ -171,32 +171,42 @@ impl Bus {
     }
 
     /// Values that have waited long enough go first, and then whoever has waited longest.
-    fn next_turn(&self) -> Option<(Instant, usize)> {
-        let now = Instant::now();
-        let in_round = |&twin: &usize| {
-            matches!(self.devices[twin].turn, Turn::InPoll(_) | Turn::Listening(..))
-        };
+    fn next_turn(&self, now: Instant) -> Option<(Instant, usize)> {
         // Polls fall due together, and by the config's order the last devices would skip the most.
-        let is_behind = self.devices.iter().any(|device| device.has_skipped);
-        let turn = |(index, device): (usize, &Scheduled)| {
-            let at = match &device.turn {
-                Turn::Listening(listening, _) => {
-                    let wanted = device
-                        .twins
-                        .iter()
-                        .chain([&index])
-                        .map(|&own| self.devices[own].schedule.start_at());
-                    wanted.min()?.clamp(listening.least, listening.best)
+        let is_behind = self.devices.iter().any(|device| device.schedule.has_skipped);
+        let mut best: Option<(bool, Instant, usize)> = None;
+        for (index, device) in self.devices.iter().enumerate() {
+            let Some(at) = self.wanted_at(device) else { continue };
+            let is_ripe = matches!(device.turn, Turn::Listening(..)) && at <= now;
+            let goes_first = best.is_none_or(|(was_ripe, first, other)| match at.cmp(&first) {
+                _ if is_ripe != was_ripe => is_ripe,
+                Ordering::Equal => {
+                    is_behind && device.schedule.ready < self.devices[other].schedule.ready
                 }
-                Turn::InPoll(since) => *since,
-                _ if device.twins.iter().any(in_round) => return None,
-                Turn::AwaitsChore(since) => (*since).min(device.schedule.start_at()),
-                Turn::AwaitsPoll => device.schedule.start_at(),
-            };
-            let is_ripe = at <= now && matches!(device.turn, Turn::Listening(..));
-            Some((!is_ripe, at, is_behind.then_some(device.schedule.ready), index))
-        };
-        self.devices.iter().enumerate().filter_map(turn).min().map(|(_, at, _, index)| (at, index))
+                order => order.is_lt(),
+            });
+            if goes_first {
+                best = Some((is_ripe, at, index));
+            }
+        }
+        best.map(|(_, at, index)| (at, index))
+    }
+
+    /// When the device wants the bus; `None` while a twin is in a round.
+    fn wanted_at(&self, device: &Scheduled) -> Option<Instant> {
+        let mut twins = device.twins.iter().map(|&twin| &self.devices[twin]);
+        let start = device.schedule.start_at();
+        Some(match &device.turn {
+            Turn::Listening(listening, _) => twins
+                .fold(start, |start, twin| start.min(twin.schedule.start_at()))
+                .clamp(listening.least, listening.best),
+            Turn::InPoll(since) => *since,
+            _ if twins.any(|it| matches!(it.turn, Turn::InPoll(_) | Turn::Listening(..))) => {
+                return None;
+            }
+            Turn::AwaitsChore(since) => start.min(*since),
+            Turn::AwaitsPoll => start,
+        })
     }
 
     async fn idle_until(&mut self, until: Instant) {
@@ -215,8 +225,7 @@ impl Bus {
             Turn::InPoll(_) => self.advance_poll(index).await?,
             Turn::AwaitsPoll => {
                 let missed = device.schedule.begin(Instant::now());
-                device.has_skipped = missed > 0;
-                if device.has_skipped {
+                if missed > 0 {
                     lock(&self.health)[index].overruns += u64::from(missed);
                 }
                 self.advance_poll(index).await?
