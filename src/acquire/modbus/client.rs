@@ -1,8 +1,8 @@
 //! The one module that uses tokio-modbus.
 //!
 //! Its client talks to a pipe in memory, and a line carries the requests over the real wire. So it
-//! only ever sees a whole, checked reply to the request that it has just made. Registers, which are
-//! nearly all the traffic and need no decoding, skip the pipe.
+//! only ever sees a whole, checked reply to the request that it has just made. Registers and bits,
+//! which are nearly all the traffic and need no decoding, skip the pipe.
 
 use std::time::Duration;
 
@@ -74,26 +74,12 @@ impl Modbus {
         station: Station,
         Span { table, address, count }: Span,
     ) -> Result<Vec<u16>, Failure> {
-        let words = match table {
-            DataTable::Holding => self.registers(station, 3, address, count).await?,
-            DataTable::Input => self.registers(station, 4, address, count).await?,
-            DataTable::Coil => {
-                self.bits(station, Request::ReadCoils(address, count), count).await?
-            }
-            DataTable::Discrete => {
-                self.bits(station, Request::ReadDiscreteInputs(address, count), count).await?
-            }
+        let function = match table {
+            DataTable::Coil => 1,
+            DataTable::Discrete => 2,
+            DataTable::Holding => 3,
+            DataTable::Input => 4,
         };
-        if words.len() == usize::from(count) { Ok(words) } else { Err(MALFORMED) }
-    }
-
-    async fn registers(
-        &mut self,
-        station: Station,
-        function: u8,
-        address: u16,
-        count: u16,
-    ) -> Result<Vec<u16>, Failure> {
         let ([a, b], [c, d]) = (address.to_be_bytes(), count.to_be_bytes());
         let request = request::Request::new(station, &[function, a, b, c, d]);
         let message = self.transport.exchange(&request).await?;
@@ -101,22 +87,13 @@ impl Modbus {
         if request::is_exception(&message) {
             return Err(Failure::Exception(*code));
         }
-        let words = data.as_chunks().0.iter().take(count.into());
-        Ok(words.map(|&word| u16::from_be_bytes(word)).collect())
-    }
-
-    async fn bits(
-        &mut self,
-        station: Station,
-        request: Request<'_>,
-        count: u16,
-    ) -> Result<Vec<u16>, Failure> {
-        match Box::pin(self.call(station, request)).await? {
-            Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits) => {
-                Ok(bits.into_iter().take(count.into()).map(u16::from).collect())
-            }
-            _ => Err(MALFORMED),
-        }
+        let words: Vec<_> = if table.holds_bits() {
+            let bits = data.iter().flat_map(|byte| (0..8).map(move |bit| (byte >> bit & 1).into()));
+            bits.take(count.into()).collect()
+        } else {
+            data.as_chunks().0.iter().take(count.into()).map(|&it| u16::from_be_bytes(it)).collect()
+        };
+        if words.len() == usize::from(count) { Ok(words) } else { Err(MALFORMED) }
     }
 
     /// One device identification object (function 43/14), as printable text; `None` if it is empty.
