@@ -14,6 +14,11 @@ macro_rules! fields {
                 match self { $(Self::$variant => $label,)+ }
             }
 
+            /// With the comma before it, and the colon after.
+            pub fn json_key(self) -> &'static str {
+                match self { $(Self::$variant => concat!(",\"", $name, "\":"),)+ }
+            }
+
             pub fn unit(self) -> &'static str {
                 match self { $(Self::$variant => $unit,)+ }
             }
@@ -96,7 +101,12 @@ impl FieldSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = Field> {
-        Field::ALL.iter().copied().filter(move |&field| self.contains(field))
+        let mut left = self.0;
+        std::iter::from_fn(move || {
+            let next = Field::ALL.get(left.trailing_zeros() as usize)?;
+            left &= left - 1;
+            Some(*next)
+        })
     }
 }
 
@@ -136,12 +146,13 @@ impl Values {
         Some(self.0[field as usize]).filter(|value| !value.is_nan())
     }
 
+    /// Those that have a value to publish.
+    pub fn present(&self) -> FieldSet {
+        FieldSet(self.0.iter().rfold(0, |all, value| all << 1 | u64::from(value.is_finite())))
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (Field, f32)> + '_ {
-        Field::ALL
-            .iter()
-            .copied()
-            .zip(self.0.iter().copied())
-            .filter(|(_, value)| value.is_finite())
+        self.present().iter().map(|field| (field, self.0[field as usize]))
     }
 
     pub fn only(mut self, fields: FieldSet) -> Self {

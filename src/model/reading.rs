@@ -40,6 +40,29 @@ impl Reading {
         Json { reading: self, gateway }
     }
 
+    /// The same, as bytes. Most readings are plain, and are written without a search for what to escape in their keys.
+    pub fn json_bytes(&self, gateway: &str) -> Vec<u8> {
+        fn put(bytes: &mut Vec<u8>, key: &str, value: &(impl Serialize + ?Sized)) {
+            bytes.extend_from_slice(key.as_bytes());
+            serde_json::to_writer(bytes, value).expect("writing to a Vec cannot fail");
+        }
+        let (mut bytes, mut values) = (Vec::with_capacity(640), self.values.iter());
+        let is_plain = !self.time_suspect && self.extras.is_empty() && self.faults.is_empty();
+        let Some((first, value)) = values.next().filter(|_| is_plain) else {
+            put(&mut bytes, "", &self.json(gateway));
+            return bytes;
+        };
+        put(&mut bytes, r#"{"time":"#, &self.time);
+        put(&mut bytes, r#","gateway":"#, gateway);
+        put(&mut bytes, r#","channel":"#, &*self.channel);
+        put(&mut bytes, r#","quality":"#, self.quality.name());
+        bytes.extend_from_slice(br#","values":{"#);
+        put(&mut bytes, &first.json_key()[1..], &value);
+        values.for_each(|(field, value)| put(&mut bytes, field.json_key(), &value));
+        bytes.extend_from_slice(b"}}");
+        bytes
+    }
+
     /// A surface is missing or in doubt, so the coldest place may be colder. Only their names have a dot.
     pub fn lacks_surface(&self) -> bool {
         self.quality == Quality::Uncertain && self.faults.iter().any(|fault| fault.0.contains('.'))
@@ -98,5 +121,33 @@ impl Serialize for JsonValues<'_> {
 impl Serialize for JsonFaults<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.faults.iter().map(|(input, reason)| (input, reason)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Field;
+
+    #[test]
+    fn the_bytes_are_those_that_serde_gives() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for _ in 0..500 {
+            let mut reading = crate::testing::reading("a\"b", random.i64(0..1 << 42), f64::NAN);
+            for &field in &Field::ALL[..random.usize(..=Field::ALL.len())] {
+                let value = if random.bool() { f32::from_bits(random.u32(..)) } else { f32::NAN };
+                reading.values.set(field, value.into());
+            }
+            match random.u8(..8) {
+                0 => reading.time_suspect = true,
+                1 => reading.extras.push(("door".into(), 1.0)),
+                2 => reading.faults.push(("rh".into(), "gone".into())),
+                _ => reading.quality = random.choice(Quality::ALL).copied().unwrap(),
+            }
+            assert_eq!(
+                reading.json_bytes("g\\w"),
+                serde_json::to_vec(&reading.json("g\\w")).unwrap()
+            );
+        }
     }
 }

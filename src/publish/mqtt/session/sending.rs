@@ -111,13 +111,14 @@ impl Session<'_> {
 
     fn message_of(&mut self, is_backfill: bool, (seq, reading): &Numbered) -> Message {
         let (settings, channel) = (&self.mqtt.settings, &reading.channel);
-        let topics = self.topics.entry(channel.clone()).or_insert_with(|| {
-            ["reading", "backfill"]
-                .map(|leaf| settings.topic(&format!("channel/{channel}/{leaf}")).into())
-        });
-        let mut payload = Vec::with_capacity(512);
-        // Writing to memory cannot fail.
-        let _ = serde_json::to_writer(&mut payload, &reading.json(&settings.gateway));
+        let topics = match self.topics.get(channel) {
+            Some(topics) => topics,
+            None => self.topics.entry(channel.clone()).or_insert(
+                ["reading", "backfill"]
+                    .map(|leaf| settings.topic(&format!("channel/{channel}/{leaf}")).into()),
+            ),
+        };
+        let payload = reading.json_bytes(&settings.gateway);
         let what = seq.filter(|_| is_backfill).map_or(What::Live(*seq), What::Backfill);
         Message { what, topic: topics[usize::from(is_backfill)].clone(), payload: payload.into() }
     }
