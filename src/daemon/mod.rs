@@ -177,7 +177,7 @@ impl Daemon {
         self.readings += readings.len() as u64;
         let now = clock::monotonic();
         for reading in readings.drain(..) {
-            let seq = self.store.add_reading(reading.clone());
+            let seq = self.store.add_reading(&reading);
             self.outputs.services.sparkplug().inspect(|node| node.offer(&reading, now));
             self.outputs.outboxes().for_each(|outbox| outbox.offer((seq, reading.clone()), now));
         }

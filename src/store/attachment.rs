@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 
 use super::Error;
 use super::chain::{EventRow, Ledger, number};
-use super::segment::{deflate, inflate};
+use super::segment::{Deflater, inflate};
 
 #[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub struct Attachment {
@@ -16,7 +16,10 @@ pub struct Attachment {
 
 impl Attachment {
     pub fn new(contents: &Vec<u8>) -> Self {
-        Self { hash: hex::encode(Sha256::digest(contents)), body: deflate([contents]) }
+        Self {
+            hash: hex::encode(Sha256::digest(contents)),
+            body: Deflater::new().deflate([contents]),
+        }
     }
 
     /// Does nothing if it is there.

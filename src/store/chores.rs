@@ -9,6 +9,7 @@ use rusqlite::OptionalExtension;
 
 use super::chain::BatchRow;
 use super::pack::{Packed, Packer};
+use super::segment::Deflater;
 use super::trace::{self, Traced};
 use super::verify::{Depth, verify};
 use super::{Error, Limits, Reader, Store, capacity};
@@ -18,7 +19,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 const RETRY_TIME: Duration = Duration::from_secs(10);
 /// Shorter columns pack less well; the bounds hold down the rows, and the memory that a step takes.
 const READINGS_A_CHANNEL: u64 = 1024;
-const PACK_READINGS: RangeInclusive<u64> = 4096..=32_768;
+const PACK_READINGS: RangeInclusive<u64> = 4096..=24_576;
 /// With fewer, a pack would save little room and cost much time.
 const LEAST_A_CHANNEL: u64 = 64;
 /// A cycle is traced well before its readings can go, and at once in a store that is filling.
@@ -44,12 +45,19 @@ struct Chores<'a> {
     /// Nothing can be packed while the last reading's number is one of these.
     too_few: Range<u64>,
     trace_at: Instant,
+    deflater: Option<Deflater>,
 }
 
 pub fn run(store: &Store) {
     // Without it the work is merely less polite.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
-    let mut chores = Chores { store, is_checked: false, too_few: 0..0, trace_at: Instant::now() };
+    let mut chores = Chores {
+        store,
+        is_checked: false,
+        too_few: 0..0,
+        trace_at: Instant::now(),
+        deflater: None,
+    };
     loop {
         let (started, state) = (Instant::now(), store.state());
         if state.closing {
@@ -81,7 +89,7 @@ impl Chores<'_> {
         }
         let limits = store.state().limits;
         if !self.too_few.contains(&store.heads().readings.seq) {
-            match store.read(|reader| pack(reader, limits))? {
+            match store.read(|reader| pack(reader, limits, &mut self.deflater))? {
                 Packing::Done(packed) => {
                     store.hand_in(Chore::Pack(packed));
                     return Ok(true);
@@ -115,13 +123,19 @@ impl Chores<'_> {
 }
 
 /// Packs the oldest batches, if there are enough.
-fn pack(reader: &Reader, limits: Limits) -> Result<Packing, Error> {
+fn pack(
+    reader: &Reader,
+    limits: Limits,
+    deflater: &mut Option<Deflater>,
+) -> Result<Packing, Error> {
     // A small store must be able to delete a small part of itself.
     let wanted = |packer: &Packer| {
         let usual = (READINGS_A_CHANNEL * packer.channels())
             .clamp(*PACK_READINGS.start(), *PACK_READINGS.end());
         usual.max(LEAST_A_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
     };
+    // Each page is read once.
+    reader.connection.execute_batch("PRAGMA cache_size = -16")?;
     let head = reader.heads()?.readings.seq;
     let mut next = reader
         .connection
@@ -147,7 +161,7 @@ fn pack(reader: &Reader, limits: Limits) -> Result<Packing, Error> {
             head..head + 1 + wanted(&packer).saturating_sub(packer.readings()),
         ));
     };
-    Ok(packer.finish(previous).map_or_else(
+    Ok(packer.finish(previous, deflater.get_or_insert_with(Deflater::new)).map_or_else(
         || {
             tracing::error!("readings would not unpack as they were, so they stay unpacked; this is a fault in peroxd");
             Packing::Wait(0..u64::MAX)

@@ -1,7 +1,6 @@
 //! A channel's readings over a range, thinned so that every peak and every gap survives.
 
 use std::ops::{Range, RangeInclusive};
-use std::sync::Arc;
 
 use serde_json::{Value, json};
 
@@ -107,7 +106,7 @@ impl History {
         reader: &Reader,
         channel: &str,
         numbers: &Range<u64>,
-        waiting: &[Arc<Reading>],
+        waiting: &[Reading],
     ) -> Result<Self, Error> {
         descent::fill(&mut self, reader, channel, numbers)?;
         for reading in waiting {

@@ -31,6 +31,7 @@ mod part;
 mod progress;
 mod prune;
 mod prune_events;
+mod queue;
 mod reader;
 mod readings;
 mod recover;
@@ -73,7 +74,7 @@ use crate::model::{
 pub const FILE_NAME: &str = "peroxd.db";
 /// Saved so that a copy of the store says whose it is.
 pub const GATEWAY_KEY: &str = "gateway";
-/// About 12 MiB: over three hours of four probes at 1 Hz.
+/// About 4 MiB: over three hours of four probes at 1 Hz.
 const MOST_QUEUED_READINGS: u64 = 50_000;
 const MOST_QUEUED_EVENTS: u64 = 20_000;
 /// An output with a backlog reads again well within this, so a lasting fault stays raised.
@@ -124,10 +125,9 @@ impl From<std::io::Error> for Error {
     }
 }
 
-/// What awaits a commit.
+/// What awaits a commit, beside the readings.
 #[derive(Debug, Default)]
 struct Work {
-    readings: Vec<Arc<Reading>>,
     events: Vec<Event>,
     saves: BTreeMap<String, Option<String>>,
     /// Those that the events may name. The writer keeps the last.
@@ -147,6 +147,7 @@ enum Late {
 #[derive(Debug)]
 struct State {
     limits: Limits,
+    readings: queue::Queue,
     work: Work,
     /// When the work must be on disk.
     due: Option<Instant>,
@@ -209,6 +210,7 @@ impl Store {
     ) -> Result<(Self, SavedState), Error> {
         let state = State {
             limits,
+            readings: queue::Queue::default(),
             work: Work::default(),
             due: None,
             uncommitted: (0, 0),
@@ -263,28 +265,29 @@ impl Store {
     }
 
     /// Queues a reading, and returns its number if it has one yet.
-    pub fn add_reading(&self, reading: Arc<Reading>) -> Option<u64> {
+    pub fn add_reading(&self, reading: &Reading) -> Option<u64> {
         let mut state = self.state();
         if state.uncommitted.0 >= MOST_QUEUED_READINGS {
             state.overflow.0 += 1;
             state.lose(1, "readings are being lost: the store's queue is full");
             return None;
         }
-        if state.work.readings.is_empty() {
+        if state.readings.len() == 0 {
             // A tenth is left for the commit itself.
             let delay = state.limits.commit_interval.mul_f64(0.9);
             self.commit_within(&mut state, delay);
-        } else if state.work.readings.len() as u64 == MOST_QUEUED_READINGS / 2 {
+        } else if state.readings.len() as u64 == MOST_QUEUED_READINGS / 2 {
             self.commit_within(&mut state, Duration::ZERO);
         }
-        state.work.readings.push(reading);
+        state.readings.push(reading);
         state.uncommitted.0 += 1;
         Some(state.heads?.readings.seq + state.uncommitted.0)
     }
 
     /// A channel's readings that the writer has yet to take.
-    pub fn waiting_readings(&self, channel: &str) -> Vec<Arc<Reading>> {
-        self.state().work.readings.iter().filter(|it| *it.channel == *channel).cloned().collect()
+    pub fn waiting_readings(&self, channel: &str) -> Vec<Reading> {
+        let queue = self.state().readings.clone();
+        queue.into_readings_of(channel)
     }
 
     /// Queues events, and saved state that must be committed together with them.

@@ -3,15 +3,15 @@
 //! The batches can be rebuilt from a pack byte for byte, and with them every hash of the chain.
 //! So a pack keeps only the last, and any head that was ever published still verifies.
 
-use std::collections::HashMap;
 use std::ops::{Range, RangeInclusive};
 
+use foldhash::HashMap;
 use rusqlite::{Connection, Row, params};
 use serde::{Deserialize, Serialize};
 
 use super::chain::{BatchRow, number};
 use super::part::{self, NO_CHANNEL, Part, Place, READINGS};
-use super::segment::{Segment, deflate, inflate, to_bytes};
+use super::segment::{Deflater, Segment, inflate, to_bytes};
 use super::{Error, batch, saved, summary};
 use crate::model::{ChainLink, Name, Reading, WallTime};
 
@@ -81,7 +81,8 @@ impl Packer {
     /// Makes room at once for each channel's share of so many readings, when the shares are known well enough.
     pub fn expect(&mut self, readings: u64) {
         if self.readings() >= 8 * self.channels() && !std::mem::replace(&mut self.has_room, true) {
-            let (so_far, all) = (self.readings(), readings * 21 / 20);
+            let (so_far, all) = (self.readings(), readings * 26 / 25);
+            self.manifest.order.reserve_exact(all.saturating_sub(so_far) as usize);
             self.segments
                 .iter_mut()
                 .for_each(|it| it.make_room((it.len() as u64 * all / so_far) as usize));
@@ -93,37 +94,41 @@ impl Packer {
     }
 
     pub fn add(&mut self, row: BatchRow) -> Result<(), Error> {
-        let readings: Vec<_> =
-            batch::decode(&row.body, row.first, None)?.into_iter().map(|it| it.1).collect();
-        let Some(first) =
-            readings.first().filter(|_| readings.len() as u64 == row.last.wrapping_sub(row.after))
-        else {
+        let (mut usual, mut first, before) = (batch::Encoder::default(), None, self.readings());
+        batch::visit(&row.body, row.first, None, |_, reading| {
+            first.get_or_insert(reading.time);
+            usual.push(&reading);
+            self.push(reading);
+        })?;
+        let count = self.readings() - before;
+        let Some(first) = first.filter(|_| count == row.last.wrapping_sub(row.after)) else {
             return Err(row.altered());
         };
-        let is_usual = batch::encode(&readings).0 == row.body;
         self.manifest.batches.push(Outline {
-            count: readings.len() as u32,
+            count: count as u32,
             aged_s: row.age_s.wrapping_sub(self.age_s) as i64,
-            offset_ms: row.first.0 - first.time.0,
-            body: (!is_usual).then_some(row.body),
+            offset_ms: row.first.0 - first.0,
+            body: (usual.finish().0 != row.body).then_some(row.body),
         });
         self.after.get_or_insert(row.after);
         (self.through, self.age_s) = (ChainLink { seq: row.last, hash: row.hash }, row.age_s);
-        for reading in readings {
-            let place = *self.places.entry(reading.channel.clone()).or_insert_with(|| {
-                self.manifest.channels.push(reading.channel.clone());
-                self.segments.push(Segment::default());
-                self.segments.len() as u32 - 1
-            });
-            self.manifest.order.push(place);
-            self.segments[place as usize].push(reading);
-        }
         Ok(())
     }
 
+    fn push(&mut self, reading: Reading) {
+        let place = self.places.get(&reading.channel).copied().unwrap_or_else(|| {
+            self.manifest.channels.push(reading.channel.clone());
+            self.places.insert(reading.channel.clone(), self.segments.len() as u32);
+            self.segments.push(Segment::default());
+            self.segments.len() as u32 - 1
+        });
+        self.manifest.order.push(place);
+        self.segments[place as usize].push(reading);
+    }
+
     /// `previous` is the hash before its first batch. `None` unless what it has made unpacks to the same chain.
-    pub fn finish(self, previous: [u8; 32]) -> Option<Packed> {
-        let manifest = deflate([&to_bytes(&self.manifest)]);
+    pub fn finish(self, previous: [u8; 32], deflater: &mut Deflater) -> Option<Packed> {
+        let manifest = deflater.deflate([&to_bytes(&self.manifest)]);
         let times = || self.segments.iter().flat_map(Segment::times);
         let mut row = PackRow {
             number: 0,
@@ -140,14 +145,17 @@ impl Packer {
         let mut columns = self.segments.into_iter();
         let contents = Contents::with(&row, |_| Ok(columns.next())).ok()?;
         contents.rebuild(&row, previous, |_| Ok(())).ok()?;
-        let summaries = contents.summaries();
-        let part = |(channel, segment): (Name, Option<Segment>)| {
+        let parts = |(channel, segment): (Name, Option<Segment>)| {
             let mut segment = segment?;
-            let (times, body) = (segment.times().min()?..=segment.times().max()?, segment.encode());
-            Segment::decode(&body)?.is_same(&segment).then_some(Part { channel, times, body })
+            let summary = Part::summary(&channel, &summary::of_segment(&segment, &channel));
+            let (times, body) =
+                (segment.times().min()?..=segment.times().max()?, segment.encode(deflater));
+            let is_same = Segment::decode(&body)?.is_same(&segment);
+            is_same.then_some((Part { channel, times, body }, summary))
         };
         let each = contents.manifest.channels.into_iter().zip(contents.segments);
-        let segments: Vec<Part> = each.map(part).collect::<Option<_>>()?;
+        let (segments, summaries): (Vec<_>, Vec<_>) = each.map(parts).collect::<Option<_>>()?;
+        let summaries = as_level(summaries);
         row.bytes = size(&row, segments.iter().chain(&summaries));
         Some(Packed { row, segments, summaries })
     }
@@ -372,14 +380,14 @@ impl Contents {
         let (mut link, mut age_s) = (ChainLink { seq: row.after, hash: previous }, 0u64);
         for (outline, own) in self.manifest.batches.iter().zip(self.batches()) {
             let (first, last) = own.first().ok_or_else(|| row.altered())?.batch;
-            let readings: Vec<_> = own.iter().filter_map(|address| self.reading(address)).collect();
+            let readings = || own.iter().filter_map(|address| self.reading(address));
             let first = WallTime(first);
-            let (usual, count) = batch::encode(&readings);
+            let (usual, count) = batch::encode(readings());
             let is_same = match &outline.body {
                 Some(body) => {
-                    batch::decode(body, first, None)?.iter().map(|it| &it.1).eq(&readings)
+                    batch::decode(body, first, None)?.into_iter().map(|it| it.1).eq(readings())
                 }
-                None => count == readings.len(),
+                None => count == own.len(),
             };
             if !is_same {
                 return Err(row.altered());
@@ -404,9 +412,13 @@ impl Contents {
         let summary = |(channel, segment): (&Name, &Option<Segment>)| {
             Some(Part::summary(channel, &summary::of_segment(segment.as_ref()?, channel)))
         };
-        let mut parts: Vec<_> =
-            each.filter_map(summary).chain([Part::summary(NO_CHANNEL, &[])]).collect();
-        parts.sort_by(|a, b| a.channel.cmp(&b.channel));
-        parts
+        as_level(each.filter_map(summary).collect())
     }
+}
+
+/// In order, with the row that says they are all there.
+fn as_level(mut summaries: Vec<Part>) -> Vec<Part> {
+    summaries.push(Part::summary(NO_CHANNEL, &[]));
+    summaries.sort_unstable_by(|a, b| a.channel.cmp(&b.channel));
+    summaries
 }

@@ -46,9 +46,7 @@ pub(super) async fn wait_for_packing(store: &Store) {
 async fn store_all(store: &Store, readings: &[Reading], each: usize) -> Vec<Heads> {
     let mut heads = Vec::new();
     for batch in readings.chunks(each) {
-        batch
-            .iter()
-            .for_each(|reading| assert!(store.add_reading(Arc::new(reading.clone())).is_some()));
+        batch.iter().for_each(|reading| assert!(store.add_reading(reading).is_some()));
         store.flush().await;
         heads.push(store.heads());
     }
@@ -158,13 +156,41 @@ async fn summaries_keep_each_peak_and_gap_at_any_range() {
 fn no_damage_to_a_segment_panics() {
     let (mut segment, mut random) = (Segment::default(), Rng::with_seed(2));
     (0..30).for_each(|index| segment.push(odd_reading("a", index, &mut random)));
-    let bytes = segment::inflate(&segment.encode()).unwrap();
+    let mut deflater = segment::Deflater::new();
+    let bytes = segment::inflate(&segment.encode(&mut deflater)).unwrap();
     let mut decoded = 0;
     for _ in 0..300 {
         let mut damaged = bytes.clone();
         damaged[random.usize(..bytes.len())] = random.u8(..);
-        let Some(segment) = Segment::decode(&segment::deflate([&damaged])) else { continue };
+        let Some(segment) = Segment::decode(&deflater.deflate([&damaged])) else { continue };
         decoded += summary::of_segment(&segment, &"a".into()).len();
     }
     assert!((1..300).contains(&decoded));
+}
+
+#[test]
+fn a_summary_by_column_is_the_same_as_one_by_reading() {
+    let (mut random, mut steady) = (Rng::with_seed(5), 0);
+    for _ in 0..2000 {
+        let (mut model, mut segment) = (odd_reading("a", START, &mut random), Segment::default());
+        model.quality = random.choice(Quality::ALL).copied().unwrap();
+        model.faults.extend(random.bool().then(|| ("surface.door".into(), "gone".into())));
+        model.values.set(Field::ColdestRs, if random.bool() { 1.0 } else { f64::NAN });
+        let rows = random.usize(1..20);
+        for _ in 0..rows {
+            // Few values, so that there are ties.
+            let fields = model.values.present().iter();
+            fields.for_each(|field| model.values.set(field, random.i8(-2..3).into()));
+            model.time.0 += [-1, 0, 3000].get(random.usize(..60)).unwrap_or(&1000);
+            model.time_suspect ^= random.u8(..60) == 0;
+            segment.push(model.clone());
+        }
+        let rows = random.usize(..rows)..rows;
+        let fast = summary::of_steady_rows(&segment, &model.channel, rows.clone(), 1000);
+        steady += usize::from(fast.is_some());
+        assert!(
+            fast.is_none() || fast == summary::of_any_rows(&segment, &model.channel, rows, 1000)
+        );
+    }
+    assert!((1000..1900).contains(&steady), "{steady}");
 }

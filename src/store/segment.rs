@@ -10,6 +10,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::io::{Read, Write};
+use std::ops::Range;
 
 use flate2::Compression;
 use flate2::read::DeflateDecoder;
@@ -47,6 +48,8 @@ struct Head {
     extras: Vec<(Name, Vec<f64>)>,
 }
 
+type Column = (Field, Vec<f32>);
+
 /// A column keeps its last value, or 0, where a reading has none.
 #[derive(Debug, Default)]
 pub struct Segment {
@@ -54,7 +57,7 @@ pub struct Segment {
     shapes: Vec<Shape>,
     known_shapes: HashMap<Shape, u32>,
     shape_of: Vec<u32>,
-    columns: Vec<(Field, Vec<f32>)>,
+    columns: Vec<Column>,
     extras: Vec<(Name, Vec<f64>)>,
 }
 
@@ -66,21 +69,10 @@ fn push_snugly<V>(column: &mut Vec<V>, value: V) {
     column.push(value);
 }
 
-fn extend<K: PartialEq, V: Copy + Default>(
-    columns: &mut Vec<(K, Vec<V>)>,
-    row: usize,
-    values: impl Iterator<Item = (K, V)>,
-) {
-    for (_, column) in columns.iter_mut() {
-        push_snugly(column, column.last().copied().unwrap_or_default());
-    }
-    for (key, value) in values {
-        let place = columns.iter().position(|column| column.0 == key).unwrap_or_else(|| {
-            columns.push((key, vec![V::default(); row + 1]));
-            columns.len() - 1
-        });
-        columns[place].1[row] = value;
-    }
+fn starting_at<V: Copy + Default>(row: usize, value: V) -> Vec<V> {
+    let mut column = vec![V::default(); row + 1];
+    column[row] = value;
+    column
 }
 
 impl Segment {
@@ -96,6 +88,15 @@ impl Segment {
         self.times.iter().copied().map(WallTime)
     }
 
+    /// Whether these readings differ only in their times and numbers.
+    pub fn are_alike(&self, rows: Range<usize>) -> bool {
+        self.shape_of[rows].windows(2).all(|pair| pair[0] == pair[1])
+    }
+
+    pub fn column(&self, field: Field) -> Option<&[f32]> {
+        self.columns.iter().find(|column| column.0 == field).map(|column| &column.1[..])
+    }
+
     pub fn make_room(&mut self, rows: usize) {
         let more = rows.saturating_sub(self.len());
         self.times.reserve_exact(more);
@@ -106,12 +107,29 @@ impl Segment {
     pub fn push(&mut self, reading: Reading) {
         let row = self.len();
         push_snugly(&mut self.times, reading.time.0);
-        extend(&mut self.columns, row, reading.values.iter());
-        extend(&mut self.extras, row, reading.extras.iter().cloned());
+        let mut fields = FieldSet::default();
+        for (field, column) in &mut self.columns {
+            let value = reading.values.get(*field).or(column.last().copied());
+            push_snugly(column, value.unwrap_or_default());
+            fields = fields.union(FieldSet::of(&[*field]));
+        }
+        let present = reading.values.present();
+        for field in present.without(fields).iter() {
+            self.columns.push((field, starting_at(row, reading.values.get(field).unwrap_or(0.0))));
+        }
+        for (_, column) in &mut self.extras {
+            push_snugly(column, column.last().copied().unwrap_or_default());
+        }
+        for (name, value) in &reading.extras {
+            match self.extras.iter_mut().find(|column| column.0 == *name) {
+                Some((_, column)) => column[row] = *value,
+                None => self.extras.push((name.clone(), starting_at(row, *value))),
+            }
+        }
         let shape = Shape {
             quality: reading.quality,
             time_suspect: reading.time_suspect,
-            fields: reading.values.iter().fold(0, |all, (field, _)| all | FieldSet::of(&[field]).0),
+            fields: present.0,
             extras: reading.extras.into_iter().map(|extra| extra.0).collect(),
             faults: reading.faults,
         };
@@ -128,14 +146,15 @@ impl Segment {
 
     /// Bit for bit.
     pub fn is_same(&self, other: &Self) -> bool {
-        let fields = |it: &Self| it.columns.iter().map(|column| column.0).collect::<Vec<_>>();
-        let bits = |it: &Self| {
-            let values = it.columns.iter().flat_map(|column| &column.1);
-            (values.map(|value| value.to_bits()).collect::<Vec<_>>(), to_bytes(&it.extras))
+        let is_same = |(own, other): (&Column, &Column)| {
+            own.0 == other.0
+                && own.1.len() == other.1.len()
+                && own.1.iter().zip(&other.1).all(|(a, b)| a.to_bits() == b.to_bits())
         };
-        (&self.times, &self.shapes, &self.shape_of)
-            == (&other.times, &other.shapes, &other.shape_of)
-            && (fields(self), bits(self)) == (fields(other), bits(other))
+        (&self.times, &self.shapes, &self.shape_of, self.columns.len())
+            == (&other.times, &other.shapes, &other.shape_of, other.columns.len())
+            && self.columns.iter().zip(&other.columns).all(is_same)
+            && to_bytes(&self.extras) == to_bytes(&other.extras)
     }
 
     pub fn reading(&self, row: usize, channel: &Name) -> Reading {
@@ -158,7 +177,7 @@ impl Segment {
         }
     }
 
-    pub fn encode(&mut self) -> Vec<u8> {
+    pub fn encode(&mut self, deflater: &mut Deflater) -> Vec<u8> {
         self.columns.sort_by_key(|column| (!MEASURED.contains(&column.0), column.0));
         let (rows, weights) = (self.len(), fit(&self.columns, self.len()));
         let mut planes = [(); 4].map(|()| vec![0; rows * self.columns.len()]);
@@ -190,7 +209,7 @@ impl Segment {
             weights,
             extras: self.extras.clone(),
         };
-        deflate([&to_bytes(&head)].into_iter().chain(&planes))
+        deflater.deflate([&to_bytes(&head)].into_iter().chain(&planes))
     }
 
     pub fn decode(body: &[u8]) -> Option<Self> {
@@ -266,7 +285,7 @@ impl<'a> Oracle<'a> {
 }
 
 /// Least squares, by Gram and Schmidt. A poor fit costs room, and nothing else.
-fn fit(columns: &[(Field, Vec<f32>)], rows: usize) -> Vec<Vec<f32>> {
+fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
     let width = columns.len();
     let step = |column: &[f32], row: usize| f64::from(column[row]) - f64::from(column[row - 1]);
     let usual =
@@ -313,15 +332,23 @@ pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
-/// Each part gets a code of its own.
-pub fn deflate<'a>(parts: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
-    let mut encoder = DeflateEncoder::new(Vec::new(), Compression::new(2));
-    let written = parts
-        .into_iter()
-        .try_for_each(|part| encoder.write_all(part).and_then(|()| encoder.flush()));
-    let mut body = written.and_then(|()| encoder.finish()).expect("writing to memory cannot fail");
-    body.shrink_to_fit();
-    body
+/// Its tables are large, so one is kept for all the work.
+pub struct Deflater(DeflateEncoder<Vec<u8>>);
+
+impl Deflater {
+    pub fn new() -> Self {
+        Self(DeflateEncoder::new(Vec::new(), Compression::new(2)))
+    }
+
+    /// Each part gets a code of its own.
+    pub fn deflate<'a>(&mut self, parts: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
+        let encoder = &mut self.0;
+        let written = parts
+            .into_iter()
+            .try_for_each(|part| encoder.write_all(part).and_then(|()| encoder.flush()));
+        let body = written.and_then(|()| encoder.reset(Vec::new()));
+        body.expect("writing to memory cannot fail").as_slice().into()
+    }
 }
 
 pub fn inflate(body: &[u8]) -> Option<Vec<u8>> {

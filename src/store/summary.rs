@@ -3,10 +3,12 @@
 //!
 //! `verify` works summaries out again, so all in this file is part of the store's format.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::segment::{Segment, to_bytes};
-use crate::model::{Field, Name, Quality, Reading, WallTime};
+use crate::model::{Field, Keyword, Name, Quality, Reading, WallTime};
 
 const READINGS_A_NODE: usize = 64;
 /// How many nodes, and how many summaries, make one on the next level.
@@ -175,9 +177,60 @@ pub fn of_segment(segment: &Segment, channel: &Name) -> Vec<Node> {
         steps.sort_unstable();
         steps.get(steps.len().saturating_sub(1) / 2).copied().unwrap_or(0)
     };
-    let usual: Vec<i64> = (0..times.len().div_ceil(READINGS_A_NODE)).map(usual).collect();
-    let node = |row| Node::of(&segment.reading(row, channel), usual[row / READINGS_A_NODE]);
-    merge((0..times.len()).map(node), READINGS_A_NODE)
+    let node = |index: usize| {
+        let rows = index * READINGS_A_NODE..times.len().min((index + 1) * READINGS_A_NODE);
+        of_steady_rows(segment, channel, rows.clone(), usual(index))
+            .or_else(|| of_any_rows(segment, channel, rows, usual(index)))
+    };
+    (0..times.len().div_ceil(READINGS_A_NODE)).filter_map(node).collect()
+}
+
+pub(super) fn of_any_rows(
+    segment: &Segment,
+    channel: &Name,
+    rows: Range<usize>,
+    usual_ms: i64,
+) -> Option<Node> {
+    merge(rows.map(|row| Node::of(&segment.reading(row, channel), usual_ms)), usize::MAX).pop()
+}
+
+/// The same, and far faster, for readings that are alike and come in order with no gap. `None` for others.
+pub(super) fn of_steady_rows(
+    segment: &Segment,
+    channel: &Name,
+    rows: Range<usize>,
+    usual_ms: i64,
+) -> Option<Node> {
+    let mut steps =
+        (rows.start + 1..rows.end).map(|row| segment.time(row).0 - segment.time(row - 1).0);
+    if !segment.are_alike(rows.clone()) || steps.any(|step| step < 0 || is_late(step, usual_ms)) {
+        return None;
+    }
+    let mut node = Node::of(&segment.reading(rows.start, channel), usual_ms);
+    let after = |row: usize| segment.time(row).0 - node.first;
+    // The first of the least, and the last of the greatest.
+    let extremes = |column: &[f32]| {
+        rows.clone().fold((rows.start, rows.start), |(least, most), row| {
+            (
+                if column[row] < column[least] { row } else { least },
+                if column[row] >= column[most] { row } else { most },
+            )
+        })
+    };
+    let worst = match node.worst_rs() {
+        Some(_) => extremes(segment.column(Field::ColdestRs)?).1,
+        None => rows.end - 1,
+    };
+    for reach in &mut node.reaches {
+        let column = segment.column(Field::ALL[usize::from(reach.field)])?;
+        let (least, most) = extremes(column);
+        (reach.least, reach.most) = ((after(least), column[least]), (after(most), column[most]));
+        reach.at_worst = reach.at_worst.and(Some(column[worst]));
+    }
+    (node.span, node.count) = (after(rows.end - 1), rows.len() as u64);
+    node.usable = node.usable.map(|usable| Usable { last: node.span, ..usable });
+    node.partial = node.partial.and(Some((0, node.span)));
+    Some(node)
 }
 
 /// `lower` are the nodes of a summary's children, in order.

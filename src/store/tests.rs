@@ -25,7 +25,7 @@ async fn add(store: &Store, count: u64) {
         let mut reading = reading("a", crate::clock::now().wall.0, 50.0);
         // So that it takes room when packed too.
         reading.extras.push(("n".into(), random.f64()));
-        assert!(store.add_reading(Arc::new(reading)).is_some());
+        assert!(store.add_reading(&reading).is_some());
     }
     store.record(EventKind::ClockStep { seconds: 1.0 });
     store.flush().await;
@@ -184,7 +184,7 @@ async fn a_full_queue_drops_the_newest_and_puts_that_on_record() {
     blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
     let one = Arc::new(reading("a", 0, 50.0));
     assert_eq!(
-        (0..MOST_QUEUED_READINGS + 7).filter_map(|_| store.add_reading(one.clone())).max(),
+        (0..MOST_QUEUED_READINGS + 7).filter_map(|_| store.add_reading(&one)).max(),
         Some(MOST_QUEUED_READINGS)
     );
     drop(blocker);
@@ -199,7 +199,7 @@ async fn a_range_finds_its_readings_whatever_the_clock_did() {
     for (channel, millis) in
         [("a", 5000), ("b", 5001), ("a", 900_000_000), ("a", 4000), ("a", 3999), ("a", 6000)]
     {
-        store.add_reading(Arc::new(reading(channel, millis, 50.0)));
+        store.add_reading(&reading(channel, millis, 50.0));
     }
     store.flush().await;
     let mut times = Vec::new();
@@ -250,7 +250,7 @@ proptest! {
             Arc::new(if odd { faulty } else { plain })
         };
         let readings: Vec<_> = entries.into_iter().map(make).collect();
-        let (mut blob, count) = batch::encode(&readings);
+        let (mut blob, count) = batch::encode(readings.iter().map(|it| &**it));
         let decoded: Vec<_> = batch::decode(&blob, readings[0].time, None).unwrap().into_iter().map(|entry| Arc::new(entry.1)).collect();
         prop_assert_eq!((count, &decoded), (readings.len(), &readings));
         let place = damage.0 % blob.len();

@@ -13,11 +13,11 @@ use super::chain::{Ledger, Rescue};
 use super::chores::{self, Chore};
 use super::files::Directory;
 use super::prune::{self, Need, Pruner};
+use super::queue::Batch;
 use super::reserve::{Memo, Reserve};
 use super::standing::{self, QUEUE_WAS_FULL};
 use super::{
-    Error, Heads, Late, Limits, Output, Progress, SavedState, State, Store, Work, batch, configs,
-    saved,
+    Error, Heads, Late, Limits, Output, Progress, SavedState, State, Store, Work, configs, saved,
 };
 use crate::clock;
 use crate::model::{Anchors, EventKind, Keyword, Standing, Timed};
@@ -33,7 +33,7 @@ const MOST_IN_DOUBT: usize = 1000;
 /// How much of the waiting work one transaction holds.
 #[derive(Clone, Copy, Default)]
 struct Share {
-    readings: usize,
+    batches: usize,
     events: usize,
     overflow: (u64, u64),
 }
@@ -59,6 +59,7 @@ struct Writer {
     memo: Option<Memo>,
     notes: spilling::Notes,
     /// Taken from the queue and not yet committed.
+    batches: Vec<Batch>,
     work: Work,
     /// Commits that failed, and the heads that each would leave. One whose sync failed may still
     /// be in the log, and come back when the file is opened again.
@@ -85,6 +86,7 @@ pub fn start(store: Store) -> Result<SavedState, Error> {
         reserve,
         memo,
         notes: spilling::Notes::default(),
+        batches: Vec::new(),
         work: Work::default(),
         in_doubt: VecDeque::new(),
         condemned: None,
@@ -165,7 +167,7 @@ impl Writer {
         }
         (state.due, state.busy_since) = (None, Some(Instant::now()));
         state.rounds.0 += 1;
-        self.work.readings.append(&mut state.work.readings);
+        self.batches.append(&mut state.readings.take());
         self.work.events.append(&mut state.work.events);
         self.work.configs.append(&mut state.work.configs);
         self.work.saves.append(&mut state.work.saves);
@@ -192,7 +194,7 @@ impl Writer {
             self.born = Some((self.ledger.age_s, Instant::now()));
             clock::has_recorded(self.ledger.latest);
         }
-        self.work.readings.drain(..landed.readings);
+        let readings: usize = self.batches.drain(..landed.batches).map(|it| it.count).sum();
         self.work.events.drain(..landed.events);
         let mut state = self.store.state();
         if state.heads.is_none() {
@@ -208,10 +210,8 @@ impl Writer {
         if state.heads.replace(self.ledger.heads) != Some(self.ledger.heads) {
             self.in_doubt.clear();
         }
-        state.uncommitted = (
-            state.uncommitted.0 - landed.readings as u64,
-            state.uncommitted.1 - landed.events as u64,
-        );
+        state.uncommitted =
+            (state.uncommitted.0 - readings as u64, state.uncommitted.1 - landed.events as u64);
         state.overflow =
             (state.overflow.0 - landed.overflow.0, state.overflow.1 - landed.overflow.1);
         let State { progress, outputs, rescues, .. } = &mut *state;
@@ -235,7 +235,11 @@ impl Writer {
     fn transact<T>(
         &mut self,
         share: Share,
-        change: impl FnOnce(&Connection, &mut Ledger, (&Work, &SavedState)) -> Result<T, Error>,
+        change: impl FnOnce(
+            &Connection,
+            &mut Ledger,
+            (&[Batch], &Work, &SavedState),
+        ) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let connection =
             self.connection.as_mut().ok_or(Error::Disk("the file is not open".into()))?;
@@ -250,7 +254,7 @@ impl Writer {
             }
         };
         let transaction = connection.transaction()?;
-        let result = change(&transaction, &mut ledger, (&self.work, &self.saved))?;
+        let result = change(&transaction, &mut ledger, (&self.batches, &self.work, &self.saved))?;
         ledger.save(&transaction)?;
         transaction.commit().inspect_err(|_| {
             self.in_doubt.push_front((ledger.heads, share));
@@ -262,8 +266,7 @@ impl Writer {
 
     fn commit(&mut self) -> Result<(), Error> {
         let overflow = self.store.state().overflow;
-        let share =
-            Share { readings: self.work.readings.len(), events: self.work.events.len(), overflow };
+        let share = Share { batches: self.batches.len(), events: self.work.events.len(), overflow };
         let needs_standing = overflow.1 > 0
             || self.work.events.iter_mut().any(|it| it.body.standing_mut().is_some());
         let whole = (needs_standing || self.state_sum.is_none()).then(|| self.present_state());
@@ -275,18 +278,12 @@ impl Writer {
             (Some(sum), _) => (None, self.sum_after_saves(sum)),
             (None, whole) => (whole.clone(), saved::sum_of_all(&whole.unwrap_or_default())),
         };
-        self.transact(share, |connection, ledger, (work, _)| {
-            let (after, mut rest) = (ledger.heads.readings.seq, &work.readings[..]);
-            while let Some(first) = rest.first() {
-                let (body, count) = batch::encode(rest);
-                ledger.append_batch(connection, first.time, count as u64, body)?;
-                rest = &rest[count..];
+        self.transact(share, |connection, ledger, (batches, work, _)| {
+            let after = ledger.heads.readings.seq;
+            for Batch { first, count, body, latest } in batches {
+                ledger.append_batch(connection, *first, *count as u64, body.clone())?;
+                ledger.latest = latest.unwrap_or(ledger.latest);
             }
-            ledger.latest = work
-                .readings
-                .iter()
-                .rfind(|reading| !reading.time_suspect)
-                .map_or(ledger.latest, |reading| reading.time);
             for mut event in work.events.iter().cloned() {
                 match &mut event.body {
                     EventKind::CycleStart { after_reading, .. } => *after_reading = Some(after),
@@ -368,7 +365,7 @@ impl Writer {
             self.expired_at = Instant::now();
         }
         let (anchors, deleted, lost) =
-            self.transact(Share::default(), |connection, ledger, (_, saved)| {
+            self.transact(Share::default(), |connection, ledger, (.., saved)| {
                 Pruner::new(connection, ledger, &outputs, limits, clock::now())?.run(need, saved)
             })?;
         self.adopt(&anchors, Share::default());
