@@ -14,6 +14,7 @@ mod outbox;
 pub mod sparkplug;
 mod standing;
 mod tls;
+mod worker;
 
 pub use outbox::Outbox;
 pub use standing::Conditions;

@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 
 use super::claims::{Claims, only};
 use super::standing::{Conditions, Standing};
+use super::worker::{Worker, blocking};
 use crate::model::{OutputHealth, Reading};
 use crate::store::{Error, Output, Store, StoredEvent};
 use crate::{clock, lock};
@@ -23,6 +24,8 @@ const WORTH_A_PACKET: usize = 16;
 const EVENTS_AT_ONCE: u64 = 200;
 const FIRST_DEFERRAL: Duration = Duration::from_secs(1);
 const LONGEST_DEFERRAL: Duration = Duration::from_secs(300);
+
+static BACKLOG_READER: Worker = Worker::named("backlog");
 
 /// A reading, and its number if the store has given it one.
 pub type Numbered = (Option<u64>, Arc<Reading>);
@@ -123,7 +126,7 @@ impl Outbox {
         Some(async move {
             let store = outbox.store.clone();
             let (mut readings, end) =
-                blocking(move || store.backlog_readings(numbers, most)).await?;
+                BACKLOG_READER.run(move || store.backlog_readings(numbers, most)).await?;
             readings.retain(|reading| wanted.contains(&reading.0));
             let found: RangeSet<u64> = readings.iter().map(|reading| only(reading.0)).collect();
             let claims = &mut lock(&outbox.state).readings;
@@ -187,30 +190,37 @@ impl Outbox {
         ahead.for_each(|run| self.store.delivered_events(self.output, run.clone()));
     }
 
-    fn finish(&self, item: Item) {
-        let mut state = lock(&self.state);
-        match item {
-            Item::Reading(None) => {}
-            Item::Reading(Some(seq)) => {
-                self.store.delivered_readings(self.output, state.readings.finish(only(seq)))
-            }
-            Item::Event(seq) => {
-                state.events.finish(only(seq));
-                self.tell_store(&state.events);
+    /// Readings that follow one another are noted together. Returns how many readings there were.
+    fn finish(&self, items: &[Item]) -> u64 {
+        let (mut state, mut readings) = (lock(&self.state), 0);
+        let follows = |a: &Item, b: &Item| matches!((a, b), (Item::Reading(Some(a)), Item::Reading(Some(b))) if a + 1 == *b);
+        for run in items.chunk_by(follows) {
+            readings += if matches!(run[0], Item::Reading(_)) { run.len() as u64 } else { 0 };
+            match run[0] {
+                Item::Reading(None) => {}
+                Item::Reading(Some(first)) => {
+                    let done = state.readings.finish(first..first + run.len() as u64);
+                    self.store.delivered_readings(self.output, done);
+                }
+                Item::Event(seq) => {
+                    state.events.finish(only(seq));
+                    self.tell_store(&state.events);
+                }
             }
         }
+        readings
     }
 
-    pub(super) fn delivered(&self, item: Item) {
-        self.standing().health.delivered += u64::from(matches!(item, Item::Reading(_)));
-        self.finish(item);
+    pub(super) fn delivered(&self, items: &[Item]) {
+        let readings = self.finish(items);
+        self.standing().health.delivered += readings;
     }
 
     /// The server will never take these. They are counted, recorded and alarmed.
     pub(super) fn reject(&self, items: impl IntoIterator<Item = Item>, reason: String) {
         let (mut readings, mut events) = (0, 0);
         for item in items {
-            self.finish(item);
+            self.finish(&[item]);
             readings += u64::from(matches!(item, Item::Reading(Some(_))));
             events += u64::from(matches!(item, Item::Event(_)));
         }
@@ -332,14 +342,5 @@ impl State {
                 self.readings.release(only(seq));
             }
         }
-    }
-}
-
-/// Keeps the disk, and long sums, off the thread that polls and alarms.
-pub(super) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(result) => result,
-        // The runtime is shutting down; a panic has already ended the process.
-        Err(_) => std::future::pending().await,
     }
 }

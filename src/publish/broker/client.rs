@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::Broker;
 use super::packet::{self, Incoming, Manner, Publish, Terms, TlsConnector, Version};
 use super::reasons::{self, Kind, Reason};
-use crate::publish::outbox::blocking;
+use crate::publish::worker::blocking;
 use crate::publish::{tls, with_causes};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);

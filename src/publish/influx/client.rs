@@ -1,6 +1,6 @@
 //! The one module that uses influxdb2 and reqwest: posts lines.
 
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -69,15 +69,15 @@ impl Client {
     }
 
     /// The request's body. This is the costly part, so it is apart from [`Self::post`].
-    pub fn pack<'a>(gzip: bool, lines: impl Iterator<Item = &'a str>) -> Vec<u8> {
-        let plain: String = lines.collect();
+    pub fn pack<'a>(gzip: bool, mut lines: impl Iterator<Item = &'a str>) -> Vec<u8> {
         if !gzip {
-            return plain.into();
+            return lines.collect::<String>().into();
         }
-        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-        encoder
-            .write_all(plain.as_bytes())
-            .and_then(|()| encoder.finish())
+        let encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        let mut buffer = BufWriter::new(encoder);
+        lines
+            .try_for_each(|line| buffer.write_all(line.as_bytes()))
+            .and_then(|()| buffer.into_inner()?.finish())
             .expect("writing to a Vec cannot fail")
     }
 

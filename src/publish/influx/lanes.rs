@@ -14,7 +14,7 @@ use super::states::Key;
 use super::{Influx, line};
 use crate::backoff::Backoff;
 use crate::model::Condition;
-use crate::publish::outbox::{End, Item, Numbered, blocking};
+use crate::publish::outbox::{End, Item, Numbered};
 use crate::store::{Error, StoredEvent};
 use crate::{clock, lock};
 
@@ -29,8 +29,8 @@ const USUAL_LINES: usize = 1000;
 /// About 5 MB, which is half of InfluxDB 3's limit.
 const MOST_LINES: usize = 10_000;
 const FEWEST_LINES: usize = 10;
-/// Larger requests take memory, and gain nothing from a server that answers faster than this.
-const PROMPT_WRITE: Duration = Duration::from_millis(30);
+/// Larger requests take memory, and are not worth it while each line takes less than this.
+const PROMPT_LINE: Duration = Duration::from_micros(100);
 const SLOW_WRITE: Duration = Duration::from_secs(8);
 const LONGEST_SLOW_DOWN: Duration = Duration::from_secs(30);
 
@@ -205,7 +205,7 @@ impl Lanes {
             let (started, cargo, gateway) =
                 (Instant::now(), cargo.await, influx.settings.gateway.clone());
             let has_readings = !cargo.readings.is_empty();
-            let lines = blocking(move || cargo.lines(&gateway)).await;
+            let lines = sieve::work_on(cargo.readings.len(), move || cargo.lines(&gateway)).await;
             let outcome = sieve::write(server, lines.clone(), may_be_expired).await;
             influx.settle(&lines, &outcome).await;
             let Outcome { written, rejected, failure, was_too_large, .. } = outcome;
@@ -263,7 +263,7 @@ impl Lanes {
         } else if lines >= self.most
             && done.failure.is_none()
             && took < SLOW_WRITE / 2
-            && (took > PROMPT_WRITE || self.most < USUAL_LINES)
+            && (took > PROMPT_LINE * lines as u32 || self.most < USUAL_LINES)
         {
             self.most *= 2;
         }

@@ -18,7 +18,7 @@ use self::client::Client;
 use self::lanes::Lanes;
 use self::sieve::{Line, Outcome, Rejected, Server};
 use self::states::States;
-use super::outbox::blocking;
+use super::worker::blocking;
 use super::{Outbox, Tls};
 use crate::lock;
 use crate::model::{AlarmStatus, Condition, Health, Name, Quality, Reading, Secret, Timed};
@@ -125,7 +125,7 @@ impl Influx {
         let mut take = |places: &[usize]| -> Vec<_> {
             places.iter().filter_map(|&it| items[it].take()).collect()
         };
-        take(&outcome.written).into_iter().for_each(|item| self.outbox.delivered(item));
+        self.outbox.delivered(&take(&outcome.written));
         for (places, said) in &outcome.deferred {
             let reason = format!("InfluxDB fails on some lines: {said}");
             take(places).into_iter().for_each(|item| self.outbox.defer(item, &reason));

@@ -14,9 +14,11 @@ use super::answer::{Answer, Failure, Flaw, refusal};
 use super::client::Client;
 use super::line;
 use crate::model::WallTime;
-use crate::publish::outbox::{Item, blocking};
+use crate::publish::outbox::Item;
+use crate::publish::worker::{Worker, blocking};
 use crate::{clock, lock};
 
+const FEW_LINES: usize = 100;
 const PARTS_AT_ONCE: usize = 8;
 /// A write this recent shows that the server takes lines.
 const PROOF_LASTS: Duration = Duration::from_secs(3);
@@ -103,6 +105,15 @@ impl Server {
     }
 }
 
+/// A few lines, as alarms make, never wait for many.
+pub async fn work_on<T: Send + 'static>(
+    lines: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    static IN_BULK: Worker = Worker::named("influxdb");
+    if lines <= FEW_LINES { blocking(work).await } else { IN_BULK.run(work).await }
+}
+
 /// If the lines `may_be_expired`, the newest is tried first, which spares sending the rest.
 pub async fn write(server: Arc<Server>, lines: Arc<[Line]>, may_be_expired: bool) -> Outcome {
     let all: Places = (0..lines.len()).collect();
@@ -137,9 +148,9 @@ impl Sieve {
     fn post(&self, places: Places) -> impl Future<Output = Answer> + use<> {
         let (server, lines) = (self.server.clone(), self.lines.clone());
         async move {
-            let gzip = server.client.settings.gzip;
+            let (gzip, count) = (server.client.settings.gzip, places.len());
             let pack = move || Client::pack(gzip, places.iter().map(|&it| lines[it].text.as_str()));
-            server.post(blocking(pack).await).await
+            server.post(work_on(count, pack).await).await
         }
     }
 

@@ -62,7 +62,7 @@ impl Session<'_> {
             }
         }
         match message.what.item() {
-            Some(item) => outbox.delivered(item),
+            Some(item) => self.delivered.push(item),
             None if matches!(message.what, What::Alarm | What::Announcement) => {
                 self.retained_taken(message)
             }

@@ -3,11 +3,12 @@
 mod answers;
 mod sending;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use foldhash::{HashMap, HashMapExt};
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::holds::Holds;
@@ -20,7 +21,7 @@ use crate::model::{Condition, Name};
 use crate::publish::broker::client::{Cause, Client, Ended, Notice};
 use crate::publish::broker::packet::Terms;
 use crate::publish::broker::reasons::Kind;
-use crate::publish::outbox::{End, Numbered};
+use crate::publish::outbox::{End, Item, Numbered};
 use crate::store::{Error, StoredEvent};
 
 const BACKFILL_AT_ONCE: usize = 1000;
@@ -71,6 +72,8 @@ pub struct Session<'a> {
     experience: &'a mut Experience,
     in_flight: HashMap<u16, Sent>,
     backfill_out: usize,
+    /// Acknowledged in the packets at hand, for the outbox to hear of together.
+    delivered: Vec<Item>,
     /// Ids that were given up as dropped, and when each was sent.
     abandoned: VecDeque<(u16, Instant)>,
     /// When the last message that has its answer was sent, and when that came.
@@ -108,6 +111,7 @@ impl<'a> Session<'a> {
             experience,
             in_flight: HashMap::new(),
             backfill_out: 0,
+            delivered: Vec::new(),
             abandoned: VecDeque::new(),
             answered: (now, now),
             events: BTreeMap::new(),
@@ -160,10 +164,10 @@ impl<'a> Session<'a> {
             }
             tokio::select! {
                 notice = self.client.notice() => {
-                    self.handle(notice?).await;
-                    while let Some(notice) = self.client.ready_notice()? {
-                        self.handle(notice).await;
-                    }
+                    let outcome = self.handle_all(notice?).await;
+                    outbox.delivered(&self.delivered);
+                    self.delivered.clear();
+                    outcome?;
                 }
                 () = outbox.wake.notified() => {}
                 () = tokio::time::sleep_until(self.gather_until), if now < self.gather_until => {}
@@ -271,9 +275,18 @@ impl<'a> Session<'a> {
         has_learnt
     }
 
-    async fn handle(&mut self, notice: Notice) {
+    async fn handle_all(&mut self, first: Notice) -> Result<(), Ended> {
+        let (mut next, now) = (Some(first), Instant::now());
+        while let Some(notice) = next {
+            self.handle(notice, now).await;
+            next = self.client.ready_notice()?;
+        }
+        Ok(())
+    }
+
+    async fn handle(&mut self, notice: Notice, now: Instant) {
         match notice {
-            Notice::Answer { id, refusal } => self.answered(id, refusal, Instant::now()),
+            Notice::Answer { id, refusal } => self.answered(id, refusal, now),
             // It would be obeyed again at every connect.
             Notice::Message { is_retained: true, .. } => {
                 tracing::warn!("mqtt: ignoring a retained message on the command topic")
