@@ -6,7 +6,7 @@ Usage: hot_code.py UNSTRIPPED_BINARY CALLGRIND_OUTPUT
 import re
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
@@ -29,16 +29,19 @@ def stem_of(symbol: str) -> str:
     return re.sub(r"(17h)[0-9a-f]{16}E.*|\.(\d+|isra|part|constprop|cold)\b.*", r"\1", symbol)
 
 
-def functions(binary: str, profile: str) -> list[Function]:
-    hot = set(re.findall(r"^c?fn=\(\d+\) ([^\s']+)", Path(profile).read_text(), re.MULTILINE))
+def name_of(symbol: str) -> str:
+    """Tells a generic function's instances apart, but changes with the compiler and the lock file."""
+    return re.sub(r"\.(\d+|llvm|isra|part|constprop|cold)\b.*", "", symbol)
 
-    def is_hot(symbol: str) -> bool:
-        return symbol in hot or symbol.startswith(HIDDEN_FROM_VALGRIND)
 
+def functions(binary: str, profile: str, key: Callable[[str], str]) -> list[Function]:
+    named = set(re.findall(r"^c?fn=\(\d+\) ([^\s']+)", Path(profile).read_text(), re.MULTILINE))
     listing = subprocess.run(["nm", "-S", binary], check=True, capture_output=True, text=True)
     rows = (line.split() for line in listing.stdout.splitlines())
-    code = (row for row in rows if len(row) == 4 and row[2] in "tT")
-    return sorted(Function(stem_of(row[3]), int(row[1], 16), is_hot(row[3])) for row in code)
+    code = [row for row in rows if len(row) == 4 and row[2] in "tT"]
+    # By address, since functions that are the same share one.
+    hot = {row[0] for row in code if row[3] in named or row[3].startswith(HIDDEN_FROM_VALGRIND)}
+    return sorted(Function(key(row[3]), int(row[1], 16), row[0] in hot) for row in code)
 
 
 def prefixes(family: list[Function], length: int) -> Iterator[str]:
@@ -53,11 +56,20 @@ def prefixes(family: list[Function], length: int) -> Iterator[str]:
             yield from prefixes(list(branch), length + 1)
 
 
+def print_patterns(chosen: Iterable[str]) -> None:
+    for prefix in chosen:
+        print(f".text.{prefix}* .text.unlikely.{prefix}*")
+
+
 def main() -> None:
     print("/* Written by benches/order-code; build.rs says why. */")
     print("SECTIONS { .text.daemon : { *(")
-    for prefix in prefixes(functions(sys.argv[1], sys.argv[2]), 0):
-        print(f".text.{prefix}* .text.unlikely.{prefix}*")
+    exact, loose = (
+        list(prefixes(functions(sys.argv[1], sys.argv[2], key), 0)) for key in (name_of, stem_of)
+    )
+    print_patterns(exact)
+    print(") /* In case the hashes above have changed: */ *(")
+    print_patterns(prefix for prefix in loose if prefix not in exact)
     print(") } } INSERT BEFORE .text;")
 
 

@@ -131,12 +131,18 @@ pub fn against_collectd() {
 pub fn under_callgrind() {
     let note = format!("--callgrind-out-file={}/callgrind.out", env!("CARGO_TARGET_TMPDIR"));
     let (broker, port) = (Broker::running(), rig::probes(Arc::default()));
-    let site = Site::new(&(rig::site_of(200, &port, "100ms") + &broker.config()));
+    // Slow enough for valgrind, and small enough to be packed and pruned soon.
+    let config = rig::site_of(200, &port, "500ms") + &broker.config();
+    let site = Site::new(&format!("max_store = '3MB'\n{config}"));
     let mut command = Command::new("valgrind");
     command.args(["--tool=callgrind", "--demangle=no", &note, PEROXD]);
     let mut daemon = Process::start(command.args(site.command("run").get_args()));
-    sleep(2 * WINDOW);
-    assert!(daemon.terminate().success() && site.count("packs") > 0);
+    sleep(WINDOW);
+    // By then summaries have been summed up.
+    while site.count("parts WHERE level = 2") == 0 {
+        sleep(SETTLE);
+    }
+    assert!(daemon.terminate().success());
 }
 
 pub fn at_other_sizes() {
@@ -171,8 +177,6 @@ fn rates(probes: usize) {
     let site = Site::new(&(rig::site_of(probes, &port, "100ms") + &broker.config()));
     let _daemon = site.start_as(&mut site.wrapped(&["taskset", "-c", "0", "sh"], "exec"));
     sleep(2 * SETTLE);
-    let polled = |status: &serde_json::Value| status["health"]["readings"].as_f64().unwrap();
-    let (before, started) = (polled(&site.status()), Instant::now());
     counts.lock().unwrap().clear();
     sleep(WINDOW);
     let each: Vec<u64> = counts.lock().unwrap().values().copied().collect();
@@ -181,8 +185,7 @@ fn rates(probes: usize) {
         |alarm: &serde_json::Value| alarm["rule"] == "overloaded" && alarm["active"] == true;
     let a_second = |count: u64| count as f64 / WINDOW.as_secs_f64();
     println!(
-        "{probes} probes: {:.0} polled and {:.0} delivered live a second; {} channels, at {:.1} to {:.1}; overloaded: {}",
-        (polled(&status) - before) / started.elapsed().as_secs_f64(),
+        "{probes} probes: {:.0} delivered live a second; {} channels, at {:.1} to {:.1}; overloaded: {}",
         a_second(each.iter().sum()),
         each.len(),
         a_second(each.iter().copied().min().unwrap_or(0)),

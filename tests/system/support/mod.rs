@@ -21,7 +21,11 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 use serde_json::Value;
 
-pub const PEROXD: &str = env!("CARGO_BIN_EXE_peroxd");
+/// The benchmarks name the release build.
+pub const PEROXD: &str = match option_env!("PEROXD_UNDER_TEST") {
+    Some(path) => path,
+    None => env!("CARGO_BIN_EXE_peroxd"),
+};
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn ms(millis: u64) -> Duration {
