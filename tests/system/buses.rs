@@ -7,6 +7,15 @@ use crate::support::device::{Asked, Wiring, now};
 use crate::support::plain::{TWO, assert_never_wrong, plain, plain_config, two_registers};
 use crate::support::{assert_has, free_port, ms, wait_for, wait_until};
 
+fn units(count: u8, interval: &str) -> String {
+    let unit = |n| {
+        format!(
+            "[device.d{n}]\nbus = 'b'\nunit_id = {n}\ninterval = '{interval}'\npoint.a.address = 10\n[channel.c{n}]\ntemperature = '20 C'\nrh = '40 %'\nextra.a = 'd{n}.a'\n"
+        )
+    };
+    (1..=count).map(unit).collect()
+}
+
 #[test]
 fn a_dead_unit_is_tried_rarely_while_the_others_keep_their_rate_and_it_returns_by_itself() {
     type Death = fn(&Asked) -> Vec<(Duration, Vec<u8>)>;
@@ -20,12 +29,7 @@ fn a_dead_unit_is_tried_rarely_while_the_others_keep_their_rate_and_it_returns_b
         device
             .misbehave(move |asked, reply| if asked.unit == 2 { death(asked) } else { now(reply) });
         let port = device.attach(wiring);
-        let unit = |n| {
-            format!(
-                "[device.d{n}]\nbus = 'b'\nunit_id = {n}\ninterval = '200ms'\npoint.a.address = 10\n[channel.c{n}]\ntemperature = '20 C'\nrh = '40 %'\nextra.a = 'd{n}.a'\n"
-            )
-        };
-        let site = Site::new(&format!("[bus.b]\n{}\n{}{}{}", port.keys, unit(1), unit(2), unit(3)));
+        let site = Site::new(&format!("[bus.b]\n{}\n{}", port.keys, units(3, "200ms")));
         let _daemon = site.start();
         // Slots are counted, not seconds, so a busy machine does not matter.
         let count = |index, key: &str| site.device(index)[key].as_f64().unwrap();
@@ -184,12 +188,7 @@ fn devices_skip_alike_wherever_they_stand_in_the_config() {
     let device = two_registers();
     device.misbehave(|_, reply| vec![(ms(15), reply)]);
     let port = device.attach(Wiring::Tcp);
-    let unit = |n| {
-        format!(
-            "[device.d{n}]\nbus = 'b'\nunit_id = {n}\ninterval = '100ms'\npoint.a.address = 10\n[channel.c{n}]\ntemperature = '20 C'\nrh = '40 %'\nextra.a = 'd{n}.a'\n"
-        )
-    };
-    let units: String = (1..=10).map(unit).collect();
+    let units = units(10, "100ms");
     let site = Site::new(&format!("[bus.b]\n{}\ntimeout = '5s'\n{units}", port.keys));
     let _daemon = site.start();
     wait_until("forty rounds", || device.asked().len() >= 400);
