@@ -19,7 +19,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 const RETRY_TIME: Duration = Duration::from_secs(10);
 /// Shorter columns pack less well; the bounds hold down the rows, and the memory that a step takes.
 const READINGS_A_CHANNEL: u64 = 1024;
-const PACK_READINGS: RangeInclusive<u64> = 4096..=24_576;
+const PACK_READINGS: RangeInclusive<u64> = 4096..=25_600;
+/// Beside its readings, a channel takes the memory of about so many.
+const CHANNEL_WEIGHT: u64 = 27;
 /// With fewer, a pack would save little room and cost much time.
 const LEAST_A_CHANNEL: u64 = 64;
 /// A cycle is traced well before its readings can go, and at once in a store that is filling.
@@ -130,8 +132,8 @@ fn pack(
 ) -> Result<Packing, Error> {
     // A small store must be able to delete a small part of itself.
     let wanted = |packer: &Packer| {
-        let usual = (READINGS_A_CHANNEL * packer.channels())
-            .clamp(*PACK_READINGS.start(), *PACK_READINGS.end());
+        let most = PACK_READINGS.end().saturating_sub(CHANNEL_WEIGHT * packer.channels());
+        let usual = (READINGS_A_CHANNEL * packer.channels()).min(most).max(*PACK_READINGS.start());
         usual.max(LEAST_A_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
     };
     // Each page is read once.
