@@ -152,15 +152,10 @@ pub fn at_other_sizes() {
     collectd(1000);
 }
 
-/// More and more probes, with half of one core: a busy loop has the rest.
+/// More and more probes, with a quarter of one core: busy loops have the rest.
 pub fn past_the_limit() {
-    let _rival = Process::start(Command::new("taskset").args([
-        "-c",
-        "0",
-        "sh",
-        "-c",
-        "while :; do :; done",
-    ]));
+    let spin = ["-c", "0", "sh", "-c", "while :; do :; done"];
+    let _rivals = [(); 3].map(|()| Process::start(Command::new("taskset").args(spin)));
     for probes in [400, 600, 800, 1400, 2000] {
         rates(probes);
     }
