@@ -1,11 +1,13 @@
 //! How the page, the control socket, MQTT and the Modbus server reach the running engine.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use crate::model::{Command, EventKind, Name, NoteCommand, Signature, Snapshot, Zone};
 use crate::store::{Recorded, Store};
+use crate::worker::Worker;
 
 const MOST_SIGNATURES: usize = 100;
 const STOPPING: &str = "peroxd is stopping";
@@ -51,6 +53,8 @@ impl Order {
 #[derive(Clone)]
 pub struct Control {
     requests: mpsc::Sender<Request>,
+    /// Only one snapshot at a time awaits being written out.
+    view_turn: Arc<Semaphore>,
     pub store: Store,
     /// The config's.
     pub zone: watch::Sender<Zone>,
@@ -59,7 +63,8 @@ pub struct Control {
 impl Control {
     pub fn new(store: Store) -> (Self, mpsc::Receiver<Request>) {
         let (requests, receiver) = mpsc::channel(64);
-        (Self { requests, store, zone: watch::Sender::default() }, receiver)
+        let view_turn = Arc::new(Semaphore::new(1));
+        (Self { requests, view_turn, store, zone: watch::Sender::default() }, receiver)
     }
 
     async fn ask<T>(
@@ -73,6 +78,18 @@ impl Control {
 
     pub async fn snapshot(&self) -> Result<Snapshot, String> {
         self.ask(Request::Snapshot).await
+    }
+
+    /// Writes a snapshot out on another thread, since that of a large site would hold up the polls.
+    pub async fn view(
+        &self,
+        write: impl FnOnce(&Snapshot) -> String + Send + 'static,
+    ) -> Result<String, String> {
+        static VIEWS: Worker = Worker::named("views");
+        // The turn goes with the work, which outlasts a client that has left.
+        let turn = self.view_turn.clone().acquire_owned().await;
+        let snapshot = self.snapshot().await?;
+        Ok(VIEWS.run(move || (write(&snapshot), turn).0).await)
     }
 
     /// `None` if the map lacks any of them.
@@ -146,5 +163,37 @@ impl Control {
         let outcome = action.await?;
         let _ = tokio::time::timeout(DISK_PATIENCE, self.store.flush()).await;
         Ok(outcome)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Limits;
+
+    #[tokio::test]
+    async fn the_engine_goes_on_answering_while_a_view_is_written() {
+        let directory = tempfile::tempdir().unwrap();
+        let hour = Duration::from_secs(3600);
+        let limits = Limits { retention: hour, max_bytes: 1 << 30, commit_interval: hour };
+        let (store, _) = Store::open(directory.path(), limits, Vec::new()).unwrap();
+        let (control, mut requests) = Control::new(store);
+        tokio::spawn(async move {
+            while let Some(Request::Snapshot(reply)) = requests.recv().await {
+                drop(reply.send(Snapshot::default()));
+            }
+        });
+        let ((started, has_started), (go_on, may_go_on)) =
+            (oneshot::channel(), std::sync::mpsc::channel());
+        let view = control.view(move |_| {
+            started.send(()).unwrap();
+            may_go_on.recv_timeout(Duration::from_secs(30)).unwrap_or("held up").into()
+        });
+        let meanwhile = async {
+            has_started.await.unwrap();
+            control.snapshot().await.unwrap();
+            go_on.send("written").unwrap();
+        };
+        assert_eq!(tokio::join!(view, meanwhile).0.unwrap(), "written");
     }
 }

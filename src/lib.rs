@@ -32,6 +32,7 @@ mod testing;
 mod trial;
 mod usage;
 mod web;
+mod worker;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

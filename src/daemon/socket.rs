@@ -63,13 +63,21 @@ async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
     let (user, mut line) = (stream.peer_cred()?.uid(), String::new());
     BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line).await?;
     let via = format!("cli, uid {user}");
-    let answer: Result<Value, String> = match Order::parse(line.as_bytes()) {
-        _ if line.trim() == "null" => control.snapshot().await.map(|snapshot| snapshot.json()),
-        Ok(Order::Alarm(it)) => control.recorded(control.command(it, via)).await.map(Value::from),
-        Ok(Order::Note(it)) => control.recorded(control.note(it, via)).await.map(Value::from),
+    let answer = match Order::parse(line.as_bytes()) {
+        _ if line.trim() == "null" => control.view(|it| as_line(Ok(it.json()))).await,
+        Ok(Order::Alarm(it)) => control.recorded(control.command(it, via)).await.map(done),
+        Ok(Order::Note(it)) => control.recorded(control.note(it, via)).await.map(done),
         Err(error) => Err(format!("the request is too long, or not understood: {error}")),
     };
-    stream.write_all(format!("{}\n", serde_json::json!(answer)).as_bytes()).await
+    stream.write_all(answer.unwrap_or_else(|refusal| as_line(Err(refusal))).as_bytes()).await
+}
+
+fn done(outcome: impl Into<Value>) -> String {
+    as_line(Ok(outcome.into()))
+}
+
+fn as_line(answer: Result<Value, String>) -> String {
+    serde_json::to_string(&answer).expect("a `Value` is always JSON") + "\n"
 }
 
 pub fn ask_for_status(directory: &Path) -> anyhow::Result<Value> {

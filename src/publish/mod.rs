@@ -14,7 +14,6 @@ mod outbox;
 pub mod sparkplug;
 mod standing;
 mod tls;
-mod worker;
 
 pub use outbox::Outbox;
 pub use standing::Conditions;

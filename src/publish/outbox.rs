@@ -10,9 +10,9 @@ use tokio::sync::Notify;
 
 use super::claims::{Claims, only};
 use super::standing::{Conditions, Standing};
-use super::worker::{Worker, blocking};
 use crate::model::{OutputHealth, Reading};
 use crate::store::{Error, Output, Store, StoredEvent};
+use crate::worker::{Worker, blocking};
 use crate::{clock, lock};
 
 /// When the live queue is full or a reading has waited this long, the backlog takes it over.

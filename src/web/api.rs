@@ -3,7 +3,7 @@
 use axum::extract::State;
 use axum::extract::rejection::JsonRejection;
 use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -21,31 +21,40 @@ impl Site {
     pub(super) async fn snapshot(&self) -> Answer<Snapshot> {
         self.control.snapshot().await.map_err(unavailable)
     }
+
+    async fn json_view(
+        &self,
+        view: impl FnOnce(&Snapshot) -> Value + Send + 'static,
+    ) -> Answer<Response> {
+        let text = self.control.view(|it| view(it).to_string()).await.map_err(unavailable)?;
+        Ok(([(CONTENT_TYPE, "application/json")], text).into_response())
+    }
 }
 
-pub async fn state(State(site): Shared, caller: Option<Extension<Caller>>) -> Answer<Json<Value>> {
-    let mut state = site.snapshot().await?.json();
-    state["operator"] = json!(caller.map(|caller| describe(&caller.operator)));
-    Ok(Json(state))
+pub async fn state(State(site): Shared, caller: Option<Extension<Caller>>) -> Answer<Response> {
+    site.json_view(|snapshot| {
+        let mut state = snapshot.json();
+        state["operator"] = json!(caller.map(|caller| describe(&caller.operator)));
+        state
+    })
+    .await
 }
 
-pub async fn channels(State(site): Shared) -> Answer<Json<Value>> {
-    Ok(Json(site.snapshot().await?.channels_json()))
+pub async fn channels(State(site): Shared) -> Answer<Response> {
+    site.json_view(Snapshot::channels_json).await
 }
 
-pub async fn alarms(State(site): Shared) -> Answer<Json<Value>> {
-    Ok(Json(site.snapshot().await?.alarms_json()))
+pub async fn alarms(State(site): Shared) -> Answer<Response> {
+    site.json_view(Snapshot::alarms_json).await
 }
 
-pub async fn health(State(site): Shared) -> Answer<Json<Value>> {
-    Ok(Json(exact_json(&site.snapshot().await?.health)))
+pub async fn health(State(site): Shared) -> Answer<Response> {
+    site.json_view(|snapshot| exact_json(&snapshot.health)).await
 }
 
 pub async fn metrics(State(site): Shared) -> Answer<impl IntoResponse> {
-    Ok((
-        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        super::metrics::render(&site.snapshot().await?),
-    ))
+    let text = site.control.view(super::metrics::render).await.map_err(unavailable)?;
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
 /// Well while the engine answers and the store takes writes. An absent probe or server is not

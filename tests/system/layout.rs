@@ -6,7 +6,7 @@ use crate::support::repository;
 
 /// Lowest first. A module may use only those on the floors below its own.
 const FLOORS: [&[&str]; 9] = [
-    &["core", "backoff", "encoding", "modbus_gate", "net", "spreadsheet", "usage"],
+    &["core", "backoff", "encoding", "modbus_gate", "net", "spreadsheet", "usage", "worker"],
     &["model", "sim"],
     &["clock", "engine", "testing"],
     &["acquire", "logger", "store"],

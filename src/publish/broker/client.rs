@@ -14,8 +14,8 @@ use tokio::time::{Instant, timeout};
 use super::Broker;
 use super::packet::{self, Incoming, Manner, Publish, Terms, TlsConnector, Version};
 use super::reasons::{self, Kind, Reason};
-use crate::publish::worker::blocking;
 use crate::publish::{tls, with_causes};
+use crate::worker::blocking;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// An answer later than this is not coming, and only a new connection recovers.

@@ -18,11 +18,11 @@ use self::client::Client;
 use self::lanes::Lanes;
 use self::sieve::{Line, Outcome, Rejected, Server};
 use self::states::States;
-use super::worker::blocking;
 use super::{Outbox, Tls};
 use crate::lock;
 use crate::model::{AlarmStatus, Condition, Health, Name, Quality, Reading, Secret, Timed};
 use crate::store::{Heads, Output, Store};
+use crate::worker::blocking;
 
 /// Rejected lines are kept here, and in one older file of the same size.
 const REJECTED_FILE: &str = "influxdb-rejected.txt";

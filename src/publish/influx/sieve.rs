@@ -15,7 +15,7 @@ use super::client::Client;
 use super::line;
 use crate::model::WallTime;
 use crate::publish::outbox::Item;
-use crate::publish::worker::{Worker, blocking};
+use crate::worker::{Worker, blocking};
 use crate::{clock, lock};
 
 const FEW_LINES: usize = 100;
