@@ -134,7 +134,7 @@ impl Bus {
             if let (Some(turnstile), Turn::AwaitsPoll) =
                 (&self.turnstile, &self.devices[index].turn)
             {
-                turnstile.pass().await;
+                turnstile.pass(at).await;
             }
             if let Some((sample, _)) = self.take_turn(index).await
                 && samples.send(sample).await.is_err()

@@ -35,7 +35,7 @@ fn polled(bus: &BusSettings) -> BusSettings {
 
 impl Buses {
     pub fn new(samples: Sender<Sample>) -> Self {
-        let turnstile = Arc::new(Turnstile::new());
+        let turnstile = Arc::new(Turnstile::default());
         let own = turnstile.clone();
         tokio::spawn(async move { own.turn().await });
         Self { samples, turnstile, running: Vec::new() }
