@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::model::Condition;
 
 const WINDOW: Duration = Duration::from_secs(3);
-/// Waiting on the kernel's events is not counted, so a thread that never rests shows less than all.
+/// Even on a late bus some of the time is the devices'.
 const BUSY_SHARE: f64 = 0.7;
 const SKIPPED_SHARE: f64 = 0.02;
 
@@ -17,6 +17,16 @@ pub struct Totals {
     pub busy: Duration,
     pub polls: u64,
     pub skipped: u64,
+}
+
+/// For how long this thread has run, or has waited for a processor.
+pub fn busy_time() -> Duration {
+    let told = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    match told.split(' ').take(2).map_while(|nanos| nanos.parse::<u64>().ok()).sum() {
+        // Not every kernel keeps count. Tokio misses the wait between being woken and running.
+        0 => tokio::runtime::Handle::current().metrics().worker_total_busy_duration(0),
+        nanos => Duration::from_nanos(nanos),
+    }
 }
 
 #[derive(Default)]

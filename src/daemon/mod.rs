@@ -212,8 +212,7 @@ impl Daemon {
         }
         self.buses.make_way(self.outputs.is_mqtt_behind(now.mono));
         if self.load.is_due(now.mono) {
-            let busy = tokio::runtime::Handle::current().metrics().worker_total_busy_duration(0);
-            let (polls, skipped) = self.buses.totals();
+            let (busy, (polls, skipped)) = (load::busy_time(), self.buses.totals());
             self.load.take(Totals { time: now.mono, busy, polls, skipped });
         }
         let clock = match clock::is_unset(now.wall) {

@@ -1,11 +1,15 @@
 //! Keeping a bus connected and on schedule, over real sockets and pseudo-terminals.
 
+use std::process::Command;
 use std::time::{Duration, Instant};
+
+use rustix::process::setpriority_process;
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
 use crate::support::daemon::Site;
 use crate::support::device::{Asked, Wiring, now};
 use crate::support::plain::{TWO, assert_never_wrong, plain, plain_config, two_registers};
-use crate::support::{assert_has, free_port, ms, wait_for, wait_until};
+use crate::support::{Process, assert_has, free_port, ms, wait_for, wait_until};
 
 fn units(count: u8, interval: &str) -> String {
     let unit = |n| {
@@ -215,4 +219,23 @@ fn a_bus_that_is_too_slow_is_warned_of_and_its_polls_are_skipped_not_queued() {
         made as u128 / 2 <= since.elapsed().as_millis() / 50 + 2,
         "skipped polls were made up in a burst"
     );
+}
+
+#[test]
+fn a_daemon_that_is_kept_waiting_for_the_processor_says_that_it_is_overloaded() {
+    let port = two_registers().attach(Wiring::Tcp);
+    let site = Site::new(&format!("[bus.b]\n{}\n{}", port.keys, units(100, "100ms")));
+    let daemon = site.start();
+    site.good_reading();
+    // The thread that polls gets a seventieth of a core, and mostly loses it while it sleeps.
+    let (mut core, spin) = (CpuSet::new(), ["-c", "while :; do :; done"]);
+    let rival = Process::start(Command::new("sh").args(spin));
+    core.set(sched_getcpu());
+    [&daemon, &rival].iter().for_each(|it| sched_setaffinity(Some(it.pid()), &core).unwrap());
+    setpriority_process(Some(daemon.pid()), 19).unwrap();
+    daemon.wait_for_output("overloaded raised");
+    drop(rival);
+    let is_told = |it: &serde_json::Value| it["rule"] == "overloaded" && it["change"] == "raised";
+    let alarm = wait_for("its record", || site.stored_events().into_iter().find(is_told));
+    assert_has(alarm["message"].as_str().unwrap(), "% were skipped");
 }
