@@ -71,7 +71,7 @@ impl Point {
             return Err(Fault::new("the device marks the value invalid"));
         }
         if is_float && raw.is_finite() && raw != 0.0 && !LIKELY_FLOAT.contains(&raw.abs()) {
-            return Err(implausible(raw));
+            return Err(implausible(raw, None));
         }
         if !is_float && raw.is_nan() {
             let reason =
@@ -111,7 +111,7 @@ impl Point {
         }
         Err(Fault {
             over_range: over_range(number > most && number.is_finite()),
-            ..implausible(number)
+            ..implausible(number, self.plausible)
         })
     }
 
@@ -123,10 +123,14 @@ impl Point {
     }
 }
 
-fn implausible(number: f64) -> Fault {
+fn implausible(number: f64, range: Option<[f64; 2]>) -> Fault {
+    let outside = |[least, most]: [f64; 2]| {
+        format!(" is outside the point's `range`, {} to {}", brief(least), brief(most))
+    };
     let reason = format!(
-        "implausible value {}; check the address (0-based) and the byte order",
-        brief(number)
+        "implausible value {}{}; check the address (0-based) and the byte order",
+        brief(number),
+        range.map(outside).unwrap_or_default()
     );
     Fault::of(FaultKind::Implausible, reason)
 }

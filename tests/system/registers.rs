@@ -2,7 +2,7 @@
 
 use crate::support::assert_has;
 use crate::support::device::{Device, Wiring};
-use crate::support::plain::{TWO, plain};
+use crate::support::plain::{TWO, plain, two_registers};
 
 #[test]
 fn a_hole_is_not_read_across_and_a_refused_block_is_split() {
@@ -114,4 +114,12 @@ fn markers_and_what_is_not_finite_spoil_only_their_own_point() {
         ["marked", "signed", "nan", "infinite"]
     );
     assert_eq!(reading["values"]["good"], -100.0);
+}
+
+#[test]
+fn a_value_outside_its_range_is_a_fault_that_names_the_range() {
+    let port = two_registers().attach(Wiring::Tcp);
+    let site = plain(&port, "", "", &[("a", "address = 10, range = [-5, 100]")]);
+    let _daemon = site.start();
+    site.fault("a", "implausible value 111 is outside the point's `range`, -5 to 100;");
 }
