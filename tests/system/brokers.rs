@@ -348,9 +348,14 @@ fn whatever_a_broker_would_take_arrives_and_the_rest_is_counted_and_alarmed() {
                 owed.insert(key(&record));
             }
         }
-        wait_until(&case, || {
-            owed.is_subset(&broker.books().taken.iter().map(|it| key(&it.payload)).collect())
-        });
+        // Chance hang-ups may be taken for a quota, so delivery can be slow. It must not stop.
+        while !owed.is_empty() {
+            let before = owed.len();
+            wait_until(&case, || {
+                broker.books().taken.iter().for_each(|it| _ = owed.remove(&key(&it.payload)));
+                owed.len() < before
+            });
+        }
         let latest = || broker.on("/c/alarm/saturation").pop().unwrap();
         wait_until(&case, || latest()["active"] == false);
 
