@@ -20,6 +20,8 @@ use crate::model::{DeviceHealth, ErrorKind, Fault, PointValue, ProbeInfo, Sample
 use crate::{clock, lock};
 
 const IDENTIFY_EVERY: Duration = Duration::from_secs(60);
+/// A bus that has just caught up is likely to fall behind again.
+const BEHIND_FOR: Duration = Duration::from_secs(10);
 
 enum Driver {
     Modbus(Box<Modbus>, Vec<Poller>),
@@ -64,6 +66,7 @@ pub struct Bus {
     health: SharedHealth,
     /// The schedules' start, in monotonic time.
     started: Duration,
+    behind_until: Instant,
     turnstile: Option<Arc<Turnstile>>,
 }
 
@@ -103,6 +106,7 @@ impl Bus {
             devices: each().enumerate().map(device).collect(),
             health: Arc::new(Mutex::new(each().map(health).collect())),
             started: clock::now().mono,
+            behind_until: now,
             turnstile: None,
         }
     }
@@ -173,7 +177,7 @@ impl Bus {
     /// Values that have waited long enough go first, and then whoever has waited longest.
     fn next_turn(&self, now: Instant) -> Option<(Instant, usize)> {
         // Polls fall due together, and by the config's order the last devices would skip the most.
-        let is_behind = self.devices.iter().any(|device| device.schedule.has_skipped);
+        let is_behind = now < self.behind_until;
         let mut best: Option<(bool, Instant, usize)> = None;
         for (index, device) in self.devices.iter().enumerate() {
             let Some(at) = self.wanted_at(device) else { continue };
@@ -224,8 +228,10 @@ impl Bus {
             Turn::AwaitsChore(_) => Box::pin(self.do_chore(index)).await?,
             Turn::InPoll(_) => self.advance_poll(index).await?,
             Turn::AwaitsPoll => {
-                let missed = device.schedule.begin(Instant::now());
+                let now = Instant::now();
+                let missed = device.schedule.begin(now);
                 if missed > 0 {
+                    self.behind_until = now + BEHIND_FOR;
                     lock(&self.health)[index].overruns += u64::from(missed);
                 }
                 self.advance_poll(index).await?

@@ -25,14 +25,12 @@ pub struct Schedule {
     pub slot: Duration,
     /// A poll that is due waits until then, without losing its slot.
     pub ready: Instant,
-    /// Its last poll came so late that one was skipped.
-    pub has_skipped: bool,
 }
 
 impl Schedule {
     pub fn new(interval: Duration, start: Instant) -> Self {
         let (slot, ready) = (Duration::ZERO, start + LEAST_SPACING);
-        Self { interval, due: start, failures: 0, start, slot, ready, has_skipped: false }
+        Self { interval, due: start, failures: 0, start, slot, ready }
     }
 
     pub fn start_at(&self) -> Instant {
@@ -46,12 +44,6 @@ impl Schedule {
 
     /// Takes the slot that `now` lies in. Returns how many went by unused: they are never made up.
     pub fn begin(&mut self, now: Instant) -> u32 {
-        let missed = self.pass_slots(now);
-        self.has_skipped = missed > 0;
-        missed
-    }
-
-    fn pass_slots(&mut self, now: Instant) -> u32 {
         let missed = (now.duration_since(self.due).as_nanos() / self.interval.as_nanos()) as u32;
         self.slot = self.due + self.interval * missed - self.start;
         self.due += self.interval * (missed + 1);
@@ -61,7 +53,7 @@ impl Schedule {
     /// Gives up the slots before `time`.
     fn not_before(&mut self, time: Instant) {
         if time > self.due {
-            self.pass_slots(time);
+            self.begin(time);
         }
     }
 
