@@ -156,7 +156,7 @@ pub fn at_other_sizes() {
 pub fn past_the_limit() {
     let spin = ["-c", "0", "sh", "-c", "while :; do :; done"];
     let _rivals = [(); 3].map(|()| Process::start(Command::new("taskset").args(spin)));
-    for probes in [400, 600, 800, 1400, 2000] {
+    for probes in [400, 600, 800, 1200, 2000] {
         rates(probes);
     }
 }

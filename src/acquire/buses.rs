@@ -1,13 +1,13 @@
 //! The running bus tasks.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::mpsc::Sender;
 use tokio::task::JoinHandle;
 
 use super::health::SharedHealth;
+use super::pace::Traffic;
 use super::turnstile::Turnstile;
 use super::{Bus, BusSettings};
 use crate::lock;
@@ -74,9 +74,14 @@ impl Buses {
         }
     }
 
-    /// Gives other tasks more turns. No poll waits for anything but the processor.
-    pub fn make_way(&self, is_needed: bool) {
-        self.turnstile.keeps_rounds_short.store(is_needed, Relaxed);
+    /// For each tick: gives an output that lags more turns.
+    pub fn make_way(&self, traffic: Traffic) {
+        self.turnstile.make_way(traffic);
+    }
+
+    /// For how long polls have made way, all told.
+    pub fn paused(&self) -> Duration {
+        self.turnstile.paused()
     }
 
     /// How many polls have been made, and how many skipped.

@@ -6,6 +6,7 @@ mod failure;
 mod health;
 mod link;
 mod modbus;
+mod pace;
 mod point;
 mod register;
 mod schedule;
@@ -22,6 +23,7 @@ pub use failure::Failure;
 #[cfg(test)]
 pub use link::memory;
 pub use link::{Endpoint, Framing};
+pub use pace::Traffic;
 pub use point::{Location, Point};
 pub use register::{ByteOrder, DataTable, DataType, Register, Span};
 pub use settings::{BusSettings, DeviceSettings, Identity, Protocol, ReplyQuirks};

@@ -7,23 +7,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
+use super::pace::{Pace, Traffic};
 use crate::lock;
-
-/// Mosquitto lets 20 messages be on their way, and its answers to them may take two rounds.
-const POLLS_A_ROUND: usize = 8;
-/// Short rounds cost more a poll, but the broker waits less for its next messages.
-const POLLS_A_SHORT_ROUND: usize = 3;
 
 #[derive(Default)]
 pub struct Turnstile {
     queue: Mutex<Queue>,
     emptied: Notify,
-    pub keeps_rounds_short: AtomicBool,
+    pace: Mutex<Pace>,
+    paused: Mutex<Duration>,
 }
 
 #[derive(Default)]
@@ -61,20 +58,38 @@ impl Turnstile {
 
     /// Runs for ever.
     pub async fn turn(&self) {
+        // In a row, with polls waiting all the while.
+        let mut rounds = 0;
         loop {
             if self.start_round() > 0 {
                 self.emptied.notified().await;
+                rounds = 0;
             }
+            rounds += 1;
             // This comes back once all that is ready has run, and the sockets have been looked at.
             tokio::task::yield_now().await;
+            if lock(&self.pace).pauses_after(rounds) {
+                let started = Instant::now();
+                // The timer rounds this up to its next millisecond.
+                tokio::time::sleep(Duration::from_micros(1)).await;
+                *lock(&self.paused) += started.elapsed();
+                rounds = 0;
+            }
         }
+    }
+
+    pub fn make_way(&self, traffic: Traffic) {
+        lock(&self.pace).follow(traffic);
+    }
+
+    pub fn paused(&self) -> Duration {
+        *lock(&self.paused)
     }
 
     /// Returns how many places are left.
     fn start_round(&self) -> usize {
         let Queue { places, waiting, .. } = &mut *lock(&self.queue);
-        let is_short = self.keeps_rounds_short.load(Relaxed);
-        *places = if is_short { POLLS_A_SHORT_ROUND } else { POLLS_A_ROUND };
+        *places = lock(&self.pace).polls_a_round();
         while *places > 0
             && let Some((_, call)) = waiting.pop_first()
         {
@@ -88,11 +103,11 @@ impl Turnstile {
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
-    use std::time::Duration;
 
     use tokio::task::{JoinHandle, yield_now};
 
     use super::*;
+    use crate::acquire::pace::POLLS_A_ROUND;
 
     type Polls = Arc<Mutex<Vec<(usize, usize)>>>;
 
@@ -128,6 +143,23 @@ mod tests {
         let mut turns = BTreeMap::<_, u32>::new();
         lock(&polls).iter().for_each(|&device| *turns.entry(device).or_default() += 1);
         assert!(turns.len() == 800 && turns.values().all(|it| (19..=21).contains(it)), "{turns:?}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn polls_pause_as_often_as_deliveries_have_earned_and_then_go_on() {
+        let turnstile = Arc::new(Turnstile::default());
+        let lag = Duration::from_secs(3);
+        turnstile.make_way(Traffic { lag, delivered: 60, has_rivals: true });
+        let turning = turnstile.clone();
+        tokio::spawn(async move { turning.turn().await });
+        let poll = |_| {
+            let turnstile = turnstile.clone();
+            tokio::spawn(async move { turnstile.pass(Instant::now()).await })
+        };
+        for poll in (0..500).map(poll).collect::<Vec<_>>() {
+            poll.await.unwrap();
+        }
+        assert_eq!(turnstile.paused(), Duration::from_millis(10));
     }
 
     #[tokio::test]

@@ -8,25 +8,29 @@ const WINDOW: Duration = Duration::from_secs(3);
 /// Even on a late bus some of the time is the devices'.
 const BUSY_SHARE: f64 = 0.7;
 const SKIPPED_SHARE: f64 = 0.02;
+/// Of the time that it ran. A thread with a core to itself waits far less.
+const RIVALS_WAIT: f64 = 0.25;
 
 /// Since the start.
 #[derive(Clone, Copy, Default)]
 pub struct Totals {
     pub time: Duration,
-    /// For which the thread that polls has had work, whether or not it had a processor.
-    pub busy: Duration,
+    /// The thread that polls has had a processor, has waited for one, or has made way for MQTT.
+    pub ran: Duration,
+    pub waited: Duration,
+    pub paused: Duration,
     pub polls: u64,
     pub skipped: u64,
 }
 
-/// For how long this thread has run, or has waited for a processor.
-pub fn busy_time() -> Duration {
+/// For how long this thread has run, and for how long it has waited for a processor.
+pub fn thread_times() -> (Duration, Duration) {
     let told = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
-    match told.split(' ').take(2).map_while(|nanos| nanos.parse::<u64>().ok()).sum() {
-        // Not every kernel keeps count. Tokio misses the wait between being woken and running.
-        0 => tokio::runtime::Handle::current().metrics().worker_total_busy_duration(0),
-        nanos => Duration::from_nanos(nanos),
-    }
+    let mut times = told.split(' ').map_while(|nanos| nanos.parse().ok()).map(Duration::from_nanos);
+    // Not every kernel keeps count. Tokio misses the wait between being woken and running.
+    let by_tokio = || tokio::runtime::Handle::current().metrics().worker_total_busy_duration(0);
+    let ran = times.next().filter(|ran| !ran.is_zero()).unwrap_or_else(by_tokio);
+    (ran, times.next().unwrap_or_default())
 }
 
 #[derive(Default)]
@@ -35,6 +39,8 @@ pub struct Load {
     /// One bad window may be a start, a reload or a pause.
     was_overloaded: bool,
     pub condition: Condition,
+    /// Other programs want the same processor.
+    pub has_rivals: bool,
 }
 
 impl Load {
@@ -49,8 +55,11 @@ impl Load {
             (now.polls.saturating_sub(last.polls), now.skipped.saturating_sub(last.skipped));
         let (length, share) =
             (now.time - last.time, skipped as f64 / (polls + skipped).max(1) as f64);
-        let is_overloaded = share >= SKIPPED_SHARE
-            && now.busy.saturating_sub(last.busy) >= length.mul_f64(BUSY_SHARE);
+        let (ran, waited) =
+            (now.ran.saturating_sub(last.ran), now.waited.saturating_sub(last.waited));
+        let busy = ran + waited + now.paused.saturating_sub(last.paused);
+        let is_overloaded = share >= SKIPPED_SHARE && busy >= length.mul_f64(BUSY_SHARE);
+        self.has_rivals = waited > ran.mul_f64(RIVALS_WAIT);
         self.condition = match (
             is_overloaded,
             std::mem::replace(&mut self.was_overloaded, is_overloaded),
@@ -80,7 +89,9 @@ mod tests {
                 let (time, busy) = (WINDOW * step, Duration::from_millis(busy_ms) * step);
                 load.take(Totals {
                     time,
-                    busy,
+                    ran: busy / 3,
+                    waited: busy / 3,
+                    paused: busy / 3,
                     polls: 3000 * u64::from(step),
                     skipped: skipped * u64::from(step),
                 });
@@ -88,6 +99,16 @@ mod tests {
                 assert_eq!(cause.is_some(), is_raised && step == 2);
                 assert!(cause.is_none_or(|text| text.contains("1000 polls a second, so 50 %")));
             }
+        }
+    }
+
+    #[test]
+    fn only_a_long_wait_for_the_processor_shows_rivals() {
+        for (waited_ms, has_rivals) in [(0, false), (100, false), (1000, true)] {
+            let (mut load, [ran, waited]) =
+                (Load::default(), [1000, waited_ms].map(Duration::from_millis));
+            load.take(Totals { time: WINDOW, ran, waited, ..Totals::default() });
+            assert_eq!(load.has_rivals, has_rivals);
         }
     }
 }

@@ -84,8 +84,8 @@ impl Outputs {
         self.each().into_iter().flatten()
     }
 
-    pub fn is_mqtt_behind(&self, now: Duration) -> bool {
-        self.mqtt.as_ref().is_some_and(|running| running.0.outbox.is_behind(now))
+    pub fn mqtt_flow(&self, now: Duration) -> (Duration, u64) {
+        self.mqtt.as_ref().map(|running| running.0.outbox.flow(now)).unwrap_or_default()
     }
 
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {

@@ -18,7 +18,6 @@ use crate::{clock, lock};
 /// When the live queue is full or a reading has waited this long, the backlog takes it over.
 const MOST_LIVE: usize = 25_000;
 const STILL_LIVE: Duration = Duration::from_secs(3);
-const PROMPT: Duration = Duration::from_millis(50);
 /// So many live readings do not wait for more.
 const WORTH_A_PACKET: usize = 16;
 const EVENTS_AT_ONCE: u64 = 200;
@@ -88,10 +87,11 @@ impl Outbox {
         }
     }
 
-    /// Whether live readings are queuing for a server that is there.
-    pub fn is_behind(&self, now: Duration) -> bool {
+    /// For how long live readings have queued for a server that is there, and how many it has taken.
+    pub fn flow(&self, now: Duration) -> (Duration, u64) {
         let oldest = lock(&self.state).live.front().map(|entry| entry.0);
-        oldest.is_some_and(|since| now > since + PROMPT) && self.standing().health.connected
+        let health = &self.standing().health;
+        (now.saturating_sub(oldest.filter(|_| health.connected).unwrap_or(now)), health.delivered)
     }
 
     pub(super) fn is_live_due(&self) -> bool {
