@@ -43,7 +43,7 @@ fn add_flags(names: &mut Names, command: &str) {
 fn every_released_flag_remains() {
     let mut names = Names::default();
     add_flags(&mut names, "");
-    names.assert_keeps("flags.txt");
+    names.assert_keeps(1, "flags.txt");
 }
 
 #[test]
@@ -66,5 +66,5 @@ fn every_released_key_of_calc_and_scan_remains() {
         "scan",
         &peroxd(&format!("scan --host {host} --units 240 --timeout 5s --json")).json(),
     );
-    names.assert_keeps("calculators.txt");
+    names.assert_keeps(1, "calculators.txt");
 }

@@ -7,10 +7,16 @@ mod library;
 mod outputs;
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use serde_json::Value;
 
 use crate::support::repository;
+
+/// The first release is 0.1.0, and the second 0.2.0.
+fn released(release: u8, file: &str) -> String {
+    std::fs::read_to_string(repository(&format!("tests/data/release-{release}/{file}"))).unwrap()
+}
 
 /// Names with their types, one to a line.
 #[derive(Default)]
@@ -39,16 +45,24 @@ impl Names {
     }
 
     /// What the release's list has, and these lack.
-    fn lost(&self, list: &str) -> Vec<String> {
-        let released =
-            std::fs::read_to_string(repository(&format!("tests/data/release-1/{list}"))).unwrap();
+    fn lost(&self, release: u8, list: &str) -> Vec<String> {
+        let released = released(release, list);
         assert!(!released.is_empty());
         released.lines().filter(|name| !self.0.contains(*name)).map(String::from).collect()
     }
 
     #[track_caller]
-    fn assert_keeps(&self, list: &str) {
-        let lost = self.lost(list);
-        assert!(lost.is_empty(), "lost or retyped, from {list}:\n{}", lost.join("\n"));
+    fn assert_keeps(&self, release: u8, list: &str) {
+        // The next release's lists are made from these files.
+        if let Some(directory) = std::env::var_os("NAMES_SEEN") {
+            let seen: String = self.0.iter().map(|name| format!("{name}\n")).collect();
+            std::fs::write(Path::new(&directory).join(list), seen).unwrap();
+        }
+        let lost = self.lost(release, list);
+        assert!(
+            lost.is_empty(),
+            "lost or retyped, from release-{release}/{list}:\n{}",
+            lost.join("\n")
+        );
     }
 }

@@ -79,7 +79,7 @@ fn every_released_topic_field_route_and_metric_remains() {
     influx.wait("SELECT * FROM peroxd_alarm WHERE rule = 'clock_unset'");
     influx.wait("SELECT head FROM peroxd_health");
     add_measurements(&mut names, &influx);
-    names.assert_keeps("daemon.txt");
+    names.assert_keeps(1, "daemon.txt");
 }
 
 fn ramp_until_foretold(device: &Device, site: &Site) {
