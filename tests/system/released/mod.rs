@@ -3,6 +3,7 @@
 
 mod commands;
 mod config;
+mod gather;
 mod library;
 mod outputs;
 

@@ -1,14 +1,15 @@
 //! Topics and payloads, InfluxDB's tags and fields, routes, metrics, and the commands that read a daemon.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Names;
+use super::gather::{add_answer, add_commands, add_measurements, add_metrics, add_topics};
 use crate::record::{set_clock, with_fake_clock};
 use crate::support::daemon::Site;
 use crate::support::device::{Device, Wiring, now};
 use crate::support::influx::Influx;
-use crate::support::mqtt::{Broker, Subscriber};
-use crate::support::{get, http, json_lines, wait_until};
+use crate::support::mqtt::Broker;
+use crate::support::{get, http, wait_until};
 
 const CHANNELS: &str = "
 surfaces = ['19.9 C']
@@ -117,57 +118,10 @@ fn add_routes(names: &mut Names, site: &Site) {
         "/api/history?channel=c&from=2026-01-01&to=2100-01-01&fields=rs_pct",
         "/api/history?channel=absent",
     ] {
-        let (status, body) = get(&site.url(route));
-        names.add_json(&format!("GET {route} {status}"), &serde_json::from_str(&body).unwrap());
+        add_answer(names, site, route);
     }
     for route in ["/", "/healthz"] {
         names.add(format!("GET {route} {}", get(&site.url(route)).0));
     }
-    for line in get(&site.url("/metrics")).1.lines() {
-        if let Some(kind) = line.strip_prefix("# TYPE ") {
-            names.add(format!("metric {kind}"));
-        } else if let Some((metric, labels)) = line.split_once('{') {
-            for label in labels.split(['}', ',']).filter(|label| label.contains('=')) {
-                names.add(format!("metric {metric} {label}"));
-            }
-        }
-    }
-}
-
-fn add_commands(names: &mut Names, site: &Site) {
-    for command in ["status", "cycles", "verify", "read", "check --connect"] {
-        names.add_json(command, &site.run(&format!("{command} --json")).json());
-    }
-    for command in ["export", "export --events"] {
-        for record in json_lines(&site.run(&format!("{command} --json")).ok()) {
-            names.add_json(command, &record);
-        }
-        for heading in site.run(command).ok().lines().next().unwrap().split(',') {
-            names.add(format!("{command} column {heading}"));
-        }
-    }
-}
-
-fn add_topics(names: &mut Names, subscriber: &Subscriber) {
-    for message in subscriber.messages() {
-        let kind = message.payload["type"].as_str().map(|kind| format!(" ({kind})"));
-        names.add(format!("topic {}", message.topic));
-        names.add_json(
-            &format!("topic {}{}", message.topic, kind.unwrap_or_default()),
-            &message.payload,
-        );
-    }
-}
-
-fn add_measurements(names: &mut Names, influx: &Influx) {
-    let text = |value: &Value| value.as_str().unwrap().to_owned();
-    for measurement in ["peroxd", "peroxd_alarm", "peroxd_cycle", "peroxd_event", "peroxd_health"] {
-        for row in influx.query(&format!("SHOW TAG KEYS FROM {measurement}")) {
-            names.add(format!("influxdb {measurement} tag {}", text(&row["tagKey"])));
-        }
-        for row in influx.query(&format!("SHOW FIELD KEYS FROM {measurement}")) {
-            let (key, kind) = (text(&row["fieldKey"]), text(&row["fieldType"]));
-            names.add(format!("influxdb {measurement} field {key}: {kind}"));
-        }
-    }
+    add_metrics(names, site);
 }
