@@ -44,6 +44,7 @@ fn every_released_flag_remains() {
     let mut names = Names::default();
     add_flags(&mut names, "");
     names.assert_keeps(1, "flags.txt");
+    names.assert_keeps(2, "flags.txt");
 }
 
 #[test]
@@ -67,4 +68,5 @@ fn every_released_key_of_calc_and_scan_remains() {
         &peroxd(&format!("scan --host {host} --units 240 --timeout 5s --json")).json(),
     );
     names.assert_keeps(1, "calculators.txt");
+    names.assert_keeps(2, "calculators.txt");
 }
