@@ -447,7 +447,11 @@ mod tests {
     /// Those that `tests/system/released` does not provoke from the binary.
     #[test]
     fn the_rare_events_keep_their_released_keys_and_types() {
-        for line in include_str!("../../tests/data/release-1/rare-events.jsonl").lines() {
+        let releases = [
+            include_str!("../../tests/data/release-1/rare-events.jsonl"),
+            include_str!("../../tests/data/release-2/rare-events.jsonl"),
+        ];
+        for line in releases.into_iter().flat_map(str::lines) {
             let written =
                 serde_json::to_value(serde_json::from_str::<Event>(line).unwrap()).unwrap();
             for (key, value) in serde_json::from_str::<Value>(line).unwrap().as_object().unwrap() {
