@@ -68,6 +68,28 @@ fn the_sample_store_of_format_2_opens_whole_and_carries_on() {
     );
 }
 
+#[test]
+fn the_pruned_sample_store_of_format_2_opens_whole_and_carries_on() {
+    let site = carry_on("store-2-pruned", "inlet");
+    let verified = site.run("verify --json").json();
+    assert_eq!([&verified["pruned_events"], &verified["pruned_readings"]], [10, 1001]);
+    assert_eq!(site.count("kept"), 8);
+    assert_eq!(site.count("kept JOIN events USING (seq) WHERE kind = 'cycle_end'"), 1);
+    // The alarm's state has outlived the event that set it.
+    assert_eq!(site.count("events WHERE body ->> 'change' = 'acknowledged'"), 0);
+
+    let cycles = site.run("cycles --json").json();
+    let first = cycles.as_array().unwrap().last().unwrap();
+    assert_eq!([&first["id"], &first["verdict"]], [&json!(1), &json!("pass")]);
+    let report = site.run("report 1").ok();
+    for part in ["PASS", "L42", "approved by quality1", "serial number A1", "<svg"] {
+        assert_has(&report, part);
+    }
+    let started = first["start"].as_str().unwrap();
+    assert_has(&site.run(&format!("export --config-at {started}")).ok(), "[recipe.standard]");
+    assert_eq!(site.count("events WHERE kind IN ('store_replaced', 'store_mended')"), 0);
+}
+
 /// Gives the site a store of format 1 in which the channel `old` has this many readings. Returns its head.
 pub fn old_store(site: &Site, readings: i64) -> String {
     let record = |n: i64| Record {
