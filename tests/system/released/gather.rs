@@ -33,9 +33,7 @@ pub fn add_commands(names: &mut Names, site: &Site) {
         for record in json_lines(&site.run(&format!("{command} --json")).ok()) {
             names.add_json(command, &record);
         }
-        for heading in site.run(command).ok().lines().next().unwrap().split(',') {
-            names.add(format!("{command} column {heading}"));
-        }
+        names.add_columns(command, &site.run(command).ok());
     }
 }
 

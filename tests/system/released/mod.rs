@@ -3,6 +3,7 @@
 
 mod commands;
 mod config;
+mod files;
 mod gather;
 mod library;
 mod outputs;
@@ -42,6 +43,12 @@ impl Names {
             Value::String(_) => self.add(format!("{path}: string")),
             Value::Bool(_) => self.add(format!("{path}: boolean")),
             Value::Null => self.add(format!("{path}: null")),
+        }
+    }
+
+    fn add_columns(&mut self, command: &str, csv: &str) {
+        for heading in csv.lines().take(1).flat_map(|headings| headings.split(',')) {
+            self.add(format!("{command} column {heading}"));
         }
     }
 
