@@ -1,19 +1,22 @@
 //! What outside programs rely on, as each release had it. A new name passes; a lost or retyped
 //! one fails. The lists are in tests/data, and are never edited.
 
+mod chambers;
 mod commands;
 mod config;
 mod files;
 mod gather;
+mod isolator;
 mod library;
 mod outputs;
 
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::time::Instant;
 
 use serde_json::Value;
 
-use crate::support::repository;
+use crate::support::{PATIENCE, repository, wait_until};
 
 /// The first release is 0.1.0, and the second 0.2.0.
 fn released(release: u8, file: &str) -> String {
@@ -72,5 +75,17 @@ impl Names {
             "lost or retyped, from release-{release}/{list}:\n{}",
             lost.join("\n")
         );
+    }
+
+    /// Gathers names again and again, since some are still on their way.
+    #[track_caller]
+    fn assert_comes_to_keep(&mut self, release: u8, list: &str, gather: impl Fn(&mut Self)) {
+        let started = Instant::now();
+        // It gives up before `wait_until` does, so that the failure names what is lost.
+        wait_until(list, || {
+            gather(self);
+            self.lost(release, list).is_empty() || started.elapsed() > PATIENCE / 2
+        });
+        self.assert_keeps(release, list);
     }
 }

@@ -26,7 +26,7 @@ pub const PEROXD: &str = match option_env!("PEROXD_UNDER_TEST") {
     Some(path) => path,
     None => env!("CARGO_BIN_EXE_peroxd"),
 };
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
