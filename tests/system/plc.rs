@@ -64,13 +64,15 @@ impl Plant {
     }
 
     fn read(&self, first: u16, count: u16) -> Vec<u16> {
-        let reply = ask(
-            &mut connect(self.listen),
-            &[&[3][..], &first.to_be_bytes(), &count.to_be_bytes()].concat(),
-        )
-        .unwrap();
-        reply[2..].chunks(2).map(|word| u16::from_be_bytes([word[0], word[1]])).collect()
+        read_registers(self.listen, first, count)
     }
+}
+
+pub fn read_registers(port: u16, first: u16, count: u16) -> Vec<u16> {
+    let reply =
+        ask(&mut connect(port), &[&[3][..], &first.to_be_bytes(), &count.to_be_bytes()].concat())
+            .unwrap();
+    reply[2..].chunks(2).map(|word| u16::from_be_bytes([word[0], word[1]])).collect()
 }
 
 fn connect(port: u16) -> TcpStream {
@@ -92,7 +94,7 @@ fn ask(stream: &mut TcpStream, pdu: &[u8]) -> Option<Vec<u8>> {
     stream.read_exact(&mut reply).ok().map(|()| reply)
 }
 
-fn float(words: &[u16]) -> f32 {
+pub fn float(words: &[u16]) -> f32 {
     f32::from_bits(u32::from(words[0]) << 16 | u32::from(words[1]))
 }
 

@@ -8,7 +8,9 @@ mod files;
 mod gather;
 mod isolator;
 mod library;
+mod modbus_server;
 mod outputs;
+mod register_map;
 
 use std::collections::BTreeSet;
 use std::path::Path;

@@ -83,7 +83,8 @@ fn every_released_topic_field_route_and_metric_remains() {
     names.assert_keeps(1, "daemon.txt");
 }
 
-fn ramp_until_foretold(device: &Device, site: &Site) {
+/// The ppm rises steadily, until the device is told to behave.
+pub fn ramp(device: &Device) {
     let started = std::time::Instant::now();
     device.misbehave(move |asked, reply| {
         let ppm = 30.0 + 5.0 * started.elapsed().as_secs_f32();
@@ -91,6 +92,10 @@ fn ramp_until_foretold(device: &Device, site: &Site) {
         let words = [ppm, 0.0, 20.0, 42.0].map(float);
         now(if asked.address == 0 { asked.words(&words.concat()) } else { reply })
     });
+}
+
+fn ramp_until_foretold(device: &Device, site: &Site) {
+    ramp(device);
     site.reading("a forecast", |reading| reading["values"]["time_to_saturation_s"].is_number());
     device.behave();
 }
