@@ -28,6 +28,7 @@ def show(_client, _data, message):
         return
     decoded = psp.Message.from_mqtt_message(message).payload
     line = {
+        "topic": message.topic,
         "kind": kind,
         "device": "".join(rest[1:]),
         "qos": message.qos,

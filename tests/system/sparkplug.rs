@@ -13,35 +13,35 @@ use crate::support::{
     wait_until,
 };
 
-struct Host(Process);
+pub struct Host(Process);
 
-fn script(broker: &Broker) -> Command {
+pub fn script(broker: &Broker) -> Command {
     let mut command = Command::new(repository("target/peers/bin/python"));
     command.arg(repository("tests/peers/sparkplug_host.py")).arg(broker.port.to_string());
     command
 }
 
 impl Host {
-    fn on(broker: &Broker) -> Self {
+    pub fn on(broker: &Broker) -> Self {
         let host = Process::start(&mut script(broker));
         host.wait_for_output("{}");
         Self(host)
     }
 
     /// Anything that it could not decode fails here.
-    fn all(&self) -> Vec<Value> {
+    pub fn all(&self) -> Vec<Value> {
         let output = self.0.output();
         let lines = output.split_inclusive('\n').filter(|line| line.ends_with('\n')).skip(1);
         lines.map(|line| serde_json::from_str(line).expect(&output)).collect()
     }
 
-    fn of(&self, kind: &str) -> Vec<Value> {
+    pub fn of(&self, kind: &str) -> Vec<Value> {
         self.all().into_iter().filter(|message| message["kind"] == kind).collect()
     }
 
     /// Counted from 0.
     #[track_caller]
-    fn nth(&self, kind: &str, index: usize) -> Value {
+    pub fn nth(&self, kind: &str, index: usize) -> Value {
         wait_for(kind, || self.of(kind).get(index).cloned())
     }
 

@@ -11,6 +11,7 @@ mod library;
 mod modbus_server;
 mod outputs;
 mod register_map;
+mod sparkplug;
 
 use std::collections::BTreeSet;
 use std::path::Path;
