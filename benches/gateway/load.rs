@@ -127,24 +127,6 @@ pub fn against_collectd() {
     }
 }
 
-/// Notes which functions the load runs, for `benches/order-code`.
-pub fn under_callgrind() {
-    let note = format!("--callgrind-out-file={}/callgrind.out", env!("CARGO_TARGET_TMPDIR"));
-    let (broker, port) = (Broker::running(), rig::probes(Arc::default()));
-    // Slow enough for valgrind, and small enough to be packed soon.
-    let config = rig::site_of(200, &port, "500ms") + &broker.config();
-    let site = Site::new(&format!("max_store = '10MB'\n{config}"));
-    let mut command = Command::new("valgrind");
-    command.args(["--tool=callgrind", "--demangle=no", &note, PEROXD]);
-    let mut daemon = Process::start(command.args(site.command("run").get_args()));
-    let is_summed_up = |_| {
-        sleep(WINDOW);
-        site.count("parts WHERE level = 2") > 0
-    };
-    assert!((0..10).any(is_summed_up), "too little was packed");
-    assert!(daemon.terminate().success());
-}
-
 pub fn at_other_sizes() {
     for probes in [100, 1000, 2000] {
         peroxd("peroxd", PEROXD, probes);

@@ -24,9 +24,6 @@ fn main() {
     ];
     let named: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    if named == ["callgrind"] {
-        return load::under_callgrind();
-    }
     assert!(
         named.iter().all(|name| scenarios.iter().any(|scenario| scenario.0 == name)),
         "unknown scenario in {named:?}"

@@ -198,7 +198,7 @@ pub fn main() -> ExitCode {
         report(panic);
         std::process::abort();
     }));
-    let Cli { command, log } = as_plain_run().unwrap_or_else(Cli::parse);
+    let Cli { command, log } = Cli::parse();
     let log = log::start(log.unwrap_or(match &command {
         Command::Run(_) => tracing::Level::INFO,
         Command::Demo(_) => tracing::Level::WARN,
@@ -232,19 +232,6 @@ pub fn main() -> ExitCode {
     };
     log.flush();
     outcome.map_or_else(|error| exit_with(&error), |()| ExitCode::SUCCESS)
-}
-
-/// The daemon keeps in memory all code that it has run, so its usual command line spares it the parser of all the others.
-fn as_plain_run() -> Option<Cli> {
-    let words: Vec<_> =
-        std::env::args_os().skip(1).map(|word| word.into_string().ok()).collect::<Option<_>>()?;
-    let config = match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["run"] => config::DEFAULT_PATH,
-        ["run", "--config" | "-c", path] if !path.is_empty() && !path.starts_with('-') => path,
-        _ => return None,
-    };
-    let command = Command::Run(ConfigFile { config: config.into() });
-    std::env::var_os("PEROXD_LOG").is_none().then_some(Cli { command, log: None })
 }
 
 fn exit_with(error: &anyhow::Error) -> ExitCode {
