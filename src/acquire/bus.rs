@@ -12,9 +12,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::health::{SharedHealth, count_errors, count_poll};
 use super::modbus::{Listening, Modbus, Poller, Station, identify};
+use super::poll_queue::PollQueue;
 use super::schedule::Schedule;
 use super::text::Console;
-use super::turnstile::Turnstile;
 use super::{BusSettings, DeviceSettings, Failure, Identity, Protocol};
 use crate::model::{DeviceHealth, ErrorKind, Fault, PointValue, ProbeInfo, Sample, Stamp};
 use crate::{clock, lock};
@@ -67,7 +67,7 @@ pub struct Bus {
     /// The schedules' start, in monotonic time.
     started: Duration,
     behind_until: Instant,
-    turnstile: Option<Arc<Turnstile>>,
+    poll_queue: Option<Arc<PollQueue>>,
 }
 
 impl Bus {
@@ -107,7 +107,7 @@ impl Bus {
             health: Arc::new(Mutex::new(each().map(health).collect())),
             started: clock::now().mono,
             behind_until: now,
-            turnstile: None,
+            poll_queue: None,
         }
     }
 
@@ -116,8 +116,8 @@ impl Bus {
         self
     }
 
-    pub(super) fn behind(self, turnstile: Arc<Turnstile>) -> Self {
-        Self { turnstile: Some(turnstile), ..self }
+    pub(super) fn behind(self, poll_queue: Arc<PollQueue>) -> Self {
+        Self { poll_queue: Some(poll_queue), ..self }
     }
 
     pub fn health(&self) -> SharedHealth {
@@ -135,10 +135,10 @@ impl Bus {
             if now < at {
                 self.idle_until(at).await;
             }
-            if let (Some(turnstile), Turn::AwaitsPoll) =
-                (&self.turnstile, &self.devices[index].turn)
+            if let (Some(poll_queue), Turn::AwaitsPoll) =
+                (&self.poll_queue, &self.devices[index].turn)
             {
-                turnstile.pass(at).await;
+                poll_queue.wait_for_turn(at).await;
             }
             if let Some((sample, _)) = self.take_turn(index).await
                 && samples.send(sample).await.is_err()

@@ -7,8 +7,7 @@ use tokio::sync::mpsc::Sender;
 use tokio::task::JoinHandle;
 
 use super::health::SharedHealth;
-use super::pace::Traffic;
-use super::turnstile::Turnstile;
+use super::poll_queue::PollQueue;
 use super::{Bus, BusSettings};
 use crate::lock;
 use crate::model::{DeviceHealth, Sample};
@@ -21,7 +20,7 @@ const WAVE_SPACING: Duration = Duration::from_millis(20);
 
 pub struct Buses {
     samples: Sender<Sample>,
-    turnstile: Arc<Turnstile>,
+    poll_queue: Arc<PollQueue>,
     running: Vec<(BusSettings, SharedHealth, JoinHandle<()>)>,
 }
 
@@ -35,10 +34,10 @@ fn polled(bus: &BusSettings) -> BusSettings {
 
 impl Buses {
     pub fn new(samples: Sender<Sample>) -> Self {
-        let turnstile = Arc::new(Turnstile::default());
-        let own = turnstile.clone();
-        tokio::spawn(async move { own.turn().await });
-        Self { samples, turnstile, running: Vec::new() }
+        let poll_queue = Arc::new(PollQueue::default());
+        let own = poll_queue.clone();
+        tokio::spawn(async move { own.run().await });
+        Self { samples, poll_queue, running: Vec::new() }
     }
 
     /// Their counters stay, for the last report of health.
@@ -63,7 +62,7 @@ impl Buses {
         for (index, settings) in wanted.iter().enumerate() {
             if self.running.iter().all(|running| running.0.name != settings.name) {
                 let bus = Bus::new(&polled(settings))
-                    .behind(self.turnstile.clone())
+                    .behind(self.poll_queue.clone())
                     .starting_after(WAVE_SPACING * (index / BUSES_A_WAVE % WAVES) as u32);
                 self.running.push((
                     settings.clone(),
@@ -72,16 +71,6 @@ impl Buses {
                 ));
             }
         }
-    }
-
-    /// For each tick: gives an output that lags more turns.
-    pub fn make_way(&self, traffic: Traffic) {
-        self.turnstile.make_way(traffic);
-    }
-
-    /// For how long polls have made way, all told.
-    pub fn paused(&self) -> Duration {
-        self.turnstile.paused()
     }
 
     /// How many polls have been made, and how many skipped.

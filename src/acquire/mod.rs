@@ -6,15 +6,14 @@ mod failure;
 mod health;
 mod link;
 mod modbus;
-mod pace;
 mod point;
+mod poll_queue;
 mod register;
 mod schedule;
 pub mod search;
 mod settings;
 mod status;
 mod text;
-mod turnstile;
 mod word_order;
 
 pub use bus::{Bus, wire_time};
@@ -23,7 +22,6 @@ pub use failure::Failure;
 #[cfg(test)]
 pub use link::memory;
 pub use link::{Endpoint, Framing};
-pub use pace::Traffic;
 pub use point::{Location, Point};
 pub use register::{ByteOrder, DataTable, DataType, Register, Span};
 pub use settings::{BusSettings, DeviceSettings, Identity, Protocol, ReplyQuirks};

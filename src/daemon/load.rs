@@ -8,17 +8,14 @@ const WINDOW: Duration = Duration::from_secs(3);
 /// Even on a late bus some of the time is the devices'.
 const BUSY_SHARE: f64 = 0.7;
 const SKIPPED_SHARE: f64 = 0.02;
-/// Of the time that it ran. A thread with a core to itself waits far less.
-const RIVALS_WAIT: f64 = 0.25;
 
 /// Since the start.
 #[derive(Clone, Copy, Default)]
 pub struct Totals {
     pub time: Duration,
-    /// The thread that polls has had a processor, has waited for one, or has made way for MQTT.
+    /// How long the polling thread has run, and how long it has waited for a processor.
     pub ran: Duration,
     pub waited: Duration,
-    pub paused: Duration,
     pub polls: u64,
     pub skipped: u64,
 }
@@ -39,8 +36,6 @@ pub struct Load {
     /// One bad window may be a start, a reload or a pause.
     was_overloaded: bool,
     pub condition: Condition,
-    /// Other programs want the same processor.
-    pub has_rivals: bool,
 }
 
 impl Load {
@@ -57,9 +52,8 @@ impl Load {
             (now.time - last.time, skipped as f64 / (polls + skipped).max(1) as f64);
         let (ran, waited) =
             (now.ran.saturating_sub(last.ran), now.waited.saturating_sub(last.waited));
-        let busy = ran + waited + now.paused.saturating_sub(last.paused);
+        let busy = ran + waited;
         let is_overloaded = share >= SKIPPED_SHARE && busy >= length.mul_f64(BUSY_SHARE);
-        self.has_rivals = waited > ran.mul_f64(RIVALS_WAIT);
         self.condition = match (
             is_overloaded,
             std::mem::replace(&mut self.was_overloaded, is_overloaded),
@@ -89,9 +83,8 @@ mod tests {
                 let (time, busy) = (WINDOW * step, Duration::from_millis(busy_ms) * step);
                 load.take(Totals {
                     time,
-                    ran: busy / 3,
-                    waited: busy / 3,
-                    paused: busy / 3,
+                    ran: busy / 2,
+                    waited: busy / 2,
                     polls: 3000 * u64::from(step),
                     skipped: skipped * u64::from(step),
                 });
@@ -99,16 +92,6 @@ mod tests {
                 assert_eq!(cause.is_some(), is_raised && step == 2);
                 assert!(cause.is_none_or(|text| text.contains("1000 polls a second, so 50 %")));
             }
-        }
-    }
-
-    #[test]
-    fn only_a_long_wait_for_the_processor_shows_rivals() {
-        for (waited_ms, has_rivals) in [(0, false), (100, false), (1000, true)] {
-            let (mut load, [ran, waited]) =
-                (Load::default(), [1000, waited_ms].map(Duration::from_millis));
-            load.take(Totals { time: WINDOW, ran, waited, ..Totals::default() });
-            assert_eq!(load.has_rivals, has_rivals);
         }
     }
 }

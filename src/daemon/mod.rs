@@ -21,7 +21,7 @@ use tokio::time::{MissedTickBehavior, timeout};
 use self::load::{Load, Totals};
 use self::outputs::Outputs;
 use self::systemd::Systemd;
-use crate::acquire::{Buses, Traffic};
+use crate::acquire::Buses;
 use crate::config::{self, Config, Mistakes, Secrets};
 use crate::control::{Control, Request};
 use crate::engine::{Effects, Engine, Save, Saved};
@@ -210,12 +210,9 @@ impl Daemon {
         {
             node.mind_devices(&self.buses.health(), now.mono);
         }
-        let (lag, delivered) = self.outputs.mqtt_flow(now.mono);
-        self.buses.make_way(Traffic { lag, delivered, has_rivals: self.load.has_rivals });
         if self.load.is_due(now.mono) {
             let ((ran, waited), (polls, skipped)) = (load::thread_times(), self.buses.totals());
-            let paused = self.buses.paused();
-            self.load.take(Totals { time: now.mono, ran, waited, paused, polls, skipped });
+            self.load.take(Totals { time: now.mono, ran, waited, polls, skipped });
         }
         let clock = match clock::is_unset(now.wall) {
             true => Condition::Present(format!(

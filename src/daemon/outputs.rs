@@ -84,10 +84,6 @@ impl Outputs {
         self.each().into_iter().flatten()
     }
 
-    pub fn mqtt_flow(&self, now: Duration) -> (Duration, u64) {
-        self.mqtt.as_ref().map(|running| running.0.outbox.flow(now)).unwrap_or_default()
-    }
-
     pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
         self.services.sparkplug().inspect(|node| node.alarm_changed(&alarm.body));
         self.mqtt.iter().for_each(|running| running.0.alarm_changed(alarm));

@@ -87,13 +87,6 @@ impl Outbox {
         }
     }
 
-    /// For how long live readings have queued for a server that is there, and how many it has taken.
-    pub fn flow(&self, now: Duration) -> (Duration, u64) {
-        let oldest = lock(&self.state).live.front().map(|entry| entry.0);
-        let health = &self.standing().health;
-        (now.saturating_sub(oldest.filter(|_| health.connected).unwrap_or(now)), health.delivered)
-    }
-
     pub(super) fn is_live_due(&self) -> bool {
         let state = lock(&self.state);
         state.closing || state.live.len() >= WORTH_A_PACKET
