@@ -31,9 +31,10 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
     let mut all = Vec::new();
     for mut settings in config.buses.iter().cloned() {
         settings.devices.retain(|device| wanted(&device.name));
-        settings.devices.iter_mut().map(std::sync::Arc::make_mut).for_each(|device| {
-            device.points = [&device.points[..], &config.spare_points[&device.name]].concat().into()
-        });
+        settings
+            .devices
+            .iter_mut()
+            .for_each(|device| device.points.extend_from_slice(&config.spare_points[&device.name]));
         let mut bus = Bus::new(&settings);
         for (index, device) in settings.devices.iter().enumerate() {
             let (mut sample, failure) = bus.poll(index).await;

@@ -45,7 +45,7 @@ enum Round {
 }
 
 struct Scheduled {
-    settings: Arc<DeviceSettings>,
+    settings: DeviceSettings,
     schedule: Schedule,
     turn: Turn,
     /// Those on the bus whose replies carry the same unit id, and so must not be in a round together.
@@ -75,14 +75,11 @@ impl Bus {
         let (each, now) = (|| settings.devices.iter(), Instant::now());
         let driver = match settings.protocol {
             Protocol::Text => Driver::Text(Box::new(Console::new(settings))),
-            _ => Driver::Modbus(
-                Box::new(Modbus::new(settings)),
-                each().map(|it| Poller::new(it)).collect(),
-            ),
+            _ => Driver::Modbus(Box::new(Modbus::new(settings)), each().map(Poller::new).collect()),
         };
         let is_exempt = matches!(settings.protocol, Protocol::ModbusTcp | Protocol::Text);
         let reply_id = |index: usize| Station::of(&settings.devices[index]).reply_id();
-        let device = |(index, own): (usize, &Arc<DeviceSettings>)| Scheduled {
+        let device = |(index, own): (usize, &DeviceSettings)| Scheduled {
             settings: own.clone(),
             schedule: Schedule::new(own.interval, now),
             turn: Turn::AwaitsPoll,
@@ -96,7 +93,7 @@ impl Bus {
             is_identified: false,
             news: None,
         };
-        let health = |device: &Arc<DeviceSettings>| DeviceHealth {
+        let health = |device: &DeviceSettings| DeviceHealth {
             name: device.name.clone(),
             bus: settings.name.clone(),
             ..DeviceHealth::default()

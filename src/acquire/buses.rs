@@ -12,8 +12,8 @@ use super::{Bus, BusSettings};
 use crate::lock;
 use crate::model::{DeviceHealth, Sample};
 
-/// Buses that poll together share wake-ups, but too many outgrow the processor's cache and keep
-/// an alarm waiting. So a large site polls in waves.
+/// If all buses polled at the same moment, an alarm would wait behind every one of their replies.
+/// So a large site's buses start in up to five groups, spread over the usual shortest interval.
 const BUSES_A_WAVE: usize = 20;
 const WAVES: usize = 5;
 const WAVE_SPACING: Duration = Duration::from_millis(20);

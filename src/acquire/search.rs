@@ -200,12 +200,12 @@ fn names(product: &str, model: &str) -> bool {
 /// A bus with only this unit, read by this profile in the order that it has shown.
 fn as_profiled(bus: &BusSettings, found: &Found, profile: &Recognizable) -> Bus {
     let mut device = DeviceSettings { unit_id: found.unit_id, ..profile.device.clone() };
-    for point in std::sync::Arc::make_mut(&mut device.points) {
+    for point in &mut device.points {
         if let (Location::Register(register), Some(order)) = (&mut point.location, found.order) {
             register.order = order;
         }
     }
-    Bus::new(&BusSettings { devices: vec![device.into()], ..bus.clone() })
+    Bus::new(&BusSettings { devices: vec![device], ..bus.clone() })
 }
 
 async fn order_by_values(

@@ -1,6 +1,5 @@
 //! What to poll, and over what.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Endpoint, Point};
@@ -25,15 +24,14 @@ pub struct BusSettings {
     pub connect_delay: Duration,
     /// The least pause between a reply and the next request.
     pub request_gap: Duration,
-    pub devices: Vec<Arc<DeviceSettings>>,
+    pub devices: Vec<DeviceSettings>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct DeviceSettings {
     pub name: Name,
     pub interval: Duration,
-    /// Shared among devices of one kind.
-    pub points: Arc<[Point]>,
+    pub points: Vec<Point>,
     pub unit_id: u8,
     /// The most registers in one request. A point longer than this is read by itself.
     pub max_registers: u16,
@@ -66,8 +64,8 @@ pub struct Identity {
     pub product: Option<u8>,
     pub serial_number: Option<u8>,
     pub calibration_date: Option<u8>,
-    pub vitality: Option<Box<Point>>,
+    pub vitality: Option<Point>,
     /// The pressure that it works its ppm out for, and a switch that is 0 while it assumes 1013.25 hPa.
-    pub pressure: Option<Box<Point>>,
-    pub pressure_in_use: Option<Box<Point>>,
+    pub pressure: Option<Point>,
+    pub pressure_in_use: Option<Point>,
 }

@@ -70,7 +70,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             if rules.is_empty() { "none".into() } else { rules.join(", ") }
         ))?;
     }
-    config.engine.chambers.iter().filter_map(|it| describe(it)).try_for_each(say)?;
+    config.engine.chambers.iter().filter_map(describe).try_for_each(say)?;
     if let Some(days) = days_held {
         say(format_args!("store: {}", room(days, config.limits.retention_days())))?;
     }

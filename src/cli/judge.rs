@@ -164,7 +164,7 @@ fn chamber<'a>(
     recipe: &str,
     arguments: &Arguments,
 ) -> Result<Option<&'a CycleSettings>> {
-    let mut chambers = config.engine.chambers.iter().map(|chamber| &*chamber.cycles);
+    let mut chambers = config.engine.chambers.iter().map(|chamber| &chamber.cycles);
     if let Some(name) = &arguments.chamber {
         let found = chambers.find(|chamber| *chamber.name == **name);
         return found.map(Some).ok_or(usage(format!("the config has no chamber `{name}`")));

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use super::device::{Device, LineSettings, read_device};
-use super::share::share;
 use super::table::{self, Table, not_among};
 use super::{Context, profile};
 use crate::acquire::{BusSettings, Endpoint, Framing, Point, Protocol, wire_time};
@@ -185,7 +184,7 @@ impl Devices {
         let device = self.by_name.get_mut(device)?.as_mut()?;
         let position =
             device.settings.points.iter().position(|candidate| *candidate.name == *point)?;
-        let unit = &mut std::sync::Arc::make_mut(&mut device.settings.points)[position].unit;
+        let unit = &mut device.settings.points[position].unit;
         *unit = unit.or(implied);
         if !device.used.contains(&position) {
             device.used.push(position);
@@ -218,14 +217,13 @@ impl Devices {
         context: &Context,
     ) -> (Vec<BusSettings>, BTreeMap<Name, Vec<Point>>) {
         let (mut spare, mut warnings) = (BTreeMap::new(), context.warnings.borrow_mut());
-        let mut known = Vec::new();
         for (bus, members) in &mut self.buses {
             for Device { mut settings, used, .. } in
                 members.iter().filter_map(|name| self.by_name.remove(name).flatten())
             {
-                let mut points: Vec<_> = settings.points.iter().cloned().map(Some).collect();
-                let polled = used.iter().filter_map(|&position| points[position].take()).collect();
-                settings.points = share(polled, &mut known);
+                let mut points: Vec<_> = settings.points.drain(..).map(Some).collect();
+                settings.points =
+                    used.iter().filter_map(|&position| points[position].take()).collect();
                 if used.is_empty() {
                     warnings.push(format!(
                         "device.{}: no channel uses it, so only `peroxd read` polls it",
@@ -233,7 +231,7 @@ impl Devices {
                     ));
                 }
                 spare.insert(settings.name.clone(), points.into_iter().flatten().collect());
-                bus.devices.push(settings.into());
+                bus.devices.push(settings);
             }
             let load: f64 = bus
                 .devices

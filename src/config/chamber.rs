@@ -249,7 +249,7 @@ impl<'a, 'r> Keys<'a, 'r> {
             members.iter().map(|it| it.settings.as_place(has_probe && is_low_level(it))).collect();
         let cycles =
             CycleSettings { name: name.clone(), label: label.into(), places, marking, recipes };
-        ChamberSettings { cycles: cycles.into(), marker, choice, rules: Vec::new() }
+        ChamberSettings { cycles, marker, choice, rules: Vec::new() }
     }
 }
 

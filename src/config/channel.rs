@@ -1,7 +1,6 @@
 //! `[channel.NAME]`.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::alarm::Panel;
@@ -39,7 +38,7 @@ pub struct OwnCycles<'a> {
 
 impl Draft<'_> {
     /// `limited` is what recipes have limits on here.
-    pub fn finish(self, rules: Vec<Arc<Rule>>, limited: &[Measurand]) -> Option<ChannelSettings> {
+    pub fn finish(self, rules: Vec<Rule>, limited: &[Measurand]) -> Option<ChannelSettings> {
         let mut settings = ChannelSettings { rules, ..self.settings? };
         let alarmed = settings.rules.iter().filter_map(|rule| {
             if let Quantity::Field(field) = rule.quantity { Some(field) } else { None }

@@ -70,7 +70,7 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
         interval: table
             .duration("interval", Duration::from_millis(10)..=DAY)
             .unwrap_or(Duration::from_secs(1)),
-        points: shared.read_points(table).into(),
+        points: shared.read_points(table),
         unit_id: 1,
         max_registers: 125,
         max_gap: 0,
@@ -136,8 +136,7 @@ fn read_modbus_keys(table: &mut Table<'_>, settings: &mut DeviceSettings, protoc
 }
 
 fn read_identity(mut table: Table<'_>, shared: &Shared) -> Identity {
-    let mut point =
-        |key: &str| table.table(key).map(|point| Box::new(shared.read_point(key.into(), point)));
+    let mut point = |key: &str| table.table(key).map(|point| shared.read_point(key.into(), point));
     Identity {
         vitality: point("vitality"),
         pressure: point("pressure"),

@@ -13,7 +13,6 @@ mod point;
 pub mod profile;
 mod recipe;
 mod secret;
-mod share;
 mod slips;
 mod table;
 #[cfg(test)]
@@ -25,7 +24,6 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 pub use bus::parse_host;
@@ -34,7 +32,6 @@ use sha2::{Digest, Sha256};
 pub use write::{for_found, toml_string};
 
 use self::document::{Node, Place};
-use self::share::share;
 use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
@@ -87,7 +84,7 @@ impl Config {
     }
 }
 
-fn readings_a_second(channels: &[Arc<ChannelSettings>]) -> f64 {
+fn readings_a_second(channels: &[ChannelSettings]) -> f64 {
     channels.iter().map(|channel| channel.interval.as_secs_f64().recip()).sum()
 }
 
@@ -134,8 +131,7 @@ impl Context {
     fn keep(&self, name: &str, text: &str) {
         let mut files = self.files.borrow_mut();
         if files.iter().all(|file| file.name != name) {
-            let text = secret::leave_out(text).into_boxed_str().into();
-            files.push(ConfigFile { name: name.into(), text });
+            files.push(ConfigFile { name: name.into(), text: secret::leave_out(text) });
         }
     }
 
@@ -246,22 +242,14 @@ fn read_site<'a>(
     root: &mut Table<'a>,
     recipes: &BTreeMap<Name, recipe::Written<'a>>,
     devices: &mut bus::Devices,
-) -> (Vec<Arc<ChannelSettings>>, Vec<Arc<ChamberSettings>>) {
+) -> (Vec<ChannelSettings>, Vec<ChamberSettings>) {
     let listed = chamber::list_all(root);
     let members = listed.iter().flat_map(|it| it.channels.iter().map(|name| (name, &it.name)));
     let (mut drafts, mut panels) = channel::read_all(root, devices, &members.collect());
     let mut chambers = chamber::read_all(listed, &mut drafts, recipes, devices, &mut panels);
     alarm::read_all(root, &mut panels, &drafts);
-    let mut known = Vec::new();
-    let mut rules: BTreeMap<_, Vec<_>> = panels
-        .into_iter()
-        .filter_map(|it| {
-            Some((
-                it.name,
-                it.rules?.iter().map(|it| share(Arc::new(it.clone()), &mut known)).collect(),
-            ))
-        })
-        .collect();
+    let mut rules: BTreeMap<_, _> =
+        panels.into_iter().filter_map(|it| Some((it.name, it.rules?))).collect();
     let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();
     for chamber in &mut chambers {
         // A chamber of one shares its channel's name, and leaves it all but one rule.
@@ -277,16 +265,9 @@ fn read_site<'a>(
     }
     let finish = |draft: channel::Draft<'_>| {
         let (rules, watched) = (rules.remove(&draft.name), watched.remove(&draft.name));
-        let mut settings = draft.finish(rules?, &watched.unwrap_or_default())?;
-        settings.rules.shrink_to_fit();
-        settings.bindings.shrink_to_fit();
-        Some(Arc::new(settings))
+        draft.finish(rules?, &watched.unwrap_or_default())
     };
-    // Collected in place, each would keep the room of its drafts.
-    let (mut channels, mut shared) = (Vec::new(), Vec::new());
-    channels.extend(drafts.into_iter().filter_map(finish));
-    shared.extend(chambers.into_iter().map(Arc::new));
-    (channels, shared)
+    (drafts.into_iter().filter_map(finish).collect(), chambers)
 }
 
 fn check_name(text: &str) -> Result<String, String> {

@@ -1,7 +1,6 @@
 //! `[modbus_server]`.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -18,8 +17,8 @@ const ANY: &str = "any";
 
 pub fn read(
     mut table: Table<'_>,
-    channels: &[Arc<ChannelSettings>],
-    chambers: &[Arc<ChamberSettings>],
+    channels: &[ChannelSettings],
+    chambers: &[ChamberSettings],
 ) -> Settings {
     let listen = table.parsed("listen", |text| parse_listen(text, 1502));
     let listen: SocketAddr = listen.unwrap_or(([127, 0, 0, 1], 1502).into());

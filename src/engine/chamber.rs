@@ -1,6 +1,5 @@
 //! One chamber: its PLC's points, its own alarms, and what its cycles record beside the figures.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::alarm::{Annunciator, Quantity, Rule, is_about_saturation};
@@ -19,14 +18,14 @@ const REVIEW_EVERY: Duration = Duration::from_millis(250);
 const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Chamber {
-    settings: Arc<ChamberSettings>,
+    settings: ChamberSettings,
     pub tracker: Tracker,
     pub alarms: Annunciator,
     pub notes: Waiting,
     /// The engine's numbers for its channels, in the order of its places.
     pub members: Vec<usize>,
-    marker: Option<Box<Feed>>,
-    choice: Option<Box<Feed>>,
+    marker: Option<Feed>,
+    choice: Option<Feed>,
     /// The cycle whose standing alarms have been listed.
     listed_for: Option<u64>,
     last: Option<LastCycle>,
@@ -37,7 +36,7 @@ pub struct Chamber {
 impl Chamber {
     /// `old` is the chamber of this name before a reload.
     pub fn new(
-        settings: Arc<ChamberSettings>,
+        settings: ChamberSettings,
         old: Option<Self>,
         saved: &mut Saved,
         context: &Context,
@@ -48,10 +47,10 @@ impl Chamber {
             let is_same =
                 |it: &&Feed| it.binding.source.to_string() == feed.binding.source.to_string();
             earlier.filter(is_same).into_iter().for_each(|earlier| feed.inherit(earlier));
-            Some(Box::new(feed))
+            Some(feed)
         };
-        let marker = feed(&settings.marker, old.as_ref().and_then(|old| old.marker.as_deref()));
-        let choice = feed(&settings.choice, old.as_ref().and_then(|old| old.choice.as_deref()));
+        let marker = feed(&settings.marker, old.as_ref().and_then(|old| old.marker.as_ref()));
+        let choice = feed(&settings.choice, old.as_ref().and_then(|old| old.choice.as_ref()));
         let mut alarms =
             Annunciator::new(settings.cycles.name.clone(), &settings.rules, saved, now);
         let last = old.as_ref().and_then(|old| old.last.clone());
@@ -149,7 +148,7 @@ impl Chamber {
     }
 
     fn input_condition(&self, now: Duration) -> Condition {
-        let feeds = || self.marker.as_deref().into_iter().chain(self.choice.as_deref());
+        let feeds = || self.marker.iter().chain(&self.choice);
         let faults: Vec<_> = feeds().filter(|it| it.is_overdue(now)).map(Feed::complaint).collect();
         if !faults.is_empty() {
             Condition::Present(faults.join("; "))
@@ -210,8 +209,7 @@ impl Chamber {
         // That one only foretells the verdict.
         let is_foretelling =
             |rule: &Rule| rule.quantity == Quantity::CycleCannotPass && rule.name == status.rule;
-        if status.channel == *self.name() && self.settings.rules.iter().any(|it| is_foretelling(it))
-        {
+        if status.channel == *self.name() && self.settings.rules.iter().any(is_foretelling) {
             return;
         }
         self.tracker.add_alarm(CycleAlarm {

@@ -13,6 +13,7 @@ mod saved;
 mod settings;
 mod trust;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
@@ -21,13 +22,10 @@ pub use cycle::{
     Shape, Trial,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
-use foldhash::{HashMap, HashMapExt};
 pub use saved::{Save, Saved};
 pub use settings::{
     Binding, ChamberSettings, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source,
 };
-
-use smallvec::SmallVec;
 
 use self::alarm::Annunciator;
 use self::chamber::Chamber;
@@ -72,8 +70,8 @@ struct Context {
 /// Those that use one device.
 #[derive(Default)]
 struct Users {
-    channels: SmallVec<[usize; 2]>,
-    chambers: SmallVec<[usize; 2]>,
+    channels: Vec<usize>,
+    chambers: Vec<usize>,
 }
 
 pub struct Engine {
@@ -103,8 +101,8 @@ impl Engine {
             assumed_cycle_id: last_cycle_id.0,
             last_cycle_id,
         };
-        let rules: Vec<_> =
-            GatewayFault::ALL.iter().map(|&fault| Arc::new(Rule::for_gateway(fault))).collect();
+        let rules: Vec<Rule> =
+            GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
         let gateway = Annunciator::new(GATEWAY_CHANNEL.into(), &rules, &mut saved, now);
         let (channels, chambers, seats) = Default::default();
         let mut engine =
@@ -172,7 +170,7 @@ impl Engine {
         }
     }
 
-    fn configure_channels(&mut self, all: &[Arc<ChannelSettings>], saved: &mut Saved, now: Stamp) {
+    fn configure_channels(&mut self, all: &[ChannelSettings], saved: &mut Saved, now: Stamp) {
         let mut before = HashMap::new();
         for channel in self.channels.drain(..) {
             if !all.contains(channel.settings()) {
@@ -180,7 +178,6 @@ impl Engine {
             }
             before.insert(channel.settings().name.clone(), channel);
         }
-        self.channels.reserve_exact(all.len());
         for (index, settings) in all.iter().enumerate() {
             self.channels.push(match before.remove(&settings.name) {
                 Some(untouched) if untouched.settings() == settings => untouched,
@@ -197,12 +194,11 @@ impl Engine {
         }
     }
 
-    fn configure_chambers(&mut self, all: &[Arc<ChamberSettings>], saved: &mut Saved, now: Stamp) {
+    fn configure_chambers(&mut self, all: &[ChamberSettings], saved: &mut Saved, now: Stamp) {
         let named = |chamber: Chamber| (chamber.name().clone(), chamber);
         let mut before: HashMap<_, _> = self.chambers.drain(..).map(named).collect();
         let names = self.channels.iter().map(|channel| channel.settings().name.clone());
         let numbers: HashMap<Name, usize> = names.zip(0..).collect();
-        self.chambers.reserve_exact(all.len());
         self.seats = vec![None; self.channels.len()];
         for (index, settings) in all.iter().enumerate() {
             let old = before.remove(&settings.cycles.name);
@@ -255,10 +251,7 @@ impl Engine {
         let Self { channels, chambers, seats, context, .. } = self;
         for (index, &place) in seats.iter().enumerate() {
             let first = effects.events.len();
-            if channels[index].needs_tick(now) {
-                channels[index]
-                    .tick(now, &mut Step { seat: seat(chambers, place), context, effects });
-            }
+            channels[index].tick(now, &mut Step { seat: seat(chambers, place), context, effects });
             if let Some((chamber, _)) = place.filter(|_| effects.events.len() > first) {
                 chambers[chamber].follow_up(first, channels, context, now, effects);
             }

@@ -47,10 +47,7 @@ pub struct Save {
 
 impl Save {
     pub fn of<T: Kept>(name: &str, state: &T) -> Self {
-        // In a round size, so that it fits the room which an earlier one has left.
-        let fitted = |json: String| String::with_capacity(json.len().next_multiple_of(128)) + &json;
-        let json = serde_json::to_string(state).ok().map(fitted);
-        Self { key: T::key(name), json }
+        Self { key: T::key(name), json: serde_json::to_string(state).ok() }
     }
 
     pub fn forget<T: Kept>(name: &str) -> Self {

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::{CycleSettings, Derivation, Input, PlaceSettings, Rule};
@@ -11,9 +10,9 @@ use crate::model::{FieldSet, Name};
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Settings {
-    pub channels: Vec<Arc<ChannelSettings>>,
+    pub channels: Vec<ChannelSettings>,
     /// Among them, by its own name, each channel that has cycles of its own.
-    pub chambers: Vec<Arc<ChamberSettings>>,
+    pub chambers: Vec<ChamberSettings>,
     pub probes: BTreeMap<Name, ProbeLimits>,
     pub config_hash: String,
 }
@@ -34,17 +33,17 @@ pub struct ChannelSettings {
     pub main_device: Name,
     pub interval: Duration,
     pub published: FieldSet,
-    pub rules: Vec<Arc<Rule>>,
+    pub rules: Vec<Rule>,
     pub forecast_window: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct ChamberSettings {
-    pub cycles: Arc<CycleSettings>,
+    pub cycles: CycleSettings,
     /// A PLC's points: its phase, and its choice of recipe.
     pub marker: Option<Binding>,
     pub choice: Option<Binding>,
-    pub rules: Vec<Arc<Rule>>,
+    pub rules: Vec<Rule>,
 }
 
 impl ChannelSettings {
@@ -65,8 +64,8 @@ impl ChannelSettings {
             label: self.label.clone(),
             has_peroxide: self.derivation.basis.peroxide.is_some(),
             is_auxiliary,
-            devices: devices[..].into(),
-            inputs: inputs.into(),
+            devices,
+            inputs,
         }
     }
 

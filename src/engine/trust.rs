@@ -35,9 +35,6 @@ pub enum Worse {
 
 impl Worse {
     pub fn worst(self, values: impl IntoIterator<Item = Option<f32>>) -> Option<f32> {
-        values
-            .into_iter()
-            .flatten()
-            .reduce(|a, b| if self == Self::Higher { a.max(b) } else { a.min(b) })
+        values.into_iter().flatten().reduce(if self == Self::Higher { f32::max } else { f32::min })
     }
 }

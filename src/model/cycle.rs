@@ -170,7 +170,7 @@ pub struct ChannelFigures {
     pub label: String,
     #[serde(flatten)]
     pub figures: Figures,
-    pub time_above: smallvec::SmallVec<[TimeAbove; 3]>,
+    pub time_above: Vec<TimeAbove>,
     pub gap_s: f64,
     /// Of all that could raise an alarm, doubtful data included, if that is worse.
     #[serde(skip_serializing_if = "Option::is_none")]

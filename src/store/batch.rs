@@ -3,8 +3,8 @@
 //! A [pack](super::pack) rebuilds its batches with an [`Encoder`], so that must give the same bytes for ever.
 
 use std::borrow::Borrow;
+use std::collections::HashMap;
 
-use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Error;

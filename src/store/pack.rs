@@ -3,9 +3,9 @@
 //! The batches can be rebuilt from a pack byte for byte, and with them every hash of the chain.
 //! So a pack keeps only the last, and any head that was ever published still verifies.
 
+use std::collections::HashMap;
 use std::ops::{Range, RangeInclusive};
 
-use foldhash::HashMap;
 use rusqlite::{Connection, Row, params};
 use serde::{Deserialize, Serialize};
 

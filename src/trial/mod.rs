@@ -97,8 +97,8 @@ fn chamber(
         label: it.name.to_string(),
         has_peroxide: it.has(&ppm),
         is_auxiliary: has_probe && it.has(&ppm) && !it.has(&water),
-        devices: [(it.name.clone(), it.interval().max(Duration::from_millis(1)))].into(),
-        inputs: [].into(),
+        devices: vec![(it.name.clone(), it.interval().max(Duration::from_millis(1)))],
+        inputs: Vec::new(),
     };
     let recipes = Recipes { usual: Recipe { limits, ..recipe.clone() }, ..Recipes::default() };
     let places = channels.iter().map(place).collect();

@@ -46,7 +46,7 @@ async fn pressure(
 
 /// `None` if the probe has no such value.
 async fn number(
-    point: &Option<Box<Point>>,
+    point: &Option<Point>,
     station: Station,
     modbus: &mut Modbus,
 ) -> Result<Option<f32>, Failure> {

@@ -1,7 +1,5 @@
 //! Turns the registers that a device's points need into as few requests as it allows.
 
-use smallvec::{SmallVec, smallvec};
-
 use crate::acquire::Span;
 
 /// The protocol's limits on one request.
@@ -12,7 +10,7 @@ const MOST_BITS: u16 = 2000;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Block {
     pub span: Span,
-    pub members: SmallVec<[usize; 4]>,
+    pub members: Vec<usize>,
 }
 
 /// Plans the `members` of `wanted`. Each lands whole in exactly one block.
@@ -43,7 +41,7 @@ pub fn plan(
                 block.span.count = length(block) as u16;
                 block.members.push(member);
             }
-            None => blocks.push(Block { span, members: smallvec![member] }),
+            None => blocks.push(Block { span, members: vec![member] }),
         }
     }
     blocks

@@ -6,7 +6,6 @@
 
 use std::time::Duration;
 
-use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::plan::{self, Block};
@@ -52,10 +51,10 @@ struct Progress {
 pub struct Poller {
     station: Station,
     /// Each point's registers, then every status register.
-    spans: SmallVec<[Span; 4]>,
-    wanted: SmallVec<[Wanted; 3]>,
+    spans: Vec<Span>,
+    wanted: Vec<Wanted>,
     whole_plan: Vec<Read>,
-    reads: SmallVec<[Read; 1]>,
+    reads: Vec<Read>,
     remerge_at: Option<Instant>,
     /// The whole plan has failed, and has not worked since.
     was_split: bool,
@@ -75,7 +74,7 @@ impl Poller {
         statuses.sort_unstable();
         statuses.dedup();
         let registers = device.points.iter().filter_map(Point::register);
-        let spans: SmallVec<_> = registers.map(|register| register.span).chain(statuses).collect();
+        let spans: Vec<Span> = registers.map(|register| register.span).chain(statuses).collect();
         let mut blocks =
             plan::plan(&spans, (0..spans.len()).collect(), device.max_registers, device.max_gap);
         // Status first: a purge that ends between two requests then costs a good value, rather
@@ -94,8 +93,8 @@ impl Poller {
             station: Station::of(device),
             wanted: spans.iter().map(unread).collect(),
             spans,
-            reads: reads[..].into(),
-            whole_plan: reads,
+            whole_plan: reads.clone(),
+            reads,
             remerge_at: None,
             was_split: false,
             progress: Progress::default(),
@@ -271,14 +270,14 @@ impl Poller {
     }
 
     fn take(&mut self, words: &[u16]) {
-        let (read, now) = (&mut self.reads[self.progress.next], Instant::now());
+        let read = &mut self.reads[self.progress.next];
         for &member in &read.block.members {
             let span = self.spans[member];
             let (start, count) =
                 (usize::from(span.address - read.block.span.address), usize::from(span.count));
             let mut own = [0; 4];
             own[..count].copy_from_slice(&words[start..start + count]);
-            (self.wanted[member].words, self.wanted[member].read_at) = (Ok(own), now);
+            (self.wanted[member].words, self.wanted[member].read_at) = (Ok(own), Instant::now());
         }
         (read.failures, self.progress.has_answered) = (0, true);
         self.progress.next += 1;
@@ -290,8 +289,7 @@ impl Poller {
         let read = &mut self.reads[index];
         if let Some(halves) = plan::split(&self.spans, &read.block) {
             let half = |block| Read { block, failures: 0, rests_until: None };
-            self.reads.remove(index);
-            self.reads.insert_many(index, halves.into_iter().map(half));
+            self.reads.splice(index..=index, halves.into_iter().map(half));
             self.reads[index..].sort_by_key(|read| is_only_values(&read.block, device));
             let wait = if self.was_split { REMERGE_AFTER } else { Duration::ZERO };
             self.remerge_at.get_or_insert(Instant::now() + wait);
@@ -314,7 +312,7 @@ impl Poller {
         match self.remerge_at {
             Some(at) if all_work && Instant::now() >= at => {
                 (self.reads, self.remerge_at, self.was_split) =
-                    (self.whole_plan[..].into(), None, true);
+                    (self.whole_plan.clone(), None, true);
             }
             None if all_work => self.was_split = false,
             _ => {}
@@ -323,13 +321,14 @@ impl Poller {
 
     /// The read that has been due for another try the longest.
     fn due_for_retry(&self) -> Option<usize> {
+        let now = Instant::now();
         let rests = self
             .reads
             .iter()
             .enumerate()
             .filter_map(|(index, read)| Some((read.rests_until?, index)));
         let (until, index) = rests.min()?;
-        (Instant::now() >= until.max(self.retry_at) && !self.is_silent).then_some(index)
+        (now >= until && now >= self.retry_at && !self.is_silent).then_some(index)
     }
 
     pub fn wants_retry(&self) -> bool {

@@ -64,7 +64,7 @@ impl Console {
         Self {
             link: Link::new(bus),
             request_gap: bus.request_gap.max(least_gap),
-            instruments: bus.devices.iter().map(|it| instrument(it)).collect(),
+            instruments: bus.devices.iter().map(instrument).collect(),
             lines: Lines::default(),
             unread: VecDeque::new(),
             text_heard: Instant::now(),

@@ -1,6 +1,5 @@
 //! One channel's alarms together: suppression, operators' commands, and the record of each change.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::rule::{Evidence, Quantity, Rule, is_about_saturation};
@@ -27,8 +26,8 @@ fn saved_name(channel: &str, rule: &str) -> String {
 }
 
 impl Annunciator {
-    pub fn new(channel: Name, rules: &[Arc<Rule>], saved: &mut Saved, now: Stamp) -> Self {
-        let restore = |rule: &Arc<Rule>| {
+    pub fn new(channel: Name, rules: &[Rule], saved: &mut Saved, now: Stamp) -> Self {
+        let restore = |rule: &Rule| {
             Alarm::new(
                 channel.clone(),
                 rule.clone(),

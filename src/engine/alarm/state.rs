@@ -1,6 +1,5 @@
 //! One alarm's life, after ISA-18.2.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -32,7 +31,7 @@ impl Kept for SavedAlarm {
 
 #[derive(Debug)]
 pub struct Alarm {
-    pub rule: Arc<Rule>,
+    pub rule: Rule,
     pub memory: SavedAlarm,
     /// Since when the evidence has spoken against `condition`.
     contrary_since: Option<Duration>,
@@ -48,7 +47,7 @@ pub struct Alarm {
 }
 
 impl Alarm {
-    pub fn new(channel: Name, rule: Arc<Rule>, saved: Option<SavedAlarm>, now: Stamp) -> Self {
+    pub fn new(channel: Name, rule: Rule, saved: Option<SavedAlarm>, now: Stamp) -> Self {
         let status = AlarmStatus {
             channel,
             rule: rule.name.clone(),

@@ -8,7 +8,6 @@ mod testimony;
 #[cfg(test)]
 mod tests;
 
-use smallvec::SmallVec;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,7 +24,6 @@ use crate::model::{
     Values, patience,
 };
 
-const LONGEST_WITHOUT_TICK: Duration = Duration::from_millis(150);
 /// How long the first reading waits for the other devices' first polls.
 const FIRST_WAIT: Duration = Duration::from_millis(500);
 
@@ -43,13 +41,13 @@ pub struct Step<'a> {
 }
 
 pub struct Channel {
-    settings: Arc<ChannelSettings>,
+    settings: ChannelSettings,
     devices: Vec<Name>,
     feeds: Feeds,
     forecast: Forecast,
     means: Option<Means>,
     /// Those that its chamber has not been told of.
-    polls: SmallVec<[Poll; 1]>,
+    polls: Vec<Poll>,
     pub alarms: Annunciator,
     latest: Option<(Arc<Reading>, Duration)>,
     /// The devices that have not been polled yet, and the first poll, while it waits for them.
@@ -59,24 +57,24 @@ pub struct Channel {
     /// The probes whose calibration and pressure could not be judged yet.
     unidentified: Vec<Name>,
     /// The latest time seen. A sample that a bus has held back is stamped before it.
-    ticked: Duration,
+    latest_time: Duration,
 }
 
 impl Channel {
-    pub fn new(settings: Arc<ChannelSettings>, saved: &mut Saved, now: Stamp) -> Self {
+    pub fn new(settings: ChannelSettings, saved: &mut Saved, now: Stamp) -> Self {
         Self {
             devices: settings.devices().into_iter().collect(),
             feeds: Feeds::new(&settings.bindings, settings.derivation.basis, now.mono),
             forecast: Forecast::new(settings.forecast_window, settings.interval),
             means: Means::new(&settings.name, settings.derivation.wanted, saved, now),
-            polls: SmallVec::new(),
+            polls: Vec::new(),
             alarms: Annunciator::new(settings.name.clone(), &settings.rules, saved, now),
             latest: None,
             unheard: settings.devices().into_iter().collect(),
             waiting: None,
             has_read: false,
             unidentified: Vec::new(),
-            ticked: now.mono,
+            latest_time: now.mono,
             settings,
         }
     }
@@ -98,7 +96,7 @@ impl Channel {
         }
     }
 
-    pub fn settings(&self) -> &Arc<ChannelSettings> {
+    pub fn settings(&self) -> &ChannelSettings {
         &self.settings
     }
 
@@ -117,11 +115,11 @@ impl Channel {
         if let Some((first, due)) = self.waiting.take_if(|_| is_main) {
             self.read(first, due, step);
         }
-        self.ticked = self.ticked.max(sample.at.mono);
+        self.latest_time = self.latest_time.max(sample.at.mono);
         self.unheard.retain(|device| *device != sample.device);
         self.unidentified.retain(|device| *device != sample.device);
         self.unidentified.extend(sample.is_unidentified.then(|| sample.device.clone()));
-        self.feeds.take(sample, self.ticked);
+        self.feeds.take(sample, self.latest_time);
         if is_main {
             self.waiting = Some((sample.at, sample.due));
         } else {
@@ -132,16 +130,12 @@ impl Channel {
             Some((at, due)) => self.read(at, due, step),
             None => self.glance(sample.at, sample.due, step),
         }
-        // Done now, the tick finds the channel in the processor's cache.
+        // A sample may raise or clear `input_fault`, which must not wait for the next tick.
         self.tick(sample.at, step);
     }
 
-    pub fn needs_tick(&self, now: Stamp) -> bool {
-        now.mono >= self.ticked + LONGEST_WITHOUT_TICK
-    }
-
     pub fn tick(&mut self, now: Stamp, step: &mut Step<'_>) {
-        self.ticked = self.ticked.max(now.mono);
+        self.latest_time = self.latest_time.max(now.mono);
         let now = self.present(now);
         if let Some((first, due)) = self.waiting.take_if(|it| now.mono >= it.0.mono + FIRST_WAIT) {
             self.read(first, due, step);
@@ -164,7 +158,8 @@ impl Channel {
             return;
         }
         let dose = latest.values.get(Field::Dose);
-        let mut values = self.feeds.derive(&self.settings.derivation, self.ticked).believed.values;
+        let mut values =
+            self.feeds.derive(&self.settings.derivation, self.latest_time).believed.values;
         let assessment = self.feeds.assess();
         if assessment.quality != Quality::Good {
             dose.into_iter().for_each(|dose| values.set(Field::Dose, dose.into()));
@@ -180,7 +175,7 @@ impl Channel {
 
     fn read(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
         let at = self.after_latest(at);
-        let mut outcome = self.feeds.derive(&self.settings.derivation, self.ticked);
+        let mut outcome = self.feeds.derive(&self.settings.derivation, self.latest_time);
         let (assessment, derived) = (self.feeds.assess(), &mut outcome.believed);
         if let Some((course, rs)) = derived.course.zip(derived.values.get(Field::ColdestRs))
             && let Some(seconds) = self.forecast.observe(at.mono, course, rs)
@@ -202,7 +197,7 @@ impl Channel {
     /// Judges the newest values between two readings.
     fn glance(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
         let at = self.after_latest(at);
-        let mut outcome = self.feeds.derive(&self.settings.derivation, self.ticked);
+        let mut outcome = self.feeds.derive(&self.settings.derivation, self.latest_time);
         let derived = &mut outcome.believed;
         if let Some(seconds) = derived.course.and(self.forecast.remaining(at.mono)) {
             derived.values.set(Field::TimeToSaturation, seconds);
@@ -218,7 +213,11 @@ impl Channel {
 
     /// An alarm changes when it is judged, which for a sample that was held back is after its stamp.
     fn present(&self, at: Stamp) -> Stamp {
-        Stamp { wall: at.wall.plus(self.ticked.saturating_sub(at.mono)), mono: self.ticked, ..at }
+        Stamp {
+            wall: at.wall.plus(self.latest_time.saturating_sub(at.mono)),
+            mono: self.latest_time,
+            ..at
+        }
     }
 
     /// Keeps a channel's readings in order, and no two in one millisecond.
@@ -306,7 +305,7 @@ impl Channel {
 
     pub fn status(&self, chamber: Option<Name>, now: Stamp) -> ChannelStatus {
         let settings = &self.settings;
-        let limit = |rule: &Arc<Rule>| match rule.quantity {
+        let limit = |rule: &Rule| match rule.quantity {
             Quantity::Field(field) => Some((field, rule.limit?.value(), rule.severity)),
             _ => None,
         };

@@ -1,7 +1,6 @@
 //! The times for which a cycle lacks good data, by channel.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -12,9 +11,8 @@ use crate::model::{Gap, Name, WallTime};
 /// Owns the gaps that are no one channel's.
 pub const WHOLE_CHAMBER: &str = "";
 
-/// Shared until it changes, since a ledger may be forked at every reading.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Gaps(Arc<BTreeMap<Name, Box<Owned>>>);
+pub struct Gaps(BTreeMap<Name, Owned>);
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Owned {
@@ -39,7 +37,7 @@ impl Gaps {
         if until <= from {
             return;
         }
-        let owned = Arc::make_mut(&mut self.0).entry(owner.into()).or_default();
+        let owned = self.0.entry(owner.into()).or_default();
         let mut new = Entry { from, until, start: now.wall_at(from), reason };
         for old in owned.entries.extract_if(.., |old| old.from < until && from < old.until) {
             let until = old.until.max(new.until);
@@ -55,7 +53,7 @@ impl Gaps {
 
     /// No `max_gap` allows for this.
     pub fn add_unknown(&mut self, owner: &str, time: WallTime, reason: Name) {
-        let unknown = &mut Arc::make_mut(&mut self.0).entry(owner.into()).or_default().unknown;
+        let unknown = &mut self.0.entry(owner.into()).or_default().unknown;
         if unknown.len() < LONGEST_LIST && unknown.iter().all(|known| known.1 != reason) {
             unknown.push((time, reason));
         }
@@ -63,7 +61,7 @@ impl Gaps {
 
     /// Those that bear on one channel, or on any.
     fn at(&self, channel: Option<&str>) -> impl Iterator<Item = (&Name, &Owned)> {
-        self.0.iter().map(|(owner, owned)| (owner, &**owned)).filter(move |(owner, _)| {
+        self.0.iter().filter(move |(owner, _)| {
             channel.is_none_or(|channel| [channel, WHOLE_CHAMBER].contains(&&***owner))
         })
     }

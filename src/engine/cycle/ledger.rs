@@ -4,7 +4,6 @@
 //! a fork for each phase that may have begun, which takes over if it has.
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::Shape;
 use super::gaps::Gaps;
@@ -26,7 +25,7 @@ pub struct Ledger {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Stage {
     pub began: Millis,
-    pub figures: SmallVec<[Figures; 1]>,
+    pub figures: Vec<Figures>,
 }
 
 impl Ledger {
@@ -38,12 +37,8 @@ impl Ledger {
                 _ => {}
             }
         }
-        let (ended, channels) = (self.ended.get_or_insert_default(), self.phase.figures.len());
-        std::mem::swap(ended, &mut self.phase);
-        self.phase.began = now.at;
-        self.phase.figures.clear();
-        self.phase.figures.reserve_exact(channels);
-        self.phase.figures.resize(channels, Figures::default());
+        let figures = vec![Figures::default(); self.phase.figures.len()];
+        self.ended = Some(std::mem::replace(&mut self.phase, Stage { began: now.at, figures }));
     }
 
     /// The gauges that apply at a channel, each with that channel's place in it.
@@ -61,14 +56,14 @@ impl Ledger {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Ledgers {
     pub main: Ledger,
-    forks: SmallVec<[(Shape, Ledger); 1]>,
+    forks: Vec<(Shape, Ledger)>,
 }
 
 impl Ledgers {
     pub fn new(limits: &[RecipeLimit], channels: usize, began: Millis) -> Self {
-        let phase = Stage { began, figures: SmallVec::from_elem(Figures::default(), channels) };
+        let phase = Stage { began, figures: vec![Figures::default(); channels] };
         let gauges = limits.iter().map(Gauge::new).collect();
-        Self { main: Ledger { gauges, phase, ..Ledger::default() }, forks: SmallVec::new() }
+        Self { main: Ledger { gauges, phase, ..Ledger::default() }, forks: Vec::new() }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Ledger> {
@@ -81,19 +76,10 @@ impl Ledgers {
 
     /// If that phase comes, it will have begun `now`.
     pub fn fork(&mut self, shape: Shape, limits: &[RecipeLimit], now: Moment) {
-        let place = self.forks.iter().position(|old| old.0 == shape).unwrap_or_else(|| {
-            self.forks.reserve_exact(1);
-            self.forks.push((shape, Ledger::default()));
-            self.forks.len() - 1
-        });
-        // This comes with nearly every reading, so the old fork's room is used again.
-        let Ledger { gauges, gaps, phase, ended: _ } = &self.main;
-        let fork = &mut self.forks[place].1;
-        fork.gauges.clone_from(gauges);
-        fork.gaps.clone_from(gaps);
-        fork.phase.began = phase.began;
-        fork.phase.figures.clone_from(&phase.figures);
+        let mut fork = self.main.clone();
         fork.enter(shape.name(), limits, now);
+        self.forks.retain(|old| old.0 != shape);
+        self.forks.push((shape, fork));
     }
 
     /// The phase has come.

@@ -1,7 +1,5 @@
 //! What a tracker remembers of one channel, in a cycle or not.
 
-use smallvec::SmallVec;
-
 use super::PlaceSettings;
 use super::cover::{Cover, Lapse};
 use super::figures::{Level, Step, widen};
@@ -12,7 +10,7 @@ use crate::model::{Extremes, Field, Measurand, Name, as_gap};
 pub struct Place {
     pub settings: PlaceSettings,
     /// In the order of its devices.
-    covers: SmallVec<[Cover; 1]>,
+    covers: Vec<Cover>,
     /// The latest lapse with a failed poll in it, and those that it overlaps.
     failing: Option<Lapse>,
     pub watches: Vec<Watch>,

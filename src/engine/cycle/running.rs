@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::cover::{Lapse, RESTARTED};
 use super::figures::{self, Step, Tally, widen};
@@ -34,7 +33,7 @@ pub struct Running {
     pub latest: Millis,
     /// The wall time at `latest`.
     pub seen: WallTime,
-    pub tallies: SmallVec<[Tally; 1]>,
+    pub tallies: Vec<Tally>,
     pub ledgers: Ledgers,
     pub descent: Descent,
     pub aborted: Option<(i64, WallTime)>,
@@ -164,7 +163,7 @@ impl Running {
         }
         if let Some(tally) = new.tallies.iter_mut().find(|tally| tally.name == old.channel) {
             tally.own.figures.dose_ppm_min = Some(old.dose_ppm_min);
-            tally.own.time_above = old.time_above[..].into();
+            tally.own.time_above.clone_from(&old.time_above);
         }
         let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = old;
         let extremes = Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k };

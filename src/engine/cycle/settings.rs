@@ -1,10 +1,7 @@
 //! Where a chamber is measured, what marks its cycles, and what they must meet.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Duration;
-
-use smallvec::SmallVec;
 
 use crate::model::{Name, Recipe};
 
@@ -25,8 +22,8 @@ impl CycleSettings {
             label: label.into(),
             has_peroxide: true,
             is_auxiliary: false,
-            devices: [(name.clone(), Duration::from_secs(1))].into(),
-            inputs: [].into(),
+            devices: vec![(name.clone(), Duration::from_secs(1))],
+            inputs: Vec::new(),
         };
         let (marking, recipes) = (Marking::Ppm(PpmMarks::default()), Recipes::default());
         Self { name: name.clone(), label: label.into(), places: vec![place], marking, recipes }
@@ -58,9 +55,9 @@ pub struct PlaceSettings {
     /// it is missed only where a limit needs it.
     pub is_auxiliary: bool,
     /// Those that its fields come from, with their intervals. The first makes its readings.
-    pub devices: SmallVec<[(Name, Duration); 1]>,
+    pub devices: Vec<(Name, Duration)>,
     /// Each input and its source, in words.
-    pub inputs: Arc<[String]>,
+    pub inputs: Vec<String>,
 }
 
 impl PlaceSettings {

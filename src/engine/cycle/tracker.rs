@@ -1,11 +1,8 @@
 //! Follows one chamber: starts and ends its cycles, and feeds the one that is running.
 
-use std::borrow::Cow;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::cover::Cover;
 use super::figures::extremes_of;
@@ -37,14 +34,12 @@ impl Kept for LastId {
 }
 
 pub struct Tracker {
-    settings: Arc<CycleSettings>,
+    settings: CycleSettings,
     boot_id: String,
     /// From monotonic time to the time line.
     offset: Millis,
-    places: SmallVec<[Place; 1]>,
+    places: Vec<Place>,
     marker: Option<Marker>,
-    /// Where it has no marker. Every reading needs them, and the settings lie elsewhere in memory.
-    marks: Option<PpmMarks>,
     /// The recipe point's last good value, or why it has none.
     choice: Result<Choice, String>,
     /// The code that the running cycle took, until a poll after its start has borne that out.
@@ -66,7 +61,7 @@ struct Choice {
 
 impl Tracker {
     /// Resumes the cycle that an earlier run saved.
-    pub fn new(settings: Arc<CycleSettings>, saved: &mut Saved, boot_id: &str, now: Stamp) -> Self {
+    pub fn new(settings: CycleSettings, saved: &mut Saved, boot_id: &str, now: Stamp) -> Self {
         let mut running: Option<Running> = saved.take(&settings.name);
         running.iter_mut().for_each(|running| running.resume(&settings, now, boot_id));
         let present = running.as_ref().map_or(millis(now.mono), |running| running.latest);
@@ -74,9 +69,8 @@ impl Tracker {
             settings: settings.clone(),
             boot_id: boot_id.into(),
             offset: present - millis(now.mono),
-            places: SmallVec::new(),
+            places: Vec::new(),
             marker: None,
-            marks: None,
             choice: Err("no value yet".into()),
             unconfirmed_choice: None,
             idle_at: None,
@@ -95,20 +89,13 @@ impl Tracker {
     }
 
     /// A running cycle keeps its recipe.
-    pub fn reconfigure(&mut self, settings: Arc<CycleSettings>, now: Stamp) {
+    pub fn reconfigure(&mut self, settings: CycleSettings, now: Stamp) {
         let present = self.moment(now, now.mono).at;
         self.arrange(settings, present, |interval| Cover::new(present, interval));
     }
 
-    fn arrange(
-        &mut self,
-        settings: Arc<CycleSettings>,
-        now: Millis,
-        cover: impl Fn(Duration) -> Cover,
-    ) {
-        let mut before =
-            std::mem::replace(&mut self.places, SmallVec::with_capacity(settings.places.len()))
-                .into_vec();
+    fn arrange(&mut self, settings: CycleSettings, now: Millis, cover: impl Fn(Duration) -> Cover) {
+        let mut before = std::mem::take(&mut self.places);
         let own = self.running.as_ref().map(|running| &running.recipe);
         let limits = || settings.recipes.iter().chain(own).flat_map(|recipe| &recipe.limits);
         for place in &settings.places {
@@ -129,7 +116,6 @@ impl Tracker {
             }
             (Marking::Point { interval, .. }, ..) => Some(Marker::new(cover(*interval))),
         };
-        self.marks = if let Marking::Ppm(marks) = settings.marking { Some(marks) } else { None };
         self.running.iter_mut().for_each(|running| running.mind_config(&settings));
         self.settings = settings;
     }
@@ -169,33 +155,31 @@ impl Tracker {
 
     /// The running cycle as it stands, with its progress.
     pub fn outlook(&self, now: Stamp) -> Option<Cycle> {
-        let (mut running, now) =
-            (Cow::Borrowed(self.running.as_ref()?), self.moment(now, now.mono));
-        running.to_mut().advance(now);
+        let (mut running, now) = (self.running.clone()?, self.moment(now, now.mono));
+        running.advance(now);
         // A poll that is a little late is not yet missing.
         self.add_open_gaps(&mut running, |cover| now.at - millis(cover.interval));
-        Some(verdict::outlook(running.into_owned()))
+        Some(verdict::outlook(running))
     }
 
-    /// The cycle is copied only if it has any.
-    fn add_open_gaps(&self, running: &mut Cow<'_, Running>, now: impl Fn(&Cover) -> Millis + Copy) {
+    fn add_open_gaps(&self, running: &mut Running, now: impl Fn(&Cover) -> Millis + Copy) {
         for place in &self.places {
-            place.open_gaps(now).iter().for_each(|gap| running.to_mut().add_blindness(place, gap));
+            place.open_gaps(now).iter().for_each(|gap| running.add_blindness(place, gap));
         }
         if let Some(Marker { cover, .. }) = &self.marker
             && let Some(gap) = cover.until(now(cover)).and_then(|it| it.as_gap(cover.interval))
         {
-            running.to_mut().add_marker_gap(&gap);
+            running.add_marker_gap(&gap);
         }
     }
 
     pub fn save(&mut self, effects: &mut Effects) {
-        let Some(mut running) = self.running.as_ref().map(Cow::Borrowed) else { return };
+        let Some(mut running) = self.running.clone() else { return };
         let now = running.latest;
         (self.saved_at, self.saved_breaches, self.has_new_extreme) =
             (now, running.breaches(), false);
         self.add_open_gaps(&mut running, |_| now);
-        effects.saves.push(Save::of(&self.settings.name, &*running));
+        effects.saves.push(Save::of(&self.settings.name, &running));
     }
 
     fn save_if_due(&mut self, had_event: bool, effects: &mut Effects) {
@@ -217,7 +201,12 @@ impl Tracker {
     ) -> Option<f64> {
         let (now, events_before) = (self.moment(seen.at, seen.due), effects.events.len());
         self.take_polls(index, seen, now);
-        let by_ppm = seen.values.get(Field::H2o2Ppm).filter(|_| seen.is_reading).zip(self.marks);
+        let by_ppm = match self.settings.marking {
+            Marking::Ppm(marks) if seen.is_reading => {
+                seen.values.get(Field::H2o2Ppm).zip(Some(marks))
+            }
+            _ => None,
+        };
         if let Some((ppm, marks)) = by_ppm {
             self.start_on_rise(index, ppm, marks, (seen.at, now), ids, effects);
         }
@@ -475,9 +464,8 @@ impl Tracker {
     }
 
     pub(super) fn finish(&mut self, end: Moment, at: Stamp, effects: &mut Effects) {
-        let Some(mut running) = self.running.take().map(Cow::Owned) else { return };
+        let Some(mut running) = self.running.take() else { return };
         self.add_open_gaps(&mut running, |_| end.due);
-        let mut running = running.into_owned();
         for name in unmeasured(&self.places, end).filter(|_| self.marker.is_none()) {
             running.add_unknown_gap(name, end.wall, "it had no ppm when the cycle ended");
         }

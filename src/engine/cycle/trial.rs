@@ -30,7 +30,7 @@ impl Trial {
     pub fn new(settings: CycleSettings, origin: WallTime) -> Self {
         let places = settings.places.iter().map(|it| (it.name.clone(), it.interval())).collect();
         let now = Stamp { wall: origin, ..Stamp::default() };
-        let tracker = Tracker::new(settings.into(), &mut Saved::default(), "", now);
+        let tracker = Tracker::new(settings, &mut Saved::default(), "", now);
         Self { tracker, places, origin, ids: LastId::default(), effects: Effects::default() }
     }
 

@@ -4,10 +4,9 @@
 //! one topic at a time, while the rest flow. A topic that is hung up on twice is tried unretained or
 //! shortened, if that could be the cause, and is otherwise held back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
-use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use tokio::time::Instant;
 
 use super::message::{Message, Sent, Topic, Trial};

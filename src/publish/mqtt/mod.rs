@@ -62,7 +62,7 @@ impl Settings {
 
     fn payload(&self, body: impl Serialize) -> Bytes {
         let json = serde_json::to_vec(&FromGateway { gateway: &self.gateway, body });
-        json.unwrap_or_default().into_boxed_slice().into()
+        json.unwrap_or_default().into()
     }
 }
 

@@ -105,7 +105,7 @@ impl Sparkplug {
     }
 
     /// A channel that a reload has changed has no reading until its next poll.
-    pub fn configure(&self, channels: &[Arc<ChannelSettings>], engine: &Engine) {
+    pub fn configure(&self, channels: &[ChannelSettings], engine: &Engine) {
         let read = engine.channels(clock::now()).into_iter().filter(|it| it.reading.is_some());
         let read: std::collections::HashSet<Name> = read.map(|channel| channel.name).collect();
         self.change(|model| model.configure(channels, |name| read.contains(name), engine.alarms()));

@@ -165,7 +165,7 @@ pub struct Model {
 impl Model {
     pub fn configure(
         &mut self,
-        channels: &[Arc<ChannelSettings>],
+        channels: &[ChannelSettings],
         has_reading: impl Fn(&Name) -> bool,
         alarms: impl Iterator<Item = Timed<AlarmStatus>>,
     ) {

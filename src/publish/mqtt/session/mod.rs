@@ -3,12 +3,11 @@
 mod answers;
 mod sending;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use foldhash::{HashMap, HashMapExt};
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::holds::Holds;
