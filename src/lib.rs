@@ -4,33 +4,26 @@
 //! publishes.
 
 mod acquire;
-mod backoff;
 mod cli;
 mod clock;
 mod config;
 mod control;
 pub mod core;
 mod daemon;
-mod encoding;
+mod demo_plant;
 mod engine;
-mod export;
-mod logger;
-mod modbus_gate;
+mod import;
+mod judge;
 mod model;
 mod net;
-mod plc;
-mod publish;
+mod output;
 mod report;
-mod sim;
 #[cfg(test)]
 mod simulation;
-mod spreadsheet;
 mod store;
-mod survey;
 #[cfg(test)]
 mod testing;
-mod trial;
-mod usage;
+mod text_file;
 mod web;
 mod worker;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::output::{headed, say, say_json};
+use super::print::{headed, say, say_json};
 use super::{Author, Target};
 use crate::daemon::socket;
 use crate::model::{Action, AlarmState, AlarmStatus, Command, Timed};

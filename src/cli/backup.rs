@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 
 use super::Target;
-use super::output::{Progress, say, say_json};
+use super::print::{Progress, say, say_json};
 use crate::store;
 
 #[derive(clap::Args)]

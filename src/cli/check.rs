@@ -5,16 +5,17 @@ use rustix::fs::{Access, access};
 use serde::Serialize;
 use serde_json::json;
 
-use super::output::{room, say, say_json};
+use super::poll_once;
+use super::print::{room, say, say_json};
 use super::{ConfigFile, fail_unless};
 use crate::config::{self, Config, Secrets};
 use crate::core::brief;
 use crate::daemon::socket;
 use crate::engine::{ChamberSettings, Marking};
 use crate::model::{Field, Health, Quality, Reading, RecipeLimit, Secret, ServiceHealth, Timed};
-use crate::publish::{influx, mqtt, sparkplug};
+use crate::output::plc;
+use crate::output::{influx, mqtt, sparkplug};
 use crate::store::{self, Reader};
-use crate::{plc, survey};
 
 const UNTRIED: &str = "cannot be tried, since only the service gets its systemd credential; set CREDENTIALS_DIRECTORY to a directory that has a file of that name";
 
@@ -105,7 +106,7 @@ fn describe(ChamberSettings { cycles, .. }: &ChamberSettings) -> Option<String> 
 
 /// Adds to the config's warnings what only the devices can show.
 async fn try_everything(config: &mut Config) -> Vec<Finding> {
-    let polled = survey::poll(config, |_| true).await;
+    let polled = poll_once::poll(config, |_| true).await;
     let mut findings = Vec::new();
     for poll in &polled {
         let outcome = match &poll.failure {
@@ -117,9 +118,9 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
         findings
             .push(Finding::new(format!("device {} ({})", poll.sample.device, poll.place), outcome));
     }
-    let surveyed = survey::derive(config, &polled);
-    config.warnings.extend(surveyed.warnings);
-    for reading in &surveyed.readings {
+    let derived = poll_once::derive(config, &polled);
+    config.warnings.extend(derived.warnings);
+    for reading in &derived.readings {
         let shown = [Field::ColdestRs, Field::FrostPoint].into_iter().find_map(|field| {
             Some(format!("{field} {}", brief(reading.values.get(field)?.into())))
         });
@@ -137,7 +138,7 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
     if let Some(settings) = config.mqtt.clone() {
         let outcome = match is_withheld(&settings.broker) {
             true => Err(UNTRIED.into()),
-            false => try_mqtt(config, &settings, &surveyed.readings, running).await,
+            false => try_mqtt(config, &settings, &derived.readings, running).await,
         };
         findings.push(Finding::new(format!("mqtt {}", settings.broker.server()), outcome));
     }
@@ -145,7 +146,7 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
         let outcome = match settings.secret().is_some_and(Secret::is_withheld) {
             true => Err(UNTRIED.into()),
             false => {
-                influx::try_out(settings, &surveyed.readings).await.map(|()| "takes a line".into())
+                influx::try_out(settings, &derived.readings).await.map(|()| "takes a line".into())
             }
         };
         findings.push(Finding::new(format!("influxdb {}", settings.url), outcome));

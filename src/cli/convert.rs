@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use super::logger_flags::{LoggerFlags, Purpose};
-use super::output::{Progress, note};
+use super::import_flags::{LoggerFlags, Purpose};
+use super::print::{Progress, note};
 use super::usage;
-use crate::logger::{Converter, RowReader, Table};
+use crate::import::{Converter, RowReader, Table};
 use crate::model::{Field, FieldSet, Keyword};
 
 #[derive(clap::Args)]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Target;
-use super::output::{figure, headed, say, say_json};
+use super::print::{figure, headed, say, say_json};
 use crate::model::{Cycle, format_duration};
 
 #[derive(clap::Args)]

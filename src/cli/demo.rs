@@ -9,14 +9,14 @@ use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 
 use super::log::Printer;
-use super::output::{figure, note};
+use super::print::{figure, note};
 use super::simulate::Pace;
 use super::usage;
 use crate::config::{self, Secrets, toml_string};
+use crate::demo_plant::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};
 use crate::engine::Effects;
 use crate::model::{Change, EventKind, Field, Reading, WallTime};
-use crate::publish::influx;
-use crate::sim::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};
+use crate::output::influx;
 
 const HEADINGS: &str =
     "time (UTC)      °C     %RH     ppm   %RS air   %RS window   margin K   saturates in";

@@ -5,10 +5,10 @@ use std::io::{BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, Result, bail};
 
-use super::output::{Progress, note, say, say_json};
+use super::print::{Progress, note, say, say_json};
 use super::{Target, usage};
-use crate::export::Export;
 use crate::model::{WallTime, Zone, parse_duration};
+use crate::report::export::Export;
 use crate::store::{InForce, Reader};
 
 #[derive(clap::Args)]

@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
-use super::logger_flags::{LoggerFlags, Purpose};
-use super::output::{headed, note, say, say_json};
+use super::import_flags::{LoggerFlags, Purpose};
+use super::print::{headed, note, say, say_json};
 use super::{Target, fail_unless, usage};
 use crate::config::{Config, Secrets};
 use crate::engine::{CycleSettings, Marking, PpmMarks};
-use crate::logger::{TimeChoices, Timekeeper};
+use crate::import::{TimeChoices, Timekeeper};
+use crate::judge::{Extent, Log, judge_log, judge_stored};
 use crate::model::{
     Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, RecipeLimit, Verdict, Zone,
     is_valid_name, parse_duration,
 };
-use crate::trial::{Extent, Log, judge_log, judge_stored};
 
 #[derive(clap::Args)]
 #[command(

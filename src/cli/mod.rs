@@ -8,14 +8,15 @@ mod convert;
 mod cycles;
 mod demo;
 mod export;
-mod inputs;
+mod import_flags;
+mod input_flags;
 mod judge;
 mod log;
-mod logger_flags;
 mod manual;
 mod note;
-mod output;
 mod password;
+mod poll_once;
+mod print;
 mod read;
 mod registers;
 mod reload;
@@ -33,8 +34,8 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::{self, Config, Mistakes, Secrets};
 use crate::model::Zone;
+use crate::model::usage_error::{Usage, usage};
 use crate::store::{self, Reader};
-use crate::usage::{Usage, usage};
 
 /// From sysexits.h.
 const EXIT_CONFIG: u8 = 78;
@@ -143,7 +144,7 @@ impl Target {
 /// A record must open on any machine.
 fn zone_or_utc(name: Option<&str>) -> Zone {
     name.map_or(Ok(Zone::default()), crate::clock::zone).unwrap_or_else(|problem| {
-        output::note(format_args!("times are UTC, since {problem}"));
+        print::note(format_args!("times are UTC, since {problem}"));
         Zone::default()
     })
 }
@@ -242,11 +243,11 @@ fn exit_with(error: &anyhow::Error) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     if error.is::<Mistakes>() {
-        output::note(error);
+        print::note(error);
         return EXIT_CONFIG.into();
     }
     if !error.is::<Reported>() {
-        output::note(format_args!("peroxd: {error:#}"));
+        print::note(format_args!("peroxd: {error:#}"));
     }
     if error.is::<Usage>() || error.is::<crate::core::Error>() {
         EXIT_USAGE.into()

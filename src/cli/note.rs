@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::output::{say, say_json};
+use super::print::{say, say_json};
 use super::{Author, Target};
 use crate::daemon::socket;
 use crate::model::NoteCommand;

@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 
 use anyhow::{Context, Result};
 
-use super::output::{note, say};
+use super::print::{note, say};
 use super::usage;
 
 pub fn run() -> Result<()> {

@@ -3,13 +3,13 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::output::{headed, say, say_json, table};
+use super::poll_once::{Findings, Polled, RawPoint, derive, poll};
+use super::print::{headed, say, say_json, table};
 use super::{ConfigFile, fail_unless, usage};
 use crate::acquire::{ByteOrder, Location, Point, Register};
 use crate::config::Secrets;
 use crate::core::brief;
 use crate::model::{Keyword, Name, PointValue, Quality, Reading, exact_json};
-use crate::survey::{Findings, Polled, RawPoint, derive, poll};
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -3,9 +3,9 @@
 use anyhow::{Context, Result};
 
 use super::ConfigFile;
-use super::output::{headed, say, say_json};
+use super::print::{headed, say, say_json};
 use crate::config::Secrets;
-use crate::spreadsheet::csv_error;
+use crate::text_file::spreadsheet::csv_error;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use clap::Parser;
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::output::say;
+use super::print::say;
 use super::{Cli, Command};
 use crate::config::{self, Secrets};
 use crate::daemon::socket;

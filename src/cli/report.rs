@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 
 use super::Target;
-use super::output::note;
+use super::print::note;
 use crate::report::{self, Format};
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use serde_json::json;
 
-use super::output::{Progress, note, say, say_json};
+use super::print::{Progress, note, say, say_json};
 use super::usage;
 use crate::acquire::search::{Search, Step};
 use crate::acquire::{BusSettings, Endpoint, Framing, Protocol};

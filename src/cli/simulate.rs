@@ -7,9 +7,9 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_serial::{SerialPort, SerialStream};
 
-use super::output::say;
+use super::print::say;
 use crate::core::unit::parse_number;
-use crate::sim::{PLC_UNIT, PROBE_UNIT, Simulator};
+use crate::demo_plant::{PLC_UNIT, PROBE_UNIT, Simulator};
 
 #[derive(clap::Args)]
 pub struct Arguments {

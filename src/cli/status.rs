@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::Value;
 
-use super::output::{figure, headed, room, say, say_json, table};
+use super::print::{figure, headed, room, say, say_json, table};
 use super::{Target, alarm};
 use crate::daemon::socket;
 use crate::model::{AlarmState, ChamberStatus, Cycle, Health, Progress, format_duration};

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::output::{Progress, say, say_json};
+use super::print::{Progress, say, say_json};
 use super::{Target, fail_unless};
 use crate::store::{self, Depth, Heads};
 

@@ -37,7 +37,7 @@ use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
 use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name, spell_duration};
-use crate::publish::{influx, mqtt, sparkplug};
+use crate::output::{influx, mqtt, sparkplug};
 use crate::store::Output;
 use crate::{engine, store};
 
@@ -59,7 +59,7 @@ pub struct Config {
     pub mqtt: Option<mqtt::Settings>,
     pub influx: Option<influx::Settings>,
     pub sparkplug: Option<sparkplug::Settings>,
-    pub modbus_server: Option<crate::plc::Settings>,
+    pub modbus_server: Option<crate::output::plc::Settings>,
     pub web: Option<crate::web::Settings>,
     /// As written, for `judge`: a limit without channels is for all.
     pub recipes: BTreeMap<Name, Recipe>,
@@ -138,7 +138,7 @@ impl Context {
     /// Parses a file, which then counts towards the config's hash.
     fn parse(&self, name: &str, bytes: &[u8]) -> Option<Node> {
         self.hasher.borrow_mut().update(bytes);
-        self.keep(name, &crate::encoding::decode(bytes));
+        self.keep(name, &crate::text_file::encoding::decode(bytes));
         document::parse(name, bytes)
             .map_err(|mistakes| self.mistakes.borrow_mut().extend(mistakes))
             .ok()

@@ -7,8 +7,8 @@ use url::Url;
 use super::secret;
 use super::table::Table;
 use crate::model::{Name, Secret};
-use crate::publish::influx::{self, Target};
-use crate::publish::{Tls, mqtt, sparkplug};
+use crate::output::influx::{self, Target};
+use crate::output::{Tls, mqtt, sparkplug};
 
 pub fn read_mqtt(mut table: Table<'_>, gateway: &Name) -> Option<mqtt::Settings> {
     let broker = read_broker(&mut table, None);

@@ -9,9 +9,9 @@ use super::table::{self, Table, not_among};
 use super::web::parse_listen;
 use crate::acquire::ByteOrder;
 use crate::engine::{ChamberSettings, ChannelSettings};
-use crate::modbus_gate::Rules;
 use crate::model::{GATEWAY_CHANNEL, Name};
-use crate::plc::{Block, Map, Settings, Subject};
+use crate::net::modbus_server::Rules;
+use crate::output::plc::{Block, Map, Settings, Subject};
 
 const ANY: &str = "any";
 

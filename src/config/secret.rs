@@ -94,7 +94,7 @@ pub fn read_pem(table: &mut Table<'_>, key: &str) -> Option<String> {
 }
 
 fn read_text(path: &Path) -> Result<String, String> {
-    document::read(path).map(|bytes| crate::encoding::decode(&bytes))
+    document::read(path).map(|bytes| crate::text_file::encoding::decode(&bytes))
 }
 
 /// A config takes no secret as a value, but a comment may hold one. Such comments stay out of the

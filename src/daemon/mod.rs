@@ -29,8 +29,9 @@ use crate::model::{
     Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Sample, Severity,
     Snapshot, Stamp, StoreHealth, Timed,
 };
+use crate::output::plc;
 use crate::store::{self, RecordedConfig, Store};
-use crate::{clock, plc, web};
+use crate::{clock, web};
 
 const TICK: Duration = Duration::from_millis(100);
 const HEALTH_EVERY: Duration = Duration::from_secs(10);

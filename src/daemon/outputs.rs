@@ -13,9 +13,9 @@ use crate::config::Config;
 use crate::control::Control;
 use crate::engine::Engine;
 use crate::model::{AlarmStatus, Condition, Cycle, GatewayFault, Health, Timed};
-use crate::publish::influx::Influx;
-use crate::publish::mqtt::{Memory, Mqtt};
-use crate::publish::{Conditions, Outbox};
+use crate::output::influx::Influx;
+use crate::output::mqtt::{Memory, Mqtt};
+use crate::output::{Conditions, Outbox};
 use crate::store::Heads;
 
 pub struct Outputs {

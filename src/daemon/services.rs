@@ -11,8 +11,8 @@ use crate::config::Config;
 use crate::control::Control;
 use crate::engine::Engine;
 use crate::model::{Condition, GatewayFault, ServiceHealth};
-use crate::plc::Server;
-use crate::publish::sparkplug::{self, Sparkplug};
+use crate::output::plc::Server;
+use crate::output::sparkplug::{self, Sparkplug};
 
 pub struct Services {
     modbus: Option<Server>,

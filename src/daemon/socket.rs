@@ -44,7 +44,7 @@ fn bind(directory: &Path) -> io::Result<UnixListener> {
 
 pub async fn serve(directory: PathBuf, control: Control) {
     let listener =
-        crate::backoff::until_it_works("open the control socket", || bind(&directory)).await;
+        crate::net::backoff::until_it_works("open the control socket", || bind(&directory)).await;
     let mut clients = JoinSet::new();
     loop {
         while clients.try_join_next().is_some() {}

@@ -12,6 +12,7 @@ mod secret;
 mod signature;
 mod status;
 mod time;
+pub mod usage_error;
 mod zone;
 
 pub use alarm::{

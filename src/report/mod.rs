@@ -3,6 +3,7 @@
 pub mod chart;
 mod course;
 mod document;
+pub mod export;
 mod html;
 mod outcome;
 mod pdf;

@@ -74,7 +74,7 @@ async fn listen(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Rout
         })
     };
     let listener =
-        crate::backoff::until_it_works(&format!("serve the page on {address}"), bind).await;
+        crate::net::backoff::until_it_works(&format!("serve the page on {address}"), bind).await;
     let scheme = if acceptor.is_some() { "https" } else { "http" };
     tracing::info!("the page is at {scheme}://{}/", listener.local_addr().unwrap_or(address));
     let mut connections: Vec<Connection> = Vec::new();

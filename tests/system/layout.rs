@@ -6,14 +6,14 @@ use crate::support::repository;
 
 /// Lowest first. A module may use only those on the floors below its own.
 const FLOORS: [&[&str]; 9] = [
-    &["core", "backoff", "encoding", "modbus_gate", "net", "spreadsheet", "usage", "worker"],
-    &["model", "sim"],
+    &["core", "net", "text_file", "worker"],
+    &["demo_plant", "model"],
     &["clock", "engine", "testing"],
-    &["acquire", "logger", "store"],
-    &["control", "export", "report", "trial"],
-    &["plc", "publish", "web"],
+    &["acquire", "import", "store"],
+    &["control", "judge", "report"],
+    &["output", "web"],
     &["config"],
-    &["daemon", "simulation", "survey"],
+    &["daemon", "simulation"],
     &["cli"],
 ];
 
@@ -30,11 +30,9 @@ fn used_in(source: &str) -> Vec<&str> {
             Some(group) => group.split(';').next().unwrap().split(',').collect(),
             None => vec![path],
         };
-        used.extend(
-            items
-                .into_iter()
-                .filter_map(|item| item.trim().split(|c: char| !c.is_alphanumeric()).next()),
-        );
+        used.extend(items.into_iter().filter_map(|item| {
+            item.trim().split(|c: char| !c.is_alphanumeric() && c != '_').next()
+        }));
     }
     used.retain(|name| floor(name).is_some());
     used

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use self::wire::Wire;
 use super::{BusSettings, Failure};
-use crate::backoff::Backoff;
+use crate::net::backoff::Backoff;
 
 /// A peer that has gone away without a word looks like this many silent polls in a row.
 const SILENCES_BEFORE_REOPENING: u32 = 3;

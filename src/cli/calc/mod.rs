@@ -7,7 +7,7 @@ mod vapor;
 
 use anyhow::Result;
 
-use super::output::{say, say_json, table};
+use super::print::{say, say_json, table};
 use crate::core::unit::{Measure, Unit};
 use crate::core::{Pressure, Temperature, brief};
 use crate::model::Field;

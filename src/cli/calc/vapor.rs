@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::Sheet;
-use crate::cli::inputs::InputFlags;
+use crate::cli::input_flags::InputFlags;
 use crate::cli::usage;
 use crate::core::unit::{Measure, Unit};
 use crate::core::{Formula, Pressure};

@@ -1,0 +1,127 @@
+//! The flags that `convert` and `judge` share: how to read a logger's file.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+use encoding_rs::Encoding;
+
+use super::input_flags::InputFlags;
+use super::print::{Progress, note};
+use crate::import::{Choices, LoggerFile, Questions, Row, RowReader, Table, find_columns};
+use crate::model::FieldSet;
+
+#[derive(clap::Args)]
+pub struct LoggerFlags {
+    /// A column that has no bearing on RS, as its heading or '#3'; may be repeated, or list several
+    #[arg(long, value_name = "COLUMN", allow_hyphen_values = true)]
+    ignore: Vec<String>,
+    /// A workbook's sheet, by name or number [default: the first]
+    #[arg(long)]
+    sheet: Option<String>,
+    /// The decimal mark, where the file does not show it
+    #[arg(long, value_parser = ["point", "comma"])]
+    decimal: Option<String>,
+    /// The file's encoding, such as gbk, shift_jis or windows-1251, if it is not Unicode or Windows-1252
+    #[arg(long, value_parser = |label: &str| Encoding::for_label(label.as_bytes()).ok_or("not a known encoding"))]
+    encoding: Option<&'static Encoding>,
+    #[command(flatten)]
+    inputs: InputFlags,
+}
+
+/// What a command wants of a file.
+#[derive(Default)]
+pub struct Purpose {
+    /// Beyond the usual.
+    pub fields: FieldSet,
+    /// Headings that it has a use for.
+    pub columns: Vec<String>,
+    pub takes_peroxide_alone: bool,
+}
+
+impl LoggerFlags {
+    /// Finds the columns, says what it took from where, and gives `work` the table and its first rows.
+    pub fn read<T>(
+        &self,
+        path: &Path,
+        Purpose { fields, columns, takes_peroxide_alone }: Purpose,
+        work: impl FnOnce(&mut Table<'_>, RowReader, &[Row]) -> Result<T>,
+    ) -> Result<T> {
+        let file = LoggerFile::open(path, self.encoding, self.sheet.as_deref())
+            .with_context(|| format!("cannot read {}", path.display()))?;
+        file.origin.iter().for_each(note);
+        let choices = Choices {
+            ignored: self.ignore.clone(),
+            expected: columns,
+            decimal_mark: self.decimal.as_ref().map(|mark| if mark == "comma" { ',' } else { '.' }),
+            takes_peroxide_alone,
+            ..self.inputs.choices()
+        };
+        let mut is_guessed = file.sample_is_not_utf8();
+        let outcome = Table::open(&file, |it| choices.names(it), |it| choices.ignores(it))
+            .and_then(|mut table| {
+                let started = self.start(&mut table, &choices, fields);
+                is_guessed |= table.guessed_encoding();
+                let (reader, sample) = started.map_err(with_command)?;
+                work(&mut table, reader, &sample)
+            });
+        if is_guessed {
+            note(
+                "the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding",
+            );
+        }
+        outcome.with_context(|| path.display().to_string())
+    }
+
+    fn start(
+        &self,
+        table: &mut Table<'_>,
+        choices: &Choices,
+        asked: FieldSet,
+    ) -> Result<(RowReader, Vec<Row>)> {
+        let mut progress = Progress::new();
+        let show = |share: Option<f64>| {
+            progress.show_share("looking at the columns", share.unwrap_or(0.0))
+        };
+        let (columns, sample) = find_columns(table, choices, show)?;
+        drop(progress);
+        let wanted = FieldSet::USUAL.union(asked);
+        let derivation =
+            self.inputs.derivation(columns.basis, columns.has_surfaces(), wanted, true)?;
+        columns.check_constants(&derivation)?;
+        note(columns.describe());
+        columns.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+        let mut reader = RowReader::new(columns, derivation);
+        // Whoever has given a flag may have been asked already. Each row still says where it disagrees.
+        let questions =
+            if choices.is_empty() { reader.cross_examine(&sample) } else { Questions::default() };
+        if questions.is_empty() { Ok((reader, sample)) } else { Err(questions.into()) }
+    }
+}
+
+/// Adds to questions the user's own command line, with the likeliest answers.
+fn with_command(error: anyhow::Error) -> anyhow::Error {
+    let Some(questions) = error.downcast_ref::<Questions>() else { return error };
+    let typed = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
+    let mut words: Vec<String> = typed.collect();
+    let place = words.iter().position(|word| word == "--").unwrap_or(words.len());
+    words.splice(place..place, questions.answers.iter().cloned());
+    let is_open =
+        |word: &String| ["UNIT", "COLUMN", "MARK", "WHICH"].iter().any(|open| word.contains(open));
+    let lead = match questions.answers.iter().any(is_open) {
+        true => "Fill in the words in capitals, check the rest, and run",
+        false => "These are the likeliest answers. Check them, and run",
+    };
+    anyhow!(
+        "{questions}\n{lead}:\n  {}",
+        words.iter().map(|word| for_shell(word)).collect::<Vec<_>>().join(" ")
+    )
+}
+
+fn for_shell(word: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_./=:,%+".contains(c);
+    if !word.is_empty() && word.chars().all(is_plain) {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
+}

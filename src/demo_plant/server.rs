@@ -1,0 +1,184 @@
+//! The isolator's instruments: a probe with the HPP272's register map, and a PLC.
+
+use std::collections::BTreeMap;
+use std::future::{Ready, ready};
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpListener;
+use tokio_modbus::prelude::{
+    ConformityLevel, DeviceIdObject, ReadCode, ReadDeviceIdentificationResponse,
+};
+use tokio_modbus::server::Service;
+use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
+use tokio_serial::SerialStream;
+
+use super::isolator::{Isolator, Site};
+use crate::core::Error;
+use crate::core::Species::{Peroxide, Water};
+use crate::lock;
+use crate::net::modbus_server::{self, Gate, Rules};
+
+pub const PROBE_UNIT: u8 = 240;
+/// Only in [`Simulator::chamber`].
+pub const CORNER_UNIT: u8 = 241;
+pub const EXHAUST_UNIT: u8 = 242;
+/// Holding register 100 is the window in tenths of a degree, and 101 is the phase.
+pub const PLC_UNIT: u8 = 1;
+/// After a long time unasked, the simulation resumes rather than catching up.
+const LONGEST_CATCH_UP_SECONDS: f64 = 20_000.0;
+
+struct State {
+    isolator: Isolator,
+    asked: Option<Instant>,
+    noise: fastrand::Rng,
+}
+
+#[derive(Clone)]
+pub struct Simulator {
+    state: Arc<Mutex<State>>,
+    /// Simulated seconds to a real one. `None` holds the worked example, without noise.
+    speed: Option<f64>,
+    /// On a serial line an absent unit is silent; over TCP a gateway says so.
+    is_gateway: bool,
+    has_three_probes: bool,
+}
+
+impl Simulator {
+    pub fn new(speed: Option<f64>) -> Result<Self, Error> {
+        let isolator = if speed.is_some() { Isolator::new()? } else { Isolator::worked_example()? };
+        Ok(Self::of(isolator, Some(Instant::now()), speed))
+    }
+
+    /// Three probes, and a first cycle that starts a moment after they are first asked.
+    pub fn chamber(speed: f64) -> Result<Self, Error> {
+        let simulator = Self::of(Isolator::starting_in(speed)?, None, Some(speed));
+        Ok(Self { has_three_probes: true, ..simulator })
+    }
+
+    fn of(isolator: Isolator, asked: Option<Instant>, speed: Option<f64>) -> Self {
+        let state = State { isolator, asked, noise: fastrand::Rng::with_seed(272) };
+        Self {
+            state: Arc::new(Mutex::new(state)),
+            speed,
+            is_gateway: false,
+            has_three_probes: false,
+        }
+    }
+
+    fn site_of(&self, unit: u8) -> Option<Site> {
+        match unit {
+            PROBE_UNIT => Some(Site::Inlet),
+            CORNER_UNIT if self.has_three_probes => Some(Site::Corner),
+            EXHAUST_UNIT if self.has_three_probes => Some(Site::Exhaust),
+            _ => None,
+        }
+    }
+
+    pub async fn serve_tcp(self, listener: TcpListener) -> io::Result<()> {
+        let gate = Gate::default();
+        gate.set_rules(Rules {
+            max_connections: 256,
+            idle_timeout: Duration::from_secs(3600),
+            allow: None,
+        });
+        gate.serve_tcp(listener, Self { is_gateway: true, ..self }).await;
+        Ok(())
+    }
+
+    pub async fn serve_rtu(self, port: SerialStream) -> io::Result<()> {
+        modbus_server::serve_rtu(port, self, &[PROBE_UNIT, PLC_UNIT]).await
+    }
+
+    fn registers(&self, unit: u8) -> Result<BTreeMap<u16, u16>, Error> {
+        let State { isolator, asked, noise } = &mut *lock(&self.state);
+        let elapsed = asked.replace(Instant::now()).map_or(0.0, |it| it.elapsed().as_secs_f64());
+        let mut seconds = (elapsed * self.speed.unwrap_or(0.0)).min(LONGEST_CATCH_UP_SECONDS);
+        while seconds > 0.0 {
+            isolator.step(seconds.min(1.0))?;
+            seconds -= 1.0;
+        }
+        let mut noisy = |value: f64, spread: f64| {
+            value + self.speed.map_or(0.0, |_| spread * (noise.f64() - noise.f64()))
+        };
+        let Some(site) = self.site_of(unit) else {
+            let window = (noisy(isolator.window.celsius(), 0.06) * 10.0).round() as i16;
+            return Ok([(100, window as u16), (101, isolator.phase as u16)].into());
+        };
+        let vapor = isolator.vapor(site)?;
+        let air = noisy(vapor.temperature().celsius(), 0.03);
+        let floats = [
+            (0x00, noisy(vapor.ppm(Peroxide).get(), 2.0)),
+            (0x02, noisy(vapor.relative_saturation().percent(), 0.2)),
+            (0x04, air),
+            (0x06, noisy(vapor.relative_humidity().percent(), 0.1)),
+            (0x08, vapor.concentration(Peroxide).milligrams_per_cubic_meter()),
+            (0x0A, vapor.dew_point().map_or(f64::NAN, |dew| dew.temperature().celsius())),
+            (0x0E, vapor.ppm(Water).get()),
+            (0x16, air),
+            (0x222, 97.0),
+            (0x300, 1013.25),
+            (0x1F01, -123.45),
+        ];
+        let words = floats.into_iter().flat_map(|(address, value)| {
+            let bits = (value as f32).to_bits();
+            [(address, bits as u16), (address + 1, (bits >> 16) as u16)]
+        });
+        let statuses = [0x200, 0x210, 0x211, 0x212, 0x213, 0x214, 0x215, 0x217, 0x21B]
+            .map(|address| (address, 0));
+        Ok(words.chain(statuses).chain([(0x1F00, -12_345i16 as u16)]).collect())
+    }
+
+    fn answer(&self, unit: u8, request: &Request<'_>) -> Result<Response, ExceptionCode> {
+        match *request {
+            Request::ReadHoldingRegisters(first, count @ 1..=125) => {
+                let registers =
+                    self.registers(unit).map_err(|_| ExceptionCode::ServerDeviceFailure)?;
+                let words =
+                    (0..count).map(|offset| registers.get(&first.checked_add(offset)?).copied());
+                words
+                    .collect::<Option<_>>()
+                    .map(Response::ReadHoldingRegisters)
+                    .ok_or(ExceptionCode::IllegalDataAddress)
+            }
+            Request::ReadDeviceIdentification(read_code @ ReadCode::Specific, id)
+                if unit != PLC_UNIT =>
+            {
+                let serial_number = format!("SIM{:05}", 1 + unit - PROBE_UNIT);
+                let text = match id {
+                    0 => "peroxd",
+                    1 | 4 => "HPP272 (simulated)",
+                    0x80 => &serial_number,
+                    0x81 => "2026-01-15",
+                    _ => return Err(ExceptionCode::IllegalDataAddress),
+                };
+                Ok(Response::ReadDeviceIdentification(ReadDeviceIdentificationResponse {
+                    read_code,
+                    conformity_level: ConformityLevel::ExtendedIdentification,
+                    more_follows: false,
+                    next_object_id: 0,
+                    device_id_objects: vec![DeviceIdObject { id, value: text.to_owned().into() }],
+                }))
+            }
+            _ => Err(ExceptionCode::IllegalFunction),
+        }
+    }
+}
+
+impl Service for Simulator {
+    type Request = SlaveRequest<'static>;
+    type Response = Option<Response>;
+    type Exception = ExceptionCode;
+    type Future = Ready<Result<Option<Response>, ExceptionCode>>;
+
+    fn call(&self, SlaveRequest { slave, request }: Self::Request) -> Self::Future {
+        ready(match slave {
+            _ if slave == PLC_UNIT || self.site_of(slave).is_some() => {
+                self.answer(slave, &request).map(Some)
+            }
+            _ if self.is_gateway => Err(ExceptionCode::GatewayTargetDevice),
+            _ => Ok(None),
+        })
+    }
+}

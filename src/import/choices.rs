@@ -1,0 +1,123 @@
+//! What the user's flags say of a file's columns.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+
+use super::question::quoted;
+use crate::core::unit::{Measure, Unit};
+use crate::engine::Input;
+use crate::model::usage_error::usage;
+
+/// Each text is a heading or a column's number, perhaps with a unit; or a constant.
+#[derive(Default)]
+pub struct Choices {
+    pub inputs: BTreeMap<Input, String>,
+    pub surfaces: Vec<String>,
+    pub ignored: Vec<String>,
+    /// Headings that the caller has a use for, if they are there.
+    pub expected: Vec<String>,
+    pub decimal_mark: Option<char>,
+    /// H₂O₂ with nothing that gives the water is of use.
+    pub takes_peroxide_alone: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Pick {
+    /// With the unit, if the user has told it.
+    Column(usize, Option<Unit>),
+    Constant(Measure),
+}
+
+impl Choices {
+    pub fn is_empty(&self) -> bool {
+        self.inputs.is_empty()
+            && self.surfaces.is_empty()
+            && self.ignored.is_empty()
+            && self.decimal_mark.is_none()
+    }
+
+    pub fn names(&self, heading: &str) -> bool {
+        let without_unit =
+            |name: &str| name.rsplit_once(':').is_some_and(|it| it.0.eq_ignore_ascii_case(heading));
+        self.inputs
+            .values()
+            .chain(&self.surfaces)
+            .any(|name| name.eq_ignore_ascii_case(heading) || without_unit(name))
+    }
+
+    pub fn ignores(&self, heading: &str) -> bool {
+        self.ignored.iter().any(|name| name.eq_ignore_ascii_case(heading))
+    }
+
+    /// A pivoted file no longer has the columns that were ignored by name.
+    pub fn ignored_columns(&self, headings: &[String], is_pivoted: bool) -> Result<Vec<usize>> {
+        let mut all =
+            Vec::from_iter(self.expected.iter().filter_map(|name| position(headings, name)));
+        for text in &self.ignored {
+            let listed = || text.split(',').map(|name| position(headings, name.trim())).collect();
+            match position(headings, text).map(|only| vec![only]).or_else(listed) {
+                Some(columns) => all.extend(columns),
+                None if is_pivoted && !text.starts_with('#') => {}
+                None => {
+                    return Err(usage(format!(
+                        "--ignore: no column is headed {}. {}",
+                        quoted(text),
+                        listing(headings)
+                    )));
+                }
+            }
+        }
+        Ok(all)
+    }
+}
+
+pub fn listing(headings: &[String]) -> String {
+    let each = headings
+        .iter()
+        .take(30)
+        .zip(1..)
+        .map(|(text, number)| format!("#{number} {}", quoted(text)));
+    format!(
+        "The headings are: {}{}",
+        each.collect::<Vec<_>>().join(", "),
+        if headings.len() > 30 { ", …" } else { "" }
+    )
+}
+
+fn position(headings: &[String], name: &str) -> Option<usize> {
+    let numbered =
+        name.strip_prefix('#').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
+    // The heading may have had its unit joined on from the next row.
+    let is_it = |heading: &String| {
+        let start = heading.split(" (").next().unwrap_or("");
+        [heading.as_str(), start].iter().any(|own| own.eq_ignore_ascii_case(name.trim()))
+    };
+    numbered
+        .filter(|&index| index < headings.len())
+        .or_else(|| headings.iter().position(|heading| heading == name))
+        .or_else(|| headings.iter().position(is_it))
+}
+
+pub fn resolve(headings: &[String], input: Input, flag: &str, text: &str) -> Result<Pick> {
+    let refuse = |reason: String| usage(format!("{flag}: {reason}"));
+    if let Some(index) = position(headings, text) {
+        return Ok(Pick::Column(index, None));
+    }
+    if let Some((index, unit)) =
+        text.rsplit_once(':').and_then(|it| Some((position(headings, it.0)?, it.1)))
+    {
+        let unit = input.check_spelling(unit).and_then(|()| Unit::parse(unit)).map_err(refuse)?;
+        let is_share = unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2);
+        let unit = if is_share { Unit::PERCENT_BY_VOLUME } else { unit };
+        return input.check_unit(unit).map(|()| Pick::Column(index, Some(unit))).map_err(refuse);
+    }
+    let constant = input.check_spelling(text).and_then(|()| Measure::parse(text, None));
+    constant.map(Pick::Constant).map_err(|error| {
+        refuse(format!(
+            "no column is headed {}, and as a constant, {error}. {}",
+            quoted(text),
+            listing(headings)
+        ))
+    })
+}

@@ -1,0 +1,130 @@
+//! Writes a logger's rows again, with the derived fields after them.
+//!
+//! The output is always plain CSV: UTF-8, commas, decimal points, and the headings first.
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use super::file::Row;
+use super::question::quoted;
+use super::rows::{Content, RowReader};
+use crate::engine::Slot;
+use crate::model::{Field, Keyword, Values};
+use crate::text_file::spreadsheet::{csv_error, inert};
+
+const HIGHEST_LIKELY_RS: f32 = 125.0;
+
+pub struct Converter<W: Write> {
+    rows: RowReader,
+    /// Those to append.
+    fields: Vec<Field>,
+    out: csv::Writer<W>,
+    tally: Tally,
+}
+
+/// How many rows there were of each kind.
+#[derive(Default)]
+pub struct Tally {
+    pub rows: u64,
+    pub usable: u64,
+    faulty: u64,
+    /// Its line, and the reason.
+    first_fault: Option<(u64, String)>,
+    far_oversaturated: u64,
+}
+
+impl Tally {
+    pub fn remarks(&self) -> impl Iterator<Item = String> {
+        let Self { rows, faulty, far_oversaturated, .. } = self;
+        let faults = self.first_fault.as_ref().map(|(line, reason)| {
+            format!("{faulty} of {rows} rows have faults, the first on line {line} ({reason:.200}); the last column says why")
+        });
+        let doubt = (2 * far_oversaturated > self.usable).then(|| {
+            format!("warning: in most rows the gas is above {HIGHEST_LIKELY_RS} %RS, which does not last. Is the humidity really RS (--rs), or is a unit wrong?")
+        });
+        faults.into_iter().chain(doubt)
+    }
+}
+
+impl<W: Write> Converter<W> {
+    /// Starts the output with its headings.
+    pub fn start(rows: RowReader, out: W) -> Result<Self> {
+        let fields = rows.columns.fields(&rows.derivation).intersection(rows.derivation.wanted);
+        let fields = fields.iter().filter(|&field| !rows.columns.already_has(field)).collect();
+        let mut converter =
+            Self { rows, fields, out: csv::Writer::from_writer(out), tally: Tally::default() };
+        converter.write_headings()?;
+        Ok(converter)
+    }
+
+    pub fn finish(mut self) -> Result<Tally> {
+        self.out.flush()?;
+        Ok(self.tally)
+    }
+
+    fn write_headings(&mut self) -> Result<()> {
+        let own = &self.rows.columns.headings;
+        // A logger's own rs_pct keeps its column, and ours must not be taken for it.
+        let free = |name: &str| {
+            if own.iter().any(|heading| heading.eq_ignore_ascii_case(name)) {
+                format!("derived_{name}")
+            } else {
+                name.into()
+            }
+        };
+        let added = self.fields.iter().map(|field| field.name()).chain(["faults"]).map(free);
+        self.out
+            .write_record(own.iter().map(|heading| inert(heading).into_owned()).chain(added))
+            .map_err(csv_error)
+    }
+
+    pub fn write_row(&mut self, row: &Row) -> Result<()> {
+        let (values, summary) = match self.rows.read(row)? {
+            Content::Summary => (None, "a summary of other rows, not a measurement".into()),
+            Content::Misshapen(reason) => (None, reason),
+            Content::Measurement(derived) => {
+                let basis = self.rows.derivation.basis;
+                let essential = |slot: Slot| matches!(slot, Slot::Input(it) if basis.rests_on(it));
+                let is_usable = !derived.refused.iter().any(|fault| essential(fault.0));
+                let faults = derived
+                    .refused
+                    .iter()
+                    .map(|(slot, reason)| format!("{}: {reason}", slot.name()));
+                let heading = |index: usize| quoted(&self.rows.columns.headings[index]);
+                let disagreements =
+                    self.rows.compare(row, &derived.values).filter_map(|(index, outcome)| {
+                        Some(format!("{}: {}", heading(index), outcome.err()?))
+                    });
+                let faults = faults.chain(disagreements);
+                (is_usable.then_some(derived.values), faults.collect::<Vec<_>>().join("; "))
+            }
+        };
+        self.count(row, values.as_ref(), &summary);
+        let (values, columns) = (values.unwrap_or_default(), &self.rows.columns);
+        for index in 0..columns.headings.len() {
+            let cell = row.cell(index);
+            let rewritten = columns.marks.rewrite(cell, columns.is_input(index));
+            self.out
+                .write_field(&*inert(rewritten.as_deref().unwrap_or(cell)))
+                .map_err(csv_error)?;
+        }
+        let mut buffer = ryu::Buffer::new();
+        for &field in &self.fields {
+            let text = values.get(field).map_or("", |value| buffer.format_finite(value));
+            self.out.write_field(text).map_err(csv_error)?;
+        }
+        self.out.write_record([&*inert(&summary)]).map_err(csv_error)
+    }
+
+    fn count(&mut self, row: &Row, values: Option<&Values>, faults: &str) {
+        let (tally, rs) = (&mut self.tally, values.and_then(|values| values.get(Field::Rs)));
+        tally.rows += 1;
+        tally.usable += u64::from(values.is_some());
+        tally.far_oversaturated += u64::from(rs > Some(HIGHEST_LIKELY_RS));
+        if !faults.is_empty() {
+            tally.faulty += 1;
+            tally.first_fault.get_or_insert_with(|| (row.line, faults.into()));
+        }
+    }
+}

@@ -1,0 +1,246 @@
+//! Rows of text out of a file as people save it, in bounded memory, as often as they are wanted.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Seek};
+use std::path::Path;
+use std::rc::Rc;
+
+use anyhow::{Result, bail};
+use encoding_rs::Encoding;
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::workbook;
+use crate::core::unit::Unit;
+use crate::model::usage_error::usage;
+use crate::text_file::encoding;
+
+/// The headings must start within this.
+const SAMPLE_BYTES: u64 = 1 << 20;
+const LONGEST_ROW: u64 = 4 << 20;
+
+/// Trimmed cells, without the empty ones at the end. Blank rows are never returned.
+#[derive(Debug, Clone)]
+pub struct Row {
+    pub line: u64,
+    pub cells: Vec<String>,
+}
+
+impl Row {
+    pub fn cell(&self, index: usize) -> &str {
+        self.cells.get(index).map_or("", String::as_str)
+    }
+
+    /// With the next cell, if that may have its unit and does.
+    pub fn measure(&self, index: usize, unit_follows: bool) -> Cow<'_, str> {
+        match (self.cell(index), self.cell(index + 1)) {
+            (cell, unit)
+                if unit_follows
+                    && cell.ends_with(|c: char| c.is_ascii_digit())
+                    && Unit::parse(unit).is_ok() =>
+            {
+                format!("{cell} {unit}").into()
+            }
+            (cell, _) => cell.into(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Separator {
+    Byte(u8),
+    /// At least this many in a row.
+    Spaces(usize),
+}
+
+/// Makes every line end in one `\n`, and stops at a limit that its owner renews for each row.
+struct Lines<R> {
+    inner: R,
+    last: u8,
+    allowance: Rc<Cell<u64>>,
+}
+
+impl<R: BufRead> Read for Lines<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled == 0 && !buffer.is_empty() {
+            let chunk = self.inner.fill_buf()?;
+            if chunk.is_empty() {
+                buffer[0] = b'\n';
+                return Ok(usize::from(
+                    !b"\r\n".contains(&std::mem::replace(&mut self.last, b'\n')),
+                ));
+            }
+            let taken = chunk.len().min(buffer.len());
+            for &byte in &chunk[..taken] {
+                let is_second_half =
+                    std::mem::replace(&mut self.last, byte) == b'\r' && byte == b'\n';
+                buffer[filled] = if byte == b'\r' { b'\n' } else { byte };
+                filled += usize::from(!is_second_half);
+            }
+            self.inner.consume(taken);
+        }
+        let left = self.allowance.get().checked_sub(filled as u64).ok_or_else(|| {
+            io::Error::other(
+                "a row is longer than 4 MiB; is a quote left open, or is this not a CSV file?",
+            )
+        })?;
+        self.allowance.set(left);
+        Ok(filled)
+    }
+}
+
+/// Rows from bytes in UTF-8 or Windows-1252.
+pub struct Rows<R> {
+    reader: csv::Reader<Lines<R>>,
+    record: csv::ByteRecord,
+    separator: Separator,
+    lines_before: u64,
+    allowance: Rc<Cell<u64>>,
+    /// Some text was not UTF-8.
+    pub guessed: bool,
+}
+
+impl<R: BufRead> Rows<R> {
+    pub fn new(inner: R, separator: Separator, lines_before: u64) -> Self {
+        let (allowance, mut builder) = (Rc::<Cell<u64>>::default(), csv::ReaderBuilder::new());
+        match separator {
+            Separator::Byte(byte) => builder.delimiter(byte),
+            Separator::Spaces(_) => builder.delimiter(0x1f).quoting(false),
+        };
+        let lines = Lines { inner, last: b'\n', allowance: allowance.clone() };
+        let reader = builder.has_headers(false).flexible(true).from_reader(lines);
+        Self {
+            reader,
+            record: csv::ByteRecord::new(),
+            separator,
+            lines_before,
+            allowance,
+            guessed: false,
+        }
+    }
+
+    pub fn next_row(&mut self) -> Result<Option<Row>> {
+        loop {
+            self.allowance.set(LONGEST_ROW);
+            if !self.reader.read_byte_record(&mut self.record)? {
+                return Ok(None);
+            }
+            self.guessed |= std::str::from_utf8(self.record.as_slice()).is_err();
+            let texts = self.record.iter().map(encoding::narrow);
+            let mut cells: Vec<String> = match self.separator {
+                Separator::Byte(_) => texts.map(|cell| trimmed(&cell).into()).collect(),
+                Separator::Spaces(least) => {
+                    texts.flat_map(|line| at_spaces(&line, least)).collect()
+                }
+            };
+            cells.truncate(
+                cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1),
+            );
+            if !cells.is_empty() {
+                // A record's own position is before the blank lines that precede it.
+                let own =
+                    self.record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
+                let from_end = self.reader.position().line().saturating_sub(own + 1);
+                let line = from_end.max(self.record.position().map_or(0, csv::Position::line));
+                return Ok(Some(Row { line: self.lines_before + line, cells }));
+            }
+        }
+    }
+}
+
+fn trimmed(cell: &str) -> &str {
+    cell.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\u{200b}\u{1a}\0".contains(c))
+}
+
+/// A unit in brackets stays with its name.
+fn at_spaces(line: &str, least: usize) -> Vec<String> {
+    let (line, mut cells) = (line.replace('\t', "  "), Vec::<String>::new());
+    for cell in line.split(&"  "[..least]).map(trimmed).filter(|cell| !cell.is_empty()) {
+        match cells.last_mut().filter(|last| {
+            least == 1 && cell.starts_with(['(', '[']) && !last.ends_with([')', ']'])
+        }) {
+            Some(last) => *last += &format!(" {cell}"),
+            None => cells.push(cell.trim_matches('"').into()),
+        }
+    }
+    cells
+}
+
+pub struct LoggerFile {
+    file: File,
+    encoding: Option<&'static Encoding>,
+    /// Its start, in UTF-8 or Windows-1252.
+    pub sample: Vec<u8>,
+    /// Which sheet, of a workbook.
+    pub origin: Option<String>,
+}
+
+impl LoggerFile {
+    pub fn open(path: &Path, told: Option<&'static Encoding>, sheet: Option<&str>) -> Result<Self> {
+        let mut file = match path.to_str() {
+            Some("-") => spooled(io::stdin())?,
+            _ if path.metadata()?.is_file() => File::open(path)?,
+            _ => spooled(File::open(path)?)?,
+        };
+        let (mut start, mut origin) = (Vec::new(), None);
+        (&file).take(200).read_to_end(&mut start)?;
+        file.rewind()?;
+        let mut encoding = told.or(encoding::unmarked_utf16(&start));
+        if workbook::is_one(&start) {
+            let (csv, chosen) = workbook::to_csv(file, sheet)?;
+            (file, origin, encoding) = (csv, Some(chosen), None);
+        } else if sheet.is_some() {
+            return Err(usage("it is no workbook; leave out --sheet"));
+        }
+        let mut opened = Self { file, encoding, sample: Vec::new(), origin };
+        opened.bytes()?.take(SAMPLE_BYTES).read_to_end(&mut opened.sample)?;
+        if opened.sample.is_empty() {
+            bail!("the file is empty");
+        }
+        Ok(opened)
+    }
+
+    fn bytes(&self) -> io::Result<Box<dyn BufRead>> {
+        let mut file = self.file.try_clone()?;
+        file.rewind()?;
+        let mut builder = DecodeReaderBytesBuilder::new();
+        let decoded =
+            builder.encoding(self.encoding).utf8_passthru(true).strip_bom(true).build(file);
+        Ok(Box::new(BufReader::new(decoded)))
+    }
+
+    /// Where each line of the sample starts. A title is skipped by lines, since it need not be valid CSV.
+    pub fn line_starts(&self) -> impl Iterator<Item = usize> + '_ {
+        let ends_line = |index: usize| {
+            self.sample[index] == b'\n'
+                || (self.sample[index] == b'\r' && self.sample.get(index + 1) != Some(&b'\n'))
+        };
+        [0].into_iter().chain(
+            (0..self.sample.len()).filter(move |&index| ends_line(index)).map(|index| index + 1),
+        )
+    }
+
+    /// From a line of the sample on, counted from 0. Any earlier rows from this file end here.
+    pub fn rows(&self, line: usize, separator: Separator) -> Result<Rows<Box<dyn BufRead>>> {
+        let (start, mut bytes) = (self.line_starts().nth(line).unwrap_or(0), self.bytes()?);
+        io::copy(&mut bytes.by_ref().take(start as u64), &mut io::sink())?;
+        Ok(Rows::new(bytes, separator, line as u64))
+    }
+
+    pub fn sample_is_not_utf8(&self) -> bool {
+        std::str::from_utf8(&self.sample).is_err_and(|error| error.error_len().is_some())
+    }
+
+    pub fn share_read(&self) -> Option<f64> {
+        Some((&self.file).stream_position().ok()? as f64 / self.file.metadata().ok()?.len() as f64)
+    }
+}
+
+/// A pipe cannot be read twice.
+fn spooled(mut pipe: impl Read) -> io::Result<File> {
+    let mut file = tempfile::tempfile()?;
+    io::copy(&mut pipe, &mut file)?;
+    file.rewind().map(|()| file)
+}

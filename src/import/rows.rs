@@ -1,0 +1,149 @@
+//! A logger's rows, through the daemon's own derivation, one at a time.
+
+use anyhow::{Result, bail};
+
+use super::binder::Origin;
+use super::column::kind_of;
+use super::columns::Columns;
+use super::file::Row;
+use super::number::{Marks, Unreadable};
+use super::question::{Questions, quoted};
+use crate::core::unit::{Measure, Unit};
+use crate::engine::{Derivation, Derived, Input, Inputs, Role, Slot};
+use crate::model::Values;
+use crate::text_file::encoding::half_width;
+
+/// Loggers end a table with such rows. Their cells come from different moments, so they have no RS.
+const SUMMARIES: [&str; 10] =
+    ["total", "sum", "min", "max", "minimum", "maximum", "avg", "average", "mean", "std dev"];
+
+pub struct RowReader {
+    pub columns: Columns,
+    pub derivation: Derivation,
+    inputs: Inputs,
+}
+
+pub enum Content {
+    /// Its faults are among the `refused`.
+    Measurement(Derived),
+    /// Why its cells cannot be taken for what their headings say.
+    Misshapen(String),
+    Summary,
+}
+
+pub fn is_summary(row: &Row) -> bool {
+    let first = row.cell(0).trim_end_matches([':', '.']);
+    SUMMARIES.iter().any(|word| first.eq_ignore_ascii_case(word))
+}
+
+/// Whether `meant` is how the user says that a written unit is to be understood.
+pub fn is_reread(written: Unit, meant: Unit) -> bool {
+    written.gauge() == Some(meant) || (written, meant) == (Unit::PERCENT, Unit::PERCENT_BY_VOLUME)
+}
+
+impl RowReader {
+    pub fn new(columns: Columns, derivation: Derivation) -> Self {
+        Self { columns, derivation, inputs: Inputs::default() }
+    }
+
+    pub fn read(&mut self, row: &Row) -> Result<Content> {
+        if self.columns.is_other_heading(row) {
+            bail!("the headings change here; convert each part of the file by itself");
+        } else if is_summary(row) {
+            return Ok(Content::Summary);
+        }
+        let (width, count, mut faults) = (self.columns.headings.len(), row.cells.len(), Vec::new());
+        if count > width {
+            // Its cells may have shifted, as when decimal commas are left unquoted.
+            let rest = row.cells[width..].join(" | ");
+            return Ok(Content::Misshapen(format!(
+                "the row has {count} cells for {width} headings; the rest are: {rest}"
+            )));
+        } else if count < width && !self.columns.may_have_short_rows {
+            return Ok(Content::Misshapen(format!(
+                "the row has {count} cells for {width} headings, so they may have shifted"
+            )));
+        }
+        for (slot, origin) in &self.columns.origins {
+            let role =
+                if let Slot::Input(input) = *slot { Role::Input(input) } else { Role::Surface };
+            let measure = match *origin {
+                Origin::Constant(measure) => Ok(measure),
+                Origin::Column { index, unit } => read_cell(
+                    &row.measure(index, self.columns.units_follow[index]),
+                    kind_of(role),
+                    unit,
+                    self.columns.marks,
+                )?,
+            };
+            self.inputs.set(*slot, measure.map_err(|reason| faults.push((*slot, reason))).ok());
+        }
+        let mut derived = self.derivation.derive(&self.inputs);
+        derived.refused.splice(..0, faults);
+        Ok(Content::Measurement(derived))
+    }
+
+    /// For each of the logger's own figures that the row has: its column, and how it disagrees.
+    pub fn compare(
+        &self,
+        row: &Row,
+        values: &Values,
+    ) -> impl Iterator<Item = (usize, Result<(), String>)> {
+        self.columns.witnesses.iter().filter_map(|witness| {
+            let said =
+                read_cell(row.cell(witness.index), witness.input, witness.unit, self.columns.marks);
+            Some((witness.index, witness.compare(said.ok()?.ok()?, values)?))
+        })
+    }
+
+    /// About each of the logger's own figures that most of these rows disagree with.
+    pub fn cross_examine(&mut self, sample: &[Row]) -> Questions {
+        let mut tallies = std::collections::BTreeMap::<usize, (i64, Option<String>)>::new();
+        for row in sample {
+            let Ok(Content::Measurement(derived)) = self.read(row) else { continue };
+            for (index, outcome) in self.compare(row, &derived.values) {
+                let (balance, first) = tallies.entry(index).or_default();
+                *balance += if outcome.is_ok() { -1 } else { 1 };
+                *first = first
+                    .take()
+                    .or(outcome.err().map(|text| format!("On line {} {text}", row.line)));
+            }
+        }
+        let mut questions = Questions::default();
+        for (index, (_, first)) in tallies.into_iter().filter(|tally| tally.1.0 > 0) {
+            let (heading, first) =
+                (quoted(&self.columns.headings[index]), first.unwrap_or_default());
+            let text = format!(
+                "why does {heading} disagree with most rows? {first}. Name the right columns and units, or --ignore '#{}' if it is from another place",
+                index + 1
+            );
+            questions.ask(text, "--ignore", "COLUMN");
+        }
+        questions
+    }
+}
+
+/// The outer error stops the conversion; the inner one faults only this row.
+fn read_cell(
+    cell: &str,
+    input: Input,
+    unit: Unit,
+    marks: Marks,
+) -> Result<Result<Measure, String>> {
+    let cell = &*half_width(cell);
+    let not_a_number = || format!("`{cell:.40}` is not a number");
+    Ok(match marks.read(cell) {
+        _ if cell.is_empty() => Err("empty".into()),
+        Ok((value, "")) => Ok(Measure { value, unit }),
+        Ok((value, own)) => input.check_spelling(cell).and_then(|()| {
+            let written = Unit::parse(own).map_err(|_| not_a_number())?;
+            Ok(Measure { value, unit: if is_reread(written, unit) { unit } else { written } })
+        }),
+        Err(Unreadable::NotANumber) => Err(not_a_number()),
+        Err(Unreadable::Ambiguous) => {
+            bail!(
+                "`{cell:.40}` could have a decimal mark or a thousands separator; say which with --decimal point or --decimal comma"
+            )
+        }
+    })
+}

@@ -1,0 +1,146 @@
+//! A file as headings and rows, whatever its shape.
+
+use std::io::BufRead;
+
+use anyhow::{Context, Result, bail};
+
+use super::file::{LoggerFile, Row, Rows, Separator};
+use super::layout::{self, Layout, starts_with_number};
+use super::vocabulary::Words;
+use super::{heading, long};
+use crate::core::unit::Unit;
+
+pub struct Table<'a> {
+    pub file: &'a LoggerFile,
+    pub headings: Vec<String>,
+    pub layout: Layout,
+    /// What stands above the headings, and in columns that pivoting has dropped.
+    pub context: String,
+    /// The cells of the line above the headings, where that has one for each.
+    pub groups: Vec<String>,
+    heading_rows: usize,
+    rows: Rows<Box<dyn BufRead>>,
+    /// All rows of a file that has one for each field, and how many have been given out.
+    pivoted: Option<(Vec<Row>, usize)>,
+}
+
+impl<'a> Table<'a> {
+    /// `is_named` and `is_ignored` tell the headings in the user's flags.
+    pub fn open(
+        file: &'a LoggerFile,
+        is_named: impl Fn(&str) -> bool,
+        is_ignored: impl Fn(&str) -> bool,
+    ) -> Result<Self> {
+        let layout = layout::find(file, is_named)?;
+        let mut rows = file.rows(layout.line, layout.separator)?;
+        let mut headings = rows.next_row()?.context("the file is empty")?.cells;
+        // Some loggers put the units in a row of their own.
+        let units = rows.next_row()?.filter(|row| {
+            let is_whole =
+                matches!(layout.separator, Separator::Byte(_)) || row.cells.len() == headings.len();
+            let has_unit =
+                row.cells.iter().any(|cell| Unit::parse(cell.trim_matches(['[', ']'])).is_ok());
+            is_whole && has_unit && !row.cells.iter().any(|cell| starts_with_number(cell))
+        });
+        for (text, unit) in headings.iter_mut().zip(units.iter().flat_map(|row| &row.cells)) {
+            if !unit.is_empty() && heading::parse(text).known_unit().is_none() {
+                *text = format!("{text} ({})", unit.trim_matches(['[', ']', '(', ')']));
+            }
+        }
+        let heading_rows = 1 + usize::from(units.is_some());
+        let end = file.line_starts().nth(layout.line).unwrap_or(0);
+        let context = crate::text_file::encoding::narrow(&file.sample[..end])
+            + file.origin.as_deref().unwrap_or("");
+        let above = layout
+            .line
+            .checked_sub(1)
+            .map(|line| file.rows(line, layout.separator)?.next_row())
+            .transpose()?
+            .flatten();
+        let is_groups = |row: &Row| {
+            row.line == layout.line as u64
+                && row.cells.len() > 1
+                && (row.cell(0).is_empty() || row.cells.len() == headings.len())
+        };
+        let groups = above.filter(is_groups).map(|row| row.cells).unwrap_or_default();
+        let mut table = Self {
+            file,
+            headings,
+            layout,
+            context: context.into(),
+            groups,
+            heading_rows,
+            rows,
+            pivoted: None,
+        };
+        table.rewind()?;
+        if let Some(plan) =
+            Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| long::Plan::find(it))
+        {
+            let all =
+                std::iter::from_fn(|| table.next_row().transpose()).collect::<Result<Vec<_>>>()?;
+            table.context += &plan.dropped_words(&all);
+            table.groups.clear();
+            let (headings, rows) = plan.pivot(&table.headings, all, is_ignored)?;
+            (table.headings, table.pivoted) = (headings, Some((rows, 0)));
+        }
+        Ok(table)
+    }
+
+    pub fn rewind(&mut self) -> Result<()> {
+        if let Some((_, given)) = &mut self.pivoted {
+            *given = 0;
+            return Ok(());
+        }
+        let guessed = self.rows.guessed;
+        self.rows = self.file.rows(self.layout.line, self.layout.separator)?;
+        self.rows.guessed = guessed;
+        (0..self.heading_rows).try_for_each(|_| self.rows.next_row().map(drop))
+    }
+
+    /// For each column, whether the next has the unit of each of its cells.
+    pub fn units_follow(&self) -> Vec<bool> {
+        let is_unit = |text: &String| {
+            Words::of(text).has("unit units uom einheit")
+                && !Words::of(text).has("id no number address")
+        };
+        self.headings.iter().skip(1).map(is_unit).chain([false]).collect()
+    }
+
+    pub fn is_pivoted(&self) -> bool {
+        self.pivoted.is_some()
+    }
+
+    /// Between spaces an empty cell leaves no trace, so a short row's cells may have shifted.
+    pub fn may_have_short_rows(&self) -> bool {
+        self.is_pivoted() || matches!(self.layout.separator, Separator::Byte(_))
+    }
+
+    pub fn guessed_encoding(&self) -> bool {
+        self.rows.guessed
+    }
+
+    pub fn next_row(&mut self) -> Result<Option<Row>> {
+        if let Some((rows, given)) = &mut self.pivoted {
+            *given += 1;
+            return Ok(rows.get(*given - 1).cloned());
+        }
+        let (Some(row), width) = (self.rows.next_row()?, self.headings.len()) else {
+            return Ok(None);
+        };
+        // A quote that is never closed swallows the rows after it without any error.
+        let is_a_row = |line: &str| {
+            let Separator::Byte(delimiter) = self.layout.separator else { return false };
+            width > 1
+                && line.matches(char::from(delimiter)).count() >= width - 1
+                && line.contains(|c: char| c.is_ascii_digit())
+        };
+        if row.cells.iter().any(|cell| cell.split('\n').skip(1).any(is_a_row)) {
+            bail!(
+                "line {}: a quote is left open, which joins the next rows to this one; close or remove it",
+                row.line
+            );
+        }
+        Ok(Some(row))
+    }
+}

@@ -1,0 +1,260 @@
+//! Loggers' files, as the channels of one chamber.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail};
+
+use super::{Acquaintance, chamber};
+use crate::engine::{Marking, PpmMarks, Slot, Trial};
+use crate::import::{Content, Row, RowReader, Table, Timekeeper, column_named};
+use crate::model::usage_error::usage;
+use crate::model::{
+    Cycle, LimitKind, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
+};
+
+/// All are held in memory, at some 300 bytes each.
+const MOST_ROWS: usize = 2_000_000;
+const MOST_CHANNELS: usize = 1000;
+const MOST_PHASES: usize = 200;
+/// Above any PLC's.
+const FIRST_SPELT_CODE: i64 = 1 << 40;
+
+struct Entry {
+    reading: Reading,
+    impossible: Option<Box<Values>>,
+    /// The file's own word on the row.
+    doubt: Option<&'static str>,
+    code: Option<i64>,
+}
+
+/// What marks a cycle where no column does.
+pub enum Extent {
+    Ppm(PpmMarks),
+    WholeFile,
+}
+
+#[derive(Default)]
+pub struct Log {
+    channels: Vec<(Acquaintance, Vec<Entry>)>,
+    /// The PLC's, and then those that a column spells out.
+    phases: BTreeMap<i64, Name>,
+    /// The file's own name stands for its channel, which is then any that a limit names.
+    is_unnamed: bool,
+}
+
+impl Log {
+    pub fn new(phases: BTreeMap<i64, Name>, is_unnamed: bool) -> Self {
+        Self { phases, is_unnamed, ..Self::default() }
+    }
+
+    /// Its rows are `name`'s, unless a column is headed `channel`.
+    pub fn read(
+        &mut self,
+        name: &Name,
+        file: &mut Table<'_>,
+        (mut reader, mut clock): (RowReader, Timekeeper),
+        phase_column: Option<&str>,
+        recipe: &Recipe,
+    ) -> Result<()> {
+        let headings = reader.columns.headings.clone();
+        let column = |name: &str| column_named(&headings, name);
+        let phase = match phase_column {
+            Some(name) => Some(column(name).ok_or(usage(format!("no column is headed `{name}`")))?),
+            None => column("phase"),
+        };
+        let extra = |limit: &RecipeLimit| match &limit.quantity {
+            Measurand::Extra(name) => Some((name.clone(), column(name)?)),
+            _ => None,
+        };
+        let extras: BTreeMap<Name, usize> = recipe.limits.iter().filter_map(extra).collect();
+        let (channel, quality, first) = (column("channel"), column("quality"), self.channels.len());
+        self.is_unnamed &= channel.is_none();
+        let mut rows = self.channels.iter().map(|channel| channel.1.len()).sum::<usize>();
+        while let Some(row) = file.next_row()? {
+            let at_line = || format!("line {}", row.line);
+            let content = reader.read(&row).with_context(at_line)?;
+            if matches!(content, Content::Summary) || row.cells == headings {
+                continue;
+            }
+            rows += 1;
+            if rows > MOST_ROWS {
+                bail!(
+                    "there are over {MOST_ROWS} rows; cut the file down to the cycles of interest"
+                );
+            }
+            let own = channel.map_or(name.clone(), |index| row.cell(index).into());
+            let mut entry = entry(own, clock.time_of(&row).with_context(at_line)?, content);
+            let value = |(name, &index): (&Name, &usize)| {
+                Some((name.clone(), reader.columns.marks.read(row.cell(index)).ok()?.0))
+            };
+            entry.reading.extras = extras.iter().filter_map(value).collect();
+            let is_doubted =
+                quality.is_some_and(|index| ["uncertain", "bad"].contains(&row.cell(index)));
+            entry.doubt = entry.doubt.or(is_doubted.then_some("the file says that it is not good"));
+            entry.code = phase.and_then(|index| self.code_in(&row, index, &reader));
+            self.add(entry, first)?;
+        }
+        if self.channels.len() == first {
+            bail!("it has no rows");
+        }
+        let fields =
+            reader.columns.fields(&reader.derivation).intersection(reader.derivation.wanted);
+        for (known, entries) in &mut self.channels[first..] {
+            put_in_order(entries)?;
+            entries.iter().for_each(|entry| known.take(&entry.reading));
+            if known.interval().is_zero() {
+                bail!(
+                    "most rows share their time with another; give --interval, or one file for each probe"
+                );
+            }
+            if channel.is_none() {
+                known.fields = fields;
+                known.extras.extend(extras.keys().cloned());
+            }
+        }
+        Ok(())
+    }
+
+    /// Files that are named for some of a chamber's channels must have all that its limits need.
+    pub fn require(&self, needed: &[&Name]) -> Result<()> {
+        let has = |name: &Name| self.channels.iter().any(|channel| channel.0.name == *name);
+        match needed.iter().find(|name| !has(name)) {
+            Some(name) if !self.is_unnamed && needed.iter().any(|name| has(name)) => {
+                bail!("the chamber's limits need {name} too; give {name}=FILE")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn add(&mut self, entry: Entry, first: usize) -> Result<()> {
+        let name = &entry.reading.channel;
+        match self.channels.iter().position(|channel| channel.0.name == *name) {
+            Some(index) if index < first => {
+                bail!("two files give the channel `{name}`; write NAME=FILE for each")
+            }
+            Some(index) => self.channels[index].1.push(entry),
+            None if self.channels.len() >= MOST_CHANNELS => {
+                bail!("there are over {MOST_CHANNELS} channels")
+            }
+            None => self.channels.push((Acquaintance::new(name.clone()), vec![entry])),
+        }
+        Ok(())
+    }
+
+    /// A phase's number or its name. An empty cell is idle.
+    fn code_in(&mut self, row: &Row, index: usize, reader: &RowReader) -> Option<i64> {
+        let cell = row.cell(index);
+        if let Ok((code, "")) = reader.columns.marks.read(cell) {
+            return Some(code.round() as i64);
+        } else if cell.is_empty() || cell.eq_ignore_ascii_case("idle") {
+            return Some(0);
+        }
+        let known = self.phases.iter().find(|phase| phase.1.eq_ignore_ascii_case(cell));
+        let code = known.map_or(FIRST_SPELT_CODE + self.phases.len() as i64, |phase| *phase.0);
+        if known.is_none() && self.phases.len() >= MOST_PHASES {
+            return None;
+        }
+        self.phases.entry(code).or_insert_with(|| cell.to_lowercase().into());
+        Some(code)
+    }
+}
+
+fn entry(channel: Name, time: WallTime, content: Content) -> Entry {
+    let (quality, values) = (Quality::Good, Values::default());
+    let (extras, faults) = Default::default();
+    let mut reading =
+        Reading { time, time_suspect: false, channel, quality, values, extras, faults };
+    let Content::Measurement(derived) = content else {
+        return Entry {
+            reading,
+            impossible: None,
+            doubt: Some("a row's cells do not match the headings"),
+            code: None,
+        };
+    };
+    let name = |slot: Slot| {
+        if let Slot::Surface(index) = slot {
+            format!("surface {}", index + 1)
+        } else {
+            slot.name().into()
+        }
+    };
+    reading.faults = derived
+        .refused
+        .into_iter()
+        .map(|(slot, reason)| (name(slot).into(), reason.into()))
+        .collect();
+    reading.values = derived.values;
+    Entry { reading, impossible: derived.impossible, doubt: None, code: None }
+}
+
+/// Some loggers write their newest row first.
+fn put_in_order(entries: &mut [Entry]) -> Result<()> {
+    if entries
+        .first()
+        .zip(entries.last())
+        .is_some_and(|(first, last)| first.reading.time > last.reading.time)
+    {
+        entries.reverse();
+    }
+    match entries.windows(2).find(|pair| pair[1].reading.time < pair[0].reading.time) {
+        Some(pair) => bail!(
+            "its times go back from {} to {}; if the logger's clock was set, give --interval",
+            pair[0].reading.time,
+            pair[1].reading.time
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Each cycle that the files show.
+pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>> {
+    let (channels, entries): (Vec<_>, Vec<_>) = log.channels.into_iter().unzip();
+    let mut entries: Vec<Entry> = entries.into_iter().flatten().collect();
+    entries.sort_by_key(|entry| entry.reading.time);
+    let (has_codes, is_whole) =
+        (entries.iter().any(|it| it.code.is_some()), matches!(extent, Extent::WholeFile));
+    let marking = match extent {
+        Extent::Ppm(marks) if !has_codes => Marking::Ppm(marks),
+        _ => Marking::Point {
+            source: "the file".into(),
+            interval: Trial::MARKER_INTERVAL,
+            phases: log.phases,
+        },
+    };
+    let choose = |limit: &RecipeLimit| {
+        Ok(Some(limit.channels.clone()).filter(|it| !it.is_empty() && !log.is_unnamed))
+    };
+    let name = if let [only] = &channels[..] { only.name.clone() } else { "files".into() };
+    let settings = chamber(&name, &channels, marking, recipe, choose)?;
+    let mut limits = settings.recipes.usual.limits.iter();
+    if let Some(limit) = limits.find(|it| it.kind == LimitKind::Spread && it.channels.len() < 2) {
+        bail!("limit `{}` compares channels, and the data have only one", limit.name);
+    }
+    let Some((first, last)) = entries.first().zip(entries.last()) else { return Ok(Vec::new()) };
+    let (first, last) = (first.reading.time, last.reading.time);
+    let mut trial = Trial::new(settings, first);
+    let take = |trial: &mut Trial, entry: &Entry| {
+        trial.take(&entry.reading, entry.impossible.as_deref(), entry.doubt)
+    };
+    if is_whole {
+        // The first rows are what stands at the start.
+        entries
+            .iter()
+            .take_while(|it| it.reading.time == first)
+            .for_each(|it| take(&mut trial, it));
+        trial.mark(0, first);
+    }
+    for together in entries.chunk_by(|a, b| a.reading.time == b.reading.time) {
+        if let Some(code) =
+            together.iter().find_map(|it| it.code).or((is_whole && !has_codes).then_some(1))
+        {
+            trial.mark(code, together[0].reading.time);
+        }
+        together.iter().for_each(|entry| take(&mut trial, entry));
+    }
+    if is_whole {
+        trial.mark(0, last);
+    }
+    Ok(trial.finish(last))
+}

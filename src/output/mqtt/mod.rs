@@ -1,0 +1,283 @@
+//! MQTT: live readings, the backlog, retained alarm states, events, and operators' commands.
+
+mod check;
+mod holds;
+mod message;
+mod pace;
+mod retained;
+mod session;
+mod shorten;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::Serialize;
+use tokio::time::Instant;
+
+pub use self::check::{Specimens, try_out};
+use self::retained::Retained;
+use self::session::{Experience, Session};
+use super::Outbox;
+use super::broker::client::{Cause, Client, Ended};
+use super::broker::handshake;
+use super::broker::packet::Terms;
+pub use super::broker::{Broker, Version};
+use crate::control::Control;
+use crate::lock;
+use crate::model::{AlarmState, AlarmStatus, Condition, Cycle, Health, Name, Timed};
+use crate::net::backoff::Backoff;
+use crate::store::{Heads, Output, Store};
+
+const OFFLINE: &str = r#"{"state":"offline"}"#;
+const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
+/// A connection that ends sooner than this did not prove the broker good.
+const STEADY: Duration = Duration::from_secs(10);
+/// So many in a row, with nothing learnt from them, are an alarm.
+const MOST_BRIEF_CONNECTIONS: u32 = 4;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Settings {
+    pub broker: Broker,
+    pub prefix: String,
+    pub gateway: Name,
+    pub commands: bool,
+    /// Readings a second. A broker drops what a subscriber is too slow to take.
+    pub backfill_rate: u32,
+}
+
+impl Settings {
+    async fn connect(&self, own_id: String, suffix: &str) -> Result<Client, Ended> {
+        let status = self.topic("status");
+        let last_words = Arc::new(move || (status.clone(), OFFLINE.into()));
+        handshake::connect(&self.broker, own_id, suffix, Terms::default().best, last_words).await
+    }
+
+    fn topic(&self, rest: &str) -> String {
+        format!("{}/{}/{rest}", self.prefix, self.gateway)
+    }
+
+    fn payload(&self, body: impl Serialize) -> Bytes {
+        let json = serde_json::to_vec(&FromGateway { gateway: &self.gateway, body });
+        json.unwrap_or_default().into()
+    }
+}
+
+fn health_body(
+    health: Timed<&Health>,
+    heads: Heads,
+) -> Timed<serde_json::Map<String, serde_json::Value>> {
+    let mut body: serde_json::Map<_, _> =
+        health.body.totals().into_iter().map(|(name, value)| (name, value.into())).collect();
+    body.insert("head".into(), heads.to_string().into());
+    Timed { time: health.time, time_suspect: health.time_suspect, body }
+}
+
+fn stands(alarm: &Timed<AlarmStatus>) -> bool {
+    alarm.body.state != AlarmState::Normal
+}
+
+/// What the output remembers between runs, and hands on at a reload.
+#[derive(Debug, Clone, Default)]
+pub struct Memory(BTreeMap<String, String>);
+
+impl Memory {
+    pub fn restore(saved: &mut BTreeMap<String, String>) -> Self {
+        Self(
+            [CLIENT_ID_KEY, retained::KEY]
+                .into_iter()
+                .filter_map(|key| saved.remove_entry(key))
+                .collect(),
+        )
+    }
+}
+
+pub struct Mqtt {
+    pub outbox: Arc<Outbox>,
+    pub settings: Settings,
+    /// Random, so that gateways with one name differ; kept, so that a restart replaces its own
+    /// old connection, whose last will would otherwise come after the new "online".
+    client_suffix: String,
+    retained: Mutex<Retained>,
+    was_reloaded: AtomicBool,
+}
+
+#[derive(Serialize)]
+struct FromGateway<'a, T> {
+    gateway: &'a str,
+    #[serde(flatten)]
+    body: T,
+}
+
+impl Mqtt {
+    pub fn new(settings: Settings, store: &Store, memory: &Memory) -> Self {
+        let client_suffix = memory
+            .0
+            .get(CLIENT_ID_KEY)
+            .cloned()
+            .unwrap_or_else(|| format!("{:08x}", fastrand::u32(..)));
+        store.add_events([], [(CLIENT_ID_KEY.to_owned(), Some(client_suffix.clone()))]);
+        let retained = Retained::new(memory.0.get(retained::KEY).map(String::as_str));
+        Self {
+            outbox: Arc::new(Outbox::new(
+                store.clone(),
+                Output::Mqtt,
+                settings.broker.server(),
+                settings.broker.max_outage,
+            )),
+            settings,
+            client_suffix,
+            retained: Mutex::new(retained),
+            was_reloaded: AtomicBool::new(false),
+        }
+    }
+
+    pub fn memory(&self) -> Memory {
+        Memory(
+            [
+                (CLIENT_ID_KEY.into(), self.client_suffix.clone()),
+                (retained::KEY.into(), lock(&self.retained).saved()),
+            ]
+            .into(),
+        )
+    }
+
+    fn alarm_topic(&self, alarm: &AlarmStatus) -> String {
+        self.settings.topic(&format!("channel/{}/alarm/{}", alarm.channel, alarm.rule))
+    }
+
+    fn cycle_topic(&self, chamber: &str) -> String {
+        self.settings.topic(&format!("channel/{chamber}/cycle"))
+    }
+
+    /// Gives every alarm, and every chamber with limits, that the config has. What is still
+    /// retained of any other will be cleared.
+    pub fn set_topics<'a>(
+        &self,
+        alarms: impl Iterator<Item = Timed<AlarmStatus>>,
+        chambers: impl Iterator<Item = &'a Name>,
+    ) {
+        let cycles = chambers.map(|chamber| self.cycle_topic(chamber));
+        let mut retained = lock(&self.retained);
+        retained.replace(
+            alarms.map(|alarm| {
+                (self.alarm_topic(&alarm.body), self.settings.payload(&alarm), stands(&alarm))
+            }),
+            &cycles.chain([self.settings.topic("health")]).collect(),
+        );
+        self.save_topics(&retained);
+        self.was_reloaded.store(true, Relaxed);
+        self.outbox.wake.notify_one();
+    }
+
+    pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
+        lock(&self.retained).change_alarm(
+            &self.alarm_topic(&alarm.body),
+            self.settings.payload(alarm),
+            stands(alarm),
+        );
+        self.outbox.wake.notify_one();
+    }
+
+    pub fn cycle_changed(&self, cycle: &Timed<Cycle>) {
+        let mut retained = lock(&self.retained);
+        if retained.update(&self.cycle_topic(&cycle.body.channel), self.settings.payload(cycle)) {
+            self.save_topics(&retained);
+        }
+        self.outbox.wake.notify_one();
+    }
+
+    pub fn set_health(&self, health: Timed<&Health>, heads: Heads) {
+        let payload = self.settings.payload(health_body(health, heads));
+        lock(&self.retained).update(&self.settings.topic("health"), payload);
+        self.outbox.wake.notify_one();
+    }
+
+    fn save_topics(&self, retained: &Retained) {
+        self.outbox.store.add_events([], [(retained::KEY.to_owned(), Some(retained.saved()))]);
+    }
+
+    /// Connects, and connects again, until the outbox is closed.
+    pub async fn run(self: Arc<Self>, control: Control) {
+        let (settings, outbox, suffix) = (&self.settings, &self.outbox, &self.client_suffix);
+        let mut experience = Experience::new(settings.backfill_rate);
+        let (mut backoff, mut brief_connections) = (Backoff::default(), 0);
+        loop {
+            let own_id = format!("peroxd-{}-{suffix}", settings.gateway);
+            let ended = match settings.connect(own_id, suffix).await {
+                Ok(client) => {
+                    let (since, id) = (Instant::now(), client.offer.id.clone());
+                    outbox.standing().set_connected(handshake::note(&client, &settings.broker));
+                    let mut session = Session::new(&self, client, &control, &mut experience);
+                    let Err(ended) = session.run(brief_connections >= MOST_BRIEF_CONNECTIONS).await
+                    else {
+                        break;
+                    };
+                    let (has_learnt, is_steady) = (session.end(&ended), since.elapsed() >= STEADY);
+                    brief_connections =
+                        if is_steady { 0 } else { brief_connections + u32::from(!has_learnt) };
+                    if is_steady || has_learnt {
+                        backoff.reset();
+                    }
+                    match experience.holds.problem() {
+                        Some(problem) if has_learnt => Ended::new(Cause::Setup, problem),
+                        _ if brief_connections >= MOST_BRIEF_CONNECTIONS => {
+                            keeps_dropping(&ended, &id)
+                        }
+                        _ => ended,
+                    }
+                }
+                Err(ended) => {
+                    experience.forget_hunches();
+                    brief_connections = 0;
+                    ended
+                }
+            };
+            if ended.is_lasting() {
+                outbox.standing().refusal = Condition::Present(ended.text.clone());
+            }
+            outbox.standing().set_failed(ended.text);
+            if outbox.pause(backoff.next_delay()).await {
+                break;
+            }
+        }
+        outbox.tend();
+    }
+}
+
+fn keeps_dropping(ended: &Ended, id: &str) -> Ended {
+    let advice = match ended.cause {
+        Cause::Disconnected(_) => format!("{}. The client id is `{id}`", ended.text),
+        _ => format!(
+            "does another client use the client id `{id}`, or has the broker a limit on the rate? Its log will say"
+        ),
+    };
+    Ended::new(Cause::Setup, format!("the broker keeps dropping the connection; {advice}"))
+}
+
+/// What is lost by what the broker allows.
+fn losses(client: &Client) -> Vec<String> {
+    let (best, will) = (client.terms.best, client.offer.will);
+    let all = [
+        (
+            !best.is_retained,
+            "the broker retains nothing, so a new subscriber waits up to a minute for the alarms' states; allow retained messages",
+        ),
+        (
+            !best.is_acknowledged,
+            "the broker takes only QoS 0, so what it drops or its ACL denies goes unseen; allow QoS 1",
+        ),
+        (
+            will.is_none(),
+            "the broker refuses the last will, so no subscriber learns of a crash; allow the topic `status` in its ACL",
+        ),
+        (
+            best.is_retained && will.is_some_and(|will| !will.is_retained),
+            "the broker will not retain the last will, so `status` stays online after a crash; allow that",
+        ),
+    ];
+    all.into_iter().filter(|it| it.0).map(|it| it.1.to_owned()).collect()
+}

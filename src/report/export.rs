@@ -1,0 +1,187 @@
+//! Stored readings and events as CSV or JSON Lines. It streams, and never holds up the daemon.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::ops::{ControlFlow, Range};
+
+use anyhow::{Result, bail};
+
+use crate::model::{EventKind, FieldSet, Keyword, Reading, WallTime};
+use crate::store::{Error, Names, Reader, StoredEvent};
+use crate::text_file::spreadsheet::{csv_error, inert};
+
+pub struct Export<'a> {
+    pub reader: Reader,
+    pub names: Names,
+    pub times: Range<WallTime>,
+    pub channel: Option<&'a str>,
+    /// Told of each damaged batch.
+    pub left_out: &'a dyn Fn(&Error),
+    /// Told what is being done, and the time that it has reached.
+    pub progress: &'a dyn Fn(&str, WallTime),
+}
+
+/// Each form returns how many records it wrote.
+impl Export<'_> {
+    pub fn readings_json(&self, mut out: impl Write) -> Result<u64> {
+        self.each_reading(true, |reading| {
+            Ok(writeln!(
+                out,
+                "{}",
+                serde_json::to_string(&reading.json(self.names.at_time(reading.time)))?
+            )?)
+        })
+    }
+
+    pub fn events_json(&self, mut out: impl Write) -> Result<u64> {
+        self.each_event(|event| {
+            Ok(writeln!(out, "{}", event.json(self.names.at_event(event.seq)))?)
+        })
+    }
+
+    /// A damaged batch is left out, so that all the rest can be had, and then fails a `strict` pass.
+    fn each_reading(
+        &self,
+        strict: bool,
+        mut visit: impl FnMut(&Reading) -> Result<()>,
+    ) -> Result<u64> {
+        let (mut count, mut damaged, mut failure) = (0, 0, None);
+        self.reader.readings_in(&self.times.clone().into(), self.channel, |reading| {
+            match reading {
+                Ok(reading) => {
+                    let doing = if strict { "exporting" } else { "finding the columns" };
+                    (self.progress)(doing, reading.time);
+                    (count, failure) = (count + 1, visit(&reading).err());
+                }
+                Err(error) if strict => {
+                    damaged += 1;
+                    (self.left_out)(&error);
+                }
+                Err(_) => {}
+            }
+            if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })?;
+        if damaged > 0 {
+            bail!("{damaged} damaged batches of readings are missing from this export");
+        }
+        failure.map_or(Ok(count), Err)
+    }
+
+    /// A first pass finds which columns there are.
+    pub fn readings_csv(&self, out: impl Write) -> Result<u64> {
+        let (mut fields, mut extras, mut last) =
+            (FieldSet::default(), BTreeSet::new(), WallTime::MIN);
+        self.each_reading(false, |reading| {
+            fields = reading
+                .values
+                .iter()
+                .fold(fields, |fields, (field, _)| fields.union(FieldSet::of(&[field])));
+            extras.extend(reading.extras.iter().map(|extra| extra.0.clone()));
+            last = last.max(reading.time);
+            Ok(())
+        })?;
+        let mut csv = csv::Writer::from_writer(out);
+        let names = fields
+            .iter()
+            .map(|field| field.name() as &str)
+            .chain(extras.iter().map(|name| &**name));
+        csv.write_record(
+            ["time", "gateway", "channel", "quality"]
+                .into_iter()
+                .chain(names)
+                .chain(["faults", "time_suspect"]),
+        )
+        .map_err(csv_error)?;
+        let mut count = 0;
+        // What the daemon has stored since the first pass could have other columns.
+        self.each_reading(true, |reading| {
+            if reading.time > last {
+                return Ok(());
+            }
+            let cell = |value: Option<String>| value.unwrap_or_default();
+            let start = [
+                reading.time.to_string(),
+                self.names.at_time(reading.time).to_string(),
+                reading.channel.to_string(),
+                reading.quality.to_string(),
+            ];
+            let values = fields
+                .iter()
+                .map(|field| cell(reading.values.get(field).map(|value| value.to_string())));
+            let points = extras.iter().map(|name| {
+                cell(
+                    reading
+                        .extras
+                        .iter()
+                        .find(|extra| extra.0 == *name)
+                        .map(|extra| extra.1.to_string()),
+                )
+            });
+            let end = [
+                inert(&reading.fault_summary()).into_owned(),
+                cell(reading.time_suspect.then(|| "true".into())),
+            ];
+            count += 1;
+            csv.write_record(start.into_iter().chain(values).chain(points).chain(end))
+                .map_err(csv_error)
+        })?;
+        csv.flush()?;
+        Ok(count)
+    }
+
+    fn each_event(&self, mut visit: impl FnMut(&StoredEvent) -> Result<()>) -> Result<u64> {
+        let (mut after, mut count) = (0, 0);
+        loop {
+            let page = self.reader.events_after(after, self.times.clone(), 500)?;
+            let Some(last) = page.last() else { return Ok(count) };
+            after = last.seq;
+            (self.progress)("exporting", last.event.time);
+            for stored in page.iter().filter(|stored| {
+                self.channel.is_none() || stored.event.body.channel() == self.channel
+            }) {
+                visit(stored)?;
+                count += 1;
+            }
+        }
+    }
+
+    pub fn events_csv(&self, out: impl Write) -> Result<u64> {
+        let mut csv = csv::Writer::from_writer(out);
+        csv.write_record([
+            "seq", "time", "gateway", "type", "channel", "rule", "change", "operator", "comment",
+            "text", "hash",
+        ])
+        .map_err(csv_error)?;
+        let count = self.each_event(|StoredEvent { seq, event, hash }| {
+            let (rule, change, by) = match &event.body {
+                EventKind::Alarm { change, status, by } => {
+                    (&*status.rule, change.name(), by.as_ref())
+                }
+                EventKind::CycleNote { note, .. } => ("", "", Some(&note.by)),
+                EventKind::CycleSigned { signature, .. } => {
+                    ("", signature.meaning.name(), Some(&signature.by))
+                }
+                _ => ("", "", None),
+            };
+            let (operator, comment) =
+                by.map_or(("", ""), |by| (&by.operator, by.comment.as_deref().unwrap_or("")));
+            let (kind, channel) = (event.body.name(), event.body.channel().unwrap_or(""));
+            let cells: [&str; 11] = [
+                &seq.to_string(),
+                &event.time.to_string(),
+                self.names.at_event(*seq),
+                kind,
+                channel,
+                rule,
+                change,
+                operator,
+                comment,
+                &event.body.summary(),
+                &hex::encode(hash),
+            ];
+            csv.write_record(cells.map(|cell| inert(cell).into_owned())).map_err(csv_error)
+        })?;
+        csv.flush()?;
+        Ok(count)
+    }
+}
