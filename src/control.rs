@@ -9,10 +9,10 @@ use crate::model::{Command, EventKind, Name, NoteCommand, Signature, Snapshot, Z
 use crate::store::{Recorded, Store};
 use crate::worker::Worker;
 
-const MOST_SIGNATURES: usize = 100;
+const MAX_SIGNATURES: usize = 100;
 const STOPPING: &str = "peroxd is stopping";
 /// A slow disk delays an operator's answer by no more than this.
-const DISK_PATIENCE: Duration = Duration::from_secs(2);
+const DISK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub enum Request {
     Snapshot(oneshot::Sender<Snapshot>),
@@ -114,7 +114,7 @@ impl Control {
     async fn ended(&self, id: u64) -> Result<Option<Recorded>, String> {
         let store = self.store.clone();
         let lookup = tokio::task::spawn_blocking(move || store.read(|reader| reader.cycle(id)));
-        match tokio::time::timeout(DISK_PATIENCE, lookup).await {
+        match tokio::time::timeout(DISK_TIMEOUT, lookup).await {
             Ok(Ok(found)) => found.map_err(|error| error.to_string()),
             _ => Err("the store does not answer; try again".into()),
         }
@@ -128,7 +128,7 @@ impl Control {
         notes_seen: Option<usize>,
         mut signature: Signature,
     ) -> Result<(), String> {
-        let flush = || tokio::time::timeout(DISK_PATIENCE, self.store.flush());
+        let flush = || tokio::time::timeout(DISK_TIMEOUT, self.store.flush());
         if flush().await.is_err() || self.store.health().problem.is_some() {
             return Err("the store cannot be written, so nothing can be signed now".into());
         }
@@ -137,8 +137,8 @@ impl Control {
         (signature.cycle_hash, signature.notes) = (hash, cycle.notes().len());
         if notes_seen.is_some_and(|seen| seen != signature.notes) {
             return Err("a note has been added meanwhile; read it, and sign again".into());
-        } else if cycle.signatures.len() >= MOST_SIGNATURES {
-            return Err(format!("a cycle takes {MOST_SIGNATURES} signatures"));
+        } else if cycle.signatures.len() >= MAX_SIGNATURES {
+            return Err(format!("a cycle takes {MAX_SIGNATURES} signatures"));
         }
         let (channel, before) = (cycle.channel, cycle.signatures.len());
         self.store.record(EventKind::CycleSigned { id, channel, signature: signature.clone() });
@@ -161,7 +161,7 @@ impl Control {
         action: impl Future<Output = Result<T, String>>,
     ) -> Result<T, String> {
         let outcome = action.await?;
-        let _ = tokio::time::timeout(DISK_PATIENCE, self.store.flush()).await;
+        let _ = tokio::time::timeout(DISK_TIMEOUT, self.store.flush()).await;
         Ok(outcome)
     }
 }

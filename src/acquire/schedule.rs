@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::model::LEAST_SPACING;
+use crate::model::MIN_SPACING;
 
 /// A dead unit is tried at least this often, so that it is back within 30 s of its return.
 const LONGEST_REST: Duration = Duration::from_secs(20);
@@ -29,7 +29,7 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn new(interval: Duration, start: Instant) -> Self {
-        let (slot, ready) = (Duration::ZERO, start + LEAST_SPACING);
+        let (slot, ready) = (Duration::ZERO, start + MIN_SPACING);
         Self { interval, due: start, failures: 0, start, slot, ready }
     }
 
@@ -39,7 +39,7 @@ impl Schedule {
 
     /// A poll was stamped at `now`.
     pub fn finished(&mut self, now: Instant) {
-        self.ready = now + LEAST_SPACING;
+        self.ready = now + MIN_SPACING;
     }
 
     /// Takes the slot that `now` lies in. Returns how many went by unused: they are never made up.

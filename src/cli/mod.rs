@@ -32,7 +32,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{self, Config, Mistakes, Secrets};
+use crate::config::{self, Config, ConfigErrors, Secrets};
 use crate::model::Zone;
 use crate::model::usage_error::{Usage, usage};
 use crate::store::{self, Reader};
@@ -242,7 +242,7 @@ fn exit_with(error: &anyhow::Error) -> ExitCode {
     {
         return ExitCode::SUCCESS;
     }
-    if error.is::<Mistakes>() {
+    if error.is::<ConfigErrors>() {
         print::note(error);
         return EXIT_CONFIG.into();
     }

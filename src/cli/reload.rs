@@ -14,7 +14,7 @@ use super::{Cli, Command};
 use crate::config::{self, Secrets};
 use crate::daemon::socket;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -48,7 +48,7 @@ pub fn run(&Arguments { pid }: &Arguments) -> Result<()> {
         let status = socket::ask_for_status(&config.data_dir);
         if status.as_ref().is_ok_and(|status| status["health"]["config_hash"] == *hash) {
             return say(format_args!("The config is now {hash:.12}."));
-        } else if started.elapsed() > PATIENCE {
+        } else if started.elapsed() > TIMEOUT {
             status.context(
                 "the reload cannot be confirmed; gateway.data_dir changes only with a restart",
             )?;

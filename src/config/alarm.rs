@@ -9,8 +9,8 @@ use crate::engine::{Limit, Quantity, Rule};
 use crate::model::{Field, Keyword, Name, Severity};
 
 const LONGEST_ADVICE: usize = 300;
-const MOST_RULES: usize = 1000;
-const MOST_RULES_A_CHANNEL: usize = 100;
+const MAX_RULES: usize = 1000;
+const MAX_RULES_A_CHANNEL: usize = 100;
 
 /// A channel or a chamber, as something that has alarms.
 pub struct Panel {
@@ -24,7 +24,7 @@ pub struct Panel {
 
 /// The first panels are those of `drafts`.
 pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel], drafts: &[Draft<'_>]) {
-    let (built_in, tables) = (Rule::built_in(), root.named("alarm", MOST_RULES));
+    let (built_in, tables) = (Rule::built_in(), root.named("alarm", MAX_RULES));
     for channel in channels.iter_mut() {
         let rules = built_in.iter().filter(|rule| {
             channel.quantities.contains(&rule.quantity) && rule.quantity != Quantity::ProbeDrift
@@ -198,12 +198,12 @@ fn apply(
         match (place, enabled) {
             (Some(place), true) => rules[place] = rule.clone(),
             (Some(place), false) => drop(rules.remove(place)),
-            (None, true) if rules.len() < MOST_RULES_A_CHANNEL => rules.push(rule.clone()),
+            (None, true) if rules.len() < MAX_RULES_A_CHANNEL => rules.push(rule.clone()),
             (None, true) => {
                 return table.refuse(
                     "",
                     format!(
-                        "channel `{}` would have more than {MOST_RULES_A_CHANNEL} rules",
+                        "channel `{}` would have more than {MAX_RULES_A_CHANNEL} rules",
                         channel.name
                     ),
                 );

@@ -11,9 +11,9 @@ use crate::core::unit::Unit;
 use crate::engine::{PointRef, ProbeLimits};
 use crate::model::{Name, format_duration};
 
-const MOST_BUSES: usize = 1000;
-const MOST_DEVICES: usize = 5000;
-const MOST_POLLS_A_SECOND: f64 = 20_000.0;
+const MAX_BUSES: usize = 1000;
+const MAX_DEVICES: usize = 5000;
+const MAX_POLLS_A_SECOND: f64 = 20_000.0;
 const PAUSES: std::ops::RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(60);
 
 /// Every device, as the channels are bound to them.
@@ -26,7 +26,7 @@ pub struct Devices {
 impl Devices {
     pub fn read(root: &mut Table<'_>) -> Self {
         let mut buses: Vec<_> = root
-            .named("bus", MOST_BUSES)
+            .named("bus", MAX_BUSES)
             .into_iter()
             .map(|(name, mut table)| {
                 table.require(
@@ -37,7 +37,7 @@ impl Devices {
             })
             .collect();
         let (mut by_name, mut profiles, mut rate) = (BTreeMap::new(), HashMap::new(), 0.0);
-        for (name, mut table) in root.named("device", MOST_DEVICES) {
+        for (name, mut table) in root.named("device", MAX_DEVICES) {
             table.require("bus", "the name of a [bus.NAME] table");
             let bus = table.parsed("bus", |wanted| {
                 buses
@@ -69,8 +69,8 @@ impl Devices {
             }
             by_name.insert(name, device.filter(|device| !device.settings.points.is_empty()));
         }
-        if rate > MOST_POLLS_A_SECOND {
-            root.refuse("device", format!("the intervals add up to {rate:.0} polls a second; the limit is {MOST_POLLS_A_SECOND}"));
+        if rate > MAX_POLLS_A_SECOND {
+            root.refuse("device", format!("the intervals add up to {rate:.0} polls a second; the limit is {MAX_POLLS_A_SECOND}"));
         }
         let mut all = Self { buses: Vec::new(), by_name };
         for (name, protocol, table, members) in buses {

@@ -15,8 +15,8 @@ use crate::engine::{
 };
 use crate::model::{GATEWAY_CHANNEL, Name};
 
-const MOST_CHAMBERS: usize = 5000;
-const MOST_CODES: usize = 100;
+const MAX_CHAMBERS: usize = 5000;
+const MAX_CODES: usize = 100;
 
 /// A chamber's table, of which only `channels` has been read: the channels need to know that.
 pub struct Listed<'a> {
@@ -35,7 +35,7 @@ pub fn list_all<'a>(root: &mut Table<'a>) -> Vec<Listed<'a>> {
         }
         Listed { name, channels: channels.unwrap_or_default(), table }
     };
-    root.named("chamber", MOST_CHAMBERS).into_iter().map(list).collect()
+    root.named("chamber", MAX_CHAMBERS).into_iter().map(list).collect()
 }
 
 /// Returns the chambers without their rules, and adds a panel for each that has a name of its own.
@@ -166,7 +166,7 @@ impl<'a, 'r> Keys<'a, 'r> {
                         .into(),
                 ),
             }),
-            abort: table.list("abort", MOST_CODES, read_abort_code).unwrap_or_default(),
+            abort: table.list("abort", MAX_CODES, read_abort_code).unwrap_or_default(),
             own: Written::read(table),
             recipe: table.parsed("recipe", recipe),
             by_code: read_codes(table, "recipes", |code, name| {
@@ -276,6 +276,6 @@ fn read_codes<T>(
     read: impl Fn(Option<i64>, &str) -> Result<(i64, T), String>,
 ) -> BTreeMap<i64, T> {
     let mut codes = table.table_or_empty(key);
-    let keys = codes.keys(MOST_CODES).into_iter();
+    let keys = codes.keys(MAX_CODES).into_iter();
     keys.filter_map(|code| codes.parsed(&code, |name| read(code.parse().ok(), name))).collect()
 }

@@ -16,10 +16,10 @@ use crate::engine::{
 };
 use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name, Reading};
 
-const MOST_CHANNELS: usize = 5000;
-const MOST_READINGS_A_SECOND: f64 = 20_000.0;
-const MOST_SURFACES: usize = 64;
-const MOST_EXTRAS: usize = 200;
+const MAX_CHANNELS: usize = 5000;
+const MAX_READINGS_A_SECOND: f64 = 20_000.0;
+const MAX_SURFACES: usize = 64;
+const MAX_EXTRAS: usize = 200;
 const LONGEST_LABEL: usize = 200;
 
 /// A channel before its cycles and its alarm rules are known.
@@ -91,7 +91,7 @@ pub fn read_all<'a>(
     devices: &mut Devices,
     chambers: &BTreeMap<&Name, &Name>,
 ) -> (Vec<Draft<'a>>, Vec<Panel>) {
-    let tables = root.named("channel", MOST_CHANNELS);
+    let tables = root.named("channel", MAX_CHANNELS);
     // A file cut short must not pass for a site without alarms. `read` is of use before any channel.
     if tables.is_empty()
         && root.context.secrets != Secrets::Skip
@@ -123,8 +123,8 @@ pub fn read_all<'a>(
         .flat_map(|draft| &draft.settings)
         .map(|channel| 1.0 / channel.interval.as_secs_f64())
         .sum();
-    if rate > MOST_READINGS_A_SECOND {
-        root.refuse("channel", format!("the channels add up to {rate:.0} readings a second; the limit is {MOST_READINGS_A_SECOND}"));
+    if rate > MAX_READINGS_A_SECOND {
+        root.refuse("channel", format!("the channels add up to {rate:.0} readings a second; the limit is {MAX_READINGS_A_SECOND}"));
     }
     (drafts, panels)
 }
@@ -183,7 +183,7 @@ fn read<'a>(
         .into_iter()
         .map(|(input, given)| (input.name().into(), Role::Input(input), given))
         .collect();
-    let surfaces = table.list("surfaces", MOST_SURFACES, |value| {
+    let surfaces = table.list("surfaces", MAX_SURFACES, |value| {
         let text = value_text(value, Input::Temperature)?;
         Ok((Name::from(&*text), Role::Surface, resolve(&text, Some(Input::Temperature), devices)?))
     });
@@ -392,7 +392,7 @@ fn resolve(text: &str, input: Option<Input>, devices: &Devices) -> Result<Given,
 
 fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<(Name, Role, Given)> {
     let mut table = channel.table_or_empty("extra");
-    let names = table.keys(MOST_EXTRAS);
+    let names = table.keys(MAX_EXTRAS);
     let extra = |name: String| {
         let given = table
             .parsed(&name, |text| check_name(&name).and_then(|_| resolve(text, None, devices)))?;

@@ -43,7 +43,7 @@ use crate::{engine, store};
 
 pub const DEFAULT_PATH: &str = "/etc/peroxd/peroxd.toml";
 const DAY: Duration = Duration::from_secs(86_400);
-const MOST_SHOWN: usize = 50;
+const MAX_SHOWN: usize = 50;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Config {
@@ -90,12 +90,12 @@ fn readings_a_second(channels: &[ChannelSettings]) -> f64 {
 
 /// Everything that is wrong with a config, each as `file:line: key: what to do`.
 #[derive(Debug, thiserror::Error)]
-pub struct Mistakes(pub Vec<String>);
+pub struct ConfigErrors(pub Vec<String>);
 
-impl fmt::Display for Mistakes {
+impl fmt::Display for ConfigErrors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0[..self.0.len().min(MOST_SHOWN)].join("\n"))?;
-        match self.0.len().saturating_sub(MOST_SHOWN) {
+        f.write_str(&self.0[..self.0.len().min(MAX_SHOWN)].join("\n"))?;
+        match self.0.len().saturating_sub(MAX_SHOWN) {
             0 => Ok(()),
             more => write!(f, "\n…and {more} more"),
         }
@@ -144,25 +144,25 @@ impl Context {
             .ok()
     }
 
-    fn finish<T>(self, value: Option<T>) -> Result<T, Mistakes> {
+    fn finish<T>(self, value: Option<T>) -> Result<T, ConfigErrors> {
         let mut mistakes = self.mistakes.into_inner();
         mistakes.sort_by(|a, b| a.0.cmp(&b.0));
         mistakes.dedup();
         let lines: Vec<String> =
             mistakes.iter().map(|(place, text)| format!("{place}: {text}")).collect();
-        value.filter(|_| lines.is_empty()).ok_or(Mistakes(lines))
+        value.filter(|_| lines.is_empty()).ok_or(ConfigErrors(lines))
     }
 }
 
-pub fn load(path: &Path, secrets: Secrets) -> Result<Config, Mistakes> {
+pub fn load(path: &Path, secrets: Secrets) -> Result<Config, ConfigErrors> {
     let bytes = document::read(path).map_err(|reason| {
-        Mistakes(vec![format!("{reason}; name the config with --config FILE")])
+        ConfigErrors(vec![format!("{reason}; name the config with --config FILE")])
     })?;
     parse(path, &bytes, secrets)
 }
 
 /// `path` names the text in messages, and anchors relative paths.
-pub fn parse(path: &Path, bytes: &[u8], secrets: Secrets) -> Result<Config, Mistakes> {
+pub fn parse(path: &Path, bytes: &[u8], secrets: Secrets) -> Result<Config, ConfigErrors> {
     let context = Context::new(path.parent().unwrap_or(Path::new("")), secrets);
     let config = context
         .parse(&path.display().to_string(), bytes)

@@ -11,7 +11,7 @@ use crate::acquire::{
 use crate::core::unit::{Dimension, Unit};
 use crate::model::Name;
 
-const MOST_POINTS: usize = 2000;
+const MAX_POINTS: usize = 2000;
 
 /// What a device's points share.
 pub struct Shared {
@@ -47,7 +47,7 @@ impl Shared {
 
     pub fn read_points(&self, device: &mut Table<'_>) -> Vec<Point> {
         device
-            .named("point", MOST_POINTS)
+            .named("point", MAX_POINTS)
             .into_iter()
             .map(|(name, table)| self.read_point(name, table))
             .collect()

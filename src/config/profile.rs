@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::document::{self, Node};
 use super::table::{Table, not_among};
-use super::{Context, Mistakes, Secrets, device};
+use super::{ConfigErrors, Context, Secrets, device};
 use crate::acquire::Protocol;
 use crate::acquire::search::Recognizable;
 
@@ -58,7 +58,7 @@ pub(super) fn load(name: &str, context: &Context) -> Result<Option<Node>, String
     Ok(context.parse(&path.display().to_string(), &document::read(&path)?))
 }
 
-pub fn recognizable() -> Result<Vec<Recognizable>, Mistakes> {
+pub fn recognizable() -> Result<Vec<Recognizable>, ConfigErrors> {
     let context = Context::new(Path::new(""), Secrets::Skip);
     let read = |&(name, _): &(&'static str, &str)| {
         let node = load(name, &context).ok()??;

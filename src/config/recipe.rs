@@ -11,8 +11,8 @@ use crate::model::{
     Condensation, Field, Keyword, LimitKind, Measurand, Name, Recipe, RecipeLimit, keywords,
 };
 
-const MOST_RECIPES: usize = 1000;
-const MOST_LIMITS: usize = 100;
+const MAX_RECIPES: usize = 1000;
+const MAX_LIMITS: usize = 100;
 /// The checks that a cycle can have beside its limits'.
 const RESERVED: [&str; 4] = ["abort", "max_duration", "max_gap", "recipe"];
 
@@ -52,7 +52,7 @@ struct WrittenLimit<'a> {
 }
 
 pub fn read_all<'a>(root: &mut Table<'a>) -> BTreeMap<Name, Written<'a>> {
-    let tables = root.named("recipe", MOST_RECIPES).into_iter();
+    let tables = root.named("recipe", MAX_RECIPES).into_iter();
     tables.map(|(name, mut table)| (name, Written::read(&mut table))).collect()
 }
 
@@ -77,7 +77,7 @@ impl<'a> Written<'a> {
                 least.pin.refuse(format!("is above {most}, so no cycle could pass; swap them"));
             }
         }
-        for (name, mut limit) in table.named("limit", MOST_LIMITS) {
+        for (name, mut limit) in table.named("limit", MAX_LIMITS) {
             if RESERVED.contains(&&*name) || SHORT_LIMITS.iter().any(|short| *short.0 == *name) {
                 limit.refuse("", "this name is kept for another check; choose another");
             }

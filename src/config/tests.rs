@@ -12,7 +12,7 @@ profile = "vaisala-hpp272"
 device = "probe"
 "#;
 
-fn parsed(text: &str) -> Result<Config, Mistakes> {
+fn parsed(text: &str) -> Result<Config, ConfigErrors> {
     parse("site.toml".as_ref(), text.as_bytes(), Secrets::Skip)
 }
 

@@ -22,7 +22,7 @@ use self::load::{Load, Totals};
 use self::outputs::Outputs;
 use self::systemd::Systemd;
 use crate::acquire::Buses;
-use crate::config::{self, Config, Mistakes, Secrets};
+use crate::config::{self, Config, ConfigErrors, Secrets};
 use crate::control::{Control, Request};
 use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
@@ -36,7 +36,7 @@ use crate::{clock, web};
 const TICK: Duration = Duration::from_millis(100);
 const HEALTH_EVERY: Duration = Duration::from_secs(10);
 /// Slewing moves the clocks apart by far less than this in a tick.
-const LEAST_CLOCK_STEP_MS: i64 = 1000;
+const MIN_CLOCK_STEP_MS: i64 = 1000;
 const SAMPLE_QUEUE: usize = 1024;
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -194,7 +194,7 @@ impl Daemon {
         let now = clock::now();
         let before = std::mem::replace(&mut self.last_tick, now);
         let step = now.wall.0 - before.wall.0 - (now.mono - before.mono).as_millis() as i64;
-        if step.abs() >= LEAST_CLOCK_STEP_MS {
+        if step.abs() >= MIN_CLOCK_STEP_MS {
             self.effects
                 .events
                 .push(Timed::new(now, EventKind::ClockStep { seconds: step as f64 / 1000.0 }));
@@ -298,7 +298,11 @@ impl Daemon {
         }
     }
 
-    fn reload(&mut self, loaded: Result<Config, Mistakes>, samples: &mut mpsc::Receiver<Sample>) {
+    fn reload(
+        &mut self,
+        loaded: Result<Config, ConfigErrors>,
+        samples: &mut mpsc::Receiver<Sample>,
+    ) {
         let now = clock::now();
         let accepted = loaded.map_err(|mistakes| mistakes.to_string()).and_then(|config| {
             match config.data_dir == self.config.data_dir {

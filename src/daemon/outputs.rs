@@ -118,9 +118,9 @@ impl Outputs {
     }
 
     /// Whatever is not delivered in time stays in the store for the next run.
-    pub async fn close(&mut self, patience: Duration) {
+    pub async fn close(&mut self, time_limit: Duration) {
         self.outboxes().for_each(Outbox::close);
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + time_limit;
         end(self.services.close(), deadline).await;
         end(self.mqtt.take().map(|running| running.1), deadline).await;
         end(self.influx.take().map(|running| running.1), deadline).await;

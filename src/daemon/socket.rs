@@ -19,8 +19,8 @@ use crate::control::{Control, Order};
 
 const NAME: &str = "control.sock";
 const LONGEST_REQUEST: u64 = 16 << 10;
-const MOST_CLIENTS: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_CLIENTS: usize = 16;
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A socket's path may have only 107 bytes, so it is reached through its open directory.
 fn address(directory: &Path) -> io::Result<(File, PathBuf)> {
@@ -49,8 +49,8 @@ pub async fn serve(directory: PathBuf, control: Control) {
     loop {
         while clients.try_join_next().is_some() {}
         match listener.accept().await {
-            Ok((stream, _)) if clients.len() < MOST_CLIENTS => drop(
-                clients.spawn(tokio::time::timeout(PATIENCE, converse(stream, control.clone()))),
+            Ok((stream, _)) if clients.len() < MAX_CLIENTS => drop(
+                clients.spawn(tokio::time::timeout(TIMEOUT, converse(stream, control.clone()))),
             ),
             Ok(_) => {}
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -95,7 +95,7 @@ pub fn ask(directory: &Path, command: &impl serde::Serialize) -> anyhow::Result<
         ),
         _ => anyhow!("peroxd is not running on {} ({error})", directory.display()),
     })?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     let mut line = String::new();
     stream
         .write_all(format!("{}\n", serde_json::json!(command)).as_bytes())

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
 pub use cycle::{
-    CycleSettings, LEAST_PRESSURE_HPA, LONGEST_LIST, Marking, PlaceSettings, PpmMarks, Recipes,
+    CycleSettings, LONGEST_LIST, MIN_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks, Recipes,
     Shape, Trial,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};

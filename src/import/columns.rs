@@ -22,7 +22,7 @@ use crate::model::{Field, FieldSet, Keyword};
 
 /// How peroxd's own export starts. Its other columns are fields, and points that are no inputs.
 const OUR_EXPORT: [&str; 4] = ["time", "gateway", "channel", "quality"];
-const MOST_DESCRIBED: usize = 30;
+const MAX_DESCRIBED: usize = 30;
 
 pub struct Columns {
     pub headings: Vec<String>,
@@ -110,7 +110,7 @@ pub fn find_columns(
                 .is_pivoted()
                 .then(|| "its rows, one for each field, are joined by their times".into()),
         )
-        .chain(unused.take(MOST_DESCRIBED).map(|&index| format!("{} is not used", columns[index])))
+        .chain(unused.take(MAX_DESCRIBED).map(|&index| format!("{} is not used", columns[index])))
         .collect();
     let (headings, may_have_short_rows) = (headings.clone(), table.may_have_short_rows());
     let basis = basis.context("the columns fix no vapour state")?;
@@ -243,8 +243,8 @@ impl Columns {
                 format!("{} taken as {} {}", slot.name(), brief(measure.value), measure.unit)
             }
         };
-        let mut parts: Vec<String> = self.origins.iter().take(MOST_DESCRIBED).map(origin).collect();
-        parts.extend((self.origins.len() > MOST_DESCRIBED).then(|| "and more surfaces".into()));
+        let mut parts: Vec<String> = self.origins.iter().take(MAX_DESCRIBED).map(origin).collect();
+        parts.extend((self.origins.len() > MAX_DESCRIBED).then(|| "and more surfaces".into()));
         parts.extend(self.basis.peroxide.is_none().then(|| "no H₂O₂".into()));
         [parts, self.remarks.clone()].concat().join("; ")
     }

@@ -7,12 +7,12 @@ use super::heading::{self, Holds};
 use super::long;
 use crate::core::unit::split_number;
 
-const MOST_TITLE_LINES: usize = 200;
+const MAX_TITLE_LINES: usize = 200;
 /// For the message that the title is too long.
-const MOST_LINES_SEARCHED: usize = 2000;
+const MAX_LINES_SEARCHED: usize = 2000;
 /// A row is judged by its start.
-const MOST_CELLS_JUDGED: usize = 100;
-const MOST_BYTES_JUDGED: usize = 64 << 10;
+const MAX_CELLS_JUDGED: usize = 100;
+const MAX_BYTES_JUDGED: usize = 64 << 10;
 const SEPARATORS: [Separator; 6] = {
     use Separator::{Byte, Spaces};
     [Byte(b','), Byte(b';'), Byte(b'\t'), Byte(b'|'), Spaces(2), Spaces(1)]
@@ -44,7 +44,7 @@ pub fn starts_with_number(cell: &str) -> bool {
 /// `is_named` tells the headings that the user's flags name.
 pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Layout> {
     let rank = |start: usize, separator| {
-        let bytes = &file.sample[start..file.sample.len().min(start + MOST_BYTES_JUDGED)];
+        let bytes = &file.sample[start..file.sample.len().min(start + MAX_BYTES_JUDGED)];
         let mut rows = Rows::new(bytes, separator, 0);
         let mut next = || rows.next_row().ok().flatten();
         // A blank line is not the start of the row after it.
@@ -59,7 +59,7 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Layout
         if matches!(separator, Separator::Spaces(_)) && !heads_numbers {
             return None;
         }
-        let judged = &row.cells[..row.cells.len().min(MOST_CELLS_JUDGED)];
+        let judged = &row.cells[..row.cells.len().min(MAX_CELLS_JUDGED)];
         let is_known = |cell: &&String| {
             let is_text = cell.contains(char::is_alphabetic) && !is_measure(cell);
             is_text && (is_named(cell) || heading::parse(cell).is_sure())
@@ -88,13 +88,13 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Layout
         });
         ranked.reduce(|best, next| if next.0 > best.0 { next } else { best })
     };
-    let (best, layout) = best_of(0..MOST_TITLE_LINES + 1).context("the file is empty")?;
+    let (best, layout) = best_of(0..MAX_TITLE_LINES + 1).context("the file is empty")?;
     if !best.heads_numbers
-        && let Some((_, later)) = best_of(MOST_TITLE_LINES + 1..MOST_LINES_SEARCHED)
+        && let Some((_, later)) = best_of(MAX_TITLE_LINES + 1..MAX_LINES_SEARCHED)
             .filter(|it| it.0 > best && it.0.heads_numbers && it.0.has_no_numbers)
     {
         bail!(
-            "the headings seem to be on line {}, but a title may have at most {MOST_TITLE_LINES} lines; delete some",
+            "the headings seem to be on line {}, but a title may have at most {MAX_TITLE_LINES} lines; delete some",
             later.line + 1
         );
     }

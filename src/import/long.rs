@@ -14,7 +14,7 @@ const NAME: List = "field parameter variable quantity metric tagname tag entityi
 const TIME: List = "time timestamp date datetime zeit* datum changed updated";
 /// They differ from field to field without telling of another place.
 const BOOKKEEPING: List = "result table start stop id no index row unit units uom quality status measurement type domain description";
-const MOST_FIELDS: usize = 1000;
+const MAX_FIELDS: usize = 1000;
 
 pub struct Plan {
     value: usize,
@@ -85,8 +85,8 @@ impl Plan {
                 wide_headings.push(field.clone());
                 wide_headings.len() - 1
             });
-            if fields.len() > MOST_FIELDS {
-                bail!("`{:.60}` names over {MOST_FIELDS} fields", headings[name]);
+            if fields.len() > MAX_FIELDS {
+                bail!("`{:.60}` names over {MAX_FIELDS} fields", headings[name]);
             }
             let key: Vec<String> = self.keys.iter().map(|&key| row.cell(key).into()).collect();
             let place = *places.entry(key).or_insert_with_key(|key| {
@@ -113,7 +113,7 @@ impl Plan {
                 .iter()
                 .map(|row| row.cell(column))
                 .filter(|cell| seen.insert(*cell))
-                .take(MOST_FIELDS);
+                .take(MAX_FIELDS);
             let sure: Vec<bool> = distinct.map(|cell| heading::parse(cell).is_sure()).collect();
             (sure.iter().filter(|&&is_sure| is_sure).count(), sure.len() > 1)
         };

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::core::unit::{Measure, Unit};
 
-const MOST_SHOWN: usize = 20;
+const MAX_SHOWN: usize = 20;
 /// Stands in an answer for a unit that nothing in the file shows.
 pub const OPEN_UNIT: &str = "UNIT";
 
@@ -37,8 +37,8 @@ impl Questions {
 impl fmt::Display for Questions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a guess could give a wrong RS, so please say:")?;
-        self.texts.iter().take(MOST_SHOWN).try_for_each(|text| write!(f, "\n- {text}"))?;
-        match self.texts.len().saturating_sub(MOST_SHOWN) {
+        self.texts.iter().take(MAX_SHOWN).try_for_each(|text| write!(f, "\n- {text}"))?;
+        match self.texts.len().saturating_sub(MAX_SHOWN) {
             0 => Ok(()),
             more => write!(f, "\n- and {more} more of the kind"),
         }

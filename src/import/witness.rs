@@ -7,9 +7,9 @@ use crate::engine::Input;
 use crate::model::{Field, Values};
 
 /// Well beyond what formulas and rounding make.
-const MOST_KELVIN_OFF: f64 = 2.0;
-const MOST_RS_OFF: f64 = 5.0;
-const MOST_SHARE_OFF: f64 = 0.15;
+const MAX_KELVIN_OFF: f64 = 2.0;
+const MAX_RS_OFF: f64 = 5.0;
+const MAX_SHARE_OFF: f64 = 0.15;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Witness {
@@ -27,14 +27,14 @@ impl Witness {
             (Input::Rs, Dimension::Percent) => {
                 // A probe's own stops at 100.
                 let rs = value(Field::Rs)?;
-                (vec![rs, rs.min(100.0)], MOST_RS_OFF.max(0.1 * theirs))
+                (vec![rs, rs.min(100.0)], MAX_RS_OFF.max(0.1 * theirs))
             }
             (Input::H2o, Dimension::Ppm) => (
                 vec![value(Field::H2oPpm)?, value(Field::H2oPpmMass).unwrap_or(f64::NAN)],
-                MOST_SHARE_OFF * theirs + 200.0,
+                MAX_SHARE_OFF * theirs + 200.0,
             ),
             (Input::H2o, Dimension::Concentration) => {
-                (vec![value(Field::H2oGrams)?], MOST_SHARE_OFF * theirs + 0.2)
+                (vec![value(Field::H2oGrams)?], MAX_SHARE_OFF * theirs + 0.2)
             }
             (
                 Input::DewPoint | Input::FrostPoint | Input::MixtureDewPoint,
@@ -43,7 +43,7 @@ impl Witness {
                 let water = water_dew_point(values);
                 let all = [water, value(Field::FrostPoint), value(Field::MixtureDewPoint)];
                 // Far below zero, a tenth of a percent of RH is worth kelvins.
-                (all.into_iter().flatten().collect(), MOST_KELVIN_OFF + (-theirs / 5.0).max(0.0))
+                (all.into_iter().flatten().collect(), MAX_KELVIN_OFF + (-theirs / 5.0).max(0.0))
             }
             _ => return None,
         };

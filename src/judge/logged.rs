@@ -13,9 +13,9 @@ use crate::model::{
 };
 
 /// All are held in memory, at some 300 bytes each.
-const MOST_ROWS: usize = 2_000_000;
-const MOST_CHANNELS: usize = 1000;
-const MOST_PHASES: usize = 200;
+const MAX_ROWS: usize = 2_000_000;
+const MAX_CHANNELS: usize = 1000;
+const MAX_PHASES: usize = 200;
 /// Above any PLC's.
 const FIRST_SPELT_CODE: i64 = 1 << 40;
 
@@ -77,9 +77,9 @@ impl Log {
                 continue;
             }
             rows += 1;
-            if rows > MOST_ROWS {
+            if rows > MAX_ROWS {
                 bail!(
-                    "there are over {MOST_ROWS} rows; cut the file down to the cycles of interest"
+                    "there are over {MAX_ROWS} rows; cut the file down to the cycles of interest"
                 );
             }
             let own = channel.map_or(name.clone(), |index| row.cell(index).into());
@@ -133,8 +133,8 @@ impl Log {
                 bail!("two files give the channel `{name}`; write NAME=FILE for each")
             }
             Some(index) => self.channels[index].1.push(entry),
-            None if self.channels.len() >= MOST_CHANNELS => {
-                bail!("there are over {MOST_CHANNELS} channels")
+            None if self.channels.len() >= MAX_CHANNELS => {
+                bail!("there are over {MAX_CHANNELS} channels")
             }
             None => self.channels.push((Acquaintance::new(name.clone()), vec![entry])),
         }
@@ -151,7 +151,7 @@ impl Log {
         }
         let known = self.phases.iter().find(|phase| phase.1.eq_ignore_ascii_case(cell));
         let code = known.map_or(FIRST_SPELT_CODE + self.phases.len() as i64, |phase| *phase.0);
-        if known.is_none() && self.phases.len() >= MOST_PHASES {
+        if known.is_none() && self.phases.len() >= MAX_PHASES {
             return None;
         }
         self.phases.entry(code).or_insert_with(|| cell.to_lowercase().into());

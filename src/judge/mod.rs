@@ -13,7 +13,7 @@ use crate::engine::{CycleSettings, Marking, PlaceSettings, Recipes};
 use crate::model::{Field, FieldSet, Measurand, Name, Reading, Recipe, RecipeLimit, WallTime};
 
 /// Enough to tell a channel's interval from.
-const MOST_STEPS: usize = 10_000;
+const MAX_STEPS: usize = 10_000;
 
 /// What a channel's readings show of it.
 struct Acquaintance {
@@ -47,7 +47,7 @@ impl Acquaintance {
             }
         }
         let step = self.last.replace(reading.time).map(|last| reading.time.since(last));
-        self.steps.extend(step.filter(|_| self.steps.len() < MOST_STEPS));
+        self.steps.extend(step.filter(|_| self.steps.len() < MAX_STEPS));
     }
 
     /// The median.

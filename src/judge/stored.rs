@@ -8,12 +8,12 @@ use super::{Acquaintance, chamber};
 use crate::engine::{LONGEST_LIST, Marking, Shape, Trial};
 use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,
-    RecipeLimit, Verdict, WallTime, patience,
+    RecipeLimit, Verdict, WallTime, stale_timeout,
 };
 use crate::store::{Reader, Recorded, Selection};
 
 /// Slewing moves the clocks apart by less than this, and than a thousandth of the cycle.
-const LEAST_CLOCK_STEP_S: f64 = 1.0;
+const MIN_CLOCK_STEP_S: f64 = 1.0;
 
 enum Happening<'a> {
     Phase(i64),
@@ -25,7 +25,7 @@ pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Re
     let record = &recorded.cycle;
     let (id, start, end) = (record.id, record.start, record.end.unwrap_or(record.start));
     let drift = ((end.0 - start.0) as f64 / 1e3 - record.duration_s).abs();
-    if drift > LEAST_CLOCK_STEP_S + record.duration_s / 1e3 {
+    if drift > MIN_CLOCK_STEP_S + record.duration_s / 1e3 {
         bail!("the clock was set during cycle {id}, so its readings cannot be put in order");
     }
     let channels = meet(reader, recorded, start..WallTime(end.0 + 1))?;
@@ -35,7 +35,7 @@ pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Re
     let settings =
         chamber(&record.channel, &channels, marking, recipe, |limit| own_channels(limit, record))?;
     let slowest = channels.iter().map(Acquaintance::interval).max().unwrap_or_default();
-    let origin = WallTime(start.0 - patience(slowest).as_millis() as i64);
+    let origin = WallTime(start.0 - stale_timeout(slowest).as_millis() as i64);
     let mut replay = Replay::new(Trial::new(settings, origin), record, origin);
     each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| replay.take(reading))?;
     let Some(mut cycle) = replay.finish(end).pop() else {

@@ -38,8 +38,8 @@ pub use status::{
     ServiceHealth, Snapshot, StoreHealth, exact_json,
 };
 pub use time::{
-    LEAST_SPACING, Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, patience,
-    spell_duration,
+    MIN_SPACING, Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, spell_duration,
+    stale_timeout,
 };
 pub use zone::Zone;
 

@@ -10,7 +10,7 @@ use crate::core::unit::{parse_number, split_number};
 
 /// Times are kept to the millisecond, and InfluxDB keeps one point for each. So no poll or reading
 /// follows another within this, even after one that ran late, or after a reload.
-pub const LEAST_SPACING: Duration = Duration::from_millis(1);
+pub const MIN_SPACING: Duration = Duration::from_millis(1);
 
 /// Milliseconds since 1970, UTC. Written as RFC 3339 with milliseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
@@ -161,17 +161,17 @@ pub fn spell_duration(duration: Duration) -> String {
 }
 
 /// Three short intervals can pass while the bus waits for another unit, with nothing wrong here.
-const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+const MIN_STALE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long an input may go without a usable value before it counts as missing.
-pub fn patience(interval: Duration) -> Duration {
-    (3 * interval).max(LEAST_PATIENCE)
+pub fn stale_timeout(interval: Duration) -> Duration {
+    (3 * interval).max(MIN_STALE_TIMEOUT)
 }
 
 /// The time between two usable values, in whole intervals, if that makes it a gap.
 pub fn as_gap(between: Duration, interval: Duration) -> Option<Duration> {
     let intervals = between.div_duration_f64(interval).round() as u32;
-    Some(interval * intervals).filter(|&length| length >= patience(interval))
+    Some(interval * intervals).filter(|&length| length >= stale_timeout(interval))
 }
 
 #[cfg(test)]

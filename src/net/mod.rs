@@ -4,4 +4,4 @@ pub mod backoff;
 mod connect;
 pub mod modbus_server;
 
-pub use connect::{LOOKUP_PATIENCE, connect};
+pub use connect::{LOOKUP_TIMEOUT, connect};

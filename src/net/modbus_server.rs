@@ -23,7 +23,7 @@ use crate::lock;
 
 const HEADER: usize = 7;
 const LONGEST_PDU: usize = 253;
-const MOST_REGISTERS: u16 = 125;
+const MAX_REGISTERS: u16 = 125;
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 
 #[derive(Debug, Clone, PartialEq)]
@@ -82,7 +82,7 @@ impl Drop for Closer<'_> {
 fn objection(pdu: &[u8]) -> Option<ExceptionCode> {
     match *pdu {
         [3 | 4, _, _, high, low]
-            if (1..=MOST_REGISTERS).contains(&u16::from_be_bytes([high, low])) =>
+            if (1..=MAX_REGISTERS).contains(&u16::from_be_bytes([high, low])) =>
         {
             None
         }
@@ -155,7 +155,7 @@ impl Gate {
         stream.set_nodelay(true)?;
         let mut client = BufReader::with_capacity(512, stream);
         loop {
-            let patience = lock(&self.0).rules.idle_timeout;
+            let idle_timeout = lock(&self.0).rules.idle_timeout;
             let exchange = async {
                 let request = read_frame(&mut client).await?;
                 let objection = objection(&request[HEADER..]);
@@ -172,7 +172,7 @@ impl Gate {
                 };
                 client.write_all(&reply).await
             };
-            timeout(patience, exchange).await??;
+            timeout(idle_timeout, exchange).await??;
             // A client that never pauses must not keep the thread from the alarms.
             tokio::task::yield_now().await;
         }

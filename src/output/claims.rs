@@ -5,7 +5,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 /// Past this the oldest run is forgotten, which only means that it is sent again.
-const MOST_RUNS: usize = 8192;
+const MAX_RUNS: usize = 8192;
 
 /// By number. A record is claimed while it is on its way, or in any of the other sets but `doubtful`.
 #[derive(Default)]
@@ -59,7 +59,7 @@ impl Claims {
             self.doubtful.remove(numbers.clone());
         }
         let run = self.done.get(&numbers.start).cloned().unwrap_or(numbers);
-        if let Some(oldest) = self.done.first().filter(|_| self.done.len() > MOST_RUNS).cloned() {
+        if let Some(oldest) = self.done.first().filter(|_| self.done.len() > MAX_RUNS).cloned() {
             self.done.remove(oldest.clone());
             // It goes again with whatever has left the holes, and no sooner.
             match [&mut self.parked, &mut self.deferred].into_iter().find(|it| !it.is_empty()) {
@@ -108,7 +108,7 @@ mod tests {
 
     #[test]
     fn what_is_forgotten_among_parked_records_is_offered_again_with_them() {
-        let (mut claims, all) = (Claims::default(), 1..4 * MOST_RUNS as u64 + 1);
+        let (mut claims, all) = (Claims::default(), 1..4 * MAX_RUNS as u64 + 1);
         claims.claim(all.clone());
         for seq in all.clone().step_by(2) {
             claims.park(seq);
@@ -118,7 +118,7 @@ mod tests {
         assert_eq!(claims.unclaimed(all.clone()), []);
         claims.unpark();
         let owed = claims.unclaimed(all.clone());
-        assert_eq!(owed.iter().map(|run| run.end - run.start).sum::<u64>(), 3 * MOST_RUNS as u64);
+        assert_eq!(owed.iter().map(|run| run.end - run.start).sum::<u64>(), 3 * MAX_RUNS as u64);
         assert_eq!(owed.into_iter().map(|run| claims.finish(run)).last(), Some(all));
     }
 }

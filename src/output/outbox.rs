@@ -16,7 +16,7 @@ use crate::worker::{Worker, blocking};
 use crate::{clock, lock};
 
 /// When the live queue is full or a reading has waited this long, the backlog takes it over.
-const MOST_LIVE: usize = 25_000;
+const MAX_LIVE: usize = 25_000;
 const STILL_LIVE: Duration = Duration::from_secs(3);
 /// So many live readings do not wait for more.
 const WORTH_A_PACKET: usize = 16;
@@ -328,7 +328,7 @@ impl State {
     }
 
     fn shed(&mut self, now: Duration) {
-        while self.live.len() >= MOST_LIVE
+        while self.live.len() >= MAX_LIVE
             || self.live.front().is_some_and(|entry| now > entry.0 + STILL_LIVE)
         {
             if let Some((_, (Some(seq), _))) = self.live.pop_front() {

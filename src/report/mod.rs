@@ -16,7 +16,7 @@ use self::document::{Block, Document, Tone, heading, plain};
 use crate::model::{Cycle, WallTime, Zone};
 use crate::store::{Error, Heads, Reader};
 
-const MOST_EVENTS: u32 = 500;
+const MAX_EVENTS: u32 = 500;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
@@ -43,8 +43,8 @@ pub fn compose(
     let Some(recorded) = reader.cycle(id)? else { return Ok(None) };
     let (cycle, names) = (&recorded.cycle, reader.names());
     let (gateway, events) =
-        (names.at_event(recorded.seq), reader.alarm_events(&recorded, MOST_EVENTS)?);
-    let is_cut = cycle.unlisted > 0 || events.len() == MOST_EVENTS as usize;
+        (names.at_event(recorded.seq), reader.alarm_events(&recorded, MAX_EVENTS)?);
+    let is_cut = cycle.unlisted > 0 || events.len() == MAX_EVENTS as usize;
     let cut = "These lists are cut short; peroxd export --events has every event.";
     let sections = [
         vec![outcome::verdict(cycle)],

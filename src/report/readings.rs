@@ -7,7 +7,7 @@ use crate::model::{Cycle, Field, LimitKind, Measurand, Name, Phase, Severity, Wa
 use crate::store::{Error, History, Reader, Recorded};
 
 /// Each takes a pass through the store.
-const MOST_CHARTED: usize = 8;
+const MAX_CHARTED: usize = 8;
 const WIDTH: u32 = 720;
 
 pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<Block>, Error> {
@@ -20,9 +20,9 @@ pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<
             zone,
         ));
     }
-    if channels.len() > MOST_CHARTED {
+    if channels.len() > MAX_CHARTED {
         blocks.push(Tone::Soft.paragraph(format!(
-            "Only {MOST_CHARTED} channels are charted, those that decided a check first."
+            "Only {MAX_CHARTED} channels are charted, those that decided a check first."
         )));
     }
     Ok(blocks)
@@ -35,7 +35,7 @@ fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
     };
     let mut channels = channels.to_vec();
     channels.sort_by_key(|name| std::cmp::Reverse(worst_check(name)));
-    channels.truncate(MOST_CHARTED);
+    channels.truncate(MAX_CHARTED);
     channels
 }
 

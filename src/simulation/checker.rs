@@ -87,7 +87,7 @@ impl Checker<'_> {
             }
             let read = |role| {
                 let polled = latest[self.point(channel, role)?]?;
-                let is_fresh = time < polled.time + self.patience(polled.point)
+                let is_fresh = time < polled.time + self.stale_timeout(polled.point)
                     && !self.was_down(polled.time..=time);
                 polled.value.clone().ok().filter(|&value| {
                     is_fresh
@@ -234,7 +234,7 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn patience(&self, point: usize) -> Millis {
+    fn stale_timeout(&self, point: usize) -> Millis {
         let site = &self.world.site;
         (3 * site.units[site.points[point].unit].interval).max(1000)
     }
@@ -242,7 +242,7 @@ impl Checker<'_> {
     /// Within this an alarm follows its cause, and no published value is older.
     fn alarm_time(&self, channel: &Channel) -> Millis {
         let time =
-            |&point: &usize| self.patience(point) + 10 * self.world.site.bus_of(point).timeout;
+            |&point: &usize| self.stale_timeout(point) + 10 * self.world.site.bus_of(point).timeout;
         channel.points.iter().map(time).max().unwrap()
     }
 
@@ -279,7 +279,7 @@ impl Checker<'_> {
                 DeadSensor | WetSensor | WildSensor if !self.is_masked(&[point], times, Purge) => 0,
                 // It is timed from when it is first read.
                 FrozenSensor if self.is_read_since(point, episode.from, *times.start()) => {
-                    site.points[point].stuck_after.unwrap_or(0) + self.patience(point)
+                    site.points[point].stuck_after.unwrap_or(0) + self.stale_timeout(point)
                 }
                 _ => return false,
             };

@@ -11,7 +11,7 @@ use super::Error;
 use crate::model::{Field, FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
 
 /// Bounds the memory that reading one row takes.
-const MOST_READINGS: usize = 1000;
+const MAX_READINGS: usize = 1000;
 /// No reading lies further than this from its batch's `first_ms`, whatever the clock does.
 pub const LONGEST_SPAN_MS: i64 = 60_000;
 const SUSPECT_TIME: u8 = 0x80;
@@ -59,7 +59,7 @@ impl Encoder {
     /// False, and nothing is added, if it must start another batch.
     pub fn push(&mut self, reading: &Reading) -> bool {
         let after_first_ms = reading.time.0 - self.first.get_or_insert(reading.time).0;
-        if self.count == MOST_READINGS || after_first_ms.abs() > LONGEST_SPAN_MS {
+        if self.count == MAX_READINGS || after_first_ms.abs() > LONGEST_SPAN_MS {
             return false;
         }
         let mut flags = reading.quality as u8 | if reading.time_suspect { SUSPECT_TIME } else { 0 };

@@ -23,7 +23,7 @@ const PACK_READINGS: RangeInclusive<u64> = 4096..=25_600;
 /// Beside its readings, a channel takes the memory of about so many.
 const CHANNEL_WEIGHT: u64 = 27;
 /// With fewer, a pack would save little room and cost much time.
-const LEAST_A_CHANNEL: u64 = 64;
+const MIN_A_CHANNEL: u64 = 64;
 /// A cycle is traced well before its readings can go, and at once in a store that is filling.
 const TRACE_WITHIN: Duration = Duration::from_secs(86_400);
 /// Polling and alarms go first.
@@ -134,7 +134,7 @@ fn pack(
     let wanted = |packer: &Packer| {
         let most = PACK_READINGS.end().saturating_sub(CHANNEL_WEIGHT * packer.channels());
         let usual = (READINGS_A_CHANNEL * packer.channels()).min(most).max(*PACK_READINGS.start());
-        usual.max(LEAST_A_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
+        usual.max(MIN_A_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
     };
     // Each page is read once.
     reader.connection.execute_batch("PRAGMA cache_size = -16")?;

@@ -12,7 +12,7 @@ use crate::model::{
     ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Name, Timed, WallTime,
 };
 
-const MOST_CHANGES: usize = 500;
+const MAX_CHANGES: usize = 500;
 pub const KINDS: &str = "kind IN ('start', 'config_changed', 'store_replaced')";
 
 /// A config, ready for the record.
@@ -81,7 +81,7 @@ pub fn append(
     };
     let unlisted = changes
         .as_mut()
-        .map(|all| all.split_off(all.len().min(MOST_CHANGES)).len())
+        .map(|all| all.split_off(all.len().min(MAX_CHANGES)).len())
         .filter(|&count| count > 0);
     let is_other = match &before {
         Some(

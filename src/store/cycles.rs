@@ -12,7 +12,7 @@ use crate::model::{ChainLink, Cycle, EventKind, Name, Timed, WallTime};
 /// More than are stored in the time by which a cycle's start is put back.
 const LEAD_IN_READINGS: u64 = 2000;
 /// Devices' readings are stored a little out of order.
-const LEAST_STEP_MS: i64 = 700;
+const MIN_STEP_MS: i64 = 700;
 const READINGS_AT_ONCE: usize = 4096;
 
 /// A finished cycle, and where it lies in the record.
@@ -122,7 +122,7 @@ impl Reader {
             let page;
             (page, next) = self.readings_numbered(next..numbers.end, READINGS_AT_ONCE)?;
             for (seq, reading) in page {
-                if std::mem::replace(&mut last, reading.time).0 > reading.time.0 + LEAST_STEP_MS {
+                if std::mem::replace(&mut last, reading.time).0 > reading.time.0 + MIN_STEP_MS {
                     first = seq;
                 }
             }

@@ -75,8 +75,8 @@ pub const FILE_NAME: &str = "peroxd.db";
 /// Saved so that a copy of the store says whose it is.
 pub const GATEWAY_KEY: &str = "gateway";
 /// About 4 MiB: over three hours of four probes at 1 Hz.
-const MOST_QUEUED_READINGS: u64 = 50_000;
-const MOST_QUEUED_EVENTS: u64 = 20_000;
+const MAX_QUEUED_READINGS: u64 = 50_000;
+const MAX_QUEUED_EVENTS: u64 = 20_000;
 /// An output with a backlog reads again well within this, so a lasting fault stays raised.
 const READ_FAULT_LASTS: Duration = Duration::from_secs(6);
 const SLOW_COMMIT: Duration = Duration::from_secs(3);
@@ -267,7 +267,7 @@ impl Store {
     /// Queues a reading, and returns its number if it has one yet.
     pub fn add_reading(&self, reading: &Reading) -> Option<u64> {
         let mut state = self.state();
-        if state.uncommitted.0 >= MOST_QUEUED_READINGS {
+        if state.uncommitted.0 >= MAX_QUEUED_READINGS {
             state.overflow.0 += 1;
             state.lose(1, "readings are being lost: the store's queue is full");
             return None;
@@ -276,7 +276,7 @@ impl Store {
             // A tenth is left for the commit itself.
             let delay = state.limits.commit_interval.mul_f64(0.9);
             self.commit_within(&mut state, delay);
-        } else if state.readings.len() as u64 == MOST_QUEUED_READINGS / 2 {
+        } else if state.readings.len() as u64 == MAX_QUEUED_READINGS / 2 {
             self.commit_within(&mut state, Duration::ZERO);
         }
         state.readings.push(reading);
@@ -299,7 +299,7 @@ impl Store {
         let mut state = self.state();
         state.work.saves.extend(saves);
         for event in events {
-            if state.uncommitted.1 >= MOST_QUEUED_EVENTS {
+            if state.uncommitted.1 >= MAX_QUEUED_EVENTS {
                 state.overflow.1 += 1;
                 state.lose(1, "events are being lost: the store's queue is full");
             } else {

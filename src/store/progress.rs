@@ -9,7 +9,7 @@ use super::Heads;
 use crate::model::keywords;
 
 /// Past this the shortest run is forgotten, which only means that it is sent again.
-const MOST_RUNS: usize = 256;
+const MAX_RUNS: usize = 256;
 
 keywords! {
     Output {
@@ -31,7 +31,7 @@ impl Progress {
         if !numbers.is_empty() {
             self.readings.insert(numbers);
         }
-        if self.readings.len() > MOST_RUNS
+        if self.readings.len() > MAX_RUNS
             && let Some(shortest) =
                 self.readings.iter().min_by_key(|run| run.end - run.start).cloned()
         {

@@ -14,7 +14,7 @@ use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
 
 /// The most that one transaction deletes, so that commits never wait long.
 const LARGEST_BITE: u64 = 8 << 20;
-const LEAST_SLACK: u64 = 512 << 10;
+const MIN_SLACK: u64 = 512 << 10;
 /// A row's columns and index entry.
 const ROW_BYTES: u64 = 80;
 
@@ -59,7 +59,7 @@ pub enum Need {
 pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
     let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
     let (all, free) = (pages("PRAGMA page_count")?, pages("PRAGMA freelist_count")?);
-    let is_slack = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(LEAST_SLACK);
+    let is_slack = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(MIN_SLACK);
     if is_slack || (all * PAGE_BYTES > file_bytes(limits) && free > 0) {
         let mut vacuum = connection
             .prepare(&format!("PRAGMA incremental_vacuum({})", log_bytes(limits) / PAGE_BYTES))?;

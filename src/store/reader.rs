@@ -59,8 +59,8 @@ impl Reader {
     }
 
     /// Makes a long scan give up.
-    pub fn limit_to(&self, patience: Duration) {
-        self.deadline.set(Some(Instant::now() + patience));
+    pub fn limit_to(&self, time_limit: Duration) {
+        self.deadline.set(Some(Instant::now() + time_limit));
     }
 
     /// For a file that has been set aside.

@@ -13,7 +13,7 @@ use crate::model::{Reading, WallTime};
 /// Batches to one snapshot.
 const PAGE: i64 = 16;
 /// One for each output.
-const MOST_OPEN_PACKS: usize = 2;
+const MAX_OPEN_PACKS: usize = 2;
 pub const ANY_NUMBER: Range<u64> = 0..i64::MAX as u64;
 
 /// The readings that have both such a time and such a number. After a clock has stepped back,
@@ -99,7 +99,7 @@ impl Reader {
             readings.extend(contents.numbered(&numbers).take(room));
             if is_whole && readings.last().is_some_and(|last| last.0 < row.through.seq) {
                 let mut open = lock(&self.open_packs);
-                open.truncate(MOST_OPEN_PACKS - 1);
+                open.truncate(MAX_OPEN_PACKS - 1);
                 open.insert(0, (row, contents));
             }
             return Ok(Some(after));

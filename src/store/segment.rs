@@ -24,7 +24,7 @@ const LARGEST_UNPACKED: u64 = 256 << 20;
 /// Usually measured, and so first.
 const MEASURED: [Field; 4] = [Field::Temperature, Field::Pressure, Field::Rh, Field::H2o2Ppm];
 /// A field of which the others leave less than this share unexplained adds nothing to them.
-const LEAST_NEWS: f64 = 1e-9;
+const MIN_NEWS: f64 = 1e-9;
 
 /// All of a reading but its time and its numbers.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -318,7 +318,7 @@ fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
         let weight =
             |part: &f64| Some(-*part as f32 + 0.0).filter(|it| it.is_finite()).unwrap_or(0.0);
         let weights = mix[..index].iter().map(weight).collect();
-        if size > LEAST_NEWS * products[index][index] {
+        if size > MIN_NEWS * products[index][index] {
             news.push((mix, size));
         }
         weights

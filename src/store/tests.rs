@@ -184,8 +184,8 @@ async fn a_full_queue_drops_the_newest_and_puts_that_on_record() {
     blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
     let one = Arc::new(reading("a", 0, 50.0));
     assert_eq!(
-        (0..MOST_QUEUED_READINGS + 7).filter_map(|_| store.add_reading(&one)).max(),
-        Some(MOST_QUEUED_READINGS)
+        (0..MAX_QUEUED_READINGS + 7).filter_map(|_| store.add_reading(&one)).max(),
+        Some(MAX_QUEUED_READINGS)
     );
     drop(blocker);
     store.flush().await;

@@ -14,7 +14,7 @@ use crate::model::{
 };
 
 const SLICES: u32 = 180;
-const MOST_CHANNELS: usize = 64;
+const MAX_CHANNELS: usize = 64;
 /// Those that the saturation chart draws from.
 const TRAIL: FieldSet = FieldSet::of(&[
     Field::Temperature,
@@ -119,7 +119,7 @@ pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option
     let (EventKind::CycleEnd(cycle), true) = (stored.event.body, is_due) else { return Ok(None) };
     let recorded = reader.place(ChainLink { seq: stored.seq, hash: stored.hash }, *cycle)?;
     let trace = |name| Ok(Trace::of(name, &reader.history_of_readings(&recorded, name, SLICES)?));
-    let names = recorded.cycle.channel_names().into_iter().take(MOST_CHANNELS);
+    let names = recorded.cycle.channel_names().into_iter().take(MAX_CHANNELS);
     let traces = names.map(trace).collect::<Result<Vec<_>, Error>>()?;
     let record = traces.iter().any(|trace| trace.readings > 0).then(|| {
         let attachment = Attachment::new(&to_bytes(&traces));

@@ -8,8 +8,8 @@ use crate::model::{Name, Secret, keywords};
 
 pub const SHORTEST_PASSWORD: usize = 8;
 /// What one check may cost a small gateway.
-const MOST_MEMORY_KIB: u32 = 256 << 10;
-const MOST_PASSES: u32 = 16;
+const MAX_MEMORY_KIB: u32 = 256 << 10;
+const MAX_PASSES: u32 = 16;
 
 keywords! {
     /// Each may do all that those before it may.
@@ -42,7 +42,7 @@ impl Password {
             is_whole && Algorithm::new(parsed.algorithm.as_str()).is_ok()
         });
         match parsed.and_then(|parsed| Params::try_from(&parsed).ok()) {
-            Some(cost) if cost.m_cost() <= MOST_MEMORY_KIB && cost.t_cost() <= MOST_PASSES => {
+            Some(cost) if cost.m_cost() <= MAX_MEMORY_KIB && cost.t_cost() <= MAX_PASSES => {
                 Ok(Self::Hashed(Secret::new(text)))
             }
             Some(_) => {

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use crate::model::Name;
 
-pub const MOST_FAILURES: u32 = 10;
+pub const MAX_FAILURES: u32 = 10;
 /// Failures are forgotten, and a lock ends, this long after the last.
 const MEMORY: Duration = Duration::from_secs(60);
-const MOST_ENTRIES: usize = 10_000;
-const MOST_RECORDED_A_MINUTE: u32 = 20;
+const MAX_ENTRIES: usize = 10_000;
+const MAX_RECORDED_A_MINUTE: u32 = 20;
 
 /// All unknown names count as one.
 pub type Claimant = (Option<Name>, IpAddr);
@@ -26,25 +26,25 @@ pub struct Lockout {
 impl Lockout {
     pub fn is_locked(&self, who: &Claimant, now: Duration) -> bool {
         let is_lock =
-            |&(count, last): &(u32, Duration)| count >= MOST_FAILURES && now < last + MEMORY;
+            |&(count, last): &(u32, Duration)| count >= MAX_FAILURES && now < last + MEMORY;
         self.failures.get(who).is_some_and(is_lock)
     }
 
     /// Returns whether this starts a lock that is to go on record, which a flood must not fill.
     pub fn fail(&mut self, who: Claimant, now: Duration) -> bool {
         self.failures.retain(|_, &mut (_, last)| now < last + MEMORY);
-        if self.failures.len() >= MOST_ENTRIES {
+        if self.failures.len() >= MAX_ENTRIES {
             let least = self.failures.iter().min_by_key(|entry| entry.1);
             least.map(|entry| entry.0.clone()).and_then(|key| self.failures.remove(&key));
         }
         let (count, last) = self.failures.entry(who).or_default();
         (*count, *last) = (*count + 1, now);
-        if *count != MOST_FAILURES {
+        if *count != MAX_FAILURES {
             return false;
         }
         let minute = now.as_secs() / 60;
         self.locks = (minute, if self.locks.0 == minute { self.locks.1 + 1 } else { 1 });
-        self.locks.1 <= MOST_RECORDED_A_MINUTE
+        self.locks.1 <= MAX_RECORDED_A_MINUTE
     }
 }
 

@@ -31,7 +31,7 @@ use crate::model::Zone;
 
 const LARGEST_REQUEST: usize = 16 << 10;
 /// The store is read on threads that share the gateway's few cores with the polling.
-const MOST_QUERIES: usize = 2;
+const MAX_QUERIES: usize = 2;
 
 macro_rules! scripts {
     ($($name:literal),+) => { &[$((concat!("/", $name, ".js"), include_str!(concat!("page/", $name, ".js")))),+] };
@@ -125,7 +125,7 @@ fn routes(site: Arc<Site>) -> Router {
 }
 
 pub async fn serve(settings: Settings, control: Control) {
-    let (address, queries) = (settings.listen, Arc::new(Semaphore::new(MOST_QUERIES)));
+    let (address, queries) = (settings.listen, Arc::new(Semaphore::new(MAX_QUERIES)));
     match settings.identity.as_ref().map(Identity::acceptor).transpose() {
         Ok(acceptor) => {
             let site = Site { settings, control, door: sign_in::Door::default(), queries };

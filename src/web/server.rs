@@ -15,10 +15,10 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::{LARGEST_REQUEST, MOST_QUERIES, tls};
+use super::{LARGEST_REQUEST, MAX_QUERIES, tls};
 use crate::{clock, lock};
 
-const MOST_CONNECTIONS: usize = 64;
+const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Frees the place of a client that has stopped reading.
 const LONGEST_CONNECTION: Duration = Duration::from_secs(300);
@@ -86,14 +86,14 @@ async fn listen(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Rout
         connections.retain(|connection| !connection.task.is_finished());
         let address = peer.ip().to_canonical();
         let known = connections.iter().find(|connection| connection.client.address == address);
-        let fresh = || Client { address, turns: Arc::new(Semaphore::new(MOST_QUERIES)) };
+        let fresh = || Client { address, turns: Arc::new(Semaphore::new(MAX_QUERIES)) };
         let client = known.map_or_else(fresh, |connection| connection.client.clone());
         let used_at = Arc::new(Mutex::new(clock::monotonic()));
         let line =
             Line { routes: routes.clone(), client: client.clone(), used_at: used_at.clone() };
         let task = tokio::spawn(line.run(stream, acceptor.clone()));
         connections.push(Connection { client, used_at, task });
-        if connections.len() > MOST_CONNECTIONS {
+        if connections.len() > MAX_CONNECTIONS {
             connections.swap_remove(most_expendable(&connections));
         }
         // A burst of connections must not push out one that has had no turn yet.

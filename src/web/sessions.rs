@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use crate::model::Name;
 
-const MOST_FOR_ONE_NAME: usize = 32;
+const MAX_FOR_ONE_NAME: usize = 32;
 
 /// By the token's hash, whose lookup gives nothing away by its time. Each has its name and its end.
 #[derive(Default)]
@@ -18,7 +18,7 @@ impl Sessions {
     pub fn open(&mut self, name: &Name, now: Duration, length: Duration) -> Option<String> {
         self.0.retain(|_, session| now < session.1);
         let own = || self.0.iter().filter(|entry| entry.1.0 == *name);
-        if own().count() >= MOST_FOR_ONE_NAME {
+        if own().count() >= MAX_FOR_ONE_NAME {
             let oldest = *own().min_by_key(|entry| entry.1.1)?.0;
             self.0.remove(&oldest);
         }

@@ -17,7 +17,7 @@ use subtle::ConstantTimeEq;
 use tokio::sync::Mutex as Turn;
 
 use super::accounts::{Operator, Password, Role};
-use super::lockout::{Claimant, Lockout, MOST_FAILURES};
+use super::lockout::{Claimant, Lockout, MAX_FAILURES};
 use super::refusal::{Answer, Refusal, unavailable};
 use super::server::Client;
 use super::sessions::Sessions;
@@ -56,7 +56,7 @@ impl Site {
         }
         if lock(&self.door.lockout).fail(who.clone(), clock::monotonic()) {
             let (operator, address) = (who.0, from.to_string());
-            let event = EventKind::SignInLocked { operator, address, failures: MOST_FAILURES };
+            let event = EventKind::SignInLocked { operator, address, failures: MAX_FAILURES };
             tracing::warn!("{}", event.summary());
             self.control.store.record(event);
         }

@@ -2,7 +2,6 @@
 //! `tests/run` installs what these need; a test whose server is missing fails and says so.
 
 mod access;
-mod answers;
 mod brokers;
 mod buses;
 mod calc;
@@ -14,8 +13,9 @@ mod databases;
 mod delivery;
 mod end_to_end;
 mod formats;
+mod generated_import_files;
 mod grafana;
-mod holes;
+mod input_cases;
 mod instruments;
 mod layout;
 mod page;
@@ -27,9 +27,9 @@ mod released;
 mod replies;
 mod review;
 mod security;
+mod server_status_codes;
 mod service;
 mod sparkplug;
-mod strangers;
+mod store_integrity;
 mod support;
-mod typed;
-mod unseen_files;
+mod unasked_frames;

@@ -15,7 +15,7 @@ use tokio_serial::SerialStream;
 
 use super::{Endpoint, port};
 
-const LEAST_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const MIN_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 enum Stream {
     Serial(SerialStream),
@@ -32,7 +32,7 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub async fn open(endpoint: &Endpoint, patience: Duration) -> Result<Self, String> {
+    pub async fn open(endpoint: &Endpoint, connect_timeout: Duration) -> Result<Self, String> {
         #[cfg(test)]
         if let Some(opened) = super::memory::open(endpoint) {
             let stream = Stream::Memory(opened.map_err(|error| error.to_string())?);
@@ -44,7 +44,7 @@ impl Wire {
             }
             Endpoint::Tcp(host) => {
                 let connected =
-                    crate::net::connect(host, patience.max(LEAST_CONNECT_TIMEOUT)).await;
+                    crate::net::connect(host, connect_timeout.max(MIN_CONNECT_TIMEOUT)).await;
                 let ready = connected.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
                 Stream::Tcp(ready.map_err(|error| format!("cannot connect to {host}: {error}"))?)
             }

@@ -5,7 +5,7 @@ use crate::acquire::Protocol;
 use crate::model::ErrorKind;
 
 /// Room for an echo, the longest ASCII reply, and some noise.
-pub const MOST_INPUT: usize = 1536;
+pub const MAX_INPUT: usize = 1536;
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 /// Reads, and the acknowledgements of writes, are this long without their checksum.
 const REQUEST_LENGTH: usize = 6;
@@ -77,8 +77,8 @@ impl Framer {
     pub fn next(&mut self, awaited: Option<&Request>) -> Option<Heard> {
         let heard = if self.is_ascii { self.next_ascii() } else { self.next_rtu(awaited) };
         self.echoed |= heard == Some(Heard::Echo);
-        if heard.is_none() && self.input.len() > MOST_INPUT {
-            self.take(self.input.len() - MOST_INPUT / 2);
+        if heard.is_none() && self.input.len() > MAX_INPUT {
+            self.take(self.input.len() - MAX_INPUT / 2);
             return Some(Heard::Garbage(ErrorKind::Noise));
         }
         heard
@@ -264,7 +264,7 @@ mod tests {
                         let answers = matches!(heard, Heard::Reply(message) if request.check(&message).is_ok());
                         prop_assert!(!answers);
                     }
-                    prop_assert!(framer.input.len() <= MOST_INPUT);
+                    prop_assert!(framer.input.len() <= MAX_INPUT);
                 }
             }
         }

@@ -18,12 +18,12 @@ use tokio::time::Instant;
 
 use super::request::{Request, is_exception};
 
-const MOST_ASKS: usize = 8;
-const MOST_REMEMBERED: usize = 32;
+const MAX_ASKS: usize = 8;
+const MAX_REMEMBERED: usize = 32;
 /// In timeouts: how long a frame is known for a repeat, or for a reply that was given up.
 const MEMORY: u32 = 10;
 /// A unit that owes this many replies of one look is not asked for another: it may have a queue.
-const MOST_OWED: usize = 4;
+const MAX_OWED: usize = 4;
 /// In timeouts: how long a unit must have been silent for its replies to be given up.
 const LATEST_REPLY: u32 = 6;
 /// A value that dithers keeps to a few replies.
@@ -210,7 +210,7 @@ impl Account {
         } else if asking.answers.len() >= asking.rivals && (agrees || !answer.may_be_repeat) {
             self.catch_up(asking, &message, now);
             return self.accept(request, message);
-        } else if asking.answers.len() + 1 == MOST_ASKS {
+        } else if asking.answers.len() + 1 == MAX_ASKS {
             Next::GiveUp
         } else {
             Next::AskAgain
@@ -227,7 +227,7 @@ impl Account {
     }
 
     pub fn may_ask(&self, request: &Request, now: Instant) -> bool {
-        self.rivals(request, now).filter(|owed| owed.debt == Debt::Missed).count() < MOST_OWED
+        self.rivals(request, now).filter(|owed| owed.debt == Debt::Missed).count() < MAX_OWED
     }
 
     /// While frames keep coming, the unit may be working through a queue.
@@ -452,7 +452,7 @@ impl Account {
 }
 
 fn remember<T>(list: &mut VecDeque<T>, item: T) {
-    if list.len() == MOST_REMEMBERED {
+    if list.len() == MAX_REMEMBERED {
         list.pop_front();
     }
     list.push_back(item);

@@ -3,8 +3,8 @@
 use crate::acquire::Span;
 
 /// The protocol's limits on one request.
-const MOST_REGISTERS: u16 = 125;
-const MOST_BITS: u16 = 2000;
+const MAX_REGISTERS: u16 = 125;
+const MAX_BITS: u16 = 2000;
 
 /// One request, and which of the wanted spans it serves.
 #[derive(Debug, Clone, PartialEq)]
@@ -24,10 +24,10 @@ pub fn plan(
     let mut blocks: Vec<Block> = Vec::new();
     for member in members {
         let span = wanted[member];
-        let most = if span.table.holds_bits() && max_registers >= MOST_REGISTERS {
-            MOST_BITS
+        let most = if span.table.holds_bits() && max_registers >= MAX_REGISTERS {
+            MAX_BITS
         } else {
-            max_registers.min(MOST_REGISTERS)
+            max_registers.min(MAX_REGISTERS)
         };
         let length =
             |block: &Block| span.end().max(block.span.end()) - u32::from(block.span.address);
@@ -56,7 +56,7 @@ pub fn split(wanted: &[Span], block: &Block) -> Option<Vec<Block>> {
     Some(
         [first, second]
             .iter()
-            .flat_map(|half| plan(wanted, half.to_vec(), MOST_REGISTERS, 0))
+            .flat_map(|half| plan(wanted, half.to_vec(), MAX_REGISTERS, 0))
             .collect(),
     )
 }

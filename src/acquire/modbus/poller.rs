@@ -12,7 +12,7 @@ use super::plan::{self, Block};
 use super::{Modbus, Station};
 use crate::acquire::schedule::{LONGEST_TURN, rest_after};
 use crate::acquire::{BusSettings, DeviceSettings, Failure, Point, Protocol, Span};
-use crate::model::{ErrorKind, Fault, PointValue, Value, patience};
+use crate::model::{ErrorKind, Fault, PointValue, Value, stale_timeout};
 
 /// The failure may have been passing, so a plan that was split is tried whole again: at once the
 /// first time, and then after this.
@@ -123,7 +123,7 @@ impl Poller {
             return None;
         };
         if self.progress.was_held_up {
-            self.expire(patience(device.interval) + 6 * modbus.timeout);
+            self.expire(stale_timeout(device.interval) + 6 * modbus.timeout);
         }
         self.progress = Progress::default();
         self.replan();

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use super::frame::MOST_INPUT;
+use super::frame::MAX_INPUT;
 use super::request::{Request, claimed_length, is_exception};
 use crate::acquire::link::Link;
 use crate::acquire::{BusSettings, Failure};
@@ -87,7 +87,7 @@ impl TcpLine {
                     None => ErrorKind::Timeout,
                 }));
             }
-            self.input.drain(..self.input.len().saturating_sub(MOST_INPUT));
+            self.input.drain(..self.input.len().saturating_sub(MAX_INPUT));
         }
     }
 }

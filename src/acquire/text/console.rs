@@ -244,12 +244,12 @@ impl Console {
                     break;
                 }
                 // Once the instrument has answered, a label that is missing is not coming.
-                let patience = if reply.lines.is_empty() {
+                let until = if reply.lines.is_empty() {
                     deadline
                 } else {
                     deadline.min(Instant::now() + timeout)
                 };
-                in_time = wire.receive(&mut input, patience).await?;
+                in_time = wire.receive(&mut input, until).await?;
                 // Noise can fill the pause between two records.
                 let is_text = |byte: &&u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
                 if let Some(&next) = input.iter().find(is_text) {

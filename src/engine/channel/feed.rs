@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::core::unit::Measure;
 use crate::engine::cycle::Doubt;
 use crate::engine::{Binding, Input, Role, Slot, Source};
-use crate::model::{Fault, FaultKind, PointValue, Value, format_duration, patience};
+use crate::model::{Fault, FaultKind, PointValue, Value, format_duration, stale_timeout};
 
 /// How long a probe may hold its values for a purge before that is a fault.
 const LONGEST_HOLD: Duration = Duration::from_secs(600);
@@ -191,18 +191,18 @@ impl Feed {
         (self.past.heard >= since + limit).then_some(limit)
     }
 
-    pub fn patience(&self) -> Option<Duration> {
-        self.binding.point().map(|point| patience(point.interval))
+    pub fn stale_timeout(&self) -> Option<Duration> {
+        self.binding.point().map(|point| stale_timeout(point.interval))
     }
 
     pub fn is_stale(&self, now: Duration) -> bool {
-        self.patience().is_some_and(|patience| now >= self.past.heard + patience)
+        self.stale_timeout().is_some_and(|stale_timeout| now >= self.past.heard + stale_timeout)
     }
 
     pub fn is_overdue(&self, now: Duration) -> bool {
-        self.patience().is_some_and(|patience| {
-            now >= self.past.usable_or_held_at + patience
-                || now >= self.past.usable_at + patience.max(LONGEST_HOLD)
+        self.stale_timeout().is_some_and(|stale_timeout| {
+            now >= self.past.usable_or_held_at + stale_timeout
+                || now >= self.past.usable_at + stale_timeout.max(LONGEST_HOLD)
         })
     }
 }

@@ -189,10 +189,11 @@ impl Feeds {
                 faults.push(format!("{}: {}", feed.binding.name, caveat.reason()));
             }
         }
-        let patience = self.behind_rs().filter_map(Feed::patience).max();
+        let stale_timeout = self.behind_rs().filter_map(Feed::stale_timeout).max();
         if !faults.is_empty() {
             Condition::Present(faults.join("; "))
-        } else if patience.is_some_and(|patience| now >= self.together_at + patience) {
+        } else if stale_timeout.is_some_and(|stale_timeout| now >= self.together_at + stale_timeout)
+        {
             Condition::Present("the inputs fail by turns, so that RS cannot be worked out".into())
         } else if now >= self.unproven_until
             && self.iter().all(|feed| feed.is_usable() && !feed.may_be_stuck())

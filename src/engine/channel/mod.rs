@@ -20,8 +20,8 @@ use super::cycle::{Observation, Poll, Tracker};
 use super::derive::Forecast;
 use super::{ChannelSettings, Context, Effects, Saved};
 use crate::model::{
-    ChannelStatus, Condition, Field, Keyword, LEAST_SPACING, Name, Quality, Reading, Sample, Stamp,
-    Values, patience,
+    ChannelStatus, Condition, Field, Keyword, MIN_SPACING, Name, Quality, Reading, Sample, Stamp,
+    Values, stale_timeout,
 };
 
 /// How long the first reading waits for the other devices' first polls.
@@ -169,8 +169,8 @@ impl Channel {
     }
 
     pub fn is_stale(&self, now: Stamp) -> bool {
-        let patience = patience(self.settings.interval);
-        self.latest.as_ref().is_none_or(|latest| now.mono >= latest.1 + patience)
+        let stale_timeout = stale_timeout(self.settings.interval);
+        self.latest.as_ref().is_none_or(|latest| now.mono >= latest.1 + stale_timeout)
     }
 
     fn read(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
@@ -223,9 +223,9 @@ impl Channel {
     /// Keeps a channel's readings in order, and no two in one millisecond.
     fn after_latest(&self, at: Stamp) -> Stamp {
         match &self.latest {
-            Some((latest, then)) if at.mono <= *then + LEAST_SPACING && at.wall <= latest.time => {
+            Some((latest, then)) if at.mono <= *then + MIN_SPACING && at.wall <= latest.time => {
                 Stamp {
-                    wall: latest.time.plus(LEAST_SPACING),
+                    wall: latest.time.plus(MIN_SPACING),
                     mono: at.mono.max(*then),
                     suspect: at.suspect || latest.time_suspect,
                 }

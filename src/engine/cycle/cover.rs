@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::observation::{Doubt, Millis, duration, millis};
-use crate::model::{Name, patience};
+use crate::model::{Name, stale_timeout};
 
 pub const RESTARTED: &str = "peroxd was restarted";
 
@@ -78,8 +78,8 @@ impl Lapse {
             return Some(self.clone());
         }
         let length = self.interval * self.intervals();
-        let is_gap = length >= patience(self.interval)
-            || (self.doubt.is_some() && length >= patience(reading_interval));
+        let is_gap = length >= stale_timeout(self.interval)
+            || (self.doubt.is_some() && length >= stale_timeout(reading_interval));
         is_gap.then(|| Self { until: self.from + millis(length), ..self.clone() })
     }
 

@@ -2,7 +2,7 @@
 
 use super::gaps::{Gaps, WHOLE_CHAMBER};
 use super::gauge::{Gauge, Mark, Spot};
-use super::observation::{LEAST_PRESSURE_HPA, Millis, Moment, UNBOUNDED, from_seconds, seconds};
+use super::observation::{MIN_PRESSURE_HPA, Millis, Moment, UNBOUNDED, from_seconds, seconds};
 use crate::model::{Field, LimitKind, Measurand, Name, RecipeLimit, WallTime};
 
 pub struct Finding {
@@ -69,7 +69,7 @@ pub fn find(limit: &RecipeLimit, gauge: &Gauge, situation: &Situation<'_>) -> Fi
         };
     }
     if finding.standing != Standing::Met && gauge.saw_thin_gas {
-        finding.text += &format!("; ppm earns nothing below {LEAST_PRESSURE_HPA} hPa");
+        finding.text += &format!("; ppm earns nothing below {MIN_PRESSURE_HPA} hPa");
     }
     if finding.standing == Standing::Short && gauge.saw_tail {
         finding.text += "; nothing is earned after end_delay below start_ppm";

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::observation::{Millis, Moment, News, Range, Sight, duration, from_seconds, millis};
-use crate::model::{LimitKind, RecipeLimit, WallTime, as_gap, patience};
+use crate::model::{LimitKind, RecipeLimit, WallTime, as_gap, stale_timeout};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Gauge {
@@ -447,7 +447,7 @@ impl Spot {
 
     /// A gap says when not to. This is for doubt that never lasts long enough to be one.
     fn may_bridge(&self, length: Millis) -> bool {
-        length < 2 * millis(patience(self.interval))
+        length < 2 * millis(stale_timeout(self.interval))
     }
 }
 

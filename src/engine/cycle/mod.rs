@@ -29,7 +29,7 @@ mod verdict;
 #[cfg(test)]
 mod verdict_tests;
 
-pub use observation::{Doubt, LEAST_PRESSURE_HPA, News, Observation, Poll, Sight, Signal};
+pub use observation::{Doubt, MIN_PRESSURE_HPA, News, Observation, Poll, Sight, Signal};
 pub use phase::Shape;
 pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
 pub use tracker::{LastId, Tracker, retire};

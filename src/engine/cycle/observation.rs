@@ -8,7 +8,7 @@ use crate::engine::trust::Trust;
 use crate::model::{Extremes, Field, Measurand, Name, Stamp, Values, WallTime};
 
 /// Below this, a share of the gas earns nothing: a sensor's zero offset would pass for a dose.
-pub const LEAST_PRESSURE_HPA: f32 = 500.0;
+pub const MIN_PRESSURE_HPA: f32 = 500.0;
 /// Stands for an infinity, which JSON cannot hold.
 pub(super) const UNBOUNDED: f32 = 1e30;
 
@@ -68,7 +68,7 @@ pub struct Sight {
     pub interval: Duration,
     /// It is in doubt because a poll is, which tells of that by itself.
     pub is_explained: bool,
-    /// A share of a gas that is below [`LEAST_PRESSURE_HPA`].
+    /// A share of a gas that is below [`MIN_PRESSURE_HPA`].
     pub is_thin: bool,
     /// Its earlier values were taken for good, and may not have been.
     pub is_stuck: bool,
@@ -101,7 +101,7 @@ impl Sight {
 
     pub fn is_thin(measurand: &Measurand, values: &Values) -> bool {
         (measurand.is_peroxide_share() || *measurand == Measurand::Field(Field::Dose))
-            && values.get(Field::Pressure).is_some_and(|hpa| hpa < LEAST_PRESSURE_HPA)
+            && values.get(Field::Pressure).is_some_and(|hpa| hpa < MIN_PRESSURE_HPA)
     }
 
     pub(super) fn is_good(&self) -> bool {

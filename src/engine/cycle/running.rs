@@ -17,7 +17,7 @@ use super::{CycleSettings, LONGEST_LIST, Marking, Shape};
 use crate::engine::saved::Kept;
 use crate::model::{
     Condensation, Cycle, CycleAlarm, Extremes, Field, Keyword, Measurand, Name, Phase, Recipe,
-    Stamp, TimeAbove, WallTime, patience,
+    Stamp, TimeAbove, WallTime, stale_timeout,
 };
 
 /// Format 1 kept only `cycle`, `finder`, `plc_phase`, `seen` and `boot_id` of these.
@@ -393,7 +393,8 @@ impl Running {
         let (elapsed, start) = (seconds(now.at - self.start.at), self.start.wall);
         let is_first = self.finder.is_none();
         let finder = self.finder.get_or_insert_with(|| PhaseFinder::new(ppm, 0.0, start));
-        let found = finder.observe(ppm, elapsed, now.wall, 2.0 * patience(interval).as_secs_f64());
+        let found =
+            finder.observe(ppm, elapsed, now.wall, 2.0 * stale_timeout(interval).as_secs_f64());
         let beginning = finder.beginning_now(if is_first { 0.0 } else { elapsed }, now.wall);
         let phase = found.map(|(shape, start)| {
             self.ledgers.take_fork(shape, &self.recipe.limits, now);

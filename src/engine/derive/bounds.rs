@@ -7,7 +7,7 @@ use crate::core::{Pressure, RelativeSaturation, Species, Temperature, Vapor};
 use crate::model::{Field, FieldSet, Values};
 
 /// No vapour stays at this many times the pressure over its pure liquid.
-const MOST_SUPERSATURATION: f64 = 2.0;
+const MAX_SUPERSATURATION: f64 = 2.0;
 /// A low-level sensor with no thermometer is taken to be in a room.
 const ROOM_CELSIUS: f64 = 25.0;
 
@@ -16,7 +16,7 @@ pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Inp
     let value = |field| values.get(field).map(f64::from);
     let basis = derivation.basis;
     // Both make one of these at least 200, and most readings need go no further.
-    let is_suspect = |field| value(field) >= Some(100.0 * MOST_SUPERSATURATION);
+    let is_suspect = |field| value(field) >= Some(100.0 * MAX_SUPERSATURATION);
     if basis.water.is_some() && !is_suspect(Field::Rs) && !is_suspect(Field::Rh) {
         return None;
     }
@@ -31,14 +31,14 @@ pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Inp
                 air.celsius()
             )
         };
-        (times > MOST_SUPERSATURATION).then(|| (input, reason()))
+        (times > MAX_SUPERSATURATION).then(|| (input, reason()))
     };
     let peroxide =
         basis.peroxide.and_then(|input| excess(input, Species::Peroxide, Field::Ph, "H₂O₂"));
     // Compressed gas holds more than the pure liquid's pressure says, which its RH allows for.
     let water = || {
         excess(basis.water?, Species::Water, Field::Pw, "water")
-            .filter(|_| value(Field::Rh) > Some(100.0 * MOST_SUPERSATURATION))
+            .filter(|_| value(Field::Rh) > Some(100.0 * MAX_SUPERSATURATION))
     };
     peroxide.or_else(water)
 }

@@ -11,9 +11,9 @@ use crate::core::{Pressure, Temperature, Vapor};
 /// Readings are averaged into this many slots a window, so the work does not grow with the rate.
 const SLOTS: u32 = 30;
 /// A slow ramp hides in one window's noise, so up to this many are used while it stays straight.
-const MOST_WINDOWS: f64 = 4.0;
+const MAX_WINDOWS: f64 = 4.0;
 /// Three parts of three points: the fewest that can tell a ramp from a step.
-const FEWEST_POINTS: usize = 9;
+const MIN_POINTS: usize = 9;
 /// The slope of RS, in standard errors, that starts a forecast, and that keeps one going.
 const T_TO_START: f64 = 6.0;
 const T_TO_KEEP: f64 = 3.0;
@@ -57,7 +57,7 @@ pub struct Forecast {
 
 impl Forecast {
     pub fn new(window: Duration, interval: Duration) -> Self {
-        let window = window.max(interval * (FEWEST_POINTS as u32 + 1));
+        let window = window.max(interval * (MIN_POINTS as u32 + 1));
         Self {
             slot_seconds: (window / SLOTS).as_secs_f64(),
             window_seconds: window.as_secs_f64(),
@@ -88,7 +88,7 @@ impl Forecast {
         if now >= *end - self.slot_seconds / 20.0 {
             let [time, values @ ..] = sums.map(|sum| sum / *count);
             self.open = OpenSlot { end: now + self.slot_seconds, ..OpenSlot::default() };
-            self.points.retain(|point| time - point.time < MOST_WINDOWS * self.window_seconds);
+            self.points.retain(|point| time - point.time < MAX_WINDOWS * self.window_seconds);
             self.points.push_back(Mean { time, values: values.map(|value| value as f32) });
             self.due = self.project(now);
         }
@@ -107,12 +107,12 @@ impl Forecast {
             &all[all.partition_point(|point| now - point.time >= windows * self.window_seconds)..]
         };
         let mut points = last(1.0);
-        if points.len() < FEWEST_POINTS || now - points[0].time < self.window_seconds / 2.0 {
+        if points.len() < MIN_POINTS || now - points[0].time < self.window_seconds / 2.0 {
             return None;
         }
         let recent = Fit::of(points, RS);
         let mut trend = recent;
-        for longer in [last(MOST_WINDOWS / 2.0), last(MOST_WINDOWS)] {
+        for longer in [last(MAX_WINDOWS / 2.0), last(MAX_WINDOWS)] {
             let line = Fit::of(longer, RS);
             if line.slope <= 0.0
                 || (line.slope - recent.slope).abs() > 3.5 * recent.error + 0.15 * line.slope

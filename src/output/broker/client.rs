@@ -17,9 +17,9 @@ use super::reasons::{self, Kind, Reason};
 use crate::output::{tls, with_causes};
 use crate::worker::blocking;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// An answer later than this is not coming, and only a new connection recovers.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub enum Notice {
     /// Of a publish or a subscription. At QoS 0, the answer to a later ping stands in.
@@ -128,7 +128,7 @@ pub struct Client {
 
 async fn open(broker: &Broker) -> Result<(Box<dyn Stream>, OwnedFd), Ended> {
     let host = broker.host.trim_matches(['[', ']']);
-    let socket = crate::net::connect((host, broker.port), CONNECT_PATIENCE).await;
+    let socket = crate::net::connect((host, broker.port), CONNECT_TIMEOUT).await;
     // With Nagle's algorithm at both ends, a full window waits 40 ms for a delayed acknowledgement.
     let both = socket.and_then(|socket| {
         socket.set_nodelay(true)?;
@@ -138,7 +138,7 @@ async fn open(broker: &Broker) -> Result<(Box<dyn Stream>, OwnedFd), Ended> {
     let Some(tls) = broker.tls.clone() else { return Ok((Box::new(socket), below)) };
     let connector =
         blocking(move || tls.connector()).await.map_err(|text| Ended::new(Cause::Setup, text))?;
-    match timeout(PATIENCE, TlsConnector::from(connector).connect(host, socket)).await {
+    match timeout(ANSWER_TIMEOUT, TlsConnector::from(connector).connect(host, socket)).await {
         Ok(Ok(stream)) => Ok((Box::new(stream), below)),
         Ok(Err(error)) => Err(Ended::of_error(Cause::Unreachable, &error)),
         Err(_) => Err(Ended::new(
@@ -184,7 +184,8 @@ impl Client {
                 ),
             )
         };
-        client.terms = match timeout(PATIENCE, poll_fn(|context| client.poll_packet(context))).await
+        client.terms = match timeout(ANSWER_TIMEOUT, poll_fn(|context| client.poll_packet(context)))
+            .await
         {
             Ok(Ok(Incoming::Connected(answer))) => answer.map_err(Ended::refused)?,
             Ok(Ok(Incoming::Disconnect(reason))) => return Err(Ended::refused(reason)),
@@ -250,7 +251,7 @@ impl Client {
             self.ping();
         }
         match self.pings.front() {
-            Some(ping) if now > ping.0.max(self.heard_at) + PATIENCE => {
+            Some(ping) if now > ping.0.max(self.heard_at) + ANSWER_TIMEOUT => {
                 Err(Ended::new(Cause::Silence, "the broker has not answered for 10 s"))
             }
             _ => Ok(()),

@@ -11,7 +11,7 @@ use reqwest::header::{CONTENT_ENCODING, HeaderMap, HeaderValue, RETRY_AFTER};
 use super::answer::{Answer, Failure, Remedy, classify};
 use super::{Settings, Target};
 use crate::model::Secret;
-use crate::net::LOOKUP_PATIENCE;
+use crate::net::LOOKUP_TIMEOUT;
 use crate::output::{tls, with_causes};
 
 /// With the look-up and the connection.
@@ -41,7 +41,7 @@ impl Client {
             // A redirect turns a POST into a GET, whose success would mean nothing.
             let builder = reqwest::Client::builder()
                 .timeout(TIMEOUT)
-                .connect_timeout(LOOKUP_PATIENCE)
+                .connect_timeout(LOOKUP_TIMEOUT)
                 .redirect(reqwest::redirect::Policy::none())
                 .default_headers(HeaderMap::from_iter(gzip))
                 .no_proxy();

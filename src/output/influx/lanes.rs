@@ -24,11 +24,11 @@ const FLUSH_EVERY: Duration = Duration::from_secs(1);
 const URGENT_EVERY: Duration = Duration::from_millis(200);
 const STATES_EVERY: Duration = Duration::from_secs(3600);
 /// A server may answer only at its next flush, so the live lanes have several under way.
-const MOST_UNDER_WAY: usize = 4;
+const MAX_UNDER_WAY: usize = 4;
 const USUAL_LINES: usize = 1000;
 /// About 5 MB, which is half of InfluxDB 3's limit.
-const MOST_LINES: usize = 10_000;
-const FEWEST_LINES: usize = 10;
+const MAX_LINES: usize = 10_000;
+const MIN_LINES: usize = 10;
 /// Larger requests take memory, and are not worth it while each line takes less than this.
 const PROMPT_LINE: Duration = Duration::from_micros(100);
 const SLOW_WRITE: Duration = Duration::from_secs(8);
@@ -95,7 +95,7 @@ impl Lanes {
             backoff: Backoff::default(),
             slow_down: Duration::ZERO,
             most: USUAL_LINES,
-            ceiling: MOST_LINES,
+            ceiling: MAX_LINES,
             is_among_expired: false,
             stalled_at: None,
             states_at: now,
@@ -130,7 +130,7 @@ impl Lanes {
     }
 
     fn is_open(&self, lane: Lane, now: Instant) -> bool {
-        let most = if lane == Lane::Backlog { 1 } else { MOST_UNDER_WAY };
+        let most = if lane == Lane::Backlog { 1 } else { MAX_UNDER_WAY };
         // One that still has the backlog under way must not keep the others from finding out.
         let is_asking = self.counts[Lane::Urgent as usize] + self.counts[Lane::Live as usize] > 0;
         now >= self.next_at[lane as usize]
@@ -184,7 +184,7 @@ impl Lanes {
                 Cargo { events: loaded(events).await, ..Cargo::default() }
             });
         } else if let readings @ Some(_) =
-            outbox.load_backlog(if self.is_among_expired { MOST_LINES } else { self.most })
+            outbox.load_backlog(if self.is_among_expired { MAX_LINES } else { self.most })
         {
             self.start(Lane::Backlog, Vec::new(), async {
                 Cargo { readings: loaded(readings).await, ..Cargo::default() }
@@ -252,12 +252,12 @@ impl Lanes {
     }
 
     fn size_requests(&mut self, done: &Done, lines: usize, took: Duration) {
-        let half = (lines / 2).max(FEWEST_LINES);
+        let half = (lines / 2).max(MIN_LINES);
         if done.was_all_expired {
             return;
         } else if done.was_too_large && done.has_readings {
             self.ceiling = self.ceiling.min(half);
-        } else if (took > SLOW_WRITE || done.failure.is_some()) && lines > FEWEST_LINES {
+        } else if (took > SLOW_WRITE || done.failure.is_some()) && lines > MIN_LINES {
             // A slow link, a proxy or a quota may fail every request of this size.
             self.most = self.most.min(half);
         } else if lines >= self.most

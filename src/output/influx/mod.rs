@@ -28,7 +28,7 @@ use crate::worker::blocking;
 const REJECTED_FILE: &str = "influxdb-rejected.txt";
 const REJECTED_FILE_BYTES: u64 = 1 << 20;
 /// Of one request. A long expired run would only wear the flash.
-const MOST_COPIED: usize = 500;
+const MAX_COPIED: usize = 500;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -130,7 +130,7 @@ impl Influx {
             let reason = format!("InfluxDB fails on some lines: {said}");
             take(places).into_iter().for_each(|item| self.outbox.defer(item, &reason));
         }
-        let (mut copy, mut room) = (String::new(), MOST_COPIED);
+        let (mut copy, mut room) = (String::new(), MAX_COPIED);
         for Rejected { places, flaw, said } in &outcome.rejected {
             let reason = format!(
                 "InfluxDB rejected lines, which are copied to {REJECTED_FILE}: {said}; {}",

@@ -23,9 +23,9 @@ const PARTS_AT_ONCE: usize = 8;
 /// A write this recent shows that the server takes lines.
 const PROOF_LASTS: Duration = Duration::from_secs(3);
 /// A server that fails this often is not cut up for any further.
-const MOST_DOUBTS: u32 = 64;
+const MAX_DOUBTS: u32 = 64;
 /// No server keeps less, so a newer line is not too old, whatever it is told.
-const LEAST_RETENTION_MS: i64 = 600_000;
+const MIN_RETENTION_MS: i64 = 600_000;
 
 pub struct Line {
     /// `None` for what is not on record, such as the health.
@@ -186,7 +186,7 @@ impl Sieve {
                     self.server.prove_unless_recent().await
                 }?;
                 self.doubts += 1;
-                if places.len() == 1 || self.doubts > MOST_DOUBTS {
+                if places.len() == 1 || self.doubts > MAX_DOUBTS {
                     self.outcome.deferred.push((places, failure.text));
                 } else {
                     self.narrow(places, &Flaw::Unexplained);
@@ -222,7 +222,7 @@ impl Sieve {
 
     /// Cuts up lines of which some have this flaw.
     fn narrow(&mut self, mut places: Places, flaw: &Flaw) {
-        let (lines, old) = (self.lines.clone(), WallTime(clock::now().wall.0 - LEAST_RETENTION_MS));
+        let (lines, old) = (self.lines.clone(), WallTime(clock::now().wall.0 - MIN_RETENTION_MS));
         let measurement = |place: usize| lines[place].text.split(',').next();
         let (mut flawed, rest): (Places, Places) = match flaw {
             Flaw::Expired => places.iter().partition(|&&it| lines[it].time < old),

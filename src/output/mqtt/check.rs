@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::shorten::shorten;
 use super::{OFFLINE, Settings, health_body, losses};
 use crate::model::{GATEWAY_CHANNEL, Health, Name, Quality, Reading, Timed};
-use crate::output::broker::client::{Client, Ended, Notice, Offer, PATIENCE};
+use crate::output::broker::client::{ANSWER_TIMEOUT, Client, Ended, Notice, Offer};
 use crate::output::broker::handshake;
 use crate::output::broker::packet::{PUBLISH_FRAME, Version};
 use crate::output::broker::reasons::Kind;
@@ -138,7 +138,7 @@ async fn publish(client: &mut Client, topic: &str, mut payload: Bytes) -> Result
 /// `Some` with the reason, if another try may do better.
 async fn answer(client: &mut Client, wanted: u16, topic: &str) -> Result<Option<String>, String> {
     loop {
-        return match timeout(PATIENCE / 2, client.notice()).await {
+        return match timeout(ANSWER_TIMEOUT / 2, client.notice()).await {
             Ok(Ok(Notice::Answer { id, refusal })) if id == wanted => match refusal {
                 None => Ok(None),
                 Some(reason) if reason.kind() == Kind::Rate => {

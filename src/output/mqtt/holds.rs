@@ -24,7 +24,7 @@ const FIRST_TRUST: Duration = Duration::from_secs(20);
 /// With this many held back, the next suspect is given one trial only.
 const MANY_HELD: u32 = 3;
 /// Seconds in which a topic has had messages dropped or throttled, and none taken.
-const MOST_MISSES: u8 = 5;
+const MAX_MISSES: u8 = 5;
 /// No broker's limit is below this.
 const HARMLESS_SIZE: usize = 200;
 const HANGS_UP: &str = "(it hangs up on it); check the broker's ACL for this user, and that it allows each character of `prefix`; then reload";
@@ -226,7 +226,7 @@ impl Holds {
             (*count, *last) = (count.saturating_add(1), now);
         }
         let count = *count;
-        if count >= MOST_MISSES {
+        if count >= MAX_MISSES {
             self.refused(topic, why.into(), now);
         }
         count <= 2 && !self.is_held(topic)

@@ -37,7 +37,7 @@ const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
 /// A connection that ends sooner than this did not prove the broker good.
 const STEADY: Duration = Duration::from_secs(10);
 /// So many in a row, with nothing learnt from them, are an alarm.
-const MOST_BRIEF_CONNECTIONS: u32 = 4;
+const MAX_BRIEF_CONNECTIONS: u32 = 4;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -212,7 +212,7 @@ impl Mqtt {
                     let (since, id) = (Instant::now(), client.offer.id.clone());
                     outbox.standing().set_connected(handshake::note(&client, &settings.broker));
                     let mut session = Session::new(&self, client, &control, &mut experience);
-                    let Err(ended) = session.run(brief_connections >= MOST_BRIEF_CONNECTIONS).await
+                    let Err(ended) = session.run(brief_connections >= MAX_BRIEF_CONNECTIONS).await
                     else {
                         break;
                     };
@@ -224,7 +224,7 @@ impl Mqtt {
                     }
                     match experience.holds.problem() {
                         Some(problem) if has_learnt => Ended::new(Cause::Setup, problem),
-                        _ if brief_connections >= MOST_BRIEF_CONNECTIONS => {
+                        _ if brief_connections >= MAX_BRIEF_CONNECTIONS => {
                             keeps_dropping(&ended, &id)
                         }
                         _ => ended,

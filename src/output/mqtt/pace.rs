@@ -9,8 +9,8 @@ use tokio::time::Instant;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Messages a second.
-const LEAST_RATE: f64 = 5.0;
-const LEAST_QUOTA: u32 = 50;
+const MIN_RATE: f64 = 5.0;
+const MIN_QUOTA: u32 = 50;
 const FREE_RATE: f64 = 5000.0;
 const QUIET: Duration = Duration::from_secs(20);
 const GROWTH_A_SECOND: f64 = 1.1;
@@ -55,7 +55,7 @@ impl Pace {
         let rate = match (self.throttled_rate(now), is_backfill) {
             (None, false) => return true,
             (rate, _) => {
-                rate.map_or(self.backfill_rate, |rate| rate.min(self.backfill_rate.max(LEAST_RATE)))
+                rate.map_or(self.backfill_rate, |rate| rate.min(self.backfill_rate.max(MIN_RATE)))
             }
         };
         let earned = rate * now.saturating_duration_since(self.filled_at).as_secs_f64();
@@ -78,7 +78,7 @@ impl Pace {
 
     /// Whether enough has gone of late for a quota to explain a hang-up.
     pub fn is_brisk(&self) -> bool {
-        self.taken.iter().any(|&count| count >= LEAST_QUOTA)
+        self.taken.iter().any(|&count| count >= MIN_QUOTA)
     }
 
     /// The broker has refused or dropped what went at `sent`. All that went before the last cut took hold counts as one.
@@ -86,13 +86,13 @@ impl Pace {
         if self.cut.is_some_and(|cut| sent < cut.1) {
             return;
         }
-        let is_again = self.cut.is_some_and(|(rate, at)| rate <= LEAST_RATE && now < at + IN_A_ROW);
+        let is_again = self.cut.is_some_and(|(rate, at)| rate <= MIN_RATE && now < at + IN_A_ROW);
         self.cuts_at_least_rate = if is_again { self.cuts_at_least_rate + 1 } else { 0 };
         let best = f64::from(self.taken.into_iter().max().unwrap_or(0));
         let rate = self.throttled_rate(now).map_or(best, |rate| rate.min(best));
         // The pause lets the broker's own allowance fill again.
         (self.cut, self.tokens, self.filled_at) =
-            (Some(((rate / 2.0).max(LEAST_RATE), now + SECOND)), 0.0, now + SECOND);
+            (Some(((rate / 2.0).max(MIN_RATE), now + SECOND)), 0.0, now + SECOND);
     }
 
     /// What seemed dropped was only slow.

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout};
 use self::model::Model;
 use self::payload::Payload;
 use self::session::{HostState, Session};
-use super::broker::client::{Cause, Client, Ended, LastWords, Notice, PATIENCE};
+use super::broker::client::{ANSWER_TIMEOUT, Cause, Client, Ended, LastWords, Notice};
 use super::broker::packet::Manner;
 use super::broker::{Broker, handshake};
 use crate::engine::{ChannelSettings, Engine};
@@ -32,7 +32,7 @@ use crate::{clock, lock};
 pub const SAVED_KEY: &str = "sparkplug/bd_seq";
 /// A connection that has lasted this long shows that the broker takes what we send.
 const STEADY: Duration = Duration::from_secs(5);
-const MOST_BRIEF_CONNECTIONS: u32 = 4;
+const MAX_BRIEF_CONNECTIONS: u32 = 4;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -239,7 +239,7 @@ impl Sparkplug {
                 backoff.reset();
             } else if let Some(ended) = ended
                 .as_mut()
-                .filter(|it| brief_connections >= MOST_BRIEF_CONNECTIONS && !it.is_lasting())
+                .filter(|it| brief_connections >= MAX_BRIEF_CONNECTIONS && !it.is_lasting())
             {
                 let text = format!(
                     "the broker keeps dropping the connection ({}); allow spBv1.0/{}/# in its ACL, and check `client_id`",
@@ -278,7 +278,7 @@ pub async fn try_out(settings: &Settings, is_online: bool) -> Result<String, Str
         false => client.publish(&topic, death, false),
     };
     loop {
-        match timeout(PATIENCE, client.notice())
+        match timeout(ANSWER_TIMEOUT, client.notice())
             .await
             .map_err(|_| format!("the broker does not acknowledge {topic}"))?
         {

@@ -10,10 +10,10 @@ use super::payload::{BD_SEQ, Metric, Quality, REBIRTH, Value};
 use crate::engine::{ChannelSettings, Role};
 use crate::model::{
     self, AlarmStatus, Field, GATEWAY_CHANNEL, Keyword, Name, Reading, Stamp, Timed, WallTime,
-    patience,
+    stale_timeout,
 };
 
-/// After its patience, so that its `input_fault` is told before its death.
+/// After its stale timeout, so that its `input_fault` is told before its death.
 const LAST_WORDS_TIME: Duration = Duration::from_millis(300);
 
 pub struct Message {
@@ -54,7 +54,7 @@ struct Device {
     fields: Vec<Field>,
     extras: Vec<Name>,
     main_device: Name,
-    patience: Duration,
+    stale_timeout: Duration,
     alarms: Alarms,
     /// With when it came.
     reading: Option<(Arc<Reading>, Duration)>,
@@ -72,7 +72,7 @@ impl Device {
             fields: channel.published.iter().collect(),
             extras: extras.map(|binding| binding.name.clone()).collect(),
             main_device: channel.main_device.clone(),
-            patience: patience(channel.interval),
+            stale_timeout: stale_timeout(channel.interval),
             alarms: Alarms::default(),
             reading: None,
             lost_since: None,
@@ -83,7 +83,7 @@ impl Device {
     }
 
     fn fresh(&self, now: Stamp) -> Option<&Reading> {
-        self.reading.as_ref().filter(|it| now.mono < it.1 + self.patience).map(|it| &*it.0)
+        self.reading.as_ref().filter(|it| now.mono < it.1 + self.stale_timeout).map(|it| &*it.0)
     }
 
     /// All of them for a birth, and else those that have changed.
@@ -129,7 +129,7 @@ impl Device {
     fn next(&mut self, now: Stamp) -> Option<(&'static str, Vec<Metric>)> {
         let is_lost = self
             .lost_since
-            .is_some_and(|since| now.mono >= since + self.patience + LAST_WORDS_TIME);
+            .is_some_and(|since| now.mono >= since + self.stale_timeout + LAST_WORDS_TIME);
         // Even a lost one is born for long enough to tell of an alarm.
         if self.told.is_none() {
             return (!is_lost || self.alarms.have_news()).then(|| self.birth(now));

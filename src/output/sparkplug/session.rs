@@ -9,7 +9,7 @@ use tokio::time::{Instant, MissedTickBehavior, timeout};
 use super::model::Message;
 use super::payload::{Payload, millis};
 use super::{Settings, Sparkplug};
-use crate::output::broker::client::{Cause, Client, Ended, Notice, PATIENCE};
+use crate::output::broker::client::{ANSWER_TIMEOUT, Cause, Client, Ended, Notice};
 use crate::output::broker::packet::PUBLISH_FRAME;
 use crate::{clock, lock};
 
@@ -17,7 +17,7 @@ const TICK: Duration = Duration::from_millis(100);
 /// Several hosts may ask at once, and one may ask for each message that it has missed.
 const REBIRTH_EVERY: Duration = Duration::from_secs(1);
 /// Beyond this, values wait in the model, where newer ones replace them.
-const MOST_UNSENT: usize = 64 << 10;
+const MAX_UNSENT: usize = 64 << 10;
 
 /// A primary host's word on itself.
 #[derive(Clone, Copy, Deserialize)]
@@ -49,7 +49,7 @@ pub async fn subscribe(client: &mut Client, settings: &Settings) -> Result<Vec<N
                     format!("the broker does not answer the subscription to {topic}"),
                 )
             };
-            match timeout(PATIENCE, client.notice()).await.map_err(silence)?? {
+            match timeout(ANSWER_TIMEOUT, client.notice()).await.map_err(silence)?? {
                 Notice::Answer { id, refusal: None } if id == wanted => break,
                 Notice::Answer { refusal: Some(reason), .. } => {
                     return Err(Ended::new(
@@ -92,7 +92,7 @@ impl<'a> Session<'a> {
                 settings.primary_host.is_none() || self.host.is_some_and(|it| it.online);
             if self.node.is_closing() || (self.seq.is_some() && !is_wanted) {
                 return self.die().await;
-            } else if is_wanted && self.client.unsent() < MOST_UNSENT {
+            } else if is_wanted && self.client.unsent() < MAX_UNSENT {
                 self.tell()?;
             }
             tokio::select! {

@@ -28,7 +28,7 @@ pub const SAVE_TIME: Duration = Duration::from_millis(900);
 pub const PROGRESS_TIME: Duration = Duration::from_secs(5);
 const RETRY_TIME: Duration = Duration::from_secs(1);
 const EXPIRE_EVERY: Duration = Duration::from_secs(60);
-const MOST_IN_DOUBT: usize = 1000;
+const MAX_IN_DOUBT: usize = 1000;
 
 /// How much of the waiting work one transaction holds.
 #[derive(Clone, Copy, Default)]
@@ -258,7 +258,7 @@ impl Writer {
         ledger.save(&transaction)?;
         transaction.commit().inspect_err(|_| {
             self.in_doubt.push_front((ledger.heads, share));
-            self.in_doubt.truncate(MOST_IN_DOUBT);
+            self.in_doubt.truncate(MAX_IN_DOUBT);
         })?;
         self.ledger = ledger;
         Ok(result)

@@ -11,7 +11,7 @@ use crate::store::recover::{self, Found};
 use crate::store::{Error, Heads, Late, Progress, saved, schema, standing};
 
 /// More are not named in the record.
-const MOST_REPLACED: usize = 100;
+const MAX_REPLACED: usize = 100;
 
 impl Writer {
     fn directory(&mut self) -> Result<&Directory, Error> {
@@ -193,7 +193,7 @@ impl Writer {
         let in_force = self.work.configs.last().cloned();
         let config = in_force.as_ref().map(|it| it.reference.clone());
         let (earlier, standing) = (ledger.replaced.clone(), Some(standing::of_saved(&state)));
-        ledger.replaced.extend((earlier.len() < MOST_REPLACED).then(|| kept_as.clone()));
+        ledger.replaced.extend((earlier.len() < MAX_REPLACED).then(|| kept_as.clone()));
         let replaced = EventKind::StoreReplaced {
             cause,
             kept_as,

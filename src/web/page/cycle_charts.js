@@ -4,7 +4,7 @@ import { cycleAxis, ELAPSED } from "./axes.js";
 import { byId, patch } from "./dom.js";
 import { localTime, spaced } from "./format.js";
 import { query } from "./gateway.js";
-import { FIELDS, lineOf, MOST_LINES, recipeLimits, spansOf } from "./lines.js";
+import { FIELDS, lineOf, MAX_LINES, recipeLimits, spansOf } from "./lines.js";
 import { Plot } from "./plot.js";
 /** @import { Cycle, History } from "./gateway.js" */
 /** @import { Chart } from "./drawing.js" */
@@ -69,10 +69,10 @@ export async function drawCourse(cycle, finished) {
   const labelOf = (/** @type {string} */ name) => cycle.channels?.[name].label ?? cycle.label;
   const [all, before] = [channelsOf(cycle), finished.filter(({ id }) => id < cycle.id)];
   byId("course-title").textContent = `Cycle ${cycle.id}`;
-  const together = new Option(all.length > MOST_LINES ? `The first ${MOST_LINES} probes` : "All probes", "");
+  const together = new Option(all.length > MAX_LINES ? `The first ${MAX_LINES} probes` : "All probes", "");
   patch(byId("course-probe"), [...(all.length > 1 ? [together] : []), ...all.map((name) => new Option(labelOf(name), name))]);
   patch(byId("course-over"), [new Option("Over no other", ""), ...before.map(({ id, start }) => new Option(`Over ${id}, ${localTime(start).slice(0, 16)}`, `${id}`))]);
-  const names = byId("course-probe").value ? [byId("course-probe").value] : all.slice(0, MOST_LINES);
+  const names = byId("course-probe").value ? [byId("course-probe").value] : all.slice(0, MAX_LINES);
   const earlier = before.find(({ id }) => `${id}` === byId("course-over").value);
   const own = [cycle.id, earlier?.id, ...names].join();
   if (own === shown) return;

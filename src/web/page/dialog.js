@@ -30,7 +30,7 @@ function title({ action, channel, rule, cycle }) {
 /** @param {Command} command @param {string} password */
 function send({ action, channel, rule, cycle }, password) {
   const [comment, duration, lot, load, meaning] = ["comment", "duration", "lot", "load", "meaning"].map((id) => byId(id).value);
-  const post = (/** @type {string} */ path, /** @type {object} */ body) => request(path, { body, patience: 12000 });
+  const post = (/** @type {string} */ path, /** @type {object} */ body) => request(path, { body, timeout: 12000 });
   if (action === "sign") return post("api/signatures", { cycle: Number(cycle), meaning, comment, password, notes: notesShown });
   if (action === "note") return post("api/notes", { chamber: channel, cycle: cycle && Number(cycle), lot, load, comment });
   return post("api/alarms", { action, channel, rule, comment, duration });

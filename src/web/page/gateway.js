@@ -39,10 +39,10 @@ export const signedIn = () => operator;
 
 export class SignInNeeded extends Error {}
 
-/** @param {string} path @param {{body?: object, method?: string, patience?: number}} [options] */
-export async function request(path, { body, method = body ? "POST" : "GET", patience = 3000 } = {}) {
+/** @param {string} path @param {{body?: object, method?: string, timeout?: number}} [options] */
+export async function request(path, { body, method = body ? "POST" : "GET", timeout = 3000 } = {}) {
   const headers = { "X-Peroxd-Page": "session", "Content-Type": "application/json" };
-  const response = await fetch(path, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(patience) });
+  const response = await fetch(path, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(timeout) });
   if (response.ok) return response;
   const reason = (await response.json().catch(() => ({}))).error ?? response.statusText;
   throw response.status === 401 ? new SignInNeeded(reason) : new Error(reason);
@@ -52,7 +52,7 @@ export async function request(path, { body, method = body ? "POST" : "GET", pati
  * @param {string} path @param {Record<string, string | number | undefined>} asked */
 export function query(path, asked) {
   const given = Object.entries(asked).filter((entry) => entry[1]).map(([key, value]) => [key, `${value}`]);
-  return request(`${path}?${new URLSearchParams(given)}`, { patience: 65000 });
+  return request(`${path}?${new URLSearchParams(given)}`, { timeout: 65000 });
 }
 
 /** @returns {Promise<State>} */
@@ -71,7 +71,7 @@ export async function fetchState() {
 
 /** The gateway answers with a cookie; the password is kept nowhere. @param {string} name @param {string} password */
 export async function signIn(name, password) {
-  operator = await (await request("api/session", { body: { name, password }, patience: 10000 })).json();
+  operator = await (await request("api/session", { body: { name, password }, timeout: 10000 })).json();
 }
 
 export const signOut = () => request("api/session", { method: "DELETE" });

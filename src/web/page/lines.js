@@ -4,7 +4,7 @@
 /** @import { Line } from "./drawing.js" */
 
 /** More cannot be told apart. */
-export const MOST_LINES = 8;
+export const MAX_LINES = 8;
 
 /** @type {Record<string, {title: string, unit: string, decimals: number, fromZero?: boolean}>} */
 export const FIELDS = {

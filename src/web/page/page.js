@@ -10,7 +10,7 @@ import { duration, localTime, offsetText, useZone } from "./format.js";
 import { fetchState, signedIn, signIn, SignInNeeded, signOut } from "./gateway.js";
 import { healthTables } from "./health.js";
 import { drawJournal } from "./journal.js";
-import { MOST_LINES } from "./lines.js";
+import { MAX_LINES } from "./lines.js";
 import { tile } from "./live.js";
 import { isMuffled, sound, soundLabel, toggleSound, wakeSound } from "./sound.js";
 import { clearTrend, drawSaturation, drawTrend } from "./trend.js";
@@ -18,7 +18,7 @@ import { clearTrend, drawSaturation, drawTrend } from "./trend.js";
 
 const VIEWS = ["live", "alarms", "journal", "cycles", "health"];
 /** With more channels, only the selected one's tile is whole. */
-const MOST_WHOLE_TILES = 2;
+const MAX_WHOLE_TILES = 2;
 const STALE_AFTER_MS = 4000;
 
 /** @type {State | undefined} */
@@ -61,7 +61,7 @@ function render() {
   const problems = [...health.devices, ...health.outputs, ...health.services, health.store].filter((part) => part.problem);
   byId("health-count").textContent = `${problems.length || ""}`;
   patch(byId("banner"), banner(alarms, labelOf));
-  byId("tiles").classList.toggle("many", channels.length > MOST_WHOLE_TILES);
+  byId("tiles").classList.toggle("many", channels.length > MAX_WHOLE_TILES);
   if (view() === "live") patch(byId("chambers"), chambers.map((chamber) => card(chamber, cutOff)));
   if (view() === "live") patch(byId("tiles"), channels.map((channel) => tile(channel, alarms, cutOff, selected)));
   if (view() === "alarms") patch(byId("alarm-list"), [alarmTable(alarms, labelOf)]);
@@ -69,7 +69,7 @@ function render() {
   const shown = channels.find((channel) => channel.channel === selected);
   const probes = chambers.find(({ name }) => name === shown?.chamber)?.channels.length ?? 0;
   byId("together-choice").hidden = probes < 2;
-  byId("together-name").textContent = probes > MOST_LINES ? `${MOST_LINES} of ${probes} probes` : "All probes";
+  byId("together-name").textContent = probes > MAX_LINES ? `${MAX_LINES} of ${probes} probes` : "All probes";
   byId("ack-all").hidden = alarms.filter((alarm) => !alarm.acknowledged).length < 2;
   byId("saturation").hidden = byId("flip").hidden = !shown?.has_h2o2 || shown.low_level;
   if (byId("flip").hidden) byId("charts").classList.remove("flipped");

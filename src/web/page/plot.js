@@ -5,7 +5,7 @@ import { draw, LEFT, RIGHT } from "./drawing.js";
 import { number } from "./format.js";
 /** @import { Chart, Line } from "./drawing.js" */
 
-const LEAST_DRAG = 12;
+const MIN_DRAG = 12;
 const NEAR = 6;
 const SHORTEST_RANGE = 1000;
 
@@ -105,7 +105,7 @@ export class Plot {
     const [chart, [first, second]] = [this.#chart, [...this.#fingers.values()]];
     if (!chart || !first) return undefined;
     const [a, b] = second ? [first[1], second[1]] : first;
-    if (Math.abs(a - b) < LEAST_DRAG) return undefined;
+    if (Math.abs(a - b) < MIN_DRAG) return undefined;
     let [from, to] = [Math.min(a, b), Math.max(a, b)].map((pixel) => this.#xAt(pixel, chart));
     if (second) {
       const [start, end] = [first[0], second[0]].map((pixel) => this.#xAt(pixel, chart));

@@ -4,7 +4,7 @@ import { CLOCK } from "./axes.js";
 import { byId } from "./dom.js";
 import { spaced, typedTime } from "./format.js";
 import { query } from "./gateway.js";
-import { FIELDS, lineOf, MOST_LINES, recipeLimits, spansOf } from "./lines.js";
+import { FIELDS, lineOf, MAX_LINES, recipeLimits, spansOf } from "./lines.js";
 import { Plot } from "./plot.js";
 /** @import { Channel, Entry, History, State } from "./gateway.js" */
 /** @import { Mark } from "./drawing.js" */
@@ -53,7 +53,7 @@ export async function drawTrend(state, channel) {
   if (!width) return;
   const chamber = state.chambers.find(({ name }) => name === channel.chamber);
   const others = state.channels.filter((other) => byId("together").checked && other !== channel && chamber?.channels.includes(other.channel));
-  const shown = [channel, ...others].slice(0, MOST_LINES);
+  const shown = [channel, ...others].slice(0, MAX_LINES);
   const lower = byId("field").value || (channel.has_h2o2 ? "h2o2_ppm" : "frost_point_c");
   const fields = channel.low_level ? [lower] : ["coldest_rs_pct", lower];
   /** @param {Channel} it @param {object} times @returns {Promise<History>} */

@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use serde_json::Value;
 
-use crate::support::{PATIENCE, repository, wait_until};
+use crate::support::{TIMEOUT, repository, wait_until};
 
 /// The first release is 0.1.0, and the second 0.2.0.
 fn released(release: u8, file: &str) -> String {
@@ -87,7 +87,7 @@ impl Names {
         // It gives up before `wait_until` does, so that the failure names what is lost.
         wait_until(list, || {
             gather(self);
-            self.lost(release, list).is_empty() || started.elapsed() > PATIENCE / 2
+            self.lost(release, list).is_empty() || started.elapsed() > TIMEOUT / 2
         });
         self.assert_keeps(release, list);
     }

@@ -26,7 +26,7 @@ pub const PEROXD: &str = match option_env!("PEROXD_UNDER_TEST") {
     Some(path) => path,
     None => env!("CARGO_BIN_EXE_peroxd"),
 };
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -56,7 +56,7 @@ pub fn wait_for<T>(what: &str, mut found: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = found() {
             return value;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(started.elapsed() < TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep((started.elapsed() / 10).clamp(ms(10), ms(200)));
     }
 }
@@ -240,7 +240,7 @@ pub fn http() -> ureq::Agent {
     ureq::Agent::config_builder()
         .http_status_as_error(false)
         .proxy(None)
-        .timeout_global(Some(PATIENCE))
+        .timeout_global(Some(TIMEOUT))
         .build()
         .into()
 }

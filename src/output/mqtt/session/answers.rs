@@ -6,13 +6,13 @@ use tokio::time::Instant;
 
 use super::Session;
 use crate::lock;
-use crate::output::broker::client::{Cause, Ended, PATIENCE};
+use crate::output::broker::client::{ANSWER_TIMEOUT, Cause, Ended};
 use crate::output::broker::reasons::{Kind, Reason};
 use crate::output::mqtt::message::{Message, Sent, Topic, Trial, What};
 
 /// A message counts as dropped once a later one has its answer, and it has had none for this long.
-const LEAST_PATIENCE: Duration = Duration::from_secs(1);
-const MOST_ABANDONED: usize = 256;
+const MIN_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_ABANDONED: usize = 256;
 /// A quota is usually by the second, and what is dropped takes another to show.
 const HUSH: Duration = Duration::from_millis(1300);
 const UNANSWERED: &str =
@@ -169,20 +169,23 @@ impl Session<'_> {
 
     pub(super) fn give_up_dropped(&mut self, now: Instant) -> Result<(), Ended> {
         self.experience.slowest = self.experience.slowest.mul_f64(0.999);
-        let patience = (2 * self.experience.slowest).clamp(LEAST_PATIENCE, PATIENCE);
+        let answer_timeout =
+            (2 * self.experience.slowest).clamp(MIN_ANSWER_TIMEOUT, ANSWER_TIMEOUT);
         let passed = self.answered.0.max(self.client.proven_at);
-        let is_in_doubt =
-            self.in_flight.values().any(|sent| sent.at >= passed && now > sent.at + patience / 2);
+        let is_in_doubt = self
+            .in_flight
+            .values()
+            .any(|sent| sent.at >= passed && now > sent.at + answer_timeout / 2);
         self.client.keep_alive(now, is_in_doubt)?;
         let mut lost: Vec<_> = self
             .in_flight
-            .extract_if(|_, sent| sent.at < passed && now > sent.at + patience)
+            .extract_if(|_, sent| sent.at < passed && now > sent.at + answer_timeout)
             .collect();
         lost.sort_by_key(|it| it.1.at);
-        let is_stuck = now > self.answered.1 + 3 * PATIENCE
+        let is_stuck = now > self.answered.1 + 3 * ANSWER_TIMEOUT
             && lost.iter().any(|it| !self.experience.holds.is_held(&it.1.message.topic));
         for (id, sent) in lost {
-            self.abandoned.truncate(MOST_ABANDONED);
+            self.abandoned.truncate(MAX_ABANDONED);
             self.abandoned.push_front((id, sent.at));
             self.dropped(sent, now);
         }

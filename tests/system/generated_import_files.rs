@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::typed::{pasted, saturations, shell};
+use crate::input_cases::{pasted, saturations, shell};
 
 /// The usual ones, and then the misspelt, the foreign and the bare.
 type Names = [&'static [&'static str]; 2];
