@@ -38,7 +38,7 @@ use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
 use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name, spell_duration};
 use crate::output::{influx, mqtt, sparkplug};
-use crate::store::Output;
+use crate::store::{Scope, Subscription};
 use crate::{engine, store};
 
 pub const DEFAULT_PATH: &str = "/etc/peroxd/peroxd.toml";
@@ -75,11 +75,15 @@ impl Config {
         readings_a_second(&self.engine.channels)
     }
 
-    pub fn outputs(&self) -> Vec<Output> {
+    pub fn outputs(&self) -> Vec<Subscription> {
         self.mqtt
             .iter()
-            .map(|_| Output::Mqtt)
-            .chain(self.influx.iter().map(|_| Output::InfluxDb))
+            .map(|_| Subscription { output: "mqtt".into(), scope: Scope::Everything })
+            .chain(
+                self.influx
+                    .iter()
+                    .map(|_| Subscription { output: "influxdb".into(), scope: Scope::Everything }),
+            )
             .collect()
     }
 }

@@ -10,8 +10,8 @@ use tokio::sync::Notify;
 
 use super::claims::{Claims, only};
 use super::standing::{Conditions, Standing};
-use crate::model::{OutputHealth, Reading};
-use crate::store::{Error, Output, Store, StoredEvent};
+use crate::model::{Name, OutputHealth, Reading};
+use crate::store::{Error, Store, StoredEvent};
 use crate::worker::{Worker, blocking};
 use crate::{clock, lock};
 
@@ -57,14 +57,14 @@ struct State {
 
 pub struct Outbox {
     pub(super) store: Store,
-    output: Output,
+    output: Name,
     state: Mutex<State>,
     standing: Mutex<Standing>,
     pub(super) wake: Notify,
 }
 
 impl Outbox {
-    pub fn new(store: Store, output: Output, server: String, max_outage: Duration) -> Self {
+    pub fn new(store: Store, output: Name, server: String, max_outage: Duration) -> Self {
         let standing = Mutex::new(Standing::new(output.to_string(), server, max_outage));
         Self { store, output, state: Mutex::default(), standing, wake: Notify::new() }
     }
@@ -82,7 +82,7 @@ impl Outbox {
         }
         state.live.push_back((now, reading));
         let is_news = [1, WORTH_A_PACKET].contains(&state.live.len());
-        if is_news && self.output == Output::Mqtt && self.standing().health.connected {
+        if is_news && &*self.output == "mqtt" && self.standing().health.connected {
             self.wake.notify_one();
         }
     }
@@ -108,7 +108,7 @@ impl Outbox {
     ) -> Option<impl Future<Output = Result<Vec<Numbered>, Error>> + use<>> {
         let missing = self
             .store
-            .progress(self.output, |progress, heads| progress.missing(1..heads.readings.seq + 1));
+            .progress(&self.output, |progress, heads| progress.missing(1..heads.readings.seq + 1));
         let state = lock(&self.state);
         let mut owed = missing.into_iter().flat_map(|run| state.readings.unclaimed(run)).peekable();
         let start = owed.peek()?.start;
@@ -129,7 +129,7 @@ impl Outbox {
                 claims.claim(run.clone());
                 // They were deleted, which is on record.
                 found.gaps(&run).for_each(|gap| {
-                    outbox.store.delivered_readings(outbox.output, claims.finish(gap))
+                    outbox.store.delivered_readings(&outbox.output, claims.finish(gap))
                 });
             }
             Ok(readings.into_iter().map(|(seq, reading)| (Some(seq), Arc::new(reading))).collect())
@@ -137,8 +137,9 @@ impl Outbox {
     }
 
     fn owed_events(&self) -> (Vec<Range<u64>>, u64) {
-        let (done, head) =
-            self.store.progress(self.output, |progress, heads| (progress.events, heads.events.seq));
+        let (done, head) = self
+            .store
+            .progress(&self.output, |progress, heads| (progress.events, heads.events.seq));
         (lock(&self.state).events.unclaimed(done + 1..head + 1), head)
     }
 
@@ -178,9 +179,9 @@ impl Outbox {
 
     /// The store keeps only how far all events are done, so an early acknowledgement counts once its turn comes.
     fn tell_store(&self, events: &Claims) {
-        let done = self.store.progress(self.output, |progress, _| progress.events);
+        let done = self.store.progress(&self.output, |progress, _| progress.events);
         let ahead = events.done().filter(|run| run.end > done + 1);
-        ahead.for_each(|run| self.store.delivered_events(self.output, run.clone()));
+        ahead.for_each(|run| self.store.delivered_events(&self.output, run.clone()));
     }
 
     /// Readings that follow one another are noted together. Returns how many readings there were.
@@ -193,7 +194,7 @@ impl Outbox {
                 Item::Reading(None) => {}
                 Item::Reading(Some(first)) => {
                     let done = state.readings.finish(first..first + run.len() as u64);
-                    self.store.delivered_readings(self.output, done);
+                    self.store.delivered_readings(&self.output, done);
                 }
                 Item::Event(seq) => {
                     state.events.finish(only(seq));
@@ -272,7 +273,7 @@ impl Outbox {
             state.events.retry();
         }
         let has_doubts = || {
-            self.store.progress(self.output, |progress, _| {
+            self.store.progress(&self.output, |progress, _| {
                 state.readings.has_doubts(|run| !progress.missing(run.clone()).is_empty())
                     || state.events.has_doubts(|run| run.end > progress.events + 1)
             })
@@ -294,7 +295,7 @@ impl Outbox {
 
     pub fn health(&self) -> OutputHealth {
         let (backlog_readings, backlog_events) =
-            self.store.progress(self.output, |progress, heads| progress.backlog(heads));
+            self.store.progress(&self.output, |progress, heads| progress.backlog(heads));
         OutputHealth { backlog_readings, backlog_events, ..self.standing().health() }
     }
 

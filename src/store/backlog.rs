@@ -5,8 +5,8 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::chain::{self, Rescue};
-use super::{Error, Output, Reader, Store, StoredEvent};
-use crate::model::{EventKind, Keyword, Reading, WallTime};
+use super::{Error, Reader, Store, StoredEvent};
+use crate::model::{EventKind, Reading, WallTime};
 
 type Numbered = Vec<(u64, Reading)>;
 
@@ -50,8 +50,11 @@ impl Store {
             let uncounted = state.damaged_readings.gaps(&gap).map(|run| run.end - run.start);
             lost += uncounted.sum::<u64>();
             state.damaged_readings.insert(gap.clone());
+            let outputs: Vec<_> = state.progress.keys().cloned().collect();
             drop(state);
-            Output::ALL.iter().for_each(|&output| self.delivered_readings(output, gap.clone()));
+            for output in outputs {
+                self.delivered_readings(&output, gap.clone());
+            }
         }
         self.count_damaged(&rescue, (lost, 0));
         Ok((readings, end))

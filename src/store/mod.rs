@@ -59,7 +59,7 @@ pub use configs::{InForce, Names, RecordedConfig};
 pub use cycles::Recorded;
 pub use history::History;
 pub use journal::Filter;
-pub use progress::{Output, Progress};
+pub use progress::{Progress, Scope, Subscription};
 use rangemap::RangeSet;
 pub use reader::{Reader, StoredEvent};
 pub use readings::{ANY_NUMBER, Selection};
@@ -68,7 +68,8 @@ pub use verify::{Depth, verify};
 
 use crate::lock;
 use crate::model::{
-    Condition, Event, EventKind, GatewayFault, Reading, Renumbering, Standing, StoreHealth, Timed,
+    Condition, Event, EventKind, GatewayFault, Name, Reading, Renumbering, Standing, StoreHealth,
+    Timed,
 };
 
 pub const FILE_NAME: &str = "peroxd.db";
@@ -158,9 +159,11 @@ struct State {
     dropped: u64,
     /// As committed. `None` until the file has been opened, and until then nothing has a number.
     heads: Option<Heads>,
-    progress: BTreeMap<Output, Progress>,
+    progress: BTreeMap<Name, Progress>,
     /// The outputs in the config: only their backlogs are protected.
-    outputs: Vec<Output>,
+    outputs: Vec<Subscription>,
+    /// The numbers of the readings that have been deleted, which a new output is not owed.
+    deleted_readings: RangeSet<u64>,
     bytes: u64,
     bytes_a_reading: Option<f64>,
     busy_since: Option<Instant>,
@@ -206,7 +209,7 @@ impl Store {
     pub fn open(
         directory: &Path,
         limits: Limits,
-        outputs: Vec<Output>,
+        outputs: Vec<Subscription>,
     ) -> Result<(Self, SavedState), Error> {
         let state = State {
             limits,
@@ -219,6 +222,7 @@ impl Store {
             heads: None,
             progress: BTreeMap::new(),
             outputs,
+            deleted_readings: RangeSet::new(),
             bytes: 0,
             bytes_a_reading: None,
             busy_since: None,
@@ -347,9 +351,17 @@ impl Store {
         self.add_events([Timed::new(crate::clock::now(), kind)], []);
     }
 
-    pub fn reconfigure(&self, limits: Limits, outputs: Vec<Output>) {
+    pub fn reconfigure(&self, limits: Limits, outputs: Vec<Subscription>) {
         let mut state = self.state();
-        (state.limits, state.outputs) = (limits, outputs);
+        for new in outputs.iter().filter(|it| it.scope != Scope::Everything) {
+            if !state.outputs.contains(new) {
+                // It may have been in an earlier config, but is not owed the time between.
+                state.progress.remove(&new.output);
+            }
+        }
+        state.limits = limits;
+        state.outputs = outputs;
+        state.start_new_outputs();
     }
 
     pub fn heads(&self) -> Heads {
@@ -362,19 +374,19 @@ impl Store {
     }
 
     /// Looks at an output's progress, beside the committed heads.
-    pub fn progress<T>(&self, output: Output, look: impl FnOnce(&Progress, Heads) -> T) -> T {
-        let mut state = self.state();
+    pub fn progress<T>(&self, output: &str, look: impl FnOnce(&Progress, Heads) -> T) -> T {
+        let state = self.state();
         let heads = state.heads.unwrap_or_default();
-        look(state.progress.entry(output).or_default(), heads)
+        look(state.progress.get(output).unwrap_or(&Progress::default()), heads)
     }
 
     /// Notes that the server has acknowledged these readings.
-    pub fn delivered_readings(&self, output: Output, numbers: Range<u64>) {
+    pub fn delivered_readings(&self, output: &str, numbers: Range<u64>) {
         self.advance(output, |progress| progress.add_readings(numbers));
     }
 
     /// Notes that the server has acknowledged these events. Progress never skips one that is there.
-    pub fn delivered_events(&self, output: Output, numbers: Range<u64>) {
+    pub fn delivered_events(&self, output: &str, numbers: Range<u64>) {
         let absent = self.state().absent_events.get(&(numbers.start - 1)).map(|run| run.start);
         self.advance(output, |progress| {
             if absent.unwrap_or(numbers.start) <= progress.events + 1 {
@@ -383,9 +395,10 @@ impl Store {
         });
     }
 
-    fn advance(&self, output: Output, change: impl FnOnce(&mut Progress)) {
+    fn advance(&self, output: &str, change: impl FnOnce(&mut Progress)) {
         let mut state = self.state();
-        change(state.progress.entry(output).or_default());
+        let Some(progress) = state.progress.get_mut(output) else { return };
+        change(progress);
         if state.due.is_none() {
             let delay = writer::PROGRESS_TIME.max(state.limits.commit_interval);
             self.commit_within(&mut state, delay);
@@ -478,6 +491,24 @@ impl Store {
 }
 
 impl State {
+    /// Gives each subscribed output a progress. That has to wait until the file has been read.
+    fn start_new_outputs(&mut self) {
+        let Some(heads) = self.heads else { return };
+        for Subscription { output, scope } in &self.outputs {
+            let start = || Progress::starting(*scope, heads, &self.deleted_readings);
+            self.progress.entry(output.clone()).or_insert_with(start);
+        }
+    }
+
+    /// An output that takes everything goes on from where it was if it returns to the config.
+    /// One that takes only new events starts afresh, so its progress is not saved.
+    fn progress_to_save(&self) -> BTreeMap<Name, Progress> {
+        let mut saved = self.progress.clone();
+        saved
+            .retain(|name, it| !it.events_only || self.outputs.iter().any(|it| it.output == *name));
+        saved
+    }
+
     fn problem(&self) -> Option<String> {
         let slow = self.busy_since.is_some_and(|since| since.elapsed() > SLOW_COMMIT);
         let unreadable =

@@ -9,7 +9,7 @@ use rusqlite::{Connection, params};
 use super::chain::{self, Ledger, number};
 use super::prune_events::EventPruner;
 use super::schema::PAGE_BYTES;
-use super::{Error, Limits, Output, SavedState, part, reserve, standing, trace};
+use super::{Error, Limits, Progress, SavedState, Subscription, part, reserve, standing, trace};
 use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
 
 /// The most that one transaction deletes, so that commits never wait long.
@@ -99,7 +99,7 @@ struct Picked {
 pub struct Pruner<'a> {
     connection: &'a Connection,
     ledger: &'a mut Ledger,
-    outputs: &'a [Output],
+    outputs: &'a [Subscription],
     limits: Limits,
     now: Stamp,
     anchors: Anchors,
@@ -113,7 +113,7 @@ impl<'a> Pruner<'a> {
     pub fn new(
         connection: &'a Connection,
         ledger: &'a mut Ledger,
-        outputs: &'a [Output],
+        outputs: &'a [Subscription],
         limits: Limits,
         now: Stamp,
     ) -> Result<Self, Error> {
@@ -137,9 +137,9 @@ impl<'a> Pruner<'a> {
             Need::Cap => self.make_room().map(|()| "the size cap"),
             Need::Disk => self.delete_delivered(bite(self.limits)).map(|_| "a nearly full disk"),
         }?;
-        let cause_of_loss = match self.outputs {
-            [] => "the store reached max_store, and had their only copy",
-            _ => "the store reached max_store before they were delivered",
+        let cause_of_loss = match self.has_only_copy() {
+            true => "the store reached max_store, and had their only copy",
+            false => "the store reached max_store before they were delivered",
         };
         let Self { connection, ledger, anchors, deleted, lost, now, .. } = self;
         if anchors != before {
@@ -208,10 +208,17 @@ impl<'a> Pruner<'a> {
     }
 
     fn awaited(&self, numbers: Range<u64>) -> RangeSet<u64> {
-        self.outputs
-            .iter()
-            .flat_map(|output| self.ledger.progress[output].missing(numbers.clone()))
-            .collect()
+        self.progress().flat_map(|progress| progress.missing(numbers.clone())).collect()
+    }
+
+    /// Of each output in the config.
+    fn progress(&self) -> impl Iterator<Item = &Progress> {
+        self.outputs.iter().filter_map(|it| self.ledger.progress.get(&it.output))
+    }
+
+    /// Whether no output takes the whole record.
+    fn has_only_copy(&self) -> bool {
+        self.progress().all(|progress| progress.events_only)
     }
 
     /// The oldest packs and batches wholly within `run`, for as long as they are `older` than that, up to `bytes`.
@@ -265,7 +272,7 @@ impl<'a> Pruner<'a> {
         packs.into_iter().try_for_each(|pack| part::delete(self.connection, pack))?;
         let numbers = hole.after + 1..hole.through.seq + 1;
         self.deleted.0 += readings;
-        self.lost.0 += if self.outputs.is_empty() { unexpired } else { 0 };
+        self.lost.0 += if self.has_only_copy() { unexpired } else { 0 };
         self.lost.0 +=
             self.awaited(numbers.clone()).iter().map(|run| run.end - run.start).sum::<u64>();
         self.ledger
@@ -290,9 +297,10 @@ impl<'a> Pruner<'a> {
         let mut pruner = EventPruner { connection, ledger, anchors, deleted: Vec::new() };
         let freed = pruner.run(file_bytes(self.limits), bite(self.limits), must)?;
         let deleted = pruner.deleted;
-        let least = self.outputs.iter().map(|output| self.ledger.progress[output].events).min();
         let is_only_copy = |&&(seq, time): &&(u64, WallTime)| {
-            least.map_or(self.now.wall.since(time) < self.limits.retention, |least| seq > least)
+            let is_awaited = self.progress().any(|progress| seq > progress.events);
+            is_awaited
+                || (self.has_only_copy() && self.now.wall.since(time) < self.limits.retention)
         };
         self.lost.1 += deleted.iter().filter(is_only_copy).count() as u64;
         self.deleted.1 += deleted.len() as u64;

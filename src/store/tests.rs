@@ -14,8 +14,12 @@ pub(super) const ROOMY: Limits = Limits {
     commit_interval: Duration::from_secs(1),
 };
 
+fn subscription(output: &str, scope: Scope) -> Subscription {
+    Subscription { output: output.into(), scope }
+}
+
 fn open(directory: &TempDir, limits: Limits) -> Store {
-    Store::open(directory.path(), limits, vec![Output::Mqtt]).unwrap().0
+    Store::open(directory.path(), limits, vec![subscription("mqtt", Scope::Everything)]).unwrap().0
 }
 
 /// One batch of readings, and one event.
@@ -124,7 +128,7 @@ async fn at_the_cap_delivered_readings_go_first_then_the_oldest_and_events_outli
     add(&store, 1000).await;
     for _ in 0..150 {
         add(&store, 1000).await;
-        store.delivered_readings(Output::Mqtt, 1001..store.heads().readings.seq + 1);
+        store.delivered_readings("mqtt", 1001..store.heads().readings.seq + 1);
         hold_to_cap();
     }
     assert!(check(&directory, None).unwrap().pruned_readings > 0);
@@ -145,7 +149,7 @@ async fn at_the_cap_delivered_readings_go_first_then_the_oldest_and_events_outli
         .sum();
     let verified = check(&directory, None).unwrap();
     assert_eq!((lost, store.health().dropped), (151_000 - verified.readings, lost));
-    assert_eq!(store.progress(Output::Mqtt, Progress::backlog).0, verified.readings);
+    assert_eq!(store.progress("mqtt", Progress::backlog).0, verified.readings);
     assert!(oldest() > 151_000 && verified.pruned_events == 0);
     assert!(matches!(store.conditions()[1], (GatewayFault::StoreFull, Condition::Present(_))));
 }
@@ -169,11 +173,11 @@ async fn events_alone_cannot_outgrow_the_cap_and_their_chain_still_verifies() {
 async fn readings_acknowledged_but_never_committed_do_not_hide_their_successors() {
     let (directory, _) = five_batches().await;
     let store = open(&directory, ROOMY);
-    store.delivered_readings(Output::Mqtt, 1..61);
+    store.delivered_readings("mqtt", 1..61);
     store.close().await;
     let store = open(&directory, ROOMY);
     add(&store, 10).await;
-    assert_eq!(store.progress(Output::Mqtt, Progress::backlog).0, 10);
+    assert_eq!(store.progress("mqtt", Progress::backlog).0, 10);
 }
 
 #[tokio::test]
@@ -257,4 +261,32 @@ proptest! {
         blob[place] = damage.1;
         prop_assert!(batch::decode(&blob, WallTime(0), None).map_or(0, |found| found.len()) <= blob.len());
     }
+}
+
+#[tokio::test]
+async fn an_output_of_new_events_is_owed_those_since_it_joined_the_config() {
+    let directory = TempDir::new().unwrap();
+    let subscribed = || vec![subscription("mail", Scope::NewEvents)];
+    let owed = |store: &Store| store.progress("mail", Progress::backlog);
+    let store = open(&directory, ROOMY);
+    add(&store, 10).await;
+    store.reconfigure(ROOMY, subscribed());
+    assert_eq!(owed(&store), (0, 0), "no history");
+    add(&store, 10).await;
+    store.reconfigure(ROOMY, subscribed());
+    assert_eq!(owed(&store), (0, 1), "a reload keeps what is owed, and that is no reading");
+    store.close().await;
+
+    let (store, _) = Store::open(directory.path(), ROOMY, subscribed()).unwrap();
+    assert_eq!(owed(&store), (0, 1), "so does a restart");
+    store.reconfigure(ROOMY, Vec::new());
+    add(&store, 10).await;
+    store.reconfigure(ROOMY, subscribed());
+    assert_eq!(owed(&store), (0, 0), "it left the config, and came back by a reload");
+    store.reconfigure(ROOMY, Vec::new());
+    add(&store, 10).await;
+    store.close().await;
+
+    let (store, _) = Store::open(directory.path(), ROOMY, subscribed()).unwrap();
+    assert_eq!(owed(&store), (0, 0), "it left the config, and came back by a restart");
 }

@@ -21,7 +21,7 @@ use self::states::States;
 use super::{Outbox, Tls};
 use crate::lock;
 use crate::model::{AlarmStatus, Condition, Health, Name, Quality, Reading, Secret, Timed};
-use crate::store::{Heads, Output, Store};
+use crate::store::{Heads, Store};
 use crate::worker::blocking;
 
 /// Rejected lines are kept here, and in one older file of the same size.
@@ -70,7 +70,7 @@ impl Influx {
     pub fn new(settings: Settings, store: &Store) -> Self {
         let outbox = Outbox::new(
             store.clone(),
-            Output::InfluxDb,
+            "influxdb".into(),
             settings.url.to_string(),
             settings.max_outage,
         );

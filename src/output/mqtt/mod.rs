@@ -30,7 +30,7 @@ use crate::control::Control;
 use crate::lock;
 use crate::model::{AlarmState, AlarmStatus, Condition, Cycle, Health, Name, Timed};
 use crate::net::backoff::Backoff;
-use crate::store::{Heads, Output, Store};
+use crate::store::{Heads, Store};
 
 const OFFLINE: &str = r#"{"state":"offline"}"#;
 const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
@@ -124,7 +124,7 @@ impl Mqtt {
         Self {
             outbox: Arc::new(Outbox::new(
                 store.clone(),
-                Output::Mqtt,
+                "mqtt".into(),
                 settings.broker.server(),
                 settings.broker.max_outage,
             )),

@@ -17,10 +17,10 @@ use super::queue::Batch;
 use super::reserve::{Memo, Reserve};
 use super::standing::{self, QUEUE_WAS_FULL};
 use super::{
-    Error, Heads, Late, Limits, Output, Progress, SavedState, State, Store, Work, configs, saved,
+    Error, Heads, Late, Limits, Progress, SavedState, Scope, State, Store, Work, configs, saved,
 };
 use crate::clock;
-use crate::model::{Anchors, EventKind, Keyword, Standing, Timed};
+use crate::model::{Anchors, EventKind, Standing, Timed};
 
 /// Saved state holds a running cycle's evidence, so it does not wait for `commit_interval`.
 pub const SAVE_TIME: Duration = Duration::from_millis(900);
@@ -214,19 +214,20 @@ impl Writer {
             (state.uncommitted.0 - readings as u64, state.uncommitted.1 - landed.events as u64);
         state.overflow =
             (state.overflow.0 - landed.overflow.0, state.overflow.1 - landed.overflow.1);
-        let State { progress, outputs, rescues, .. } = &mut *state;
+        state.start_new_outputs();
+        let State { progress, outputs, rescues, deleted_readings, .. } = &mut *state;
         let is_awaited = |rescue: &Rescue, progress: &Progress| {
             progress.events < rescue.events || !progress.missing(1..rescue.readings + 1).is_empty()
         };
-        rescues.retain(|rescue| {
-            outputs.iter().any(|it| is_awaited(rescue, progress.entry(*it).or_default()))
-        });
-        for output in Output::ALL {
-            let rescued =
-                rescues.last().filter(|_| outputs.contains(output)).map_or(0, |it| it.readings);
-            let progress = progress.entry(*output).or_default();
-            for hole in &anchors.readings {
+        rescues.retain(|rescue| outputs.iter().any(|it| is_awaited(rescue, &progress[&it.output])));
+        for hole in &anchors.readings {
+            for (name, progress) in progress.iter_mut() {
+                let is_subscribed = outputs.iter().any(|it| it.output == *name);
+                let rescued = rescues.last().filter(|_| is_subscribed).map_or(0, |it| it.readings);
                 progress.add_readings(hole.after.max(rescued) + 1..hole.through.seq + 1);
+            }
+            if hole.after < hole.through.seq {
+                deleted_readings.insert(hole.after + 1..hole.through.seq + 1);
             }
         }
     }
@@ -248,7 +249,7 @@ impl Writer {
             let state = self.store.state();
             Ledger {
                 age_s,
-                progress: state.progress.clone(),
+                progress: state.progress_to_save(),
                 rescues: state.rescues.clone(),
                 ..self.ledger.clone()
             }
@@ -355,8 +356,9 @@ impl Writer {
         let usage = prune::shrink(connection, limits)?;
         self.store.state().bytes = usage.size;
         let expiry_due = self.expired_at.elapsed() >= EXPIRE_EVERY.min(limits.retention / 4);
+        let has_other_copies = outputs.iter().any(|it| it.scope == Scope::Everything);
         let Some(need) = usage
-            .need(limits, directory.free_bytes(), !outputs.is_empty(), has_packing_left)
+            .need(limits, directory.free_bytes(), has_other_copies, has_packing_left)
             .or(expiry_due.then_some(Need::Retention))
         else {
             return Ok(());

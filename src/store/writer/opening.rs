@@ -8,7 +8,7 @@ use crate::model::{Anchors, EventKind, GatewayFault, Hole, Standing, Timed};
 use crate::store::chain::{self, Ledger, Rescue};
 use crate::store::files::{self, Directory};
 use crate::store::recover::{self, Found};
-use crate::store::{Error, Heads, Late, Progress, saved, schema, standing};
+use crate::store::{Error, Heads, Late, Progress, Subscription, saved, schema, standing};
 
 /// More are not named in the record.
 const MAX_REPLACED: usize = 100;
@@ -230,8 +230,10 @@ impl Writer {
     fn undelivered(&self) -> (u64, u64) {
         let state = self.store.state();
         let progress = if state.heads.is_some() { &state.progress } else { &self.ledger.progress };
-        let backlog = |output| {
-            progress.get(output).unwrap_or(&Progress::default()).backlog(self.ledger.heads)
+        let heads = self.ledger.heads;
+        let backlog = |it: &Subscription| match progress.get(&it.output) {
+            Some(progress) => progress.backlog(heads),
+            None => Progress::starting(it.scope, heads, &state.deleted_readings).backlog(heads),
         };
         state.outputs.iter().map(backlog).max().unwrap_or_default()
     }
