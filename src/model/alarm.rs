@@ -164,7 +164,8 @@ pub struct Command {
 }
 
 keywords! {
-    /// The gateway's own alarms. The Modbus server gives each the bit of its position.
+    /// The gateway's own alarms. The Modbus server gives each the bit of its position, so add new
+    /// ones only at the end.
     GatewayFault {
         StoreFault = "store_fault",
         StoreFull = "store_full",

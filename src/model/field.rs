@@ -2,14 +2,25 @@
 
 use super::{Keyword, keywords};
 
+/// When a channel publishes a field that it can derive.
+enum Published {
+    Always,
+    /// Only if the channel's `publish` lists it.
+    OnRequest,
+}
+
 macro_rules! fields {
-    ($($variant:ident = $name:literal, $label:literal, $unit:literal;)+) => {
+    ($($variant:ident = $name:literal, $label:literal, $unit:literal, $published:ident;)+) => {
         keywords! {
             /// Stored readings refer to fields by position, so add new ones only at the end.
             Field { $($variant = $name,)+ }
         }
 
         impl Field {
+            const fn published(self) -> Published {
+                match self { $(Self::$variant => Published::$published,)+ }
+            }
+
             pub fn label(self) -> &'static str {
                 match self { $(Self::$variant => $label,)+ }
             }
@@ -27,41 +38,41 @@ macro_rules! fields {
 }
 
 fields! {
-    Temperature = "temperature_c", "Temperature", "°C";
-    Pressure = "pressure_hpa", "Pressure, absolute", "hPa";
-    Rh = "rh_pct", "Relative humidity", "%RH";
-    Rs = "rs_pct", "Relative saturation", "%RS";
-    ColdestRs = "coldest_rs_pct", "Relative saturation, coldest place", "%RS";
-    DewMargin = "dew_margin_k", "Dew margin", "K";
-    H2oPpm = "h2o_ppm", "Water by volume", "ppm";
-    H2oGrams = "h2o_g_m3", "Absolute humidity", "g/m³";
-    H2o2Ppm = "h2o2_ppm", "H₂O₂ by volume", "ppm";
-    H2o2Milligrams = "h2o2_mg_m3", "Absolute H₂O₂", "mg/m³";
-    MixtureDewPoint = "mixture_dew_point_c", "Mixture dew point", "°C";
-    Condensate = "condensate_wt_pct", "H₂O₂ in the first condensate", "wt%";
-    H2o2MaxPpm = "h2o2_max_ppm", "H₂O₂ at saturation", "ppm";
-    DewPoint = "dew_point_c", "Dew point", "°C";
-    FrostPoint = "frost_point_c", "Frost point", "°C";
-    Coldest = "coldest_c", "Coldest place", "°C";
-    ProbeRs = "probe_rs_pct", "The probe's own RS", "%RS";
-    RsUncertainty = "rs_uncertainty_pct", "Uncertainty of RS, ±", "%RS";
-    TimeToSaturation = "time_to_saturation_s", "Time to saturation", "s";
-    Dose = "dose_ppm_min", "Dose", "ppm·min";
-    H2o2PpmMass = "h2o2_ppm_mass", "H₂O₂ by mass", "ppm";
-    H2oPpmDry = "h2o_ppm_dry", "Water by volume, dry basis", "ppm";
-    H2oPpmMass = "h2o_ppm_mass", "Water by mass", "ppm";
-    H2oPpmMassDry = "h2o_ppm_mass_dry", "Water by mass, dry basis", "ppm";
-    RhIce = "rh_ice_pct", "Relative humidity over ice", "%RH";
-    MixingRatio = "mixing_ratio_g_kg", "Mixing ratio", "g/kg";
-    Enthalpy = "enthalpy_kj_kg", "Enthalpy", "kJ/kg";
-    WetBulb = "wet_bulb_c", "Wet bulb", "°C";
-    Pw = "pw_pa", "Water pressure, Pw", "Pa";
-    Ph = "ph_pa", "H₂O₂ pressure, Ph", "Pa";
-    Pws = "pws_pa", "Water saturation pressure, Pws", "Pa";
-    Phs = "phs_pa", "H₂O₂ saturation pressure, Phs", "Pa";
-    Pms = "pms_pa", "Mixture saturation pressure, Pms", "Pa";
-    H2o2Mean15min = "h2o2_15min_ppm", "H₂O₂, 15-minute mean", "ppm";
-    H2o2Mean8h = "h2o2_8h_ppm", "H₂O₂, 8-hour mean", "ppm";
+    Temperature = "temperature_c", "Temperature", "°C", Always;
+    Pressure = "pressure_hpa", "Pressure, absolute", "hPa", Always;
+    Rh = "rh_pct", "Relative humidity", "%RH", Always;
+    Rs = "rs_pct", "Relative saturation", "%RS", Always;
+    ColdestRs = "coldest_rs_pct", "Relative saturation, coldest place", "%RS", Always;
+    DewMargin = "dew_margin_k", "Dew margin", "K", Always;
+    H2oPpm = "h2o_ppm", "Water by volume", "ppm", Always;
+    H2oGrams = "h2o_g_m3", "Absolute humidity", "g/m³", Always;
+    H2o2Ppm = "h2o2_ppm", "H₂O₂ by volume", "ppm", Always;
+    H2o2Milligrams = "h2o2_mg_m3", "Absolute H₂O₂", "mg/m³", Always;
+    MixtureDewPoint = "mixture_dew_point_c", "Mixture dew point", "°C", Always;
+    Condensate = "condensate_wt_pct", "H₂O₂ in the first condensate", "wt%", Always;
+    H2o2MaxPpm = "h2o2_max_ppm", "H₂O₂ at saturation", "ppm", Always;
+    DewPoint = "dew_point_c", "Dew point", "°C", Always;
+    FrostPoint = "frost_point_c", "Frost point", "°C", Always;
+    Coldest = "coldest_c", "Coldest place", "°C", Always;
+    ProbeRs = "probe_rs_pct", "The probe's own RS", "%RS", Always;
+    RsUncertainty = "rs_uncertainty_pct", "Uncertainty of RS, ±", "%RS", Always;
+    TimeToSaturation = "time_to_saturation_s", "Time to saturation", "s", Always;
+    Dose = "dose_ppm_min", "Dose", "ppm·min", Always;
+    H2o2PpmMass = "h2o2_ppm_mass", "H₂O₂ by mass", "ppm", OnRequest;
+    H2oPpmDry = "h2o_ppm_dry", "Water by volume, dry basis", "ppm", OnRequest;
+    H2oPpmMass = "h2o_ppm_mass", "Water by mass", "ppm", OnRequest;
+    H2oPpmMassDry = "h2o_ppm_mass_dry", "Water by mass, dry basis", "ppm", OnRequest;
+    RhIce = "rh_ice_pct", "Relative humidity over ice", "%RH", OnRequest;
+    MixingRatio = "mixing_ratio_g_kg", "Mixing ratio", "g/kg", OnRequest;
+    Enthalpy = "enthalpy_kj_kg", "Enthalpy", "kJ/kg", OnRequest;
+    WetBulb = "wet_bulb_c", "Wet bulb", "°C", OnRequest;
+    Pw = "pw_pa", "Water pressure, Pw", "Pa", OnRequest;
+    Ph = "ph_pa", "H₂O₂ pressure, Ph", "Pa", OnRequest;
+    Pws = "pws_pa", "Water saturation pressure, Pws", "Pa", OnRequest;
+    Phs = "phs_pa", "H₂O₂ saturation pressure, Phs", "Pa", OnRequest;
+    Pms = "pms_pa", "Mixture saturation pressure, Pms", "Pa", OnRequest;
+    H2o2Mean15min = "h2o2_15min_ppm", "H₂O₂, 15-minute mean", "ppm", OnRequest;
+    H2o2Mean8h = "h2o2_8h_ppm", "H₂O₂, 8-hour mean", "ppm", OnRequest;
 }
 
 /// A set of fields, one bit each.
@@ -69,9 +80,20 @@ fields! {
 pub struct FieldSet(pub u64);
 
 impl FieldSet {
-    pub const ALL: Self = Self((1 << Field::ALL.len()) - 1);
+    /// This does not compile with more than the 64 fields that the store's format has room for.
+    pub const ALL: Self = Self(u64::MAX >> (64 - Field::ALL.len()));
     /// What a channel publishes unasked.
-    pub const USUAL: Self = Self((1 << Field::H2o2PpmMass as u32) - 1);
+    pub const USUAL: Self = {
+        let mut bits = 0;
+        let mut index = 0;
+        while index < Field::ALL.len() {
+            if matches!(Field::ALL[index].published(), Published::Always) {
+                bits |= 1 << index;
+            }
+            index += 1;
+        }
+        Self(bits)
+    };
 
     pub const MEANS: Self = Self::of(&[Field::H2o2Mean15min, Field::H2o2Mean8h]);
 

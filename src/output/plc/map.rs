@@ -53,7 +53,8 @@ pub enum Subject {
 pub enum Item {
     Version,
     Heartbeat,
-    GatewayAlarms,
+    /// One register of the gateway's alarms, with this number in [`gateway_alarm_words`].
+    GatewayAlarms(usize),
     TestFloat,
     IsOk,
     Quality,
@@ -86,6 +87,12 @@ pub struct Row {
     pub description: String,
 }
 
+/// The gateway's alarms, 16 to a register, from bit 0 up. Addresses 2 and 3 are kept for them.
+pub fn gateway_alarm_words() -> std::slice::Chunks<'static, GatewayFault> {
+    const { assert!(GatewayFault::ALL.len() <= 2 * 16) };
+    GatewayFault::ALL.chunks(16)
+}
+
 impl Subject {
     /// With room to grow.
     pub fn length(self) -> u16 {
@@ -96,7 +103,14 @@ impl Subject {
     pub fn items(self) -> Vec<(u16, Item)> {
         use Item::*;
         match self {
-            Self::Gateway => vec![(0, Version), (1, Heartbeat), (2, GatewayAlarms), (4, TestFloat)],
+            Self::Gateway => {
+                let alarms = (2..).zip((0..gateway_alarm_words().len()).map(GatewayAlarms));
+                [(0, Version), (1, Heartbeat)]
+                    .into_iter()
+                    .chain(alarms)
+                    .chain([(4, TestFloat)])
+                    .collect()
+            }
             Self::Chamber(_) => vec![
                 (0, CycleId),
                 (2, Phase),
@@ -138,8 +152,10 @@ impl Item {
             Self::Heartbeat => {
                 plain("heartbeat", "u16", "", "counts ten times a second, and wraps")
             }
-            Self::GatewayAlarms => {
-                plain("alarms", "u16", "", &bits(&mut GatewayFault::ALL.iter().map(|it| it.name())))
+            Self::GatewayAlarms(word) => {
+                let name = if word == 0 { "alarms".into() } else { format!("alarms_{}", word + 1) };
+                let faults = gateway_alarm_words().nth(word).unwrap_or_default();
+                plain(&name, "u16", "", &bits(&mut faults.iter().map(|it| it.name())))
             }
             Self::TestFloat => {
                 plain("test_float", "f32", "", &format!("{TEST_FLOAT}, if the word order is right"))

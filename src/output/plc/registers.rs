@@ -4,8 +4,8 @@ use super::map::{self, Block, Item, Map, Subject};
 use crate::acquire::ByteOrder;
 use crate::engine::Engine;
 use crate::model::{
-    AlarmStatus, ChamberStatus, ChannelStatus, GatewayFault, Keyword, LimitKind, Prospect, Quality,
-    Severity, Stamp, Verdict,
+    AlarmStatus, ChamberStatus, ChannelStatus, Keyword, LimitKind, Prospect, Quality, Severity,
+    Stamp, Verdict,
 };
 
 const MISSING: i16 = i16::MIN;
@@ -77,12 +77,14 @@ impl Map {
 }
 
 fn of_gateway(item: Item, engine: &Engine, heartbeat: u16) -> Value {
-    const { assert!(GatewayFault::ALL.len() <= 16) };
-    let bit = |alarm: &AlarmStatus| Some(1 << GatewayFault::from_name(&alarm.rule)? as u16);
     match item {
         Item::Version => Value::Word(map::VERSION),
         Item::Heartbeat => Value::Word(heartbeat),
-        Item::GatewayAlarms => Value::Word(engine.active_gateway_alarms().filter_map(bit).sum()),
+        Item::GatewayAlarms(word) => {
+            let faults = map::gateway_alarm_words().nth(word).unwrap_or_default();
+            let bit = |alarm: &AlarmStatus| faults.iter().position(|it| it.name() == &*alarm.rule);
+            Value::Word(engine.active_gateway_alarms().filter_map(bit).map(|bit| 1 << bit).sum())
+        }
         _ => Value::Float(Some(map::TEST_FLOAT)),
     }
 }
