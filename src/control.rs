@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
-use crate::model::{Command, EventKind, Name, NoteCommand, Signature, Snapshot, Zone};
+use crate::model::{AlarmCommand, EventKind, Name, NoteCommand, Signature, Snapshot, Zone};
 use crate::store::{Recorded, Store};
 use crate::worker::Worker;
 
@@ -21,8 +21,8 @@ pub enum Request {
         count: u16,
         words: oneshot::Sender<Option<Vec<u16>>>,
     },
-    Command {
-        command: Command,
+    AlarmCommand {
+        command: AlarmCommand,
         via: String,
         outcome: oneshot::Sender<Result<usize, String>>,
     },
@@ -35,12 +35,12 @@ pub enum Request {
 }
 
 /// Either kind of command, as the control socket and MQTT carry them on one route.
-pub enum Order {
-    Alarm(Command),
+pub enum OperatorCommand {
+    Alarm(AlarmCommand),
     Note(NoteCommand),
 }
 
-impl Order {
+impl OperatorCommand {
     pub fn parse(json: &[u8]) -> serde_json::Result<Self> {
         if serde_json::from_slice::<serde_json::Value>(json)?["action"] == NoteCommand::ACTION {
             serde_json::from_slice(json).map(Self::Note)
@@ -98,8 +98,8 @@ impl Control {
     }
 
     /// Returns how many alarms changed, without waiting for the disk.
-    pub async fn command(&self, command: Command, via: String) -> Result<usize, String> {
-        self.ask(|outcome| Request::Command { command, via, outcome }).await?
+    pub async fn command(&self, command: AlarmCommand, via: String) -> Result<usize, String> {
+        self.ask(|outcome| Request::AlarmCommand { command, via, outcome }).await?
     }
 
     /// Returns the cycle's id, or `None` for the next one.

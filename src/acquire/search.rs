@@ -31,13 +31,13 @@ pub struct Found {
 }
 
 /// What a search tells as it goes.
-pub enum Step<'a> {
+pub enum ScanProgress<'a> {
     Asking { line: &'a Endpoint, unit_id: u8, number: usize, of: usize },
     Answered { line: &'a Endpoint, found: &'a Found },
     IgnoresUnitId,
 }
 
-type Tell<'a> = &'a mut dyn FnMut(Step<'_>);
+type Tell<'a> = &'a mut dyn FnMut(ScanProgress<'_>);
 
 pub struct Search {
     /// Every line setting to try, likeliest first.
@@ -96,7 +96,12 @@ async fn sweep(
 ) -> Result<Vec<Found>, Failure> {
     let (mut modbus, mut all) = (Modbus::new(bus), Vec::new());
     for (index, &unit_id) in units.iter().enumerate() {
-        tell(Step::Asking { line: &bus.endpoint, unit_id, number: index + 1, of: units.len() });
+        tell(ScanProgress::Asking {
+            line: &bus.endpoint,
+            unit_id,
+            number: index + 1,
+            of: units.len(),
+        });
         match modbus
             .read(Station::plain(unit_id), Span { table: DataTable::Holding, address: 0, count: 2 })
             .await
@@ -113,13 +118,13 @@ async fn sweep(
             _ if first_only => return Ok(vec![Found { unit_id, ..Found::default() }]),
             _ => {
                 let found = examine(&mut modbus, unit_id).await;
-                tell(Step::Answered { line: &bus.endpoint, found: &found });
+                tell(ScanProgress::Answered { line: &bus.endpoint, found: &found });
                 all.push(found);
                 if bus.protocol == Protocol::ModbusTcp
                     && index + 1 == SAME_DEVICE
                     && are_one_device(&all)
                 {
-                    tell(Step::IgnoresUnitId);
+                    tell(ScanProgress::IgnoresUnitId);
                     all.truncate(1);
                     break;
                 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::print::{headed, say, say_json};
 use super::{Author, Target};
 use crate::daemon::socket;
-use crate::model::{Action, AlarmState, AlarmStatus, Command, Timed};
+use crate::model::{Action, AlarmCommand, AlarmState, AlarmStatus, Timed};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -89,7 +89,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         Verb::Disable(which) => (Action::Disable, which, None),
         Verb::Enable(which) => (Action::Enable, which, None),
     };
-    let command = Command {
+    let command = AlarmCommand {
         action,
         channel: which.channel,
         rule: which.rule,

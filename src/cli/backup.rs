@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 
 use super::Target;
-use super::print::{Progress, say, say_json};
+use super::print::{ProgressLine, say, say_json};
 use crate::store;
 
 #[derive(clap::Args)]
@@ -21,7 +21,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let mut progress = Progress::new();
+    let mut progress = ProgressLine::new();
     let show = move |doing: &str, share| progress.show_share(doing, share);
     let verified = store::backup(arguments.target.open()?, &arguments.copy, show)
         .context("no backup was made")?;

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 use super::import_flags::{LoggerFlags, Purpose};
-use super::print::{Progress, note};
+use super::print::{ProgressLine, note};
 use super::usage;
 use crate::import::{Converter, RowReader, Table};
 use crate::model::{Field, FieldSet, Keyword};
@@ -73,7 +73,7 @@ fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<(
 }
 
 fn convert(table: &mut Table<'_>, reader: RowReader, out: impl Write) -> Result<()> {
-    let (mut converter, mut progress) = (Converter::start(reader, out)?, Progress::new());
+    let (mut converter, mut progress) = (Converter::start(reader, out)?, ProgressLine::new());
     while let Some(row) = table.next_row().context("the output is cut short")? {
         converter
             .write_row(&row)

@@ -5,7 +5,7 @@ use std::io::{BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, Result, bail};
 
-use super::print::{Progress, note, say, say_json};
+use super::print::{ProgressLine, note, say, say_json};
 use super::{Target, usage};
 use crate::model::{WallTime, Zone, parse_duration};
 use crate::report::export::Export;
@@ -65,14 +65,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     let mut out = BufWriter::new(std::io::stdout().lock());
     // On a terminal the records themselves show how far it is.
-    let progress = RefCell::new((!std::io::stdout().is_terminal()).then(Progress::new));
+    let progress = RefCell::new((!std::io::stdout().is_terminal()).then(ProgressLine::new));
     let export = Export {
         names: reader.names(),
         reader,
         times,
         channel: arguments.channel.as_deref(),
         left_out: &|error| {
-            progress.borrow().iter().for_each(Progress::clear);
+            progress.borrow().iter().for_each(ProgressLine::clear);
             note(format_args!("left out: {error}"));
         },
         progress: &|doing, time| {

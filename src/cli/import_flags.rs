@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow};
 use encoding_rs::Encoding;
 
 use super::input_flags::InputFlags;
-use super::print::{Progress, note};
+use super::print::{ProgressLine, note};
 use crate::import::{Choices, LoggerFile, Questions, Row, RowReader, Table, find_columns};
 use crate::model::FieldSet;
 
@@ -78,7 +78,7 @@ impl LoggerFlags {
         choices: &Choices,
         asked: FieldSet,
     ) -> Result<(RowReader, Vec<Row>)> {
-        let mut progress = Progress::new();
+        let mut progress = ProgressLine::new();
         let show = |share: Option<f64>| {
             progress.show_share("looking at the columns", share.unwrap_or(0.0))
         };

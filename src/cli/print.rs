@@ -56,11 +56,11 @@ pub fn figure(value: Option<impl Into<f64>>, decimals: usize) -> String {
 }
 
 /// One line on standard error that rewrites itself, if that is a terminal.
-pub struct Progress {
+pub struct ProgressLine {
     due: Option<Instant>,
 }
 
-impl Progress {
+impl ProgressLine {
     pub fn new() -> Self {
         Self { due: std::io::stderr().is_terminal().then(Instant::now) }
     }
@@ -84,7 +84,7 @@ impl Progress {
     }
 }
 
-impl Drop for Progress {
+impl Drop for ProgressLine {
     fn drop(&mut self) {
         self.clear();
     }

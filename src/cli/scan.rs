@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use serde_json::json;
 
-use super::print::{Progress, note, say, say_json};
+use super::print::{ProgressLine, note, say, say_json};
 use super::usage;
-use crate::acquire::search::{Search, Step};
+use crate::acquire::search::{ScanProgress, Search};
 use crate::acquire::{BusSettings, Endpoint, Framing, Protocol};
 use crate::config::{self, profile};
 use crate::model::{Keyword, parse_duration};
@@ -68,7 +68,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         thorough: arguments.thorough,
         profiles: profile::recognizable()?,
     };
-    let mut progress = Progress::new();
+    let mut progress = ProgressLine::new();
     let outcome = search.run(&mut |step| show(step, &mut progress)).await;
     drop(progress);
     let Some((bus, found)) = outcome? else {
@@ -84,12 +84,12 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
-fn show(step: Step<'_>, progress: &mut Progress) {
+fn show(step: ScanProgress<'_>, progress: &mut ProgressLine) {
     match step {
-        Step::Asking { line, unit_id, number, of } => {
+        ScanProgress::Asking { line, unit_id, number, of } => {
             progress.show(|| format!("{line}: unit {unit_id} ({number} of {of})"))
         }
-        Step::Answered { line, found } => {
+        ScanProgress::Answered { line, found } => {
             progress.clear();
             note(format_args!(
                 "unit {} answers on {line}  {}",
@@ -97,7 +97,7 @@ fn show(step: Step<'_>, progress: &mut Progress) {
                 found.probe.summary()
             ));
         }
-        Step::IgnoresUnitId => note(
+        ScanProgress::IgnoresUnitId => note(
             "it seems to answer to every unit id; if these are separate devices, name them with --units, five at a time",
         ),
     }

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::print::{figure, headed, room, say, say_json, table};
 use super::{Target, alarm};
 use crate::daemon::socket;
-use crate::model::{AlarmState, ChamberStatus, Cycle, Health, Progress, format_duration};
+use crate::model::{AlarmState, ChamberStatus, Cycle, Health, LimitProgress, format_duration};
 use crate::store::Heads;
 
 #[derive(clap::Args)]
@@ -151,7 +151,7 @@ fn describe(chamber: &ChamberStatus) -> String {
         }
         None => format!("{}: no cycle is running", chamber.name),
     }];
-    let row = |limit: &Progress| {
+    let row = |limit: &LimitProgress| {
         [format!("  {}", limit.name), limit.state.to_string(), limit.text.clone()]
     };
     let progress = table(chamber.cycle.iter().flat_map(|cycle| &cycle.progress).map(row), &[]);

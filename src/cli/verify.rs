@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::print::{Progress, say, say_json};
+use super::print::{ProgressLine, say, say_json};
 use super::{Target, fail_unless};
 use crate::store::{self, Depth, Heads};
 
@@ -21,7 +21,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let outcome = arguments.target.open().and_then(|reader| {
-        let mut progress = Progress::new();
+        let mut progress = ProgressLine::new();
         let show = |share| progress.show_share("checking", share);
         Ok(store::verify(&reader, arguments.head, Depth::Whole, show)?)
     });

@@ -11,7 +11,8 @@ use super::recipe::Written;
 use super::table::{self, Table, not_among};
 use super::{DAY, limit_slips};
 use crate::engine::{
-    Binding, ChamberSettings, CycleSettings, Marking, PpmMarks, Quantity, Recipes, Role, Source,
+    Binding, ChamberSettings, CycleSettings, InputSource, Marking, PpmMarks, Quantity, Recipes,
+    Role,
 };
 use crate::model::{GATEWAY_CHANNEL, Name};
 
@@ -215,7 +216,7 @@ impl<'a, 'r> Keys<'a, 'r> {
     ) -> ChamberSettings {
         let mut bind = |key: &str, point: &Option<(Name, Name)>| {
             let (device, point) = point.as_ref()?;
-            let source = Source::Point(devices.claim(device, point, None)?);
+            let source = InputSource::Point(devices.claim(device, point, None)?);
             Some(Binding { name: format!("{prefix}{key}").into(), role: Role::Signal, source })
         };
         let (marker, choice) = (bind("point", &self.marker), bind("recipe_point", &self.choice));

@@ -11,8 +11,8 @@ use super::{Secrets, check_name};
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{
-    Basis, Binding, ChannelSettings, Derivation, Input, Inputs, Quantity, Role, Rule, Slot, Source,
-    Tolerance,
+    Basis, Binding, ChannelSettings, Derivation, Input, InputSource, Inputs, Quantity, Role, Rule,
+    Slot, Tolerance,
 };
 use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name, Reading};
 
@@ -237,11 +237,11 @@ fn read<'a>(
     check_constants(table, &derivation, &wanted);
     let bind = |(name, role, given): (Name, Role, Given)| {
         let source = match given {
-            Given::Constant(measure) => Source::Constant(measure),
+            Given::Constant(measure) => InputSource::Constant(measure),
             Given::Point(device, point) => {
                 let implied =
                     if let Role::Input(input) = role { input.implied_unit() } else { None };
-                Source::Point(devices.claim(&device, &point, implied)?)
+                InputSource::Point(devices.claim(&device, &point, implied)?)
             }
             Given::Unknown => return None,
         };

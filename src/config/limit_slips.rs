@@ -6,7 +6,7 @@ use super::channel::Member;
 use super::slips::{ANY, possible_values};
 use super::table::Pin;
 use crate::core::unit::Dimension;
-use crate::engine::{Input, MIN_PRESSURE_HPA, Marking, PpmMarks, Role, Shape, Source};
+use crate::engine::{Input, InputSource, MIN_PRESSURE_HPA, Marking, PpmMarks, Role, Shape};
 use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, RecipeLimit};
 
 const PPM: Measurand = Measurand::Field(Field::H2o2Ppm);
@@ -224,21 +224,21 @@ impl Case<'_> {
                     .find(|it| it.role == Role::Input(input))
                     .map(|it| &it.source)
             };
-            let is_by_mass = matches!(source(Input::H2o2), Some(Source::Point(it)) if it.unit.is_some_and(|unit| unit.dimension() != Dimension::Ppm));
+            let is_by_mass = matches!(source(Input::H2o2), Some(InputSource::Point(it)) if it.unit.is_some_and(|unit| unit.dimension() != Dimension::Ppm));
             let rule = format!("ppm earns nothing below {MIN_PRESSURE_HPA} hPa");
             let advice =
                 format!("{rule}; if `{}` is ever in a vacuum, {USE_MASS}", member.settings.name);
             match source(Input::Pressure) {
-                Some(Source::Constant(it)) if it.base() / 100.0 < MIN_PRESSURE_HPA.into() => {
+                Some(InputSource::Constant(it)) if it.base() / 100.0 < MIN_PRESSURE_HPA.into() => {
                     return pin.warn(format!("can never pass: {rule}; {USE_MASS}"));
                 }
-                Some(Source::Point(it))
+                Some(InputSource::Point(it))
                     if is_by_mass
                         || it.unit.is_some_and(|unit| unit.to_string().contains("Torr")) =>
                 {
                     return pin.warn(advice);
                 }
-                Some(Source::Point(_)) => return pin.hint(advice),
+                Some(InputSource::Point(_)) => return pin.hint(advice),
                 _ => {}
             }
         }

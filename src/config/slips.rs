@@ -8,7 +8,7 @@ use super::table::Table;
 use crate::core::brief;
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::engine::{
-    ChannelSettings, HORIZON_SECONDS, Input, Limit, Quantity, Role, Rule, Source,
+    ChannelSettings, HORIZON_SECONDS, Input, InputSource, Limit, Quantity, Role, Rule,
     is_about_saturation,
 };
 use crate::model::{Field, spell_duration};
@@ -31,9 +31,13 @@ pub fn possible_values(channel: &ChannelSettings, field: Field) -> RangeInclusiv
         |role| matches!(role, Role::Input(input) if input.field() == field && input != Input::Rs);
     let source = channel.bindings.iter().find(|it| repeats(it.role)).map(|it| &it.source);
     let most = match (field, source) {
-        (Pressure, Some(Source::Constant(it))) => return it.base() / 100.0..=it.base() / 100.0,
-        (Temperature, Some(Source::Constant(it))) => return it.base()..=it.base(),
-        (H2o2Ppm, Some(Source::Point(it))) if it.unit == Some(Unit::PPM) => it.top.unwrap_or(1e6),
+        (Pressure, Some(InputSource::Constant(it))) => {
+            return it.base() / 100.0..=it.base() / 100.0;
+        }
+        (Temperature, Some(InputSource::Constant(it))) => return it.base()..=it.base(),
+        (H2o2Ppm, Some(InputSource::Point(it))) if it.unit == Some(Unit::PPM) => {
+            it.top.unwrap_or(1e6)
+        }
         (H2o2Ppm | H2oPpm | H2o2Mean15min | H2o2Mean8h, _) => 1e6,
         (Rh, _) => 110.0,
         (Rs | ColdestRs | ProbeRs, _) => 1000.0,
@@ -172,7 +176,7 @@ pub fn mind_constants(table: &Table<'_>, channel: &ChannelSettings, has_probe: b
             && unit.is_some_and(|it| it.dimension() != Dimension::Ppm)
     });
     for binding in &channel.bindings {
-        let Source::Constant(measure) = binding.source else { continue };
+        let InputSource::Constant(measure) = binding.source else { continue };
         match binding.role {
             Role::Input(Input::Pressure) => {
                 let has_peroxide = channel.derivation.basis.peroxide.is_some();

@@ -289,7 +289,7 @@ impl Daemon {
                 let server = self.config.modbus_server.as_ref();
                 drop(words.send(server.and_then(|it| it.map.read(first, count, &source))))
             }
-            Request::Command { command, via, outcome } => {
+            Request::AlarmCommand { command, via, outcome } => {
                 drop(outcome.send(self.engine.command(&command, &via, now, &mut self.effects)))
             }
             Request::Note { command, via, ended_in, outcome } => drop(

@@ -15,7 +15,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
-use crate::control::{Control, Order};
+use crate::control::{Control, OperatorCommand};
 
 const NAME: &str = "control.sock";
 const LONGEST_REQUEST: u64 = 16 << 10;
@@ -63,10 +63,12 @@ async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
     let (user, mut line) = (stream.peer_cred()?.uid(), String::new());
     BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line).await?;
     let via = format!("cli, uid {user}");
-    let answer = match Order::parse(line.as_bytes()) {
+    let answer = match OperatorCommand::parse(line.as_bytes()) {
         _ if line.trim() == "null" => control.view(|it| as_line(Ok(it.json()))).await,
-        Ok(Order::Alarm(it)) => control.recorded(control.command(it, via)).await.map(done),
-        Ok(Order::Note(it)) => control.recorded(control.note(it, via)).await.map(done),
+        Ok(OperatorCommand::Alarm(it)) => {
+            control.recorded(control.command(it, via)).await.map(done)
+        }
+        Ok(OperatorCommand::Note(it)) => control.recorded(control.note(it, via)).await.map(done),
         Err(error) => Err(format!("the request is too long, or not understood: {error}")),
     };
     stream.write_all(answer.unwrap_or_else(|refusal| as_line(Err(refusal))).as_bytes()).await

@@ -19,12 +19,12 @@ use std::sync::Arc;
 pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
 pub use cycle::{
     CycleSettings, LONGEST_LIST, MIN_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks, Recipes,
-    Shape, Trial,
+    Replay, Shape,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
 pub use saved::{Save, Saved};
 pub use settings::{
-    Binding, ChamberSettings, ChannelSettings, PointRef, ProbeLimits, Role, Settings, Source,
+    Binding, ChamberSettings, ChannelSettings, InputSource, PointRef, ProbeLimits, Role, Settings,
 };
 
 use self::alarm::Annunciator;
@@ -32,7 +32,7 @@ use self::chamber::Chamber;
 use self::channel::{Channel, Seat, Step};
 use self::probes::Probes;
 use crate::model::{
-    AlarmStatus, ChamberStatus, ChannelStatus, Command, Condition, Cycle, Event, EventKind,
+    AlarmCommand, AlarmStatus, ChamberStatus, ChannelStatus, Condition, Cycle, Event, EventKind,
     GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeInfo, Reading, Renumbering,
     Sample, Stamp, Timed,
 };
@@ -287,7 +287,7 @@ impl Engine {
     /// Carries out an operator's command, and returns how many alarms it changed.
     pub fn command(
         &mut self,
-        command: &Command,
+        command: &AlarmCommand,
         via: &str,
         now: Stamp,
         effects: &mut Effects,

@@ -162,7 +162,7 @@ impl Rig {
 
     pub fn act_on(&mut self, channel: &str, action: Action, rule: &str) -> Result<usize, String> {
         let text = |text: &str| Some(text.to_owned());
-        let command = Command {
+        let command = AlarmCommand {
             action,
             channel: text(channel),
             rule: text(rule),

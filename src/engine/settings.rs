@@ -80,14 +80,14 @@ pub struct Binding {
     /// Its key under `faults`.
     pub name: Name,
     pub role: Role,
-    pub source: Source,
+    pub source: InputSource,
 }
 
 impl Binding {
     pub fn point(&self) -> Option<&PointRef> {
         match &self.source {
-            Source::Point(point) => Some(point),
-            Source::Constant(_) => None,
+            InputSource::Point(point) => Some(point),
+            InputSource::Constant(_) => None,
         }
     }
 }
@@ -102,12 +102,12 @@ pub enum Role {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub enum Source {
+pub enum InputSource {
     Constant(Measure),
     Point(PointRef),
 }
 
-impl fmt::Display for Source {
+impl fmt::Display for InputSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Constant(Measure { value, unit }) => write!(f, "{value} {unit}"),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail};
 
 use super::{Acquaintance, chamber};
-use crate::engine::{Marking, PpmMarks, Slot, Trial};
+use crate::engine::{Marking, PpmMarks, Replay, Slot};
 use crate::import::{Content, Row, RowReader, Table, Timekeeper, column_named};
 use crate::model::usage_error::usage;
 use crate::model::{
@@ -218,7 +218,7 @@ pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>
         Extent::Ppm(marks) if !has_codes => Marking::Ppm(marks),
         _ => Marking::Point {
             source: "the file".into(),
-            interval: Trial::MARKER_INTERVAL,
+            interval: Replay::MARKER_INTERVAL,
             phases: log.phases,
         },
     };
@@ -233,8 +233,8 @@ pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>
     }
     let Some((first, last)) = entries.first().zip(entries.last()) else { return Ok(Vec::new()) };
     let (first, last) = (first.reading.time, last.reading.time);
-    let mut trial = Trial::new(settings, first);
-    let take = |trial: &mut Trial, entry: &Entry| {
+    let mut trial = Replay::new(settings, first);
+    let take = |trial: &mut Replay, entry: &Entry| {
         trial.take(&entry.reading, entry.impossible.as_deref(), entry.doubt)
     };
     if is_whole {

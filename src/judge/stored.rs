@@ -5,7 +5,7 @@ use std::ops::{ControlFlow, Range};
 use anyhow::{Result, bail};
 
 use super::{Acquaintance, chamber};
-use crate::engine::{LONGEST_LIST, Marking, Shape, Trial};
+use crate::engine::{LONGEST_LIST, Marking, Replay, Shape};
 use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,
     RecipeLimit, Verdict, WallTime, stale_timeout,
@@ -31,12 +31,12 @@ pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Re
     let channels = meet(reader, recorded, start..WallTime(end.0 + 1))?;
     let phases = (1..).zip(record.phases.iter().map(|phase| Name::from(&*phase.name))).collect();
     let marking =
-        Marking::Point { source: "the record".into(), interval: Trial::MARKER_INTERVAL, phases };
+        Marking::Point { source: "the record".into(), interval: Replay::MARKER_INTERVAL, phases };
     let settings =
         chamber(&record.channel, &channels, marking, recipe, |limit| own_channels(limit, record))?;
     let slowest = channels.iter().map(Acquaintance::interval).max().unwrap_or_default();
     let origin = WallTime(start.0 - stale_timeout(slowest).as_millis() as i64);
-    let mut replay = Replay::new(Trial::new(settings, origin), record, origin);
+    let mut replay = StoredReplay::new(Replay::new(settings, origin), record, origin);
     each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| replay.take(reading))?;
     let Some(mut cycle) = replay.finish(end).pop() else {
         bail!("cycle {id} has no phases on record")
@@ -145,8 +145,8 @@ fn own_channels(limit: &RecipeLimit, record: &Cycle) -> Result<Option<Vec<Name>>
     Ok(Some(own).filter(|own| !own.is_empty()))
 }
 
-struct Replay<'a> {
-    trial: Trial,
+struct StoredReplay<'a> {
+    trial: Replay,
     record: &'a Cycle,
     /// Last first.
     due: Vec<(WallTime, Happening<'a>)>,
@@ -155,8 +155,8 @@ struct Replay<'a> {
     is_marked: bool,
 }
 
-impl<'a> Replay<'a> {
-    fn new(mut trial: Trial, record: &'a Cycle, origin: WallTime) -> Self {
+impl<'a> StoredReplay<'a> {
+    fn new(mut trial: Replay, record: &'a Cycle, origin: WallTime) -> Self {
         trial.mark(0, origin);
         let first = record.phases.first().map(|phase| &*phase.name);
         let is_marked = record.marker.is_some() || first != Some(Shape::Injection.name());

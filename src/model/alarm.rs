@@ -151,7 +151,7 @@ keywords! {
 /// An operator's request, as the page, the control socket and MQTT carry it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Command {
+pub struct AlarmCommand {
     pub action: Action,
     /// With neither channel nor rule, `ack` and `reset` go to every alarm that awaits them.
     pub channel: Option<String>,

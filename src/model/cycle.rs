@@ -78,7 +78,7 @@ pub struct Cycle {
     pub signatures: Vec<Timed<Signature>>,
     /// Only while the cycle runs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub progress: Vec<Progress>,
+    pub progress: Vec<LimitProgress>,
 }
 
 fn is_zero(count: &u32) -> bool {
@@ -251,7 +251,7 @@ pub struct LimitCheck {
 
 /// How a running cycle stands against one limit.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
+pub struct LimitProgress {
     pub name: String,
     pub state: Prospect,
     pub limit: f64,

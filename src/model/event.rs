@@ -110,7 +110,7 @@ pub enum EventKind {
         events: u64,
         /// Where events are lost, this says what they came to.
         #[serde(skip_serializing_if = "Option::is_none")]
-        standing: Option<Standing>,
+        standing: Option<Checkpoint>,
     },
     /// Old records were deleted. The newest of these tells `verify` what is gone on purpose.
     Pruned {
@@ -119,7 +119,7 @@ pub enum EventKind {
         events: u64,
         anchors: Anchors,
         #[serde(skip_serializing_if = "Option::is_none")]
-        standing: Option<Standing>,
+        standing: Option<Checkpoint>,
     },
     /// The store was set aside, and this is the first entry of the next one.
     StoreReplaced {
@@ -132,18 +132,18 @@ pub enum EventKind {
         #[serde(flatten)]
         config: Option<ConfigOnRecord>,
         #[serde(skip_serializing_if = "Option::is_none")]
-        standing: Option<Standing>,
+        standing: Option<Checkpoint>,
     },
     /// The records before this are of an older format.
     StoreMigrated {
         /// The gateway's name until then.
         gateway_name: Name,
-        standing: Standing,
+        standing: Checkpoint,
     },
     /// What lies beside the chains was worked out from them again.
     StoreMended {
         cause: String,
-        standing: Standing,
+        standing: Checkpoint,
     },
 }
 
@@ -171,7 +171,7 @@ pub struct KeyChange {
 
 /// What all earlier events come to. Alarms that it leaves out are normal.
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
-pub struct Standing {
+pub struct Checkpoint {
     pub last_cycle: u64,
     pub alarms: Vec<Timed<AlarmStatus>>,
 }
@@ -306,7 +306,7 @@ impl EventKind {
         }
     }
 
-    pub fn standing_mut(&mut self) -> Option<&mut Standing> {
+    pub fn standing_mut(&mut self) -> Option<&mut Checkpoint> {
         match self {
             Self::DataLoss { standing, .. }
             | Self::Pruned { standing, .. }

@@ -16,15 +16,15 @@ pub mod usage_error;
 mod zone;
 
 pub use alarm::{
-    Action, AlarmState, AlarmStatus, Change, Command, Condition, GatewayFault, Severity,
+    Action, AlarmCommand, AlarmState, AlarmStatus, Change, Condition, GatewayFault, Severity,
 };
 pub use cycle::{
-    ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, Phase, Progress,
+    ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, LimitProgress, Phase,
     Prospect, TimeAbove, Verdict,
 };
 pub use event::{
-    Anchors, ChainLink, ConfigFile, ConfigOnRecord, Event, EventKind, Hole, KeyChange, Operation,
-    Renumbering, Standing,
+    Anchors, ChainLink, Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, Hole, KeyChange,
+    Operation, Renumbering,
 };
 pub use field::{Field, FieldSet, Values};
 pub use note::{Note, NoteCommand};

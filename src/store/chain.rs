@@ -8,7 +8,7 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Error, Progress, saved};
+use super::{DeliveryProgress, Error, saved};
 use crate::model::{Anchors, ChainLink, Event, EventKind, Name, Stamp, Timed, WallTime};
 
 /// The newest link of each chain. Written as `SEQ:HASH/SEQ:HASH`, events first.
@@ -57,7 +57,7 @@ pub struct Ledger {
     pub age_s: u64,
     pub latest: WallTime,
     pub event_bytes: u64,
-    pub progress: BTreeMap<Name, Progress>,
+    pub progress: BTreeMap<Name, DeliveryProgress>,
     /// Of the whole saved state. Absent in format 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state_sum: Option<u64>,

@@ -59,7 +59,7 @@ pub use configs::{InForce, Names, RecordedConfig};
 pub use cycles::Recorded;
 pub use history::History;
 pub use journal::Filter;
-pub use progress::{Progress, Scope, Subscription};
+pub use progress::{DeliveryProgress, Scope, Subscription};
 use rangemap::RangeSet;
 pub use reader::{Reader, StoredEvent};
 pub use readings::{ANY_NUMBER, Selection};
@@ -68,7 +68,7 @@ pub use verify::{Depth, verify};
 
 use crate::lock;
 use crate::model::{
-    Condition, Event, EventKind, GatewayFault, Name, Reading, Renumbering, Standing, StoreHealth,
+    Checkpoint, Condition, Event, EventKind, GatewayFault, Name, Reading, Renumbering, StoreHealth,
     Timed,
 };
 
@@ -159,7 +159,7 @@ struct State {
     dropped: u64,
     /// As committed. `None` until the file has been opened, and until then nothing has a number.
     heads: Option<Heads>,
-    progress: BTreeMap<Name, Progress>,
+    progress: BTreeMap<Name, DeliveryProgress>,
     /// The outputs in the config: only their backlogs are protected.
     outputs: Vec<Subscription>,
     /// The numbers of the readings that have been deleted, which a new output is not owed.
@@ -332,7 +332,7 @@ impl Store {
         let waiting = self.state().uncommitted.1 as usize;
         queue();
         let cause = "the store could not be read at the start".into();
-        self.record(EventKind::StoreMended { cause, standing: Standing::default() });
+        self.record(EventKind::StoreMended { cause, standing: Checkpoint::default() });
         self.state().late = Late::Resumed(renumbering, waiting);
     }
 
@@ -374,10 +374,10 @@ impl Store {
     }
 
     /// Looks at an output's progress, beside the committed heads.
-    pub fn progress<T>(&self, output: &str, look: impl FnOnce(&Progress, Heads) -> T) -> T {
+    pub fn progress<T>(&self, output: &str, look: impl FnOnce(&DeliveryProgress, Heads) -> T) -> T {
         let state = self.state();
         let heads = state.heads.unwrap_or_default();
-        look(state.progress.get(output).unwrap_or(&Progress::default()), heads)
+        look(state.progress.get(output).unwrap_or(&DeliveryProgress::default()), heads)
     }
 
     /// Notes that the server has acknowledged these readings.
@@ -395,7 +395,7 @@ impl Store {
         });
     }
 
-    fn advance(&self, output: &str, change: impl FnOnce(&mut Progress)) {
+    fn advance(&self, output: &str, change: impl FnOnce(&mut DeliveryProgress)) {
         let mut state = self.state();
         let Some(progress) = state.progress.get_mut(output) else { return };
         change(progress);
@@ -495,14 +495,14 @@ impl State {
     fn start_new_outputs(&mut self) {
         let Some(heads) = self.heads else { return };
         for Subscription { output, scope } in &self.outputs {
-            let start = || Progress::starting(*scope, heads, &self.deleted_readings);
+            let start = || DeliveryProgress::starting(*scope, heads, &self.deleted_readings);
             self.progress.entry(output.clone()).or_insert_with(start);
         }
     }
 
     /// An output that takes everything goes on from where it was if it returns to the config.
     /// One that takes only new events starts afresh, so its progress is not saved.
-    fn progress_to_save(&self) -> BTreeMap<Name, Progress> {
+    fn progress_to_save(&self) -> BTreeMap<Name, DeliveryProgress> {
         let mut saved = self.progress.clone();
         saved
             .retain(|name, it| !it.events_only || self.outputs.iter().any(|it| it.output == *name));

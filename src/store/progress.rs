@@ -32,7 +32,7 @@ pub enum Scope {
 
 /// Live readings overtake the backlog, so readings are kept as runs. Events go strictly in order.
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
-pub struct Progress {
+pub struct DeliveryProgress {
     /// Acknowledged, or deleted and so beyond sending.
     pub readings: RangeSet<u64>,
     pub events: u64,
@@ -41,7 +41,7 @@ pub struct Progress {
     pub events_only: bool,
 }
 
-impl Progress {
+impl DeliveryProgress {
     /// For an output that has delivered nothing yet. The `deleted` readings are beyond sending.
     pub(super) fn starting(scope: Scope, heads: Heads, deleted: &RangeSet<u64>) -> Self {
         match scope {

@@ -9,7 +9,9 @@ use rusqlite::{Connection, params};
 use super::chain::{self, Ledger, number};
 use super::prune_events::EventPruner;
 use super::schema::PAGE_BYTES;
-use super::{Error, Limits, Progress, SavedState, Subscription, part, reserve, standing, trace};
+use super::{
+    DeliveryProgress, Error, Limits, SavedState, Subscription, part, reserve, standing, trace,
+};
 use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
 
 /// The most that one transaction deletes, so that commits never wait long.
@@ -212,7 +214,7 @@ impl<'a> Pruner<'a> {
     }
 
     /// Of each output in the config.
-    fn progress(&self) -> impl Iterator<Item = &Progress> {
+    fn progress(&self) -> impl Iterator<Item = &DeliveryProgress> {
         self.outputs.iter().filter_map(|it| self.ledger.progress.get(&it.output))
     }
 

@@ -6,7 +6,7 @@ use super::chain::Ledger;
 use super::reserve::{Memo, Spill};
 use super::standing::{self, Told};
 use super::{Error, GATEWAY_KEY, SavedState, saved};
-use crate::model::{EventKind, GatewayFault, Standing};
+use crate::model::{Checkpoint, EventKind, GatewayFault};
 
 /// A cache that is whole is held against this many of the newest events, so that a start is prompt.
 const USUAL_LOOK_BACK: u64 = 5000;
@@ -43,15 +43,17 @@ pub fn read(connection: &Connection, memo: Option<&Memo>) -> Result<Found, Error
     let mut events = Vec::new();
     if ledger.state_sum.is_none() && ledger.heads != Default::default() && flaws.is_empty() {
         let gateway_name = saved.get(GATEWAY_KEY).map_or("", String::as_str).into();
-        events
-            .push((EventKind::StoreMigrated { gateway_name, standing: Standing::default() }, None));
+        events.push((
+            EventKind::StoreMigrated { gateway_name, standing: Checkpoint::default() },
+            None,
+        ));
     }
     let look_back = if flaws.is_empty() { USUAL_LOOK_BACK } else { u64::MAX };
     let mended = Told::read(connection, look_back)?.mend(&mut saved);
     flaws.extend(mended.iter().take(3).map(|key| format!("the saved `{key}` disagreed with them")));
     if !flaws.is_empty() {
         let event =
-            EventKind::StoreMended { cause: flaws.join("; "), standing: Standing::default() };
+            EventKind::StoreMended { cause: flaws.join("; "), standing: Checkpoint::default() };
         events.push((event, Some(GatewayFault::StoreDamaged)));
     }
     let mut found = Found { ledger, saved, events };
@@ -100,7 +102,7 @@ impl Found {
             cause: format!("the store is an older copy of one that had reached {known}"),
             readings: known.readings.seq.saturating_sub(heads.readings.seq),
             events: known.events.seq - heads.events.seq,
-            standing: Some(Standing::default()),
+            standing: Some(Checkpoint::default()),
         };
         self.events.push((loss, Some(GatewayFault::StoreDamaged)));
     }

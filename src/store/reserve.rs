@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::files::with_suffix;
 use super::{Heads, Limits, RecordedConfig, SavedState, saved, standing};
-use crate::model::{Event, Renumbering, Standing};
+use crate::model::{Checkpoint, Event, Renumbering};
 
 const NAME: &str = "reserve";
 /// Starts the name of an empty file that tells a loss, where not even the reserve can be written.
@@ -33,7 +33,7 @@ pub fn size_for(limits: Limits) -> u64 {
 pub struct Memo {
     pub serial: u64,
     pub heads: Heads,
-    pub standing: Standing,
+    pub standing: Checkpoint,
     pub spill: Option<Spill>,
 }
 

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::chain::{self, EventRow};
 use super::{Error, SavedState};
-use crate::model::{AlarmState, AlarmStatus, Change, EventKind, Standing, Timed};
+use crate::model::{AlarmState, AlarmStatus, Change, Checkpoint, EventKind, Timed};
 
 /// The engine's keys.
 const ALARM: &str = "alarm/";
@@ -42,10 +42,10 @@ pub fn last_cycle(saved: &SavedState) -> u64 {
     saved.get(LAST_CYCLE).and_then(|json| json.parse().ok()).unwrap_or(0)
 }
 
-pub fn of_saved(saved: &SavedState) -> Standing {
+pub fn of_saved(saved: &SavedState) -> Checkpoint {
     // Most are normal, which shows without parsing them.
     let rows = starting_with(saved, ALARM).filter(|row| !row.1.contains(r#""state":"normal""#));
-    Standing {
+    Checkpoint {
         last_cycle: last_cycle(saved),
         alarms: rows.filter_map(|row| status_in(row.1)).collect(),
     }
@@ -61,8 +61,8 @@ pub struct Told {
     is_whole: bool,
 }
 
-impl From<Standing> for Told {
-    fn from(standing: Standing) -> Self {
+impl From<Checkpoint> for Told {
+    fn from(standing: Checkpoint) -> Self {
         let mut told = Self::default();
         told.end_with(standing);
         told
@@ -74,7 +74,7 @@ impl Told {
         Self { last_cycle, ..Self::default() }
     }
 
-    fn end_with(&mut self, Standing { last_cycle, alarms }: Standing) {
+    fn end_with(&mut self, Checkpoint { last_cycle, alarms }: Checkpoint) {
         (self.last_cycle, self.is_whole) = (self.last_cycle.max(last_cycle), true);
         for status in alarms {
             self.alarms.entry(key_of(&status.body)).or_insert(Some(status));

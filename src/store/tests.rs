@@ -149,7 +149,7 @@ async fn at_the_cap_delivered_readings_go_first_then_the_oldest_and_events_outli
         .sum();
     let verified = check(&directory, None).unwrap();
     assert_eq!((lost, store.health().dropped), (151_000 - verified.readings, lost));
-    assert_eq!(store.progress("mqtt", Progress::backlog).0, verified.readings);
+    assert_eq!(store.progress("mqtt", DeliveryProgress::backlog).0, verified.readings);
     assert!(oldest() > 151_000 && verified.pruned_events == 0);
     assert!(matches!(store.conditions()[1], (GatewayFault::StoreFull, Condition::Present(_))));
 }
@@ -177,7 +177,7 @@ async fn readings_acknowledged_but_never_committed_do_not_hide_their_successors(
     store.close().await;
     let store = open(&directory, ROOMY);
     add(&store, 10).await;
-    assert_eq!(store.progress("mqtt", Progress::backlog).0, 10);
+    assert_eq!(store.progress("mqtt", DeliveryProgress::backlog).0, 10);
 }
 
 #[tokio::test]
@@ -267,7 +267,7 @@ proptest! {
 async fn an_output_of_new_events_is_owed_those_since_it_joined_the_config() {
     let directory = TempDir::new().unwrap();
     let subscribed = || vec![subscription("mail", Scope::NewEvents)];
-    let owed = |store: &Store| store.progress("mail", Progress::backlog);
+    let owed = |store: &Store| store.progress("mail", DeliveryProgress::backlog);
     let store = open(&directory, ROOMY);
     add(&store, 10).await;
     store.reconfigure(ROOMY, subscribed());

@@ -14,7 +14,7 @@ use super::server::Client;
 use super::sign_in::describe;
 use super::{Operator, Role, Shared, Site};
 use crate::model::{
-    Action, Command, Meaning, NoteCommand, Operation, Signature, Snapshot, exact_json,
+    Action, AlarmCommand, Meaning, NoteCommand, Operation, Signature, Snapshot, exact_json,
 };
 
 impl Site {
@@ -77,10 +77,10 @@ pub async fn operator(Extension(caller): Extension<Caller>) -> Json<Value> {
 pub async fn act(
     State(site): Shared,
     Extension(caller): Extension<Caller>,
-    body: Result<Json<Command>, JsonRejection>,
+    body: Result<Json<AlarmCommand>, JsonRejection>,
 ) -> Answer<Json<Value>> {
     caller.must_be(Role::Operator)?;
-    let command = Command { operator: Some(caller.operator.name.to_string()), ..body?.0 };
+    let command = AlarmCommand { operator: Some(caller.operator.name.to_string()), ..body?.0 };
     let has_reason = command.comment.as_ref().is_some_and(|it| !it.trim().is_empty());
     if command.action == Action::Disable && caller.is_in_session && !has_reason {
         return Err(bad_request("give the reason for taking this alarm out of service"));

@@ -6,8 +6,8 @@ use super::rule::{Evidence, Quantity, Rule, is_about_saturation};
 use super::state::{Alarm, LONGEST_SHELF, SavedAlarm};
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{
-    Action, AlarmState, AlarmStatus, Change, Command, EventKind, Name, Operation, Stamp, Timed,
-    parse_duration,
+    Action, AlarmCommand, AlarmState, AlarmStatus, Change, EventKind, Name, Operation, Stamp,
+    Timed, parse_duration,
 };
 
 const USUAL_SHELF: Duration = Duration::from_secs(3600);
@@ -170,7 +170,7 @@ pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
 }
 
 pub fn carry_out<'a>(
-    command: &Command,
+    command: &AlarmCommand,
     via: &str,
     panels: impl Iterator<Item = &'a mut Annunciator>,
     now: Stamp,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::core::unit::Measure;
 use crate::engine::cycle::Doubt;
-use crate::engine::{Binding, Input, Role, Slot, Source};
+use crate::engine::{Binding, Input, InputSource, Role, Slot};
 use crate::model::{Fault, FaultKind, PointValue, Value, format_duration, stale_timeout};
 
 /// How long a probe may hold its values for a purge before that is a fault.
@@ -43,10 +43,10 @@ struct Past {
 impl Feed {
     pub fn new(binding: &Binding, slot: Option<Slot>, now: Duration) -> Self {
         let said = match binding.source {
-            Source::Constant(Measure { value, unit }) => {
+            InputSource::Constant(Measure { value, unit }) => {
                 Ok(Value { number: value, unit: Some(unit), caveat: None })
             }
-            Source::Point(_) => Err(Fault::new("no value yet")),
+            InputSource::Point(_) => Err(Fault::new("no value yet")),
         };
         let past = Past {
             said,

@@ -19,21 +19,21 @@ mod phase;
 mod place;
 #[cfg(test)]
 mod recipe_tests;
+mod replay;
 mod running;
 mod settings;
 #[cfg(test)]
 mod tests;
 mod tracker;
-mod trial;
 mod verdict;
 #[cfg(test)]
 mod verdict_tests;
 
 pub use observation::{Doubt, MIN_PRESSURE_HPA, News, Observation, Poll, Sight, Signal};
 pub use phase::Shape;
+pub use replay::Replay;
 pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
 pub use tracker::{LastId, Tracker, retire};
-pub use trial::Trial;
 
 /// The most phases, alarms or gaps that one cycle lists.
 pub const LONGEST_LIST: usize = 100;

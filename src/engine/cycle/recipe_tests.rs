@@ -2,7 +2,7 @@
 
 use crate::engine::rig::{Rig, assert_near};
 use crate::model::Verdict::{Fail, Incomplete, Pass};
-use crate::model::{AlarmState, Cycle, LimitCheck, Progress, Prospect, Verdict};
+use crate::model::{AlarmState, Cycle, LimitCheck, LimitProgress, Prospect, Verdict};
 
 const NONE: f64 = f64::NAN;
 
@@ -52,7 +52,7 @@ fn told(check: &LimitCheck) -> (Verdict, &str) {
     (check.verdict, &check.text)
 }
 
-fn progress(rig: &Rig) -> Vec<Progress> {
+fn progress(rig: &Rig) -> Vec<LimitProgress> {
     rig.engine.chambers(rig.now).remove(0).cycle.unwrap().progress
 }
 

@@ -7,7 +7,7 @@ use super::observation::{Millis, Moment, duration, from_seconds, seconds};
 use super::running::Running;
 use super::{LONGEST_LIST, figures};
 use crate::model::{
-    Cycle, Gap, LimitCheck, LimitKind, Progress, Prospect, Verdict, format_duration,
+    Cycle, Gap, LimitCheck, LimitKind, LimitProgress, Prospect, Verdict, format_duration,
 };
 
 /// The record of a cycle that has ended.
@@ -124,7 +124,7 @@ fn gap_text(gap: &Gap) -> String {
     format!("good data are missing{place} for {length} ({})", gap.reason)
 }
 
-fn progress(running: &Running, ledger: &Ledger) -> Vec<Progress> {
+fn progress(running: &Running, ledger: &Ledger) -> Vec<LimitProgress> {
     let (now, gaps, recipe) = (running.now(), &ledger.gaps, &running.recipe);
     let max_gap = from_seconds(recipe.max_gap_s);
     let situation = Situation { now, gaps, max_gap, is_over: false };
@@ -142,11 +142,11 @@ fn progress(running: &Running, ledger: &Ledger) -> Vec<Progress> {
                 None => Prospect::Pending,
             },
         };
-        all.push(Progress { name, state, limit, value, channel, text });
+        all.push(LimitProgress { name, state, limit, value, channel, text });
     }
     let is_judged = !all.is_empty();
     if let Some(gap) = worst_gap(gaps, None).filter(|_| is_judged) {
-        all.push(Progress {
+        all.push(LimitProgress {
             name: "max_gap".into(),
             state: if gaps.are_within(max_gap, None) { Prospect::Met } else { Prospect::Lost },
             limit: recipe.max_gap_s,

@@ -17,10 +17,11 @@ use super::queue::Batch;
 use super::reserve::{Memo, Reserve};
 use super::standing::{self, QUEUE_WAS_FULL};
 use super::{
-    Error, Heads, Late, Limits, Progress, SavedState, Scope, State, Store, Work, configs, saved,
+    DeliveryProgress, Error, Heads, Late, Limits, SavedState, Scope, State, Store, Work, configs,
+    saved,
 };
 use crate::clock;
-use crate::model::{Anchors, EventKind, Standing, Timed};
+use crate::model::{Anchors, Checkpoint, EventKind, Timed};
 
 /// Saved state holds a running cycle's evidence, so it does not wait for `commit_interval`.
 pub const SAVE_TIME: Duration = Duration::from_millis(900);
@@ -216,7 +217,7 @@ impl Writer {
             (state.overflow.0 - landed.overflow.0, state.overflow.1 - landed.overflow.1);
         state.start_new_outputs();
         let State { progress, outputs, rescues, deleted_readings, .. } = &mut *state;
-        let is_awaited = |rescue: &Rescue, progress: &Progress| {
+        let is_awaited = |rescue: &Rescue, progress: &DeliveryProgress| {
             progress.events < rescue.events || !progress.missing(1..rescue.readings + 1).is_empty()
         };
         rescues.retain(|rescue| outputs.iter().any(|it| is_awaited(rescue, &progress[&it.output])));
@@ -388,7 +389,7 @@ fn append_overflow(
     connection: &Connection,
     ledger: &mut Ledger,
     (readings, events): (u64, u64),
-    standing: Standing,
+    standing: Checkpoint,
 ) -> Result<(), Error> {
     if readings + events == 0 {
         return Ok(());

@@ -4,11 +4,11 @@ use rusqlite::Connection;
 
 use super::{Share, Writer};
 use crate::clock;
-use crate::model::{Anchors, EventKind, GatewayFault, Hole, Standing, Timed};
+use crate::model::{Anchors, Checkpoint, EventKind, GatewayFault, Hole, Timed};
 use crate::store::chain::{self, Ledger, Rescue};
 use crate::store::files::{self, Directory};
 use crate::store::recover::{self, Found};
-use crate::store::{Error, Heads, Late, Progress, Subscription, saved, schema, standing};
+use crate::store::{DeliveryProgress, Error, Heads, Late, Subscription, saved, schema, standing};
 
 /// More are not named in the record.
 const MAX_REPLACED: usize = 100;
@@ -96,7 +96,7 @@ impl Writer {
         let mut spill = self.memo.take().and_then(|memo| memo.spill).unwrap_or_default();
         if spill.reconcile(&self.saved) {
             let cause = "an earlier run could not read the store".into();
-            events.push((EventKind::StoreMended { cause, standing: Standing::default() }, None));
+            events.push((EventKind::StoreMended { cause, standing: Checkpoint::default() }, None));
         }
         self.work.configs.splice(..0, std::mem::take(&mut spill.configs));
         if let Some(assumed) = self.assumed.take() {
@@ -112,7 +112,7 @@ impl Writer {
                 cause,
                 readings,
                 events: lost_events,
-                standing: Some(Standing::default()),
+                standing: Some(Checkpoint::default()),
             };
             events.push((loss, Some(GatewayFault::StoreFull)));
         }
@@ -233,7 +233,9 @@ impl Writer {
         let heads = self.ledger.heads;
         let backlog = |it: &Subscription| match progress.get(&it.output) {
             Some(progress) => progress.backlog(heads),
-            None => Progress::starting(it.scope, heads, &state.deleted_readings).backlog(heads),
+            None => {
+                DeliveryProgress::starting(it.scope, heads, &state.deleted_readings).backlog(heads)
+            }
         };
         state.outputs.iter().map(backlog).max().unwrap_or_default()
     }

@@ -14,7 +14,7 @@ use super::holds::Holds;
 use super::message::{Message, Sent, Topic, What};
 use super::pace::Pace;
 use super::{Mqtt, OFFLINE, STEADY, losses};
-use crate::control::{Control, Order};
+use crate::control::{Control, OperatorCommand};
 use crate::lock;
 use crate::model::{Condition, Name};
 use crate::output::broker::client::{Cause, Client, Ended, Notice};
@@ -299,11 +299,11 @@ impl<'a> Session<'a> {
 
     async fn obey(&mut self, payload: &[u8]) {
         let (control, via) = (self.control, "mqtt".into());
-        let outcome = match Order::parse(payload) {
-            Ok(Order::Alarm(it)) => {
+        let outcome = match OperatorCommand::parse(payload) {
+            Ok(OperatorCommand::Alarm(it)) => {
                 control.command(it, via).await.map(|it| ("changed", Some(it as u64)))
             }
-            Ok(Order::Note(it)) => control.note(it, via).await.map(|id| ("cycle", id)),
+            Ok(OperatorCommand::Note(it)) => control.note(it, via).await.map(|id| ("cycle", id)),
             Err(error) => Err(format!("not a command: {error:.200}", error = error.to_string())),
         };
         let result = match outcome {

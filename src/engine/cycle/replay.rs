@@ -13,7 +13,7 @@ use crate::model::{
     WallTime, is_valid_name,
 };
 
-pub struct Trial {
+pub struct Replay {
     tracker: Tracker,
     /// Each place's name and interval.
     places: Vec<(Name, Duration)>,
@@ -22,7 +22,7 @@ pub struct Trial {
     effects: Effects,
 }
 
-impl Trial {
+impl Replay {
     /// A marker that is told rather than polled is never overdue.
     pub const MARKER_INTERVAL: Duration = Duration::from_secs(10 * 365 * 86_400);
 
