@@ -1,6 +1,7 @@
 //! A Modbus master that can only read: RTU, ASCII and TCP.
 
 mod client;
+mod decode;
 mod frame;
 mod identity;
 mod late_replies;

@@ -1,6 +1,6 @@
 //! One read, and which messages could be its reply. A message is a frame from its unit to its data.
 
-use crate::acquire::{DeviceSettings, ReplyQuirks};
+use crate::acquire::{DataTable, DeviceSettings, ReplyQuirks, Span};
 use crate::model::ErrorKind;
 
 const EXCEPTION: u8 = 0x80;
@@ -40,6 +40,23 @@ impl Request {
         let mut pdu = [0; 5];
         pdu.iter_mut().zip(bytes).for_each(|(own, byte)| *own = *byte);
         Self { station, pdu }
+    }
+
+    pub fn read(station: Station, Span { table, address, count }: Span) -> Self {
+        let function = match table {
+            DataTable::Coil => 1,
+            DataTable::Discrete => 2,
+            DataTable::Holding => 3,
+            DataTable::Input => 4,
+        };
+        let [address_high, address_low] = address.to_be_bytes();
+        let [count_high, count_low] = count.to_be_bytes();
+        Self { station, pdu: [function, address_high, address_low, count_high, count_low] }
+    }
+
+    /// Asks for one device identification object: MEI type 14, and read code 4.
+    pub fn identify(station: Station, object: u8) -> Self {
+        Self::new(station, &[IDENTIFY, 0x0E, 0x04, object])
     }
 
     fn function(&self) -> u8 {
