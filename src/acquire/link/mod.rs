@@ -4,12 +4,14 @@ mod endpoint;
 #[cfg(test)]
 pub mod memory;
 mod port;
+mod retry;
 mod wire;
 
 use std::io;
 use std::time::Duration;
 
 pub use endpoint::{Endpoint, Framing};
+pub use retry::{Requester, retry_if_broken};
 use tokio::time::{Instant, sleep};
 
 use self::wire::Wire;

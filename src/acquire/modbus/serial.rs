@@ -10,7 +10,7 @@ use super::frame::{Framer, Heard};
 use super::late_replies::{Account, Answer, Asking, Listening, Next, Surplus};
 use super::request::{Request, Station};
 use super::second_master::SecondMaster;
-use crate::acquire::link::Link;
+use crate::acquire::link::{Link, Requester, retry_if_broken};
 use crate::acquire::schedule::LONGEST_TURN;
 use crate::acquire::{BusSettings, Failure};
 use crate::model::{Caveat, ErrorKind};
@@ -172,52 +172,13 @@ impl SerialLine {
         drained.map_err(|error| self.link.broke(&error))
     }
 
-    /// A connection that had gone is made again.
+    /// A server that hangs up after each reply is given time to do so, or the request would be lost.
     async fn ask(&mut self, request: &Request) -> Result<Answer, Failure> {
         if self.hangs_up && self.link.replies() > 0 {
             self.listen_while_open(Instant::now() + HANG_UP_WITHIN).await;
             self.hangs_up = !self.link.is_open();
         }
-        let (was_open, replies) = (self.link.is_open(), self.link.replies());
-        match self.attempt(request).await {
-            Err(Failure::Broken(_)) if was_open => {
-                self.hangs_up = replies == 1;
-                self.attempt(request).await
-            }
-            outcome => outcome,
-        }
-    }
-
-    async fn attempt(&mut self, request: &Request) -> Result<Answer, Failure> {
-        let gap = self.request_gap.max(self.link.endpoint.frame_gap());
-        // The reply to an earlier owner's request may still be on its way.
-        self.link.wire().await?;
-        let is_first = !std::mem::replace(&mut self.has_opened, true);
-        self.await_quiet(if is_first { gap.max(self.link.timeout) } else { gap }).await?;
-
-        let mut wait = Wait::default();
-        let broken = self.converse(request, &mut wait).await.err();
-        let failure = broken.map(|error| self.link.broke(&error));
-        // One stray frame in place of the reply is most likely that reply, gone wrong.
-        for unit in wait.strays.into_iter().skip(usize::from(wait.reply.is_none())) {
-            self.ear.second_master.note(unit, Instant::now());
-        }
-        if let Some(reply) = wait.reply {
-            self.link.answered();
-            self.ear.flaws.extend(wait.flaw);
-            return Ok(Answer {
-                message: reply,
-                turnaround: wait.turnaround,
-                may_be_repeat: wait.questionable,
-            });
-        }
-        let flaw = wait.flaw.or(self.ear.framer.leftover(request)).unwrap_or(ErrorKind::Timeout);
-        let account = self.ear.account(request.station.reply_id());
-        account.owe(request, Instant::now());
-        if failure.is_none() {
-            account.confirm();
-        }
-        Err(failure.unwrap_or(Failure::NoReply(flaw)))
+        retry_if_broken(self, request).await
     }
 
     async fn converse(&mut self, request: &Request, wait: &mut Wait) -> io::Result<()> {
@@ -252,6 +213,50 @@ impl SerialLine {
                 return Ok(());
             }
         }
+    }
+}
+
+impl Requester<Request> for SerialLine {
+    type Reply = Answer;
+
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    async fn attempt(&mut self, request: &Request) -> Result<Answer, Failure> {
+        let gap = self.request_gap.max(self.link.endpoint.frame_gap());
+        // The reply to an earlier owner's request may still be on its way.
+        self.link.wire().await?;
+        let is_first = !std::mem::replace(&mut self.has_opened, true);
+        self.await_quiet(if is_first { gap.max(self.link.timeout) } else { gap }).await?;
+
+        let mut wait = Wait::default();
+        let broken = self.converse(request, &mut wait).await.err();
+        let failure = broken.map(|error| self.link.broke(&error));
+        // One stray frame in place of the reply is most likely that reply, gone wrong.
+        for unit in wait.strays.into_iter().skip(usize::from(wait.reply.is_none())) {
+            self.ear.second_master.note(unit, Instant::now());
+        }
+        if let Some(reply) = wait.reply {
+            self.link.answered();
+            self.ear.flaws.extend(wait.flaw);
+            return Ok(Answer {
+                message: reply,
+                turnaround: wait.turnaround,
+                may_be_repeat: wait.questionable,
+            });
+        }
+        let flaw = wait.flaw.or(self.ear.framer.leftover(request)).unwrap_or(ErrorKind::Timeout);
+        let account = self.ear.account(request.station.reply_id());
+        account.owe(request, Instant::now());
+        if failure.is_none() {
+            account.confirm();
+        }
+        Err(failure.unwrap_or(Failure::NoReply(flaw)))
+    }
+
+    fn note_reconnect(&mut self, replies: u32) {
+        self.hangs_up = replies == 1;
     }
 }
 

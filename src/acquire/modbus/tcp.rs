@@ -8,12 +8,12 @@ use tokio::time::{Instant, sleep_until};
 
 use super::frame::MAX_INPUT;
 use super::request::{Request, claimed_length, is_exception};
-use crate::acquire::link::Link;
+use crate::acquire::link::{Link, Requester, retry_if_broken};
 use crate::acquire::{BusSettings, Failure};
 use crate::model::ErrorKind;
 
 /// The number, the protocol (0), and the length of what follows.
-pub const HEADER: usize = 6;
+const HEADER: usize = 6;
 /// Fewer stray bytes than this are no attempt at a reply.
 const SHORTEST_FRAME: usize = HEADER + 3;
 
@@ -39,26 +39,7 @@ impl TcpLine {
     }
 
     pub async fn exchange(&mut self, request: &Request) -> Result<Vec<u8>, Failure> {
-        let reused = self.link.is_open();
-        match self.attempt(request).await {
-            Err(Failure::Broken(_)) if reused => self.attempt(request).await,
-            outcome => outcome,
-        }
-    }
-
-    async fn attempt(&mut self, request: &Request) -> Result<Vec<u8>, Failure> {
-        let heard = self.link.wire().await?.heard;
-        if !self.request_gap.is_zero() {
-            sleep_until(heard + self.request_gap).await;
-        }
-        // A server that ignores the number tends to answer with 0.
-        self.number = self.number.wrapping_add(1).max(1);
-        self.input.clear();
-        let outcome = self.converse(request).await.map_err(|error| self.link.broke(&error))?;
-        if outcome.is_ok() {
-            self.link.answered();
-        }
-        outcome.map_err(Failure::NoReply)
+        retry_if_broken(self, request).await
     }
 
     async fn converse(&mut self, request: &Request) -> io::Result<Result<Vec<u8>, ErrorKind>> {
@@ -92,7 +73,30 @@ impl TcpLine {
     }
 }
 
-pub fn frame(number: u16, unit: u8, pdu: &[u8]) -> Vec<u8> {
+impl Requester<Request> for TcpLine {
+    type Reply = Vec<u8>;
+
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    async fn attempt(&mut self, request: &Request) -> Result<Vec<u8>, Failure> {
+        let heard = self.link.wire().await?.heard;
+        if !self.request_gap.is_zero() {
+            sleep_until(heard + self.request_gap).await;
+        }
+        // A server that ignores the number tends to answer with 0.
+        self.number = self.number.wrapping_add(1).max(1);
+        self.input.clear();
+        let outcome = self.converse(request).await.map_err(|error| self.link.broke(&error))?;
+        if outcome.is_ok() {
+            self.link.answered();
+        }
+        outcome.map_err(Failure::NoReply)
+    }
+}
+
+fn frame(number: u16, unit: u8, pdu: &[u8]) -> Vec<u8> {
     let [high, low] = number.to_be_bytes();
     [&[high, low, 0, 0, 0, (1 + pdu.len()) as u8, unit], pdu].concat()
 }

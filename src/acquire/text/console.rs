@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::labels;
 use super::lines::Lines;
-use crate::acquire::link::Link;
+use crate::acquire::link::{Link, Requester, retry_if_broken};
 use crate::acquire::{BusSettings, DeviceSettings, Failure};
 use crate::model::{ErrorKind, Fault, PointValue};
 
@@ -32,7 +32,7 @@ struct Instrument {
 }
 
 /// What one request, or one wait, gave.
-struct Reply {
+pub struct Reply {
     values: Vec<Option<PointValue>>,
     /// The lines that they came from.
     lines: Vec<String>,
@@ -140,31 +140,9 @@ impl Console {
         stands
     }
 
-    /// Fails unless some value came. A connection that had gone is made again.
+    /// Fails unless some value came.
     async fn ask(&mut self, index: usize, device: &DeviceSettings) -> Result<Reply, Failure> {
-        let reused = self.link.is_open();
-        match self.attempt(index, device).await {
-            Err(Failure::Broken(_)) if reused => self.attempt(index, device).await,
-            outcome => outcome,
-        }
-    }
-
-    async fn attempt(&mut self, index: usize, device: &DeviceSettings) -> Result<Reply, Failure> {
-        let fresh = !self.link.is_open();
-        self.link.wire().await?;
-        let reply = self.converse(index, device, fresh).await;
-        self.is_owed |= !reply.as_ref().is_ok_and(|reply| !reply.lines.is_empty());
-        let reply = reply.map_err(|error| self.link.broke(&error))?;
-        if reply.lines.is_empty() {
-            self.link.was_silent();
-            return Err(Failure::NoReply(if reply.heard {
-                ErrorKind::Malformed
-            } else {
-                ErrorKind::Timeout
-            }));
-        }
-        self.link.answered();
-        Ok(reply)
+        retry_if_broken(self, &(index, device)).await
     }
 
     async fn converse(
@@ -280,6 +258,35 @@ impl Console {
             reply.values =
                 reply.values.into_iter().zip(found).map(|(old, new)| old.or(new)).collect();
         }
+        Ok(reply)
+    }
+}
+
+impl Requester<(usize, &DeviceSettings)> for Console {
+    type Reply = Reply;
+
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    async fn attempt(
+        &mut self,
+        &(index, device): &(usize, &DeviceSettings),
+    ) -> Result<Reply, Failure> {
+        let fresh = !self.link.is_open();
+        self.link.wire().await?;
+        let reply = self.converse(index, device, fresh).await;
+        self.is_owed |= !reply.as_ref().is_ok_and(|reply| !reply.lines.is_empty());
+        let reply = reply.map_err(|error| self.link.broke(&error))?;
+        if reply.lines.is_empty() {
+            self.link.was_silent();
+            return Err(Failure::NoReply(if reply.heard {
+                ErrorKind::Malformed
+            } else {
+                ErrorKind::Timeout
+            }));
+        }
+        self.link.answered();
         Ok(reply)
     }
 }
