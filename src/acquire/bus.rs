@@ -1,7 +1,16 @@
-//! One bus: gives its devices their turns.
+//! One bus: decides which device uses it next, and turns each finished poll into a sample.
 //!
-//! A device's requests come in rounds: a poll, and after it at most one chore. On RTU and ASCII a
-//! round stands only once the line has been listened to. Other units are polled meanwhile.
+//! A device's requests come in rounds. A poll is one round. It may be followed by one more, which
+//! either asks the device about itself or retries points that have been failing. Some protocols
+//! cannot trust a round until they have listened to the line for a while. Other devices are polled
+//! during that time.
+//!
+//! | A device's state | Its next turn | State after that |
+//! |---|---|---|
+//! | `Idle` | starts a poll, once that is due | `Polling`, `Listening`, or as below |
+//! | `Polling` | goes on with a poll that paused to let others in | the same |
+//! | `Listening` | closes the round; a poll then gives its sample | `FollowUp` if one is due after a good poll, else `Idle` |
+//! | `FollowUp` | identifies the device, or retries points | `Listening` or `Idle` |
 
 use std::cmp::Ordering;
 use std::sync::{Arc, Mutex};
@@ -10,88 +19,83 @@ use std::time::Duration;
 use tokio::sync::mpsc::Sender;
 use tokio::time::{Instant, sleep_until};
 
+use super::driver::{Driver, Listening};
 use super::health::{SharedHealth, count_errors, count_poll};
-use super::modbus::{Listening, Modbus, Poller, Station, identify};
 use super::poll_queue::PollQueue;
 use super::schedule::Schedule;
-use super::text::Console;
-use super::{BusSettings, DeviceSettings, Failure, Identity, Protocol};
+use super::{BusSettings, DeviceSettings, Failure};
 use crate::model::{DeviceHealth, ErrorKind, Fault, PointValue, ProbeInfo, Sample, Stamp};
 use crate::{clock, lock};
 
+/// Often enough to notice a swapped probe within a minute, and too rare to cost the bus much.
 const IDENTIFY_EVERY: Duration = Duration::from_secs(60);
 /// A bus that has just caught up is likely to fall behind again.
 const BEHIND_FOR: Duration = Duration::from_secs(10);
 
-enum Driver {
-    Modbus(Box<Modbus>, Vec<Poller>),
-    Text(Box<Console>),
-}
-
-enum Turn {
-    AwaitsPoll,
-    /// The poll has stopped short since then, to let other units in.
-    InPoll(Instant),
-    AwaitsChore(Instant),
+enum DeviceState {
+    Idle,
+    Polling { paused_at: Instant },
     Listening(Listening, Round),
+    FollowUp { since: Instant },
 }
 
-/// What a round gave, if it stands.
+/// What a round of requests gave, provided that the driver confirms it.
 enum Round {
-    /// A Modbus device's values stay with its poller.
-    Poll(Stamp, Result<Option<Vec<PointValue>>, Failure>),
+    /// The values stay with the driver until then.
+    Poll(Stamp, Result<(), Failure>),
     Identity(Box<ProbeInfo>),
     Retry,
 }
 
-struct Scheduled {
+/// A poll that has ended.
+pub struct FinishedPoll {
+    pub sample: Sample,
+    /// Why the device gave nothing at all, if so. Each of the sample's points is then a fault.
+    pub failure: Option<Failure>,
+}
+
+struct PolledDevice {
     settings: DeviceSettings,
     schedule: Schedule,
-    turn: Turn,
-    /// Those on the bus whose replies carry the same unit id, and so must not be in a round together.
-    twins: Vec<usize>,
-    /// The time on the bus that the poll has taken.
+    state: DeviceState,
+    /// The devices whose replies look like this one's. Only one of them may be in a round at a time.
+    lookalikes: Vec<usize>,
+    /// The time on the bus that the present poll has taken.
     cost: Duration,
     errors: Vec<ErrorKind>,
-    /// What is still worth asking: a probe that ignores the question is not asked every minute.
-    identity: Identity,
     identify_at: Instant,
+    /// It has been asked about itself since it was last offline.
     is_identified: bool,
-    news: Option<Box<ProbeInfo>>,
+    /// What it has said about itself, to go with the next sample.
+    probe: Option<Box<ProbeInfo>>,
 }
 
 pub struct Bus {
-    driver: Driver,
-    devices: Vec<Scheduled>,
+    driver: Box<dyn Driver>,
+    devices: Vec<PolledDevice>,
     health: SharedHealth,
     /// The schedules' start, in monotonic time.
     started: Duration,
+    /// The bus counts as one that skips polls until then.
     behind_until: Instant,
-    poll_queue: Option<Arc<PollQueue>>,
 }
 
 impl Bus {
     pub fn new(settings: &BusSettings) -> Self {
-        let (each, now) = (|| settings.devices.iter(), Instant::now());
-        let driver = match settings.protocol {
-            Protocol::Text => Driver::Text(Box::new(Console::new(settings))),
-            _ => Driver::Modbus(Box::new(Modbus::new(settings)), each().map(Poller::new).collect()),
-        };
-        let is_exempt = matches!(settings.protocol, Protocol::ModbusTcp | Protocol::Text);
-        let reply_id = |index: usize| Station::of(&settings.devices[index]).reply_id();
-        let device = |(index, own): (usize, &DeviceSettings)| Scheduled {
+        let driver = settings.driver();
+        let now = Instant::now();
+        let device = |(index, own): (usize, &DeviceSettings)| PolledDevice {
             settings: own.clone(),
             schedule: Schedule::new(own.interval, now),
-            turn: Turn::AwaitsPoll,
-            twins: (0..settings.devices.len())
-                .filter(|&other| !is_exempt && other != index && reply_id(other) == reply_id(index))
+            state: DeviceState::Idle,
+            lookalikes: (0..settings.devices.len())
+                .filter(|&other| other != index && driver.has_alike_replies(index, other))
                 .collect(),
             cost: Duration::ZERO,
             errors: Vec::new(),
-            identity: own.identity.clone(),
             identify_at: now,
             is_identified: false,
-            news: None,
+            probe: None,
         };
         let health = |device: &DeviceSettings| DeviceHealth {
             name: device.name.clone(),
@@ -99,62 +103,58 @@ impl Bus {
             ..DeviceHealth::default()
         };
         Self {
+            devices: settings.devices.iter().enumerate().map(device).collect(),
             driver,
-            devices: each().enumerate().map(device).collect(),
-            health: Arc::new(Mutex::new(each().map(health).collect())),
+            health: Arc::new(Mutex::new(settings.devices.iter().map(health).collect())),
             started: clock::now().mono,
             behind_until: now,
-            poll_queue: None,
         }
     }
 
     pub fn starting_after(mut self, delay: Duration) -> Self {
-        self.devices.iter_mut().for_each(|device| device.schedule.due += delay);
+        for device in &mut self.devices {
+            device.schedule.due += delay;
+        }
         self
-    }
-
-    pub(super) fn behind(self, poll_queue: Arc<PollQueue>) -> Self {
-        Self { poll_queue: Some(poll_queue), ..self }
     }
 
     pub fn health(&self) -> SharedHealth {
         self.health.clone()
     }
 
+    pub fn driver(&self) -> &dyn Driver {
+        &*self.driver
+    }
+
     /// Polls until nobody takes the samples.
-    pub async fn run(mut self, samples: Sender<Sample>) {
-        if self.devices.first().is_some_and(|device| self.streams(device)) {
-            return Box::pin(self.follow_stream(samples)).await;
+    pub(super) async fn run(mut self, samples: Sender<Sample>, queue: Arc<PollQueue>) {
+        if self.driver.streams() {
+            return self.follow_stream(samples).await;
         }
         loop {
             let now = Instant::now();
             let Some((at, index)) = self.next_turn(now) else { return };
             if now < at {
-                self.idle_until(at).await;
+                self.driver.idle_until(at).await;
             }
-            if let (Some(poll_queue), Turn::AwaitsPoll) =
-                (&self.poll_queue, &self.devices[index].turn)
-            {
-                poll_queue.wait_for_turn(at).await;
+            if let DeviceState::Idle = self.devices[index].state {
+                queue.wait_for_turn(at).await;
             }
-            if let Some((sample, _)) = self.take_turn(index).await
-                && samples.send(sample).await.is_err()
+            if let Some(poll) = self.take_turn(index).await
+                && samples.send(poll.sample).await.is_err()
             {
                 return;
             }
         }
     }
 
-    fn streams(&self, device: &Scheduled) -> bool {
-        matches!(self.driver, Driver::Text(_)) && device.settings.request.is_none()
-    }
-
-    /// A stream sets its own pace; what comes faster than the interval is passed over.
+    /// A device that streams sets its own rate. Values that come faster than its interval are skipped.
     async fn follow_stream(mut self, samples: Sender<Sample>) {
-        let (interval, mut due) = (self.devices[0].settings.interval, Instant::now());
+        let interval = self.devices[0].settings.interval;
+        let mut due = Instant::now();
         loop {
             let started = Instant::now();
-            let (sample, failure) = self.poll(0).await;
+            let FinishedPoll { sample, failure } = self.poll_now(0).await;
             if failure.is_none() && Instant::now() < due {
                 continue;
             }
@@ -162,6 +162,7 @@ impl Bus {
                 return;
             }
             match failure {
+                // A tenth less, so that a stream with this very interval loses nothing to jitter.
                 None => due = Instant::now() + interval.mul_f64(0.9),
                 Some(Failure::Link(_) | Failure::Broken(_)) => {
                     sleep_until(started + interval).await
@@ -171,159 +172,128 @@ impl Bus {
         }
     }
 
-    /// Values that have waited long enough go first, and then whoever has waited longest.
+    /// Returns when the next turn is, and whose. A round that has listened long enough goes first,
+    /// and otherwise the device that has waited longest.
     fn next_turn(&self, now: Instant) -> Option<(Instant, usize)> {
         // Polls fall due together, and by the config's order the last devices would skip the most.
+        // So on a bus that is behind, a tie goes to the device that was polled longest ago.
         let is_behind = now < self.behind_until;
         let mut best: Option<(bool, Instant, usize)> = None;
         for (index, device) in self.devices.iter().enumerate() {
             let Some(at) = self.wanted_at(device) else { continue };
-            let is_ripe = matches!(device.turn, Turn::Listening(..)) && at <= now;
-            let goes_first = best.is_none_or(|(was_ripe, first, other)| match at.cmp(&first) {
-                _ if is_ripe != was_ripe => is_ripe,
-                Ordering::Equal => {
-                    is_behind && device.schedule.ready < self.devices[other].schedule.ready
-                }
-                order => order.is_lt(),
-            });
+            let can_close = matches!(device.state, DeviceState::Listening(..)) && at <= now;
+            let goes_first =
+                best.is_none_or(|(other_can_close, other_at, other)| match at.cmp(&other_at) {
+                    _ if can_close != other_can_close => can_close,
+                    Ordering::Equal => {
+                        is_behind && device.schedule.ready < self.devices[other].schedule.ready
+                    }
+                    order => order.is_lt(),
+                });
             if goes_first {
-                best = Some((is_ripe, at, index));
+                best = Some((can_close, at, index));
             }
         }
         best.map(|(_, at, index)| (at, index))
     }
 
-    /// When the device wants the bus; `None` while a twin is in a round.
-    fn wanted_at(&self, device: &Scheduled) -> Option<Instant> {
-        let mut twins = device.twins.iter().map(|&twin| &self.devices[twin]);
+    /// When the device wants the bus; `None` while one of its lookalikes is in a round.
+    fn wanted_at(&self, device: &PolledDevice) -> Option<Instant> {
+        let mut lookalikes = device.lookalikes.iter().map(|&other| &self.devices[other]);
         let start = device.schedule.start_at();
-        Some(match &device.turn {
-            Turn::Listening(listening, _) => twins
-                .fold(start, |start, twin| start.min(twin.schedule.start_at()))
-                .clamp(listening.least, listening.best),
-            Turn::InPoll(since) => *since,
-            _ if twins.any(|it| matches!(it.turn, Turn::InPoll(_) | Turn::Listening(..))) => {
-                return None;
-            }
-            Turn::AwaitsChore(since) => start.min(*since),
-            Turn::AwaitsPoll => start,
+        Some(match &device.state {
+            DeviceState::Listening(listening, _) => lookalikes
+                .fold(start, |start, other| start.min(other.schedule.start_at()))
+                .clamp(listening.at_least, listening.ideally),
+            DeviceState::Polling { paused_at } => *paused_at,
+            _ if lookalikes.any(PolledDevice::is_in_round) => return None,
+            DeviceState::FollowUp { since } => start.min(*since),
+            DeviceState::Idle => start,
         })
     }
 
-    async fn idle_until(&mut self, until: Instant) {
-        match &mut self.driver {
-            Driver::Modbus(modbus, _) => modbus.idle_until(until).await,
-            Driver::Text(_) => sleep_until(until).await,
-        }
-    }
-
-    /// Gives a sample if this turn ends a poll, and why it has nothing if it has not.
-    async fn take_turn(&mut self, index: usize) -> Option<(Sample, Option<Failure>)> {
-        let device = &mut self.devices[index];
-        let round = match std::mem::replace(&mut device.turn, Turn::AwaitsPoll) {
-            Turn::Listening(_, round) => return self.close(index, round).await,
-            Turn::AwaitsChore(_) => Box::pin(self.do_chore(index)).await?,
-            Turn::InPoll(_) => self.advance_poll(index).await?,
-            Turn::AwaitsPoll => {
-                let now = Instant::now();
-                let missed = device.schedule.begin(now);
-                if missed > 0 {
-                    self.behind_until = now + BEHIND_FOR;
-                    lock(&self.health)[index].overruns += u64::from(missed);
-                }
-                self.advance_poll(index).await?
+    /// Returns the poll, if this turn ends one.
+    async fn take_turn(&mut self, index: usize) -> Option<FinishedPoll> {
+        let round = match std::mem::replace(&mut self.devices[index].state, DeviceState::Idle) {
+            DeviceState::Listening(_, round) => return self.close_round(index, round).await,
+            DeviceState::FollowUp { .. } => self.follow_up(index).await,
+            DeviceState::Polling { .. } => self.continue_poll(index).await?,
+            DeviceState::Idle => {
+                self.begin_poll(index);
+                self.continue_poll(index).await?
             }
         };
-        match self.listening(index) {
+        match self.driver.listening(index) {
             Some(listening) => {
-                self.devices[index].turn = Turn::Listening(listening, round);
+                self.devices[index].state = DeviceState::Listening(listening, round);
                 None
             }
-            None => self.close(index, round).await,
+            None => self.close_round(index, round).await,
         }
     }
 
-    fn listening(&mut self, index: usize) -> Option<Listening> {
-        let Driver::Modbus(modbus, _) = &mut self.driver else { return None };
-        modbus.listening(Station::of(&self.devices[index].settings))
+    fn begin_poll(&mut self, index: usize) {
+        let device = &mut self.devices[index];
+        let now = Instant::now();
+        let missed = device.schedule.begin(now);
+        if missed > 0 {
+            tracing::debug!("device {} is late, and skips {missed} polls", device.settings.name);
+            self.behind_until = now + BEHIND_FOR;
+            lock(&self.health)[index].overruns += u64::from(missed);
+        }
     }
 
-    async fn advance_poll(&mut self, index: usize) -> Option<Round> {
-        let (device, started) = (&mut self.devices[index], Instant::now());
-        let outcome = match &mut self.driver {
-            Driver::Modbus(modbus, pollers) => {
-                let outcome =
-                    pollers[index].advance(&device.settings, modbus, &mut device.errors).await;
-                device.errors.extend(modbus.take_flaws(Station::of(&device.settings)));
-                if let Some(Err(Failure::NoReply(_))) = outcome {
-                    modbus.was_silent();
-                }
-                outcome.map(|outcome| outcome.map(|()| None))
-            }
-            Driver::Text(console) => {
-                Some(Box::pin(console.poll(index, &device.settings)).await.map(Some))
-            }
-        };
+    /// Returns `None` if the poll has paused.
+    async fn continue_poll(&mut self, index: usize) -> Option<Round> {
+        let device = &mut self.devices[index];
+        let started = Instant::now();
+        let outcome = self.driver.poll(index, &mut device.errors).await;
         let now = Instant::now();
         device.cost += now - started;
         let Some(outcome) = outcome else {
-            device.turn = Turn::InPoll(now);
+            device.state = DeviceState::Polling { paused_at: now };
             return None;
         };
         device.schedule.finished(now);
         Some(Round::Poll(clock::now(), outcome))
     }
 
-    async fn do_chore(&mut self, index: usize) -> Option<Round> {
-        let device = &mut self.devices[index];
-        let Driver::Modbus(modbus, pollers) = &mut self.driver else { return None };
-        if Instant::now() < device.identify_at {
-            pollers[index].retry(&device.settings, modbus, &mut device.errors).await;
-            return Some(Round::Retry);
-        }
-        device.identify_at = Instant::now() + IDENTIFY_EVERY;
-        let (probe, silence) =
-            identify(&device.identity, Station::of(&device.settings), modbus).await;
-        if silence.is_some() {
-            let identity = &mut device.identity;
-            (identity.product, identity.serial_number, identity.calibration_date) =
-                (None, None, None);
-        }
-        Some(Round::Identity(Box::new(probe)))
+    fn is_due_to_identify(&self, index: usize) -> bool {
+        Instant::now() >= self.devices[index].identify_at && self.driver.can_identify(index)
     }
 
-    async fn close(&mut self, index: usize, round: Round) -> Option<(Sample, Option<Failure>)> {
+    async fn follow_up(&mut self, index: usize) -> Round {
+        if self.is_due_to_identify(index) {
+            self.devices[index].identify_at = Instant::now() + IDENTIFY_EVERY;
+            Round::Identity(Box::new(self.driver.identify(index).await))
+        } else {
+            self.driver.retry(index, &mut self.devices[index].errors).await;
+            Round::Retry
+        }
+    }
+
+    async fn close_round(&mut self, index: usize, round: Round) -> Option<FinishedPoll> {
+        let confirmed = self.driver.close_round(index).await;
         let device = &mut self.devices[index];
-        let standing = match &mut self.driver {
-            Driver::Modbus(modbus, _) => modbus.close_round(Station::of(&device.settings)).await,
-            Driver::Text(_) => Ok(None),
-        };
-        match (round, standing) {
-            (Round::Poll(at, Ok(_)), Err(failure)) | (Round::Poll(at, Err(failure)), _) => {
-                Some(self.finish_poll(index, at, Err(failure)))
+        match (round, confirmed) {
+            (Round::Poll(at, Ok(())), Err(failure)) | (Round::Poll(at, Err(failure)), _) => {
+                return Some(self.finish_poll(index, at, Err(failure)));
             }
-            (Round::Poll(at, Ok(values)), Ok(caveat)) => {
-                let mut values = match &mut self.driver {
-                    Driver::Modbus(_, pollers) => pollers[index].values(&device.settings),
-                    Driver::Text(_) => values.unwrap_or_default(),
-                };
-                values
-                    .iter_mut()
-                    .flatten()
-                    .for_each(|value| value.caveat = value.caveat.max(caveat));
-                Some(self.finish_poll(index, at, Ok(values)))
+            (Round::Poll(at, Ok(())), Ok(caveat)) => {
+                let mut values = self.driver.values(index);
+                for value in values.iter_mut().flatten() {
+                    value.caveat = value.caveat.max(caveat);
+                }
+                return Some(self.finish_poll(index, at, Ok(values)));
             }
             (Round::Identity(probe), Ok(_)) => {
                 device.is_identified = true;
-                device.news = Some(probe).filter(|probe| **probe != ProbeInfo::default());
-                None
+                device.probe = Some(probe).filter(|probe| **probe != ProbeInfo::default());
             }
-            (Round::Identity(_), Err(_)) => {
-                device.identify_at = Instant::now();
-                None
-            }
-            (Round::Retry, _) => None,
+            (Round::Identity(_), Err(_)) => device.identify_at = Instant::now(),
+            (Round::Retry, _) => {}
         }
+        None
     }
 
     fn finish_poll(
@@ -331,92 +301,94 @@ impl Bus {
         index: usize,
         at: Stamp,
         outcome: Result<Vec<PointValue>, Failure>,
-    ) -> (Sample, Option<Failure>) {
-        let (alone, now) = (self.devices.len() == 1, Instant::now());
-        let (device, failure) = (&mut self.devices[index], outcome.as_ref().err().cloned());
-        let health = &mut lock(&self.health)[index];
-        count_errors(health, device.errors.drain(..));
-        count_poll(health, failure.as_ref(), device.schedule.failures > 0);
-        let (cost, due) = (std::mem::take(&mut device.cost), self.started + device.schedule.slot);
-        match failure.as_ref().map(Failure::kind) {
-            None => {
-                device.schedule.failures = 0;
-                if let Driver::Modbus(_, pollers) = &self.driver
-                    && (now >= device.identify_at || pollers[index].wants_retry())
-                {
-                    device.turn = Turn::AwaitsChore(now);
-                }
-            }
-            // The unit is there; only what it said cannot be trusted.
-            Some(ErrorKind::UnaskedReply) => {}
-            Some(kind) => {
-                // It may come back as another probe.
-                (device.identity, device.identify_at) = (device.settings.identity.clone(), now);
-                device.is_identified = false;
-                match kind {
-                    // A link has a back-off of its own, and costs nothing while it waits.
-                    _ if matches!(failure, Some(Failure::Link(_))) => {}
-                    // Nor does a unit that says it is busy.
-                    ErrorKind::Exception => device.schedule.failures = 1,
-                    _ => device.schedule.failed(now, cost, alone || kind == ErrorKind::Link),
-                }
-            }
+    ) -> FinishedPoll {
+        let failure = outcome.as_ref().err().cloned();
+        let device = &mut self.devices[index];
+        {
+            let health = &mut lock(&self.health)[index];
+            count_errors(health, device.errors.drain(..));
+            count_poll(health, failure.as_ref(), device.schedule.failures > 0);
         }
+        let cost = std::mem::take(&mut device.cost);
+        let due = self.started + device.schedule.slot;
+        match &failure {
+            None => self.after_good_poll(index),
+            Some(failure) => self.after_failed_poll(index, failure, cost),
+        }
+        let device = &mut self.devices[index];
         let points = outcome.unwrap_or_else(|failure| {
             vec![Err(Fault::new(failure.to_string())); device.settings.points.len()]
         });
-        let (name, probe) = (device.settings.name.clone(), device.news.take());
-        let is_unidentified = !device.is_identified && device.identity != Identity::default();
-        (Sample { device: name, at, due, points, probe, is_unidentified }, failure)
+        let sample = Sample {
+            device: device.settings.name.clone(),
+            at,
+            due,
+            points,
+            probe: device.probe.take(),
+            is_unidentified: !device.is_identified && self.driver.can_identify(index),
+        };
+        FinishedPoll { sample, failure }
     }
 
-    /// One poll of one device, now, and why it gave nothing if it did not.
-    pub async fn poll(&mut self, index: usize) -> (Sample, Option<Failure>) {
-        if let Driver::Modbus(_, pollers) = &mut self.driver {
-            pollers[index].be_brief();
+    fn after_good_poll(&mut self, index: usize) {
+        self.devices[index].schedule.failures = 0;
+        if self.is_due_to_identify(index) || self.driver.wants_retry(index) {
+            self.devices[index].state = DeviceState::FollowUp { since: Instant::now() };
         }
-        self.devices[index].turn = Turn::InPoll(Instant::now());
+    }
+
+    fn after_failed_poll(&mut self, index: usize, failure: &Failure, cost: Duration) {
+        let is_alone = self.devices.len() == 1;
+        let device = &mut self.devices[index];
+        tracing::debug!("the poll of device {} gave nothing: {failure}", device.settings.name);
+        let kind = failure.kind();
+        if kind == ErrorKind::UnaskedReply {
+            // The device is there; only what it said cannot be trusted.
+            return;
+        }
+        // It may come back as another probe.
+        let now = Instant::now();
+        self.driver.note_offline(index);
+        device.identify_at = now;
+        device.is_identified = false;
+        match kind {
+            // A link has a back-off of its own, and costs nothing while it waits.
+            _ if matches!(failure, Failure::Link(_)) => {}
+            // Nor does a device that says it is busy.
+            ErrorKind::Exception => device.schedule.failures = 1,
+            _ => device.schedule.failed(now, cost, is_alone || kind == ErrorKind::Link),
+        }
+    }
+
+    /// Polls one device at once, whatever its schedule.
+    pub async fn poll_now(&mut self, index: usize) -> FinishedPoll {
+        self.driver.fail_fast();
+        self.devices[index].state = DeviceState::Polling { paused_at: Instant::now() };
         loop {
-            if let Some(polled) = self.take_turn_alone(index).await {
-                return polled;
+            if let Some(poll) = self.take_turn_alone(index).await {
+                return poll;
             }
         }
     }
 
     /// Asks a probe about itself, after its first poll.
     pub async fn identify(&mut self, index: usize) -> Option<Box<ProbeInfo>> {
-        while !matches!(self.devices[index].turn, Turn::AwaitsPoll) {
+        while !matches!(self.devices[index].state, DeviceState::Idle) {
             self.take_turn_alone(index).await;
         }
-        self.devices[index].news.take()
+        self.devices[index].probe.take()
     }
 
-    async fn take_turn_alone(&mut self, index: usize) -> Option<(Sample, Option<Failure>)> {
-        if let Turn::Listening(listening, _) = self.devices[index].turn {
-            self.idle_until(listening.best).await;
+    async fn take_turn_alone(&mut self, index: usize) -> Option<FinishedPoll> {
+        if let DeviceState::Listening(listening, _) = self.devices[index].state {
+            self.driver.idle_until(listening.ideally).await;
         }
         self.take_turn(index).await
     }
-
-    /// The words that the last poll of a Modbus device read for one of its points.
-    pub fn raw_words(&self, device: usize, point: usize) -> Option<&[u16]> {
-        let Driver::Modbus(_, pollers) = &self.driver else { return None };
-        pollers[device].raw(point).ok()
-    }
-
-    /// The lines that the last poll of a text instrument took its values from.
-    pub fn raw_lines(&self) -> &[String] {
-        if let Driver::Text(console) = &self.driver { console.transcript() } else { &[] }
-    }
 }
 
-/// How long one poll of `device` keeps the bus busy, at the least.
-pub fn wire_time(bus: &BusSettings, device: &DeviceSettings) -> Duration {
-    if bus.protocol != Protocol::Text {
-        return Poller::new(device).wire_time(bus);
+impl PolledDevice {
+    fn is_in_round(&self) -> bool {
+        matches!(self.state, DeviceState::Polling { .. } | DeviceState::Listening(..))
     }
-    // About "RH= 22.8 %RH " for each point.
-    let bytes = |request: &String| (request.len() + 13 * device.points.len()) as u32;
-    let asking = |request| bus.endpoint.byte_time() * bytes(request) + bus.request_gap;
-    device.request.as_ref().map_or(Duration::ZERO, asking)
 }

@@ -1,10 +1,11 @@
-//! The running bus tasks.
+//! Starts and stops the task of each bus, and collects the devices' health.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::mpsc::Sender;
 use tokio::task::JoinHandle;
+use tracing::Instrument;
 
 use super::health::SharedHealth;
 use super::poll_queue::PollQueue;
@@ -13,75 +14,88 @@ use crate::lock;
 use crate::model::{DeviceHealth, Sample};
 
 /// If all buses polled at the same moment, an alarm would wait behind every one of their replies.
-/// So a large site's buses start in up to five groups, spread over the usual shortest interval.
-const BUSES_A_WAVE: usize = 20;
-const WAVES: usize = 5;
-const WAVE_SPACING: Duration = Duration::from_millis(20);
+/// So a large site's buses start in up to five groups, spread over 100 ms.
+const BUSES_PER_GROUP: usize = 20;
+const GROUPS: usize = 5;
+const GROUP_SPACING: Duration = Duration::from_millis(20);
 
 pub struct Buses {
     samples: Sender<Sample>,
-    poll_queue: Arc<PollQueue>,
-    running: Vec<(BusSettings, SharedHealth, JoinHandle<()>)>,
+    queue: Arc<PollQueue>,
+    running: Vec<RunningBus>,
+}
+
+struct RunningBus {
+    settings: BusSettings,
+    health: SharedHealth,
+    task: JoinHandle<()>,
+}
+
+/// Of all devices together.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct PollCounts {
+    pub made: u64,
+    pub skipped: u64,
 }
 
 /// The bus without the devices that no channel uses.
-fn polled(bus: &BusSettings) -> BusSettings {
-    BusSettings {
-        devices: bus.devices.iter().filter(|device| !device.points.is_empty()).cloned().collect(),
-        ..bus.clone()
-    }
+fn without_unused(bus: &BusSettings) -> BusSettings {
+    let mut bus = bus.clone();
+    bus.devices.retain(|device| !device.points.is_empty());
+    bus
 }
 
 impl Buses {
     pub fn new(samples: Sender<Sample>) -> Self {
-        let poll_queue = Arc::new(PollQueue::default());
-        let own = poll_queue.clone();
+        let queue = Arc::new(PollQueue::default());
+        let own = queue.clone();
         tokio::spawn(async move { own.run().await });
-        Self { samples, poll_queue, running: Vec::new() }
+        Self { samples, queue, running: Vec::new() }
     }
 
-    /// Their counters stay, for the last report of health.
+    /// Stops polling. The counters stay, for the last report of health.
     pub fn halt(&self) {
-        self.running.iter().for_each(|running| running.2.abort());
+        for bus in &self.running {
+            bus.task.abort();
+        }
     }
 
     /// Stops every bus that is not in `wanted` exactly as it runs.
     pub fn keep_only(&mut self, wanted: &[BusSettings]) {
-        self.running.retain(|(settings, _, task)| {
-            let keep = wanted.contains(settings);
-            if !keep {
-                task.abort();
-            }
-            keep
-        });
+        for bus in self.running.extract_if(.., |bus| !wanted.contains(&bus.settings)) {
+            bus.task.abort();
+        }
     }
 
     /// Starts those that are not running. Tasks run in order, so a stopped bus has let go of its
     /// port before its successor opens it.
     pub fn start(&mut self, wanted: &[BusSettings]) {
         for (index, settings) in wanted.iter().enumerate() {
-            if self.running.iter().all(|running| running.0.name != settings.name) {
-                let bus = Bus::new(&polled(settings))
-                    .behind(self.poll_queue.clone())
-                    .starting_after(WAVE_SPACING * (index / BUSES_A_WAVE % WAVES) as u32);
-                self.running.push((
-                    settings.clone(),
-                    bus.health(),
-                    tokio::spawn(bus.run(self.samples.clone())),
-                ));
+            if self.running.iter().any(|bus| bus.settings.name == settings.name) {
+                continue;
             }
+            let delay = GROUP_SPACING * (index / BUSES_PER_GROUP % GROUPS) as u32;
+            let bus = Bus::new(&without_unused(settings)).starting_after(delay);
+            let health = bus.health();
+            let span = tracing::debug_span!("bus", name = %settings.name);
+            let task =
+                tokio::spawn(bus.run(self.samples.clone(), self.queue.clone()).instrument(span));
+            self.running.push(RunningBus { settings: settings.clone(), health, task });
         }
     }
 
-    /// How many polls have been made, and how many skipped.
-    pub fn totals(&self) -> (u64, u64) {
-        let add = |sum: (u64, u64), device: &DeviceHealth| {
-            (sum.0 + device.polls, sum.1 + device.overruns)
-        };
-        self.running.iter().fold((0, 0), |sum, running| lock(&running.1).iter().fold(sum, add))
+    pub fn poll_counts(&self) -> PollCounts {
+        let mut counts = PollCounts::default();
+        for bus in &self.running {
+            for device in lock(&bus.health).iter() {
+                counts.made += device.polls;
+                counts.skipped += device.overruns;
+            }
+        }
+        counts
     }
 
     pub fn health(&self) -> Vec<DeviceHealth> {
-        self.running.iter().flat_map(|running| lock(&running.1).clone()).collect()
+        self.running.iter().flat_map(|bus| lock(&bus.health).clone()).collect()
     }
 }

@@ -1,6 +1,6 @@
 //! One poll of a site with no daemon, for `read` and `check --connect`.
 
-use crate::acquire::{Bus, ByteOrder, Failure, Point, Protocol, better_order};
+use crate::acquire::{Bus, ByteOrder, Failure, FinishedPoll, Point, better_order};
 use crate::config::Config;
 use crate::engine::{Effects, Engine, Saved};
 use crate::model::{Field, FieldSet, Name, Reading, Sample};
@@ -37,26 +37,25 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
             .for_each(|device| device.points.extend_from_slice(&config.spare_points[&device.name]));
         let mut bus = Bus::new(&settings);
         for (index, device) in settings.devices.iter().enumerate() {
-            let (mut sample, failure) = bus.poll(index).await;
-            let words =
-                |point| bus.raw_words(index, point).filter(|_| failure.is_none()).map(Vec::from);
+            let FinishedPoll { mut sample, failure } = bus.poll_now(index).await;
+            let words = |point| {
+                bus.driver().raw_words(index, point).filter(|_| failure.is_none()).map(Vec::from)
+            };
             let points = device
                 .points
                 .iter()
                 .enumerate()
                 .map(|(position, point)| RawPoint { point: point.clone(), words: words(position) })
                 .collect();
-            let lines = if failure.is_none() { bus.raw_lines().to_vec() } else { Vec::new() };
+            let lines =
+                if failure.is_none() { bus.driver().raw_lines().to_vec() } else { Vec::new() };
             if failure.is_none() {
                 sample.probe = bus.identify(index).await;
             }
-            let unit = if settings.protocol == Protocol::Text {
-                String::new()
-            } else {
-                format!("unit {} on ", device.unit_id)
-            };
+            let driver = bus.driver();
+            let address = driver.address(index).map(|it| format!("{it} on ")).unwrap_or_default();
             all.push(Polled {
-                place: format!("{unit}{}", settings.endpoint),
+                place: format!("{address}{}", driver.endpoint()),
                 sample,
                 failure,
                 points,

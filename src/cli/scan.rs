@@ -8,8 +8,9 @@ use serde_json::json;
 
 use super::print::{ProgressLine, note, say, say_json};
 use super::usage;
-use crate::acquire::search::{ScanProgress, Search};
-use crate::acquire::{BusSettings, Endpoint, Framing, Protocol};
+use crate::acquire::modbus::Mode;
+use crate::acquire::modbus::scan::{Scan, ScanProgress};
+use crate::acquire::{Endpoint, Framing, LinkSettings};
 use crate::config::{self, profile};
 use crate::model::{Keyword, parse_duration};
 
@@ -62,23 +63,26 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     } else {
         arguments.units.iter().cloned().flatten().collect()
     };
-    let search = Search {
-        buses: candidates(&arguments)?,
+    let usual = if arguments.host.is_some() { Mode::Tcp } else { Mode::Rtu };
+    let mode = arguments.protocol.as_deref().and_then(Mode::from_name).unwrap_or(usual);
+    let scan = Scan {
+        mode,
+        links: candidates(&arguments, mode)?,
         units,
         thorough: arguments.thorough,
         profiles: profile::recognizable()?,
     };
     let mut progress = ProgressLine::new();
-    let outcome = search.run(&mut |step| show(step, &mut progress)).await;
+    let outcome = scan.run(&mut |step| show(step, &mut progress)).await;
     drop(progress);
-    let Some((bus, found)) = outcome? else {
+    let Some((link, found)) = outcome? else {
         bail!(
             "no unit answered. Check the power and the A and B wires; then try a longer --timeout, another --protocol, or --thorough"
         )
     };
-    let text = config::for_found(&bus, &found);
+    let text = config::for_found(mode, &link, &found);
     if arguments.json {
-        say_json(&json!({"line": bus.endpoint.to_string(), "units": found, "config": text}))
+        say_json(&json!({"line": link.endpoint.to_string(), "units": found, "config": text}))
     } else {
         say(text.trim_end())
     }
@@ -104,18 +108,14 @@ fn show(step: ScanProgress<'_>, progress: &mut ProgressLine) {
 }
 
 /// Every line setting to try, likeliest first.
-fn candidates(arguments: &Arguments) -> Result<Vec<BusSettings>> {
-    let usual = if arguments.host.is_some() { Protocol::ModbusTcp } else { Protocol::ModbusRtu };
-    let protocol = arguments.protocol.as_deref().and_then(Protocol::from_name).unwrap_or(usual);
+fn candidates(arguments: &Arguments, mode: Mode) -> Result<Vec<LinkSettings>> {
     let mut endpoints = Vec::new();
     if let Some(host) = &arguments.host {
-        endpoints.push(Endpoint::Tcp(
-            config::parse_host(host, protocol == Protocol::ModbusTcp).map_err(usage)?,
-        ));
-    } else if protocol == Protocol::ModbusTcp {
+        endpoints.push(Endpoint::Tcp(config::parse_host(host, mode == Mode::Tcp).map_err(usage)?));
+    } else if mode == Mode::Tcp {
         return Err(usage("modbus-tcp needs --host"));
     }
-    let data_bits = if protocol == Protocol::ModbusAscii { 7 } else { 8 };
+    let data_bits = if mode == Mode::Ascii { 7 } else { 8 };
     let usual_framings =
         [(data_bits, 'N', 2), (8, 'N', 1), (data_bits, 'E', 1), (data_bits, 'O', 1)]
             .map(|(data, parity, stop)| Framing::new(data, parity, stop));
@@ -132,14 +132,11 @@ fn candidates(arguments: &Arguments) -> Result<Vec<BusSettings>> {
             }));
         }
     }
-    let bus = |endpoint| BusSettings {
-        name: "line".into(),
-        protocol,
+    let link = |endpoint| LinkSettings {
         endpoint,
         timeout: arguments.timeout.clamp(Duration::from_millis(1), Duration::from_secs(60)),
         connect_delay: Duration::ZERO,
         request_gap: Duration::ZERO,
-        devices: Vec::new(),
     };
-    Ok(endpoints.into_iter().map(bus).collect())
+    Ok(endpoints.into_iter().map(link).collect())
 }

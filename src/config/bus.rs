@@ -1,12 +1,15 @@
 //! `[bus.NAME]`, and the devices on each.
 
 use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use super::device::{Device, LineSettings, read_device};
-use super::table::{self, Table, not_among};
-use super::{Context, profile};
-use crate::acquire::{BusSettings, Endpoint, Framing, Point, Protocol, wire_time};
+use super::device::{Device, read_device};
+use super::protocol::Protocol;
+use super::table::{Table, not_among};
+use super::{Context, link, profile};
+use crate::acquire::modbus::{self, Mode};
+use crate::acquire::{BusSettings, Endpoint, LinkSettings, Point, ProtocolSettings, text};
 use crate::core::unit::Unit;
 use crate::engine::{PointRef, ProbeLimits};
 use crate::model::{Name, format_duration};
@@ -14,11 +17,13 @@ use crate::model::{Name, format_duration};
 const MAX_BUSES: usize = 1000;
 const MAX_DEVICES: usize = 5000;
 const MAX_POLLS_A_SECOND: f64 = 20_000.0;
-const PAUSES: std::ops::RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(60);
 
 /// Every device, as the channels are bound to them.
 pub struct Devices {
+    /// Each bus without its devices, and their names.
     buses: Vec<(BusSettings, Vec<Name>)>,
+    /// The bus that has each serial port.
+    ports: HashMap<PathBuf, Name>,
     /// `None` is a device with a mistake already noted, about which nothing more is said.
     by_name: BTreeMap<Name, Option<Device>>,
 }
@@ -72,7 +77,7 @@ impl Devices {
         if rate > MAX_POLLS_A_SECOND {
             root.refuse("device", format!("the intervals add up to {rate:.0} polls a second; the limit is {MAX_POLLS_A_SECOND}"));
         }
-        let mut all = Self { buses: Vec::new(), by_name };
+        let mut all = Self { buses: Vec::new(), ports: HashMap::new(), by_name };
         for (name, protocol, table, members) in buses {
             all.add_bus(name, protocol, table, members);
         }
@@ -86,75 +91,24 @@ impl Devices {
         mut table: Table<'_>,
         members: Vec<Name>,
     ) {
-        let devices = || members.iter().filter_map(|name| self.by_name[name].as_ref());
-        let own = LineSettings::read(&mut table);
-        let usual = match protocol {
-            Some(Protocol::ModbusAscii) => Framing::new(7, 'E', 1),
-            Some(Protocol::Text) => Framing::new(8, 'N', 1),
-            _ => Framing::new(8, 'N', 2),
-        };
-        let suggested = devices()
-            .filter(|_| protocol != Some(Protocol::ModbusAscii))
-            .find_map(|device| device.suggested.framing);
-        let framing = own.framing.or(suggested).unwrap_or(usual);
-        let baud =
-            own.baud.or(devices().find_map(|device| device.suggested.baud)).unwrap_or(19_200);
-        let timeout = own.timeout.or(devices().filter_map(|device| device.suggested.timeout).max());
-        let port = table.value("port", |value| {
-            table::text(value).map_err(|_| {
-                "is a serial port's path; a TCP port goes in host = \"name:502\"".into()
-            })
-        });
-        let host =
-            table.parsed("host", |host| parse_host(host, protocol == Some(Protocol::ModbusTcp)));
-        let (connect_delay, request_gap) =
-            (table.duration("connect_delay", PAUSES), table.duration("request_gap", PAUSES));
-        let endpoint = match (port, host) {
-            (Some(_), None) if protocol == Some(Protocol::ModbusTcp) => Err((
-                "port",
-                "modbus-tcp needs host = \"name:502\"; on a serial port use modbus-rtu",
-            )),
-            (Some(path), None) => {
-                Ok(Endpoint::Serial { path: table.context.directory.join(path), baud, framing })
-            }
-            (None, Some(host)) => Ok(Endpoint::Tcp(host)),
-            (Some(_), Some(_)) => Err(("host", "give port or host, not both")),
-            (None, None) if table.has("port") || table.has("host") => return,
-            (None, None) => {
-                Err(("", "add port = \"/dev/ttyUSB0\" for a serial line, or host = \"name:502\""))
-            }
-        };
-        let (Ok(endpoint), Some(protocol)) =
-            (endpoint.inspect_err(|(key, text)| table.refuse(key, text)), protocol)
-        else {
-            return;
-        };
-        if let Endpoint::Serial { path, .. } = &endpoint {
-            if protocol == Protocol::ModbusRtu && framing.data_bits != 8 {
-                table.refuse(
-                    "framing",
-                    "modbus-rtu needs 8 data bits; 7 are for modbus-ascii and text",
-                );
-            }
-            if let Some((other, _)) = self.buses.iter().find(|(other, _)| matches!(&other.endpoint, Endpoint::Serial { path: taken, .. } if taken == path)) {
-                table.refuse("port", format!("bus `{}` already has this port; put both buses' devices on one", other.name));
+        let devices: Vec<_> = members.iter().filter_map(|it| self.by_name[it].as_ref()).collect();
+        let suggested: Vec<_> = devices.iter().map(|device| device.suggested).collect();
+        let link = link::read(&mut table, protocol, &suggested);
+        let (Some(link), Some(protocol)) = (link, protocol) else { return };
+        if let Endpoint::Serial { path, .. } = &link.endpoint {
+            let owner = self.ports.entry(path.clone()).or_insert(name.clone());
+            if *owner != name {
+                let problem =
+                    format!("bus `{owner}` already has this port; put both buses' devices on one");
+                table.refuse("port", problem);
             }
         }
-        if let Some(streaming) = devices()
-            .find(|device| device.is_text && device.settings.request.is_none() && members.len() > 1)
-        {
+        let streams = |device: &&&Device| device.as_text().is_some_and(|it| it.request.is_none());
+        if let Some(streaming) = devices.iter().find(streams).filter(|_| members.len() > 1) {
             table.refuse("", format!("device `{}` streams, so it needs the line to itself; on a shared line give each device a `request`", streaming.settings.name));
         }
-        let bus = BusSettings {
-            name,
-            protocol,
-            endpoint,
-            timeout: timeout.unwrap_or(Duration::from_millis(500)),
-            connect_delay: connect_delay.unwrap_or_default(),
-            request_gap: request_gap.unwrap_or_default(),
-            devices: Vec::new(),
-        };
-        self.buses.push((bus, members));
+        let protocol = protocol_settings(protocol, link, &devices);
+        self.buses.push((BusSettings { name, devices: Vec::new(), protocol }, members));
     }
 
     /// `Ok(None)` if the device has a mistake of its own.
@@ -233,39 +187,49 @@ impl Devices {
                 spare.insert(settings.name.clone(), points.into_iter().flatten().collect());
                 bus.devices.push(settings);
             }
-            let load: f64 = bus
-                .devices
-                .iter()
-                .map(|device| wire_time(bus, device).as_secs_f64() / device.interval.as_secs_f64())
-                .sum();
-            if load > 1.0 {
-                let round =
-                    format_duration(bus.devices.iter().map(|device| wire_time(bus, device)).sum());
-                warnings.push(format!(
-                    "bus.{}: too slow for these intervals, which need {:.0} % of {}; polls will be skipped. \
-                     One round takes at least {round}: lengthen the intervals, or raise the baud rate",
-                    bus.name,
-                    load * 100.0,
-                    bus.endpoint
-                ));
-            }
+            warnings.extend(too_slow(bus));
         }
-        (self.buses.into_iter().map(|entry| entry.0).collect(), spare)
+        (self.buses.into_iter().map(|(bus, _)| bus).collect(), spare)
     }
 }
 
-pub fn parse_host(text: &str, may_omit_port: bool) -> Result<String, String> {
-    let full = if may_omit_port && (!text.contains(':') || text.ends_with(']')) {
-        format!("{text}:502")
-    } else {
-        text.to_owned()
+fn protocol_settings(
+    protocol: Protocol,
+    link: LinkSettings,
+    devices: &[&Device],
+) -> ProtocolSettings {
+    let modbus = |mode, link| {
+        let unit = |it: &&Device| Some((it.settings.name.clone(), it.as_modbus()?.clone()));
+        let units = devices.iter().filter_map(unit).collect();
+        ProtocolSettings::Modbus(modbus::Settings { mode, link, units })
     };
-    let valid = full.rsplit_once(':').is_some_and(|(host, port)| {
-        port.parse::<u16>().is_ok_and(|port| port > 0) && url::Host::parse(host).is_ok()
-    });
-    if valid {
-        Ok(full)
-    } else {
-        Err(format!("`{}` is not a host and port; write \"name:502\"", text.escape_debug()))
+    match protocol {
+        Protocol::ModbusRtu => modbus(Mode::Rtu, link),
+        Protocol::ModbusTcp => modbus(Mode::Tcp, link),
+        Protocol::ModbusAscii => modbus(Mode::Ascii, link),
+        Protocol::Text => {
+            let instrument = |it: &&Device| Some((it.settings.name.clone(), it.as_text()?.clone()));
+            let instruments = devices.iter().filter_map(instrument).collect();
+            ProtocolSettings::Text(text::Settings { link, instruments })
+        }
     }
+}
+
+/// A warning, if the bus cannot carry its devices' polls at their intervals.
+fn too_slow(bus: &BusSettings) -> Option<String> {
+    let driver = bus.driver();
+    let times: Vec<Duration> = (0..bus.devices.len()).map(|it| driver.wire_time(it)).collect();
+    let shares =
+        times.iter().zip(&bus.devices).map(|(time, it)| time.div_duration_f64(it.interval));
+    let load: f64 = shares.sum();
+    (load > 1.0).then(|| {
+        format!(
+            "bus.{}: too slow for these intervals, which need {:.0} % of {}; polls will be skipped. \
+             One round takes at least {}: lengthen the intervals, or raise the baud rate",
+            bus.name,
+            load * 100.0,
+            driver.endpoint(),
+            format_duration(times.iter().sum())
+        )
+    })
 }

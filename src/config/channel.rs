@@ -379,7 +379,7 @@ fn resolve(text: &str, input: Option<Input>, devices: &Devices) -> Result<Given,
         (Some(input), Some(unit)) => {
             input.check_unit(unit).map_err(|error| format!("{text}: {error}"))?
         }
-        (Some(input), None) if !device.is_text => {
+        (Some(input), None) if device.as_text().is_none() => {
             return Err(format!(
                 "{text} has no unit; add one to the point, such as unit = \"{}\"",
                 input.usual_unit()
@@ -457,12 +457,12 @@ fn quantities(channel: &ChannelSettings, fields: FieldSet, devices: &Devices) ->
     let probe = peroxide.and_then(|binding| devices.get(&binding.point()?.device).ok()?);
     let special = [
         (
-            probe.is_some_and(|probe| probe.settings.identity.pressure.is_some()),
+            probe.and_then(|probe| probe.identity()).is_some_and(|it| it.pressure.is_some()),
             Quantity::ProbePressure,
         ),
         (true, Quantity::InputFault),
         (fields.contains(Field::ProbeRs), Quantity::ProbeDrift),
-        (used().any(|device| device.settings.identity.vitality.is_some()), Quantity::Vitality),
+        (used().filter_map(|it| it.identity()).any(|it| it.vitality.is_some()), Quantity::Vitality),
         (used().any(|device| device.reports_calibration()), Quantity::CalibrationExpired),
     ];
     fields

@@ -7,16 +7,20 @@ mod channel;
 mod device;
 mod document;
 mod limit_slips;
+mod link;
+mod modbus;
 mod output;
 mod plc;
 mod point;
 pub mod profile;
+mod protocol;
 mod recipe;
 mod secret;
 mod slips;
 mod table;
 #[cfg(test)]
 mod tests;
+mod text;
 mod web;
 mod write;
 
@@ -26,7 +30,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use bus::parse_host;
+pub use link::parse_host;
 pub use secret::Secrets;
 use sha2::{Digest, Sha256};
 pub use write::{for_found, toml_string};

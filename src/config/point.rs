@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::DAY;
 use super::table::{self, Table, not_among};
 use crate::acquire::{
-    ByteOrder, DataTable, DataType, Flag, Location, Meaning, Point, Register, Span, StatusCheck,
-    StatusTest,
+    ByteOrder, DataTable, DataType, Flag, FlagMeaning, Location, Point, Register, Span,
+    StatusCheck, StatusTest,
 };
 use crate::core::unit::{Dimension, Unit};
 use crate::model::Name;
@@ -14,7 +14,7 @@ use crate::model::Name;
 const MAX_POINTS: usize = 2000;
 
 /// What a device's points share.
-pub struct Shared {
+pub struct PointDefaults {
     is_text: bool,
     order: ByteOrder,
     table: DataTable,
@@ -22,7 +22,7 @@ pub struct Shared {
     statuses: Vec<(Name, Option<u16>, Vec<Flag>)>,
 }
 
-impl Shared {
+impl PointDefaults {
     pub fn read(device: &mut Table<'_>, is_text: bool) -> Self {
         let mut shared = Self {
             is_text,
@@ -178,7 +178,7 @@ fn read_flag(mut table: Table<'_>) -> Option<Flag> {
     if tests.len() != 1 && !table.is_spoiled() {
         table.refuse("", "give exactly one of mask, equals and differs");
     }
-    let meaning = table.keyword("means").unwrap_or(Meaning::Fault);
+    let meaning = table.keyword("means").unwrap_or(FlagMeaning::Fault);
     let text = table.text("text").unwrap_or_else(|| format!("the device's status says {meaning}"));
     Some(Flag { test: *tests.first()?, meaning, text })
 }

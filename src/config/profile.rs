@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use super::document::{self, Node};
+use super::protocol::Protocol;
 use super::table::{Table, not_among};
 use super::{ConfigErrors, Context, Secrets, device};
-use crate::acquire::Protocol;
-use crate::acquire::search::Recognizable;
+use crate::acquire::modbus::scan::Recognizable;
 
 macro_rules! built_in {
     ($($name:literal),+) => { &[$(($name, include_str!(concat!("../../config/profiles/", $name, ".toml")))),+] };
@@ -68,11 +68,9 @@ pub fn recognizable() -> Result<Vec<Recognizable>, ConfigErrors> {
             table.abandon();
             return None;
         }
-        Some(Recognizable {
-            name,
-            products,
-            device: device::read_device("probe".into(), &mut table, Protocol::ModbusRtu).settings,
-        })
+        let device = device::read_device("probe".into(), &mut table, Protocol::ModbusRtu);
+        let unit = device.as_modbus()?.clone();
+        Some(Recognizable { name, products, device: device.settings, unit })
     };
     let profiles = BUILT_IN.iter().filter_map(read).collect();
     context.finish(Some(profiles))

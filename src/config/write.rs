@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::{Secrets, parse};
-use crate::acquire::search::Found;
-use crate::acquire::{BusSettings, ByteOrder, Endpoint};
+use crate::acquire::modbus::Mode;
+use crate::acquire::modbus::scan::FoundUnit;
+use crate::acquire::{ByteOrder, Endpoint, LinkSettings};
 use crate::model::format_duration;
 
 /// Quoted and escaped.
@@ -13,21 +14,21 @@ pub fn toml_string(text: &str) -> String {
 }
 
 /// A config for the units that a search found.
-pub fn for_found(bus: &BusSettings, found: &[Found]) -> String {
-    let mut text = format!("[bus.line]\nprotocol = \"{}\"\n", bus.protocol);
-    text += &match &bus.endpoint {
+pub fn for_found(mode: Mode, link: &LinkSettings, found: &[FoundUnit]) -> String {
+    let mut text = format!("[bus.line]\nprotocol = \"{}\"\n", mode);
+    text += &match &link.endpoint {
         Endpoint::Serial { path, baud, framing } => format!(
             "port = {}\nbaud = {baud}\nframing = \"{framing}\"\n",
             toml_string(&path.to_string_lossy())
         ),
         Endpoint::Tcp(host) => format!("host = {}\n", toml_string(host)),
     };
-    if bus.timeout > Duration::from_millis(500) {
-        text += &format!("timeout = \"{}\"\n", format_duration(bus.timeout));
+    if link.timeout > Duration::from_millis(500) {
+        text += &format!("timeout = \"{}\"\n", format_duration(link.timeout));
     }
     let commented =
         |lines: &str| lines.lines().map(|line| format!("# {line}\n")).collect::<String>();
-    for Found { unit_id: unit, probe, order, profile } in found {
+    for FoundUnit { unit_id: unit, probe, order, profile } in found {
         let device = format!("[device.probe{unit}]\nbus = \"line\"\nunit_id = {unit}\n");
         let Some(profile) = profile else {
             let point = "point.temperature = { address = 0, type = \"f32\", unit = \"degC\" }";

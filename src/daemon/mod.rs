@@ -212,8 +212,15 @@ impl Daemon {
             node.mind_devices(&self.buses.health(), now.mono);
         }
         if self.load.is_due(now.mono) {
-            let ((ran, waited), (polls, skipped)) = (load::thread_times(), self.buses.totals());
-            self.load.take(Totals { time: now.mono, ran, waited, polls, skipped });
+            let (ran, waited) = load::thread_times();
+            let counts = self.buses.poll_counts();
+            self.load.take(Totals {
+                time: now.mono,
+                ran,
+                waited,
+                polls: counts.made,
+                skipped: counts.skipped,
+            });
         }
         let clock = match clock::is_unset(now.wall) {
             true => Condition::Present(format!(

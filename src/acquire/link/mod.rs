@@ -1,21 +1,21 @@
 //! A bus's serial port or TCP connection, and when to open it again.
 
-mod endpoint;
 #[cfg(test)]
 pub mod memory;
 mod port;
 mod retry;
+mod settings;
 mod wire;
 
 use std::io;
 use std::time::Duration;
 
-pub use endpoint::{Endpoint, Framing};
 pub use retry::{Requester, retry_if_broken};
+pub use settings::{Endpoint, Framing, LinkSettings};
 use tokio::time::{Instant, sleep};
 
 use self::wire::Wire;
-use super::{BusSettings, Failure};
+use super::Failure;
 use crate::net::backoff::Backoff;
 
 /// A peer that has gone away without a word looks like this many silent polls in a row.
@@ -36,11 +36,11 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(bus: &BusSettings) -> Self {
+    pub fn new(settings: &LinkSettings) -> Self {
         Self {
-            endpoint: bus.endpoint.clone(),
-            timeout: bus.timeout,
-            connect_delay: bus.connect_delay,
+            endpoint: settings.endpoint.clone(),
+            timeout: settings.timeout,
+            connect_delay: settings.connect_delay,
             wire: None,
             down: None,
             backoff: Backoff::default(),
@@ -59,7 +59,7 @@ impl Link {
             return Err(Failure::Link(reason.clone()));
         }
         if self.wire.is_none() {
-            let wire = Box::pin(Wire::open(&self.endpoint, self.timeout))
+            let wire = Wire::open(&self.endpoint, self.timeout)
                 .await
                 .map_err(|reason| self.back_off(reason))?;
             if !self.connect_delay.is_zero() {

@@ -54,7 +54,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::acquire::ReplyQuirks;
+    use crate::acquire::modbus::ReplyQuirks;
     use crate::acquire::modbus::request::Station;
 
     fn request(pdu: &[u8]) -> Request {

@@ -1,7 +1,7 @@
 //! Cuts what an RTU or ASCII line delivers into frames, whoever they are for.
 
 use super::request::{Request, claimed_length};
-use crate::acquire::Protocol;
+use super::settings::Mode;
 use crate::model::ErrorKind;
 
 /// Room for an echo, the longest ASCII reply, and some noise.
@@ -37,8 +37,8 @@ pub struct Framer {
 }
 
 impl Framer {
-    pub fn new(protocol: Protocol, padded: bool) -> Self {
-        let is_ascii = protocol == Protocol::ModbusAscii;
+    pub fn new(mode: Mode, padded: bool) -> Self {
+        let is_ascii = mode == Mode::Ascii;
         Self {
             is_ascii,
             padded,
@@ -186,7 +186,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::acquire::modbus::Station;
+    use crate::acquire::modbus::request::Station;
 
     /// The HPP272 manual's own exchange.
     const REQUEST: [u8; 8] = [0xF0, 0x03, 0x00, 0x00, 0x00, 0x02, 0xD1, 0x2A];
@@ -197,9 +197,8 @@ mod tests {
     }
 
     /// The bytes come one at a time.
-    fn heard(protocol: Protocol, asked: &[u8], input: &[u8]) -> Vec<Heard> {
-        let (mut framer, request, mut all) =
-            (Framer::new(protocol, false), request(asked), Vec::new());
+    fn heard(mode: Mode, asked: &[u8], input: &[u8]) -> Vec<Heard> {
+        let (mut framer, request, mut all) = (Framer::new(mode, false), request(asked), Vec::new());
         framer.encode(&request);
         for &byte in input {
             framer.push(&[byte]);
@@ -215,7 +214,7 @@ mod tests {
     #[test]
     fn ascii_frames_follow_the_specifications_checksum() {
         // 0x100 − (0xF0 + 3 + 2) = 0x0B; the reply's bytes add up to 0x370.
-        let ascii = Protocol::ModbusAscii;
+        let ascii = Mode::Ascii;
         assert_eq!(Framer::new(ascii, false).encode(&request(&REQUEST)), b":F003000000020B\r\n");
         assert_eq!(
             heard(ascii, &REQUEST, b":F00304D47A43E890\r\n"),
@@ -231,16 +230,16 @@ mod tests {
     fn an_echo_that_is_shaped_like_a_reply_is_no_reply() {
         // 24 coils from 0x0300: the address's high byte reads as the right byte count.
         let request = with_crc(&[1, 1, 3, 0, 0, 24]);
-        assert_eq!(heard(Protocol::ModbusRtu, &request, &request), [Heard::Echo]);
+        assert_eq!(heard(Mode::Rtu, &request, &request), [Heard::Echo]);
     }
 
     #[test]
     fn another_masters_request_is_known_and_a_frame_inside_the_replys_data_is_not_one() {
         let other = with_crc(&[7, 3, 1, 44, 0, 2]);
-        assert_eq!(heard(Protocol::ModbusRtu, &REQUEST, &other), [Heard::OtherTraffic(7)]);
+        assert_eq!(heard(Mode::Rtu, &REQUEST, &other), [Heard::OtherTraffic(7)]);
         let reply = [&[1, 3, 10], &other[..], &[0, 0]].concat();
         let asked = with_crc(&[1, 3, 0, 0, 0, 5]);
-        assert_eq!(heard(Protocol::ModbusRtu, &asked, &with_crc(&reply)), [Heard::Reply(reply)]);
+        assert_eq!(heard(Mode::Rtu, &asked, &with_crc(&reply)), [Heard::Reply(reply)]);
     }
 
     proptest! {
@@ -251,12 +250,12 @@ mod tests {
             chunks in prop::collection::vec(prop::collection::vec(prop_oneof![any::<u8>(), prop::sample::select(&b"\0\x03\x04\x2B\xF0:F0\n"[..])], 0..300), 0..12),
         ) {
             let identify = [0xF0, 0x2B, 0x0E, 0x04, 0x80, 0, 0];
-            for (protocol, asked) in [
-                (Protocol::ModbusRtu, &REQUEST[..]),
-                (Protocol::ModbusRtu, &identify),
-                (Protocol::ModbusAscii, &REQUEST),
+            for (mode, asked) in [
+                (Mode::Rtu, &REQUEST[..]),
+                (Mode::Rtu, &identify),
+                (Mode::Ascii, &REQUEST),
             ] {
-                let (mut framer, request) = (Framer::new(protocol, false), request(asked));
+                let (mut framer, request) = (Framer::new(mode, false), request(asked));
                 framer.encode(&request);
                 for chunk in &chunks {
                     framer.push(chunk);
@@ -272,7 +271,7 @@ mod tests {
         #[test]
         fn the_reply_is_found_behind_noise_and_an_echo(noise in prop::collection::vec(any::<u8>(), 0..40), echo: bool) {
             let input = [if echo { &REQUEST[..] } else { &[] }, &noise, &REPLY].concat();
-            prop_assert_eq!(heard(Protocol::ModbusRtu, &REQUEST, &input).pop(), Some(Heard::Reply(REPLY[..7].into())));
+            prop_assert_eq!(heard(Mode::Rtu, &REQUEST, &input).pop(), Some(Heard::Reply(REPLY[..7].into())));
         }
     }
 }

@@ -1,21 +1,23 @@
 //! What a probe says about itself.
 
-use super::{Modbus, Station};
-use crate::acquire::{Failure, Identity, Point};
+use super::master::Master;
+use super::request::Station;
+use super::settings::IdentityLocations;
+use crate::acquire::{Failure, Point};
 use crate::core::Pressure;
 use crate::model::ProbeInfo;
 
 /// Asks a probe about itself. It stops at the first object that meets silence, which is returned
 /// with what it has.
 pub async fn identify(
-    identity: &Identity,
+    identity: &IdentityLocations,
     station: Station,
-    modbus: &mut Modbus,
+    master: &mut Master,
 ) -> (ProbeInfo, Option<Failure>) {
-    let vitality = number(&identity.vitality, station, modbus).await;
+    let vitality = number(&identity.vitality, station, master).await;
     let mut probe = ProbeInfo {
         vitality_pct: vitality.ok().flatten(),
-        pressure_hpa: pressure(identity, station, modbus).await.ok().flatten(),
+        pressure_hpa: pressure(identity, station, master).await.ok().flatten(),
         ..ProbeInfo::default()
     };
     let mut silence = None;
@@ -25,7 +27,7 @@ pub async fn identify(
         (identity.product, &mut probe.product),
     ] {
         let Some(id) = id.filter(|_| silence.is_none()) else { continue };
-        match modbus.object(station, id).await {
+        match master.object(station, id).await {
             Ok(answer) => *text = answer,
             Err(failure) if failure.is_refusal() => {}
             Err(failure) => silence = Some(failure),
@@ -35,12 +37,12 @@ pub async fn identify(
 }
 
 async fn pressure(
-    identity: &Identity,
+    identity: &IdentityLocations,
     station: Station,
-    modbus: &mut Modbus,
+    master: &mut Master,
 ) -> Result<Option<f32>, Failure> {
-    let Some(set) = number(&identity.pressure, station, modbus).await? else { return Ok(None) };
-    let is_off = number(&identity.pressure_in_use, station, modbus).await? == Some(0.0);
+    let Some(set) = number(&identity.pressure, station, master).await? else { return Ok(None) };
+    let is_off = number(&identity.pressure_in_use, station, master).await? == Some(0.0);
     Ok(Some(if is_off { Pressure::STANDARD.hectopascals() as f32 } else { set }))
 }
 
@@ -48,13 +50,13 @@ async fn pressure(
 async fn number(
     point: &Option<Point>,
     station: Station,
-    modbus: &mut Modbus,
+    master: &mut Master,
 ) -> Result<Option<f32>, Failure> {
     let Some((point, register)) = point.as_ref().and_then(|point| Some((point, point.register()?)))
     else {
         return Ok(None);
     };
-    match modbus.read(station, register.span).await {
+    match master.read(station, register.span).await {
         Ok(words) => Ok(point.decode(register, &words).ok().map(|value| value.number as f32)),
         Err(failure) if failure.is_refusal() => Ok(None),
         Err(failure) => Err(failure),

@@ -17,6 +17,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::request::{Request, is_exception};
+use crate::acquire::driver::Listening;
 
 const MAX_ASKS: usize = 8;
 const MAX_REMEMBERED: usize = 32;
@@ -123,14 +124,6 @@ pub enum Surplus {
     /// The copy of one that has just come.
     Repeat,
     Unasked,
-}
-
-/// How long a round's values wait.
-#[derive(Debug, Clone, Copy)]
-pub struct Listening {
-    /// Enough if the unit is due again.
-    pub least: Instant,
-    pub best: Instant,
 }
 
 /// What one unit has been asked, and has said.
@@ -396,7 +389,10 @@ impl Account {
             Duration::ZERO
         };
         let until = |time: Duration| from + time.max(at_least);
-        Some(Listening { least: until(self.answer_time()), best: until(self.idle_answer_time()) })
+        Some(Listening {
+            at_least: until(self.answer_time()),
+            ideally: until(self.idle_answer_time()),
+        })
     }
 
     /// A timeout has passed with no reply, so none is left over from the round so far.

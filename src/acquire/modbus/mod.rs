@@ -1,19 +1,27 @@
-//! A Modbus master that can only read: RTU, ASCII and TCP.
+//! The Modbus driver: RTU, ASCII and TCP. It can only read.
+//!
+//! From the top down:
+//!
+//! - `driver` is what the bus sees.
+//! - `poller` makes one device's reads, as `read_plan` has grouped them, and isolates a bad register.
+//! - `master` makes one request, over `tcp` or `serial`, and has `decode` read the reply.
+//! - `serial` has `frame` find the frames on the line. `late_replies` decides which frame answers
+//!   which request, and `second_master` notices another master.
 
-mod client;
 mod decode;
+mod driver;
 mod frame;
 mod identity;
 mod late_replies;
-mod plan;
+mod master;
 mod poller;
+mod read_plan;
 mod request;
+pub mod scan;
 mod second_master;
 mod serial;
+mod settings;
 mod tcp;
 
-pub use client::Modbus;
-pub use identity::identify;
-pub use late_replies::Listening;
-pub use poller::Poller;
-pub use request::Station;
+pub use driver::ModbusDriver;
+pub use settings::{IdentityLocations, Mode, ReplyQuirks, Settings, UnitSettings};

@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::plan::{self, Block};
-use super::{Modbus, Station};
+use super::master::Master;
+use super::read_plan::{self, Block};
+use super::request::Station;
+use super::settings::UnitSettings;
 use crate::acquire::schedule::{LONGEST_TURN, rest_after};
-use crate::acquire::{BusSettings, DeviceSettings, Failure, Point, Protocol, Span};
+use crate::acquire::{DeviceSettings, Failure, Point, Span};
 use crate::model::{ErrorKind, Fault, PointValue, Value, stale_timeout};
 
 /// The failure may have been passing, so a plan that was split is tried whole again: at once the
@@ -49,6 +51,7 @@ struct Progress {
 }
 
 pub struct Poller {
+    device: DeviceSettings,
     station: Station,
     /// Each point's registers, then every status register.
     spans: Vec<Span>,
@@ -63,12 +66,12 @@ pub struct Poller {
     is_silent: bool,
     /// The span that is next asked for as a sign of life.
     witness: usize,
-    is_brief: bool,
+    fails_fast: bool,
     retry_at: Instant,
 }
 
 impl Poller {
-    pub fn new(device: &DeviceSettings) -> Self {
+    pub fn new(device: &DeviceSettings, unit: &UnitSettings) -> Self {
         let checks = device.points.iter().flat_map(|point| &point.status);
         let mut statuses: Vec<Span> = checks.map(|check| check.span()).collect();
         statuses.sort_unstable();
@@ -76,7 +79,7 @@ impl Poller {
         let registers = device.points.iter().filter_map(Point::register);
         let spans: Vec<Span> = registers.map(|register| register.span).chain(statuses).collect();
         let mut blocks =
-            plan::plan(&spans, (0..spans.len()).collect(), device.max_registers, device.max_gap);
+            read_plan::plan(&spans, (0..spans.len()).collect(), unit.max_registers, unit.max_gap);
         // Status first: a purge that ends between two requests then costs a good value, rather
         // than letting a frozen one through.
         blocks.sort_by_key(|block| is_only_values(block, device));
@@ -90,7 +93,8 @@ impl Poller {
             has_answered: false,
         };
         Self {
-            station: Station::of(device),
+            device: device.clone(),
+            station: Station::of(unit),
             wanted: spans.iter().map(unread).collect(),
             spans,
             whole_plan: reads.clone(),
@@ -100,30 +104,29 @@ impl Poller {
             progress: Progress::default(),
             is_silent: false,
             witness: 0,
-            is_brief: false,
+            fails_fast: false,
             retry_at: Instant::now(),
         }
     }
 
     /// For a person who is waiting: a unit that falls silent is given up sooner, and fails as a whole.
-    pub fn be_brief(&mut self) {
-        self.is_brief = true;
+    pub fn fail_fast(&mut self) {
+        self.fails_fast = true;
     }
 
     /// Goes on with a poll. It stops short, with `None`, whenever trouble has taken time, so that
     /// other units get a turn. It fails if the unit gave nothing at all.
-    pub async fn advance(
+    pub async fn poll(
         &mut self,
-        device: &DeviceSettings,
-        modbus: &mut Modbus,
+        master: &mut Master,
         errors: &mut Vec<ErrorKind>,
     ) -> Option<Result<(), Failure>> {
-        let Some(outcome) = self.go_on(device, modbus, errors).await else {
+        let Some(outcome) = self.go_on(master, errors).await else {
             self.progress.was_held_up = true;
             return None;
         };
         if self.progress.was_held_up {
-            self.expire(stale_timeout(device.interval) + 6 * modbus.timeout);
+            self.expire(stale_timeout(self.device.interval) + 6 * master.timeout);
         }
         self.progress = Progress::default();
         self.replan();
@@ -142,23 +145,22 @@ impl Poller {
 
     async fn go_on(
         &mut self,
-        device: &DeviceSettings,
-        modbus: &mut Modbus,
+        master: &mut Master,
         errors: &mut Vec<ErrorKind>,
     ) -> Option<Result<(), Failure>> {
         let turn = Instant::now();
         if self.is_silent && self.spans.len() > 1 {
-            if let Err(failure) = self.ask_witness(modbus).await? {
+            if let Err(failure) = self.ask_witness(master).await? {
                 return Some(Err(failure));
             }
         } else if let Some((failure, cost)) = self.progress.silence.clone() {
-            if self.ask_witness(modbus).await?.is_err() {
+            if self.ask_witness(master).await?.is_err() {
                 // The witness may be the bad register itself.
-                let tries_again = self.progress.witnesses_asked < 2 && !self.is_brief;
-                return (!tries_again).then(|| self.give_up(device, failure, cost, errors));
+                let tries_again = self.progress.witnesses_asked < 2 && !self.fails_fast;
+                return (!tries_again).then(|| self.give_up(failure, cost, errors));
             }
             errors.push(failure.kind());
-            self.fail(device, failure, cost);
+            self.fail(failure, cost);
         }
         while let Some(read) = self.reads.get(self.progress.next) {
             if read.rests_until.is_some() {
@@ -166,7 +168,7 @@ impl Poller {
                 continue;
             }
             let started = Instant::now();
-            match modbus.read_in_turns(self.station, read.block.span).await? {
+            match master.read_in_turns(self.station, read.block.span).await? {
                 Ok(words) => self.take(&words),
                 // It means "ask again".
                 Err(BUSY)
@@ -177,7 +179,7 @@ impl Poller {
                 Err(failure) if is_of_the_read(&failure) => {
                     errors.push(failure.kind());
                     self.progress.has_answered = true;
-                    self.fail(device, failure, started.elapsed());
+                    self.fail(failure, started.elapsed());
                     if turn.elapsed() >= LONGEST_TURN {
                         return None;
                     }
@@ -219,8 +221,8 @@ impl Poller {
                 .any(|read| read.rests_until.is_some() && read.block.members.contains(&member))
     }
 
-    async fn ask_witness(&mut self, modbus: &mut Modbus) -> Option<Result<(), Failure>> {
-        let outcome = modbus.read_in_turns(self.station, self.spans[self.witness]).await?;
+    async fn ask_witness(&mut self, master: &mut Master) -> Option<Result<(), Failure>> {
+        let outcome = master.read_in_turns(self.station, self.spans[self.witness]).await?;
         self.progress.witnesses_asked += 1;
         Some(match outcome {
             Err(failure) if !is_of_the_read(&failure) && self.progress.silence.is_some() => {
@@ -245,19 +247,18 @@ impl Poller {
     /// The unit has gone quiet. If it was answering, the read may have silenced it, so that counts.
     fn give_up(
         &mut self,
-        device: &DeviceSettings,
         failure: Failure,
         cost: Duration,
         errors: &mut Vec<ErrorKind>,
     ) -> Result<(), Failure> {
         self.is_silent = true;
-        if !self.progress.has_answered || self.is_brief {
+        if !self.progress.has_answered || self.fails_fast {
             // It may come back with other firmware.
             self.wanted.iter_mut().for_each(|wanted| wanted.has_answered = false);
             return Err(failure);
         }
         errors.push(failure.kind());
-        self.fail(device, failure.clone(), cost);
+        self.fail(failure.clone(), cost);
         for read in
             self.reads[self.progress.next..].iter().filter(|read| read.rests_until.is_none())
         {
@@ -284,13 +285,13 @@ impl Poller {
     }
 
     /// Puts the read's halves in its place, or else fails its points.
-    fn fail(&mut self, device: &DeviceSettings, failure: Failure, cost: Duration) {
+    fn fail(&mut self, failure: Failure, cost: Duration) {
         let index = self.progress.next;
         let read = &mut self.reads[index];
-        if let Some(halves) = plan::split(&self.spans, &read.block) {
+        if let Some(halves) = read_plan::split(&self.spans, &read.block) {
             let half = |block| Read { block, failures: 0, rests_until: None };
             self.reads.splice(index..=index, halves.into_iter().map(half));
-            self.reads[index..].sort_by_key(|read| is_only_values(&read.block, device));
+            self.reads[index..].sort_by_key(|read| is_only_values(&read.block, &self.device));
             let wait = if self.was_split { REMERGE_AFTER } else { Duration::ZERO };
             self.remerge_at.get_or_insert(Instant::now() + wait);
             return;
@@ -299,7 +300,7 @@ impl Poller {
             .members
             .iter()
             .for_each(|&member| self.wanted[member].words = Err(failure.clone()));
-        read.fail(cost, device.interval);
+        read.fail(cost, self.device.interval);
         self.progress.next += 1;
     }
 
@@ -336,22 +337,17 @@ impl Poller {
     }
 
     /// Tries the reads that have rested, up to the first costly failure. The next poll makes those that work.
-    pub async fn retry(
-        &mut self,
-        device: &DeviceSettings,
-        modbus: &mut Modbus,
-        errors: &mut Vec<ErrorKind>,
-    ) {
+    pub async fn retry(&mut self, master: &mut Master, errors: &mut Vec<ErrorKind>) {
         let turn = Instant::now();
         for _ in 0..self.reads.len() {
             let Some(index) = self.due_for_retry() else { return };
             let (read, started) = (&mut self.reads[index], Instant::now());
-            let Err(failure) = modbus.read(self.station, read.block.span).await else {
+            let Err(failure) = master.read(self.station, read.block.span).await else {
                 (read.failures, read.rests_until) = (0, None);
                 continue;
             };
             errors.push(failure.kind());
-            read.fail(started.elapsed(), device.interval);
+            read.fail(started.elapsed(), self.device.interval);
             read.block
                 .members
                 .iter()
@@ -364,19 +360,9 @@ impl Poller {
         }
     }
 
-    /// How long one poll keeps the bus busy, at the least.
-    pub fn wire_time(&self, bus: &BusSettings) -> Duration {
-        let (byte, pause) = (bus.endpoint.byte_time(), bus.request_gap);
-        let gap = bus.endpoint.frame_gap();
-        let exchange = |block: &Block| {
-            let count = u32::from(block.span.count);
-            let bytes =
-                13 + if block.span.table.holds_bits() { count.div_ceil(8) } else { 2 * count };
-            byte * if bus.protocol == Protocol::ModbusAscii { 2 * bytes + 2 } else { bytes }
-                + gap
-                + gap.max(pause)
-        };
-        self.reads.iter().map(|read| exchange(&read.block)).sum()
+    /// What a poll asks for.
+    pub fn requests(&self) -> impl Iterator<Item = Span> {
+        self.reads.iter().map(|read| read.block.span)
     }
 
     /// The words that the last poll read for a point.
@@ -385,10 +371,10 @@ impl Poller {
     }
 
     /// What the last poll gave for each point, once it is known to stand.
-    pub fn values(&mut self, device: &DeviceSettings) -> Vec<PointValue> {
+    pub fn values(&mut self) -> Vec<PointValue> {
         self.wanted.iter_mut().for_each(|wanted| wanted.has_answered |= wanted.words.is_ok());
-        let first_status = device.points.len();
-        device
+        let first_status = self.device.points.len();
+        self.device
             .points
             .iter()
             .enumerate()

@@ -1,6 +1,7 @@
 //! One read, and which messages could be its reply. A message is a frame from its unit to its data.
 
-use crate::acquire::{DataTable, DeviceSettings, ReplyQuirks, Span};
+use super::settings::{ReplyQuirks, UnitSettings};
+use crate::acquire::{DataTable, Span};
 use crate::model::ErrorKind;
 
 const EXCEPTION: u8 = 0x80;
@@ -14,8 +15,8 @@ pub struct Station {
 }
 
 impl Station {
-    pub fn of(device: &DeviceSettings) -> Self {
-        Self { unit_id: device.unit_id, quirks: device.quirks }
+    pub fn of(unit: &UnitSettings) -> Self {
+        Self { unit_id: unit.unit_id, quirks: unit.quirks }
     }
 
     pub fn plain(unit_id: u8) -> Self {

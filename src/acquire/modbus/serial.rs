@@ -7,12 +7,14 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::frame::{Framer, Heard};
-use super::late_replies::{Account, Answer, Asking, Listening, Next, Surplus};
+use super::late_replies::{Account, Answer, Asking, Next, Surplus};
 use super::request::{Request, Station};
 use super::second_master::SecondMaster;
+use super::settings::Mode;
+use crate::acquire::driver::Listening;
 use crate::acquire::link::{Link, Requester, retry_if_broken};
 use crate::acquire::schedule::LONGEST_TURN;
-use crate::acquire::{BusSettings, Failure};
+use crate::acquire::{Failure, LinkSettings};
 use crate::model::{Caveat, ErrorKind};
 
 /// The longest frame, for how long a slow line may take over it.
@@ -59,25 +61,18 @@ struct Wait {
 }
 
 impl SerialLine {
-    pub fn new(bus: &BusSettings) -> Self {
+    pub fn new(mode: Mode, settings: &LinkSettings, stations: &[Station]) -> Self {
         let ear = Ear {
-            timeout: bus.timeout,
-            framer: Framer::new(
-                bus.protocol,
-                bus.devices.iter().any(|device| device.quirks.padded),
-            ),
+            timeout: settings.timeout,
+            framer: Framer::new(mode, stations.iter().any(|station| station.quirks.padded)),
             accounts: BTreeMap::new(),
             second_master: SecondMaster::default(),
             flaws: Vec::new(),
-            surpluses: bus
-                .devices
-                .iter()
-                .map(|device| (Station::of(device).reply_id(), Vec::new()))
-                .collect(),
+            surpluses: stations.iter().map(|station| (station.reply_id(), Vec::new())).collect(),
         };
         Self {
-            link: Link::new(bus),
-            request_gap: bus.request_gap,
+            link: Link::new(settings),
+            request_gap: settings.request_gap,
             ear,
             unfinished: BTreeMap::new(),
             has_opened: false,

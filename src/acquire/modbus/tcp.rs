@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep_until};
 use super::frame::MAX_INPUT;
 use super::request::{Request, claimed_length, is_exception};
 use crate::acquire::link::{Link, Requester, retry_if_broken};
-use crate::acquire::{BusSettings, Failure};
+use crate::acquire::{Failure, LinkSettings};
 use crate::model::ErrorKind;
 
 /// The number, the protocol (0), and the length of what follows.
@@ -27,10 +27,10 @@ pub struct TcpLine {
 }
 
 impl TcpLine {
-    pub fn new(bus: &BusSettings) -> Self {
+    pub fn new(settings: &LinkSettings) -> Self {
         Self {
-            link: Link::new(bus),
-            request_gap: bus.request_gap,
+            link: Link::new(settings),
+            request_gap: settings.request_gap,
             // A gateway may hand over the reply to an earlier connection's request.
             number: fastrand::u16(..),
             input: Vec::new(),

@@ -16,7 +16,7 @@ pub struct StatusCheck {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Flag {
     pub test: StatusTest,
-    pub meaning: Meaning,
+    pub meaning: FlagMeaning,
     pub text: String,
 }
 
@@ -29,7 +29,7 @@ pub enum StatusTest {
 
 keywords! {
     /// Mildest first.
-    Meaning {
+    FlagMeaning {
         Warning = "warning",
         CalibrationExpired = "calibration_expired",
         Held = "held",
@@ -58,11 +58,11 @@ impl StatusCheck {
             };
             match flag.meaning {
                 _ if !raised => {}
-                Meaning::Warning => caveat = caveat.max(Some(Caveat::DeviceWarning)),
-                Meaning::CalibrationExpired => caveat = Some(Caveat::CalibrationExpired),
-                Meaning::Held => return Err(Fault::of(FaultKind::Held, flag.text.clone())),
-                Meaning::Fault => return Err(Fault::new(flag.text.clone())),
-                Meaning::OverRange => {
+                FlagMeaning::Warning => caveat = caveat.max(Some(Caveat::DeviceWarning)),
+                FlagMeaning::CalibrationExpired => caveat = Some(Caveat::CalibrationExpired),
+                FlagMeaning::Held => return Err(Fault::of(FaultKind::Held, flag.text.clone())),
+                FlagMeaning::Fault => return Err(Fault::new(flag.text.clone())),
+                FlagMeaning::OverRange => {
                     let over_range = value().map_or_else(|fault| fault.over_range, Some);
                     return Err(Fault { over_range, ..Fault::new(flag.text.clone()) });
                 }

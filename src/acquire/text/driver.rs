@@ -8,13 +8,16 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use regex_lite::Regex;
 use tokio::time::Instant;
 
 use super::labels;
 use super::lines::Lines;
+use super::settings::Settings;
+use crate::acquire::driver::Driver;
 use crate::acquire::link::{Link, Requester, retry_if_broken};
-use crate::acquire::{BusSettings, DeviceSettings, Failure};
+use crate::acquire::{DeviceSettings, Failure, Point};
 use crate::model::{ErrorKind, Fault, PointValue};
 
 /// A pause this long means that an instrument has finished talking.
@@ -23,12 +26,21 @@ const END_OF_REPLY: Duration = Duration::from_millis(20);
 const END_OF_SHARED_REPLY: Duration = Duration::from_millis(100);
 /// For how long a slow line may take over a reply.
 const USUAL_REPLY: u32 = 100;
+/// About as long as "RH= 22.8 %RH ".
+const BYTES_PER_VALUE: usize = 13;
 const REPLIES_REMEMBERED: usize = 8;
 
 struct Instrument {
+    interval: Duration,
+    points: Vec<Point>,
+    /// `None` if it streams.
+    request: Option<String>,
     pattern: Option<Regex>,
+    terminator: Option<String>,
     /// How long each of its last replies took.
-    paces: VecDeque<Duration>,
+    response_times: VecDeque<Duration>,
+    /// From its last poll.
+    values: Vec<PointValue>,
 }
 
 /// What one request, or one wait, gave.
@@ -40,9 +52,11 @@ pub struct Reply {
     heard: bool,
 }
 
-pub struct Console {
+pub struct TextDriver {
     link: Link,
     request_gap: Duration,
+    /// The least pause before a request, whatever `request_gap` is.
+    min_gap: Duration,
     instruments: Vec<Instrument>,
     lines: Lines,
     unread: VecDeque<String>,
@@ -54,17 +68,26 @@ pub struct Console {
     recent: VecDeque<(usize, Vec<String>)>,
 }
 
-impl Console {
-    pub fn new(bus: &BusSettings) -> Self {
-        let instrument = |device: &DeviceSettings| Instrument {
-            pattern: device.pattern.as_ref().and_then(|pattern| Regex::new(pattern).ok()),
-            paces: VecDeque::new(),
+impl TextDriver {
+    pub fn new(settings: &Settings, devices: &[DeviceSettings]) -> Self {
+        let instrument = |device: &DeviceSettings| {
+            let own = &settings.instruments[&device.name];
+            Instrument {
+                interval: device.interval,
+                points: device.points.clone(),
+                request: own.request.clone(),
+                pattern: own.pattern.as_ref().and_then(|pattern| Regex::new(pattern).ok()),
+                terminator: own.terminator.clone(),
+                response_times: VecDeque::new(),
+                values: Vec::new(),
+            }
         };
-        let least_gap = if bus.devices.len() > 1 { END_OF_SHARED_REPLY } else { Duration::ZERO };
+        let min_gap = if devices.len() > 1 { END_OF_SHARED_REPLY } else { Duration::ZERO };
         Self {
-            link: Link::new(bus),
-            request_gap: bus.request_gap.max(least_gap),
-            instruments: bus.devices.iter().map(instrument).collect(),
+            link: Link::new(&settings.link),
+            request_gap: settings.link.request_gap,
+            min_gap,
+            instruments: devices.iter().map(instrument).collect(),
             lines: Lines::default(),
             unread: VecDeque::new(),
             text_heard: Instant::now(),
@@ -73,30 +96,21 @@ impl Console {
         }
     }
 
-    /// The lines that the last values came from.
-    pub fn transcript(&self) -> &[String] {
-        self.recent.front().map_or(&[], |(_, lines)| lines)
-    }
-
     /// Asks, or waits up to three intervals for a device that streams.
-    pub async fn poll(
-        &mut self,
-        index: usize,
-        device: &DeviceSettings,
-    ) -> Result<Vec<PointValue>, Failure> {
-        let mut reply = self.ask(index, device).await?;
+    async fn read_values(&mut self, index: usize) -> Result<Vec<PointValue>, Failure> {
+        let mut reply = self.ask(index).await?;
         if self.instruments.len() > 1 {
             if std::mem::take(&mut self.is_owed) || self.is_anothers(index, &reply) {
-                self.confirm_or_drain(index, device, &reply).await;
-                let first = std::mem::replace(&mut reply, self.ask(index, device).await?);
+                self.confirm_or_drain(index, &reply).await;
+                let first = std::mem::replace(&mut reply, self.ask(index).await?);
                 if reply.lines != first.lines && self.is_anothers(index, &reply) {
                     return Err(Failure::NoReply(ErrorKind::UnaskedReply));
                 }
             }
-            if !self.confirm_or_drain(index, device, &reply).await {
+            if !self.confirm_or_drain(index, &reply).await {
                 // The line is quiet now, so one more try is likely to be clean.
-                reply = self.ask(index, device).await?;
-                if !self.confirm_or_drain(index, device, &reply).await {
+                reply = self.ask(index).await?;
+                if !self.confirm_or_drain(index, &reply).await {
                     return Err(Failure::NoReply(ErrorKind::UnaskedReply));
                 }
             }
@@ -114,18 +128,12 @@ impl Console {
     }
 
     /// Waits for the line to fall quiet. False if other values for this device came meanwhile.
-    async fn confirm_or_drain(
-        &mut self,
-        index: usize,
-        device: &DeviceSettings,
-        reply: &Reply,
-    ) -> bool {
+    async fn confirm_or_drain(&mut self, index: usize, reply: &Reply) -> bool {
         let (instrument, timeout) = (&self.instruments[index], self.link.timeout);
-        let slowest = instrument.paces.iter().max().copied().unwrap_or(timeout);
-        let quiet = self.request_gap.max((slowest * 3 / 2).min(timeout));
+        let slowest = instrument.response_times.iter().max().copied().unwrap_or(timeout);
+        let quiet = self.request_gap.max(self.min_gap).max((slowest * 3 / 2).min(timeout));
         let differs = |line: &String| {
-            !reply.lines.contains(line)
-                && parse(line, instrument, device).iter().any(Option::is_some)
+            !reply.lines.contains(line) && parse(line, instrument).iter().any(Option::is_some)
         };
         let mut stands = !self.unread.drain(..).any(|line| differs(&line));
         let Some(wire) = self.link.open_wire() else { return stands };
@@ -141,24 +149,19 @@ impl Console {
     }
 
     /// Fails unless some value came.
-    async fn ask(&mut self, index: usize, device: &DeviceSettings) -> Result<Reply, Failure> {
-        retry_if_broken(self, &(index, device)).await
+    async fn ask(&mut self, index: usize) -> Result<Reply, Failure> {
+        retry_if_broken(self, &index).await
     }
 
-    async fn converse(
-        &mut self,
-        index: usize,
-        device: &DeviceSettings,
-        fresh: bool,
-    ) -> io::Result<Reply> {
+    async fn converse(&mut self, index: usize, fresh: bool) -> io::Result<Reply> {
         let (timeout, byte_time) = (self.link.timeout, self.link.endpoint.byte_time());
         let quiet = END_OF_REPLY.max(4 * byte_time);
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        if fresh || device.request.is_some() {
-            self.lines = Lines::ending_in(device.terminator.as_deref());
+        if fresh || self.instruments[index].request.is_some() {
+            self.lines = Lines::ending_in(self.instruments[index].terminator.as_deref());
             self.unread.clear();
         }
-        let Some(request) = &device.request else {
+        let Some(request) = self.instruments[index].request.clone() else {
             let mut input = Vec::new();
             if fresh {
                 // A stream that is already talking is in the middle of a line.
@@ -166,12 +169,17 @@ impl Console {
                     .receive(&mut input, Instant::now() + quiet.max(END_OF_SHARED_REPLY))
                     .await?;
             }
-            return self.collect(index, device, input, Instant::now() + 3 * device.interval).await;
+            return self
+                .collect(index, input, Instant::now() + 3 * self.instruments[index].interval)
+                .await;
         };
         // A reply to an earlier owner's request may still be on its way.
         let is_first = fresh && self.recent.is_empty();
-        let quiet =
-            quiet.max(self.request_gap).max(if is_first { timeout } else { Duration::ZERO });
+        let quiet = quiet.max(self.request_gap).max(self.min_gap).max(if is_first {
+            timeout
+        } else {
+            Duration::ZERO
+        });
         let mut is_in_line = false;
         wire.drain(quiet, quiet + timeout, |bytes| {
             is_in_line = bytes.last().is_some_and(|&byte| !b"\r\n>".contains(&byte))
@@ -184,13 +192,13 @@ impl Console {
         let asked = Instant::now();
         let deadline = asked + timeout + byte_time * (request.len() as u32 + USUAL_REPLY);
         wire.send(request.as_bytes(), deadline).await?;
-        let reply = self.collect(index, device, Vec::new(), deadline).await?;
+        let reply = self.collect(index, Vec::new(), deadline).await?;
         if reply.lines.is_empty() {
             self.wait_out_late_reply().await?;
         } else {
-            let paces = &mut self.instruments[index].paces;
-            paces.push_front(asked.elapsed());
-            paces.truncate(REPLIES_REMEMBERED);
+            let response_times = &mut self.instruments[index].response_times;
+            response_times.push_front(asked.elapsed());
+            response_times.truncate(REPLIES_REMEMBERED);
         }
         Ok(reply)
     }
@@ -206,14 +214,16 @@ impl Console {
     async fn collect(
         &mut self,
         index: usize,
-        device: &DeviceSettings,
         mut input: Vec<u8>,
         deadline: Instant,
     ) -> io::Result<Reply> {
         let timeout = self.link.timeout;
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        let mut reply =
-            Reply { values: vec![None; device.points.len()], lines: Vec::new(), heard: false };
+        let mut reply = Reply {
+            values: vec![None; self.instruments[index].points.len()],
+            lines: Vec::new(),
+            heard: false,
+        };
         let mut in_time = true;
         while reply.values.iter().any(Option::is_none) {
             self.unread.extend(input.drain(..).filter_map(|byte| self.lines.push(byte)));
@@ -232,8 +242,8 @@ impl Console {
                 let is_text = |byte: &&u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
                 if let Some(&next) = input.iter().find(is_text) {
                     let before = std::mem::replace(&mut self.text_heard, wire.heard);
-                    let pause = END_OF_SHARED_REPLY.max(device.interval / 2);
-                    if device.request.is_none() && wire.heard >= before + pause {
+                    let pause = END_OF_SHARED_REPLY.max(self.instruments[index].interval / 2);
+                    if self.instruments[index].request.is_none() && wire.heard >= before + pause {
                         self.lines.resume(next);
                     }
                 }
@@ -242,11 +252,11 @@ impl Console {
             let is_echo = |request: &String| {
                 line.trim_matches(['>', ' ']).eq_ignore_ascii_case(request.trim())
             };
-            if device.request.as_ref().is_some_and(is_echo) {
+            if self.instruments[index].request.as_ref().is_some_and(is_echo) {
                 continue;
             }
             reply.heard = true;
-            let found = parse(&line, &self.instruments[index], device);
+            let found = parse(&line, &self.instruments[index]);
             if reply.values.iter().zip(&found).any(|(old, new)| old.is_some() && new.is_some()) {
                 // A label that comes again belongs to the next record.
                 self.unread.push_front(line);
@@ -262,20 +272,17 @@ impl Console {
     }
 }
 
-impl Requester<(usize, &DeviceSettings)> for Console {
+impl Requester<usize> for TextDriver {
     type Reply = Reply;
 
     fn link(&self) -> &Link {
         &self.link
     }
 
-    async fn attempt(
-        &mut self,
-        &(index, device): &(usize, &DeviceSettings),
-    ) -> Result<Reply, Failure> {
+    async fn attempt(&mut self, &index: &usize) -> Result<Reply, Failure> {
         let fresh = !self.link.is_open();
         self.link.wire().await?;
-        let reply = self.converse(index, device, fresh).await;
+        let reply = self.converse(index, fresh).await;
         self.is_owed |= !reply.as_ref().is_ok_and(|reply| !reply.lines.is_empty());
         let reply = reply.map_err(|error| self.link.broke(&error))?;
         if reply.lines.is_empty() {
@@ -291,10 +298,43 @@ impl Requester<(usize, &DeviceSettings)> for Console {
     }
 }
 
+#[async_trait]
+impl Driver for TextDriver {
+    fn endpoint(&self) -> String {
+        self.link.endpoint.to_string()
+    }
+
+    async fn poll(&mut self, device: usize, _: &mut Vec<ErrorKind>) -> Option<Result<(), Failure>> {
+        let outcome = self.read_values(device).await;
+        Some(outcome.map(|values| self.instruments[device].values = values))
+    }
+
+    fn values(&mut self, device: usize) -> Vec<PointValue> {
+        std::mem::take(&mut self.instruments[device].values)
+    }
+
+    fn wire_time(&self, device: usize) -> Duration {
+        let Instrument { request: Some(request), points, .. } = &self.instruments[device] else {
+            return Duration::ZERO;
+        };
+        let bytes = request.len() + BYTES_PER_VALUE * points.len();
+        self.link.endpoint.byte_time() * bytes as u32 + self.request_gap
+    }
+
+    fn streams(&self) -> bool {
+        self.instruments.first().is_some_and(|instrument| instrument.request.is_none())
+    }
+
+    fn raw_lines(&self) -> &[String] {
+        self.recent.front().map_or(&[], |(_, lines)| lines)
+    }
+}
+
 /// A pattern may be written with the terminator, or without.
-fn parse(line: &str, instrument: &Instrument, device: &DeviceSettings) -> Vec<Option<PointValue>> {
-    let bare = device.terminator.as_ref().and_then(|end| line.strip_suffix(end)).unwrap_or(line);
+fn parse(line: &str, instrument: &Instrument) -> Vec<Option<PointValue>> {
+    let bare =
+        instrument.terminator.as_ref().and_then(|end| line.strip_suffix(end)).unwrap_or(line);
     let pattern = instrument.pattern.as_ref();
     let needs_all = pattern.is_some_and(|pattern| bare != line && !pattern.is_match(bare.trim()));
-    labels::parse(if needs_all { line } else { bare }, pattern, &device.points)
+    labels::parse(if needs_all { line } else { bare }, pattern, &instrument.points)
 }

@@ -6,6 +6,17 @@ use std::str::FromStr;
 use std::time::Duration;
 
 #[derive(Debug, Clone, PartialEq)]
+pub struct LinkSettings {
+    pub endpoint: Endpoint,
+    /// How long a reply may take to start.
+    pub timeout: Duration,
+    /// How long the device is deaf after a connection.
+    pub connect_delay: Duration,
+    /// The least pause between a reply and the next request.
+    pub request_gap: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq)]
 pub enum Endpoint {
     Serial { path: PathBuf, baud: u32, framing: Framing },
     Tcp(String),

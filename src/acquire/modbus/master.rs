@@ -5,11 +5,12 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use super::decode;
-use super::late_replies::Listening;
 use super::request::{Request, Station};
 use super::serial::SerialLine;
+use super::settings::Mode;
 use super::tcp::TcpLine;
-use crate::acquire::{BusSettings, Failure, Protocol, Span};
+use crate::acquire::driver::Listening;
+use crate::acquire::{Failure, LinkSettings, Span};
 use crate::model::{Caveat, ErrorKind};
 
 enum Transport {
@@ -17,8 +18,7 @@ enum Transport {
     Serial(Box<SerialLine>),
 }
 
-/// A Modbus master that can only read.
-pub struct Modbus {
+pub struct Master {
     transport: Transport,
     pub timeout: Duration,
 }
@@ -27,18 +27,21 @@ impl Transport {
     async fn exchange(&mut self, request: &Request) -> Result<Vec<u8>, Failure> {
         match self {
             Self::Tcp(line) => line.exchange(request).await,
-            Self::Serial(line) => Box::pin(line.exchange(request)).await,
+            Self::Serial(line) => line.exchange(request).await,
         }
     }
 }
 
-impl Modbus {
-    pub fn new(bus: &BusSettings) -> Self {
-        let transport = match bus.protocol {
-            Protocol::ModbusTcp => Transport::Tcp(Box::new(TcpLine::new(bus))),
-            _ => Transport::Serial(Box::new(SerialLine::new(bus))),
+impl Master {
+    /// `stations` are the units that will be polled.
+    pub fn new(mode: Mode, link: &LinkSettings, stations: &[Station]) -> Self {
+        let transport = match mode {
+            Mode::Tcp => Transport::Tcp(Box::new(TcpLine::new(link))),
+            Mode::Rtu | Mode::Ascii => {
+                Transport::Serial(Box::new(SerialLine::new(mode, link, stations)))
+            }
         };
-        Self { transport, timeout: bus.timeout }
+        Self { transport, timeout: link.timeout }
     }
 
     /// Registers as they are, and bits as 0 or 1.
@@ -88,7 +91,7 @@ impl Modbus {
     pub async fn idle_until(&mut self, until: Instant) {
         match &mut self.transport {
             Transport::Tcp(_) => sleep_until(until).await,
-            Transport::Serial(line) => Box::pin(line.listen(until)).await,
+            Transport::Serial(line) => line.listen(until).await,
         }
     }
 
@@ -96,12 +99,12 @@ impl Modbus {
     pub async fn close_round(&mut self, station: Station) -> Result<Option<Caveat>, Failure> {
         match &mut self.transport {
             Transport::Tcp(_) => Ok(None),
-            Transport::Serial(line) => Box::pin(line.close_round(station)).await,
+            Transport::Serial(line) => line.close_round(station).await,
         }
     }
 
     /// A whole poll has gone unanswered.
-    pub fn was_silent(&mut self) {
+    pub fn note_silent_poll(&mut self) {
         match &mut self.transport {
             Transport::Tcp(line) => line.link.was_silent(),
             Transport::Serial(line) => line.link.was_silent(),
@@ -109,7 +112,7 @@ impl Modbus {
     }
 
     /// What has been passed over on the way to good replies, since the last call.
-    pub fn take_flaws(&mut self, station: Station) -> impl Iterator<Item = ErrorKind> + '_ {
+    pub fn take_errors(&mut self, station: Station) -> impl Iterator<Item = ErrorKind> + '_ {
         match &mut self.transport {
             Transport::Tcp(line) => line.flaws.drain(..),
             Transport::Serial(line) => line.flaws(station).drain(..),

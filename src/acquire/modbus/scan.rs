@@ -1,9 +1,12 @@
 //! Looks for Modbus units on one port or host, and recognizes them.
 
-use super::modbus::{Modbus, Station, identify};
-use super::{
-    Bus, BusSettings, ByteOrder, DataTable, DataType, DeviceSettings, Endpoint, Failure, Identity,
-    Location, Protocol, Register, Span, better_order,
+use super::identity::identify;
+use super::master::Master;
+use super::request::Station;
+use super::settings::{IdentityLocations, Mode, Settings, UnitSettings};
+use crate::acquire::{
+    Bus, BusSettings, ByteOrder, DataTable, DataType, DeviceSettings, Endpoint, Failure,
+    LinkSettings, Location, ProtocolSettings, Register, Span, better_order,
 };
 use crate::model::{Keyword, ProbeInfo};
 
@@ -19,10 +22,11 @@ pub struct Recognizable {
     pub name: &'static str,
     pub products: Vec<String>,
     pub device: DeviceSettings,
+    pub unit: UnitSettings,
 }
 
 #[derive(Debug, Clone, PartialEq, Default, serde::Serialize)]
-pub struct Found {
+pub struct FoundUnit {
     pub unit_id: u8,
     pub probe: ProbeInfo,
     /// As the test registers show it, or else the values if they look swapped.
@@ -33,76 +37,78 @@ pub struct Found {
 /// What a search tells as it goes.
 pub enum ScanProgress<'a> {
     Asking { line: &'a Endpoint, unit_id: u8, number: usize, of: usize },
-    Answered { line: &'a Endpoint, found: &'a Found },
+    Answered { line: &'a Endpoint, found: &'a FoundUnit },
     IgnoresUnitId,
 }
 
 type Tell<'a> = &'a mut dyn FnMut(ScanProgress<'_>);
 
-pub struct Search {
+pub struct Scan {
+    pub mode: Mode,
     /// Every line setting to try, likeliest first.
-    pub buses: Vec<BusSettings>,
+    pub links: Vec<LinkSettings>,
     pub units: Vec<u8>,
     /// If the likely units are silent, try every unit at every setting, not only at the first.
     pub thorough: bool,
     pub profiles: Vec<Recognizable>,
 }
 
-impl Search {
+impl Scan {
     /// The first setting at which any unit answers, and all that do.
     pub async fn run(
         mut self,
         tell: Tell<'_>,
-    ) -> Result<Option<(BusSettings, Vec<Found>)>, Failure> {
+    ) -> Result<Option<(LinkSettings, Vec<FoundUnit>)>, Failure> {
         let likelihood = |unit: &u8| LIKELY_UNITS.iter().position(|likely| likely == unit);
         self.units.sort_by_key(|unit| (likelihood(unit).unwrap_or(usize::MAX), *unit));
         self.units.dedup();
-        for bus in self.worth_sweeping(tell).await? {
-            let mut found = sweep(bus, &self.units, false, tell).await?;
+        for link in self.worth_sweeping(tell).await? {
+            let mut found = sweep(self.mode, link, &self.units, false, tell).await?;
             for unit in &mut found {
-                unit.profile = choose_profile(bus, unit, &self.profiles).await;
+                unit.profile = choose_profile(self.mode, link, unit, &self.profiles).await;
                 let profile =
                     self.profiles.iter().find(|profile| Some(profile.name) == unit.profile);
                 if let (Some(profile), None) = (profile, unit.order) {
-                    unit.order = order_by_values(bus, unit, profile).await;
+                    unit.order = order_by_values(self.mode, link, unit, profile).await;
                 }
             }
             if !found.is_empty() {
-                return Ok(Some((bus.clone(), found)));
+                return Ok(Some((link.clone(), found)));
             }
         }
         Ok(None)
     }
 
-    async fn worth_sweeping(&self, tell: Tell<'_>) -> Result<&[BusSettings], Failure> {
-        if self.buses.len() > 1 {
+    async fn worth_sweeping(&self, tell: Tell<'_>) -> Result<&[LinkSettings], Failure> {
+        if self.links.len() > 1 {
             let likely = &self.units[..self.units.len().min(LIKELY_UNITS.len())];
-            for bus in &self.buses {
-                if !sweep(bus, likely, true, tell).await?.is_empty() {
-                    return Ok(std::slice::from_ref(bus));
+            for link in &self.links {
+                if !sweep(self.mode, link, likely, true, tell).await?.is_empty() {
+                    return Ok(std::slice::from_ref(link));
                 }
             }
         }
-        Ok(if self.thorough { &self.buses } else { &self.buses[..1] })
+        Ok(if self.thorough { &self.links } else { &self.links[..1] })
     }
 }
 
 /// Asks each unit for one register. An exception is an answer too.
 async fn sweep(
-    bus: &BusSettings,
+    mode: Mode,
+    link: &LinkSettings,
     units: &[u8],
     first_only: bool,
     tell: Tell<'_>,
-) -> Result<Vec<Found>, Failure> {
-    let (mut modbus, mut all) = (Modbus::new(bus), Vec::new());
+) -> Result<Vec<FoundUnit>, Failure> {
+    let (mut master, mut all) = (Master::new(mode, link, &[]), Vec::new());
     for (index, &unit_id) in units.iter().enumerate() {
         tell(ScanProgress::Asking {
-            line: &bus.endpoint,
+            line: &link.endpoint,
             unit_id,
             number: index + 1,
             of: units.len(),
         });
-        match modbus
+        match master
             .read(Station::plain(unit_id), Span { table: DataTable::Holding, address: 0, count: 2 })
             .await
         {
@@ -113,17 +119,14 @@ async fn sweep(
             Err(Failure::Link(reason)) if index == 0 => {
                 return Err(Failure::Link(reason));
             }
-            Err(Failure::Link(_) | Failure::Broken(_)) => modbus = Modbus::new(bus),
+            Err(Failure::Link(_) | Failure::Broken(_)) => master = Master::new(mode, link, &[]),
             Err(failure) if !failure.is_refusal() => {}
-            _ if first_only => return Ok(vec![Found { unit_id, ..Found::default() }]),
+            _ if first_only => return Ok(vec![FoundUnit { unit_id, ..FoundUnit::default() }]),
             _ => {
-                let found = examine(&mut modbus, unit_id).await;
-                tell(ScanProgress::Answered { line: &bus.endpoint, found: &found });
+                let found = examine(&mut master, unit_id).await;
+                tell(ScanProgress::Answered { line: &link.endpoint, found: &found });
                 all.push(found);
-                if bus.protocol == Protocol::ModbusTcp
-                    && index + 1 == SAME_DEVICE
-                    && are_one_device(&all)
-                {
+                if mode == Mode::Tcp && index + 1 == SAME_DEVICE && are_one_device(&all) {
                     tell(ScanProgress::IgnoresUnitId);
                     all.truncate(1);
                     break;
@@ -134,15 +137,15 @@ async fn sweep(
     Ok(all)
 }
 
-fn are_one_device(found: &[Found]) -> bool {
+fn are_one_device(found: &[FoundUnit]) -> bool {
     found.len() == SAME_DEVICE
         && found.iter().all(|other| other.probe == found[0].probe && other.order == found[0].order)
 }
 
-async fn examine(modbus: &mut Modbus, unit: u8) -> Found {
+async fn examine(master: &mut Master, unit: u8) -> FoundUnit {
     let station = Station::plain(unit);
     let words =
-        modbus.read(station, TEST_REGISTERS).await.ok().filter(|words| words[0] as i16 == -12_345);
+        master.read(station, TEST_REGISTERS).await.ok().filter(|words| words[0] as i16 == -12_345);
     let order = words.and_then(|words| {
         let register =
             |order| Register { span: TEST_REGISTERS, data_type: DataType::F32, order, bit: None };
@@ -151,24 +154,25 @@ async fn examine(modbus: &mut Modbus, unit: u8) -> Found {
             .copied()
             .find(|&order| (register(order).number(&words[1..]) + 123.45).abs() < 0.001)
     });
-    let identity = Identity {
+    let identity = IdentityLocations {
         product: Some(4),
         serial_number: Some(0x80),
         calibration_date: Some(0x81),
-        ..Identity::default()
+        ..IdentityLocations::default()
     };
-    let (mut probe, silence) = identify(&identity, station, modbus).await;
+    let (mut probe, silence) = identify(&identity, station, master).await;
     if probe.product.is_none() && silence.is_none() {
         // The product code, which every device that identifies itself has.
-        probe.product = modbus.object(station, 1).await.ok().flatten();
+        probe.product = master.object(station, 1).await.ok().flatten();
     }
-    Found { unit_id: unit, probe, order, profile: None }
+    FoundUnit { unit_id: unit, probe, order, profile: None }
 }
 
 /// By the product's name; else, for a probe with the test registers, the first map that reads well.
 async fn choose_profile(
-    bus: &BusSettings,
-    found: &Found,
+    mode: Mode,
+    link: &LinkSettings,
+    found: &FoundUnit,
     profiles: &[Recognizable],
 ) -> Option<&'static str> {
     let product =
@@ -185,7 +189,7 @@ async fn choose_profile(
     for profile in profiles.iter().filter(|profile| {
         found.order.is_some() && profile.device.points.iter().all(|point| !point.status.is_empty())
     }) {
-        let (sample, _) = as_profiled(bus, found, profile).poll(0).await;
+        let sample = as_profiled(mode, link, found, profile).poll_now(0).await.sample;
         if sample.points.iter().take(4).all(Result::is_ok) {
             return Some(profile.name);
         }
@@ -203,25 +207,31 @@ fn names(product: &str, model: &str) -> bool {
 }
 
 /// A bus with only this unit, read by this profile in the order that it has shown.
-fn as_profiled(bus: &BusSettings, found: &Found, profile: &Recognizable) -> Bus {
-    let mut device = DeviceSettings { unit_id: found.unit_id, ..profile.device.clone() };
+fn as_profiled(mode: Mode, link: &LinkSettings, found: &FoundUnit, profile: &Recognizable) -> Bus {
+    let mut device = profile.device.clone();
     for point in &mut device.points {
         if let (Location::Register(register), Some(order)) = (&mut point.location, found.order) {
             register.order = order;
         }
     }
-    Bus::new(&BusSettings { devices: vec![device], ..bus.clone() })
+    let unit = UnitSettings { unit_id: found.unit_id, ..profile.unit.clone() };
+    let units = [(device.name.clone(), unit)].into();
+    let protocol = ProtocolSettings::Modbus(Settings { mode, link: link.clone(), units });
+    Bus::new(&BusSettings { name: "line".into(), devices: vec![device], protocol })
 }
 
 async fn order_by_values(
-    bus: &BusSettings,
-    found: &Found,
+    mode: Mode,
+    link: &LinkSettings,
+    found: &FoundUnit,
     profile: &Recognizable,
 ) -> Option<ByteOrder> {
-    let mut bus = as_profiled(bus, found, profile);
-    if bus.poll(0).await.1.is_some() {
+    let mut bus = as_profiled(mode, link, found, profile);
+    if bus.poll_now(0).await.failure.is_some() {
         return None;
     }
     let points = profile.device.points.iter().enumerate();
-    better_order(points.filter_map(|(index, point)| Some((point, bus.raw_words(0, index)?))))
+    better_order(
+        points.filter_map(|(index, point)| Some((point, bus.driver().raw_words(0, index)?))),
+    )
 }

@@ -1,0 +1,160 @@
+//! Modbus as a [`Driver`]: one master for the bus, and a poller for each device.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::time::Instant;
+
+use super::identity::identify;
+use super::master::Master;
+use super::poller::Poller;
+use super::request::Station;
+use super::settings::{IdentityLocations, Mode, Settings};
+use crate::acquire::driver::{Driver, Listening};
+use crate::acquire::{DeviceSettings, Failure, LinkSettings, Span};
+use crate::model::{Caveat, ErrorKind, PointValue, ProbeInfo};
+
+/// An RTU request has 8 bytes, and its reply has 5 beside the data.
+const FRAMING_BYTES: u32 = 13;
+
+pub struct ModbusDriver {
+    mode: Mode,
+    link: LinkSettings,
+    master: Master,
+    units: Vec<Unit>,
+}
+
+struct Unit {
+    station: Station,
+    poller: Poller,
+    identity: IdentityLocations,
+    /// Its identification objects have met silence, and are not asked for until it has been offline.
+    ignores_objects: bool,
+}
+
+impl Unit {
+    fn worth_asking(&self) -> IdentityLocations {
+        let all = self.identity.clone();
+        if !self.ignores_objects {
+            return all;
+        }
+        IdentityLocations { product: None, serial_number: None, calibration_date: None, ..all }
+    }
+}
+
+impl ModbusDriver {
+    pub fn new(settings: &Settings, devices: &[DeviceSettings]) -> Self {
+        let unit = |device: &DeviceSettings| {
+            let own = &settings.units[&device.name];
+            Unit {
+                station: Station::of(own),
+                poller: Poller::new(device, own),
+                identity: own.identity.clone(),
+                ignores_objects: false,
+            }
+        };
+        let units: Vec<_> = devices.iter().map(unit).collect();
+        let stations: Vec<_> = units.iter().map(|unit| unit.station).collect();
+        let master = Master::new(settings.mode, &settings.link, &stations);
+        Self { mode: settings.mode, link: settings.link.clone(), master, units }
+    }
+
+    /// How long one request and its reply take on the wire, with the pauses after each.
+    fn exchange_time(&self, span: Span) -> Duration {
+        let count = u32::from(span.count);
+        let data = if span.table.holds_bits() { count.div_ceil(8) } else { 2 * count };
+        let bytes = match self.mode {
+            Mode::Ascii => 2 * (FRAMING_BYTES + data) + 2,
+            Mode::Rtu | Mode::Tcp => FRAMING_BYTES + data,
+        };
+        let gap = self.link.endpoint.frame_gap();
+        self.link.endpoint.byte_time() * bytes + gap + gap.max(self.link.request_gap)
+    }
+}
+
+#[async_trait]
+impl Driver for ModbusDriver {
+    fn endpoint(&self) -> String {
+        self.link.endpoint.to_string()
+    }
+
+    async fn poll(
+        &mut self,
+        device: usize,
+        errors: &mut Vec<ErrorKind>,
+    ) -> Option<Result<(), Failure>> {
+        let unit = &mut self.units[device];
+        let outcome = unit.poller.poll(&mut self.master, errors).await;
+        errors.extend(self.master.take_errors(unit.station));
+        if let Some(Err(Failure::NoReply(_))) = outcome {
+            self.master.note_silent_poll();
+        }
+        outcome
+    }
+
+    fn values(&mut self, device: usize) -> Vec<PointValue> {
+        self.units[device].poller.values()
+    }
+
+    fn address(&self, device: usize) -> Option<String> {
+        Some(format!("unit {}", self.units[device].station.unit_id))
+    }
+
+    fn wire_time(&self, device: usize) -> Duration {
+        self.units[device].poller.requests().map(|span| self.exchange_time(span)).sum()
+    }
+
+    fn has_alike_replies(&self, device: usize, other: usize) -> bool {
+        self.mode != Mode::Tcp
+            && self.units[device].station.reply_id() == self.units[other].station.reply_id()
+    }
+
+    fn listening(&mut self, device: usize) -> Option<Listening> {
+        self.master.listening(self.units[device].station)
+    }
+
+    async fn idle_until(&mut self, until: Instant) {
+        self.master.idle_until(until).await;
+    }
+
+    async fn close_round(&mut self, device: usize) -> Result<Option<Caveat>, Failure> {
+        self.master.close_round(self.units[device].station).await
+    }
+
+    fn can_identify(&self, device: usize) -> bool {
+        self.units[device].worth_asking() != IdentityLocations::default()
+    }
+
+    async fn identify(&mut self, device: usize) -> ProbeInfo {
+        let unit = &mut self.units[device];
+        let (probe, silence) = identify(&unit.worth_asking(), unit.station, &mut self.master).await;
+        if let Some(failure) = silence {
+            let id = unit.station.unit_id;
+            tracing::debug!("unit {id} is no longer asked to identify itself: {failure}");
+            unit.ignores_objects = true;
+        }
+        probe
+    }
+
+    fn note_offline(&mut self, device: usize) {
+        self.units[device].ignores_objects = false;
+    }
+
+    fn wants_retry(&self, device: usize) -> bool {
+        self.units[device].poller.wants_retry()
+    }
+
+    async fn retry(&mut self, device: usize, errors: &mut Vec<ErrorKind>) {
+        self.units[device].poller.retry(&mut self.master, errors).await;
+    }
+
+    fn fail_fast(&mut self) {
+        for unit in &mut self.units {
+            unit.poller.fail_fast();
+        }
+    }
+
+    fn raw_words(&self, device: usize, point: usize) -> Option<&[u16]> {
+        self.units[device].poller.raw(point).ok()
+    }
+}
