@@ -1,4 +1,4 @@
-//! Why a request gave nothing, and what to do about it.
+//! The ways in which a request can fail, each with its message and with advice for the technician.
 
 use crate::model::ErrorKind;
 
@@ -19,7 +19,7 @@ pub enum Failure {
     SecondMaster,
     #[error("out of date, as trouble with other registers held up its poll")]
     Outdated,
-    /// It has stopped short to let other units in, and goes on when it is made again.
+    /// It has paused to let other units in, and goes on when it is made again.
     #[error("the request has not been finished")]
     Unfinished,
 }

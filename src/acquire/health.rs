@@ -1,4 +1,4 @@
-//! Keeps count of how each device is doing, and logs what changes.
+//! Counts each device's polls and errors, and logs when it stops or starts answering.
 
 use std::sync::{Arc, Mutex};
 
@@ -31,7 +31,8 @@ pub fn count_poll(health: &mut DeviceHealth, failure: Option<&Failure>, failed_b
     match failure {
         None if !health.online => {
             tracing::info!("device {name} on {bus} answers");
-            (health.online, health.problem) = (true, None);
+            health.online = true;
+            health.problem = None;
         }
         Some(failure)
             if failed_before
@@ -45,7 +46,8 @@ pub fn count_poll(health: &mut DeviceHealth, failure: Option<&Failure>, failed_b
                     "device {name} on {bus} is not answering, and will be retried: {failure}"
                 );
             }
-            (health.online, health.problem) = (false, Some(failure.to_string()));
+            health.online = false;
+            health.problem = Some(failure.to_string());
         }
         _ => {}
     }

@@ -1,4 +1,7 @@
-//! From a device's words to a number that can be trusted, or the reason why not.
+//! A point is one value that a device measures. This turns its raw number into that value, or into a fault.
+//!
+//! It applies the markers for "no value", the scale and offset, the 4 to 20 mA loop, the two-point
+//! calibration and the plausible range.
 
 use std::time::Duration;
 

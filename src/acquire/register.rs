@@ -1,4 +1,5 @@
-//! Where a number lies among a device's registers, and how it is laid out.
+//! Where a number lies among a device's Modbus registers, and how to read it: its data type, byte
+//! order and bit.
 
 use crate::model::keywords;
 
@@ -23,6 +24,12 @@ pub struct Span {
     pub table: DataTable,
     pub address: u16,
     pub count: u16,
+}
+
+impl std::fmt::Display for Span {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} {} to {}", self.table, self.address, self.end() - 1)
+    }
 }
 
 impl Span {

@@ -1,4 +1,4 @@
-//! When each device on a bus is next polled.
+//! When a device is next polled: at its interval without drift, and more rarely while it is dead.
 
 use std::time::Duration;
 
@@ -69,7 +69,8 @@ impl Schedule {
     }
 }
 
-/// Several times what the attempt cost, and twice as long after each further failure.
+/// After the second failure, twelve times what the attempt cost, so that a dead unit takes under a
+/// tenth of the bus. It doubles with each further failure.
 pub fn rest_after(failures: u32, cost: Duration, interval: Duration) -> Duration {
     ((12 * cost).max(interval) * (1 << failures.saturating_sub(2).min(10))).min(LONGEST_REST)
 }

@@ -1,4 +1,4 @@
-//! Status registers: whether a value is live, held or failed.
+//! Reads a device's status register, which says whether a value is live, frozen for a purge, or faulty.
 
 use super::{DataTable, Span};
 use crate::model::{Caveat, Fault, FaultKind, PointValue, keywords};

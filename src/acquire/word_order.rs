@@ -1,4 +1,4 @@
-//! Notices floats whose words or bytes are the wrong way round.
+//! Notices floats whose words or bytes are the wrong way round, and suggests the right order.
 
 use super::{ByteOrder, DataType, Point, Register};
 use crate::core::unit::{Dimension, Measure};

@@ -1,4 +1,4 @@
-//! A bus's serial port or TCP connection, and when to open it again.
+//! Keeps a bus's serial port or TCP connection open, and reconnects with a back-off when it fails.
 
 #[cfg(test)]
 pub mod memory;
@@ -65,7 +65,9 @@ impl Link {
             if !self.connect_delay.is_zero() {
                 sleep(self.connect_delay).await;
             }
-            (self.wire, self.down) = (Some(wire), None);
+            tracing::debug!("opened {}", self.endpoint);
+            self.wire = Some(wire);
+            self.down = None;
         }
         self.wire.as_mut().ok_or(Failure::Link(String::new()))
     }
@@ -88,12 +90,15 @@ impl Link {
     pub fn was_silent(&mut self) {
         self.silences += 1;
         if self.silences >= SILENCES_BEFORE_REOPENING {
+            tracing::debug!("{} is reopened, after {} silent polls", self.endpoint, self.silences);
             self.close();
         }
     }
 
     fn close(&mut self) {
-        (self.wire, self.replies, self.silences) = (None, 0, 0);
+        self.wire = None;
+        self.replies = 0;
+        self.silences = 0;
     }
 
     /// Servers close idle connections, and some close on a request that they dislike. Neither is a
@@ -104,7 +109,9 @@ impl Link {
     }
 
     fn back_off(&mut self, reason: String) -> Failure {
-        self.down = Some((reason.clone(), Instant::now() + self.backoff.next_delay()));
+        let delay = self.backoff.next_delay();
+        tracing::debug!("{reason}; the next try is in {delay:.1?}");
+        self.down = Some((reason.clone(), Instant::now() + delay));
         Failure::Link(reason)
     }
 }

@@ -1,4 +1,4 @@
-//! Where a bus is reached, and how fast its bytes go.
+//! A link's settings: its port or host, its baud rate and framing, and its timeouts.
 
 use std::fmt;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! An open stream of bytes, over a serial port or a socket.
+//! Sends and receives bytes on an open serial port or socket, each time with a deadline.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;
@@ -17,7 +17,7 @@ use super::{Endpoint, port};
 
 const MIN_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-enum Stream {
+enum Transport {
     Serial(SerialStream),
     Tcp(TcpStream),
     #[cfg(test)]
@@ -26,39 +26,39 @@ enum Stream {
 
 /// An open byte stream.
 pub struct Wire {
-    stream: Stream,
+    stream: Transport,
     /// When a byte last arrived.
-    pub heard: Instant,
+    pub last_byte_at: Instant,
 }
 
 impl Wire {
     pub async fn open(endpoint: &Endpoint, connect_timeout: Duration) -> Result<Self, String> {
         #[cfg(test)]
         if let Some(opened) = super::memory::open(endpoint) {
-            let stream = Stream::Memory(opened.map_err(|error| error.to_string())?);
-            return Ok(Self { stream, heard: Instant::now() });
+            let stream = Transport::Memory(opened.map_err(|error| error.to_string())?);
+            return Ok(Self { stream, last_byte_at: Instant::now() });
         }
         let stream = match endpoint {
             Endpoint::Serial { path, baud, framing } => {
-                Stream::Serial(port::open(path, *baud, *framing)?)
+                Transport::Serial(port::open(path, *baud, *framing)?)
             }
             Endpoint::Tcp(host) => {
                 let connected =
                     crate::net::connect(host, connect_timeout.max(MIN_CONNECT_TIMEOUT)).await;
                 let ready = connected.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
-                Stream::Tcp(ready.map_err(|error| format!("cannot connect to {host}: {error}"))?)
+                Transport::Tcp(ready.map_err(|error| format!("cannot connect to {host}: {error}"))?)
             }
         };
-        Ok(Self { stream, heard: Instant::now() })
+        Ok(Self { stream, last_byte_at: Instant::now() })
     }
 
     pub async fn send(&mut self, bytes: &[u8], deadline: Instant) -> io::Result<()> {
         tracing::trace!(target: "wire", "> {}", Hex(bytes));
         let written = match &mut self.stream {
-            Stream::Serial(port) => timeout_at(deadline, port.write_all(bytes)).await,
-            Stream::Tcp(socket) => timeout_at(deadline, socket.write_all(bytes)).await,
+            Transport::Serial(port) => timeout_at(deadline, port.write_all(bytes)).await,
+            Transport::Tcp(socket) => timeout_at(deadline, socket.write_all(bytes)).await,
             #[cfg(test)]
-            Stream::Memory(stream) => timeout_at(deadline, stream.write_all(bytes)).await,
+            Transport::Memory(stream) => timeout_at(deadline, stream.write_all(bytes)).await,
         };
         written.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
     }
@@ -67,50 +67,52 @@ impl Wire {
     pub async fn receive(&mut self, input: &mut Vec<u8>, deadline: Instant) -> io::Result<bool> {
         let mut chunk = [0; 300];
         let read = match &mut self.stream {
-            Stream::Serial(port) => timeout_at(deadline, port.read(&mut chunk)).await,
-            Stream::Tcp(socket) => timeout_at(deadline, socket.read(&mut chunk)).await,
+            Transport::Serial(port) => timeout_at(deadline, port.read(&mut chunk)).await,
+            Transport::Tcp(socket) => timeout_at(deadline, socket.read(&mut chunk)).await,
             #[cfg(test)]
-            Stream::Memory(stream) => timeout_at(deadline, stream.read(&mut chunk)).await,
+            Transport::Memory(stream) => timeout_at(deadline, stream.read(&mut chunk)).await,
         };
         let Ok(read) = read else { return Ok(false) };
-        input.extend_from_slice(self.took(&chunk, read?)?);
+        input.extend_from_slice(self.note_received(&chunk, read?)?);
         // A peer that never stops talking must not keep a request waiting for ever.
-        Ok(self.heard < deadline)
+        Ok(self.last_byte_at < deadline)
     }
 
-    fn took<'a>(&mut self, chunk: &'a [u8], length: usize) -> io::Result<&'a [u8]> {
+    fn note_received<'a>(&mut self, chunk: &'a [u8], length: usize) -> io::Result<&'a [u8]> {
         if length == 0 {
             return Err(io::Error::new(ErrorKind::UnexpectedEof, "closed by the other end"));
         }
-        self.heard = Instant::now();
+        self.last_byte_at = Instant::now();
         tracing::trace!(target: "wire", "< {}", Hex(&chunk[..length]));
         Ok(&chunk[..length])
     }
 
-    /// Hands input to `hear` until none has come for `quiet`, or `limit` has passed.
+    /// Hands input to `receive` until none has come for `quiet`, or `limit` has passed.
     pub async fn drain(
         &mut self,
         quiet: Duration,
         limit: Duration,
-        mut hear: impl FnMut(&[u8]),
+        mut receive: impl FnMut(&[u8]),
     ) -> io::Result<()> {
         let (give_up, mut chunk) = (Instant::now() + limit, [0; 300]);
         loop {
             // Asks the kernel itself: the runtime may not yet know of bytes that have just come.
             let read = match &mut self.stream {
-                Stream::Serial(port) => port.try_read(&mut chunk),
-                Stream::Tcp(socket) => {
+                Transport::Serial(port) => port.try_read(&mut chunk),
+                Transport::Tcp(socket) => {
                     rustix::io::read(&*socket, &mut chunk).map_err(io::Error::from)
                 }
                 #[cfg(test)]
-                Stream::Memory(stream) => super::memory::try_read(stream, &mut chunk),
+                Transport::Memory(stream) => super::memory::try_read(stream, &mut chunk),
             };
             let now = Instant::now();
             match read {
-                Ok(length) => hear(self.took(&chunk, length)?),
+                Ok(length) => receive(self.note_received(&chunk, length)?),
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
-                Err(_) if now >= self.heard + quiet => return Ok(()),
-                Err(_) => self.pause((self.heard + quiet).min(give_up).duration_since(now)).await?,
+                Err(_) if now >= self.last_byte_at + quiet => return Ok(()),
+                Err(_) => {
+                    self.pause((self.last_byte_at + quiet).min(give_up).duration_since(now)).await?
+                }
             }
             if now >= give_up {
                 return Ok(());
@@ -121,7 +123,7 @@ impl Wire {
 
     async fn pause(&self, duration: Duration) -> io::Result<()> {
         #[cfg(test)]
-        if let Stream::Memory(_) = self.stream {
+        if let Transport::Memory(_) = self.stream {
             tokio::time::sleep(duration).await;
             return Ok(());
         }

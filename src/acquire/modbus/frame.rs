@@ -1,4 +1,7 @@
-//! Cuts what an RTU or ASCII line delivers into frames, whoever they are for.
+//! Framing for Modbus RTU and ASCII: adds the checksum to a request, and finds the frames in the bytes that come.
+//!
+//! It finds every frame on the line, whichever unit or master it belongs to. RTU frames are found by
+//! their CRC and not by the pauses between them, which USB adapters and serial servers do not keep.
 
 use super::request::{Request, claimed_length};
 use super::settings::Mode;
@@ -11,7 +14,7 @@ const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 const REQUEST_LENGTH: usize = 6;
 
 #[derive(Debug, PartialEq)]
-pub enum Heard {
+pub enum Frame {
     /// An intact reply, without its checksum.
     Reply(Vec<u8>),
     /// The same, but it began before the last request went, and so is not the answer to that.
@@ -61,7 +64,9 @@ impl Framer {
         }
         self.take(self.earlier);
         self.earlier = self.input.len();
-        (self.may_echo, self.echoed, self.sent) = (self.echoed, false, bytes);
+        self.may_echo = self.echoed;
+        self.echoed = false;
+        self.sent = bytes;
         &self.sent
     }
 
@@ -74,14 +79,14 @@ impl Framer {
         self.input.contains(&if self.is_ascii { b':' } else { unit })
     }
 
-    pub fn next(&mut self, awaited: Option<&Request>) -> Option<Heard> {
-        let heard = if self.is_ascii { self.next_ascii() } else { self.next_rtu(awaited) };
-        self.echoed |= heard == Some(Heard::Echo);
-        if heard.is_none() && self.input.len() > MAX_INPUT {
+    pub fn next(&mut self, awaited: Option<&Request>) -> Option<Frame> {
+        let found = if self.is_ascii { self.next_ascii() } else { self.next_rtu(awaited) };
+        self.echoed |= found == Some(Frame::Echo);
+        if found.is_none() && self.input.len() > MAX_INPUT {
             self.take(self.input.len() - MAX_INPUT / 2);
-            return Some(Heard::Garbage(ErrorKind::Noise));
+            return Some(Frame::Garbage(ErrorKind::Noise));
         }
-        heard
+        found
     }
 
     /// The best guess at what the bytes are that made no frame.
@@ -101,11 +106,11 @@ impl Framer {
         self.earlier = self.earlier.saturating_sub(length);
     }
 
-    fn reply(&self, start: usize, message: Vec<u8>) -> Heard {
-        if start < self.earlier { Heard::Earlier(message) } else { Heard::Reply(message) }
+    fn reply(&self, start: usize, message: Vec<u8>) -> Frame {
+        if start < self.earlier { Frame::Earlier(message) } else { Frame::Reply(message) }
     }
 
-    fn next_rtu(&mut self, awaited: Option<&Request>) -> Option<Heard> {
+    fn next_rtu(&mut self, awaited: Option<&Request>) -> Option<Frame> {
         // The start of an echo can pass for a reply with a good CRC.
         let new = &self.input[self.earlier..];
         if self.may_echo && new.len() < self.sent.len() && self.sent.starts_with(new) {
@@ -118,8 +123,8 @@ impl Framer {
             };
             let claimed = claimed_length(rest);
             let with_pad = claimed.filter(|_| self.padded).map(|length| length + 1);
-            let (heard, length) = if !self.sent.is_empty() && rest.starts_with(&self.sent) {
-                (Heard::Echo, self.sent.len())
+            let (found, length) = if !self.sent.is_empty() && rest.starts_with(&self.sent) {
+                (Frame::Echo, self.sent.len())
             } else if let Some(length) = claimed.into_iter().chain(with_pad).find(intact) {
                 (self.reply(start, rest[..length].to_vec()), length + 2)
             } else if start >= self.earlier
@@ -128,39 +133,39 @@ impl Framer {
                 // Its data could hold something with a good CRC by chance.
                 return None;
             } else if intact(&REQUEST_LENGTH) && is_other_traffic(rest) {
-                (Heard::OtherTraffic(rest[0]), REQUEST_LENGTH + 2)
+                (Frame::OtherTraffic(rest[0]), REQUEST_LENGTH + 2)
             } else {
                 continue;
             };
             self.take(if start > 0 { start } else { length });
-            return Some(if start > 0 { Heard::Garbage(ErrorKind::Noise) } else { heard });
+            return Some(if start > 0 { Frame::Garbage(ErrorKind::Noise) } else { found });
         }
         None
     }
 
-    fn next_ascii(&mut self) -> Option<Heard> {
+    fn next_ascii(&mut self) -> Option<Frame> {
         let end = self.input.iter().position(|&byte| byte == b'\n')?;
         let line = self.input[..=end].to_vec();
         let is_earlier =
             line.iter().rposition(|&byte| byte == b':').is_some_and(|start| start < self.earlier);
         self.take(line.len());
         let Some(mut message) = decode_ascii(&line).filter(|message| message.len() > 2) else {
-            return Some(Heard::Garbage(ErrorKind::Noise));
+            return Some(Frame::Garbage(ErrorKind::Noise));
         };
         if !self.echoed && Some(&message) == decode_ascii(&self.sent).as_ref() {
-            return Some(Heard::Echo);
+            return Some(Frame::Echo);
         }
         if lrc(&message) != 0 {
-            return Some(Heard::Garbage(ErrorKind::Checksum));
+            return Some(Frame::Garbage(ErrorKind::Checksum));
         }
         message.pop();
         let is_reply = claimed_length(&message).is_some_and(|length| {
             (length..=length + usize::from(self.padded)).contains(&message.len())
         });
         if !is_reply && message.len() == REQUEST_LENGTH && is_other_traffic(&message) {
-            return Some(Heard::OtherTraffic(message[0]));
+            return Some(Frame::OtherTraffic(message[0]));
         }
-        Some(if is_earlier { Heard::Earlier(message) } else { Heard::Reply(message) })
+        Some(if is_earlier { Frame::Earlier(message) } else { Frame::Reply(message) })
     }
 }
 
@@ -197,7 +202,7 @@ mod tests {
     }
 
     /// The bytes come one at a time.
-    fn heard(mode: Mode, asked: &[u8], input: &[u8]) -> Vec<Heard> {
+    fn found(mode: Mode, asked: &[u8], input: &[u8]) -> Vec<Frame> {
         let (mut framer, request, mut all) = (Framer::new(mode, false), request(asked), Vec::new());
         framer.encode(&request);
         for &byte in input {
@@ -217,12 +222,12 @@ mod tests {
         let ascii = Mode::Ascii;
         assert_eq!(Framer::new(ascii, false).encode(&request(&REQUEST)), b":F003000000020B\r\n");
         assert_eq!(
-            heard(ascii, &REQUEST, b":F00304D47A43E890\r\n"),
-            [Heard::Reply(REPLY[..7].into())]
+            found(ascii, &REQUEST, b":F00304D47A43E890\r\n"),
+            [Frame::Reply(REPLY[..7].into())]
         );
         assert_eq!(
-            heard(ascii, &REQUEST, b":F00304D47A43E891\r\n"),
-            [Heard::Garbage(ErrorKind::Checksum)]
+            found(ascii, &REQUEST, b":F00304D47A43E891\r\n"),
+            [Frame::Garbage(ErrorKind::Checksum)]
         );
     }
 
@@ -230,16 +235,16 @@ mod tests {
     fn an_echo_that_is_shaped_like_a_reply_is_no_reply() {
         // 24 coils from 0x0300: the address's high byte reads as the right byte count.
         let request = with_crc(&[1, 1, 3, 0, 0, 24]);
-        assert_eq!(heard(Mode::Rtu, &request, &request), [Heard::Echo]);
+        assert_eq!(found(Mode::Rtu, &request, &request), [Frame::Echo]);
     }
 
     #[test]
     fn another_masters_request_is_known_and_a_frame_inside_the_replys_data_is_not_one() {
         let other = with_crc(&[7, 3, 1, 44, 0, 2]);
-        assert_eq!(heard(Mode::Rtu, &REQUEST, &other), [Heard::OtherTraffic(7)]);
+        assert_eq!(found(Mode::Rtu, &REQUEST, &other), [Frame::OtherTraffic(7)]);
         let reply = [&[1, 3, 10], &other[..], &[0, 0]].concat();
         let asked = with_crc(&[1, 3, 0, 0, 0, 5]);
-        assert_eq!(heard(Mode::Rtu, &asked, &with_crc(&reply)), [Heard::Reply(reply)]);
+        assert_eq!(found(Mode::Rtu, &asked, &with_crc(&reply)), [Frame::Reply(reply)]);
     }
 
     proptest! {
@@ -259,8 +264,8 @@ mod tests {
                 framer.encode(&request);
                 for chunk in &chunks {
                     framer.push(chunk);
-                    while let Some(heard) = framer.next(Some(&request)) {
-                        let answers = matches!(heard, Heard::Reply(message) if request.check(&message).is_ok());
+                    while let Some(found) = framer.next(Some(&request)) {
+                        let answers = matches!(found, Frame::Reply(message) if request.check(&message).is_ok());
                         prop_assert!(!answers);
                     }
                     prop_assert!(framer.input.len() <= MAX_INPUT);
@@ -271,7 +276,7 @@ mod tests {
         #[test]
         fn the_reply_is_found_behind_noise_and_an_echo(noise in prop::collection::vec(any::<u8>(), 0..40), echo: bool) {
             let input = [if echo { &REQUEST[..] } else { &[] }, &noise, &REPLY].concat();
-            prop_assert_eq!(heard(Mode::Rtu, &REQUEST, &input).pop(), Some(Heard::Reply(REPLY[..7].into())));
+            prop_assert_eq!(found(Mode::Rtu, &REQUEST, &input).pop(), Some(Frame::Reply(REPLY[..7].into())));
         }
     }
 }

@@ -1,4 +1,5 @@
-//! What a probe says about itself.
+//! Reads what a probe says about itself: its product name, serial number, calibration date, vitality
+//! and pressure setting.
 
 use super::master::Master;
 use super::request::Station;

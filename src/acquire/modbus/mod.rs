@@ -13,8 +13,12 @@ mod driver;
 mod frame;
 mod identity;
 mod late_replies;
+#[cfg(test)]
+mod late_replies_tests;
 mod master;
 mod poller;
+#[cfg(test)]
+mod poller_tests;
 mod read_plan;
 mod request;
 pub mod scan;

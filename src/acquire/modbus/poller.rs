@@ -1,72 +1,104 @@
-//! One poll of one Modbus device. A read that fails costs only its own points.
+//! Polls one Modbus device, so that a register which fails costs only its own points.
 //!
-//! - After a silence, one other register is asked for, to tell a bad read from a dead unit.
-//! - A bad read is halved until the bad register stands alone.
-//! - From its second failure in a row a read rests, and is tried again between polls.
+//! A poll makes a list of reads, each of which serves several points. When a read fails, it may be
+//! one bad register, or the whole unit may be dead. An exception shows that the unit lives. After
+//! silence, another register is read as a liveness check. If the unit lives, the failed read is
+//! halved, and halved again, until the bad register is read by itself. That read then rests: polls
+//! leave it out, and it is retried between polls now and then.
+//!
+//! | A read | When it fails | When it works |
+//! |---|---|---|
+//! | of several spans | is replaced by its halves | gives its points their words |
+//! | of one span | fails its points; from the second time in a row it rests | the same |
+//! | resting | rests for longer, up to 20 s | returns to the polls |
+//!
+//! | The unit | Next request | If that is answered | If not |
+//! |---|---|---|---|
+//! | answering | the next read | goes on | becomes suspect |
+//! | suspect | a liveness check | is answering, and the read has failed | becomes silent after two checks |
+//! | silent | one liveness check for each poll | is answering | the poll fails |
+//!
+//! Once all the halves work, the original list of reads is tried again.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::master::Master;
-use super::read_plan::{self, Block};
+use super::read_plan::{self, ReadBlock};
 use super::request::Station;
 use super::settings::UnitSettings;
 use crate::acquire::schedule::{LONGEST_TURN, rest_after};
 use crate::acquire::{DeviceSettings, Failure, Point, Span};
 use crate::model::{ErrorKind, Fault, PointValue, Value, stale_timeout};
 
-/// The failure may have been passing, so a plan that was split is tried whole again: at once the
-/// first time, and then after this.
+/// A failure may have been passing, so the reads are merged again at once after their first split.
+/// If the merged read fails again, the device dislikes it, and the next try waits this long.
 const REMERGE_AFTER: Duration = Duration::from_secs(300);
-/// A refusal costs the bus little, so it need not rest for long.
+/// An exception costs the bus little, so such a read rests no longer than this.
 const LONGEST_CHEAP_REST: Duration = Duration::from_secs(2);
+/// A read that rests for this many times what it costs takes a fortieth of the bus.
+const MAX_REST_PER_COST: u32 = 40;
+/// The first check may have hit a second bad register.
+const MAX_LIVENESS_CHECKS: u32 = 2;
+/// Finding a bad register takes a few timeouts, which must not make the poll's other values too old.
+const EXTRA_TIMEOUTS: u32 = 6;
 const BUSY: Failure = Failure::Exception(0x06);
 const NO_SUCH_ADDRESS: Failure = Failure::Exception(0x02);
 
 #[derive(Clone)]
 struct Read {
-    block: Block,
+    block: ReadBlock,
+    /// In a row.
     failures: u32,
     rests_until: Option<Instant>,
 }
 
-/// A point's registers, or a status register.
-struct Wanted {
+/// The latest result for one span: a point's registers, or a status register.
+struct SpanResult {
     words: Result<[u16; 4], Failure>,
     read_at: Instant,
+    /// It has been read since the unit was last silent.
     has_answered: bool,
 }
 
-/// Where a poll has got to.
+/// A read that met silence, or "busy" twice, while the unit has yet to show that it lives.
+#[derive(Clone)]
+struct SilentRead {
+    failure: Failure,
+    cost: Duration,
+}
+
+/// How far the present poll has got.
 #[derive(Default)]
-struct Progress {
-    next: usize,
+struct PollState {
+    next_read: usize,
     has_answered: bool,
-    /// The read at `next` failed so, and cost this much; the unit has yet to show that it lives.
-    silence: Option<(Failure, Duration)>,
-    witnesses_asked: u32,
+    /// Set while the unit is suspect. It is of the read at `next_read`.
+    silent_read: Option<SilentRead>,
+    liveness_checks: u32,
     was_busy: Option<Span>,
-    was_held_up: bool,
+    has_paused: bool,
 }
 
 pub struct Poller {
     device: DeviceSettings,
     station: Station,
-    /// Each point's registers, then every status register.
+    /// Each point's registers, and then every status register. A block's members are positions here.
     spans: Vec<Span>,
-    wanted: Vec<Wanted>,
-    whole_plan: Vec<Read>,
+    results: Vec<SpanResult>,
+    merged_reads: Vec<Read>,
+    /// `merged_reads`, with those that have failed split up.
     reads: Vec<Read>,
     remerge_at: Option<Instant>,
-    /// The whole plan has failed, and has not worked since.
-    was_split: bool,
-    progress: Progress,
-    /// The unit has stopped answering.
+    /// The reads have been merged again after a split, and have not all worked since.
+    was_remerged: bool,
+    poll: PollState,
     is_silent: bool,
-    /// The span that is next asked for as a sign of life.
-    witness: usize,
+    /// The position of the span that the next liveness check reads.
+    liveness_span: usize,
     fails_fast: bool,
+    /// No resting read is retried before then.
     retry_at: Instant,
 }
 
@@ -77,17 +109,12 @@ impl Poller {
         statuses.sort_unstable();
         statuses.dedup();
         let registers = device.points.iter().filter_map(Point::register);
-        let spans: Vec<Span> = registers.map(|register| register.span).chain(statuses).collect();
-        let mut blocks =
+        let spans: Vec<_> = registers.map(|register| register.span).chain(statuses).collect();
+        let blocks =
             read_plan::plan(&spans, (0..spans.len()).collect(), unit.max_registers, unit.max_gap);
-        // Status first: a purge that ends between two requests then costs a good value, rather
-        // than letting a frozen one through.
-        blocks.sort_by_key(|block| is_only_values(block, device));
-        let reads: Vec<Read> = blocks
-            .into_iter()
-            .map(|block| Read { block, failures: 0, rests_until: None })
-            .collect();
-        let unread = |_| Wanted {
+        let mut reads: Vec<Read> = blocks.into_iter().map(Read::new).collect();
+        put_status_first(&mut reads, device);
+        let unread = |_| SpanResult {
             words: Err(Failure::NoReply(ErrorKind::Timeout)),
             read_at: Instant::now(),
             has_answered: false,
@@ -95,100 +122,101 @@ impl Poller {
         Self {
             device: device.clone(),
             station: Station::of(unit),
-            wanted: spans.iter().map(unread).collect(),
+            results: spans.iter().map(unread).collect(),
             spans,
-            whole_plan: reads.clone(),
-            reads,
+            reads: reads.clone(),
+            merged_reads: reads,
             remerge_at: None,
-            was_split: false,
-            progress: Progress::default(),
+            was_remerged: false,
+            poll: PollState::default(),
             is_silent: false,
-            witness: 0,
+            liveness_span: 0,
             fails_fast: false,
             retry_at: Instant::now(),
         }
     }
 
-    /// For a person who is waiting: a unit that falls silent is given up sooner, and fails as a whole.
+    /// For a person who is waiting: a unit that falls silent gets one liveness check, and fails as a whole.
     pub fn fail_fast(&mut self) {
         self.fails_fast = true;
     }
 
-    /// Goes on with a poll. It stops short, with `None`, whenever trouble has taken time, so that
-    /// other units get a turn. It fails if the unit gave nothing at all.
+    /// Starts a poll, or goes on with one. It fails if the unit gave nothing at all.
+    /// `None` means that trouble has taken time, and the poll has paused to give other units a turn.
     pub async fn poll(
         &mut self,
         master: &mut Master,
         errors: &mut Vec<ErrorKind>,
     ) -> Option<Result<(), Failure>> {
-        let Some(outcome) = self.go_on(master, errors).await else {
-            self.progress.was_held_up = true;
+        let Some(outcome) = self.make_reads(master, errors).await else {
+            self.poll.has_paused = true;
             return None;
         };
-        if self.progress.was_held_up {
-            self.expire(stale_timeout(self.device.interval) + 6 * master.timeout);
+        if self.poll.has_paused {
+            self.drop_older_than(
+                stale_timeout(self.device.interval) + EXTRA_TIMEOUTS * master.timeout,
+            );
         }
-        self.progress = Progress::default();
-        self.replan();
+        self.poll = PollState::default();
+        self.update_plan();
         Some(outcome)
     }
 
-    /// A poll's values all bear the time of its end.
-    fn expire(&mut self, oldest: Duration) {
-        let is_old =
-            |wanted: &&mut Wanted| wanted.words.is_ok() && wanted.read_at.elapsed() > oldest;
-        self.wanted
-            .iter_mut()
-            .filter(is_old)
-            .for_each(|wanted| wanted.words = Err(Failure::Outdated));
+    /// All of a poll's values are stamped with the time of its end, so an old one would pass for new.
+    fn drop_older_than(&mut self, age: Duration) {
+        for result in &mut self.results {
+            if result.words.is_ok() && result.read_at.elapsed() > age {
+                result.words = Err(Failure::Outdated);
+            }
+        }
     }
 
-    async fn go_on(
+    async fn make_reads(
         &mut self,
         master: &mut Master,
         errors: &mut Vec<ErrorKind>,
     ) -> Option<Result<(), Failure>> {
         let turn = Instant::now();
         if self.is_silent && self.spans.len() > 1 {
-            if let Err(failure) = self.ask_witness(master).await? {
+            if let Err(failure) = self.check_liveness(master).await? {
                 return Some(Err(failure));
             }
-        } else if let Some((failure, cost)) = self.progress.silence.clone() {
-            if self.ask_witness(master).await?.is_err() {
-                // The witness may be the bad register itself.
-                let tries_again = self.progress.witnesses_asked < 2 && !self.fails_fast;
-                return (!tries_again).then(|| self.give_up(failure, cost, errors));
+        } else if let Some(silent_read) = self.poll.silent_read.clone() {
+            if self.check_liveness(master).await?.is_err() {
+                let checks_again =
+                    self.poll.liveness_checks < MAX_LIVENESS_CHECKS && !self.fails_fast;
+                return (!checks_again).then(|| self.become_silent(silent_read, errors));
             }
-            errors.push(failure.kind());
-            self.fail(failure, cost);
+            errors.push(silent_read.failure.kind());
+            self.split_or_fail(silent_read.failure, silent_read.cost);
         }
-        while let Some(read) = self.reads.get(self.progress.next) {
+        while let Some(read) = self.reads.get(self.poll.next_read) {
             if read.rests_until.is_some() {
-                self.progress.next += 1;
+                self.poll.next_read += 1;
                 continue;
             }
+            let span = read.block.span;
             let started = Instant::now();
-            match master.read_in_turns(self.station, read.block.span).await? {
-                Ok(words) => self.take(&words),
-                // It means "ask again".
-                Err(BUSY)
-                    if self.progress.was_busy.replace(read.block.span) != Some(read.block.span) =>
-                {
+            match master.read_or_pause(self.station, span).await? {
+                Ok(words) => self.store_words(&words),
+                // "Busy" means "ask again", which is done once for each read.
+                Err(BUSY) if self.poll.was_busy.replace(span) != Some(span) => {
                     errors.push(ErrorKind::Exception)
                 }
-                Err(failure) if is_of_the_read(&failure) => {
+                Err(failure) if shows_life(&failure) => {
                     errors.push(failure.kind());
-                    self.progress.has_answered = true;
-                    self.fail(failure, started.elapsed());
+                    self.poll.has_answered = true;
+                    self.split_or_fail(failure, started.elapsed());
                     if turn.elapsed() >= LONGEST_TURN {
                         return None;
                     }
                 }
+                // There is nothing else to read as a liveness check.
                 Err(failure) if self.spans.len() == 1 => return Some(Err(failure)),
                 Err(failure) => {
-                    self.choose_witness(None);
-                    (self.progress.silence, self.progress.witnesses_asked) =
-                        (Some((failure, started.elapsed())), 0);
+                    self.choose_liveness_span(None);
+                    self.poll.silent_read = Some(SilentRead { failure, cost: started.elapsed() });
+                    self.poll.liveness_checks = 0;
                     return None;
                 }
             }
@@ -196,162 +224,185 @@ impl Poller {
         Some(Ok(()))
     }
 
-    /// For choice, one that worked last time and is no part of the read that has failed.
-    fn choose_witness(&mut self, not: Option<usize>) {
-        let failed = &self.reads[self.progress.next].block;
-        let unfitness = |&member: &usize| {
-            let is_part = failed.members.contains(&member);
+    /// Prefers a span that worked last time, and is no part of the read that has just failed.
+    fn choose_liveness_span(&mut self, avoid: Option<usize>) {
+        let failed = &self.reads[self.poll.next_read].block;
+        // The worst drawback comes first.
+        let drawbacks = |&member: &usize| {
             (
                 self.spans[member] == failed.span,
-                Some(member) == not,
+                Some(member) == avoid,
                 self.is_resting(member),
-                is_part,
-                self.wanted[member].words.is_err(),
+                failed.members.contains(&member),
+                self.results[member].words.is_err(),
             )
         };
-        let in_turn = (0..self.spans.len()).map(|step| (self.witness + step) % self.spans.len());
-        self.witness = in_turn.min_by_key(unfitness).unwrap_or(0);
+        self.liveness_span = self.spans_in_turn().min_by_key(drawbacks).unwrap_or(0);
+    }
+
+    /// The position of every span, from that of the last liveness check on.
+    fn spans_in_turn(&self) -> impl Iterator<Item = usize> {
+        (0..self.spans.len()).map(|step| (self.liveness_span + step) % self.spans.len())
     }
 
     fn is_resting(&self, member: usize) -> bool {
-        self.wanted[member].words.is_err()
-            && self
-                .reads
-                .iter()
-                .any(|read| read.rests_until.is_some() && read.block.members.contains(&member))
+        let rests =
+            |read: &Read| read.rests_until.is_some() && read.block.members.contains(&member);
+        self.results[member].words.is_err() && self.reads.iter().any(rests)
     }
 
-    async fn ask_witness(&mut self, master: &mut Master) -> Option<Result<(), Failure>> {
-        let outcome = master.read_in_turns(self.station, self.spans[self.witness]).await?;
-        self.progress.witnesses_asked += 1;
-        Some(match outcome {
-            Err(failure) if !is_of_the_read(&failure) && self.progress.silence.is_some() => {
-                self.choose_witness(Some(self.witness));
-                Err(failure)
-            }
-            Err(failure) if !is_of_the_read(&failure) => {
-                let mut others =
-                    (1..self.spans.len()).map(|step| (self.witness + step) % self.spans.len());
-                self.witness =
-                    others.find(|&member| !self.is_resting(member)).unwrap_or(self.witness);
-                Err(failure)
-            }
-            _ => {
-                (self.is_silent, self.progress.has_answered, self.progress.silence) =
-                    (false, true, None);
-                Ok(())
-            }
-        })
+    /// Reads one span, only to see whether the unit answers. After a failure, the next check reads another.
+    async fn check_liveness(&mut self, master: &mut Master) -> Option<Result<(), Failure>> {
+        let outcome = master.read_or_pause(self.station, self.spans[self.liveness_span]).await?;
+        self.poll.liveness_checks += 1;
+        let Some(failure) = outcome.err().filter(|failure| !shows_life(failure)) else {
+            self.is_silent = false;
+            self.poll.has_answered = true;
+            self.poll.silent_read = None;
+            return Some(Ok(()));
+        };
+        if self.poll.silent_read.is_some() {
+            self.choose_liveness_span(Some(self.liveness_span));
+        } else {
+            let next = self.spans_in_turn().skip(1).find(|&member| !self.is_resting(member));
+            self.liveness_span = next.unwrap_or(self.liveness_span);
+        }
+        Some(Err(failure))
     }
 
-    /// The unit has gone quiet. If it was answering, the read may have silenced it, so that counts.
-    fn give_up(
+    /// If the unit was answering in this poll, its earlier values stand. The read may be what has
+    /// silenced it, so that read counts as failed.
+    fn become_silent(
         &mut self,
-        failure: Failure,
-        cost: Duration,
+        read: SilentRead,
         errors: &mut Vec<ErrorKind>,
     ) -> Result<(), Failure> {
+        tracing::debug!("device {} is silent: no other register answers either", self.device.name);
         self.is_silent = true;
-        if !self.progress.has_answered || self.fails_fast {
+        if !self.poll.has_answered || self.fails_fast {
             // It may come back with other firmware.
-            self.wanted.iter_mut().for_each(|wanted| wanted.has_answered = false);
-            return Err(failure);
+            for result in &mut self.results {
+                result.has_answered = false;
+            }
+            return Err(read.failure);
         }
-        errors.push(failure.kind());
-        self.fail(failure.clone(), cost);
-        for read in
-            self.reads[self.progress.next..].iter().filter(|read| read.rests_until.is_none())
-        {
-            read.block
-                .members
-                .iter()
-                .for_each(|&member| self.wanted[member].words = Err(failure.clone()));
+        errors.push(read.failure.kind());
+        self.split_or_fail(read.failure.clone(), read.cost);
+        for index in self.poll.next_read..self.reads.len() {
+            if self.reads[index].rests_until.is_none() {
+                self.fail_members(index, &read.failure);
+            }
         }
         Ok(())
     }
 
-    fn take(&mut self, words: &[u16]) {
-        let read = &mut self.reads[self.progress.next];
+    /// Takes the reply to the present read, and moves on.
+    fn store_words(&mut self, words: &[u16]) {
+        let read = &mut self.reads[self.poll.next_read];
+        let now = Instant::now();
         for &member in &read.block.members {
             let span = self.spans[member];
-            let (start, count) =
-                (usize::from(span.address - read.block.span.address), usize::from(span.count));
+            let start = usize::from(span.address - read.block.span.address);
+            let count = usize::from(span.count);
             let mut own = [0; 4];
             own[..count].copy_from_slice(&words[start..start + count]);
-            (self.wanted[member].words, self.wanted[member].read_at) = (Ok(own), Instant::now());
+            self.results[member].words = Ok(own);
+            self.results[member].read_at = now;
         }
-        (read.failures, self.progress.has_answered) = (0, true);
-        self.progress.next += 1;
+        read.failures = 0;
+        self.poll.has_answered = true;
+        self.poll.next_read += 1;
     }
 
-    /// Puts the read's halves in its place, or else fails its points.
-    fn fail(&mut self, failure: Failure, cost: Duration) {
-        let index = self.progress.next;
-        let read = &mut self.reads[index];
-        if let Some(halves) = read_plan::split(&self.spans, &read.block) {
-            let half = |block| Read { block, failures: 0, rests_until: None };
-            self.reads.splice(index..=index, halves.into_iter().map(half));
-            self.reads[index..].sort_by_key(|read| is_only_values(&read.block, &self.device));
-            let wait = if self.was_split { REMERGE_AFTER } else { Duration::ZERO };
-            self.remerge_at.get_or_insert(Instant::now() + wait);
+    /// Puts the halves of the present read in its place. If it cannot be split, fails it and moves on.
+    fn split_or_fail(&mut self, failure: Failure, cost: Duration) {
+        let index = self.poll.next_read;
+        let Some(halves) = read_plan::split(&self.spans, &self.reads[index].block) else {
+            self.fail_read(index, &failure, cost);
+            self.poll.next_read += 1;
             return;
-        }
-        read.block
-            .members
-            .iter()
-            .for_each(|&member| self.wanted[member].words = Err(failure.clone()));
-        read.fail(cost, self.device.interval);
-        self.progress.next += 1;
+        };
+        let span = self.reads[index].block.span;
+        tracing::debug!("device {}: the read of {span} is split: {failure}", self.device.name);
+        self.reads.splice(index..=index, halves.into_iter().map(Read::new));
+        put_status_first(&mut self.reads[index..], &self.device);
+        let wait = if self.was_remerged { REMERGE_AFTER } else { Duration::ZERO };
+        self.remerge_at.get_or_insert(Instant::now() + wait);
     }
 
-    fn replan(&mut self) {
-        // With no other read to spare, the unit's own schedule does the resting.
+    /// One failure may be a glitch. From the second in a row, the read rests.
+    fn fail_read(&mut self, index: usize, failure: &Failure, cost: Duration) {
+        self.fail_members(index, failure);
+        let read = &mut self.reads[index];
+        read.failures = read.failures.saturating_add(1);
+        if read.failures > 1 {
+            let longest = LONGEST_CHEAP_REST.max(MAX_REST_PER_COST * cost);
+            let rest = rest_after(read.failures, cost, self.device.interval).min(longest);
+            let span = read.block.span;
+            tracing::debug!(
+                "device {}: the read of {span} rests for {rest:.1?}: {failure}",
+                self.device.name
+            );
+            read.rests_until = Some(Instant::now() + rest);
+        }
+    }
+
+    fn fail_members(&mut self, read: usize, failure: &Failure) {
+        for &member in &self.reads[read].block.members {
+            self.results[member].words = Err(failure.clone());
+        }
+    }
+
+    /// For the end of a poll.
+    fn update_plan(&mut self) {
+        // If every read rested, polls would ask nothing. The bus then rests the whole device instead.
         if self.reads.iter().all(|read| read.rests_until.is_some()) {
-            self.reads.iter_mut().for_each(|read| read.rests_until = None);
+            for read in &mut self.reads {
+                read.rests_until = None;
+            }
         }
         let all_work = !self.is_silent && self.reads.iter().all(|read| read.failures == 0);
         match self.remerge_at {
             Some(at) if all_work && Instant::now() >= at => {
-                (self.reads, self.remerge_at, self.was_split) =
-                    (self.whole_plan.clone(), None, true);
+                tracing::debug!(
+                    "device {}: all reads work, and are merged again",
+                    self.device.name
+                );
+                self.reads = self.merged_reads.clone();
+                self.remerge_at = None;
+                self.was_remerged = true;
             }
-            None if all_work => self.was_split = false,
+            None if all_work => self.was_remerged = false,
             _ => {}
         }
     }
 
-    /// The read that has been due for another try the longest.
+    /// The resting read that has been due for another try the longest.
     fn due_for_retry(&self) -> Option<usize> {
-        let now = Instant::now();
-        let rests = self
-            .reads
-            .iter()
-            .enumerate()
-            .filter_map(|(index, read)| Some((read.rests_until?, index)));
-        let (until, index) = rests.min()?;
-        (now >= until && now >= self.retry_at && !self.is_silent).then_some(index)
+        let reads = self.reads.iter().enumerate();
+        let (until, index) =
+            reads.filter_map(|(index, it)| Some((it.rests_until?, index))).min()?;
+        (Instant::now() >= until.max(self.retry_at) && !self.is_silent).then_some(index)
     }
 
     pub fn wants_retry(&self) -> bool {
         self.due_for_retry().is_some()
     }
 
-    /// Tries the reads that have rested, up to the first costly failure. The next poll makes those that work.
+    /// Tries the reads that have rested, up to the first costly failure. Those that work return to the polls.
     pub async fn retry(&mut self, master: &mut Master, errors: &mut Vec<ErrorKind>) {
         let turn = Instant::now();
         for _ in 0..self.reads.len() {
             let Some(index) = self.due_for_retry() else { return };
-            let (read, started) = (&mut self.reads[index], Instant::now());
+            let read = &mut self.reads[index];
+            let started = Instant::now();
             let Err(failure) = master.read(self.station, read.block.span).await else {
-                (read.failures, read.rests_until) = (0, None);
+                read.failures = 0;
+                read.rests_until = None;
                 continue;
             };
             errors.push(failure.kind());
-            read.fail(started.elapsed(), self.device.interval);
-            read.block
-                .members
-                .iter()
-                .for_each(|&member| self.wanted[member].words = Err(failure.clone()));
+            self.fail_read(index, &failure, started.elapsed());
             if !failure.is_refusal() || turn.elapsed() >= LONGEST_TURN {
                 // However many rest, together they take no more of the bus than one.
                 self.retry_at = Instant::now() + rest_after(2, turn.elapsed(), Duration::ZERO);
@@ -367,40 +418,36 @@ impl Poller {
 
     /// The words that the last poll read for a point.
     pub fn raw(&self, point: usize) -> Result<&[u16], &Failure> {
-        self.wanted[point].words.as_ref().map(|words| &words[..self.spans[point].count.into()])
+        self.results[point].words.as_ref().map(|words| &words[..self.spans[point].count.into()])
     }
 
-    /// What the last poll gave for each point, once it is known to stand.
+    /// What the last poll gave for each point. Call it only once the poll's round is confirmed.
     pub fn values(&mut self) -> Vec<PointValue> {
-        self.wanted.iter_mut().for_each(|wanted| wanted.has_answered |= wanted.words.is_ok());
-        let first_status = self.device.points.len();
-        self.device
-            .points
-            .iter()
-            .enumerate()
-            .map(|(index, point)| self.value(index, point, first_status))
-            .collect()
+        for result in &mut self.results {
+            result.has_answered |= result.words.is_ok();
+        }
+        let points = self.device.points.iter().enumerate();
+        points.map(|(index, point)| self.value(index, point)).collect()
     }
 
-    fn value(&self, index: usize, point: &Point, first_status: usize) -> PointValue {
+    fn value(&self, index: usize, point: &Point) -> PointValue {
         let decoded = || {
             let words = self.raw(index).map_err(|failure| Fault::new(failure.to_string()))?;
             point.decode(point.register().ok_or(Fault::new("the point has no address"))?, words)
         };
+        let first_status = self.device.points.len();
         let mut caveat = None;
         for check in &point.status {
             let at = self.spans[first_status..].partition_point(|span| *span < check.span());
-            let status = &self.wanted[first_status + at];
+            let status = &self.results[first_status + at];
             match &status.words {
                 Ok(words) => caveat = caveat.max(check.judge(words[0], decoded)?),
-                // One that has ever answered is not one that the firmware lacks.
+                // Some firmware lacks an optional register. One that has answered before is not lacking.
                 Err(failure)
                     if *failure == NO_SUCH_ADDRESS && check.optional && !status.has_answered => {}
                 Err(failure) => {
-                    return Err(Fault::new(format!(
-                        "status register {:#06X}: {failure}",
-                        check.address
-                    )));
+                    let address = check.address;
+                    return Err(Fault::new(format!("status register {address:#06X}: {failure}")));
                 }
             }
         }
@@ -409,21 +456,17 @@ impl Poller {
 }
 
 impl Read {
-    fn fail(&mut self, cost: Duration, interval: Duration) {
-        self.failures = self.failures.saturating_add(1);
-        if self.failures > 1 {
-            let longest = LONGEST_CHEAP_REST.max(40 * cost);
-            self.rests_until =
-                Some(Instant::now() + rest_after(self.failures, cost, interval).min(longest));
-        }
+    fn new(block: ReadBlock) -> Self {
+        Self { block, failures: 0, rests_until: None }
     }
 }
 
-/// Silence, and "busy", may be of the whole unit.
-fn is_of_the_read(failure: &Failure) -> bool {
+/// An exception shows that the unit lives and refuses this read. Silence or "busy" may be of the whole unit.
+fn shows_life(failure: &Failure) -> bool {
     failure.is_refusal() && *failure != BUSY
 }
 
-fn is_only_values(block: &Block, device: &DeviceSettings) -> bool {
-    block.members.iter().all(|&member| member < device.points.len())
+/// If a purge ends between two reads, this order costs a good value, but lets no frozen one through.
+fn put_status_first(reads: &mut [Read], device: &DeviceSettings) {
+    reads.sort_by_key(|read| read.block.members.iter().all(|&member| member < device.points.len()));
 }

@@ -1,4 +1,5 @@
-//! Turns the registers that a device's points need into as few requests as it allows.
+//! Groups the registers that a device's points need into as few requests as the device allows,
+//! and splits a request that has failed.
 
 use crate::acquire::Span;
 
@@ -8,7 +9,7 @@ const MAX_BITS: u16 = 2000;
 
 /// One request, and which of the wanted spans it serves.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Block {
+pub struct ReadBlock {
     pub span: Span,
     pub members: Vec<usize>,
 }
@@ -19,36 +20,36 @@ pub fn plan(
     mut members: Vec<usize>,
     max_registers: u16,
     max_gap: u16,
-) -> Vec<Block> {
+) -> Vec<ReadBlock> {
     members.sort_by_key(|&member| wanted[member]);
-    let mut blocks: Vec<Block> = Vec::new();
+    let mut blocks: Vec<ReadBlock> = Vec::new();
     for member in members {
         let span = wanted[member];
-        let most = if span.table.holds_bits() && max_registers >= MAX_REGISTERS {
+        let limit = if span.table.holds_bits() && max_registers >= MAX_REGISTERS {
             MAX_BITS
         } else {
             max_registers.min(MAX_REGISTERS)
         };
         let length =
-            |block: &Block| span.end().max(block.span.end()) - u32::from(block.span.address);
-        let joins = |block: &&mut Block| {
+            |block: &ReadBlock| span.end().max(block.span.end()) - u32::from(block.span.address);
+        let joins = |block: &&mut ReadBlock| {
             block.span.table == span.table
                 && u32::from(span.address) <= block.span.end() + u32::from(max_gap)
-                && length(block) <= u32::from(most.max(block.span.count))
+                && length(block) <= u32::from(limit.max(block.span.count))
         };
         match blocks.last_mut().filter(joins) {
             Some(block) => {
                 block.span.count = length(block) as u16;
                 block.members.push(member);
             }
-            None => blocks.push(Block { span, members: vec![member] }),
+            None => blocks.push(ReadBlock { span, members: vec![member] }),
         }
     }
     blocks
 }
 
 /// Halves a block that the device refused; `None` once there is nothing left to tell apart.
-pub fn split(wanted: &[Span], block: &Block) -> Option<Vec<Block>> {
+pub fn split(wanted: &[Span], block: &ReadBlock) -> Option<Vec<ReadBlock>> {
     if block.members.iter().all(|&member| wanted[member] == block.span) {
         return None;
     }
@@ -74,12 +75,12 @@ mod tests {
             .prop_map(|(table, address, count)| Span { table, address, count })
     }
 
-    fn assert_covers_each_once(wanted: &[Span], blocks: &[Block]) {
+    fn assert_covers_each_once(wanted: &[Span], blocks: &[ReadBlock]) {
         let mut served: Vec<usize> =
             blocks.iter().flat_map(|block| block.members.clone()).collect();
         served.sort_unstable();
         assert_eq!(served, (0..wanted.len()).collect::<Vec<_>>());
-        for Block { span, members } in blocks {
+        for ReadBlock { span, members } in blocks {
             assert!(span.count <= if span.table.holds_bits() { 2000 } else { 125 });
             for member in members.iter().map(|&member| wanted[member]) {
                 assert!(

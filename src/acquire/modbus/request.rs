@@ -1,4 +1,6 @@
-//! One read, and which messages could be its reply. A message is a frame from its unit to its data.
+//! Builds a read request, and checks whether a message has the unit, function and length of its reply.
+//!
+//! A message is a frame without its header and checksum: the unit id, the function and the data.
 
 use super::settings::{ReplyQuirks, UnitSettings};
 use crate::acquire::{DataTable, Span};
@@ -78,7 +80,7 @@ impl Request {
         }
     }
 
-    /// Whether the reply to `other`, on the same account, would pass for the reply to this.
+    /// Whether the reply to `other`, from the same unit, would pass for the reply to this.
     pub fn is_mistakable_for(&self, other: &Self) -> bool {
         let quirks = self.station.quirks;
         let any_length = quirks.long || quirks.padded;

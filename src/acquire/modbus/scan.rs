@@ -1,4 +1,4 @@
-//! Looks for Modbus units on one port or host, and recognizes them.
+//! The search behind `peroxd scan`: finds the Modbus units on one port or host, and a profile for each.
 
 use super::identity::identify;
 use super::master::Master;
@@ -34,14 +34,14 @@ pub struct FoundUnit {
     pub profile: Option<&'static str>,
 }
 
-/// What a search tells as it goes.
+/// What a scan reports as it goes.
 pub enum ScanProgress<'a> {
     Asking { line: &'a Endpoint, unit_id: u8, number: usize, of: usize },
     Answered { line: &'a Endpoint, found: &'a FoundUnit },
     IgnoresUnitId,
 }
 
-type Tell<'a> = &'a mut dyn FnMut(ScanProgress<'_>);
+type Report<'a> = &'a mut dyn FnMut(ScanProgress<'_>);
 
 pub struct Scan {
     pub mode: Mode,
@@ -57,13 +57,13 @@ impl Scan {
     /// The first setting at which any unit answers, and all that do.
     pub async fn run(
         mut self,
-        tell: Tell<'_>,
+        report: Report<'_>,
     ) -> Result<Option<(LinkSettings, Vec<FoundUnit>)>, Failure> {
         let likelihood = |unit: &u8| LIKELY_UNITS.iter().position(|likely| likely == unit);
         self.units.sort_by_key(|unit| (likelihood(unit).unwrap_or(usize::MAX), *unit));
         self.units.dedup();
-        for link in self.worth_sweeping(tell).await? {
-            let mut found = sweep(self.mode, link, &self.units, false, tell).await?;
+        for link in self.worth_sweeping(report).await? {
+            let mut found = sweep(self.mode, link, &self.units, false, report).await?;
             for unit in &mut found {
                 unit.profile = choose_profile(self.mode, link, unit, &self.profiles).await;
                 let profile =
@@ -79,11 +79,11 @@ impl Scan {
         Ok(None)
     }
 
-    async fn worth_sweeping(&self, tell: Tell<'_>) -> Result<&[LinkSettings], Failure> {
+    async fn worth_sweeping(&self, report: Report<'_>) -> Result<&[LinkSettings], Failure> {
         if self.links.len() > 1 {
             let likely = &self.units[..self.units.len().min(LIKELY_UNITS.len())];
             for link in &self.links {
-                if !sweep(self.mode, link, likely, true, tell).await?.is_empty() {
+                if !sweep(self.mode, link, likely, true, report).await?.is_empty() {
                     return Ok(std::slice::from_ref(link));
                 }
             }
@@ -98,11 +98,11 @@ async fn sweep(
     link: &LinkSettings,
     units: &[u8],
     first_only: bool,
-    tell: Tell<'_>,
+    report: Report<'_>,
 ) -> Result<Vec<FoundUnit>, Failure> {
     let (mut master, mut all) = (Master::new(mode, link, &[]), Vec::new());
     for (index, &unit_id) in units.iter().enumerate() {
-        tell(ScanProgress::Asking {
+        report(ScanProgress::Asking {
             line: &link.endpoint,
             unit_id,
             number: index + 1,
@@ -124,10 +124,10 @@ async fn sweep(
             _ if first_only => return Ok(vec![FoundUnit { unit_id, ..FoundUnit::default() }]),
             _ => {
                 let found = examine(&mut master, unit_id).await;
-                tell(ScanProgress::Answered { line: &link.endpoint, found: &found });
+                report(ScanProgress::Answered { line: &link.endpoint, found: &found });
                 all.push(found);
                 if mode == Mode::Tcp && index + 1 == SAME_DEVICE && are_one_device(&all) {
-                    tell(ScanProgress::IgnoresUnitId);
+                    report(ScanProgress::IgnoresUnitId);
                     all.truncate(1);
                     break;
                 }

@@ -1,4 +1,4 @@
-//! Notices that something else is asking on the line, from frames that keep coming unasked.
+//! Detects a second Modbus master on an RTU or ASCII line, from frames that keep coming unasked.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -28,7 +28,8 @@ impl SecondMaster {
             }
             _ => *self = Self::default(),
         }
-        (self.frames, self.last) = (self.frames.saturating_add(1), Some(now));
+        self.frames = self.frames.saturating_add(1);
+        self.last = Some(now);
         self.units.insert(unit);
     }
 

@@ -1,5 +1,7 @@
-//! Modbus TCP. Each reply carries its request's number, so whatever else comes is passed over:
-//! late replies, greetings, heartbeats and padding.
+//! Makes requests over Modbus TCP.
+//!
+//! Each reply carries the transaction id of its request. So everything else that comes is skipped:
+//! late replies, a server's greeting, heartbeats and padding.
 
 use std::io;
 use std::time::Duration;
@@ -12,7 +14,7 @@ use crate::acquire::link::{Link, Requester, retry_if_broken};
 use crate::acquire::{Failure, LinkSettings};
 use crate::model::ErrorKind;
 
-/// The number, the protocol (0), and the length of what follows.
+/// The transaction id, the protocol (0), and the length of what follows.
 const HEADER: usize = 6;
 /// Fewer stray bytes than this are no attempt at a reply.
 const SHORTEST_FRAME: usize = HEADER + 3;
@@ -20,10 +22,10 @@ const SHORTEST_FRAME: usize = HEADER + 3;
 pub struct TcpLine {
     pub link: Link,
     request_gap: Duration,
-    number: u16,
+    transaction_id: u16,
     input: Vec<u8>,
-    /// What was passed over on the way to good replies.
-    pub flaws: Vec<ErrorKind>,
+    /// What was skipped on the way to good replies.
+    pub errors: Vec<ErrorKind>,
 }
 
 impl TcpLine {
@@ -32,9 +34,9 @@ impl TcpLine {
             link: Link::new(settings),
             request_gap: settings.request_gap,
             // A gateway may hand over the reply to an earlier connection's request.
-            number: fastrand::u16(..),
+            transaction_id: fastrand::u16(..),
             input: Vec::new(),
-            flaws: Vec::new(),
+            errors: Vec::new(),
         }
     }
 
@@ -42,19 +44,23 @@ impl TcpLine {
         retry_if_broken(self, request).await
     }
 
-    async fn converse(&mut self, request: &Request) -> io::Result<Result<Vec<u8>, ErrorKind>> {
+    async fn send_and_receive(
+        &mut self,
+        request: &Request,
+    ) -> io::Result<Result<Vec<u8>, ErrorKind>> {
         let deadline = Instant::now() + self.link.timeout;
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        wire.send(&frame(self.number, request.station.unit_id, request.pdu()), deadline).await?;
+        wire.send(&frame(self.transaction_id, request.station.unit_id, request.pdu()), deadline)
+            .await?;
         loop {
             let in_time = wire.receive(&mut self.input, deadline).await?;
-            let start = find_header(&self.input, self.number);
+            let start = find_header(&self.input, self.transaction_id);
             if let Some(start) = start
                 && let Some(message) = message_in(&self.input[start..])
             {
                 if start > 0 {
                     let late = has_header(&self.input[..start]);
-                    self.flaws.push(if late { ErrorKind::LateReply } else { ErrorKind::Noise });
+                    self.errors.push(if late { ErrorKind::LateReply } else { ErrorKind::Noise });
                 }
                 return Ok(
                     message.and_then(|message| request.check(message).map(|()| message.to_vec()))
@@ -81,14 +87,15 @@ impl Requester<Request> for TcpLine {
     }
 
     async fn attempt(&mut self, request: &Request) -> Result<Vec<u8>, Failure> {
-        let heard = self.link.wire().await?.heard;
+        let last_byte_at = self.link.wire().await?.last_byte_at;
         if !self.request_gap.is_zero() {
-            sleep_until(heard + self.request_gap).await;
+            sleep_until(last_byte_at + self.request_gap).await;
         }
-        // A server that ignores the number tends to answer with 0.
-        self.number = self.number.wrapping_add(1).max(1);
+        // A server that ignores the transaction id tends to answer with 0.
+        self.transaction_id = self.transaction_id.wrapping_add(1).max(1);
         self.input.clear();
-        let outcome = self.converse(request).await.map_err(|error| self.link.broke(&error))?;
+        let outcome =
+            self.send_and_receive(request).await.map_err(|error| self.link.broke(&error))?;
         if outcome.is_ok() {
             self.link.answered();
         }
@@ -96,12 +103,12 @@ impl Requester<Request> for TcpLine {
     }
 }
 
-fn frame(number: u16, unit: u8, pdu: &[u8]) -> Vec<u8> {
-    let [high, low] = number.to_be_bytes();
+fn frame(transaction_id: u16, unit: u8, pdu: &[u8]) -> Vec<u8> {
+    let [high, low] = transaction_id.to_be_bytes();
     [&[high, low, 0, 0, 0, (1 + pdu.len()) as u8, unit], pdu].concat()
 }
 
-/// The number and the whole length of a frame that starts so.
+/// The transaction id and the whole length of a frame that starts so.
 fn header(bytes: &[u8]) -> Option<(u16, usize)> {
     let [high, low, 0, 0, 0, length @ 2..=255, ..] = *bytes else { return None };
     Some((u16::from_be_bytes([high, low]), HEADER + usize::from(length)))
@@ -112,9 +119,9 @@ fn has_header(bytes: &[u8]) -> bool {
 }
 
 fn find_header(bytes: &[u8], wanted: u16) -> Option<usize> {
-    bytes
-        .windows(HEADER)
-        .position(|window| header(window).is_some_and(|(number, _)| number == wanted))
+    bytes.windows(HEADER).position(|window| {
+        header(window).is_some_and(|(transaction_id, _)| transaction_id == wanted)
+    })
 }
 
 /// The message of the frame that `bytes` start with, once it has all come.

@@ -1,8 +1,8 @@
-//! Talks with text instruments: asks those that are polled, and listens to one that streams.
+//! Text instruments as a `Driver`: it asks those that take a request, and listens to one that streams.
 //!
-//! A line of text does not say whose it is. So on a shared line an instrument is asked twice after
-//! another has missed its reply, or if it seems to repeat another's. Its values then wait until the
-//! line is quiet, and a second reply voids them.
+//! A line of text does not say which instrument sent it. So on a shared line, an instrument is asked
+//! twice if another has missed its reply, or if it seems to repeat another's. Its values then wait until
+//! the line is quiet. If a different reply comes meanwhile, they are dropped.
 
 use std::collections::VecDeque;
 use std::io;
@@ -13,7 +13,7 @@ use regex_lite::Regex;
 use tokio::time::Instant;
 
 use super::labels;
-use super::lines::Lines;
+use super::lines::LineSplitter;
 use super::settings::Settings;
 use crate::acquire::driver::Driver;
 use crate::acquire::link::{Link, Requester, retry_if_broken};
@@ -44,12 +44,12 @@ struct Instrument {
 }
 
 /// What one request, or one wait, gave.
-pub struct Reply {
+pub struct TextReply {
     values: Vec<Option<PointValue>>,
     /// The lines that they came from.
     lines: Vec<String>,
     /// Anything but an echo came.
-    heard: bool,
+    has_text: bool,
 }
 
 pub struct TextDriver {
@@ -58,12 +58,12 @@ pub struct TextDriver {
     /// The least pause before a request, whatever `request_gap` is.
     min_gap: Duration,
     instruments: Vec<Instrument>,
-    lines: Lines,
+    lines: LineSplitter,
     unread: VecDeque<String>,
     /// When a byte last came that was not noise.
-    text_heard: Instant,
+    last_text_at: Instant,
     /// A request has gone unanswered, so its reply may yet come.
-    is_owed: bool,
+    is_reply_outstanding: bool,
     /// The last replies, and whose they were.
     recent: VecDeque<(usize, Vec<String>)>,
 }
@@ -88,10 +88,10 @@ impl TextDriver {
             request_gap: settings.link.request_gap,
             min_gap,
             instruments: devices.iter().map(instrument).collect(),
-            lines: Lines::default(),
+            lines: LineSplitter::default(),
             unread: VecDeque::new(),
-            text_heard: Instant::now(),
-            is_owed: false,
+            last_text_at: Instant::now(),
+            is_reply_outstanding: false,
             recent: VecDeque::new(),
         }
     }
@@ -100,10 +100,11 @@ impl TextDriver {
     async fn read_values(&mut self, index: usize) -> Result<Vec<PointValue>, Failure> {
         let mut reply = self.ask(index).await?;
         if self.instruments.len() > 1 {
-            if std::mem::take(&mut self.is_owed) || self.is_anothers(index, &reply) {
+            if std::mem::take(&mut self.is_reply_outstanding) || self.repeats_another(index, &reply)
+            {
                 self.confirm_or_drain(index, &reply).await;
                 let first = std::mem::replace(&mut reply, self.ask(index).await?);
-                if reply.lines != first.lines && self.is_anothers(index, &reply) {
+                if reply.lines != first.lines && self.repeats_another(index, &reply) {
                     return Err(Failure::NoReply(ErrorKind::UnaskedReply));
                 }
             }
@@ -121,49 +122,49 @@ impl TextDriver {
         Ok(reply.values.into_iter().map(|value| value.unwrap_or_else(absent)).collect())
     }
 
-    fn is_anothers(&self, index: usize, reply: &Reply) -> bool {
+    fn repeats_another(&self, index: usize, reply: &TextReply) -> bool {
         self.recent.iter().any(|(whose, lines)| {
             *whose != index && reply.lines.iter().any(|line| lines.contains(line))
         })
     }
 
     /// Waits for the line to fall quiet. False if other values for this device came meanwhile.
-    async fn confirm_or_drain(&mut self, index: usize, reply: &Reply) -> bool {
+    async fn confirm_or_drain(&mut self, index: usize, reply: &TextReply) -> bool {
         let (instrument, timeout) = (&self.instruments[index], self.link.timeout);
         let slowest = instrument.response_times.iter().max().copied().unwrap_or(timeout);
         let quiet = self.request_gap.max(self.min_gap).max((slowest * 3 / 2).min(timeout));
         let differs = |line: &String| {
             !reply.lines.contains(line) && parse(line, instrument).iter().any(Option::is_some)
         };
-        let mut stands = !self.unread.drain(..).any(|line| differs(&line));
-        let Some(wire) = self.link.open_wire() else { return stands };
-        let hear = |bytes: &[u8]| {
+        let mut is_valid = !self.unread.drain(..).any(|line| differs(&line));
+        let Some(wire) = self.link.open_wire() else { return is_valid };
+        let receive = |bytes: &[u8]| {
             for line in bytes.iter().filter_map(|&byte| self.lines.push(byte)) {
-                stands &= !differs(&line);
+                is_valid &= !differs(&line);
             }
         };
-        if let Err(error) = wire.drain(quiet, quiet + 2 * timeout, hear).await {
+        if let Err(error) = wire.drain(quiet, quiet + 2 * timeout, receive).await {
             self.link.broke(&error);
         }
-        stands
+        is_valid
     }
 
     /// Fails unless some value came.
-    async fn ask(&mut self, index: usize) -> Result<Reply, Failure> {
+    async fn ask(&mut self, index: usize) -> Result<TextReply, Failure> {
         retry_if_broken(self, &index).await
     }
 
-    async fn converse(&mut self, index: usize, fresh: bool) -> io::Result<Reply> {
+    async fn send_and_receive(&mut self, index: usize, is_new_link: bool) -> io::Result<TextReply> {
         let (timeout, byte_time) = (self.link.timeout, self.link.endpoint.byte_time());
         let quiet = END_OF_REPLY.max(4 * byte_time);
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        if fresh || self.instruments[index].request.is_some() {
-            self.lines = Lines::ending_in(self.instruments[index].terminator.as_deref());
+        if is_new_link || self.instruments[index].request.is_some() {
+            self.lines = LineSplitter::ending_in(self.instruments[index].terminator.as_deref());
             self.unread.clear();
         }
         let Some(request) = self.instruments[index].request.clone() else {
             let mut input = Vec::new();
-            if fresh {
+            if is_new_link {
                 // A stream that is already talking is in the middle of a line.
                 self.lines.broken = wire
                     .receive(&mut input, Instant::now() + quiet.max(END_OF_SHARED_REPLY))
@@ -173,8 +174,8 @@ impl TextDriver {
                 .collect(index, input, Instant::now() + 3 * self.instruments[index].interval)
                 .await;
         };
-        // A reply to an earlier owner's request may still be on its way.
-        let is_first = fresh && self.recent.is_empty();
+        // A reply to a request from before a restart or a reload may still be on its way.
+        let is_first = is_new_link && self.recent.is_empty();
         let quiet = quiet.max(self.request_gap).max(self.min_gap).max(if is_first {
             timeout
         } else {
@@ -206,7 +207,7 @@ impl TextDriver {
     async fn wait_out_late_reply(&mut self) -> io::Result<()> {
         let timeout = self.link.timeout;
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        wire.heard = Instant::now();
+        wire.last_byte_at = Instant::now();
         wire.drain(timeout, 2 * timeout, |_| {}).await
     }
 
@@ -216,13 +217,13 @@ impl TextDriver {
         index: usize,
         mut input: Vec<u8>,
         deadline: Instant,
-    ) -> io::Result<Reply> {
+    ) -> io::Result<TextReply> {
         let timeout = self.link.timeout;
         let wire = self.link.wire().await.map_err(io::Error::other)?;
-        let mut reply = Reply {
+        let mut reply = TextReply {
             values: vec![None; self.instruments[index].points.len()],
             lines: Vec::new(),
-            heard: false,
+            has_text: false,
         };
         let mut in_time = true;
         while reply.values.iter().any(Option::is_none) {
@@ -241,9 +242,11 @@ impl TextDriver {
                 // Noise can fill the pause between two records.
                 let is_text = |byte: &&u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
                 if let Some(&next) = input.iter().find(is_text) {
-                    let before = std::mem::replace(&mut self.text_heard, wire.heard);
+                    let before = std::mem::replace(&mut self.last_text_at, wire.last_byte_at);
                     let pause = END_OF_SHARED_REPLY.max(self.instruments[index].interval / 2);
-                    if self.instruments[index].request.is_none() && wire.heard >= before + pause {
+                    if self.instruments[index].request.is_none()
+                        && wire.last_byte_at >= before + pause
+                    {
                         self.lines.resume(next);
                     }
                 }
@@ -255,7 +258,7 @@ impl TextDriver {
             if self.instruments[index].request.as_ref().is_some_and(is_echo) {
                 continue;
             }
-            reply.heard = true;
+            reply.has_text = true;
             let found = parse(&line, &self.instruments[index]);
             if reply.values.iter().zip(&found).any(|(old, new)| old.is_some() && new.is_some()) {
                 // A label that comes again belongs to the next record.
@@ -273,21 +276,21 @@ impl TextDriver {
 }
 
 impl Requester<usize> for TextDriver {
-    type Reply = Reply;
+    type Reply = TextReply;
 
     fn link(&self) -> &Link {
         &self.link
     }
 
-    async fn attempt(&mut self, &index: &usize) -> Result<Reply, Failure> {
-        let fresh = !self.link.is_open();
+    async fn attempt(&mut self, &index: &usize) -> Result<TextReply, Failure> {
+        let is_new_link = !self.link.is_open();
         self.link.wire().await?;
-        let reply = self.converse(index, fresh).await;
-        self.is_owed |= !reply.as_ref().is_ok_and(|reply| !reply.lines.is_empty());
+        let reply = self.send_and_receive(index, is_new_link).await;
+        self.is_reply_outstanding |= !reply.as_ref().is_ok_and(|reply| !reply.lines.is_empty());
         let reply = reply.map_err(|error| self.link.broke(&error))?;
         if reply.lines.is_empty() {
             self.link.was_silent();
-            return Err(Failure::NoReply(if reply.heard {
+            return Err(Failure::NoReply(if reply.has_text {
                 ErrorKind::Malformed
             } else {
                 ErrorKind::Timeout

@@ -1,4 +1,4 @@
-//! Finds each point's value in a line, by its label or a pattern.
+//! Finds each point's value in a line of text, by its label, as in `RH= 40.1`, or by a regular expression.
 
 use regex_lite::Regex;
 
@@ -121,7 +121,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::acquire::text::lines::{LONGEST_LINE, Lines};
+    use crate::acquire::text::lines::{LONGEST_LINE, LineSplitter};
 
     fn point(label: &str) -> Point {
         Point {
@@ -205,7 +205,7 @@ mod tests {
         fn arbitrary_bytes_give_no_panic_and_no_growth(
             bytes in prop::collection::vec(prop_oneof![any::<u8>(), prop::sample::select(&b"T= 1.,-e*'C"[..])], 0..3000),
         ) {
-            let (mut lines, pattern) = (Lines::default(), Regex::new("^(?<T>.*)=").unwrap());
+            let (mut lines, pattern) = (LineSplitter::default(), Regex::new("^(?<T>.*)=").unwrap());
             for byte in bytes {
                 if let Some(line) = lines.push(byte) {
                     let values = [None, Some(&pattern)].into_iter().flat_map(|pattern| parse(&line, pattern, &[point("T")]));

@@ -1,11 +1,11 @@
-//! From bytes to lines.
+//! Cuts a text instrument's bytes into lines, and drops a line that has lost its start.
 
 /// A longer line is dropped whole, up to its end.
 pub const LONGEST_LINE: usize = 1024;
 
 /// Cuts a stream of bytes into lines, in bounded memory.
 #[derive(Debug, Default)]
-pub struct Lines {
+pub struct LineSplitter {
     pub(super) partial: Vec<u8>,
     /// The line under way has lost its start.
     pub broken: bool,
@@ -13,7 +13,7 @@ pub struct Lines {
     terminator: Vec<u8>,
 }
 
-impl Lines {
+impl LineSplitter {
     pub fn ending_in(terminator: Option<&str>) -> Self {
         Self { terminator: terminator.unwrap_or_default().into(), ..Self::default() }
     }
