@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
-use crate::model::{AlarmCommand, EventKind, Name, NoteCommand, Signature, Snapshot, Zone};
+use crate::engine::Engine;
+use crate::model::{AlarmCommand, EventKind, Name, NoteCommand, Signature, Snapshot, Stamp, Zone};
 use crate::store::{Recorded, Store};
 use crate::worker::Worker;
 
@@ -14,13 +15,18 @@ const STOPPING: &str = "peroxd is stopping";
 /// A slow disk delays an operator's answer by no more than this.
 const DISK_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The engine at one moment.
+pub struct EngineView<'a> {
+    pub engine: &'a Engine,
+    /// Counts the engine's ticks, and wraps.
+    pub ticks: u16,
+    pub now: Stamp,
+}
+
 pub enum Request {
     Snapshot(oneshot::Sender<Snapshot>),
-    Registers {
-        first: u16,
-        count: u16,
-        words: oneshot::Sender<Option<Vec<u16>>>,
-    },
+    /// Runs in the engine's loop, and so must be quick.
+    Inspect(Box<dyn FnOnce(&EngineView<'_>) + Send>),
     AlarmCommand {
         command: AlarmCommand,
         via: String,
@@ -92,9 +98,12 @@ impl Control {
         Ok(VIEWS.run(move || (write(&snapshot), turn).0).await)
     }
 
-    /// `None` if the map lacks any of them.
-    pub async fn registers(&self, first: u16, count: u16) -> Result<Option<Vec<u16>>, String> {
-        self.ask(|words| Request::Registers { first, count, words }).await
+    /// Looks at the engine between two of its steps. `look` must be quick.
+    pub async fn inspect<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&EngineView<'_>) -> T + Send + 'static,
+    ) -> Result<T, String> {
+        self.ask(|reply| Request::Inspect(Box::new(|view| drop(reply.send(look(view)))))).await
     }
 
     /// Returns how many alarms changed, without waiting for the disk.

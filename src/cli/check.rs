@@ -12,12 +12,9 @@ use crate::config::{self, Config, Secrets};
 use crate::core::brief;
 use crate::daemon::socket;
 use crate::engine::{ChamberSettings, Marking};
-use crate::model::{Field, Health, Quality, Reading, RecipeLimit, Secret, ServiceHealth, Timed};
-use crate::output::plc;
-use crate::output::{influx, mqtt, sparkplug};
+use crate::model::{Field, Health, Quality, RecipeLimit};
+use crate::output::CheckInput;
 use crate::store::{self, Reader};
-
-const UNTRIED: &str = "cannot be tried, since only the service gets its systemd credential; set CREDENTIALS_DIRECTORY to a directory that has a file of that name";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -134,97 +131,24 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
     let running = socket::ask_for_status(&config.data_dir).ok();
     let running =
         running.and_then(|mut it| serde_json::from_value::<Health>(it["health"].take()).ok());
-    findings.extend(try_services(config, running.as_ref()).await);
-    if let Some(settings) = config.mqtt.clone() {
-        let outcome = match is_withheld(&settings.broker) {
-            true => Err(UNTRIED.into()),
-            false => try_mqtt(config, &settings, &derived.readings, running).await,
-        };
-        findings.push(Finding::new(format!("mqtt {}", settings.broker.server()), outcome));
+    let stored = Reader::open(&config.data_dir.join(store::FILE_NAME)).and_then(|it| it.heads());
+    let site = CheckInput {
+        settings: &config.engine,
+        readings: &derived.readings,
+        running: running.as_ref(),
+        heads: stored.unwrap_or_default(),
+    };
+    let mut warnings = Vec::new();
+    for output in config.outputs() {
+        let result = output.check(&site).await;
+        findings.push(Finding::new(result.subject, result.outcome));
+        warnings.extend(result.warnings);
     }
-    if let Some(settings) = &config.influx {
-        let outcome = match settings.secret().is_some_and(Secret::is_withheld) {
-            true => Err(UNTRIED.into()),
-            false => {
-                influx::try_out(settings, &derived.readings).await.map(|()| "takes a line".into())
-            }
-        };
-        findings.push(Finding::new(format!("influxdb {}", settings.url), outcome));
-    }
+    config.warnings.extend(warnings);
     let existing = config.data_dir.ancestors().find(|path| path.exists()).unwrap_or(".".as_ref());
     let writable = access(existing, Access::WRITE_OK | Access::EXEC_OK)
         .map(|()| "this user can write there".into())
         .map_err(|error| format!("this user cannot write to {} ({error}); check as the service's user, or set data_dir", existing.display()));
     findings.push(Finding::new(format!("data_dir {}", config.data_dir.display()), writable));
     findings
-}
-
-fn is_withheld(broker: &mqtt::Broker) -> bool {
-    broker.login.as_ref().is_some_and(|login| login.1.is_withheld())
-}
-
-/// A running daemon has their port and their name, and so speaks for them.
-async fn try_services(config: &Config, running: Option<&Health>) -> Vec<Finding> {
-    let of_daemon = |name: &str, place: &str| {
-        let is_same = |it: &&ServiceHealth| {
-            it.name == name
-                && (it.state.contains(place)
-                    || running.is_some_and(|it| it.config_hash == config.engine.config_hash))
-        };
-        let service = running?.services.iter().find(is_same)?.clone();
-        let said =
-            format!("the running daemon's: {}", service.problem.as_ref().unwrap_or(&service.state));
-        Some(if service.up && service.problem.is_none() { Ok(said) } else { Err(said) })
-    };
-    let mut findings = Vec::new();
-    if let Some(settings) = &config.modbus_server {
-        let outcome = match of_daemon("modbus_server", &format!(":{}", settings.listen.port())) {
-            Some(outcome) => outcome,
-            None => plc::listen(settings.listen).await.map(|_| "can listen there".into()),
-        };
-        findings.push(Finding::new(format!("modbus_server {}", settings.listen), outcome));
-    }
-    if let Some(settings) = &config.sparkplug {
-        let place = format!(
-            "{}/{} is online at {}",
-            settings.group,
-            settings.node,
-            settings.broker.server()
-        );
-        let is_in_force = running.is_some_and(|it| it.config_hash == config.engine.config_hash);
-        let outcome = match of_daemon("sparkplug", &place) {
-            Some(outcome) if is_in_force => outcome,
-            _ if is_withheld(&settings.broker) => Err(UNTRIED.into()),
-            own => sparkplug::try_out(settings, own.is_some()).await,
-        };
-        findings.push(Finding::new(format!("sparkplug {}", settings.broker.server()), outcome));
-    }
-    findings
-}
-
-async fn try_mqtt(
-    config: &mut Config,
-    settings: &mqtt::Settings,
-    readings: &[Reading],
-    running: Option<Health>,
-) -> Result<String, String> {
-    let stored = Reader::open(&config.data_dir.join(store::FILE_NAME)).and_then(|it| it.heads());
-    let chambers = config.engine.chambers.iter().map(|chamber| &*chamber.cycles.name);
-    let (is_running, health) = (running.is_some(), running.unwrap_or_default());
-    let specimens = mqtt::Specimens {
-        is_running,
-        health: Timed::new(crate::clock::now(), &health),
-        heads: stored.unwrap_or_default(),
-        readings,
-        places: config
-            .engine
-            .channels
-            .iter()
-            .map(|channel| &*channel.name)
-            .chain(chambers)
-            .collect(),
-    };
-    let losses = mqtt::try_out(settings, &specimens).await?;
-    config.warnings.extend(losses.iter().map(|loss| format!("mqtt: {loss}")));
-    Ok("takes a message of each kind".into())
 }

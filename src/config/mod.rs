@@ -41,8 +41,8 @@ use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
 use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name, spell_duration};
-use crate::output::{influx, mqtt, sparkplug};
-use crate::store::{Scope, Subscription};
+use crate::output::{OutputSettings, influx, mqtt, sparkplug};
+use crate::store::Subscription;
 use crate::{engine, store};
 
 pub const DEFAULT_PATH: &str = "/etc/peroxd/peroxd.toml";
@@ -79,15 +79,24 @@ impl Config {
         readings_a_second(&self.engine.channels)
     }
 
-    pub fn outputs(&self) -> Vec<Subscription> {
-        self.mqtt
-            .iter()
-            .map(|_| Subscription { output: "mqtt".into(), scope: Scope::Everything })
-            .chain(
-                self.influx
-                    .iter()
-                    .map(|_| Subscription { output: "influxdb".into(), scope: Scope::Everything }),
-            )
+    /// Every output that the config has. This is the one place that lists the kinds of output.
+    pub fn outputs(&self) -> Vec<&dyn OutputSettings> {
+        fn optional(settings: &Option<impl OutputSettings>) -> Option<&dyn OutputSettings> {
+            Some(settings.as_ref()?)
+        }
+        let mut all = Vec::new();
+        all.extend(optional(&self.modbus_server));
+        all.extend(optional(&self.sparkplug));
+        all.extend(optional(&self.mqtt));
+        all.extend(optional(&self.influx));
+        all
+    }
+
+    /// What the outputs need the store to keep for them.
+    pub fn subscriptions(&self) -> Vec<Subscription> {
+        let outputs = self.outputs().into_iter();
+        outputs
+            .filter_map(|it| Some(Subscription { output: it.name(), scope: it.scope()? }))
             .collect()
     }
 }

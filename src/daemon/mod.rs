@@ -2,10 +2,8 @@
 //!
 //! One thread runs all of it but the disk. Nothing in this loop waits for a disk or a network.
 
-mod handover;
 mod load;
 mod outputs;
-mod services;
 pub mod socket;
 mod systemd;
 
@@ -23,13 +21,13 @@ use self::outputs::Outputs;
 use self::systemd::Systemd;
 use crate::acquire::Buses;
 use crate::config::{self, Config, ConfigErrors, Secrets};
-use crate::control::{Control, Request};
+use crate::control::{Control, EngineView, Request};
 use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
-    Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Sample, Severity,
-    Snapshot, Stamp, StoreHealth, Timed,
+    Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Keyword, Sample,
+    Severity, Snapshot, Stamp, StoreHealth, Timed,
 };
-use crate::output::plc;
+use crate::output::{OutputContext, SavedValues};
 use crate::store::{self, RecordedConfig, Store};
 use crate::{clock, web};
 
@@ -37,6 +35,8 @@ const TICK: Duration = Duration::from_millis(100);
 const HEALTH_EVERY: Duration = Duration::from_secs(10);
 /// Slewing moves the clocks apart by far less than this in a tick.
 const MIN_CLOCK_STEP_MS: i64 = 1000;
+/// A device counts as lost only after a second or more, so this is often enough.
+const TICKS_PER_DEVICE_WATCH: u16 = 4;
 const SAMPLE_QUEUE: usize = 1024;
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -73,7 +73,7 @@ pub async fn run(
         listen(SignalKind::interrupt())?,
         listen(SignalKind::hangup())?,
     );
-    let (store, mut saved) = Store::open(&config.data_dir, config.limits, config.outputs())?;
+    let (store, saved) = Store::open(&config.data_dir, config.limits, config.subscriptions())?;
     let (control, mut requests) = Control::new(store.clone());
     let (sender, mut samples) = mpsc::channel(SAMPLE_QUEUE);
     let (now, mut effects) = (clock::now(), Effects::default());
@@ -86,7 +86,10 @@ pub async fn run(
         },
     ));
     let mut daemon = Daemon {
-        outputs: Outputs::new(&mut saved),
+        outputs: Outputs::new(OutputContext {
+            control: control.clone(),
+            saved: SavedValues::new(saved.clone(), store.clone()),
+        }),
         engine: Engine::new(&config.engine, Saved(saved), clock::boot_id(), now, &mut effects),
         buses: Buses::new(sender),
         effects,
@@ -148,7 +151,10 @@ impl Daemon {
         });
         self.buses.start(&self.config.buses);
         self.control.zone.send_replace(self.config.zone.clone());
-        self.outputs.configure(&self.config, &self.engine, &self.control);
+        self.outputs.configure(&self.config.outputs());
+        for output in self.outputs.iter() {
+            output.site_changed(&self.config.engine, &self.engine);
+        }
         if restart_web {
             self.web.take().inspect(AbortHandle::abort);
             self.web = self.config.web.clone().map(|settings| {
@@ -173,14 +179,17 @@ impl Daemon {
             observer(&self.effects);
         }
         let Effects { readings, alarms, cycles, events, saves } = &mut self.effects;
-        alarms.drain(..).for_each(|alarm| self.outputs.alarm_changed(&alarm));
-        cycles.drain(..).for_each(|cycle| self.outputs.cycle_changed(&cycle));
+        for output in self.outputs.iter() {
+            alarms.iter().for_each(|alarm| output.alarm_changed(alarm));
+            cycles.iter().for_each(|cycle| output.cycle_changed(cycle));
+        }
+        alarms.clear();
+        cycles.clear();
         self.readings += readings.len() as u64;
         let now = clock::monotonic();
         for reading in readings.drain(..) {
             let seq = self.store.add_reading(&reading);
-            self.outputs.services.sparkplug().inspect(|node| node.offer(&reading, now));
-            self.outputs.outboxes().for_each(|outbox| outbox.offer((seq, reading.clone()), now));
+            self.outputs.iter().for_each(|output| output.reading(seq, &reading, now));
         }
         // After the readings, so that a cycle's last is stored by its end.
         if !events.is_empty() || !saves.is_empty() {
@@ -206,10 +215,10 @@ impl Daemon {
         }
         self.engine.tick(now, &mut self.effects);
         self.ticks = self.ticks.wrapping_add(1);
-        if let Some(node) =
-            self.outputs.services.sparkplug().filter(|_| self.ticks.is_multiple_of(4))
-        {
-            node.mind_devices(&self.buses.health(), now.mono);
+        if self.ticks.is_multiple_of(TICKS_PER_DEVICE_WATCH) {
+            for output in self.outputs.iter() {
+                output.watch_devices(&|| self.buses.health(), now.mono);
+            }
         }
         if self.load.is_due(now.mono) {
             let (ran, waited) = load::thread_times();
@@ -222,6 +231,15 @@ impl Daemon {
                 skipped: counts.skipped,
             });
         }
+        self.report_conditions(now);
+        if now.mono >= self.health_due {
+            self.publish_health(now);
+        }
+        self.systemd.engine_is_alive(now.mono);
+    }
+
+    /// Tells the engine the state of each of the gateway's own alarms.
+    fn report_conditions(&mut self, now: Stamp) {
         let clock = match clock::is_unset(now.wall) {
             true => Condition::Present(format!(
                 "the clock says {}; set it, or check time synchronization",
@@ -229,32 +247,28 @@ impl Daemon {
             )),
             false => Condition::Absent,
         };
-        for (fault, condition) in self
-            .store
-            .conditions()
-            .into_iter()
-            .chain(self.outputs.conditions())
-            .chain(self.outputs.services.conditions())
-            .chain([
-                (GatewayFault::ClockUnset, clock),
-                (GatewayFault::Overloaded, self.load.condition.clone()),
-            ])
-        {
-            self.engine.report(fault, &condition, now, &mut self.effects);
+        let mut all = Vec::from(self.store.conditions());
+        all.extend(self.outputs.iter().flat_map(|output| output.conditions()));
+        all.push((GatewayFault::ClockUnset, clock));
+        all.push((GatewayFault::Overloaded, self.load.condition.clone()));
+        for &fault in GatewayFault::ALL {
+            // An output that is not configured reports nothing, and so has no alarm.
+            let reports = all.iter().filter(|(reported, _)| *reported == fault);
+            let worst = reports.map(|(_, condition)| condition).max_by_key(|it| match it {
+                Condition::Absent => 0,
+                Condition::Unknown => 1,
+                Condition::Present(_) => 2,
+            });
+            self.engine.report(fault, worst.unwrap_or(&Condition::Absent), now, &mut self.effects);
         }
-        if now.mono >= self.health_due {
-            self.publish_health(now);
-        }
-        self.systemd.engine_is_alive(now.mono);
     }
 
     fn publish_health(&mut self, now: Stamp) {
         self.health_due = now.mono + HEALTH_EVERY;
-        self.outputs.set_health(
-            Timed::new(now, &self.health(now)),
-            self.store.heads(),
-            &self.config,
-        );
+        let health = self.health(now);
+        for output in self.outputs.iter() {
+            output.health_changed(&Timed::new(now, &health), self.store.heads());
+        }
     }
 
     fn health(&self, now: Stamp) -> Health {
@@ -262,19 +276,21 @@ impl Daemon {
         devices
             .iter_mut()
             .for_each(|device| device.probe = self.engine.probe(&device.name).cloned());
-        Health {
+        let mut health = Health {
             version: VERSION.into(),
             uptime_s: now.mono.as_secs(),
             config_hash: self.config.engine.config_hash.clone(),
             readings: self.readings,
             devices,
-            outputs: self.outputs.outboxes().map(|outbox| outbox.health()).collect(),
-            services: self.outputs.services.health(),
+            outputs: Vec::new(),
+            services: Vec::new(),
             store: StoreHealth {
                 days_held: self.store.days_held(self.config.readings_a_second()),
                 ..self.store.health()
             },
-        }
+        };
+        self.outputs.iter().for_each(|output| output.add_health(&mut health));
+        health
     }
 
     /// Nobody is waiting for the answer if the asker has gone.
@@ -291,10 +307,8 @@ impl Daemon {
                 standing: self.engine.alarms_as_they_stand(now).collect(),
                 health: self.health(now),
             })),
-            Request::Registers { first, count, words } => {
-                let source = plc::Source { engine: &self.engine, heartbeat: self.ticks, now };
-                let server = self.config.modbus_server.as_ref();
-                drop(words.send(server.and_then(|it| it.map.read(first, count, &source))))
+            Request::Inspect(look) => {
+                look(&EngineView { engine: &self.engine, ticks: self.ticks, now })
             }
             Request::AlarmCommand { command, via, outcome } => {
                 drop(outcome.send(self.engine.command(&command, &via, now, &mut self.effects)))
@@ -338,7 +352,7 @@ impl Daemon {
         ));
         self.dispatch();
         self.engine.reconfigure(&config.engine, now, &mut self.effects);
-        self.store.reconfigure(config.limits, config.outputs());
+        self.store.reconfigure(config.limits, config.subscriptions());
         let old = std::mem::replace(&mut self.config, config);
         self.start_parts(old.web != self.config.web);
     }

@@ -1,128 +1,94 @@
-//! The running output tasks.
+//! Starts, replaces and stops the outputs' tasks, as the config asks.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinHandle;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
+use tracing::Instrument;
 
-use super::handover::{end, hand_over};
-use super::services::Services;
-use crate::config::Config;
-use crate::control::Control;
-use crate::engine::Engine;
-use crate::model::{AlarmStatus, Condition, Cycle, GatewayFault, Health, Timed};
-use crate::output::influx::Influx;
-use crate::output::mqtt::{Memory, Mqtt};
-use crate::output::{Conditions, Outbox};
-use crate::store::Heads;
+use crate::model::Name;
+use crate::output::{Output, OutputContext, OutputSettings};
+
+/// How long an output that a reload replaces or removes gets to collect its acknowledgements.
+const HANDOVER: Duration = Duration::from_secs(2);
 
 pub struct Outputs {
-    mqtt: Option<(Arc<Mqtt>, JoinHandle<()>)>,
-    mqtt_memory: Memory,
-    influx: Option<(Arc<Influx>, JoinHandle<()>)>,
-    pub services: Services,
+    context: OutputContext,
+    /// In the config's order.
+    running: Vec<RunningOutput>,
+}
+
+struct RunningOutput {
+    name: Name,
+    output: Arc<dyn Output>,
+    task: JoinHandle<()>,
 }
 
 impl Outputs {
-    pub fn new(saved: &mut BTreeMap<String, String>) -> Self {
-        Self {
-            mqtt: None,
-            mqtt_memory: Memory::restore(saved),
-            influx: None,
-            services: Services::new(saved),
+    pub fn new(context: OutputContext) -> Self {
+        Self { context, running: Vec::new() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &dyn Output> {
+        self.running.iter().map(|running| &*running.output)
+    }
+
+    /// An output that accepts its new settings keeps its connection.
+    pub fn configure(&mut self, wanted: &[&dyn OutputSettings]) {
+        let mut old = std::mem::take(&mut self.running);
+        for &settings in wanted {
+            let name = settings.name();
+            let running = match old.extract_if(.., |it| it.name == name).next() {
+                Some(same) if same.output.accept(settings) => same,
+                replaced => self.start(settings, replaced),
+            };
+            self.running.push(running);
+        }
+        for removed in old {
+            removed.output.close();
+            tokio::spawn(removed.end_by(Instant::now() + HANDOVER));
         }
     }
 
-    /// An output whose settings are unchanged keeps its connection.
-    pub fn configure(&mut self, config: &Config, engine: &Engine, control: &Control) {
-        if self.mqtt.as_ref().map(|running| &running.0.settings) != config.mqtt.as_ref() {
-            let old = self.mqtt.take().map(|(mqtt, task)| {
-                self.mqtt_memory = mqtt.memory();
-                mqtt.outbox.close();
-                task
-            });
-            let next = config
-                .mqtt
-                .clone()
-                .map(|settings| Arc::new(Mqtt::new(settings, &control.store, &self.mqtt_memory)));
-            let task = hand_over(old, next.clone().map(|mqtt| mqtt.run(control.clone())));
-            self.mqtt = next.map(|mqtt| (mqtt, task));
+    /// The new task waits for the one that it replaces, which may hold the same port or client id.
+    fn start(
+        &self,
+        settings: &dyn OutputSettings,
+        replaced: Option<RunningOutput>,
+    ) -> RunningOutput {
+        if let Some(replaced) = &replaced {
+            replaced.output.close();
         }
-        if let Some((mqtt, _)) = &self.mqtt {
-            let chambers = config.engine.chambers.iter().map(|chamber| &chamber.cycles);
-            let judged = chambers.filter(|chamber| chamber.recipes.demand_anything());
-            mqtt.set_topics(engine.alarms(), judged.map(|chamber| &chamber.name));
-        }
-        if self.influx.as_ref().map(|running| &running.0.settings) != config.influx.as_ref() {
-            let old = self
-                .influx
-                .take()
-                .inspect(|running| running.0.outbox.close())
-                .map(|running| running.1);
-            let next = config
-                .influx
-                .clone()
-                .map(|settings| Arc::new(Influx::new(settings, &control.store)));
-            let task = hand_over(old, next.clone().map(Influx::run));
-            self.influx = next.map(|influx| (influx, task));
-        }
-        self.influx.iter().for_each(|running| running.0.set_alarms(engine.alarms()));
-        self.outboxes().for_each(Outbox::retry_now);
-        self.services.configure(config, engine, control);
-    }
-
-    fn each(&self) -> [Option<&Outbox>; 2] {
-        [
-            self.mqtt.as_ref().map(|running| &*running.0.outbox),
-            self.influx.as_ref().map(|running| &*running.0.outbox),
-        ]
-    }
-
-    pub fn outboxes(&self) -> impl Iterator<Item = &Outbox> {
-        self.each().into_iter().flatten()
-    }
-
-    pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
-        self.services.sparkplug().inspect(|node| node.alarm_changed(&alarm.body));
-        self.mqtt.iter().for_each(|running| running.0.alarm_changed(alarm));
-        self.influx.iter().for_each(|running| running.0.alarm_changed(alarm));
-    }
-
-    pub fn cycle_changed(&self, cycle: &Timed<Cycle>) {
-        self.mqtt.iter().for_each(|running| running.0.cycle_changed(cycle));
-    }
-
-    pub fn set_health(&self, health: Timed<&Health>, heads: Heads, config: &Config) {
-        let chambers = config.engine.chambers.iter().map(|chamber| &chamber.cycles);
-        let members = chambers.flat_map(|it| it.places.iter().map(|place| (&it.name, &place.name)));
-        let members = members.filter(|(chamber, channel)| chamber != channel);
-        self.mqtt.iter().for_each(|running| running.0.set_health(health.clone(), heads));
-        if let Some((influx, _)) = &self.influx {
-            influx.set_health(health, heads, members);
-        }
-    }
-
-    pub fn conditions(&self) -> [(GatewayFault, Condition); 6] {
-        let [mqtt, influx] =
-            self.each().map(|it| it.map_or_else(Conditions::absent, Outbox::conditions));
-        [
-            (GatewayFault::MqttRefused, mqtt.refused),
-            (GatewayFault::MqttLimited, mqtt.limited),
-            (GatewayFault::MqttUnreachable, mqtt.unreachable),
-            (GatewayFault::InfluxRefused, influx.refused),
-            (GatewayFault::InfluxRejected, influx.rejected),
-            (GatewayFault::InfluxUnreachable, influx.unreachable),
-        ]
+        let name = settings.name();
+        let output = settings.start(&self.context);
+        let own = output.clone();
+        let task = async move {
+            if let Some(replaced) = replaced {
+                tracing::debug!("its settings have changed, so it starts anew");
+                replaced.end_by(Instant::now() + HANDOVER).await;
+            }
+            own.run().await;
+        };
+        let task = tokio::spawn(task.instrument(tracing::debug_span!("output", %name)));
+        RunningOutput { name, output, task }
     }
 
     /// Whatever is not delivered in time stays in the store for the next run.
     pub async fn close(&mut self, time_limit: Duration) {
-        self.outboxes().for_each(Outbox::close);
+        self.iter().for_each(Output::close);
         let deadline = Instant::now() + time_limit;
-        end(self.services.close(), deadline).await;
-        end(self.mqtt.take().map(|running| running.1), deadline).await;
-        end(self.influx.take().map(|running| running.1), deadline).await;
+        for running in self.running.drain(..) {
+            running.end_by(deadline).await;
+        }
+    }
+}
+
+impl RunningOutput {
+    async fn end_by(mut self, deadline: Instant) {
+        if timeout_at(deadline, &mut self.task).await.is_err() {
+            tracing::debug!("the output {} has not ended in time, and is stopped", self.name);
+            self.task.abort();
+        }
     }
 }

@@ -9,15 +9,18 @@
 mod broker;
 mod claims;
 pub mod influx;
+mod interface;
 pub mod mqtt;
 mod outbox;
 pub mod plc;
+mod saved_values;
 pub mod sparkplug;
 mod standing;
 mod tls;
 
-pub use outbox::Outbox;
-pub use standing::Conditions;
+pub use interface::{CheckInput, CheckResult, Output, OutputContext, OutputSettings};
+use outbox::Outbox;
+pub use saved_values::SavedValues;
 pub use tls::Tls;
 
 /// An error with its causes, which is where TLS libraries say what was wrong.

@@ -18,8 +18,6 @@ use crate::{clock, lock};
 /// When the live queue is full or a reading has waited this long, the backlog takes it over.
 const MAX_LIVE: usize = 25_000;
 const STILL_LIVE: Duration = Duration::from_secs(3);
-/// So many live readings do not wait for more.
-const WORTH_A_PACKET: usize = 16;
 const EVENTS_AT_ONCE: u64 = 200;
 const FIRST_DEFERRAL: Duration = Duration::from_secs(1);
 const LONGEST_DEFERRAL: Duration = Duration::from_secs(300);
@@ -73,23 +71,19 @@ impl Outbox {
         lock(&self.standing)
     }
 
-    /// Takes a live reading; never waits.
-    pub fn offer(&self, reading: Numbered, now: Duration) {
+    /// Queues a live reading, and returns how many are queued.
+    pub fn offer(&self, reading: Numbered, now: Duration) -> usize {
         let mut state = lock(&self.state);
         state.shed(now);
         if let Some(seq) = reading.0 {
             state.readings.claim(only(seq));
         }
         state.live.push_back((now, reading));
-        let is_news = [1, WORTH_A_PACKET].contains(&state.live.len());
-        if is_news && &*self.output == "mqtt" && self.standing().health.connected {
-            self.wake.notify_one();
-        }
+        state.live.len()
     }
 
-    pub(super) fn is_live_due(&self) -> bool {
-        let state = lock(&self.state);
-        state.closing || state.live.len() >= WORTH_A_PACKET
+    pub(super) fn live_count(&self) -> usize {
+        lock(&self.state).live.len()
     }
 
     pub(super) fn take_live(&self, most: usize) -> Vec<Numbered> {

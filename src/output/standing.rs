@@ -8,20 +8,11 @@ use crate::model::{Condition, EventKind, OutputHealth, format_duration};
 /// A field type conflict rejects every reading; that must not become an event every second.
 const RECORD_REJECTIONS_EVERY: Duration = Duration::from_secs(60);
 
-#[derive(Default)]
 pub struct Conditions {
     pub refused: Condition,
     pub rejected: Condition,
     pub unreachable: Condition,
     pub limited: Condition,
-}
-
-impl Conditions {
-    /// Of an output that is not configured.
-    pub fn absent() -> Self {
-        use Condition::Absent;
-        Self { refused: Absent, rejected: Absent, unreachable: Absent, limited: Absent }
-    }
 }
 
 pub struct Standing {

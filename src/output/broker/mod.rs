@@ -24,6 +24,11 @@ pub struct Broker {
 }
 
 impl Broker {
+    /// The password is a systemd credential, which only the service gets.
+    pub fn is_password_withheld(&self) -> bool {
+        self.login.as_ref().is_some_and(|(_, password)| password.is_withheld())
+    }
+
     pub fn server(&self) -> String {
         format!("{}:{}", self.host, self.port)
     }

@@ -61,7 +61,7 @@ struct Done {
     was_written: bool,
 }
 
-pub struct Lanes {
+pub(super) struct Lanes {
     influx: Arc<Influx>,
     server: Arc<Server>,
     under_way: JoinSet<Done>,

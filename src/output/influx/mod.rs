@@ -7,23 +7,30 @@ mod line;
 mod sieve;
 mod states;
 
+use std::any::Any;
 use std::io::Write;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use async_trait::async_trait;
+
 use self::answer::Answer;
 use self::client::Client;
 use self::lanes::Lanes;
 use self::sieve::{Line, Outcome, Rejected, Server};
 use self::states::States;
-use super::{Outbox, Tls};
+use super::{CheckInput, CheckResult, Outbox, Output, OutputContext, OutputSettings, Tls};
+use crate::engine::{self, Engine};
 use crate::lock;
-use crate::model::{AlarmStatus, Condition, Health, Name, Quality, Reading, Secret, Timed};
-use crate::store::{Heads, Store};
+use crate::model::{
+    AlarmStatus, Condition, GatewayFault, Health, Name, Quality, Reading, Secret, Timed,
+};
+use crate::store::{Heads, Scope, Store};
 use crate::worker::blocking;
 
+const NAME: &str = "influxdb";
 /// Rejected lines are kept here, and in one older file of the same size.
 const REJECTED_FILE: &str = "influxdb-rejected.txt";
 const REJECTED_FILE_BYTES: u64 = 1 << 20;
@@ -57,9 +64,37 @@ pub enum Target {
     Bucket { org: String, bucket: String, token: Option<Secret> },
 }
 
-pub struct Influx {
-    pub outbox: Arc<Outbox>,
-    pub settings: Settings,
+#[async_trait(?Send)]
+impl OutputSettings for Settings {
+    fn name(&self) -> Name {
+        NAME.into()
+    }
+
+    fn scope(&self) -> Option<Scope> {
+        Some(Scope::Everything)
+    }
+
+    fn start(&self, context: &OutputContext) -> Arc<dyn Output> {
+        Arc::new(Influx::new(self.clone(), &context.control.store))
+    }
+
+    async fn check(&self, site: &CheckInput<'_>) -> CheckResult {
+        let subject = format!("{NAME} {}", self.url);
+        if self.secret().is_some_and(Secret::is_withheld) {
+            return CheckResult::without_credential(subject);
+        }
+        CheckResult::new(
+            subject,
+            try_out(self, site.readings).await.map(|()| "takes a line".into()),
+        )
+    }
+}
+
+struct Influx {
+    outbox: Arc<Outbox>,
+    settings: Settings,
+    /// Each chamber, with each of its channels that has another name.
+    members: Mutex<Vec<(Name, Name)>>,
     /// Health is not stored, so only the latest is sent.
     health: Mutex<Vec<String>>,
     states: Mutex<States>,
@@ -67,55 +102,16 @@ pub struct Influx {
 }
 
 impl Influx {
-    pub fn new(settings: Settings, store: &Store) -> Self {
-        let outbox = Outbox::new(
-            store.clone(),
-            "influxdb".into(),
-            settings.url.to_string(),
-            settings.max_outage,
-        );
+    fn new(settings: Settings, store: &Store) -> Self {
+        let outbox =
+            Outbox::new(store.clone(), NAME.into(), settings.url.to_string(), settings.max_outage);
         Self {
             outbox: Arc::new(outbox),
             settings,
+            members: Mutex::default(),
             health: Mutex::default(),
             states: Mutex::default(),
             was_reloaded: AtomicBool::new(false),
-        }
-    }
-
-    /// Gives every alarm that the config has.
-    pub fn set_alarms(&self, alarms: impl Iterator<Item = Timed<AlarmStatus>>) {
-        lock(&self.states).replace(alarms);
-        self.was_reloaded.store(true, Relaxed);
-    }
-
-    pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
-        lock(&self.states).change(alarm.clone());
-        self.outbox.wake.notify_one();
-    }
-
-    /// `members` are each chamber's channels.
-    pub fn set_health<'a>(
-        &self,
-        health: Timed<&Health>,
-        heads: Heads,
-        members: impl Iterator<Item = (&'a Name, &'a Name)>,
-    ) {
-        let gateway = &self.settings.gateway;
-        let mut lines = vec![line::health(gateway, &health, heads)];
-        lines.extend(members.map(|(chamber, it)| line::member(gateway, chamber, it, health.time)));
-        *lock(&self.health) = lines;
-    }
-
-    /// Writes until the outbox is closed.
-    pub async fn run(self: Arc<Self>) {
-        let settings = self.settings.clone();
-        match blocking(move || Client::new(settings)).await {
-            Ok(client) => Lanes::new(self, Server::new(client)).run().await,
-            Err(problem) => {
-                self.outbox.standing().refusal = Condition::Present(problem.clone());
-                self.outbox.standing().set_failed(problem);
-            }
         }
     }
 
@@ -153,6 +149,71 @@ impl Influx {
     }
 }
 
+#[async_trait]
+impl Output for Influx {
+    async fn run(self: Arc<Self>) {
+        let settings = self.settings.clone();
+        match blocking(move || Client::new(settings)).await {
+            Ok(client) => Lanes::new(self, Server::new(client)).run().await,
+            Err(problem) => {
+                self.outbox.standing().refusal = Condition::Present(problem.clone());
+                self.outbox.standing().set_failed(problem);
+            }
+        }
+    }
+
+    fn close(&self) {
+        self.outbox.close();
+    }
+
+    fn accept(&self, settings: &dyn Any) -> bool {
+        settings.downcast_ref() == Some(&self.settings)
+    }
+
+    fn conditions(&self) -> Vec<(GatewayFault, Condition)> {
+        let conditions = self.outbox.conditions();
+        vec![
+            (GatewayFault::InfluxRefused, conditions.refused),
+            (GatewayFault::InfluxRejected, conditions.rejected),
+            (GatewayFault::InfluxUnreachable, conditions.unreachable),
+        ]
+    }
+
+    fn add_health(&self, health: &mut Health) {
+        health.outputs.push(self.outbox.health());
+    }
+
+    fn site_changed(&self, settings: &engine::Settings, engine: &Engine) {
+        let mut members = Vec::new();
+        for chamber in settings.chambers.iter().map(|chamber| &chamber.cycles) {
+            let others = chamber.places.iter().filter(|place| place.name != chamber.name);
+            members.extend(others.map(|place| (chamber.name.clone(), place.name.clone())));
+        }
+        *lock(&self.members) = members;
+        lock(&self.states).replace(engine.alarms());
+        self.was_reloaded.store(true, Relaxed);
+        self.outbox.retry_now();
+    }
+
+    fn reading(&self, seq: Option<u64>, reading: &Arc<Reading>, now: Duration) {
+        self.outbox.offer((seq, reading.clone()), now);
+    }
+
+    fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
+        lock(&self.states).change(alarm.clone());
+        self.outbox.wake.notify_one();
+    }
+
+    fn health_changed(&self, health: &Timed<&Health>, heads: Heads) {
+        let gateway = &self.settings.gateway;
+        let mut lines = vec![line::health(gateway, health, heads)];
+        for (chamber, channel) in lock(&self.members).iter() {
+            lines.push(line::member(gateway, chamber, channel, health.time));
+        }
+        *lock(&self.health) = lines;
+    }
+}
+
 fn append_bounded(path: &Path, entry: &str) -> std::io::Result<()> {
     if path.metadata().is_ok_and(|metadata| metadata.len() > REJECTED_FILE_BYTES) {
         std::fs::rename(path, path.with_extension("old.txt"))?;
@@ -161,7 +222,7 @@ fn append_bounded(path: &Path, entry: &str) -> std::io::Result<()> {
 }
 
 /// For `check --connect`: only a write proves the right to write, and only a reading that its fields' types fit.
-pub async fn try_out(settings: &Settings, readings: &[Reading]) -> Result<(), String> {
+async fn try_out(settings: &Settings, readings: &[Reading]) -> Result<(), String> {
     let server = Server::new(Client::new(settings.clone())?);
     server.prove().await.map_err(|failure| failure.text)?;
     let good = readings.iter().filter(|reading| reading.quality == Quality::Good);

@@ -11,77 +11,66 @@ use tokio::time::{sleep, timeout};
 
 use super::shorten::shorten;
 use super::{OFFLINE, Settings, health_body, losses};
-use crate::model::{GATEWAY_CHANNEL, Health, Name, Quality, Reading, Timed};
+use crate::model::{GATEWAY_CHANNEL, Health, Quality, Timed};
+use crate::output::CheckInput;
 use crate::output::broker::client::{ANSWER_TIMEOUT, Client, Ended, Notice, Offer};
 use crate::output::broker::handshake;
 use crate::output::broker::packet::{PUBLISH_FRAME, Version};
 use crate::output::broker::reasons::Kind;
-use crate::store::Heads;
 
 /// A broker that has nothing retained says nothing, so this is how long it is given.
 const ECHO_TIME: Duration = Duration::from_millis(500);
 /// Most brokers' limits are far above a chamber's cycle record, which is about this long.
 const LONG_EVENT: usize = 16 << 10;
 
-/// What there is to tell.
-pub struct Specimens<'a> {
-    pub is_running: bool,
-    pub health: Timed<&'a Health>,
-    pub heads: Heads,
-    pub readings: &'a [Reading],
-    /// The channels and chambers, which have alarms.
-    pub places: BTreeSet<&'a str>,
-}
-
-impl Specimens<'_> {
-    fn messages(
-        &self,
-        settings: &Settings,
-        status: Option<Bytes>,
-        suffix: &str,
-    ) -> Vec<(String, Bytes)> {
-        let marked = |mut body: Value| {
-            body["check"] = true.into();
-            Bytes::from(body.to_string())
-        };
-        let (gateway, time): (&Name, _) = (&settings.gateway, self.health.time);
-        let usual_status = if self.is_running { r#"{"state":"online"}"# } else { OFFLINE };
-        let mut health = json!(health_body(self.health.clone(), self.heads));
-        health["gateway"] = json!(gateway);
-        let mut all = vec![
-            ("status".to_owned(), status.unwrap_or(usual_status.into())),
-            ("health".into(), marked(health)),
-            (
-                "event".into(),
-                marked(json!({"gateway": gateway, "seq": 0, "time": time, "type": "check"})),
-            ),
-        ];
-        // As when a rule is removed; and there is no such rule.
-        let places = self.places.iter().chain([&GATEWAY_CHANNEL]);
+/// The topic and the payload of each message to try. `status` is what the broker has retained, if anything.
+fn messages(
+    settings: &Settings,
+    site: &CheckInput<'_>,
+    status: Option<Bytes>,
+    suffix: &str,
+) -> Vec<(String, Bytes)> {
+    let no_daemon = Health::default();
+    let health = Timed::new(crate::clock::now(), site.running.unwrap_or(&no_daemon));
+    let marked = |mut body: Value| {
+        body["check"] = true.into();
+        Bytes::from(body.to_string())
+    };
+    let gateway = &settings.gateway;
+    let time = health.time;
+    let usual_status = if site.running.is_some() { r#"{"state":"online"}"# } else { OFFLINE };
+    let mut health = json!(health_body(&health, site.heads));
+    health["gateway"] = json!(gateway);
+    let mut all = vec![
+        ("status".to_owned(), status.unwrap_or(usual_status.into())),
+        ("health".into(), marked(health)),
+        (
+            "event".into(),
+            marked(json!({"gateway": gateway, "seq": 0, "time": time, "type": "check"})),
+        ),
+    ];
+    // As when a rule is removed; and there is no such rule.
+    let channels = site.settings.channels.iter().map(|channel| &*channel.name);
+    let chambers = site.settings.chambers.iter().map(|chamber| &*chamber.cycles.name);
+    let places = BTreeSet::from_iter(channels.chain(chambers)).into_iter().chain([GATEWAY_CHANNEL]);
+    all.extend(places.map(|place| (format!("channel/{place}/alarm/check-{suffix}"), Bytes::new())));
+    for reading in site.readings.iter().filter(|reading| reading.quality == Quality::Good) {
+        let text = serde_json::to_string(&reading.json(gateway)).unwrap_or_default();
+        let payload = marked(serde_json::from_str(&text).unwrap_or(json!({})));
         all.extend(
-            places.map(|place| (format!("channel/{place}/alarm/check-{suffix}"), Bytes::new())),
+            ["reading", "backfill"]
+                .map(|leaf| (format!("channel/{}/{leaf}", reading.channel), payload.clone())),
         );
-        for reading in self.readings.iter().filter(|reading| reading.quality == Quality::Good) {
-            let text = serde_json::to_string(&reading.json(gateway)).unwrap_or_default();
-            let payload = marked(serde_json::from_str(&text).unwrap_or(json!({})));
-            all.extend(
-                ["reading", "backfill"]
-                    .map(|leaf| (format!("channel/{}/{leaf}", reading.channel), payload.clone())),
-            );
-        }
-        all.into_iter().map(|(leaf, payload)| (settings.topic(&leaf), payload)).collect()
     }
+    all.into_iter().map(|(leaf, payload)| (settings.topic(&leaf), payload)).collect()
 }
 
 /// Returns what will be lost, if the daemon will deliver.
-pub async fn try_out(
-    settings: &Settings,
-    specimens: &Specimens<'_>,
-) -> Result<Vec<String>, String> {
+pub async fn try_out(settings: &Settings, site: &CheckInput<'_>) -> Result<Vec<String>, String> {
     let (suffix, text) = (format!("{:08x}", fastrand::u32(..)), |ended: Ended| ended.text);
     // The daemon's own id would throw it out.
     let mut settings = settings.clone();
-    settings.broker.client_id.take_if(|_| specimens.is_running);
+    settings.broker.client_id.take_if(|_| site.running.is_some());
     let settings = &settings;
     let mut client =
         settings.connect(format!("peroxd-check-{suffix}"), &suffix).await.map_err(text)?;
@@ -93,7 +82,7 @@ pub async fn try_out(
     let mut listener =
         Listener::start(settings, Offer { id: format!("peroxdcheck{suffix}"), ..offer.clone() })
             .await;
-    let messages = specimens.messages(settings, listener.status.clone(), &suffix);
+    let messages = messages(settings, site, listener.status.clone(), &suffix);
     let mut client = Client::connect(&settings.broker, offer).await.map_err(text)?;
     let limit = client.terms.largest_packet;
     if limit < LONG_EVENT {

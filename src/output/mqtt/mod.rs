@@ -8,30 +8,36 @@ mod retained;
 mod session;
 mod shorten;
 
-use std::collections::BTreeMap;
+use std::any::Any;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use async_trait::async_trait;
 use bytes::Bytes;
 use serde::Serialize;
 use tokio::time::Instant;
 
-pub use self::check::{Specimens, try_out};
 use self::retained::Retained;
 use self::session::{Experience, Session};
-use super::Outbox;
 use super::broker::client::{Cause, Client, Ended};
 use super::broker::handshake;
 use super::broker::packet::Terms;
 pub use super::broker::{Broker, Version};
+use super::{CheckInput, CheckResult, Outbox, Output, OutputContext, OutputSettings, SavedValues};
 use crate::control::Control;
+use crate::engine::{self, Engine};
 use crate::lock;
-use crate::model::{AlarmState, AlarmStatus, Condition, Cycle, Health, Name, Timed};
+use crate::model::{
+    AlarmState, AlarmStatus, Condition, Cycle, GatewayFault, Health, Name, Reading, Timed,
+};
 use crate::net::backoff::Backoff;
-use crate::store::{Heads, Store};
+use crate::store::{Heads, Scope};
 
+const NAME: &str = "mqtt";
+/// So many live readings fill a TCP packet, and do not wait for more.
+const WORTH_A_PACKET: usize = 16;
 const OFFLINE: &str = r#"{"state":"offline"}"#;
 const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
 /// A connection that ends sooner than this did not prove the broker good.
@@ -67,7 +73,7 @@ impl Settings {
 }
 
 fn health_body(
-    health: Timed<&Health>,
+    health: &Timed<&Health>,
     heads: Heads,
 ) -> Timed<serde_json::Map<String, serde_json::Value>> {
     let mut body: serde_json::Map<_, _> =
@@ -80,24 +86,41 @@ fn stands(alarm: &Timed<AlarmStatus>) -> bool {
     alarm.body.state != AlarmState::Normal
 }
 
-/// What the output remembers between runs, and hands on at a reload.
-#[derive(Debug, Clone, Default)]
-pub struct Memory(BTreeMap<String, String>);
+#[async_trait(?Send)]
+impl OutputSettings for Settings {
+    fn name(&self) -> Name {
+        NAME.into()
+    }
 
-impl Memory {
-    pub fn restore(saved: &mut BTreeMap<String, String>) -> Self {
-        Self(
-            [CLIENT_ID_KEY, retained::KEY]
-                .into_iter()
-                .filter_map(|key| saved.remove_entry(key))
-                .collect(),
-        )
+    fn scope(&self) -> Option<Scope> {
+        Some(Scope::Everything)
+    }
+
+    fn start(&self, context: &OutputContext) -> Arc<dyn Output> {
+        Arc::new(Mqtt::new(self.clone(), context))
+    }
+
+    async fn check(&self, site: &CheckInput<'_>) -> CheckResult {
+        let subject = format!("{NAME} {}", self.broker.server());
+        if self.broker.is_password_withheld() {
+            return CheckResult::without_credential(subject);
+        }
+        match check::try_out(self, site).await {
+            Ok(losses) => CheckResult {
+                subject,
+                outcome: Ok("takes a message of each kind".into()),
+                warnings: losses.iter().map(|loss| format!("{NAME}: {loss}")).collect(),
+            },
+            Err(problem) => CheckResult::new(subject, Err(problem)),
+        }
     }
 }
 
-pub struct Mqtt {
-    pub outbox: Arc<Outbox>,
-    pub settings: Settings,
+struct Mqtt {
+    outbox: Arc<Outbox>,
+    settings: Settings,
+    control: Control,
+    saved: SavedValues,
     /// Random, so that gateways with one name differ; kept, so that a restart replaces its own
     /// old connection, whose last will would otherwise come after the new "online".
     client_suffix: String,
@@ -113,36 +136,22 @@ struct FromGateway<'a, T> {
 }
 
 impl Mqtt {
-    pub fn new(settings: Settings, store: &Store, memory: &Memory) -> Self {
-        let client_suffix = memory
-            .0
-            .get(CLIENT_ID_KEY)
-            .cloned()
-            .unwrap_or_else(|| format!("{:08x}", fastrand::u32(..)));
-        store.add_events([], [(CLIENT_ID_KEY.to_owned(), Some(client_suffix.clone()))]);
-        let retained = Retained::new(memory.0.get(retained::KEY).map(String::as_str));
+    fn new(settings: Settings, OutputContext { control, saved }: &OutputContext) -> Self {
+        let random = || format!("{:08x}", fastrand::u32(..));
+        let client_suffix = saved.get(CLIENT_ID_KEY).unwrap_or_else(random);
+        saved.set(CLIENT_ID_KEY, client_suffix.clone());
+        let broker = &settings.broker;
+        let outbox =
+            Outbox::new(control.store.clone(), NAME.into(), broker.server(), broker.max_outage);
         Self {
-            outbox: Arc::new(Outbox::new(
-                store.clone(),
-                "mqtt".into(),
-                settings.broker.server(),
-                settings.broker.max_outage,
-            )),
+            outbox: Arc::new(outbox),
             settings,
+            control: control.clone(),
+            saved: saved.clone(),
             client_suffix,
-            retained: Mutex::new(retained),
+            retained: Mutex::new(Retained::new(saved.get(retained::KEY).as_deref())),
             was_reloaded: AtomicBool::new(false),
         }
-    }
-
-    pub fn memory(&self) -> Memory {
-        Memory(
-            [
-                (CLIENT_ID_KEY.into(), self.client_suffix.clone()),
-                (retained::KEY.into(), lock(&self.retained).saved()),
-            ]
-            .into(),
-        )
     }
 
     fn alarm_topic(&self, alarm: &AlarmStatus) -> String {
@@ -153,55 +162,18 @@ impl Mqtt {
         self.settings.topic(&format!("channel/{chamber}/cycle"))
     }
 
-    /// Gives every alarm, and every chamber with limits, that the config has. What is still
-    /// retained of any other will be cleared.
-    pub fn set_topics<'a>(
-        &self,
-        alarms: impl Iterator<Item = Timed<AlarmStatus>>,
-        chambers: impl Iterator<Item = &'a Name>,
-    ) {
-        let cycles = chambers.map(|chamber| self.cycle_topic(chamber));
-        let mut retained = lock(&self.retained);
-        retained.replace(
-            alarms.map(|alarm| {
-                (self.alarm_topic(&alarm.body), self.settings.payload(&alarm), stands(&alarm))
-            }),
-            &cycles.chain([self.settings.topic("health")]).collect(),
-        );
-        self.save_topics(&retained);
-        self.was_reloaded.store(true, Relaxed);
-        self.outbox.wake.notify_one();
-    }
-
-    pub fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
-        lock(&self.retained).change_alarm(
-            &self.alarm_topic(&alarm.body),
-            self.settings.payload(alarm),
-            stands(alarm),
-        );
-        self.outbox.wake.notify_one();
-    }
-
-    pub fn cycle_changed(&self, cycle: &Timed<Cycle>) {
-        let mut retained = lock(&self.retained);
-        if retained.update(&self.cycle_topic(&cycle.body.channel), self.settings.payload(cycle)) {
-            self.save_topics(&retained);
-        }
-        self.outbox.wake.notify_one();
-    }
-
-    pub fn set_health(&self, health: Timed<&Health>, heads: Heads) {
-        let payload = self.settings.payload(health_body(health, heads));
-        lock(&self.retained).update(&self.settings.topic("health"), payload);
-        self.outbox.wake.notify_one();
-    }
-
     fn save_topics(&self, retained: &Retained) {
-        self.outbox.store.add_events([], [(retained::KEY.to_owned(), Some(retained.saved()))]);
+        // After a reload, the list belongs to the output that has replaced this one.
+        if !self.outbox.is_closing() {
+            self.saved.set(retained::KEY, retained.saved());
+        }
     }
+}
 
-    /// Connects, and connects again, until the outbox is closed.
-    pub async fn run(self: Arc<Self>, control: Control) {
+#[async_trait]
+impl Output for Mqtt {
+    /// Connects, and connects again, until it is closed.
+    async fn run(self: Arc<Self>) {
         let (settings, outbox, suffix) = (&self.settings, &self.outbox, &self.client_suffix);
         let mut experience = Experience::new(settings.backfill_rate);
         let (mut backoff, mut brief_connections) = (Backoff::default(), 0);
@@ -211,7 +183,7 @@ impl Mqtt {
                 Ok(client) => {
                     let (since, id) = (Instant::now(), client.offer.id.clone());
                     outbox.standing().set_connected(handshake::note(&client, &settings.broker));
-                    let mut session = Session::new(&self, client, &control, &mut experience);
+                    let mut session = Session::new(&self, client, &mut experience);
                     let Err(ended) = session.run(brief_connections >= MAX_BRIEF_CONNECTIONS).await
                     else {
                         break;
@@ -245,6 +217,70 @@ impl Mqtt {
             }
         }
         outbox.tend();
+    }
+
+    fn close(&self) {
+        self.outbox.close();
+    }
+
+    fn accept(&self, settings: &dyn Any) -> bool {
+        settings.downcast_ref() == Some(&self.settings)
+    }
+
+    fn conditions(&self) -> Vec<(GatewayFault, Condition)> {
+        let conditions = self.outbox.conditions();
+        vec![
+            (GatewayFault::MqttRefused, conditions.refused),
+            (GatewayFault::MqttLimited, conditions.limited),
+            (GatewayFault::MqttUnreachable, conditions.unreachable),
+        ]
+    }
+
+    fn add_health(&self, health: &mut Health) {
+        health.outputs.push(self.outbox.health());
+    }
+
+    /// What is still retained for an alarm or a chamber that has left the config will be cleared.
+    fn site_changed(&self, settings: &engine::Settings, engine: &Engine) {
+        let chambers = settings.chambers.iter().map(|chamber| &chamber.cycles);
+        let with_limits = chambers.filter(|chamber| chamber.recipes.demand_anything());
+        let cycles = with_limits.map(|chamber| self.cycle_topic(&chamber.name));
+        let alarms = engine.alarms().map(|alarm| {
+            (self.alarm_topic(&alarm.body), self.settings.payload(&alarm), stands(&alarm))
+        });
+        let mut retained = lock(&self.retained);
+        retained.replace(alarms, &cycles.chain([self.settings.topic("health")]).collect());
+        self.save_topics(&retained);
+        self.was_reloaded.store(true, Relaxed);
+        self.outbox.retry_now();
+        self.outbox.wake.notify_one();
+    }
+
+    fn reading(&self, seq: Option<u64>, reading: &Arc<Reading>, now: Duration) {
+        let queued = self.outbox.offer((seq, reading.clone()), now);
+        if [1, WORTH_A_PACKET].contains(&queued) && self.outbox.standing().health.connected {
+            self.outbox.wake.notify_one();
+        }
+    }
+
+    fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
+        let topic = self.alarm_topic(&alarm.body);
+        lock(&self.retained).change_alarm(&topic, self.settings.payload(alarm), stands(alarm));
+        self.outbox.wake.notify_one();
+    }
+
+    fn cycle_changed(&self, cycle: &Timed<Cycle>) {
+        let mut retained = lock(&self.retained);
+        if retained.update(&self.cycle_topic(&cycle.body.channel), self.settings.payload(cycle)) {
+            self.save_topics(&retained);
+        }
+        self.outbox.wake.notify_one();
+    }
+
+    fn health_changed(&self, health: &Timed<&Health>, heads: Heads) {
+        let payload = self.settings.payload(health_body(health, heads));
+        lock(&self.retained).update(&self.settings.topic("health"), payload);
+        self.outbox.wake.notify_one();
     }
 }
 

@@ -1,26 +1,35 @@
-//! A read-only Modbus TCP server, for the PLC that doses the peroxide.
+//! The output for the PLC that doses the peroxide: a read-only Modbus TCP server.
 //!
-//! It holds no values. Each request goes to the engine, so a stalled engine gives no answer, and nothing old is ever served.
+//! `map` says what lies at each address, and `registers` works the values out. The server holds no
+//! values. Each request goes to the engine, so a stalled engine gives no answer, and nothing old is
+//! ever served.
 
 mod map;
 mod registers;
 
+use std::any::Any;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use async_trait::async_trait;
 use tokio::net::TcpListener;
-use tokio::task::JoinHandle;
+use tokio::sync::Notify;
 use tokio_modbus::server::Service;
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 
 pub use self::map::{Block, Map, Subject};
-pub use self::registers::Source;
+use super::{CheckInput, CheckResult, Output, OutputContext, OutputSettings};
 use crate::control::Control;
 use crate::lock;
-use crate::model::{Condition, ServiceHealth};
+use crate::model::{Condition, GatewayFault, Health, Name, ServiceHealth};
 use crate::net::modbus_server::{Gate, Rules};
+use crate::store::Scope;
+
+const NAME: &str = "modbus_server";
+/// The address may not exist yet while the network starts, or another program may soon let go of it.
+const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
@@ -29,21 +38,47 @@ pub struct Settings {
     pub map: Map,
 }
 
-pub struct Server {
-    pub listen: SocketAddr,
-    pub gate: Gate,
-    /// Why it does not listen.
-    problem: Arc<Mutex<Condition>>,
-    task: JoinHandle<()>,
-}
+#[async_trait(?Send)]
+impl OutputSettings for Settings {
+    fn name(&self) -> Name {
+        NAME.into()
+    }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.task.abort();
+    fn scope(&self) -> Option<Scope> {
+        None
+    }
+
+    fn start(&self, context: &OutputContext) -> Arc<dyn Output> {
+        let server = PlcServer {
+            address: self.listen,
+            gate: Gate::default(),
+            service: RegisterService { control: context.control.clone(), map: Arc::default() },
+            problem: Mutex::default(),
+            closed: Notify::new(),
+        };
+        server.accept(self);
+        Arc::new(server)
+    }
+
+    async fn check(&self, site: &CheckInput<'_>) -> CheckResult {
+        let outcome = match site.ask_daemon(NAME, &format!(":{}", self.listen.port())) {
+            Some(outcome) => outcome,
+            None => listen(self.listen).await.map(|_| "can listen there".into()),
+        };
+        CheckResult::new(format!("{NAME} {}", self.listen), outcome)
     }
 }
 
-pub async fn listen(address: SocketAddr) -> Result<TcpListener, String> {
+struct PlcServer {
+    address: SocketAddr,
+    gate: Gate,
+    service: RegisterService,
+    /// Why it does not listen.
+    problem: Mutex<Condition>,
+    closed: Notify,
+}
+
+async fn listen(address: SocketAddr) -> Result<TcpListener, String> {
     TcpListener::bind(address).await.map_err(|error| {
         let advice = match error.kind() {
             std::io::ErrorKind::PermissionDenied => {
@@ -56,37 +91,54 @@ pub async fn listen(address: SocketAddr) -> Result<TcpListener, String> {
     })
 }
 
-impl Server {
-    pub fn start(settings: &Settings, control: Control) -> Self {
-        let (address, gate, problem) =
-            (settings.listen, Gate::default(), Arc::<Mutex<Condition>>::default());
-        gate.set_rules(settings.rules.clone());
-        let (own_gate, own_problem) = (gate.clone(), problem.clone());
-        let task = tokio::spawn(async move {
-            let listener = loop {
-                match listen(address).await {
-                    Ok(listener) => break listener,
-                    Err(reason) => *lock(&own_problem) = Condition::Present(reason),
-                }
-                tokio::time::sleep(Duration::from_secs(1)).await;
-            };
-            *lock(&own_problem) = Condition::Absent;
-            tracing::info!(
-                "the Modbus server listens on {}",
-                listener.local_addr().unwrap_or(address)
-            );
-            own_gate.serve_tcp(listener, Answerer(control)).await;
-        });
-        Self { listen: address, gate, problem, task }
+impl PlcServer {
+    async fn serve(&self) {
+        let listener = loop {
+            match listen(self.address).await {
+                Ok(listener) => break listener,
+                Err(reason) => *lock(&self.problem) = Condition::Present(reason),
+            }
+            tokio::time::sleep(LISTEN_AGAIN_AFTER).await;
+        };
+        *lock(&self.problem) = Condition::Absent;
+        let address = listener.local_addr().unwrap_or(self.address);
+        tracing::info!("the Modbus server listens on {address}");
+        self.gate.serve_tcp(listener, self.service.clone()).await;
+    }
+}
+
+#[async_trait]
+impl Output for PlcServer {
+    async fn run(self: Arc<Self>) {
+        tokio::select! {
+            biased;
+            () = self.closed.notified() => {}
+            () = self.serve() => {}
+        }
     }
 
-    pub fn condition(&self) -> Condition {
-        lock(&self.problem).clone()
+    fn close(&self) {
+        // The map names channels by their positions, which may mean nothing in the next config.
+        *lock(&self.service.map) = None;
+        self.closed.notify_one();
     }
 
-    pub fn health(&self) -> ServiceHealth {
-        let ((counts, clients), condition) = (self.gate.counts(), self.condition());
-        let stranger = counts
+    fn accept(&self, settings: &dyn Any) -> bool {
+        let settings = settings.downcast_ref::<Settings>().filter(|it| it.listen == self.address);
+        let Some(settings) = settings else { return false };
+        self.gate.set_rules(settings.rules.clone());
+        *lock(&self.service.map) = Some(settings.map.clone());
+        true
+    }
+
+    fn conditions(&self) -> Vec<(GatewayFault, Condition)> {
+        vec![(GatewayFault::ModbusServerFault, lock(&self.problem).clone())]
+    }
+
+    fn add_health(&self, health: &mut Health) {
+        let (counts, clients) = self.gate.counts();
+        let condition = lock(&self.problem).clone();
+        let turned_away = counts
             .last_turned_away
             .map(|it| format!("; {it} was turned away, since it is not in `allow`"));
         let figures = [
@@ -95,27 +147,31 @@ impl Server {
             ("bad_requests_total", counts.bad_requests),
             ("turned_away_total", counts.turned_away),
         ];
-        ServiceHealth {
-            name: "modbus_server".into(),
+        health.services.push(ServiceHealth {
+            name: NAME.into(),
             up: condition == Condition::Absent,
-            state: format!("listening on {}{}", self.listen, stranger.unwrap_or_default()),
+            state: format!("listening on {}{}", self.address, turned_away.unwrap_or_default()),
             problem: condition.cause(),
             figures: figures.map(|(name, value)| (name.to_owned(), value)).into(),
-        }
+        });
     }
 }
 
 #[derive(Clone)]
-struct Answerer(Control);
+struct RegisterService {
+    control: Control,
+    /// `None` once the server is closed.
+    map: Arc<Mutex<Option<Map>>>,
+}
 
-impl Service for Answerer {
+impl Service for RegisterService {
     type Request = SlaveRequest<'static>;
     type Response = Response;
     type Exception = ExceptionCode;
     type Future = Pin<Box<dyn Future<Output = Result<Response, ExceptionCode>> + Send>>;
 
     fn call(&self, SlaveRequest { request, .. }: Self::Request) -> Self::Future {
-        let control = self.0.clone();
+        let Self { control, map } = self.clone();
         Box::pin(async move {
             let (first, count, respond): (_, _, fn(_) -> _) = match request {
                 Request::ReadHoldingRegisters(first, count) => {
@@ -126,10 +182,10 @@ impl Service for Answerer {
                 }
                 _ => return Err(ExceptionCode::IllegalFunction),
             };
-            let words = control
-                .registers(first, count)
-                .await
-                .map_err(|_| ExceptionCode::ServerDeviceFailure)?;
+            // The map is looked up in the engine's loop, so both are always of the same config.
+            let words =
+                control.inspect(move |view| Some(lock(&map).as_ref()?.read(first, count, view)));
+            let words = words.await.ok().flatten().ok_or(ExceptionCode::ServerDeviceFailure)?;
             words.map(respond).ok_or(ExceptionCode::IllegalDataAddress)
         })
     }

@@ -2,21 +2,14 @@
 
 use super::map::{self, Block, Item, Map, Subject};
 use crate::acquire::ByteOrder;
+use crate::control::EngineView;
 use crate::engine::Engine;
 use crate::model::{
     AlarmStatus, ChamberStatus, ChannelStatus, Keyword, LimitKind, Prospect, Quality, Severity,
-    Stamp, Verdict,
+    Verdict,
 };
 
 const MISSING: i16 = i16::MIN;
-
-/// What a request is answered from.
-pub struct Source<'a> {
-    pub engine: &'a Engine,
-    /// The engine's ticks.
-    pub heartbeat: u16,
-    pub now: Stamp,
-}
 
 enum Value {
     Word(u16),
@@ -26,20 +19,24 @@ enum Value {
 
 impl Map {
     /// `None` if any of the addresses lies in no block.
-    pub fn read(&self, first: u16, count: u16, source: &Source<'_>) -> Option<Vec<u16>> {
+    pub fn read(&self, first: u16, count: u16, view: &EngineView<'_>) -> Option<Vec<u16>> {
         let (mut words, end) = (Vec::new(), u32::from(first) + u32::from(count));
         while words.len() < count.into() {
             let next = u32::from(first) + words.len() as u32;
             let block = self.blocks.iter().find(|block| block.addresses().contains(&next))?;
-            let own = self.words_of(block, source).into_iter().zip(block.addresses());
+            let own = self.words_of(block, view).into_iter().zip(block.addresses());
             words.extend(own.filter(|it| (next..end).contains(&it.1)).map(|it| it.0));
         }
         Some(words)
     }
 
-    fn words_of(&self, block: &Block, Source { engine, heartbeat, now }: &Source<'_>) -> Vec<u16> {
+    fn words_of(
+        &self,
+        block: &Block,
+        EngineView { engine, ticks, now }: &EngineView<'_>,
+    ) -> Vec<u16> {
         let value_of: Box<dyn Fn(Item) -> Value> = match block.subject {
-            Subject::Gateway => Box::new(|item| of_gateway(item, engine, *heartbeat)),
+            Subject::Gateway => Box::new(|item| of_gateway(item, engine, *ticks)),
             Subject::Channel(index) => {
                 let (status, alarms) = engine.channel_with_alarms(index, *now);
                 Box::new(move |item| of_channel(item, &status, &alarms))

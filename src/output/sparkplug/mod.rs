@@ -2,34 +2,41 @@
 //!
 //! It has a connection of its own, for its will. Sparkplug's data go at QoS 0, so it carries live values only.
 
+mod check;
 mod model;
 mod payload;
 mod session;
 
+use std::any::Any;
+use std::collections::HashSet;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use async_trait::async_trait;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use self::model::Model;
 use self::payload::Payload;
-use self::session::{HostState, Session};
-use super::broker::client::{ANSWER_TIMEOUT, Cause, Client, Ended, LastWords, Notice};
+use self::session::Session;
+use super::broker::client::{Cause, Client, Ended, LastWords};
 use super::broker::packet::Manner;
 use super::broker::{Broker, handshake};
-use crate::engine::{ChannelSettings, Engine};
+use super::{CheckInput, CheckResult, Output, OutputContext, OutputSettings, SavedValues};
+use crate::engine::{self, Engine};
 use crate::model::{
-    AlarmStatus, Condition, DeviceHealth, Name, Reading, ServiceHealth, format_duration,
+    AlarmStatus, Condition, DeviceHealth, GatewayFault, Health, Name, Reading, ServiceHealth,
+    Timed, format_duration,
 };
 use crate::net::backoff::Backoff;
-use crate::store::Store;
+use crate::store::Scope;
 use crate::{clock, lock};
 
 /// The next CONNECT's `bdSeq` is saved, so that no host takes an old will for a new birth's.
-pub const SAVED_KEY: &str = "sparkplug/bd_seq";
+const SAVED_KEY: &str = "sparkplug/bd_seq";
+const NAME: &str = "sparkplug";
 /// A connection that has lasted this long shows that the broker takes what we send.
 const STEADY: Duration = Duration::from_secs(5);
 const MAX_BRIEF_CONNECTIONS: u32 = 4;
@@ -45,6 +52,10 @@ pub struct Settings {
 impl Settings {
     fn topic(&self, kind: &str) -> String {
         format!("spBv1.0/{}/{kind}/{}", self.group, self.node)
+    }
+
+    fn online_text(&self) -> String {
+        format!("{}/{} is online at {}", self.group, self.node, self.broker.server())
     }
 
     fn host_topic(&self) -> Option<String> {
@@ -66,6 +77,30 @@ impl Settings {
     }
 }
 
+#[async_trait(?Send)]
+impl OutputSettings for Settings {
+    fn name(&self) -> Name {
+        NAME.into()
+    }
+
+    fn scope(&self) -> Option<Scope> {
+        None
+    }
+
+    fn start(&self, context: &OutputContext) -> Arc<dyn Output> {
+        Arc::new(Sparkplug::new(self.clone(), context.saved.clone()))
+    }
+
+    async fn check(&self, site: &CheckInput<'_>) -> CheckResult {
+        let subject = format!("{NAME} {}", self.broker.server());
+        match site.ask_daemon(NAME, &self.online_text()) {
+            Some(outcome) if site.is_config_in_force() => CheckResult::new(subject, outcome),
+            _ if self.broker.is_password_withheld() => CheckResult::without_credential(subject),
+            running => CheckResult::new(subject, check::try_out(self, running.is_some()).await),
+        }
+    }
+}
+
 struct State {
     is_connected: bool,
     is_born: bool,
@@ -78,15 +113,16 @@ struct State {
     is_closing: bool,
 }
 
-pub struct Sparkplug {
-    pub settings: Settings,
+struct Sparkplug {
+    settings: Settings,
+    saved: SavedValues,
     model: Mutex<Model>,
     state: Mutex<State>,
     wake: Notify,
 }
 
 impl Sparkplug {
-    pub fn new(settings: Settings) -> Self {
+    fn new(settings: Settings, saved: SavedValues) -> Self {
         let state = State {
             is_connected: false,
             is_born: false,
@@ -96,37 +132,17 @@ impl Sparkplug {
             messages: 0,
             is_closing: false,
         };
-        Self { settings, model: Mutex::default(), state: Mutex::new(state), wake: Notify::new() }
+        Self {
+            settings,
+            saved,
+            model: Mutex::default(),
+            state: Mutex::new(state),
+            wake: Notify::new(),
+        }
     }
 
     fn change(&self, change: impl FnOnce(&mut Model)) {
         change(&mut lock(&self.model));
-        self.wake.notify_one();
-    }
-
-    /// A channel that a reload has changed has no reading until its next poll.
-    pub fn configure(&self, channels: &[ChannelSettings], engine: &Engine) {
-        let read = engine.channels(clock::now()).into_iter().filter(|it| it.reading.is_some());
-        let read: std::collections::HashSet<Name> = read.map(|channel| channel.name).collect();
-        self.change(|model| model.configure(channels, |name| read.contains(name), engine.alarms()));
-    }
-
-    pub fn alarm_changed(&self, alarm: &AlarmStatus) {
-        self.change(|model| model.set_alarm(alarm));
-    }
-
-    pub fn offer(&self, reading: &Arc<Reading>, now: Duration) {
-        self.change(|model| model.set_reading(reading, now));
-    }
-
-    pub fn mind_devices(&self, devices: &[DeviceHealth], now: Duration) {
-        let lost: std::collections::HashSet<_> =
-            devices.iter().filter(|it| it.problem.is_some()).map(|it| &it.name).collect();
-        self.change(|model| model.set_lost(|name| lost.contains(name), now));
-    }
-
-    pub fn close(&self) {
-        lock(&self.state).is_closing = true;
         self.wake.notify_one();
     }
 
@@ -173,16 +189,14 @@ impl Sparkplug {
     fn doing(&self, state: &State) -> String {
         let server = self.settings.broker.server();
         match (&self.settings.primary_host, state.is_connected) {
-            _ if state.is_born => {
-                format!("{}/{} is online at {server}", self.settings.group, self.settings.node)
-            }
+            _ if state.is_born => self.settings.online_text(),
             (Some(host), true) => format!("waiting for the primary host {host}"),
             _ => format!("connecting to {server}"),
         }
     }
 
     /// An outage that has not lasted yet neither raises the alarm nor clears it.
-    pub fn condition(&self) -> Condition {
+    fn condition(&self) -> Condition {
         let (state, most) = (lock(&self.state), self.settings.broker.max_outage);
         match &state.fault {
             Some(fault) => Condition::Present(fault.clone()),
@@ -196,23 +210,29 @@ impl Sparkplug {
         }
     }
 
-    pub fn health(&self) -> ServiceHealth {
-        let state = lock(&self.state);
-        ServiceHealth {
-            name: "sparkplug".into(),
-            up: state.is_born,
-            state: self.doing(&state),
-            problem: state.fault.clone().or(state.problem.clone()),
-            figures: [("messages_total".into(), state.messages)].into(),
-        }
+    async fn pause(&self, duration: Duration) {
+        let closed = async {
+            while !self.is_closing() {
+                self.wake.notified().await;
+            }
+        };
+        let _ = timeout(duration, closed).await;
     }
+}
 
-    /// Connects, and connects again, until it is closed. `bd_seq` is the next CONNECT's.
-    pub async fn run(self: Arc<Self>, store: Store, bd_seq: Arc<AtomicU8>) {
-        let (topic, counter) = (self.settings.topic("NDEATH"), bd_seq.clone());
+#[async_trait]
+impl Output for Sparkplug {
+    /// Connects, and connects again, until it is closed.
+    async fn run(self: Arc<Self>) {
+        // The node that this one replaces has ended by now, so this is the next CONNECT's.
+        let first = self.saved.get(SAVED_KEY).and_then(|it| it.parse().ok());
+        let bd_seq = Arc::new(AtomicU8::new(first.unwrap_or(0)));
+        let topic = self.settings.topic("NDEATH");
+        let counter = bd_seq.clone();
+        let saved = self.saved.clone();
         let last_words: LastWords = Arc::new(move || {
             let own = counter.fetch_add(1, Relaxed);
-            store.add_events([], [(SAVED_KEY.to_owned(), Some(own.wrapping_add(1).to_string()))]);
+            saved.set(SAVED_KEY, own.wrapping_add(1).to_string());
             (topic.clone(), Payload::death(own.into(), clock::now().wall))
         });
         let (suffix, mut backoff, mut brief_connections) =
@@ -252,54 +272,50 @@ impl Sparkplug {
         }
     }
 
-    async fn pause(&self, duration: Duration) {
-        let closed = async {
-            while !self.is_closing() {
-                self.wake.notified().await;
-            }
-        };
-        let _ = timeout(duration, closed).await;
+    fn close(&self) {
+        lock(&self.state).is_closing = true;
+        self.wake.notify_one();
     }
-}
 
-/// For `check --connect`. It publishes only a death, with a `bdSeq` that no birth has had, which a
-/// host ignores; and not even that if a daemon is online as this node.
-pub async fn try_out(settings: &Settings, is_online: bool) -> Result<String, String> {
-    let mut settings = settings.clone();
-    settings.broker.client_id.take_if(|_| is_online);
-    let (topic, death) = (settings.topic("NDEATH"), Payload::death(256, clock::now().wall));
-    let (words, suffix) = ((topic.clone(), death.clone()), format!("{:08x}", fastrand::u32(..)));
-    let mut client =
-        settings.connect(&suffix, Arc::new(move || words.clone())).await.map_err(|it| it.text)?;
-    let mut heard = session::subscribe(&mut client, &settings).await.map_err(|it| it.text)?;
-    // Whatever is retained comes before the answer to either.
-    let wanted = match is_online {
-        true => client.subscribe(&settings.topic("NCMD")),
-        false => client.publish(&topic, death, false),
-    };
-    loop {
-        match timeout(ANSWER_TIMEOUT, client.notice())
-            .await
-            .map_err(|_| format!("the broker does not acknowledge {topic}"))?
-        {
-            Ok(Notice::Answer { id, refusal: None }) if id == wanted => break,
-            Ok(Notice::Answer { refusal: Some(reason), .. }) => {
-                return Err(format!("the broker refuses {topic} {}", reason.told()));
-            }
-            Ok(other) if heard.len() < 16 => heard.push(other),
-            Ok(_) => {}
-            Err(ended) => {
-                return Err(format!("{}, on {topic}; check its ACL for this user", ended.text));
-            }
-        }
+    fn accept(&self, settings: &dyn Any) -> bool {
+        settings.downcast_ref() == Some(&self.settings)
     }
-    client.disconnect().await;
-    let is_host = |notice: &Notice| matches!(notice, Notice::Message { payload, .. } if serde_json::from_slice(payload).is_ok_and(|it: HostState| it.online));
-    match &settings.primary_host {
-        Some(host) if !heard.iter().any(is_host) => {
-            Err(format!("the primary host {host} is not online, so the node would wait for it"))
-        }
-        _ if is_online => Ok("takes the node's will and subscriptions; publishing was not tried beside the running daemon".into()),
-        _ => Ok("takes the node's will, subscriptions and death".into()),
+
+    fn conditions(&self) -> Vec<(GatewayFault, Condition)> {
+        vec![(GatewayFault::SparkplugFault, self.condition())]
+    }
+
+    fn add_health(&self, health: &mut Health) {
+        let state = lock(&self.state);
+        health.services.push(ServiceHealth {
+            name: NAME.into(),
+            up: state.is_born,
+            state: self.doing(&state),
+            problem: state.fault.clone().or(state.problem.clone()),
+            figures: [("messages_total".into(), state.messages)].into(),
+        });
+    }
+
+    /// A channel that a reload has changed has no reading until its next poll.
+    fn site_changed(&self, settings: &engine::Settings, engine: &Engine) {
+        let read = engine.channels(clock::now()).into_iter().filter(|it| it.reading.is_some());
+        let read: HashSet<Name> = read.map(|channel| channel.name).collect();
+        self.change(|model| {
+            model.configure(&settings.channels, |name| read.contains(name), engine.alarms())
+        });
+    }
+
+    fn reading(&self, _seq: Option<u64>, reading: &Arc<Reading>, now: Duration) {
+        self.change(|model| model.set_reading(reading, now));
+    }
+
+    fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
+        self.change(|model| model.set_alarm(&alarm.body));
+    }
+
+    fn watch_devices(&self, devices: &dyn Fn() -> Vec<DeviceHealth>, now: Duration) {
+        let lost = devices().into_iter().filter(|device| device.problem.is_some());
+        let lost: HashSet<Name> = lost.map(|device| device.name).collect();
+        self.change(|model| model.set_lost(|name| lost.contains(name), now));
     }
 }

@@ -26,7 +26,7 @@ pub struct HostState {
     timestamp: u64,
 }
 
-pub struct Session<'a> {
+pub(super) struct Session<'a> {
     node: &'a Sparkplug,
     client: Client,
     bd_seq: u64,

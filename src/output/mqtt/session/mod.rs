@@ -14,7 +14,7 @@ use super::holds::Holds;
 use super::message::{Message, Sent, Topic, What};
 use super::pace::Pace;
 use super::{Mqtt, OFFLINE, STEADY, losses};
-use crate::control::{Control, OperatorCommand};
+use crate::control::OperatorCommand;
 use crate::lock;
 use crate::model::{Condition, Name};
 use crate::output::broker::client::{Cause, Client, Ended, Notice};
@@ -62,12 +62,11 @@ impl Experience {
     }
 }
 
-pub struct Session<'a> {
+pub(super) struct Session<'a> {
     mqtt: &'a Mqtt,
     client: Client,
     /// As the broker has told them. The client's are narrowed by experience.
     told: Terms,
-    control: &'a Control,
     experience: &'a mut Experience,
     in_flight: HashMap<u16, Sent>,
     backfill_out: usize,
@@ -94,19 +93,13 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(
-        mqtt: &'a Mqtt,
-        mut client: Client,
-        control: &'a Control,
-        experience: &'a mut Experience,
-    ) -> Self {
+    pub fn new(mqtt: &'a Mqtt, mut client: Client, experience: &'a mut Experience) -> Self {
         let (now, told) = (Instant::now(), client.terms);
         experience.holds.narrow(&mut client.terms);
         Self {
             mqtt,
             client,
             told,
-            control,
             experience,
             in_flight: HashMap::new(),
             backfill_out: 0,
@@ -298,7 +291,7 @@ impl<'a> Session<'a> {
     }
 
     async fn obey(&mut self, payload: &[u8]) {
-        let (control, via) = (self.control, "mqtt".into());
+        let (control, via) = (&self.mqtt.control, "mqtt".into());
         let outcome = match OperatorCommand::parse(payload) {
             Ok(OperatorCommand::Alarm(it)) => {
                 control.command(it, via).await.map(|it| ("changed", Some(it as u64)))

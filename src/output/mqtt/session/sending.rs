@@ -7,6 +7,7 @@ use tokio::time::Instant;
 use super::Session;
 use crate::lock;
 use crate::output::broker::packet::PUBLISH_FRAME;
+use crate::output::mqtt::WORTH_A_PACKET;
 use crate::output::mqtt::holds::Admission;
 use crate::output::mqtt::message::{Message, Sent, Trial, What};
 use crate::output::mqtt::shorten::shorten;
@@ -62,7 +63,10 @@ impl Session<'_> {
                 self.experience.pace.spend();
             }
         }
-        if now >= self.gather_until || mqtt.outbox.is_live_due() {
+        if now >= self.gather_until
+            || mqtt.outbox.live_count() >= WORTH_A_PACKET
+            || mqtt.outbox.is_closing()
+        {
             self.send_live(room.live, now);
         }
         while !self.backfill.is_empty()
