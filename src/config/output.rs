@@ -24,8 +24,8 @@ pub fn read_mqtt(mut table: Table<'_>, gateway: &Name) -> Option<mqtt::Settings>
             Ok(prefix.to_owned())
         }
     });
-    let (commands, backfill_rate) =
-        (table.flag("commands"), table.integer("backfill_rate", 1..=1_000_000));
+    let commands = table.flag("commands");
+    let backfill_rate = table.integer("backfill_rate", 1..=1_000_000);
     Some(mqtt::Settings {
         broker: broker?,
         prefix: prefix.unwrap_or("peroxd".into()),
@@ -108,7 +108,7 @@ fn read_broker(table: &mut Table<'_>, usual: Option<&mqtt::Broker>) -> Option<mq
     });
     let version = table.parsed("version", |version| match version {
         "5" | "5.0" => Ok(mqtt::Version::V5),
-        "3.1.1" => Ok(mqtt::Version::Legacy),
+        "3.1.1" => Ok(mqtt::Version::V311),
         _ => Err("must be \"5\" or \"3.1.1\"".into()),
     });
     let max_outage = read_max_outage(table, usual.map(|it| it.max_outage));
@@ -128,12 +128,14 @@ fn read_broker(table: &mut Table<'_>, usual: Option<&mqtt::Broker>) -> Option<mq
 pub fn read_influx(mut table: Table<'_>, gateway: &Name) -> Option<influx::Settings> {
     let url = read_url(&mut table, ["http", "https"], "http://127.0.0.1:8086");
     let tls = read_tls(&mut table, url.as_ref(), None);
-    let (gzip, max_outage) =
-        (table.flag("gzip").unwrap_or(false), read_max_outage(&mut table, None));
-    let (database, retention_policy, login) =
-        (table.text("database"), table.text("retention_policy"), read_login(&mut table));
-    let (org, bucket, token) =
-        (table.text("org"), table.text("bucket"), secret::read(&mut table, "token"));
+    let gzip = table.flag("gzip").unwrap_or(false);
+    let max_outage = read_max_outage(&mut table, None);
+    let database = table.text("database");
+    let retention_policy = table.text("retention_policy");
+    let login = read_login(&mut table);
+    let org = table.text("org");
+    let bucket = table.text("bucket");
+    let token = secret::read(&mut table, "token");
     let is_v1 = database.is_some() || retention_policy.is_some() || login.is_some();
     let target = match (database, bucket) {
         (Some(name), None) if org.is_none() && token.is_none() && !name.is_empty() => {
@@ -184,7 +186,8 @@ fn read_url(table: &mut Table<'_>, schemes: [&str; 2], example: &str) -> Option<
 }
 
 fn read_login(table: &mut Table<'_>) -> Option<(String, Secret)> {
-    let (user, password) = (table.text("username"), secret::read(table, "password"));
+    let user = table.text("username");
+    let password = secret::read(table, "password");
     if password.is_some() {
         table.require("username", "\"…\", to go with the password");
     }

@@ -11,7 +11,7 @@ use crate::acquire::ByteOrder;
 use crate::engine::{ChamberSettings, ChannelSettings};
 use crate::model::{GATEWAY_CHANNEL, Name};
 use crate::net::modbus_server::Rules;
-use crate::output::plc::{Block, Map, Settings, Subject};
+use crate::output::plc::{BlockOwner, RegisterBlock, RegisterMap, Settings};
 
 const ANY: &str = "any";
 
@@ -38,11 +38,11 @@ pub fn read(
             .unwrap_or(usual.idle_timeout),
     };
     let mut blocks =
-        vec![Block { first: 0, name: GATEWAY_CHANNEL.into(), subject: Subject::Gateway }];
+        vec![RegisterBlock { first: 0, name: GATEWAY_CHANNEL.into(), owner: BlockOwner::Gateway }];
     let names: Vec<_> = channels.iter().map(|channel| &channel.name).collect();
-    read_blocks(table.table_or_empty("channels"), &names, Subject::Channel, &mut blocks);
+    read_blocks(table.table_or_empty("channels"), &names, BlockOwner::Channel, &mut blocks);
     let names: Vec<_> = chambers.iter().map(|chamber| &chamber.cycles.name).collect();
-    read_blocks(table.table_or_empty("chambers"), &names, Subject::Chamber, &mut blocks);
+    read_blocks(table.table_or_empty("chambers"), &names, BlockOwner::Chamber, &mut blocks);
     if let (1, Some(first), false) = (blocks.len(), channels.first(), table.is_spoiled()) {
         table.warn("", format!("serves no channel; add channels = {{ {} = 100 }}", first.name));
     }
@@ -50,7 +50,7 @@ pub fn read(
     Settings {
         listen,
         rules,
-        map: Map { order: table.keyword("order").unwrap_or(ByteOrder::Abcd), blocks },
+        map: RegisterMap { order: table.keyword("order").unwrap_or(ByteOrder::Abcd), blocks },
     }
 }
 
@@ -70,20 +70,18 @@ fn parse_network(text: &str) -> Result<Option<IpNet>, String> {
 fn read_blocks(
     mut table: Table<'_>,
     names: &[&Name],
-    subject: fn(usize) -> Subject,
-    blocks: &mut Vec<Block>,
+    owner: fn(usize) -> BlockOwner,
+    blocks: &mut Vec<RegisterBlock>,
 ) {
-    let (length, kind) = (
-        subject(0).length(),
-        if subject(0) == Subject::Channel(0) { "a channel" } else { "a chamber" },
-    );
+    let length = owner(0).length();
+    let kind = if owner(0) == BlockOwner::Channel(0) { "a channel" } else { "a chamber" };
     for key in table.keys(3000) {
         let Some(first) = table.integer(&key, 0..=u16::MAX - (length - 1)) else { continue };
         let Some(index) = names.iter().position(|name| ***name == *key) else {
             table.refuse(&key, not_among(&key, kind, names.iter().map(|name| &***name)));
             continue;
         };
-        let block = Block { first, name: names[index].clone(), subject: subject(index) };
+        let block = RegisterBlock { first, name: names[index].clone(), owner: owner(index) };
         let own = block.addresses();
         match blocks
             .iter()

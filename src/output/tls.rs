@@ -1,4 +1,4 @@
-//! TLS for both outputs, through the system's OpenSSL.
+//! TLS for the connections to brokers and to InfluxDB, through the system's OpenSSL, with advice for its errors.
 
 use native_tls::{Certificate, Identity, Protocol, TlsConnector};
 

@@ -1,4 +1,6 @@
-//! One connection to a broker. It never reconnects: its owner makes a new one, and sends again from the store.
+//! One open connection to an MQTT broker: sends packets, receives acknowledgements, and keeps it alive.
+//!
+//! It never reconnects. Its owner makes a new one, and sends again from the store.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -12,8 +14,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, timeout};
 
 use super::Broker;
-use super::packet::{self, Incoming, Manner, Publish, Terms, TlsConnector, Version};
-use super::reasons::{self, Kind, Reason};
+use super::packet::{self, Packet, Publish, PublishFlags, ServerLimits, TlsConnector, Version};
+use super::reason_codes::{self, Reason, ReasonKind};
 use crate::output::{tls, with_causes};
 use crate::worker::blocking;
 
@@ -21,9 +23,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// An answer later than this is not coming, and only a new connection recovers.
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub enum Notice {
+pub enum Received {
     /// Of a publish or a subscription. At QoS 0, the answer to a later ping stands in.
-    Answer {
+    Ack {
         id: u16,
         refusal: Option<Reason>,
     },
@@ -39,7 +41,7 @@ pub enum Cause {
     Unreachable,
     /// A certificate, or something else that needs a person.
     Setup,
-    /// Or it talks nonsense.
+    /// The broker closed the connection without a reason, or sent something that is not MQTT.
     HangUp,
     Silence,
     Refused(Reason),
@@ -47,12 +49,12 @@ pub enum Cause {
 }
 
 #[derive(Debug)]
-pub struct Ended {
+pub struct ConnectionError {
     pub cause: Cause,
     pub text: String,
 }
 
-impl Ended {
+impl ConnectionError {
     pub fn new(cause: Cause, text: impl Into<String>) -> Self {
         Self { cause, text: text.into() }
     }
@@ -63,7 +65,7 @@ impl Ended {
     }
 
     fn refused(reason: Reason) -> Self {
-        let login = if reason.code == reasons::NOT_AUTHORIZED {
+        let login = if reason.code == reason_codes::NOT_AUTHORIZED {
             "check username and password, then "
         } else {
             ""
@@ -77,10 +79,12 @@ impl Ended {
     pub fn is_lasting(&self) -> bool {
         match &self.cause {
             Cause::Setup => true,
-            Cause::Refused(reason) => !matches!(reason.kind(), Kind::Passing | Kind::Rate),
+            Cause::Refused(reason) => {
+                !matches!(reason.kind(), ReasonKind::Passing | ReasonKind::Rate)
+            }
             Cause::Disconnected(reason) => {
-                reason.kind() == Kind::Lasting
-                    && ![reasons::RETAIN, reasons::QOS].contains(&reason.code)
+                reason.kind() == ReasonKind::Lasting
+                    && ![reason_codes::RETAIN, reason_codes::QOS].contains(&reason.code)
             }
             _ => false,
         }
@@ -89,27 +93,27 @@ impl Ended {
 
 /// What a CONNECT asks for.
 #[derive(Clone)]
-pub struct Offer {
+pub struct ConnectOptions {
     pub version: Version,
     pub id: String,
-    pub will: Option<Manner>,
-    pub last_words: LastWords,
+    pub will: Option<PublishFlags>,
+    pub last_will: LastWill,
 }
 
 /// Gives the will's topic and payload, anew for each CONNECT that has one.
-pub type LastWords = std::sync::Arc<dyn Fn() -> (String, Bytes) + Send + Sync>;
+pub type LastWill = std::sync::Arc<dyn Fn() -> (String, Bytes) + Send + Sync>;
 
-trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
+trait Transport: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Transport for T {}
 
 pub struct Client {
-    pub offer: Offer,
-    pub terms: Terms,
-    stream: Box<dyn Stream>,
+    pub options: ConnectOptions,
+    pub limits: ServerLimits,
+    stream: Box<dyn Transport>,
     /// The one below the stream, for its options.
     socket: OwnedFd,
     /// Something has come since anything last went.
-    owes_receipt: bool,
+    owes_tcp_ack: bool,
     inbound: BytesMut,
     outbound: BytesMut,
     /// What is left of a packet that is too large to read.
@@ -126,7 +130,7 @@ pub struct Client {
     pub proven_at: Instant,
 }
 
-async fn open(broker: &Broker) -> Result<(Box<dyn Stream>, OwnedFd), Ended> {
+async fn open(broker: &Broker) -> Result<(Box<dyn Transport>, OwnedFd), ConnectionError> {
     let host = broker.host.trim_matches(['[', ']']);
     let socket = crate::net::connect((host, broker.port), CONNECT_TIMEOUT).await;
     // With Nagle's algorithm at both ends, a full window waits 40 ms for a delayed acknowledgement.
@@ -134,14 +138,16 @@ async fn open(broker: &Broker) -> Result<(Box<dyn Stream>, OwnedFd), Ended> {
         socket.set_nodelay(true)?;
         Ok((socket.as_fd().try_clone_to_owned()?, socket))
     });
-    let (below, socket) = both.map_err(|error| Ended::of_error(Cause::Unreachable, &error))?;
+    let (below, socket) =
+        both.map_err(|error| ConnectionError::of_error(Cause::Unreachable, &error))?;
     let Some(tls) = broker.tls.clone() else { return Ok((Box::new(socket), below)) };
-    let connector =
-        blocking(move || tls.connector()).await.map_err(|text| Ended::new(Cause::Setup, text))?;
+    let connector = blocking(move || tls.connector())
+        .await
+        .map_err(|text| ConnectionError::new(Cause::Setup, text))?;
     match timeout(ANSWER_TIMEOUT, TlsConnector::from(connector).connect(host, socket)).await {
         Ok(Ok(stream)) => Ok((Box::new(stream), below)),
-        Ok(Err(error)) => Err(Ended::of_error(Cause::Unreachable, &error)),
-        Err(_) => Err(Ended::new(
+        Ok(Err(error)) => Err(ConnectionError::of_error(Cause::Unreachable, &error)),
+        Err(_) => Err(ConnectionError::new(
             Cause::Unreachable,
             "no answer to TLS; is this the broker's port for it?",
         )),
@@ -149,22 +155,26 @@ async fn open(broker: &Broker) -> Result<(Box<dyn Stream>, OwnedFd), Ended> {
 }
 
 impl Client {
-    pub async fn connect(broker: &Broker, offer: Offer) -> Result<Self, Ended> {
-        let ((stream, socket), now) = (open(broker).await?, Instant::now());
-        let words = offer.will.map(|manner| (manner, (offer.last_words)()));
-        let will = words.as_ref().map(|(manner, (topic, payload))| Publish {
+    pub async fn connect(
+        broker: &Broker,
+        options: ConnectOptions,
+    ) -> Result<Self, ConnectionError> {
+        let (stream, socket) = open(broker).await?;
+        let now = Instant::now();
+        let words = options.will.map(|flags| (flags, (options.last_will)()));
+        let will = words.as_ref().map(|(flags, (topic, payload))| Publish {
             topic,
             payload: payload.clone(),
-            manner: *manner,
+            flags: *flags,
         });
         let mut outbound = BytesMut::new();
-        offer.version.connect(&offer.id, broker.login.as_ref(), will, &mut outbound);
+        options.version.connect(&options.id, broker.login.as_ref(), will, &mut outbound);
         let mut client = Self {
-            offer,
-            terms: Terms::default(),
+            options,
+            limits: ServerLimits::default(),
             stream,
             socket,
-            owes_receipt: false,
+            owes_tcp_ack: false,
             inbound: BytesMut::new(),
             outbound,
             skipping: 0,
@@ -177,24 +187,28 @@ impl Client {
             proven_at: now,
         };
         let not_mqtt = |cause, what| {
-            Ended::new(
+            ConnectionError::new(
                 cause,
                 format!(
                     "{what}; is this a broker's port, and does it want mqtts:// or a client certificate?"
                 ),
             )
         };
-        client.terms = match timeout(ANSWER_TIMEOUT, poll_fn(|context| client.poll_packet(context)))
-            .await
-        {
-            Ok(Ok(Incoming::Connected(answer))) => answer.map_err(Ended::refused)?,
-            Ok(Ok(Incoming::Disconnect(reason))) => return Err(Ended::refused(reason)),
-            Ok(Err(ended @ Ended { cause: Cause::Setup, .. })) => return Err(ended),
-            Ok(_) => return Err(not_mqtt(Cause::HangUp, "the server hangs up on MQTT's CONNECT")),
-            Err(_) => {
-                return Err(not_mqtt(Cause::Silence, "the server does not answer MQTT's CONNECT"));
-            }
-        };
+        client.limits =
+            match timeout(ANSWER_TIMEOUT, poll_fn(|context| client.poll_packet(context))).await {
+                Ok(Ok(Packet::Connected(answer))) => answer.map_err(ConnectionError::refused)?,
+                Ok(Ok(Packet::Disconnect(reason))) => return Err(ConnectionError::refused(reason)),
+                Ok(Err(error @ ConnectionError { cause: Cause::Setup, .. })) => return Err(error),
+                Ok(_) => {
+                    return Err(not_mqtt(Cause::HangUp, "the server hangs up on MQTT's CONNECT"));
+                }
+                Err(_) => {
+                    return Err(not_mqtt(
+                        Cause::Silence,
+                        "the server does not answer MQTT's CONNECT",
+                    ));
+                }
+            };
         Ok(client)
     }
 
@@ -203,19 +217,22 @@ impl Client {
         self.last_id
     }
 
-    /// Only queues, in the best manner that the terms allow. Returns the id of its answer.
+    /// Only queues, with the best QoS and retain flag that the broker allows. Returns the id of its answer.
     pub fn publish(&mut self, topic: &str, payload: Bytes, is_retained: bool) -> u16 {
-        let (id, best) = (self.next_id(), self.terms.best);
-        let manner = Manner { is_retained: is_retained && best.is_retained, ..best };
-        self.offer.version.publish(Publish { topic, payload, manner }, id, &mut self.outbound);
-        self.unconfirmed.extend((!manner.is_acknowledged).then_some(id));
+        let id = self.next_id();
+        let best = self.limits.best;
+        let flags = PublishFlags { is_retained: is_retained && best.is_retained, ..best };
+        self.options.version.publish(Publish { topic, payload, flags }, id, &mut self.outbound);
+        if !flags.is_acknowledged {
+            self.unconfirmed.push(id);
+        }
         id
     }
 
     /// Only queues, at QoS 0. Nothing will tell what has become of it.
     pub fn send(&mut self, topic: &str, payload: Bytes) {
-        let manner = Manner { is_retained: false, is_acknowledged: false };
-        self.offer.version.publish(Publish { topic, payload, manner }, 0, &mut self.outbound);
+        let flags = PublishFlags { is_retained: false, is_acknowledged: false };
+        self.options.version.publish(Publish { topic, payload, flags }, 0, &mut self.outbound);
     }
 
     /// The bytes that the network has yet to take.
@@ -224,8 +241,8 @@ impl Client {
     }
 
     /// A broker holds its next answers until TCP has acknowledged the last, which with nothing to send takes 40 ms.
-    pub fn hurry_answers(&mut self) {
-        if self.outbound.is_empty() && std::mem::take(&mut self.owes_receipt) {
+    pub fn hasten_acks(&mut self) {
+        if self.outbound.is_empty() && std::mem::take(&mut self.owes_tcp_ack) {
             // Without it they merely come later.
             let _ = rustix::net::sockopt::set_tcp_quickack(&self.socket, true);
         }
@@ -233,7 +250,7 @@ impl Client {
 
     pub fn subscribe(&mut self, filter: &str) -> u16 {
         let id = self.next_id();
-        self.offer.version.subscribe(filter, id, &mut self.outbound);
+        self.options.version.subscribe(filter, id, &mut self.outbound);
         id
     }
 
@@ -244,63 +261,66 @@ impl Client {
     }
 
     /// For each tick. It pings early if the caller `is_in_doubt`, and ends a connection that has gone silent.
-    pub fn keep_alive(&mut self, now: Instant, is_in_doubt: bool) -> Result<(), Ended> {
+    pub fn keep_alive(&mut self, now: Instant, is_in_doubt: bool) -> Result<(), ConnectionError> {
         if (is_in_doubt && self.pings.is_empty())
-            || now >= self.pinged_at + self.terms.keep_alive.mul_f64(0.8)
+            || now >= self.pinged_at + self.limits.keep_alive.mul_f64(0.8)
         {
             self.ping();
         }
         match self.pings.front() {
             Some(ping) if now > ping.0.max(self.heard_at) + ANSWER_TIMEOUT => {
-                Err(Ended::new(Cause::Silence, "the broker has not answered for 10 s"))
+                Err(ConnectionError::new(Cause::Silence, "the broker has not answered for 10 s"))
             }
             _ => Ok(()),
         }
     }
 
     /// Also sends what is queued. Safe to cancel.
-    pub async fn notice(&mut self) -> Result<Notice, Ended> {
+    pub async fn receive(&mut self) -> Result<Received, ConnectionError> {
         if !self.unconfirmed.is_empty() {
             self.ping();
         }
         loop {
-            if let Some(notice) = self.ready_notice()? {
-                return Ok(notice);
+            if let Some(received) = self.try_receive()? {
+                return Ok(received);
             }
             poll_fn(|context| self.poll_bytes(context)).await?;
         }
     }
 
     /// One that has been received already.
-    pub fn ready_notice(&mut self) -> Result<Option<Notice>, Ended> {
+    pub fn try_receive(&mut self) -> Result<Option<Received>, ConnectionError> {
         loop {
             if let Some(id) = self.confirmed.pop_front() {
-                return Ok(Some(Notice::Answer { id, refusal: None }));
+                return Ok(Some(Received::Ack { id, refusal: None }));
             }
             match self.take_packet()? {
                 None => return Ok(None),
-                Some(Incoming::Answer { id, refusal }) => {
-                    return Ok(Some(Notice::Answer { id, refusal }));
+                Some(Packet::Ack { id, refusal }) => {
+                    return Ok(Some(Received::Ack { id, refusal }));
                 }
-                Some(Incoming::Message { topic, payload, is_retained, id }) => {
-                    id.into_iter().for_each(|id| Version::acknowledge(id, &mut self.outbound));
-                    return Ok(Some(Notice::Message { topic, payload, is_retained }));
+                Some(Packet::Message { topic, payload, is_retained, id }) => {
+                    if let Some(id) = id {
+                        Version::acknowledge(id, &mut self.outbound);
+                    }
+                    return Ok(Some(Received::Message { topic, payload, is_retained }));
                 }
-                Some(Incoming::Pong) => {
+                Some(Packet::Pong) => {
                     if let Some((sent, ids)) = self.pings.pop_front() {
-                        (self.proven_at, self.confirmed) = (sent, ids.into());
+                        self.proven_at = sent;
+                        self.confirmed = ids.into();
                     }
                 }
-                Some(Incoming::Disconnect(reason)) => {
-                    let text = format!("the broker ends the connection {}", reason.told());
-                    return Err(Ended::new(Cause::Disconnected(reason), text));
+                Some(Packet::Disconnect(reason)) => {
+                    let text = format!("the broker ends the connection {}", reason.with_advice());
+                    return Err(ConnectionError::new(Cause::Disconnected(reason), text));
                 }
-                Some(Incoming::Connected(_)) => {}
+                Some(Packet::Connected(_)) => {}
             }
         }
     }
 
-    fn take_packet(&mut self) -> Result<Option<Incoming>, Ended> {
+    fn take_packet(&mut self) -> Result<Option<Packet>, ConnectionError> {
         loop {
             let skipped = self.skipping.min(self.inbound.len());
             self.inbound.advance(skipped);
@@ -311,15 +331,15 @@ impl Client {
             } else if self.inbound.len() < start + length {
                 return Ok(None);
             } else {
-                let read = self.offer.version.read(self.inbound.split_to(start + length), start);
-                return read
-                    .map(Some)
-                    .ok_or_else(|| Ended::new(Cause::HangUp, "the broker's answer is not MQTT"));
+                let read = self.options.version.read(self.inbound.split_to(start + length), start);
+                return read.map(Some).ok_or_else(|| {
+                    ConnectionError::new(Cause::HangUp, "the broker's answer is not MQTT")
+                });
             }
         }
     }
 
-    fn poll_packet(&mut self, context: &mut Context<'_>) -> Poll<Result<Incoming, Ended>> {
+    fn poll_packet(&mut self, context: &mut Context<'_>) -> Poll<Result<Packet, ConnectionError>> {
         loop {
             match self.take_packet()? {
                 Some(packet) => return Poll::Ready(Ok(packet)),
@@ -334,27 +354,28 @@ impl Client {
                 0 => return Poll::Ready(Err(std::io::ErrorKind::WriteZero.into())),
                 written => self.outbound.advance(written),
             }
-            self.owes_receipt = false;
+            self.owes_tcp_ack = false;
         }
         Poll::Ready(Ok(()))
     }
 
-    /// Writes what it can, and is ready once more has been read. A broker's last words come before a failed write.
-    fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Ended>> {
+    /// Writes what it can, and is ready once more has been read. A broker's DISCONNECT is read before a failed write is reported.
+    fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<Result<(), ConnectionError>> {
         let written = self.poll_write(context);
         let mut bytes = [0; 2048];
         let mut buffer = ReadBuf::new(&mut bytes);
         Poll::Ready(match (Pin::new(&mut self.stream).poll_read(context, &mut buffer), written) {
             (Poll::Ready(Ok(())), _) if buffer.filled().is_empty() => {
-                Err(Ended::new(Cause::HangUp, "the broker closed the connection"))
+                Err(ConnectionError::new(Cause::HangUp, "the broker closed the connection"))
             }
             (Poll::Ready(Ok(())), _) => {
-                (self.heard_at, self.owes_receipt) = (Instant::now(), true);
+                self.heard_at = Instant::now();
+                self.owes_tcp_ack = true;
                 self.inbound.extend_from_slice(buffer.filled());
                 Ok(())
             }
             (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => {
-                Err(Ended::of_error(Cause::HangUp, &error))
+                Err(ConnectionError::of_error(Cause::HangUp, &error))
             }
             (Poll::Pending, _) => return Poll::Pending,
         })
@@ -368,7 +389,7 @@ impl Client {
 
     /// In MQTT 5, the broker then publishes the will.
     pub async fn disconnect_with_will(&mut self) {
-        let is_v5 = self.offer.version == Version::V5;
+        let is_v5 = self.options.version == Version::V5;
         self.outbound.extend_from_slice(if is_v5 {
             &packet::DISCONNECT_WITH_WILL
         } else {

@@ -1,11 +1,12 @@
-//! Asks a broker for all that peroxd would like, and then for less, until it is let in.
+//! Connects to a broker, and falls back if it refuses: from MQTT 5 to 3.1.1, to a simpler last will or
+//! none, or to a plainer client id.
 //!
-//! Each connection starts from the top again, so a broker that has been mended is used in full.
+//! Each connection asks for everything again, so a broker that has been mended is used in full.
 
 use super::Broker;
-use super::client::{Cause, Client, Ended, LastWords, Offer};
-use super::packet::{Manner, Version};
-use super::reasons::{self, Kind};
+use super::client::{Cause, Client, ConnectOptions, ConnectionError, LastWill};
+use super::packet::{PublishFlags, Version};
+use super::reason_codes::{self, ReasonKind};
 
 /// What every broker must take is 23 letters and digits.
 const PLAIN_ID: &str = "peroxd";
@@ -15,80 +16,99 @@ pub async fn connect(
     broker: &Broker,
     own_id: String,
     suffix: &str,
-    will: Manner,
-    last_words: LastWords,
-) -> Result<Client, Ended> {
-    let mut offer = Offer {
+    will: PublishFlags,
+    last_will: LastWill,
+) -> Result<Client, ConnectionError> {
+    let mut options = ConnectOptions {
         version: broker.version.unwrap_or(Version::V5),
         id: broker.client_id.clone().unwrap_or(own_id),
         will: Some(will),
-        last_words,
+        last_will,
     };
     loop {
-        let ended = match Client::connect(broker, offer.clone()).await {
+        let error = match Client::connect(broker, options.clone()).await {
             Ok(client) => return Ok(client),
-            Err(ended) => ended,
+            Err(error) => error,
         };
-        if let Some(lesser) = as_told(&offer, &ended, broker, suffix) {
-            offer = lesser;
+        tracing::debug!("the CONNECT has failed: {}", error.text);
+        if let Some(reduced) = without_named_feature(&options, &error, broker, suffix) {
+            options = reduced;
             continue;
         }
-        let Some(lesser) = guess(&offer, &ended, broker) else { return Err(ended) };
-        // A broker that is just starting must not cost us anything, so the guess is put to the test from both sides.
-        match Client::connect(broker, Offer { will: None, ..lesser.clone() }).await {
+        let Some(reduced) = without_likely_feature(&options, &error, broker) else {
+            return Err(error);
+        };
+        // A broker that is just starting must not cost us anything, so the guess counts only if the
+        // reduced options work, and the full ones then fail again.
+        match Client::connect(broker, ConnectOptions { will: None, ..reduced.clone() }).await {
             Ok(mut client) => client.disconnect().await,
-            Err(other) if as_told(&lesser, &other, broker, suffix).is_some() => {}
+            Err(other) if without_named_feature(&reduced, &other, broker, suffix).is_some() => {}
             Err(other) => {
-                return Err(if ended.is_lasting() || !other.is_lasting() { ended } else { other });
+                return Err(if error.is_lasting() || !other.is_lasting() { error } else { other });
             }
         }
-        if let Ok(client) = Client::connect(broker, offer).await {
+        if let Ok(client) = Client::connect(broker, options).await {
             return Ok(client);
         }
-        offer = lesser;
+        options = reduced;
     }
 }
 
-fn legacy(offer: &Offer, broker: &Broker) -> Option<Offer> {
-    (broker.version.is_none() && offer.version == Version::V5)
-        .then(|| Offer { version: Version::Legacy, ..offer.clone() })
+fn fall_back_to_v311(options: &ConnectOptions, broker: &Broker) -> Option<ConnectOptions> {
+    (broker.version.is_none() && options.version == Version::V5)
+        .then(|| ConnectOptions { version: Version::V311, ..options.clone() })
 }
 
-fn with_will(offer: &Offer, change: impl Fn(Manner) -> Option<Manner>) -> Option<Offer> {
-    let will = change(offer.will?);
-    (will != offer.will).then(|| Offer { will, ..offer.clone() })
+fn with_will(
+    options: &ConnectOptions,
+    change: impl Fn(PublishFlags) -> Option<PublishFlags>,
+) -> Option<ConnectOptions> {
+    let will = change(options.will?);
+    (will != options.will).then(|| ConnectOptions { will, ..options.clone() })
 }
 
-fn unretained(will: Manner) -> Option<Manner> {
-    Some(Manner { is_retained: false, ..will })
+fn unretained(will: PublishFlags) -> Option<PublishFlags> {
+    Some(PublishFlags { is_retained: false, ..will })
 }
 
-/// Without what the broker has named.
-fn as_told(offer: &Offer, ended: &Ended, broker: &Broker, suffix: &str) -> Option<Offer> {
-    let Cause::Refused(reason) = &ended.cause else { return None };
+/// The options without the feature that the broker has named in its refusal.
+fn without_named_feature(
+    options: &ConnectOptions,
+    error: &ConnectionError,
+    broker: &Broker,
+    suffix: &str,
+) -> Option<ConnectOptions> {
+    let Cause::Refused(reason) = &error.cause else { return None };
     match reason.code {
-        reasons::VERSION => legacy(offer, broker),
-        reasons::RETAIN => with_will(offer, unretained),
-        reasons::QOS => with_will(offer, |will| Some(Manner { is_acknowledged: false, ..will })),
-        reasons::CLIENT_ID => {
+        reason_codes::VERSION => fall_back_to_v311(options, broker),
+        reason_codes::RETAIN => with_will(options, unretained),
+        reason_codes::QOS => {
+            with_will(options, |will| Some(PublishFlags { is_acknowledged: false, ..will }))
+        }
+        reason_codes::CLIENT_ID => {
             let id = format!("{PLAIN_ID}{suffix}");
-            (broker.client_id.is_none() && offer.id != id).then(|| Offer { id, ..offer.clone() })
+            (broker.client_id.is_none() && options.id != id)
+                .then(|| ConnectOptions { id, ..options.clone() })
         }
         _ => None,
     }
 }
 
-/// Without what it most likely minds.
-fn guess(offer: &Offer, ended: &Ended, broker: &Broker) -> Option<Offer> {
-    let no_will = || with_will(offer, |_| None);
-    match &ended.cause {
-        Cause::HangUp => {
-            legacy(offer, broker).or_else(|| with_will(offer, unretained)).or_else(no_will)
-        }
-        Cause::Silence => legacy(offer, broker),
+/// The options without the feature that is the likeliest cause of a refusal that names none.
+fn without_likely_feature(
+    options: &ConnectOptions,
+    error: &ConnectionError,
+    broker: &Broker,
+) -> Option<ConnectOptions> {
+    let no_will = || with_will(options, |_| None);
+    match &error.cause {
+        Cause::HangUp => fall_back_to_v311(options, broker)
+            .or_else(|| with_will(options, unretained))
+            .or_else(no_will),
+        Cause::Silence => fall_back_to_v311(options, broker),
         Cause::Refused(reason) => match reason.kind() {
-            Kind::Denied | Kind::Size => no_will(),
-            Kind::Message => legacy(offer, broker)
+            ReasonKind::Denied | ReasonKind::Size => no_will(),
+            ReasonKind::Message => fall_back_to_v311(options, broker)
                 .filter(|_| [0x81, 0x82].contains(&reason.code))
                 .or_else(no_will),
             _ => None,
@@ -99,7 +119,7 @@ fn guess(offer: &Offer, ended: &Ended, broker: &Broker) -> Option<Offer> {
 
 /// Says that the broker has made us fall back.
 pub fn note(client: &Client, broker: &Broker) -> Option<&'static str> {
-    (broker.version.is_none() && client.offer.version == Version::Legacy).then_some(
+    (broker.version.is_none() && client.options.version == Version::V311).then_some(
         "it speaks only MQTT 3.1.1, under which a broker may acknowledge what its ACL denies",
     )
 }

@@ -1,9 +1,11 @@
-//! A connection to an MQTT broker, on the best terms that it gives.
+//! An MQTT client connection, with its settings. The MQTT output and the Sparkplug node each have one.
+//!
+//! `handshake` connects, `client` sends and receives, and `packet` encodes and decodes.
 
 pub(super) mod client;
 pub(super) mod handshake;
 pub(super) mod packet;
-pub(super) mod reasons;
+pub(super) mod reason_codes;
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
-//! The one module that uses rumqttc: its packets, in MQTT 5 and 3.1.1.
+//! Encodes and decodes MQTT 5 and 3.1.1 packets. This is the one module that uses rumqttc.
 //!
-//! Its event loop is not used. That keeps to no CONNACK's retain and QoS, stalls on an early
-//! acknowledgement, and loses the reason in a short CONNACK or DISCONNECT.
+//! Its event loop is not used. That loop ignores a CONNACK's limits on retain and QoS, stalls on an
+//! acknowledgement that comes out of order, and loses the reason in a short CONNACK or DISCONNECT.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use rumqttc::mqttbytes::v4;
 pub use rumqttc::tokio_native_tls::TlsConnector;
 use rumqttc::v5::mqttbytes::{QoS as QoS5, v5};
 
-use super::reasons::Reason;
+use super::reason_codes::Reason;
 use crate::model::Secret;
 use crate::output::quoted;
 
@@ -29,12 +29,12 @@ pub const DISCONNECT_WITH_WILL: [u8; 3] = [0xE0, 1, 4];
 pub enum Version {
     V5,
     /// 3.1.1, whose acknowledgements cannot say no.
-    Legacy,
+    V311,
 }
 
-/// How a message goes.
+/// A message's QoS and retain flag.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Manner {
+pub struct PublishFlags {
     pub is_retained: bool,
     /// At QoS 1, rather than 0.
     pub is_acknowledged: bool,
@@ -42,16 +42,16 @@ pub struct Manner {
 
 /// What a CONNACK allows. Its other properties are about features that peroxd does not use.
 #[derive(Debug, Clone, Copy)]
-pub struct Terms {
-    pub best: Manner,
+pub struct ServerLimits {
+    pub best: PublishFlags,
     pub window: usize,
     pub largest_packet: usize,
     pub keep_alive: Duration,
 }
 
-impl Default for Terms {
+impl Default for ServerLimits {
     fn default() -> Self {
-        let best = Manner { is_retained: true, is_acknowledged: true };
+        let best = PublishFlags { is_retained: true, is_acknowledged: true };
         Self { best, window: WINDOW, largest_packet: 1 << 28, keep_alive: KEEP_ALIVE }
     }
 }
@@ -59,13 +59,13 @@ impl Default for Terms {
 pub struct Publish<'a> {
     pub topic: &'a str,
     pub payload: Bytes,
-    pub manner: Manner,
+    pub flags: PublishFlags,
 }
 
-pub enum Incoming {
-    Connected(Result<Terms, Reason>),
+pub enum Packet {
+    Connected(Result<ServerLimits, Reason>),
     /// Of a publish or a subscription.
-    Answer {
+    Ack {
         id: u16,
         refusal: Option<Reason>,
     },
@@ -79,7 +79,7 @@ pub enum Incoming {
     Disconnect(Reason),
 }
 
-impl Manner {
+impl PublishFlags {
     fn qos(self) -> (QoS5, rumqttc::QoS) {
         match self.is_acknowledged {
             true => (QoS5::AtLeastOnce, rumqttc::QoS::AtLeastOnce),
@@ -98,9 +98,9 @@ impl Version {
         out: &mut BytesMut,
     ) {
         let keep_alive = KEEP_ALIVE.as_secs() as u16;
-        if self == Self::Legacy {
+        if self == Self::V311 {
             let last_will = will.map(|it| {
-                v4::LastWill::new(it.topic, it.payload, it.manner.qos().1, it.manner.is_retained)
+                v4::LastWill::new(it.topic, it.payload, it.flags.qos().1, it.flags.is_retained)
             });
             let login = login.map(|(user, password)| v4::Login::new(user, password.expose()));
             let _ = v4::Connect { keep_alive, last_will, login, ..v4::Connect::new(id) }.write(out);
@@ -109,8 +109,8 @@ impl Version {
                 v5::LastWill::new(
                     it.topic,
                     it.payload,
-                    it.manner.qos().0,
-                    it.manner.is_retained,
+                    it.flags.qos().0,
+                    it.flags.is_retained,
                     None,
                 )
             });
@@ -126,30 +126,31 @@ impl Version {
 
     pub fn publish(
         self,
-        Publish { topic, payload, manner }: Publish<'_>,
+        Publish { topic, payload, flags }: Publish<'_>,
         pkid: u16,
         out: &mut BytesMut,
     ) {
-        let (retain, pkid) = (manner.is_retained, if manner.is_acknowledged { pkid } else { 0 });
-        if self == Self::Legacy {
+        let retain = flags.is_retained;
+        let pkid = if flags.is_acknowledged { pkid } else { 0 };
+        if self == Self::V311 {
             let _ = v4::Publish {
                 retain,
                 pkid,
-                ..v4::Publish::from_bytes(topic, manner.qos().1, payload)
+                ..v4::Publish::from_bytes(topic, flags.qos().1, payload)
             }
             .write(out);
         } else {
             let _ = v5::Publish {
                 retain,
                 pkid,
-                ..v5::Publish::new(topic, manner.qos().0, payload, None)
+                ..v5::Publish::new(topic, flags.qos().0, payload, None)
             }
             .write(out);
         }
     }
 
     pub fn subscribe(self, filter: &str, pkid: u16, out: &mut BytesMut) {
-        if self == Self::Legacy {
+        if self == Self::V311 {
             let _ = v4::Subscribe { pkid, ..v4::Subscribe::new(filter, rumqttc::QoS::AtLeastOnce) }
                 .write(out);
         } else {
@@ -168,31 +169,31 @@ impl Version {
 
     /// `frame` is one whole packet, whose body begins at `start`. `None` if no broker would send it.
     /// Reason codes are read here, since rumqttc fails on one that it does not expect.
-    pub fn read(self, mut frame: BytesMut, start: usize) -> Option<Incoming> {
-        let (kind, body) = (frame[0] >> 4, &frame[start..]);
-        let (id, byte) = (body.first_chunk().map(|id| u16::from_be_bytes(*id)), |at: usize| {
-            body.get(at).copied()
-        });
+    pub fn read(self, mut frame: BytesMut, start: usize) -> Option<Packet> {
+        let kind = frame[0] >> 4;
+        let body = &frame[start..];
+        let id = body.first_chunk().map(|id| u16::from_be_bytes(*id));
+        let byte = |at: usize| body.get(at).copied();
         let code = match kind {
             2 => byte(1)?,
             3 => return self.read_message(frame),
             4 => byte(2).unwrap_or(0),
             9 => *body.last()?,
-            13 => return Some(Incoming::Pong),
+            13 => return Some(Packet::Pong),
             14 => byte(0).unwrap_or(0),
             _ => return None,
         };
-        let is_bare = self == Self::Legacy || body.len() <= 2;
+        let is_bare = self == Self::V311 || body.len() <= 2;
         let parsed = if is_bare { None } else { v5::Packet::read(&mut frame, None).ok() };
-        let (terms, words) = match parsed {
+        let (limits, words) = match parsed {
             Some(v5::Packet::ConnAck(v5::ConnAck { properties: Some(it), .. })) => {
-                (Terms::of(&it), [it.reason_string, it.server_reference])
+                (ServerLimits::of(&it), [it.reason_string, it.server_reference])
             }
             Some(v5::Packet::Disconnect(v5::Disconnect { properties: Some(it), .. })) => {
-                (Terms::default(), [it.reason_string, it.server_reference])
+                (ServerLimits::default(), [it.reason_string, it.server_reference])
             }
             Some(v5::Packet::PubAck(v5::PubAck { properties: Some(it), .. })) => {
-                (Terms::default(), [it.reason_string, None])
+                (ServerLimits::default(), [it.reason_string, None])
             }
             _ => Default::default(),
         };
@@ -200,16 +201,16 @@ impl Version {
             words.into_iter().flatten().reduce(|first, second| format!("{first}, {second}"));
         let reason = Reason { code, detail: detail.map(|text| quoted(&text)) };
         Some(match (kind, code) {
-            (2, 0) => Incoming::Connected(Ok(terms)),
-            (2, ..0x80) => Incoming::Connected(Err(Reason::legacy(code))),
-            (2, _) => Incoming::Connected(Err(reason)),
-            (14, _) => Incoming::Disconnect(reason),
-            _ => Incoming::Answer { id: id?, refusal: (code >= 0x80).then_some(reason) },
+            (2, 0) => Packet::Connected(Ok(limits)),
+            (2, ..0x80) => Packet::Connected(Err(Reason::from_v311(code))),
+            (2, _) => Packet::Connected(Err(reason)),
+            (14, _) => Packet::Disconnect(reason),
+            _ => Packet::Ack { id: id?, refusal: (code >= 0x80).then_some(reason) },
         })
     }
 
-    fn read_message(self, mut frame: BytesMut) -> Option<Incoming> {
-        let (topic, payload, is_retained, id) = if self == Self::Legacy {
+    fn read_message(self, mut frame: BytesMut) -> Option<Packet> {
+        let (topic, payload, is_retained, id) = if self == Self::V311 {
             let Ok(v4::Packet::Publish(it)) = v4::Packet::read(&mut frame, usize::MAX) else {
                 return None;
             };
@@ -220,15 +221,15 @@ impl Version {
             };
             (String::from_utf8_lossy(&it.topic).into(), it.payload, it.retain, it.pkid)
         };
-        Some(Incoming::Message { topic, payload, is_retained, id: (id != 0).then_some(id) })
+        Some(Packet::Message { topic, payload, is_retained, id: (id != 0).then_some(id) })
     }
 }
 
-impl Terms {
+impl ServerLimits {
     fn of(properties: &v5::ConnAckProperties) -> Self {
         let usual = Self::default();
         Self {
-            best: Manner {
+            best: PublishFlags {
                 is_retained: properties.retain_available != Some(0),
                 is_acknowledged: properties.max_qos != Some(0),
             },
@@ -279,7 +280,7 @@ mod tests {
                     [0, random.u8(..6), random.u8(..44), random.u8(..)][random.usize(..4)]
                 }),
             );
-            let version = if random.u8(..4) == 0 { Version::Legacy } else { Version::V5 };
+            let version = if random.u8(..4) == 0 { Version::V311 } else { Version::V5 };
             understood += u32::from(version.read(frame, 2).is_some());
         }
         assert!((1000..200_000).contains(&understood));

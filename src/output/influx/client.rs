@@ -1,4 +1,4 @@
-//! The one module that uses influxdb2 and reqwest: posts lines.
+//! Posts lines to InfluxDB over HTTP. This is the one module that uses influxdb2 and reqwest.
 
 use std::io::{BufWriter, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,7 +8,7 @@ use influxdb2::RequestError;
 use influxdb2::api::write::TimestampPrecision;
 use reqwest::header::{CONTENT_ENCODING, HeaderMap, HeaderValue, RETRY_AFTER};
 
-use super::answer::{Answer, Failure, Remedy, classify};
+use super::response::{Remedy, WriteFailure, WriteResult, classify};
 use super::{Settings, Target};
 use crate::model::Secret;
 use crate::net::LOOKUP_TIMEOUT;
@@ -26,7 +26,7 @@ pub struct Client {
     needs_headers: AtomicBool,
 }
 
-struct Response {
+struct HttpResponse {
     status: u16,
     text: String,
     retry_after: Option<String>,
@@ -81,9 +81,9 @@ impl Client {
             .expect("writing to a Vec cannot fail")
     }
 
-    pub async fn post(&self, body: Vec<u8>) -> Answer {
+    pub async fn post(&self, body: Vec<u8>) -> WriteResult {
         match self.request(body).await {
-            Ok(Response { status, text, retry_after }) => {
+            Ok(HttpResponse { status, text, retry_after }) => {
                 self.needs_headers.fetch_or([429, 503].contains(&status), Relaxed);
                 let text =
                     self.settings.secret().map_or(text.clone(), |secret| secret.scrub(&text));
@@ -92,8 +92,8 @@ impl Client {
             Err(error) => {
                 let text = with_causes(&error.without_url());
                 let remedy =
-                    if tls::advice(&text).is_some() { Remedy::Person } else { Remedy::Retry };
-                Answer::Failed(Failure { text, remedy })
+                    if tls::advice(&text).is_some() { Remedy::NeedsPerson } else { Remedy::Retry };
+                WriteResult::Failed(WriteFailure { text, remedy })
             }
         }
     }
@@ -116,12 +116,12 @@ impl Client {
         format!("{}/{path}", self.settings.url.as_str().trim_end_matches('/'))
     }
 
-    async fn request(&self, body: Vec<u8>) -> Result<Response, reqwest::Error> {
-        let (library, client) =
-            (self.library.as_ref().filter(|_| !self.needs_headers.load(Relaxed)), &self.direct);
+    async fn request(&self, body: Vec<u8>) -> Result<HttpResponse, reqwest::Error> {
+        let library = self.library.as_ref().filter(|_| !self.needs_headers.load(Relaxed));
+        let client = &self.direct;
         let request = match (library, &self.settings.target) {
             (Some(client), Target::Bucket { bucket, .. }) => {
-                let bare = |status, text| Ok(Response { status, text, retry_after: None });
+                let bare = |status, text| Ok(HttpResponse { status, text, retry_after: None });
                 return match client
                     .write_line_protocol_with_precision(
                         &client.org,
@@ -162,7 +162,7 @@ impl Client {
             response.chunk().await?.map(|chunk| String::from_utf8_lossy(&chunk).into_owned());
         let retry_after =
             response.headers().get(RETRY_AFTER).and_then(|it| it.to_str().ok()).map(String::from);
-        Ok(Response {
+        Ok(HttpResponse {
             status: response.status().as_u16(),
             text: text.unwrap_or_default(),
             retry_after,

@@ -1,11 +1,16 @@
-//! InfluxDB: live readings, events, alarm states, and the backlog beside them.
+//! The InfluxDB output: live readings, events, alarm states, and the backlog beside them.
+//!
+//! `lanes` decides when to send what, and `line_protocol` formats it. `bisection` writes one batch and finds
+//! any bad lines in it. `client` makes the HTTP request, and `response` says what the answer means.
 
-mod answer;
+mod alarm_states;
+mod bisection;
+#[cfg(test)]
+mod bisection_tests;
 mod client;
 mod lanes;
-mod line;
-mod sieve;
-mod states;
+mod line_protocol;
+mod response;
 
 use std::any::Any;
 use std::io::Write;
@@ -16,11 +21,11 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use self::answer::Answer;
+use self::alarm_states::AlarmStates;
+use self::bisection::{BatchOutcome, Deferred, Line, Rejected, WriteEndpoint};
 use self::client::Client;
 use self::lanes::Lanes;
-use self::sieve::{Line, Outcome, Rejected, Server};
-use self::states::States;
+use self::response::WriteResult;
 use super::{CheckInput, CheckResult, Outbox, Output, OutputContext, OutputSettings, Tls};
 use crate::engine::{self, Engine};
 use crate::lock;
@@ -97,7 +102,7 @@ struct Influx {
     members: Mutex<Vec<(Name, Name)>>,
     /// Health is not stored, so only the latest is sent.
     health: Mutex<Vec<String>>,
-    states: Mutex<States>,
+    states: Mutex<AlarmStates>,
     was_reloaded: AtomicBool,
 }
 
@@ -116,31 +121,32 @@ impl Influx {
     }
 
     /// Tells the outbox what has become of each line.
-    async fn settle(&self, lines: &[Line], outcome: &Outcome) {
-        let mut items: Vec<_> = lines.iter().map(|line| line.item).collect();
-        let mut take = |places: &[usize]| -> Vec<_> {
-            places.iter().filter_map(|&it| items[it].take()).collect()
+    async fn report_outcome(&self, lines: &[Line], outcome: &BatchOutcome) {
+        let mut records: Vec<_> = lines.iter().map(|line| line.record).collect();
+        let mut take = |positions: &[usize]| -> Vec<_> {
+            positions.iter().filter_map(|&it| records[it].take()).collect()
         };
         self.outbox.delivered(&take(&outcome.written));
-        for (places, said) in &outcome.deferred {
-            let reason = format!("InfluxDB fails on some lines: {said}");
-            take(places).into_iter().for_each(|item| self.outbox.defer(item, &reason));
+        for Deferred { positions, server_text } in &outcome.deferred {
+            let reason = format!("InfluxDB fails on some lines: {server_text}");
+            take(positions).into_iter().for_each(|record| self.outbox.defer(record, &reason));
         }
-        let (mut copy, mut room) = (String::new(), MAX_COPIED);
-        for Rejected { places, flaw, said } in &outcome.rejected {
+        let mut copy = String::new();
+        let mut room = MAX_COPIED;
+        for Rejected { positions, problem, server_text } in &outcome.rejected {
             let reason = format!(
-                "InfluxDB rejected lines, which are copied to {REJECTED_FILE}: {said}; {}",
-                flaw.advice()
+                "InfluxDB rejected lines, which are copied to {REJECTED_FILE}: {server_text}; {}",
+                problem.advice()
             );
-            self.outbox.reject(take(places), reason);
-            let copied = &places[..places.len().min(room)];
+            self.outbox.reject(take(positions), reason);
+            let copied = &positions[..positions.len().min(room)];
             room -= copied.len();
-            copy.extend(
-                (!copied.is_empty()).then(|| format!("# {} lines: {said}\n", places.len())),
-            );
+            if !copied.is_empty() {
+                copy += &format!("# {} lines: {server_text}\n", positions.len());
+            }
             copy.extend(copied.iter().map(|&it| lines[it].text.as_str()));
         }
-        items.into_iter().flatten().for_each(|item| self.outbox.release(item));
+        records.into_iter().flatten().for_each(|record| self.outbox.release(record));
         if !copy.is_empty() {
             let path = self.outbox.store.path().with_file_name(REJECTED_FILE);
             // The records themselves stay in the store, so a failure here loses nothing.
@@ -154,10 +160,10 @@ impl Output for Influx {
     async fn run(self: Arc<Self>) {
         let settings = self.settings.clone();
         match blocking(move || Client::new(settings)).await {
-            Ok(client) => Lanes::new(self, Server::new(client)).run().await,
+            Ok(client) => Lanes::new(self, WriteEndpoint::new(client)).run().await,
             Err(problem) => {
-                self.outbox.standing().refusal = Condition::Present(problem.clone());
-                self.outbox.standing().set_failed(problem);
+                self.outbox.status().refusal = Condition::Present(problem.clone());
+                self.outbox.status().set_failed(problem);
             }
         }
     }
@@ -206,9 +212,9 @@ impl Output for Influx {
 
     fn health_changed(&self, health: &Timed<&Health>, heads: Heads) {
         let gateway = &self.settings.gateway;
-        let mut lines = vec![line::health(gateway, health, heads)];
+        let mut lines = vec![line_protocol::health(gateway, health, heads)];
         for (chamber, channel) in lock(&self.members).iter() {
-            lines.push(line::member(gateway, chamber, channel, health.time));
+            lines.push(line_protocol::member(gateway, chamber, channel, health.time));
         }
         *lock(&self.health) = lines;
     }
@@ -223,19 +229,21 @@ fn append_bounded(path: &Path, entry: &str) -> std::io::Result<()> {
 
 /// For `check --connect`: only a write proves the right to write, and only a reading that its fields' types fit.
 async fn try_out(settings: &Settings, readings: &[Reading]) -> Result<(), String> {
-    let server = Server::new(Client::new(settings.clone())?);
-    server.prove().await.map_err(|failure| failure.text)?;
+    let server = WriteEndpoint::new(Client::new(settings.clone())?);
+    server.write_test_line().await.map_err(|failure| failure.text)?;
     let good = readings.iter().filter(|reading| reading.quality == Quality::Good);
     let lines: Vec<_> =
-        good.map(|reading| line::trial_reading(&settings.gateway, reading)).collect();
+        good.map(|reading| line_protocol::trial_reading(&settings.gateway, reading)).collect();
     for some in lines.chunks(100) {
         match server.client.post(Client::pack(settings.gzip, some.iter().map(String::as_str))).await
         {
-            Answer::Written => {}
-            Answer::Bad { flaw, said } => {
-                return Err(format!("it takes no reading: {said}; {}", flaw.advice()));
+            WriteResult::Written => {}
+            WriteResult::Bad { problem, server_text } => {
+                return Err(format!("it takes no reading: {server_text}; {}", problem.advice()));
             }
-            Answer::Doubtful(failure) | Answer::Failed(failure) => return Err(failure.text),
+            WriteResult::Ambiguous(failure) | WriteResult::Failed(failure) => {
+                return Err(failure.text);
+            }
         }
     }
     Ok(())

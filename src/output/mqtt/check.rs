@@ -1,6 +1,6 @@
-//! For `check --connect`: tries each kind of message that the daemon sends.
+//! Tries each kind of MQTT message that the daemon sends, for `peroxd check --connect`.
 //!
-//! Subscribers hear these, so each is true or means nothing, and none is left retained.
+//! Subscribers get these messages too. So each one is true or means nothing, and none is retained.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -10,13 +10,15 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use super::shorten::shorten;
-use super::{OFFLINE, Settings, health_body, losses};
+use super::{OFFLINE, Settings, health_body, limit_warnings};
 use crate::model::{GATEWAY_CHANNEL, Health, Quality, Timed};
 use crate::output::CheckInput;
-use crate::output::broker::client::{ANSWER_TIMEOUT, Client, Ended, Notice, Offer};
+use crate::output::broker::client::{
+    ANSWER_TIMEOUT, Client, ConnectOptions, ConnectionError, Received,
+};
 use crate::output::broker::handshake;
 use crate::output::broker::packet::{PUBLISH_FRAME, Version};
-use crate::output::broker::reasons::Kind;
+use crate::output::broker::reason_codes::ReasonKind;
 
 /// A broker that has nothing retained says nothing, so this is how long it is given.
 const ECHO_TIME: Duration = Duration::from_millis(500);
@@ -67,24 +69,27 @@ fn messages(
 
 /// Returns what will be lost, if the daemon will deliver.
 pub async fn try_out(settings: &Settings, site: &CheckInput<'_>) -> Result<Vec<String>, String> {
-    let (suffix, text) = (format!("{:08x}", fastrand::u32(..)), |ended: Ended| ended.text);
+    let suffix = format!("{:08x}", fastrand::u32(..));
+    let text = |error: ConnectionError| error.text;
     // The daemon's own id would throw it out.
     let mut settings = settings.clone();
     settings.broker.client_id.take_if(|_| site.running.is_some());
     let settings = &settings;
     let mut client =
         settings.connect(format!("peroxd-check-{suffix}"), &suffix).await.map_err(text)?;
-    let mut warnings = losses(&client);
+    let mut warnings = limit_warnings(&client);
     warnings.extend(handshake::note(&client, &settings.broker).map(String::from));
     // With the will, a hang-up would tell everyone that the gateway is offline.
     client.disconnect().await;
-    let offer = Offer { will: None, ..client.offer };
-    let mut listener =
-        Listener::start(settings, Offer { id: format!("peroxdcheck{suffix}"), ..offer.clone() })
-            .await;
+    let options = ConnectOptions { will: None, ..client.options };
+    let mut listener = EchoListener::start(
+        settings,
+        ConnectOptions { id: format!("peroxdcheck{suffix}"), ..options.clone() },
+    )
+    .await;
     let messages = messages(settings, site, listener.status.clone(), &suffix);
-    let mut client = Client::connect(&settings.broker, offer).await.map_err(text)?;
-    let limit = client.terms.largest_packet;
+    let mut client = Client::connect(&settings.broker, options).await.map_err(text)?;
+    let limit = client.limits.largest_packet;
     if limit < LONG_EVENT {
         warnings.push(format!("the broker takes packets of {limit} bytes at most, so longer messages will go shortened; raise its limit"));
     }
@@ -95,7 +100,7 @@ pub async fn try_out(settings: &Settings, site: &CheckInput<'_>) -> Result<Vec<S
         let id = client.subscribe(&settings.topic("command"));
         answer(&mut client, id, &settings.topic("command")).await?.map_or(Ok(()), Err)?;
     }
-    if client.offer.version == Version::Legacy || !client.terms.best.is_acknowledged {
+    if client.options.version == Version::V311 || !client.limits.best.is_acknowledged {
         listener.confirm(messages.into_iter().map(|it| it.0).collect()).await?;
     }
     // The daemon does not need this one.
@@ -105,7 +110,7 @@ pub async fn try_out(settings: &Settings, site: &CheckInput<'_>) -> Result<Vec<S
 }
 
 async fn publish(client: &mut Client, topic: &str, mut payload: Bytes) -> Result<(), String> {
-    let room = client.terms.largest_packet.saturating_sub(PUBLISH_FRAME + topic.len());
+    let room = client.limits.largest_packet.saturating_sub(PUBLISH_FRAME + topic.len());
     if payload.len() > room {
         let short = shorten(&payload, room).filter(|short| short.len() <= room);
         payload = short
@@ -127,18 +132,18 @@ async fn publish(client: &mut Client, topic: &str, mut payload: Bytes) -> Result
 /// `Some` with the reason, if another try may do better.
 async fn answer(client: &mut Client, wanted: u16, topic: &str) -> Result<Option<String>, String> {
     loop {
-        return match timeout(ANSWER_TIMEOUT / 2, client.notice()).await {
-            Ok(Ok(Notice::Answer { id, refusal })) if id == wanted => match refusal {
+        return match timeout(ANSWER_TIMEOUT / 2, client.receive()).await {
+            Ok(Ok(Received::Ack { id, refusal })) if id == wanted => match refusal {
                 None => Ok(None),
-                Some(reason) if reason.kind() == Kind::Rate => {
-                    Ok(Some(format!("the broker refuses {topic} {}", reason.told())))
+                Some(reason) if reason.kind() == ReasonKind::Rate => {
+                    Ok(Some(format!("the broker refuses {topic} {}", reason.with_advice())))
                 }
-                Some(reason) => Err(format!("the broker refuses {topic} {}", reason.told())),
+                Some(reason) => Err(format!("the broker refuses {topic} {}", reason.with_advice())),
             },
             Ok(Ok(_)) => continue,
-            Ok(Err(ended)) => Err(format!(
+            Ok(Err(error)) => Err(format!(
                 "the broker hangs up on {topic} ({}); check its ACL for this user, its limit on a packet's size, and that it allows each character of `prefix`",
-                ended.text
+                error.text
             )),
             Err(_) => Ok(Some(format!("the broker does not acknowledge {topic}"))),
         };
@@ -146,20 +151,20 @@ async fn answer(client: &mut Client, wanted: u16, topic: &str) -> Result<Option<
 }
 
 /// A second connection, which the broker need not allow.
-struct Listener {
+struct EchoListener {
     client: Option<Client>,
     status: Option<Bytes>,
 }
 
-impl Listener {
-    async fn start(settings: &Settings, offer: Offer) -> Self {
+impl EchoListener {
+    async fn start(settings: &Settings, options: ConnectOptions) -> Self {
         let mut listener =
-            Self { client: Client::connect(&settings.broker, offer).await.ok(), status: None };
+            Self { client: Client::connect(&settings.broker, options).await.ok(), status: None };
         if let Some(client) = &mut listener.client {
             client.subscribe(&settings.topic("#"));
             let retained = async {
-                while let Ok(notice) = client.notice().await {
-                    if let Notice::Message { topic, payload, is_retained: true } = notice
+                while let Ok(received) = client.receive().await {
+                    if let Received::Message { topic, payload, is_retained: true } = received
                         && topic == settings.topic("status")
                     {
                         return Some(payload);
@@ -177,8 +182,8 @@ impl Listener {
         let all = unheard.len();
         let hear = async {
             while let Some(client) = self.client.as_mut().filter(|_| !unheard.is_empty()) {
-                match client.notice().await {
-                    Ok(Notice::Message { topic, is_retained: false, .. }) => {
+                match client.receive().await {
+                    Ok(Received::Message { topic, is_retained: false, .. }) => {
                         unheard.remove(&topic);
                     }
                     Ok(_) => {}

@@ -1,42 +1,42 @@
-//! A message on its way to the broker.
+//! An MQTT message on its way to the broker, and its kind, which decides its priority and whether it is retained.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use crate::output::outbox::Item;
+use crate::output::delivery::RecordId;
 
 pub type Topic = Arc<str>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum What {
+pub enum MessageKind {
     Status,
     Subscription,
     /// An alarm's state that has changed, or is not normal.
     Alarm,
-    /// Any other that is retained.
-    Announcement,
+    /// Any other retained topic, such as the health or an alarm that is normal.
+    Retained,
     Event(u64),
     Live(Option<u64>),
     Backfill(u64),
     Reply,
 }
 
-impl What {
+impl MessageKind {
     pub fn is_retained(self) -> bool {
-        matches!(self, Self::Status | Self::Alarm | Self::Announcement)
+        matches!(self, Self::Status | Self::Alarm | Self::Retained)
     }
 
     pub fn is_urgent(self) -> bool {
         matches!(self, Self::Status | Self::Alarm | Self::Subscription)
     }
 
-    pub fn item(self) -> Option<Item> {
+    pub fn record(self) -> Option<RecordId> {
         match self {
-            Self::Event(seq) => Some(Item::Event(seq)),
-            Self::Live(seq) => Some(Item::Reading(seq)),
-            Self::Backfill(seq) => Some(Item::Reading(Some(seq))),
+            Self::Event(seq) => Some(RecordId::Event(seq)),
+            Self::Live(seq) => Some(RecordId::Reading(seq)),
+            Self::Backfill(seq) => Some(RecordId::Reading(Some(seq))),
             _ => None,
         }
     }
@@ -44,7 +44,7 @@ impl What {
 
 #[derive(Debug, Clone)]
 pub struct Message {
-    pub what: What,
+    pub kind: MessageKind,
     pub topic: Topic,
     pub payload: Bytes,
 }
@@ -52,11 +52,11 @@ pub struct Message {
 impl Message {
     /// Whether it clears a topic that has left the config.
     pub fn clears(&self) -> bool {
-        self.what.is_retained() && self.payload.is_empty()
+        self.kind.is_retained() && self.payload.is_empty()
     }
 }
 
-/// How a message is sent, when its topic is under suspicion.
+/// How a message is sent when its topic is suspect. See `blocked_topics.rs`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Trial {
     AsItIs,
@@ -65,7 +65,7 @@ pub enum Trial {
     Shortened(usize),
 }
 
-pub struct Sent {
+pub struct SentMessage {
     pub message: Message,
     pub at: Instant,
     /// Of the packet.

@@ -1,9 +1,16 @@
-//! MQTT: live readings, the backlog, retained alarm states, events, and operators' commands.
+//! The MQTT output: live readings, the backlog, retained alarm states, events, and operators' commands.
+//!
+//! This file connects and reconnects, and `session` runs one connection. `retained` holds the latest payload
+//! of each retained topic. Brokers have limits that they do not announce, and those are found by
+//! `blocked_topics`, `learned_limits` and `rate_limiter`.
 
+mod blocked_topics;
+#[cfg(test)]
+mod blocked_topics_tests;
 mod check;
-mod holds;
+mod learned_limits;
 mod message;
-mod pace;
+mod rate_limiter;
 mod retained;
 mod session;
 mod shorten;
@@ -20,10 +27,10 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use self::retained::Retained;
-use self::session::{Experience, Session};
-use super::broker::client::{Cause, Client, Ended};
+use self::session::{BrokerKnowledge, Session};
+use super::broker::client::{Cause, Client, ConnectionError};
 use super::broker::handshake;
-use super::broker::packet::Terms;
+use super::broker::packet::ServerLimits;
 pub use super::broker::{Broker, Version};
 use super::{CheckInput, CheckResult, Outbox, Output, OutputContext, OutputSettings, SavedValues};
 use crate::control::Control;
@@ -41,8 +48,8 @@ const WORTH_A_PACKET: usize = 16;
 const OFFLINE: &str = r#"{"state":"offline"}"#;
 const CLIENT_ID_KEY: &str = "mqtt/client_suffix";
 /// A connection that ends sooner than this did not prove the broker good.
-const STEADY: Duration = Duration::from_secs(10);
-/// So many in a row, with nothing learnt from them, are an alarm.
+const STABLE_AFTER: Duration = Duration::from_secs(10);
+/// This many brief connections in a row, with nothing learned from them, raise an alarm.
 const MAX_BRIEF_CONNECTIONS: u32 = 4;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -56,10 +63,11 @@ pub struct Settings {
 }
 
 impl Settings {
-    async fn connect(&self, own_id: String, suffix: &str) -> Result<Client, Ended> {
+    async fn connect(&self, own_id: String, suffix: &str) -> Result<Client, ConnectionError> {
         let status = self.topic("status");
-        let last_words = Arc::new(move || (status.clone(), OFFLINE.into()));
-        handshake::connect(&self.broker, own_id, suffix, Terms::default().best, last_words).await
+        let last_will = Arc::new(move || (status.clone(), OFFLINE.into()));
+        handshake::connect(&self.broker, own_id, suffix, ServerLimits::default().best, last_will)
+            .await
     }
 
     fn topic(&self, rest: &str) -> String {
@@ -82,7 +90,7 @@ fn health_body(
     Timed { time: health.time, time_suspect: health.time_suspect, body }
 }
 
-fn stands(alarm: &Timed<AlarmStatus>) -> bool {
+fn is_abnormal(alarm: &Timed<AlarmStatus>) -> bool {
     alarm.body.state != AlarmState::Normal
 }
 
@@ -174,49 +182,55 @@ impl Mqtt {
 impl Output for Mqtt {
     /// Connects, and connects again, until it is closed.
     async fn run(self: Arc<Self>) {
-        let (settings, outbox, suffix) = (&self.settings, &self.outbox, &self.client_suffix);
-        let mut experience = Experience::new(settings.backfill_rate);
-        let (mut backoff, mut brief_connections) = (Backoff::default(), 0);
+        let settings = &self.settings;
+        let outbox = &self.outbox;
+        let suffix = &self.client_suffix;
+        let mut knowledge = BrokerKnowledge::new(settings.backfill_rate);
+        let mut backoff = Backoff::default();
+        let mut brief_connections = 0;
         loop {
             let own_id = format!("peroxd-{}-{suffix}", settings.gateway);
-            let ended = match settings.connect(own_id, suffix).await {
+            let error = match settings.connect(own_id, suffix).await {
                 Ok(client) => {
-                    let (since, id) = (Instant::now(), client.offer.id.clone());
-                    outbox.standing().set_connected(handshake::note(&client, &settings.broker));
-                    let mut session = Session::new(&self, client, &mut experience);
-                    let Err(ended) = session.run(brief_connections >= MAX_BRIEF_CONNECTIONS).await
+                    let since = Instant::now();
+                    let id = client.options.id.clone();
+                    outbox.status().set_connected(handshake::note(&client, &settings.broker));
+                    let mut session = Session::new(&self, client, &mut knowledge);
+                    let Err(error) = session.run(brief_connections >= MAX_BRIEF_CONNECTIONS).await
                     else {
                         break;
                     };
-                    let (has_learnt, is_steady) = (session.end(&ended), since.elapsed() >= STEADY);
+                    let has_learned = session.end(&error);
+                    let is_steady = since.elapsed() >= STABLE_AFTER;
                     brief_connections =
-                        if is_steady { 0 } else { brief_connections + u32::from(!has_learnt) };
-                    if is_steady || has_learnt {
+                        if is_steady { 0 } else { brief_connections + u32::from(!has_learned) };
+                    if is_steady || has_learned {
                         backoff.reset();
                     }
-                    match experience.holds.problem() {
-                        Some(problem) if has_learnt => Ended::new(Cause::Setup, problem),
+                    match knowledge.blocked.problem() {
+                        Some(problem) if has_learned => ConnectionError::new(Cause::Setup, problem),
                         _ if brief_connections >= MAX_BRIEF_CONNECTIONS => {
-                            keeps_dropping(&ended, &id)
+                            keeps_dropping(&error, &id)
                         }
-                        _ => ended,
+                        _ => error,
                     }
                 }
-                Err(ended) => {
-                    experience.forget_hunches();
+                Err(error) => {
+                    knowledge.forget_guesses();
                     brief_connections = 0;
-                    ended
+                    error
                 }
             };
-            if ended.is_lasting() {
-                outbox.standing().refusal = Condition::Present(ended.text.clone());
+            tracing::debug!("no connection: {}", error.text);
+            if error.is_lasting() {
+                outbox.status().refusal = Condition::Present(error.text.clone());
             }
-            outbox.standing().set_failed(ended.text);
+            outbox.status().set_failed(error.text);
             if outbox.pause(backoff.next_delay()).await {
                 break;
             }
         }
-        outbox.tend();
+        outbox.tick();
     }
 
     fn close(&self) {
@@ -246,7 +260,7 @@ impl Output for Mqtt {
         let with_limits = chambers.filter(|chamber| chamber.recipes.demand_anything());
         let cycles = with_limits.map(|chamber| self.cycle_topic(&chamber.name));
         let alarms = engine.alarms().map(|alarm| {
-            (self.alarm_topic(&alarm.body), self.settings.payload(&alarm), stands(&alarm))
+            (self.alarm_topic(&alarm.body), self.settings.payload(&alarm), is_abnormal(&alarm))
         });
         let mut retained = lock(&self.retained);
         retained.replace(alarms, &cycles.chain([self.settings.topic("health")]).collect());
@@ -258,14 +272,14 @@ impl Output for Mqtt {
 
     fn reading(&self, seq: Option<u64>, reading: &Arc<Reading>, now: Duration) {
         let queued = self.outbox.offer((seq, reading.clone()), now);
-        if [1, WORTH_A_PACKET].contains(&queued) && self.outbox.standing().health.connected {
+        if [1, WORTH_A_PACKET].contains(&queued) && self.outbox.status().health.connected {
             self.outbox.wake.notify_one();
         }
     }
 
     fn alarm_changed(&self, alarm: &Timed<AlarmStatus>) {
         let topic = self.alarm_topic(&alarm.body);
-        lock(&self.retained).change_alarm(&topic, self.settings.payload(alarm), stands(alarm));
+        lock(&self.retained).change_alarm(&topic, self.settings.payload(alarm), is_abnormal(alarm));
         self.outbox.wake.notify_one();
     }
 
@@ -284,19 +298,23 @@ impl Output for Mqtt {
     }
 }
 
-fn keeps_dropping(ended: &Ended, id: &str) -> Ended {
-    let advice = match ended.cause {
-        Cause::Disconnected(_) => format!("{}. The client id is `{id}`", ended.text),
+fn keeps_dropping(error: &ConnectionError, id: &str) -> ConnectionError {
+    let advice = match error.cause {
+        Cause::Disconnected(_) => format!("{}. The client id is `{id}`", error.text),
         _ => format!(
             "does another client use the client id `{id}`, or has the broker a limit on the rate? Its log will say"
         ),
     };
-    Ended::new(Cause::Setup, format!("the broker keeps dropping the connection; {advice}"))
+    ConnectionError::new(
+        Cause::Setup,
+        format!("the broker keeps dropping the connection; {advice}"),
+    )
 }
 
-/// What is lost by what the broker allows.
-fn losses(client: &Client) -> Vec<String> {
-    let (best, will) = (client.terms.best, client.offer.will);
+/// Warnings of what subscribers lose by the limits of this broker.
+fn limit_warnings(client: &Client) -> Vec<String> {
+    let best = client.limits.best;
+    let will = client.options.will;
     let all = [
         (
             !best.is_retained,

@@ -1,26 +1,27 @@
-//! The retained topics: their present payloads, and which the broker has yet to get.
+//! The retained topics, such as alarm states: the latest payload of each, and which ones the broker
+//! has yet to get. A topic that has left the config is cleared with an empty payload.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
 
-use super::message::{Message, Topic, What};
+use super::message::{Message, MessageKind, Topic};
 
 pub const KEY: &str = "mqtt/retained";
 
 #[derive(Debug, Default)]
-struct Entry {
+struct RetainedTopic {
     /// An empty one clears a topic that has left the config.
     payload: Bytes,
     /// An alarm that is not normal.
-    stands: bool,
+    is_abnormal: bool,
     is_queued: bool,
 }
 
 /// A payload is looked up as it is sent, so the broker always ends with the latest.
 #[derive(Debug, Default)]
 pub struct Retained {
-    entries: BTreeMap<Topic, Entry>,
+    entries: BTreeMap<Topic, RetainedTopic>,
     /// These go before everything else.
     alarms: VecDeque<Topic>,
     announcing: VecDeque<Topic>,
@@ -32,7 +33,7 @@ impl Retained {
         let topics: Vec<Topic> =
             saved.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
         Self {
-            entries: topics.into_iter().map(|topic| (topic, Entry::default())).collect(),
+            entries: topics.into_iter().map(|topic| (topic, RetainedTopic::default())).collect(),
             ..Self::default()
         }
     }
@@ -41,7 +42,7 @@ impl Retained {
         serde_json::to_string(&self.entries.keys().collect::<Vec<_>>()).unwrap_or_default()
     }
 
-    /// Takes each alarm's topic, its payload and whether it stands. Every other topic but the `spared` is cleared.
+    /// Takes each alarm's topic, its payload and whether it is abnormal. Every other topic but the `spared` is cleared.
     pub fn replace(
         &mut self,
         alarms: impl Iterator<Item = (String, Bytes, bool)>,
@@ -49,18 +50,19 @@ impl Retained {
     ) {
         let mut gone: BTreeSet<Topic> =
             self.entries.keys().filter(|topic| !spared.contains(&***topic)).cloned().collect();
-        for (topic, payload, stands) in alarms {
+        for (topic, payload, is_abnormal) in alarms {
             gone.remove(topic.as_str());
-            self.set(topic.into(), payload, stands);
+            self.set(topic.into(), payload, is_abnormal);
         }
         gone.into_iter().for_each(|topic| self.set(topic, Bytes::new(), false));
     }
 
-    fn set(&mut self, topic: Topic, payload: Bytes, stands: bool) {
+    fn set(&mut self, topic: Topic, payload: Bytes, is_abnormal: bool) {
         let entry = self.entries.entry(topic.clone()).or_default();
         if entry.payload != payload {
-            (entry.payload, entry.stands) = (payload, stands);
-            self.queue(topic, stands);
+            entry.payload = payload;
+            entry.is_abnormal = is_abnormal;
+            self.queue(topic, is_abnormal);
         }
     }
 
@@ -71,10 +73,11 @@ impl Retained {
         is_new
     }
 
-    pub fn change_alarm(&mut self, topic: &str, payload: Bytes, stands: bool) {
+    pub fn change_alarm(&mut self, topic: &str, payload: Bytes, is_abnormal: bool) {
         let topic = Topic::from(topic);
         let entry = self.entries.entry(topic.clone()).or_default();
-        (entry.payload, entry.stands) = (payload, stands);
+        entry.payload = payload;
+        entry.is_abnormal = is_abnormal;
         self.queue(topic, true);
     }
 
@@ -90,28 +93,29 @@ impl Retained {
 
     pub fn announce_all(&mut self) {
         let all: Vec<_> =
-            self.entries.iter().map(|(topic, it)| (topic.clone(), it.stands)).collect();
-        all.into_iter().for_each(|(topic, stands)| self.queue(topic, stands));
+            self.entries.iter().map(|(topic, it)| (topic.clone(), it.is_abnormal)).collect();
+        all.into_iter().for_each(|(topic, is_abnormal)| self.queue(topic, is_abnormal));
     }
 
     pub fn is_latest(&self, message: &Message) -> bool {
         self.entries.get(&message.topic).is_none_or(|entry| entry.payload == message.payload)
     }
 
-    /// The next of the alarms, or of the announcements.
-    pub fn next(&mut self, what: What) -> Option<Message> {
-        let queue = if what == What::Alarm { &mut self.alarms } else { &mut self.announcing };
+    /// The next of the alarms, or of the other retained topics.
+    pub fn next(&mut self, kind: MessageKind) -> Option<Message> {
+        let queue =
+            if kind == MessageKind::Alarm { &mut self.alarms } else { &mut self.announcing };
         loop {
             let topic = queue.pop_front()?;
             if let Some(entry) = self.entries.get_mut(&topic).filter(|entry| entry.is_queued) {
                 entry.is_queued = false;
-                return Some(Message { what, payload: entry.payload.clone(), topic });
+                return Some(Message { kind, payload: entry.payload.clone(), topic });
             }
         }
     }
 
     /// Gives up clearing the topics that start so.
-    pub fn let_go(&mut self, start: &str) {
+    pub fn stop_clearing(&mut self, start: &str) {
         self.entries.retain(|topic, entry| !(entry.payload.is_empty() && topic.starts_with(start)));
     }
 

@@ -1,4 +1,5 @@
-//! Fits a JSON payload into what a broker takes. The whole record stays in the store.
+//! Shortens a JSON payload to fit a broker's size limit, by leaving out its longest members.
+//! The whole record stays in the store.
 
 use serde_json::{Map, Value};
 
@@ -25,13 +26,13 @@ const ESSENTIAL: [&str; 16] = [
 const LAST_TO_GO: [&str; 2] = ["values", "hash"];
 const ESSENTIAL_VALUES: [&str; 2] = ["coldest_rs_pct", "h2o2_ppm"];
 
-/// As much as fits in `room`; or else, as little as can be. `None` if it is no JSON object.
-pub fn shorten(payload: &[u8], room: usize) -> Option<Vec<u8>> {
+/// As much as fits in `shares`; or else, as little as can be. `None` if it is no JSON object.
+pub fn shorten(payload: &[u8], shares: usize) -> Option<Vec<u8>> {
     let mut object: Map<String, Value> = serde_json::from_slice(payload).ok()?;
     object.insert("shortened".into(), true.into());
     loop {
         let bytes = serde_json::to_vec(&object).ok()?;
-        if bytes.len() <= room || !cut(&mut object, bytes.len() - room) {
+        if bytes.len() <= shares || !cut(&mut object, bytes.len() - shares) {
             return Some(bytes);
         }
     }
@@ -74,10 +75,10 @@ mod tests {
         let whole = json!({"seq": 7, "verdict": "fail", "reason": "é\"".repeat(90), "checks": [1, 2, 3], "hash": "ab",
             "values": {"rh_pct": 42.0, "coldest_rs_pct": 92.3438, "n": 1.0}});
         let least = json!({"seq": 7, "verdict": "fail", "values": {"coldest_rs_pct": 92.3438}, "shortened": true});
-        for room in 0..whole.to_string().len() {
-            let bytes = shorten(whole.to_string().as_bytes(), room).unwrap();
+        for shares in 0..whole.to_string().len() {
+            let bytes = shorten(whole.to_string().as_bytes(), shares).unwrap();
             let short: Value = serde_json::from_slice(&bytes).unwrap();
-            assert!(bytes.len() <= room || short == least, "{room}");
+            assert!(bytes.len() <= shares || short == least, "{shares}");
             assert!(short["seq"] == 7 && short["verdict"] == "fail" && short["shortened"] == true);
             assert!(short["reason"].as_str().is_none_or(|text| text.ends_with('…')));
         }

@@ -1,11 +1,11 @@
 //! The output for the PLC that doses the peroxide: a read-only Modbus TCP server.
 //!
-//! `map` says what lies at each address, and `registers` works the values out. The server holds no
+//! `register_map` says what lies at each address, and `register_values` works the values out. The server holds no
 //! values. Each request goes to the engine, so a stalled engine gives no answer, and nothing old is
 //! ever served.
 
-mod map;
-mod registers;
+mod register_map;
+mod register_values;
 
 use std::any::Any;
 use std::net::SocketAddr;
@@ -19,7 +19,7 @@ use tokio::sync::Notify;
 use tokio_modbus::server::Service;
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 
-pub use self::map::{Block, Map, Subject};
+pub use self::register_map::{BlockOwner, RegisterBlock, RegisterMap};
 use super::{CheckInput, CheckResult, Output, OutputContext, OutputSettings};
 use crate::control::Control;
 use crate::lock;
@@ -35,7 +35,7 @@ const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(1);
 pub struct Settings {
     pub listen: SocketAddr,
     pub rules: Rules,
-    pub map: Map,
+    pub map: RegisterMap,
 }
 
 #[async_trait(?Send)]
@@ -161,7 +161,7 @@ impl Output for PlcServer {
 struct RegisterService {
     control: Control,
     /// `None` once the server is closed.
-    map: Arc<Mutex<Option<Map>>>,
+    map: Arc<Mutex<Option<RegisterMap>>>,
 }
 
 impl Service for RegisterService {

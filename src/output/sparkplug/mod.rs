@@ -1,9 +1,10 @@
-//! A Sparkplug B 3.0 edge node, with a device for each channel.
+//! The Sparkplug B 3.0 output: an edge node, with a device for each channel.
 //!
-//! It has a connection of its own, for its will. Sparkplug's data go at QoS 0, so it carries live values only.
+//! It has a connection of its own, because it needs its own last will. Sparkplug's data go at QoS 0, so it
+//! carries only live values. `session` runs one connection, and `metrics` knows what has changed.
 
 mod check;
-mod model;
+mod metrics;
 mod payload;
 mod session;
 
@@ -18,11 +19,11 @@ use async_trait::async_trait;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use self::model::Model;
+use self::metrics::MetricSet;
 use self::payload::Payload;
 use self::session::Session;
-use super::broker::client::{Cause, Client, Ended, LastWords};
-use super::broker::packet::Manner;
+use super::broker::client::{Cause, Client, ConnectionError, LastWill};
+use super::broker::packet::PublishFlags;
 use super::broker::{Broker, handshake};
 use super::{CheckInput, CheckResult, Output, OutputContext, OutputSettings, SavedValues};
 use crate::engine::{self, Engine};
@@ -38,7 +39,7 @@ use crate::{clock, lock};
 const SAVED_KEY: &str = "sparkplug/bd_seq";
 const NAME: &str = "sparkplug";
 /// A connection that has lasted this long shows that the broker takes what we send.
-const STEADY: Duration = Duration::from_secs(5);
+const STABLE_AFTER: Duration = Duration::from_secs(5);
 const MAX_BRIEF_CONNECTIONS: u32 = 4;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -62,13 +63,13 @@ impl Settings {
         self.primary_host.as_ref().map(|host| format!("spBv1.0/STATE/{host}"))
     }
 
-    async fn connect(&self, suffix: &str, last_words: LastWords) -> Result<Client, Ended> {
-        let will = Manner { is_retained: false, is_acknowledged: true };
+    async fn connect(&self, suffix: &str, last_will: LastWill) -> Result<Client, ConnectionError> {
+        let will = PublishFlags { is_retained: false, is_acknowledged: true };
         let id = format!("peroxd-sparkplug-{suffix}");
-        let mut client = handshake::connect(&self.broker, id, suffix, will, last_words).await?;
-        if client.offer.will.is_none() {
+        let mut client = handshake::connect(&self.broker, id, suffix, will, last_will).await?;
+        if client.options.will.is_none() {
             client.disconnect().await;
-            return Err(Ended::new(
+            return Err(ConnectionError::new(
                 Cause::Setup,
                 format!("the broker refuses the will; allow {} in its ACL", self.topic("NDEATH")),
             ));
@@ -101,7 +102,7 @@ impl OutputSettings for Settings {
     }
 }
 
-struct State {
+struct NodeState {
     is_connected: bool,
     is_born: bool,
     /// Since when it has been born, or has not.
@@ -116,14 +117,14 @@ struct State {
 struct Sparkplug {
     settings: Settings,
     saved: SavedValues,
-    model: Mutex<Model>,
-    state: Mutex<State>,
+    model: Mutex<MetricSet>,
+    state: Mutex<NodeState>,
     wake: Notify,
 }
 
 impl Sparkplug {
     fn new(settings: Settings, saved: SavedValues) -> Self {
-        let state = State {
+        let state = NodeState {
             is_connected: false,
             is_born: false,
             since: Instant::now(),
@@ -141,7 +142,7 @@ impl Sparkplug {
         }
     }
 
-    fn change(&self, change: impl FnOnce(&mut Model)) {
+    fn change(&self, change: impl FnOnce(&mut MetricSet)) {
         change(&mut lock(&self.model));
         self.wake.notify_one();
     }
@@ -162,31 +163,33 @@ impl Sparkplug {
                 );
             }
         }
-        (state.is_connected, state.is_born, state.problem) = (true, is_born, None);
-        if !is_born || state.since.elapsed() > STEADY {
+        state.is_connected = true;
+        state.is_born = is_born;
+        state.problem = None;
+        if !is_born || state.since.elapsed() > STABLE_AFTER {
             state.fault = None;
         }
     }
 
-    fn set_ended(&self, ended: Option<Ended>) {
+    fn set_disconnected(&self, error: Option<ConnectionError>) {
         let mut state = lock(&self.state);
         if std::mem::take(&mut state.is_born) {
             state.since = Instant::now();
         }
         state.is_connected = false;
-        let Some(ended) = ended else { return };
+        let Some(error) = error else { return };
         if state.problem.is_none() && state.fault.is_none() {
             tracing::warn!(
                 "sparkplug: {}: {}; it will be retried",
                 self.settings.broker.server(),
-                ended.text
+                error.text
             );
         }
-        state.fault = ended.is_lasting().then(|| ended.text.clone()).or(state.fault.take());
-        state.problem = Some(ended.text);
+        state.fault = error.is_lasting().then(|| error.text.clone()).or(state.fault.take());
+        state.problem = Some(error.text);
     }
 
-    fn doing(&self, state: &State) -> String {
+    fn describe(&self, state: &NodeState) -> String {
         let server = self.settings.broker.server();
         match (&self.settings.primary_host, state.is_connected) {
             _ if state.is_born => self.settings.online_text(),
@@ -197,7 +200,8 @@ impl Sparkplug {
 
     /// An outage that has not lasted yet neither raises the alarm nor clears it.
     fn condition(&self) -> Condition {
-        let (state, most) = (lock(&self.state), self.settings.broker.max_outage);
+        let state = lock(&self.state);
+        let most = self.settings.broker.max_outage;
         match &state.fault {
             Some(fault) => Condition::Present(fault.clone()),
             None if state.is_born => Condition::Absent,
@@ -205,7 +209,7 @@ impl Sparkplug {
             None => Condition::Present(format!(
                 "SCADA has had no values for over {}: {}",
                 format_duration(most),
-                state.problem.clone().unwrap_or(self.doing(&state))
+                state.problem.clone().unwrap_or(self.describe(&state))
             )),
         }
     }
@@ -230,44 +234,46 @@ impl Output for Sparkplug {
         let topic = self.settings.topic("NDEATH");
         let counter = bd_seq.clone();
         let saved = self.saved.clone();
-        let last_words: LastWords = Arc::new(move || {
+        let last_will: LastWill = Arc::new(move || {
             let own = counter.fetch_add(1, Relaxed);
             saved.set(SAVED_KEY, own.wrapping_add(1).to_string());
             (topic.clone(), Payload::death(own.into(), clock::now().wall))
         });
-        let (suffix, mut backoff, mut brief_connections) =
-            (format!("{:08x}", fastrand::u32(..)), Backoff::default(), 0);
+        let suffix = format!("{:08x}", fastrand::u32(..));
+        let mut backoff = Backoff::default();
+        let mut brief_connections = 0;
         while !self.is_closing() {
-            let mut ended = match self.settings.connect(&suffix, last_words.clone()).await {
+            let mut error = match self.settings.connect(&suffix, last_will.clone()).await {
                 Ok(client) => {
-                    let (since, own) = (Instant::now(), bd_seq.load(Relaxed).wrapping_sub(1));
+                    let since = Instant::now();
+                    let own = bd_seq.load(Relaxed).wrapping_sub(1);
                     let outcome = Session::new(&self, client, own.into()).run().await;
-                    brief_connections = if outcome.is_ok() || since.elapsed() > STEADY {
+                    brief_connections = if outcome.is_ok() || since.elapsed() > STABLE_AFTER {
                         0
                     } else {
                         brief_connections + 1
                     };
                     outcome.err()
                 }
-                Err(ended) => {
-                    self.set_ended(Some(ended));
+                Err(error) => {
+                    self.set_disconnected(Some(error));
                     self.pause(backoff.next_delay()).await;
                     continue;
                 }
             };
             if brief_connections == 0 {
                 backoff.reset();
-            } else if let Some(ended) = ended
+            } else if let Some(error) = error
                 .as_mut()
                 .filter(|it| brief_connections >= MAX_BRIEF_CONNECTIONS && !it.is_lasting())
             {
                 let text = format!(
                     "the broker keeps dropping the connection ({}); allow spBv1.0/{}/# in its ACL, and check `client_id`",
-                    ended.text, self.settings.group
+                    error.text, self.settings.group
                 );
-                *ended = Ended::new(Cause::Setup, text);
+                *error = ConnectionError::new(Cause::Setup, text);
             }
-            self.set_ended(ended);
+            self.set_disconnected(error);
             self.pause(backoff.next_delay()).await;
         }
     }
@@ -290,7 +296,7 @@ impl Output for Sparkplug {
         health.services.push(ServiceHealth {
             name: NAME.into(),
             up: state.is_born,
-            state: self.doing(&state),
+            state: self.describe(&state),
             problem: state.fault.clone().or(state.problem.clone()),
             figures: [("messages_total".into(), state.messages)].into(),
         });

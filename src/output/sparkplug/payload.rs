@@ -67,7 +67,7 @@ const BOOLEAN: u32 = 11;
 const STRING: u32 = 12;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Value {
+pub enum MetricValue {
     Long(u64),
     Float(Option<f32>),
     Double(Option<f64>),
@@ -88,7 +88,7 @@ pub fn millis(time: WallTime) -> Option<u64> {
 
 impl Metric {
     /// Its datatype goes in data too, since some hosts cannot decode it without.
-    pub fn new(name: &str, value: Value, time: WallTime) -> Self {
+    pub fn new(name: &str, value: MetricValue, time: WallTime) -> Self {
         let named = |datatype| Self {
             name: Some(name.into()),
             timestamp: millis(time),
@@ -96,17 +96,17 @@ impl Metric {
             ..Self::default()
         };
         match value {
-            Value::Long(number) => Self { long_value: Some(number), ..named(INT64) },
-            Value::Float(float_value) => {
+            MetricValue::Long(number) => Self { long_value: Some(number), ..named(INT64) },
+            MetricValue::Float(float_value) => {
                 Self { float_value, is_null: float_value.is_none().then_some(true), ..named(FLOAT) }
             }
-            Value::Double(double_value) => Self {
+            MetricValue::Double(double_value) => Self {
                 double_value,
                 is_null: double_value.is_none().then_some(true),
                 ..named(DOUBLE)
             },
-            Value::Flag(flag) => Self { boolean_value: Some(flag), ..named(BOOLEAN) },
-            Value::Word(text) => Self { string_value: Some(text.into()), ..named(STRING) },
+            MetricValue::Flag(flag) => Self { boolean_value: Some(flag), ..named(BOOLEAN) },
+            MetricValue::Word(text) => Self { string_value: Some(text.into()), ..named(STRING) },
         }
     }
 
@@ -142,7 +142,7 @@ impl Metric {
 impl Payload {
     /// The will, and what is published on leaving.
     pub fn death(bd_seq: u64, now: WallTime) -> bytes::Bytes {
-        let metrics = vec![Metric::new(BD_SEQ, Value::Long(bd_seq), now)];
+        let metrics = vec![Metric::new(BD_SEQ, MetricValue::Long(bd_seq), now)];
         Self { timestamp: millis(now), metrics, seq: None }.encode_to_vec().into()
     }
 

@@ -1,4 +1,5 @@
-//! One connection of the edge node: from its subscriptions, through births and data, to its death.
+//! Runs one connection of the Sparkplug node: subscribes, waits for the primary host, sends the births and
+//! then the data, and ends with its death.
 
 use std::time::Duration;
 
@@ -6,10 +7,10 @@ use prost::Message as _;
 use serde::Deserialize;
 use tokio::time::{Instant, MissedTickBehavior, timeout};
 
-use super::model::Message;
+use super::metrics::NodeMessage;
 use super::payload::{Payload, millis};
 use super::{Settings, Sparkplug};
-use crate::output::broker::client::{ANSWER_TIMEOUT, Cause, Client, Ended, Notice};
+use crate::output::broker::client::{ANSWER_TIMEOUT, Cause, Client, ConnectionError, Received};
 use crate::output::broker::packet::PUBLISH_FRAME;
 use crate::{clock, lock};
 
@@ -38,23 +39,29 @@ pub(super) struct Session<'a> {
 }
 
 /// To commands and to the primary host, with the retained messages that come meanwhile.
-pub async fn subscribe(client: &mut Client, settings: &Settings) -> Result<Vec<Notice>, Ended> {
+pub async fn subscribe(
+    client: &mut Client,
+    settings: &Settings,
+) -> Result<Vec<Received>, ConnectionError> {
     let mut early = Vec::new();
     for topic in [settings.topic("NCMD")].into_iter().chain(settings.host_topic()) {
         let wanted = client.subscribe(&topic);
         loop {
             let silence = |_| {
-                Ended::new(
+                ConnectionError::new(
                     Cause::Silence,
                     format!("the broker does not answer the subscription to {topic}"),
                 )
             };
-            match timeout(ANSWER_TIMEOUT, client.notice()).await.map_err(silence)?? {
-                Notice::Answer { id, refusal: None } if id == wanted => break,
-                Notice::Answer { refusal: Some(reason), .. } => {
-                    return Err(Ended::new(
+            match timeout(ANSWER_TIMEOUT, client.receive()).await.map_err(silence)?? {
+                Received::Ack { id, refusal: None } if id == wanted => break,
+                Received::Ack { refusal: Some(reason), .. } => {
+                    return Err(ConnectionError::new(
                         Cause::Setup,
-                        format!("the broker refuses the subscription to {topic} {}", reason.told()),
+                        format!(
+                            "the broker refuses the subscription to {topic} {}",
+                            reason.with_advice()
+                        ),
                     ));
                 }
                 other if early.len() < 16 => early.push(other),
@@ -79,12 +86,12 @@ impl<'a> Session<'a> {
     }
 
     /// Ends well when the node is closed, or its primary host has left.
-    pub async fn run(mut self) -> Result<(), Ended> {
+    pub async fn run(mut self) -> Result<(), ConnectionError> {
         let settings = &self.node.settings;
         subscribe(&mut self.client, settings)
             .await?
             .into_iter()
-            .for_each(|notice| self.hear(notice));
+            .for_each(|received| self.handle(received));
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
@@ -93,10 +100,10 @@ impl<'a> Session<'a> {
             if self.node.is_closing() || (self.seq.is_some() && !is_wanted) {
                 return self.die().await;
             } else if is_wanted && self.client.unsent() < MAX_UNSENT {
-                self.tell()?;
+                self.send_changes()?;
             }
             tokio::select! {
-                notice = self.client.notice() => self.hear(notice?),
+                received = self.client.receive() => self.handle(received?),
                 () = self.node.wake.notified() => {}
                 now = tick.tick() => {
                     self.client.keep_alive(now, false)?;
@@ -106,8 +113,8 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn hear(&mut self, notice: Notice) {
-        let Notice::Message { topic, payload, is_retained } = notice else { return };
+    fn handle(&mut self, received: Received) {
+        let Received::Message { topic, payload, is_retained } = received else { return };
         if Some(&topic) == self.node.settings.host_topic().as_ref() {
             // An older one is the will of the host's last connection, come late.
             let is_new = |state: &HostState| {
@@ -119,12 +126,13 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn tell(&mut self) -> Result<(), Ended> {
-        let (now, mut model) = (clock::now(), lock(&self.node.model));
+    fn send_changes(&mut self) -> Result<(), ConnectionError> {
+        let now = clock::now();
+        let mut model = lock(&self.node.model);
         if self.is_rebirth_asked
             && self.seq.is_some()
             && self.reborn_at.is_some_and(|at| at.elapsed() < REBIRTH_EVERY)
-            && !model.has_alarm_news()
+            && !model.has_alarm_changes()
         {
             // No data may go between the command and the births, so an alarm cuts the wait short.
             return Ok(());
@@ -141,19 +149,22 @@ impl<'a> Session<'a> {
                 .into_iter()
                 .try_for_each(|message| self.send(message))?;
         }
-        model.news(now).into_iter().try_for_each(|message| self.send(message))
+        model.changes(now).into_iter().try_for_each(|message| self.send(message))
     }
 
-    fn send(&mut self, Message { kind, device, metrics }: Message) -> Result<(), Ended> {
+    fn send(
+        &mut self,
+        NodeMessage { kind, device, metrics }: NodeMessage,
+    ) -> Result<(), ConnectionError> {
         let topic = self.node.settings.topic(kind)
             + &device.map(|name| format!("/{name}")).unwrap_or_default();
         let payload =
             Payload { timestamp: millis(clock::now().wall), metrics, seq: self.seq.map(u64::from) }
                 .encode_to_vec();
-        let (size, limit) =
-            (PUBLISH_FRAME + topic.len() + payload.len(), self.client.terms.largest_packet);
+        let size = PUBLISH_FRAME + topic.len() + payload.len();
+        let limit = self.client.limits.largest_packet;
         if size > limit {
-            return Err(Ended::new(
+            return Err(ConnectionError::new(
                 Cause::Setup,
                 format!("{topic} takes {size} bytes, and the broker only {limit}; raise its limit"),
             ));
@@ -164,7 +175,7 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    async fn die(mut self) -> Result<(), Ended> {
+    async fn die(mut self) -> Result<(), ConnectionError> {
         if self.seq.is_none() {
             self.client.disconnect().await;
             return Ok(());

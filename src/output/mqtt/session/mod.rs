@@ -1,7 +1,21 @@
-//! One connection's traffic: its loop here, what goes first in `sending`, and what each answer means in `answers`.
+//! Runs one connection to the broker: loads what is owed, sends it, and handles what comes back.
+//!
+//! `send_order` decides what goes next, and `acknowledgements` what each answer means. What is learned
+//! about the broker is kept in a `BrokerKnowledge`, which the next connection gets.
+//!
+//! | A message is | Where | Until | Then |
+//! |---|---|---|---|
+//! | queued | `due`, `events`, `backfill`, the retained topics, or the outbox | the window has room for its kind | it is in flight; or waiting, if its topic may not be sent now |
+//! | in flight | `in_flight` | it is acknowledged, refused or dropped | it is done, or waiting |
+//! | waiting | `waiting`; a reading goes back to the backlog | a tick, or the end of a trial, finds that its topic may be sent | it is queued |
+//!
+//! When the connection ends, nothing is carried over. The next one sends every retained topic again, and
+//! takes from the store whatever was not acknowledged.
 
-mod answers;
-mod sending;
+mod acknowledgements;
+mod send_order;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::pin::Pin;
@@ -10,54 +24,56 @@ use std::time::Duration;
 
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::holds::Holds;
-use super::message::{Message, Sent, Topic, What};
-use super::pace::Pace;
-use super::{Mqtt, OFFLINE, STEADY, losses};
+use super::blocked_topics::BlockedTopics;
+use super::message::{Message, MessageKind, SentMessage, Topic};
+use super::rate_limiter::RateLimiter;
+use super::{Mqtt, OFFLINE, STABLE_AFTER, limit_warnings};
 use crate::control::OperatorCommand;
 use crate::lock;
 use crate::model::{Condition, Name};
-use crate::output::broker::client::{Cause, Client, Ended, Notice};
-use crate::output::broker::packet::Terms;
-use crate::output::broker::reasons::Kind;
-use crate::output::outbox::{End, Item, Numbered};
+use crate::output::broker::client::{Cause, Client, ConnectionError, Received};
+use crate::output::broker::packet::ServerLimits;
+use crate::output::broker::reason_codes::ReasonKind;
+use crate::output::delivery::{EventEnd, NumberedReading, RecordId};
 use crate::store::{Error, StoredEvent};
 
+/// Readings from one query of the store. It also bounds the queue of replies to commands.
 const BACKFILL_AT_ONCE: usize = 1000;
+/// The shortest wait that the session times is a second, so this is fine enough.
 const TICK: Duration = Duration::from_millis(100);
-/// The first answers show whether an alarm from an earlier connection still holds.
-const SETTLING: Duration = Duration::from_millis(500);
-/// In place of retaining, where the broker cannot.
+/// An alarm from an earlier connection is cleared only after this, since the first answers may confirm it.
+const SETTLE_TIME: Duration = Duration::from_millis(500);
+/// If the broker retains nothing, the states are repeated this often for new subscribers.
 const REPEAT_EVERY: Duration = Duration::from_secs(60);
 const OVERLOADED: &str = "the broker takes fewer messages a second than this gateway makes; raise its quota for this client, or poll less often. Alarms go first, and the rest is kept";
 
 type Loading<T> = Option<Pin<Box<dyn Future<Output = Result<Vec<T>, Error>> + Send>>>;
 
-/// What outlasts a connection.
-pub struct Experience {
-    pub holds: Holds,
-    pace: Pace,
-    /// Something has been shortened to this size.
+/// What has been learned about the broker. It outlasts a connection.
+pub struct BrokerKnowledge {
+    pub blocked: BlockedTopics,
+    rate: RateLimiter,
+    /// A message has had to be shortened to this size.
     shortened_to: Option<usize>,
     /// The longest that an answer has taken of late.
     slowest: Duration,
 }
 
-impl Experience {
+impl BrokerKnowledge {
     pub fn new(backfill_rate: u32) -> Self {
         let now = Instant::now();
         Self {
-            holds: Holds::new(now),
-            pace: Pace::new(backfill_rate, now),
+            blocked: BlockedTopics::new(now),
+            rate: RateLimiter::new(backfill_rate, now),
             shortened_to: None,
             slowest: Duration::ZERO,
         }
     }
 
     /// The broker has been away: its hang-ups proved nothing, and it may come back with other limits.
-    pub fn forget_hunches(&mut self) {
-        self.holds.forget_hunches();
-        self.pace.relent();
+    pub fn forget_guesses(&mut self) {
+        self.blocked.forget_guesses();
+        self.rate.lift();
         self.shortened_to = None;
     }
 }
@@ -65,27 +81,28 @@ impl Experience {
 pub(super) struct Session<'a> {
     mqtt: &'a Mqtt,
     client: Client,
-    /// As the broker has told them. The client's are narrowed by experience.
-    told: Terms,
-    experience: &'a mut Experience,
-    in_flight: HashMap<u16, Sent>,
-    backfill_out: usize,
-    /// Acknowledged in the packets at hand, for the outbox to hear of together.
-    delivered: Vec<Item>,
+    /// From the CONNACK. The client's own limits are these, narrowed by what has been learned.
+    announced_limits: ServerLimits,
+    knowledge: &'a mut BrokerKnowledge,
+    in_flight: HashMap<u16, SentMessage>,
+    backfill_in_flight: usize,
+    /// Acknowledged by the packets being read. The outbox is told of them all at once.
+    delivered: Vec<RecordId>,
     /// Ids that were given up as dropped, and when each was sent.
     abandoned: VecDeque<(u16, Instant)>,
-    /// When the last message that has its answer was sent, and when that came.
-    answered: (Instant, Instant),
+    /// When the newest message that has been answered was sent.
+    answered_through: Instant,
+    last_answer_at: Instant,
     events: BTreeMap<u64, Message>,
-    backfill: VecDeque<Numbered>,
+    backfill: VecDeque<NumberedReading>,
     /// Each channel's topics for live readings and for backfill.
     topics: HashMap<Name, [Topic; 2]>,
-    /// One message for each topic that must wait, for its hold or for the next tick.
+    /// One message for each topic that must wait, because it is blocked or suspect, or for the next tick.
     waiting: HashMap<Topic, Message>,
-    /// Those that are due, and that no other queue has.
+    /// Messages that are ready to go, and belong to no other queue.
     due: VecDeque<Message>,
     /// Until then nothing else goes, so that this alarm finds room under the broker's quota.
-    hush: Option<(Topic, Instant)>,
+    quiet_for_alarm: Option<(Topic, Instant)>,
     /// No live reading goes before then.
     gather_until: Instant,
     started: Instant,
@@ -93,59 +110,66 @@ pub(super) struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(mqtt: &'a Mqtt, mut client: Client, experience: &'a mut Experience) -> Self {
-        let (now, told) = (Instant::now(), client.terms);
-        experience.holds.narrow(&mut client.terms);
+    pub fn new(mqtt: &'a Mqtt, mut client: Client, knowledge: &'a mut BrokerKnowledge) -> Self {
+        let now = Instant::now();
+        let announced_limits = client.limits;
+        knowledge.blocked.limits.apply_to(&mut client.limits);
         Self {
             mqtt,
             client,
-            told,
-            experience,
+            announced_limits,
+            knowledge,
             in_flight: HashMap::new(),
-            backfill_out: 0,
+            backfill_in_flight: 0,
             delivered: Vec::new(),
             abandoned: VecDeque::new(),
-            answered: (now, now),
+            answered_through: now,
+            last_answer_at: now,
             events: BTreeMap::new(),
             backfill: VecDeque::new(),
             topics: HashMap::new(),
             waiting: HashMap::new(),
             due: VecDeque::new(),
-            hush: None,
+            quiet_for_alarm: None,
             gather_until: now,
             started: now,
             repeated: now,
         }
     }
 
-    fn message(&self, what: What, leaf: &str, payload: impl Into<bytes::Bytes>) -> Message {
-        Message { what, topic: self.mqtt.settings.topic(leaf).into(), payload: payload.into() }
+    fn message(&self, kind: MessageKind, leaf: &str, payload: impl Into<bytes::Bytes>) -> Message {
+        Message { kind, topic: self.mqtt.settings.topic(leaf).into(), payload: payload.into() }
     }
 
-    /// Ends well only when the outbox is closed. `was_dropped` keeps an alarm for that until the connection is steady.
-    pub async fn run(&mut self, was_dropped: bool) -> Result<(), Ended> {
+    /// Returns `Ok` only when the output is closed. If the broker `was_dropping` connections, the
+    /// alarm for that stays until this one has lasted.
+    pub async fn run(&mut self, was_dropping: bool) -> Result<(), ConnectionError> {
         let outbox = &self.mqtt.outbox;
         outbox.release_all();
         outbox.retry_now();
         self.announce();
         if self.mqtt.settings.commands {
-            self.due.push_back(self.message(What::Subscription, "command", ""));
+            self.due.push_back(self.message(MessageKind::Subscription, "command", ""));
         }
-        let (mut commits, mut tick) = (outbox.store.commits(), tokio::time::interval(TICK));
+        let mut commits = outbox.store.commits();
+        let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        let (mut events, mut backlog): (Loading<StoredEvent>, Loading<Numbered>) = (None, None);
+        let mut events: Loading<StoredEvent> = None;
+        let mut backlog: Loading<NumberedReading> = None;
         // Asking the store costs a lock and a search, so it is done only when the answer may be new.
-        let (mut look_for_events, mut look_for_backlog) = (true, true);
+        let mut look_for_events = true;
+        let mut look_for_backlog = true;
         loop {
             let now = Instant::now();
             self.fill_window(now);
             let is_closing = outbox.is_closing();
             if is_closing && self.in_flight.is_empty() && events.is_none() && !self.has_events() {
-                return self.say_goodbye().await;
+                return self.publish_offline().await;
             }
             if events.is_none() && self.events.is_empty() && std::mem::take(&mut look_for_events) {
-                events =
-                    outbox.load_events(End::Oldest, usize::MAX).map(|load| Box::pin(load) as _);
+                events = outbox
+                    .load_events(EventEnd::Oldest, usize::MAX)
+                    .map(|load| Box::pin(load) as _);
             }
             if backlog.is_none()
                 && self.backfill.is_empty()
@@ -155,143 +179,162 @@ impl<'a> Session<'a> {
                 backlog = outbox.load_backlog(BACKFILL_AT_ONCE).map(|load| Box::pin(load) as _);
             }
             tokio::select! {
-                notice = self.client.notice() => {
-                    let outcome = self.handle_all(notice?).await;
-                    outbox.delivered(&self.delivered);
-                    self.delivered.clear();
-                    outcome?;
-                }
-                () = outbox.wake.notified() => {}
-                () = tokio::time::sleep_until(self.gather_until), if now < self.gather_until => {}
-                _ = commits.changed() => (look_for_events, look_for_backlog) = (true, true),
-                // A failed read is the store's to report; the next tick tries again.
-                loaded = finish(&mut events) => {
-                    look_for_events = loaded.is_ok();
-                    loaded.unwrap_or_default().iter().for_each(|event| self.queue_event(event));
-                }
-                loaded = finish(&mut backlog) => (look_for_backlog, self.backfill) = (loaded.is_ok(), loaded.unwrap_or_default().into()),
-                _ = tick.tick() => {
-                    self.tick(Instant::now(), was_dropped)?;
-                    (look_for_events, look_for_backlog) = (true, true);
-                }
-            }
+                            received = self.client.receive() => {
+                                let outcome = self.handle_all(received?).await;
+                                outbox.delivered(&self.delivered);
+                                self.delivered.clear();
+                                outcome?;
+                            }
+                            () = outbox.wake.notified() => {}
+                            () = tokio::time::sleep_until(self.gather_until), if now < self.gather_until => {}
+                            _ = commits.changed() => {
+                                look_for_events = true;
+                                look_for_backlog = true;
+                            }
+                            // A failed read is the store's to report; the next tick tries again.
+                            loaded = finish(&mut events) => {
+                                look_for_events = loaded.is_ok();
+                                loaded.unwrap_or_default().iter().for_each(|event| self.queue_event(event));
+                            }
+                            loaded = finish(&mut backlog) => {
+                                look_for_backlog = loaded.is_ok();
+                                self.backfill = loaded.unwrap_or_default().into();
+                            }
+                            _ = tick.tick() => {
+                                self.tick(Instant::now(), was_dropping)?;
+            look_for_events = true;
+            look_for_backlog = true;
+                            }
+                        }
         }
     }
 
     fn announce(&mut self) {
-        self.due.push_back(self.message(What::Status, "status", r#"{"state":"online"}"#));
+        self.due.push_back(self.message(MessageKind::Status, "status", r#"{"state":"online"}"#));
         lock(&self.mqtt.retained).announce_all();
     }
 
     fn queue_event(&mut self, event: &StoredEvent) {
-        let message =
-            self.message(What::Event(event.seq), "event", event.json(&self.mqtt.settings.gateway));
+        let message = self.message(
+            MessageKind::Event(event.seq),
+            "event",
+            event.json(&self.mqtt.settings.gateway),
+        );
         self.events.insert(event.seq, message);
     }
 
-    /// Any that can go.
+    /// Whether any event is owed whose topic is not blocked.
     fn has_events(&self) -> bool {
         match self.events.values().next() {
-            Some(first) => !self.experience.holds.is_held(&first.topic),
+            Some(first) => !self.knowledge.blocked.is_blocked(&first.topic),
             None => self.mqtt.outbox.has_events(),
         }
     }
 
-    fn tick(&mut self, now: Instant, was_dropped: bool) -> Result<(), Ended> {
-        self.mqtt.outbox.tend();
+    fn tick(&mut self, now: Instant, was_dropping: bool) -> Result<(), ConnectionError> {
+        self.mqtt.outbox.tick();
         self.give_up_dropped(now)?;
         let was_reloaded = self.mqtt.was_reloaded.swap(false, Relaxed);
-        if self.experience.holds.doubt_limits(was_reloaded, now) {
-            self.client.terms = self.told;
+        if self.knowledge.blocked.limits.expire(was_reloaded, now) {
+            self.client.limits = self.announced_limits;
             self.mqtt.outbox.retry_now();
             self.announce();
         }
-        self.experience.shortened_to.take_if(|size| *size != self.client.terms.largest_packet);
+        self.knowledge.shortened_to.take_if(|size| *size != self.client.limits.largest_packet);
         if was_reloaded {
             // The channels may have changed, and so may the broker.
-            self.experience.holds.forget_readings(self.topics.drain().flat_map(|it| it.1), now);
+            // A topic of readings may never have another, and so could never be freed.
+            for topic in self.topics.drain().flat_map(|(_, topics)| topics) {
+                self.knowledge.blocked.forget(&topic);
+            }
+            self.knowledge.blocked.retry_all(now);
             self.mqtt.outbox.unpark();
         }
-        self.review_waiting(now);
-        if !self.client.terms.best.is_retained && now >= self.repeated + REPEAT_EVERY {
+        self.requeue_waiting(now);
+        if !self.client.limits.best.is_retained && now >= self.repeated + REPEAT_EVERY {
             self.repeated = now;
             self.announce();
         }
-        let Experience { holds, pace, shortened_to, .. } = &*self.experience;
-        let mut losses = losses(&self.client);
-        losses.extend(shortened_to.map(|size| {
+        let BrokerKnowledge { blocked, rate, shortened_to, .. } = &*self.knowledge;
+        let mut warnings = limit_warnings(&self.client);
+        warnings.extend(shortened_to.map(|size| {
             format!("the broker takes packets of about {size} bytes at most, so longer messages go shortened; raise its limit")
         }));
-        let mut standing = self.mqtt.outbox.standing();
-        standing.limits = if losses.is_empty() {
+        let mut status = self.mqtt.outbox.status();
+        status.limits = if warnings.is_empty() {
             Condition::Absent
         } else {
-            Condition::Present(losses.join(". "))
+            Condition::Present(warnings.join(". "))
         };
-        match holds.problem().or(pace.is_overloaded(now).then(|| OVERLOADED.into())) {
-            Some(problem) => standing.refusal = Condition::Present(problem),
-            None if now >= self.started + if was_dropped { STEADY } else { SETTLING } => {
-                standing.refusal = Condition::Absent
+        match blocked.problem().or(rate.is_overloaded(now).then(|| OVERLOADED.into())) {
+            Some(problem) => status.refusal = Condition::Present(problem),
+            None if now >= self.started + if was_dropping { STABLE_AFTER } else { SETTLE_TIME } => {
+                status.refusal = Condition::Absent
             }
             None => {}
         }
         Ok(())
     }
 
-    /// Learns what it can from how the connection ended. Returns whether that was anything.
-    pub fn end(mut self, ended: &Ended) -> bool {
-        let (now, Experience { holds, pace, .. }) = (Instant::now(), &mut *self.experience);
-        let unanswered: Vec<Sent> = self.in_flight.drain().map(|entry| entry.1).collect();
-        let is_brief = now < self.started + STEADY;
+    /// Learns from how the connection ended. Returns whether that has narrowed down a cause.
+    pub fn end(mut self, error: &ConnectionError) -> bool {
+        let now = Instant::now();
+        let BrokerKnowledge { blocked, rate, .. } = &mut *self.knowledge;
+        let unanswered: Vec<SentMessage> = self.in_flight.drain().map(|(_, sent)| sent).collect();
+        let is_brief = now < self.started + STABLE_AFTER;
         let reason =
-            if let Cause::Disconnected(reason) = &ended.cause { Some(reason) } else { None };
-        let is_telling = reason.is_some()
-            || (matches!(ended.cause, Cause::HangUp)
+            if let Cause::Disconnected(reason) = &error.cause { Some(reason) } else { None };
+        // A long connection that drops with no trial in flight says nothing about its messages.
+        let is_evidence = reason.is_some()
+            || (matches!(error.cause, Cause::HangUp)
                 && (is_brief || unanswered.iter().any(|it| it.trial.is_some())));
-        holds.connection_ended();
-        let has_learnt = is_telling && holds.hung_up(&unanswered, reason, now);
-        let was_flooded = reason
-            .map_or(is_brief && !has_learnt && self.backfill_out > 0 && pace.is_brisk(), |it| {
-                it.kind() == Kind::Rate
-            });
+        blocked.note_connection_ended();
+        let has_learned = is_evidence && blocked.note_hang_up(&unanswered, reason, now);
+        // Some brokers enforce a quota by hanging up.
+        let was_flooded = reason.map_or(
+            is_brief && !has_learned && self.backfill_in_flight > 0 && rate.is_busy(),
+            |it| it.kind() == ReasonKind::Rate,
+        );
         if was_flooded {
-            pace.throttled(now, now);
+            rate.throttled(now, now);
         }
-        for Sent { message, .. } in unanswered {
-            if message.clears() && self.experience.holds.is_held(&message.topic) {
-                self.let_go(&message.topic);
-            } else if message.what == What::Alarm {
+        for SentMessage { message, .. } in unanswered {
+            if message.clears() && self.knowledge.blocked.is_blocked(&message.topic) {
+                self.stop_clearing(&message.topic);
+            } else if message.kind == MessageKind::Alarm {
                 lock(&self.mqtt.retained).queue(message.topic, true);
             }
         }
-        has_learnt
+        has_learned
     }
 
-    async fn handle_all(&mut self, first: Notice) -> Result<(), Ended> {
-        let (mut next, now) = (Some(first), Instant::now());
-        while let Some(notice) = next {
-            self.handle(notice, now).await;
-            next = self.client.ready_notice()?;
+    async fn handle_all(&mut self, first: Received) -> Result<(), ConnectionError> {
+        let mut next = Some(first);
+        let now = Instant::now();
+        while let Some(received) = next {
+            self.handle(received, now).await;
+            next = self.client.try_receive()?;
         }
         Ok(())
     }
 
-    async fn handle(&mut self, notice: Notice, now: Instant) {
-        match notice {
-            Notice::Answer { id, refusal } => self.answered(id, refusal, now),
+    async fn handle(&mut self, received: Received, now: Instant) {
+        match received {
+            Received::Ack { id, refusal } => self.answered(id, refusal, now),
             // It would be obeyed again at every connect.
-            Notice::Message { is_retained: true, .. } => {
+            Received::Message { is_retained: true, .. } => {
                 tracing::warn!("mqtt: ignoring a retained message on the command topic")
             }
-            Notice::Message { payload, .. } if self.mqtt.settings.commands => {
-                self.obey(&payload).await
+            Received::Message { payload, .. } if self.mqtt.settings.commands => {
+                self.run_command(&payload).await
             }
-            Notice::Message { .. } => {}
+            Received::Message { .. } => {}
         }
     }
 
-    async fn obey(&mut self, payload: &[u8]) {
-        let (control, via) = (&self.mqtt.control, "mqtt".into());
+    async fn run_command(&mut self, payload: &[u8]) {
+        let control = &self.mqtt.control;
+        let via = "mqtt".into();
         let outcome = match OperatorCommand::parse(payload) {
             Ok(OperatorCommand::Alarm(it)) => {
                 control.command(it, via).await.map(|it| ("changed", Some(it as u64)))
@@ -304,19 +347,23 @@ impl<'a> Session<'a> {
             Err(error) => serde_json::json!({"ok": false, "error": error}),
         };
         if self.due.len() < BACKFILL_AT_ONCE {
-            self.due.push_back(self.message(What::Reply, "command/result", result.to_string()));
+            self.due.push_back(self.message(
+                MessageKind::Reply,
+                "command/result",
+                result.to_string(),
+            ));
         }
     }
 
     /// A clean disconnect discards the last will, so "offline" is published first. If that is refused, the will does it.
-    async fn say_goodbye(&mut self) -> Result<(), Ended> {
+    async fn publish_offline(&mut self) -> Result<(), ConnectionError> {
         let last = self.client.publish(&self.mqtt.settings.topic("status"), OFFLINE.into(), true);
         loop {
-            match self.client.notice().await? {
-                Notice::Answer { id, refusal: None } if id == last => {
+            match self.client.receive().await? {
+                Received::Ack { id, refusal: None } if id == last => {
                     break self.client.disconnect().await;
                 }
-                Notice::Answer { id, .. } if id == last => break,
+                Received::Ack { id, .. } if id == last => break,
                 _ => {}
             }
         }

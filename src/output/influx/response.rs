@@ -1,4 +1,5 @@
-//! What each answer of the write APIs of InfluxDB 1, 2 and 3 means.
+//! Classifies the answer to a write, for InfluxDB 1, 2 and 3: written, bad lines, or a failure of the
+//! whole request, each with advice.
 
 use std::time::Duration;
 
@@ -7,20 +8,20 @@ use crate::output::quoted;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
-pub enum Answer {
+pub enum WriteResult {
     Written,
     /// Some of the lines will never be taken; or none will, and the request is at fault.
     Bad {
-        flaw: Flaw,
-        said: String,
+        problem: LineProblem,
+        server_text: String,
     },
     /// The server's fault or some line's. Only another request can tell.
-    Doubtful(Failure),
-    Failed(Failure),
+    Ambiguous(WriteFailure),
+    Failed(WriteFailure),
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub enum Flaw {
+pub enum LineProblem {
     TooLarge,
     /// Older than the server keeps.
     Expired,
@@ -30,7 +31,7 @@ pub enum Flaw {
 }
 
 #[derive(Debug, Clone)]
-pub struct Failure {
+pub struct WriteFailure {
     pub text: String,
     pub remedy: Remedy,
 }
@@ -40,10 +41,10 @@ pub enum Remedy {
     Retry,
     /// With the time that it has asked for.
     SlowDown(Option<Duration>),
-    Person,
+    NeedsPerson,
 }
 
-impl Flaw {
+impl LineProblem {
     fn of(text: &str) -> Self {
         let field = regex_lite::Regex::new(r#"(?:input field|column) \\*["']([\w-]+)"#).ok();
         let is_conflict =
@@ -70,8 +71,8 @@ impl Flaw {
 }
 
 /// For a server that takes no line at all.
-pub fn refusal(said: &str) -> Failure {
-    let says = |words: &[&str]| words.iter().any(|word| said.to_lowercase().contains(word));
+pub fn refusal(server_text: &str) -> WriteFailure {
+    let says = |words: &[&str]| words.iter().any(|word| server_text.to_lowercase().contains(word));
     let advice = if says(&["namespace name", "database name", "db name", "bucket name"]) {
         "give the bucket or database a name that the server allows"
     } else if says(&["exceed limit", "exceed the limit"]) && says(&["database"]) {
@@ -91,50 +92,53 @@ pub fn refusal(said: &str) -> Failure {
     } else {
         "it takes no line at all; is `url` an InfluxDB?"
     };
-    Failure { text: format!("{said}; {advice}"), remedy: Remedy::Person }
+    WriteFailure { text: format!("{server_text}; {advice}"), remedy: Remedy::NeedsPerson }
 }
 
 /// `retry_after` is the header: seconds, or a date.
-pub fn classify(status: u16, text: &str, retry_after: Option<&str>) -> Answer {
-    let said = format!("HTTP {status}: {}", quoted(text));
-    let with = |advice: &str, remedy| Failure { text: format!("{said}; {advice}"), remedy };
-    let person = |advice| Answer::Failed(with(advice, Remedy::Person));
+pub fn classify(status: u16, text: &str, retry_after: Option<&str>) -> WriteResult {
+    let server_text = format!("HTTP {status}: {}", quoted(text));
+    let with =
+        |advice: &str, remedy| WriteFailure { text: format!("{server_text}; {advice}"), remedy };
+    let person = |advice| WriteResult::Failed(with(advice, Remedy::NeedsPerson));
     let asked = retry_after.and_then(parse_wait).map(|wait| wait.min(LONGEST_WAIT));
     let slow_down = |advice: &str| {
         let wait = asked.map(|it| {
             format!("; it asks for a wait of {}, which a reload cuts short", format_duration(it))
         });
-        Answer::Failed(with(
+        WriteResult::Failed(with(
             &(advice.to_owned() + &wait.unwrap_or_default()),
             Remedy::SlowDown(asked),
         ))
     };
     match status {
-        204 => Answer::Written,
+        204 => WriteResult::Written,
         // InfluxDB Cloud's partial write.
-        201 if text.contains("partial write") => Answer::Bad { flaw: Flaw::of(text), said },
+        201 if text.contains("partial write") => {
+            WriteResult::Bad { problem: LineProblem::of(text), server_text }
+        }
         300..400 => person("peroxd follows no redirect; put the final address in `url`"),
         400 | 422 | 500 if text.contains("retention policy not found") => {
             person("create that retention policy, or change `retention_policy`")
         }
-        400 | 422 => Answer::Bad { flaw: Flaw::of(text), said },
+        400 | 422 => WriteResult::Bad { problem: LineProblem::of(text), server_text },
         401 => person("check the token, or the user and password"),
         402 => person("check the account's plan and its quota"),
-        // A firewall may mind a comment's text, and nothing else.
-        403 => Answer::Doubtful(with(
+        // A firewall may object to a comment's text, and nothing else.
+        403 => WriteResult::Ambiguous(with(
             "give the token or the user the right to write there",
-            Remedy::Person,
+            Remedy::NeedsPerson,
         )),
         404 => person("check that the database, or the organization and bucket, exists"),
         407 => person("a proxy wants a login; peroxd must reach the server directly"),
-        413 => Answer::Bad { flaw: Flaw::TooLarge, said },
+        413 => WriteResult::Bad { problem: LineProblem::TooLarge, server_text },
         415 => person("set `gzip = false`"),
         429 => slow_down("it is over its quota of writes, which can be raised there"),
         503 => slow_down("it is starting, or overloaded"),
-        500 => Answer::Doubtful(with("the server's log will say why", Remedy::Retry)),
-        502 | 504 => Answer::Failed(with("a proxy cannot reach the server", Remedy::Retry)),
-        507 => Answer::Failed(with("the server's disk is full", Remedy::Retry)),
-        408 | 506.. => Answer::Failed(with("it may be overloaded", Remedy::Retry)),
+        500 => WriteResult::Ambiguous(with("the server's log will say why", Remedy::Retry)),
+        502 | 504 => WriteResult::Failed(with("a proxy cannot reach the server", Remedy::Retry)),
+        507 => WriteResult::Failed(with("the server's disk is full", Remedy::Retry)),
+        408 | 506.. => WriteResult::Failed(with("it may be overloaded", Remedy::Retry)),
         _ => person("is `url` an InfluxDB, and of the version that these keys are for?"),
     }
 }

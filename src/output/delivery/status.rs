@@ -1,4 +1,5 @@
-//! How an output is doing: its health, its log lines, and its alarms' conditions.
+//! An output's status: whether its server is connected, refusing or unreachable. From that come its health,
+//! its log lines and the conditions of its alarms.
 
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ pub struct Conditions {
     pub limited: Condition,
 }
 
-pub struct Standing {
+pub struct OutputStatus {
     pub health: OutputHealth,
     /// The server is there and will not take our data, which needs a person.
     pub refusal: Condition,
@@ -29,22 +30,29 @@ pub struct Standing {
     max_outage: Duration,
     /// Since when the server has taken nothing.
     failing_since: Option<Duration>,
-    /// For the alarm, which hears of it once.
+    /// The latest rejection, until the alarm has been given it.
     rejection: Option<String>,
-    /// Readings and events that were rejected and are not on record yet, and the last reason.
-    unrecorded: (u64, u64, String),
+    unrecorded: Rejections,
     recorded_at: Option<Duration>,
-    chatter: Chatter,
+    log_limiter: LogLimiter,
+}
+
+/// Those that are not on record yet.
+#[derive(Default)]
+struct Rejections {
+    readings: u64,
+    events: u64,
+    last_reason: String,
 }
 
 /// Only changes of state are logged, and a server that flaps gets ten lines in ten minutes.
 #[derive(Default)]
-struct Chatter {
+struct LogLimiter {
     since: Duration,
     lines: u32,
 }
 
-impl Chatter {
+impl LogLimiter {
     fn allows(&mut self) -> bool {
         let now = clock::monotonic();
         if now > self.since + Duration::from_secs(600) {
@@ -55,7 +63,7 @@ impl Chatter {
     }
 }
 
-impl Standing {
+impl OutputStatus {
     pub fn new(name: String, server: String, max_outage: Duration) -> Self {
         Self {
             health: OutputHealth { name, ..OutputHealth::default() },
@@ -69,18 +77,20 @@ impl Standing {
             rejection: None,
             unrecorded: Default::default(),
             recorded_at: None,
-            chatter: Chatter::default(),
+            log_limiter: LogLimiter::default(),
         }
     }
 
     /// `note` is worth knowing, and no fault.
     pub fn set_connected(&mut self, note: Option<&str>) {
-        if !self.health.connected && self.chatter.allows() {
+        if !self.health.connected && self.log_limiter.allows() {
             let note = note.map(|note| format!("; {note}")).unwrap_or_default();
             tracing::info!("{}: connected to {}{note}", self.health.name, self.server);
         }
         let health = &mut self.health;
-        (health.connected, health.problem, health.note) = (true, None, note.map(String::from));
+        health.connected = true;
+        health.problem = None;
+        health.note = note.map(String::from);
     }
 
     /// The server has taken something. Connecting proves less.
@@ -89,20 +99,23 @@ impl Standing {
     }
 
     pub fn set_failed(&mut self, problem: String) {
-        if self.health.problem.is_none() && self.chatter.allows() {
-            let (name, server) = (&self.health.name, &self.server);
+        if self.health.problem.is_none() && self.log_limiter.allows() {
+            let name = &self.health.name;
+            let server = &self.server;
             tracing::warn!(
                 "{name}: {server}: {problem}; data is kept, and delivery will be retried"
             );
         }
-        (self.health.connected, self.health.problem) = (false, Some(problem));
+        self.health.connected = false;
+        self.health.problem = Some(problem);
         self.failing_since.get_or_insert_with(clock::monotonic);
     }
 
-    pub fn note_rejected(&mut self, (readings, events): (u64, u64), reason: String) {
+    pub fn note_rejected(&mut self, readings: u64, events: u64, reason: String) {
         self.health.rejected += readings + events;
-        self.unrecorded =
-            (self.unrecorded.0 + readings, self.unrecorded.1 + events, reason.clone());
+        self.unrecorded.readings += readings;
+        self.unrecorded.events += events;
+        self.unrecorded.last_reason = reason.clone();
         self.rejection = Some(reason);
     }
 
@@ -110,10 +123,11 @@ impl Standing {
     pub fn take_loss(&mut self, is_closing: bool) -> Option<EventKind> {
         let now = clock::monotonic();
         let is_due = self.recorded_at.is_none_or(|at| now >= at + RECORD_REJECTIONS_EVERY);
-        if self.unrecorded.0 + self.unrecorded.1 == 0 || !(is_due || is_closing) {
+        if self.unrecorded.readings + self.unrecorded.events == 0 || !(is_due || is_closing) {
             return None;
         }
-        let (readings, events, reason) = std::mem::take(&mut self.unrecorded);
+        let Rejections { readings, events, last_reason: reason } =
+            std::mem::take(&mut self.unrecorded);
         self.recorded_at = Some(now);
         Some(EventKind::loss(&format!("{reason}. They remain in the store"), (readings, events)))
     }

@@ -9,7 +9,7 @@ pub const RETAIN: u8 = 0x9A;
 pub const QOS: u8 = 0x9B;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum ReasonKind {
     /// Of the topic, or of the login.
     Denied,
     /// Of one message, as far as can be told.
@@ -22,7 +22,7 @@ pub enum Kind {
     Lasting,
 }
 
-/// A broker's no.
+/// Why a broker refuses a connection or a message.
 #[derive(Debug, Clone, Default)]
 pub struct Reason {
     pub code: u8,
@@ -37,7 +37,7 @@ const WAIT: &str = "this should pass";
 
 impl Reason {
     /// From an MQTT 3.1.1 CONNACK.
-    pub fn legacy(code: u8) -> Self {
+    pub fn from_v311(code: u8) -> Self {
         let known = [VERSION, CLIENT_ID, 0x88, 0x86, NOT_AUTHORIZED];
         Self {
             code: known.get(usize::from(code).wrapping_sub(1)).copied().unwrap_or(code),
@@ -46,8 +46,8 @@ impl Reason {
     }
 
     /// Its name in the specification, its kind, and advice.
-    fn row(&self) -> (&'static str, Kind, &'static str) {
-        use Kind::{Denied, Lasting, Message, Passing, Rate, Size};
+    fn row(&self) -> (&'static str, ReasonKind, &'static str) {
+        use ReasonKind::{Denied, Lasting, Message, Passing, Rate, Size};
         match self.code {
             0x00 => ("normal disconnection", Passing, WAIT),
             0x80 => ("unspecified error", Message, SEE_LOG),
@@ -96,7 +96,7 @@ impl Reason {
         }
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> ReasonKind {
         self.row().1
     }
 
@@ -104,8 +104,7 @@ impl Reason {
         self.row().2
     }
 
-    /// With its advice.
-    pub fn told(&self) -> String {
+    pub fn with_advice(&self) -> String {
         format!("({self}); {}", self.advice())
     }
 }

@@ -1,4 +1,4 @@
-//! Which records of one kind an output has in hand, so that none is sent twice or forgotten.
+//! Tracks, by number, which readings or events an output is already handling, so that none is sent twice or forgotten.
 
 use std::ops::Range;
 
@@ -7,24 +7,24 @@ use rangemap::RangeSet;
 /// Past this the oldest run is forgotten, which only means that it is sent again.
 const MAX_RUNS: usize = 8192;
 
-/// By number. A record is claimed while it is on its way, or in any of the other sets but `doubtful`.
+/// By number. A record is claimed while it is on its way, or in any of the other sets but `retried`.
 #[derive(Default)]
-pub struct Claims {
+pub struct InFlight {
     claimed: RangeSet<u64>,
     done: RangeSet<u64>,
-    /// Their topic is held back.
+    /// Their topic is blocked.
     parked: RangeSet<u64>,
     /// Refused one by one, and waiting for another try.
     deferred: RangeSet<u64>,
     /// Deferred before, and not done since.
-    doubtful: RangeSet<u64>,
+    retried: RangeSet<u64>,
 }
 
-pub fn only(seq: u64) -> Range<u64> {
+pub fn single(seq: u64) -> Range<u64> {
     seq..seq + 1
 }
 
-impl Claims {
+impl InFlight {
     pub fn claim(&mut self, numbers: Range<u64>) {
         if !numbers.is_empty() {
             self.claimed.insert(numbers);
@@ -55,8 +55,8 @@ impl Claims {
     /// Returns the whole run that is done, of which the store may have forgotten some.
     pub fn finish(&mut self, numbers: Range<u64>) -> Range<u64> {
         self.done.insert(numbers.clone());
-        if !self.doubtful.is_empty() {
-            self.doubtful.remove(numbers.clone());
+        if !self.retried.is_empty() {
+            self.retried.remove(numbers.clone());
         }
         let run = self.done.get(&numbers.start).cloned().unwrap_or(numbers);
         if let Some(oldest) = self.done.first().filter(|_| self.done.len() > MAX_RUNS).cloned() {
@@ -75,7 +75,7 @@ impl Claims {
     }
 
     pub fn park(&mut self, seq: u64) {
-        self.parked.insert(only(seq));
+        self.parked.insert(single(seq));
     }
 
     pub fn unpark(&mut self) {
@@ -84,21 +84,21 @@ impl Claims {
 
     /// Returns whether it has been deferred before.
     pub fn defer(&mut self, seq: u64) -> bool {
-        self.deferred.insert(only(seq));
-        self.doubtful.contains(&seq)
+        self.deferred.insert(single(seq));
+        self.retried.contains(&seq)
     }
 
     /// Releases the deferred.
     pub fn retry(&mut self) {
         for run in std::mem::take(&mut self.deferred) {
-            self.doubtful.insert(run.clone());
+            self.retried.insert(run.clone());
             self.release(run);
         }
     }
 
     /// Whether any that was deferred is still owed. `is_owed` knows of those that were deleted meanwhile.
-    pub fn has_doubts(&self, is_owed: impl Fn(&Range<u64>) -> bool) -> bool {
-        !self.deferred.is_empty() || self.doubtful.iter().any(is_owed)
+    pub fn has_refused(&self, is_owed: impl Fn(&Range<u64>) -> bool) -> bool {
+        !self.deferred.is_empty() || self.retried.iter().any(is_owed)
     }
 }
 
@@ -108,17 +108,17 @@ mod tests {
 
     #[test]
     fn what_is_forgotten_among_parked_records_is_offered_again_with_them() {
-        let (mut claims, all) = (Claims::default(), 1..4 * MAX_RUNS as u64 + 1);
-        claims.claim(all.clone());
+        let (mut in_flight, all) = (InFlight::default(), 1..4 * MAX_RUNS as u64 + 1);
+        in_flight.claim(all.clone());
         for seq in all.clone().step_by(2) {
-            claims.park(seq);
-            claims.finish(only(seq + 1));
+            in_flight.park(seq);
+            in_flight.finish(single(seq + 1));
         }
-        claims.release_all();
-        assert_eq!(claims.unclaimed(all.clone()), []);
-        claims.unpark();
-        let owed = claims.unclaimed(all.clone());
+        in_flight.release_all();
+        assert_eq!(in_flight.unclaimed(all.clone()), []);
+        in_flight.unpark();
+        let owed = in_flight.unclaimed(all.clone());
         assert_eq!(owed.iter().map(|run| run.end - run.start).sum::<u64>(), 3 * MAX_RUNS as u64);
-        assert_eq!(owed.into_iter().map(|run| claims.finish(run)).last(), Some(all));
+        assert_eq!(owed.into_iter().map(|run| in_flight.finish(run)).last(), Some(all));
     }
 }

@@ -1,4 +1,4 @@
-//! The register map: what lies at each address. Outside programs rely on it, so it only ever grows.
+//! The Modbus server's register map: what lies at each address. PLC programs rely on it, so it only ever grows.
 
 use serde::Serialize;
 
@@ -27,30 +27,30 @@ const FIELDS: [(Field, f32); 11] = [
 ];
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Map {
+pub struct RegisterMap {
     /// Of 32-bit values.
     pub order: ByteOrder,
     /// By address, and without overlaps.
-    pub blocks: Vec<Block>,
+    pub blocks: Vec<RegisterBlock>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Block {
+pub struct RegisterBlock {
     pub first: u16,
     pub name: Name,
-    pub subject: Subject,
+    pub owner: BlockOwner,
 }
 
 /// With its place in the engine's settings.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Subject {
+pub enum BlockOwner {
     Gateway,
     Channel(usize),
     Chamber(usize),
 }
 
 #[derive(Debug, Clone, Copy)]
-pub enum Item {
+pub enum RegisterKind {
     Version,
     Heartbeat,
     /// One register of the gateway's alarms, with this number in [`gateway_alarm_words`].
@@ -74,7 +74,7 @@ pub enum Item {
 
 /// One line of `peroxd registers`.
 #[derive(Serialize)]
-pub struct Row {
+pub struct RegisterRow {
     pub tag: String,
     pub address: u16,
     /// As 4xxxx, or 4xxxxx where that is too short.
@@ -93,15 +93,15 @@ pub fn gateway_alarm_words() -> std::slice::Chunks<'static, GatewayFault> {
     GatewayFault::ALL.chunks(16)
 }
 
-impl Subject {
+impl BlockOwner {
     /// With room to grow.
     pub fn length(self) -> u16 {
         if matches!(self, Self::Channel(_)) { 60 } else { 20 }
     }
 
     /// By offset.
-    pub fn items(self) -> Vec<(u16, Item)> {
-        use Item::*;
+    pub fn items(self) -> Vec<(u16, RegisterKind)> {
+        use RegisterKind::*;
         match self {
             Self::Gateway => {
                 let alarms = (2..).zip((0..gateway_alarm_words().len()).map(GatewayAlarms));
@@ -130,13 +130,13 @@ impl Subject {
     }
 }
 
-impl Block {
+impl RegisterBlock {
     pub fn addresses(&self) -> std::ops::Range<u32> {
-        self.first.into()..u32::from(self.first) + u32::from(self.subject.length())
+        self.first.into()..u32::from(self.first) + u32::from(self.owner.length())
     }
 }
 
-impl Item {
+impl RegisterKind {
     /// Its name, type, scale, unit and meaning.
     fn describe(self) -> (String, &'static str, f32, &'static str, String) {
         let plain = |name: &str, data_type, unit, text: &str| {
@@ -231,18 +231,18 @@ impl Item {
     }
 }
 
-impl Map {
-    pub fn rows(&self) -> Vec<Row> {
+impl RegisterMap {
+    pub fn rows(&self) -> Vec<RegisterRow> {
         let is_long = self.blocks.iter().any(|block| block.addresses().end > 9999);
         let mut rows = Vec::new();
         for block in &self.blocks {
             // A channel that has cycles of its own may have both kinds of block.
-            let infix = if matches!(block.subject, Subject::Chamber(_)) { "_chamber" } else { "" };
-            for (offset, item) in block.subject.items() {
-                let ((name, data_type, scale, unit, description), address) =
-                    (item.describe(), block.first + offset);
+            let infix = if matches!(block.owner, BlockOwner::Chamber(_)) { "_chamber" } else { "" };
+            for (offset, item) in block.owner.items() {
+                let (name, data_type, scale, unit, description) = item.describe();
+                let address = block.first + offset;
                 let number = u32::from(address) + if is_long { 400_001 } else { 40_001 };
-                rows.push(Row {
+                rows.push(RegisterRow {
                     tag: format!("{}{infix}_{name}", block.name),
                     address,
                     number,

@@ -1,16 +1,18 @@
-//! How fast whatever can wait may go.
+//! Limits the rate of the backlog, and of all else that can wait, under a broker's quota.
 //!
-//! A broker that throttles does not say what it allows. So the rate is halved each time it does,
-//! and grows again only after a quiet spell, which leaves room for alarms and live readings.
+//! A broker that throttles does not say what it allows. So the rate is halved each time it does, and grows
+//! again only after 20 s without throttling. That leaves room for alarms and live readings.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 const SECOND: Duration = Duration::from_secs(1);
-/// Messages a second.
+/// Messages a second. Below this, the backlog would hardly move.
 const MIN_RATE: f64 = 5.0;
+/// A hang-up is blamed on a quota only if this many messages have gone in one second.
 const MIN_QUOTA: u32 = 50;
+/// A rate that has grown back to this counts as no limit.
 const FREE_RATE: f64 = 5000.0;
 const QUIET: Duration = Duration::from_secs(20);
 const GROWTH_A_SECOND: f64 = 1.1;
@@ -18,7 +20,7 @@ const GROWTH_A_SECOND: f64 = 1.1;
 const OVERLOAD_CUTS: u32 = 3;
 const IN_A_ROW: Duration = Duration::from_secs(8);
 
-pub struct Pace {
+pub struct RateLimiter {
     backfill_rate: f64,
     /// The rate at the last cut, and when sending resumed after it.
     cut: Option<(f64, Instant)>,
@@ -26,11 +28,11 @@ pub struct Pace {
     tokens: f64,
     filled_at: Instant,
     /// What the broker took in this second and the two before.
-    taken: [u32; 3],
+    accepted: [u32; 3],
     second_at: Instant,
 }
 
-impl Pace {
+impl RateLimiter {
     pub fn new(backfill_rate: u32, now: Instant) -> Self {
         Self {
             backfill_rate: backfill_rate.into(),
@@ -38,7 +40,7 @@ impl Pace {
             cuts_at_least_rate: 0,
             tokens: 0.0,
             filled_at: now,
-            taken: [0; 3],
+            accepted: [0; 3],
             second_at: now,
         }
     }
@@ -59,8 +61,8 @@ impl Pace {
             }
         };
         let earned = rate * now.saturating_duration_since(self.filled_at).as_secs_f64();
-        (self.tokens, self.filled_at) =
-            ((self.tokens + earned).min(1.0 + rate / 8.0), self.filled_at.max(now));
+        self.tokens = (self.tokens + earned).min(1.0 + rate / 8.0);
+        self.filled_at = self.filled_at.max(now);
         self.tokens >= 1.0
     }
 
@@ -69,16 +71,17 @@ impl Pace {
         self.tokens = (self.tokens - 1.0).max(0.0);
     }
 
-    pub fn taken(&mut self, now: Instant) {
+    pub fn accepted(&mut self, now: Instant) {
         if now >= self.second_at + SECOND {
-            (self.taken, self.second_at) = ([0, self.taken[0], self.taken[1]], now);
+            self.accepted = [0, self.accepted[0], self.accepted[1]];
+            self.second_at = now;
         }
-        self.taken[0] += 1;
+        self.accepted[0] += 1;
     }
 
     /// Whether enough has gone of late for a quota to explain a hang-up.
-    pub fn is_brisk(&self) -> bool {
-        self.taken.iter().any(|&count| count >= MIN_QUOTA)
+    pub fn is_busy(&self) -> bool {
+        self.accepted.iter().any(|&count| count >= MIN_QUOTA)
     }
 
     /// The broker has refused or dropped what went at `sent`. All that went before the last cut took hold counts as one.
@@ -88,15 +91,19 @@ impl Pace {
         }
         let is_again = self.cut.is_some_and(|(rate, at)| rate <= MIN_RATE && now < at + IN_A_ROW);
         self.cuts_at_least_rate = if is_again { self.cuts_at_least_rate + 1 } else { 0 };
-        let best = f64::from(self.taken.into_iter().max().unwrap_or(0));
+        let best = f64::from(self.accepted.into_iter().max().unwrap_or(0));
         let rate = self.throttled_rate(now).map_or(best, |rate| rate.min(best));
+        tracing::debug!(
+            "the broker throttles at about {rate:.0} messages a second, so that is halved"
+        );
         // The pause lets the broker's own allowance fill again.
-        (self.cut, self.tokens, self.filled_at) =
-            (Some(((rate / 2.0).max(MIN_RATE), now + SECOND)), 0.0, now + SECOND);
+        self.cut = Some(((rate / 2.0).max(MIN_RATE), now + SECOND));
+        self.tokens = 0.0;
+        self.filled_at = now + SECOND;
     }
 
     /// What seemed dropped was only slow.
-    pub fn relent(&mut self) {
+    pub fn lift(&mut self) {
         self.cut = None;
     }
 

@@ -11,12 +11,12 @@ use crate::store::{Heads, StoredEvent};
 /// Well under InfluxDB's limit of 64 KiB to a string.
 const LONGEST_TEXT: usize = 8000;
 
-struct Line {
+struct LineBuilder {
     text: String,
     separator: char,
 }
 
-impl Line {
+impl LineBuilder {
     fn new(measurement: &str, tags: &[(&str, &str)]) -> Self {
         let mut text = String::with_capacity(400);
         text.push_str(measurement);
@@ -71,7 +71,8 @@ impl Line {
 }
 
 pub fn reading(gateway: &str, seq: Option<u64>, reading: &Reading) -> String {
-    let mut line = Line::new("peroxd", &[("channel", &reading.channel), ("gateway", gateway)]);
+    let mut line =
+        LineBuilder::new("peroxd", &[("channel", &reading.channel), ("gateway", gateway)]);
     for (field, value) in reading.values.iter() {
         line.float(field.name(), Some(value));
     }
@@ -103,7 +104,8 @@ pub fn time_of(stored: &StoredEvent) -> WallTime {
 }
 
 pub fn event(gateway: &str, stored: &StoredEvent) -> String {
-    let (time, kind) = (stored.event.time, &stored.event.body);
+    let time = stored.event.time;
+    let kind = &stored.event.body;
     let mut line;
     match kind {
         EventKind::Alarm { change, status, by } => {
@@ -113,7 +115,7 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
                 ("rule", &status.rule),
                 ("severity", status.severity.name()),
             ];
-            line = Line::new("peroxd_alarm", &tags);
+            line = LineBuilder::new("peroxd_alarm", &tags);
             line.string("change", change.name()).string("state", status.state.name());
             line.flag("active", status.active)
                 .flag("acknowledged", status.acknowledged)
@@ -126,7 +128,10 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
                 .string("comment", by.as_ref().and_then(|by| by.comment.as_deref()));
         }
         EventKind::CycleEnd(cycle) => {
-            line = Line::new("peroxd_cycle", &[("channel", &cycle.channel), ("gateway", gateway)]);
+            line = LineBuilder::new(
+                "peroxd_cycle",
+                &[("channel", &cycle.channel), ("gateway", gateway)],
+            );
             line.integer("id", cycle.id as i64).integer("end_ms", cycle.end.unwrap_or(time).0);
             line.float("duration_s", Some(cycle.duration_s))
                 .float("dose_ppm_min", Some(cycle.dose_ppm_min))
@@ -144,7 +149,9 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
                 .string("lot", cycle.lot())
                 .string("channels", &*channels.join(","));
         }
-        _ => line = Line::new("peroxd_event", &[("gateway", gateway), ("type", kind.name())]),
+        _ => {
+            line = LineBuilder::new("peroxd_event", &[("gateway", gateway), ("type", kind.name())])
+        }
     }
     line.integer("seq", stored.seq as i64)
         .string("text", &*kind.summary())
@@ -153,7 +160,7 @@ pub fn event(gateway: &str, stored: &StoredEvent) -> String {
 }
 
 pub fn health(gateway: &str, health: &Timed<&Health>, heads: Heads) -> String {
-    let mut line = Line::new("peroxd_health", &[("gateway", gateway)]);
+    let mut line = LineBuilder::new("peroxd_health", &[("gateway", gateway)]);
     for (name, value) in health.body.totals() {
         line.integer(&name, value as i64);
     }
@@ -163,7 +170,7 @@ pub fn health(gateway: &str, health: &Timed<&Health>, heads: Heads) -> String {
 /// Lets a dashboard find a chamber's channels.
 pub fn member(gateway: &str, chamber: &str, channel: &str, time: WallTime) -> String {
     let tags = [("chamber", chamber), ("channel", channel), ("gateway", gateway)];
-    Line::new("peroxd_chamber", &tags).flag("member", true).at(time, 0)
+    LineBuilder::new("peroxd_chamber", &tags).flag("member", true).at(time, 0)
 }
 
 /// An alarm as it stands, so that a dashboard need not look far back for its last change. `None` for one that was removed.
@@ -173,7 +180,7 @@ pub fn alarm_state(
     alarm: Option<&Timed<AlarmStatus>>,
     now: WallTime,
 ) -> String {
-    let mut line = Line::new(
+    let mut line = LineBuilder::new(
         "peroxd_alarm_state",
         &[("channel", channel), ("gateway", gateway), ("rule", rule)],
     );
@@ -187,21 +194,22 @@ pub fn alarm_state(
 
 /// Whether a line of ours has this field. What stands within quotes is text.
 pub fn has_field(line: &str, field: &str) -> bool {
-    let (mut is_quoted, mut is_escaped) = (false, false);
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     let is_separator = |c: char| {
         is_quoted ^= c == '"' && !is_escaped;
         is_escaped = c == '\\' && !is_escaped;
         c == ',' && !is_quoted
     };
-    let fields = line.split_once(' ').map_or("", |parts| parts.1);
+    let fields = line.split_once(' ').map_or("", |subsets| subsets.1);
     fields
         .split(is_separator)
         .any(|it| it.strip_prefix(field).is_some_and(|it| it.starts_with('=')))
 }
 
 /// A line that any working server takes, to tell bad lines from a bad server.
-pub fn canary(gateway: &str, time: WallTime) -> String {
-    Line::new("peroxd_health", &[("gateway", gateway)]).integer("write_test", 1).at(time, 0)
+pub fn test_line(gateway: &str, time: WallTime) -> String {
+    LineBuilder::new("peroxd_health", &[("gateway", gateway)]).integer("write_test", 1).at(time, 0)
 }
 
 #[cfg(test)]
@@ -210,7 +218,7 @@ mod tests {
 
     #[test]
     fn text_stays_inside_its_quotes_and_what_is_not_finite_is_left_out() {
-        let mut line = Line::new("m", &[("t", "v")]);
+        let mut line = LineBuilder::new("m", &[("t", "v")]);
         line.string("s", "a\"b\\\nm x=1")
             .float("nan", Some(f64::NAN))
             .float("inf", Some(f32::INFINITY))

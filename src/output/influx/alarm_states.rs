@@ -1,21 +1,21 @@
-//! The alarms as they stand, and which of them the server has yet to get.
+//! The present state of each alarm, and which of them InfluxDB has yet to get.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::line;
+use super::line_protocol;
 use crate::model::{AlarmState, AlarmStatus, Name, Timed, WallTime};
 
 /// A channel and a rule.
-pub type Key = (Name, Name);
+pub type AlarmKey = (Name, Name);
 
 #[derive(Default)]
-pub struct States {
-    alarms: BTreeMap<Key, Timed<AlarmStatus>>,
+pub struct AlarmStates {
+    alarms: BTreeMap<AlarmKey, Timed<AlarmStatus>>,
     /// One that is not among the alarms has been removed.
-    owed: BTreeSet<Key>,
+    owed: BTreeSet<AlarmKey>,
 }
 
-impl States {
+impl AlarmStates {
     pub fn replace(&mut self, alarms: impl Iterator<Item = Timed<AlarmStatus>>) {
         self.owed.extend(std::mem::take(&mut self.alarms).into_keys());
         alarms.for_each(|alarm| self.change(alarm));
@@ -31,23 +31,28 @@ impl States {
         self.owed.extend(self.alarms.keys().cloned());
     }
 
-    pub fn owe(&mut self, keys: Vec<Key>) {
+    pub fn owe(&mut self, keys: Vec<AlarmKey>) {
         self.owed.extend(keys);
     }
 
-    /// Up to `most` of those that are owed, the abnormal first, and their lines.
-    pub fn take(&mut self, gateway: &str, most: usize, now: WallTime) -> (Vec<Key>, Vec<String>) {
+    /// Up to `batch_size` of those that are owed, the abnormal first, and their lines.
+    pub fn take(
+        &mut self,
+        gateway: &str,
+        batch_size: usize,
+        now: WallTime,
+    ) -> (Vec<AlarmKey>, Vec<String>) {
         let mut keys = Vec::from_iter(self.owed.iter().cloned());
         keys.sort_by_key(|key| {
             self.alarms.get(key).is_none_or(|it| it.body.state == AlarmState::Normal)
         });
-        keys.truncate(most);
+        keys.truncate(batch_size);
         for key in &keys {
             self.owed.remove(key);
         }
         let lines = keys
             .iter()
-            .map(|key| line::alarm_state(gateway, key, self.alarms.get(key), now))
+            .map(|key| line_protocol::alarm_state(gateway, key, self.alarms.get(key), now))
             .collect();
         (keys, lines)
     }

@@ -1,6 +1,8 @@
-//! The registers' values. One request is answered within one step of the engine, and so from one snapshot.
+//! Works out the values of the Modbus server's registers, such as a channel's `ok` permissive.
+//!
+//! One request is answered between two steps of the engine, so all its values are of one moment.
 
-use super::map::{self, Block, Item, Map, Subject};
+use super::register_map::{self, BlockOwner, RegisterBlock, RegisterKind, RegisterMap};
 use crate::acquire::ByteOrder;
 use crate::control::EngineView;
 use crate::engine::Engine;
@@ -11,16 +13,17 @@ use crate::model::{
 
 const MISSING: i16 = i16::MIN;
 
-enum Value {
+enum RegisterValue {
     Word(u16),
     Long(u32),
     Float(Option<f32>),
 }
 
-impl Map {
+impl RegisterMap {
     /// `None` if any of the addresses lies in no block.
     pub fn read(&self, first: u16, count: u16, view: &EngineView<'_>) -> Option<Vec<u16>> {
-        let (mut words, end) = (Vec::new(), u32::from(first) + u32::from(count));
+        let mut words = Vec::new();
+        let end = u32::from(first) + u32::from(count);
         while words.len() < count.into() {
             let next = u32::from(first) + words.len() as u32;
             let block = self.blocks.iter().find(|block| block.addresses().contains(&next))?;
@@ -32,28 +35,29 @@ impl Map {
 
     fn words_of(
         &self,
-        block: &Block,
+        block: &RegisterBlock,
         EngineView { engine, ticks, now }: &EngineView<'_>,
     ) -> Vec<u16> {
-        let value_of: Box<dyn Fn(Item) -> Value> = match block.subject {
-            Subject::Gateway => Box::new(|item| of_gateway(item, engine, *ticks)),
-            Subject::Channel(index) => {
+        let value_of: Box<dyn Fn(RegisterKind) -> RegisterValue> = match block.owner {
+            BlockOwner::Gateway => Box::new(|item| of_gateway(item, engine, *ticks)),
+            BlockOwner::Channel(index) => {
                 let (status, alarms) = engine.channel_with_alarms(index, *now);
                 Box::new(move |item| of_channel(item, &status, &alarms))
             }
-            Subject::Chamber(index) => {
+            BlockOwner::Chamber(index) => {
                 let (status, phase) = engine.chamber_with_phase(index, *now);
-                let alarms = bits(&map::CHAMBER_RULES, engine.active_chamber_alarms(index));
+                let alarms =
+                    bits(&register_map::CHAMBER_RULES, engine.active_chamber_alarms(index));
                 Box::new(move |item| of_chamber(item, &status, phase, alarms))
             }
         };
-        let mut words = vec![0; block.subject.length().into()];
-        for (offset, item) in block.subject.items() {
+        let mut words = vec![0; block.owner.length().into()];
+        for (offset, item) in block.owner.items() {
             let place = &mut words[usize::from(offset)..];
             match value_of(item) {
-                Value::Word(word) => place[0] = word,
-                Value::Long(bits) => place[..2].copy_from_slice(&self.split(bits)),
-                Value::Float(value) => {
+                RegisterValue::Word(word) => place[0] = word,
+                RegisterValue::Long(bits) => place[..2].copy_from_slice(&self.split(bits)),
+                RegisterValue::Float(value) => {
                     place[..2].copy_from_slice(&self.split(value.unwrap_or(f32::NAN).to_bits()))
                 }
             }
@@ -73,16 +77,18 @@ impl Map {
     }
 }
 
-fn of_gateway(item: Item, engine: &Engine, heartbeat: u16) -> Value {
+fn of_gateway(item: RegisterKind, engine: &Engine, heartbeat: u16) -> RegisterValue {
     match item {
-        Item::Version => Value::Word(map::VERSION),
-        Item::Heartbeat => Value::Word(heartbeat),
-        Item::GatewayAlarms(word) => {
-            let faults = map::gateway_alarm_words().nth(word).unwrap_or_default();
+        RegisterKind::Version => RegisterValue::Word(register_map::VERSION),
+        RegisterKind::Heartbeat => RegisterValue::Word(heartbeat),
+        RegisterKind::GatewayAlarms(word) => {
+            let faults = register_map::gateway_alarm_words().nth(word).unwrap_or_default();
             let bit = |alarm: &AlarmStatus| faults.iter().position(|it| it.name() == &*alarm.rule);
-            Value::Word(engine.active_gateway_alarms().filter_map(bit).map(|bit| 1 << bit).sum())
+            RegisterValue::Word(
+                engine.active_gateway_alarms().filter_map(bit).map(|bit| 1 << bit).sum(),
+            )
         }
-        _ => Value::Float(Some(map::TEST_FLOAT)),
+        _ => RegisterValue::Float(Some(register_map::TEST_FLOAT)),
     }
 }
 
@@ -92,37 +98,47 @@ fn bits<'a>(rules: &[&str], active: impl Iterator<Item = &'a AlarmStatus>) -> u1
 }
 
 /// `alarms` are those that are active.
-fn of_channel(item: Item, status: &ChannelStatus, alarms: &[&AlarmStatus]) -> Value {
+fn of_channel(
+    item: RegisterKind,
+    status: &ChannelStatus,
+    alarms: &[&AlarmStatus],
+) -> RegisterValue {
     let fresh = status.reading.as_ref().filter(|_| !status.stale);
     let value = |field| fresh.and_then(|reading| reading.values.get(field));
-    Value::Word(match item {
-        Item::Float(field) => return Value::Float(value(field)),
-        Item::Scaled(field, factor) => value(field)
+    RegisterValue::Word(match item {
+        RegisterKind::Float(field) => return RegisterValue::Float(value(field)),
+        RegisterKind::Scaled(field, factor) => value(field)
             .map_or(MISSING, |it| ((it * factor).round() as i16).max(MISSING + 1))
             as u16,
-        Item::IsOk => u16::from(
+        RegisterKind::IsOk => u16::from(
             fresh.is_some_and(|it| it.quality == Quality::Good)
                 && status.is_identified
                 && alarms.iter().all(|it| it.severity == Severity::Info),
         ),
-        Item::Quality => fresh.map_or(3, |reading| reading.quality as u16),
-        Item::Alarms => bits(&map::RULES, alarms.iter().copied()),
+        RegisterKind::Quality => fresh.map_or(3, |reading| reading.quality as u16),
+        RegisterKind::Alarms => bits(&register_map::RULES, alarms.iter().copied()),
         _ => status.age.and_then(|age| (age.as_millis() / 100).try_into().ok()).unwrap_or(u16::MAX),
     })
 }
 
-fn of_chamber(item: Item, status: &ChamberStatus, phase: i64, alarms: u16) -> Value {
-    let (cycle, last) = (status.cycle.as_ref(), status.last.as_ref());
+fn of_chamber(
+    item: RegisterKind,
+    status: &ChamberStatus,
+    phase: i64,
+    alarms: u16,
+) -> RegisterValue {
+    let cycle = status.cycle.as_ref();
+    let last = status.last.as_ref();
     let held = || {
         let limits = cycle?.recipe.as_ref()?.limits.iter();
         let (_, progress) = limits.zip(&cycle?.progress).find(|it| it.0.kind == LimitKind::Hold)?;
         Some(progress.value.unwrap_or(0.0) as f32)
     };
     match item {
-        Item::CycleId => Value::Long(cycle.map_or(0, |it| it.id as u32)),
-        Item::ChamberAlarms => Value::Word(alarms),
-        Item::Phase => Value::Word(phase as u16),
-        Item::CanPass => Value::Word(
+        RegisterKind::CycleId => RegisterValue::Long(cycle.map_or(0, |it| it.id as u32)),
+        RegisterKind::ChamberAlarms => RegisterValue::Word(alarms),
+        RegisterKind::Phase => RegisterValue::Word(phase as u16),
+        RegisterKind::CanPass => RegisterValue::Word(
             cycle
                 .is_some_and(|it| {
                     !it.progress.is_empty()
@@ -130,10 +146,10 @@ fn of_chamber(item: Item, status: &ChamberStatus, phase: i64, alarms: u16) -> Va
                 })
                 .into(),
         ),
-        Item::Dose => Value::Float(cycle.map(|it| it.dose_ppm_min as f32)),
-        Item::Hold => Value::Float(held()),
-        Item::LastId => Value::Long(last.map_or(0, |it| it.id as u32)),
-        _ => Value::Word(last.map_or(0, |it| match it.verdict {
+        RegisterKind::Dose => RegisterValue::Float(cycle.map(|it| it.dose_ppm_min as f32)),
+        RegisterKind::Hold => RegisterValue::Float(held()),
+        RegisterKind::LastId => RegisterValue::Long(last.map_or(0, |it| it.id as u32)),
+        _ => RegisterValue::Word(last.map_or(0, |it| match it.verdict {
             Verdict::Pass => 1,
             Verdict::Fail => 2,
             Verdict::Incomplete => 3,
