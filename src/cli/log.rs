@@ -6,15 +6,17 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use tracing::field::Field;
+use tracing::span::{Attributes, Id};
 use tracing::{Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
 
 /// Lines past this are dropped, and their number is printed with the next that is not.
 const QUEUE: usize = 1000;
 
-enum Item {
+enum PrintJob {
     Line(String),
     Flush(mpsc::Sender<()>),
 }
@@ -22,13 +24,14 @@ enum Item {
 /// Prints lines without ever waiting.
 #[derive(Clone)]
 pub struct Printer {
-    queue: mpsc::SyncSender<Item>,
+    queue: mpsc::SyncSender<PrintJob>,
     dropped: Arc<AtomicU64>,
 }
 
 impl Printer {
     pub fn new(mut sink: impl Write + Send + 'static) -> Self {
-        let ((queue, items), dropped) = (mpsc::sync_channel(QUEUE), Arc::new(AtomicU64::new(0)));
+        let (queue, items) = mpsc::sync_channel(QUEUE);
+        let dropped = Arc::new(AtomicU64::new(0));
         let count = dropped.clone();
         // There is nowhere to report that reporting has failed.
         std::thread::spawn(move || {
@@ -40,8 +43,8 @@ impl Printer {
                     );
                 }
                 match item {
-                    Item::Line(line) => drop(sink.write_all((line + "\n").as_bytes())),
-                    Item::Flush(done) => drop(done.send(())),
+                    PrintJob::Line(line) => drop(sink.write_all((line + "\n").as_bytes())),
+                    PrintJob::Flush(done) => drop(done.send(())),
                 }
             }
         });
@@ -49,7 +52,7 @@ impl Printer {
     }
 
     pub fn print(&self, line: String) {
-        if self.queue.try_send(Item::Line(line)).is_err() {
+        if self.queue.try_send(PrintJob::Line(line)).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
     }
@@ -57,20 +60,32 @@ impl Printer {
     /// Waits briefly for what is queued.
     pub fn flush(&self) {
         let (done, printed) = mpsc::channel();
-        if self.queue.try_send(Item::Flush(done)).is_ok() {
+        if self.queue.try_send(PrintJob::Flush(done)).is_ok() {
             let _ = printed.recv_timeout(Duration::from_millis(300));
         }
     }
 }
 
-struct Lines {
+struct LogLines {
     printer: Printer,
     /// journald adds the time itself, and reads a leading `<N>` as the priority.
     journal: bool,
 }
 
-impl<S: Subscriber> Layer<S> for Lines {
-    fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
+/// A span's name and values, such as "bus line3".
+struct SpanLabel(String);
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for LogLines {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        let mut label = attributes.metadata().name().to_owned();
+        attributes
+            .record(&mut |_: &Field, value: &dyn std::fmt::Debug| label += &format!(" {value:?}"));
+        if let Some(span) = context.span(id) {
+            span.extensions_mut().insert(SpanLabel(label));
+        }
+    }
+
+    fn on_event(&self, event: &tracing::Event<'_>, context: Context<'_, S>) {
         let level = *event.metadata().level();
         let mut line = match (self.journal, level) {
             (false, _) => format!("{} {level:5} ", crate::clock::now().wall),
@@ -79,6 +94,13 @@ impl<S: Subscriber> Layer<S> for Lines {
             (true, Level::INFO) => "<6>".into(),
             (true, _) => "<7>".into(),
         };
+        // Lines at the usual levels name their subject themselves.
+        if level > Level::INFO
+            && let Some(span) = context.event_span(event)
+            && let Some(SpanLabel(label)) = span.extensions().get()
+        {
+            line += &format!("{label}: ");
+        }
         event.record(&mut |_: &Field, value: &dyn std::fmt::Debug| line += &format!("{value:?}"));
         // A comment or a server's answer must not be able to forge a line.
         self.printer.print(line.replace(char::is_control, " "));
@@ -88,7 +110,7 @@ impl<S: Subscriber> Layer<S> for Lines {
 /// Only our own messages are logged: the client libraries' could hold a secret.
 pub fn start(level: Level) -> Printer {
     let printer = Printer::new(std::io::stderr());
-    let lines = Lines { printer: printer.clone(), journal: stderr_is_the_journal() };
+    let lines = LogLines { printer: printer.clone(), journal: stderr_is_the_journal() };
     tracing_subscriber::registry()
         .with(Targets::new().with_targets([("peroxd", level), ("wire", level)]))
         .with(lines)
