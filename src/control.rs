@@ -143,13 +143,15 @@ impl Control {
         }
         let missing = format!("no finished cycle has the id {id}");
         let Recorded { cycle, hash, .. } = self.ended(id).await?.ok_or(missing)?;
-        (signature.cycle_hash, signature.notes) = (hash, cycle.notes().len());
+        signature.cycle_hash = hash;
+        signature.notes = cycle.notes().len();
         if notes_seen.is_some_and(|seen| seen != signature.notes) {
             return Err("a note has been added meanwhile; read it, and sign again".into());
         } else if cycle.signatures.len() >= MAX_SIGNATURES {
             return Err(format!("a cycle takes {MAX_SIGNATURES} signatures"));
         }
-        let (channel, before) = (cycle.channel, cycle.signatures.len());
+        let channel = cycle.channel;
+        let before = cycle.signatures.len();
         self.store.record(EventKind::CycleSigned { id, channel, signature: signature.clone() });
         let _ = flush().await;
         let now =

@@ -10,7 +10,8 @@ pub type SharedHealth = Arc<Mutex<Vec<DeviceHealth>>>;
 
 /// Logs each kind of error at its 1st, 10th, 100th… time.
 pub fn count_errors(health: &mut DeviceHealth, errors: impl Iterator<Item = ErrorKind>) {
-    let (name, bus) = (&health.name, &health.bus);
+    let name = &health.name;
+    let bus = &health.bus;
     for kind in errors {
         let count = health.errors.entry(kind).or_default();
         *count += 1;
@@ -27,7 +28,8 @@ pub fn count_errors(health: &mut DeviceHealth, errors: impl Iterator<Item = Erro
 pub fn count_poll(health: &mut DeviceHealth, failure: Option<&Failure>, failed_before: bool) {
     health.polls += 1;
     count_errors(health, failure.map(Failure::kind).into_iter());
-    let (name, bus) = (&health.name, &health.bus);
+    let name = &health.name;
+    let bus = &health.bus;
     match failure {
         None if !health.online => {
             tracing::info!("device {name} on {bus} answers");

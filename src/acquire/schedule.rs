@@ -29,7 +29,8 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn new(interval: Duration, start: Instant) -> Self {
-        let (slot, ready) = (Duration::ZERO, start + MIN_SPACING);
+        let slot = Duration::ZERO;
+        let ready = start + MIN_SPACING;
         Self { interval, due: start, failures: 0, start, slot, ready }
     }
 

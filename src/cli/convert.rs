@@ -73,7 +73,8 @@ fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<(
 }
 
 fn convert(table: &mut Table<'_>, reader: RowReader, out: impl Write) -> Result<()> {
-    let (mut converter, mut progress) = (Converter::start(reader, out)?, ProgressLine::new());
+    let mut converter = Converter::start(reader, out)?;
+    let mut progress = ProgressLine::new();
     while let Some(row) = table.next_row().context("the output is cut short")? {
         converter
             .write_row(&row)

@@ -75,10 +75,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let secret = directory.path().join("password");
     std::fs::write(&secret, &password)?;
     std::fs::set_permissions(secret, PermissionsExt::from_mode(0o600))?;
-    let (path, text) = (
-        directory.path().join("peroxd.toml"),
-        config_text(&arguments, listener.local_addr()?, page)?,
-    );
+    let path = directory.path().join("peroxd.toml");
+    let text = config_text(&arguments, listener.local_addr()?, page)?;
     std::fs::write(&path, &text)?;
     // The mistakes are in the flags; their lines in a file that the user never wrote would not help.
     let config = config::parse(&path, text.as_bytes(), Secrets::Need).map_err(|mistakes| {
@@ -255,7 +253,8 @@ impl Console {
             if self.rows.is_multiple_of(ROWS_A_HEADING) {
                 self.printer.print(HEADINGS.into());
             }
-            (self.shown, self.rows) = (reading.time, self.rows + 1);
+            self.shown = reading.time;
+            self.rows += 1;
             self.printer.print(format!("{}  {}", clock(reading.time), row(reading)));
         }
         for event in &effects.events {

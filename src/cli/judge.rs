@@ -111,7 +111,8 @@ fn stored(id: u64, arguments: &Arguments) -> Result<Cycle> {
 fn logged(arguments: &Arguments) -> Result<Vec<Cycle>> {
     let name = arguments.recipe.as_deref().ok_or(usage("name a recipe with --recipe"))?;
     let config = arguments.target.file.load(Secrets::Skip)?;
-    let (mut recipe, chamber) = (recipe_named(&config, name)?, chamber(&config, name, arguments)?);
+    let mut recipe = recipe_named(&config, name)?;
+    let chamber = chamber(&config, name, arguments)?;
     recipe.abort = chamber.map(|it| it.recipes.usual.abort.clone()).unwrap_or_default();
     let (marks, phases) = match chamber.map(|chamber| &chamber.marking) {
         Some(Marking::Ppm(marks)) => (*marks, Default::default()),
@@ -225,8 +226,9 @@ fn describe(cycle: &Cycle, zone: &Zone) -> String {
         let time = check.time.map(|time| zone.cell(time)).unwrap_or_default();
         [check.name.clone(), check.verdict.to_string(), time, check.text.clone()]
     };
-    let (id, start, end) =
-        (cycle.id, zone.cell(cycle.start), zone.cell(cycle.end.unwrap_or(cycle.start)));
+    let id = cycle.id;
+    let start = zone.cell(cycle.start);
+    let end = zone.cell(cycle.end.unwrap_or(cycle.start));
     let result = cycle.result().unwrap_or("no limits".into());
     let checks = headed(["limit", "result", "decided", ""], cycle.checks.iter().map(row), &[]);
     format!("cycle {id}, {start} to {end}: {result}\n{checks}")

@@ -14,7 +14,8 @@ pub struct Arguments {
 
 pub fn run(Arguments { directory }: &Arguments) -> anyhow::Result<()> {
     let write = || {
-        let (pages, mut command) = (directory.join("man"), super::Cli::command());
+        let pages = directory.join("man");
+        let mut command = super::Cli::command();
         std::fs::create_dir_all(&pages)?;
         clap_mangen::generate_to(command.clone(), pages)?;
         [Shell::Bash, Shell::Zsh, Shell::Fish].into_iter().try_for_each(|shell| {

@@ -31,7 +31,8 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let Arguments { chamber, lot, load, cycle, author, target, json } = arguments;
-    let (action, operator) = (Some(NoteCommand::ACTION.into()), Some(author.name()));
+    let action = Some(NoteCommand::ACTION.into());
+    let operator = Some(author.name());
     let command =
         NoteCommand { action, chamber, cycle, lot, load, comment: author.comment, operator };
     let id = socket::ask(&target.directory()?, &command)?;

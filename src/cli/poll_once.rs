@@ -74,8 +74,9 @@ pub struct Findings {
 
 /// What the daemon would make of these polls, for each channel whose devices were all polled.
 pub fn derive(config: &Config, polled: &[Polled]) -> Findings {
-    let (now, mut effects, mut settings) =
-        (crate::clock::now(), Effects::default(), config.engine.clone());
+    let now = crate::clock::now();
+    let mut effects = Effects::default();
+    let mut settings = config.engine.clone();
     settings.channels.retain(|channel| {
         channel
             .devices()

@@ -42,7 +42,8 @@ pub fn run(&Arguments { pid }: &Arguments) -> Result<()> {
         true => file.config,
         false => process.join("cwd").read_link()?.join(file.config),
     };
-    let (config, started) = (config::load(&path, Secrets::Check)?, Instant::now());
+    let config = config::load(&path, Secrets::Check)?;
+    let started = Instant::now();
     let hash = &config.engine.config_hash;
     loop {
         let status = socket::ask_for_status(&config.data_dir);

@@ -32,7 +32,8 @@ pub fn run(Arguments { id, target, output, pdf }: &Arguments) -> anyhow::Result<
     let report = report.with_context(|| {
         format!("no finished cycle has the id {id}; `peroxd cycles` lists them")
     })?;
-    let (bytes, mut out) = (report.write(format).map_err(anyhow::Error::msg)?, std::io::stdout());
+    let bytes = report.write(format).map_err(anyhow::Error::msg)?;
+    let mut out = std::io::stdout();
     let Some(path) =
         output.clone().or(out.is_terminal().then(|| format!("cycle-{id}.{ending}").into()))
     else {

@@ -41,7 +41,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             .map(|(input, reason)| format!("{input}: {}", text(reason)));
         let quality =
             if channel["stale"] == true { "STALE".into() } else { text(&channel["quality"]) };
-        let (name, faults) = (text(&channel["channel"]), faults.collect::<Vec<_>>().join("; "));
+        let name = text(&channel["channel"]);
+        let faults = faults.collect::<Vec<_>>().join("; ");
         [
             name,
             value("coldest_rs_pct", 1),

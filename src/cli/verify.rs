@@ -44,7 +44,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         say_json(&json)?;
         return fail_unless(is_proven);
     }
-    let (events, readings) = (verified.events, verified.readings);
+    let events = verified.events;
+    let readings = verified.readings;
     if is_proven {
         say(format_args!("Intact: {events} events and {readings} readings."))?;
     } else {

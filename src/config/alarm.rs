@@ -24,7 +24,8 @@ pub struct Panel {
 
 /// The first panels are those of `drafts`.
 pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel], drafts: &[Draft<'_>]) {
-    let (built_in, tables) = (Rule::built_in(), root.named("alarm", MAX_RULES));
+    let built_in = Rule::built_in();
+    let tables = root.named("alarm", MAX_RULES);
     for channel in channels.iter_mut() {
         let rules = built_in.iter().filter(|rule| {
             channel.quantities.contains(&rule.quantity) && rule.quantity != Quantity::ProbeDrift

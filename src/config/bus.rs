@@ -41,7 +41,9 @@ impl Devices {
                 (name, table.keyword::<Protocol>("protocol"), table, Vec::<Name>::new())
             })
             .collect();
-        let (mut by_name, mut profiles, mut rate) = (BTreeMap::new(), HashMap::new(), 0.0);
+        let mut by_name = BTreeMap::new();
+        let mut profiles = HashMap::new();
+        let mut rate = 0.0;
         for (name, mut table) in root.named("device", MAX_DEVICES) {
             table.require("bus", "the name of a [bus.NAME] table");
             let bus = table.parsed("bus", |wanted| {
@@ -170,7 +172,8 @@ impl Devices {
         mut self,
         context: &Context,
     ) -> (Vec<BusSettings>, BTreeMap<Name, Vec<Point>>) {
-        let (mut spare, mut warnings) = (BTreeMap::new(), context.warnings.borrow_mut());
+        let mut spare = BTreeMap::new();
+        let mut warnings = context.warnings.borrow_mut();
         for (bus, members) in &mut self.buses {
             for Device { mut settings, used, .. } in
                 members.iter().filter_map(|name| self.by_name.remove(name).flatten())

@@ -219,7 +219,8 @@ impl<'a, 'r> Keys<'a, 'r> {
             let source = InputSource::Point(devices.claim(device, point, None)?);
             Some(Binding { name: format!("{prefix}{key}").into(), role: Role::Signal, source })
         };
-        let (marker, choice) = (bind("point", &self.marker), bind("recipe_point", &self.choice));
+        let marker = bind("point", &self.marker);
+        let choice = bind("recipe_point", &self.choice);
         let marking = match marker.as_ref().and_then(|it| Some((&it.source, it.point()?.interval)))
         {
             Some((source, interval)) => {

@@ -231,7 +231,9 @@ fn read<'a>(
         let key = if has_surfaces { "surfaces" } else { "tolerance" };
         table.refuse(key, "H₂O₂ alone gives no RS; add `rh`, or remove this");
     }
-    let (wanted_fields, noisy, fine_peroxide) = (FieldSet::USUAL, true, false);
+    let wanted_fields = FieldSet::USUAL;
+    let noisy = true;
+    let fine_peroxide = false;
     let mut derivation =
         Derivation { basis, model, wanted: wanted_fields, noisy, fine_peroxide, tolerances };
     check_constants(table, &derivation, &wanted);

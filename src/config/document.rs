@@ -53,7 +53,8 @@ pub fn read(path: &Path) -> Result<Vec<u8>, String> {
 
 /// Messages never quote the file, which could hold a secret typed in the wrong place.
 pub fn parse(name: &str, bytes: &[u8]) -> Result<Node, Vec<(Place, String)>> {
-    let (file, text) = (Rc::<str>::from(name), crate::text_file::encoding::decode(bytes));
+    let file = Rc::<str>::from(name);
+    let text = crate::text_file::encoding::decode(bytes);
     let line_ends: Vec<usize> = text.match_indices('\n').map(|found| found.0).collect();
     let place = |offset: usize| Place {
         file: file.clone(),

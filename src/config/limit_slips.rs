@@ -91,7 +91,10 @@ impl Case<'_> {
     }
 
     fn why_it_never_passes(&self) -> Option<String> {
-        let (limit, min, max, unit) = (self.limit, self.min(), self.max(), self.limit.unit());
+        let limit = self.limit;
+        let min = self.min();
+        let max = self.max();
+        let unit = self.limit.unit();
         if min > max {
             return Some("its least is above its most; swap them".into());
         }
@@ -102,8 +105,8 @@ impl Case<'_> {
             return Some("max_duration is too short for this hold".into());
         }
         for member in &self.own {
-            let (name, (least, most)) =
-                (&member.settings.name, self.results_at(member).into_inner());
+            let name = &member.settings.name;
+            let (least, most) = self.results_at(member).into_inner();
             if min > most {
                 return Some(format!("`{name}` gives at most {most}{unit}"));
             } else if max < least {
@@ -150,7 +153,9 @@ impl Case<'_> {
     }
 
     fn why_it_never_fails(&self) -> Option<String> {
-        let (limit, min, max) = (self.limit, self.min(), self.max());
+        let limit = self.limit;
+        let min = self.min();
+        let max = self.max();
         if limit.kind == LimitKind::Spread && limit.channels.len() < 2 {
             return Some("one channel has no spread".into());
         }

@@ -281,7 +281,8 @@ fn read_site<'a>(
         }
     }
     let finish = |draft: channel::Draft<'_>| {
-        let (rules, watched) = (rules.remove(&draft.name), watched.remove(&draft.name));
+        let rules = rules.remove(&draft.name);
+        let watched = watched.remove(&draft.name);
         draft.finish(rules?, &watched.unwrap_or_default())
     };
     (drafts.into_iter().filter_map(finish).collect(), chambers)

@@ -138,10 +138,8 @@ impl PointDefaults {
                     .find(|status| *status.0 == *name)
                     .ok_or_else(|| not_among(name, "a [status.NAME] table", names))
             });
-            let (kind, optional) = (
-                table.keyword("table").unwrap_or(self.table),
-                table.flag("optional").unwrap_or(false),
-            );
+            let kind = table.keyword("table").unwrap_or(self.table);
+            let optional = table.flag("optional").unwrap_or(false);
             Some(StatusCheck {
                 table: kind,
                 address: table.integer("address", 0..=u16::MAX)?,

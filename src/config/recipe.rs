@@ -63,7 +63,8 @@ impl<'a> Written<'a> {
             let Some(bound) = table.number(key) else { continue };
             let (min, max) =
                 if key.starts_with("min") { (Some(bound), None) } else { (None, Some(bound)) };
-            let (name, channels) = (key.into(), Vec::new());
+            let name = key.into();
+            let channels = Vec::new();
             let limit =
                 RecipeLimit { name, quantity, kind, min, max, for_s: None, phase: None, channels };
             limits.push(WrittenLimit { limit, pin: table.pin(key), served: None.into() });
@@ -118,7 +119,8 @@ impl<'a> Written<'a> {
             }
             own.clone().or(other.clone())
         }
-        let (usual, pin) = (Recipe::default(), &self.pin);
+        let usual = Recipe::default();
+        let pin = &self.pin;
         let mut thresholds = Vec::new();
         let kinds = [("ppm_thresholds", Field::H2o2Ppm), ("rs_thresholds", Field::ColdestRs)];
         for (index, (key, field)) in kinds.into_iter().enumerate() {
@@ -242,9 +244,11 @@ fn read_limit(name: Name, table: &mut Table<'_>) -> Vec<RecipeLimit> {
     ];
     let limit = |(kind, min, max): (LimitKind, Option<f64>, Option<f64>)| {
         min.or(max)?;
-        let (name, quantity, phase) = (name.clone(), quantity.clone(), phase.clone());
-        let (for_s, channels) =
-            (for_s.filter(|_| kind == band), channels.clone().unwrap_or_default());
+        let name = name.clone();
+        let quantity = quantity.clone();
+        let phase = phase.clone();
+        let for_s = for_s.filter(|_| kind == band);
+        let channels = channels.clone().unwrap_or_default();
         Some(RecipeLimit { name, quantity, kind, min, max, for_s, phase, channels })
     };
     let limits: Vec<_> = demands.into_iter().filter_map(limit).collect();

@@ -119,7 +119,8 @@ pub fn leave_out(text: &str) -> String {
 }
 
 fn comment_start(line: &str) -> Option<usize> {
-    let (mut quote, mut is_escaped) = (None, false);
+    let mut quote = None;
+    let mut is_escaped = false;
     line.find(|c: char| {
         match (quote, c) {
             _ if std::mem::take(&mut is_escaped) => {}

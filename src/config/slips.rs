@@ -78,13 +78,15 @@ fn watched_values(rule: &Rule, channel: &ChannelSettings) -> RangeInclusive<f64>
 /// The key, and what is wrong with it.
 fn of_limit(rule: &Rule, channel: &ChannelSettings) -> Option<(&'static str, String)> {
     let (least, most) = watched_values(rule, channel).into_inner();
-    let (limit, deadband) = (f64::from(rule.limit?.value()), f64::from(rule.deadband));
+    let limit = f64::from(rule.limit?.value());
+    let deadband = f64::from(rule.deadband);
     let tenth = if limit > most && (least..=most).contains(&(limit / 10.0)) {
         format!("; is {} meant?", brief(limit / 10.0))
     } else {
         String::new()
     };
-    let (low, high) = (brief(least), brief(most));
+    let low = brief(least);
+    let high = brief(most);
     // Without a forecast, the time to saturation is beyond any limit.
     let is_open = rule.quantity == Quantity::Field(Field::TimeToSaturation);
     let is_rs = matches!(rule.quantity, Quantity::Field(Field::Rs | Field::ColdestRs));
@@ -222,7 +224,8 @@ fn of_pressure(Measure { value, unit }: Measure) -> String {
 
 pub fn mind_retention(table: &Table<'_>, retention: Duration) {
     if retention < DAY {
-        let (words, minutes) = (spell_duration(retention), retention.as_secs_f64() / 60.0);
+        let words = spell_duration(retention);
+        let minutes = retention.as_secs_f64() / 60.0;
         let advice = if (1.0..=120.0).contains(&minutes) {
             format!("; `m` is minutes, and months are \"{}mo\"", brief(minutes))
         } else {

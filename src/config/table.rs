@@ -203,7 +203,8 @@ impl<'a> Table<'a> {
             let Entry::Text(text) = value else {
                 return Err("needs a unit, in quotes, such as \"500ms\" or \"3s\"".into());
             };
-            let (least, most) = (format_duration(*range.start()), format_duration(*range.end()));
+            let least = format_duration(*range.start());
+            let most = format_duration(*range.end());
             Some(parse_duration(&text)?)
                 .filter(|duration| range.contains(duration))
                 .ok_or(format!("`{text}` is outside {least} to {most}"))

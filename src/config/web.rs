@@ -21,8 +21,8 @@ pub fn read(root: &mut Table<'_>) -> Option<Settings> {
     let mut hosts = table.list("hosts", 100, table::text).unwrap_or_default();
     hosts.extend(["localhost".into(), host_name()]);
     let session_timeout = table.duration("session_timeout", Duration::from_secs(1)..=365 * DAY);
-    let (session_timeout, identity) =
-        (session_timeout.unwrap_or(USUAL_SESSION), read_identity(&mut table));
+    let session_timeout = session_timeout.unwrap_or(USUAL_SESSION);
+    let identity = read_identity(&mut table);
     if !table.flag("enabled").unwrap_or(true) {
         return None;
     }

@@ -46,12 +46,12 @@ impl Load {
     pub fn take(&mut self, now: Totals) {
         let last = std::mem::replace(&mut self.last, now);
         // A reload starts a changed bus's counts again.
-        let (polls, skipped) =
-            (now.polls.saturating_sub(last.polls), now.skipped.saturating_sub(last.skipped));
-        let (length, share) =
-            (now.time - last.time, skipped as f64 / (polls + skipped).max(1) as f64);
-        let (ran, waited) =
-            (now.ran.saturating_sub(last.ran), now.waited.saturating_sub(last.waited));
+        let polls = now.polls.saturating_sub(last.polls);
+        let skipped = now.skipped.saturating_sub(last.skipped);
+        let length = now.time - last.time;
+        let share = skipped as f64 / (polls + skipped).max(1) as f64;
+        let ran = now.ran.saturating_sub(last.ran);
+        let waited = now.waited.saturating_sub(last.waited);
         let busy = ran + waited;
         let is_overloaded = share >= SKIPPED_SHARE && busy >= length.mul_f64(BUSY_SHARE);
         self.condition = match (

@@ -68,15 +68,14 @@ pub async fn run(
     observer: Option<Observer>,
 ) -> anyhow::Result<()> {
     let listen = |kind| signal(kind).context("cannot listen for signals");
-    let (mut terminate, mut interrupt, mut hangup) = (
-        listen(SignalKind::terminate())?,
-        listen(SignalKind::interrupt())?,
-        listen(SignalKind::hangup())?,
-    );
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut hangup = listen(SignalKind::hangup())?;
     let (store, saved) = Store::open(&config.data_dir, config.limits, config.subscriptions())?;
     let (control, mut requests) = Control::new(store.clone());
     let (sender, mut samples) = mpsc::channel(SAMPLE_QUEUE);
-    let (now, mut effects) = (clock::now(), Effects::default());
+    let now = clock::now();
+    let mut effects = Effects::default();
     effects.events.push(Timed::new(
         now,
         EventKind::Start {
@@ -109,7 +108,8 @@ pub async fn run(
         tokio::spawn(socket::serve(daemon.config.data_dir.clone(), daemon.control.clone()));
     daemon.start_parts(true);
 
-    let (mut tick, mut batch) = (tokio::time::interval(TICK), Vec::new());
+    let mut tick = tokio::time::interval(TICK);
+    let mut batch = Vec::new();
     tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut reloads = JoinSet::new();
     let reason = loop {

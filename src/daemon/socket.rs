@@ -60,7 +60,8 @@ pub async fn serve(directory: PathBuf, control: Control) {
 
 /// A request is a command, or `null` for the status.
 async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
-    let (user, mut line) = (stream.peer_cred()?.uid(), String::new());
+    let user = stream.peer_cred()?.uid();
+    let mut line = String::new();
     BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line).await?;
     let via = format!("cli, uid {user}");
     let answer = match OperatorCommand::parse(line.as_bytes()) {

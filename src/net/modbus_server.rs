@@ -115,7 +115,8 @@ impl Gate {
     where
         S: Service<Request = SlaveRequest<'static>> + Clone + Send + Sync + 'static,
     {
-        let (server, _closer) = (tcp::Server::new(listener), Closer(self));
+        let server = tcp::Server::new(listener);
+        let _closer = Closer(self);
         let connected = |stream, peer: std::net::SocketAddr| {
             ready(Ok(self.admit(stream, peer.ip()).map(|inner| (service.clone(), inner))))
         };
@@ -136,8 +137,9 @@ impl Gate {
         }
         inside.make_room(inside.rules.max_connections - 1);
         inside.next_number += 1;
-        let ((near, far), number, gate) =
-            (duplex(2 * LONGEST_PDU), inside.next_number, self.clone());
+        let (near, far) = duplex(2 * LONGEST_PDU);
+        let number = inside.next_number;
+        let gate = self.clone();
         let task = tokio::spawn(async move {
             let _ = gate.carry(number, stream, near).await;
             lock(&gate.0).clients.remove(&number);
@@ -215,7 +217,9 @@ where
 {
     let (mut near, far) = SerialStream::pair()?;
     let carry = async {
-        let (mut heard, mut request, mut reply) = (Vec::new(), [0; 256], [0; 256]);
+        let mut heard = Vec::new();
+        let mut request = [0; 256];
+        let mut reply = [0; 256];
         loop {
             tokio::select! {
                 length = near.read(&mut reply) => port.write_all(&reply[..length?]).await?,

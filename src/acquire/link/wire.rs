@@ -94,7 +94,8 @@ impl Wire {
         limit: Duration,
         mut receive: impl FnMut(&[u8]),
     ) -> io::Result<()> {
-        let (give_up, mut chunk) = (Instant::now() + limit, [0; 300]);
+        let give_up = Instant::now() + limit;
+        let mut chunk = [0; 300];
         loop {
             // Asks the kernel itself: the runtime may not yet know of bytes that have just come.
             let read = match &mut self.stream {

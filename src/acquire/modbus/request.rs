@@ -110,7 +110,8 @@ impl Request {
         if message.len() < claimed || claimed < due {
             return Err(ErrorKind::ShortReply);
         }
-        let (quirks, pad) = (self.station.quirks, usize::from(self.station.quirks.padded));
+        let quirks = self.station.quirks;
+        let pad = usize::from(self.station.quirks.padded);
         let fits = (quirks.long || claimed <= due + pad) && message.len() <= claimed + pad;
         if fits { Ok(()) } else { Err(ErrorKind::Malformed) }
     }

@@ -100,7 +100,8 @@ async fn sweep(
     first_only: bool,
     report: Report<'_>,
 ) -> Result<Vec<FoundUnit>, Failure> {
-    let (mut master, mut all) = (Master::new(mode, link, &[]), Vec::new());
+    let mut master = Master::new(mode, link, &[]);
+    let mut all = Vec::new();
     for (index, &unit_id) in units.iter().enumerate() {
         report(ScanProgress::Asking {
             line: &link.endpoint,

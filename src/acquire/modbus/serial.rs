@@ -104,7 +104,8 @@ impl SerialLine {
     /// The reply may be used only once [`Self::close_round`] has confirmed it. If the request has to
     /// be sent again and that takes long, this returns `Unfinished`, and the next call goes on.
     pub async fn exchange(&mut self, request: &Request) -> Result<Vec<u8>, Failure> {
-        let (unit, started) = (request.station.reply_id(), Instant::now());
+        let unit = request.station.reply_id();
+        let started = Instant::now();
         let unfinished =
             self.unfinished.remove(&unit).filter(|transaction| transaction.request == *request);
         let mut transaction = unfinished.unwrap_or_else(|| Transaction::new(request));
@@ -196,11 +197,14 @@ impl SerialLine {
         request: &Request,
         pending: &mut PendingReply,
     ) -> io::Result<()> {
-        let (timeout, byte_time) = (self.link.timeout, self.link.endpoint.byte_time());
+        let timeout = self.link.timeout;
+        let byte_time = self.link.endpoint.byte_time();
         let wire = self.link.wire().await.map_err(io::Error::other)?;
         let frame = self.receiver.framer.encode(request);
         let sent = Instant::now() + byte_time * frame.len() as u32;
-        let (mut start_by, mut received, mut bytes) = (sent + timeout, 0, Vec::new());
+        let mut start_by = sent + timeout;
+        let mut received = 0;
+        let mut bytes = Vec::new();
         wire.send(frame, start_by).await?;
         loop {
             // The timeout is for the reply to start; each byte that comes buys its own time.
@@ -210,8 +214,8 @@ impl SerialLine {
             let is_new = self.receiver.receive_awaited(&bytes, request, pending);
             bytes.clear();
             if is_new {
-                let (unit_state, now) =
-                    (self.receiver.unit_state(request.station.reply_id()), Instant::now());
+                let unit_state = self.receiver.unit_state(request.station.reply_id());
+                let now = Instant::now();
                 let length = pending.reply.as_ref().map_or(0, Vec::len) as u32 + 2;
                 pending.response_time = now.saturating_duration_since(sent + byte_time * length);
                 unit_state.note_response_time(pending.response_time, now.max(sent));

@@ -130,7 +130,8 @@ impl TextDriver {
 
     /// Waits for the line to fall quiet. False if other values for this device came meanwhile.
     async fn confirm_or_drain(&mut self, index: usize, reply: &TextReply) -> bool {
-        let (instrument, timeout) = (&self.instruments[index], self.link.timeout);
+        let instrument = &self.instruments[index];
+        let timeout = self.link.timeout;
         let slowest = instrument.response_times.iter().max().copied().unwrap_or(timeout);
         let quiet = self.request_gap.max(self.min_gap).max((slowest * 3 / 2).min(timeout));
         let differs = |line: &String| {
@@ -155,7 +156,8 @@ impl TextDriver {
     }
 
     async fn send_and_receive(&mut self, index: usize, is_new_link: bool) -> io::Result<TextReply> {
-        let (timeout, byte_time) = (self.link.timeout, self.link.endpoint.byte_time());
+        let timeout = self.link.timeout;
+        let byte_time = self.link.endpoint.byte_time();
         let quiet = END_OF_REPLY.max(4 * byte_time);
         let wire = self.link.wire().await.map_err(io::Error::other)?;
         if is_new_link || self.instruments[index].request.is_some() {

@@ -29,7 +29,8 @@ pub fn parse(line: &str, pattern: Option<&Regex>, points: &[Point]) -> Vec<Optio
 fn held_state(line: &str) -> Option<&'static str> {
     // Noise around the letter must not turn a held value into a live one.
     let mut words = line.split(|c: char| !c.is_ascii_graphic()).filter(|word| !word.is_empty());
-    let (letter, next) = (words.next()?, words.next()?);
+    let letter = words.next()?;
+    let next = words.next()?;
     match letter {
         _ if next.starts_with('=') => None,
         "H" => Some("held during a purge"),

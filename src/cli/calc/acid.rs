@@ -25,8 +25,9 @@ pub(super) fn work_out(&Arguments { mass_percent, rh, temperature }: &Arguments)
         Some(rh) => Acid::for_humidity(RelativeHumidity::from_percent(rh)?, temperature)?,
         None => Acid::from_mass_percent(mass_percent.unwrap_or(f64::NAN))?,
     };
-    let (vapor, spread, mut sheet) =
-        (acid.vapor_pressures(temperature)?, acid.uncertainty(temperature), Sheet::default());
+    let vapor = acid.vapor_pressures(temperature)?;
+    let spread = acid.uncertainty(temperature);
+    let mut sheet = Sheet::default();
     let humidity = acid.relative_humidity(temperature).ok();
     sheet.add("mass_percent", "H₂SO₄ by mass", acid.mass_percent(), "%");
     sheet.field(Field::Temperature, temperature.celsius());

@@ -36,7 +36,8 @@ pub struct Arguments {
 pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
     // Solutions are measured out at room temperature, whatever the chamber's.
     let bottle = Temperature::from_celsius(20.0)?;
-    let (solution, air) = (arguments.strength.solution(bottle)?, arguments.temperature);
+    let solution = arguments.strength.solution(bottle)?;
+    let air = arguments.temperature;
     let start = Vapor::new(
         air,
         arguments.pressure,
@@ -51,7 +52,8 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
         })?;
     let injection =
         chamber.fill(solution, RelativeSaturation::from_percent(arguments.target_rs)?)?;
-    let (vapor, mut sheet) = (injection.vapor(), Sheet::default());
+    let vapor = injection.vapor();
+    let mut sheet = Sheet::default();
     sheet.add("volume_m3", "Chamber volume", arguments.volume, "m³");
     sheet.add(
         "solution_ml",

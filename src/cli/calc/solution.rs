@@ -65,7 +65,8 @@ pub struct Arguments {
 pub(super) fn work_out(
     &Arguments { ref strength, temperature, pressure }: &Arguments,
 ) -> Result<Sheet> {
-    let (solution, mut sheet) = (strength.solution(temperature)?, Sheet::default());
+    let solution = strength.solution(temperature)?;
+    let mut sheet = Sheet::default();
     sheet.add("mass_percent", "H₂O₂ by mass", solution.mass_percent(), "%");
     sheet.add(
         "volume_strength",
@@ -80,10 +81,8 @@ pub(super) fn work_out(
     sheet.add("density_g_ml", "Density", solution.density(temperature)?, "g/mL");
     sheet.field(Field::Temperature, temperature.celsius());
     sheet.field(Field::Pressure, pressure.hectopascals());
-    let (water, peroxide) = (
-        solution.vapor_pressure(Water, temperature)?.pascals(),
-        solution.vapor_pressure(Peroxide, temperature)?.pascals(),
-    );
+    let water = solution.vapor_pressure(Water, temperature)?.pascals();
+    let peroxide = solution.vapor_pressure(Peroxide, temperature)?.pascals();
     let boils = water + peroxide > pressure.pascals();
     sheet.add("pw_pa", "Water above it", water, "Pa");
     sheet.add("ph_pa", "H₂O₂ above it", peroxide, "Pa");

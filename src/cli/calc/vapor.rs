@@ -28,7 +28,8 @@ pub struct Arguments {
 }
 
 pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
-    let (flags, mut inputs) = (&arguments.inputs, Inputs::default());
+    let flags = &arguments.inputs;
+    let mut inputs = Inputs::default();
     let read = |input: Input, flag: &str, text| {
         input
             .check_spelling(text)
@@ -132,8 +133,8 @@ fn add_other_pressure(
     let there = derive(&Derivation { basis, tolerances: Vec::new(), ..*derivation }, &inputs)?;
     sheet.add("at_pressure_hpa", "The other pressure, absolute", total.hectopascals(), "hPa");
     for field in [Field::DewPoint, Field::FrostPoint, Field::MixtureDewPoint] {
-        let (key, label) =
-            (format!("at_pressure_{field}"), format!("{} at that pressure", field.label()));
+        let key = format!("at_pressure_{field}");
+        let label = format!("{} at that pressure", field.label());
         sheet.add(&key, &label, there.get(field).map(exact), field.unit());
     }
     Ok(())
@@ -161,8 +162,8 @@ fn add_imperial(sheet: &mut Sheet) {
             ),
             _ => continue,
         };
-        let (key, label) =
-            (format!("{}{imperial}", row.key.trim_end_matches(metric)), row.label.clone());
+        let key = format!("{}{imperial}", row.key.trim_end_matches(metric));
+        let label = row.label.clone();
         sheet.add(&key, &label, value, unit);
     }
 }
