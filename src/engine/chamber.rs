@@ -2,26 +2,46 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::alarm::{Annunciator, Quantity, Rule, is_about_saturation};
 use super::channel::Channel;
-use super::channel::feed::Feed;
+use super::channel::input_state::Feed;
 use super::cycle::{LONGEST_LIST, Signal, Tracker};
-use super::notes::Waiting;
+use super::saved::Kept;
 use super::{Binding, ChamberSettings, Context, Effects, Save, Saved};
 use crate::model::{
     AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, LastCycle,
-    Name, Prospect, Renumbering, Sample, Stamp, Timed, WallTime,
+    Name, Note, Prospect, Renumbering, Sample, Stamp, Timed, WallTime,
 };
 
 /// How often a running cycle is asked whether it can still pass, and how often its progress goes out.
 const REVIEW_EVERY: Duration = Duration::from_millis(250);
 const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 
+/// The notes that wait for a chamber's next cycle.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct PendingNotes {
+    pub list: Vec<Timed<Note>>,
+}
+
+impl Kept for PendingNotes {
+    const PREFIX: &'static str = "notes/";
+}
+
+/// Deletes the saved notes of chambers that have left the config. Their events remain.
+pub fn forget_orphaned_notes(saved: &Saved, effects: &mut Effects) {
+    for name in saved.names::<PendingNotes>() {
+        effects.saves.push(Save::forget::<PendingNotes>(&name));
+    }
+}
+
 pub struct Chamber {
     settings: ChamberSettings,
     pub tracker: Tracker,
     pub alarms: Annunciator,
-    pub notes: Waiting,
+    pub notes: PendingNotes,
     /// The engine's numbers for its channels, in the order of its places.
     pub members: Vec<usize>,
     marker: Option<Feed>,
@@ -91,7 +111,7 @@ impl Chamber {
     /// For the chamber that a reload puts in its place.
     pub fn save_into(&self, saved: &mut Saved) {
         self.alarms.save_into(saved);
-        if !self.notes.0.is_empty() {
+        if !self.notes.list.is_empty() {
             saved.apply(Save::of(self.name(), &self.notes));
         }
     }
@@ -105,8 +125,8 @@ impl Chamber {
             .chain(self.last.as_mut().map(|it| &mut it.id));
         ids.for_each(|id| renumbering.apply(id));
         self.tracker.save(effects);
-        if let Some(Waiting(earlier)) = saved.take(&self.settings.cycles.name) {
-            self.notes.0.splice(..0, earlier);
+        if let Some(earlier) = saved.take::<PendingNotes>(&self.settings.cycles.name) {
+            self.notes.list.splice(..0, earlier.list);
             effects.saves.push(Save::of(self.name(), &self.notes));
         }
     }
@@ -197,9 +217,9 @@ impl Chamber {
         } else {
             self.list_standing(channels);
         }
-        if let Some(cycle) = self.tracker.lists().filter(|_| !self.notes.0.is_empty()) {
-            cycle.notes_mut().append(&mut self.notes.0);
-            effects.saves.push(Save::forget::<Waiting>(self.name()));
+        if let Some(cycle) = self.tracker.lists().filter(|_| !self.notes.list.is_empty()) {
+            cycle.notes_mut().append(&mut self.notes.list);
+            effects.saves.push(Save::forget::<PendingNotes>(self.name()));
         }
         self.note_equipment(channels, context);
         self.tracker.save(effects);
@@ -272,7 +292,7 @@ impl Chamber {
             name: settings.name.clone(),
             label: settings.label.clone(),
             channels: self.channels().cloned().collect(),
-            notes: self.notes.0.clone(),
+            notes: self.notes.list.clone(),
             has_limits: settings.recipes.demand_anything() || self.tracker.is_judging(),
             last: self.last.clone(),
             cycle: self.tracker.outlook(now),

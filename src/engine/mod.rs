@@ -157,7 +157,7 @@ impl Engine {
         self.configure_chambers(&settings.chambers, &mut saved, now);
         alarm::retire(&mut saved, now, effects);
         channel::means::retire(&saved, effects);
-        notes::retire(&saved, effects);
+        chamber::forget_orphaned_notes(&saved, effects);
         cycle::retire(&mut saved, "the channel or its cycles left the config", now, effects);
         for chamber in &mut self.chambers {
             chamber.follow_up(

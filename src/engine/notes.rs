@@ -1,25 +1,10 @@
 //! Notes on a chamber's running cycle, on its next, and on those that have ended.
 
-use serde::{Deserialize, Serialize};
-
 use super::chamber::Chamber;
 use super::cycle::LONGEST_LIST;
-use super::saved::Kept;
-use super::{Effects, Save, Saved};
+
+use super::{Effects, Save};
 use crate::model::{Cycle, EventKind, Name, Note, NoteCommand, Stamp, Timed};
-
-/// Those that wait for a chamber's next cycle.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Waiting(pub Vec<Timed<Note>>);
-
-impl Kept for Waiting {
-    const PREFIX: &'static str = "notes/";
-}
-
-/// Forgets the notes for chambers that are gone. Their events remain.
-pub fn retire(saved: &Saved, effects: &mut Effects) {
-    effects.saves.extend(saved.names::<Waiting>().iter().map(|name| Save::forget::<Waiting>(name)));
-}
 
 /// `ended_in` is the chamber of the command's cycle, if the record has its end. Returns the cycle's id.
 pub fn write(
@@ -67,7 +52,7 @@ fn add(
     if let Some(wanted) = wanted.filter(|_| wanted != id) {
         return Err(format!("{name} has no cycle {wanted}; `peroxd cycles` lists them"));
     }
-    let notes = chamber.tracker.lists().map_or(&mut chamber.notes.0, Cycle::notes_mut);
+    let notes = chamber.tracker.lists().map_or(&mut chamber.notes.list, Cycle::notes_mut);
     if notes.len() >= LONGEST_LIST {
         return Err(format!("a cycle takes {LONGEST_LIST} notes, and more once it has ended"));
     }

@@ -3,11 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AlarmStatus, Change, Cycle, Name, Note, ProbeInfo, Recipe, Signature, Timed, WallTime,
+    AlarmStatus, Anchors, Change, Cycle, Name, Note, Operation, ProbeInfo, Recipe, Signature,
+    Timed, WallTime,
 };
-
-const LONGEST_COMMENT: usize = 1000;
-const LONGEST_OPERATOR: usize = 100;
 
 pub type Event = Timed<EventKind>;
 
@@ -189,75 +187,6 @@ impl Renumbering {
     }
 }
 
-/// Who did something to an alarm, or wrote a note.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Operation {
-    pub operator: String,
-    /// `cli`, `web` or `mqtt`.
-    pub via: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub comment: Option<String>,
-}
-
-impl Operation {
-    /// The one route on which a name is proven by a password.
-    pub const WEB: &str = "web";
-
-    /// The name, with how far it can be relied on.
-    pub fn who(&self) -> String {
-        let Self { operator, via, .. } = self;
-        if via == Self::WEB {
-            format!("{operator} (signed in)")
-        } else {
-            format!("“{operator}” ({via}; name as typed)")
-        }
-    }
-
-    /// "by anna (signed in): the comment".
-    pub fn attribution(&self) -> String {
-        let comment = self.comment.as_ref().map(|comment| format!(": {comment}"));
-        format!("by {}{}", self.who(), comment.unwrap_or_default())
-    }
-
-    pub fn new(operator: Option<&str>, via: &str, comment: Option<&str>) -> Result<Self, String> {
-        let operator = operator.filter(|it| !it.trim().is_empty() && it.len() <= LONGEST_OPERATOR);
-        let operator = operator.ok_or(format!(
-            "an action needs the operator's name, of at most {LONGEST_OPERATOR} bytes"
-        ))?;
-        let comment = comment.filter(|comment| !comment.trim().is_empty());
-        if comment.is_some_and(|comment| comment.chars().count() > LONGEST_COMMENT) {
-            return Err(format!("a comment may have at most {LONGEST_COMMENT} characters"));
-        }
-        Ok(Self { operator: operator.into(), via: via.into(), comment: comment.map(String::from) })
-    }
-}
-
-/// A place in a hash chain: a record's number, and the hash of everything up to it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
-pub struct ChainLink {
-    pub seq: u64,
-    #[serde(with = "hex::serde")]
-    pub hash: [u8; 32],
-}
-
-/// Where each chain resumes after what was deleted on purpose.
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
-pub struct Anchors {
-    /// The last event deleted.
-    pub events: ChainLink,
-    pub readings: Vec<Hole>,
-    /// The events up to that one that were spared: how many, and the hash of their hashes.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub kept: Option<ChainLink>,
-}
-
-/// The readings after `after`, up to and including `through`, are deleted.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Hole {
-    pub after: u64,
-    pub through: ChainLink,
-}
-
 impl EventKind {
     /// The event's `type`.
     pub fn name(&self) -> &'static str {
@@ -337,103 +266,6 @@ impl EventKind {
             | Self::CycleNote { channel, .. } => Some(channel),
             Self::CycleEnd(cycle) => Some(&cycle.channel),
             _ => None,
-        }
-    }
-
-    /// One line for people.
-    pub fn summary(&self) -> String {
-        match self {
-            Self::Start { version, config_hash, .. } => {
-                format!("peroxd {version} started with config {config_hash:.12}")
-            }
-            Self::Stop { reason } => format!("stopping on {reason}"),
-            Self::ConfigChanged { config_hash, changes: None, .. } => {
-                format!("reloaded: the config is now {config_hash:.12}")
-            }
-            Self::ConfigChanged { config_hash, changes: Some(changes), .. } => {
-                let told =
-                    |KeyChange { key, old, new }: &KeyChange| format!("; {key}: {old} to {new}");
-                format!(
-                    "the config is now {config_hash:.12}{}",
-                    changes.iter().map(told).collect::<String>()
-                )
-            }
-            Self::CycleSigned { id, channel, signature } => {
-                let comment = signature.by.comment.as_ref().map(|it| format!(": {it}"));
-                let (meaning, signer) = (signature.meaning, signature.signer());
-                format!(
-                    "cycle {id} on {channel} signed as {meaning} by {signer}{}",
-                    comment.unwrap_or_default()
-                )
-            }
-            Self::CycleTrace { id, channel, .. } => {
-                format!("the trace of cycle {id} on {channel} is kept")
-            }
-            Self::ConfigRefused { reason } => {
-                format!("reload refused; the old config runs on: {reason}")
-            }
-            Self::SignInLocked { operator, address, failures } => {
-                let name = operator.as_deref().unwrap_or("unknown names");
-                format!("{failures} wrong passwords for {name} from {address}; locked for a minute")
-            }
-            Self::ClockStep { seconds } => format!("the clock stepped by {seconds:+.1} s"),
-            Self::Alarm { change, status, by } => {
-                let who = by.as_ref().map(|by| {
-                    format!(
-                        "by {} ({}) {}",
-                        by.operator,
-                        by.via,
-                        by.comment.as_deref().unwrap_or("")
-                    )
-                });
-                let detail = who.unwrap_or_else(|| status.detail());
-                format!("{} {} {} {change} {detail}", status.severity, status.channel, status.rule)
-                    .trim_end()
-                    .to_owned()
-            }
-            Self::Probe { device, probe } => format!("device {device}: {}", probe.summary()),
-            Self::ProbeSwap { device, probe, previous } => format!(
-                "device {device} has another probe: {} (was {})",
-                probe.summary(),
-                previous.summary()
-            ),
-            Self::CycleStart { id, channel, .. } => format!("cycle {id} started on {channel}"),
-            Self::CyclePhase { id, channel, phase, .. } => {
-                format!("cycle {id} on {channel}: {phase}")
-            }
-            Self::CycleEnd(cycle) => {
-                let verdict =
-                    cycle.result().map(|result| format!(", {result}")).unwrap_or_default();
-                let reason =
-                    cycle.reason().map(|reason| format!(" ({reason})")).unwrap_or_default();
-                format!(
-                    "cycle {} ended on {}: {:.1} ppm·min{verdict}{reason}",
-                    cycle.id, cycle.channel, cycle.dose_ppm_min
-                )
-            }
-            Self::CycleNote { id, channel, note } => {
-                let cycle = id.map_or("the next cycle".into(), |id| format!("cycle {id}"));
-                let Operation { operator, via, .. } = &note.by;
-                format!("{cycle} on {channel} noted by {operator} ({via}): {}", note.summary())
-            }
-            Self::DataLoss { cause, readings, events, .. } => {
-                format!("{readings} readings and {events} events lost: {cause}")
-            }
-            Self::Pruned { cause, readings, events, .. } => {
-                format!("deleted {readings} readings and {events} events for {cause}")
-            }
-            Self::StoreReplaced { cause, kept_as, .. } if kept_as == "nothing" => {
-                format!("the store is gone ({cause})")
-            }
-            Self::StoreReplaced { cause, kept_as, .. } => {
-                format!("the store was damaged ({cause}) and is kept as {kept_as}")
-            }
-            Self::StoreMigrated { .. } => {
-                "the store was brought up to this release's format".into()
-            }
-            Self::StoreMended { cause, .. } => {
-                format!("cycle ids and alarm states were taken from the events: {cause}")
-            }
         }
     }
 }

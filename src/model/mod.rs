@@ -1,10 +1,13 @@
 //! The shared vocabulary: what buses deliver, what the engine makes of it, and what is recorded.
 
 mod alarm;
+mod chain;
 mod cycle;
 mod event;
+mod event_summary;
 mod field;
 mod note;
+mod operation;
 mod reading;
 mod recipe;
 mod sample;
@@ -18,16 +21,15 @@ mod zone;
 pub use alarm::{
     Action, AlarmCommand, AlarmState, AlarmStatus, Change, Condition, GatewayFault, Severity,
 };
+pub use chain::{Anchors, ChainLink, Hole};
 pub use cycle::{
     ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, LimitProgress, Phase,
     Prospect, TimeAbove, Verdict,
 };
-pub use event::{
-    Anchors, ChainLink, Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, Hole, KeyChange,
-    Operation, Renumbering,
-};
+pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Renumbering};
 pub use field::{Field, FieldSet, Values};
 pub use note::{Note, NoteCommand};
+pub use operation::Operation;
 pub use reading::{Quality, Reading};
 pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};

@@ -1,20 +1,22 @@
 //! One channel: gathers its inputs, makes its readings, and feeds its alarms and its chamber.
 
-mod evidence;
-pub mod feed;
-mod feeds;
+mod alarm_input;
+mod cycle_input;
+pub mod input_state;
+mod inputs;
 pub mod means;
-mod testimony;
 #[cfg(test)]
 mod tests;
+mod worst_case;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::evidence::{Facts, exposure};
-use self::feeds::{Assessment, Feeds, Outcome};
+use self::alarm_input::Facts;
+use self::cycle_input::Testimony;
+use self::inputs::{Assessment, Feeds, Outcome};
 use self::means::Means;
-use self::testimony::Testimony;
+use self::worst_case::exposure;
 use super::alarm::{Annunciator, Quantity, Rule};
 use super::cycle::{Observation, Poll, Tracker};
 use super::derive::Forecast;

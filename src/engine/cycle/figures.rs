@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::PlaceSettings;
-use super::observation::{Millis, Moment, seconds};
+use super::timeline::{Millis, Moment, seconds};
 use crate::engine::trust::Worse::{Higher, Lower};
 use crate::model::{
     ChannelFigures, Cycle, Extremes, Field, Figures, LimitKind, Name, Recipe, TimeAbove, Values,

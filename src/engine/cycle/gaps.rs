@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::LONGEST_LIST;
-use super::observation::{Millis, Moment, seconds};
+use super::timeline::{Millis, Moment, seconds};
 use crate::model::{Gap, Name, WallTime};
 
 /// Owns the gaps that are no one channel's.

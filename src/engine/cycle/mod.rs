@@ -7,15 +7,15 @@
 //!   measured between the times at which polls were due, so jitter decides nothing.
 //! - A [`finding`] says how a gauge stands, and becomes a check or the progress on show.
 
-mod cover;
+mod coverage;
+mod end_detector;
 mod figures;
-mod finding;
 mod gaps;
-mod gauge;
-mod ledger;
-mod marking;
+mod limit_result;
+mod limit_state;
 mod observation;
-mod phase;
+mod phase_branches;
+mod phase_detector;
 mod place;
 #[cfg(test)]
 mod recipe_tests;
@@ -24,13 +24,14 @@ mod running;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod tracker;
 mod verdict;
 #[cfg(test)]
 mod verdict_tests;
 
 pub use observation::{Doubt, MIN_PRESSURE_HPA, News, Observation, Poll, Sight, Signal};
-pub use phase::Shape;
+pub use phase_detector::Shape;
 pub use replay::Replay;
 pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
 pub use tracker::{LastId, Tracker, retire};

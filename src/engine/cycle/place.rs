@@ -1,9 +1,10 @@
 //! What a tracker remembers of one channel, in a cycle or not.
 
 use super::PlaceSettings;
-use super::cover::{Cover, Lapse};
+use super::coverage::{Cover, Lapse};
 use super::figures::{Level, Step, widen};
-use super::observation::{Doubt, Millis, Moment, News, Observation, Poll, Sight, duration};
+use super::observation::{Doubt, News, Observation, Poll, Sight};
+use super::timeline::{Millis, Moment, duration};
 use crate::engine::trust::Worse;
 use crate::model::{Extremes, Field, Measurand, Name, as_gap};
 

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::figures::{extremes_of, widen};
 use super::gaps::WHOLE_CHAMBER;
-use super::observation::{Doubt, News, Observation, Poll, Sight, Signal, from_seconds};
+use super::observation::{Doubt, News, Observation, Poll, Sight, Signal};
+use super::timeline::from_seconds;
 use super::{CycleSettings, LastId, Tracker};
 use crate::engine::trust::{Trust, Worse};
 use crate::engine::{Effects, Input, Saved};

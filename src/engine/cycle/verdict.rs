@@ -1,10 +1,10 @@
 //! From a running cycle to its record: checks and a verdict at the end, and progress until then.
 
-use super::finding::{Finding, Situation, Standing, find, part_of};
 use super::gaps::Gaps;
-use super::ledger::Ledger;
-use super::observation::{Millis, Moment, duration, from_seconds, seconds};
+use super::limit_result::{Finding, Situation, Standing, find, part_of};
+use super::phase_branches::Ledger;
 use super::running::Running;
+use super::timeline::{Millis, Moment, duration, from_seconds, seconds};
 use super::{LONGEST_LIST, figures};
 use crate::model::{
     Cycle, Gap, LimitCheck, LimitKind, LimitProgress, Prospect, Verdict, format_duration,

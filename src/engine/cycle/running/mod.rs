@@ -1,23 +1,25 @@
 //! A cycle under way. All of it outlives a restart.
 
+mod phases;
+mod resume;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::cover::{Lapse, RESTARTED};
-use super::figures::{self, Step, Tally, widen};
+use super::coverage::Lapse;
+use super::end_detector::Descent;
+use super::figures::{Step, Tally, widen};
 use super::gaps::WHOLE_CHAMBER;
-use super::ledger::{Ledgers, Stage};
-use super::marking::Descent;
-use super::observation::{Millis, Moment, Sight, from_seconds, millis, seconds};
-use super::phase::PhaseFinder;
+use super::observation::Sight;
+use super::phase_branches::Ledgers;
+use super::phase_detector::PhaseFinder;
 use super::place::{Blindness, Place, Source};
-use super::{CycleSettings, LONGEST_LIST, Marking, Shape};
+use super::timeline::{Millis, Moment};
+use super::{CycleSettings, LONGEST_LIST, Marking};
 use crate::engine::saved::Kept;
 use crate::model::{
-    Condensation, Cycle, CycleAlarm, Extremes, Field, Keyword, Measurand, Name, Phase, Recipe,
-    Stamp, TimeAbove, WallTime, stale_timeout,
+    Condensation, Cycle, CycleAlarm, Extremes, Field, Measurand, Name, Recipe, TimeAbove, WallTime,
 };
 
 /// Format 1 kept only `cycle`, `finder`, `plc_phase`, `seen` and `boot_id` of these.
@@ -122,59 +124,6 @@ impl Running {
         }
     }
 
-    /// Carries on after a restart. The time away is a gap, however short.
-    pub fn resume(&mut self, settings: &CycleSettings, now: Stamp, boot_id: &str) {
-        self.upgrade(Some(settings));
-        // Without a battery, a gateway's clock resumes from wherever it last was.
-        let rebooted = std::mem::replace(&mut self.boot_id, boot_id.into()) != boot_id;
-        if rebooted || now.suspect || now.wall <= self.seen {
-            let reason = "the gateway was restarted, and its clock cannot be trusted for how long";
-            self.add_unknown_gap(WHOLE_CHAMBER, self.seen, reason);
-        }
-        let left = self.now();
-        let at = left.at + millis(now.wall.since(left.wall)).max(1);
-        self.add_gap(WHOLE_CHAMBER, left.at, at, &RESTARTED.into());
-        self.advance(Moment { at, due: at, wall: now.wall });
-        self.interrupt_all();
-    }
-
-    /// Does nothing unless the cycle was saved in format 1. `settings` are its chamber's, if that remains.
-    pub fn upgrade(&mut self, settings: Option<&CycleSettings>) {
-        if self.foundations.is_empty() {
-            let alone = CycleSettings::of_one(&self.cycle.channel, &self.cycle.label);
-            *self = std::mem::take(self).upgraded(settings.unwrap_or(&alone));
-        }
-    }
-
-    /// Format 1 kept neither the limits nor what was earned, so such a cycle can fail but not pass.
-    fn upgraded(self, settings: &CycleSettings) -> Self {
-        let old = self.cycle;
-        let (start, latest) =
-            (Moment { at: 0, due: 0, wall: old.start }, from_seconds(old.duration_s));
-        let mut new =
-            Self::new(old.id, settings, settings.recipes.usual.clone(), start, &self.boot_id);
-        new.begin(&[]);
-        (new.latest, new.seen, new.finder, new.plc_phase) =
-            (latest, self.seen, self.finder, self.plc_phase);
-        if let Some(phase) = old.phases.last() {
-            let now = new.now();
-            new.ledgers.main.enter(&phase.name, &new.recipe.limits, now);
-            (new.ledgers.main.ended, new.is_past_list) = (None, true);
-        }
-        if let Some(tally) = new.tallies.iter_mut().find(|tally| tally.name == old.channel) {
-            tally.own.figures.dose_ppm_min = Some(old.dose_ppm_min);
-            tally.own.time_above.clone_from(&old.time_above);
-        }
-        let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = old;
-        let extremes = Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k };
-        new.take_extremes(&old.channel, extremes, extremes);
-        new.hold_against(&old.channel, extremes);
-        new.add_unknown_gap(WHOLE_CHAMBER, self.seen, "peroxd was upgraded in mid-cycle");
-        new.cycle =
-            Cycle { recipe: new.cycle.recipe, critical_alarms: old.count_critical_alarms(), ..old };
-        new
-    }
-
     /// Holds extremes, of which it is not known when they came, against the limits without a phase.
     pub fn hold_against(&mut self, channel: &Name, extremes: Extremes) {
         let (start, limits) = (self.start, &self.recipe.limits);
@@ -194,16 +143,6 @@ impl Running {
                 };
                 value.into_iter().for_each(|value| gauge.recall(limit, index, value, start.wall));
             }
-        }
-    }
-
-    /// What the cycle started on must stay, or the rest of it would be judged on something else.
-    pub fn mind_config(&mut self, settings: &CycleSettings) {
-        let present = settings.foundations();
-        if let Some(gone) = self.foundations.difference(&present).next() {
-            let reason = format!("the config changed in mid-cycle, and no longer has {gone}");
-            self.add_unknown_gap(WHOLE_CHAMBER, self.seen, &reason);
-            self.foundations = present;
         }
     }
 
@@ -337,88 +276,6 @@ impl Running {
     pub fn breaches(&self) -> usize {
         let gauges = self.ledgers.iter().flat_map(|it| it.gauges.iter().zip(&self.recipe.limits));
         gauges.filter(|(gauge, limit)| gauge.is_breached(limit)).count()
-    }
-
-    /// Takes a marker's code other than 0, and returns the phase that it starts.
-    pub fn take_code(
-        &mut self,
-        code: i64,
-        is_good: bool,
-        ends_gap: bool,
-        now: Moment,
-    ) -> Option<Phase> {
-        if self.recipe.abort.contains(&code) {
-            self.aborted.get_or_insert((code, now.wall));
-        }
-        let phase = (self.plc_phase.replace(code) != Some(code)).then(|| {
-            let unnamed = || format!("phase {code}");
-            let name = self.phase_names.get(&code).map_or_else(unnamed, |name| name.to_string());
-            let last = self.phase_names.iter().rfind(|it| !self.recipe.abort.contains(it.0));
-            self.in_last_phase = last.is_some_and(|last| **last.1 == *name);
-            self.ledgers.drop_forks();
-            let gauges = self.ledgers.main.gauges.iter_mut().zip(&self.recipe.limits);
-            gauges
-                .filter(|_| ends_gap)
-                .for_each(|(gauge, limit)| gauge.cross_unseen(limit, &name, now));
-            self.ledgers.main.enter(&name, &self.recipe.limits, now);
-            self.list_phase(name, now.wall)
-        });
-        let entered = phase.is_some();
-        for (gauge, limit) in self.ledgers.main.gauges.iter_mut().zip(&self.recipe.limits) {
-            if is_good || entered {
-                gauge.confirm(limit, now);
-            }
-        }
-        phase
-    }
-
-    /// The marker's, or else the shape's, counted from 1.
-    pub fn phase_code(&self) -> i64 {
-        self.plc_phase.unwrap_or(1 + self.finder.map_or(0, |finder| finder.shape as i64))
-    }
-
-    /// Whether the PLC has gone back, as it would for another cycle.
-    pub fn is_earlier_code(&self, code: i64) -> bool {
-        code != 0 && self.plc_phase.is_some_and(|before| code < before)
-    }
-
-    /// The first phase of a cycle that has no marker.
-    pub fn begin_injection(&mut self) -> Phase {
-        self.ledgers.main.enter(Shape::Injection.name(), &self.recipe.limits, self.start);
-        self.list_phase(Shape::Injection.to_string(), self.start.wall)
-    }
-
-    /// Takes the chamber's highest ppm, and returns the phase that its shape now shows.
-    pub fn take_shape(&mut self, ppm: f32, now: Moment, interval: Duration) -> Option<Phase> {
-        let (elapsed, start) = (seconds(now.at - self.start.at), self.start.wall);
-        let is_first = self.finder.is_none();
-        let finder = self.finder.get_or_insert_with(|| PhaseFinder::new(ppm, 0.0, start));
-        let found =
-            finder.observe(ppm, elapsed, now.wall, 2.0 * stale_timeout(interval).as_secs_f64());
-        let beginning = finder.beginning_now(if is_first { 0.0 } else { elapsed }, now.wall);
-        let phase = found.map(|(shape, start)| {
-            self.ledgers.take_fork(shape, &self.recipe.limits, now);
-            self.in_last_phase = shape == Shape::Aeration;
-            self.list_phase(shape.to_string(), start)
-        });
-        beginning.for_each(|shape| self.ledgers.fork(shape, &self.recipe.limits, now));
-        phase
-    }
-
-    fn list_phase(&mut self, name: String, start: WallTime) -> Phase {
-        if let Some(ended) = self.ledgers.main.ended.take() {
-            self.describe_last_phase(&ended, self.ledgers.main.phase.began);
-        }
-        let phase = Phase { name, start, ..Phase::default() };
-        self.is_past_list = !list(&mut self.cycle.phases, phase.clone(), &mut self.cycle.unlisted);
-        phase
-    }
-
-    pub fn describe_last_phase(&mut self, stage: &Stage, until: Millis) {
-        if let Some(phase) = self.cycle.phases.last_mut().filter(|_| !self.is_past_list) {
-            phase.duration_s = Some(seconds((until - stage.began).max(0)));
-            phase.figures = figures::combine(&self.tallies, stage.figures.iter().copied());
-        }
     }
 
     pub fn add_alarm(&mut self, alarm: CycleAlarm) {

@@ -1,8 +1,9 @@
 //! How a gauge stands against its limit: what decided that, where and when.
 
 use super::gaps::{Gaps, WHOLE_CHAMBER};
-use super::gauge::{Gauge, Mark, Spot};
-use super::observation::{MIN_PRESSURE_HPA, Millis, Moment, UNBOUNDED, from_seconds, seconds};
+use super::limit_state::{Gauge, Mark, Spot};
+use super::observation::{MIN_PRESSURE_HPA, UNBOUNDED};
+use super::timeline::{Millis, Moment, from_seconds, seconds};
 use crate::model::{Field, LimitKind, Measurand, Name, RecipeLimit, WallTime};
 
 pub struct Finding {

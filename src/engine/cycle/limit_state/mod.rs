@@ -3,11 +3,17 @@
 //! A gauge takes every sight, in its phase or not, because a hold or a total reaches from the
 //! last value before the phase to the first after it.
 
+mod hold;
+mod spread;
+mod total;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::observation::{Millis, Moment, News, Range, Sight, duration, from_seconds, millis};
+use self::total::area;
+use super::observation::{News, Range, Sight};
+use super::timeline::{Millis, Moment, duration, millis};
 use crate::model::{LimitKind, RecipeLimit, WallTime, as_gap, stale_timeout};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -107,12 +113,6 @@ pub fn is_within(limit: &RecipeLimit, range: Range) -> bool {
 impl Scope {
     fn applied(&self, now: Millis) -> Millis {
         self.banked + if self.until.is_none() { (now - self.from.at).max(0) } else { 0 }
-    }
-
-    /// The part of a stretch that surely lies in the latest visit.
-    fn clip(&self, (since, until): (Millis, Millis)) -> Millis {
-        let end = self.confirmed.or(self.until.map(|until| until.due)).unwrap_or(until);
-        (until.min(end) - since.max(self.from.due)).max(0)
     }
 }
 
@@ -286,147 +286,6 @@ impl Gauge {
         }
     }
 
-    fn integrate(
-        &mut self,
-        limit: &RecipeLimit,
-        index: usize,
-        range: Range,
-        is_good: bool,
-        now: Moment,
-        in_tail: bool,
-    ) {
-        let is_peroxide = limit.quantity.is_peroxide();
-        let applied = self.scope.map_or(0, |scope| scope.applied(now.at));
-        let point = |value: f32| Point {
-            value: if is_peroxide { value.max(0.0) } else { value },
-            at: now.at,
-            applied,
-        };
-        let (low, high, spot) = (point(range.low), point(range.high), &mut self.spots[index]);
-        match spot.any.replace(high) {
-            Some(last) if spot.may_bridge(now.at - last.at) => {
-                spot.at_worst += area((last.value + high.value) / 2.0, last.applied, applied)
-            }
-            Some(last) => {
-                spot.hidden += area(last.value.max(high.value), last.applied, applied).max(0.0)
-            }
-            None => spot.hidden += area(high.value, 0, applied).max(0.0),
-        }
-        if !is_good {
-            spot.floor = Some(spot.floor.map_or(low.value, |floor| floor.min(low.value)));
-            return;
-        }
-        let floor = spot.floor.take().unwrap_or(f32::MAX);
-        if let Some(last) = spot.good.replace(low).filter(|last| spot.may_bridge(now.at - last.at))
-        {
-            let earned = area(floor.min((last.value + low.value) / 2.0), last.applied, applied);
-            if in_tail && is_peroxide {
-                self.saw_tail |= earned > 0.0;
-            } else {
-                spot.earned += earned;
-            }
-        }
-    }
-
-    fn extend_hold(
-        &mut self,
-        limit: &RecipeLimit,
-        index: usize,
-        range: Range,
-        sight: &Sight,
-        now: Moment,
-    ) {
-        let time = now.nominal(sight.interval);
-        if !is_within(limit, range) {
-            self.hold.longest_unrefuted = self.longest_unrefuted(time);
-            (self.hold.refuted, self.spots[index].stretch) = (Some(time), None);
-        } else if sight.is_good() && sight.news == News::Polled {
-            let spot = &mut self.spots[index];
-            let unbroken = spot.stretch.filter(|stretch| spot.may_bridge(time - stretch.1));
-            spot.stretch = Some((unbroken.map_or(time, |stretch| stretch.0), time));
-            self.measure_hold(limit, now);
-        }
-    }
-
-    fn measure_hold(&mut self, limit: &RecipeLimit, now: Moment) {
-        let (Some(scope), Some(wanted)) = (self.scope, limit.for_s) else { return };
-        for spot in &mut self.spots {
-            let own = spot.stretch.map_or(0, |stretch| scope.clip(stretch));
-            spot.longest_stretch = spot.longest_stretch.max(own);
-        }
-        let held = self.held();
-        if held > self.hold.longest {
-            if self.hold.longest < from_seconds(wanted) {
-                self.hold.time = Some(now.wall);
-            }
-            self.hold.longest = held;
-        }
-    }
-
-    /// For how long every channel has been in the band at once.
-    pub fn held(&self) -> Millis {
-        let shared = self.spots.iter().try_fold((Millis::MIN, Millis::MAX), |all, spot| {
-            spot.stretch.map(|(since, until)| (all.0.max(since), all.1.min(until)))
-        });
-        shared.zip(self.scope).map_or(0, |(shared, scope)| scope.clip(shared))
-    }
-
-    /// No hold that is still to be completed can have begun before this.
-    pub fn earliest_hold_start(&self, now: Millis) -> Millis {
-        let Some(scope) = self.scope.filter(|_| self.applies()) else { return now };
-        let since = |spot: &Spot| spot.stretch.map_or(spot.polled, |stretch| stretch.0);
-        self.spots.iter().map(since).fold(scope.from.due, Millis::max)
-    }
-
-    /// The longest hold that there may have been, whatever the missing data were.
-    pub fn longest_unrefuted(&self, now: Millis) -> Millis {
-        let present = self.scope.filter(|_| self.applies()).map_or(0, |scope| {
-            now - self.hold.refuted.map_or(scope.from.due, |time| time.max(scope.from.due))
-        });
-        self.hold.longest_unrefuted.max(present)
-    }
-
-    /// Channels are not polled at the same moment, so on a slope they differ though the chamber is
-    /// even. Each value is therefore held against the others' values before and after it.
-    fn compare(&mut self, index: usize, before: Option<Range>, range: Range, now: Moment) {
-        self.compare_with_others(index, before.unwrap_or(range), range);
-        self.spots[index].any = Some(Point { value: 0.0, at: now.at, applied: 0 });
-        if !self.applies() {
-            return;
-        }
-        let mark = |value| Mark { value, spot: index, time: now.wall };
-        for other in (0..self.spots.len()).filter(|&other| other != index) {
-            let spot = &mut self.spots[other];
-            let (low, high) = spot.others.unwrap_or((mark(range.low), mark(range.high)));
-            spot.others = Some((
-                if range.low < low.value { mark(range.low) } else { low },
-                if range.high > high.value { mark(range.high) } else { high },
-            ));
-            if let Some(own) = spot.latest.filter(|_| spot.any.is_some_and(|it| it.at == now.at)) {
-                self.note_spread(mark(range.low), mark(range.high), other, own);
-            }
-        }
-    }
-
-    fn compare_with_others(&mut self, index: usize, before: Range, after: Range) {
-        if let Some((low, high)) = self.spots[index].others.take() {
-            let nearest =
-                Range { low: before.low.max(after.low), high: before.high.min(after.high) };
-            self.note_spread(low, high, index, nearest);
-        }
-    }
-
-    fn note_spread(&mut self, low: Mark, high: Mark, index: usize, own: Range) {
-        let below = (Mark { value: high.value - own.low, spot: index, ..high }, high.spot);
-        let above = (Mark { value: own.high - low.value, ..low }, index);
-        for (mut mark, upper) in [below, above] {
-            mark.value = mark.value.max(0.0);
-            if self.widest.is_none_or(|widest| mark.value > widest.0.value) {
-                self.widest = Some((mark, upper));
-            }
-        }
-    }
-
     /// Whether it has seen what no further data could mend.
     pub fn is_breached(&self, limit: &RecipeLimit) -> bool {
         let exceeds = |value: f32| limit.max.is_some_and(|max| value > max as f32);
@@ -449,9 +308,4 @@ impl Spot {
     fn may_bridge(&self, length: Millis) -> bool {
         length < 2 * millis(stale_timeout(self.interval))
     }
-}
-
-/// In minutes.
-fn area(mean: f32, from: Millis, until: Millis) -> f64 {
-    f64::from(mean) * (until - from).max(0) as f64 / 60e3
 }

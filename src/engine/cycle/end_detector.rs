@@ -5,23 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::PpmMarks;
-use super::cover::Cover;
-use super::observation::{Millis, Moment, millis};
+
 use super::place::Place;
-use crate::engine::trust::Worse;
+use super::timeline::{Millis, Moment, millis};
+
 use crate::model::{Name, WallTime};
-
-/// The greatest ppm at the places that have one now.
-pub fn highest_ppm(places: &[Place], now: Moment) -> Option<f32> {
-    Worse::Higher.worst(places.iter().map(|place| Some(place.present_level(now.due)?.ppm)))
-}
-
-/// The places at which a cycle could start or go on unseen.
-pub fn unmeasured(places: &[Place], now: Moment) -> impl Iterator<Item = &Name> {
-    let counts = |place: &&Place| place.settings.has_peroxide && !place.settings.is_auxiliary;
-    let blind = places.iter().filter(counts).filter(move |it| it.present_level(now.due).is_none());
-    blind.map(|place| &place.settings.name)
-}
 
 /// How a running cycle's ppm is coming down.
 ///
@@ -73,18 +61,5 @@ impl Descent {
         }
         self.below_end = self.below_end.or(Some(now.due)).filter(|_| highest <= marks.end_ppm);
         self.below_end.is_some_and(has_waited)
-    }
-}
-
-/// What a PLC's point has said.
-pub struct Marker {
-    pub cover: Cover,
-    /// Its last value, and when that poll was due.
-    pub last: Option<(i64, Millis)>,
-}
-
-impl Marker {
-    pub fn new(cover: Cover) -> Self {
-        Self { cover, last: None }
     }
 }

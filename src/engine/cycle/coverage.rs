@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::observation::{Doubt, Millis, duration, millis};
+use super::observation::Doubt;
+use super::timeline::{Millis, duration, millis};
 use crate::model::{Name, stale_timeout};
 
 pub const RESTARTED: &str = "peroxd was restarted";

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::feed::Feed;
+use super::input_state::Feed;
 use crate::core::unit::Measure;
 use crate::engine::derive::Derived;
 use crate::engine::probes::Probes;

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Shape;
 use super::gaps::Gaps;
-use super::gauge::Gauge;
-use super::observation::{Millis, Moment};
+use super::limit_state::Gauge;
+use super::timeline::{Millis, Moment};
 use crate::model::{Figures, Keyword, Name, RecipeLimit};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

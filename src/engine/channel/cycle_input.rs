@@ -1,9 +1,9 @@
 //! What a channel's present state tells a cycle. It is the evidence that its alarms have.
 
-use super::evidence::{AT_THE_COLDEST, worst};
-use super::feed::Feed;
-use super::feeds::{Feeds, Outcome};
+use super::input_state::Feed;
+use super::inputs::{Feeds, Outcome};
 use super::means::Means;
+use super::worst_case::{AT_THE_COLDEST, worst};
 use crate::core::unit::Measure;
 use crate::core::{Pressure, Temperature, Vapor};
 use crate::engine::alarm::{Annunciator, Quantity};

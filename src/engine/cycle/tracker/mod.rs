@@ -1,23 +1,29 @@
 //! Follows one chamber: starts and ends its cycles, and feeds the one that is running.
 
+mod by_marker;
+mod by_ppm;
+mod recipe_choice;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::cover::Cover;
+use self::by_marker::Marker;
+use self::by_ppm::unmeasured;
+use self::recipe_choice::Choice;
+use super::coverage::Cover;
 use super::figures::extremes_of;
 use super::gaps::WHOLE_CHAMBER;
-use super::marking::{Marker, highest_ppm, unmeasured};
-use super::observation::{Millis, Moment, Observation, Signal, duration, from_seconds, millis};
+use super::observation::Observation;
 use super::place::Place;
 use super::running::Running;
-use super::{CycleSettings, Marking, PpmMarks, verdict};
+use super::timeline::{Millis, Moment, millis};
+use super::{CycleSettings, Marking, verdict};
 use crate::engine::saved::Kept;
 use crate::engine::trust::Trust;
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{
-    Condensation, Cycle, CycleAlarm, EventKind, Field, Measurand, Phase, Recipe, Stamp, Timed,
-    Verdict, as_gap,
+    Condensation, Cycle, CycleAlarm, EventKind, Field, Measurand, Phase, Stamp, Timed, Verdict,
 };
 
 /// What a crash loses of the totals becomes part of its gap. A broken limit is saved at once.
@@ -50,13 +56,6 @@ pub struct Tracker {
     saved_at: Millis,
     saved_breaches: usize,
     has_new_extreme: bool,
-}
-
-#[derive(Clone, Copy)]
-struct Choice {
-    code: i64,
-    due: Millis,
-    interval: Duration,
 }
 
 impl Tracker {
@@ -270,172 +269,6 @@ impl Tracker {
             }
             running.take_sight(name, &watch.measurand, sight, now);
         }
-    }
-
-    fn start_on_rise(
-        &mut self,
-        index: usize,
-        ppm: f32,
-        marks: PpmMarks,
-        (at, now): (Stamp, Moment),
-        ids: &mut LastId,
-        effects: &mut Effects,
-    ) {
-        match &self.running {
-            Some(running) if running.descent.is_new_rise(marks, &self.places[index], ppm, now) => {
-                let end = self
-                    .idle_at
-                    .filter(|idle| idle.at >= running.start.at)
-                    .unwrap_or(running.now());
-                self.finish(end, at, effects);
-            }
-            None if ppm >= marks.start_ppm => {}
-            _ => return,
-        }
-        // The cycle starts at the last idle reading, so that its first rise counts towards the dose.
-        let idle = self.idle_at.filter(|_| self.places[index].present_level(now.due).is_some());
-        let mut running = self.start(idle.unwrap_or(now), at, ids, effects);
-        let injection = running.begin_injection();
-        announce(&running.cycle, injection, at, effects);
-        if idle.is_none() {
-            running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
-        }
-        for name in unmeasured(&self.places, now).filter(|_| idle.is_some()) {
-            running.add_unknown_gap(name, now.wall, "it had no ppm when the cycle started");
-        }
-        for place in &self.places {
-            running.take_extremes(&place.settings.name, place.lead_in.0, place.lead_in.1);
-            for watch in &place.watches {
-                if let Some((time, sight)) = watch.lead_in {
-                    running.take_sight(&place.settings.name, &watch.measurand, sight, time);
-                }
-            }
-        }
-        self.running = Some(running);
-    }
-
-    fn follow_ppm(
-        &mut self,
-        index: usize,
-        ppm: f32,
-        marks: PpmMarks,
-        (at, now): (Stamp, Moment),
-        effects: &mut Effects,
-    ) {
-        let highest = highest_ppm(&self.places, now).unwrap_or(ppm);
-        if let Some(running) = &mut self.running {
-            let place = &self.places[index].settings;
-            if let Some(phase) = running.take_shape(highest, now, place.interval()) {
-                announce(&running.cycle, phase, at, effects);
-            }
-            let is_down = running.descent.follow(marks, &place.name, ppm, highest, now);
-            let is_too_long = |most| now.due - running.start.due > from_seconds(most);
-            if running.descent.tail_start.is_none() && !is_down {
-                return;
-            }
-            if is_down
-                || (highest < marks.start_ppm
-                    && running.recipe.max_duration_s.is_some_and(is_too_long))
-            {
-                self.finish(now, at, effects);
-            }
-        }
-        self.idle_at = Some(now);
-        self.places.iter_mut().for_each(Place::forget_lead_in);
-    }
-
-    /// Takes a poll of the PLC's marker.
-    pub fn mark(&mut self, signal: &Signal, ids: &mut LastId, effects: &mut Effects) {
-        let (now, events_before) = (self.moment(signal.at, signal.due), effects.events.len());
-        let now = Moment { due: now.nominal(signal.interval), ..now };
-        let Some(marker) = &mut self.marker else { return };
-        let lapse = marker.cover.take(now.due, signal.interval, signal.doubt.as_ref());
-        let gap = lapse.and_then(|lapse| lapse.as_gap(signal.interval));
-        let before = marker
-            .last
-            .filter(|last| as_gap(duration(now.due - last.1), signal.interval).is_none());
-        marker.last = signal.code.map(|code| (code, now.due)).or(marker.last);
-        if let Some(running) = &mut self.running {
-            running.advance(now);
-            gap.iter().for_each(|gap| running.add_marker_gap(gap));
-            if before.is_none() && signal.code.is_some_and(|code| running.is_earlier_code(code)) {
-                let reason = "the marker went back during a gap, so another cycle may have begun";
-                running.add_unknown_gap(WHOLE_CHAMBER, now.wall, reason);
-            }
-            if before.is_none() && signal.code == Some(0) {
-                running.add_unknown_gap(
-                    WHOLE_CHAMBER,
-                    now.wall,
-                    "the cycle ended, or was aborted, during a gap",
-                );
-            }
-            if let Some(doubt) = signal.doubt.as_ref().filter(|doubt| doubt.reaches_back) {
-                running.add_unknown_gap(WHOLE_CHAMBER, now.wall, &doubt.reason);
-            }
-        }
-        match signal.code {
-            None => {}
-            Some(0) => self.finish(now, signal.at, effects),
-            Some(code) => {
-                let mut running = self.running.take().unwrap_or_else(|| {
-                    let mut running = self.start(now, signal.at, ids, effects);
-                    if before.is_none() {
-                        running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
-                    }
-                    running
-                });
-                if let Some(phase) =
-                    running.take_code(code, signal.doubt.is_none(), before.is_none(), now)
-                {
-                    announce(&running.cycle, phase, signal.at, effects);
-                }
-                self.running = Some(running);
-            }
-        }
-        self.save_if_due(effects.events.len() > events_before, effects);
-    }
-
-    /// Takes a poll of the PLC's choice of recipe.
-    pub fn choose(&mut self, signal: &Signal, effects: &mut Effects) {
-        let due = self.moment(signal.at, signal.due).due;
-        let code = match (signal.code, &signal.doubt) {
-            (Some(code), None) => code,
-            (_, doubt) => {
-                if self.present_choice(due).is_err() {
-                    self.choice =
-                        Err(doubt.as_ref().map(|it| it.reason.to_string()).unwrap_or_default());
-                }
-                return;
-            }
-        };
-        self.choice = Ok(Choice { code, due, interval: signal.interval });
-        // The PLC may have set it together with its marker, just after it was last read.
-        if let (Some(taken), Some(running)) = (self.unconfirmed_choice.take(), &mut self.running)
-            && taken != code
-        {
-            running.recipe_doubt =
-                Some(format!("the PLC's choice went from {taken} to {code} as the cycle started"));
-            self.save(effects);
-        }
-    }
-
-    fn present_choice(&self, now: Millis) -> Result<i64, String> {
-        let Choice { code, due, interval } = self.choice.clone()?;
-        as_gap(duration(now - due), interval).map_or(Ok(code), |_| Err("nothing new".into()))
-    }
-
-    fn chosen_recipe(&self, now: Millis) -> Result<&Recipe, String> {
-        let recipes = &self.settings.recipes;
-        if recipes.by_code.is_empty() {
-            return Ok(&recipes.usual);
-        }
-        let code = self
-            .present_choice(now)
-            .map_err(|why| format!("the PLC's choice of recipe could not be read ({why})"))?;
-        recipes
-            .by_code
-            .get(&code)
-            .ok_or(format!("the PLC chose {code}, which is not among `recipes`"))
     }
 
     fn start(

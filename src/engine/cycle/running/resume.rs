@@ -1,0 +1,73 @@
+//! A running cycle across a restart or a reload.
+
+use super::Running;
+use crate::engine::cycle::CycleSettings;
+use crate::engine::cycle::coverage::RESTARTED;
+use crate::engine::cycle::gaps::WHOLE_CHAMBER;
+use crate::engine::cycle::timeline::{Moment, from_seconds, millis};
+use crate::model::{Cycle, Extremes, Stamp};
+
+impl Running {
+    /// Carries on after a restart. The time away is a gap, however short.
+    pub fn resume(&mut self, settings: &CycleSettings, now: Stamp, boot_id: &str) {
+        self.upgrade(Some(settings));
+        // Without a battery, a gateway's clock resumes from wherever it last was.
+        let rebooted = std::mem::replace(&mut self.boot_id, boot_id.into()) != boot_id;
+        if rebooted || now.suspect || now.wall <= self.seen {
+            let reason = "the gateway was restarted, and its clock cannot be trusted for how long";
+            self.add_unknown_gap(WHOLE_CHAMBER, self.seen, reason);
+        }
+        let left = self.now();
+        let at = left.at + millis(now.wall.since(left.wall)).max(1);
+        self.add_gap(WHOLE_CHAMBER, left.at, at, &RESTARTED.into());
+        self.advance(Moment { at, due: at, wall: now.wall });
+        self.interrupt_all();
+    }
+
+    /// Does nothing unless the cycle was saved in format 1. `settings` are its chamber's, if that remains.
+    pub fn upgrade(&mut self, settings: Option<&CycleSettings>) {
+        if self.foundations.is_empty() {
+            let alone = CycleSettings::of_one(&self.cycle.channel, &self.cycle.label);
+            *self = std::mem::take(self).upgraded(settings.unwrap_or(&alone));
+        }
+    }
+
+    /// Format 1 kept neither the limits nor what was earned, so such a cycle can fail but not pass.
+    fn upgraded(self, settings: &CycleSettings) -> Self {
+        let old = self.cycle;
+        let (start, latest) =
+            (Moment { at: 0, due: 0, wall: old.start }, from_seconds(old.duration_s));
+        let mut new =
+            Self::new(old.id, settings, settings.recipes.usual.clone(), start, &self.boot_id);
+        new.begin(&[]);
+        (new.latest, new.seen, new.finder, new.plc_phase) =
+            (latest, self.seen, self.finder, self.plc_phase);
+        if let Some(phase) = old.phases.last() {
+            let now = new.now();
+            new.ledgers.main.enter(&phase.name, &new.recipe.limits, now);
+            (new.ledgers.main.ended, new.is_past_list) = (None, true);
+        }
+        if let Some(tally) = new.tallies.iter_mut().find(|tally| tally.name == old.channel) {
+            tally.own.figures.dose_ppm_min = Some(old.dose_ppm_min);
+            tally.own.time_above.clone_from(&old.time_above);
+        }
+        let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = old;
+        let extremes = Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k };
+        new.take_extremes(&old.channel, extremes, extremes);
+        new.hold_against(&old.channel, extremes);
+        new.add_unknown_gap(WHOLE_CHAMBER, self.seen, "peroxd was upgraded in mid-cycle");
+        new.cycle =
+            Cycle { recipe: new.cycle.recipe, critical_alarms: old.count_critical_alarms(), ..old };
+        new
+    }
+
+    /// What the cycle started on must stay, or the rest of it would be judged on something else.
+    pub fn mind_config(&mut self, settings: &CycleSettings) {
+        let present = settings.foundations();
+        if let Some(gone) = self.foundations.difference(&present).next() {
+            let reason = format!("the config changed in mid-cycle, and no longer has {gone}");
+            self.add_unknown_gap(WHOLE_CHAMBER, self.seen, &reason);
+            self.foundations = present;
+        }
+    }
+}

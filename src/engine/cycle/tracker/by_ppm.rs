@@ -1,0 +1,96 @@
+//! Cycles that the ppm marks.
+
+use super::{LastId, Tracker, UNDER_WAY, announce};
+use crate::engine::Effects;
+use crate::engine::cycle::PpmMarks;
+use crate::engine::cycle::gaps::WHOLE_CHAMBER;
+use crate::engine::cycle::place::Place;
+use crate::engine::cycle::timeline::{Moment, from_seconds};
+use crate::engine::trust::Worse;
+use crate::model::{Name, Stamp};
+
+impl Tracker {
+    pub(super) fn start_on_rise(
+        &mut self,
+        index: usize,
+        ppm: f32,
+        marks: PpmMarks,
+        (at, now): (Stamp, Moment),
+        ids: &mut LastId,
+        effects: &mut Effects,
+    ) {
+        match &self.running {
+            Some(running) if running.descent.is_new_rise(marks, &self.places[index], ppm, now) => {
+                let end = self
+                    .idle_at
+                    .filter(|idle| idle.at >= running.start.at)
+                    .unwrap_or(running.now());
+                self.finish(end, at, effects);
+            }
+            None if ppm >= marks.start_ppm => {}
+            _ => return,
+        }
+        // The cycle starts at the last idle reading, so that its first rise counts towards the dose.
+        let idle = self.idle_at.filter(|_| self.places[index].present_level(now.due).is_some());
+        let mut running = self.start(idle.unwrap_or(now), at, ids, effects);
+        let injection = running.begin_injection();
+        announce(&running.cycle, injection, at, effects);
+        if idle.is_none() {
+            running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
+        }
+        for name in unmeasured(&self.places, now).filter(|_| idle.is_some()) {
+            running.add_unknown_gap(name, now.wall, "it had no ppm when the cycle started");
+        }
+        for place in &self.places {
+            running.take_extremes(&place.settings.name, place.lead_in.0, place.lead_in.1);
+            for watch in &place.watches {
+                if let Some((time, sight)) = watch.lead_in {
+                    running.take_sight(&place.settings.name, &watch.measurand, sight, time);
+                }
+            }
+        }
+        self.running = Some(running);
+    }
+
+    pub(super) fn follow_ppm(
+        &mut self,
+        index: usize,
+        ppm: f32,
+        marks: PpmMarks,
+        (at, now): (Stamp, Moment),
+        effects: &mut Effects,
+    ) {
+        let highest = highest_ppm(&self.places, now).unwrap_or(ppm);
+        if let Some(running) = &mut self.running {
+            let place = &self.places[index].settings;
+            if let Some(phase) = running.take_shape(highest, now, place.interval()) {
+                announce(&running.cycle, phase, at, effects);
+            }
+            let is_down = running.descent.follow(marks, &place.name, ppm, highest, now);
+            let is_too_long = |most| now.due - running.start.due > from_seconds(most);
+            if running.descent.tail_start.is_none() && !is_down {
+                return;
+            }
+            if is_down
+                || (highest < marks.start_ppm
+                    && running.recipe.max_duration_s.is_some_and(is_too_long))
+            {
+                self.finish(now, at, effects);
+            }
+        }
+        self.idle_at = Some(now);
+        self.places.iter_mut().for_each(Place::forget_lead_in);
+    }
+}
+
+/// The greatest ppm at the places that have one now.
+fn highest_ppm(places: &[Place], now: Moment) -> Option<f32> {
+    Worse::Higher.worst(places.iter().map(|place| Some(place.present_level(now.due)?.ppm)))
+}
+
+/// The places at which a cycle could start or go on unseen.
+pub(super) fn unmeasured(places: &[Place], now: Moment) -> impl Iterator<Item = &Name> {
+    let counts = |place: &&Place| place.settings.has_peroxide && !place.settings.is_auxiliary;
+    let blind = places.iter().filter(counts).filter(move |it| it.present_level(now.due).is_none());
+    blind.map(|place| &place.settings.name)
+}

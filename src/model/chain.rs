@@ -1,0 +1,29 @@
+//! Places in hash chains.
+
+use serde::{Deserialize, Serialize};
+
+/// A place in a hash chain: a record's number, and the hash of everything up to it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct ChainLink {
+    pub seq: u64,
+    #[serde(with = "hex::serde")]
+    pub hash: [u8; 32],
+}
+
+/// Where each chain resumes after what was deleted on purpose.
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+pub struct Anchors {
+    /// The last event deleted.
+    pub events: ChainLink,
+    pub readings: Vec<Hole>,
+    /// The events up to that one that were spared: how many, and the hash of their hashes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kept: Option<ChainLink>,
+}
+
+/// The readings after `after`, up to and including `through`, are deleted.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Hole {
+    pub after: u64,
+    pub through: ChainLink,
+}

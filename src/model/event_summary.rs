@@ -1,0 +1,102 @@
+//! Events in words.
+
+use super::{EventKind, KeyChange, Operation};
+
+impl EventKind {
+    /// One line for people.
+    pub fn summary(&self) -> String {
+        match self {
+            Self::Start { version, config_hash, .. } => {
+                format!("peroxd {version} started with config {config_hash:.12}")
+            }
+            Self::Stop { reason } => format!("stopping on {reason}"),
+            Self::ConfigChanged { config_hash, changes: None, .. } => {
+                format!("reloaded: the config is now {config_hash:.12}")
+            }
+            Self::ConfigChanged { config_hash, changes: Some(changes), .. } => {
+                let told =
+                    |KeyChange { key, old, new }: &KeyChange| format!("; {key}: {old} to {new}");
+                format!(
+                    "the config is now {config_hash:.12}{}",
+                    changes.iter().map(told).collect::<String>()
+                )
+            }
+            Self::CycleSigned { id, channel, signature } => {
+                let comment = signature.by.comment.as_ref().map(|it| format!(": {it}"));
+                let (meaning, signer) = (signature.meaning, signature.signer());
+                format!(
+                    "cycle {id} on {channel} signed as {meaning} by {signer}{}",
+                    comment.unwrap_or_default()
+                )
+            }
+            Self::CycleTrace { id, channel, .. } => {
+                format!("the trace of cycle {id} on {channel} is kept")
+            }
+            Self::ConfigRefused { reason } => {
+                format!("reload refused; the old config runs on: {reason}")
+            }
+            Self::SignInLocked { operator, address, failures } => {
+                let name = operator.as_deref().unwrap_or("unknown names");
+                format!("{failures} wrong passwords for {name} from {address}; locked for a minute")
+            }
+            Self::ClockStep { seconds } => format!("the clock stepped by {seconds:+.1} s"),
+            Self::Alarm { change, status, by } => {
+                let who = by.as_ref().map(|by| {
+                    format!(
+                        "by {} ({}) {}",
+                        by.operator,
+                        by.via,
+                        by.comment.as_deref().unwrap_or("")
+                    )
+                });
+                let detail = who.unwrap_or_else(|| status.detail());
+                format!("{} {} {} {change} {detail}", status.severity, status.channel, status.rule)
+                    .trim_end()
+                    .to_owned()
+            }
+            Self::Probe { device, probe } => format!("device {device}: {}", probe.summary()),
+            Self::ProbeSwap { device, probe, previous } => format!(
+                "device {device} has another probe: {} (was {})",
+                probe.summary(),
+                previous.summary()
+            ),
+            Self::CycleStart { id, channel, .. } => format!("cycle {id} started on {channel}"),
+            Self::CyclePhase { id, channel, phase, .. } => {
+                format!("cycle {id} on {channel}: {phase}")
+            }
+            Self::CycleEnd(cycle) => {
+                let verdict =
+                    cycle.result().map(|result| format!(", {result}")).unwrap_or_default();
+                let reason =
+                    cycle.reason().map(|reason| format!(" ({reason})")).unwrap_or_default();
+                format!(
+                    "cycle {} ended on {}: {:.1} ppm·min{verdict}{reason}",
+                    cycle.id, cycle.channel, cycle.dose_ppm_min
+                )
+            }
+            Self::CycleNote { id, channel, note } => {
+                let cycle = id.map_or("the next cycle".into(), |id| format!("cycle {id}"));
+                let Operation { operator, via, .. } = &note.by;
+                format!("{cycle} on {channel} noted by {operator} ({via}): {}", note.summary())
+            }
+            Self::DataLoss { cause, readings, events, .. } => {
+                format!("{readings} readings and {events} events lost: {cause}")
+            }
+            Self::Pruned { cause, readings, events, .. } => {
+                format!("deleted {readings} readings and {events} events for {cause}")
+            }
+            Self::StoreReplaced { cause, kept_as, .. } if kept_as == "nothing" => {
+                format!("the store is gone ({cause})")
+            }
+            Self::StoreReplaced { cause, kept_as, .. } => {
+                format!("the store was damaged ({cause}) and is kept as {kept_as}")
+            }
+            Self::StoreMigrated { .. } => {
+                "the store was brought up to this release's format".into()
+            }
+            Self::StoreMended { cause, .. } => {
+                format!("cycle ids and alarm states were taken from the events: {cause}")
+            }
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Who did something.
+
+use serde::{Deserialize, Serialize};
+
+const LONGEST_COMMENT: usize = 1000;
+const LONGEST_OPERATOR: usize = 100;
+
+/// Who did something to an alarm, or wrote a note.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Operation {
+    pub operator: String,
+    /// `cli`, `web` or `mqtt`.
+    pub via: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub comment: Option<String>,
+}
+
+impl Operation {
+    /// The one route on which a name is proven by a password.
+    pub const WEB: &str = "web";
+
+    /// The name, with how far it can be relied on.
+    pub fn who(&self) -> String {
+        let Self { operator, via, .. } = self;
+        if via == Self::WEB {
+            format!("{operator} (signed in)")
+        } else {
+            format!("“{operator}” ({via}; name as typed)")
+        }
+    }
+
+    /// "by anna (signed in): the comment".
+    pub fn attribution(&self) -> String {
+        let comment = self.comment.as_ref().map(|comment| format!(": {comment}"));
+        format!("by {}{}", self.who(), comment.unwrap_or_default())
+    }
+
+    pub fn new(operator: Option<&str>, via: &str, comment: Option<&str>) -> Result<Self, String> {
+        let operator = operator.filter(|it| !it.trim().is_empty() && it.len() <= LONGEST_OPERATOR);
+        let operator = operator.ok_or(format!(
+            "an action needs the operator's name, of at most {LONGEST_OPERATOR} bytes"
+        ))?;
+        let comment = comment.filter(|comment| !comment.trim().is_empty());
+        if comment.is_some_and(|comment| comment.chars().count() > LONGEST_COMMENT) {
+            return Err(format!("a comment may have at most {LONGEST_COMMENT} characters"));
+        }
+        Ok(Self { operator: operator.into(), via: via.into(), comment: comment.map(String::from) })
+    }
+}
