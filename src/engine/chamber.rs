@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::alarm::{Annunciator, Quantity, Rule, is_about_saturation};
 use super::channel::Channel;
-use super::channel::input_state::Feed;
-use super::cycle::{LONGEST_LIST, Signal, Tracker};
-use super::saved::Kept;
-use super::{Binding, ChamberSettings, Context, Effects, Save, Saved};
+use super::channel::input_state::InputState;
+use super::cycle::{LONGEST_LIST, PlcPoll, Tracker};
+use super::saved::Persistent;
+use super::{Binding, ChamberSettings, Effects, EngineContext, Save, Saved};
 use crate::model::{
     AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, LastCycle,
     Name, Note, Prospect, Renumbering, Sample, Stamp, Timed, WallTime,
@@ -26,7 +26,7 @@ pub struct PendingNotes {
     pub list: Vec<Timed<Note>>,
 }
 
-impl Kept for PendingNotes {
+impl Persistent for PendingNotes {
     const PREFIX: &'static str = "notes/";
 }
 
@@ -44,8 +44,8 @@ pub struct Chamber {
     pub notes: PendingNotes,
     /// The engine's numbers for its channels, in the order of its places.
     pub members: Vec<usize>,
-    marker: Option<Feed>,
-    choice: Option<Feed>,
+    marker: Option<InputState>,
+    choice: Option<InputState>,
     /// The cycle whose standing alarms have been listed.
     listed_for: Option<u64>,
     last: Option<LastCycle>,
@@ -59,18 +59,19 @@ impl Chamber {
         settings: ChamberSettings,
         old: Option<Self>,
         saved: &mut Saved,
-        context: &Context,
+        context: &EngineContext,
         now: Stamp,
     ) -> Self {
-        let feed = |binding: &Option<Binding>, earlier: Option<&Feed>| {
-            let mut feed = Feed::new(binding.as_ref()?, None, now.mono);
-            let is_same =
-                |it: &&Feed| it.binding.source.to_string() == feed.binding.source.to_string();
-            earlier.filter(is_same).into_iter().for_each(|earlier| feed.inherit(earlier));
-            Some(feed)
+        let input = |binding: &Option<Binding>, earlier: Option<&InputState>| {
+            let mut input = InputState::new(binding.as_ref()?, None, now.mono);
+            let is_same = |it: &&InputState| {
+                it.binding.source.to_string() == input.binding.source.to_string()
+            };
+            earlier.filter(is_same).into_iter().for_each(|earlier| input.inherit(earlier));
+            Some(input)
         };
-        let marker = feed(&settings.marker, old.as_ref().and_then(|old| old.marker.as_ref()));
-        let choice = feed(&settings.choice, old.as_ref().and_then(|old| old.choice.as_ref()));
+        let marker = input(&settings.marker, old.as_ref().and_then(|old| old.marker.as_ref()));
+        let choice = input(&settings.choice, old.as_ref().and_then(|old| old.choice.as_ref()));
         let mut alarms =
             Annunciator::new(settings.cycles.name.clone(), &settings.rules, saved, now);
         let last = old.as_ref().and_then(|old| old.last.clone());
@@ -117,8 +118,13 @@ impl Chamber {
     }
 
     /// Takes in notes from before this run, and the numbers that its cycles should have had.
-    pub fn recall(&mut self, saved: &mut Saved, renumbering: Renumbering, effects: &mut Effects) {
-        let running = self.tracker.lists().map(|cycle| &mut cycle.id);
+    pub fn merge_saved(
+        &mut self,
+        saved: &mut Saved,
+        renumbering: Renumbering,
+        effects: &mut Effects,
+    ) {
+        let running = self.tracker.cycle_mut().map(|cycle| &mut cycle.id);
         let ids = running
             .into_iter()
             .chain(&mut self.listed_for)
@@ -140,12 +146,12 @@ impl Chamber {
     }
 
     /// The choice comes first, so that a cycle which starts in this sample has it.
-    pub fn sample(&mut self, sample: &Sample, context: &mut Context, effects: &mut Effects) {
-        if let Some(signal) = self.choice.as_mut().and_then(|feed| take(feed, sample)) {
-            self.tracker.choose(&signal, effects);
+    pub fn sample(&mut self, sample: &Sample, context: &mut EngineContext, effects: &mut Effects) {
+        if let Some(poll) = self.choice.as_mut().and_then(|input| read_plc_point(input, sample)) {
+            self.tracker.take_choice(&poll, effects);
         }
-        if let Some(signal) = self.marker.as_mut().and_then(|feed| take(feed, sample)) {
-            self.tracker.mark(&signal, &mut context.last_cycle_id, effects);
+        if let Some(poll) = self.marker.as_mut().and_then(|input| read_plc_point(input, sample)) {
+            self.tracker.take_marker(&poll, &mut context.last_cycle_id, effects);
         }
     }
 
@@ -154,25 +160,27 @@ impl Chamber {
             return;
         }
         self.review_at = now.mono + REVIEW_EVERY;
-        let outlook = self.tracker.is_judging().then(|| self.tracker.outlook(now)).flatten();
-        let (inputs, prospect) = (self.input_condition(now.mono), prospect(outlook.as_ref()));
+        let snapshot = self.tracker.is_judging().then(|| self.tracker.snapshot(now)).flatten();
+        let (input_fault, cannot_pass) =
+            (self.input_condition(now.mono), cannot_pass(snapshot.as_ref()));
         self.alarms.judge(now, effects, |rule| match rule.quantity {
-            Quantity::InputFault => Some((&inputs).into()),
-            _ => Some((&prospect).into()),
+            Quantity::InputFault => Some((&input_fault).into()),
+            _ => Some((&cannot_pass).into()),
         });
         self.alarms.tick(now, effects);
-        if let Some(cycle) = outlook.filter(|_| now.mono >= self.publish_at) {
+        if let Some(cycle) = snapshot.filter(|_| now.mono >= self.publish_at) {
             self.publish_at = now.mono + PUBLISH_EVERY;
             effects.cycles.push(Timed::new(now, cycle));
         }
     }
 
     fn input_condition(&self, now: Duration) -> Condition {
-        let feeds = || self.marker.iter().chain(&self.choice);
-        let faults: Vec<_> = feeds().filter(|it| it.is_overdue(now)).map(Feed::complaint).collect();
+        let inputs = || self.marker.iter().chain(&self.choice);
+        let faults: Vec<_> =
+            inputs().filter(|it| it.is_overdue(now)).map(InputState::fault_message).collect();
         if !faults.is_empty() {
             Condition::Present(faults.join("; "))
-        } else if feeds().all(|feed| feed.is_usable() && !feed.may_be_stuck()) {
+        } else if inputs().all(|input| input.is_usable() && !input.may_be_stuck()) {
             Condition::Absent
         } else {
             Condition::Unknown
@@ -184,7 +192,7 @@ impl Chamber {
         &mut self,
         first: usize,
         channels: &mut [Channel],
-        context: &Context,
+        context: &EngineContext,
         now: Stamp,
         effects: &mut Effects,
     ) {
@@ -213,23 +221,23 @@ impl Chamber {
         }
         let id = self.tracker.running_id();
         if std::mem::replace(&mut self.listed_for, id) == id {
-            self.list_raised(&events[first..]);
+            self.list_raised_alarms(&events[first..]);
         } else {
-            self.list_standing(channels);
+            self.list_alarms_at_start(channels);
         }
-        if let Some(cycle) = self.tracker.lists().filter(|_| !self.notes.list.is_empty()) {
+        if let Some(cycle) = self.tracker.cycle_mut().filter(|_| !self.notes.list.is_empty()) {
             cycle.notes_mut().append(&mut self.notes.list);
             effects.saves.push(Save::forget::<PendingNotes>(self.name()));
         }
-        self.note_equipment(channels, context);
+        self.record_config_and_probes(channels, context);
         self.tracker.save(effects);
     }
 
     fn list_alarm(&mut self, status: &AlarmStatus, time: WallTime) {
         // That one only foretells the verdict.
-        let is_foretelling =
+        let is_cannot_pass =
             |rule: &Rule| rule.quantity == Quantity::CycleCannotPass && rule.name == status.rule;
-        if status.channel == *self.name() && self.settings.rules.iter().any(is_foretelling) {
+        if status.channel == *self.name() && self.settings.rules.iter().any(is_cannot_pass) {
             return;
         }
         self.tracker.add_alarm(CycleAlarm {
@@ -241,7 +249,7 @@ impl Chamber {
         });
     }
 
-    fn list_raised(&mut self, events: &[Event]) {
+    fn list_raised_alarms(&mut self, events: &[Event]) {
         for event in events {
             if let EventKind::Alarm { change: Change::Raised, status, .. } = &event.body {
                 self.list_alarm(status, event.time);
@@ -249,11 +257,12 @@ impl Chamber {
         }
     }
 
-    fn list_standing(&mut self, channels: &[Channel]) {
-        let panels = self.members.iter().map(|&member| &channels[member].alarms);
-        let all: Vec<_> = panels.chain([&self.alarms]).flat_map(Annunciator::statuses).collect();
+    fn list_alarms_at_start(&mut self, channels: &[Channel]) {
+        let annunciators = self.members.iter().map(|&member| &channels[member].alarms);
+        let all: Vec<_> =
+            annunciators.chain([&self.alarms]).flat_map(Annunciator::statuses).collect();
         for Timed { body: status, .. } in all {
-            let Some(cycle) = self.tracker.lists() else { return };
+            let Some(cycle) = self.tracker.cycle_mut() else { return };
             if status.state.is_put_aside() && cycle.put_aside.len() < LONGEST_LIST {
                 let key = match status.channel == cycle.channel {
                     true => status.rule.clone(),
@@ -269,8 +278,8 @@ impl Chamber {
     }
 
     /// The config and the probes in use.
-    fn note_equipment(&mut self, channels: &[Channel], context: &Context) {
-        let Some(cycle) = self.tracker.lists() else { return };
+    fn record_config_and_probes(&mut self, channels: &[Channel], context: &EngineContext) {
+        let Some(cycle) = self.tracker.cycle_mut() else { return };
         if cycle.config_hashes.last() != Some(&context.config_hash)
             && cycle.config_hashes.len() < LONGEST_LIST
         {
@@ -295,23 +304,23 @@ impl Chamber {
             notes: self.notes.list.clone(),
             has_limits: settings.recipes.demand_anything() || self.tracker.is_judging(),
             last: self.last.clone(),
-            cycle: self.tracker.outlook(now),
+            cycle: self.tracker.snapshot(now),
         }
     }
 }
 
 /// `None` if the sample is another device's.
-fn take(feed: &mut Feed, sample: &Sample) -> Option<Signal> {
-    let point = feed.binding.point().filter(|point| point.device == sample.device)?;
-    let (interval, said) = (point.interval, sample.points.get(point.index)?);
-    feed.take(said, sample.at.mono);
-    feed.settle();
-    feed.note_state();
-    let code = feed.usable().ok().map(|value| value.number.round() as i64);
-    Some(Signal { at: sample.at, due: sample.due, interval, code, doubt: feed.doubt() })
+fn read_plc_point(input: &mut InputState, sample: &Sample) -> Option<PlcPoll> {
+    let point = input.binding.point().filter(|point| point.device == sample.device)?;
+    let (interval, value) = (point.interval, sample.points.get(point.index)?);
+    input.update(value, sample.at.mono);
+    input.count_plausibility();
+    input.record_usable_time();
+    let code = input.usable().ok().map(|value| value.number.round() as i64);
+    Some(PlcPoll { at: sample.at, due: sample.due, interval, code, doubt: input.doubt() })
 }
 
-fn prospect(cycle: Option<&Cycle>) -> Condition {
+fn cannot_pass(cycle: Option<&Cycle>) -> Condition {
     let lost = cycle.and_then(|cycle| {
         let limit = cycle.progress.iter().find(|limit| limit.state == Prospect::Lost)?;
         Some(format!("cycle {} cannot pass; {}: {}", cycle.id, limit.name, limit.text))

@@ -18,8 +18,8 @@ use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
 pub use cycle::{
-    CycleSettings, LONGEST_LIST, MIN_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks, Recipes,
-    Replay, Shape,
+    CycleSettings, DetectedPhase as Shape, LONGEST_LIST, MIN_PRESSURE_HPA, Marking, PlaceSettings,
+    PpmMarks, Recipes, Replay,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
 pub use saved::{Save, Saved};
@@ -29,7 +29,7 @@ pub use settings::{
 
 use self::alarm::Annunciator;
 use self::chamber::Chamber;
-use self::channel::{Channel, Seat, Step};
+use self::channel::{ChamberLink, Channel, StepContext};
 use self::probes::Probes;
 use crate::model::{
     AlarmCommand, AlarmStatus, ChamberStatus, ChannelStatus, Condition, Cycle, Event, EventKind,
@@ -57,7 +57,7 @@ impl Effects {
 }
 
 /// What every channel needs of the engine around it.
-struct Context {
+struct EngineContext {
     probes: Probes,
     config_hash: String,
     last_cycle_id: cycle::LastId,
@@ -69,7 +69,7 @@ struct Context {
 
 /// Those that use one device.
 #[derive(Default)]
-struct Users {
+struct DeviceUsers {
     channels: Vec<usize>,
     chambers: Vec<usize>,
 }
@@ -78,10 +78,10 @@ pub struct Engine {
     channels: Vec<Channel>,
     chambers: Vec<Chamber>,
     /// Each channel's chamber, and its place there.
-    seats: Vec<Option<(usize, usize)>>,
-    users: HashMap<Name, Users>,
+    memberships: Vec<Option<(usize, usize)>>,
+    users: HashMap<Name, DeviceUsers>,
     gateway: Annunciator,
-    context: Context,
+    context: EngineContext,
 }
 
 impl Engine {
@@ -94,7 +94,7 @@ impl Engine {
         effects: &mut Effects,
     ) -> Self {
         let last_cycle_id: cycle::LastId = saved.take("").unwrap_or_default();
-        let context = Context {
+        let context = EngineContext {
             probes: Probes::restore(&mut saved),
             config_hash: String::new(),
             boot_id,
@@ -104,9 +104,9 @@ impl Engine {
         let rules: Vec<Rule> =
             GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
         let gateway = Annunciator::new(GATEWAY_CHANNEL.into(), &rules, &mut saved, now);
-        let (channels, chambers, seats) = Default::default();
+        let (channels, chambers, memberships) = Default::default();
         let mut engine =
-            Self { channels, chambers, seats, users: HashMap::new(), gateway, context };
+            Self { channels, chambers, memberships, users: HashMap::new(), gateway, context };
         engine.configure(settings, saved, now, effects);
         engine
     }
@@ -119,19 +119,20 @@ impl Engine {
         let renumbering = Renumbering { after, by: recorded.0.saturating_sub(after) };
         self.context.last_cycle_id.0 += renumbering.by;
         effects.saves.push(Save::of("", &self.context.last_cycle_id));
-        cycle::retire(
+        cycle::close_orphaned(
             &mut saved,
             "peroxd was restarted, and could not read its store",
             now,
             effects,
         );
-        self.panels().for_each(|panel| panel.recall(&mut saved, now, effects));
-        alarm::retire(&mut saved, now, effects);
-        self.chambers.iter_mut().for_each(|it| it.recall(&mut saved, renumbering, effects));
+        self.annunciators()
+            .for_each(|annunciator| annunciator.merge_saved(&mut saved, now, effects));
+        alarm::close_orphaned(&mut saved, now, effects);
+        self.chambers.iter_mut().for_each(|it| it.merge_saved(&mut saved, renumbering, effects));
         renumbering
     }
 
-    fn panels(&mut self) -> impl Iterator<Item = &mut Annunciator> {
+    fn annunciators(&mut self) -> impl Iterator<Item = &mut Annunciator> {
         let channels = self.channels.iter_mut().map(|channel| &mut channel.alarms);
         let chambers = self.chambers.iter_mut().map(|chamber| &mut chamber.alarms);
         channels.chain(chambers).chain([&mut self.gateway])
@@ -155,10 +156,15 @@ impl Engine {
         self.users.clear();
         self.configure_channels(&settings.channels, &mut saved, now);
         self.configure_chambers(&settings.chambers, &mut saved, now);
-        alarm::retire(&mut saved, now, effects);
-        channel::means::retire(&saved, effects);
+        alarm::close_orphaned(&mut saved, now, effects);
+        channel::means::forget_orphaned(&saved, effects);
         chamber::forget_orphaned_notes(&saved, effects);
-        cycle::retire(&mut saved, "the channel or its cycles left the config", now, effects);
+        cycle::close_orphaned(
+            &mut saved,
+            "the channel or its cycles left the config",
+            now,
+            effects,
+        );
         for chamber in &mut self.chambers {
             chamber.follow_up(
                 effects.events.len(),
@@ -187,7 +193,7 @@ impl Engine {
                     channel
                 }
             });
-            self.channels[index].mind_standing_fault(now);
+            self.channels[index].delay_clearing_input_fault(now);
             for device in settings.devices() {
                 self.users.entry(device).or_default().channels.push(index);
             }
@@ -199,13 +205,13 @@ impl Engine {
         let mut before: HashMap<_, _> = self.chambers.drain(..).map(named).collect();
         let names = self.channels.iter().map(|channel| channel.settings().name.clone());
         let numbers: HashMap<Name, usize> = names.zip(0..).collect();
-        self.seats = vec![None; self.channels.len()];
+        self.memberships = vec![None; self.channels.len()];
         for (index, settings) in all.iter().enumerate() {
             let old = before.remove(&settings.cycles.name);
             let mut chamber = Chamber::new(settings.clone(), old, saved, &self.context, now);
             chamber.members = settings.cycles.places.iter().map(|it| numbers[&it.name]).collect();
             for (place, &member) in chamber.members.iter().enumerate() {
-                self.seats[member] = Some((index, place));
+                self.memberships[member] = Some((index, place));
             }
             for device in chamber.devices() {
                 self.users.entry(device).or_default().chambers.push(index);
@@ -215,7 +221,9 @@ impl Engine {
         let mut left = Effects::default();
         before.values_mut().for_each(|gone| gone.tracker.save(&mut left));
         left.saves.into_iter().for_each(|save| saved.apply(save));
-        for (channel, _) in self.channels.iter_mut().zip(&self.seats).filter(|it| it.1.is_none()) {
+        for (channel, _) in
+            self.channels.iter_mut().zip(&self.memberships).filter(|it| it.1.is_none())
+        {
             channel.alarms.intend_condensation(false);
         }
     }
@@ -225,7 +233,7 @@ impl Engine {
         if let Some(probe) = &sample.probe {
             self.context.probes.observe(&sample.device, probe, sample.at, effects);
         }
-        let Self { channels, chambers, seats, users, context, .. } = self;
+        let Self { channels, chambers, memberships, users, context, .. } = self;
         let Some(users) = users.get(&sample.device) else { return };
         for &index in &users.chambers {
             let first = effects.events.len();
@@ -236,9 +244,9 @@ impl Engine {
         }
         for &index in &users.channels {
             let first = effects.events.len();
-            let seat = seat(chambers, seats[index]);
-            channels[index].sample(sample, &mut Step { seat, context, effects });
-            if let Some((chamber, _)) = seats[index]
+            let seat = seat(chambers, memberships[index]);
+            channels[index].sample(sample, &mut StepContext { chamber: seat, context, effects });
+            if let Some((chamber, _)) = memberships[index]
                 && (effects.events.len() > first || sample.probe.is_some())
             {
                 chambers[chamber].follow_up(first, channels, context, sample.at, effects);
@@ -248,10 +256,11 @@ impl Engine {
 
     /// Lets time pass: silence, delays and shelves all end here, whether or not any bus answers.
     pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
-        let Self { channels, chambers, seats, context, .. } = self;
-        for (index, &place) in seats.iter().enumerate() {
+        let Self { channels, chambers, memberships, context, .. } = self;
+        for (index, &place) in memberships.iter().enumerate() {
             let first = effects.events.len();
-            channels[index].tick(now, &mut Step { seat: seat(chambers, place), context, effects });
+            channels[index]
+                .tick(now, &mut StepContext { chamber: seat(chambers, place), context, effects });
             if let Some((chamber, _)) = place.filter(|_| effects.events.len() > first) {
                 chambers[chamber].follow_up(first, channels, context, now, effects);
             }
@@ -292,7 +301,7 @@ impl Engine {
         now: Stamp,
         effects: &mut Effects,
     ) -> Result<usize, String> {
-        alarm::carry_out(command, via, self.panels(), now, effects)
+        alarm::run_command(command, via, self.annunciators(), now, effects)
     }
 
     /// `ended_in` is the chamber of the command's cycle, if the record has its end. Returns the
@@ -310,17 +319,20 @@ impl Engine {
 
     pub fn alarms(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {
         let channels = self.channels.iter().map(|channel| &channel.alarms);
-        channels.chain(self.other_panels()).flat_map(Annunciator::statuses)
+        channels.chain(self.chamber_and_gateway_annunciators()).flat_map(Annunciator::statuses)
     }
 
     /// Those that are not normal, with their latest values.
     pub fn alarms_as_they_stand(&self, now: Stamp) -> impl Iterator<Item = AlarmStatus> {
         let channels =
-            self.channels.iter().flat_map(move |it| it.alarms.as_they_stand(it.is_stale(now)));
-        channels.chain(self.other_panels().flat_map(|panel| panel.as_they_stand(false)))
+            self.channels.iter().flat_map(move |it| it.alarms.live_statuses(it.is_stale(now)));
+        channels.chain(
+            self.chamber_and_gateway_annunciators()
+                .flat_map(|annunciator| annunciator.live_statuses(false)),
+        )
     }
 
-    fn other_panels(&self) -> impl Iterator<Item = &Annunciator> {
+    fn chamber_and_gateway_annunciators(&self) -> impl Iterator<Item = &Annunciator> {
         self.chambers.iter().map(|chamber| &chamber.alarms).chain([&self.gateway])
     }
 
@@ -329,7 +341,7 @@ impl Engine {
             |seat: &Option<(usize, _)>| Some(self.chambers[seat.as_ref()?.0].name().clone());
         self.channels
             .iter()
-            .zip(&self.seats)
+            .zip(&self.memberships)
             .map(|(it, seat)| it.status(chamber(seat), now))
             .collect()
     }
@@ -367,6 +379,6 @@ impl Engine {
     }
 }
 
-fn seat(chambers: &mut [Chamber], seat: Option<(usize, usize)>) -> Option<Seat<'_>> {
-    seat.map(|(chamber, place)| Seat { tracker: &mut chambers[chamber].tracker, place })
+fn seat(chambers: &mut [Chamber], seat: Option<(usize, usize)>) -> Option<ChamberLink<'_>> {
+    seat.map(|(chamber, place)| ChamberLink { tracker: &mut chambers[chamber].tracker, place })
 }

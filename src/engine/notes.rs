@@ -52,7 +52,7 @@ fn add(
     if let Some(wanted) = wanted.filter(|_| wanted != id) {
         return Err(format!("{name} has no cycle {wanted}; `peroxd cycles` lists them"));
     }
-    let notes = chamber.tracker.lists().map_or(&mut chamber.notes.list, Cycle::notes_mut);
+    let notes = chamber.tracker.cycle_mut().map_or(&mut chamber.notes.list, Cycle::notes_mut);
     if notes.len() >= LONGEST_LIST {
         return Err(format!("a cycle takes {LONGEST_LIST} notes, and more once it has ended"));
     }

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::saved::Kept;
+use super::saved::Persistent;
 use super::{Effects, ProbeLimits, Save, Saved};
 use crate::model::{EventKind, Name, ProbeInfo, Stamp, WallTime};
 
-impl Kept for ProbeInfo {
+impl Persistent for ProbeInfo {
     const PREFIX: &'static str = "probe/";
 }
 
@@ -37,24 +37,30 @@ impl Probes {
         self.present.get(device)?.pressure_hpa
     }
 
-    pub fn observe(&mut self, device: &Name, said: &ProbeInfo, at: Stamp, effects: &mut Effects) {
+    pub fn observe(
+        &mut self,
+        device: &Name,
+        received: &ProbeInfo,
+        at: Stamp,
+        effects: &mut Effects,
+    ) {
         let previous = self.recorded.get(device).cloned().unwrap_or_default();
-        let swapped = said.serial_number.is_some()
+        let swapped = received.serial_number.is_some()
             && previous.serial_number.is_some()
-            && said.serial_number != previous.serial_number;
+            && received.serial_number != previous.serial_number;
         // One unanswered question does not make a probe anonymous.
         let known = if swapped { ProbeInfo::default() } else { previous.clone() };
         let probe = ProbeInfo {
-            product: said.product.clone().or(known.product),
-            serial_number: said.serial_number.clone().or(known.serial_number),
-            calibration_date: said.calibration_date.clone().or(known.calibration_date),
-            vitality_pct: said.vitality_pct.or(known.vitality_pct),
+            product: received.product.clone().or(known.product),
+            serial_number: received.serial_number.clone().or(known.serial_number),
+            calibration_date: received.calibration_date.clone().or(known.calibration_date),
+            vitality_pct: received.vitality_pct.or(known.vitality_pct),
             pressure_hpa: None,
         };
         let assumed = self.assumed_hpa(device).filter(|_| !swapped);
         self.present.insert(
             device.clone(),
-            ProbeInfo { pressure_hpa: said.pressure_hpa.or(assumed), ..probe.clone() },
+            ProbeInfo { pressure_hpa: received.pressure_hpa.or(assumed), ..probe.clone() },
         );
         let aged = match (probe.vitality_pct, previous.vitality_pct) {
             (Some(now), Some(before)) => (now - before).abs() >= 1.0,

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 /// A kind of state, of which there is one for each name.
-pub trait Kept: Serialize + DeserializeOwned {
+pub trait Persistent: Serialize + DeserializeOwned {
     /// Starts its keys, and so is part of the store's format.
     const PREFIX: &'static str;
 
@@ -20,12 +20,12 @@ pub trait Kept: Serialize + DeserializeOwned {
 pub struct Saved(pub BTreeMap<String, String>);
 
 impl Saved {
-    pub fn take<T: Kept>(&mut self, name: &str) -> Option<T> {
+    pub fn take<T: Persistent>(&mut self, name: &str) -> Option<T> {
         serde_json::from_str(&self.0.remove(&T::key(name))?).ok()
     }
 
     /// The names of this kind that nobody has taken.
-    pub fn names<T: Kept>(&self) -> Vec<String> {
+    pub fn names<T: Persistent>(&self) -> Vec<String> {
         self.0.keys().filter_map(|key| key.strip_prefix(T::PREFIX)).map(String::from).collect()
     }
 
@@ -46,11 +46,11 @@ pub struct Save {
 }
 
 impl Save {
-    pub fn of<T: Kept>(name: &str, state: &T) -> Self {
+    pub fn of<T: Persistent>(name: &str, state: &T) -> Self {
         Self { key: T::key(name), json: serde_json::to_string(state).ok() }
     }
 
-    pub fn forget<T: Kept>(name: &str) -> Self {
+    pub fn forget<T: Persistent>(name: &str) -> Self {
         Self { key: T::key(name), json: None }
     }
 }

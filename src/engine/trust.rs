@@ -15,12 +15,12 @@ impl Trust {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Figure {
+pub struct RatedValue {
     pub value: f32,
     pub trust: Trust,
 }
 
-impl Figure {
+impl RatedValue {
     pub fn good(value: f32) -> Self {
         Self { value, trust: Trust::Good }
     }

@@ -14,11 +14,11 @@ impl EventKind {
                 format!("reloaded: the config is now {config_hash:.12}")
             }
             Self::ConfigChanged { config_hash, changes: Some(changes), .. } => {
-                let told =
+                let describe =
                     |KeyChange { key, old, new }: &KeyChange| format!("; {key}: {old} to {new}");
                 format!(
                     "the config is now {config_hash:.12}{}",
-                    changes.iter().map(told).collect::<String>()
+                    changes.iter().map(describe).collect::<String>()
                 )
             }
             Self::CycleSigned { id, channel, signature } => {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Operation;
 
-const LONGEST_LABEL: usize = 200;
+const MAX_LABEL_CHARS: usize = 200;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Note {
@@ -50,8 +50,8 @@ impl NoteCommand {
 
     pub fn note(&self, via: &str) -> Result<Note, String> {
         let label = |name: &str, text: &Option<String>| match text.as_deref().map(str::trim) {
-            Some(text) if text.chars().count() > LONGEST_LABEL => {
-                Err(format!("a {name} may have at most {LONGEST_LABEL} characters"))
+            Some(text) if text.chars().count() > MAX_LABEL_CHARS => {
+                Err(format!("a {name} may have at most {MAX_LABEL_CHARS} characters"))
             }
             text => Ok(text.filter(|text| !text.is_empty()).map(String::from)),
         };

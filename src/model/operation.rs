@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-const LONGEST_COMMENT: usize = 1000;
-const LONGEST_OPERATOR: usize = 100;
+const MAX_COMMENT_CHARS: usize = 1000;
+const MAX_OPERATOR_BYTES: usize = 100;
 
 /// Who did something to an alarm, or wrote a note.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -36,13 +36,14 @@ impl Operation {
     }
 
     pub fn new(operator: Option<&str>, via: &str, comment: Option<&str>) -> Result<Self, String> {
-        let operator = operator.filter(|it| !it.trim().is_empty() && it.len() <= LONGEST_OPERATOR);
+        let operator =
+            operator.filter(|it| !it.trim().is_empty() && it.len() <= MAX_OPERATOR_BYTES);
         let operator = operator.ok_or(format!(
-            "an action needs the operator's name, of at most {LONGEST_OPERATOR} bytes"
+            "an action needs the operator's name, of at most {MAX_OPERATOR_BYTES} bytes"
         ))?;
         let comment = comment.filter(|comment| !comment.trim().is_empty());
-        if comment.is_some_and(|comment| comment.chars().count() > LONGEST_COMMENT) {
-            return Err(format!("a comment may have at most {LONGEST_COMMENT} characters"));
+        if comment.is_some_and(|comment| comment.chars().count() > MAX_COMMENT_CHARS) {
+            return Err(format!("a comment may have at most {MAX_COMMENT_CHARS} characters"));
         }
         Ok(Self { operator: operator.into(), via: via.into(), comment: comment.map(String::from) })
     }

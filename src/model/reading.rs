@@ -37,7 +37,7 @@ impl Reading {
 
     /// The form that MQTT, the API and `export` share.
     pub fn json<'a>(&'a self, gateway: &'a str) -> impl Serialize + 'a {
-        Json { reading: self, gateway }
+        ReadingJson { reading: self, gateway }
     }
 
     /// The same, as bytes. Most readings are plain, and are written without a search for what to escape in their keys.
@@ -78,7 +78,7 @@ impl Reading {
     }
 }
 
-struct Json<'a> {
+struct ReadingJson<'a> {
     reading: &'a Reading,
     gateway: &'a str,
 }
@@ -86,7 +86,7 @@ struct Json<'a> {
 struct JsonValues<'a>(&'a Reading);
 struct JsonFaults<'a>(&'a Reading);
 
-impl Serialize for Json<'_> {
+impl Serialize for ReadingJson<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let reading = self.reading;
         let mut map = serializer.serialize_map(None)?;

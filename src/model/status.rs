@@ -79,7 +79,7 @@ impl LastCycle {
 
 impl ChamberStatus {
     /// Otherwise it is a lone channel, whose own status says all that there is.
-    fn is_of_note(&self) -> bool {
+    fn is_worth_listing(&self) -> bool {
         self.channels.first() != Some(&self.name) || self.has_limits || !self.notes.is_empty()
     }
 }
@@ -261,7 +261,7 @@ impl Snapshot {
         if let Some(zone) = self.zone.name() {
             json["time_zone"] = json!(zone);
         }
-        let chambers = self.chambers.iter().filter(|chamber| chamber.is_of_note());
+        let chambers = self.chambers.iter().filter(|chamber| chamber.is_worth_listing());
         json["chambers"] = chambers.map(exact_json).collect();
         json
     }

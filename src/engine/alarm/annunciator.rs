@@ -3,21 +3,21 @@
 use std::time::Duration;
 
 use super::rule::{Evidence, Quantity, Rule, is_about_saturation};
-use super::state::{Alarm, LONGEST_SHELF, SavedAlarm};
+use super::state::{Alarm, MAX_SHELF, SavedAlarm};
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{
     Action, AlarmCommand, AlarmState, AlarmStatus, Change, EventKind, Name, Operation, Stamp,
     Timed, parse_duration,
 };
 
-const USUAL_SHELF: Duration = Duration::from_secs(3600);
+const DEFAULT_SHELF: Duration = Duration::from_secs(3600);
 
 #[derive(Debug)]
 pub struct Annunciator {
     channel: Name,
     alarms: Vec<Alarm>,
     /// The rules may have changed since suppression was last worked out.
-    unsettled: bool,
+    needs_suppression_check: bool,
     intends_condensation: bool,
 }
 
@@ -36,7 +36,7 @@ impl Annunciator {
             )
         };
         let alarms = rules.iter().map(restore).collect();
-        Self { alarms, channel, unsettled: true, intends_condensation: false }
+        Self { alarms, channel, needs_suppression_check: true, intends_condensation: false }
     }
 
     pub fn inherit(&mut self, old: &Self) {
@@ -48,31 +48,31 @@ impl Annunciator {
     }
 
     /// Takes in states from before this run, which were not known at the start.
-    pub fn recall(&mut self, saved: &mut Saved, now: Stamp, effects: &mut Effects) {
+    pub fn merge_saved(&mut self, saved: &mut Saved, now: Stamp, effects: &mut Effects) {
         for alarm in &mut self.alarms {
             if let Some(earlier) = saved.take(&saved_name(&self.channel, &alarm.rule.name)) {
-                alarm.recall(earlier, now);
+                alarm.merge_saved(earlier, now);
                 alarm.intend(self.intends_condensation && is_about_saturation(&alarm.rule.name));
-                announce(&alarm.memory, effects);
+                publish_and_save(&alarm.persistent, effects);
             }
         }
-        self.unsettled = true;
+        self.needs_suppression_check = true;
     }
 
     pub fn save_into(&self, saved: &mut Saved) {
         for alarm in &self.alarms {
-            saved.apply(Save::of(&saved_name(&self.channel, &alarm.rule.name), &alarm.memory));
+            saved.apply(Save::of(&saved_name(&self.channel, &alarm.rule.name), &alarm.persistent));
         }
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = Timed<AlarmStatus>> + '_ {
-        self.alarms.iter().map(|alarm| alarm.memory.status.clone())
+        self.alarms.iter().map(|alarm| alarm.persistent.status.clone())
     }
 
     /// Those that are not normal, with their latest values.
-    pub fn as_they_stand(&self, is_stale: bool) -> impl Iterator<Item = AlarmStatus> {
+    pub fn live_statuses(&self, is_stale: bool) -> impl Iterator<Item = AlarmStatus> {
         let is_abnormal = |alarm: &&Alarm| alarm.status().state != AlarmState::Normal;
-        self.alarms.iter().filter(is_abnormal).map(move |alarm| alarm.as_it_stands(is_stale))
+        self.alarms.iter().filter(is_abnormal).map(move |alarm| alarm.live_status(is_stale))
     }
 
     pub fn active(&self) -> impl Iterator<Item = &AlarmStatus> {
@@ -90,12 +90,13 @@ impl Annunciator {
 
     /// Suppresses the saturation alarms from the next step on, or ends that. Returns whether it is news.
     pub fn intend_condensation(&mut self, is_intended: bool) -> bool {
-        let is_news = std::mem::replace(&mut self.intends_condensation, is_intended) != is_intended;
-        for alarm in self.alarms.iter_mut().filter(|_| is_news) {
+        let has_changed =
+            std::mem::replace(&mut self.intends_condensation, is_intended) != is_intended;
+        for alarm in self.alarms.iter_mut().filter(|_| has_changed) {
             alarm.intend(is_intended && is_about_saturation(&alarm.rule.name));
         }
-        self.unsettled |= is_news;
-        is_news
+        self.needs_suppression_check |= has_changed;
+        has_changed
     }
 
     /// Gives each rule the evidence that `evidence` has for it, if any.
@@ -123,10 +124,10 @@ impl Annunciator {
         for (index, alarm) in self.alarms.iter_mut().enumerate() {
             changes.extend(step(alarm).map(|change| (index, change, by)));
             if std::mem::take(&mut alarm.reworded) {
-                announce(&alarm.memory, effects);
+                publish_and_save(&alarm.persistent, effects);
             }
         }
-        if !std::mem::take(&mut self.unsettled) && changes.is_empty() {
+        if !std::mem::take(&mut self.needs_suppression_check) && changes.is_empty() {
             return;
         }
         // Suppression is settled before anything is announced, so a lesser alarm never rings first.
@@ -144,22 +145,22 @@ impl Annunciator {
             }
         }
         for (index, change, by) in changes {
-            let memory = &self.alarms[index].memory;
-            let status = memory.status.body.clone();
-            announce(memory, effects);
+            let persistent = &self.alarms[index].persistent;
+            let status = persistent.status.body.clone();
+            publish_and_save(persistent, effects);
             effects.event(now, EventKind::Alarm { change, status, by: by.cloned() });
         }
     }
 }
 
-fn announce(alarm: &SavedAlarm, effects: &mut Effects) {
+fn publish_and_save(alarm: &SavedAlarm, effects: &mut Effects) {
     let status = &alarm.status.body;
     effects.alarms.push(alarm.status.clone());
     effects.saves.push(Save::of(&saved_name(&status.channel, &status.rule), alarm));
 }
 
 /// Closes the record of saved alarms whose rule or channel is gone.
-pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
+pub fn close_orphaned(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
     for name in saved.names::<SavedAlarm>() {
         effects.saves.push(Save::forget::<SavedAlarm>(&name));
         let status = saved.take::<SavedAlarm>(&name).map(|alarm| alarm.status.body);
@@ -169,16 +170,16 @@ pub fn retire(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
     }
 }
 
-pub fn carry_out<'a>(
+pub fn run_command<'a>(
     command: &AlarmCommand,
     via: &str,
-    panels: impl Iterator<Item = &'a mut Annunciator>,
+    annunciators: impl Iterator<Item = &'a mut Annunciator>,
     now: Stamp,
     effects: &mut Effects,
 ) -> Result<usize, String> {
     let by = Operation::new(command.operator.as_deref(), via, command.comment.as_deref())?;
-    let shelf = command.duration.as_deref().map_or(Ok(USUAL_SHELF), parse_duration)?;
-    if !(Duration::from_secs(1)..=LONGEST_SHELF).contains(&shelf) {
+    let shelf = command.duration.as_deref().map_or(Ok(DEFAULT_SHELF), parse_duration)?;
+    if !(Duration::from_secs(1)..=MAX_SHELF).contains(&shelf) {
         return Err(
             "an alarm can be shelved for 1s to 24h; for longer, take it out of service".into()
         );
@@ -190,8 +191,10 @@ pub fn carry_out<'a>(
     let matches =
         |wanted: &Option<String>, name: &str| wanted.as_deref().is_none_or(|wanted| wanted == name);
     let (mut changed, mut refusal) = (0, None);
-    for panel in panels.filter(|panel| matches(&command.channel, &panel.channel)) {
-        panel.step(now, Some(&by), effects, |alarm| {
+    for annunciator in
+        annunciators.filter(|annunciator| matches(&command.channel, &annunciator.channel))
+    {
+        annunciator.step(now, Some(&by), effects, |alarm| {
             let outcome = matches(&command.rule, &alarm.rule.name)
                 .then(|| alarm.act(command.action, shelf, now))?;
             outcome.inspect(|_| changed += 1).inspect_err(|&reason| refusal = Some(reason)).ok()

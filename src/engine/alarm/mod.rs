@@ -7,5 +7,5 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-pub use annunciator::{Annunciator, carry_out, retire};
-pub use rule::{Evidence, Limit, Quantity, Rule, Standing, is_about_saturation};
+pub use annunciator::{Annunciator, close_orphaned, run_command};
+pub use rule::{Comparison, Evidence, Limit, Quantity, Rule, is_about_saturation};

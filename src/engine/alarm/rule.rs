@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::engine::trust::{Figure, Trust, Worse};
+use crate::engine::trust::{RatedValue, Trust, Worse};
 use crate::model::{Condition, Field, GatewayFault, Keyword, Name, Severity};
 
 /// Whether it is one of the built-in rules that a recipe can intend to break.
@@ -25,10 +25,10 @@ pub struct Rule {
     pub add_uncertainty: bool,
     pub suppressed_by: Option<Name>,
     /// Judge the higher of our RS and the probe's own.
-    pub heeds_probe: bool,
+    pub uses_probe_rs: bool,
     /// A cause that returns within this is taken for one that stands: the alarm then waits twice as
     /// long as the cause was away before it clears, up to this.
-    pub steadiness: Duration,
+    pub chatter_window: Duration,
     /// The site's own. It replaces that of a built-in rule.
     pub advice: Option<Name>,
 }
@@ -66,10 +66,10 @@ impl Limit {
 
 /// Where a value stands against a rule.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub enum Standing {
+pub enum Comparison {
     Beyond,
     /// In the deadband: it neither raises nor clears.
-    Between,
+    InDeadband,
     Clear,
     #[default]
     Unknown,
@@ -77,7 +77,7 @@ pub enum Standing {
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Evidence {
-    pub standing: Standing,
+    pub comparison: Comparison,
     pub value: Option<f32>,
     pub message: Option<String>,
     /// The surface that the value is of.
@@ -86,12 +86,12 @@ pub struct Evidence {
 
 impl From<&Condition> for Evidence {
     fn from(condition: &Condition) -> Self {
-        let (standing, message) = match condition {
-            Condition::Unknown => (Standing::Unknown, None),
-            Condition::Absent => (Standing::Clear, None),
-            Condition::Present(message) => (Standing::Beyond, Some(message.clone())),
+        let (comparison, message) = match condition {
+            Condition::Unknown => (Comparison::Unknown, None),
+            Condition::Absent => (Comparison::Clear, None),
+            Condition::Present(message) => (Comparison::Beyond, Some(message.clone())),
         };
-        Self { standing, value: None, message, place: None }
+        Self { comparison, value: None, message, place: None }
     }
 }
 
@@ -108,8 +108,8 @@ impl Rule {
             latch: false,
             add_uncertainty: false,
             suppressed_by: None,
-            heeds_probe: false,
-            steadiness: Duration::ZERO,
+            uses_probe_rs: false,
+            chatter_window: Duration::ZERO,
             advice: None,
         }
     }
@@ -122,7 +122,7 @@ impl Rule {
         vec![
             Self {
                 deadband: 2.0,
-                heeds_probe: true,
+                uses_probe_rs: true,
                 ..Self::new(
                     "saturation",
                     saturation.clone(),
@@ -132,7 +132,7 @@ impl Rule {
             },
             Self {
                 deadband: 2.0,
-                heeds_probe: true,
+                uses_probe_rs: true,
                 suppressed_by: lesser.clone(),
                 ..Self::new(
                     "near_saturation",
@@ -153,7 +153,7 @@ impl Rule {
                 )
             },
             Self {
-                steadiness: seconds(30),
+                chatter_window: seconds(30),
                 ..Self::new("input_fault", Quantity::InputFault, None, Severity::Warning)
             },
             Self {
@@ -193,11 +193,11 @@ impl Rule {
         };
         // A loss is over in a moment, but someone must still see that it happened.
         let latch = matches!(fault, StoreFull | StoreDamaged | InfluxRejected);
-        let (off_delay, steadiness) = (Duration::from_secs(10), Duration::from_secs(900));
+        let (off_delay, chatter_window) = (Duration::from_secs(10), Duration::from_secs(900));
         Self {
             latch,
             off_delay,
-            steadiness,
+            chatter_window,
             ..Self::new(fault.name(), Quantity::Gateway(fault), None, severity)
         }
     }
@@ -206,8 +206,8 @@ impl Rule {
         if matches!(self.limit, Some(Limit::Below(_))) { Worse::Lower } else { Worse::Higher }
     }
 
-    pub fn weigh(&self, figure: Option<Figure>, uncertainty: Option<f32>) -> Evidence {
-        let (Some(Figure { value, trust }), Some(limit)) = (figure, self.limit) else {
+    pub fn evaluate(&self, figure: Option<RatedValue>, uncertainty: Option<f32>) -> Evidence {
+        let (Some(RatedValue { value, trust }), Some(limit)) = (figure, self.limit) else {
             return Evidence::default();
         };
         let margin = uncertainty.filter(|_| self.add_uncertainty);
@@ -216,15 +216,15 @@ impl Rule {
             (Limit::Above(limit), margin) => (value + margin, value + margin - limit),
             (Limit::Below(limit), margin) => (value - margin, limit - (value - margin)),
         };
-        let standing = if excess >= 0.0 {
-            Standing::Beyond
+        let comparison = if excess >= 0.0 {
+            Comparison::Beyond
         } else if excess >= -self.deadband {
-            Standing::Between
+            Comparison::InDeadband
         } else if may_clear {
-            Standing::Clear
+            Comparison::Clear
         } else {
-            Standing::Unknown
+            Comparison::Unknown
         };
-        Evidence { standing, value: value.is_finite().then_some(value), ..Evidence::default() }
+        Evidence { comparison, value: value.is_finite().then_some(value), ..Evidence::default() }
     }
 }

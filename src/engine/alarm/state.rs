@@ -5,11 +5,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::advice::annotate;
-use super::rule::{Evidence, Limit, Quantity, Rule, Standing};
-use crate::engine::saved::Kept;
+use super::rule::{Comparison, Evidence, Limit, Quantity, Rule};
+use crate::engine::saved::Persistent;
 use crate::model::{Action, AlarmState, AlarmStatus, Change, Name, Stamp, Timed};
 
-pub const LONGEST_SHELF: Duration = Duration::from_secs(24 * 3600);
+pub const MAX_SHELF: Duration = Duration::from_secs(24 * 3600);
 /// The least time between two changes of an active alarm's message.
 const REWORD_EVERY: Duration = Duration::from_secs(5);
 
@@ -25,21 +25,21 @@ pub struct SavedAlarm {
     excused: bool,
 }
 
-impl Kept for SavedAlarm {
+impl Persistent for SavedAlarm {
     const PREFIX: &'static str = "alarm/";
 }
 
 #[derive(Debug)]
 pub struct Alarm {
     pub rule: Rule,
-    pub memory: SavedAlarm,
+    pub persistent: SavedAlarm,
     /// Since when the evidence has spoken against `condition`.
     contrary_since: Option<Duration>,
     latest: Evidence,
     shelf_ends: Option<Duration>,
     /// When its cause last went, and how long the next clear waits because it came back.
-    calm_since: Option<Duration>,
-    steadying: Duration,
+    cause_gone_at: Option<Duration>,
+    extra_off_delay: Duration,
     worded_at: Duration,
     /// Its message has changed, which is published but is no event.
     pub reworded: bool,
@@ -65,30 +65,30 @@ impl Alarm {
             place: None,
             advice: None,
         };
-        let mut memory = saved.unwrap_or(SavedAlarm {
+        let mut persistent = saved.unwrap_or(SavedAlarm {
             status: Timed::new(now, status),
             condition: false,
             latched: false,
             excused: false,
         });
-        let Timed { time: changed, body: status, .. } = &mut memory.status;
+        let Timed { time: changed, body: status, .. } = &mut persistent.status;
         // A state that was rebuilt from the events does not know that it has latched.
-        memory.latched |= rule.latch && status.active;
+        persistent.latched |= rule.latch && status.active;
         status.severity = rule.severity;
         status.limit = rule.limit.map(Limit::value);
         annotate(status, &rule);
         // A clock that has gone back must not stretch the shelf.
         let shelf_ends = status
             .shelved_until
-            .map(|until| now.mono + until.since(now.wall.max(*changed)).min(LONGEST_SHELF));
+            .map(|until| now.mono + until.since(now.wall.max(*changed)).min(MAX_SHELF));
         Self {
             rule,
-            memory,
+            persistent,
             contrary_since: None,
             latest: Evidence::default(),
             shelf_ends,
-            calm_since: None,
-            steadying: Duration::ZERO,
+            cause_gone_at: None,
+            extra_off_delay: Duration::ZERO,
             worded_at: now.mono,
             reworded: false,
             intended: false,
@@ -99,39 +99,41 @@ impl Alarm {
     pub fn inherit(&mut self, old: &Self) {
         (self.contrary_since, self.latest, self.shelf_ends) =
             (old.contrary_since, old.latest.clone(), old.shelf_ends);
-        (self.calm_since, self.steadying) = (old.calm_since, old.steadying);
+        (self.cause_gone_at, self.extra_off_delay) = (old.cause_gone_at, old.extra_off_delay);
     }
 
     /// Takes in its state from before this run, which was not known at the start.
-    pub fn recall(&mut self, earlier: SavedAlarm, now: Stamp) {
+    pub fn merge_saved(&mut self, earlier: SavedAlarm, now: Stamp) {
         let earlier =
             Self::new(self.status().channel.clone(), self.rule.clone(), Some(earlier), now);
         if self.status().state == AlarmState::Normal {
             *self = earlier;
             return;
         }
-        self.memory.latched |= earlier.memory.latched;
-        self.memory.status.body.acknowledged &= earlier.status().acknowledged;
+        self.persistent.latched |= earlier.persistent.latched;
+        self.persistent.status.body.acknowledged &= earlier.status().acknowledged;
         if earlier.is_put_aside() && !self.is_put_aside() {
-            let status = &mut self.memory.status.body;
+            let status = &mut self.persistent.status.body;
             (status.state, status.shelved_until) =
                 (earlier.status().state, earlier.status().shelved_until);
             self.shelf_ends = earlier.shelf_ends;
         }
-        self.settle(self.is_put_aside().then_some(self.status().state), now);
+        self.update_status(self.is_put_aside().then_some(self.status().state), now);
     }
 
     pub fn status(&self) -> &AlarmStatus {
-        &self.memory.status.body
+        &self.persistent.status.body
     }
 
     /// For its words: with the latest value and place, where the status has those of its raise.
-    pub fn as_it_stands(&self, is_stale: bool) -> AlarmStatus {
+    pub fn live_status(&self, is_stale: bool) -> AlarmStatus {
         let (mut status, latest) = (self.status().clone(), &self.latest);
         if !self.has_cause() {
             status.state = if status.active { AlarmState::Latched } else { status.state };
             status.advice = None;
-        } else if self.rule.limit.is_some() && (is_stale || latest.standing == Standing::Unknown) {
+        } else if self.rule.limit.is_some()
+            && (is_stale || latest.comparison == Comparison::Unknown)
+        {
             // What is left of the data may look harmless, and must not be shown as the truth.
             let then = status.words();
             status.message = Some(format!(
@@ -151,13 +153,13 @@ impl Alarm {
     }
 
     pub fn has_cause(&self) -> bool {
-        self.memory.condition
+        self.persistent.condition
     }
 
     /// What comes and goes while it is intended needs no operator.
     pub fn intend(&mut self, intended: bool) {
         self.intended = intended;
-        self.memory.excused &= intended;
+        self.persistent.excused &= intended;
     }
 
     pub fn is_intended(&self) -> bool {
@@ -169,11 +171,12 @@ impl Alarm {
     }
 
     pub fn observe(&mut self, evidence: Evidence, now: Stamp) -> Option<Change> {
-        let raised = self.memory.condition;
-        let contrary = evidence.standing == if raised { Standing::Clear } else { Standing::Beyond };
+        let raised = self.persistent.condition;
+        let contrary =
+            evidence.comparison == if raised { Comparison::Clear } else { Comparison::Beyond };
         if contrary {
             self.contrary_since.get_or_insert(now.mono);
-        } else if raised || evidence.standing != Standing::Unknown {
+        } else if raised || evidence.comparison != Comparison::Unknown {
             // Missing data restarts the wait to clear, but never the wait to raise.
             self.contrary_since = None;
         }
@@ -193,7 +196,7 @@ impl Alarm {
                 .filter(|c| c.is_alphabetic())
                 .collect::<String>()
         };
-        let message = &mut self.memory.status.body.message;
+        let message = &mut self.persistent.status.body.message;
         if words(message) != words(&self.latest.message) {
             message.clone_from(&self.latest.message);
             self.reworded = true;
@@ -206,43 +209,46 @@ impl Alarm {
         if self.shelf_ends.is_some_and(|end| now.mono >= end) {
             return self.act(Action::Unshelve, Duration::ZERO, now).ok();
         }
-        (self.latest.standing == Standing::Beyond && !self.memory.condition)
+        (self.latest.comparison == Comparison::Beyond && !self.persistent.condition)
             .then(|| self.flip_if_due(now))
             .flatten()
     }
 
     fn flip_if_due(&mut self, now: Stamp) -> Option<Change> {
-        let raising = !self.memory.condition;
-        let delay =
-            if raising { self.rule.on_delay } else { self.rule.off_delay.max(self.steadying) };
+        let raising = !self.persistent.condition;
+        let delay = if raising {
+            self.rule.on_delay
+        } else {
+            self.rule.off_delay.max(self.extra_off_delay)
+        };
         if now.mono < self.contrary_since? + delay {
             return None;
         }
         if raising {
-            let away = self.calm_since.map(|since| now.mono.saturating_sub(since));
-            let returned = away.filter(|&away| away < self.rule.steadiness);
-            self.steadying =
-                returned.map_or(Duration::ZERO, |away| (2 * away).min(self.rule.steadiness));
+            let away = self.cause_gone_at.map(|since| now.mono.saturating_sub(since));
+            let returned = away.filter(|&away| away < self.rule.chatter_window);
+            self.extra_off_delay =
+                returned.map_or(Duration::ZERO, |away| (2 * away).min(self.rule.chatter_window));
         }
-        (self.calm_since, self.worded_at) = (self.contrary_since.take(), now.mono);
-        self.memory.condition = raising;
+        (self.cause_gone_at, self.worded_at) = (self.contrary_since.take(), now.mono);
+        self.persistent.condition = raising;
         if raising {
-            let is_calm = self.status().acknowledged && !self.memory.latched;
-            self.memory.excused = self.intended && is_calm;
-        } else if std::mem::take(&mut self.memory.excused) && self.intended {
-            (self.memory.latched, self.memory.status.body.acknowledged) = (false, true);
+            let had_nothing_pending = self.status().acknowledged && !self.persistent.latched;
+            self.persistent.excused = self.intended && had_nothing_pending;
+        } else if std::mem::take(&mut self.persistent.excused) && self.intended {
+            (self.persistent.latched, self.persistent.status.body.acknowledged) = (false, true);
         }
-        self.memory.latched |= raising && self.rule.latch;
-        let status = &mut self.memory.status.body;
+        self.persistent.latched |= raising && self.rule.latch;
+        let status = &mut self.persistent.status.body;
         status.acknowledged &= !raising;
         status.value = self.latest.value;
         if raising {
             status.place.clone_from(&self.latest.place);
         }
-        if raising || !self.memory.latched {
+        if raising || !self.persistent.latched {
             status.message = self.latest.message.take();
         }
-        self.settle(self.is_put_aside().then_some(self.status().state), now);
+        self.update_status(self.is_put_aside().then_some(self.status().state), now);
         Some(if raising { Change::Raised } else { Change::Cleared })
     }
 
@@ -256,10 +262,10 @@ impl Alarm {
         let state = self.status().state;
         // The gateway's wait to clear only spares the record; it need not keep a person waiting.
         let has_gone = matches!(self.rule.quantity, Quantity::Gateway(_))
-            && self.latest.standing == Standing::Clear;
+            && self.latest.comparison == Comparison::Clear;
         let mut aside = self.is_put_aside().then_some(state);
         let SavedAlarm { status: Timed { body: status, .. }, condition, latched, .. } =
-            &mut self.memory;
+            &mut self.persistent;
         let change = match action {
             Action::Ack if status.acknowledged => return Err("has nothing to acknowledge"),
             Action::Reset if !*latched => return Err("is not latched"),
@@ -299,18 +305,18 @@ impl Alarm {
                 if action == Action::Enable { Change::Enabled } else { Change::Unshelved }
             }
         };
-        self.settle(aside, now);
+        self.update_status(aside, now);
         Ok(change)
     }
 
     pub fn suppress(&mut self, suppressed: bool) -> Option<Change> {
-        let status = &mut self.memory.status.body;
+        let status = &mut self.persistent.status.body;
         (std::mem::replace(&mut status.suppressed, suppressed) != suppressed)
             .then_some(if suppressed { Change::Suppressed } else { Change::Unsuppressed })
     }
 
-    fn settle(&mut self, aside: Option<AlarmState>, now: Stamp) {
-        let SavedAlarm { status, condition, latched, .. } = &mut self.memory;
+    fn update_status(&mut self, aside: Option<AlarmState>, now: Stamp) {
+        let SavedAlarm { status, condition, latched, .. } = &mut self.persistent;
         (status.time, status.time_suspect) = (now.wall, now.suspect);
         let status = &mut status.body;
         status.active = *condition || *latched;

@@ -106,7 +106,7 @@ fn a_reload_keeps_alarms_and_closes_the_record_of_a_removed_one() {
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Step {
+enum Stimulus {
     Value(f64),
     Act(Action),
     Crash,
@@ -114,7 +114,7 @@ enum Step {
 
 /// ISA-18.2's state diagram, written out as plainly as it can be.
 #[derive(Default)]
-struct Model {
+struct ReferenceAlarm {
     condition: bool,
     latched: bool,
     unacknowledged: bool,
@@ -122,16 +122,16 @@ struct Model {
     out_of_service: bool,
 }
 
-impl Model {
+impl ReferenceAlarm {
     fn bring_back(&mut self) {
         (self.shelf_left, self.out_of_service, self.unacknowledged) =
             (None, false, self.condition || self.latched);
     }
 
     /// Whether the step is allowed.
-    fn take(&mut self, step: Step, latch: bool) -> bool {
+    fn take(&mut self, step: Stimulus, latch: bool) -> bool {
         match step {
-            Step::Value(rs) => {
+            Stimulus::Value(rs) => {
                 self.shelf_left = self.shelf_left.map(|left| left - 1);
                 if self.shelf_left == Some(0) {
                     self.bring_back();
@@ -141,18 +141,18 @@ impl Model {
                 }
                 self.condition &= rs.is_nan() || rs >= 88.0;
             }
-            Step::Act(Action::Ack) if self.unacknowledged => self.unacknowledged = false,
-            Step::Act(Action::Reset) if self.latched && !self.condition => {
+            Stimulus::Act(Action::Ack) if self.unacknowledged => self.unacknowledged = false,
+            Stimulus::Act(Action::Reset) if self.latched && !self.condition => {
                 (self.latched, self.unacknowledged) = (false, false)
             }
-            Step::Act(Action::Shelve) if !self.out_of_service => self.shelf_left = Some(5),
-            Step::Act(Action::Disable) if !self.out_of_service => {
+            Stimulus::Act(Action::Shelve) if !self.out_of_service => self.shelf_left = Some(5),
+            Stimulus::Act(Action::Disable) if !self.out_of_service => {
                 (self.out_of_service, self.shelf_left) = (true, None)
             }
-            Step::Act(Action::Unshelve) if self.shelf_left.is_some() => self.bring_back(),
-            Step::Act(Action::Enable) if self.out_of_service => self.bring_back(),
-            Step::Act(_) => return false,
-            Step::Crash => {}
+            Stimulus::Act(Action::Unshelve) if self.shelf_left.is_some() => self.bring_back(),
+            Stimulus::Act(Action::Enable) if self.out_of_service => self.bring_back(),
+            Stimulus::Act(_) => return false,
+            Stimulus::Crash => {}
         }
         true
     }
@@ -177,23 +177,23 @@ proptest! {
     fn the_states_follow_a_simple_model_through_values_actions_and_crashes(
         latch: bool,
         steps in prop::collection::vec(prop_oneof![
-            5 => prop::sample::select(&[50.0, 89.0, 95.0, f64::NAN][..]).prop_map(Step::Value),
-            3 => prop::sample::select(Action::ALL).prop_map(Step::Act),
-            1 => Just(Step::Crash),
+            5 => prop::sample::select(&[50.0, 89.0, 95.0, f64::NAN][..]).prop_map(Stimulus::Value),
+            3 => prop::sample::select(Action::ALL).prop_map(Stimulus::Act),
+            1 => Just(Stimulus::Crash),
         ], 0..80),
     ) {
-        let (mut rig, mut model) = (Rig::new(&format!("[alarm.near_saturation]\nlatch = {latch}")), Model::default());
+        let (mut rig, mut model) = (Rig::new(&format!("[alarm.near_saturation]\nlatch = {latch}")), ReferenceAlarm::default());
         for step in steps {
             let (allowed, events) = (model.take(step, latch), rig.changes("near_saturation").len());
             match step {
-                Step::Value(rs) => rig.humid(rs),
-                Step::Act(action) => prop_assert_eq!(rig.act(action, "near_saturation").is_ok(), allowed),
-                Step::Crash => rig.restart(0),
+                Stimulus::Value(rs) => rig.humid(rs),
+                Stimulus::Act(action) => prop_assert_eq!(rig.act(action, "near_saturation").is_ok(), allowed),
+                Stimulus::Crash => rig.restart(0),
             }
             let alarm = rig.alarm("near_saturation");
             prop_assert_eq!((alarm.state, alarm.active, alarm.acknowledged), (model.state(), model.condition || model.latched, !model.unacknowledged));
-            if !matches!(step, Step::Value(_)) {
-                let recorded = usize::from(allowed && matches!(step, Step::Act(_)));
+            if !matches!(step, Stimulus::Value(_)) {
+                let recorded = usize::from(allowed && matches!(step, Stimulus::Act(_)));
                 prop_assert_eq!(rig.changes("near_saturation").len(), events + recorded);
             }
         }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::input_state::Feed;
+use super::input_state::InputState;
 use crate::core::unit::Measure;
 use crate::engine::derive::Derived;
 use crate::engine::probes::Probes;
@@ -12,9 +12,9 @@ use crate::model::{Caveat, Condition, Name, Quality, Sample, Stamp, Value};
 
 /// How long good values must come before they clear an `input_fault` from before a start or a
 /// reload, in intervals and its bounds. What showed the fault has been forgotten, and may need this.
-const PROOF_INTERVALS: u32 = 10;
-const SHORTEST_PROOF: Duration = Duration::from_secs(5);
-const LONGEST_PROOF: Duration = Duration::from_secs(30);
+const CLEAR_DELAY_INTERVALS: u32 = 10;
+const MIN_CLEAR_DELAY: Duration = Duration::from_secs(5);
+const MAX_CLEAR_DELAY: Duration = Duration::from_secs(30);
 
 /// What the inputs give a reading, apart from its derived values.
 pub struct Assessment {
@@ -24,140 +24,144 @@ pub struct Assessment {
 }
 
 /// The derivation of what is believed, and what the rest would add if it were true.
-pub struct Outcome {
+pub struct ChannelValues {
     pub believed: Derived,
-    pub claimed: Option<Box<Derived>>,
+    pub reported: Option<Box<Derived>>,
     /// What RS at the coldest place is at least, by any route.
-    pub least_rs: Option<f32>,
+    pub min_rs: Option<f32>,
 }
 
-pub struct Feeds {
-    feeds: Vec<Feed>,
+pub struct ChannelInputs {
+    states: Vec<InputState>,
     basis: Basis,
-    inputs: Inputs,
+    measures: Inputs,
     /// When all that RS needs was last there at once, or held.
-    together_at: Duration,
-    unproven_until: Duration,
+    all_usable_at: Duration,
+    may_clear_at: Duration,
 }
 
-impl Feeds {
+impl ChannelInputs {
     pub fn new(bindings: &[Binding], basis: Basis, now: Duration) -> Self {
         let mut surfaces = 0..;
-        let feed = |binding: &Binding| {
+        let input = |binding: &Binding| {
             let slot = match binding.role {
-                Role::Input(input) => Some(Slot::Input(input)),
+                Role::Input(kind) => Some(Slot::Input(kind)),
                 Role::Surface => surfaces.next().map(Slot::Surface),
                 Role::Extra | Role::Signal => None,
             };
-            Feed::new(binding, slot, now)
+            InputState::new(binding, slot, now)
         };
-        let feeds = bindings.iter().map(feed).collect();
-        Self { feeds, basis, inputs: Inputs::default(), together_at: now, unproven_until: now }
+        let states = bindings.iter().map(input).collect();
+        Self { states, basis, measures: Inputs::default(), all_usable_at: now, may_clear_at: now }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Feed> {
-        self.feeds.iter()
+    pub fn iter(&self) -> impl Iterator<Item = &InputState> {
+        self.states.iter()
     }
 
-    pub fn input(&self, input: Input) -> Option<&Feed> {
-        self.iter().find(|feed| feed.binding.role == Role::Input(input))
+    pub fn get(&self, kind: Input) -> Option<&InputState> {
+        self.iter().find(|input| input.binding.role == Role::Input(kind))
     }
 
-    pub fn extra(&self, name: &Name) -> Option<&Feed> {
-        self.iter().find(|feed| feed.binding.role == Role::Extra && feed.binding.name == *name)
+    pub fn extra(&self, name: &Name) -> Option<&InputState> {
+        self.iter().find(|input| input.binding.role == Role::Extra && input.binding.name == *name)
     }
 
     pub fn inherit(&mut self, old: &Self) {
         let mut is_all_old = true;
-        for feed in &mut self.feeds {
-            let Some(point) = feed.binding.point() else { continue };
-            let same = |other: &&Feed| {
+        for input in &mut self.states {
+            let Some(point) = input.binding.point() else { continue };
+            let same = |other: &&InputState| {
                 other
                     .binding
                     .point()
                     .is_some_and(|other| other.device == point.device && other.point == point.point)
             };
-            match old.feeds.iter().find(same) {
-                Some(earlier) => feed.inherit(earlier),
+            match old.states.iter().find(same) {
+                Some(earlier) => input.inherit(earlier),
                 None => is_all_old = false,
             }
         }
         if is_all_old {
-            self.together_at = old.together_at;
+            self.all_usable_at = old.all_usable_at;
         }
     }
 
-    pub fn demand_proof(&mut self, now: Duration) {
-        let slowest = self.iter().filter_map(|feed| Some(feed.binding.point()?.interval)).max();
-        self.unproven_until = now
-            + (PROOF_INTERVALS * slowest.unwrap_or_default()).clamp(SHORTEST_PROOF, LONGEST_PROOF);
+    pub fn delay_clearing(&mut self, now: Duration) {
+        let slowest = self.iter().filter_map(|input| Some(input.binding.point()?.interval)).max();
+        self.may_clear_at = now
+            + (CLEAR_DELAY_INTERVALS * slowest.unwrap_or_default())
+                .clamp(MIN_CLEAR_DELAY, MAX_CLEAR_DELAY);
     }
 
-    pub fn take(&mut self, sample: &Sample, now: Duration) {
-        for feed in &mut self.feeds {
-            let point = feed.binding.point().filter(|point| point.device == sample.device);
-            if let Some(said) = point.and_then(|point| sample.points.get(point.index)) {
-                feed.take(said, now);
+    pub fn update(&mut self, sample: &Sample, now: Duration) {
+        for input in &mut self.states {
+            let point = input.binding.point().filter(|point| point.device == sample.device);
+            if let Some(received) = point.and_then(|point| sample.points.get(point.index)) {
+                input.update(received, now);
             }
         }
     }
 
     /// Every number goes through the derivation, which is how a doubted point wins back its credit.
-    pub fn derive(&mut self, derivation: &Derivation, now: Duration) -> Outcome {
-        self.feeds.iter_mut().for_each(|feed| feed.age(now));
-        let claimed = self.derive_from(derivation, Feed::claimed);
-        let least_rs = derivation.least_saturation(&self.inputs, &claimed).map(|rs| rs as f32);
-        self.feeds.iter_mut().for_each(Feed::settle);
-        let is_doubted = |feed: &Feed| feed.slot.is_some() && feed.claimed() != feed.believed();
-        let outcome = if self.iter().any(is_doubted) {
-            let believed = self.derive_from(derivation, Feed::believed);
-            Outcome { believed, claimed: Some(Box::new(claimed)), least_rs }
+    pub fn derive(&mut self, derivation: &Derivation, now: Duration) -> ChannelValues {
+        self.states.iter_mut().for_each(|input| input.expire(now));
+        let reported = self.derive_from(derivation, InputState::reported);
+        let min_rs = derivation.min_saturation(&self.measures, &reported).map(|rs| rs as f32);
+        self.states.iter_mut().for_each(InputState::count_plausibility);
+        let is_doubted =
+            |input: &InputState| input.slot.is_some() && input.reported() != input.believed();
+        let computed = if self.iter().any(is_doubted) {
+            let believed = self.derive_from(derivation, InputState::believed);
+            ChannelValues { believed, reported: Some(Box::new(reported)), min_rs }
         } else {
-            Outcome { believed: claimed, claimed: None, least_rs }
+            ChannelValues { believed: reported, reported: None, min_rs }
         };
-        self.feeds.iter_mut().for_each(Feed::note_state);
-        if self.behind_rs().all(|feed| (feed.is_usable() || feed.is_held()) && !feed.is_stale(now))
+        self.states.iter_mut().for_each(InputState::record_usable_time);
+        if self
+            .needed_for_rs()
+            .all(|input| (input.is_usable() || input.is_held()) && !input.is_stale(now))
         {
-            self.together_at = now;
+            self.all_usable_at = now;
         }
-        outcome
+        computed
     }
 
     fn derive_from(
         &mut self,
         derivation: &Derivation,
-        value: fn(&Feed) -> Option<Value>,
+        value: fn(&InputState) -> Option<Value>,
     ) -> Derived {
-        for feed in &self.feeds {
-            let Some(slot) = feed.slot else { continue };
+        for input in &self.states {
+            let Some(slot) = input.slot else { continue };
             let measure = |value: Value| Some(Measure { value: value.number, unit: value.unit? });
-            self.inputs.set(slot, value(feed).and_then(measure));
+            self.measures.set(slot, value(input).and_then(measure));
         }
-        let derived = derivation.derive(&self.inputs);
+        let derived = derivation.derive(&self.measures);
         for (slot, reason) in &derived.refused {
-            self.feeds
+            self.states
                 .iter_mut()
-                .filter(|feed| feed.slot == Some(*slot))
-                .for_each(|feed| feed.refuse(reason));
+                .filter(|input| input.slot == Some(*slot))
+                .for_each(|input| input.refuse(reason));
         }
         derived
     }
 
     /// Whether the vapour state depends on it.
-    pub fn is_essential(&self, feed: &Feed) -> bool {
-        matches!(feed.binding.role, Role::Input(input) if self.basis.rests_on(input))
+    pub fn is_essential(&self, input: &InputState) -> bool {
+        matches!(input.binding.role, Role::Input(kind) if self.basis.rests_on(kind))
     }
 
     /// Those that RS at the coldest place needs.
-    pub fn behind_rs(&self) -> impl Iterator<Item = &Feed> {
-        self.iter().filter(|feed| self.is_essential(feed) || feed.binding.role == Role::Surface)
+    pub fn needed_for_rs(&self) -> impl Iterator<Item = &InputState> {
+        self.iter().filter(|input| self.is_essential(input) || input.binding.role == Role::Surface)
     }
 
     pub fn assess(&self) -> Assessment {
         let mut all = Assessment { quality: Quality::Good, extras: Vec::new(), faults: Vec::new() };
-        for feed in &self.feeds {
-            let Binding { name, role, .. } = &feed.binding;
-            match feed.usable() {
+        for input in &self.states {
+            let Binding { name, role, .. } = &input.binding;
+            match input.usable() {
                 Ok(value) => {
                     if *role == Role::Extra {
                         all.extras.push((name.clone(), value.number));
@@ -169,7 +173,7 @@ impl Feeds {
                 }
                 Err(reason) => {
                     let quality =
-                        if self.is_essential(feed) { Quality::Bad } else { Quality::Uncertain };
+                        if self.is_essential(input) { Quality::Bad } else { Quality::Uncertain };
                     all.quality = all.quality.max(quality);
                     all.faults.push((name.clone(), reason));
                 }
@@ -180,23 +184,24 @@ impl Feeds {
 
     pub fn input_condition(&self, now: Duration) -> Condition {
         let mut faults = Vec::new();
-        for feed in &self.feeds {
-            if feed.is_overdue(now) {
-                faults.push(feed.complaint());
+        for input in &self.states {
+            if input.is_overdue(now) {
+                faults.push(input.fault_message());
             } else if let Some(caveat @ Caveat::SecondMaster) =
-                feed.claimed().and_then(|value| value.caveat)
+                input.reported().and_then(|value| value.caveat)
             {
-                faults.push(format!("{}: {}", feed.binding.name, caveat.reason()));
+                faults.push(format!("{}: {}", input.binding.name, caveat.reason()));
             }
         }
-        let stale_timeout = self.behind_rs().filter_map(Feed::stale_timeout).max();
+        let stale_timeout = self.needed_for_rs().filter_map(InputState::stale_timeout).max();
         if !faults.is_empty() {
             Condition::Present(faults.join("; "))
-        } else if stale_timeout.is_some_and(|stale_timeout| now >= self.together_at + stale_timeout)
+        } else if stale_timeout
+            .is_some_and(|stale_timeout| now >= self.all_usable_at + stale_timeout)
         {
             Condition::Present("the inputs fail by turns, so that RS cannot be worked out".into())
-        } else if now >= self.unproven_until
-            && self.iter().all(|feed| feed.is_usable() && !feed.may_be_stuck())
+        } else if now >= self.may_clear_at
+            && self.iter().all(|input| input.is_usable() && !input.may_be_stuck())
         {
             Condition::Absent
         } else {
@@ -206,10 +211,10 @@ impl Feeds {
 
     pub fn calibration(&self, now: Stamp, probes: &Probes) -> Condition {
         let mut condition = Condition::Absent;
-        for feed in &self.feeds {
-            let Some(point) = feed.binding.point() else { continue };
+        for input in &self.states {
+            let Some(point) = input.binding.point() else { continue };
             // A second master's caveat takes the place of any other.
-            let value = feed.believed().filter(|value| value.caveat != Some(Caveat::SecondMaster));
+            let value = input.believed().filter(|value| value.caveat != Some(Caveat::SecondMaster));
             let flagged = value.map(|value| value.caveat == Some(Caveat::CalibrationExpired));
             match (flagged, probes.is_overdue(&point.device, now)) {
                 (Some(true), _) | (_, Some(true)) => {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::engine::saved::Kept;
-use crate::engine::trust::{Figure, Trust};
+use crate::engine::saved::Persistent;
+use crate::engine::trust::{RatedValue, Trust};
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{Field, FieldSet, Name, Stamp, Values, WallTime, as_gap};
 
@@ -33,7 +33,7 @@ impl Window {
         Self { seconds, slice_seconds, slices, into_newest: 0.0, since_gap: 0.0 }
     }
 
-    fn advance(&mut self, seconds: f64, ppm: Figure) {
+    fn advance(&mut self, seconds: f64, ppm: RatedValue) {
         self.since_gap = if ppm.trust == Trust::Good { self.since_gap + seconds } else { 0.0 };
         let mut left = seconds.min(2.0 * self.seconds);
         while left > 0.0 {
@@ -65,18 +65,18 @@ struct Windows {
     by_field: BTreeMap<Field, Window>,
 }
 
-impl Kept for Windows {
+impl Persistent for Windows {
     const PREFIX: &'static str = "means/";
 }
 
-const UNMEASURED: Figure = Figure { value: 0.0, trust: Trust::Doubtful };
+const UNMEASURED: RatedValue = RatedValue { value: 0.0, trust: Trust::Doubtful };
 
 pub struct Means {
     channel: Name,
     windows: Windows,
     /// Where the windows end, and the ppm there.
     end: Duration,
-    last: Option<Figure>,
+    last: Option<RatedValue>,
     saved_at: Duration,
 }
 
@@ -110,13 +110,13 @@ impl Means {
     }
 
     /// Takes a reading's ppm.
-    pub fn observe(&mut self, ppm: Option<Figure>, at: Stamp, interval: Duration) {
+    pub fn observe(&mut self, ppm: Option<RatedValue>, at: Stamp, interval: Duration) {
         let step = at.mono.saturating_sub(self.end);
-        let ppm = ppm.map(|ppm| Figure { value: ppm.value.max(0.0), ..ppm });
+        let ppm = ppm.map(|ppm| RatedValue { value: ppm.value.max(0.0), ..ppm });
         let between = match (self.last.filter(|_| as_gap(step, interval).is_none()), ppm) {
             // The next poll may yet bridge this one.
             (Some(_), None) => return,
-            (Some(last), Some(ppm)) => Figure {
+            (Some(last), Some(ppm)) => RatedValue {
                 value: (last.value + ppm.value) / 2.0,
                 trust: Trust::of(last.trust == Trust::Good && ppm.trust == Trust::Good),
             },
@@ -151,7 +151,7 @@ impl Means {
 }
 
 /// Forgets the means that no channel wants any more.
-pub fn retire(saved: &Saved, effects: &mut Effects) {
+pub fn forget_orphaned(saved: &Saved, effects: &mut Effects) {
     effects.saves.extend(saved.names::<Windows>().iter().map(|name| Save::forget::<Windows>(name)));
 }
 

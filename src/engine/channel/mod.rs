@@ -12,40 +12,40 @@ mod worst_case;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::alarm_input::Facts;
-use self::cycle_input::Testimony;
-use self::inputs::{Assessment, Feeds, Outcome};
+use self::alarm_input::AlarmInput;
+use self::cycle_input::CycleInput;
+use self::inputs::{Assessment, ChannelInputs, ChannelValues};
 use self::means::Means;
 use self::worst_case::exposure;
 use super::alarm::{Annunciator, Quantity, Rule};
 use super::cycle::{Observation, Poll, Tracker};
 use super::derive::Forecast;
-use super::{ChannelSettings, Context, Effects, Saved};
+use super::{ChannelSettings, Effects, EngineContext, Saved};
 use crate::model::{
     ChannelStatus, Condition, Field, Keyword, MIN_SPACING, Name, Quality, Reading, Sample, Stamp,
     Values, stale_timeout,
 };
 
 /// How long the first reading waits for the other devices' first polls.
-const FIRST_WAIT: Duration = Duration::from_millis(500);
+const FIRST_READING_WAIT: Duration = Duration::from_millis(500);
 
 /// A channel's place in its chamber.
-pub struct Seat<'a> {
+pub struct ChamberLink<'a> {
     pub tracker: &'a mut Tracker,
     pub place: usize,
 }
 
 /// What one step of a channel may use and change beside the channel.
-pub struct Step<'a> {
-    pub seat: Option<Seat<'a>>,
-    pub context: &'a mut Context,
+pub struct StepContext<'a> {
+    pub chamber: Option<ChamberLink<'a>>,
+    pub context: &'a mut EngineContext,
     pub effects: &'a mut Effects,
 }
 
 pub struct Channel {
     settings: ChannelSettings,
     devices: Vec<Name>,
-    feeds: Feeds,
+    inputs: ChannelInputs,
     forecast: Forecast,
     means: Option<Means>,
     /// Those that its chamber has not been told of.
@@ -53,8 +53,8 @@ pub struct Channel {
     pub alarms: Annunciator,
     latest: Option<(Arc<Reading>, Duration)>,
     /// The devices that have not been polled yet, and the first poll, while it waits for them.
-    unheard: Vec<Name>,
-    waiting: Option<(Stamp, Duration)>,
+    unpolled: Vec<Name>,
+    pending: Option<(Stamp, Duration)>,
     has_read: bool,
     /// The probes whose calibration and pressure could not be judged yet.
     unidentified: Vec<Name>,
@@ -66,14 +66,14 @@ impl Channel {
     pub fn new(settings: ChannelSettings, saved: &mut Saved, now: Stamp) -> Self {
         Self {
             devices: settings.devices().into_iter().collect(),
-            feeds: Feeds::new(&settings.bindings, settings.derivation.basis, now.mono),
+            inputs: ChannelInputs::new(&settings.bindings, settings.derivation.basis, now.mono),
             forecast: Forecast::new(settings.forecast_window, settings.interval),
             means: Means::new(&settings.name, settings.derivation.wanted, saved, now),
             polls: Vec::new(),
             alarms: Annunciator::new(settings.name.clone(), &settings.rules, saved, now),
             latest: None,
-            unheard: settings.devices().into_iter().collect(),
-            waiting: None,
+            unpolled: settings.devices().into_iter().collect(),
+            pending: None,
             has_read: false,
             unidentified: Vec::new(),
             latest_time: now.mono,
@@ -83,8 +83,8 @@ impl Channel {
 
     /// Carries on from the channel that a reload has replaced, so that no reading is the worse for it.
     pub fn inherit(&mut self, mut old: Self) {
-        self.feeds.inherit(&old.feeds);
-        self.unheard.retain(|device| !old.devices.contains(device));
+        self.inputs.inherit(&old.inputs);
+        self.unpolled.retain(|device| !old.devices.contains(device));
         if let Some((means, earlier)) = self.means.as_mut().zip(old.means.take()) {
             means.inherit(earlier);
         }
@@ -92,9 +92,9 @@ impl Channel {
     }
 
     /// After a start or a reload, the buses have forgotten what they knew of a fault.
-    pub fn mind_standing_fault(&mut self, now: Stamp) {
+    pub fn delay_clearing_input_fault(&mut self, now: Stamp) {
         if self.alarms.is_active(&Quantity::InputFault) {
-            self.feeds.demand_proof(now.mono);
+            self.inputs.delay_clearing(now.mono);
         }
     }
 
@@ -112,37 +112,39 @@ impl Channel {
 
     /// Every sample is judged as it comes. The main device's makes a reading; another's makes one
     /// only if it changes an alarm, so that the record shows why.
-    pub fn sample(&mut self, sample: &Sample, step: &mut Step<'_>) {
+    pub fn sample(&mut self, sample: &Sample, step: &mut StepContext<'_>) {
         let is_main = sample.device == self.settings.main_device;
-        if let Some((first, due)) = self.waiting.take_if(|_| is_main) {
-            self.read(first, due, step);
+        if let Some((first, due)) = self.pending.take_if(|_| is_main) {
+            self.make_reading(first, due, step);
         }
         self.latest_time = self.latest_time.max(sample.at.mono);
-        self.unheard.retain(|device| *device != sample.device);
+        self.unpolled.retain(|device| *device != sample.device);
         self.unidentified.retain(|device| *device != sample.device);
         self.unidentified.extend(sample.is_unidentified.then(|| sample.device.clone()));
-        self.feeds.take(sample, self.latest_time);
+        self.inputs.update(sample, self.latest_time);
         if is_main {
-            self.waiting = Some((sample.at, sample.due));
+            self.pending = Some((sample.at, sample.due));
         } else {
             self.polls.push(Poll { device: sample.device.clone(), due: sample.due, doubt: None });
         }
         // Which device is polled first is chance, and must not make the first reading a bad one.
-        match self.waiting.take_if(|_| self.unheard.is_empty() || self.has_read) {
-            Some((at, due)) => self.read(at, due, step),
-            None => self.glance(sample.at, sample.due, step),
+        match self.pending.take_if(|_| self.unpolled.is_empty() || self.has_read) {
+            Some((at, due)) => self.make_reading(at, due, step),
+            None => self.judge_between_readings(sample.at, sample.due, step),
         }
         // A sample may raise or clear `input_fault`, which must not wait for the next tick.
         self.tick(sample.at, step);
     }
 
-    pub fn tick(&mut self, now: Stamp, step: &mut Step<'_>) {
+    pub fn tick(&mut self, now: Stamp, step: &mut StepContext<'_>) {
         self.latest_time = self.latest_time.max(now.mono);
-        let now = self.present(now);
-        if let Some((first, due)) = self.waiting.take_if(|it| now.mono >= it.0.mono + FIRST_WAIT) {
-            self.read(first, due, step);
+        let now = self.judged_at(now);
+        if let Some((first, due)) =
+            self.pending.take_if(|it| now.mono >= it.0.mono + FIRST_READING_WAIT)
+        {
+            self.make_reading(first, due, step);
         }
-        let condition = self.feeds.input_condition(now.mono);
+        let condition = self.inputs.input_condition(now.mono);
         self.alarms.judge(now, step.effects, |rule| {
             (rule.quantity == Quantity::InputFault).then(|| (&condition).into())
         });
@@ -161,8 +163,8 @@ impl Channel {
         }
         let dose = latest.values.get(Field::Dose);
         let mut values =
-            self.feeds.derive(&self.settings.derivation, self.latest_time).believed.values;
-        let assessment = self.feeds.assess();
+            self.inputs.derive(&self.settings.derivation, self.latest_time).believed.values;
+        let assessment = self.inputs.assess();
         if assessment.quality != Quality::Good {
             dose.into_iter().for_each(|dose| values.set(Field::Dose, dose.into()));
             self.means.iter().for_each(|means| means.fill_in(&mut values));
@@ -175,46 +177,47 @@ impl Channel {
         self.latest.as_ref().is_none_or(|latest| now.mono >= latest.1 + stale_timeout)
     }
 
-    fn read(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
+    fn make_reading(&mut self, at: Stamp, due: Duration, step: &mut StepContext<'_>) {
         let at = self.after_latest(at);
-        let mut outcome = self.feeds.derive(&self.settings.derivation, self.latest_time);
-        let (assessment, derived) = (self.feeds.assess(), &mut outcome.believed);
-        if let Some((course, rs)) = derived.course.zip(derived.values.get(Field::ColdestRs))
-            && let Some(seconds) = self.forecast.observe(at.mono, course, rs)
+        let mut computed = self.inputs.derive(&self.settings.derivation, self.latest_time);
+        let (assessment, derived) = (self.inputs.assess(), &mut computed.believed);
+        if let Some((forecast_input, rs)) =
+            derived.forecast_input.zip(derived.values.get(Field::ColdestRs))
+            && let Some(seconds) = self.forecast.observe(at.mono, forecast_input, rs)
         {
             derived.values.set(Field::TimeToSaturation, seconds);
         }
         if let Some(means) = &mut self.means {
-            means.observe(exposure(&self.feeds, &outcome), at, self.settings.interval);
-            means.fill_in(&mut outcome.believed.values);
+            means.observe(exposure(&self.inputs, &computed), at, self.settings.interval);
+            means.fill_in(&mut computed.believed.values);
             means.save_if_due(at, step.effects);
         }
         self.polls.push(Poll { device: self.settings.main_device.clone(), due, doubt: None });
-        self.testify(&mut outcome, at, due, step);
-        self.judge(&outcome, at, step);
-        self.publish(&outcome.believed.values, assessment, at, step.effects);
+        self.update_cycle(&mut computed, at, due, step);
+        self.judge_alarms(&computed, at, step);
+        self.publish(&computed.believed.values, assessment, at, step.effects);
         self.has_read = true;
     }
 
     /// Judges the newest values between two readings.
-    fn glance(&mut self, at: Stamp, due: Duration, step: &mut Step<'_>) {
+    fn judge_between_readings(&mut self, at: Stamp, due: Duration, step: &mut StepContext<'_>) {
         let at = self.after_latest(at);
-        let mut outcome = self.feeds.derive(&self.settings.derivation, self.latest_time);
-        let derived = &mut outcome.believed;
-        if let Some(seconds) = derived.course.and(self.forecast.remaining(at.mono)) {
+        let mut computed = self.inputs.derive(&self.settings.derivation, self.latest_time);
+        let derived = &mut computed.believed;
+        if let Some(seconds) = derived.forecast_input.and(self.forecast.remaining(at.mono)) {
             derived.values.set(Field::TimeToSaturation, seconds);
         }
         self.means.iter().for_each(|means| means.fill_in(&mut derived.values));
-        self.testify(&mut outcome, at, due, step);
+        self.update_cycle(&mut computed, at, due, step);
         let events_before = step.effects.events.len();
-        self.judge(&outcome, at, step);
-        if step.effects.events.len() > events_before && self.waiting.is_none() {
-            self.publish(&outcome.believed.values, self.feeds.assess(), at, step.effects);
+        self.judge_alarms(&computed, at, step);
+        if step.effects.events.len() > events_before && self.pending.is_none() {
+            self.publish(&computed.believed.values, self.inputs.assess(), at, step.effects);
         }
     }
 
     /// An alarm changes when it is judged, which for a sample that was held back is after its stamp.
-    fn present(&self, at: Stamp) -> Stamp {
+    fn judged_at(&self, at: Stamp) -> Stamp {
         Stamp {
             wall: at.wall.plus(self.latest_time.saturating_sub(at.mono)),
             mono: self.latest_time,
@@ -237,47 +240,57 @@ impl Channel {
     }
 
     /// Tells the chamber, which gives the dose in return.
-    fn testify(&mut self, outcome: &mut Outcome, at: Stamp, due: Duration, step: &mut Step<'_>) {
-        if let Some(Seat { tracker, place }) = &mut step.seat {
-            let testimony = Testimony {
+    fn update_cycle(
+        &mut self,
+        computed: &mut ChannelValues,
+        at: Stamp,
+        due: Duration,
+        step: &mut StepContext<'_>,
+    ) {
+        if let Some(ChamberLink { tracker, place }) = &mut step.chamber {
+            let cycle_input = CycleInput {
                 settings: &self.settings,
-                feeds: &self.feeds,
-                outcome,
+                inputs: &self.inputs,
+                computed,
                 means: self.means.as_ref(),
                 alarms: &self.alarms,
                 probes: &step.context.probes,
                 at,
             };
-            self.polls.iter_mut().for_each(|poll| poll.doubt = testimony.doubt_of(&poll.device));
+            self.polls.iter_mut().for_each(|poll| poll.doubt = cycle_input.doubt_of(&poll.device));
             let observation = Observation {
                 at,
                 due,
                 is_reading: self.polls.iter().any(|poll| poll.device == self.settings.main_device),
                 polls: &self.polls,
-                values: &outcome.believed.values,
-                worst: testimony.extremes(),
-                sight: &|measurand| testimony.sight(measurand, &self.polls),
+                values: &computed.believed.values,
+                worst: cycle_input.extremes(),
+                observed_range: &|measurand| cycle_input.observed_range(measurand, &self.polls),
             };
             let ids = &mut step.context.last_cycle_id;
             if let Some(dose) = tracker.observe(*place, &observation, ids, step.effects) {
-                outcome.believed.values.set(Field::Dose, dose);
+                computed.believed.values.set(Field::Dose, dose);
             }
             self.alarms.intend_condensation(tracker.intends_condensation());
         }
         self.polls.clear();
     }
 
-    fn judge(&mut self, outcome: &Outcome, at: Stamp, step: &mut Step<'_>) {
-        let facts = Facts {
-            feeds: &self.feeds,
-            outcome,
+    fn judge_alarms(&mut self, computed: &ChannelValues, at: Stamp, step: &mut StepContext<'_>) {
+        let alarm_input = AlarmInput {
+            inputs: &self.inputs,
+            computed,
             means: self.means.as_ref(),
             probes: &step.context.probes,
             at,
-            between_cycles: step.seat.as_ref().and_then(|seat| seat.tracker.running_id()).is_none(),
+            between_cycles: step
+                .chamber
+                .as_ref()
+                .and_then(|chamber| chamber.tracker.running_id())
+                .is_none(),
         };
-        let now = self.present(at);
-        self.alarms.judge(now, step.effects, |rule| facts.evidence_for(rule));
+        let now = self.judged_at(at);
+        self.alarms.judge(now, step.effects, |rule| alarm_input.evidence_for(rule));
     }
 
     fn publish(

@@ -9,7 +9,7 @@ use crate::model::{Name, stale_timeout};
 pub const RESTARTED: &str = "peroxd was restarted";
 
 #[derive(Debug, Clone)]
-pub struct Cover {
+pub struct Coverage {
     good_at: Millis,
     /// As it was then.
     pub interval: Duration,
@@ -20,7 +20,7 @@ pub struct Cover {
 
 /// From one good value to the next, with at least one poll between them.
 #[derive(Debug, Clone)]
-pub struct Lapse {
+pub struct Dropout {
     pub from: Millis,
     pub until: Millis,
     interval: Duration,
@@ -28,7 +28,7 @@ pub struct Lapse {
     is_restart: bool,
 }
 
-impl Cover {
+impl Coverage {
     pub fn new(from: Millis, interval: Duration) -> Self {
         Self { good_at: from, interval, doubt: None, is_restarted: false }
     }
@@ -44,30 +44,30 @@ impl Cover {
         due: Millis,
         interval: Duration,
         doubt: Option<&Doubt>,
-    ) -> Option<Lapse> {
+    ) -> Option<Dropout> {
         if let Some(doubt) = doubt {
             self.doubt.get_or_insert_with(|| doubt.reason.clone());
             return None;
         }
-        let lapse = self.until(due);
+        let dropout = self.until(due);
         *self = Self::new(due, interval);
-        lapse
+        dropout
     }
 
     /// The lapse so far.
-    pub fn until(&self, now: Millis) -> Option<Lapse> {
+    pub fn until(&self, now: Millis) -> Option<Dropout> {
         let (from, interval, is_restart) = (self.good_at, self.interval, self.is_restarted);
-        let lapse = Lapse { from, until: now, interval, doubt: self.doubt.clone(), is_restart };
-        (now > from && (is_restart || lapse.doubt.is_some() || lapse.intervals() > 1))
-            .then_some(lapse)
+        let dropout = Dropout { from, until: now, interval, doubt: self.doubt.clone(), is_restart };
+        (now > from && (is_restart || dropout.doubt.is_some() || dropout.intervals() > 1))
+            .then_some(dropout)
     }
 
     pub fn is_overdue(&self, now: Millis) -> bool {
-        self.until(now).and_then(|lapse| lapse.as_gap(self.interval)).is_some()
+        self.until(now).and_then(|dropout| dropout.as_gap(self.interval)).is_some()
     }
 }
 
-impl Lapse {
+impl Dropout {
     fn intervals(&self) -> u32 {
         duration(self.until - self.from).div_duration_f64(self.interval).round() as u32
     }

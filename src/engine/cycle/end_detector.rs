@@ -16,7 +16,7 @@ use crate::model::{Name, WallTime};
 /// A probe whose zero lies above `end_ppm` never ends its cycle. So after `end_delay` below
 /// `start_ppm` a cycle is in its tail, where it earns no more and a rise is the next cycle.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Descent {
+pub struct EndDetector {
     below_start: Option<Millis>,
     below_end: Option<Millis>,
     /// Each place's least ppm since all were below `start_ppm`.
@@ -24,7 +24,7 @@ pub struct Descent {
     pub tail_start: Option<WallTime>,
 }
 
-impl Descent {
+impl EndDetector {
     /// It is only waiting to end.
     pub fn is_down(&self) -> bool {
         self.below_end.is_some() || self.tail_start.is_some()

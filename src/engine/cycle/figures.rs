@@ -10,7 +10,7 @@ use crate::model::{
 };
 
 #[derive(Debug, Clone, Copy)]
-pub struct Level {
+pub struct PpmReading {
     pub time: Moment,
     pub ppm: f32,
     pub rs_pct: Option<f32>,
@@ -18,9 +18,9 @@ pub struct Level {
 
 /// Two readings with no gap between them.
 #[derive(Debug, Clone, Copy)]
-pub struct Step {
-    pub from: Level,
-    pub to: Level,
+pub struct ReadingPair {
+    pub from: PpmReading,
+    pub to: PpmReading,
 }
 
 pub fn extremes_of(values: &Values) -> Extremes {
@@ -39,7 +39,7 @@ pub fn widen(extremes: &mut Extremes, by: Extremes) {
 
 /// One channel's figures so far.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Tally {
+pub struct ChannelTotals {
     pub name: Name,
     pub own: ChannelFigures,
     pub worst: Extremes,
@@ -50,7 +50,7 @@ pub struct Tally {
     sets_dose: bool,
 }
 
-impl Tally {
+impl ChannelTotals {
     pub fn new(place: &PlaceSettings, recipe: &Recipe) -> Self {
         let thresholds = recipe.thresholds.iter().filter(|_| place.has_peroxide);
         let time_above = thresholds.map(|&(quantity, threshold)| TimeAbove {
@@ -88,7 +88,7 @@ impl Tally {
     }
 
     /// Returns the dose that the step adds after `start`.
-    pub fn add_step(&mut self, Step { from, to }: Step, start: Millis) -> f64 {
+    pub fn add_pair(&mut self, ReadingPair { from, to }: ReadingPair, start: Millis) -> f64 {
         let length = seconds((to.time.at - from.time.at.max(start)).max(0));
         let dose = f64::from(from.ppm.max(0.0) + to.ppm.max(0.0)) / 2.0 * length / 60.0;
         *self.own.figures.dose_ppm_min.get_or_insert(0.0) += dose;
@@ -115,12 +115,12 @@ fn share_above((from, to): (f32, f32), threshold: f32) -> f64 {
     }
 }
 
-/// The least dose and the worst extremes. `each` is in the order of `tallies`.
-pub fn combine(tallies: &[Tally], each: impl Iterator<Item = Figures>) -> Figures {
+/// The least dose and the worst extremes. `each` is in the order of `channel_totals`.
+pub fn combine(channel_totals: &[ChannelTotals], each: impl Iterator<Item = Figures>) -> Figures {
     let mut all = Figures::default();
-    for (tally, figures) in tallies.iter().zip(each) {
+    for (totals, figures) in channel_totals.iter().zip(each) {
         widen(&mut all.extremes, figures.extremes);
-        if tally.sets_dose {
+        if totals.sets_dose {
             let dose = figures.dose_ppm_min.unwrap_or(0.0);
             all.dose_ppm_min = Some(all.dose_ppm_min.map_or(dose, |least| least.min(dose)));
         }
@@ -129,38 +129,41 @@ pub fn combine(tallies: &[Tally], each: impl Iterator<Item = Figures>) -> Figure
 }
 
 /// Gives the cycle each channel's figures, and its own from those.
-pub fn fill_in(cycle: &mut Cycle, tallies: &[Tally]) {
-    let all = combine(tallies, tallies.iter().map(|tally| tally.own.figures));
+pub fn fill_in(cycle: &mut Cycle, channel_totals: &[ChannelTotals]) {
+    let all = combine(channel_totals, channel_totals.iter().map(|totals| totals.own.figures));
     cycle.dose_ppm_min = all.dose_ppm_min.unwrap_or(0.0);
     Extremes {
         peak_ppm: cycle.peak_ppm,
         peak_rs_pct: cycle.peak_rs_pct,
         min_dew_margin_k: cycle.min_dew_margin_k,
     } = all.extremes;
-    for tally in tallies {
-        let at_worst = Some(tally.worst).filter(|&worst| worst != tally.own.figures.extremes);
-        cycle.channels.insert(tally.name.clone(), ChannelFigures { at_worst, ..tally.own.clone() });
+    for totals in channel_totals {
+        let at_worst = Some(totals.worst).filter(|&worst| worst != totals.own.figures.extremes);
+        cycle
+            .channels
+            .insert(totals.name.clone(), ChannelFigures { at_worst, ..totals.own.clone() });
     }
     // Time at a ppm is exposure, of which the least counts; time at an RS is risk.
     for (index, above) in cycle.time_above.iter_mut().enumerate() {
-        let dosed = tallies.iter().filter(|tally| tally.sets_dose);
-        let each = dosed.filter_map(|tally| Some(tally.own.time_above.get(index)?.seconds));
+        let dosed = channel_totals.iter().filter(|totals| totals.sets_dose);
+        let each = dosed.filter_map(|totals| Some(totals.own.time_above.get(index)?.seconds));
         let worst = if above.quantity == Field::H2o2Ppm { f64::min } else { f64::max };
         above.seconds = each.reduce(worst).unwrap_or(0.0);
     }
-    compare(cycle, tallies);
+    compare(cycle, channel_totals);
 }
 
-fn compare(cycle: &mut Cycle, tallies: &[Tally]) {
-    type Figure = fn(&Tally) -> Option<f64>;
-    let figures: [(&str, _, Figure); 4] = [
+fn compare(cycle: &mut Cycle, channel_totals: &[ChannelTotals]) {
+    type GetFigure = fn(&ChannelTotals) -> Option<f64>;
+    let figures: [(&str, _, GetFigure); 4] = [
         ("dose_ppm_min", Lower, |it| it.own.figures.dose_ppm_min.filter(|_| it.sets_dose)),
         ("peak_ppm", Higher, |it| it.own.figures.extremes.peak_ppm.map(f64::from)),
         ("peak_rs_pct", Higher, |it| it.own.figures.extremes.peak_rs_pct.map(f64::from)),
         ("min_dew_margin_k", Lower, |it| it.own.figures.extremes.min_dew_margin_k.map(f64::from)),
     ];
     for (name, worse, figure) in figures {
-        let mut each: Vec<_> = tallies.iter().filter_map(|it| Some((figure(it)?, it))).collect();
+        let mut each: Vec<_> =
+            channel_totals.iter().filter_map(|it| Some((figure(it)?, it))).collect();
         each.sort_by(|a, b| a.0.total_cmp(&b.0));
         if let [least, .., most] = each[..] {
             cycle.spread.insert(name.into(), ((most.0 - least.0) * 1e4).round() / 1e4);

@@ -12,11 +12,12 @@ use crate::model::{Gap, Name, WallTime};
 pub const WHOLE_CHAMBER: &str = "";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Gaps(BTreeMap<Name, Owned>);
+pub struct Gaps(BTreeMap<Name, GapList>);
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-struct Owned {
-    entries: Vec<Entry>,
+struct GapList {
+    #[serde(rename = "entries")]
+    known: Vec<KnownGap>,
     unlisted: u32,
     unlisted_length: Millis,
     /// Why the length is not known, for each such cause.
@@ -24,7 +25,7 @@ struct Owned {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-struct Entry {
+struct KnownGap {
     from: Millis,
     until: Millis,
     start: WallTime,
@@ -37,17 +38,17 @@ impl Gaps {
         if until <= from {
             return;
         }
-        let owned = self.0.entry(owner.into()).or_default();
-        let mut new = Entry { from, until, start: now.wall_at(from), reason };
-        for old in owned.entries.extract_if(.., |old| old.from < until && from < old.until) {
+        let list = self.0.entry(owner.into()).or_default();
+        let mut new = KnownGap { from, until, start: now.wall_at(from), reason };
+        for old in list.known.extract_if(.., |old| old.from < until && from < old.until) {
             let until = old.until.max(new.until);
-            new = Entry { until, ..if old.from <= new.from { old } else { new } };
+            new = KnownGap { until, ..if old.from <= new.from { old } else { new } };
         }
-        if owned.entries.len() < LONGEST_LIST {
-            owned.entries.push(new);
+        if list.known.len() < LONGEST_LIST {
+            list.known.push(new);
         } else {
-            owned.unlisted += 1;
-            owned.unlisted_length += until - from;
+            list.unlisted += 1;
+            list.unlisted_length += until - from;
         }
     }
 
@@ -60,7 +61,7 @@ impl Gaps {
     }
 
     /// Those that bear on one channel, or on any.
-    fn at(&self, channel: Option<&str>) -> impl Iterator<Item = (&Name, &Owned)> {
+    fn at(&self, channel: Option<&str>) -> impl Iterator<Item = (&Name, &GapList)> {
         self.0.iter().filter(move |(owner, _)| {
             channel.is_none_or(|channel| [channel, WHOLE_CHAMBER].contains(&&***owner))
         })
@@ -68,26 +69,25 @@ impl Gaps {
 
     /// Time that several channels lack counts once.
     pub fn length(&self, channel: Option<&str>) -> Millis {
-        let entries = self.at(channel).flat_map(|(_, owned)| &owned.entries);
-        let mut spans: Vec<_> = entries.map(|entry| (entry.from, entry.until)).collect();
+        let known = self.at(channel).flat_map(|(_, list)| &list.known);
+        let mut spans: Vec<_> = known.map(|gap| (gap.from, gap.until)).collect();
         spans.sort_unstable();
         let (mut length, mut reached) = (0, Millis::MIN);
         for (from, until) in spans {
             length += (until - from.max(reached)).max(0);
             reached = reached.max(until);
         }
-        length + self.at(channel).map(|(_, owned)| owned.unlisted_length).sum::<Millis>()
+        length + self.at(channel).map(|(_, list)| list.unlisted_length).sum::<Millis>()
     }
 
     pub fn are_within(&self, allowed: Millis, channel: Option<&str>) -> bool {
-        self.at(channel).all(|(_, owned)| owned.unknown.is_empty())
-            && self.length(channel) <= allowed
+        self.at(channel).all(|(_, list)| list.unknown.is_empty()) && self.length(channel) <= allowed
     }
 
     /// In order of time.
     pub fn list(&self, channel: Option<&str>) -> Vec<Gap> {
         let mut gaps = Vec::new();
-        for (owner, owned) in self.at(channel) {
+        for (owner, list) in self.at(channel) {
             let gap = |start, length: Option<Millis>, reason: &Name| Gap {
                 start,
                 seconds: seconds(length.unwrap_or(0)),
@@ -95,8 +95,8 @@ impl Gaps {
                 channel: Some(owner.clone()).filter(|owner| **owner != *WHOLE_CHAMBER),
                 length_unknown: length.is_none(),
             };
-            gaps.extend(owned.unknown.iter().map(|(time, reason)| gap(*time, None, reason)));
-            let known = owned.entries.iter();
+            gaps.extend(list.unknown.iter().map(|(time, reason)| gap(*time, None, reason)));
+            let known = list.known.iter();
             gaps.extend(known.map(|it| gap(it.start, Some(it.until - it.from), &it.reason)));
         }
         gaps.sort_by_key(|gap| gap.start);
@@ -104,6 +104,6 @@ impl Gaps {
     }
 
     pub fn unlisted(&self) -> u32 {
-        self.0.values().map(|owned| owned.unlisted).sum()
+        self.0.values().map(|list| list.unlisted).sum()
     }
 }

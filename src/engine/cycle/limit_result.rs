@@ -1,14 +1,14 @@
 //! How a gauge stands against its limit: what decided that, where and when.
 
 use super::gaps::{Gaps, WHOLE_CHAMBER};
-use super::limit_state::{Gauge, Mark, Spot};
+use super::limit_state::{ChannelState, LimitState, LocatedValue};
 use super::observation::{MIN_PRESSURE_HPA, UNBOUNDED};
 use super::timeline::{Millis, Moment, from_seconds, seconds};
 use crate::model::{Field, LimitKind, Measurand, Name, RecipeLimit, WallTime};
 
-pub struct Finding {
+pub struct LimitResult {
     pub name: String,
-    pub standing: Standing,
+    pub status: LimitStatus,
     pub limit: f64,
     pub value: Option<f64>,
     pub channel: Name,
@@ -17,7 +17,7 @@ pub struct Finding {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
-pub enum Standing {
+pub enum LimitStatus {
     Met,
     /// Not met, but data are missing or still to come.
     Unproven,
@@ -29,61 +29,67 @@ pub enum Standing {
     Broken,
 }
 
-pub struct Situation<'a> {
+pub struct CycleSituation<'a> {
     pub now: Moment,
     pub gaps: &'a Gaps,
     pub max_gap: Millis,
     pub is_over: bool,
 }
 
-struct Inquiry<'a> {
+struct Evaluator<'a> {
     limit: &'a RecipeLimit,
-    gauge: &'a Gauge,
-    situation: &'a Situation<'a>,
+    limit_state: &'a LimitState,
+    situation: &'a CycleSituation<'a>,
 }
 
-pub fn find(limit: &RecipeLimit, gauge: &Gauge, situation: &Situation<'_>) -> Finding {
-    let inquiry = Inquiry { limit, gauge, situation };
-    let mut finding = match limit.kind {
-        _ if gauge.scope.is_none() => return inquiry.phase_never_came(),
-        LimitKind::Throughout => inquiry.band(),
-        LimitKind::AtStart | LimitKind::AtEnd => inquiry.moment(),
-        LimitKind::Hold => inquiry.hold(),
-        LimitKind::Total => inquiry.total(),
-        LimitKind::Peak => inquiry.peak(),
-        LimitKind::Spread => inquiry.spread(),
+pub fn evaluate(
+    limit: &RecipeLimit,
+    limit_state: &LimitState,
+    situation: &CycleSituation<'_>,
+) -> LimitResult {
+    let evaluator = Evaluator { limit, limit_state, situation };
+    let mut result = match limit.kind {
+        _ if limit_state.period.is_none() => return evaluator.phase_never_came(),
+        LimitKind::Throughout => evaluator.band(),
+        LimitKind::AtStart | LimitKind::AtEnd => evaluator.moment(),
+        LimitKind::Hold => evaluator.hold(),
+        LimitKind::Total => evaluator.total(),
+        LimitKind::Peak => evaluator.peak(),
+        LimitKind::Spread => evaluator.spread(),
     };
-    let unseen = gauge.spots.iter().position(|spot| !spot.is_seen);
+    let unseen = limit_state.channels.iter().position(|state| !state.is_seen);
     if let Some(index) = unseen.filter(|_| limit.kind.is_continuous())
-        && matches!(finding.standing, Standing::Met | Standing::Unproven)
+        && matches!(result.status, LimitStatus::Met | LimitStatus::Unproven)
     {
-        let text = format!("no good value at {}{}", limit.channels[index], inquiry.in_phase());
-        finding = Finding { value: None, ..inquiry.at(index, Standing::Unproven, text) };
+        let text = format!("no good value at {}{}", limit.channels[index], evaluator.in_phase());
+        result =
+            LimitResult { value: None, ..evaluator.result_at(index, LimitStatus::Unproven, text) };
     }
-    if let Some((time, why)) = inquiry.hidden_breach().filter(|_| finding.standing == Standing::Met)
+    if let Some((time, why)) =
+        evaluator.hidden_breach().filter(|_| result.status == LimitStatus::Met)
     {
-        finding = Finding {
-            standing: Standing::Missed,
+        result = LimitResult {
+            status: LimitStatus::Missed,
             time,
-            text: format!("{}; but {why}", finding.text),
-            ..finding
+            text: format!("{}; but {why}", result.text),
+            ..result
         };
     }
-    if finding.standing != Standing::Met && gauge.saw_thin_gas {
-        finding.text += &format!("; ppm earns nothing below {MIN_PRESSURE_HPA} hPa");
+    if result.status != LimitStatus::Met && limit_state.saw_vacuum {
+        result.text += &format!("; ppm earns nothing below {MIN_PRESSURE_HPA} hPa");
     }
-    if finding.standing == Standing::Short && gauge.saw_tail {
-        finding.text += "; nothing is earned after end_delay below start_ppm";
+    if result.status == LimitStatus::Short && limit_state.saw_tail {
+        result.text += "; nothing is earned after end_delay below start_ppm";
     }
-    finding
+    result
 }
 
-impl Inquiry<'_> {
-    fn at(&self, index: usize, standing: Standing, text: String) -> Finding {
-        let (limit, until) = (self.limit, self.gauge.scope.and_then(|scope| scope.until));
-        Finding {
+impl Evaluator<'_> {
+    fn result_at(&self, index: usize, status: LimitStatus, text: String) -> LimitResult {
+        let (limit, until) = (self.limit, self.limit_state.period.and_then(|period| period.until));
+        LimitResult {
             name: limit.name.to_string(),
-            standing,
+            status,
             limit: limit.for_s.or(limit.min).or(limit.max).unwrap_or_default(),
             value: None,
             channel: limit.channels[index].clone(),
@@ -97,185 +103,197 @@ impl Inquiry<'_> {
     }
 
     /// A gap can hide more of anything, so a shortfall stands only where the data are whole.
-    fn shortfall_at(&self, channel: &str) -> Standing {
+    fn shortfall_at(&self, channel: &str) -> LimitStatus {
         let is_whole = self.situation.gaps.are_within(self.situation.max_gap, Some(channel));
-        if is_whole { Standing::Short } else { Standing::Unproven }
+        if is_whole { LimitStatus::Short } else { LimitStatus::Unproven }
     }
 
     /// How a gap, even one that is allowed, would have earned the pass.
     fn hidden_breach(&self) -> Option<(WallTime, String)> {
-        if let Some(time) = self.gauge.unseen_edge {
+        if let Some(time) = self.limit_state.unseen_edge {
             return Some((time, "the phase changed while the marker could not be read".into()));
         }
         let (max, gaps) = (self.limit.max?, self.situation.gaps);
         let is_dose = self.limit.quantity == Measurand::Field(Field::Dose);
-        let may_exceed = |(channel, spot): &(&Name, &Spot)| match self.limit.kind {
+        let may_exceed = |(channel, state): &(&Name, &ChannelState)| match self.limit.kind {
             _ if is_dose => !gaps.are_within(0, Some(channel)),
-            LimitKind::Total => (spot.at_worst + spot.hidden) as f32 > max as f32,
+            LimitKind::Total => (state.at_worst + state.hidden) as f32 > max as f32,
             _ => false,
         };
-        let (channel, _) = self.limit.channels.iter().zip(&self.gauge.spots).find(may_exceed)?;
+        let (channel, _) =
+            self.limit.channels.iter().zip(&self.limit_state.channels).find(may_exceed)?;
         Some((
             self.situation.now.wall,
             format!("the gaps at {channel} may hide more than {max} allows"),
         ))
     }
 
-    fn unless_breached(&self) -> Standing {
-        if self.gauge.is_breached(self.limit) { Standing::Broken } else { Standing::Met }
+    fn unless_breached(&self) -> LimitStatus {
+        if self.limit_state.is_breached(self.limit) {
+            LimitStatus::Broken
+        } else {
+            LimitStatus::Met
+        }
     }
 
-    fn phase_never_came(&self) -> Finding {
+    fn phase_never_came(&self) -> LimitResult {
         let phase = self.limit.phase.as_deref().unwrap_or_default();
         let text = match self.situation.is_over {
             true => format!("the phase {phase} never came"),
             false => format!("waits for {phase}"),
         };
-        self.at(0, self.shortfall_at(WHOLE_CHAMBER), text)
+        self.result_at(0, self.shortfall_at(WHOLE_CHAMBER), text)
     }
 
     /// The value that came nearest to a bound, or went furthest past it.
-    fn nearest(&self, gauge: &Gauge, when: &str) -> Option<Finding> {
-        let room = |mark: Mark, bound: f64, sign: f32| sign * (mark.value - bound as f32);
-        let low = gauge
+    fn nearest(&self, limit_state: &LimitState, when: &str) -> Option<LimitResult> {
+        let room =
+            |located: LocatedValue, bound: f64, sign: f32| sign * (located.value - bound as f32);
+        let low = limit_state
             .lowest
             .zip(self.limit.min)
             .map(|(it, min)| (room(it, min, 1.0), it, min, "least"));
-        let high = gauge
+        let high = limit_state
             .highest
             .zip(self.limit.max)
             .map(|(it, max)| (room(it, max, -1.0), it, max, "most"));
-        let (_, mark, limit, side) =
+        let (_, located, limit, side) =
             low.into_iter().chain(high).min_by(|a, b| a.0.total_cmp(&b.0))?;
         let (amount, channel) =
-            (self.amount(widen(mark.value), limit), &self.limit.channels[mark.spot]);
+            (self.amount(to_decimal(located.value), limit), &self.limit.channels[located.channel]);
         let text = format!("{amount} at {channel}{when}; at {side} {limit} allowed");
-        let value = (mark.value.abs() < UNBOUNDED).then(|| widen(mark.value));
-        Some(Finding {
+        let value = (located.value.abs() < UNBOUNDED).then(|| to_decimal(located.value));
+        Some(LimitResult {
             limit,
             value,
-            time: mark.time,
-            ..self.at(mark.spot, self.unless_breached(), text)
+            time: located.time,
+            ..self.result_at(located.channel, self.unless_breached(), text)
         })
     }
 
-    fn band(&self) -> Finding {
-        self.nearest(self.gauge, &self.in_phase())
-            .unwrap_or_else(|| self.at(0, Standing::Unproven, String::new()))
+    fn band(&self) -> LimitResult {
+        self.nearest(self.limit_state, &self.in_phase())
+            .unwrap_or_else(|| self.result_at(0, LimitStatus::Unproven, String::new()))
     }
 
-    fn moment(&self) -> Finding {
+    fn moment(&self) -> LimitResult {
         let edge = if self.limit.kind == LimitKind::AtStart { "start" } else { "end" };
         let when = match &self.limit.phase {
             Some(phase) => format!(" at the {edge} of {phase}"),
             None => format!(" at the {edge}"),
         };
-        let judged = self.nearest(self.gauge, &when);
-        if let Some((index, time)) = self.gauge.unproven
-            && !self.gauge.is_breached(self.limit)
+        let judged = self.nearest(self.limit_state, &when);
+        if let Some((index, time)) = self.limit_state.unproven
+            && !self.limit_state.is_breached(self.limit)
         {
             let text = format!("no good value at {}{when}", self.limit.channels[index]);
-            return Finding { time, ..self.at(index, Standing::Missed, text) };
+            return LimitResult { time, ..self.result_at(index, LimitStatus::Missed, text) };
         }
         judged.unwrap_or_else(|| {
-            let mut ending_now = self.gauge.clone();
+            let mut ending_now = self.limit_state.clone();
             ending_now.judge_moment(self.limit, self.situation.now);
             match self.nearest(&ending_now, " now") {
                 Some(now) => {
-                    Finding { standing: Standing::Unproven, text: now.text + &when, ..now }
+                    LimitResult { status: LimitStatus::Unproven, text: now.text + &when, ..now }
                 }
-                None => self.at(0, Standing::Unproven, format!("is judged{when}")),
+                None => self.result_at(0, LimitStatus::Unproven, format!("is judged{when}")),
             }
         })
     }
 
-    fn hold(&self) -> Finding {
-        let (gauge, situation) = (self.gauge, self.situation);
+    fn hold(&self) -> LimitResult {
+        let (limit_state, situation) = (self.limit_state, self.situation);
         let wanted = from_seconds(self.limit.for_s.unwrap_or_default());
-        let is_under_way = gauge.hold.longest < wanted && gauge.applies();
-        let lateness = |spot: &Spot| spot.stretch.map_or(Millis::MAX, |stretch| stretch.0);
-        let weakness = |&(_, spot): &(usize, &Spot)| match is_under_way {
-            true => (0, -lateness(spot)),
-            false => (if spot.is_seen { spot.longest_stretch } else { Millis::MAX }, 0),
+        let is_under_way = limit_state.hold.longest < wanted && limit_state.applies();
+        let lateness =
+            |state: &ChannelState| state.stretch.map_or(Millis::MAX, |stretch| stretch.0);
+        let weakness = |&(_, state): &(usize, &ChannelState)| match is_under_way {
+            true => (0, -lateness(state)),
+            false => (if state.is_seen { state.longest_stretch } else { Millis::MAX }, 0),
         };
-        let index = gauge.spots.iter().enumerate().min_by_key(weakness).map_or(0, |it| it.0);
+        let index =
+            limit_state.channels.iter().enumerate().min_by_key(weakness).map_or(0, |it| it.0);
         let is_whole = |channel: &Name| situation.gaps.are_within(0, Some(channel));
-        let is_refuted = gauge.longest_unrefuted(situation.now.due) < wanted
+        let is_refuted = limit_state.longest_unrefuted(situation.now.due) < wanted
             && situation.gaps.are_within(Millis::MAX, Some(WHOLE_CHAMBER));
-        let standing = if gauge.hold.longest >= wanted {
-            Standing::Met
+        let status = if limit_state.hold.longest >= wanted {
+            LimitStatus::Met
         } else if is_refuted || self.limit.channels.iter().all(is_whole) {
-            Standing::Short
+            LimitStatus::Short
         } else {
-            Standing::Unproven
+            LimitStatus::Unproven
         };
-        let held = if is_under_way { gauge.held() } else { gauge.hold.longest };
+        let held = if is_under_way { limit_state.held() } else { limit_state.hold.longest };
         let channel = &self.limit.channels[index];
         let text = format!("held {} at {channel}{}", part_of(held, wanted), self.in_phase());
-        let finding = Finding { value: Some(seconds(held)), ..self.at(index, standing, text) };
-        Finding { time: gauge.hold.time.unwrap_or(finding.time), ..finding }
+        let result =
+            LimitResult { value: Some(seconds(held)), ..self.result_at(index, status, text) };
+        LimitResult { time: limit_state.hold.time.unwrap_or(result.time), ..result }
     }
 
-    fn total(&self) -> Finding {
-        let spots = self.gauge.spots.iter().enumerate();
-        let most = spots.max_by(|a, b| a.1.at_worst.total_cmp(&b.1.at_worst));
+    fn total(&self) -> LimitResult {
+        let channels = self.limit_state.channels.iter().enumerate();
+        let most = channels.max_by(|a, b| a.1.at_worst.total_cmp(&b.1.at_worst));
         match (self.limit.max.zip(most), self.limit.min) {
-            (Some((max, (index, spot))), min)
-                if min.is_none() || self.gauge.is_breached(self.limit) =>
+            (Some((max, (index, state))), min)
+                if min.is_none() || self.limit_state.is_breached(self.limit) =>
             {
                 let (amount, channel) =
-                    (self.amount(spot.at_worst, max), &self.limit.channels[index]);
+                    (self.amount(state.at_worst, max), &self.limit.channels[index]);
                 let text =
                     format!("{amount} at {channel}{}; at most {max} allowed", self.in_phase());
-                let finding = self.at(index, self.unless_breached(), text);
-                Finding { limit: max, value: Some(spot.at_worst), ..finding }
+                let result = self.result_at(index, self.unless_breached(), text);
+                LimitResult { limit: max, value: Some(state.at_worst), ..result }
             }
-            _ => self.least_of(|spot| Some(spot.earned), ""),
+            _ => self.least_of(|state| Some(state.earned), ""),
         }
     }
 
-    fn peak(&self) -> Finding {
-        let finding = self.least_of(|spot| Some(widen(spot.peak?.value)), "reached ");
-        let index = self.limit.channels.iter().position(|name| *name == finding.channel);
-        let peak = index.and_then(|index| self.gauge.spots[index].peak);
-        Finding { time: peak.map_or(finding.time, |peak| peak.time), ..finding }
+    fn peak(&self) -> LimitResult {
+        let result = self.least_of(|state| Some(to_decimal(state.peak?.value)), "reached ");
+        let index = self.limit.channels.iter().position(|name| *name == result.channel);
+        let peak = index.and_then(|index| self.limit_state.channels[index].peak);
+        LimitResult { time: peak.map_or(result.time, |peak| peak.time), ..result }
     }
 
     /// The channel that surely fell short, or else the one with the least.
-    fn least_of(&self, achieved: impl Fn(&Spot) -> Option<f64>, verb: &str) -> Finding {
+    fn least_of(&self, achieved: impl Fn(&ChannelState) -> Option<f64>, verb: &str) -> LimitResult {
         let min = self.limit.min.unwrap_or_default();
-        let weigh = |(index, spot): (usize, &Spot)| {
-            let value = achieved(spot).filter(|_| spot.is_seen)?;
+        let rank = |(index, state): (usize, &ChannelState)| {
+            let value = achieved(state).filter(|_| state.is_seen)?;
             let is_met = value as f32 >= min as f32;
-            let standing =
-                if is_met { Standing::Met } else { self.shortfall_at(&self.limit.channels[index]) };
-            Some((standing, -value, index))
+            let status = if is_met {
+                LimitStatus::Met
+            } else {
+                self.shortfall_at(&self.limit.channels[index])
+            };
+            Some((status, -value, index))
         };
-        let each = self.gauge.spots.iter().enumerate().filter_map(weigh);
-        let Some((standing, negated, index)) = each.reduce(|a, b| if b > a { b } else { a }) else {
-            return self.at(0, Standing::Unproven, String::new());
+        let each = self.limit_state.channels.iter().enumerate().filter_map(rank);
+        let Some((status, negated, index)) = each.reduce(|a, b| if b > a { b } else { a }) else {
+            return self.result_at(0, LimitStatus::Unproven, String::new());
         };
         let (unit, channel, phase) =
             (self.limit.unit(), &self.limit.channels[index], self.in_phase());
         let text = format!("{verb}{} of {min}{unit} at {channel}{phase}", number(-negated, min));
-        Finding { value: Some(-negated), ..self.at(index, standing, text) }
+        LimitResult { value: Some(-negated), ..self.result_at(index, status, text) }
     }
 
-    fn spread(&self) -> Finding {
+    fn spread(&self) -> LimitResult {
         let (max, channels) = (self.limit.max.unwrap_or_default(), &self.limit.channels);
-        let Some((mark, upper)) = self.gauge.widest else {
-            let standing = if channels.len() == 1 { Standing::Met } else { Standing::Unproven };
-            return self.at(0, standing, "there is no second value to compare".into());
+        let Some((located, upper)) = self.limit_state.widest else {
+            let status = if channels.len() == 1 { LimitStatus::Met } else { LimitStatus::Unproven };
+            return self.result_at(0, status, "there is no second value to compare".into());
         };
         let text = format!(
             "{} from {} up to {}{}; at most {max} allowed",
-            self.amount(widen(mark.value), max),
-            channels[mark.spot],
+            self.amount(to_decimal(located.value), max),
+            channels[located.channel],
             channels[upper],
             self.in_phase()
         );
-        let finding = self.at(mark.spot, self.unless_breached(), text);
-        Finding { value: Some(widen(mark.value)), time: mark.time, ..finding }
+        let result = self.result_at(located.channel, self.unless_breached(), text);
+        LimitResult { value: Some(to_decimal(located.value)), time: located.time, ..result }
     }
 
     fn amount(&self, value: f64, limit: f64) -> String {
@@ -287,7 +305,7 @@ impl Inquiry<'_> {
 }
 
 /// Keeps 92.3 from becoming 92.30000305.
-fn widen(value: f32) -> f64 {
+fn to_decimal(value: f32) -> f64 {
     value.to_string().parse().unwrap_or(value.into())
 }
 

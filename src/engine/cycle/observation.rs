@@ -24,7 +24,7 @@ pub struct Observation<'a> {
     pub values: &'a Values,
     /// Of all that could raise an alarm.
     pub worst: Extremes,
-    pub sight: &'a dyn Fn(&Measurand) -> Sight,
+    pub observed_range: &'a dyn Fn(&Measurand) -> ObservedRange,
 }
 
 pub struct Poll {
@@ -38,17 +38,17 @@ pub struct Poll {
 pub struct Doubt {
     pub reason: Name,
     /// Values before it were taken for good, and may not have been.
-    pub reaches_back: bool,
+    pub is_retroactive: bool,
 }
 
 impl Doubt {
     pub fn new(reason: impl Into<Name>) -> Self {
-        Self { reason: reason.into(), reaches_back: false }
+        Self { reason: reason.into(), is_retroactive: false }
     }
 }
 
 /// One poll of a PLC's marker, or of its choice of recipe.
-pub struct Signal {
+pub struct PlcPoll {
     pub at: Stamp,
     pub due: Duration,
     pub interval: Duration,
@@ -58,48 +58,48 @@ pub struct Signal {
 
 /// What is known of one quantity at one channel.
 #[derive(Debug, Clone, Copy)]
-pub struct Sight {
+pub struct ObservedRange {
     /// The least and the most that an alarm would take it for.
     pub low: Option<f32>,
     pub high: Option<f32>,
     pub trust: Trust,
-    pub news: News,
+    pub freshness: Freshness,
     /// Between two of its polls.
     pub interval: Duration,
     /// It is in doubt because a poll is, which tells of that by itself.
-    pub is_explained: bool,
+    pub is_poll_in_doubt: bool,
     /// A share of a gas that is below [`MIN_PRESSURE_HPA`].
-    pub is_thin: bool,
+    pub is_in_vacuum: bool,
     /// Its earlier values were taken for good, and may not have been.
     pub is_stuck: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
-pub enum News {
+pub enum Freshness {
     /// The sample had no bearing on it.
-    None,
+    Unchanged,
     /// It follows from several devices, and one of the others has spoken.
-    Changed,
+    Recomputed,
     Polled,
 }
 
-impl Sight {
+impl ObservedRange {
     /// Doubtful, and between two polls: it can break a limit and no more.
-    pub fn glimpse(low: Option<f32>, high: Option<f32>, interval: Duration) -> Self {
-        let (trust, news) = (Trust::Doubtful, News::Changed);
+    pub fn doubtful(low: Option<f32>, high: Option<f32>, interval: Duration) -> Self {
+        let (trust, freshness) = (Trust::Doubtful, Freshness::Recomputed);
         Self {
             low,
             high,
             trust,
-            news,
+            freshness,
             interval,
-            is_explained: true,
-            is_thin: false,
+            is_poll_in_doubt: true,
+            is_in_vacuum: false,
             is_stuck: false,
         }
     }
 
-    pub fn is_thin(measurand: &Measurand, values: &Values) -> bool {
+    pub fn is_in_vacuum(measurand: &Measurand, values: &Values) -> bool {
         (measurand.is_peroxide_share() || *measurand == Measurand::Field(Field::Dose))
             && values.get(Field::Pressure).is_some_and(|hpa| hpa < MIN_PRESSURE_HPA)
     }
@@ -109,15 +109,15 @@ impl Sight {
     }
 
     /// Both ends, if it has either.
-    pub(super) fn range(&self) -> Option<Range> {
+    pub(super) fn range(&self) -> Option<ValueRange> {
         let bounded = |value: f32| value.clamp(-UNBOUNDED, UNBOUNDED);
         let (low, high) = (self.low.or(self.high)?, self.high.or(self.low)?);
-        Some(Range { low: bounded(low), high: bounded(high) })
+        Some(ValueRange { low: bounded(low), high: bounded(high) })
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Range {
+pub struct ValueRange {
     pub low: f32,
     pub high: f32,
 }

@@ -5,88 +5,90 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Shape;
+use super::DetectedPhase;
 use super::gaps::Gaps;
-use super::limit_state::Gauge;
+use super::limit_state::LimitState;
 use super::timeline::{Millis, Moment};
 use crate::model::{Figures, Keyword, Name, RecipeLimit};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Ledger {
+pub struct Branch {
     /// In the order of the recipe's limits.
-    pub gauges: Vec<Gauge>,
+    #[serde(rename = "gauges")]
+    pub limit_states: Vec<LimitState>,
     pub gaps: Gaps,
-    pub phase: Stage,
+    pub phase: PhaseFigures,
     /// The phase before, until its figures are on the cycle's list.
-    pub ended: Option<Stage>,
+    pub ended: Option<PhaseFigures>,
 }
 
 /// One phase's figures, in the order of the cycle's channels.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Stage {
+pub struct PhaseFigures {
     pub began: Millis,
     pub figures: Vec<Figures>,
 }
 
-impl Ledger {
+impl Branch {
     pub fn enter(&mut self, phase: &str, limits: &[RecipeLimit], now: Moment) {
-        for (gauge, limit) in self.gauges.iter_mut().zip(limits) {
+        for (limit_state, limit) in self.limit_states.iter_mut().zip(limits) {
             match limit.phase.as_deref().map(|own| own == phase) {
-                Some(true) if !gauge.applies() => gauge.enter(limit, now),
-                Some(false) if gauge.applies() => gauge.leave(limit, now),
+                Some(true) if !limit_state.applies() => limit_state.enter(limit, now),
+                Some(false) if limit_state.applies() => limit_state.leave(limit, now),
                 _ => {}
             }
         }
         let figures = vec![Figures::default(); self.phase.figures.len()];
-        self.ended = Some(std::mem::replace(&mut self.phase, Stage { began: now.at, figures }));
+        self.ended =
+            Some(std::mem::replace(&mut self.phase, PhaseFigures { began: now.at, figures }));
     }
 
     /// The gauges that apply at a channel, each with that channel's place in it.
-    pub fn at<'a>(
+    pub fn limits_at<'a>(
         &'a mut self,
         channel: &'a Name,
         limits: &'a [RecipeLimit],
-    ) -> impl Iterator<Item = (&'a mut Gauge, &'a RecipeLimit, usize)> {
-        self.gauges.iter_mut().zip(limits).filter_map(move |(gauge, limit)| {
-            Some((gauge, limit, limit.channels.iter().position(|name| name == channel)?))
+    ) -> impl Iterator<Item = (&'a mut LimitState, &'a RecipeLimit, usize)> {
+        self.limit_states.iter_mut().zip(limits).filter_map(move |(limit_state, limit)| {
+            Some((limit_state, limit, limit.channels.iter().position(|name| name == channel)?))
         })
     }
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Ledgers {
-    pub main: Ledger,
-    forks: Vec<(Shape, Ledger)>,
+pub struct PhaseBranches {
+    pub main: Branch,
+    forks: Vec<(DetectedPhase, Branch)>,
 }
 
-impl Ledgers {
+impl PhaseBranches {
     pub fn new(limits: &[RecipeLimit], channels: usize, began: Millis) -> Self {
-        let phase = Stage { began, figures: vec![Figures::default(); channels] };
-        let gauges = limits.iter().map(Gauge::new).collect();
-        Self { main: Ledger { gauges, phase, ..Ledger::default() }, forks: Vec::new() }
+        let phase = PhaseFigures { began, figures: vec![Figures::default(); channels] };
+        let limit_states = limits.iter().map(LimitState::new).collect();
+        Self { main: Branch { limit_states, phase, ..Branch::default() }, forks: Vec::new() }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Ledger> {
+    pub fn iter(&self) -> impl Iterator<Item = &Branch> {
         [&self.main].into_iter().chain(self.forks.iter().map(|fork| &fork.1))
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Ledger> {
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Branch> {
         [&mut self.main].into_iter().chain(self.forks.iter_mut().map(|fork| &mut fork.1))
     }
 
     /// If that phase comes, it will have begun `now`.
-    pub fn fork(&mut self, shape: Shape, limits: &[RecipeLimit], now: Moment) {
+    pub fn fork(&mut self, phase: DetectedPhase, limits: &[RecipeLimit], now: Moment) {
         let mut fork = self.main.clone();
-        fork.enter(shape.name(), limits, now);
-        self.forks.retain(|old| old.0 != shape);
-        self.forks.push((shape, fork));
+        fork.enter(phase.name(), limits, now);
+        self.forks.retain(|old| old.0 != phase);
+        self.forks.push((phase, fork));
     }
 
     /// The phase has come.
-    pub fn take_fork(&mut self, shape: Shape, limits: &[RecipeLimit], now: Moment) {
-        match self.forks.drain(..).find(|fork| fork.0 == shape) {
+    pub fn take_fork(&mut self, phase: DetectedPhase, limits: &[RecipeLimit], now: Moment) {
+        match self.forks.drain(..).find(|fork| fork.0 == phase) {
             Some((_, fork)) => self.main = fork,
-            None => self.main.enter(shape.name(), limits, now),
+            None => self.main.enter(phase.name(), limits, now),
         }
     }
 

@@ -16,7 +16,7 @@ const FALLEN: f32 = 0.7;
 const NEW_PULSE: f32 = 0.25;
 
 keywords! {
-    Shape {
+    DetectedPhase {
         Injection = "injection",
         Dwell = "dwell",
         Aeration = "aeration",
@@ -24,25 +24,28 @@ keywords! {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct PhaseFinder {
-    pub shape: Shape,
+pub struct PhaseDetector {
+    #[serde(rename = "shape")]
+    pub phase: DetectedPhase,
     began: f64,
     peak: f32,
     /// The level at the last progress; in aeration, the trough.
-    mark: f32,
-    marked: (f64, WallTime),
+    #[serde(rename = "mark")]
+    level: f32,
+    #[serde(rename = "marked")]
+    level_at: (f64, WallTime),
     on_plateau: WallTime,
 }
 
-impl PhaseFinder {
+impl PhaseDetector {
     /// Starts an injection, `elapsed` seconds into the cycle.
     pub fn new(ppm: f32, elapsed: f64, time: WallTime) -> Self {
         Self {
-            shape: Shape::Injection,
+            phase: DetectedPhase::Injection,
             began: elapsed,
             peak: ppm,
-            mark: ppm,
-            marked: (elapsed, time),
+            level: ppm,
+            level_at: (elapsed, time),
             on_plateau: time,
         }
     }
@@ -52,15 +55,16 @@ impl PhaseFinder {
         &self,
         elapsed: f64,
         time: WallTime,
-    ) -> impl Iterator<Item = Shape> + use<> {
-        let (is_marked, is_aerating) = (self.marked.0 == elapsed, self.shape == Shape::Aeration);
+    ) -> impl Iterator<Item = DetectedPhase> + use<> {
+        let (is_new_level, is_aerating) =
+            (self.level_at.0 == elapsed, self.phase == DetectedPhase::Aeration);
         [
-            (Shape::Injection, is_aerating && is_marked),
-            (Shape::Dwell, self.shape == Shape::Injection && is_marked),
-            (Shape::Aeration, !is_aerating && self.on_plateau == time),
+            (DetectedPhase::Injection, is_aerating && is_new_level),
+            (DetectedPhase::Dwell, self.phase == DetectedPhase::Injection && is_new_level),
+            (DetectedPhase::Aeration, !is_aerating && self.on_plateau == time),
         ]
         .into_iter()
-        .filter_map(|(shape, may_begin)| may_begin.then_some(shape))
+        .filter_map(|(phase, may_begin)| may_begin.then_some(phase))
     }
 
     /// A new phase and its start, which lies in the past: a change shows only once it has lasted.
@@ -69,15 +73,15 @@ impl PhaseFinder {
         ppm: f32,
         elapsed: f64,
         time: WallTime,
-        least_wait: f64,
-    ) -> Option<(Shape, WallTime)> {
-        if self.shape == Shape::Aeration {
-            if ppm <= self.mark {
-                (self.mark, self.marked) = (ppm, (elapsed, time));
-            } else if ppm > self.mark + NEW_PULSE * self.peak {
-                let (began, start) = self.marked;
+        min_wait: f64,
+    ) -> Option<(DetectedPhase, WallTime)> {
+        if self.phase == DetectedPhase::Aeration {
+            if ppm <= self.level {
+                (self.level, self.level_at) = (ppm, (elapsed, time));
+            } else if ppm > self.level + NEW_PULSE * self.peak {
+                let (began, start) = self.level_at;
                 *self = Self { began, ..Self::new(ppm, elapsed, time) };
-                return Some((Shape::Injection, start));
+                return Some((DetectedPhase::Injection, start));
             }
             return None;
         }
@@ -86,16 +90,17 @@ impl PhaseFinder {
             self.on_plateau = time;
         }
         if ppm < FALLEN * self.peak {
-            (self.shape, self.mark, self.marked) = (Shape::Aeration, ppm, (elapsed, time));
-            return Some((Shape::Aeration, self.on_plateau));
+            (self.phase, self.level, self.level_at) =
+                (DetectedPhase::Aeration, ppm, (elapsed, time));
+            return Some((DetectedPhase::Aeration, self.on_plateau));
         }
-        if self.shape == Shape::Injection {
-            let wait = ((self.marked.0 - self.began) / 4.0).max(least_wait);
-            if ppm >= self.mark * PROGRESS {
-                (self.mark, self.marked) = (ppm, (elapsed, time));
-            } else if elapsed - self.marked.0 > wait && self.on_plateau == time {
-                self.shape = Shape::Dwell;
-                return Some((Shape::Dwell, self.marked.1));
+        if self.phase == DetectedPhase::Injection {
+            let wait = ((self.level_at.0 - self.began) / 4.0).max(min_wait);
+            if ppm >= self.level * PROGRESS {
+                (self.level, self.level_at) = (ppm, (elapsed, time));
+            } else if elapsed - self.level_at.0 > wait && self.on_plateau == time {
+                self.phase = DetectedPhase::Dwell;
+                return Some((DetectedPhase::Dwell, self.level_at.1));
             }
         }
         None

@@ -1,9 +1,9 @@
 //! What a tracker remembers of one channel, in a cycle or not.
 
 use super::PlaceSettings;
-use super::coverage::{Cover, Lapse};
-use super::figures::{Level, Step, widen};
-use super::observation::{Doubt, News, Observation, Poll, Sight};
+use super::coverage::{Coverage, Dropout};
+use super::figures::{PpmReading, ReadingPair, widen};
+use super::observation::{Doubt, Freshness, Observation, ObservedRange, Poll};
 use super::timeline::{Millis, Moment, duration};
 use crate::engine::trust::Worse;
 use crate::model::{Extremes, Field, Measurand, Name, as_gap};
@@ -11,45 +11,48 @@ use crate::model::{Extremes, Field, Measurand, Name, as_gap};
 pub struct Place {
     pub settings: PlaceSettings,
     /// In the order of its devices.
-    covers: Vec<Cover>,
+    coverages: Vec<Coverage>,
     /// The latest lapse with a failed poll in it, and those that it overlaps.
-    failing: Option<Lapse>,
-    pub watches: Vec<Watch>,
+    failing: Option<Dropout>,
+    pub watched: Vec<WatchedQuantity>,
     /// The last reading that had a ppm.
-    pub level: Option<Level>,
+    pub last_ppm: Option<PpmReading>,
     /// Since the chamber's last idle reading, at which a cycle would start: as published, and at worst.
     pub lead_in: (Extremes, Extremes),
 }
 
 /// A quantity that some recipe has a limit on.
-pub struct Watch {
+pub struct WatchedQuantity {
     pub measurand: Measurand,
-    cover: Cover,
-    pub last_good: Option<(Moment, Sight)>,
-    pub latest: Option<(Moment, Sight)>,
-    pub lead_in: Option<(Moment, Sight)>,
+    coverage: Coverage,
+    pub last_good: Option<(Moment, ObservedRange)>,
+    pub latest: Option<(Moment, ObservedRange)>,
+    pub lead_in: Option<(Moment, ObservedRange)>,
 }
 
 /// A gap at a place.
-pub struct Blindness {
-    pub lapse: Lapse,
+pub struct PlaceGap {
+    pub dropout: Dropout,
     pub reason: Name,
-    pub source: Source,
+    pub source: GapSource,
 }
 
-pub enum Source {
+pub enum GapSource {
     MainDevice,
     OtherDevice,
-    Watch(Measurand),
+    WatchedQuantity(Measurand),
 }
 
 impl Place {
-    pub fn new(settings: PlaceSettings, cover: impl Fn(std::time::Duration) -> Cover) -> Self {
+    pub fn new(
+        settings: PlaceSettings,
+        coverage: impl Fn(std::time::Duration) -> Coverage,
+    ) -> Self {
         Self {
-            covers: settings.devices.iter().map(|device| cover(device.1)).collect(),
+            coverages: settings.devices.iter().map(|device| coverage(device.1)).collect(),
             failing: None,
-            watches: Vec::new(),
-            level: None,
+            watched: Vec::new(),
+            last_ppm: None,
             lead_in: Default::default(),
             settings,
         }
@@ -57,22 +60,22 @@ impl Place {
 
     /// A reload makes no gap.
     pub fn inherit(&mut self, old: Self) {
-        for ((device, _), cover) in self.settings.devices.iter().zip(&mut self.covers) {
+        for ((device, _), coverage) in self.settings.devices.iter().zip(&mut self.coverages) {
             if let Some(index) = old.settings.devices.iter().position(|old| old.0 == *device) {
-                *cover = old.covers[index].clone();
+                *coverage = old.coverages[index].clone();
             }
         }
-        (self.failing, self.watches, self.level, self.lead_in) =
-            (old.failing, old.watches, old.level, old.lead_in);
+        (self.failing, self.watched, self.last_ppm, self.lead_in) =
+            (old.failing, old.watched, old.last_ppm, old.lead_in);
     }
 
     pub fn watch_only(&mut self, wanted: &[&Measurand], now: Millis) {
-        self.watches.retain(|watch| wanted.contains(&&watch.measurand));
+        self.watched.retain(|watched| wanted.contains(&&watched.measurand));
         for &measurand in wanted {
-            if self.watches.iter().all(|watch| watch.measurand != *measurand) {
-                self.watches.push(Watch {
+            if self.watched.iter().all(|watched| watched.measurand != *measurand) {
+                self.watched.push(WatchedQuantity {
                     measurand: measurand.clone(),
-                    cover: Cover::new(now, self.settings.interval()),
+                    coverage: Coverage::new(now, self.settings.interval()),
                     last_good: None,
                     latest: None,
                     lead_in: None,
@@ -82,103 +85,113 @@ impl Place {
     }
 
     /// Returns the gap that the poll ends.
-    pub fn take_poll(&mut self, poll: &Poll, due: Millis) -> Option<Blindness> {
+    pub fn take_poll(&mut self, poll: &Poll, due: Millis) -> Option<PlaceGap> {
         let index = self.settings.devices.iter().position(|device| device.0 == poll.device)?;
         let (interval, own) = (self.settings.interval(), self.settings.devices[index].1);
-        let lapse = self.covers[index].take(due, own, poll.doubt.as_ref())?;
-        let mut gap = lapse.as_gap(interval);
-        if lapse.doubt.is_some() {
-            let joined = self.failing.as_ref().and_then(|before| before.joined(&lapse, interval));
+        let dropout = self.coverages[index].take(due, own, poll.doubt.as_ref())?;
+        let mut gap = dropout.as_gap(interval);
+        if dropout.doubt.is_some() {
+            let joined = self.failing.as_ref().and_then(|before| before.joined(&dropout, interval));
             gap = gap.or_else(|| joined.as_ref()?.as_gap(interval));
-            self.failing = joined.or(Some(lapse));
+            self.failing = joined.or(Some(dropout));
         }
         Some(self.at_device(index, gap?))
     }
 
-    fn at_device(&self, index: usize, lapse: Lapse) -> Blindness {
-        let source = if index == 0 { Source::MainDevice } else { Source::OtherDevice };
-        Blindness { reason: lapse.reason(&self.settings.devices[index].0), lapse, source }
+    fn at_device(&self, index: usize, dropout: Dropout) -> PlaceGap {
+        let source = if index == 0 { GapSource::MainDevice } else { GapSource::OtherDevice };
+        PlaceGap { reason: dropout.reason(&self.settings.devices[index].0), dropout, source }
     }
 
     /// Looks at each watched quantity, and returns the gaps that this ends.
-    pub fn take_sights(&mut self, seen: &Observation<'_>, now: Moment) -> Vec<Blindness> {
+    pub fn update_watched(&mut self, observation: &Observation<'_>, now: Moment) -> Vec<PlaceGap> {
         let mut gaps = Vec::new();
-        for watch in &mut self.watches {
-            let sight = (seen.sight)(&watch.measurand);
-            if watch.latest.replace((now, sight)).is_none() {
-                watch.cover.interval = sight.interval;
+        for watched in &mut self.watched {
+            let observed = (observation.observed_range)(&watched.measurand);
+            if watched.latest.replace((now, observed)).is_none() {
+                watched.coverage.interval = observed.interval;
             }
-            if sight.news != News::Polled {
+            if observed.freshness != Freshness::Polled {
                 continue;
             }
-            if sight.is_good() {
-                watch.last_good = watch.latest;
+            if observed.is_good() {
+                watched.last_good = watched.latest;
             }
-            let is_told = sight.is_explained && !self.settings.is_auxiliary;
-            let doubt = (!sight.is_good() && !is_told).then(|| {
-                let of_poll = seen.polls.iter().find_map(|poll| poll.doubt.clone());
-                let own = || Doubt::new(format!("no good value of {}", watch.measurand));
-                of_poll.filter(|_| sight.is_explained).unwrap_or_else(own)
+            let is_covered_by_poll = observed.is_poll_in_doubt && !self.settings.is_auxiliary;
+            let doubt = (!observed.is_good() && !is_covered_by_poll).then(|| {
+                let of_poll = observation.polls.iter().find_map(|poll| poll.doubt.clone());
+                let own = || Doubt::new(format!("no good value of {}", watched.measurand));
+                of_poll.filter(|_| observed.is_poll_in_doubt).unwrap_or_else(own)
             });
-            let lapse = watch.cover.take(now.due, sight.interval, doubt.as_ref());
-            gaps.extend(lapse.and_then(|lapse| watch.blindness(&lapse)));
+            let dropout = watched.coverage.take(now.due, observed.interval, doubt.as_ref());
+            gaps.extend(dropout.and_then(|dropout| watched.gap_of(&dropout)));
         }
         gaps
     }
 
     /// The gaps that have not ended. `now` says how far each source, by its interval, has been heard out.
-    pub fn open_gaps(&self, now: impl Fn(&Cover) -> Millis) -> Vec<Blindness> {
-        let devices = self.covers.iter().enumerate().filter_map(|(index, cover)| {
-            Some(self.at_device(index, cover.until(now(cover))?.as_gap(self.settings.interval())?))
-        });
-        let watches = self.watches.iter();
-        let watches = watches.filter_map(|it| it.blindness(&it.cover.until(now(&it.cover))?));
-        devices.chain(watches).collect()
+    pub fn open_gaps(&self, now: impl Fn(&Coverage) -> Millis) -> Vec<PlaceGap> {
+        let devices =
+            self.coverages.iter().enumerate().filter_map(|(index, coverage)| {
+                Some(self.at_device(
+                    index,
+                    coverage.until(now(coverage))?.as_gap(self.settings.interval())?,
+                ))
+            });
+        let watched = self.watched.iter();
+        let watched = watched.filter_map(|it| it.gap_of(&it.coverage.until(now(&it.coverage))?));
+        devices.chain(watched).collect()
     }
 
     /// Returns the step from the last reading with a ppm, unless a gap lies between them.
-    pub fn take_level(&mut self, seen: &Observation<'_>, now: Moment) -> Option<Step> {
-        let ppm = seen.values.get(Field::H2o2Ppm).filter(|_| seen.is_reading)?;
-        let to = Level { time: now, ppm, rs_pct: seen.values.get(Field::ColdestRs) };
-        let from = self.present_level(now.due);
-        self.level = Some(to);
-        Some(Step { from: from?, to })
+    pub fn take_ppm(&mut self, observation: &Observation<'_>, now: Moment) -> Option<ReadingPair> {
+        let ppm = observation.values.get(Field::H2o2Ppm).filter(|_| observation.is_reading)?;
+        let to = PpmReading { time: now, ppm, rs_pct: observation.values.get(Field::ColdestRs) };
+        let from = self.recent_ppm(now.due);
+        self.last_ppm = Some(to);
+        Some(ReadingPair { from: from?, to })
     }
 
     /// The last reading with a ppm, unless that is a gap ago.
-    pub fn present_level(&self, due: Millis) -> Option<Level> {
-        let is_recent = |level: &Level| {
-            as_gap(duration(due - level.time.due), self.settings.interval()).is_none()
+    pub fn recent_ppm(&self, due: Millis) -> Option<PpmReading> {
+        let is_recent = |reading: &PpmReading| {
+            as_gap(duration(due - reading.time.due), self.settings.interval()).is_none()
         };
-        self.level.filter(is_recent)
+        self.last_ppm.filter(is_recent)
     }
 
     /// Keeps what would count against a cycle that turns out to have started.
     pub fn note_lead_in(&mut self, published: Extremes, worst: Extremes) {
         widen(&mut self.lead_in.0, published);
         widen(&mut self.lead_in.1, worst);
-        for watch in &mut self.watches {
-            let Some((now, new)) = watch.latest.filter(|it| it.1.news != News::None) else {
+        for watched in &mut self.watched {
+            let Some((now, new)) =
+                watched.latest.filter(|it| it.1.freshness != Freshness::Unchanged)
+            else {
                 continue;
             };
-            let old = watch.lead_in.map_or(new, |old| old.1);
+            let old = watched.lead_in.map_or(new, |old| old.1);
             let low = Worse::Lower.worst([old.low, new.low]);
             let high = Worse::Higher.worst([old.high, new.high]);
-            watch.lead_in = Some((now, Sight::glimpse(low, high, new.interval)));
+            watched.lead_in = Some((now, ObservedRange::doubtful(low, high, new.interval)));
         }
     }
 
     pub fn forget_lead_in(&mut self) {
         self.lead_in = Default::default();
-        self.watches.iter_mut().for_each(|watch| watch.lead_in = None);
+        self.watched.iter_mut().for_each(|watched| watched.lead_in = None);
     }
 }
 
-impl Watch {
-    fn blindness(&self, lapse: &Lapse) -> Option<Blindness> {
-        let lapse = lapse.as_gap(self.cover.interval)?;
+impl WatchedQuantity {
+    fn gap_of(&self, dropout: &Dropout) -> Option<PlaceGap> {
+        let dropout = dropout.as_gap(self.coverage.interval)?;
         let own = || format!("no value of {}", self.measurand).into();
-        let reason = lapse.doubt.clone().unwrap_or_else(own);
-        Some(Blindness { lapse, reason, source: Source::Watch(self.measurand.clone()) })
+        let reason = dropout.doubt.clone().unwrap_or_else(own);
+        Some(PlaceGap {
+            dropout,
+            reason,
+            source: GapSource::WatchedQuantity(self.measurand.clone()),
+        })
     }
 }

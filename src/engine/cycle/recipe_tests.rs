@@ -48,7 +48,7 @@ fn judged(limit: &str, stretches: &[Stretch]) -> LimitCheck {
     rig.finished().checks.remove(0)
 }
 
-fn told(check: &LimitCheck) -> (Verdict, &str) {
+fn verdict_and_text(check: &LimitCheck) -> (Verdict, &str) {
     (check.verdict, &check.text)
 }
 
@@ -60,10 +60,13 @@ fn progress(rig: &Rig) -> Vec<LimitProgress> {
 fn a_hold_is_unbroken_and_at_all_channels_at_once() {
     let hold = "min = 400, for = '10s'";
     let up = |seconds| (seconds, 3.0, 400.0, 400.0);
-    assert_eq!(told(&judged(hold, &[up(11)])), (Pass, "held 10 of 10 s at c"));
+    assert_eq!(verdict_and_text(&judged(hold, &[up(11)])), (Pass, "held 10 of 10 s at c"));
     assert_eq!(judged(hold, &[up(10)]).verdict, Fail);
     let dipped = judged(hold, &[up(8), (1, 3.0, 400.0, 399.0), up(7)]);
-    assert_eq!((told(&dipped), dipped.value), ((Fail, "held 7 of 10 s at corner"), Some(7.0)));
+    assert_eq!(
+        (verdict_and_text(&dipped), dipped.value),
+        ((Fail, "held 7 of 10 s at corner"), Some(7.0))
+    );
     let by_turns = [(8, 3.0, 500.0, 0.0), up(5), (8, 3.0, 0.0, 500.0)];
     assert_eq!(judged(hold, &by_turns).verdict, Fail);
     assert_eq!(judged(hold, &[up(5), (1, 3.0, 400.0, NONE), up(5)]).verdict, Pass);
@@ -81,10 +84,16 @@ fn a_band_holds_in_its_phase_at_every_channel_and_a_value_on_it_passes() {
     let around = |dwell| judged(band, &[(3, 2.0, 100.0, 100.0), dwell, (3, 4.0, 700.0, 0.0)]);
     assert_eq!(around((3, 3.0, 600.3, 400.1)).verdict, Pass);
     let low = around((3, 3.0, 500.0, 400.09));
-    assert_eq!(told(&low), (Fail, "400 ppm at corner in dwell; at least 400.1 allowed"));
+    assert_eq!(
+        verdict_and_text(&low),
+        (Fail, "400 ppm at corner in dwell; at least 400.1 allowed")
+    );
     assert_eq!((low.limit, low.value), (400.1, Some(400.09)));
     assert_eq!(around((3, 3.0, 500.0, NONE)).verdict, Incomplete);
-    assert_eq!(told(&around((3, 2.0, 500.0, 500.0))), (Fail, "the phase dwell never came"));
+    assert_eq!(
+        verdict_and_text(&around((3, 2.0, 500.0, 500.0))),
+        (Fail, "the phase dwell never came")
+    );
     let listed = judged(&format!("{band}, channels = 'c'"), &[(3, 3.0, 500.0, 0.0)]);
     assert_eq!(listed.verdict, Pass);
 }
@@ -94,7 +103,7 @@ fn a_start_or_an_end_is_judged_on_the_values_that_stand_then() {
     let cycle = |last| [(3, 3.0, 500.0, 500.0), (3, 4.0, 5.0, 5.0), last];
     assert_eq!(judged("max = 1, at = 'end'", &cycle((1, 4.0, 1.0, 0.5))).verdict, Pass);
     let late = judged("max = 1, at = 'end'", &cycle((1, 4.0, 1.0, 1.2)));
-    assert_eq!(told(&late), (Fail, "1.20 ppm at corner at the end; at most 1 allowed"));
+    assert_eq!(verdict_and_text(&late), (Fail, "1.20 ppm at corner at the end; at most 1 allowed"));
     assert_eq!(judged("max = 9, at = 'end'", &cycle((5, 4.0, 1.0, NONE))).verdict, Incomplete);
     let stretches = cycle((1, 4.0, 0.0, 0.0));
     for (limit, verdict) in [
@@ -111,7 +120,7 @@ fn a_total_is_summed_over_every_visit_to_its_phase() {
     let at = |seconds, phase| (seconds, phase, 600.0, 300.0);
     let pulses = [at(5, 1.0), at(6, 3.0), at(5, 2.0), at(6, 3.0), at(5, 4.0)];
     let least = judged("min_total = 60, phase = 'dwell'", &pulses);
-    assert_eq!(told(&least), (Pass, "60 of 60 ppm·min at corner in dwell"));
+    assert_eq!(verdict_and_text(&least), (Pass, "60 of 60 ppm·min at corner in dwell"));
     assert_eq!(judged("min_total = 61, phase = 'dwell'", &pulses).verdict, Fail);
     let most = judged("min_total = 1, max_total = 119, phase = 'dwell'", &pulses);
     assert_eq!((most.verdict, most.value, most.channel.as_deref()), (Fail, Some(120.0), Some("c")));
@@ -126,7 +135,10 @@ fn a_spread_is_between_channels_and_not_between_their_polls() {
         "max_spread = 50",
         &[(3, 3.0, 500.0, 450.0), (1, 3.0, 500.0, 449.0), (3, 3.0, 500.0, 500.0)],
     );
-    assert_eq!(told(&uneven), (Fail, "51.0 ppm from corner up to c; at most 50 allowed"));
+    assert_eq!(
+        verdict_and_text(&uneven),
+        (Fail, "51.0 ppm from corner up to c; at most 50 allowed")
+    );
 }
 
 #[test]
@@ -302,9 +314,10 @@ fn a_note_waits_for_the_next_cycle_through_a_reload_and_a_restart() {
     }
     rig.restart(1);
     play(&mut rig, &[IDLE, (2, 1.0, 0.0, 0.0), IDLE]);
-    let told = |cycle: &Cycle| cycle.notes().iter().map(|note| note.body.summary()).collect();
+    let verdict_and_text =
+        |cycle: &Cycle| cycle.notes().iter().map(|note| note.body.summary()).collect();
     assert_eq!(
-        rig.cycles().iter().map(told).collect::<Vec<Vec<_>>>(),
+        rig.cycles().iter().map(verdict_and_text).collect::<Vec<Vec<_>>>(),
         [vec!["lot L1", "c"], vec![]]
     );
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::figures::{extremes_of, widen};
 use super::gaps::WHOLE_CHAMBER;
-use super::observation::{Doubt, News, Observation, Poll, Sight, Signal};
+use super::observation::{Doubt, Freshness, Observation, ObservedRange, PlcPoll, Poll};
 use super::timeline::from_seconds;
 use super::{CycleSettings, LastId, Tracker};
 use crate::engine::trust::{Trust, Worse};
@@ -53,15 +53,20 @@ impl Replay {
             due: at.mono,
             doubt: fault.or(doubt.map(String::from)).map(Doubt::new),
         };
-        let sight = |measurand: &Measurand| {
+        let observed = |measurand: &Measurand| {
             let has_fault = |name: &str| reading.faults.iter().any(|fault| *fault.0 == *name);
             let (field, is_sound) = match measurand {
                 Measurand::Extra(name) => {
                     let extra = reading.extras.iter().find(|extra| extra.0 == *name);
                     let value = extra.map(|extra| extra.1 as f32);
                     let trust = Trust::of(!has_fault(name) && doubt.is_none());
-                    let seen = Sight::glimpse(value, value, self.places[place].1);
-                    return Sight { trust, news: News::Polled, is_explained: false, ..seen };
+                    let base = ObservedRange::doubtful(value, value, self.places[place].1);
+                    return ObservedRange {
+                        trust,
+                        freshness: Freshness::Polled,
+                        is_poll_in_doubt: false,
+                        ..base
+                    };
                 }
                 Measurand::WarmestRs => (Field::Rs, poll.doubt.is_none()),
                 Measurand::Field(Field::Dose) => (Field::H2o2Ppm, poll.doubt.is_none()),
@@ -71,37 +76,44 @@ impl Replay {
             let high = [values.bound(field), impossible.and_then(|it| it.bound(field)), own];
             let low = [high[0], high[1]];
             let is_bound = has_fault(field.name());
-            Sight {
+            ObservedRange {
                 low: Worse::Lower.worst(low).filter(|_| !is_bound),
                 high: Worse::Higher.worst(high),
                 trust: Trust::of(is_sound && !is_bound && high[0].is_some()),
-                news: News::Polled,
+                freshness: Freshness::Polled,
                 interval: self.places[place].1,
-                is_explained: !is_sound,
-                is_thin: Sight::is_thin(measurand, values),
+                is_poll_in_doubt: !is_sound,
+                is_in_vacuum: ObservedRange::is_in_vacuum(measurand, values),
                 is_stuck: false,
             }
         };
         let mut worst = extremes_of(values);
         widen(&mut worst, impossible.map(extremes_of).unwrap_or_default());
         let polls = std::slice::from_ref(&poll);
-        let seen =
-            Observation { at, due: at.mono, is_reading: true, polls, values, worst, sight: &sight };
-        self.tracker.observe(place, &seen, &mut self.ids, &mut self.effects);
+        let observation = Observation {
+            at,
+            due: at.mono,
+            is_reading: true,
+            polls,
+            values,
+            worst,
+            observed_range: &observed,
+        };
+        self.tracker.observe(place, &observation, &mut self.ids, &mut self.effects);
         self.effects.saves.clear();
     }
 
     /// The marker says `code` from `time` on.
     pub fn mark(&mut self, code: i64, time: WallTime) {
         let at = self.stamp(time);
-        let signal = Signal {
+        let signal = PlcPoll {
             at,
             due: at.mono,
             interval: Self::MARKER_INTERVAL,
             code: Some(code),
             doubt: None,
         };
-        self.tracker.mark(&signal, &mut self.ids, &mut self.effects);
+        self.tracker.take_marker(&signal, &mut self.ids, &mut self.effects);
         self.effects.saves.clear();
     }
 
@@ -121,7 +133,7 @@ impl Replay {
     }
 
     pub fn recall_tail(&mut self, start: WallTime) {
-        self.tracker.running.iter_mut().for_each(|it| it.descent.tail_start = Some(start));
+        self.tracker.running.iter_mut().for_each(|it| it.end_detector.tail_start = Some(start));
     }
 
     pub fn recall_abort(&mut self, code: i64, time: WallTime) {
@@ -132,14 +144,15 @@ impl Replay {
     pub fn recall_extremes(&mut self, channel: &Name, extremes: Extremes) {
         if let Some(running) = &mut self.tracker.running {
             running.take_extremes(channel, Extremes::default(), extremes);
-            running.hold_against(channel, extremes);
+            running.judge_recorded_extremes(channel, extremes);
         }
     }
 
     /// Returns each cycle that it has found.
     pub fn finish(mut self, time: WallTime) -> Vec<Cycle> {
         let at = self.stamp(time);
-        if let Some(running) = self.tracker.running.as_mut().filter(|it| !it.descent.is_down()) {
+        if let Some(running) = self.tracker.running.as_mut().filter(|it| !it.end_detector.is_down())
+        {
             running.add_unknown_gap(WHOLE_CHAMBER, time, "the data end before the cycle does");
         }
         self.tracker.finish(self.tracker.moment(at, at.mono), at, &mut self.effects);

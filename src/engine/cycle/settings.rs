@@ -30,7 +30,7 @@ impl CycleSettings {
     }
 
     /// What a running cycle relies on to stay as it is, each in words.
-    pub(super) fn foundations(&self) -> BTreeSet<String> {
+    pub(super) fn required_config(&self) -> BTreeSet<String> {
         let marking = match &self.marking {
             Marking::Ppm(PpmMarks { start_ppm, end_ppm, end_delay }) => {
                 format!("start_ppm {start_ppm}, end_ppm {end_ppm}, end_delay {end_delay:?}")

@@ -1,9 +1,9 @@
 //! From a running cycle to its record: checks and a verdict at the end, and progress until then.
 
 use super::gaps::Gaps;
-use super::limit_result::{Finding, Situation, Standing, find, part_of};
-use super::phase_branches::Ledger;
-use super::running::Running;
+use super::limit_result::{CycleSituation, LimitResult, LimitStatus, evaluate, part_of};
+use super::phase_branches::Branch;
+use super::running::RunningCycle;
 use super::timeline::{Millis, Moment, duration, from_seconds, seconds};
 use super::{LONGEST_LIST, figures};
 use crate::model::{
@@ -11,24 +11,26 @@ use crate::model::{
 };
 
 /// The record of a cycle that has ended.
-pub fn conclude(mut running: Running, end: Moment) -> Cycle {
+pub fn conclude(mut running: RunningCycle, end: Moment) -> Cycle {
     running.advance(end);
-    for (gauge, limit) in running.ledgers.main.gauges.iter_mut().zip(&running.recipe.limits) {
-        gauge.close(limit, end);
+    for (limit_state, limit) in
+        running.branches.main.limit_states.iter_mut().zip(&running.recipe.limits)
+    {
+        limit_state.close(limit, end);
     }
-    let (gaps, max_gap) = (&running.ledgers.main.gaps, from_seconds(running.recipe.max_gap_s));
-    let situation = Situation { now: end, gaps, max_gap, is_over: true };
+    let (gaps, max_gap) = (&running.branches.main.gaps, from_seconds(running.recipe.max_gap_s));
+    let situation = CycleSituation { now: end, gaps, max_gap, is_over: true };
     let is_complete = gaps.are_within(max_gap, None);
-    let check = |finding: Finding| check(finding, gaps, is_complete);
-    let findings = findings(&running, &running.ledgers.main, &situation);
-    let checks: Vec<_> = findings.into_iter().map(check).collect();
+    let check = |result: LimitResult| check(result, gaps, is_complete);
+    let results = results(&running, &running.branches.main, &situation);
+    let checks: Vec<_> = results.into_iter().map(check).collect();
     let verdict = checks.iter().map(|check| check.verdict).max();
     Cycle { end: Some(end.wall), checks, verdict, ..describe(running, end.at) }
 }
 
 /// A cycle as it stands, with its progress.
-pub fn outlook(running: Running) -> Cycle {
-    let mut each = running.ledgers.iter().map(|ledger| progress(&running, ledger));
+pub fn snapshot(running: RunningCycle) -> Cycle {
+    let mut each = running.branches.iter().map(|branch| progress(&running, branch));
     let mut progress = each.next().unwrap_or_default();
     // A limit is lost only if it is so whichever phase this turns out to be.
     for fork in each {
@@ -42,16 +44,16 @@ pub fn outlook(running: Running) -> Cycle {
     Cycle { progress, ..describe(running, now) }
 }
 
-fn describe(mut running: Running, now: Millis) -> Cycle {
-    let stage = std::mem::take(&mut running.ledgers.main.phase);
-    running.describe_last_phase(&stage, now);
-    let (mut cycle, gaps) = (running.cycle, &running.ledgers.main.gaps);
-    figures::fill_in(&mut cycle, &running.tallies);
+fn describe(mut running: RunningCycle, now: Millis) -> Cycle {
+    let phase_figures = std::mem::take(&mut running.branches.main.phase);
+    running.describe_last_phase(&phase_figures, now);
+    let (mut cycle, gaps) = (running.cycle, &running.branches.main.gaps);
+    figures::fill_in(&mut cycle, &running.channel_totals);
     for (name, channel) in &mut cycle.channels {
         channel.gap_s = seconds(gaps.length(Some(name)));
     }
     cycle.duration_s = seconds((now - running.start.at).max(0));
-    cycle.tail_start = running.descent.tail_start;
+    cycle.tail_start = running.end_detector.tail_start;
     cycle.gap_s += seconds(gaps.length(None));
     cycle.gaps.extend(gaps.list(None));
     // Those of unknown length are few, and must not be the ones to go.
@@ -65,12 +67,17 @@ fn describe(mut running: Running, now: Millis) -> Cycle {
 }
 
 /// Each limit's, in the recipe's order, and then those of the cycle as a whole.
-fn findings(running: &Running, ledger: &Ledger, situation: &Situation<'_>) -> Vec<Finding> {
-    let each = running.recipe.limits.iter().zip(&ledger.gauges);
-    let mut findings: Vec<_> = each.map(|(limit, gauge)| find(limit, gauge, situation)).collect();
-    let general = |name: &str, standing, text| Finding {
+fn results(
+    running: &RunningCycle,
+    branch: &Branch,
+    situation: &CycleSituation<'_>,
+) -> Vec<LimitResult> {
+    let each = running.recipe.limits.iter().zip(&branch.limit_states);
+    let mut results: Vec<_> =
+        each.map(|(limit, limit_state)| evaluate(limit, limit_state, situation)).collect();
+    let general = |name: &str, status, text| LimitResult {
         name: name.into(),
-        standing,
+        status,
         limit: 0.0,
         value: None,
         channel: running.cycle.channel.clone(),
@@ -79,31 +86,32 @@ fn findings(running: &Running, ledger: &Ledger, situation: &Situation<'_>) -> Ve
     };
     if let Some(limit) = running.recipe.max_duration_s {
         let (length, most) = (situation.now.due - running.start.due, from_seconds(limit));
-        let standing = if length > most { Standing::Broken } else { Standing::Met };
-        let finding = general("max_duration", standing, format!("ran {}", part_of(length, most)));
+        let status = if length > most { LimitStatus::Broken } else { LimitStatus::Met };
+        let result = general("max_duration", status, format!("ran {}", part_of(length, most)));
         let time = situation.now.wall_at(situation.now.at - (length - most).max(0));
-        findings.push(Finding { limit, value: Some(seconds(length)), time, ..finding });
+        results.push(LimitResult { limit, value: Some(seconds(length)), time, ..result });
     }
     if let Some((code, time)) = running.aborted {
-        let finding = general("abort", Standing::Broken, format!("the PLC gave abort code {code}"));
-        findings.push(Finding { value: Some(code as f64), time, ..finding });
+        let result =
+            general("abort", LimitStatus::Broken, format!("the PLC gave abort code {code}"));
+        results.push(LimitResult { value: Some(code as f64), time, ..result });
     }
     if let Some(doubt) = &running.recipe_doubt {
-        let finding = general("recipe", Standing::Missed, doubt.clone());
-        findings.push(Finding { time: running.start.wall, ..finding });
+        let result = general("recipe", LimitStatus::Missed, doubt.clone());
+        results.push(LimitResult { time: running.start.wall, ..result });
     }
-    findings
+    results
 }
 
-fn check(finding: Finding, gaps: &Gaps, is_complete: bool) -> LimitCheck {
-    let Finding { name, standing, limit, value, mut channel, mut time, mut text } = finding;
-    let verdict = match standing {
-        Standing::Broken | Standing::Short => Verdict::Fail,
-        Standing::Met if is_complete => Verdict::Pass,
+fn check(result: LimitResult, gaps: &Gaps, is_complete: bool) -> LimitCheck {
+    let LimitResult { name, status, limit, value, mut channel, mut time, mut text } = result;
+    let verdict = match status {
+        LimitStatus::Broken | LimitStatus::Short => Verdict::Fail,
+        LimitStatus::Met if is_complete => Verdict::Pass,
         _ => Verdict::Incomplete,
     };
-    if verdict == Verdict::Incomplete && standing != Standing::Missed {
-        let own = (standing == Standing::Unproven).then(|| worst_gap(gaps, Some(&channel)));
+    if verdict == Verdict::Incomplete && status != LimitStatus::Missed {
+        let own = (status == LimitStatus::Unproven).then(|| worst_gap(gaps, Some(&channel)));
         if let Some(gap) = own.flatten().or_else(|| worst_gap(gaps, None)) {
             text += &format!("; but {}", gap_text(&gap));
             (channel, time) = (gap.channel.unwrap_or(channel), gap.start);
@@ -124,23 +132,25 @@ fn gap_text(gap: &Gap) -> String {
     format!("good data are missing{place} for {length} ({})", gap.reason)
 }
 
-fn progress(running: &Running, ledger: &Ledger) -> Vec<LimitProgress> {
-    let (now, gaps, recipe) = (running.now(), &ledger.gaps, &running.recipe);
+fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
+    let (now, gaps, recipe) = (running.now(), &branch.gaps, &running.recipe);
     let max_gap = from_seconds(recipe.max_gap_s);
-    let situation = Situation { now, gaps, max_gap, is_over: false };
+    let situation = CycleSituation { now, gaps, max_gap, is_over: false };
     let mut all = Vec::new();
-    for (index, finding) in findings(running, ledger, &situation).into_iter().enumerate() {
-        let Finding { name, standing, limit, value, channel, mut text, .. } = finding;
-        let state = match standing {
-            Standing::Met => Prospect::Met,
-            Standing::Broken | Standing::Missed => Prospect::Lost,
-            Standing::Short | Standing::Unproven => match out_of_reach(running, ledger, index) {
-                Some(why) => {
-                    text += &format!(", and {why}");
-                    Prospect::Lost
+    for (index, result) in results(running, branch, &situation).into_iter().enumerate() {
+        let LimitResult { name, status, limit, value, channel, mut text, .. } = result;
+        let state = match status {
+            LimitStatus::Met => Prospect::Met,
+            LimitStatus::Broken | LimitStatus::Missed => Prospect::Lost,
+            LimitStatus::Short | LimitStatus::Unproven => {
+                match out_of_reach(running, branch, index) {
+                    Some(why) => {
+                        text += &format!(", and {why}");
+                        Prospect::Lost
+                    }
+                    None => Prospect::Pending,
                 }
-                None => Prospect::Pending,
-            },
+            }
         };
         all.push(LimitProgress { name, state, limit, value, channel, text });
     }
@@ -159,22 +169,22 @@ fn progress(running: &Running, ledger: &Ledger) -> Vec<LimitProgress> {
 }
 
 /// Why a limit that is not met yet will not be.
-fn out_of_reach(running: &Running, ledger: &Ledger, index: usize) -> Option<&'static str> {
-    let (limit, gauge) = (running.recipe.limits.get(index)?, &ledger.gauges[index]);
-    if limit.phase.is_some() && running.in_last_phase && !gauge.applies() {
+fn out_of_reach(running: &RunningCycle, branch: &Branch, index: usize) -> Option<&'static str> {
+    let (limit, limit_state) = (running.recipe.limits.get(index)?, &branch.limit_states[index]);
+    if limit.phase.is_some() && running.in_last_phase && !limit_state.applies() {
         return Some("the cycle is in its last phase");
     }
-    let is_holding = gauge.spots.iter().all(|spot| spot.stretch.is_some());
+    let is_holding = limit_state.channels.iter().all(|spot| spot.stretch.is_some());
     let needs_peroxide = limit.quantity.is_peroxide() && limit.min.is_some();
-    let is_earned_high = match limit.kind {
+    let needs_high_value = match limit.kind {
         LimitKind::Total | LimitKind::Peak => true,
         LimitKind::Hold => !is_holding,
         _ => false,
     };
-    if running.descent.tail_start.is_some() && needs_peroxide && is_earned_high {
+    if running.end_detector.tail_start.is_some() && needs_peroxide && needs_high_value {
         return Some("the peroxide is gone");
     }
     let deadline = running.start.due + from_seconds(running.recipe.max_duration_s?);
-    let since = gauge.earliest_hold_start(running.latest);
+    let since = limit_state.earliest_hold_start(running.latest);
     (since + from_seconds(limit.for_s?) > deadline).then_some("max_duration leaves too little time")
 }

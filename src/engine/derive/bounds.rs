@@ -45,28 +45,29 @@ pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Inp
 
 impl Derivation {
     /// What RS at the coldest place is at least, by every route but the usual one.
-    pub fn least_saturation(&self, inputs: &Inputs, derived: &Derived) -> Option<f64> {
-        let said = |input, dimension| {
+    pub fn min_saturation(&self, inputs: &Inputs, derived: &Derived) -> Option<f64> {
+        let measured = |input, dimension| {
             let measure = inputs.get(Slot::Input(input))?;
             (measure.unit.dimension() == dimension).then(|| measure.base())
         };
         let (humidity, saturation) =
-            (said(Input::Rh, Dimension::Percent), said(Input::Rs, Dimension::Percent));
+            (measured(Input::Rh, Dimension::Percent), measured(Input::Rs, Dimension::Percent));
         let most = RelativeSaturation::MAX.percent();
-        let overflowed = said(Input::H2o2, Dimension::Ppm).filter(|&ppm| ppm > 1e6).map(|_| most);
+        let overflowed =
+            measured(Input::H2o2, Dimension::Ppm).filter(|&ppm| ppm > 1e6).map(|_| most);
         // RS is never below RH, whatever the temperature, and a wet sensor reads over range.
-        let mut least = [derived.least_rs, humidity, saturation, overflowed]
+        let mut least = [derived.min_rs, humidity, saturation, overflowed]
             .into_iter()
             .flatten()
             .reduce(f64::max);
         if let Some(coldest) = derived.values.get(Field::Coldest) {
-            let at_surface = self.least_at_surface(inputs, &derived.values, coldest, saturation);
+            let at_surface = self.min_at_surface(inputs, &derived.values, coldest, saturation);
             least = least.into_iter().chain(at_surface).reduce(f64::max);
         }
         least.map(|least| least.min(most))
     }
 
-    fn least_at_surface(
+    fn min_at_surface(
         &self,
         inputs: &Inputs,
         values: &Values,
@@ -94,7 +95,7 @@ impl Derivation {
             let derived =
                 Derivation { basis, wanted: FieldSet::USUAL, tolerances: Vec::new(), ..*self }
                     .derive_values(inputs);
-            derived.values.get(Field::ColdestRs).map(f64::from).or(derived.least_rs)
+            derived.values.get(Field::ColdestRs).map(f64::from).or(derived.min_rs)
         };
         let (water, peroxide) = (self.basis.water?, self.basis.peroxide);
         let mut routes = vec![by(water, peroxide, &inputs)];

@@ -3,7 +3,7 @@
 //! An input that is missing or refused removes just the fields that depend on it.
 
 use super::bounds;
-use super::forecast::Course;
+use super::forecast::ForecastInput;
 use super::uncertainty::{self, Tolerance};
 use super::{Basis, Inputs, Slot};
 use crate::core::WaterModel;
@@ -26,9 +26,9 @@ pub struct Derivation {
 pub struct Derived {
     pub values: Values,
     pub refused: Vec<(Slot, String)>,
-    pub course: Option<Course>,
+    pub forecast_input: Option<ForecastInput>,
     /// Where RS at the coldest place cannot be had, what it is at least: enough to raise an alarm.
-    pub least_rs: Option<f64>,
+    pub min_rs: Option<f64>,
     /// What an input gave that is too high to be true. It may raise an alarm, and nothing else.
     pub impossible: Option<Box<Values>>,
 }

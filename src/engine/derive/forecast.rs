@@ -21,7 +21,7 @@ pub const HORIZON_SECONDS: f64 = 1800.0;
 
 /// What is projected. The pressures are those of the ideal gas with the same RS.
 #[derive(Debug, Clone, Copy)]
-pub struct Course {
+pub struct ForecastInput {
     pub water_pa: f64,
     pub peroxide_pa: f64,
     pub coldest_c: f64,
@@ -30,7 +30,7 @@ pub struct Course {
 /// The slot being filled.
 #[derive(Debug, Default)]
 struct OpenSlot {
-    /// Of the times, and then of each of a [`Mean`]'s values.
+    /// Of the times, and then of each of a [`SlotMean`]'s values.
     sums: [f64; 5],
     count: f64,
     end: f64,
@@ -38,7 +38,7 @@ struct OpenSlot {
 
 /// Seconds, then Pw, Ph, the coldest °C and RS.
 #[derive(Debug, Clone, Copy, Default)]
-struct Mean {
+struct SlotMean {
     time: f64,
     values: [f32; 4],
 }
@@ -49,7 +49,7 @@ const RS: usize = 3;
 pub struct Forecast {
     slot_seconds: f64,
     window_seconds: f64,
-    points: VecDeque<Mean>,
+    points: VecDeque<SlotMean>,
     open: OpenSlot,
     /// When saturation is due; infinite without a trend, `None` without enough data.
     due: Option<f64>,
@@ -71,7 +71,7 @@ impl Forecast {
     pub fn observe(
         &mut self,
         at: Duration,
-        Course { water_pa, peroxide_pa, coldest_c }: Course,
+        ForecastInput { water_pa, peroxide_pa, coldest_c }: ForecastInput,
         rs: f32,
     ) -> Option<f64> {
         let now = at.as_secs_f64();
@@ -89,7 +89,7 @@ impl Forecast {
             let [time, values @ ..] = sums.map(|sum| sum / *count);
             self.open = OpenSlot { end: now + self.slot_seconds, ..OpenSlot::default() };
             self.points.retain(|point| time - point.time < MAX_WINDOWS * self.window_seconds);
-            self.points.push_back(Mean { time, values: values.map(|value| value as f32) });
+            self.points.push_back(SlotMean { time, values: values.map(|value| value as f32) });
             self.due = self.project(now);
         }
         self.remaining(at)
@@ -128,7 +128,7 @@ impl Forecast {
         let lines = [0, 1, 2].map(|column| Fit::of(points, column));
         let saturated = |ahead: f64| {
             let [water_pa, peroxide_pa, coldest_c] = lines.map(|line| line.at(now + ahead));
-            is_saturated(Course { water_pa, peroxide_pa, coldest_c }).unwrap_or(false)
+            is_saturated(ForecastInput { water_pa, peroxide_pa, coldest_c }).unwrap_or(false)
         };
         let mut ahead =
             std::iter::successors(Some(HORIZON_SECONDS / 1024.0), |ahead| Some(ahead * 2.0))
@@ -147,21 +147,21 @@ impl Forecast {
 
 /// Whether the last `thirds` of the points each share in the trend. A step, or a ramp that has
 /// levelled off, also has a slope, but not all along.
-fn keeps_rising(points: &[Mean], trend: Fit, thirds: usize) -> bool {
+fn keeps_rising(points: &[SlotMean], trend: Fit, thirds: usize) -> bool {
     points.rchunks(points.len() / 3).take(thirds).all(|part| {
         let part = Fit::of(part, RS);
         part.slope + 3.0 * part.error >= trend.slope / 2.0
     })
 }
 
-fn is_saturated(course: Course) -> Option<bool> {
+fn is_saturated(forecast_input: ForecastInput) -> Option<bool> {
     let pressure = |pascals: f64| Pressure::from_pascals(pascals.max(0.0)).ok();
-    let coldest = Temperature::from_celsius(course.coldest_c).ok()?;
+    let coldest = Temperature::from_celsius(forecast_input.coldest_c).ok()?;
     let vapor = Vapor::new(
         coldest,
         pressure(Pressure::TOTAL.max * 100.0)?,
-        pressure(course.water_pa)?,
-        pressure(course.peroxide_pa)?,
+        pressure(forecast_input.water_pa)?,
+        pressure(forecast_input.peroxide_pa)?,
     );
     Some(vapor.ok()?.relative_saturation().percent() >= 100.0)
 }
@@ -175,7 +175,7 @@ struct Fit {
 }
 
 impl Fit {
-    fn of(points: &[Mean], column: usize) -> Self {
+    fn of(points: &[SlotMean], column: usize) -> Self {
         let n = points.len() as f64;
         let pairs = || points.iter().map(|point| (point.time, f64::from(point.values[column])));
         let (sum_x, sum_y) = pairs().fold((0.0, 0.0), |sum, (x, y)| (sum.0 + x, sum.1 + y));

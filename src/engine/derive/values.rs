@@ -1,6 +1,6 @@
 //! Checks one set of inputs, and works out the fields that follow from them.
 
-use super::forecast::Course;
+use super::forecast::ForecastInput;
 use super::{Derivation, Derived, Input, Inputs, Slot};
 use crate::core::Species::{self, Peroxide, Water};
 use crate::core::unit::{Dimension, Measure};
@@ -15,14 +15,14 @@ pub(super) const ZERO_NOISE_PERCENT: f64 = 2.0;
 const ZERO_NOISE_PPM: f64 = 50.0;
 const ZERO_NOISE_PASCALS: f64 = 5.0;
 /// The share of those that a low-level sensor gets: 1 ppm.
-const FINE_SHARE: f64 = 0.02;
+const LOW_LEVEL_NOISE_SHARE: f64 = 0.02;
 /// Without peroxide, noise puts RS either side of RH, and one dew point either side of the other.
 const DEW_POINT_NOISE_KELVIN: f64 = 0.3;
 const GAS_TEMPERATURE: Range = Range::new("temperature", -100.0, 200.0, "°C");
 
 impl Derivation {
     pub(super) fn derive_values(&self, inputs: &Inputs) -> Derived {
-        let mut work = Work {
+        let mut calculation = Calculation {
             derivation: self,
             inputs,
             out: Derived::default(),
@@ -30,21 +30,21 @@ impl Derivation {
             total: None,
             coldest: None,
         };
-        work.surroundings();
+        calculation.set_conditions();
         match (self.basis.water, self.basis.peroxide) {
-            (Some(water), Some(peroxide)) => work.mixture(water, peroxide),
-            (Some(water), None) => work.water_only(water),
-            (None, _) => work.peroxide_only(),
+            (Some(water), Some(peroxide)) => calculation.mixture(water, peroxide),
+            (Some(water), None) => calculation.water_only(water),
+            (None, _) => calculation.peroxide_only(),
         };
         // An input that the others contradict is not repeated as a value. RS is what alarms need.
-        for (slot, _) in &work.out.refused {
+        for (slot, _) in &calculation.out.refused {
             if let Slot::Input(input) = *slot
                 && input != Input::Rs
             {
-                work.out.values.set(input.field(), f64::NAN);
+                calculation.out.values.set(input.field(), f64::NAN);
             }
         }
-        work.out
+        calculation.out
     }
 
     /// The H₂O₂ note has no enhancement factor.
@@ -58,13 +58,13 @@ impl Derivation {
 
 /// An input, checked.
 #[derive(Clone, Copy)]
-enum Known {
+enum CheckedInput {
     Partial(Pressure),
     Saturation(RelativeSaturation),
     DewPoint(Temperature),
 }
 
-struct Work<'a> {
+struct Calculation<'a> {
     derivation: &'a Derivation,
     inputs: &'a Inputs,
     out: Derived,
@@ -73,7 +73,7 @@ struct Work<'a> {
     coldest: Option<Temperature>,
 }
 
-impl Work<'_> {
+impl Calculation<'_> {
     fn set(&mut self, field: Field, value: impl Into<Option<f64>>) {
         // What an instrument said stands, even where the sums used 0 in its place.
         if let (Some(value), None) = (value.into(), self.out.values.bound(field)) {
@@ -99,11 +99,11 @@ impl Work<'_> {
         )
     }
 
-    fn zeroed(&self, value: f64, noise: f64) -> f64 {
+    fn zero_if_noise(&self, value: f64, noise: f64) -> f64 {
         if self.derivation.noisy && (-noise..0.0).contains(&value) { 0.0 } else { value }
     }
 
-    fn surroundings(&mut self) {
+    fn set_conditions(&mut self) {
         self.air = self.temperature(Slot::Input(Input::Temperature), "temperature");
         let slot = Slot::Input(Input::Pressure);
         self.total = self.measure(slot).and_then(|measure| {
@@ -124,36 +124,38 @@ impl Work<'_> {
             self.set(Field::Coldest, self.coldest.map(Temperature::celsius));
         }
         if self.derivation.basis.has_probe_rs {
-            let said = self.saturation().map(|saturation| saturation.0);
-            self.set(Field::ProbeRs, said);
+            let measured = self.saturation().map(|saturation| saturation.0);
+            self.set(Field::ProbeRs, measured);
         }
     }
 
     /// Checks one input, repeats it in its field, and turns it into a partial pressure if it can.
-    fn known(&mut self, input: Input) -> Option<Known> {
+    fn checked(&mut self, input: Input) -> Option<CheckedInput> {
         let slot = Slot::Input(input);
         let model = self.derivation.water_model();
         // An ideal gas saturates alike at any pressure, so a dead barometer need not blind it.
         let total =
             self.total.or((model.formula != Formula::Sonntag).then_some(Pressure::STANDARD));
         let partial = match input {
-            Input::H2o2 => return self.amount(slot, Peroxide).map(Known::Partial),
-            Input::H2o => return self.amount(slot, Water).map(Known::Partial),
+            Input::H2o2 => return self.amount(slot, Peroxide).map(CheckedInput::Partial),
+            Input::H2o => return self.amount(slot, Water).map(CheckedInput::Partial),
             Input::Rs => {
-                let (said, saturation) = self.saturation()?;
-                self.set(Field::Rs, said);
-                return Some(Known::Saturation(saturation));
+                let (measured, saturation) = self.saturation()?;
+                self.set(Field::Rs, measured);
+                return Some(CheckedInput::Saturation(saturation));
             }
             Input::MixtureDewPoint => {
                 let dew_point = self.temperature(slot, "mixture dew point")?;
                 self.set(Field::MixtureDewPoint, dew_point.celsius());
-                return Some(Known::DewPoint(dew_point));
+                return Some(CheckedInput::DewPoint(dew_point));
             }
             Input::Rh => {
-                let said = self.measure(slot)?.base();
-                let checked = RelativeHumidity::from_percent(self.zeroed(said, ZERO_NOISE_PERCENT));
+                let measured = self.measure(slot)?.base();
+                let checked = RelativeHumidity::from_percent(
+                    self.zero_if_noise(measured, ZERO_NOISE_PERCENT),
+                );
                 let share = self.accept(slot, checked)?.percent() / 100.0;
-                self.set(Field::Rh, said);
+                self.set(Field::Rh, measured);
                 model
                     .over_water(self.air?, total?)
                     .and_then(|full| Pressure::from_pascals(full.pascals() * share))
@@ -167,18 +169,18 @@ impl Work<'_> {
             }
             Input::Temperature | Input::Pressure => return None,
         };
-        self.accept(slot, partial).map(Known::Partial)
+        self.accept(slot, partial).map(CheckedInput::Partial)
     }
 
     /// The `rs` input: as it was said, and checked.
     fn saturation(&mut self) -> Option<(f64, RelativeSaturation)> {
         let slot = Slot::Input(Input::Rs);
-        let said = self.measure(slot)?.base();
+        let measured = self.measure(slot)?.base();
         Some((
-            said,
+            measured,
             self.accept(
                 slot,
-                RelativeSaturation::from_percent(self.zeroed(said, ZERO_NOISE_PERCENT)),
+                RelativeSaturation::from_percent(self.zero_if_noise(measured, ZERO_NOISE_PERCENT)),
             )?,
         ))
     }
@@ -194,18 +196,18 @@ impl Work<'_> {
     /// A vapour given in ppm, as mass in a volume, or as a partial pressure.
     fn amount(&mut self, slot: Slot, species: Species) -> Option<Pressure> {
         let measure = self.measure(slot)?;
-        let said = measure.base();
+        let measured = measure.base();
         let (ppm_field, mass_field, per_gram) = amount_fields(species);
         let is_fine = species == Peroxide && self.derivation.fine_peroxide;
-        let share = if is_fine { FINE_SHARE } else { 1.0 };
+        let share = if is_fine { LOW_LEVEL_NOISE_SHARE } else { 1.0 };
         let noise_pascals = share * ZERO_NOISE_PASCALS;
         match measure.unit.dimension() {
             Dimension::Ppm => {
                 let name = if species == Water { "water" } else { "H₂O₂" };
                 let checked = Range::new(name, 0.0, 1e6, "ppm")
-                    .check(self.zeroed(said, share * ZERO_NOISE_PPM));
+                    .check(self.zero_if_noise(measured, share * ZERO_NOISE_PPM));
                 let ppm = self.accept(slot, checked.and_then(Ppm::new))?;
-                self.set(ppm_field, said);
+                self.set(ppm_field, measured);
                 Some(ppm.partial_pressure(self.total?))
             }
             Dimension::Concentration => {
@@ -213,34 +215,35 @@ impl Work<'_> {
                 let noise = noise_pascals * species.molar_mass() / 2440.0;
                 let mass = self.accept(
                     slot,
-                    Concentration::from_grams_per_cubic_meter(self.zeroed(said, noise)),
+                    Concentration::from_grams_per_cubic_meter(self.zero_if_noise(measured, noise)),
                 )?;
-                self.set(mass_field, said * per_gram);
+                self.set(mass_field, measured * per_gram);
                 Some(mass.partial_pressure(species, self.air?))
             }
-            _ => self.accept(slot, Pressure::from_pascals(self.zeroed(said, noise_pascals))),
+            _ => self
+                .accept(slot, Pressure::from_pascals(self.zero_if_noise(measured, noise_pascals))),
         }
     }
 
     fn peroxide_only(&mut self) -> Option<()> {
         let partial = self.amount(Slot::Input(Input::H2o2), Peroxide)?;
-        self.describe(Peroxide, partial);
+        self.set_amounts(Peroxide, partial);
         Some(())
     }
 
     fn mixture(&mut self, water_input: Input, peroxide_input: Input) -> Option<()> {
-        let (peroxide, water) = (self.known(peroxide_input), self.known(water_input));
+        let (peroxide, water) = (self.checked(peroxide_input), self.checked(water_input));
         let vapor = peroxide.zip(water).and_then(|pair| self.solve(pair));
         let Some(vapor) = vapor.and_then(|vapor| self.accept(Slot::Input(water_input), vapor))
         else {
-            for (known, species) in [(peroxide, Peroxide), (water, Water)] {
-                known.into_iter().for_each(|known| self.make_do_with(known, species));
+            for (checked, species) in [(peroxide, Peroxide), (water, Water)] {
+                checked.into_iter().for_each(|checked| self.derive_from_one(checked, species));
             }
             return None;
         };
         let (water, peroxide) = (vapor.partial_pressure(Water), vapor.partial_pressure(Peroxide));
-        self.describe(Peroxide, peroxide);
-        self.describe_water(water);
+        self.set_amounts(Peroxide, peroxide);
+        self.set_water_fields(water);
         let in_air = self.air.map(|_| vapor.relative_saturation().percent());
         self.set(Field::Rs, in_air);
         if self.air.is_some() {
@@ -268,7 +271,7 @@ impl Work<'_> {
             Field::ColdestRs,
             at_coldest.or_else(|| Some(vapor.relative_saturation_at(coldest).ok()?.percent())),
         );
-        self.out.course = Some(Course {
+        self.out.forecast_input = Some(ForecastInput {
             water_pa: water.pascals(),
             peroxide_pa: peroxide.pascals(),
             coldest_c: coldest.celsius(),
@@ -278,7 +281,7 @@ impl Work<'_> {
 
     /// What one input says without the other. Either vapour can only add to the saturation, so
     /// what is known already may be enough for an alarm.
-    fn make_do_with(&mut self, known: Known, species: Species) {
+    fn derive_from_one(&mut self, checked: CheckedInput, species: Species) {
         let alone = |partial, at: Option<Temperature>| {
             let (water, peroxide) = if species == Water {
                 (partial, Pressure::ZERO)
@@ -295,35 +298,37 @@ impl Work<'_> {
             Some(vapor.relative_saturation().percent())
         };
         let capped = |rs: &f64| *rs >= RelativeSaturation::MAX.percent();
-        let least = match known {
-            Known::Partial(partial) => {
+        let least = match checked {
+            CheckedInput::Partial(partial) => {
                 // A partial pressure that the total cannot hold says nothing.
                 if !self.out.refused.is_empty() && self.total.is_some_and(|total| partial > total) {
                     return;
                 }
                 if species == Water {
-                    self.describe_water(partial).unwrap_or_default()
+                    self.set_water_fields(partial).unwrap_or_default()
                 } else {
-                    self.describe(species, partial)
+                    self.set_amounts(species, partial)
                 }
                 self.set(Field::Rs, alone(partial, self.air).filter(capped));
                 self.set(Field::ColdestRs, alone(partial, self.coldest).filter(capped));
                 alone(partial, self.coldest)
             }
-            Known::Saturation(rs) => {
+            CheckedInput::Saturation(rs) => {
                 let air_is_coldest = self.inputs.surfaces.is_empty()
                     || (self.air.is_some() && self.air == self.coldest);
                 self.set(Field::ColdestRs, air_is_coldest.then_some(rs.percent()));
                 Some(rs.percent())
             }
-            Known::DewPoint(dew) => self.coldest.filter(|&coldest| coldest <= dew).map(|_| 100.0),
+            CheckedInput::DewPoint(dew) => {
+                self.coldest.filter(|&coldest| coldest <= dew).map(|_| 100.0)
+            }
         };
-        self.out.least_rs = self.out.least_rs.into_iter().chain(least).reduce(f64::max);
+        self.out.min_rs = self.out.min_rs.into_iter().chain(least).reduce(f64::max);
     }
 
     /// `None` if the pair needs a temperature that is missing.
-    fn solve(&self, pair: (Known, Known)) -> Option<Result<Vapor, Error>> {
-        use Known::{DewPoint, Partial, Saturation};
+    fn solve(&self, pair: (CheckedInput, CheckedInput)) -> Option<Result<Vapor, Error>> {
+        use CheckedInput::{DewPoint, Partial, Saturation};
         // Stand-ins let the rest be worked out; nothing that depends on one is reported.
         let t = match (self.air, pair) {
             (Some(air), _) => air,
@@ -362,15 +367,15 @@ impl Work<'_> {
     }
 
     fn water_only(&mut self, input: Input) -> Option<()> {
-        let gas = match (self.known(input), self.total) {
-            (Some(Known::Partial(water)), Some(total)) => {
+        let gas = match (self.checked(input), self.total) {
+            (Some(CheckedInput::Partial(water)), Some(total)) => {
                 self.accept(Slot::Input(input), HumidGas::new(self.derivation.model, total, water))?
             }
             _ => {
                 // Without peroxide RS is RH, whatever else is missing.
                 let humidity = f64::from(self.out.values.get(Field::Rh)?).max(0.0);
                 self.set(Field::Rs, humidity);
-                self.out.least_rs = Some(humidity);
+                self.out.min_rs = Some(humidity);
                 // The enhancement factor all but cancels between two temperatures.
                 let ideal = WaterModel::new(Formula::SonntagIdeal, self.derivation.model.gas);
                 let full = |at: Option<Temperature>| {
@@ -389,7 +394,7 @@ impl Work<'_> {
             }
         };
         let water = gas.partial_pressure();
-        self.describe_water(water);
+        self.set_water_fields(water);
         let saturation =
             |at: Option<Temperature>| Some(gas.relative_saturation(at?).ok()?.percent());
         self.set(Field::Rs, saturation(self.air));
@@ -402,7 +407,7 @@ impl Work<'_> {
         self.set(Field::DewMargin, dew.map(|dew| coldest.celsius() - dew));
         let ideal = WaterModel::new(Formula::SonntagIdeal, self.derivation.model.gas)
             .over_water(coldest, self.total?);
-        self.out.course = Some(Course {
+        self.out.forecast_input = Some(ForecastInput {
             water_pa: ideal.ok()?.pascals() * at_coldest / 100.0,
             peroxide_pa: 0.0,
             coldest_c: coldest.celsius(),
@@ -411,7 +416,7 @@ impl Work<'_> {
     }
 
     /// The measures of one vapour that do not depend on the other.
-    fn describe(&mut self, species: Species, partial: Pressure) {
+    fn set_amounts(&mut self, species: Species, partial: Pressure) {
         let (ppm_field, mass_field, per_gram) = amount_fields(species);
         let (pressure_field, by_mass_field) = if species == Water {
             (Field::Pw, Field::H2oPpmMass)
@@ -430,8 +435,8 @@ impl Work<'_> {
         self.set(mass_field, grams.map(|grams| grams * per_gram));
     }
 
-    fn describe_water(&mut self, water: Pressure) -> Option<()> {
-        self.describe(Water, water);
+    fn set_water_fields(&mut self, water: Pressure) -> Option<()> {
+        self.set_amounts(Water, water);
         let (model, wanted) = (self.derivation.water_model(), self.derivation.wanted);
         let asked_for_more = wanted.without(FieldSet::USUAL) != FieldSet::default();
         if !asked_for_more && self.out.values.get(Field::Rh).is_some() {

@@ -12,53 +12,58 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use self::total::area;
-use super::observation::{News, Range, Sight};
+use super::observation::{Freshness, ObservedRange, ValueRange};
 use super::timeline::{Millis, Moment, duration, millis};
 use crate::model::{LimitKind, RecipeLimit, WallTime, as_gap, stale_timeout};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Gauge {
-    pub scope: Option<Scope>,
+pub struct LimitState {
+    #[serde(rename = "scope")]
+    pub period: Option<ActivePeriod>,
     /// In the order of the limit's channels.
-    pub spots: Vec<Spot>,
-    pub lowest: Option<Mark>,
-    pub highest: Option<Mark>,
+    #[serde(rename = "spots")]
+    pub channels: Vec<ChannelState>,
+    pub lowest: Option<LocatedValue>,
+    pub highest: Option<LocatedValue>,
     /// A spread, and the channel at its upper end. The mark's is the one at its lower end.
-    pub widest: Option<(Mark, usize)>,
+    pub widest: Option<(LocatedValue, usize)>,
     /// Where a start or an end came with no good value.
     pub unproven: Option<(usize, WallTime)>,
     /// When its phase was found to have begun or ended during a gap, if that could have decided it.
     pub unseen_edge: Option<WallTime>,
     /// A value outside its phase has been outside its band since the marker was last read.
     is_breached_outside: bool,
-    pub hold: Hold,
+    pub hold: HoldState,
     /// Something would have been earned but for a vacuum, or but for the cycle's tail.
-    pub saw_thin_gas: bool,
+    #[serde(rename = "saw_thin_gas")]
+    pub saw_vacuum: bool,
     pub saw_tail: bool,
 }
 
 /// The times at which the limit has applied.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Scope {
+pub struct ActivePeriod {
     pub first: Millis,
     /// The latest visit.
     from: Moment,
     pub until: Option<Moment>,
     /// The length of the visits that have ended.
-    banked: Millis,
+    #[serde(rename = "banked")]
+    earlier_visits: Millis,
     /// The marker's last poll in the latest visit.
     confirmed: Option<Millis>,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-pub struct Mark {
+pub struct LocatedValue {
     pub value: f32,
-    pub spot: usize,
+    #[serde(rename = "spot")]
+    pub channel: usize,
     pub time: WallTime,
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Hold {
+pub struct HoldState {
     pub longest: Millis,
     /// When it reached its length, or the limit's.
     pub time: Option<WallTime>,
@@ -69,17 +74,20 @@ pub struct Hold {
 
 /// The limit at one channel.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Spot {
+pub struct ChannelState {
     /// It has had a good value while the limit applied.
     pub is_seen: bool,
-    pub latest: Option<Range>,
+    pub latest: Option<ValueRange>,
     /// The last good value, and when its poll was due.
-    proof: Option<(Range, Millis)>,
+    #[serde(rename = "proof")]
+    last_good: Option<(ValueRange, Millis)>,
     polled: Millis,
     interval: Duration,
     /// The last polls, good and of any kind, unless a gap has followed.
-    good: Option<Point>,
-    any: Option<Point>,
+    #[serde(rename = "good")]
+    good_point: Option<TotalPoint>,
+    #[serde(rename = "any")]
+    any_point: Option<TotalPoint>,
     /// Since `good`: whether there was doubt, and the least doubtful value.
     had_doubt: bool,
     floor: Option<f32>,
@@ -88,16 +96,16 @@ pub struct Spot {
     pub at_worst: f64,
     /// What its gaps add, if each was at the higher of its ends throughout.
     pub hidden: f64,
-    pub peak: Option<Mark>,
+    pub peak: Option<LocatedValue>,
     /// Its first and last good polls of an unbroken time in the band.
     pub stretch: Option<(Millis, Millis)>,
     pub longest_stretch: Millis,
     /// The other channels' extremes since its last value.
-    others: Option<(Mark, Mark)>,
+    others: Option<(LocatedValue, LocatedValue)>,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-struct Point {
+struct TotalPoint {
     value: f32,
     at: Millis,
     /// How long the limit had applied by then.
@@ -105,41 +113,43 @@ struct Point {
 }
 
 /// Limits are as fine as values, so that one on the limit passes.
-pub fn is_within(limit: &RecipeLimit, range: Range) -> bool {
+pub fn is_within(limit: &RecipeLimit, range: ValueRange) -> bool {
     limit.min.is_none_or(|min| range.low >= min as f32)
         && limit.max.is_none_or(|max| range.high <= max as f32)
 }
 
-impl Scope {
+impl ActivePeriod {
     fn applied(&self, now: Millis) -> Millis {
-        self.banked + if self.until.is_none() { (now - self.from.at).max(0) } else { 0 }
+        self.earlier_visits + if self.until.is_none() { (now - self.from.at).max(0) } else { 0 }
     }
 }
 
-impl Gauge {
+impl LimitState {
     pub fn new(limit: &RecipeLimit) -> Self {
         Self {
-            scope: None,
-            spots: vec![Spot::default(); limit.channels.len()],
+            period: None,
+            channels: vec![ChannelState::default(); limit.channels.len()],
             lowest: None,
             highest: None,
             widest: None,
             unproven: None,
             unseen_edge: None,
             is_breached_outside: false,
-            hold: Hold::default(),
-            saw_thin_gas: false,
+            hold: HoldState::default(),
+            saw_vacuum: false,
             saw_tail: false,
         }
     }
 
     pub fn applies(&self) -> bool {
-        self.scope.is_some_and(|scope| scope.until.is_none())
+        self.period.is_some_and(|period| period.until.is_none())
     }
 
     pub fn enter(&mut self, limit: &RecipeLimit, now: Moment) {
-        let (first, banked) = self.scope.map_or((now.due, 0), |old| (old.first, old.banked));
-        self.scope = Some(Scope { first, from: now, until: None, banked, confirmed: None });
+        let (first, earlier_visits) =
+            self.period.map_or((now.due, 0), |old| (old.first, old.earlier_visits));
+        self.period =
+            Some(ActivePeriod { first, from: now, until: None, earlier_visits, confirmed: None });
         if limit.kind == LimitKind::AtStart {
             self.judge_moment(limit, now);
         }
@@ -147,8 +157,8 @@ impl Gauge {
 
     pub fn leave(&mut self, limit: &RecipeLimit, now: Moment) {
         self.hold.longest_unrefuted = self.longest_unrefuted(now.due);
-        if let Some(scope) = &mut self.scope {
-            (scope.banked, scope.until) = (scope.applied(now.at), Some(now));
+        if let Some(period) = &mut self.period {
+            (period.earlier_visits, period.until) = (period.applied(now.at), Some(now));
         }
         if limit.kind == LimitKind::AtEnd {
             self.judge_moment(limit, now);
@@ -156,7 +166,7 @@ impl Gauge {
     }
 
     /// The marker has come back from a gap with another phase, which began at any time in that.
-    pub fn cross_unseen(&mut self, limit: &RecipeLimit, phase: &str, now: Moment) {
+    pub fn note_phase_change_in_gap(&mut self, limit: &RecipeLimit, phase: &str, now: Moment) {
         let Some(is_own) = limit.phase.as_deref().map(|own| own == phase) else { return };
         let is_at_stake = match (limit.kind, self.applies(), is_own) {
             (LimitKind::AtEnd, true, false)
@@ -171,8 +181,8 @@ impl Gauge {
     /// The marker has been read, and says whether the limit still applies.
     pub fn confirm(&mut self, limit: &RecipeLimit, now: Moment) {
         self.is_breached_outside = false;
-        if let Some(scope) = self.scope.as_mut().filter(|scope| scope.until.is_none()) {
-            scope.confirmed = Some(now.due);
+        if let Some(period) = self.period.as_mut().filter(|period| period.until.is_none()) {
+            period.confirmed = Some(now.due);
             self.measure_hold(limit, now);
         }
     }
@@ -182,17 +192,17 @@ impl Gauge {
         if self.applies() {
             self.leave(limit, now);
         }
-        let applied = self.scope.map_or(0, |scope| scope.banked);
-        for index in 0..self.spots.len() {
-            let spot = &mut self.spots[index];
-            let Some(last) = spot.any else { continue };
+        let applied = self.period.map_or(0, |period| period.earlier_visits);
+        for index in 0..self.channels.len() {
+            let channel = &mut self.channels[index];
+            let Some(last) = channel.any_point else { continue };
             let rest = area(last.value, last.applied, applied).max(0.0);
-            if !spot.is_recent(now.at - last.at) {
-                spot.hidden += rest;
+            if !channel.is_recent(now.at - last.at) {
+                channel.hidden += rest;
                 continue;
             }
-            spot.at_worst += rest;
-            if let Some(range) = spot.latest.filter(|_| limit.kind == LimitKind::Spread) {
+            channel.at_worst += rest;
+            if let Some(range) = channel.latest.filter(|_| limit.kind == LimitKind::Spread) {
                 self.compare_with_others(index, range, range);
             }
         }
@@ -201,9 +211,9 @@ impl Gauge {
     /// Nothing is assumed across a gap. Unless it `is_certain` that the gap bears on this
     /// quantity, that shows in its having been in doubt.
     pub fn interrupt(&mut self, index: usize, is_certain: bool) {
-        let spot = &mut self.spots[index];
-        if is_certain || spot.had_doubt {
-            (spot.good, spot.stretch, spot.others) = (None, None, None);
+        let channel = &mut self.channels[index];
+        if is_certain || channel.had_doubt {
+            (channel.good_point, channel.stretch, channel.others) = (None, None, None);
         }
     }
 
@@ -211,77 +221,86 @@ impl Gauge {
         &mut self,
         limit: &RecipeLimit,
         index: usize,
-        sight: &Sight,
+        observed: &ObservedRange,
         now: Moment,
         in_tail: bool,
     ) {
-        let mut range = sight.range();
-        if sight.is_thin && limit.kind != LimitKind::Spread {
-            self.saw_thin_gas |= limit.min.is_some() && self.applies();
+        let mut range = observed.range();
+        if observed.is_in_vacuum && limit.kind != LimitKind::Spread {
+            self.saw_vacuum |= limit.min.is_some() && self.applies();
             range.iter_mut().for_each(|range| range.low = range.low.min(0.0));
         }
-        let (applies, spot) = (self.applies(), &mut self.spots[index]);
-        let before = std::mem::replace(&mut spot.latest, range);
-        let good = range.filter(|_| sight.is_good());
-        spot.interval = sight.interval;
-        if sight.news == News::Polled {
-            spot.polled = now.due;
+        let (applies, channel) = (self.applies(), &mut self.channels[index]);
+        let before = std::mem::replace(&mut channel.latest, range);
+        let good = range.filter(|_| observed.is_good());
+        channel.interval = observed.interval;
+        if observed.freshness == Freshness::Polled {
+            channel.polled = now.due;
         }
-        spot.proof = good.map(|range| (range, spot.polled)).or(spot.proof);
-        if sight.news == News::None {
+        channel.last_good = good.map(|range| (range, channel.polled)).or(channel.last_good);
+        if observed.freshness == Freshness::Unchanged {
             return;
         }
-        spot.is_seen |= applies && good.is_some();
-        spot.had_doubt |= good.is_none();
+        channel.is_seen |= applies && good.is_some();
+        channel.had_doubt |= good.is_none();
         let Some(range) = range else { return };
-        let mark = |value| Mark { value, spot: index, time: now.wall };
+        let located = |value| LocatedValue { value, channel: index, time: now.wall };
         match limit.kind {
-            LimitKind::Throughout if applies => self.note(mark(range.low), mark(range.high)),
+            LimitKind::Throughout if applies => {
+                self.note_extremes(located(range.low), located(range.high))
+            }
             LimitKind::Throughout => self.is_breached_outside |= !is_within(limit, range),
             LimitKind::Peak if applies && good.is_some() => {
-                spot.peak = spot.peak.filter(|it| it.value >= range.low).or(Some(mark(range.low)));
+                channel.peak =
+                    channel.peak.filter(|it| it.value >= range.low).or(Some(located(range.low)));
             }
-            LimitKind::Hold => self.extend_hold(limit, index, range, sight, now),
-            LimitKind::Total if sight.news == News::Polled => {
+            LimitKind::Hold => self.extend_hold(limit, index, range, observed, now),
+            LimitKind::Total if observed.freshness == Freshness::Polled => {
                 self.integrate(limit, index, range, good.is_some(), now, in_tail)
             }
             LimitKind::Spread => self.compare(index, before, range, now),
             _ => {}
         }
-        if sight.news == News::Polled && good.is_some() {
-            self.spots[index].had_doubt = false;
+        if observed.freshness == Freshness::Polled && good.is_some() {
+            self.channels[index].had_doubt = false;
         }
     }
 
     /// Takes an extreme that is known from elsewhere.
-    pub fn recall(&mut self, limit: &RecipeLimit, index: usize, value: f32, time: WallTime) {
-        let mark = Mark { value, spot: index, time };
+    pub fn take_recorded_extreme(
+        &mut self,
+        limit: &RecipeLimit,
+        index: usize,
+        value: f32,
+        time: WallTime,
+    ) {
+        let located = LocatedValue { value, channel: index, time };
         if limit.kind == LimitKind::Throughout
-            && !is_within(limit, Range { low: value, high: value })
+            && !is_within(limit, ValueRange { low: value, high: value })
         {
-            self.note(mark, mark);
+            self.note_extremes(located, located);
         }
     }
 
-    fn note(&mut self, low: Mark, high: Mark) {
+    fn note_extremes(&mut self, low: LocatedValue, high: LocatedValue) {
         self.lowest = self.lowest.filter(|old| old.value <= low.value).or(Some(low));
         self.highest = self.highest.filter(|old| old.value >= high.value).or(Some(high));
     }
 
     /// Judges the values that stand at a start or an end.
     pub fn judge_moment(&mut self, limit: &RecipeLimit, now: Moment) {
-        for index in 0..self.spots.len() {
-            let spot = &self.spots[index];
-            let latest = spot.latest.filter(|_| spot.is_recent(now.due - spot.polled));
-            let proof = spot.proof.filter(|&(range, polled)| {
-                spot.is_recent(now.due - polled) && is_within(limit, range)
+        for index in 0..self.channels.len() {
+            let channel = &self.channels[index];
+            let latest = channel.latest.filter(|_| channel.is_recent(now.due - channel.polled));
+            let last_good = channel.last_good.filter(|&(range, polled)| {
+                channel.is_recent(now.due - polled) && is_within(limit, range)
             });
-            if proof.is_none() {
+            if last_good.is_none() {
                 self.unproven.get_or_insert((index, now.wall));
             }
-            if let Some(range) = latest.or(proof.map(|proof| proof.0)) {
-                let mark = |value| Mark { value, spot: index, time: now.wall };
-                self.note(mark(range.low), mark(range.high));
+            if let Some(range) = latest.or(last_good.map(|last_good| last_good.0)) {
+                let located = |value| LocatedValue { value, channel: index, time: now.wall };
+                self.note_extremes(located(range.low), located(range.high));
             }
         }
     }
@@ -290,16 +309,18 @@ impl Gauge {
     pub fn is_breached(&self, limit: &RecipeLimit) -> bool {
         let exceeds = |value: f32| limit.max.is_some_and(|max| value > max as f32);
         match limit.kind {
-            LimitKind::Total => self.spots.iter().any(|spot| exceeds(spot.at_worst as f32)),
+            LimitKind::Total => {
+                self.channels.iter().any(|channel| exceeds(channel.at_worst as f32))
+            }
             LimitKind::Spread => self.widest.is_some_and(|widest| exceeds(widest.0.value)),
             _ => self.lowest.zip(self.highest).is_some_and(|(low, high)| {
-                !is_within(limit, Range { low: low.value, high: high.value })
+                !is_within(limit, ValueRange { low: low.value, high: high.value })
             }),
         }
     }
 }
 
-impl Spot {
+impl ChannelState {
     fn is_recent(&self, age: Millis) -> bool {
         !self.interval.is_zero() && as_gap(duration(age), self.interval).is_none()
     }

@@ -7,25 +7,25 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::coverage::Lapse;
-use super::end_detector::Descent;
-use super::figures::{Step, Tally, widen};
+use super::coverage::Dropout;
+use super::end_detector::EndDetector;
+use super::figures::{ChannelTotals, ReadingPair, widen};
 use super::gaps::WHOLE_CHAMBER;
-use super::observation::Sight;
-use super::phase_branches::Ledgers;
-use super::phase_detector::PhaseFinder;
-use super::place::{Blindness, Place, Source};
+use super::observation::ObservedRange;
+use super::phase_branches::PhaseBranches;
+use super::phase_detector::PhaseDetector;
+use super::place::{GapSource, Place, PlaceGap};
 use super::timeline::{Millis, Moment};
 use super::{CycleSettings, LONGEST_LIST, Marking};
-use crate::engine::saved::Kept;
+use crate::engine::saved::Persistent;
 use crate::model::{
     Condensation, Cycle, CycleAlarm, Extremes, Field, Measurand, Name, Recipe, TimeAbove, WallTime,
 };
 
-/// Format 1 kept only `cycle`, `finder`, `plc_phase`, `seen` and `boot_id` of these.
+/// Format 1 kept only `cycle`, `phase_detector`, `plc_phase`, `latest_wall` and `boot_id` of these.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Running {
+pub struct RunningCycle {
     /// Its lists. The rest is filled in when it is looked at.
     pub cycle: Cycle,
     pub recipe: Recipe,
@@ -34,27 +34,34 @@ pub struct Running {
     pub start: Moment,
     pub latest: Millis,
     /// The wall time at `latest`.
-    pub seen: WallTime,
-    pub tallies: Vec<Tally>,
-    pub ledgers: Ledgers,
-    pub descent: Descent,
+    #[serde(rename = "seen")]
+    pub latest_wall: WallTime,
+    #[serde(rename = "tallies")]
+    pub channel_totals: Vec<ChannelTotals>,
+    #[serde(rename = "ledgers")]
+    pub branches: PhaseBranches,
+    #[serde(rename = "descent")]
+    pub end_detector: EndDetector,
     pub aborted: Option<(i64, WallTime)>,
     /// No other phase is expected after this one.
     pub in_last_phase: bool,
-    finder: Option<PhaseFinder>,
+    #[serde(rename = "finder")]
+    phase_detector: Option<PhaseDetector>,
     plc_phase: Option<i64>,
     phase_names: BTreeMap<i64, Name>,
     /// Phases beyond the list's bound have begun.
-    is_past_list: bool,
-    foundations: BTreeSet<String>,
+    #[serde(rename = "is_past_list")]
+    is_phase_list_full: bool,
+    #[serde(rename = "foundations")]
+    required_config: BTreeSet<String>,
     boot_id: String,
 }
 
-impl Kept for Running {
+impl Persistent for RunningCycle {
     const PREFIX: &'static str = "cycle/";
 }
 
-impl Running {
+impl RunningCycle {
     pub fn new(
         id: u64,
         settings: &CycleSettings,
@@ -64,7 +71,7 @@ impl Running {
     ) -> Self {
         let time_above =
             |&(quantity, threshold): &(Field, f32)| TimeAbove { quantity, threshold, seconds: 0.0 };
-        let is_of_note = recipe.name.is_some()
+        let is_worth_recording = recipe.name.is_some()
             || recipe.demands_anything()
             || recipe.condensation == Condensation::Intended;
         Self {
@@ -79,19 +86,23 @@ impl Running {
                     Marking::Ppm(_) => None,
                 },
                 notes: Some(Vec::new()),
-                recipe: is_of_note.then(|| recipe.clone()),
+                recipe: is_worth_recording.then(|| recipe.clone()),
                 ..Cycle::default()
             },
             start,
             latest: start.at,
-            seen: start.wall,
-            tallies: settings.places.iter().map(|place| Tally::new(place, &recipe)).collect(),
-            ledgers: Ledgers::new(&recipe.limits, settings.places.len(), start.at),
+            latest_wall: start.wall,
+            channel_totals: settings
+                .places
+                .iter()
+                .map(|place| ChannelTotals::new(place, &recipe))
+                .collect(),
+            branches: PhaseBranches::new(&recipe.limits, settings.places.len(), start.at),
             phase_names: match &settings.marking {
                 Marking::Point { phases, .. } => phases.clone(),
                 Marking::Ppm(_) => BTreeMap::new(),
             },
-            foundations: settings.foundations(),
+            required_config: settings.required_config(),
             boot_id: boot_id.into(),
             recipe,
             ..Self::default()
@@ -101,35 +112,37 @@ impl Running {
     /// Gives the gauges the values that stand at the start, and then sets them going.
     pub fn begin(&mut self, places: &[Place]) {
         for place in places {
-            for watch in &place.watches {
-                for (time, sight) in [watch.last_good, watch.latest].into_iter().flatten() {
-                    self.take_sight(&place.settings.name, &watch.measurand, sight, time);
+            for watched in &place.watched {
+                for (time, observed) in [watched.last_good, watched.latest].into_iter().flatten() {
+                    self.take_observed(&place.settings.name, &watched.measurand, observed, time);
                 }
             }
         }
-        for (gauge, limit) in self.ledgers.main.gauges.iter_mut().zip(&self.recipe.limits) {
+        for (limit_state, limit) in
+            self.branches.main.limit_states.iter_mut().zip(&self.recipe.limits)
+        {
             if limit.phase.is_none() {
-                gauge.enter(limit, self.start);
+                limit_state.enter(limit, self.start);
             }
         }
     }
 
     pub fn now(&self) -> Moment {
-        Moment { at: self.latest, due: self.latest, wall: self.seen }
+        Moment { at: self.latest, due: self.latest, wall: self.latest_wall }
     }
 
     pub fn advance(&mut self, now: Moment) {
         if now.at >= self.latest {
-            (self.latest, self.seen) = (now.at, now.wall);
+            (self.latest, self.latest_wall) = (now.at, now.wall);
         }
     }
 
     /// Holds extremes, of which it is not known when they came, against the limits without a phase.
-    pub fn hold_against(&mut self, channel: &Name, extremes: Extremes) {
+    pub fn judge_recorded_extremes(&mut self, channel: &Name, extremes: Extremes) {
         let (start, limits) = (self.start, &self.recipe.limits);
-        for ledger in self.ledgers.iter_mut() {
-            for (gauge, limit, index) in
-                ledger.at(channel, limits).filter(|it| it.1.phase.is_none())
+        for branch in self.branches.iter_mut() {
+            for (limit_state, limit, index) in
+                branch.limits_at(channel, limits).filter(|it| it.1.phase.is_none())
             {
                 let value = match limit.quantity {
                     Measurand::Field(Field::H2o2Ppm) if limit.max.is_some() => extremes.peak_ppm,
@@ -141,65 +154,68 @@ impl Running {
                     }
                     _ => None,
                 };
-                value.into_iter().for_each(|value| gauge.recall(limit, index, value, start.wall));
+                value.into_iter().for_each(|value| {
+                    limit_state.take_recorded_extreme(limit, index, value, start.wall)
+                });
             }
         }
     }
 
     pub fn add_unknown_gap(&mut self, owner: &str, time: WallTime, reason: &str) {
-        for ledger in self.ledgers.iter_mut() {
-            ledger.gaps.add_unknown(owner, time, reason.into());
+        for branch in self.branches.iter_mut() {
+            branch.gaps.add_unknown(owner, time, reason.into());
         }
     }
 
     pub fn add_gap(&mut self, owner: &str, from: Millis, until: Millis, reason: &Name) {
         let (from, now) = (from.max(self.start.due), self.now());
-        for ledger in self.ledgers.iter_mut() {
-            ledger.gaps.add(owner, from, until, reason.clone(), now);
+        for branch in self.branches.iter_mut() {
+            branch.gaps.add(owner, from, until, reason.clone(), now);
         }
     }
 
-    pub fn add_marker_gap(&mut self, lapse: &Lapse) {
-        self.add_gap(WHOLE_CHAMBER, lapse.from, lapse.until, &lapse.reason("the marker"));
+    pub fn add_marker_gap(&mut self, dropout: &Dropout) {
+        self.add_gap(WHOLE_CHAMBER, dropout.from, dropout.until, &dropout.reason("the marker"));
         self.interrupt_all();
     }
 
     pub fn interrupt_all(&mut self) {
-        for gauge in self.ledgers.iter_mut().flat_map(|ledger| &mut ledger.gauges) {
-            (0..gauge.spots.len()).for_each(|index| gauge.interrupt(index, true));
+        for limit_state in self.branches.iter_mut().flat_map(|branch| &mut branch.limit_states) {
+            (0..limit_state.channels.len()).for_each(|index| limit_state.interrupt(index, true));
         }
     }
 
-    pub fn add_blindness(
+    pub fn add_place_gap(
         &mut self,
         place: &Place,
-        Blindness { lapse, reason, source }: &Blindness,
+        PlaceGap { dropout, reason, source }: &PlaceGap,
     ) {
         let (name, now) = (&place.settings.name, self.now());
-        if !matches!(source, Source::Watch(_))
+        if !matches!(source, GapSource::WatchedQuantity(_))
             && !place.settings.is_auxiliary
             && self.includes(name)
         {
-            let owner = if lapse.is_only_restart() { WHOLE_CHAMBER } else { name };
-            self.add_gap(owner, lapse.from, lapse.until, reason);
+            let owner = if dropout.is_only_restart() { WHOLE_CHAMBER } else { name };
+            self.add_gap(owner, dropout.from, dropout.until, reason);
         }
-        for ledger in self.ledgers.iter_mut() {
+        for branch in self.branches.iter_mut() {
             let mut missed = Vec::new();
-            for (gauge, limit, index) in ledger.at(name, &self.recipe.limits) {
+            for (limit_state, limit, index) in branch.limits_at(name, &self.recipe.limits) {
                 let is_field = !matches!(limit.quantity, Measurand::Extra(_));
                 match source {
-                    Source::MainDevice if is_field => gauge.interrupt(index, true),
-                    Source::OtherDevice if is_field => gauge.interrupt(index, false),
-                    Source::Watch(measurand) if *measurand == limit.quantity => {
-                        gauge.interrupt(index, true);
-                        missed.extend(gauge.scope.filter(|_| limit.kind.is_continuous()));
+                    GapSource::MainDevice if is_field => limit_state.interrupt(index, true),
+                    GapSource::OtherDevice if is_field => limit_state.interrupt(index, false),
+                    GapSource::WatchedQuantity(measurand) if *measurand == limit.quantity => {
+                        limit_state.interrupt(index, true);
+                        missed.extend(limit_state.period.filter(|_| limit.kind.is_continuous()));
                     }
                     _ => {}
                 }
             }
-            for scope in missed {
-                let until = scope.until.map_or(lapse.until, |until| until.due.min(lapse.until));
-                ledger.gaps.add(name, lapse.from.max(scope.first), until, reason.clone(), now);
+            for period in missed {
+                let until =
+                    period.until.map_or(dropout.until, |until| until.due.min(dropout.until));
+                branch.gaps.add(name, dropout.from.max(period.first), until, reason.clone(), now);
             }
         }
     }
@@ -210,82 +226,85 @@ impl Running {
     }
 
     fn index_of(&self, channel: &Name) -> Option<usize> {
-        self.tallies.iter().position(|tally| tally.name == *channel)
+        self.channel_totals.iter().position(|totals| totals.name == *channel)
     }
 
     pub fn dose_at(&self, channel: &Name) -> Option<f64> {
-        self.tallies[self.index_of(channel)?].own.figures.dose_ppm_min
+        self.channel_totals[self.index_of(channel)?].own.figures.dose_ppm_min
     }
 
     /// Returns whether any is the worst so far.
     pub fn take_extremes(&mut self, channel: &Name, published: Extremes, worst: Extremes) -> bool {
         let Some(index) = self.index_of(channel) else { return false };
-        for ledger in self.ledgers.iter_mut() {
-            widen(&mut ledger.phase.figures[index].extremes, published);
+        for branch in self.branches.iter_mut() {
+            widen(&mut branch.phase.figures[index].extremes, published);
         }
-        let tally = &mut self.tallies[index];
-        let before = tally.worst;
-        tally.note_extremes(published, worst);
-        tally.worst != before
+        let totals = &mut self.channel_totals[index];
+        let before = totals.worst;
+        totals.note_extremes(published, worst);
+        totals.worst != before
     }
 
     /// Takes a reading, and the step that led to it. It `earns` if its ppm could meet a limit.
-    pub fn take_step(&mut self, channel: &Name, step: Option<Step>, earns: bool) {
+    pub fn take_reading(&mut self, channel: &Name, pair: Option<ReadingPair>, earns: bool) {
         let Some(index) = self.index_of(channel) else { return };
-        let (tally, earns) = (&mut self.tallies[index], earns && self.descent.tail_start.is_none());
-        let dose = step.map_or(0.0, |step| tally.add_step(step, self.start.at));
-        if !std::mem::replace(&mut tally.last_in_doubt, !earns) && earns {
-            tally.earned_dose += dose;
+        let (totals, earns) =
+            (&mut self.channel_totals[index], earns && self.end_detector.tail_start.is_none());
+        let dose = pair.map_or(0.0, |pair| totals.add_pair(pair, self.start.at));
+        if !std::mem::replace(&mut totals.last_in_doubt, !earns) && earns {
+            totals.earned_dose += dose;
         }
-        for ledger in self.ledgers.iter_mut().filter(|_| step.is_some()) {
-            *ledger.phase.figures[index].dose_ppm_min.get_or_insert(0.0) += dose;
+        for branch in self.branches.iter_mut().filter(|_| pair.is_some()) {
+            *branch.phase.figures[index].dose_ppm_min.get_or_insert(0.0) += dose;
         }
     }
 
-    pub fn take_sight(
+    pub fn take_observed(
         &mut self,
         channel: &Name,
         measurand: &Measurand,
-        mut sight: Sight,
+        mut observed: ObservedRange,
         now: Moment,
     ) {
         if *measurand == Measurand::Field(Field::Dose) {
-            let Some(tally) = self.index_of(channel).map(|index| &self.tallies[index]) else {
+            let Some(totals) = self.index_of(channel).map(|index| &self.channel_totals[index])
+            else {
                 return;
             };
-            sight.low = Some(tally.earned_dose as f32);
-            sight.high = tally.own.figures.dose_ppm_min.map(|dose| dose as f32);
-            sight.is_thin = false;
+            observed.low = Some(totals.earned_dose as f32);
+            observed.high = totals.own.figures.dose_ppm_min.map(|dose| dose as f32);
+            observed.is_in_vacuum = false;
         }
-        let in_tail = self.descent.tail_start.is_some();
+        let in_tail = self.end_detector.tail_start.is_some();
         let mut is_needed = false;
-        for ledger in self.ledgers.iter_mut() {
-            for (gauge, limit, index) in ledger.at(channel, &self.recipe.limits) {
+        for branch in self.branches.iter_mut() {
+            for (limit_state, limit, index) in branch.limits_at(channel, &self.recipe.limits) {
                 if limit.quantity == *measurand {
-                    gauge.observe(limit, index, &sight, now, in_tail);
-                    is_needed |= gauge.scope.is_some();
+                    limit_state.observe(limit, index, &observed, now, in_tail);
+                    is_needed |= limit_state.period.is_some();
                 }
             }
         }
-        if sight.is_stuck && is_needed {
+        if observed.is_stuck && is_needed {
             self.add_unknown_gap(channel, now.wall, &format!("{measurand} is stuck"));
         }
     }
 
     /// How many limits are broken for good, whichever phase it turns out to be.
     pub fn breaches(&self) -> usize {
-        let gauges = self.ledgers.iter().flat_map(|it| it.gauges.iter().zip(&self.recipe.limits));
-        gauges.filter(|(gauge, limit)| gauge.is_breached(limit)).count()
+        let limit_states =
+            self.branches.iter().flat_map(|it| it.limit_states.iter().zip(&self.recipe.limits));
+        limit_states.filter(|(limit_state, limit)| limit_state.is_breached(limit)).count()
     }
 
     pub fn add_alarm(&mut self, alarm: CycleAlarm) {
         self.cycle.critical_alarms += u32::from(alarm.counts_as_critical());
-        list(&mut self.cycle.alarms, alarm, &mut self.cycle.unlisted);
+        push_or_count(&mut self.cycle.alarms, alarm, &mut self.cycle.unlisted);
     }
 }
 
 /// Returns whether there was room.
-fn list<T>(items: &mut Vec<T>, item: T, unlisted: &mut u32) -> bool {
+fn push_or_count<T>(items: &mut Vec<T>, item: T, unlisted: &mut u32) -> bool {
     let has_room = items.len() < LONGEST_LIST;
     if has_room {
         items.push(item);

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::{Running, list};
-use crate::engine::cycle::phase_branches::Stage;
-use crate::engine::cycle::phase_detector::PhaseFinder;
+use super::{RunningCycle, push_or_count};
+use crate::engine::cycle::phase_branches::PhaseFigures;
+use crate::engine::cycle::phase_detector::PhaseDetector;
 use crate::engine::cycle::timeline::{Millis, Moment, seconds};
-use crate::engine::cycle::{Shape, figures};
+use crate::engine::cycle::{DetectedPhase, figures};
 use crate::model::{Keyword, Phase, WallTime, stale_timeout};
 
-impl Running {
+impl RunningCycle {
     /// Takes a marker's code other than 0, and returns the phase that it starts.
     pub fn take_code(
         &mut self,
@@ -26,18 +26,20 @@ impl Running {
             let name = self.phase_names.get(&code).map_or_else(unnamed, |name| name.to_string());
             let last = self.phase_names.iter().rfind(|it| !self.recipe.abort.contains(it.0));
             self.in_last_phase = last.is_some_and(|last| **last.1 == *name);
-            self.ledgers.drop_forks();
-            let gauges = self.ledgers.main.gauges.iter_mut().zip(&self.recipe.limits);
-            gauges
-                .filter(|_| ends_gap)
-                .for_each(|(gauge, limit)| gauge.cross_unseen(limit, &name, now));
-            self.ledgers.main.enter(&name, &self.recipe.limits, now);
+            self.branches.drop_forks();
+            let limit_states = self.branches.main.limit_states.iter_mut().zip(&self.recipe.limits);
+            limit_states.filter(|_| ends_gap).for_each(|(limit_state, limit)| {
+                limit_state.note_phase_change_in_gap(limit, &name, now)
+            });
+            self.branches.main.enter(&name, &self.recipe.limits, now);
             self.list_phase(name, now.wall)
         });
         let entered = phase.is_some();
-        for (gauge, limit) in self.ledgers.main.gauges.iter_mut().zip(&self.recipe.limits) {
+        for (limit_state, limit) in
+            self.branches.main.limit_states.iter_mut().zip(&self.recipe.limits)
+        {
             if is_good || entered {
-                gauge.confirm(limit, now);
+                limit_state.confirm(limit, now);
             }
         }
         phase
@@ -45,7 +47,9 @@ impl Running {
 
     /// The marker's, or else the shape's, counted from 1.
     pub fn phase_code(&self) -> i64 {
-        self.plc_phase.unwrap_or(1 + self.finder.map_or(0, |finder| finder.shape as i64))
+        self.plc_phase.unwrap_or(
+            1 + self.phase_detector.map_or(0, |phase_detector| phase_detector.phase as i64),
+        )
     }
 
     /// Whether the PLC has gone back, as it would for another cycle.
@@ -55,40 +59,48 @@ impl Running {
 
     /// The first phase of a cycle that has no marker.
     pub fn begin_injection(&mut self) -> Phase {
-        self.ledgers.main.enter(Shape::Injection.name(), &self.recipe.limits, self.start);
-        self.list_phase(Shape::Injection.to_string(), self.start.wall)
+        self.branches.main.enter(DetectedPhase::Injection.name(), &self.recipe.limits, self.start);
+        self.list_phase(DetectedPhase::Injection.to_string(), self.start.wall)
     }
 
     /// Takes the chamber's highest ppm, and returns the phase that its shape now shows.
-    pub fn take_shape(&mut self, ppm: f32, now: Moment, interval: Duration) -> Option<Phase> {
+    pub fn detect_phase(&mut self, ppm: f32, now: Moment, interval: Duration) -> Option<Phase> {
         let (elapsed, start) = (seconds(now.at - self.start.at), self.start.wall);
-        let is_first = self.finder.is_none();
-        let finder = self.finder.get_or_insert_with(|| PhaseFinder::new(ppm, 0.0, start));
-        let found =
-            finder.observe(ppm, elapsed, now.wall, 2.0 * stale_timeout(interval).as_secs_f64());
-        let beginning = finder.beginning_now(if is_first { 0.0 } else { elapsed }, now.wall);
-        let phase = found.map(|(shape, start)| {
-            self.ledgers.take_fork(shape, &self.recipe.limits, now);
-            self.in_last_phase = shape == Shape::Aeration;
-            self.list_phase(shape.to_string(), start)
+        let is_first = self.phase_detector.is_none();
+        let phase_detector =
+            self.phase_detector.get_or_insert_with(|| PhaseDetector::new(ppm, 0.0, start));
+        let found = phase_detector.observe(
+            ppm,
+            elapsed,
+            now.wall,
+            2.0 * stale_timeout(interval).as_secs_f64(),
+        );
+        let beginning =
+            phase_detector.beginning_now(if is_first { 0.0 } else { elapsed }, now.wall);
+        let phase = found.map(|(detected, start)| {
+            self.branches.take_fork(detected, &self.recipe.limits, now);
+            self.in_last_phase = detected == DetectedPhase::Aeration;
+            self.list_phase(detected.to_string(), start)
         });
-        beginning.for_each(|shape| self.ledgers.fork(shape, &self.recipe.limits, now));
+        beginning.for_each(|detected| self.branches.fork(detected, &self.recipe.limits, now));
         phase
     }
 
     fn list_phase(&mut self, name: String, start: WallTime) -> Phase {
-        if let Some(ended) = self.ledgers.main.ended.take() {
-            self.describe_last_phase(&ended, self.ledgers.main.phase.began);
+        if let Some(ended) = self.branches.main.ended.take() {
+            self.describe_last_phase(&ended, self.branches.main.phase.began);
         }
         let phase = Phase { name, start, ..Phase::default() };
-        self.is_past_list = !list(&mut self.cycle.phases, phase.clone(), &mut self.cycle.unlisted);
+        self.is_phase_list_full =
+            !push_or_count(&mut self.cycle.phases, phase.clone(), &mut self.cycle.unlisted);
         phase
     }
 
-    pub fn describe_last_phase(&mut self, stage: &Stage, until: Millis) {
-        if let Some(phase) = self.cycle.phases.last_mut().filter(|_| !self.is_past_list) {
-            phase.duration_s = Some(seconds((until - stage.began).max(0)));
-            phase.figures = figures::combine(&self.tallies, stage.figures.iter().copied());
+    pub fn describe_last_phase(&mut self, phase_figures: &PhaseFigures, until: Millis) {
+        if let Some(phase) = self.cycle.phases.last_mut().filter(|_| !self.is_phase_list_full) {
+            phase.duration_s = Some(seconds((until - phase_figures.began).max(0)));
+            phase.figures =
+                figures::combine(&self.channel_totals, phase_figures.figures.iter().copied());
         }
     }
 }

@@ -1,21 +1,21 @@
 //! A running cycle across a restart or a reload.
 
-use super::Running;
+use super::RunningCycle;
 use crate::engine::cycle::CycleSettings;
 use crate::engine::cycle::coverage::RESTARTED;
 use crate::engine::cycle::gaps::WHOLE_CHAMBER;
 use crate::engine::cycle::timeline::{Moment, from_seconds, millis};
 use crate::model::{Cycle, Extremes, Stamp};
 
-impl Running {
+impl RunningCycle {
     /// Carries on after a restart. The time away is a gap, however short.
     pub fn resume(&mut self, settings: &CycleSettings, now: Stamp, boot_id: &str) {
         self.upgrade(Some(settings));
         // Without a battery, a gateway's clock resumes from wherever it last was.
         let rebooted = std::mem::replace(&mut self.boot_id, boot_id.into()) != boot_id;
-        if rebooted || now.suspect || now.wall <= self.seen {
+        if rebooted || now.suspect || now.wall <= self.latest_wall {
             let reason = "the gateway was restarted, and its clock cannot be trusted for how long";
-            self.add_unknown_gap(WHOLE_CHAMBER, self.seen, reason);
+            self.add_unknown_gap(WHOLE_CHAMBER, self.latest_wall, reason);
         }
         let left = self.now();
         let at = left.at + millis(now.wall.since(left.wall)).max(1);
@@ -26,7 +26,7 @@ impl Running {
 
     /// Does nothing unless the cycle was saved in format 1. `settings` are its chamber's, if that remains.
     pub fn upgrade(&mut self, settings: Option<&CycleSettings>) {
-        if self.foundations.is_empty() {
+        if self.required_config.is_empty() {
             let alone = CycleSettings::of_one(&self.cycle.channel, &self.cycle.label);
             *self = std::mem::take(self).upgraded(settings.unwrap_or(&alone));
         }
@@ -40,34 +40,36 @@ impl Running {
         let mut new =
             Self::new(old.id, settings, settings.recipes.usual.clone(), start, &self.boot_id);
         new.begin(&[]);
-        (new.latest, new.seen, new.finder, new.plc_phase) =
-            (latest, self.seen, self.finder, self.plc_phase);
+        (new.latest, new.latest_wall, new.phase_detector, new.plc_phase) =
+            (latest, self.latest_wall, self.phase_detector, self.plc_phase);
         if let Some(phase) = old.phases.last() {
             let now = new.now();
-            new.ledgers.main.enter(&phase.name, &new.recipe.limits, now);
-            (new.ledgers.main.ended, new.is_past_list) = (None, true);
+            new.branches.main.enter(&phase.name, &new.recipe.limits, now);
+            (new.branches.main.ended, new.is_phase_list_full) = (None, true);
         }
-        if let Some(tally) = new.tallies.iter_mut().find(|tally| tally.name == old.channel) {
-            tally.own.figures.dose_ppm_min = Some(old.dose_ppm_min);
-            tally.own.time_above.clone_from(&old.time_above);
+        if let Some(totals) =
+            new.channel_totals.iter_mut().find(|totals| totals.name == old.channel)
+        {
+            totals.own.figures.dose_ppm_min = Some(old.dose_ppm_min);
+            totals.own.time_above.clone_from(&old.time_above);
         }
         let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = old;
         let extremes = Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k };
         new.take_extremes(&old.channel, extremes, extremes);
-        new.hold_against(&old.channel, extremes);
-        new.add_unknown_gap(WHOLE_CHAMBER, self.seen, "peroxd was upgraded in mid-cycle");
+        new.judge_recorded_extremes(&old.channel, extremes);
+        new.add_unknown_gap(WHOLE_CHAMBER, self.latest_wall, "peroxd was upgraded in mid-cycle");
         new.cycle =
             Cycle { recipe: new.cycle.recipe, critical_alarms: old.count_critical_alarms(), ..old };
         new
     }
 
     /// What the cycle started on must stay, or the rest of it would be judged on something else.
-    pub fn mind_config(&mut self, settings: &CycleSettings) {
-        let present = settings.foundations();
-        if let Some(gone) = self.foundations.difference(&present).next() {
+    pub fn check_config(&mut self, settings: &CycleSettings) {
+        let present = settings.required_config();
+        if let Some(gone) = self.required_config.difference(&present).next() {
             let reason = format!("the config changed in mid-cycle, and no longer has {gone}");
-            self.add_unknown_gap(WHOLE_CHAMBER, self.seen, &reason);
-            self.foundations = present;
+            self.add_unknown_gap(WHOLE_CHAMBER, self.latest_wall, &reason);
+            self.required_config = present;
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Cycles that the ppm marks.
 
-use super::{LastId, Tracker, UNDER_WAY, announce};
+use super::{LastId, Tracker, UNDER_WAY, record_phase};
 use crate::engine::Effects;
 use crate::engine::cycle::PpmMarks;
 use crate::engine::cycle::gaps::WHOLE_CHAMBER;
@@ -20,7 +20,9 @@ impl Tracker {
         effects: &mut Effects,
     ) {
         match &self.running {
-            Some(running) if running.descent.is_new_rise(marks, &self.places[index], ppm, now) => {
+            Some(running)
+                if running.end_detector.is_new_rise(marks, &self.places[index], ppm, now) =>
+            {
                 let end = self
                     .idle_at
                     .filter(|idle| idle.at >= running.start.at)
@@ -31,21 +33,21 @@ impl Tracker {
             _ => return,
         }
         // The cycle starts at the last idle reading, so that its first rise counts towards the dose.
-        let idle = self.idle_at.filter(|_| self.places[index].present_level(now.due).is_some());
+        let idle = self.idle_at.filter(|_| self.places[index].recent_ppm(now.due).is_some());
         let mut running = self.start(idle.unwrap_or(now), at, ids, effects);
         let injection = running.begin_injection();
-        announce(&running.cycle, injection, at, effects);
+        record_phase(&running.cycle, injection, at, effects);
         if idle.is_none() {
             running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
         }
-        for name in unmeasured(&self.places, now).filter(|_| idle.is_some()) {
+        for name in places_without_ppm(&self.places, now).filter(|_| idle.is_some()) {
             running.add_unknown_gap(name, now.wall, "it had no ppm when the cycle started");
         }
         for place in &self.places {
             running.take_extremes(&place.settings.name, place.lead_in.0, place.lead_in.1);
-            for watch in &place.watches {
-                if let Some((time, sight)) = watch.lead_in {
-                    running.take_sight(&place.settings.name, &watch.measurand, sight, time);
+            for watched in &place.watched {
+                if let Some((time, observed)) = watched.lead_in {
+                    running.take_observed(&place.settings.name, &watched.measurand, observed, time);
                 }
             }
         }
@@ -63,12 +65,12 @@ impl Tracker {
         let highest = highest_ppm(&self.places, now).unwrap_or(ppm);
         if let Some(running) = &mut self.running {
             let place = &self.places[index].settings;
-            if let Some(phase) = running.take_shape(highest, now, place.interval()) {
-                announce(&running.cycle, phase, at, effects);
+            if let Some(phase) = running.detect_phase(highest, now, place.interval()) {
+                record_phase(&running.cycle, phase, at, effects);
             }
-            let is_down = running.descent.follow(marks, &place.name, ppm, highest, now);
+            let is_down = running.end_detector.follow(marks, &place.name, ppm, highest, now);
             let is_too_long = |most| now.due - running.start.due > from_seconds(most);
-            if running.descent.tail_start.is_none() && !is_down {
+            if running.end_detector.tail_start.is_none() && !is_down {
                 return;
             }
             if is_down
@@ -85,12 +87,12 @@ impl Tracker {
 
 /// The greatest ppm at the places that have one now.
 fn highest_ppm(places: &[Place], now: Moment) -> Option<f32> {
-    Worse::Higher.worst(places.iter().map(|place| Some(place.present_level(now.due)?.ppm)))
+    Worse::Higher.worst(places.iter().map(|place| Some(place.recent_ppm(now.due)?.ppm)))
 }
 
 /// The places at which a cycle could start or go on unseen.
-pub(super) fn unmeasured(places: &[Place], now: Moment) -> impl Iterator<Item = &Name> {
+pub(super) fn places_without_ppm(places: &[Place], now: Moment) -> impl Iterator<Item = &Name> {
     let counts = |place: &&Place| place.settings.has_peroxide && !place.settings.is_auxiliary;
-    let blind = places.iter().filter(counts).filter(move |it| it.present_level(now.due).is_none());
+    let blind = places.iter().filter(counts).filter(move |it| it.recent_ppm(now.due).is_none());
     blind.map(|place| &place.settings.name)
 }

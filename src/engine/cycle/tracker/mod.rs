@@ -9,17 +9,17 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use self::by_marker::Marker;
-use self::by_ppm::unmeasured;
-use self::recipe_choice::Choice;
-use super::coverage::Cover;
+use self::by_ppm::places_without_ppm;
+use self::recipe_choice::RecipeChoice;
+use super::coverage::Coverage;
 use super::figures::extremes_of;
 use super::gaps::WHOLE_CHAMBER;
 use super::observation::Observation;
 use super::place::Place;
-use super::running::Running;
+use super::running::RunningCycle;
 use super::timeline::{Millis, Moment, millis};
 use super::{CycleSettings, Marking, verdict};
-use crate::engine::saved::Kept;
+use crate::engine::saved::Persistent;
 use crate::engine::trust::Trust;
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{
@@ -35,7 +35,7 @@ const UNDER_WAY: &str = "the cycle was already under way";
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct LastId(pub u64);
 
-impl Kept for LastId {
+impl Persistent for LastId {
     const PREFIX: &'static str = "last_cycle";
 }
 
@@ -47,12 +47,12 @@ pub struct Tracker {
     places: Vec<Place>,
     marker: Option<Marker>,
     /// The recipe point's last good value, or why it has none.
-    choice: Result<Choice, String>,
+    choice: Result<RecipeChoice, String>,
     /// The code that the running cycle took, until a poll after its start has borne that out.
     unconfirmed_choice: Option<i64>,
     /// The last reading at which no place had reached `start_ppm`.
     idle_at: Option<Moment>,
-    pub(super) running: Option<Running>,
+    pub(super) running: Option<RunningCycle>,
     saved_at: Millis,
     saved_breaches: usize,
     has_new_extreme: bool,
@@ -61,7 +61,7 @@ pub struct Tracker {
 impl Tracker {
     /// Resumes the cycle that an earlier run saved.
     pub fn new(settings: CycleSettings, saved: &mut Saved, boot_id: &str, now: Stamp) -> Self {
-        let mut running: Option<Running> = saved.take(&settings.name);
+        let mut running: Option<RunningCycle> = saved.take(&settings.name);
         running.iter_mut().for_each(|running| running.resume(&settings, now, boot_id));
         let present = running.as_ref().map_or(millis(now.mono), |running| running.latest);
         let mut tracker = Self {
@@ -80,9 +80,9 @@ impl Tracker {
         };
         // From just before now, so that it joins the gap of the time away.
         let is_resumed = tracker.running.is_some();
-        tracker.arrange(settings, present, |interval| match is_resumed {
-            true => Cover::after_restart(present - 1, interval),
-            false => Cover::new(present, interval),
+        tracker.apply_settings(settings, present, |interval| match is_resumed {
+            true => Coverage::after_restart(present - 1, interval),
+            false => Coverage::new(present, interval),
         });
         tracker
     }
@@ -90,15 +90,20 @@ impl Tracker {
     /// A running cycle keeps its recipe.
     pub fn reconfigure(&mut self, settings: CycleSettings, now: Stamp) {
         let present = self.moment(now, now.mono).at;
-        self.arrange(settings, present, |interval| Cover::new(present, interval));
+        self.apply_settings(settings, present, |interval| Coverage::new(present, interval));
     }
 
-    fn arrange(&mut self, settings: CycleSettings, now: Millis, cover: impl Fn(Duration) -> Cover) {
+    fn apply_settings(
+        &mut self,
+        settings: CycleSettings,
+        now: Millis,
+        coverage: impl Fn(Duration) -> Coverage,
+    ) {
         let mut before = std::mem::take(&mut self.places);
         let own = self.running.as_ref().map(|running| &running.recipe);
         let limits = || settings.recipes.iter().chain(own).flat_map(|recipe| &recipe.limits);
         for place in &settings.places {
-            let mut new = Place::new(place.clone(), &cover);
+            let mut new = Place::new(place.clone(), &coverage);
             before
                 .extract_if(.., |old| old.settings.name == place.name)
                 .for_each(|old| new.inherit(old));
@@ -113,9 +118,9 @@ impl Tracker {
             {
                 Some(marker)
             }
-            (Marking::Point { interval, .. }, ..) => Some(Marker::new(cover(*interval))),
+            (Marking::Point { interval, .. }, ..) => Some(Marker::new(coverage(*interval))),
         };
-        self.running.iter_mut().for_each(|running| running.mind_config(&settings));
+        self.running.iter_mut().for_each(|running| running.check_config(&settings));
         self.settings = settings;
     }
 
@@ -124,7 +129,7 @@ impl Tracker {
     }
 
     /// The running cycle's lists.
-    pub fn lists(&mut self) -> Option<&mut Cycle> {
+    pub fn cycle_mut(&mut self) -> Option<&mut Cycle> {
         self.running.as_mut().map(|running| &mut running.cycle)
     }
 
@@ -134,7 +139,7 @@ impl Tracker {
 
     /// 0 while it is idle.
     pub fn phase_code(&self) -> i64 {
-        self.running.as_ref().map_or(0, Running::phase_code)
+        self.running.as_ref().map_or(0, RunningCycle::phase_code)
     }
 
     pub fn intends_condensation(&self) -> bool {
@@ -153,20 +158,21 @@ impl Tracker {
     }
 
     /// The running cycle as it stands, with its progress.
-    pub fn outlook(&self, now: Stamp) -> Option<Cycle> {
+    pub fn snapshot(&self, now: Stamp) -> Option<Cycle> {
         let (mut running, now) = (self.running.clone()?, self.moment(now, now.mono));
         running.advance(now);
         // A poll that is a little late is not yet missing.
-        self.add_open_gaps(&mut running, |cover| now.at - millis(cover.interval));
-        Some(verdict::outlook(running))
+        self.add_open_gaps(&mut running, |coverage| now.at - millis(coverage.interval));
+        Some(verdict::snapshot(running))
     }
 
-    fn add_open_gaps(&self, running: &mut Running, now: impl Fn(&Cover) -> Millis + Copy) {
+    fn add_open_gaps(&self, running: &mut RunningCycle, now: impl Fn(&Coverage) -> Millis + Copy) {
         for place in &self.places {
-            place.open_gaps(now).iter().for_each(|gap| running.add_blindness(place, gap));
+            place.open_gaps(now).iter().for_each(|gap| running.add_place_gap(place, gap));
         }
-        if let Some(Marker { cover, .. }) = &self.marker
-            && let Some(gap) = cover.until(now(cover)).and_then(|it| it.as_gap(cover.interval))
+        if let Some(Marker { coverage, .. }) = &self.marker
+            && let Some(gap) =
+                coverage.until(now(coverage)).and_then(|it| it.as_gap(coverage.interval))
         {
             running.add_marker_gap(&gap);
         }
@@ -194,38 +200,39 @@ impl Tracker {
     pub fn observe(
         &mut self,
         index: usize,
-        seen: &Observation<'_>,
+        observation: &Observation<'_>,
         ids: &mut LastId,
         effects: &mut Effects,
     ) -> Option<f64> {
-        let (now, events_before) = (self.moment(seen.at, seen.due), effects.events.len());
-        self.take_polls(index, seen, now);
+        let (now, events_before) =
+            (self.moment(observation.at, observation.due), effects.events.len());
+        self.take_polls(index, observation, now);
         let by_ppm = match self.settings.marking {
-            Marking::Ppm(marks) if seen.is_reading => {
-                seen.values.get(Field::H2o2Ppm).zip(Some(marks))
+            Marking::Ppm(marks) if observation.is_reading => {
+                observation.values.get(Field::H2o2Ppm).zip(Some(marks))
             }
             _ => None,
         };
         if let Some((ppm, marks)) = by_ppm {
-            self.start_on_rise(index, ppm, marks, (seen.at, now), ids, effects);
+            self.start_on_rise(index, ppm, marks, (observation.at, now), ids, effects);
         }
-        self.take_values(index, seen, now);
+        self.take_values(index, observation, now);
         let dose =
             self.running.as_ref().and_then(|it| it.dose_at(&self.places[index].settings.name));
         if let Some((ppm, marks)) = by_ppm {
-            self.follow_ppm(index, ppm, marks, (seen.at, now), effects);
+            self.follow_ppm(index, ppm, marks, (observation.at, now), effects);
         }
         self.save_if_due(effects.events.len() > events_before, effects);
         dose
     }
 
-    fn take_polls(&mut self, index: usize, seen: &Observation<'_>, now: Moment) {
+    fn take_polls(&mut self, index: usize, observation: &Observation<'_>, now: Moment) {
         let place = &mut self.places[index];
-        for poll in seen.polls {
+        for poll in observation.polls {
             let gap = place.take_poll(poll, millis(poll.due) + self.offset);
             let Some(running) = &mut self.running else { continue };
-            gap.iter().for_each(|gap| running.add_blindness(place, gap));
-            if let Some(doubt) = poll.doubt.as_ref().filter(|doubt| doubt.reaches_back)
+            gap.iter().for_each(|gap| running.add_place_gap(place, gap));
+            if let Some(doubt) = poll.doubt.as_ref().filter(|doubt| doubt.is_retroactive)
                 && !place.settings.is_auxiliary
             {
                 running.add_unknown_gap(&place.settings.name, now.wall, &doubt.reason);
@@ -233,41 +240,41 @@ impl Tracker {
         }
     }
 
-    fn take_values(&mut self, index: usize, seen: &Observation<'_>, now: Moment) {
-        let is_marked = self
-            .marker
-            .as_ref()
-            .is_none_or(|marker| !marker.cover.is_overdue(now.due - millis(marker.cover.interval)));
+    fn take_values(&mut self, index: usize, observation: &Observation<'_>, now: Moment) {
+        let is_marked = self.marker.as_ref().is_none_or(|marker| {
+            !marker.coverage.is_overdue(now.due - millis(marker.coverage.interval))
+        });
         let place = &mut self.places[index];
-        let (gaps, step) = (place.take_sights(seen, now), place.take_level(seen, now));
-        let published = extremes_of(seen.values);
+        let (gaps, pair) =
+            (place.update_watched(observation, now), place.take_ppm(observation, now));
+        let published = extremes_of(observation.values);
         if self.marker.is_none()
-            && self.running.as_ref().is_none_or(|it| it.descent.tail_start.is_some())
+            && self.running.as_ref().is_none_or(|it| it.end_detector.tail_start.is_some())
         {
-            place.note_lead_in(published, seen.worst);
+            place.note_lead_in(published, observation.worst);
         }
         let Some(running) = &mut self.running else { return };
         let name = &place.settings.name;
         running.advance(now);
-        gaps.iter().for_each(|gap| running.add_blindness(place, gap));
-        self.has_new_extreme |= running.take_extremes(name, published, seen.worst);
-        if seen.is_reading {
+        gaps.iter().for_each(|gap| running.add_place_gap(place, gap));
+        self.has_new_extreme |= running.take_extremes(name, published, observation.worst);
+        if observation.is_reading {
             let dose =
-                place.watches.iter().find(|it| it.measurand == Measurand::Field(Field::Dose));
-            let sight = dose.and_then(|watch| watch.latest);
-            running.take_step(
+                place.watched.iter().find(|it| it.measurand == Measurand::Field(Field::Dose));
+            let observed = dose.and_then(|watched| watched.latest);
+            running.take_reading(
                 name,
-                step,
-                is_marked && sight.is_some_and(|(_, it)| it.is_good() && !it.is_thin),
+                pair,
+                is_marked && observed.is_some_and(|(_, it)| it.is_good() && !it.is_in_vacuum),
             );
         }
-        for watch in &place.watches {
-            let Some((_, mut sight)) = watch.latest else { continue };
+        for watched in &place.watched {
+            let Some((_, mut observed)) = watched.latest else { continue };
             // Without its marker, it is not known what a value would earn for.
             if !is_marked {
-                sight.trust = Trust::Doubtful;
+                observed.trust = Trust::Doubtful;
             }
-            running.take_sight(name, &watch.measurand, sight, now);
+            running.take_observed(name, &watched.measurand, observed, now);
         }
     }
 
@@ -277,14 +284,14 @@ impl Tracker {
         at: Stamp,
         ids: &mut LastId,
         effects: &mut Effects,
-    ) -> Running {
+    ) -> RunningCycle {
         ids.0 += 1;
         effects.saves.push(Save::of("", ids));
         let due = start.due;
         self.unconfirmed_choice = self.present_choice(due).ok();
         let chosen = self.chosen_recipe(due);
         let recipe = chosen.clone().unwrap_or(&self.settings.recipes.usual).clone();
-        let mut running = Running::new(ids.0, &self.settings, recipe, start, &self.boot_id);
+        let mut running = RunningCycle::new(ids.0, &self.settings, recipe, start, &self.boot_id);
         running.recipe_doubt = chosen.err();
         running.begin(&self.places);
         let (id, channel, recipe) =
@@ -299,35 +306,35 @@ impl Tracker {
     pub(super) fn finish(&mut self, end: Moment, at: Stamp, effects: &mut Effects) {
         let Some(mut running) = self.running.take() else { return };
         self.add_open_gaps(&mut running, |_| end.due);
-        for name in unmeasured(&self.places, end).filter(|_| self.marker.is_none()) {
+        for name in places_without_ppm(&self.places, end).filter(|_| self.marker.is_none()) {
             running.add_unknown_gap(name, end.wall, "it had no ppm when the cycle ended");
         }
-        record(verdict::conclude(running, end), at, effects);
+        record_end(verdict::conclude(running, end), at, effects);
     }
 }
 
-fn announce(cycle: &Cycle, Phase { name, start, .. }: Phase, at: Stamp, effects: &mut Effects) {
+fn record_phase(cycle: &Cycle, Phase { name, start, .. }: Phase, at: Stamp, effects: &mut Effects) {
     let (id, channel) = (cycle.id, cycle.channel.clone());
     effects.event(at, EventKind::CyclePhase { id, channel, phase: name, start });
 }
 
-fn record(cycle: Cycle, at: Stamp, effects: &mut Effects) {
-    effects.saves.push(Save::forget::<Running>(&cycle.channel));
+fn record_end(cycle: Cycle, at: Stamp, effects: &mut Effects) {
+    effects.saves.push(Save::forget::<RunningCycle>(&cycle.channel));
     effects.events.push(Timed::new(at, EventKind::CycleEnd(Box::new(cycle))));
 }
 
 /// Closes saved cycles that nothing carries on, so that none stays open for ever.
-pub fn retire(saved: &mut Saved, reason: &str, now: Stamp, effects: &mut Effects) {
-    for name in saved.names::<Running>() {
-        let Some(mut running) = saved.take::<Running>(&name) else {
-            effects.saves.push(Save::forget::<Running>(&name));
+pub fn close_orphaned(saved: &mut Saved, reason: &str, now: Stamp, effects: &mut Effects) {
+    for name in saved.names::<RunningCycle>() {
+        let Some(mut running) = saved.take::<RunningCycle>(&name) else {
+            effects.saves.push(Save::forget::<RunningCycle>(&name));
             continue;
         };
         running.upgrade(None);
         let end = running.now();
         running.add_unknown_gap(WHOLE_CHAMBER, end.wall, reason);
         let cycle = verdict::conclude(running, end);
-        record(
+        record_end(
             Cycle { verdict: cycle.verdict.max(Some(Verdict::Incomplete)), ..cycle },
             now,
             effects,

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::Tracker;
 use crate::engine::Effects;
-use crate::engine::cycle::observation::Signal;
+use crate::engine::cycle::observation::PlcPoll;
 use crate::engine::cycle::timeline::{Millis, duration};
 use crate::model::{Recipe, as_gap};
 
 #[derive(Clone, Copy)]
-pub struct Choice {
+pub struct RecipeChoice {
     code: i64,
     due: Millis,
     interval: Duration,
@@ -17,9 +17,9 @@ pub struct Choice {
 
 impl Tracker {
     /// Takes a poll of the PLC's choice of recipe.
-    pub fn choose(&mut self, signal: &Signal, effects: &mut Effects) {
-        let due = self.moment(signal.at, signal.due).due;
-        let code = match (signal.code, &signal.doubt) {
+    pub fn take_choice(&mut self, poll: &PlcPoll, effects: &mut Effects) {
+        let due = self.moment(poll.at, poll.due).due;
+        let code = match (poll.code, &poll.doubt) {
             (Some(code), None) => code,
             (_, doubt) => {
                 if self.present_choice(due).is_err() {
@@ -29,7 +29,7 @@ impl Tracker {
                 return;
             }
         };
-        self.choice = Ok(Choice { code, due, interval: signal.interval });
+        self.choice = Ok(RecipeChoice { code, due, interval: poll.interval });
         // The PLC may have set it together with its marker, just after it was last read.
         if let (Some(taken), Some(running)) = (self.unconfirmed_choice.take(), &mut self.running)
             && taken != code
@@ -41,7 +41,7 @@ impl Tracker {
     }
 
     pub(super) fn present_choice(&self, now: Millis) -> Result<i64, String> {
-        let Choice { code, due, interval } = self.choice.clone()?;
+        let RecipeChoice { code, due, interval } = self.choice.clone()?;
         as_gap(duration(now - due), interval).map_or(Ok(code), |_| Err("nothing new".into()))
     }
 
