@@ -67,7 +67,9 @@ impl Chamber {
             let is_same = |it: &&InputState| {
                 it.binding.source.to_string() == input.binding.source.to_string()
             };
-            earlier.filter(is_same).into_iter().for_each(|earlier| input.inherit(earlier));
+            if let Some(earlier) = earlier.filter(is_same) {
+                input.inherit(earlier);
+            }
             Some(input)
         };
         let marker = input(&settings.marker, old.as_ref().and_then(|old| old.marker.as_ref()));
@@ -84,8 +86,10 @@ impl Chamber {
             }
             None => Tracker::new(settings.cycles.clone(), saved, &context.boot_id, now),
         };
-        let (listed_for, members) = (tracker.running_id(), Vec::new());
-        let (review_at, publish_at) = (now.mono, now.mono);
+        let listed_for = tracker.running_id();
+        let members = Vec::new();
+        let review_at = now.mono;
+        let publish_at = now.mono;
         Self {
             settings,
             tracker,
@@ -124,12 +128,15 @@ impl Chamber {
         renumbering: Renumbering,
         effects: &mut Effects,
     ) {
-        let running = self.tracker.cycle_mut().map(|cycle| &mut cycle.id);
-        let ids = running
-            .into_iter()
-            .chain(&mut self.listed_for)
-            .chain(self.last.as_mut().map(|it| &mut it.id));
-        ids.for_each(|id| renumbering.apply(id));
+        if let Some(cycle) = self.tracker.cycle_mut() {
+            renumbering.apply(&mut cycle.id);
+        }
+        if let Some(id) = &mut self.listed_for {
+            renumbering.apply(id);
+        }
+        if let Some(last) = &mut self.last {
+            renumbering.apply(&mut last.id);
+        }
         self.tracker.save(effects);
         if let Some(earlier) = saved.take::<PendingNotes>(&self.settings.cycles.name) {
             self.notes.list.splice(..0, earlier.list);
@@ -161,8 +168,8 @@ impl Chamber {
         }
         self.review_at = now.mono + REVIEW_EVERY;
         let snapshot = self.tracker.is_judging().then(|| self.tracker.snapshot(now)).flatten();
-        let (input_fault, cannot_pass) =
-            (self.input_condition(now.mono), cannot_pass(snapshot.as_ref()));
+        let input_fault = self.input_condition(now.mono);
+        let cannot_pass = cannot_pass(snapshot.as_ref());
         self.alarms.judge(now, effects, |rule| match rule.quantity {
             Quantity::InputFault => Some((&input_fault).into()),
             _ => Some((&cannot_pass).into()),
@@ -312,7 +319,8 @@ impl Chamber {
 /// `None` if the sample is another device's.
 fn read_plc_point(input: &mut InputState, sample: &Sample) -> Option<PlcPoll> {
     let point = input.binding.point().filter(|point| point.device == sample.device)?;
-    let (interval, value) = (point.interval, sample.points.get(point.index)?);
+    let interval = point.interval;
+    let value = sample.points.get(point.index)?;
     input.update(value, sample.at.mono);
     input.count_plausibility();
     input.record_usable_time();

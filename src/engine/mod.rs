@@ -74,11 +74,20 @@ struct DeviceUsers {
     chambers: Vec<usize>,
 }
 
+/// Says which chamber a channel belongs to.
+#[derive(Clone, Copy)]
+struct Membership {
+    /// An index into the engine's chambers.
+    chamber: usize,
+    /// An index into that chamber's places.
+    place: usize,
+}
+
 pub struct Engine {
     channels: Vec<Channel>,
     chambers: Vec<Chamber>,
     /// Each channel's chamber, and its place there.
-    memberships: Vec<Option<(usize, usize)>>,
+    memberships: Vec<Option<Membership>>,
     users: HashMap<Name, DeviceUsers>,
     gateway: Annunciator,
     context: EngineContext,
@@ -98,15 +107,20 @@ impl Engine {
             probes: Probes::restore(&mut saved),
             config_hash: String::new(),
             boot_id,
-            assumed_cycle_id: last_cycle_id.0,
+            assumed_cycle_id: last_cycle_id.id,
             last_cycle_id,
         };
         let rules: Vec<Rule> =
             GatewayFault::ALL.iter().map(|&fault| Rule::for_gateway(fault)).collect();
         let gateway = Annunciator::new(GATEWAY_CHANNEL.into(), &rules, &mut saved, now);
-        let (channels, chambers, memberships) = Default::default();
-        let mut engine =
-            Self { channels, chambers, memberships, users: HashMap::new(), gateway, context };
+        let mut engine = Self {
+            channels: Vec::new(),
+            chambers: Vec::new(),
+            memberships: Vec::new(),
+            users: HashMap::new(),
+            gateway,
+            context,
+        };
         engine.configure(settings, saved, now, effects);
         engine
     }
@@ -114,10 +128,10 @@ impl Engine {
     /// Takes in what an earlier run saved, when that could not be read at the start. The cycles
     /// since then move up past the record's last, as the result says.
     pub fn recall(&mut self, mut saved: Saved, now: Stamp, effects: &mut Effects) -> Renumbering {
-        let (recorded, after) =
-            (saved.take::<cycle::LastId>("").unwrap_or_default(), self.context.assumed_cycle_id);
-        let renumbering = Renumbering { after, by: recorded.0.saturating_sub(after) };
-        self.context.last_cycle_id.0 += renumbering.by;
+        let recorded = saved.take::<cycle::LastId>("").unwrap_or_default();
+        let after = self.context.assumed_cycle_id;
+        let renumbering = Renumbering { after, by: recorded.id.saturating_sub(after) };
+        self.context.last_cycle_id.id += renumbering.by;
         effects.saves.push(Save::of("", &self.context.last_cycle_id));
         cycle::close_orphaned(
             &mut saved,
@@ -125,10 +139,13 @@ impl Engine {
             now,
             effects,
         );
-        self.annunciators()
-            .for_each(|annunciator| annunciator.merge_saved(&mut saved, now, effects));
+        for annunciator in self.annunciators() {
+            annunciator.merge_saved(&mut saved, now, effects);
+        }
         alarm::close_orphaned(&mut saved, now, effects);
-        self.chambers.iter_mut().for_each(|it| it.merge_saved(&mut saved, renumbering, effects));
+        for chamber in &mut self.chambers {
+            chamber.merge_saved(&mut saved, renumbering, effects);
+        }
         renumbering
     }
 
@@ -152,7 +169,9 @@ impl Engine {
     ) {
         self.context.config_hash.clone_from(&settings.config_hash);
         self.context.probes.limits.clone_from(&settings.probes);
-        self.chambers.iter().for_each(|chamber| chamber.save_into(&mut saved));
+        for chamber in &self.chambers {
+            chamber.save_into(&mut saved);
+        }
         self.users.clear();
         self.configure_channels(&settings.channels, &mut saved, now);
         self.configure_chambers(&settings.chambers, &mut saved, now);
@@ -189,7 +208,9 @@ impl Engine {
                 Some(untouched) if untouched.settings() == settings => untouched,
                 old => {
                     let mut channel = Channel::new(settings.clone(), saved, now);
-                    old.into_iter().for_each(|old| channel.inherit(old));
+                    if let Some(old) = old {
+                        channel.inherit(old);
+                    }
                     channel
                 }
             });
@@ -211,7 +232,7 @@ impl Engine {
             let mut chamber = Chamber::new(settings.clone(), old, saved, &self.context, now);
             chamber.members = settings.cycles.places.iter().map(|it| numbers[&it.name]).collect();
             for (place, &member) in chamber.members.iter().enumerate() {
-                self.memberships[member] = Some((index, place));
+                self.memberships[member] = Some(Membership { chamber: index, place });
             }
             for device in chamber.devices() {
                 self.users.entry(device).or_default().chambers.push(index);
@@ -219,12 +240,16 @@ impl Engine {
             self.chambers.push(chamber);
         }
         let mut left = Effects::default();
-        before.values_mut().for_each(|gone| gone.tracker.save(&mut left));
-        left.saves.into_iter().for_each(|save| saved.apply(save));
-        for (channel, _) in
-            self.channels.iter_mut().zip(&self.memberships).filter(|it| it.1.is_none())
-        {
-            channel.alarms.intend_condensation(false);
+        for gone in before.values_mut() {
+            gone.tracker.save(&mut left);
+        }
+        for save in left.saves {
+            saved.apply(save);
+        }
+        for (channel, membership) in self.channels.iter_mut().zip(&self.memberships) {
+            if membership.is_none() {
+                channel.alarms.intend_condensation(false);
+            }
         }
     }
 
@@ -244,9 +269,9 @@ impl Engine {
         }
         for &index in &users.channels {
             let first = effects.events.len();
-            let seat = seat(chambers, memberships[index]);
-            channels[index].sample(sample, &mut StepContext { chamber: seat, context, effects });
-            if let Some((chamber, _)) = memberships[index]
+            let chamber = link(chambers, memberships[index]);
+            channels[index].sample(sample, &mut StepContext { chamber, context, effects });
+            if let Some(Membership { chamber, .. }) = memberships[index]
                 && (effects.events.len() > first || sample.probe.is_some())
             {
                 chambers[chamber].follow_up(first, channels, context, sample.at, effects);
@@ -257,11 +282,15 @@ impl Engine {
     /// Lets time pass: silence, delays and shelves all end here, whether or not any bus answers.
     pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
         let Self { channels, chambers, memberships, context, .. } = self;
-        for (index, &place) in memberships.iter().enumerate() {
+        for (index, &membership) in memberships.iter().enumerate() {
             let first = effects.events.len();
-            channels[index]
-                .tick(now, &mut StepContext { chamber: seat(chambers, place), context, effects });
-            if let Some((chamber, _)) = place.filter(|_| effects.events.len() > first) {
+            channels[index].tick(
+                now,
+                &mut StepContext { chamber: link(chambers, membership), context, effects },
+            );
+            if let Some(Membership { chamber, .. }) =
+                membership.filter(|_| effects.events.len() > first)
+            {
                 chambers[chamber].follow_up(first, channels, context, now, effects);
             }
         }
@@ -277,8 +306,12 @@ impl Engine {
 
     /// Saves what is otherwise saved only now and then.
     pub fn stop(&mut self, effects: &mut Effects) {
-        self.channels.iter().for_each(|channel| channel.save(effects));
-        self.chambers.iter_mut().for_each(|chamber| chamber.tracker.save(effects));
+        for channel in &self.channels {
+            channel.save(effects);
+        }
+        for chamber in &mut self.chambers {
+            chamber.tracker.save(effects);
+        }
     }
 
     pub fn report(
@@ -337,12 +370,13 @@ impl Engine {
     }
 
     pub fn channels(&self, now: Stamp) -> Vec<ChannelStatus> {
-        let chamber =
-            |seat: &Option<(usize, _)>| Some(self.chambers[seat.as_ref()?.0].name().clone());
+        let chamber = |membership: Option<Membership>| {
+            Some(self.chambers[membership?.chamber].name().clone())
+        };
         self.channels
             .iter()
             .zip(&self.memberships)
-            .map(|(it, seat)| it.status(chamber(seat), now))
+            .map(|(channel, &membership)| channel.status(chamber(membership), now))
             .collect()
     }
 
@@ -379,6 +413,9 @@ impl Engine {
     }
 }
 
-fn seat(chambers: &mut [Chamber], seat: Option<(usize, usize)>) -> Option<ChamberLink<'_>> {
-    seat.map(|(chamber, place)| ChamberLink { tracker: &mut chambers[chamber].tracker, place })
+fn link(chambers: &mut [Chamber], membership: Option<Membership>) -> Option<ChamberLink<'_>> {
+    membership.map(|Membership { chamber, place }| ChamberLink {
+        tracker: &mut chambers[chamber].tracker,
+        place,
+    })
 }

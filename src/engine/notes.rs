@@ -48,7 +48,8 @@ fn add(
     note: Timed<Note>,
     effects: &mut Effects,
 ) -> Result<Option<u64>, String> {
-    let (id, name) = (chamber.tracker.running_id(), chamber.name().clone());
+    let id = chamber.tracker.running_id();
+    let name = chamber.name().clone();
     if let Some(wanted) = wanted.filter(|_| wanted != id) {
         return Err(format!("{name} has no cycle {wanted}; `peroxd cycles` lists them"));
     }

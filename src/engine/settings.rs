@@ -54,7 +54,7 @@ impl ChannelSettings {
         for binding in self.bindings.iter().filter(|binding| binding.role != Role::Signal) {
             inputs.push(format!("{} = {}", binding.name, binding.source));
             if let Some(point) = binding.point().filter(|_| binding.role != Role::Extra)
-                && devices.iter().all(|device| device.0 != point.device)
+                && devices.iter().all(|(device, _)| *device != point.device)
             {
                 devices.push((point.device.clone(), point.interval));
             }

@@ -86,7 +86,8 @@ impl AlarmStatus {
 
     /// What is the matter, as a sentence for an operator.
     pub fn words(&self) -> String {
-        let (place, unit) = (self.place.as_deref().unwrap_or("the air"), self.spaced_unit());
+        let place = self.place.as_deref().unwrap_or("the air");
+        let unit = self.spaced_unit();
         let field = self.quantity.as_deref().and_then(Field::from_name);
         let has_cause = self.active && self.state != AlarmState::Latched;
         let sentence = match (&self.message, self.value.zip(self.limit), field) {
@@ -106,7 +107,8 @@ impl AlarmStatus {
             }
             (None, Some((value, limit)), _) => {
                 let name = self.quantity.as_deref().unwrap_or("the value");
-                let (name, value) = (field.map_or(name, |it| it.label()), brief(value.into()));
+                let name = field.map_or(name, |it| it.label());
+                let value = brief(value.into());
                 format!("{name}: {value}{unit}; the limit is {limit}{unit}")
             }
             (None, None, _) => return String::new(),

@@ -23,7 +23,8 @@ impl EventKind {
             }
             Self::CycleSigned { id, channel, signature } => {
                 let comment = signature.by.comment.as_ref().map(|it| format!(": {it}"));
-                let (meaning, signer) = (signature.meaning, signature.signer());
+                let meaning = signature.meaning;
+                let signer = signature.signer();
                 format!(
                     "cycle {id} on {channel} signed as {meaning} by {signer}{}",
                     comment.unwrap_or_default()

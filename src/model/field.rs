@@ -98,7 +98,8 @@ impl FieldSet {
     pub const MEANS: Self = Self::of(&[Field::H2o2Mean15min, Field::H2o2Mean8h]);
 
     pub const fn of(fields: &[Field]) -> Self {
-        let (mut bits, mut index) = (0, 0);
+        let mut bits = 0;
+        let mut index = 0;
         while index < fields.len() {
             bits |= 1 << fields[index] as u32;
             index += 1;

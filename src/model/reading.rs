@@ -46,7 +46,8 @@ impl Reading {
             bytes.extend_from_slice(key.as_bytes());
             serde_json::to_writer(bytes, value).expect("writing to a Vec cannot fail");
         }
-        let (mut bytes, mut values) = (Vec::with_capacity(640), self.values.iter());
+        let mut bytes = Vec::with_capacity(640);
+        let mut values = self.values.iter();
         let is_plain = !self.time_suspect && self.extras.is_empty() && self.faults.is_empty();
         let Some((first, value)) = values.next().filter(|_| is_plain) else {
             put(&mut bytes, "", &self.json(gateway));
@@ -58,14 +59,16 @@ impl Reading {
         put(&mut bytes, r#","quality":"#, self.quality.name());
         bytes.extend_from_slice(br#","values":{"#);
         put(&mut bytes, &first.json_key()[1..], &value);
-        values.for_each(|(field, value)| put(&mut bytes, field.json_key(), &value));
+        for (field, value) in values {
+            put(&mut bytes, field.json_key(), &value);
+        }
         bytes.extend_from_slice(b"}}");
         bytes
     }
 
     /// A surface is missing or in doubt, so the coldest place may be colder. Only their names have a dot.
     pub fn lacks_surface(&self) -> bool {
-        self.quality == Quality::Uncertain && self.faults.iter().any(|fault| fault.0.contains('.'))
+        self.quality == Quality::Uncertain && self.faults.iter().any(|(key, _)| key.contains('.'))
     }
 
     /// `input: reason; input: reason`.

@@ -113,7 +113,8 @@ impl RecipeLimit {
             (Some(min), None) => format!("at least {min}"),
             (None, max) => format!("at most {}", max.unwrap_or_default()),
         };
-        let (quantity, band) = (&self.quantity, band + &self.unit());
+        let quantity = &self.quantity;
+        let band = band + &self.unit();
         let length = Duration::try_from_secs_f64(self.for_s.unwrap_or(0.0)).unwrap_or_default();
         let demand = match self.kind {
             LimitKind::Throughout => format!("{quantity} {band} throughout"),

@@ -218,7 +218,8 @@ impl Snapshot {
                 json = exact_json(&reading.json(&self.gateway));
             }
             if channel.stale {
-                (json["quality"], json["values"]) = (json!(Quality::Bad), json!({}));
+                json["quality"] = json!(Quality::Bad);
+                json["values"] = json!({});
             }
             let limit = |(field, limit, severity): &(Field, f32, Severity)| json!({"quantity": field, "limit": exact_json(limit), "severity": severity});
             json["label"] = json!(channel.label);
@@ -257,7 +258,8 @@ impl Snapshot {
     pub fn json(&self) -> Value {
         let mut json =
             json!({"time": self.time, "gateway": self.gateway, "health": exact_json(&self.health)});
-        (json["channels"], json["alarms"]) = (self.channels_json(), self.alarms_json());
+        json["channels"] = self.channels_json();
+        json["alarms"] = self.alarms_json();
         if let Some(zone) = self.zone.name() {
             json["time_zone"] = json!(zone);
         }

@@ -99,7 +99,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
             "`{text}` is not a duration; write a number and ms, s, min, h, d, w, mo or y, such as \"500ms\""
         )
     };
-    let (mut rest, mut seconds) = (text, 0.0);
+    let mut rest = text;
+    let mut seconds = 0.0;
     loop {
         let (number, tail) = split_number(rest);
         let (unit, tail) =
@@ -155,7 +156,8 @@ pub fn format_duration(duration: Duration) -> String {
 pub fn spell_duration(duration: Duration) -> String {
     let units = [(86_400.0, "day"), (3600.0, "hour"), (60.0, "minute")];
     let seconds = duration.as_secs_f64();
-    let (size, name) = units.into_iter().find(|unit| seconds >= unit.0).unwrap_or((1.0, "second"));
+    let (size, name) =
+        units.into_iter().find(|&(size, _)| seconds >= size).unwrap_or((1.0, "second"));
     let count = (seconds / size * 10.0).round() / 10.0;
     format!("{count} {name}{}", if count == 1.0 { "" } else { "s" })
 }

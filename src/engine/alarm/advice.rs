@@ -15,7 +15,9 @@ pub fn annotate(status: &mut AlarmStatus, rule: &Rule) {
     };
     status.unit = unit.filter(|_| status.value.is_some()).map(Name::from);
     if status.state == AlarmState::Normal {
-        (status.quantity, status.place, status.advice) = (None, None, None);
+        status.quantity = None;
+        status.place = None;
+        status.advice = None;
         return;
     }
     status.quantity = quantity.map(Name::from);

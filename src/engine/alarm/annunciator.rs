@@ -92,10 +92,12 @@ impl Annunciator {
     pub fn intend_condensation(&mut self, is_intended: bool) -> bool {
         let has_changed =
             std::mem::replace(&mut self.intends_condensation, is_intended) != is_intended;
-        for alarm in self.alarms.iter_mut().filter(|_| has_changed) {
-            alarm.intend(is_intended && is_about_saturation(&alarm.rule.name));
+        if has_changed {
+            for alarm in &mut self.alarms {
+                alarm.intend(is_intended && is_about_saturation(&alarm.rule.name));
+            }
+            self.needs_suppression_check = true;
         }
-        self.needs_suppression_check |= has_changed;
         has_changed
     }
 
@@ -122,7 +124,9 @@ impl Annunciator {
     ) {
         let mut changes = Vec::new();
         for (index, alarm) in self.alarms.iter_mut().enumerate() {
-            changes.extend(step(alarm).map(|change| (index, change, by)));
+            if let Some(change) = step(alarm) {
+                changes.push((index, change, by));
+            }
             if std::mem::take(&mut alarm.reworded) {
                 publish_and_save(&alarm.persistent, effects);
             }
@@ -139,9 +143,10 @@ impl Annunciator {
                         && worse.demands_attention()
                 });
             let suppressed = outranked || lesser.is_intended();
-            let change = self.alarms[index].suppress(suppressed);
-            if changes.iter().all(|entry| entry.0 != index) {
-                changes.extend(change.map(|change| (index, change, None)));
+            if let Some(change) = self.alarms[index].suppress(suppressed)
+                && changes.iter().all(|&(changed, ..)| changed != index)
+            {
+                changes.push((index, change, None));
             }
         }
         for (index, change, by) in changes {
@@ -190,14 +195,19 @@ pub fn run_command<'a>(
     }
     let matches =
         |wanted: &Option<String>, name: &str| wanted.as_deref().is_none_or(|wanted| wanted == name);
-    let (mut changed, mut refusal) = (0, None);
+    let mut changed = 0;
+    let mut refusal = None;
     for annunciator in
         annunciators.filter(|annunciator| matches(&command.channel, &annunciator.channel))
     {
         annunciator.step(now, Some(&by), effects, |alarm| {
             let outcome = matches(&command.rule, &alarm.rule.name)
                 .then(|| alarm.act(command.action, shelf, now))?;
-            outcome.inspect(|_| changed += 1).inspect_err(|&reason| refusal = Some(reason)).ok()
+            match outcome {
+                Ok(_) => changed += 1,
+                Err(reason) => refusal = Some(reason),
+            }
+            outcome.ok()
         });
     }
     match (changed, refusal, named) {

@@ -117,7 +117,8 @@ impl Rule {
     /// The rules that exist without being configured. `probe_drift` has no limit, and so is off,
     /// until a config gives it one.
     pub fn built_in() -> Vec<Self> {
-        let (saturation, seconds) = (Quantity::Field(Field::ColdestRs), Duration::from_secs);
+        let saturation = Quantity::Field(Field::ColdestRs);
+        let seconds = Duration::from_secs;
         let lesser = Some(Name::from("saturation"));
         vec![
             Self {
@@ -193,7 +194,8 @@ impl Rule {
         };
         // A loss is over in a moment, but someone must still see that it happened.
         let latch = matches!(fault, StoreFull | StoreDamaged | InfluxRejected);
-        let (off_delay, chatter_window) = (Duration::from_secs(10), Duration::from_secs(900));
+        let off_delay = Duration::from_secs(10);
+        let chatter_window = Duration::from_secs(900);
         Self {
             latch,
             off_delay,

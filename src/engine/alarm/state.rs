@@ -97,9 +97,11 @@ impl Alarm {
 
     /// A reload does not restart the delays of a rule that it leaves alone.
     pub fn inherit(&mut self, old: &Self) {
-        (self.contrary_since, self.latest, self.shelf_ends) =
-            (old.contrary_since, old.latest.clone(), old.shelf_ends);
-        (self.cause_gone_at, self.extra_off_delay) = (old.cause_gone_at, old.extra_off_delay);
+        self.contrary_since = old.contrary_since;
+        self.latest = old.latest.clone();
+        self.shelf_ends = old.shelf_ends;
+        self.cause_gone_at = old.cause_gone_at;
+        self.extra_off_delay = old.extra_off_delay;
     }
 
     /// Takes in its state from before this run, which was not known at the start.
@@ -114,8 +116,8 @@ impl Alarm {
         self.persistent.status.body.acknowledged &= earlier.status().acknowledged;
         if earlier.is_put_aside() && !self.is_put_aside() {
             let status = &mut self.persistent.status.body;
-            (status.state, status.shelved_until) =
-                (earlier.status().state, earlier.status().shelved_until);
+            status.state = earlier.status().state;
+            status.shelved_until = earlier.status().shelved_until;
             self.shelf_ends = earlier.shelf_ends;
         }
         self.update_status(self.is_put_aside().then_some(self.status().state), now);
@@ -127,7 +129,8 @@ impl Alarm {
 
     /// For its words: with the latest value and place, where the status has those of its raise.
     pub fn live_status(&self, is_stale: bool) -> AlarmStatus {
-        let (mut status, latest) = (self.status().clone(), &self.latest);
+        let mut status = self.status().clone();
+        let latest = &self.latest;
         if !self.has_cause() {
             status.state = if status.active { AlarmState::Latched } else { status.state };
             status.advice = None;
@@ -140,7 +143,8 @@ impl Alarm {
                 "Inputs are missing or in doubt, so it cannot clear. When it rose: {then}"
             ));
         } else if latest.value.is_some() {
-            (status.value, status.place) = (latest.value, latest.place.clone());
+            status.value = latest.value;
+            status.place = latest.place.clone();
             status.message.clone_from(&latest.message);
             annotate(&mut status, &self.rule);
         }
@@ -230,13 +234,15 @@ impl Alarm {
             self.extra_off_delay =
                 returned.map_or(Duration::ZERO, |away| (2 * away).min(self.rule.chatter_window));
         }
-        (self.cause_gone_at, self.worded_at) = (self.contrary_since.take(), now.mono);
+        self.cause_gone_at = self.contrary_since.take();
+        self.worded_at = now.mono;
         self.persistent.condition = raising;
         if raising {
             let had_nothing_pending = self.status().acknowledged && !self.persistent.latched;
             self.persistent.excused = self.intended && had_nothing_pending;
         } else if std::mem::take(&mut self.persistent.excused) && self.intended {
-            (self.persistent.latched, self.persistent.status.body.acknowledged) = (false, true);
+            self.persistent.latched = false;
+            self.persistent.status.body.acknowledged = true;
         }
         self.persistent.latched |= raising && self.rule.latch;
         let status = &mut self.persistent.status.body;
@@ -285,14 +291,17 @@ impl Alarm {
                 Change::Acknowledged
             }
             Action::Reset => {
-                (*condition, *latched, self.contrary_since) = (false, false, None);
-                (status.acknowledged, status.message) = (true, None);
+                *condition = false;
+                *latched = false;
+                self.contrary_since = None;
+                status.acknowledged = true;
+                status.message = None;
                 Change::Reset
             }
             Action::Shelve => {
                 aside = Some(AlarmState::Shelved);
-                (self.shelf_ends, status.shelved_until) =
-                    (Some(now.mono + shelf), Some(now.wall.plus(shelf)));
+                self.shelf_ends = Some(now.mono + shelf);
+                status.shelved_until = Some(now.wall.plus(shelf));
                 Change::Shelved
             }
             Action::Disable => {
@@ -301,7 +310,8 @@ impl Alarm {
             }
             Action::Unshelve | Action::Enable => {
                 // What is still active is announced afresh; what came and went meanwhile is not.
-                (aside, status.acknowledged) = (None, !status.active);
+                aside = None;
+                status.acknowledged = !status.active;
                 if action == Action::Enable { Change::Enabled } else { Change::Unshelved }
             }
         };
@@ -317,7 +327,8 @@ impl Alarm {
 
     fn update_status(&mut self, aside: Option<AlarmState>, now: Stamp) {
         let SavedAlarm { status, condition, latched, .. } = &mut self.persistent;
-        (status.time, status.time_suspect) = (now.wall, now.suspect);
+        status.time = now.wall;
+        status.time_suspect = now.suspect;
         let status = &mut status.body;
         status.active = *condition || *latched;
         status.state = aside.unwrap_or(match (*condition, *latched, status.acknowledged) {
@@ -329,7 +340,8 @@ impl Alarm {
         });
         annotate(status, &self.rule);
         if status.state != AlarmState::Shelved {
-            (self.shelf_ends, status.shelved_until) = (None, None);
+            self.shelf_ends = None;
+            status.shelved_until = None;
         }
     }
 }

@@ -49,7 +49,8 @@ impl AlarmInput<'_> {
 
     fn evaluate_field(&self, rule: &Rule, field: Field) -> Evidence {
         let values = &self.computed.believed.values;
-        let (ours, uncertainty) = (values.bound(field), values.get(Field::RsUncertainty));
+        let ours = values.bound(field);
+        let uncertainty = values.get(Field::RsUncertainty);
         let uses_probe_rs = rule.uses_probe_rs && field == Field::ColdestRs;
         // The probe's own RS may be what raised the alarm.
         let lacks_probe =
@@ -83,14 +84,14 @@ impl AlarmInput<'_> {
 
     /// `None` if the air is no warmer.
     fn coldest_surface(&self) -> Option<Name> {
-        let kelvin = |input: &InputState| {
+        let temperature = |input: &InputState| {
             let value = input.usable().ok()?;
             Some(Measure { value: value.number, unit: value.unit? }.base())
         };
         let surfaces = self.inputs.iter().filter(|input| input.binding.role == Role::Surface);
-        let surfaces = surfaces.filter_map(|input| Some((input, kelvin(input)?)));
-        let (coldest, own) = surfaces.min_by(|a, b| a.1.total_cmp(&b.1))?;
-        let air = self.inputs.get(Input::Temperature).and_then(kelvin);
+        let surfaces = surfaces.filter_map(|input| Some((input, temperature(input)?)));
+        let (coldest, own) = surfaces.min_by(|(_, a), (_, b)| a.total_cmp(b))?;
+        let air = self.inputs.get(Input::Temperature).and_then(temperature);
         air.is_none_or(|air| own < air).then(|| match coldest.binding.point() {
             Some(it) if it.point.len() < 3 || it.point.starts_with("temp") => it.device.clone(),
             Some(it) => it.point.clone(),
@@ -127,8 +128,8 @@ impl AlarmInput<'_> {
 
     fn evaluate_pressure(&self, rule: &Rule) -> Option<Evidence> {
         let device = &self.inputs.get(Input::H2o2)?.binding.point()?.device;
-        let (assumed, ours) =
-            (self.probes.assumed_hpa(device)?, self.computed.believed.values.get(Field::Pressure)?);
+        let assumed = self.probes.assumed_hpa(device)?;
+        let ours = self.computed.believed.values.get(Field::Pressure)?;
         let figure = RatedValue {
             value: (assumed / ours - 1.0).abs() * 100.0,
             trust: self.trust(Field::Pressure),

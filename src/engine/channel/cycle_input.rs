@@ -64,7 +64,10 @@ impl CycleInput<'_> {
             (Quantity::ProbePressure, "the probe assumes another pressure than the channel has"),
             (Quantity::ProbeDrift, "the probe's own RS has drifted from ours"),
         ];
-        causes.into_iter().find(|cause| self.alarms.has_cause(&cause.0)).map(|cause| cause.1)
+        causes
+            .into_iter()
+            .find(|(quantity, _)| self.alarms.has_cause(quantity))
+            .map(|(_, reason)| reason)
     }
 
     fn is_good_and_calibrated(&self, input: &InputState) -> bool {
@@ -143,7 +146,8 @@ impl CycleInput<'_> {
 
     fn warmest_rs(&self) -> Option<f32> {
         let derived = &self.computed.believed;
-        let (in_air, forecast_input) = (derived.values.get(Field::Rs)?, derived.forecast_input);
+        let in_air = derived.values.get(Field::Rs)?;
+        let forecast_input = derived.forecast_input;
         let at_surface = |input: &InputState| {
             let value = input.usable().ok()?;
             let celsius = Measure { value: value.number, unit: value.unit? }.base();

@@ -63,12 +63,15 @@ impl InputState {
     }
 
     pub fn inherit(&mut self, old: &Self) {
-        (self.history, self.refused) = (old.history.clone(), old.refused.clone());
+        self.history = old.history.clone();
+        self.refused = old.refused.clone();
     }
 
     pub fn update(&mut self, value: &PointValue, now: Duration) {
         let history = &mut self.history;
-        (history.latest, history.received_at, history.is_new) = (value.clone(), now, true);
+        history.latest = value.clone();
+        history.received_at = now;
+        history.is_new = true;
         if let Ok(Value { number, .. }) = *value
             && history.unchanged.is_none_or(|(last, _)| last != number)
         {
@@ -188,7 +191,8 @@ impl InputState {
     }
 
     fn stuck_for(&self) -> Option<Duration> {
-        let (limit, (_, since)) = (self.binding.point()?.stuck_after?, self.history.unchanged?);
+        let limit = self.binding.point()?.stuck_after?;
+        let (_, since) = self.history.unchanged?;
         (self.history.received_at >= since + limit).then_some(limit)
     }
 

@@ -105,10 +105,14 @@ impl ChannelInputs {
 
     /// Every number goes through the derivation, which is how a doubted point wins back its credit.
     pub fn derive(&mut self, derivation: &Derivation, now: Duration) -> ChannelValues {
-        self.states.iter_mut().for_each(|input| input.expire(now));
+        for input in &mut self.states {
+            input.expire(now);
+        }
         let reported = self.derive_from(derivation, InputState::reported);
         let min_rs = derivation.min_saturation(&self.measures, &reported).map(|rs| rs as f32);
-        self.states.iter_mut().for_each(InputState::count_plausibility);
+        for input in &mut self.states {
+            input.count_plausibility();
+        }
         let is_doubted =
             |input: &InputState| input.slot.is_some() && input.reported() != input.believed();
         let computed = if self.iter().any(is_doubted) {
@@ -117,7 +121,9 @@ impl ChannelInputs {
         } else {
             ChannelValues { believed: reported, reported: None, min_rs }
         };
-        self.states.iter_mut().for_each(InputState::record_usable_time);
+        for input in &mut self.states {
+            input.record_usable_time();
+        }
         if self
             .needed_for_rs()
             .all(|input| (input.is_usable() || input.is_held()) && !input.is_stale(now))
@@ -139,10 +145,9 @@ impl ChannelInputs {
         }
         let derived = derivation.derive(&self.measures);
         for (slot, reason) in &derived.refused {
-            self.states
-                .iter_mut()
-                .filter(|input| input.slot == Some(*slot))
-                .for_each(|input| input.refuse(reason));
+            for input in self.states.iter_mut().filter(|input| input.slot == Some(*slot)) {
+                input.refuse(reason);
+            }
         }
         derived
     }

@@ -94,7 +94,8 @@ impl Means {
             let window = windows.by_field.entry(field).or_insert_with(|| Window::new(field));
             window.advance(away.as_secs_f64(), UNMEASURED);
         }
-        (windows.time, windows.time_suspect) = (now.wall, now.suspect);
+        windows.time = now.wall;
+        windows.time_suspect = now.suspect;
         let channel = channel.clone();
         Some(Self { channel, windows, end: now.mono, last: None, saved_at: now.mono })
     }
@@ -106,7 +107,8 @@ impl Means {
                 *window = earlier;
             }
         }
-        (self.end, self.last) = (old.end, old.last);
+        self.end = old.end;
+        self.last = old.last;
     }
 
     /// Takes a reading's ppm.
@@ -125,12 +127,16 @@ impl Means {
         for window in self.windows.by_field.values_mut() {
             window.advance(step.as_secs_f64(), between);
         }
-        (self.windows.time, self.windows.time_suspect) = (at.wall, at.suspect);
-        (self.end, self.last) = (at.mono.max(self.end), ppm);
+        self.windows.time = at.wall;
+        self.windows.time_suspect = at.suspect;
+        self.end = at.mono.max(self.end);
+        self.last = ppm;
     }
 
     pub fn fill_in(&self, values: &mut Values) {
-        self.windows.by_field.iter().for_each(|(&field, window)| values.set(field, window.mean()));
+        for (&field, window) in &self.windows.by_field {
+            values.set(field, window.mean());
+        }
     }
 
     pub fn lower_bounds(&self) -> impl Iterator<Item = Field> + '_ {
@@ -152,7 +158,9 @@ impl Means {
 
 /// Forgets the means that no channel wants any more.
 pub fn forget_orphaned(saved: &Saved, effects: &mut Effects) {
-    effects.saves.extend(saved.names::<Windows>().iter().map(|name| Save::forget::<Windows>(name)));
+    for name in saved.names::<Windows>() {
+        effects.saves.push(Save::forget::<Windows>(&name));
+    }
 }
 
 #[cfg(test)]

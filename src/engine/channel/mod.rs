@@ -42,6 +42,19 @@ pub struct StepContext<'a> {
     pub effects: &'a mut Effects,
 }
 
+/// The last reading that a channel has published.
+struct LatestReading {
+    reading: Arc<Reading>,
+    /// Its monotonic time.
+    at: Duration,
+}
+
+/// A poll of the main device that has not been made into a reading yet.
+struct PendingPoll {
+    at: Stamp,
+    due: Duration,
+}
+
 pub struct Channel {
     settings: ChannelSettings,
     devices: Vec<Name>,
@@ -51,10 +64,10 @@ pub struct Channel {
     /// Those that its chamber has not been told of.
     polls: Vec<Poll>,
     pub alarms: Annunciator,
-    latest: Option<(Arc<Reading>, Duration)>,
+    latest: Option<LatestReading>,
     /// The devices that have not been polled yet, and the first poll, while it waits for them.
     unpolled: Vec<Name>,
-    pending: Option<(Stamp, Duration)>,
+    pending: Option<PendingPoll>,
     has_read: bool,
     /// The probes whose calibration and pressure could not be judged yet.
     unidentified: Vec<Name>,
@@ -103,7 +116,9 @@ impl Channel {
     }
 
     pub fn save(&self, effects: &mut Effects) {
-        self.means.iter().for_each(|means| means.save(effects));
+        if let Some(means) = &self.means {
+            means.save(effects);
+        }
     }
 
     pub fn devices(&self) -> &[Name] {
@@ -114,22 +129,24 @@ impl Channel {
     /// only if it changes an alarm, so that the record shows why.
     pub fn sample(&mut self, sample: &Sample, step: &mut StepContext<'_>) {
         let is_main = sample.device == self.settings.main_device;
-        if let Some((first, due)) = self.pending.take_if(|_| is_main) {
-            self.make_reading(first, due, step);
+        if let Some(PendingPoll { at, due }) = self.pending.take_if(|_| is_main) {
+            self.make_reading(at, due, step);
         }
         self.latest_time = self.latest_time.max(sample.at.mono);
         self.unpolled.retain(|device| *device != sample.device);
         self.unidentified.retain(|device| *device != sample.device);
-        self.unidentified.extend(sample.is_unidentified.then(|| sample.device.clone()));
+        if sample.is_unidentified {
+            self.unidentified.push(sample.device.clone());
+        }
         self.inputs.update(sample, self.latest_time);
         if is_main {
-            self.pending = Some((sample.at, sample.due));
+            self.pending = Some(PendingPoll { at: sample.at, due: sample.due });
         } else {
             self.polls.push(Poll { device: sample.device.clone(), due: sample.due, doubt: None });
         }
         // Which device is polled first is chance, and must not make the first reading a bad one.
         match self.pending.take_if(|_| self.unpolled.is_empty() || self.has_read) {
-            Some((at, due)) => self.make_reading(at, due, step),
+            Some(PendingPoll { at, due }) => self.make_reading(at, due, step),
             None => self.judge_between_readings(sample.at, sample.due, step),
         }
         // A sample may raise or clear `input_fault`, which must not wait for the next tick.
@@ -139,10 +156,10 @@ impl Channel {
     pub fn tick(&mut self, now: Stamp, step: &mut StepContext<'_>) {
         self.latest_time = self.latest_time.max(now.mono);
         let now = self.judged_at(now);
-        if let Some((first, due)) =
-            self.pending.take_if(|it| now.mono >= it.0.mono + FIRST_READING_WAIT)
+        if let Some(PendingPoll { at, due }) =
+            self.pending.take_if(|it| now.mono >= it.at.mono + FIRST_READING_WAIT)
         {
-            self.make_reading(first, due, step);
+            self.make_reading(at, due, step);
         }
         let condition = self.inputs.input_condition(now.mono);
         self.alarms.judge(now, step.effects, |rule| {
@@ -156,9 +173,8 @@ impl Channel {
 
     /// A good reading must not go on standing for an input that has failed since.
     fn withdraw_good_reading(&mut self, now: Stamp, effects: &mut Effects) {
-        let is_good = |latest: &&(Arc<Reading>, _)| latest.0.quality == Quality::Good;
-        let Some((latest, _)) = self.latest.as_ref().filter(is_good) else { return };
-        if self.is_stale(now) {
+        let Some(LatestReading { reading: latest, .. }) = &self.latest else { return };
+        if latest.quality != Quality::Good || self.is_stale(now) {
             return;
         }
         let dose = latest.values.get(Field::Dose);
@@ -166,21 +182,26 @@ impl Channel {
             self.inputs.derive(&self.settings.derivation, self.latest_time).believed.values;
         let assessment = self.inputs.assess();
         if assessment.quality != Quality::Good {
-            dose.into_iter().for_each(|dose| values.set(Field::Dose, dose.into()));
-            self.means.iter().for_each(|means| means.fill_in(&mut values));
+            if let Some(dose) = dose {
+                values.set(Field::Dose, dose.into());
+            }
+            if let Some(means) = &self.means {
+                means.fill_in(&mut values);
+            }
             self.publish(&values, assessment, self.after_latest(now), effects);
         }
     }
 
     pub fn is_stale(&self, now: Stamp) -> bool {
         let stale_timeout = stale_timeout(self.settings.interval);
-        self.latest.as_ref().is_none_or(|latest| now.mono >= latest.1 + stale_timeout)
+        self.latest.as_ref().is_none_or(|latest| now.mono >= latest.at + stale_timeout)
     }
 
     fn make_reading(&mut self, at: Stamp, due: Duration, step: &mut StepContext<'_>) {
         let at = self.after_latest(at);
         let mut computed = self.inputs.derive(&self.settings.derivation, self.latest_time);
-        let (assessment, derived) = (self.inputs.assess(), &mut computed.believed);
+        let assessment = self.inputs.assess();
+        let derived = &mut computed.believed;
         if let Some((forecast_input, rs)) =
             derived.forecast_input.zip(derived.values.get(Field::ColdestRs))
             && let Some(seconds) = self.forecast.observe(at.mono, forecast_input, rs)
@@ -207,7 +228,9 @@ impl Channel {
         if let Some(seconds) = derived.forecast_input.and(self.forecast.remaining(at.mono)) {
             derived.values.set(Field::TimeToSaturation, seconds);
         }
-        self.means.iter().for_each(|means| means.fill_in(&mut derived.values));
+        if let Some(means) = &self.means {
+            means.fill_in(&mut derived.values);
+        }
         self.update_cycle(&mut computed, at, due, step);
         let events_before = step.effects.events.len();
         self.judge_alarms(&computed, at, step);
@@ -228,7 +251,9 @@ impl Channel {
     /// Keeps a channel's readings in order, and no two in one millisecond.
     fn after_latest(&self, at: Stamp) -> Stamp {
         match &self.latest {
-            Some((latest, then)) if at.mono <= *then + MIN_SPACING && at.wall <= latest.time => {
+            Some(LatestReading { reading: latest, at: then })
+                if at.mono <= *then + MIN_SPACING && at.wall <= latest.time =>
+            {
                 Stamp {
                     wall: latest.time.plus(MIN_SPACING),
                     mono: at.mono.max(*then),
@@ -257,7 +282,9 @@ impl Channel {
                 probes: &step.context.probes,
                 at,
             };
-            self.polls.iter_mut().for_each(|poll| poll.doubt = cycle_input.doubt_of(&poll.device));
+            for poll in &mut self.polls {
+                poll.doubt = cycle_input.doubt_of(&poll.device);
+            }
             let observation = Observation {
                 at,
                 due,
@@ -267,8 +294,8 @@ impl Channel {
                 worst: cycle_input.extremes(),
                 observed_range: &|measurand| cycle_input.observed_range(measurand, &self.polls),
             };
-            let ids = &mut step.context.last_cycle_id;
-            if let Some(dose) = tracker.observe(*place, &observation, ids, step.effects) {
+            let last_id = &mut step.context.last_cycle_id;
+            if let Some(dose) = tracker.observe(*place, &observation, last_id, step.effects) {
                 computed.believed.values.set(Field::Dose, dose);
             }
             self.alarms.intend_condensation(tracker.intends_condensation());
@@ -277,17 +304,14 @@ impl Channel {
     }
 
     fn judge_alarms(&mut self, computed: &ChannelValues, at: Stamp, step: &mut StepContext<'_>) {
+        let running_id = step.chamber.as_ref().and_then(|chamber| chamber.tracker.running_id());
         let alarm_input = AlarmInput {
             inputs: &self.inputs,
             computed,
             means: self.means.as_ref(),
             probes: &step.context.probes,
             at,
-            between_cycles: step
-                .chamber
-                .as_ref()
-                .and_then(|chamber| chamber.tracker.running_id())
-                .is_none(),
+            between_cycles: running_id.is_none(),
         };
         let now = self.judged_at(at);
         self.alarms.judge(now, step.effects, |rule| alarm_input.evidence_for(rule));
@@ -314,7 +338,7 @@ impl Channel {
             extras: assessment.extras,
             faults: assessment.faults,
         });
-        self.latest = Some((reading.clone(), at.mono));
+        self.latest = Some(LatestReading { reading: reading.clone(), at: at.mono });
         effects.readings.push(reading);
     }
 
@@ -329,10 +353,10 @@ impl Channel {
             label: settings.label.clone(),
             has_peroxide: settings.derivation.basis.peroxide.is_some(),
             is_low_level: settings.derivation.basis.water.is_none(),
-            reading: self.latest.as_ref().map(|latest| latest.0.clone()),
+            reading: self.latest.as_ref().map(|latest| latest.reading.clone()),
             stale: self.is_stale(now),
             is_identified: self.unidentified.is_empty(),
-            age: self.latest.as_ref().map(|latest| now.mono.saturating_sub(latest.1)),
+            age: self.latest.as_ref().map(|latest| now.mono.saturating_sub(latest.at)),
             limits: settings.rules.iter().filter_map(limit).collect(),
             chamber,
         }

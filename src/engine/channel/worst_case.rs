@@ -51,7 +51,8 @@ pub fn exposure(inputs: &ChannelInputs, computed: &ChannelValues) -> Option<Rate
             trust: Trust::of(sensor.is_none_or(InputState::is_good)),
         });
     }
-    let (received, top) = (sensor?.reported()?.number, sensor?.binding.point()?.top?);
+    let received = sensor?.reported()?.number;
+    let top = sensor?.binding.point()?.top?;
     let reported = worst(inputs, computed, Field::H2o2Ppm, Worse::Higher, false)?;
     let share = if received > top { top / received } else { 1.0 };
     Some(RatedValue { value: reported * share as f32, trust: Trust::Doubtful })

@@ -56,7 +56,9 @@ impl Coverage {
 
     /// The lapse so far.
     pub fn until(&self, now: Millis) -> Option<Dropout> {
-        let (from, interval, is_restart) = (self.good_at, self.interval, self.is_restarted);
+        let from = self.good_at;
+        let interval = self.interval;
+        let is_restart = self.is_restarted;
         let dropout = Dropout { from, until: now, interval, doubt: self.doubt.clone(), is_restart };
         (now > from && (is_restart || dropout.doubt.is_some() || dropout.intervals() > 1))
             .then_some(dropout)

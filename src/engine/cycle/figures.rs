@@ -164,11 +164,11 @@ fn compare(cycle: &mut Cycle, channel_totals: &[ChannelTotals]) {
     for (name, worse, figure) in figures {
         let mut each: Vec<_> =
             channel_totals.iter().filter_map(|it| Some((figure(it)?, it))).collect();
-        each.sort_by(|a, b| a.0.total_cmp(&b.0));
-        if let [least, .., most] = each[..] {
-            cycle.spread.insert(name.into(), ((most.0 - least.0) * 1e4).round() / 1e4);
-            let worst = if worse == Lower { least } else { most };
-            cycle.worst.insert(name.into(), worst.1.name.clone());
+        each.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+        if let [(least, least_at), .., (most, most_at)] = each[..] {
+            cycle.spread.insert(name.into(), ((most - least) * 1e4).round() / 1e4);
+            let worst = if worse == Lower { least_at } else { most_at };
+            cycle.worst.insert(name.into(), worst.name.clone());
         }
     }
 }

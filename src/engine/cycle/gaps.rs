@@ -12,7 +12,10 @@ use crate::model::{Gap, Name, WallTime};
 pub const WHOLE_CHAMBER: &str = "";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Gaps(BTreeMap<Name, GapList>);
+#[serde(transparent)]
+pub struct Gaps {
+    by_owner: BTreeMap<Name, GapList>,
+}
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct GapList {
@@ -38,7 +41,7 @@ impl Gaps {
         if until <= from {
             return;
         }
-        let list = self.0.entry(owner.into()).or_default();
+        let list = self.by_owner.entry(owner.into()).or_default();
         let mut new = KnownGap { from, until, start: now.wall_at(from), reason };
         for old in list.known.extract_if(.., |old| old.from < until && from < old.until) {
             let until = old.until.max(new.until);
@@ -54,15 +57,15 @@ impl Gaps {
 
     /// No `max_gap` allows for this.
     pub fn add_unknown(&mut self, owner: &str, time: WallTime, reason: Name) {
-        let unknown = &mut self.0.entry(owner.into()).or_default().unknown;
-        if unknown.len() < LONGEST_LIST && unknown.iter().all(|known| known.1 != reason) {
+        let unknown = &mut self.by_owner.entry(owner.into()).or_default().unknown;
+        if unknown.len() < LONGEST_LIST && unknown.iter().all(|(_, listed)| *listed != reason) {
             unknown.push((time, reason));
         }
     }
 
     /// Those that bear on one channel, or on any.
     fn at(&self, channel: Option<&str>) -> impl Iterator<Item = (&Name, &GapList)> {
-        self.0.iter().filter(move |(owner, _)| {
+        self.by_owner.iter().filter(move |(owner, _)| {
             channel.is_none_or(|channel| [channel, WHOLE_CHAMBER].contains(&&***owner))
         })
     }
@@ -72,7 +75,8 @@ impl Gaps {
         let known = self.at(channel).flat_map(|(_, list)| &list.known);
         let mut spans: Vec<_> = known.map(|gap| (gap.from, gap.until)).collect();
         spans.sort_unstable();
-        let (mut length, mut reached) = (0, Millis::MIN);
+        let mut length = 0;
+        let mut reached = Millis::MIN;
         for (from, until) in spans {
             length += (until - from.max(reached)).max(0);
             reached = reached.max(until);
@@ -104,6 +108,6 @@ impl Gaps {
     }
 
     pub fn unlisted(&self) -> u32 {
-        self.0.values().map(|list| list.unlisted).sum()
+        self.by_owner.values().map(|list| list.unlisted).sum()
     }
 }

@@ -86,7 +86,8 @@ pub fn evaluate(
 
 impl Evaluator<'_> {
     fn result_at(&self, index: usize, status: LimitStatus, text: String) -> LimitResult {
-        let (limit, until) = (self.limit, self.limit_state.period.and_then(|period| period.until));
+        let limit = self.limit;
+        let until = self.limit_state.period.and_then(|period| period.until);
         LimitResult {
             name: limit.name.to_string(),
             status,
@@ -113,7 +114,8 @@ impl Evaluator<'_> {
         if let Some(time) = self.limit_state.unseen_edge {
             return Some((time, "the phase changed while the marker could not be read".into()));
         }
-        let (max, gaps) = (self.limit.max?, self.situation.gaps);
+        let max = self.limit.max?;
+        let gaps = self.situation.gaps;
         let is_dose = self.limit.quantity == Measurand::Field(Field::Dose);
         let may_exceed = |(channel, state): &(&Name, &ChannelState)| match self.limit.kind {
             _ if is_dose => !gaps.are_within(0, Some(channel)),
@@ -158,9 +160,9 @@ impl Evaluator<'_> {
             .zip(self.limit.max)
             .map(|(it, max)| (room(it, max, -1.0), it, max, "most"));
         let (_, located, limit, side) =
-            low.into_iter().chain(high).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        let (amount, channel) =
-            (self.amount(to_decimal(located.value), limit), &self.limit.channels[located.channel]);
+            low.into_iter().chain(high).min_by(|(a, ..), (b, ..)| a.total_cmp(b))?;
+        let amount = self.amount(to_decimal(located.value), limit);
+        let channel = &self.limit.channels[located.channel];
         let text = format!("{amount} at {channel}{when}; at {side} {limit} allowed");
         let value = (located.value.abs() < UNBOUNDED).then(|| to_decimal(located.value));
         Some(LimitResult {
@@ -202,17 +204,21 @@ impl Evaluator<'_> {
     }
 
     fn hold(&self) -> LimitResult {
-        let (limit_state, situation) = (self.limit_state, self.situation);
+        let limit_state = self.limit_state;
+        let situation = self.situation;
         let wanted = from_seconds(self.limit.for_s.unwrap_or_default());
         let is_under_way = limit_state.hold.longest < wanted && limit_state.applies();
-        let lateness =
-            |state: &ChannelState| state.stretch.map_or(Millis::MAX, |stretch| stretch.0);
+        let lateness = |state: &ChannelState| state.stretch.map_or(Millis::MAX, |(since, _)| since);
         let weakness = |&(_, state): &(usize, &ChannelState)| match is_under_way {
             true => (0, -lateness(state)),
             false => (if state.is_seen { state.longest_stretch } else { Millis::MAX }, 0),
         };
-        let index =
-            limit_state.channels.iter().enumerate().min_by_key(weakness).map_or(0, |it| it.0);
+        let index = limit_state
+            .channels
+            .iter()
+            .enumerate()
+            .min_by_key(weakness)
+            .map_or(0, |(index, _)| index);
         let is_whole = |channel: &Name| situation.gaps.are_within(0, Some(channel));
         let is_refuted = limit_state.longest_unrefuted(situation.now.due) < wanted
             && situation.gaps.are_within(Millis::MAX, Some(WHOLE_CHAMBER));
@@ -233,13 +239,13 @@ impl Evaluator<'_> {
 
     fn total(&self) -> LimitResult {
         let channels = self.limit_state.channels.iter().enumerate();
-        let most = channels.max_by(|a, b| a.1.at_worst.total_cmp(&b.1.at_worst));
+        let most = channels.max_by(|(_, a), (_, b)| a.at_worst.total_cmp(&b.at_worst));
         match (self.limit.max.zip(most), self.limit.min) {
             (Some((max, (index, state))), min)
                 if min.is_none() || self.limit_state.is_breached(self.limit) =>
             {
-                let (amount, channel) =
-                    (self.amount(state.at_worst, max), &self.limit.channels[index]);
+                let amount = self.amount(state.at_worst, max);
+                let channel = &self.limit.channels[index];
                 let text =
                     format!("{amount} at {channel}{}; at most {max} allowed", self.in_phase());
                 let result = self.result_at(index, self.unless_breached(), text);
@@ -273,14 +279,16 @@ impl Evaluator<'_> {
         let Some((status, negated, index)) = each.reduce(|a, b| if b > a { b } else { a }) else {
             return self.result_at(0, LimitStatus::Unproven, String::new());
         };
-        let (unit, channel, phase) =
-            (self.limit.unit(), &self.limit.channels[index], self.in_phase());
+        let unit = self.limit.unit();
+        let channel = &self.limit.channels[index];
+        let phase = self.in_phase();
         let text = format!("{verb}{} of {min}{unit} at {channel}{phase}", number(-negated, min));
         LimitResult { value: Some(-negated), ..self.result_at(index, status, text) }
     }
 
     fn spread(&self) -> LimitResult {
-        let (max, channels) = (self.limit.max.unwrap_or_default(), &self.limit.channels);
+        let max = self.limit.max.unwrap_or_default();
+        let channels = &self.limit.channels;
         let Some((located, upper)) = self.limit_state.widest else {
             let status = if channels.len() == 1 { LimitStatus::Met } else { LimitStatus::Unproven };
             return self.result_at(0, status, "there is no second value to compare".into());

@@ -86,7 +86,8 @@ pub enum Freshness {
 impl ObservedRange {
     /// Doubtful, and between two polls: it can break a limit and no more.
     pub fn doubtful(low: Option<f32>, high: Option<f32>, interval: Duration) -> Self {
-        let (trust, freshness) = (Trust::Doubtful, Freshness::Recomputed);
+        let trust = Trust::Doubtful;
+        let freshness = Freshness::Recomputed;
         Self {
             low,
             high,
@@ -111,7 +112,8 @@ impl ObservedRange {
     /// Both ends, if it has either.
     pub(super) fn range(&self) -> Option<ValueRange> {
         let bounded = |value: f32| value.clamp(-UNBOUNDED, UNBOUNDED);
-        let (low, high) = (self.low.or(self.high)?, self.high.or(self.low)?);
+        let low = self.low.or(self.high)?;
+        let high = self.high.or(self.low)?;
         Some(ValueRange { low: bounded(low), high: bounded(high) })
     }
 }

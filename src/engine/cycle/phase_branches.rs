@@ -69,24 +69,24 @@ impl PhaseBranches {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Branch> {
-        [&self.main].into_iter().chain(self.forks.iter().map(|fork| &fork.1))
+        [&self.main].into_iter().chain(self.forks.iter().map(|(_, fork)| fork))
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Branch> {
-        [&mut self.main].into_iter().chain(self.forks.iter_mut().map(|fork| &mut fork.1))
+        [&mut self.main].into_iter().chain(self.forks.iter_mut().map(|(_, fork)| fork))
     }
 
     /// If that phase comes, it will have begun `now`.
     pub fn fork(&mut self, phase: DetectedPhase, limits: &[RecipeLimit], now: Moment) {
         let mut fork = self.main.clone();
         fork.enter(phase.name(), limits, now);
-        self.forks.retain(|old| old.0 != phase);
+        self.forks.retain(|(other, _)| *other != phase);
         self.forks.push((phase, fork));
     }
 
     /// The phase has come.
     pub fn take_fork(&mut self, phase: DetectedPhase, limits: &[RecipeLimit], now: Moment) {
-        match self.forks.drain(..).find(|fork| fork.0 == phase) {
+        match self.forks.drain(..).find(|(other, _)| *other == phase) {
             Some((_, fork)) => self.main = fork,
             None => self.main.enter(phase.name(), limits, now),
         }

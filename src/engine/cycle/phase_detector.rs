@@ -56,8 +56,9 @@ impl PhaseDetector {
         elapsed: f64,
         time: WallTime,
     ) -> impl Iterator<Item = DetectedPhase> + use<> {
-        let (is_new_level, is_aerating) =
-            (self.level_at.0 == elapsed, self.phase == DetectedPhase::Aeration);
+        let (level_elapsed, _) = self.level_at;
+        let is_new_level = level_elapsed == elapsed;
+        let is_aerating = self.phase == DetectedPhase::Aeration;
         [
             (DetectedPhase::Injection, is_aerating && is_new_level),
             (DetectedPhase::Dwell, self.phase == DetectedPhase::Injection && is_new_level),
@@ -77,7 +78,8 @@ impl PhaseDetector {
     ) -> Option<(DetectedPhase, WallTime)> {
         if self.phase == DetectedPhase::Aeration {
             if ppm <= self.level {
-                (self.level, self.level_at) = (ppm, (elapsed, time));
+                self.level = ppm;
+                self.level_at = (elapsed, time);
             } else if ppm > self.level + NEW_PULSE * self.peak {
                 let (began, start) = self.level_at;
                 *self = Self { began, ..Self::new(ppm, elapsed, time) };
@@ -90,17 +92,20 @@ impl PhaseDetector {
             self.on_plateau = time;
         }
         if ppm < FALLEN * self.peak {
-            (self.phase, self.level, self.level_at) =
-                (DetectedPhase::Aeration, ppm, (elapsed, time));
+            self.phase = DetectedPhase::Aeration;
+            self.level = ppm;
+            self.level_at = (elapsed, time);
             return Some((DetectedPhase::Aeration, self.on_plateau));
         }
         if self.phase == DetectedPhase::Injection {
-            let wait = ((self.level_at.0 - self.began) / 4.0).max(min_wait);
+            let (level_elapsed, level_time) = self.level_at;
+            let wait = ((level_elapsed - self.began) / 4.0).max(min_wait);
             if ppm >= self.level * PROGRESS {
-                (self.level, self.level_at) = (ppm, (elapsed, time));
-            } else if elapsed - self.level_at.0 > wait && self.on_plateau == time {
+                self.level = ppm;
+                self.level_at = (elapsed, time);
+            } else if elapsed - level_elapsed > wait && self.on_plateau == time {
                 self.phase = DetectedPhase::Dwell;
-                return Some((DetectedPhase::Dwell, self.level_at.1));
+                return Some((DetectedPhase::Dwell, level_time));
             }
         }
         None

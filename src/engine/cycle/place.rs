@@ -18,7 +18,15 @@ pub struct Place {
     /// The last reading that had a ppm.
     pub last_ppm: Option<PpmReading>,
     /// Since the chamber's last idle reading, at which a cycle would start: as published, and at worst.
-    pub lead_in: (Extremes, Extremes),
+    pub lead_in: LeadIn,
+}
+
+/// The extremes since the chamber's last idle reading.
+#[derive(Default)]
+pub struct LeadIn {
+    pub published: Extremes,
+    /// These include doubtful data.
+    pub worst: Extremes,
 }
 
 /// A quantity that some recipe has a limit on.
@@ -49,11 +57,11 @@ impl Place {
         coverage: impl Fn(std::time::Duration) -> Coverage,
     ) -> Self {
         Self {
-            coverages: settings.devices.iter().map(|device| coverage(device.1)).collect(),
+            coverages: settings.devices.iter().map(|&(_, interval)| coverage(interval)).collect(),
             failing: None,
             watched: Vec::new(),
             last_ppm: None,
-            lead_in: Default::default(),
+            lead_in: LeadIn::default(),
             settings,
         }
     }
@@ -61,12 +69,14 @@ impl Place {
     /// A reload makes no gap.
     pub fn inherit(&mut self, old: Self) {
         for ((device, _), coverage) in self.settings.devices.iter().zip(&mut self.coverages) {
-            if let Some(index) = old.settings.devices.iter().position(|old| old.0 == *device) {
+            if let Some(index) = old.settings.devices.iter().position(|(name, _)| name == device) {
                 *coverage = old.coverages[index].clone();
             }
         }
-        (self.failing, self.watched, self.last_ppm, self.lead_in) =
-            (old.failing, old.watched, old.last_ppm, old.lead_in);
+        self.failing = old.failing;
+        self.watched = old.watched;
+        self.last_ppm = old.last_ppm;
+        self.lead_in = old.lead_in;
     }
 
     pub fn watch_only(&mut self, wanted: &[&Measurand], now: Millis) {
@@ -86,9 +96,10 @@ impl Place {
 
     /// Returns the gap that the poll ends.
     pub fn take_poll(&mut self, poll: &Poll, due: Millis) -> Option<PlaceGap> {
-        let index = self.settings.devices.iter().position(|device| device.0 == poll.device)?;
-        let (interval, own) = (self.settings.interval(), self.settings.devices[index].1);
-        let dropout = self.coverages[index].take(due, own, poll.doubt.as_ref())?;
+        let index = self.settings.devices.iter().position(|(device, _)| *device == poll.device)?;
+        let interval = self.settings.interval();
+        let (_, device_interval) = self.settings.devices[index];
+        let dropout = self.coverages[index].take(due, device_interval, poll.doubt.as_ref())?;
         let mut gap = dropout.as_gap(interval);
         if dropout.doubt.is_some() {
             let joined = self.failing.as_ref().and_then(|before| before.joined(&dropout, interval));
@@ -100,7 +111,8 @@ impl Place {
 
     fn at_device(&self, index: usize, dropout: Dropout) -> PlaceGap {
         let source = if index == 0 { GapSource::MainDevice } else { GapSource::OtherDevice };
-        PlaceGap { reason: dropout.reason(&self.settings.devices[index].0), dropout, source }
+        let (device, _) = &self.settings.devices[index];
+        PlaceGap { reason: dropout.reason(device), dropout, source }
     }
 
     /// Looks at each watched quantity, and returns the gaps that this ends.
@@ -124,20 +136,19 @@ impl Place {
                 of_poll.filter(|_| observed.is_poll_in_doubt).unwrap_or_else(own)
             });
             let dropout = watched.coverage.take(now.due, observed.interval, doubt.as_ref());
-            gaps.extend(dropout.and_then(|dropout| watched.gap_of(&dropout)));
+            if let Some(gap) = dropout.and_then(|dropout| watched.gap_of(&dropout)) {
+                gaps.push(gap);
+            }
         }
         gaps
     }
 
     /// The gaps that have not ended. `now` says how far each source, by its interval, has been heard out.
     pub fn open_gaps(&self, now: impl Fn(&Coverage) -> Millis) -> Vec<PlaceGap> {
-        let devices =
-            self.coverages.iter().enumerate().filter_map(|(index, coverage)| {
-                Some(self.at_device(
-                    index,
-                    coverage.until(now(coverage))?.as_gap(self.settings.interval())?,
-                ))
-            });
+        let devices = self.coverages.iter().enumerate().filter_map(|(index, coverage)| {
+            let dropout = coverage.until(now(coverage))?;
+            Some(self.at_device(index, dropout.as_gap(self.settings.interval())?))
+        });
         let watched = self.watched.iter();
         let watched = watched.filter_map(|it| it.gap_of(&it.coverage.until(now(&it.coverage))?));
         devices.chain(watched).collect()
@@ -162,15 +173,15 @@ impl Place {
 
     /// Keeps what would count against a cycle that turns out to have started.
     pub fn note_lead_in(&mut self, published: Extremes, worst: Extremes) {
-        widen(&mut self.lead_in.0, published);
-        widen(&mut self.lead_in.1, worst);
+        widen(&mut self.lead_in.published, published);
+        widen(&mut self.lead_in.worst, worst);
         for watched in &mut self.watched {
             let Some((now, new)) =
-                watched.latest.filter(|it| it.1.freshness != Freshness::Unchanged)
+                watched.latest.filter(|(_, it)| it.freshness != Freshness::Unchanged)
             else {
                 continue;
             };
-            let old = watched.lead_in.map_or(new, |old| old.1);
+            let old = watched.lead_in.map_or(new, |(_, old)| old);
             let low = Worse::Lower.worst([old.low, new.low]);
             let high = Worse::Higher.worst([old.high, new.high]);
             watched.lead_in = Some((now, ObservedRange::doubtful(low, high, new.interval)));
@@ -178,8 +189,10 @@ impl Place {
     }
 
     pub fn forget_lead_in(&mut self) {
-        self.lead_in = Default::default();
-        self.watched.iter_mut().for_each(|watched| watched.lead_in = None);
+        self.lead_in = LeadIn::default();
+        for watched in &mut self.watched {
+            watched.lead_in = None;
+        }
     }
 }
 

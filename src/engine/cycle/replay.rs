@@ -19,7 +19,7 @@ pub struct Replay {
     /// Each place's name and interval.
     places: Vec<(Name, Duration)>,
     origin: WallTime,
-    ids: LastId,
+    last_id: LastId,
     effects: Effects,
 }
 
@@ -32,7 +32,7 @@ impl Replay {
         let places = settings.places.iter().map(|it| (it.name.clone(), it.interval())).collect();
         let now = Stamp { wall: origin, ..Stamp::default() };
         let tracker = Tracker::new(settings, &mut Saved::default(), "", now);
-        Self { tracker, places, origin, ids: LastId::default(), effects: Effects::default() }
+        Self { tracker, places, origin, last_id: LastId::default(), effects: Effects::default() }
     }
 
     fn stamp(&self, time: WallTime) -> Stamp {
@@ -42,11 +42,13 @@ impl Replay {
     /// `impossible` is what its inputs gave that is too high to be true. `doubt` is any that the
     /// reading does not show.
     pub fn take(&mut self, reading: &Reading, impossible: Option<&Values>, doubt: Option<&str>) {
-        let Some(place) = self.places.iter().position(|place| place.0 == reading.channel) else {
+        let Some(place) = self.places.iter().position(|(name, _)| *name == reading.channel) else {
             return;
         };
-        let (at, values) = (self.stamp(reading.time), &reading.values);
-        let of_inputs = || reading.faults.iter().filter(|fault| is_input(&fault.0));
+        let (_, interval) = self.places[place];
+        let at = self.stamp(reading.time);
+        let values = &reading.values;
+        let of_inputs = || reading.faults.iter().filter(|(key, _)| is_input(key));
         let fault = of_inputs().next().map(|(input, reason)| format!("{input}: {reason}"));
         let poll = Poll {
             device: reading.channel.clone(),
@@ -54,13 +56,13 @@ impl Replay {
             doubt: fault.or(doubt.map(String::from)).map(Doubt::new),
         };
         let observed = |measurand: &Measurand| {
-            let has_fault = |name: &str| reading.faults.iter().any(|fault| *fault.0 == *name);
+            let has_fault = |name: &str| reading.faults.iter().any(|(key, _)| **key == *name);
             let (field, is_sound) = match measurand {
                 Measurand::Extra(name) => {
-                    let extra = reading.extras.iter().find(|extra| extra.0 == *name);
-                    let value = extra.map(|extra| extra.1 as f32);
+                    let extra = reading.extras.iter().find(|(key, _)| key == name);
+                    let value = extra.map(|&(_, value)| value as f32);
                     let trust = Trust::of(!has_fault(name) && doubt.is_none());
-                    let base = ObservedRange::doubtful(value, value, self.places[place].1);
+                    let base = ObservedRange::doubtful(value, value, interval);
                     return ObservedRange {
                         trust,
                         freshness: Freshness::Polled,
@@ -81,7 +83,7 @@ impl Replay {
                 high: Worse::Higher.worst(high),
                 trust: Trust::of(is_sound && !is_bound && high[0].is_some()),
                 freshness: Freshness::Polled,
-                interval: self.places[place].1,
+                interval,
                 is_poll_in_doubt: !is_sound,
                 is_in_vacuum: ObservedRange::is_in_vacuum(measurand, values),
                 is_stuck: false,
@@ -99,7 +101,7 @@ impl Replay {
             worst,
             observed_range: &observed,
         };
-        self.tracker.observe(place, &observation, &mut self.ids, &mut self.effects);
+        self.tracker.observe(place, &observation, &mut self.last_id, &mut self.effects);
         self.effects.saves.clear();
     }
 
@@ -113,7 +115,7 @@ impl Replay {
             code: Some(code),
             doubt: None,
         };
-        self.tracker.take_marker(&signal, &mut self.ids, &mut self.effects);
+        self.tracker.take_marker(&signal, &mut self.last_id, &mut self.effects);
         self.effects.saves.clear();
     }
 
@@ -133,11 +135,15 @@ impl Replay {
     }
 
     pub fn recall_tail(&mut self, start: WallTime) {
-        self.tracker.running.iter_mut().for_each(|it| it.end_detector.tail_start = Some(start));
+        if let Some(running) = &mut self.tracker.running {
+            running.end_detector.tail_start = Some(start);
+        }
     }
 
     pub fn recall_abort(&mut self, code: i64, time: WallTime) {
-        self.tracker.running.iter_mut().for_each(|it| it.aborted = Some((code, time)));
+        if let Some(running) = &mut self.tracker.running {
+            running.aborted = Some((code, time));
+        }
     }
 
     /// Extremes that are on record, and may have come between two readings.

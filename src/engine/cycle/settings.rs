@@ -25,7 +25,8 @@ impl CycleSettings {
             devices: vec![(name.clone(), Duration::from_secs(1))],
             inputs: Vec::new(),
         };
-        let (marking, recipes) = (Marking::Ppm(PpmMarks::default()), Recipes::default());
+        let marking = Marking::Ppm(PpmMarks::default());
+        let recipes = Recipes::default();
         Self { name: name.clone(), label: label.into(), places: vec![place], marking, recipes }
     }
 

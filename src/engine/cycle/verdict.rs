@@ -18,7 +18,8 @@ pub fn conclude(mut running: RunningCycle, end: Moment) -> Cycle {
     {
         limit_state.close(limit, end);
     }
-    let (gaps, max_gap) = (&running.branches.main.gaps, from_seconds(running.recipe.max_gap_s));
+    let gaps = &running.branches.main.gaps;
+    let max_gap = from_seconds(running.recipe.max_gap_s);
     let situation = CycleSituation { now: end, gaps, max_gap, is_over: true };
     let is_complete = gaps.are_within(max_gap, None);
     let check = |result: LimitResult| check(result, gaps, is_complete);
@@ -47,7 +48,8 @@ pub fn snapshot(running: RunningCycle) -> Cycle {
 fn describe(mut running: RunningCycle, now: Millis) -> Cycle {
     let phase_figures = std::mem::take(&mut running.branches.main.phase);
     running.describe_last_phase(&phase_figures, now);
-    let (mut cycle, gaps) = (running.cycle, &running.branches.main.gaps);
+    let mut cycle = running.cycle;
+    let gaps = &running.branches.main.gaps;
     figures::fill_in(&mut cycle, &running.channel_totals);
     for (name, channel) in &mut cycle.channels {
         channel.gap_s = seconds(gaps.length(Some(name)));
@@ -85,7 +87,8 @@ fn results(
         text,
     };
     if let Some(limit) = running.recipe.max_duration_s {
-        let (length, most) = (situation.now.due - running.start.due, from_seconds(limit));
+        let length = situation.now.due - running.start.due;
+        let most = from_seconds(limit);
         let status = if length > most { LimitStatus::Broken } else { LimitStatus::Met };
         let result = general("max_duration", status, format!("ran {}", part_of(length, most)));
         let time = situation.now.wall_at(situation.now.at - (length - most).max(0));
@@ -114,7 +117,8 @@ fn check(result: LimitResult, gaps: &Gaps, is_complete: bool) -> LimitCheck {
         let own = (status == LimitStatus::Unproven).then(|| worst_gap(gaps, Some(&channel)));
         if let Some(gap) = own.flatten().or_else(|| worst_gap(gaps, None)) {
             text += &format!("; but {}", gap_text(&gap));
-            (channel, time) = (gap.channel.unwrap_or(channel), gap.start);
+            channel = gap.channel.unwrap_or(channel);
+            time = gap.start;
         }
     }
     LimitCheck { name, limit, value, verdict, channel: Some(channel), time: Some(time), text }
@@ -133,7 +137,9 @@ fn gap_text(gap: &Gap) -> String {
 }
 
 fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
-    let (now, gaps, recipe) = (running.now(), &branch.gaps, &running.recipe);
+    let now = running.now();
+    let gaps = &branch.gaps;
+    let recipe = &running.recipe;
     let max_gap = from_seconds(recipe.max_gap_s);
     let situation = CycleSituation { now, gaps, max_gap, is_over: false };
     let mut all = Vec::new();
@@ -170,7 +176,8 @@ fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
 
 /// Why a limit that is not met yet will not be.
 fn out_of_reach(running: &RunningCycle, branch: &Branch, index: usize) -> Option<&'static str> {
-    let (limit, limit_state) = (running.recipe.limits.get(index)?, &branch.limit_states[index]);
+    let limit = running.recipe.limits.get(index)?;
+    let limit_state = &branch.limit_states[index];
     if limit.phase.is_some() && running.in_last_phase && !limit_state.applies() {
         return Some("the cycle is in its last phase");
     }

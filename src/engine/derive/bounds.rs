@@ -50,8 +50,8 @@ impl Derivation {
             let measure = inputs.get(Slot::Input(input))?;
             (measure.unit.dimension() == dimension).then(|| measure.base())
         };
-        let (humidity, saturation) =
-            (measured(Input::Rh, Dimension::Percent), measured(Input::Rs, Dimension::Percent));
+        let humidity = measured(Input::Rh, Dimension::Percent);
+        let saturation = measured(Input::Rs, Dimension::Percent);
         let most = RelativeSaturation::MAX.percent();
         let overflowed =
             measured(Input::H2o2, Dimension::Ppm).filter(|&ppm| ppm > 1e6).map(|_| most);
@@ -97,7 +97,8 @@ impl Derivation {
                     .derive_values(inputs);
             derived.values.get(Field::ColdestRs).map(f64::from).or(derived.min_rs)
         };
-        let (water, peroxide) = (self.basis.water?, self.basis.peroxide);
+        let water = self.basis.water?;
+        let peroxide = self.basis.peroxide;
         let mut routes = vec![by(water, peroxide, &inputs)];
         if let Some(rs) = saturation {
             let percent = |value| Some(Measure { value, unit: Unit::PERCENT });

@@ -77,7 +77,8 @@ impl Forecast {
         let now = at.as_secs_f64();
         let OpenSlot { sums, count, end } = &mut self.open;
         if now - *end > self.window_seconds / 3.0 {
-            (*sums, *count) = ([0.0; 5], 0.0);
+            *sums = [0.0; 5];
+            *count = 0.0;
         }
         for (sum, value) in sums.iter_mut().zip([now, water_pa, peroxide_pa, coldest_c, rs.into()])
         {
@@ -120,7 +121,8 @@ impl Forecast {
             {
                 break;
             }
-            (points, trend) = (longer, line);
+            points = longer;
+            trend = line;
         }
         if trend.slope <= needed * trend.error || !keeps_rising(points, trend, 2) {
             return Some(f64::INFINITY);
@@ -139,7 +141,11 @@ impl Forecast {
         let mut early = 0.0;
         for _ in 0..10 {
             let middle = (early + late) / 2.0;
-            *(if saturated(middle) { &mut late } else { &mut early }) = middle;
+            if saturated(middle) {
+                late = middle;
+            } else {
+                early = middle;
+            }
         }
         Some(now + early)
     }
@@ -169,7 +175,8 @@ fn is_saturated(forecast_input: ForecastInput) -> Option<bool> {
 /// A least-squares line, with its slope's standard error.
 #[derive(Clone, Copy)]
 struct Fit {
-    centre: (f64, f64),
+    mean_x: f64,
+    mean_y: f64,
     slope: f64,
     error: f64,
 }
@@ -178,17 +185,20 @@ impl Fit {
     fn of(points: &[SlotMean], column: usize) -> Self {
         let n = points.len() as f64;
         let pairs = || points.iter().map(|point| (point.time, f64::from(point.values[column])));
-        let (sum_x, sum_y) = pairs().fold((0.0, 0.0), |sum, (x, y)| (sum.0 + x, sum.1 + y));
-        let centre = (sum_x / n, sum_y / n);
-        let (xx, xy, yy) = pairs().fold((0.0, 0.0, 0.0), |sum, (x, y)| {
-            let (x, y) = (x - centre.0, y - centre.1);
-            (sum.0 + x * x, sum.1 + x * y, sum.2 + y * y)
+        let (sum_x, sum_y) =
+            pairs().fold((0.0, 0.0), |(sum_x, sum_y), (x, y)| (sum_x + x, sum_y + y));
+        let mean_x = sum_x / n;
+        let mean_y = sum_y / n;
+        let (xx, xy, yy) = pairs().fold((0.0, 0.0, 0.0), |(xx, xy, yy), (x, y)| {
+            let x = x - mean_x;
+            let y = y - mean_y;
+            (xx + x * x, xy + x * y, yy + y * y)
         });
         let slope = xy / xx;
-        Self { centre, slope, error: ((yy - slope * xy).max(0.0) / (n - 2.0) / xx).sqrt() }
+        Self { mean_x, mean_y, slope, error: ((yy - slope * xy).max(0.0) / (n - 2.0) / xx).sqrt() }
     }
 
     fn at(self, time: f64) -> f64 {
-        self.centre.1 + self.slope * (time - self.centre.0)
+        self.mean_y + self.slope * (time - self.mean_x)
     }
 }

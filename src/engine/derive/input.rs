@@ -242,7 +242,7 @@ impl Basis {
         ];
         groups
             .iter()
-            .filter(|group| group.0)
-            .fold(FieldSet::default(), |all, group| all.union(FieldSet::of(group.1)))
+            .filter(|(applies, _)| *applies)
+            .fold(FieldSet::default(), |all, (_, fields)| all.union(FieldSet::of(fields)))
     }
 }

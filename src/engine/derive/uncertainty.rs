@@ -90,7 +90,7 @@ pub(super) fn of_saturation(
             let [up, down] = [step, -step].map(|step| {
                 moved.set(slot, Some(Measure { value: measure.value + step, ..measure }));
                 let derived = plain.derive_values(&moved);
-                let usable = derived.refused.iter().all(|refusal| refusal.0 != slot);
+                let usable = derived.refused.iter().all(|(refused, _)| *refused != slot);
                 derived
                     .values
                     .get(Field::ColdestRs)

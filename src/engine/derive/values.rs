@@ -124,7 +124,7 @@ impl Calculation<'_> {
             self.set(Field::Coldest, self.coldest.map(Temperature::celsius));
         }
         if self.derivation.basis.has_probe_rs {
-            let measured = self.saturation().map(|saturation| saturation.0);
+            let measured = self.saturation().map(|(measured, _)| measured);
             self.set(Field::ProbeRs, measured);
         }
     }
@@ -232,16 +232,20 @@ impl Calculation<'_> {
     }
 
     fn mixture(&mut self, water_input: Input, peroxide_input: Input) -> Option<()> {
-        let (peroxide, water) = (self.checked(peroxide_input), self.checked(water_input));
+        let peroxide = self.checked(peroxide_input);
+        let water = self.checked(water_input);
         let vapor = peroxide.zip(water).and_then(|pair| self.solve(pair));
         let Some(vapor) = vapor.and_then(|vapor| self.accept(Slot::Input(water_input), vapor))
         else {
             for (checked, species) in [(peroxide, Peroxide), (water, Water)] {
-                checked.into_iter().for_each(|checked| self.derive_from_one(checked, species));
+                if let Some(checked) = checked {
+                    self.derive_from_one(checked, species);
+                }
             }
             return None;
         };
-        let (water, peroxide) = (vapor.partial_pressure(Water), vapor.partial_pressure(Peroxide));
+        let water = vapor.partial_pressure(Water);
+        let peroxide = vapor.partial_pressure(Peroxide);
         self.set_amounts(Peroxide, peroxide);
         self.set_water_fields(water);
         let in_air = self.air.map(|_| vapor.relative_saturation().percent());
@@ -402,7 +406,8 @@ impl Calculation<'_> {
         let dew = gas.dew_point().map(Temperature::celsius).or(too_dry);
         self.set(Field::DewPoint, dew);
         self.set(Field::FrostPoint, gas.frost_point().map(Temperature::celsius).or(too_dry));
-        let (coldest, at_coldest) = (self.coldest?, saturation(self.coldest)?);
+        let coldest = self.coldest?;
+        let at_coldest = saturation(self.coldest)?;
         self.set(Field::ColdestRs, at_coldest);
         self.set(Field::DewMargin, dew.map(|dew| coldest.celsius() - dew));
         let ideal = WaterModel::new(Formula::SonntagIdeal, self.derivation.model.gas)
@@ -437,7 +442,8 @@ impl Calculation<'_> {
 
     fn set_water_fields(&mut self, water: Pressure) -> Option<()> {
         self.set_amounts(Water, water);
-        let (model, wanted) = (self.derivation.water_model(), self.derivation.wanted);
+        let model = self.derivation.water_model();
+        let wanted = self.derivation.wanted;
         let asked_for_more = wanted.without(FieldSet::USUAL) != FieldSet::default();
         if !asked_for_more && self.out.values.get(Field::Rh).is_some() {
             return None;

@@ -17,11 +17,12 @@ impl LimitState {
         let time = now.nominal(observed.interval);
         if !is_within(limit, range) {
             self.hold.longest_unrefuted = self.longest_unrefuted(time);
-            (self.hold.refuted, self.channels[index].stretch) = (Some(time), None);
+            self.hold.refuted = Some(time);
+            self.channels[index].stretch = None;
         } else if observed.is_good() && observed.freshness == Freshness::Polled {
             let channel = &mut self.channels[index];
-            let unbroken = channel.stretch.filter(|stretch| channel.may_bridge(time - stretch.1));
-            channel.stretch = Some((unbroken.map_or(time, |stretch| stretch.0), time));
+            let unbroken = channel.stretch.filter(|&(_, until)| channel.may_bridge(time - until));
+            channel.stretch = Some((unbroken.map_or(time, |(since, _)| since), time));
             self.measure_hold(limit, now);
         }
     }
@@ -43,9 +44,10 @@ impl LimitState {
 
     /// For how long every channel has been in the band at once.
     pub fn held(&self) -> Millis {
-        let shared = self.channels.iter().try_fold((Millis::MIN, Millis::MAX), |all, channel| {
-            channel.stretch.map(|(since, until)| (all.0.max(since), all.1.min(until)))
-        });
+        let shared =
+            self.channels.iter().try_fold((Millis::MIN, Millis::MAX), |(start, end), channel| {
+                channel.stretch.map(|(since, until)| (start.max(since), end.min(until)))
+            });
         shared.zip(self.period).map_or(0, |(shared, period)| period.clip(shared))
     }
 
@@ -53,7 +55,7 @@ impl LimitState {
     pub fn earliest_hold_start(&self, now: Millis) -> Millis {
         let Some(period) = self.period.filter(|_| self.applies()) else { return now };
         let since =
-            |channel: &ChannelState| channel.stretch.map_or(channel.polled, |stretch| stretch.0);
+            |channel: &ChannelState| channel.stretch.map_or(channel.polled, |(since, _)| since);
         self.channels.iter().map(since).fold(period.from.due, Millis::max)
     }
 

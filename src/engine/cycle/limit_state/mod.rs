@@ -158,7 +158,8 @@ impl LimitState {
     pub fn leave(&mut self, limit: &RecipeLimit, now: Moment) {
         self.hold.longest_unrefuted = self.longest_unrefuted(now.due);
         if let Some(period) = &mut self.period {
-            (period.earlier_visits, period.until) = (period.applied(now.at), Some(now));
+            period.earlier_visits = period.applied(now.at);
+            period.until = Some(now);
         }
         if limit.kind == LimitKind::AtEnd {
             self.judge_moment(limit, now);
@@ -213,7 +214,9 @@ impl LimitState {
     pub fn interrupt(&mut self, index: usize, is_certain: bool) {
         let channel = &mut self.channels[index];
         if is_certain || channel.had_doubt {
-            (channel.good_point, channel.stretch, channel.others) = (None, None, None);
+            channel.good_point = None;
+            channel.stretch = None;
+            channel.others = None;
         }
     }
 
@@ -228,9 +231,12 @@ impl LimitState {
         let mut range = observed.range();
         if observed.is_in_vacuum && limit.kind != LimitKind::Spread {
             self.saw_vacuum |= limit.min.is_some() && self.applies();
-            range.iter_mut().for_each(|range| range.low = range.low.min(0.0));
+            if let Some(range) = &mut range {
+                range.low = range.low.min(0.0);
+            }
         }
-        let (applies, channel) = (self.applies(), &mut self.channels[index]);
+        let applies = self.applies();
+        let channel = &mut self.channels[index];
         let before = std::mem::replace(&mut channel.latest, range);
         let good = range.filter(|_| observed.is_good());
         channel.interval = observed.interval;
@@ -298,7 +304,7 @@ impl LimitState {
             if last_good.is_none() {
                 self.unproven.get_or_insert((index, now.wall));
             }
-            if let Some(range) = latest.or(last_good.map(|last_good| last_good.0)) {
+            if let Some(range) = latest.or(last_good.map(|(range, _)| range)) {
                 let located = |value| LocatedValue { value, channel: index, time: now.wall };
                 self.note_extremes(located(range.low), located(range.high));
             }
@@ -312,7 +318,7 @@ impl LimitState {
             LimitKind::Total => {
                 self.channels.iter().any(|channel| exceeds(channel.at_worst as f32))
             }
-            LimitKind::Spread => self.widest.is_some_and(|widest| exceeds(widest.0.value)),
+            LimitKind::Spread => self.widest.is_some_and(|(widest, _)| exceeds(widest.value)),
             _ => self.lowest.zip(self.highest).is_some_and(|(low, high)| {
                 !is_within(limit, ValueRange { low: low.value, high: high.value })
             }),

@@ -60,7 +60,7 @@ impl LimitState {
         let above = (LocatedValue { value: own.high - low.value, ..low }, index);
         for (mut located, upper) in [below, above] {
             located.value = located.value.max(0.0);
-            if self.widest.is_none_or(|widest| located.value > widest.0.value) {
+            if self.widest.is_none_or(|(widest, _)| located.value > widest.value) {
                 self.widest = Some((located, upper));
             }
         }

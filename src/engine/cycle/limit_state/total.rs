@@ -22,7 +22,9 @@ impl LimitState {
             at: now.at,
             applied,
         };
-        let (low, high, channel) = (point(range.low), point(range.high), &mut self.channels[index]);
+        let low = point(range.low);
+        let high = point(range.high);
+        let channel = &mut self.channels[index];
         match channel.any_point.replace(high) {
             Some(last) if channel.may_bridge(now.at - last.at) => {
                 channel.at_worst += area((last.value + high.value) / 2.0, last.applied, applied)

@@ -133,16 +133,18 @@ impl RunningCycle {
 
     pub fn advance(&mut self, now: Moment) {
         if now.at >= self.latest {
-            (self.latest, self.latest_wall) = (now.at, now.wall);
+            self.latest = now.at;
+            self.latest_wall = now.wall;
         }
     }
 
     /// Holds extremes, of which it is not known when they came, against the limits without a phase.
     pub fn judge_recorded_extremes(&mut self, channel: &Name, extremes: Extremes) {
-        let (start, limits) = (self.start, &self.recipe.limits);
+        let start = self.start;
+        let limits = &self.recipe.limits;
         for branch in self.branches.iter_mut() {
             for (limit_state, limit, index) in
-                branch.limits_at(channel, limits).filter(|it| it.1.phase.is_none())
+                branch.limits_at(channel, limits).filter(|(_, limit, _)| limit.phase.is_none())
             {
                 let value = match limit.quantity {
                     Measurand::Field(Field::H2o2Ppm) if limit.max.is_some() => extremes.peak_ppm,
@@ -154,9 +156,9 @@ impl RunningCycle {
                     }
                     _ => None,
                 };
-                value.into_iter().for_each(|value| {
-                    limit_state.take_recorded_extreme(limit, index, value, start.wall)
-                });
+                if let Some(value) = value {
+                    limit_state.take_recorded_extreme(limit, index, value, start.wall);
+                }
             }
         }
     }
@@ -168,7 +170,8 @@ impl RunningCycle {
     }
 
     pub fn add_gap(&mut self, owner: &str, from: Millis, until: Millis, reason: &Name) {
-        let (from, now) = (from.max(self.start.due), self.now());
+        let from = from.max(self.start.due);
+        let now = self.now();
         for branch in self.branches.iter_mut() {
             branch.gaps.add(owner, from, until, reason.clone(), now);
         }
@@ -181,7 +184,9 @@ impl RunningCycle {
 
     pub fn interrupt_all(&mut self) {
         for limit_state in self.branches.iter_mut().flat_map(|branch| &mut branch.limit_states) {
-            (0..limit_state.channels.len()).for_each(|index| limit_state.interrupt(index, true));
+            for index in 0..limit_state.channels.len() {
+                limit_state.interrupt(index, true);
+            }
         }
     }
 
@@ -190,7 +195,8 @@ impl RunningCycle {
         place: &Place,
         PlaceGap { dropout, reason, source }: &PlaceGap,
     ) {
-        let (name, now) = (&place.settings.name, self.now());
+        let name = &place.settings.name;
+        let now = self.now();
         if !matches!(source, GapSource::WatchedQuantity(_))
             && !place.settings.is_auxiliary
             && self.includes(name)
@@ -207,7 +213,11 @@ impl RunningCycle {
                     GapSource::OtherDevice if is_field => limit_state.interrupt(index, false),
                     GapSource::WatchedQuantity(measurand) if *measurand == limit.quantity => {
                         limit_state.interrupt(index, true);
-                        missed.extend(limit_state.period.filter(|_| limit.kind.is_continuous()));
+                        if let Some(period) = limit_state.period
+                            && limit.kind.is_continuous()
+                        {
+                            missed.push(period);
+                        }
                     }
                     _ => {}
                 }
@@ -248,14 +258,17 @@ impl RunningCycle {
     /// Takes a reading, and the step that led to it. It `earns` if its ppm could meet a limit.
     pub fn take_reading(&mut self, channel: &Name, pair: Option<ReadingPair>, earns: bool) {
         let Some(index) = self.index_of(channel) else { return };
-        let (totals, earns) =
-            (&mut self.channel_totals[index], earns && self.end_detector.tail_start.is_none());
+        let totals = &mut self.channel_totals[index];
+        let earns = earns && self.end_detector.tail_start.is_none();
         let dose = pair.map_or(0.0, |pair| totals.add_pair(pair, self.start.at));
-        if !std::mem::replace(&mut totals.last_in_doubt, !earns) && earns {
+        let was_in_doubt = std::mem::replace(&mut totals.last_in_doubt, !earns);
+        if earns && !was_in_doubt {
             totals.earned_dose += dose;
         }
-        for branch in self.branches.iter_mut().filter(|_| pair.is_some()) {
-            *branch.phase.figures[index].dose_ppm_min.get_or_insert(0.0) += dose;
+        if pair.is_some() {
+            for branch in self.branches.iter_mut() {
+                *branch.phase.figures[index].dose_ppm_min.get_or_insert(0.0) += dose;
+            }
         }
     }
 

@@ -24,13 +24,15 @@ impl RunningCycle {
         let phase = (self.plc_phase.replace(code) != Some(code)).then(|| {
             let unnamed = || format!("phase {code}");
             let name = self.phase_names.get(&code).map_or_else(unnamed, |name| name.to_string());
-            let last = self.phase_names.iter().rfind(|it| !self.recipe.abort.contains(it.0));
-            self.in_last_phase = last.is_some_and(|last| **last.1 == *name);
+            let last = self.phase_names.iter().rfind(|(code, _)| !self.recipe.abort.contains(code));
+            self.in_last_phase = last.is_some_and(|(_, last)| **last == *name);
             self.branches.drop_forks();
             let limit_states = self.branches.main.limit_states.iter_mut().zip(&self.recipe.limits);
-            limit_states.filter(|_| ends_gap).for_each(|(limit_state, limit)| {
-                limit_state.note_phase_change_in_gap(limit, &name, now)
-            });
+            if ends_gap {
+                for (limit_state, limit) in limit_states {
+                    limit_state.note_phase_change_in_gap(limit, &name, now);
+                }
+            }
             self.branches.main.enter(&name, &self.recipe.limits, now);
             self.list_phase(name, now.wall)
         });
@@ -65,7 +67,8 @@ impl RunningCycle {
 
     /// Takes the chamber's highest ppm, and returns the phase that its shape now shows.
     pub fn detect_phase(&mut self, ppm: f32, now: Moment, interval: Duration) -> Option<Phase> {
-        let (elapsed, start) = (seconds(now.at - self.start.at), self.start.wall);
+        let elapsed = seconds(now.at - self.start.at);
+        let start = self.start.wall;
         let is_first = self.phase_detector.is_none();
         let phase_detector =
             self.phase_detector.get_or_insert_with(|| PhaseDetector::new(ppm, 0.0, start));
@@ -82,7 +85,9 @@ impl RunningCycle {
             self.in_last_phase = detected == DetectedPhase::Aeration;
             self.list_phase(detected.to_string(), start)
         });
-        beginning.for_each(|detected| self.branches.fork(detected, &self.recipe.limits, now));
+        for detected in beginning {
+            self.branches.fork(detected, &self.recipe.limits, now);
+        }
         phase
     }
 

@@ -35,17 +35,20 @@ impl RunningCycle {
     /// Format 1 kept neither the limits nor what was earned, so such a cycle can fail but not pass.
     fn upgraded(self, settings: &CycleSettings) -> Self {
         let old = self.cycle;
-        let (start, latest) =
-            (Moment { at: 0, due: 0, wall: old.start }, from_seconds(old.duration_s));
+        let start = Moment { at: 0, due: 0, wall: old.start };
+        let latest = from_seconds(old.duration_s);
         let mut new =
             Self::new(old.id, settings, settings.recipes.usual.clone(), start, &self.boot_id);
         new.begin(&[]);
-        (new.latest, new.latest_wall, new.phase_detector, new.plc_phase) =
-            (latest, self.latest_wall, self.phase_detector, self.plc_phase);
+        new.latest = latest;
+        new.latest_wall = self.latest_wall;
+        new.phase_detector = self.phase_detector;
+        new.plc_phase = self.plc_phase;
         if let Some(phase) = old.phases.last() {
             let now = new.now();
             new.branches.main.enter(&phase.name, &new.recipe.limits, now);
-            (new.branches.main.ended, new.is_phase_list_full) = (None, true);
+            new.branches.main.ended = None;
+            new.is_phase_list_full = true;
         }
         if let Some(totals) =
             new.channel_totals.iter_mut().find(|totals| totals.name == old.channel)

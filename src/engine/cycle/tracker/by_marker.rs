@@ -11,35 +11,41 @@ use crate::model::as_gap;
 /// What a PLC's point has said.
 pub struct Marker {
     pub coverage: Coverage,
-    /// Its last value, and when that poll was due.
-    pub last: Option<(i64, Millis)>,
+    /// When the last poll that gave a value was due.
+    last_value_at: Option<Millis>,
 }
 
 impl Marker {
     pub fn new(coverage: Coverage) -> Self {
-        Self { coverage, last: None }
+        Self { coverage, last_value_at: None }
     }
 }
 
 impl Tracker {
     /// Takes a poll of the PLC's marker.
-    pub fn take_marker(&mut self, poll: &PlcPoll, ids: &mut LastId, effects: &mut Effects) {
-        let (now, events_before) = (self.moment(poll.at, poll.due), effects.events.len());
+    pub fn take_marker(&mut self, poll: &PlcPoll, last_id: &mut LastId, effects: &mut Effects) {
+        let now = self.moment(poll.at, poll.due);
+        let events_before = effects.events.len();
         let now = Moment { due: now.nominal(poll.interval), ..now };
         let Some(marker) = &mut self.marker else { return };
         let dropout = marker.coverage.take(now.due, poll.interval, poll.doubt.as_ref());
         let gap = dropout.and_then(|dropout| dropout.as_gap(poll.interval));
-        let before =
-            marker.last.filter(|last| as_gap(duration(now.due - last.1), poll.interval).is_none());
-        marker.last = poll.code.map(|code| (code, now.due)).or(marker.last);
+        let follows_gap = marker
+            .last_value_at
+            .is_none_or(|last| as_gap(duration(now.due - last), poll.interval).is_some());
+        if poll.code.is_some() {
+            marker.last_value_at = Some(now.due);
+        }
         if let Some(running) = &mut self.running {
             running.advance(now);
-            gap.iter().for_each(|gap| running.add_marker_gap(gap));
-            if before.is_none() && poll.code.is_some_and(|code| running.is_earlier_code(code)) {
+            if let Some(gap) = &gap {
+                running.add_marker_gap(gap);
+            }
+            if follows_gap && poll.code.is_some_and(|code| running.is_earlier_code(code)) {
                 let reason = "the marker went back during a gap, so another cycle may have begun";
                 running.add_unknown_gap(WHOLE_CHAMBER, now.wall, reason);
             }
-            if before.is_none() && poll.code == Some(0) {
+            if follows_gap && poll.code == Some(0) {
                 running.add_unknown_gap(
                     WHOLE_CHAMBER,
                     now.wall,
@@ -55,14 +61,13 @@ impl Tracker {
             Some(0) => self.finish(now, poll.at, effects),
             Some(code) => {
                 let mut running = self.running.take().unwrap_or_else(|| {
-                    let mut running = self.start(now, poll.at, ids, effects);
-                    if before.is_none() {
+                    let mut running = self.start(now, poll.at, last_id, effects);
+                    if follows_gap {
                         running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
                     }
                     running
                 });
-                if let Some(phase) =
-                    running.take_code(code, poll.doubt.is_none(), before.is_none(), now)
+                if let Some(phase) = running.take_code(code, poll.doubt.is_none(), follows_gap, now)
                 {
                     record_phase(&running.cycle, phase, poll.at, effects);
                 }

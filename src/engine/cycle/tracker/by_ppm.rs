@@ -16,7 +16,7 @@ impl Tracker {
         ppm: f32,
         marks: PpmMarks,
         (at, now): (Stamp, Moment),
-        ids: &mut LastId,
+        last_id: &mut LastId,
         effects: &mut Effects,
     ) {
         match &self.running {
@@ -34,17 +34,22 @@ impl Tracker {
         }
         // The cycle starts at the last idle reading, so that its first rise counts towards the dose.
         let idle = self.idle_at.filter(|_| self.places[index].recent_ppm(now.due).is_some());
-        let mut running = self.start(idle.unwrap_or(now), at, ids, effects);
+        let mut running = self.start(idle.unwrap_or(now), at, last_id, effects);
         let injection = running.begin_injection();
         record_phase(&running.cycle, injection, at, effects);
         if idle.is_none() {
             running.add_unknown_gap(WHOLE_CHAMBER, now.wall, UNDER_WAY);
-        }
-        for name in places_without_ppm(&self.places, now).filter(|_| idle.is_some()) {
-            running.add_unknown_gap(name, now.wall, "it had no ppm when the cycle started");
+        } else {
+            for name in places_without_ppm(&self.places, now) {
+                running.add_unknown_gap(name, now.wall, "it had no ppm when the cycle started");
+            }
         }
         for place in &self.places {
-            running.take_extremes(&place.settings.name, place.lead_in.0, place.lead_in.1);
+            running.take_extremes(
+                &place.settings.name,
+                place.lead_in.published,
+                place.lead_in.worst,
+            );
             for watched in &place.watched {
                 if let Some((time, observed)) = watched.lead_in {
                     running.take_observed(&place.settings.name, &watched.measurand, observed, time);
@@ -81,7 +86,9 @@ impl Tracker {
             }
         }
         self.idle_at = Some(now);
-        self.places.iter_mut().for_each(Place::forget_lead_in);
+        for place in &mut self.places {
+            place.forget_lead_in();
+        }
     }
 }
 

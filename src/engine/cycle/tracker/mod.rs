@@ -33,7 +33,10 @@ const UNDER_WAY: &str = "the cycle was already under way";
 
 /// Cycles are numbered across the gateway, so it is saved under no name.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct LastId(pub u64);
+#[serde(transparent)]
+pub struct LastId {
+    pub id: u64,
+}
 
 impl Persistent for LastId {
     const PREFIX: &'static str = "last_cycle";
@@ -62,7 +65,9 @@ impl Tracker {
     /// Resumes the cycle that an earlier run saved.
     pub fn new(settings: CycleSettings, saved: &mut Saved, boot_id: &str, now: Stamp) -> Self {
         let mut running: Option<RunningCycle> = saved.take(&settings.name);
-        running.iter_mut().for_each(|running| running.resume(&settings, now, boot_id));
+        if let Some(running) = &mut running {
+            running.resume(&settings, now, boot_id);
+        }
         let present = running.as_ref().map_or(millis(now.mono), |running| running.latest);
         let mut tracker = Self {
             settings: settings.clone(),
@@ -104,9 +109,9 @@ impl Tracker {
         let limits = || settings.recipes.iter().chain(own).flat_map(|recipe| &recipe.limits);
         for place in &settings.places {
             let mut new = Place::new(place.clone(), &coverage);
-            before
-                .extract_if(.., |old| old.settings.name == place.name)
-                .for_each(|old| new.inherit(old));
+            for old in before.extract_if(.., |old| old.settings.name == place.name) {
+                new.inherit(old);
+            }
             let here = limits().filter(|limit| limit.channels.contains(&place.name));
             new.watch_only(&here.map(|limit| &limit.quantity).collect::<Vec<_>>(), now);
             self.places.push(new);
@@ -120,7 +125,9 @@ impl Tracker {
             }
             (Marking::Point { interval, .. }, ..) => Some(Marker::new(coverage(*interval))),
         };
-        self.running.iter_mut().for_each(|running| running.check_config(&settings));
+        if let Some(running) = &mut self.running {
+            running.check_config(&settings);
+        }
         self.settings = settings;
     }
 
@@ -154,12 +161,15 @@ impl Tracker {
     }
 
     pub fn add_alarm(&mut self, alarm: CycleAlarm) {
-        self.running.iter_mut().for_each(|running| running.add_alarm(alarm.clone()));
+        if let Some(running) = &mut self.running {
+            running.add_alarm(alarm);
+        }
     }
 
     /// The running cycle as it stands, with its progress.
     pub fn snapshot(&self, now: Stamp) -> Option<Cycle> {
-        let (mut running, now) = (self.running.clone()?, self.moment(now, now.mono));
+        let mut running = self.running.clone()?;
+        let now = self.moment(now, now.mono);
         running.advance(now);
         // A poll that is a little late is not yet missing.
         self.add_open_gaps(&mut running, |coverage| now.at - millis(coverage.interval));
@@ -168,7 +178,9 @@ impl Tracker {
 
     fn add_open_gaps(&self, running: &mut RunningCycle, now: impl Fn(&Coverage) -> Millis + Copy) {
         for place in &self.places {
-            place.open_gaps(now).iter().for_each(|gap| running.add_place_gap(place, gap));
+            for gap in &place.open_gaps(now) {
+                running.add_place_gap(place, gap);
+            }
         }
         if let Some(Marker { coverage, .. }) = &self.marker
             && let Some(gap) =
@@ -181,8 +193,9 @@ impl Tracker {
     pub fn save(&mut self, effects: &mut Effects) {
         let Some(mut running) = self.running.clone() else { return };
         let now = running.latest;
-        (self.saved_at, self.saved_breaches, self.has_new_extreme) =
-            (now, running.breaches(), false);
+        self.saved_at = now;
+        self.saved_breaches = running.breaches();
+        self.has_new_extreme = false;
         self.add_open_gaps(&mut running, |_| now);
         effects.saves.push(Save::of(&self.settings.name, &running));
     }
@@ -201,11 +214,11 @@ impl Tracker {
         &mut self,
         index: usize,
         observation: &Observation<'_>,
-        ids: &mut LastId,
+        last_id: &mut LastId,
         effects: &mut Effects,
     ) -> Option<f64> {
-        let (now, events_before) =
-            (self.moment(observation.at, observation.due), effects.events.len());
+        let now = self.moment(observation.at, observation.due);
+        let events_before = effects.events.len();
         self.take_polls(index, observation, now);
         let by_ppm = match self.settings.marking {
             Marking::Ppm(marks) if observation.is_reading => {
@@ -214,7 +227,7 @@ impl Tracker {
             _ => None,
         };
         if let Some((ppm, marks)) = by_ppm {
-            self.start_on_rise(index, ppm, marks, (observation.at, now), ids, effects);
+            self.start_on_rise(index, ppm, marks, (observation.at, now), last_id, effects);
         }
         self.take_values(index, observation, now);
         let dose =
@@ -231,7 +244,9 @@ impl Tracker {
         for poll in observation.polls {
             let gap = place.take_poll(poll, millis(poll.due) + self.offset);
             let Some(running) = &mut self.running else { continue };
-            gap.iter().for_each(|gap| running.add_place_gap(place, gap));
+            if let Some(gap) = &gap {
+                running.add_place_gap(place, gap);
+            }
             if let Some(doubt) = poll.doubt.as_ref().filter(|doubt| doubt.is_retroactive)
                 && !place.settings.is_auxiliary
             {
@@ -245,8 +260,8 @@ impl Tracker {
             !marker.coverage.is_overdue(now.due - millis(marker.coverage.interval))
         });
         let place = &mut self.places[index];
-        let (gaps, pair) =
-            (place.update_watched(observation, now), place.take_ppm(observation, now));
+        let gaps = place.update_watched(observation, now);
+        let pair = place.take_ppm(observation, now);
         let published = extremes_of(observation.values);
         if self.marker.is_none()
             && self.running.as_ref().is_none_or(|it| it.end_detector.tail_start.is_some())
@@ -256,7 +271,9 @@ impl Tracker {
         let Some(running) = &mut self.running else { return };
         let name = &place.settings.name;
         running.advance(now);
-        gaps.iter().for_each(|gap| running.add_place_gap(place, gap));
+        for gap in &gaps {
+            running.add_place_gap(place, gap);
+        }
         self.has_new_extreme |= running.take_extremes(name, published, observation.worst);
         if observation.is_reading {
             let dose =
@@ -282,20 +299,22 @@ impl Tracker {
         &mut self,
         start: Moment,
         at: Stamp,
-        ids: &mut LastId,
+        last_id: &mut LastId,
         effects: &mut Effects,
     ) -> RunningCycle {
-        ids.0 += 1;
-        effects.saves.push(Save::of("", ids));
+        last_id.id += 1;
+        effects.saves.push(Save::of("", last_id));
         let due = start.due;
         self.unconfirmed_choice = self.present_choice(due).ok();
         let chosen = self.chosen_recipe(due);
         let recipe = chosen.clone().unwrap_or(&self.settings.recipes.usual).clone();
-        let mut running = RunningCycle::new(ids.0, &self.settings, recipe, start, &self.boot_id);
+        let mut running =
+            RunningCycle::new(last_id.id, &self.settings, recipe, start, &self.boot_id);
         running.recipe_doubt = chosen.err();
         running.begin(&self.places);
-        let (id, channel, recipe) =
-            (ids.0, self.settings.name.clone(), running.cycle.recipe.clone().map(Box::new));
+        let id = last_id.id;
+        let channel = self.settings.name.clone();
+        let recipe = running.cycle.recipe.clone().map(Box::new);
         effects.event(
             at,
             EventKind::CycleStart { id, channel, start: start.wall, recipe, after_reading: None },
@@ -306,15 +325,18 @@ impl Tracker {
     pub(super) fn finish(&mut self, end: Moment, at: Stamp, effects: &mut Effects) {
         let Some(mut running) = self.running.take() else { return };
         self.add_open_gaps(&mut running, |_| end.due);
-        for name in places_without_ppm(&self.places, end).filter(|_| self.marker.is_none()) {
-            running.add_unknown_gap(name, end.wall, "it had no ppm when the cycle ended");
+        if self.marker.is_none() {
+            for name in places_without_ppm(&self.places, end) {
+                running.add_unknown_gap(name, end.wall, "it had no ppm when the cycle ended");
+            }
         }
         record_end(verdict::conclude(running, end), at, effects);
     }
 }
 
 fn record_phase(cycle: &Cycle, Phase { name, start, .. }: Phase, at: Stamp, effects: &mut Effects) {
-    let (id, channel) = (cycle.id, cycle.channel.clone());
+    let id = cycle.id;
+    let channel = cycle.channel.clone();
     effects.event(at, EventKind::CyclePhase { id, channel, phase: name, start });
 }
 
