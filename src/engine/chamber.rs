@@ -1,4 +1,8 @@
-//! One chamber: its PLC's points, its own alarms, and what its cycles record beside the figures.
+//! One chamber: its PLC's points, its own alarms, and the tracker that follows its cycles.
+//!
+//! The tracker judges a cycle. The chamber adds the rest of the cycle's record: the alarms that
+//! rose, the notes, the probes in use and the config's hash. It also publishes the cycle's
+//! progress, and raises `cycle_cannot_pass` once a limit is lost.
 
 use std::time::Duration;
 
@@ -15,8 +19,9 @@ use crate::model::{
     Name, Note, Prospect, Renumbering, Sample, Stamp, Timed, WallTime,
 };
 
-/// How often a running cycle is asked whether it can still pass, and how often its progress goes out.
+/// How often a running cycle is checked for whether it can still pass.
 const REVIEW_EVERY: Duration = Duration::from_millis(250);
+/// How often a running cycle's progress is published.
 const PUBLISH_EVERY: Duration = Duration::from_secs(1);
 
 /// The notes that wait for a chamber's next cycle.
@@ -42,11 +47,11 @@ pub struct Chamber {
     pub tracker: Tracker,
     pub alarms: Annunciator,
     pub notes: PendingNotes,
-    /// The engine's numbers for its channels, in the order of its places.
+    /// The engine's indices of the chamber's channels, in the order of its places.
     pub members: Vec<usize>,
     marker: Option<InputState>,
     choice: Option<InputState>,
-    /// The cycle whose standing alarms have been listed.
+    /// The id of the cycle for which `list_alarms_at_start` has run.
     listed_for: Option<u64>,
     last: Option<LastCycle>,
     review_at: Duration,
@@ -113,7 +118,8 @@ impl Chamber {
         self.settings.cycles.places.iter().map(|place| &place.name)
     }
 
-    /// For the chamber that a reload puts in its place.
+    /// Leaves the alarm states and the notes in `saved`, for the chamber that replaces this one in
+    /// a reload.
     pub fn save_into(&self, saved: &mut Saved) {
         self.alarms.save_into(saved);
         if !self.notes.list.is_empty() {
@@ -121,7 +127,7 @@ impl Chamber {
         }
     }
 
-    /// Takes in notes from before this run, and the numbers that its cycles should have had.
+    /// Merges in the notes that could not be read at the start, and corrects the cycles' ids.
     pub fn merge_saved(
         &mut self,
         saved: &mut Saved,
@@ -144,7 +150,7 @@ impl Chamber {
         }
     }
 
-    /// Those of its PLC's points.
+    /// Returns the devices that the PLC's points are on.
     pub fn devices(&self) -> Vec<Name> {
         let points = self.marker.iter().chain(&self.choice).filter_map(|it| it.binding.point());
         let mut devices: Vec<_> = points.map(|point| point.device.clone()).collect();
@@ -152,7 +158,8 @@ impl Chamber {
         devices
     }
 
-    /// The choice comes first, so that a cycle which starts in this sample has it.
+    /// Reads the PLC's points. The choice of recipe comes first, so that a cycle which starts in
+    /// this sample uses it.
     pub fn sample(&mut self, sample: &Sample, context: &mut EngineContext, effects: &mut Effects) {
         if let Some(poll) = self.choice.as_mut().and_then(|input| read_plc_point(input, sample)) {
             self.tracker.take_choice(&poll, effects);
@@ -194,7 +201,8 @@ impl Chamber {
         }
     }
 
-    /// Follows up the events from `first` on, which its own step or a member's has made.
+    /// Brings the running cycle's record up to date with the events from index `first` on, and
+    /// saves it. Those events come from a step of this chamber or of one of its channels.
     pub fn follow_up(
         &mut self,
         first: usize,
@@ -241,7 +249,7 @@ impl Chamber {
     }
 
     fn list_alarm(&mut self, status: &AlarmStatus, time: WallTime) {
-        // That one only foretells the verdict.
+        // `cycle_cannot_pass` only predicts the verdict, so the record leaves it out.
         let is_cannot_pass =
             |rule: &Rule| rule.quantity == Quantity::CycleCannotPass && rule.name == status.rule;
         if status.channel == *self.name() && self.settings.rules.iter().any(is_cannot_pass) {
@@ -264,6 +272,7 @@ impl Chamber {
         }
     }
 
+    /// Records the alarms that are already active, shelved or out of service as a cycle starts.
     fn list_alarms_at_start(&mut self, channels: &[Channel]) {
         let annunciators = self.members.iter().map(|&member| &channels[member].alarms);
         let all: Vec<_> =
@@ -284,7 +293,7 @@ impl Chamber {
         }
     }
 
-    /// The config and the probes in use.
+    /// Adds the config's hash and the probes in use to the running cycle's record.
     fn record_config_and_probes(&mut self, channels: &[Channel], context: &EngineContext) {
         let Some(cycle) = self.tracker.cycle_mut() else { return };
         if cycle.config_hashes.last() != Some(&context.config_hash)
@@ -316,7 +325,7 @@ impl Chamber {
     }
 }
 
-/// `None` if the sample is another device's.
+/// Updates a PLC's point from the sample. Returns `None` if the sample is from another device.
 fn read_plc_point(input: &mut InputState, sample: &Sample) -> Option<PlcPoll> {
     let point = input.binding.point().filter(|point| point.device == sample.device)?;
     let interval = point.interval;

@@ -1,4 +1,20 @@
-//! Samples and time in; readings, alarm states and events out. No I/O and no clock.
+//! The engine turns the devices' samples into readings, alarm states, cycles and events.
+//!
+//! The engine does no I/O and reads no clock. Its caller passes in each sample and the time. The
+//! engine answers by filling an `Effects` with what must be published and stored.
+//!
+//! - `channel/` keeps one channel's inputs and makes its readings. It passes them on to the next
+//!   three.
+//! - `derive/` calculates fields, such as relative saturation (RS), from the inputs.
+//! - `alarm/` has the alarm rules, each alarm's state, and the operators' commands.
+//! - `cycle/` finds a chamber's cycles and judges them against a recipe.
+//! - `chamber.rs` joins a chamber's cycles to its PLC's points, its alarms and its probes.
+//! - `notes.rs` puts an operator's note on the right cycle.
+//! - `probes.rs` knows which probe is on each device, and when its calibration is due.
+//! - `settings.rs` is the engine's part of the config, and `saved.rs` is the state that survives a
+//!   restart.
+//! - `trust.rs` marks a value as good or doubtful.
+//! - `rig.rs` drives the engine in tests.
 
 mod alarm;
 mod chamber;
@@ -37,16 +53,16 @@ use crate::model::{
     Sample, Stamp, Timed,
 };
 
-/// What the engine wants done. Its caller empties this after each step.
+/// What the engine asks its caller to publish and store. The caller empties it after each step.
 #[derive(Debug, Default)]
 pub struct Effects {
     pub readings: Vec<Arc<Reading>>,
-    /// To publish at once.
+    /// The alarm states that have changed. They are published at once.
     pub alarms: Vec<Timed<AlarmStatus>>,
-    /// The latest of each chamber's cycles that have limits, running or ended.
+    /// Updates on cycles that have limits: their progress while they run, and their final record.
     pub cycles: Vec<Timed<Cycle>>,
     pub events: Vec<Event>,
-    /// To commit together with the events.
+    /// Changes to the saved state. They must be committed together with the events.
     pub saves: Vec<Save>,
 }
 
@@ -56,18 +72,18 @@ impl Effects {
     }
 }
 
-/// What every channel needs of the engine around it.
+/// The state that all channels and chambers share.
 struct EngineContext {
     probes: Probes,
     config_hash: String,
     last_cycle_id: cycle::LastId,
-    /// What that was taken to be at the start.
+    /// The value of `last_cycle_id` at the start. It is too low if the store could not be read.
     assumed_cycle_id: u64,
-    /// Differs after each start of the machine.
+    /// Changes with each boot of the machine, which tells a reboot from a restart of peroxd.
     boot_id: String,
 }
 
-/// Those that use one device.
+/// The indices of the channels and chambers that use one device's samples.
 #[derive(Default)]
 struct DeviceUsers {
     channels: Vec<usize>,
@@ -86,9 +102,10 @@ struct Membership {
 pub struct Engine {
     channels: Vec<Channel>,
     chambers: Vec<Chamber>,
-    /// Each channel's chamber, and its place there.
+    /// For each channel, the chamber that it belongs to, if any.
     memberships: Vec<Option<Membership>>,
     users: HashMap<Name, DeviceUsers>,
+    /// The gateway's own alarms.
     gateway: Annunciator,
     context: EngineContext,
 }
@@ -125,8 +142,10 @@ impl Engine {
         engine
     }
 
-    /// Takes in what an earlier run saved, when that could not be read at the start. The cycles
-    /// since then move up past the record's last, as the result says.
+    /// Merges in the saved state that could not be read at the start.
+    ///
+    /// Cycles that have started since then may have ids that the record already uses. Their ids
+    /// move up past the record's last one, and the result says by how much.
     pub fn recall(&mut self, mut saved: Saved, now: Stamp, effects: &mut Effects) -> Renumbering {
         let recorded = saved.take::<cycle::LastId>("").unwrap_or_default();
         let after = self.context.assumed_cycle_id;
@@ -253,7 +272,10 @@ impl Engine {
         }
     }
 
-    /// A marker goes first, so that the values which came with it count for the phase that it shows.
+    /// Takes one poll of a device.
+    ///
+    /// Chambers take the sample before channels do. So values that come in the same sample as a
+    /// PLC's marker count for the phase that the marker shows.
     pub fn sample(&mut self, sample: &Sample, effects: &mut Effects) {
         if let Some(probe) = &sample.probe {
             self.context.probes.observe(&sample.device, probe, sample.at, effects);
@@ -279,7 +301,8 @@ impl Engine {
         }
     }
 
-    /// Lets time pass: silence, delays and shelves all end here, whether or not any bus answers.
+    /// Lets time pass, even if no bus answers. Silent inputs are noticed here, alarm delays run
+    /// out, and shelved alarms come back.
     pub fn tick(&mut self, now: Stamp, effects: &mut Effects) {
         let Self { channels, chambers, memberships, context, .. } = self;
         for (index, &membership) in memberships.iter().enumerate() {
@@ -304,7 +327,7 @@ impl Engine {
         self.gateway.tick(now, effects);
     }
 
-    /// Saves what is otherwise saved only now and then.
+    /// Saves the means and the running cycles, which are otherwise saved only at intervals.
     pub fn stop(&mut self, effects: &mut Effects) {
         for channel in &self.channels {
             channel.save(effects);
@@ -314,6 +337,7 @@ impl Engine {
         }
     }
 
+    /// Tells one of the gateway's own alarms whether its cause is present.
     pub fn report(
         &mut self,
         fault: GatewayFault,
@@ -337,8 +361,10 @@ impl Engine {
         alarm::run_command(command, via, self.annunciators(), now, effects)
     }
 
-    /// `ended_in` is the chamber of the command's cycle, if the record has its end. Returns the
-    /// cycle's id, or `None` for the next one.
+    /// Adds an operator's note to a cycle. Returns the cycle's id, or `None` if the note waits for
+    /// the next cycle.
+    ///
+    /// If the command names a cycle that has ended, `ended_in` is that cycle's chamber.
     pub fn note(
         &mut self,
         command: &NoteCommand,
@@ -355,7 +381,7 @@ impl Engine {
         channels.chain(self.chamber_and_gateway_annunciators()).flat_map(Annunciator::statuses)
     }
 
-    /// Those that are not normal, with their latest values.
+    /// Returns the alarms that are not normal, each with its latest value.
     pub fn alarms_as_they_stand(&self, now: Stamp) -> impl Iterator<Item = AlarmStatus> {
         let channels =
             self.channels.iter().flat_map(move |it| it.alarms.live_statuses(it.is_stale(now)));
@@ -384,7 +410,7 @@ impl Engine {
         self.chambers.iter().map(|chamber| chamber.status(now)).collect()
     }
 
-    /// By its place in the settings, with those of its alarms that are active.
+    /// Returns the status and the active alarms of the channel at `index` in the settings.
     pub fn channel_with_alarms(
         &self,
         index: usize,
@@ -394,7 +420,7 @@ impl Engine {
         (channel.status(None, now), channel.alarms.active().collect())
     }
 
-    /// By its place in the settings, with the code of its phase.
+    /// Returns the status and the phase code of the chamber at `index` in the settings.
     pub fn chamber_with_phase(&self, index: usize, now: Stamp) -> (ChamberStatus, i64) {
         let chamber = &self.chambers[index];
         (chamber.status(now), chamber.tracker.phase_code())

@@ -1,4 +1,7 @@
-//! Notes on a chamber's running cycle, on its next, and on those that have ended.
+//! Puts an operator's note on the right cycle.
+//!
+//! A note that names no cycle goes on the chamber's running cycle, or else waits in the chamber for
+//! the next one. A note on a cycle that has ended is marked `later`. Every note is also an event.
 
 use super::chamber::Chamber;
 use super::cycle::LONGEST_LIST;
@@ -6,7 +9,9 @@ use super::cycle::LONGEST_LIST;
 use super::{Effects, Save};
 use crate::model::{Cycle, EventKind, Name, Note, NoteCommand, Stamp, Timed};
 
-/// `ended_in` is the chamber of the command's cycle, if the record has its end. Returns the cycle's id.
+/// Records the note. Returns the cycle's id, or `None` if the note waits for the next cycle.
+///
+/// If the command names a cycle that has ended, `ended_in` is that cycle's chamber.
 pub fn write(
     command: &NoteCommand,
     mut note: Note,

@@ -1,4 +1,8 @@
-//! Which probe is on each device, and how it is ageing.
+//! Keeps track of which probe is on each device.
+//!
+//! A probe reports its serial number, its calibration date and its sensor's vitality. A change in
+//! these becomes an event, and another serial number is a swap. This module also says when a
+//! probe's calibration is overdue.
 
 use std::collections::BTreeMap;
 
@@ -13,9 +17,9 @@ impl Persistent for ProbeInfo {
 #[derive(Debug, Default)]
 pub struct Probes {
     pub limits: BTreeMap<Name, ProbeLimits>,
-    /// As last put on record.
+    /// What the latest event says about each device's probe.
     recorded: BTreeMap<Name, ProbeInfo>,
-    /// As last read in this run.
+    /// What each device's probe last reported in this run.
     present: BTreeMap<Name, ProbeInfo>,
 }
 
@@ -26,13 +30,14 @@ impl Probes {
         Self { recorded: devices.into_iter().filter_map(restore).collect(), ..Self::default() }
     }
 
+    /// Returns the probe's identity, unless it has reported nothing but its pressure.
     pub fn get(&self, device: &str) -> Option<&ProbeInfo> {
         self.present.get(device).filter(|probe| {
             **probe != ProbeInfo { pressure_hpa: probe.pressure_hpa, ..ProbeInfo::default() }
         })
     }
 
-    /// The pressure that the probe works its ppm out for.
+    /// Returns the pressure that the probe assumes when it calculates ppm.
     pub fn assumed_hpa(&self, device: &str) -> Option<f32> {
         self.present.get(device)?.pressure_hpa
     }
@@ -48,7 +53,7 @@ impl Probes {
         let swapped = received.serial_number.is_some()
             && previous.serial_number.is_some()
             && received.serial_number != previous.serial_number;
-        // One unanswered question does not make a probe anonymous.
+        // A detail that the probe did not report this time keeps its earlier value.
         let known = if swapped { ProbeInfo::default() } else { previous.clone() };
         let probe = ProbeInfo {
             product: received.product.clone().or(known.product),
@@ -82,7 +87,7 @@ impl Probes {
         );
     }
 
-    /// Whether the site's calibration interval has run out; `None` while that cannot be told.
+    /// Whether the site's calibration interval has run out; `None` while that is not known.
     pub fn is_overdue(&self, device: &str, now: Stamp) -> Option<bool> {
         let Some(interval) = self.limits.get(device).and_then(|limits| limits.calibration_interval)
         else {

@@ -1,4 +1,5 @@
-//! For tests: the engine, with time driven by hand.
+//! A test rig for the engine. A test sends it samples, moves its time on by hand, and can restart
+//! or reload it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,13 +1,17 @@
-//! What must outlive the process. The store keeps it as JSON by key; nothing else knows that.
+//! The engine's state that survives a restart.
+//!
+//! Each piece of state is JSON under a key such as `alarm/isolator/saturation`. The store keeps the
+//! keys and the text without interpreting them. The names of a `Persistent` type's fields, and of
+//! all that it contains, are therefore part of the store's format.
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// A kind of state, of which there is one for each name.
+/// A type of saved state. One value is saved for each name, such as a channel's.
 pub trait Persistent: Serialize + DeserializeOwned {
-    /// Starts its keys, and so is part of the store's format.
+    /// The start of this type's keys. It is part of the store's format.
     const PREFIX: &'static str;
 
     fn key(name: &str) -> String {
@@ -15,16 +19,17 @@ pub trait Persistent: Serialize + DeserializeOwned {
     }
 }
 
-/// What an earlier run, or the config before a reload, left behind.
+/// The state that an earlier run left, as JSON by key. A reload also passes state on in one.
 #[derive(Debug, Default)]
 pub struct Saved(pub BTreeMap<String, String>);
 
 impl Saved {
+    /// Removes a value and returns it. JSON that cannot be read counts as absent.
     pub fn take<T: Persistent>(&mut self, name: &str) -> Option<T> {
         serde_json::from_str(&self.0.remove(&T::key(name))?).ok()
     }
 
-    /// The names of this kind that nobody has taken.
+    /// Returns the names of the values of this type that have not been taken.
     pub fn names<T: Persistent>(&self) -> Vec<String> {
         self.0.keys().filter_map(|key| key.strip_prefix(T::PREFIX)).map(String::from).collect()
     }

@@ -1,4 +1,7 @@
-//! What the engine is told to do.
+//! The engine's settings: its channels, its chambers and its probes' limits.
+//!
+//! The `config` module builds them from the config file. The settings of cycles are in
+//! `cycle/settings.rs`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -11,7 +14,8 @@ use crate::model::{FieldSet, Name};
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Settings {
     pub channels: Vec<ChannelSettings>,
-    /// Among them, by its own name, each channel that has cycles of its own.
+    /// A channel that has cycles of its own is listed here too, as a chamber of one with the same
+    /// name.
     pub chambers: Vec<ChamberSettings>,
     pub probes: BTreeMap<Name, ProbeLimits>,
     pub config_hash: String,
@@ -19,7 +23,8 @@ pub struct Settings {
 
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct ProbeLimits {
-    /// How long a calibration holds, for a probe that tells its date.
+    /// How long a calibration stays valid. This applies only to a probe that reports its
+    /// calibration date.
     pub calibration_interval: Option<Duration>,
 }
 
@@ -40,14 +45,15 @@ pub struct ChannelSettings {
 #[derive(Debug, Clone, PartialEq)]
 pub struct ChamberSettings {
     pub cycles: CycleSettings,
-    /// A PLC's points: its phase, and its choice of recipe.
+    /// The PLC's point that gives the phase.
     pub marker: Option<Binding>,
+    /// The PLC's point that chooses the recipe.
     pub choice: Option<Binding>,
     pub rules: Vec<Rule>,
 }
 
 impl ChannelSettings {
-    /// As one of a chamber's places.
+    /// Describes this channel as one of a chamber's places.
     pub fn as_place(&self, is_auxiliary: bool) -> PlaceSettings {
         let mut devices = vec![(self.main_device.clone(), self.interval)];
         let mut inputs = Vec::new();
@@ -74,10 +80,10 @@ impl ChannelSettings {
     }
 }
 
-/// One thing that a channel takes in.
+/// Connects one input of a channel or a chamber to the source of its values.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Binding {
-    /// Its key under `faults`.
+    /// The input's key under a reading's `faults`.
     pub name: Name,
     pub role: Role,
     pub source: InputSource,
@@ -94,8 +100,11 @@ impl Binding {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {
+    /// A measurement that the derivation uses.
     Input(Input),
+    /// The temperature of a surface on which vapour may condense.
     Surface,
+    /// A point that is published as it is.
     Extra,
     /// A PLC's marker, or its choice of recipe.
     Signal,
@@ -120,7 +129,7 @@ impl fmt::Display for InputSource {
 pub struct PointRef {
     pub device: Name,
     pub point: Name,
-    /// Its place in the device's samples.
+    /// The point's position in the device's samples.
     pub index: usize,
     pub interval: Duration,
     pub stuck_after: Option<Duration>,

@@ -1,6 +1,9 @@
-//! Doubt counts against, never for.
+//! Marks a value as good or doubtful, and says in which direction a quantity gets worse.
+//!
+//! Alarms and cycles follow the same rule. A doubtful value may raise an alarm or break a limit.
+//! Only a good value may clear an alarm or help a cycle to pass.
 
-/// How far a figure may be relied on. Alarms and cycles take their figures with this, so they agree.
+/// How far a value may be relied on.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Trust {
     Good,
@@ -14,6 +17,7 @@ impl Trust {
     }
 }
 
+/// A value, and how far it may be relied on.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct RatedValue {
     pub value: f32,

@@ -1,4 +1,7 @@
-//! Alarm states, and what operators can do to them.
+//! An alarm's published status, the changes that it can go through, and the operators' commands.
+//!
+//! This file also puts a status into words, and lists the gateway's own alarms. The logic that
+//! raises and clears alarms is in `engine/alarm/`.
 
 use serde::{Deserialize, Serialize};
 
@@ -46,7 +49,7 @@ pub struct AlarmStatus {
     pub state: AlarmState,
     /// A worse alarm on the same channel has the operator's attention, or a recipe intends this.
     pub suppressed: bool,
-    /// At the last raise or clear.
+    /// The value at the last raise or clear.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<f32>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -84,7 +87,7 @@ impl AlarmStatus {
         self.unit.as_ref().map(|unit| format!(" {unit}")).unwrap_or_default()
     }
 
-    /// What is the matter, as a sentence for an operator.
+    /// Says what is wrong, as a sentence for an operator.
     pub fn words(&self) -> String {
         let place = self.place.as_deref().unwrap_or("the air");
         let unit = self.spaced_unit();
@@ -185,7 +188,8 @@ keywords! {
     }
 }
 
-/// What is known about a [`GatewayFault`].
+/// What is known about the cause of an alarm that has no limit, such as a `GatewayFault`. `Present`
+/// carries the alarm's message.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub enum Condition {
     #[default]

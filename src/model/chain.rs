@@ -1,8 +1,11 @@
-//! Places in hash chains.
+//! Positions in the store's two hash chains, one of events and one of readings.
+//!
+//! Events carry these when records are deleted on purpose. `verify` uses them to tell such a
+//! deletion from damage.
 
 use serde::{Deserialize, Serialize};
 
-/// A place in a hash chain: a record's number, and the hash of everything up to it.
+/// A position in a hash chain: a record's number, and the hash of everything up to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 pub struct ChainLink {
     pub seq: u64,
@@ -16,7 +19,8 @@ pub struct Anchors {
     /// The last event deleted.
     pub events: ChainLink,
     pub readings: Vec<Hole>,
-    /// The events up to that one that were spared: how many, and the hash of their hashes.
+    /// The events up to that one that were not deleted. `seq` is their count, and `hash` is the
+    /// hash of their hashes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kept: Option<ChainLink>,
 }

@@ -1,4 +1,8 @@
-//! The record of one exposure.
+//! The record of one cycle: its figures, phases, alarms, gaps, checks and verdict.
+//!
+//! The `cycle_end` event stores this record as JSON, and the outputs publish the same keys. A
+//! running cycle is shown in the same form, with `progress` in place of checks. "Format 1" is the
+//! store's first format, whose records lack some keys.
 
 use std::collections::BTreeMap;
 
@@ -20,11 +24,11 @@ pub struct Cycle {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub end: Option<WallTime>,
     pub duration_s: f64,
-    /// The least of the channels'. The extremes are the worst of theirs.
+    /// The least dose among the channels. The three extremes below are the worst among them.
     pub dose_ppm_min: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peak_ppm: Option<f32>,
-    /// At the coldest place.
+    /// The highest RS at the coldest place.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peak_rs_pct: Option<f32>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -36,35 +40,38 @@ pub struct Cycle {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub put_aside: BTreeMap<Name, AlarmState>,
     pub gaps: Vec<Gap>,
-    /// All gaps together, even those beyond the list's bound.
+    /// The total length of all gaps, including those that are not listed.
     pub gap_s: f64,
-    /// Phases, alarms and gaps beyond the lists' bound. The events hold every phase and alarm.
+    /// The number of phases, alarms and gaps that did not fit the lists. The events have every
+    /// phase and alarm.
     pub unlisted: u32,
     pub checks: Vec<LimitCheck>,
     /// Absent without acceptance limits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub verdict: Option<Verdict>,
-    /// By device.
+    /// The probes in use, by device.
     pub probes: BTreeMap<Name, ProbeInfo>,
     /// Every config in force during the cycle.
     pub config_hashes: Vec<String>,
     /// The PLC's point that marked it, if one did.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub marker: Option<String>,
-    /// As it was when the cycle started.
+    /// The recipe as it was when the cycle started.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recipe: Option<Recipe>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub channels: BTreeMap<Name, ChannelFigures>,
-    /// By figure, where several channels have it: the greatest less the least, and whose is the cycle's.
+    /// For each figure that several channels have: the greatest value less the least.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub spread: BTreeMap<String, f64>,
+    /// For each of those figures: the channel that was worst.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub worst: BTreeMap<String, Name>,
     /// From here on the ppm stayed below `start_ppm`, and earned no total.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tail_start: Option<WallTime>,
-    /// Those that the recipe did not intend, even beyond the list's bound.
+    /// The number of critical alarms that the recipe did not intend, including those that are not
+    /// listed.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub critical_alarms: u32,
     /// Absent in format 1, whose records must be given out as they were written.
@@ -73,7 +80,7 @@ pub struct Cycle {
     /// The number of a reading that was stored at or just after its end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_reading: Option<u64>,
-    /// These are later events, which a query adds.
+    /// Signatures are separate, later events. A query of the store adds them here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub signatures: Vec<Timed<Signature>>,
     /// Only while the cycle runs.
@@ -104,27 +111,27 @@ impl Cycle {
         }
     }
 
-    /// A record of format 1 has only the one that it is named after.
+    /// Returns the cycle's channels. A record of format 1 has only the one that it is named after.
     pub fn channel_names(&self) -> Vec<&Name> {
         if self.channels.is_empty() { vec![&self.channel] } else { self.channels.keys().collect() }
     }
 
-    /// The latest note that names one stands.
+    /// Returns the lot from the latest note that names one.
     pub fn lot(&self) -> Option<&str> {
         self.lot_after(usize::MAX)
     }
 
-    /// What must be said beside a signature.
+    /// Returns the words to show beside a signature if a note was added after it.
     pub fn since_signed(&self, signature: &Signature) -> &'static str {
         if signature.notes < self.notes().len() { ", before a later note" } else { "" }
     }
 
-    /// As it stood after this many notes.
+    /// Returns the lot as it was after the first `notes` notes.
     pub fn lot_after(&self, notes: usize) -> Option<&str> {
         self.notes().iter().take(notes).rev().find_map(|note| note.body.lot.as_deref())
     }
 
-    /// Also right for a record of format 1, which has only the list.
+    /// Counts the critical alarms. A record of format 1 has no count, so its list is used.
     pub fn count_critical_alarms(&self) -> u32 {
         let listed = self.alarms.iter().filter(|alarm| alarm.counts_as_critical()).count();
         self.critical_alarms.max(listed as u32)
@@ -172,7 +179,7 @@ pub struct ChannelFigures {
     pub figures: Figures,
     pub time_above: Vec<TimeAbove>,
     pub gap_s: f64,
-    /// Of all that could raise an alarm, doubtful data included, if that is worse.
+    /// The extremes with doubtful data included, if those are worse.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub at_worst: Option<Extremes>,
 }
@@ -226,7 +233,7 @@ pub struct Gap {
 }
 
 impl Gap {
-    /// Format 1 shows it only in the length, or in the words.
+    /// A record of format 1 has no flag for this. It shows a length of 0, or says so in the reason.
     pub fn is_of_unknown_length(&self) -> bool {
         self.length_unknown || self.seconds == 0.0 || self.reason.contains("cannot be trusted")
     }
@@ -263,10 +270,10 @@ pub struct LimitProgress {
 
 keywords! {
     Prospect {
-        /// So far.
+        /// The limit is met so far.
         Met = "met",
         Pending = "pending",
-        /// It can no longer pass.
+        /// The limit can no longer be met.
         Lost = "lost",
     }
 }

@@ -1,4 +1,7 @@
-//! The audit trail's entries.
+//! The events that make up the audit trail.
+//!
+//! An event is stored and published as one JSON object, whose `type` is its variant's name in snake
+//! case. The names of variants and fields are therefore part of the store's format.
 
 use serde::{Deserialize, Serialize};
 
@@ -106,7 +109,7 @@ pub enum EventKind {
         cause: String,
         readings: u64,
         events: u64,
-        /// Where events are lost, this says what they came to.
+        /// If events were lost, this is the state that they led to.
         #[serde(skip_serializing_if = "Option::is_none")]
         standing: Option<Checkpoint>,
     },
@@ -138,7 +141,7 @@ pub enum EventKind {
         gateway_name: Name,
         standing: Checkpoint,
     },
-    /// What lies beside the chains was worked out from them again.
+    /// The cycle ids and alarm states that are kept beside the chains were rebuilt from the events.
     StoreMended {
         cause: String,
         standing: Checkpoint,
@@ -159,7 +162,7 @@ pub struct ConfigFile {
     pub text: String,
 }
 
-/// A value is null where the key is not there.
+/// One change to the config. `old` or `new` is null if the key was absent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct KeyChange {
     pub key: String,
@@ -167,14 +170,15 @@ pub struct KeyChange {
     pub new: serde_json::Value,
 }
 
-/// What all earlier events come to. Alarms that it leaves out are normal.
+/// The state that all earlier events lead to. Alarms that are not listed are normal.
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub last_cycle: u64,
     pub alarms: Vec<Timed<AlarmStatus>>,
 }
 
-/// Moves the cycles that were numbered before the record's last id was known.
+/// Corrects the ids of cycles that started before the record's last id could be read. Each id above
+/// `after` goes up by `by`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Renumbering {
     pub after: u64,
@@ -227,7 +231,7 @@ impl EventKind {
         }
     }
 
-    /// The hash of what the store keeps beside it.
+    /// Returns the hash of the attachment that the store keeps for this event, if it has one.
     pub fn attachment(&self) -> Option<&str> {
         match self {
             Self::CycleTrace { trace, .. } => Some(trace),

@@ -1,9 +1,9 @@
-//! Events in words.
+//! Puts each kind of event into one line for people to read.
 
 use super::{EventKind, KeyChange, Operation};
 
 impl EventKind {
-    /// One line for people.
+    /// Returns the line, such as "cycle 17 started on isolator".
     pub fn summary(&self) -> String {
         match self {
             Self::Start { version, config_hash, .. } => {

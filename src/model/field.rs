@@ -1,4 +1,7 @@
-//! The one vocabulary of values that MQTT, InfluxDB, HTTP, CSV, alarm rules and `calc` share.
+//! The fields that a reading can have, each with its name, label and unit.
+//!
+//! MQTT, InfluxDB, HTTP, CSV, alarm rules and `calc` all use these names. `FieldSet` is a set of
+//! fields, and `Values` holds a number for each one.
 
 use super::{Keyword, keywords};
 
@@ -25,7 +28,7 @@ macro_rules! fields {
                 match self { $(Self::$variant => $label,)+ }
             }
 
-            /// With the comma before it, and the colon after.
+            /// Returns the field's JSON key, with a comma before it and a colon after it.
             pub fn json_key(self) -> &'static str {
                 match self { $(Self::$variant => concat!(",\"", $name, "\":"),)+ }
             }
@@ -82,7 +85,7 @@ pub struct FieldSet(pub u64);
 impl FieldSet {
     /// This does not compile with more than the 64 fields that the store's format has room for.
     pub const ALL: Self = Self(u64::MAX >> (64 - Field::ALL.len()));
-    /// What a channel publishes unasked.
+    /// The fields that a channel publishes by default.
     pub const USUAL: Self = {
         let mut bits = 0;
         let mut index = 0;
@@ -169,7 +172,7 @@ impl Values {
         Some(self.0[field as usize]).filter(|value| !value.is_nan())
     }
 
-    /// Those that have a value to publish.
+    /// Returns the fields that have a value to publish.
     pub fn present(&self) -> FieldSet {
         FieldSet(self.0.iter().rfold(0, |all, value| all << 1 | u64::from(value.is_finite())))
     }

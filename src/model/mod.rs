@@ -1,4 +1,16 @@
-//! The shared vocabulary: what buses deliver, what the engine makes of it, and what is recorded.
+//! The data types that the rest of peroxd shares. They do no I/O and read no clock.
+//!
+//! - `sample.rs` is what one poll of a device gives, and `reading.rs` is what a channel makes of
+//!   it.
+//! - `field.rs` lists the values that a reading can have.
+//! - `alarm.rs` has the alarm states and commands.
+//! - `recipe.rs` is what a cycle must meet, and `cycle.rs` is its record. `note.rs` and
+//!   `signature.rs` are what people add to that.
+//! - `event.rs` has the entries of the audit trail, and `event_summary.rs` puts them into words.
+//!   `operation.rs` says who acted, and `chain.rs` names positions in the hash chains.
+//! - `status.rs` is the live state of the daemon.
+//! - `time.rs` has times, durations and the stale timeout. `zone.rs` is the site's time zone.
+//! - `secret.rs` hides passwords, and `usage_error.rs` is the error for wrong arguments.
 
 mod alarm;
 mod chain;
@@ -51,7 +63,8 @@ pub type Name = std::sync::Arc<str>;
 /// The channel that carries the gateway's own alarms.
 pub const GATEWAY_CHANNEL: &str = "gateway";
 
-/// Names go into topics, tags and URLs unescaped, which this alphabet makes safe.
+/// Whether the text may be a name. Names go into topics, tags and URLs unescaped, so only safe
+/// characters are allowed.
 pub fn is_valid_name(text: &str) -> bool {
     text.len() <= 64
         && text.starts_with(|c: char| c.is_ascii_alphabetic())

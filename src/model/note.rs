@@ -1,4 +1,4 @@
-//! What people write about a cycle.
+//! An operator's note on a cycle, with a lot, a load or a comment, and the command that adds one.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +14,7 @@ pub struct Note {
     pub lot: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub load: Option<String>,
-    /// Written after the cycle had ended, and so no part of the record that its end carries.
+    /// The note was written after the cycle had ended, so it is not in the `cycle_end` event.
     #[serde(default, skip_serializing_if = "super::is_false")]
     pub later: bool,
 }
@@ -36,7 +36,7 @@ pub struct NoteCommand {
     pub action: Option<String>,
     #[serde(alias = "channel")]
     pub chamber: String,
-    /// Without it, the running cycle, or else the next.
+    /// If this is absent, the note goes on the running cycle, or else on the next.
     pub cycle: Option<u64>,
     pub lot: Option<String>,
     pub load: Option<String>,

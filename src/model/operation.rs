@@ -1,11 +1,14 @@
-//! Who did something.
+//! Says who made an action on an alarm, a note or a signature, by which route, and with what
+//! comment.
+//!
+//! Only the web page checks an operator's password. A name from any other route is shown as typed.
 
 use serde::{Deserialize, Serialize};
 
 const MAX_COMMENT_CHARS: usize = 1000;
 const MAX_OPERATOR_BYTES: usize = 100;
 
-/// Who did something to an alarm, or wrote a note.
+/// The author of one action.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Operation {
     pub operator: String,

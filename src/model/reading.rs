@@ -1,4 +1,6 @@
-//! One channel at one moment.
+//! A reading: one channel's values at one moment, with their quality and any faults.
+//!
+//! This file also writes a reading as the JSON that MQTT, the API and `export` share.
 
 use std::borrow::Cow;
 
@@ -7,7 +9,7 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 use super::{Keyword, Name, Values, WallTime, keywords};
 
 keywords! {
-    /// Stored by position.
+    /// The store keeps a quality by its position, so the order must not change.
     Quality {
         Good = "good",
         /// The vapour state is known, but a surface, an extra point or a calibration is not.
@@ -40,7 +42,8 @@ impl Reading {
         ReadingJson { reading: self, gateway }
     }
 
-    /// The same, as bytes. Most readings are plain, and are written without a search for what to escape in their keys.
+    /// Returns the same JSON as bytes, faster. Most readings have only fields, whose keys need no
+    /// escaping.
     pub fn json_bytes(&self, gateway: &str) -> Vec<u8> {
         fn put(bytes: &mut Vec<u8>, key: &str, value: &(impl Serialize + ?Sized)) {
             bytes.extend_from_slice(key.as_bytes());
@@ -66,7 +69,8 @@ impl Reading {
         bytes
     }
 
-    /// A surface is missing or in doubt, so the coldest place may be colder. Only their names have a dot.
+    /// Whether a surface is missing or in doubt, so that the coldest place may be colder than it
+    /// seems. A surface's fault is recognized by the dot in its key.
     pub fn lacks_surface(&self) -> bool {
         self.quality == Quality::Uncertain && self.faults.iter().any(|(key, _)| key.contains('.'))
     }

@@ -1,4 +1,7 @@
-//! What a cycle must meet. Each cycle keeps its own copy.
+//! A recipe: the limits that a cycle must meet.
+//!
+//! Each cycle keeps its own copy, so a later change to the config does not affect it. The limits
+//! are judged in `engine/cycle/`.
 
 use std::fmt;
 use std::time::Duration;
@@ -21,7 +24,8 @@ pub struct Recipe {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub abort: Vec<i64>,
     pub condensation: Condensation,
-    /// On record as the cycle's `time_above`.
+    /// The levels above which time is counted. They are recorded in the cycle's `time_above`, and
+    /// not here.
     #[serde(skip)]
     pub thresholds: Vec<(Field, f32)>,
 }
@@ -75,14 +79,17 @@ pub struct RecipeLimit {
 }
 
 keywords! {
-    /// What `min` and `max` are held against.
+    /// What `min` and `max` are compared with.
     LimitKind {
+        /// Every value.
         Throughout = "throughout",
+        /// The values at all channels at once, for an unbroken time of `for_s`.
         Hold = "hold",
         AtStart = "at_start",
         AtEnd = "at_end",
         /// The integral over minutes.
         Total = "total",
+        /// The difference between the highest and the lowest channel.
         Spread = "spread",
         /// The greatest value.
         Peak = "peak",
@@ -154,7 +161,8 @@ impl Measurand {
         }
     }
 
-    /// H₂O₂ as a share of the gas, which in a vacuum is large with next to nothing there.
+    /// Whether this is H₂O₂ as a share of the gas. In a vacuum, a large share can be almost no
+    /// H₂O₂.
     pub fn is_peroxide_share(&self) -> bool {
         use Field::*;
         matches!(self, Self::Field(H2o2Ppm | H2o2PpmMass | H2o2Mean15min | H2o2Mean8h))

@@ -1,4 +1,7 @@
-//! What one poll of one device gives.
+//! A sample: the result of one poll of one device, which a bus passes to the engine.
+//!
+//! Each of the device's points has either a value or a fault. A value may carry a caveat, which
+//! makes it usable but not good.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -37,7 +40,7 @@ pub struct Value {
 pub enum Caveat {
     DeviceWarning,
     CalibrationExpired,
-    /// On the line, though it has not been heard to ask this unit.
+    /// Another master is on the line, although it has not been heard to ask this unit.
     SecondMaster,
 }
 
@@ -56,7 +59,7 @@ impl Caveat {
 pub struct Fault {
     pub reason: Cow<'static, str>,
     pub kind: FaultKind,
-    /// What a sensor gave that is past the top of its range, as a wet one is. It may raise an alarm.
+    /// The value of a sensor that is above its range, as a wet one is. It may raise an alarm.
     pub over_range: Option<Value>,
 }
 
@@ -90,7 +93,8 @@ pub struct ProbeInfo {
     pub calibration_date: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub vitality_pct: Option<f32>,
-    /// The pressure that it works its ppm out for. A setting, and so no part of its identity on record.
+    /// The pressure that the probe assumes when it calculates ppm. It is a setting, so it is not
+    /// recorded with the probe's identity.
     #[serde(skip)]
     pub pressure_hpa: Option<f32>,
 }

@@ -1,4 +1,4 @@
-//! Text that must reach no log, error, page or record.
+//! A wrapper for passwords and tokens, which keeps them out of logs, errors, pages and records.
 
 use std::fmt;
 
@@ -13,7 +13,8 @@ impl Secret {
         Self(text.into())
     }
 
-    /// Stands in for one that only the service may read. No real secret has a control character.
+    /// Returns a placeholder for a secret that only the service may read. No real secret has a
+    /// control character.
     pub fn withheld() -> Self {
         Self::new("\0")
     }
@@ -31,7 +32,7 @@ impl Secret {
         self.0.as_bytes().ct_eq(offered.as_bytes()).into()
     }
 
-    /// For a server's answer, which may quote what it was sent.
+    /// Removes the secret from a server's answer, which may quote what it was sent.
     pub fn scrub(&self, text: &str) -> String {
         if self.0.is_empty() { text.to_owned() } else { text.replace(&self.0, "[secret]") }
     }

@@ -1,4 +1,6 @@
-//! A reviewer's word on a finished cycle.
+//! A reviewer's signature on a finished cycle.
+//!
+//! It names the hash of the cycle's record and the number of notes, so it is clear what was signed.
 
 use serde::{Deserialize, Serialize};
 

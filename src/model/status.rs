@@ -1,4 +1,7 @@
-//! The running daemon's view of itself.
+//! A snapshot of the running daemon, for `peroxd status`, the page and the outputs.
+//!
+//! It has each channel's latest reading, each chamber's cycle and the alarms. It also has the
+//! health of the devices, the outputs and the store. This file writes the snapshot as JSON.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,10 +21,11 @@ pub struct Snapshot {
     pub gateway: Name,
     pub zone: Zone,
     pub channels: Vec<ChannelStatus>,
-    /// Among them, by its own name, each channel that has cycles of its own.
+    /// A channel that has cycles of its own is listed here too, as a chamber of one with the same
+    /// name.
     pub chambers: Vec<ChamberStatus>,
     pub alarms: Vec<Timed<AlarmStatus>>,
-    /// Those that are not normal, with their latest values.
+    /// The alarms that are not normal, each with its latest value.
     pub standing: Vec<AlarmStatus>,
     pub health: Health,
 }
@@ -31,16 +35,17 @@ pub struct ChannelStatus {
     pub name: Name,
     pub label: String,
     pub has_peroxide: bool,
-    /// It has H₂O₂ alone.
+    /// The channel measures only H₂O₂.
     pub is_low_level: bool,
     pub reading: Option<Arc<Reading>>,
     /// The reading is too old to stand for the present.
     pub stale: bool,
-    /// Its probes have been asked about themselves, so the alarms on that have had their say.
+    /// The channel's probes have been asked for their identity, so the alarms that depend on it are
+    /// up to date.
     pub is_identified: bool,
     pub age: Option<std::time::Duration>,
     pub limits: Vec<(Field, f32, Severity)>,
-    /// Whose cycles it takes part in.
+    /// The chamber whose cycles the channel takes part in.
     pub chamber: Option<Name>,
 }
 
@@ -51,7 +56,7 @@ pub struct ChamberStatus {
     pub channels: Vec<Name>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cycle: Option<Cycle>,
-    /// For the next cycle.
+    /// The notes that wait for the next cycle.
     pub notes: Vec<Timed<Note>>,
     pub has_limits: bool,
     /// The last cycle that has ended since peroxd started.
@@ -78,7 +83,8 @@ impl LastCycle {
 }
 
 impl ChamberStatus {
-    /// Otherwise it is a lone channel, whose own status says all that there is.
+    /// A lone channel without limits or notes is not listed, because its channel status says
+    /// everything.
     fn is_worth_listing(&self) -> bool {
         self.channels.first() != Some(&self.name) || self.has_limits || !self.notes.is_empty()
     }
@@ -149,7 +155,7 @@ pub struct OutputHealth {
     pub rejected: u64,
 }
 
-/// Of what gives live values alone, and so has no backlog.
+/// The health of an output that gives only live values, and so has no backlog.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ServiceHealth {
     pub name: String,
@@ -157,7 +163,7 @@ pub struct ServiceHealth {
     pub state: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
-    /// One whose name ends in `_total` only grows.
+    /// Counters and gauges by name. One whose name ends in `_total` only grows.
     pub figures: BTreeMap<String, u64>,
 }
 

@@ -1,4 +1,9 @@
-//! Wall time for records, monotonic time for schedules and delays.
+//! Times and durations, and how they are read and written.
+//!
+//! Records use wall time. Schedules and delays use monotonic time, and a `Stamp` has both.
+//!
+//! This file also defines when data count as missing. The stale timeout is three intervals, and at
+//! least 1 s. For example, it is 6 s for a point that is polled every 2 s.
 
 use std::fmt;
 use std::str::FromStr;
@@ -152,7 +157,8 @@ pub fn format_duration(duration: Duration) -> String {
     }
 }
 
-/// "6 minutes", where a letter may have been misread.
+/// Writes the unit in full, as in "6 minutes", for where the user may have mistaken a unit's
+/// letter.
 pub fn spell_duration(duration: Duration) -> String {
     let units = [(86_400.0, "day"), (3600.0, "hour"), (60.0, "minute")];
     let seconds = duration.as_secs_f64();
@@ -162,7 +168,8 @@ pub fn spell_duration(duration: Duration) -> String {
     format!("{count} {name}{}", if count == 1.0 { "" } else { "s" })
 }
 
-/// Three short intervals can pass while the bus waits for another unit, with nothing wrong here.
+/// Three short intervals can pass while the bus waits for another unit, although this input is
+/// healthy.
 const MIN_STALE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long an input may go without a usable value before it counts as missing.
@@ -170,7 +177,8 @@ pub fn stale_timeout(interval: Duration) -> Duration {
     (3 * interval).max(MIN_STALE_TIMEOUT)
 }
 
-/// The time between two usable values, in whole intervals, if that makes it a gap.
+/// Rounds the time between two usable values to whole intervals. Returns that if it is long enough
+/// to be a gap.
 pub fn as_gap(between: Duration, interval: Duration) -> Option<Duration> {
     let intervals = between.div_duration_f64(interval).round() as u32;
     Some(interval * intervals).filter(|&length| length >= stale_timeout(interval))

@@ -1,4 +1,5 @@
-//! The error that ends a command with the exit code for wrong arguments.
+//! The error for a mistake in a command's arguments. It ends the command with the exit code for
+//! wrong usage.
 
 /// A mistake in the arguments that only shows once they are put together.
 #[derive(Debug, thiserror::Error)]

@@ -1,14 +1,17 @@
-//! The site's time zone, for what people read and type. Machine formats stay UTC.
+//! The site's time zone, for showing times to people and reading the times that they type.
+//!
+//! Formats for other programs stay in UTC.
 
 use jiff::civil::{Date, DateTime};
 use jiff::tz::TimeZone;
 
 use super::WallTime;
 
-/// With slashes and the year last, the day and the month could be either way round.
+/// The accepted forms of a date. `01/02/2026` is not among them, because its day and month could be
+/// either way round.
 const DATES: [&str; 3] = ["%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y"];
 
-/// Without one, times are UTC.
+/// If the site has set no zone, times are UTC.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Zone(pub Option<TimeZone>);
 
@@ -30,7 +33,8 @@ impl Zone {
         self.at(time).strftime("%Y-%m-%d %H:%M:%S %:z").to_string()
     }
 
-    /// A site that has set no zone keeps RFC 3339 in its tables, which scripts may read.
+    /// Formats a time for a table. Without a zone it stays RFC 3339, because scripts may read the
+    /// table.
     pub fn cell(&self, time: WallTime) -> String {
         if self.0.is_some() { self.show(time) } else { time.to_string() }
     }

@@ -1,9 +1,11 @@
-//! What an alarm tells beside its state: what it watches, in which unit, and what to do.
+//! Adds to an alarm's status the quantity that it watches, its unit, and advice for the operator.
+//!
+//! The advice of every built-in rule is written here. A rule's own `advice` replaces it.
 
 use super::rule::{Quantity, Rule};
 use crate::model::{AlarmState, AlarmStatus, GatewayFault, Keyword, Name};
 
-/// Brings these in line with the state and the place.
+/// Sets the quantity, the unit and the advice to suit the alarm's state and place.
 pub fn annotate(status: &mut AlarmStatus, rule: &Rule) {
     let (quantity, unit) = match &rule.quantity {
         Quantity::Field(field) => (Some(field.name()), Some(field.unit())),
@@ -46,7 +48,7 @@ fn built_in(rule: &Rule, place: Option<&str>) -> Option<String> {
     Some(advice.into())
 }
 
-/// The message has the cause, and the technician's remedy.
+/// Returns advice for the operator. The alarm's message has the cause and the technician's remedy.
 fn for_gateway(fault: GatewayFault) -> &'static str {
     use GatewayFault::*;
     match fault {

@@ -1,4 +1,8 @@
-//! One channel's alarms together: suppression, operators' commands, and the record of each change.
+//! The group of alarms that belongs to one channel, one chamber or the gateway.
+//!
+//! The annunciator passes evidence, time and operators' commands to each alarm. It marks an alarm
+//! as suppressed while a worse one is active, or while a recipe intends condensation. It publishes
+//! and saves each change of state, and makes an event of it.
 
 use std::time::Duration;
 
@@ -16,7 +20,7 @@ const DEFAULT_SHELF: Duration = Duration::from_secs(3600);
 pub struct Annunciator {
     channel: Name,
     alarms: Vec<Alarm>,
-    /// The rules may have changed since suppression was last worked out.
+    /// Suppression must be worked out again at the next step, even if no alarm changes.
     needs_suppression_check: bool,
     intends_condensation: bool,
 }
@@ -47,7 +51,7 @@ impl Annunciator {
         }
     }
 
-    /// Takes in states from before this run, which were not known at the start.
+    /// Merges in the saved states that could not be read at the start.
     pub fn merge_saved(&mut self, saved: &mut Saved, now: Stamp, effects: &mut Effects) {
         for alarm in &mut self.alarms {
             if let Some(earlier) = saved.take(&saved_name(&self.channel, &alarm.rule.name)) {
@@ -69,7 +73,7 @@ impl Annunciator {
         self.alarms.iter().map(|alarm| alarm.persistent.status.clone())
     }
 
-    /// Those that are not normal, with their latest values.
+    /// Returns the alarms that are not normal, each with its latest value.
     pub fn live_statuses(&self, is_stale: bool) -> impl Iterator<Item = AlarmStatus> {
         let is_abnormal = |alarm: &&Alarm| alarm.status().state != AlarmState::Normal;
         self.alarms.iter().filter(is_abnormal).map(move |alarm| alarm.live_status(is_stale))
@@ -83,12 +87,13 @@ impl Annunciator {
         self.alarms.iter().any(|alarm| alarm.rule.quantity == *quantity && alarm.status().active)
     }
 
-    /// Unlike being active, this ends with the cause, latched or not.
+    /// Whether an alarm on this quantity has its cause. A latched alarm can be active without it.
     pub fn has_cause(&self, quantity: &Quantity) -> bool {
         self.alarms.iter().any(|alarm| alarm.has_cause() && alarm.rule.quantity == *quantity)
     }
 
-    /// Suppresses the saturation alarms from the next step on, or ends that. Returns whether it is news.
+    /// Starts or ends the suppression of the saturation alarms, from the next step on. Returns
+    /// whether that is a change.
     pub fn intend_condensation(&mut self, is_intended: bool) -> bool {
         let has_changed =
             std::mem::replace(&mut self.intends_condensation, is_intended) != is_intended;
@@ -175,6 +180,7 @@ pub fn close_orphaned(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
     }
 }
 
+/// Applies an operator's command to each alarm that it matches. Returns how many changed.
 pub fn run_command<'a>(
     command: &AlarmCommand,
     via: &str,

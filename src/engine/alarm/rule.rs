@@ -1,11 +1,16 @@
-//! Alarm rules, and what one value says about a rule.
+//! Alarm rules, including the built-in ones, and the comparison of one value with a rule's limit.
+//!
+//! Take a rule for 90 or above, with a deadband of 2. A value of 90 raises the alarm, and 88
+//! changes nothing. A value of 87.9 clears the alarm, but only if it comes from good data. The
+//! delays are applied in `state.rs`.
 
 use std::time::Duration;
 
 use crate::engine::trust::{RatedValue, Trust, Worse};
 use crate::model::{Condition, Field, GatewayFault, Keyword, Name, Severity};
 
-/// Whether it is one of the built-in rules that a recipe can intend to break.
+/// Whether this is one of the built-in rules that are suppressed while a recipe intends
+/// condensation.
 pub fn is_about_saturation(rule: &str) -> bool {
     matches!(rule, "saturation" | "near_saturation" | "saturation_forecast")
 }
@@ -14,7 +19,7 @@ pub fn is_about_saturation(rule: &str) -> bool {
 pub struct Rule {
     pub name: Name,
     pub quantity: Quantity,
-    /// `None` for a quantity that is simply so or not.
+    /// `None` for a condition that is only true or false, such as an input fault.
     pub limit: Option<Limit>,
     pub deadband: f32,
     pub on_delay: Duration,
@@ -26,10 +31,10 @@ pub struct Rule {
     pub suppressed_by: Option<Name>,
     /// Judge the higher of our RS and the probe's own.
     pub uses_probe_rs: bool,
-    /// A cause that returns within this is taken for one that stands: the alarm then waits twice as
-    /// long as the cause was away before it clears, up to this.
+    /// An alarm whose cause returns within this time is slower to clear. If the cause was gone for
+    /// 20 s, it must next be gone for 40 s. The wait is never longer than this window.
     pub chatter_window: Duration,
-    /// The site's own. It replaces that of a built-in rule.
+    /// The site's own advice. It replaces that of a built-in rule.
     pub advice: Option<Name>,
 }
 
@@ -44,7 +49,7 @@ pub enum Quantity {
     Vitality,
     InputFault,
     CalibrationExpired,
-    /// A chamber's running cycle.
+    /// The chamber's running cycle has lost a limit.
     CycleCannotPass,
     Gateway(GatewayFault),
 }
@@ -64,23 +69,25 @@ impl Limit {
     }
 }
 
-/// Where a value stands against a rule.
+/// How a value compares with a rule's limit.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub enum Comparison {
     Beyond,
-    /// In the deadband: it neither raises nor clears.
+    /// The value neither raises nor clears the alarm.
     InDeadband,
     Clear,
+    /// There is no value, or it is not good enough to clear the alarm.
     #[default]
     Unknown,
 }
 
+/// What the latest data say about one rule.
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Evidence {
     pub comparison: Comparison,
     pub value: Option<f32>,
     pub message: Option<String>,
-    /// The surface that the value is of.
+    /// The surface at which the value was taken, if it was not the air.
     pub place: Option<Name>,
 }
 
@@ -208,6 +215,7 @@ impl Rule {
         if matches!(self.limit, Some(Limit::Below(_))) { Worse::Lower } else { Worse::Higher }
     }
 
+    /// Compares a value with the limit.
     pub fn evaluate(&self, figure: Option<RatedValue>, uncertainty: Option<f32>) -> Evidence {
         let (Some(RatedValue { value, trust }), Some(limit)) = (figure, self.limit) else {
             return Evidence::default();

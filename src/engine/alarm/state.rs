@@ -1,4 +1,12 @@
-//! One alarm's life, after ISA-18.2.
+//! The state machine of one alarm, after ISA-18.2.
+//!
+//! An alarm rises once its value has been beyond the limit for `on_delay`. It clears once good data
+//! have been clear of the deadband for `off_delay`. Missing data restart the wait to clear, but not
+//! the wait to raise. A latched alarm stays active until an operator resets it.
+//!
+//! The published state follows from three flags: whether the cause is present, whether the alarm is
+//! latched, and whether it is acknowledged. Shelving or disabling an alarm replaces the state, but
+//! `active` still follows the flags.
 
 use std::time::Duration;
 
@@ -13,14 +21,15 @@ pub const MAX_SHELF: Duration = Duration::from_secs(24 * 3600);
 /// The least time between two changes of an active alarm's message.
 const REWORD_EVERY: Duration = Duration::from_secs(5);
 
-/// What outlives a restart.
+/// The part of an alarm's state that survives a restart.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct SavedAlarm {
     pub status: Timed<AlarmStatus>,
-    /// The rule's condition, after its deadband and delays.
+    /// Whether the cause is present, after the rule's deadband and delays.
     condition: bool,
     latched: bool,
-    /// It rose while a recipe intended that, with nothing left to acknowledge from before.
+    /// The alarm rose while a recipe intended condensation, and nothing was waiting for an
+    /// operator. If it clears while that is still intended, it needs no acknowledgement.
     #[serde(default)]
     excused: bool,
 }
@@ -33,15 +42,18 @@ impl Persistent for SavedAlarm {
 pub struct Alarm {
     pub rule: Rule,
     pub persistent: SavedAlarm,
-    /// Since when the evidence has spoken against `condition`.
+    /// The time since which the evidence has disagreed with `condition`. The delays count from
+    /// here.
     contrary_since: Option<Duration>,
     latest: Evidence,
     shelf_ends: Option<Duration>,
-    /// When its cause last went, and how long the next clear waits because it came back.
+    /// When the evidence last turned. While the alarm is clear, this is when its cause went.
     cause_gone_at: Option<Duration>,
+    /// The least wait before the next clear, because the cause came back within `chatter_window`.
     extra_off_delay: Duration,
+    /// When the message was last set or checked.
     worded_at: Duration,
-    /// Its message has changed, which is published but is no event.
+    /// The message has changed. That is published, but it makes no event.
     pub reworded: bool,
     intended: bool,
 }
@@ -104,7 +116,7 @@ impl Alarm {
         self.extra_off_delay = old.extra_off_delay;
     }
 
-    /// Takes in its state from before this run, which was not known at the start.
+    /// Merges in the saved state that could not be read at the start.
     pub fn merge_saved(&mut self, earlier: SavedAlarm, now: Stamp) {
         let earlier =
             Self::new(self.status().channel.clone(), self.rule.clone(), Some(earlier), now);
@@ -127,7 +139,8 @@ impl Alarm {
         &self.persistent.status.body
     }
 
-    /// For its words: with the latest value and place, where the status has those of its raise.
+    /// Returns the status to put into words. It has the latest value and place, while the stored
+    /// status has those from when the alarm rose.
     pub fn live_status(&self, is_stale: bool) -> AlarmStatus {
         let mut status = self.status().clone();
         let latest = &self.latest;
@@ -160,7 +173,8 @@ impl Alarm {
         self.persistent.condition
     }
 
-    /// What comes and goes while it is intended needs no operator.
+    /// Says whether a recipe intends this alarm's cause. If so, an alarm that comes and goes needs
+    /// no acknowledgement.
     pub fn intend(&mut self, intended: bool) {
         self.intended = intended;
         self.persistent.excused &= intended;
@@ -191,7 +205,8 @@ impl Alarm {
         contrary.then(|| self.flip_if_due(now)).flatten()
     }
 
-    /// A standing alarm names its present cause. Another figure in the same words is no other cause.
+    /// Updates an active alarm's message if its cause has changed. A message that differs only in
+    /// its numbers is left as it is.
     fn reword(&mut self, now: Duration) {
         let words = |message: &Option<String>| {
             message
@@ -218,6 +233,7 @@ impl Alarm {
             .flatten()
     }
 
+    /// Raises or clears the alarm if its delay has passed.
     fn flip_if_due(&mut self, now: Stamp) -> Option<Change> {
         let raising = !self.persistent.condition;
         let delay = if raising {
@@ -266,7 +282,8 @@ impl Alarm {
         now: Stamp,
     ) -> Result<Change, &'static str> {
         let state = self.status().state;
-        // The gateway's wait to clear only spares the record; it need not keep a person waiting.
+        // A gateway alarm's off delay only keeps chatter out of the record. An operator may reset
+        // the alarm as soon as its cause has gone.
         let has_gone = matches!(self.rule.quantity, Quantity::Gateway(_))
             && self.latest.comparison == Comparison::Clear;
         let mut aside = self.is_put_aside().then_some(state);
@@ -325,6 +342,8 @@ impl Alarm {
             .then_some(if suppressed { Change::Suppressed } else { Change::Unsuppressed })
     }
 
+    /// Works out the published state from the flags. `aside` is the state of an alarm that is
+    /// shelved or out of service.
     fn update_status(&mut self, aside: Option<AlarmState>, now: Stamp) {
         let SavedAlarm { status, condition, latched, .. } = &mut self.persistent;
         status.time = now.wall;

@@ -1,3 +1,5 @@
+//! Tests of raising, clearing and suppressing alarms, and of the state machine against ISA-18.2.
+
 use proptest::prelude::*;
 
 use crate::engine::rig::{Rig, assert_near};

@@ -1,4 +1,9 @@
-//! What a channel's present state says about each of its rules.
+//! Gives each of a channel's alarm rules the value that it watches, and says whether that value is
+//! good.
+//!
+//! A rule on a field is first tried with the published value. If that is not beyond the limit, the
+//! rule is tried with the worst case, which includes doubtful data. The result is the `Evidence`
+//! that drives the alarm's state.
 
 use super::input_state::InputState;
 use super::inputs::{ChannelInputs, ChannelValues};
@@ -21,7 +26,7 @@ pub struct AlarmInput<'a> {
 }
 
 impl AlarmInput<'_> {
-    /// `None` for a rule that the inputs' values have no bearing on.
+    /// Returns `None` for a rule that does not depend on the inputs' values.
     pub fn evidence_for(&self, rule: &Rule) -> Option<Evidence> {
         let values = &self.computed.believed.values;
         Some(match &rule.quantity {
@@ -52,7 +57,7 @@ impl AlarmInput<'_> {
         let ours = values.bound(field);
         let uncertainty = values.get(Field::RsUncertainty);
         let uses_probe_rs = rule.uses_probe_rs && field == Field::ColdestRs;
-        // The probe's own RS may be what raised the alarm.
+        // The probe's own RS may have raised the alarm, so it cannot clear without that.
         let lacks_probe =
             uses_probe_rs && self.inputs.get(Input::Rs).is_some_and(|input| !input.is_good());
         let trust = Trust::of(ours.is_some() && !lacks_probe && self.trust(field) == Trust::Good);
@@ -64,7 +69,7 @@ impl AlarmInput<'_> {
             }
             evidence
         };
-        // The alarm shows the published value, if that is enough.
+        // If the published value is beyond the limit, the alarm shows that value.
         let plain = evaluate(ours);
         if plain.comparison == Comparison::Beyond {
             return plain;
@@ -82,7 +87,7 @@ impl AlarmInput<'_> {
         evidence
     }
 
-    /// `None` if the air is no warmer.
+    /// Names the coldest surface for the operator. Returns `None` if the air is at least as cold.
     fn coldest_surface(&self) -> Option<Name> {
         let temperature = |input: &InputState| {
             let value = input.usable().ok()?;

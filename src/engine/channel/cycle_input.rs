@@ -1,4 +1,9 @@
-//! What a channel's present state tells a cycle. It is the evidence that its alarms have.
+//! Describes a channel's present state to its chamber's cycle tracker.
+//!
+//! For each quantity that a limit watches, this gives the lowest and the highest value that it may
+//! have, and whether the data are good. The values are the same worst cases that alarms use. Trust
+//! is stricter here: data are not good while a probe's calibration is overdue, or while
+//! `probe_pressure` or `probe_drift` has a cause.
 
 use super::input_state::InputState;
 use super::inputs::{ChannelInputs, ChannelValues};
@@ -24,7 +29,7 @@ pub struct CycleInput<'a> {
 }
 
 impl CycleInput<'_> {
-    /// The worst that could raise an alarm.
+    /// Returns the worst ppm, RS and dew margin, counting all data that could raise an alarm.
     pub fn extremes(&self) -> Extremes {
         let finite = |field, worse| self.worst(field, worse).filter(|value| value.is_finite());
         Extremes {
@@ -38,7 +43,8 @@ impl CycleInput<'_> {
         worst(self.inputs, self.computed, field, worse, true)
     }
 
-    /// Why what the fields need of this device is less than good.
+    /// Returns why this device's data are not good, or `None` if they are. Extra points do not
+    /// count.
     pub fn doubt_of(&self, device: &Name) -> Option<Doubt> {
         let is_main = *device == self.settings.main_device;
         let is_its =
@@ -58,7 +64,7 @@ impl CycleInput<'_> {
         self.probes.is_overdue(device, self.at) == Some(true)
     }
 
-    /// An alarm that says the probe's values are false.
+    /// Returns the cause of an alarm which says that the probe's values are false.
     fn probe_alarm(&self) -> Option<&'static str> {
         let causes = [
             (Quantity::ProbePressure, "the probe assumes another pressure than the channel has"),
@@ -74,6 +80,7 @@ impl CycleInput<'_> {
         input.is_good() && input.binding.point().is_none_or(|point| !self.is_overdue(&point.device))
     }
 
+    /// Returns what is known of one quantity after these polls.
     pub fn observed_range(&self, measurand: &Measurand, polls: &[Poll]) -> ObservedRange {
         let is_polled = |device: &Name| polls.iter().any(|poll| poll.device == *device);
         let was_polled =
@@ -104,7 +111,7 @@ impl CycleInput<'_> {
             _ => [Worse::Lower, Worse::Higher].map(|worse| self.worst(field, worse)),
         };
         ObservedRange {
-            // A lower bound may break a greatest value, but says nothing against a least.
+            // A mean with a gap is only a lower bound. It can break a `max`, but not a `min`.
             low: low.filter(|_| !is_bound),
             high,
             trust: Trust::of(is_good && !is_bound && values.bound(field).is_some()),
@@ -116,7 +123,8 @@ impl CycleInput<'_> {
         }
     }
 
-    /// Every field needs all that fixes the vapour state: without that, none can be called impossible.
+    /// Whether the field is good only if this input is. Every field needs all inputs that fix the
+    /// vapour state, because an impossible value cannot be detected without them.
     fn is_needed_for(&self, input: &InputState, field: Field) -> bool {
         const USE_PROBE_RS: FieldSet = FieldSet::of(&[Field::ColdestRs, Field::ProbeRs]);
         match input.binding.role {
@@ -144,6 +152,7 @@ impl CycleInput<'_> {
         }
     }
 
+    /// Returns the lowest RS among the air and the surfaces.
     fn warmest_rs(&self) -> Option<f32> {
         let derived = &self.computed.believed;
         let in_air = derived.values.get(Field::Rs)?;

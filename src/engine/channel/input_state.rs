@@ -1,4 +1,13 @@
-//! The latest value of one of a channel's inputs, and whether it can be believed.
+//! Keeps the latest value of one input, and decides whether that value can be used.
+//!
+//! A value passes three levels of checks:
+//!
+//! - `reported` is the number that came. It may raise an alarm even if it is not believed.
+//! - `believed` leaves out a stuck point, and a point that has given too many implausible values.
+//! - `usable` also leaves out a value that the derivation has refused.
+//!
+//! A usable value is good if it has no caveat, such as a warning from the device. A value that is
+//! older than the stale timeout is dropped.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -10,30 +19,33 @@ use crate::model::{Fault, FaultKind, PointValue, Value, format_duration, stale_t
 
 /// How long a probe may hold its values for a purge before that is a fault.
 const MAX_PURGE_HOLD: Duration = Duration::from_secs(600);
-/// Two implausible values with fewer than this between them cost a point its credit, and this many
-/// plausible ones in a row win it back. A good part of what swapped words give is plausible.
+/// A point is no longer believed after two implausible values with fewer than this many plausible
+/// ones between them. It is believed again after this many in a row. One is not enough, because
+/// registers that are read in the wrong word order often give a plausible number.
 const PLAUSIBLE_IN_A_ROW: u32 = 10;
 
 #[derive(Debug, Clone)]
 pub struct InputState {
     pub binding: Binding,
+    /// Where the derivation takes this input. An extra point or a PLC's point has no slot.
     pub slot: Option<Slot>,
     history: InputHistory,
     /// Why the last derivation would not take the value.
     refused: Option<String>,
 }
 
-/// What a point has given, which outlives a reload.
+/// What a point has given so far. It survives a reload.
 #[derive(Debug, Clone)]
 struct InputHistory {
     latest: PointValue,
     received_at: Duration,
-    /// `latest` has not been counted as plausible or not.
+    /// `latest` has not yet been counted as plausible or implausible.
     is_new: bool,
+    /// The number of plausible values in a row, up to `PLAUSIBLE_IN_A_ROW`.
     plausible_count: u32,
     /// Why the point is not believed.
     distrust: Option<String>,
-    /// The last number, and since when it has been that.
+    /// The last number, and the time since which it has not changed.
     unchanged: Option<(f64, Duration)>,
     has_changed: bool,
     usable_at: Duration,
@@ -79,7 +91,7 @@ impl InputState {
         }
     }
 
-    /// Forgets a value that has grown too old, and the last derivation's opinion.
+    /// Prepares for a derivation: drops a stale value, and forgets the last derivation's refusal.
     pub fn expire(&mut self, now: Duration) {
         if self.history.latest.is_ok() && self.is_stale(now) {
             self.history.latest = Err(Fault::new("stale: nothing new for three intervals"));
@@ -94,7 +106,7 @@ impl InputState {
         self.refused = Some(format!("implausible: {reason}; `peroxd read` shows the raw values"));
     }
 
-    /// Counts a new value, once the derivation has had its say.
+    /// Counts a new value as plausible or implausible. The derivation must have checked it first.
     pub fn count_plausibility(&mut self) {
         if !std::mem::take(&mut self.history.is_new) {
             return;
@@ -126,7 +138,8 @@ impl InputState {
         }
     }
 
-    /// The number that came, believed or not. A vapour's sensor that is over range gives one too.
+    /// Returns the number that came, believed or not. That includes a vapour sensor's value above
+    /// its range.
     pub fn reported(&self) -> Option<Value> {
         let is_vapour = matches!(self.binding.role, Role::Input(kind) if !matches!(kind, Input::Temperature | Input::Pressure));
         match &self.history.latest {
@@ -153,7 +166,7 @@ impl InputState {
         }
     }
 
-    /// Why it is less than good.
+    /// Returns why the value is not good, or `None` if it is.
     pub fn doubt(&self) -> Option<Doubt> {
         let reason = match self.usable() {
             Ok(value) => value.caveat?.reason().into(),
@@ -163,7 +176,7 @@ impl InputState {
         Some(Doubt { reason, is_retroactive: self.is_stuck() })
     }
 
-    /// Why it is overdue.
+    /// Returns the words for `input_fault` when this input is overdue.
     pub fn fault_message(&self) -> String {
         format!("{}: {}", self.binding.name, self.usable().err().unwrap_or("nothing new".into()))
     }
@@ -180,11 +193,12 @@ impl InputState {
         self.refused.is_none() && self.believed().is_some_and(|value| value.caveat.is_none())
     }
 
+    /// Whether the probe has frozen the value on purpose, as in a purge.
     pub fn is_held(&self) -> bool {
         self.history.latest.as_ref().is_err_and(|fault| fault.kind == FaultKind::Held)
     }
 
-    /// It is watched for sticking, and has not moved since the start.
+    /// Whether the point has `stuck_after`, and has not changed since the start.
     pub fn may_be_stuck(&self) -> bool {
         !self.history.has_changed
             && self.binding.point().is_some_and(|point| point.stuck_after.is_some())
@@ -205,6 +219,7 @@ impl InputState {
             .is_some_and(|stale_timeout| now >= self.history.received_at + stale_timeout)
     }
 
+    /// Whether the input has had no usable value for long enough to raise `input_fault`.
     pub fn is_overdue(&self, now: Duration) -> bool {
         self.stale_timeout().is_some_and(|stale_timeout| {
             now >= self.history.usable_or_held_at + stale_timeout

@@ -1,4 +1,7 @@
-//! A channel's inputs together: what can be derived from them, and whether they are at fault.
+//! All of one channel's inputs together.
+//!
+//! This module runs the derivation on their latest values. It also decides a reading's quality and
+//! faults, and whether `input_fault` and `calibration_expired` have a cause.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -10,8 +13,8 @@ use crate::engine::probes::Probes;
 use crate::engine::{Basis, Binding, Derivation, Input, Inputs, Role, Slot};
 use crate::model::{Caveat, Condition, Name, Quality, Sample, Stamp, Value};
 
-/// How long good values must come before they clear an `input_fault` from before a start or a
-/// reload, in intervals and its bounds. What showed the fault has been forgotten, and may need this.
+/// After a start or a reload, an active `input_fault` cannot clear for this many intervals of the
+/// slowest input, within the two bounds below. The fault may need that long to show again.
 const CLEAR_DELAY_INTERVALS: u32 = 10;
 const MIN_CLEAR_DELAY: Duration = Duration::from_secs(5);
 const MAX_CLEAR_DELAY: Duration = Duration::from_secs(30);
@@ -23,19 +26,23 @@ pub struct Assessment {
     pub faults: Vec<(Name, Cow<'static, str>)>,
 }
 
-/// The derivation of what is believed, and what the rest would add if it were true.
+/// The fields that are derived from a channel's inputs at one moment.
 pub struct ChannelValues {
+    /// Derived from the believed inputs. These values are published.
     pub believed: Derived,
+    /// Derived from all reported inputs, if some are not believed. These values can only raise an
+    /// alarm or break a limit.
     pub reported: Option<Box<Derived>>,
-    /// What RS at the coldest place is at least, by any route.
+    /// A lower bound on RS at the coldest place, from whichever inputs are there.
     pub min_rs: Option<f32>,
 }
 
 pub struct ChannelInputs {
     states: Vec<InputState>,
     basis: Basis,
+    /// The values as the derivation takes them.
     measures: Inputs,
-    /// When all that RS needs was last there at once, or held.
+    /// The last time at which every input that RS needs was usable, or held for a purge.
     all_usable_at: Duration,
     may_clear_at: Duration,
 }
@@ -103,7 +110,10 @@ impl ChannelInputs {
         }
     }
 
-    /// Every number goes through the derivation, which is how a doubted point wins back its credit.
+    /// Derives the fields from the latest values.
+    ///
+    /// Values that are not believed go through the derivation too. That checks them, so that their
+    /// point can be believed again.
     pub fn derive(&mut self, derivation: &Derivation, now: Duration) -> ChannelValues {
         for input in &mut self.states {
             input.expire(now);
@@ -152,12 +162,12 @@ impl ChannelInputs {
         derived
     }
 
-    /// Whether the vapour state depends on it.
+    /// Whether the vapour state depends on this input.
     pub fn is_essential(&self, input: &InputState) -> bool {
         matches!(input.binding.role, Role::Input(kind) if self.basis.rests_on(kind))
     }
 
-    /// Those that RS at the coldest place needs.
+    /// Returns the inputs that RS at the coldest place needs.
     pub fn needed_for_rs(&self) -> impl Iterator<Item = &InputState> {
         self.iter().filter(|input| self.is_essential(input) || input.binding.role == Role::Surface)
     }
@@ -187,6 +197,7 @@ impl ChannelInputs {
         all
     }
 
+    /// Returns whether `input_fault` has a cause.
     pub fn input_condition(&self, now: Duration) -> Condition {
         let mut faults = Vec::new();
         for input in &self.states {
@@ -214,6 +225,7 @@ impl ChannelInputs {
         }
     }
 
+    /// Returns whether `calibration_expired` has a cause.
     pub fn calibration(&self, now: Stamp, probes: &Probes) -> Condition {
         let mut condition = Condition::Absent;
         for input in &self.states {

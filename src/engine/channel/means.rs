@@ -1,6 +1,8 @@
-//! Rolling time-weighted means of H₂O₂.
+//! The rolling 15-minute and 8-hour means of H₂O₂, weighted by time.
 //!
-//! Time that was not measured counts as 0 ppm, so a mean is a lower bound while its window has a gap.
+//! Time that was not measured counts as 0 ppm. So a mean is only a lower bound while its window has
+//! a gap. For example, 5 minutes at 9 ppm after a first start give a 15-minute mean of at least
+//! 3 ppm. The windows are saved, and survive a restart.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -12,7 +14,7 @@ use crate::engine::trust::{RatedValue, Trust};
 use crate::engine::{Effects, Save, Saved};
 use crate::model::{Field, FieldSet, Name, Stamp, Values, WallTime, as_gap};
 
-/// What a crash loses becomes part of its gap.
+/// A crash loses up to this much, which then counts as part of the gap.
 const SAVE_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -21,7 +23,9 @@ struct Window {
     slice_seconds: f64,
     /// ppm·s in each slice, newest first. The newest is still filling, and the oldest is leaving.
     slices: VecDeque<f32>,
+    /// The seconds of the newest slice that are filled.
     into_newest: f64,
+    /// The seconds since the last gap or doubtful value.
     since_gap: f64,
 }
 
@@ -59,7 +63,7 @@ impl Window {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 struct Windows {
-    /// Where they end.
+    /// The time at which the windows end.
     time: WallTime,
     time_suspect: bool,
     by_field: BTreeMap<Field, Window>,
@@ -74,8 +78,9 @@ const UNMEASURED: RatedValue = RatedValue { value: 0.0, trust: Trust::Doubtful }
 pub struct Means {
     channel: Name,
     windows: Windows,
-    /// Where the windows end, and the ppm there.
+    /// The monotonic time at which the windows end.
     end: Duration,
+    /// The ppm at that time.
     last: Option<RatedValue>,
     saved_at: Duration,
 }
@@ -100,7 +105,7 @@ impl Means {
         Some(Self { channel, windows, end: now.mono, last: None, saved_at: now.mono })
     }
 
-    /// A reload makes no gap.
+    /// Takes over the windows from before a reload, so that the reload makes no gap.
     pub fn inherit(&mut self, mut old: Self) {
         for (field, window) in &mut self.windows.by_field {
             if let Some(earlier) = old.windows.by_field.remove(field) {
@@ -116,7 +121,7 @@ impl Means {
         let step = at.mono.saturating_sub(self.end);
         let ppm = ppm.map(|ppm| RatedValue { value: ppm.value.max(0.0), ..ppm });
         let between = match (self.last.filter(|_| as_gap(step, interval).is_none()), ppm) {
-            // The next poll may yet bridge this one.
+            // One missing value is no gap yet, and the next poll may bridge it.
             (Some(_), None) => return,
             (Some(last), Some(ppm)) => RatedValue {
                 value: (last.value + ppm.value) / 2.0,
@@ -139,6 +144,7 @@ impl Means {
         }
     }
 
+    /// Returns the means whose window has a gap.
     pub fn lower_bounds(&self) -> impl Iterator<Item = Field> + '_ {
         let windows = self.windows.by_field.iter();
         windows.filter(|(_, window)| window.since_gap < window.seconds).map(|(&field, _)| field)

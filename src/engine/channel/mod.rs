@@ -1,4 +1,16 @@
-//! One channel: gathers its inputs, makes its readings, and feeds its alarms and its chamber.
+//! One channel: it gathers its inputs, makes its readings, and passes them to its alarms and its
+//! chamber.
+//!
+//! A channel's inputs may come from several devices. Each poll of the main device makes a reading.
+//! A poll of another device is judged too, but it makes a reading only if an alarm changes.
+//!
+//! - `input_state.rs` keeps one input's latest value, and decides if it is stale, stuck or
+//!   implausible.
+//! - `inputs.rs` derives the fields from all inputs, and decides the quality and `input_fault`.
+//! - `worst_case.rs` finds the worst value that a field may have when doubtful data are included.
+//! - `alarm_input.rs` gives each alarm rule its value.
+//! - `cycle_input.rs` gives the chamber's cycle its values.
+//! - `means.rs` keeps the 15-minute and 8-hour means of H₂O₂.
 
 mod alarm_input;
 mod cycle_input;
@@ -29,13 +41,13 @@ use crate::model::{
 /// How long the first reading waits for the other devices' first polls.
 const FIRST_READING_WAIT: Duration = Duration::from_millis(500);
 
-/// A channel's place in its chamber.
+/// The tracker of a channel's chamber, and the channel's index among that chamber's places.
 pub struct ChamberLink<'a> {
     pub tracker: &'a mut Tracker,
     pub place: usize,
 }
 
-/// What one step of a channel may use and change beside the channel.
+/// Everything outside a channel that one sample or tick of it may use and change.
 pub struct StepContext<'a> {
     pub chamber: Option<ChamberLink<'a>>,
     pub context: &'a mut EngineContext,
@@ -61,17 +73,18 @@ pub struct Channel {
     inputs: ChannelInputs,
     forecast: Forecast,
     means: Option<Means>,
-    /// Those that its chamber has not been told of.
+    /// The polls that have not been passed to the chamber yet.
     polls: Vec<Poll>,
     pub alarms: Annunciator,
     latest: Option<LatestReading>,
-    /// The devices that have not been polled yet, and the first poll, while it waits for them.
+    /// The devices that have not been polled yet.
     unpolled: Vec<Name>,
+    /// The main device's first poll, while it waits for the devices in `unpolled`.
     pending: Option<PendingPoll>,
     has_read: bool,
     /// The probes whose calibration and pressure could not be judged yet.
     unidentified: Vec<Name>,
-    /// The latest time seen. A sample that a bus has held back is stamped before it.
+    /// The latest monotonic time seen. A sample that a bus has held back has an earlier stamp.
     latest_time: Duration,
 }
 
@@ -94,7 +107,8 @@ impl Channel {
         }
     }
 
-    /// Carries on from the channel that a reload has replaced, so that no reading is the worse for it.
+    /// Takes over the state of the channel that a reload has replaced, so that the reload costs no
+    /// reading.
     pub fn inherit(&mut self, mut old: Self) {
         self.inputs.inherit(&old.inputs);
         self.unpolled.retain(|device| !old.devices.contains(device));
@@ -104,7 +118,8 @@ impl Channel {
         self.alarms.inherit(&old.alarms);
     }
 
-    /// After a start or a reload, the buses have forgotten what they knew of a fault.
+    /// Keeps an active `input_fault` from clearing at once after a start or a reload. The buses
+    /// have forgotten the fault, and need time to find it again.
     pub fn delay_clearing_input_fault(&mut self, now: Stamp) {
         if self.alarms.is_active(&Quantity::InputFault) {
             self.inputs.delay_clearing(now.mono);
@@ -171,7 +186,7 @@ impl Channel {
         }
     }
 
-    /// A good reading must not go on standing for an input that has failed since.
+    /// Publishes a new reading if the last one is good and an input has failed since.
     fn withdraw_good_reading(&mut self, now: Stamp, effects: &mut Effects) {
         let Some(LatestReading { reading: latest, .. }) = &self.latest else { return };
         if latest.quality != Quality::Good || self.is_stale(now) {
@@ -239,7 +254,8 @@ impl Channel {
         }
     }
 
-    /// An alarm changes when it is judged, which for a sample that was held back is after its stamp.
+    /// Returns the time at which a sample is judged. For a sample that a bus held back, that is
+    /// later than its stamp.
     fn judged_at(&self, at: Stamp) -> Stamp {
         Stamp {
             wall: at.wall.plus(self.latest_time.saturating_sub(at.mono)),
@@ -248,7 +264,7 @@ impl Channel {
         }
     }
 
-    /// Keeps a channel's readings in order, and no two in one millisecond.
+    /// Moves `at` later if need be, so that readings stay in order and no two share a millisecond.
     fn after_latest(&self, at: Stamp) -> Stamp {
         match &self.latest {
             Some(LatestReading { reading: latest, at: then })
@@ -264,7 +280,8 @@ impl Channel {
         }
     }
 
-    /// Tells the chamber, which gives the dose in return.
+    /// Passes the channel's state to its chamber's tracker, and puts the dose so far into
+    /// `computed`.
     fn update_cycle(
         &mut self,
         computed: &mut ChannelValues,

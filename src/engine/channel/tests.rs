@@ -1,3 +1,6 @@
+//! Tests of how a channel treats missing, doubtful and impossible inputs, and of the alarms that
+//! follow.
+//!
 //! Expected figures come from the H₂O₂ note's equations, solved by tests/science/bisection.rs.
 
 use crate::engine::rig::{Rig, assert_near};

@@ -1,4 +1,7 @@
-//! The worst value that a field may have.
+//! Finds the worst value that a field may have, counting data that are doubtful or partial.
+//!
+//! Alarms and cycles both use this, so they agree. For example, a wet sensor's 111 %RH is not
+//! published, but it proves saturation because RS is never below RH.
 
 use super::input_state::InputState;
 use super::inputs::{ChannelInputs, ChannelValues};
@@ -6,7 +9,8 @@ use crate::engine::Input;
 use crate::engine::trust::{RatedValue, Trust, Worse};
 use crate::model::{Field, FieldSet};
 
-/// Fields taken at the coldest place, which a dead sensor can make look better than they are.
+/// The fields that are taken at the coldest place. A dead surface sensor can make them look better
+/// than they are.
 pub const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
     Field::ColdestRs,
     Field::DewMargin,
@@ -15,7 +19,8 @@ pub const AT_THE_COLDEST: FieldSet = FieldSet::of(&[
     Field::RsUncertainty,
 ]);
 
-/// Takes in what is doubted or impossible, and what partial inputs prove.
+/// Returns the worst of the believed value, any doubted or impossible value, and any bound that
+/// partial inputs prove. With `uses_probe_rs`, the probe's own RS counts too.
 pub fn worst(
     inputs: &ChannelInputs,
     computed: &ChannelValues,
@@ -42,7 +47,8 @@ pub fn worst(
     worse.worst(values.map(|values| values?.bound(field)).chain([floor]))
 }
 
-/// The ppm that goes into the means. A sensor that is over its range has at least the top of it.
+/// Returns the ppm that goes into the means. A value above the sensor's range counts as the top of
+/// that range, and as doubtful.
 pub fn exposure(inputs: &ChannelInputs, computed: &ChannelValues) -> Option<RatedValue> {
     let sensor = inputs.get(Input::H2o2);
     if let Some(value) = computed.believed.values.get(Field::H2o2Ppm) {

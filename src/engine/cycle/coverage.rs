@@ -1,4 +1,9 @@
-//! The time between good values from one source.
+//! Detects gaps in the data from one source, such as a device, a watched quantity or the marker.
+//!
+//! A `Coverage` remembers the source's last good poll. The time from there to the next good poll is
+//! a `Dropout` if a poll between them was missed or doubtful. A dropout is a gap if it reaches the
+//! stale timeout. With a poll every second, one lost poll is a dropout of 2 s and no gap. Two lost
+//! polls are a gap of 3 s.
 
 use std::time::Duration;
 
@@ -10,15 +15,17 @@ pub const RESTARTED: &str = "peroxd was restarted";
 
 #[derive(Debug, Clone)]
 pub struct Coverage {
+    /// When the last good poll was due.
     good_at: Millis,
-    /// As it was then.
+    /// The source's interval at that poll.
     pub interval: Duration,
-    /// The first since then.
+    /// The reason for the first doubtful poll since then.
     doubt: Option<Name>,
     is_restarted: bool,
 }
 
-/// From one good value to the next, with at least one poll between them.
+/// The time from one good poll to the next, with a missed poll, a doubtful poll or a restart
+/// between them.
 #[derive(Debug, Clone)]
 pub struct Dropout {
     pub from: Millis,
@@ -38,7 +45,7 @@ impl Coverage {
         Self { is_restarted: true, ..Self::new(from, interval) }
     }
 
-    /// Returns the lapse that a good poll ends.
+    /// Takes a poll. Returns the dropout that it ends, if the poll is good.
     pub fn take(
         &mut self,
         due: Millis,
@@ -54,7 +61,7 @@ impl Coverage {
         dropout
     }
 
-    /// The lapse so far.
+    /// Returns the dropout from the last good poll until `now`, if there is one.
     pub fn until(&self, now: Millis) -> Option<Dropout> {
         let from = self.good_at;
         let interval = self.interval;
@@ -74,8 +81,10 @@ impl Dropout {
         duration(self.until - self.from).div_duration_f64(self.interval).round() as u32
     }
 
-    /// In whole intervals, if that is a gap. A failed poll of a slow device leaves the readings
-    /// of a fast one, which come every `reading_interval`, in doubt for long enough to be one.
+    /// Returns the dropout rounded to whole intervals, if it is a gap.
+    ///
+    /// `reading_interval` is that of the channel's readings. One failed poll of a slow device can
+    /// leave many fast readings in doubt, so a failure is also measured against that interval.
     pub fn as_gap(&self, reading_interval: Duration) -> Option<Self> {
         if self.is_restart {
             return Some(self.clone());
@@ -86,7 +95,8 @@ impl Dropout {
         is_gap.then(|| Self { until: self.from + millis(length), ..self.clone() })
     }
 
-    /// Devices that fail by turns leave a channel without a whole reading, though each comes back.
+    /// Joins two dropouts that overlap. Devices that fail by turns leave a channel without a whole
+    /// reading, although each one soon comes back.
     pub fn joined(&self, later: &Self, reading_interval: Duration) -> Option<Self> {
         (later.from < self.until && self.from < later.until).then(|| Self {
             from: self.from.min(later.from),
@@ -96,7 +106,7 @@ impl Dropout {
         })
     }
 
-    /// It says nothing against the source itself.
+    /// Whether a restart is the only cause, and the source itself did not fail.
     pub fn is_only_restart(&self) -> bool {
         self.is_restart && self.doubt.is_none()
     }

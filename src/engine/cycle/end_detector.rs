@@ -1,4 +1,11 @@
-//! Where cycles start and end: by the ppm at a chamber's places, or by a PLC's marker.
+//! Detects the end of a cycle from the ppm, in a chamber that has no marker.
+//!
+//! A cycle ends once all places have been at or below `end_ppm` for `end_delay`.
+//!
+//! A probe whose zero lies above `end_ppm` would never end its cycle. So after `end_delay` below
+//! `start_ppm`, a cycle is in its tail. There it earns no more, and a new rise starts the next
+//! cycle. With the default marks of 20 and 10 ppm, such a rise must reach 20 ppm and be at least
+//! 5 ppm above that place's lowest value.
 
 use std::collections::BTreeMap;
 
@@ -11,13 +18,12 @@ use super::timeline::{Millis, Moment, millis};
 
 use crate::model::{Name, WallTime};
 
-/// How a running cycle's ppm is coming down.
-///
-/// A probe whose zero lies above `end_ppm` never ends its cycle. So after `end_delay` below
-/// `start_ppm` a cycle is in its tail, where it earns no more and a rise is the next cycle.
+/// Follows the fall of a running cycle's ppm.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct EndDetector {
+    /// The time since which all places have been below `start_ppm`.
     below_start: Option<Millis>,
+    /// The time since which all places have been at or below `end_ppm`.
     below_end: Option<Millis>,
     /// Each place's least ppm since all were below `start_ppm`.
     troughs: BTreeMap<Name, f32>,
@@ -25,12 +31,13 @@ pub struct EndDetector {
 }
 
 impl EndDetector {
-    /// It is only waiting to end.
+    /// Whether the ppm has come down, so that the cycle is only waiting to end.
     pub fn is_down(&self) -> bool {
         self.below_end.is_some() || self.tail_start.is_some()
     }
 
-    /// Whether this reading is the next cycle's. Noise on a slow fall through `start_ppm` is not.
+    /// Whether this reading starts the next cycle. Noise on a slow fall through `start_ppm` does
+    /// not.
     pub fn is_new_rise(&self, marks: PpmMarks, place: &Place, ppm: f32, now: Moment) -> bool {
         let before = now.due - millis(place.settings.interval());
         let has_waited = |since| before >= since + millis(marks.end_delay);

@@ -1,4 +1,8 @@
-//! A cycle's figures, which describe what was published. They decide nothing.
+//! Keeps a cycle's figures: the dose, the extremes, and the time above each threshold.
+//!
+//! Each channel has its own figures. The chamber's are the least dose and the worst extremes among
+//! them. The figures in the record describe what was published, doubtful or not. A least dose is
+//! judged on `earned_dose`, which counts only good data.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +13,7 @@ use crate::model::{
     ChannelFigures, Cycle, Extremes, Field, Figures, LimitKind, Name, Recipe, TimeAbove, Values,
 };
 
+/// The parts of a reading that the dose and the times above thresholds need.
 #[derive(Debug, Clone, Copy)]
 pub struct PpmReading {
     pub time: Moment,
@@ -31,6 +36,7 @@ pub fn extremes_of(values: &Values) -> Extremes {
     }
 }
 
+/// Makes each extreme the worse of the two.
 pub fn widen(extremes: &mut Extremes, by: Extremes) {
     extremes.peak_ppm = Higher.worst([extremes.peak_ppm, by.peak_ppm]);
     extremes.peak_rs_pct = Higher.worst([extremes.peak_rs_pct, by.peak_rs_pct]);
@@ -41,12 +47,15 @@ pub fn widen(extremes: &mut Extremes, by: Extremes) {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ChannelTotals {
     pub name: Name,
+    /// The figures of the published values.
     pub own: ChannelFigures,
+    /// The extremes with doubtful data included.
     pub worst: Extremes,
-    /// The part of its dose that good data alone gave.
+    /// The part of the dose that came from good data.
     pub earned_dose: f64,
+    /// The last reading could not earn any dose.
     pub last_in_doubt: bool,
-    /// Its dose may be the chamber's.
+    /// This channel's dose counts when the chamber's least dose is taken.
     sets_dose: bool,
 }
 
@@ -87,7 +96,8 @@ impl ChannelTotals {
         widen(&mut self.worst, worst);
     }
 
-    /// Returns the dose that the step adds after `start`.
+    /// Adds the time between two readings, leaving out any part before `start`. Returns the dose
+    /// added.
     pub fn add_pair(&mut self, ReadingPair { from, to }: ReadingPair, start: Millis) -> f64 {
         let length = seconds((to.time.at - from.time.at.max(start)).max(0));
         let dose = f64::from(from.ppm.max(0.0) + to.ppm.max(0.0)) / 2.0 * length / 60.0;
@@ -115,7 +125,7 @@ fn share_above((from, to): (f32, f32), threshold: f32) -> f64 {
     }
 }
 
-/// The least dose and the worst extremes. `each` is in the order of `channel_totals`.
+/// Returns the least dose and the worst extremes. `each` is in the order of `channel_totals`.
 pub fn combine(channel_totals: &[ChannelTotals], each: impl Iterator<Item = Figures>) -> Figures {
     let mut all = Figures::default();
     for (totals, figures) in channel_totals.iter().zip(each) {
@@ -128,7 +138,7 @@ pub fn combine(channel_totals: &[ChannelTotals], each: impl Iterator<Item = Figu
     all
 }
 
-/// Gives the cycle each channel's figures, and its own from those.
+/// Writes each channel's figures into the record, and the chamber's figures from those.
 pub fn fill_in(cycle: &mut Cycle, channel_totals: &[ChannelTotals]) {
     let all = combine(channel_totals, channel_totals.iter().map(|totals| totals.own.figures));
     cycle.dose_ppm_min = all.dose_ppm_min.unwrap_or(0.0);
@@ -143,7 +153,8 @@ pub fn fill_in(cycle: &mut Cycle, channel_totals: &[ChannelTotals]) {
             .channels
             .insert(totals.name.clone(), ChannelFigures { at_worst, ..totals.own.clone() });
     }
-    // Time at a ppm is exposure, of which the least counts; time at an RS is risk.
+    // Time above a ppm is exposure, so the least counts. Time above an RS is risk, so the greatest
+    // counts.
     for (index, above) in cycle.time_above.iter_mut().enumerate() {
         let dosed = channel_totals.iter().filter(|totals| totals.sets_dose);
         let each = dosed.filter_map(|totals| Some(totals.own.time_above.get(index)?.seconds));
@@ -153,6 +164,7 @@ pub fn fill_in(cycle: &mut Cycle, channel_totals: &[ChannelTotals]) {
     compare(cycle, channel_totals);
 }
 
+/// Records for each figure how far the channels differ, and which one was worst.
 fn compare(cycle: &mut Cycle, channel_totals: &[ChannelTotals]) {
     type GetFigure = fn(&ChannelTotals) -> Option<f64>;
     let figures: [(&str, _, GetFigure); 4] = [

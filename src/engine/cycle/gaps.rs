@@ -1,4 +1,8 @@
-//! The times for which a cycle lacks good data, by channel.
+//! The list of a running cycle's gaps, which are the times for which it lacks good data.
+//!
+//! Each gap has an owner: one channel, or the whole chamber. Gaps that overlap count once towards
+//! `max_gap`. For example, two channels that both lack the same 5 s make 5 s in all. A gap of
+//! unknown length is never within `max_gap`. `coverage.rs` detects the gaps.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +12,7 @@ use super::LONGEST_LIST;
 use super::timeline::{Millis, Moment, seconds};
 use crate::model::{Gap, Name, WallTime};
 
-/// Owns the gaps that are no one channel's.
+/// The owner of gaps that affect every channel.
 pub const WHOLE_CHAMBER: &str = "";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -17,13 +21,15 @@ pub struct Gaps {
     by_owner: BTreeMap<Name, GapList>,
 }
 
+/// The gaps of one owner.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct GapList {
     #[serde(rename = "entries")]
     known: Vec<KnownGap>,
+    /// The number of gaps for which `known` had no room.
     unlisted: u32,
     unlisted_length: Millis,
-    /// Why the length is not known, for each such cause.
+    /// The time and the reason of each gap of unknown length.
     unknown: Vec<(WallTime, Name)>,
 }
 
@@ -36,7 +42,7 @@ struct KnownGap {
 }
 
 impl Gaps {
-    /// One that overlaps another of the same owner makes that longer.
+    /// Adds a gap. It is merged with any gap of the same owner that it overlaps.
     pub fn add(&mut self, owner: &str, from: Millis, until: Millis, reason: Name, now: Moment) {
         if until <= from {
             return;
@@ -55,7 +61,7 @@ impl Gaps {
         }
     }
 
-    /// No `max_gap` allows for this.
+    /// Adds a gap of unknown length, unless the owner has one for the same reason.
     pub fn add_unknown(&mut self, owner: &str, time: WallTime, reason: Name) {
         let unknown = &mut self.by_owner.entry(owner.into()).or_default().unknown;
         if unknown.len() < LONGEST_LIST && unknown.iter().all(|(_, listed)| *listed != reason) {
@@ -63,14 +69,14 @@ impl Gaps {
         }
     }
 
-    /// Those that bear on one channel, or on any.
+    /// Returns the lists that affect one channel, or all lists for `None`.
     fn at(&self, channel: Option<&str>) -> impl Iterator<Item = (&Name, &GapList)> {
         self.by_owner.iter().filter(move |(owner, _)| {
             channel.is_none_or(|channel| [channel, WHOLE_CHAMBER].contains(&&***owner))
         })
     }
 
-    /// Time that several channels lack counts once.
+    /// Returns the total length of the gaps. Time that several channels lack counts once.
     pub fn length(&self, channel: Option<&str>) -> Millis {
         let known = self.at(channel).flat_map(|(_, list)| &list.known);
         let mut spans: Vec<_> = known.map(|gap| (gap.from, gap.until)).collect();
@@ -88,7 +94,7 @@ impl Gaps {
         self.at(channel).all(|(_, list)| list.unknown.is_empty()) && self.length(channel) <= allowed
     }
 
-    /// In order of time.
+    /// Returns the gaps for the record, in order of time.
     pub fn list(&self, channel: Option<&str>) -> Vec<Gap> {
         let mut gaps = Vec::new();
         for (owner, list) in self.at(channel) {

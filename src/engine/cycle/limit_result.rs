@@ -1,4 +1,8 @@
-//! How a gauge stands against its limit: what decided that, where and when.
+//! Decides from a limit's state whether the limit is met.
+//!
+//! The result names the value, the channel and the time that decided it. It also has the words that
+//! people see, such as "held 12 of 30 min at corner". `verdict.rs` turns the result into a check at
+//! the end of the cycle, or into progress while the cycle runs.
 
 use super::gaps::{Gaps, WHOLE_CHAMBER};
 use super::limit_state::{ChannelState, LimitState, LocatedValue};
@@ -16,19 +20,21 @@ pub struct LimitResult {
     pub text: String,
 }
 
+/// The variants are ordered from best to worst.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
 pub enum LimitStatus {
     Met,
-    /// Not met, but data are missing or still to come.
+    /// The limit is not met, but data that are missing or still to come might meet it.
     Unproven,
-    /// Not met, and no data are missing that would meet it.
+    /// The limit is not met, and missing data do not explain that.
     Short,
-    /// Data are missing that cannot come any more.
+    /// The data that would decide the limit were missed, and cannot come any more.
     Missed,
-    /// No further data could mend it.
+    /// The limit is broken, whatever data follow.
     Broken,
 }
 
+/// What the evaluation of a limit needs to know about the whole cycle.
 pub struct CycleSituation<'a> {
     pub now: Moment,
     pub gaps: &'a Gaps,
@@ -85,6 +91,7 @@ pub fn evaluate(
 }
 
 impl Evaluator<'_> {
+    /// Makes a result for the limit's channel at `index`.
     fn result_at(&self, index: usize, status: LimitStatus, text: String) -> LimitResult {
         let limit = self.limit;
         let until = self.limit_state.period.and_then(|period| period.until);
@@ -103,13 +110,15 @@ impl Evaluator<'_> {
         self.limit.phase.as_ref().map(|phase| format!(" in {phase}")).unwrap_or_default()
     }
 
-    /// A gap can hide more of anything, so a shortfall stands only where the data are whole.
+    /// Returns the status of a limit that was not reached at this channel. A gap may hide what is
+    /// lacking, so the limit is `Short` only if the gaps are within `max_gap`.
     fn shortfall_at(&self, channel: &str) -> LimitStatus {
         let is_whole = self.situation.gaps.are_within(self.situation.max_gap, Some(channel));
         if is_whole { LimitStatus::Short } else { LimitStatus::Unproven }
     }
 
-    /// How a gap, even one that is allowed, would have earned the pass.
+    /// Returns when and how a gap may have hidden a breach. Even an allowed gap must not earn a
+    /// pass.
     fn hidden_breach(&self) -> Option<(WallTime, String)> {
         if let Some(time) = self.limit_state.unseen_edge {
             return Some((time, "the phase changed while the marker could not be read".into()));
@@ -147,7 +156,7 @@ impl Evaluator<'_> {
         self.result_at(0, self.shortfall_at(WHOLE_CHAMBER), text)
     }
 
-    /// The value that came nearest to a bound, or went furthest past it.
+    /// Returns the result for the value that came nearest to a bound, or went furthest past it.
     fn nearest(&self, limit_state: &LimitState, when: &str) -> Option<LimitResult> {
         let room =
             |located: LocatedValue, bound: f64, sign: f32| sign * (located.value - bound as f32);
@@ -178,6 +187,7 @@ impl Evaluator<'_> {
             .unwrap_or_else(|| self.result_at(0, LimitStatus::Unproven, String::new()))
     }
 
+    /// Evaluates a limit on the start or the end.
     fn moment(&self) -> LimitResult {
         let edge = if self.limit.kind == LimitKind::AtStart { "start" } else { "end" };
         let when = match &self.limit.phase {
@@ -209,6 +219,8 @@ impl Evaluator<'_> {
         let wanted = from_seconds(self.limit.for_s.unwrap_or_default());
         let is_under_way = limit_state.hold.longest < wanted && limit_state.applies();
         let lateness = |state: &ChannelState| state.stretch.map_or(Millis::MAX, |(since, _)| since);
+        // The result names the channel that joined a hold in progress last, or else the one with
+        // the shortest hold.
         let weakness = |&(_, state): &(usize, &ChannelState)| match is_under_way {
             true => (0, -lateness(state)),
             false => (if state.is_seen { state.longest_stretch } else { Millis::MAX }, 0),
@@ -262,7 +274,8 @@ impl Evaluator<'_> {
         LimitResult { time: peak.map_or(result.time, |peak| peak.time), ..result }
     }
 
-    /// The channel that surely fell short, or else the one with the least.
+    /// Returns the result for a channel that surely fell short of `min`, or else for the one with
+    /// the least.
     fn least_of(&self, achieved: impl Fn(&ChannelState) -> Option<f64>, verb: &str) -> LimitResult {
         let min = self.limit.min.unwrap_or_default();
         let rank = |(index, state): (usize, &ChannelState)| {
@@ -317,7 +330,8 @@ fn to_decimal(value: f32) -> f64 {
     value.to_string().parse().unwrap_or(value.into())
 }
 
-/// Three digits or so, and as many more as it takes not to look like the limit.
+/// Formats a value to about three digits, or more if it would look like the limit. Against a limit
+/// of 400, 399.96 is not shown as 400.
 fn number(value: f64, limit: f64) -> String {
     if value as f32 == limit as f32 {
         return limit.to_string();
@@ -331,7 +345,8 @@ fn number(value: f64, limit: f64) -> String {
     texts.find(is_on_its_side).unwrap_or_else(|| value.to_string())
 }
 
-/// "12 of 30 min". The part never looks like the whole unless it is.
+/// Formats two times as "12 of 30 min". The part is rounded away from the whole, so the two look
+/// equal only if they are.
 pub fn part_of(part: Millis, whole: Millis) -> String {
     let (size, unit) =
         if whole >= 120_000 && whole % 6000 == 0 { (60e3, "min") } else { (1e3, "s") };

@@ -1,11 +1,28 @@
-//! Finds a chamber's cycles, keeps their figures, and judges them.
+//! Finds a chamber's cycles, keeps their figures, and judges them against a recipe.
 //!
-//! - The [`Tracker`] follows the chamber's [`place`]s and its marker, and starts and ends cycles.
-//! - A [`running`] cycle has a copy of its recipe, and a [`limit_state`] for each limit.
-//! - Every sample can break a limit. Only good ones can meet one.
-//! - Each source of samples has a [`coverage`], whose lapses become the cycle's [`gaps`]. They are
-//!   measured between the times at which polls were due, so jitter decides nothing.
-//! - A [`finding`] says how a gauge stands, and becomes a check or the progress on show.
+//! Every sample can break a limit. Only good samples can meet one. Gaps are measured between the
+//! times at which polls were due, so jitter decides nothing.
+//!
+//! Following a chamber:
+//!
+//! - `tracker/` starts and ends cycles, by the ppm or by a PLC's marker. Start reading here.
+//! - `observation.rs` is what the tracker is given, and `timeline.rs` is how it counts time.
+//! - `place.rs` is what the tracker remembers of each channel, even between cycles.
+//! - `coverage.rs` detects gaps in the data from one source.
+//! - `phase_detector.rs` and `end_detector.rs` find the phases and the end from the ppm.
+//! - `settings.rs` describes the chamber, and `replay.rs` runs a tracker on past readings.
+//!
+//! The cycle that is running:
+//!
+//! - `running/` holds all of its state, which survives a restart.
+//! - `limit_state/` collects what has been seen of each limit.
+//! - `gaps.rs` lists its gaps, and `figures.rs` sums its dose and keeps its extremes.
+//! - `phase_branches.rs` keeps alternative states while the start of a phase is uncertain.
+//!
+//! Judging it:
+//!
+//! - `limit_result.rs` decides whether one limit is met, and words the reason.
+//! - `verdict.rs` makes the verdict from all limits, or the progress while the cycle runs.
 
 mod coverage;
 mod end_detector;
@@ -38,5 +55,5 @@ pub use replay::Replay;
 pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
 pub use tracker::{LastId, Tracker, close_orphaned};
 
-/// The most phases, alarms or gaps that one cycle lists.
+/// The most entries in each of a cycle's lists, such as its phases, alarms, gaps and notes.
 pub const LONGEST_LIST: usize = 100;

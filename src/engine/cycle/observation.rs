@@ -1,4 +1,8 @@
-//! What a tracker is told, and the time line that it keeps it on.
+//! The data that a cycle tracker is given.
+//!
+//! A channel gives an `Observation` after each sample. From it the tracker gets an `ObservedRange`
+//! for each quantity that a limit watches. A PLC's marker and its choice of recipe each come as a
+//! `PlcPoll`.
 
 use std::time::Duration;
 
@@ -7,37 +11,40 @@ use serde::{Deserialize, Serialize};
 use crate::engine::trust::Trust;
 use crate::model::{Extremes, Field, Measurand, Name, Stamp, Values};
 
-/// Below this, a share of the gas earns nothing: a sensor's zero offset would pass for a dose.
+/// Below this pressure, ppm cannot meet a least value. A sensor's zero offset would pass for a dose
+/// there.
 pub const MIN_PRESSURE_HPA: f32 = 500.0;
 /// Stands for an infinity, which JSON cannot hold.
 pub(super) const UNBOUNDED: f32 = 1e30;
 
-/// One channel, after a sample of any of its devices.
+/// The state of one channel, after a sample of any of its devices.
 pub struct Observation<'a> {
     pub at: Stamp,
     pub due: Duration,
-    /// Otherwise it lies between two readings.
+    /// This observation makes a reading. Otherwise it lies between two readings.
     pub is_reading: bool,
-    /// Those since the last observation.
+    /// The polls since the last observation.
     pub polls: &'a [Poll],
-    /// As they are published.
+    /// The values as they are published.
     pub values: &'a Values,
-    /// Of all that could raise an alarm.
+    /// The extremes of all data that could raise an alarm, doubtful data included.
     pub worst: Extremes,
     pub observed_range: &'a dyn Fn(&Measurand) -> ObservedRange,
 }
 
+/// One poll of one of a channel's devices.
 pub struct Poll {
     pub device: Name,
     pub due: Duration,
-    /// Why what the fields need of it is less than good.
+    /// Why the inputs from this device are not good. Extra points do not count.
     pub doubt: Option<Doubt>,
 }
 
+/// The reason why data are not good.
 #[derive(Debug, Clone)]
 pub struct Doubt {
     pub reason: Name,
-    /// Values before it were taken for good, and may not have been.
+    /// Earlier values were taken as good but may not have been, as with a stuck sensor.
     pub is_retroactive: bool,
 }
 
@@ -59,32 +66,35 @@ pub struct PlcPoll {
 /// What is known of one quantity at one channel.
 #[derive(Debug, Clone, Copy)]
 pub struct ObservedRange {
-    /// The least and the most that an alarm would take it for.
+    /// The lowest and the highest value that it may have, doubtful data included.
     pub low: Option<f32>,
     pub high: Option<f32>,
     pub trust: Trust,
     pub freshness: Freshness,
-    /// Between two of its polls.
+    /// The time between two polls of the quantity.
     pub interval: Duration,
-    /// It is in doubt because a poll is, which tells of that by itself.
+    /// The doubt comes from a device's poll, which is reported as that device's gap.
     pub is_poll_in_doubt: bool,
-    /// A share of a gas that is below [`MIN_PRESSURE_HPA`].
+    /// The quantity is H₂O₂ as a share of the gas, or the dose, and the pressure is below
+    /// `MIN_PRESSURE_HPA`.
     pub is_in_vacuum: bool,
-    /// Its earlier values were taken for good, and may not have been.
+    /// An input is stuck, so its earlier values may have been wrong too.
     pub is_stuck: bool,
 }
 
+/// What the latest sample did to a quantity.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
 pub enum Freshness {
-    /// The sample had no bearing on it.
+    /// The sample did not affect it.
     Unchanged,
-    /// It follows from several devices, and one of the others has spoken.
+    /// It depends on several devices, and one that does not set its pace was polled.
     Recomputed,
+    /// The device that sets its pace was polled.
     Polled,
 }
 
 impl ObservedRange {
-    /// Doubtful, and between two polls: it can break a limit and no more.
+    /// Makes a doubtful range between two polls. It can break a limit, but cannot help to meet one.
     pub fn doubtful(low: Option<f32>, high: Option<f32>, interval: Duration) -> Self {
         let trust = Trust::Doubtful;
         let freshness = Freshness::Recomputed;
@@ -109,7 +119,7 @@ impl ObservedRange {
         self.trust == Trust::Good && self.low.is_some() && self.high.is_some()
     }
 
-    /// Both ends, if it has either.
+    /// Returns both ends as finite numbers. A missing end takes the other's value.
     pub(super) fn range(&self) -> Option<ValueRange> {
         let bounded = |value: f32| value.clamp(-UNBOUNDED, UNBOUNDED);
         let low = self.low.or(self.high)?;

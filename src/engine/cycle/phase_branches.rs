@@ -1,7 +1,12 @@
-//! All that depends on where a cycle's phases begin.
+//! Keeps alternative states of a running cycle while the start of a phase is uncertain.
 //!
-//! A phase that is told from the ppm shows only after it has begun. So beside the ledger there is
-//! a fork for each phase that may have begun, which takes over if it has.
+//! Without a marker, a phase is detected some time after it began. For example, the dwell begins
+//! when the ppm stops rising, but that shows only later. Its limits must still count from the true
+//! start.
+//!
+//! So at each reading where a phase may have begun, the main branch is copied into a fork in which
+//! it has. All branches take the same data. When the phase is detected, its fork replaces the main
+//! branch. A cycle with a marker needs no forks.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,9 +16,10 @@ use super::limit_state::LimitState;
 use super::timeline::{Millis, Moment};
 use crate::model::{Figures, Keyword, Name, RecipeLimit};
 
+/// All the state that depends on where the cycle's phases begin.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Branch {
-    /// In the order of the recipe's limits.
+    /// One for each of the recipe's limits, in their order.
     #[serde(rename = "gauges")]
     pub limit_states: Vec<LimitState>,
     pub gaps: Gaps,
@@ -30,6 +36,7 @@ pub struct PhaseFigures {
 }
 
 impl Branch {
+    /// Begins a phase. Its limits start to apply, and those of other phases stop.
     pub fn enter(&mut self, phase: &str, limits: &[RecipeLimit], now: Moment) {
         for (limit_state, limit) in self.limit_states.iter_mut().zip(limits) {
             match limit.phase.as_deref().map(|own| own == phase) {
@@ -43,7 +50,8 @@ impl Branch {
             Some(std::mem::replace(&mut self.phase, PhaseFigures { began: now.at, figures }));
     }
 
-    /// The gauges that apply at a channel, each with that channel's place in it.
+    /// Returns each limit that names this channel: its state, the limit, and the channel's index in
+    /// it.
     pub fn limits_at<'a>(
         &'a mut self,
         channel: &'a Name,
@@ -58,6 +66,7 @@ impl Branch {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct PhaseBranches {
     pub main: Branch,
+    /// At most one fork for each phase that may have begun.
     forks: Vec<(DetectedPhase, Branch)>,
 }
 
@@ -76,7 +85,7 @@ impl PhaseBranches {
         [&mut self.main].into_iter().chain(self.forks.iter_mut().map(|(_, fork)| fork))
     }
 
-    /// If that phase comes, it will have begun `now`.
+    /// Makes a fork in which `phase` begins `now`. It replaces an older fork for that phase.
     pub fn fork(&mut self, phase: DetectedPhase, limits: &[RecipeLimit], now: Moment) {
         let mut fork = self.main.clone();
         fork.enter(phase.name(), limits, now);
@@ -84,7 +93,7 @@ impl PhaseBranches {
         self.forks.push((phase, fork));
     }
 
-    /// The phase has come.
+    /// Makes the fork for `phase` the main branch, and drops the others.
     pub fn take_fork(&mut self, phase: DetectedPhase, limits: &[RecipeLimit], now: Moment) {
         match self.forks.drain(..).find(|(other, _)| *other == phase) {
             Some((_, fork)) => self.main = fork,

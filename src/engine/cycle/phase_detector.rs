@@ -1,4 +1,11 @@
-//! Injection, dwell and aeration, told from the shape of the ppm alone.
+//! Detects injection, dwell and aeration from the ppm, in a chamber that has no marker.
+//!
+//! - Injection lasts while the ppm keeps rising in steps of 3 %.
+//! - Dwell is detected once no such step has come for a quarter of the injection's length. It is
+//!   dated back to the last step.
+//! - Aeration is detected once the ppm is below 70 % of its peak. It is dated back to the last
+//!   reading at 90 % or more.
+//! - A rise from the trough by 25 % of the peak is another injection.
 //!
 //! Every test is relative to the cycle's own peak and pace, so no setting depends on the chamber.
 
@@ -6,9 +13,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{WallTime, keywords};
 
-/// A rise of this share is progress; injection ends when progress stops.
+/// A rise by this factor is progress. Injection ends when progress stops.
 const PROGRESS: f32 = 1.03;
-/// The plateau is what stays within this share of its peak.
+/// The plateau is the time at or above this share of the peak.
 const PLATEAU: f32 = 0.9;
 /// Below this share of the peak, the fall is aeration and not a wobble.
 const FALLEN: f32 = 0.7;
@@ -27,13 +34,16 @@ keywords! {
 pub struct PhaseDetector {
     #[serde(rename = "shape")]
     pub phase: DetectedPhase,
+    /// When the latest injection began, in seconds since the start of the cycle.
     began: f64,
     peak: f32,
-    /// The level at the last progress; in aeration, the trough.
+    /// The ppm at the last progress. In aeration, it is the lowest ppm so far.
     #[serde(rename = "mark")]
     level: f32,
+    /// When `level` was seen, in seconds since the start of the cycle and in wall time.
     #[serde(rename = "marked")]
     level_at: (f64, WallTime),
+    /// The last reading that was on the plateau.
     on_plateau: WallTime,
 }
 
@@ -50,7 +60,7 @@ impl PhaseDetector {
         }
     }
 
-    /// The phases that, if they come, will have begun with the reading `elapsed` seconds in.
+    /// Returns the phases that would be dated back to this reading, if they were detected later.
     pub fn beginning_now(
         &self,
         elapsed: f64,
@@ -68,7 +78,8 @@ impl PhaseDetector {
         .filter_map(|(phase, may_begin)| may_begin.then_some(phase))
     }
 
-    /// A new phase and its start, which lies in the past: a change shows only once it has lasted.
+    /// Takes a reading. Returns a new phase and its start, which lies in the past. A dwell is
+    /// detected only after more than `min_wait` seconds without progress.
     pub fn observe(
         &mut self,
         ppm: f32,

@@ -1,4 +1,10 @@
-//! What a tracker remembers of one channel, in a cycle or not.
+//! What the tracker remembers of one of a chamber's channels, during cycles and between them.
+//!
+//! A place detects gaps in each of the channel's devices, and in each quantity that a limit
+//! watches. It keeps the latest values, which a new cycle starts with.
+//!
+//! A cycle that the ppm marks is dated back to the last idle reading. The time since that reading
+//! is the lead-in. A place keeps the lead-in's extremes, so that they count against the cycle too.
 
 use super::PlaceSettings;
 use super::coverage::{Coverage, Dropout};
@@ -10,9 +16,9 @@ use crate::model::{Extremes, Field, Measurand, Name, as_gap};
 
 pub struct Place {
     pub settings: PlaceSettings,
-    /// In the order of its devices.
+    /// One for each of the place's devices, in their order.
     coverages: Vec<Coverage>,
-    /// The latest lapse with a failed poll in it, and those that it overlaps.
+    /// The latest dropout that had a failed poll, joined with those that it overlaps.
     failing: Option<Dropout>,
     pub watched: Vec<WatchedQuantity>,
     /// The last reading that had a ppm.
@@ -35,6 +41,7 @@ pub struct WatchedQuantity {
     coverage: Coverage,
     pub last_good: Option<(Moment, ObservedRange)>,
     pub latest: Option<(Moment, ObservedRange)>,
+    /// The widest range since the chamber's last idle reading.
     pub lead_in: Option<(Moment, ObservedRange)>,
 }
 
@@ -45,6 +52,7 @@ pub struct PlaceGap {
     pub source: GapSource,
 }
 
+/// What lacked good data.
 pub enum GapSource {
     MainDevice,
     OtherDevice,
@@ -66,7 +74,7 @@ impl Place {
         }
     }
 
-    /// A reload makes no gap.
+    /// Takes over the state from before a reload, so that the reload makes no gap.
     pub fn inherit(&mut self, old: Self) {
         for ((device, _), coverage) in self.settings.devices.iter().zip(&mut self.coverages) {
             if let Some(index) = old.settings.devices.iter().position(|(name, _)| name == device) {
@@ -115,7 +123,7 @@ impl Place {
         PlaceGap { reason: dropout.reason(device), dropout, source }
     }
 
-    /// Looks at each watched quantity, and returns the gaps that this ends.
+    /// Updates each watched quantity, and returns the gaps that this ends.
     pub fn update_watched(&mut self, observation: &Observation<'_>, now: Moment) -> Vec<PlaceGap> {
         let mut gaps = Vec::new();
         for watched in &mut self.watched {
@@ -129,6 +137,8 @@ impl Place {
             if observed.is_good() {
                 watched.last_good = watched.latest;
             }
+            // A doubtful poll makes a gap of its device, which must not be reported twice. The
+            // devices of an auxiliary place make no gaps in the cycle.
             let is_covered_by_poll = observed.is_poll_in_doubt && !self.settings.is_auxiliary;
             let doubt = (!observed.is_good() && !is_covered_by_poll).then(|| {
                 let of_poll = observation.polls.iter().find_map(|poll| poll.doubt.clone());
@@ -143,7 +153,8 @@ impl Place {
         gaps
     }
 
-    /// The gaps that have not ended. `now` says how far each source, by its interval, has been heard out.
+    /// Returns the gaps that have not ended yet. `now` gives the time up to which each source is
+    /// checked.
     pub fn open_gaps(&self, now: impl Fn(&Coverage) -> Millis) -> Vec<PlaceGap> {
         let devices = self.coverages.iter().enumerate().filter_map(|(index, coverage)| {
             let dropout = coverage.until(now(coverage))?;
@@ -154,7 +165,8 @@ impl Place {
         devices.chain(watched).collect()
     }
 
-    /// Returns the step from the last reading with a ppm, unless a gap lies between them.
+    /// Takes a reading's ppm. Returns it paired with the previous one, unless a gap lies between
+    /// them.
     pub fn take_ppm(&mut self, observation: &Observation<'_>, now: Moment) -> Option<ReadingPair> {
         let ppm = observation.values.get(Field::H2o2Ppm).filter(|_| observation.is_reading)?;
         let to = PpmReading { time: now, ppm, rs_pct: observation.values.get(Field::ColdestRs) };
@@ -163,7 +175,7 @@ impl Place {
         Some(ReadingPair { from: from?, to })
     }
 
-    /// The last reading with a ppm, unless that is a gap ago.
+    /// Returns the last reading with a ppm, unless a gap has passed since.
     pub fn recent_ppm(&self, due: Millis) -> Option<PpmReading> {
         let is_recent = |reading: &PpmReading| {
             as_gap(duration(due - reading.time.due), self.settings.interval()).is_none()

@@ -1,4 +1,4 @@
-//! Each kind of limit, on a chamber of two that a PLC marks.
+//! Tests of each kind of limit, on a chamber with two channels and a PLC's marker.
 
 use crate::engine::rig::{Rig, assert_near};
 use crate::model::Verdict::{Fail, Incomplete, Pass};

@@ -1,4 +1,7 @@
-//! A tracker that is fed past readings in place of live samples. It saves and records nothing.
+//! Runs a tracker on past readings, for `peroxd judge`. Nothing is saved or recorded.
+//!
+//! Readings do not show all that the live tracker saw. The `recall_*` functions add the rest from a
+//! cycle's record: its gaps, its tail, an abort, and extremes that came between two readings.
 
 use std::time::Duration;
 
@@ -24,10 +27,11 @@ pub struct Replay {
 }
 
 impl Replay {
-    /// A marker that is told rather than polled is never overdue.
+    /// A replayed marker is not polled at a steady rate. This interval is so long that it never has
+    /// a gap.
     pub const MARKER_INTERVAL: Duration = Duration::from_secs(10 * 365 * 86_400);
 
-    /// No time that it is given may lie before `origin`, or before the last.
+    /// Times must then be given in order, and none may lie before `origin`.
     pub fn new(settings: CycleSettings, origin: WallTime) -> Self {
         let places = settings.places.iter().map(|it| (it.name.clone(), it.interval())).collect();
         let now = Stamp { wall: origin, ..Stamp::default() };
@@ -39,8 +43,8 @@ impl Replay {
         Stamp { wall: time, mono: time.since(self.origin), suspect: false }
     }
 
-    /// `impossible` is what its inputs gave that is too high to be true. `doubt` is any that the
-    /// reading does not show.
+    /// Takes one reading. `impossible` has the values that were too high to be true. `doubt` is a
+    /// reason to doubt the reading that its own faults do not show.
     pub fn take(&mut self, reading: &Reading, impossible: Option<&Values>, doubt: Option<&str>) {
         let Some(place) = self.places.iter().position(|(name, _)| *name == reading.channel) else {
             return;
@@ -119,7 +123,7 @@ impl Replay {
         self.effects.saves.clear();
     }
 
-    /// A gap that is on record, as it begins.
+    /// Adds a gap from the record. Call this when the replay reaches the gap's start.
     pub fn recall_gap(&mut self, gap: &Gap) {
         let at = self.stamp(gap.start);
         let from = self.tracker.moment(at, at.mono).at;
@@ -146,7 +150,7 @@ impl Replay {
         }
     }
 
-    /// Extremes that are on record, and may have come between two readings.
+    /// Adds extremes from the record, which may have come between two readings.
     pub fn recall_extremes(&mut self, channel: &Name, extremes: Extremes) {
         if let Some(running) = &mut self.tracker.running {
             running.take_extremes(channel, Extremes::default(), extremes);
@@ -154,7 +158,7 @@ impl Replay {
         }
     }
 
-    /// Returns each cycle that it has found.
+    /// Ends the replay, and returns each cycle that was found.
     pub fn finish(mut self, time: WallTime) -> Vec<Cycle> {
         let at = self.stamp(time);
         if let Some(running) = self.tracker.running.as_mut().filter(|it| !it.end_detector.is_down())
@@ -167,7 +171,8 @@ impl Replay {
     }
 }
 
-/// Whether a key of `faults` is an input's or a surface's. A surface's is no name, as `plc.window`.
+/// Whether a key of `faults` belongs to an input or a surface. A surface's key, such as
+/// `plc.window`, is not a valid name.
 fn is_input(key: &str) -> bool {
     Input::from_name(key).is_some() || !(is_valid_name(key) || key.starts_with("cycle."))
 }

@@ -1,4 +1,5 @@
-//! Where a chamber is measured, what marks its cycles, and what they must meet.
+//! The settings of a chamber's cycles: where they are measured, what starts and ends them, and
+//! which recipes they must meet.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -15,7 +16,8 @@ pub struct CycleSettings {
 }
 
 impl CycleSettings {
-    /// A channel of which no more is known, polled once a second.
+    /// Returns settings for a lone channel of which only the name is known. It is polled once a
+    /// second.
     pub fn of_one(name: &Name, label: &str) -> Self {
         let place = PlaceSettings {
             name: name.clone(),
@@ -30,7 +32,8 @@ impl CycleSettings {
         Self { name: name.clone(), label: label.into(), places: vec![place], marking, recipes }
     }
 
-    /// What a running cycle relies on to stay as it is, each in words.
+    /// Describes in words each setting that must not change while a cycle runs. These texts are
+    /// saved with the cycle and compared later, so their wording is part of the store's format.
     pub(super) fn required_config(&self) -> BTreeSet<String> {
         let marking = match &self.marking {
             Marking::Ppm(PpmMarks { start_ppm, end_ppm, end_delay }) => {
@@ -52,10 +55,10 @@ pub struct PlaceSettings {
     pub name: Name,
     pub label: String,
     pub has_peroxide: bool,
-    /// A low-level sensor beside full probes. It is over its range for much of a good cycle, so
-    /// it is missed only where a limit needs it.
+    /// This is a low-level sensor beside full probes. It is over its range for much of a good
+    /// cycle, so its gaps count only where a limit needs it.
     pub is_auxiliary: bool,
-    /// Those that its fields come from, with their intervals. The first makes its readings.
+    /// The devices that its fields come from, with their intervals. The first is the main device.
     pub devices: Vec<(Name, Duration)>,
     /// Each input and its source, in words.
     pub inputs: Vec<String>,
@@ -67,10 +70,11 @@ impl PlaceSettings {
     }
 }
 
+/// What starts and ends a cycle.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Marking {
     Ppm(PpmMarks),
-    /// 0 is idle, and any other value is a phase.
+    /// A PLC's marker. 0 is idle, and any other value is a phase.
     Point {
         source: String,
         interval: Duration,
@@ -93,7 +97,7 @@ impl Default for PpmMarks {
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Recipes {
-    /// For every cycle; or, where a PLC chooses, for one whose choice is not known.
+    /// The recipe of every cycle. Where a PLC chooses, it is used only if the choice is not known.
     pub usual: Recipe,
     pub by_code: BTreeMap<i64, Recipe>,
 }

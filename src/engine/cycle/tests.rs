@@ -1,3 +1,5 @@
+//! Tests of a cycle's figures and phases, and of cycles across restarts, reloads and upgrades.
+
 use crate::engine::rig::{Rig, assert_near};
 use crate::model::{Action, AlarmState, Verdict};
 

@@ -1,4 +1,8 @@
-//! The time line of a tracker.
+//! The time line on which a tracker measures cycles.
+//!
+//! It counts milliseconds of monotonic time, so a step of the wall clock changes no dose or
+//! duration. Unlike the process's monotonic time, it runs on through a restart while a cycle is
+//! running.
 
 use std::time::Duration;
 
@@ -6,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::WallTime;
 
-/// On a tracker's time line, which is monotonic and runs on through a restart.
+/// A time on the time line, or a length of time.
 pub type Millis = i64;
 
 pub fn millis(duration: Duration) -> Millis {
@@ -25,8 +29,10 @@ pub fn duration(millis: Millis) -> Duration {
     Duration::from_millis(millis.max(0) as u64)
 }
 
+/// The time of one poll.
 #[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
 pub struct Moment {
+    /// When the poll was made.
     pub at: Millis,
     /// When the poll was due.
     pub due: Millis,
@@ -34,11 +40,13 @@ pub struct Moment {
 }
 
 impl Moment {
+    /// Converts another time on the time line to wall time.
     pub fn wall_at(self, time: Millis) -> WallTime {
         WallTime(self.wall.0 + time - self.at)
     }
 
-    /// `due`, unless the poll came so late that this would be a fiction.
+    /// Returns `due`, but no earlier than one interval before `at`. A very late poll says nothing
+    /// about the time at which it was due.
     pub fn nominal(self, interval: Duration) -> Millis {
         self.due.max(self.at - millis(interval))
     }

@@ -1,4 +1,10 @@
-//! From a running cycle to its record: checks and a verdict at the end, and progress until then.
+//! Turns a running cycle into its record: the checks and the verdict at the end, and the progress
+//! until then.
+//!
+//! A limit fails if it is broken, or if it was not reached and missing data do not explain that. It
+//! passes if it is met and the cycle's gaps are within `max_gap`. Otherwise it is incomplete. The
+//! worst check is the verdict. `max_duration`, an abort and doubt about the recipe are checked here
+//! too.
 
 use super::gaps::Gaps;
 use super::limit_result::{CycleSituation, LimitResult, LimitStatus, evaluate, part_of};
@@ -10,7 +16,7 @@ use crate::model::{
     Cycle, Gap, LimitCheck, LimitKind, LimitProgress, Prospect, Verdict, format_duration,
 };
 
-/// The record of a cycle that has ended.
+/// Returns the record of a cycle that has ended.
 pub fn conclude(mut running: RunningCycle, end: Moment) -> Cycle {
     running.advance(end);
     for (limit_state, limit) in
@@ -29,7 +35,7 @@ pub fn conclude(mut running: RunningCycle, end: Moment) -> Cycle {
     Cycle { end: Some(end.wall), checks, verdict, ..describe(running, end.at) }
 }
 
-/// A cycle as it stands, with its progress.
+/// Returns the record so far of a running cycle, with its progress.
 pub fn snapshot(running: RunningCycle) -> Cycle {
     let mut each = running.branches.iter().map(|branch| progress(&running, branch));
     let mut progress = each.next().unwrap_or_default();
@@ -45,6 +51,7 @@ pub fn snapshot(running: RunningCycle) -> Cycle {
     Cycle { progress, ..describe(running, now) }
 }
 
+/// Fills in the record's figures, duration and gaps.
 fn describe(mut running: RunningCycle, now: Millis) -> Cycle {
     let phase_figures = std::mem::take(&mut running.branches.main.phase);
     running.describe_last_phase(&phase_figures, now);
@@ -58,7 +65,7 @@ fn describe(mut running: RunningCycle, now: Millis) -> Cycle {
     cycle.tail_start = running.end_detector.tail_start;
     cycle.gap_s += seconds(gaps.length(None));
     cycle.gaps.extend(gaps.list(None));
-    // Those of unknown length are few, and must not be the ones to go.
+    // Gaps of unknown length are few and matter most, so the others are dropped first.
     while cycle.gaps.len() > LONGEST_LIST {
         let last_known = cycle.gaps.iter().rposition(|gap| !gap.length_unknown);
         cycle.gaps.remove(last_known.unwrap_or(LONGEST_LIST));
@@ -68,7 +75,8 @@ fn describe(mut running: RunningCycle, now: Millis) -> Cycle {
     cycle
 }
 
-/// Each limit's, in the recipe's order, and then those of the cycle as a whole.
+/// Returns each limit's result in the recipe's order, and then the results for the cycle as a
+/// whole.
 fn results(
     running: &RunningCycle,
     branch: &Branch,
@@ -174,14 +182,14 @@ fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
     all
 }
 
-/// Why a limit that is not met yet will not be.
+/// Returns why a limit that is not met yet can no longer be met, or `None` if it still can.
 fn out_of_reach(running: &RunningCycle, branch: &Branch, index: usize) -> Option<&'static str> {
     let limit = running.recipe.limits.get(index)?;
     let limit_state = &branch.limit_states[index];
     if limit.phase.is_some() && running.in_last_phase && !limit_state.applies() {
         return Some("the cycle is in its last phase");
     }
-    let is_holding = limit_state.channels.iter().all(|spot| spot.stretch.is_some());
+    let is_holding = limit_state.channels.iter().all(|channel| channel.stretch.is_some());
     let needs_peroxide = limit.quantity.is_peroxide() && limit.min.is_some();
     let needs_high_value = match limit.kind {
         LimitKind::Total | LimitKind::Peak => true,

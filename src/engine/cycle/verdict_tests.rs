@@ -1,4 +1,4 @@
-//! Ways to a pass that has not been earned.
+//! Tests that bad data, gaps and reloads cannot give a cycle a pass that it has not earned.
 
 use std::time::Duration;
 

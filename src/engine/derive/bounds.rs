@@ -1,4 +1,8 @@
-//! What cannot be true, and what must be: limits on saturation that hold whatever is missing.
+//! Physical bounds on the vapour: what cannot be true, and what must be.
+//!
+//! `impossible_input` finds an input that gives more than twice the vapour pressure of the pure
+//! liquid. `min_saturation` gives a lower bound on RS from whichever inputs are there, so that a
+//! dead sensor does not hide saturation. For example, RS is never below RH.
 
 use super::values::ZERO_NOISE_PERCENT;
 use super::{Basis, Derivation, Derived, Input, Inputs, Slot};
@@ -15,7 +19,7 @@ const ROOM_CELSIUS: f64 = 25.0;
 pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Input, String)> {
     let value = |field| values.get(field).map(f64::from);
     let basis = derivation.basis;
-    // Both make one of these at least 200, and most readings need go no further.
+    // An impossible amount of either vapour makes RS or RH at least 200 %. Most readings stop here.
     let is_suspect = |field| value(field) >= Some(100.0 * MAX_SUPERSATURATION);
     if basis.water.is_some() && !is_suspect(Field::Rs) && !is_suspect(Field::Rh) {
         return None;
@@ -44,7 +48,7 @@ pub fn impossible_input(derivation: &Derivation, values: &Values) -> Option<(Inp
 }
 
 impl Derivation {
-    /// What RS at the coldest place is at least, by every route but the usual one.
+    /// Returns a lower bound on RS at the coldest place, from every route but the usual derivation.
     pub fn min_saturation(&self, inputs: &Inputs, derived: &Derived) -> Option<f64> {
         let measured = |input, dimension| {
             let measure = inputs.get(Slot::Input(input))?;
@@ -67,6 +71,8 @@ impl Derivation {
         least.map(|least| least.min(most))
     }
 
+    /// Returns a lower bound on RS at the coldest surface. It is needed if RS or the air's
+    /// temperature is missing, or if the probe's own RS is higher than ours.
     fn min_at_surface(
         &self,
         inputs: &Inputs,

@@ -1,6 +1,7 @@
-//! From measurements to fields: the one derivation behind the daemon, `calc` and `convert`.
+//! The entry point from measurements to fields. The daemon, `calc` and `convert` all use it.
 //!
-//! An input that is missing or refused removes just the fields that depend on it.
+//! An input that is missing or refused removes only the fields that depend on it. If an instrument
+//! gives an impossible amount of vapour, the fields are derived again without that input.
 
 use super::bounds;
 use super::forecast::ForecastInput;
@@ -13,7 +14,7 @@ use crate::model::{Field, FieldSet, Values};
 pub struct Derivation {
     pub basis: Basis,
     pub model: WaterModel,
-    /// Fields that cost a search are worked out only if they are in here.
+    /// Fields that are slow to calculate are left out unless they are in this set.
     pub wanted: FieldSet,
     /// The inputs come from instruments, which read a little below zero when they see nothing.
     pub noisy: bool,
@@ -25,11 +26,14 @@ pub struct Derivation {
 #[derive(Debug, Clone, Default)]
 pub struct Derived {
     pub values: Values,
+    /// Each input that was refused, with the reason.
     pub refused: Vec<(Slot, String)>,
     pub forecast_input: Option<ForecastInput>,
-    /// Where RS at the coldest place cannot be had, what it is at least: enough to raise an alarm.
+    /// A lower bound on RS at the coldest place, for when RS cannot be calculated. It may raise an
+    /// alarm.
     pub min_rs: Option<f64>,
-    /// What an input gave that is too high to be true. It may raise an alarm, and nothing else.
+    /// The fields as they were with an input that is too high to be true. They are never published,
+    /// but may raise an alarm or break a limit.
     pub impossible: Option<Box<Values>>,
 }
 

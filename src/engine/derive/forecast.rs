@@ -1,7 +1,9 @@
-//! How long until the coldest place saturates, if things go on as they are.
+//! Predicts how long it will take the coldest place to saturate, if the present trend goes on.
 //!
-//! RS is far from linear in ppm, so it only decides whether there is a trend. The projection
-//! extends straight lines through Pw, Ph and the coldest temperature, and works RS out from those.
+//! RS is far from linear in ppm, so a line through RS only decides whether there is a trend. The
+//! projection extends straight lines through the water pressure (Pw), the H₂O₂ pressure (Ph) and
+//! the coldest temperature. It then searches for the time at which these give 100 %RS, up to
+//! 30 minutes ahead.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -19,7 +21,7 @@ const T_TO_START: f64 = 6.0;
 const T_TO_KEEP: f64 = 3.0;
 pub const HORIZON_SECONDS: f64 = 1800.0;
 
-/// What is projected. The pressures are those of the ideal gas with the same RS.
+/// The quantities that are projected. The pressures are those of the ideal gas with the same RS.
 #[derive(Debug, Clone, Copy)]
 pub struct ForecastInput {
     pub water_pa: f64,
@@ -30,19 +32,21 @@ pub struct ForecastInput {
 /// The slot being filled.
 #[derive(Debug, Default)]
 struct OpenSlot {
-    /// Of the times, and then of each of a [`SlotMean`]'s values.
+    /// The sum of the times, and then the sum of each of a `SlotMean`'s values.
     sums: [f64; 5],
     count: f64,
     end: f64,
 }
 
-/// Seconds, then Pw, Ph, the coldest °C and RS.
+/// The mean of one slot's readings. `time` is in seconds. `values` are Pw, Ph, the coldest °C and
+/// RS.
 #[derive(Debug, Clone, Copy, Default)]
 struct SlotMean {
     time: f64,
     values: [f32; 4],
 }
 
+/// The index of RS in `SlotMean::values`.
 const RS: usize = 3;
 
 #[derive(Debug)]
@@ -96,11 +100,12 @@ impl Forecast {
         self.remaining(at)
     }
 
-    /// The same, between two readings.
+    /// Returns the seconds to saturation by the last projection, without taking a new reading.
     pub fn remaining(&self, at: Duration) -> Option<f64> {
         self.due.map(|due| (due - at.as_secs_f64()).max(0.0))
     }
 
+    /// Returns the time at which saturation is due, in the form of `due`.
     fn project(&mut self, now: f64) -> Option<f64> {
         let needed = if self.due.is_some_and(f64::is_finite) { T_TO_KEEP } else { T_TO_START };
         let all = &*self.points.make_contiguous();

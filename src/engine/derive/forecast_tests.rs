@@ -1,3 +1,5 @@
+//! Tests of the time to saturation on noisy ramps, plateaus and steps.
+//!
 //! The noise is 0.03 K, 0.2 %RH and 3 ppm, one standard deviation each, at one reading a second.
 
 use crate::engine::rig::{Rig, assert_near, noise};

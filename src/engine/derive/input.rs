@@ -1,4 +1,7 @@
-//! What can be measured, and which measurements together fix a vapour state.
+//! The measurements that a derivation can take, and their units.
+//!
+//! Several sets of measurements can fix the vapour state, such as temperature, RH and ppm of H₂O₂.
+//! A `Basis` is the set that is chosen from those on offer. It decides which fields can be derived.
 
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::model::{Field, FieldSet, Keyword, keywords};
@@ -19,11 +22,11 @@ keywords! {
 }
 
 impl Input {
-    /// Those that give the water by themselves, best first.
+    /// The inputs that each give the water vapour directly, best first.
     pub const WATER: [Self; 5] =
         [Self::Rh, Self::H2o, Self::DewPoint, Self::FrostPoint, Self::WetBulb];
 
-    /// As it is spelt on the command line.
+    /// Returns the input's flag on the command line.
     pub fn flag(self) -> String {
         format!("--{}", self.name().replace('_', "-"))
     }

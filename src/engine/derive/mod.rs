@@ -1,4 +1,12 @@
-//! From measurements to fields, with their uncertainty and their trend.
+//! Calculates fields, such as RS and the dew margin, from measurements. The equations are in
+//! `core`.
+//!
+//! - `input.rs` lists what can be measured, and chooses the inputs that fix the vapour state.
+//! - `derivation.rs` is the entry point, which runs the next three.
+//! - `values.rs` checks each input and calculates the fields.
+//! - `bounds.rs` rejects impossible amounts of vapour, and bounds RS when inputs are missing.
+//! - `uncertainty.rs` calculates the uncertainty of RS from the inputs' tolerances.
+//! - `forecast.rs` predicts the time to saturation.
 
 mod bounds;
 mod derivation;

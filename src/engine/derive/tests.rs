@@ -1,3 +1,5 @@
+//! Tests of the derivation: worked examples, missing inputs, noise near zero and uncertainty.
+
 use super::*;
 use crate::core::WaterModel;
 use crate::core::unit::Measure;

@@ -1,7 +1,8 @@
-//! How far RS at the coldest place may be off, given the inputs' tolerances.
+//! Calculates the uncertainty of RS at the coldest place from the inputs' tolerances.
 //!
-//! Each input is moved by its tolerance both ways, and the effects are added in quadrature. The
-//! inputs are taken as independent, and the result has the same coverage as the tolerances.
+//! Each input is moved up and down by its tolerance, and the effects on RS are added in quadrature.
+//! For example, effects of 3 and 4 %RS give 5 %RS. The inputs are taken as independent, and the
+//! result has the same coverage as the tolerances.
 
 use super::{Derivation, Input, Inputs, Slot};
 use crate::core::unit::{Dimension, Measure, Unit};

@@ -1,4 +1,9 @@
-//! Checks one set of inputs, and works out the fields that follow from them.
+//! Checks one set of inputs, and calculates the fields that follow from them.
+//!
+//! Temperatures and the pressure are checked first. The basis then selects one of three cases: a
+//! mixture of water and H₂O₂, water only, or H₂O₂ only. An input that is out of range is refused
+//! with a reason. A value a little below zero is taken as an instrument's noise: it is published as
+//! measured, and the calculation uses 0.
 
 use super::forecast::ForecastInput;
 use super::{Derivation, Derived, Input, Inputs, Slot};
@@ -14,7 +19,7 @@ use crate::model::{Field, FieldSet};
 pub(super) const ZERO_NOISE_PERCENT: f64 = 2.0;
 const ZERO_NOISE_PPM: f64 = 50.0;
 const ZERO_NOISE_PASCALS: f64 = 5.0;
-/// The share of those that a low-level sensor gets: 1 ppm.
+/// A low-level sensor is allowed this share of that noise, which is 1 ppm.
 const LOW_LEVEL_NOISE_SHARE: f64 = 0.02;
 /// Without peroxide, noise puts RS either side of RH, and one dew point either side of the other.
 const DEW_POINT_NOISE_KELVIN: f64 = 0.3;
@@ -47,7 +52,7 @@ impl Derivation {
         calculation.out
     }
 
-    /// The H₂O₂ note has no enhancement factor.
+    /// Returns the model for water. A mixture has no enhancement factor, as in the H₂O₂ note.
     fn water_model(&self) -> WaterModel {
         match self.basis.peroxide {
             Some(_) => WaterModel::new(Formula::SonntagIdeal, self.model.gas),
@@ -56,7 +61,7 @@ impl Derivation {
     }
 }
 
-/// An input, checked.
+/// A vapour input that has passed its checks.
 #[derive(Clone, Copy)]
 enum CheckedInput {
     Partial(Pressure),
@@ -64,6 +69,7 @@ enum CheckedInput {
     DewPoint(Temperature),
 }
 
+/// One derivation in progress.
 struct Calculation<'a> {
     derivation: &'a Derivation,
     inputs: &'a Inputs,
@@ -75,7 +81,7 @@ struct Calculation<'a> {
 
 impl Calculation<'_> {
     fn set(&mut self, field: Field, value: impl Into<Option<f64>>) {
-        // What an instrument said stands, even where the sums used 0 in its place.
+        // A field is set only once, so a measured value is not replaced by a calculated one.
         if let (Some(value), None) = (value.into(), self.out.values.bound(field)) {
             self.out.values.set(field, value);
         }
@@ -103,6 +109,7 @@ impl Calculation<'_> {
         if self.derivation.noisy && (-noise..0.0).contains(&value) { 0.0 } else { value }
     }
 
+    /// Checks and sets the temperatures, the pressure and the probe's own RS.
     fn set_conditions(&mut self) {
         self.air = self.temperature(Slot::Input(Input::Temperature), "temperature");
         let slot = Slot::Input(Input::Pressure);
@@ -172,7 +179,7 @@ impl Calculation<'_> {
         self.accept(slot, partial).map(CheckedInput::Partial)
     }
 
-    /// The `rs` input: as it was said, and checked.
+    /// Returns the `rs` input, both as measured and as checked.
     fn saturation(&mut self) -> Option<(f64, RelativeSaturation)> {
         let slot = Slot::Input(Input::Rs);
         let measured = self.measure(slot)?.base();
@@ -263,7 +270,7 @@ impl Calculation<'_> {
         }
         let dew = vapor.dew_point();
         let dew_celsius = dew.map_or(f64::NEG_INFINITY, |dew| dew.temperature().celsius());
-        // Far above 200 °C is no more "too dry" than it is a dew point.
+        // If no dew point was found, the gas counts as too dry only if it has almost no vapour.
         if dew.is_some() || water.pascals() + peroxide.pascals() < 1.0 {
             self.set(Field::MixtureDewPoint, dew_celsius);
             self.set(Field::DewMargin, self.coldest.map(|coldest| coldest.celsius() - dew_celsius));
@@ -283,8 +290,8 @@ impl Calculation<'_> {
         Some(())
     }
 
-    /// What one input says without the other. Either vapour can only add to the saturation, so
-    /// what is known already may be enough for an alarm.
+    /// Derives what one vapour gives when the mixture cannot be solved. The other vapour can only
+    /// add to the saturation, so this may be enough for an alarm.
     fn derive_from_one(&mut self, checked: CheckedInput, species: Species) {
         let alone = |partial, at: Option<Temperature>| {
             let (water, peroxide) = if species == Water {
@@ -420,7 +427,7 @@ impl Calculation<'_> {
         Some(())
     }
 
-    /// The measures of one vapour that do not depend on the other.
+    /// Sets the fields of one vapour that do not depend on the other.
     fn set_amounts(&mut self, species: Species, partial: Pressure) {
         let (ppm_field, mass_field, per_gram) = amount_fields(species);
         let (pressure_field, by_mass_field) = if species == Water {

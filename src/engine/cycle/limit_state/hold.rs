@@ -1,4 +1,8 @@
-//! Holds.
+//! Measures a hold: a time for which all channels stay within a band at once, without a break.
+//!
+//! An example is "at least 400 ppm for 30 min". Each channel has a stretch, from its first to its
+//! last good poll in the band. A value outside the band ends the stretch, and so does a gap. The
+//! hold is the overlap of all channels' stretches with the limit's phase.
 
 use super::{ActivePeriod, ChannelState, LimitState, is_within};
 use crate::engine::cycle::observation::{Freshness, ObservedRange, ValueRange};
@@ -42,7 +46,7 @@ impl LimitState {
         }
     }
 
-    /// For how long every channel has been in the band at once.
+    /// Returns for how long every channel has now been in the band at once.
     pub fn held(&self) -> Millis {
         let shared =
             self.channels.iter().try_fold((Millis::MIN, Millis::MAX), |(start, end), channel| {
@@ -51,7 +55,7 @@ impl LimitState {
         shared.zip(self.period).map_or(0, |(shared, period)| period.clip(shared))
     }
 
-    /// No hold that is still to be completed can have begun before this.
+    /// Returns the earliest time at which a hold that is still to be completed can have begun.
     pub fn earliest_hold_start(&self, now: Millis) -> Millis {
         let Some(period) = self.period.filter(|_| self.applies()) else { return now };
         let since =
@@ -59,7 +63,7 @@ impl LimitState {
         self.channels.iter().map(since).fold(period.from.due, Millis::max)
     }
 
-    /// The longest hold that there may have been, whatever the missing data were.
+    /// Returns the longest hold that there may have been, if all missing data were in the band.
     pub fn longest_unrefuted(&self, now: Millis) -> Millis {
         let present = self.period.filter(|_| self.applies()).map_or(0, |period| {
             now - self.hold.refuted.map_or(period.from.due, |time| time.max(period.from.due))

@@ -1,7 +1,14 @@
-//! What a running cycle has seen of one limit.
+//! Collects what a running cycle has seen of one limit. `limit_result.rs` judges the outcome.
 //!
-//! A gauge takes every sight, in its phase or not, because a hold or a total reaches from the
-//! last value before the phase to the first after it.
+//! A limit applies for the whole cycle, or during each visit to its phase. Its `LimitState` takes
+//! every value, even outside that phase. A hold or a total needs those, because it reaches from the
+//! last value before the phase to the first one after it.
+//!
+//! Each value comes as a range, from the lowest to the highest that it may be. Any range can break
+//! the limit, but only one from good data can help to meet it.
+//!
+//! This file has the saved state, and the limits on a band, a peak, a start and an end. `hold.rs`,
+//! `total.rs` and `spread.rs` have the other three kinds.
 
 mod hold;
 mod spread;
@@ -18,42 +25,50 @@ use crate::model::{LimitKind, RecipeLimit, WallTime, as_gap, stale_timeout};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LimitState {
+    /// `None` until the limit first applies.
     #[serde(rename = "scope")]
     pub period: Option<ActivePeriod>,
-    /// In the order of the limit's channels.
+    /// The state at each of the limit's channels, in their order.
     #[serde(rename = "spots")]
     pub channels: Vec<ChannelState>,
+    /// The lowest and the highest value that have been judged against `min` and `max`.
     pub lowest: Option<LocatedValue>,
     pub highest: Option<LocatedValue>,
-    /// A spread, and the channel at its upper end. The mark's is the one at its lower end.
+    /// The widest spread, located at its lower channel, and the index of its upper channel.
     pub widest: Option<(LocatedValue, usize)>,
-    /// Where a start or an end came with no good value.
+    /// The channel and the time at which a start or an end had no good value within the limit.
     pub unproven: Option<(usize, WallTime)>,
-    /// When its phase was found to have begun or ended during a gap, if that could have decided it.
+    /// When the phase was found to have begun or ended during a gap, if that could decide the
+    /// limit.
     pub unseen_edge: Option<WallTime>,
-    /// A value outside its phase has been outside its band since the marker was last read.
+    /// Since the marker was last read, a value has been out of the band while the limit did not
+    /// apply.
     is_breached_outside: bool,
     pub hold: HoldState,
-    /// Something would have been earned but for a vacuum, or but for the cycle's tail.
+    /// A value could not count towards a `min`, because the pressure was too low.
     #[serde(rename = "saw_thin_gas")]
     pub saw_vacuum: bool,
+    /// Part of a total was not earned, because the cycle was in its tail.
     pub saw_tail: bool,
 }
 
-/// The times at which the limit has applied.
+/// The time for which a limit has applied. A phase may come several times, and each is a visit.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct ActivePeriod {
+    /// The start of the first visit.
     pub first: Millis,
-    /// The latest visit.
+    /// The start of the latest visit.
     from: Moment,
+    /// The end of the latest visit, or `None` while it lasts.
     pub until: Option<Moment>,
-    /// The length of the visits that have ended.
+    /// The total length of the visits that have ended.
     #[serde(rename = "banked")]
     earlier_visits: Millis,
     /// The marker's last poll in the latest visit.
     confirmed: Option<Millis>,
 }
 
+/// A value, with where and when it was seen. `channel` is an index into the limit's channels.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct LocatedValue {
     pub value: f32,
@@ -64,46 +79,53 @@ pub struct LocatedValue {
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct HoldState {
+    /// The longest hold that good data prove at all channels at once.
     pub longest: Millis,
-    /// When it reached its length, or the limit's.
+    /// When the hold reached the required length, or else its longest.
     pub time: Option<WallTime>,
-    /// The longest that no value spoke against, and when the last one did.
+    /// The longest finished time without a value outside the band, gaps included.
     longest_unrefuted: Millis,
+    /// When a value was last outside the band.
     refuted: Option<Millis>,
 }
 
-/// The limit at one channel.
+/// The state of one limit at one of its channels.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ChannelState {
-    /// It has had a good value while the limit applied.
+    /// The channel has had a good value while the limit applied.
     pub is_seen: bool,
     pub latest: Option<ValueRange>,
     /// The last good value, and when its poll was due.
     #[serde(rename = "proof")]
     last_good: Option<(ValueRange, Millis)>,
+    /// When the last poll was due.
     polled: Millis,
     interval: Duration,
-    /// The last polls, good and of any kind, unless a gap has followed.
+    /// For a total: the last good poll, unless a gap has followed.
     #[serde(rename = "good")]
     good_point: Option<TotalPoint>,
+    /// For a total or a spread: the last value, good or not.
     #[serde(rename = "any")]
     any_point: Option<TotalPoint>,
-    /// Since `good`: whether there was doubt, and the least doubtful value.
+    /// There has been a doubtful or missing value since the last good poll.
     had_doubt: bool,
+    /// For a total: the lowest doubtful value since the last good poll.
     floor: Option<f32>,
-    /// Totals: from good data, and from all.
+    /// The total from good data. It is compared with `min`.
     pub earned: f64,
+    /// The total from all data, at their highest. It is compared with `max`.
     pub at_worst: f64,
-    /// What its gaps add, if each was at the higher of its ends throughout.
+    /// What the gaps add to the total, if each stayed at the higher of its two ends.
     pub hidden: f64,
     pub peak: Option<LocatedValue>,
-    /// Its first and last good polls of an unbroken time in the band.
+    /// For a hold: the first and the last good poll of the present unbroken time in the band.
     pub stretch: Option<(Millis, Millis)>,
     pub longest_stretch: Millis,
-    /// The other channels' extremes since its last value.
+    /// For a spread: the lowest and the highest value of the other channels since this one's last.
     others: Option<(LocatedValue, LocatedValue)>,
 }
 
+/// One poll, as a point on the curve that a total integrates.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 struct TotalPoint {
     value: f32,
@@ -112,13 +134,15 @@ struct TotalPoint {
     applied: Millis,
 }
 
-/// Limits are as fine as values, so that one on the limit passes.
+/// Whether the whole range is within the limit. The bounds are rounded to `f32` like the values, so
+/// that a value exactly on a bound passes.
 pub fn is_within(limit: &RecipeLimit, range: ValueRange) -> bool {
     limit.min.is_none_or(|min| range.low >= min as f32)
         && limit.max.is_none_or(|max| range.high <= max as f32)
 }
 
 impl ActivePeriod {
+    /// Returns for how long the limit has applied in all.
     fn applied(&self, now: Millis) -> Millis {
         self.earlier_visits + if self.until.is_none() { (now - self.from.at).max(0) } else { 0 }
     }
@@ -145,6 +169,7 @@ impl LimitState {
         self.period.is_some_and(|period| period.until.is_none())
     }
 
+    /// The limit starts to apply.
     pub fn enter(&mut self, limit: &RecipeLimit, now: Moment) {
         let (first, earlier_visits) =
             self.period.map_or((now.due, 0), |old| (old.first, old.earlier_visits));
@@ -155,6 +180,7 @@ impl LimitState {
         }
     }
 
+    /// The limit stops applying.
     pub fn leave(&mut self, limit: &RecipeLimit, now: Moment) {
         self.hold.longest_unrefuted = self.longest_unrefuted(now.due);
         if let Some(period) = &mut self.period {
@@ -166,7 +192,8 @@ impl LimitState {
         }
     }
 
-    /// The marker has come back from a gap with another phase, which began at any time in that.
+    /// The marker shows another phase after a gap, so the change came at some unknown time in that
+    /// gap. This notes whether that time could decide the limit.
     pub fn note_phase_change_in_gap(&mut self, limit: &RecipeLimit, phase: &str, now: Moment) {
         let Some(is_own) = limit.phase.as_deref().map(|own| own == phase) else { return };
         let is_at_stake = match (limit.kind, self.applies(), is_own) {
@@ -179,7 +206,7 @@ impl LimitState {
         self.unseen_edge = self.unseen_edge.or(is_at_stake.then_some(now.wall));
     }
 
-    /// The marker has been read, and says whether the limit still applies.
+    /// The marker has been read, which proves that the present phase has lasted until `now`.
     pub fn confirm(&mut self, limit: &RecipeLimit, now: Moment) {
         self.is_breached_outside = false;
         if let Some(period) = self.period.as_mut().filter(|period| period.until.is_none()) {
@@ -209,8 +236,10 @@ impl LimitState {
         }
     }
 
-    /// Nothing is assumed across a gap. Unless it `is_certain` that the gap bears on this
-    /// quantity, that shows in its having been in doubt.
+    /// Breaks a channel's hold, total and spread at a gap, because nothing is assumed across one.
+    ///
+    /// Without `is_certain`, the gap may not affect this quantity. It then counts only if the
+    /// quantity has been in doubt.
     pub fn interrupt(&mut self, index: usize, is_certain: bool) {
         let channel = &mut self.channels[index];
         if is_certain || channel.had_doubt {
@@ -220,6 +249,7 @@ impl LimitState {
         }
     }
 
+    /// Takes the latest range of the limit's quantity at the channel `index`.
     pub fn observe(
         &mut self,
         limit: &RecipeLimit,
@@ -229,6 +259,7 @@ impl LimitState {
         in_tail: bool,
     ) {
         let mut range = observed.range();
+        // In a vacuum the ppm may be all zero offset, so it cannot meet a `min`.
         if observed.is_in_vacuum && limit.kind != LimitKind::Spread {
             self.saw_vacuum |= limit.min.is_some() && self.applies();
             if let Some(range) = &mut range {
@@ -272,7 +303,7 @@ impl LimitState {
         }
     }
 
-    /// Takes an extreme that is known from elsewhere.
+    /// Takes an extreme from a cycle's record, if it breaks the band.
     pub fn take_recorded_extreme(
         &mut self,
         limit: &RecipeLimit,
@@ -293,7 +324,7 @@ impl LimitState {
         self.highest = self.highest.filter(|old| old.value >= high.value).or(Some(high));
     }
 
-    /// Judges the values that stand at a start or an end.
+    /// Judges each channel's latest value at a start or an end.
     pub fn judge_moment(&mut self, limit: &RecipeLimit, now: Moment) {
         for index in 0..self.channels.len() {
             let channel = &self.channels[index];
@@ -311,7 +342,7 @@ impl LimitState {
         }
     }
 
-    /// Whether it has seen what no further data could mend.
+    /// Whether the limit is broken for good, whatever data follow.
     pub fn is_breached(&self, limit: &RecipeLimit) -> bool {
         let exceeds = |value: f32| limit.max.is_some_and(|max| value > max as f32);
         match limit.kind {
@@ -331,7 +362,8 @@ impl ChannelState {
         !self.interval.is_zero() && as_gap(duration(age), self.interval).is_none()
     }
 
-    /// A gap says when not to. This is for doubt that never lasts long enough to be one.
+    /// Whether two polls this far apart may be joined. Gaps are handled by `interrupt`. This bound
+    /// covers repeated doubt that never lasts long enough to be a gap.
     fn may_bridge(&self, length: Millis) -> bool {
         length < 2 * millis(stale_timeout(self.interval))
     }

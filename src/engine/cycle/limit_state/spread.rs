@@ -1,12 +1,16 @@
-//! Spreads.
+//! Measures the spread between channels, for `max_spread`.
+//!
+//! Channels are not polled at the same moment. So on a slope their values differ even if the
+//! chamber is even. Each value is therefore compared with another channel's values just before and
+//! just after it, and the nearer one counts. For example, 110 ppm between another channel's 100 and
+//! 120 ppm is no spread.
 
 use super::{LimitState, LocatedValue, TotalPoint};
 use crate::engine::cycle::observation::ValueRange;
 use crate::engine::cycle::timeline::Moment;
 
 impl LimitState {
-    /// Channels are not polled at the same moment, so on a slope they differ though the chamber is
-    /// even. Each value is therefore held against the others' values before and after it.
+    /// Takes a new range at the channel `index`. `before` is that channel's previous range.
     pub(super) fn compare(
         &mut self,
         index: usize,
@@ -35,6 +39,7 @@ impl LimitState {
         }
     }
 
+    /// Compares the other channels' values that came between `before` and `after` with those two.
     pub(super) fn compare_with_others(
         &mut self,
         index: usize,

@@ -1,4 +1,8 @@
-//! Totals.
+//! Integrates a quantity over minutes, for `min_total` and `max_total`.
+//!
+//! For example, 500 ppm for 18 s adds 150 ppm·min. Each channel keeps three sums by the trapezoidal
+//! rule. `earned` takes the low end of good values. `at_worst` takes the high end of all values.
+//! `hidden` estimates what the gaps may add.
 
 use super::{LimitState, TotalPoint};
 use crate::engine::cycle::observation::ValueRange;
@@ -52,7 +56,7 @@ impl LimitState {
     }
 }
 
-/// In minutes.
+/// Returns `mean` times the minutes from `from` to `until`.
 pub(super) fn area(mean: f32, from: Millis, until: Millis) -> f64 {
     f64::from(mean) * (until - from).max(0) as f64 / 60e3
 }

@@ -1,4 +1,10 @@
-//! A cycle under way. All of it outlives a restart.
+//! All the state of a cycle that is running. It is saved as JSON, and survives a restart.
+//!
+//! The tracker passes in values and gaps. This file hands them on to each channel's totals, and to
+//! the state of each limit in every branch (see `phase_branches.rs`).
+//!
+//! - `phases.rs` begins each phase, from the marker or from the ppm.
+//! - `resume.rs` carries the cycle across a restart, a reload or an upgrade.
 
 mod phases;
 mod resume;
@@ -22,16 +28,18 @@ use crate::model::{
     Condensation, Cycle, CycleAlarm, Extremes, Field, Measurand, Name, Recipe, TimeAbove, WallTime,
 };
 
-/// Format 1 kept only `cycle`, `phase_detector`, `plc_phase`, `latest_wall` and `boot_id` of these.
+/// The store's format 1 saved only the keys `cycle`, `finder`, `plc_phase`, `seen` and `boot_id`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RunningCycle {
-    /// Its lists. The rest is filled in when it is looked at.
+    /// The record so far. Its figures, gaps and checks are filled in by `verdict.rs`, on a copy or
+    /// at the end.
     pub cycle: Cycle,
     pub recipe: Recipe,
-    /// Why it is not known to be the recipe that the PLC chose.
+    /// Why `recipe` may not be the one that the PLC chose.
     pub recipe_doubt: Option<String>,
     pub start: Moment,
+    /// The latest time that the cycle has seen.
     pub latest: Millis,
     /// The wall time at `latest`.
     #[serde(rename = "seen")]
@@ -42,6 +50,7 @@ pub struct RunningCycle {
     pub branches: PhaseBranches,
     #[serde(rename = "descent")]
     pub end_detector: EndDetector,
+    /// The first abort code that the marker gave, and when.
     pub aborted: Option<(i64, WallTime)>,
     /// No other phase is expected after this one.
     pub in_last_phase: bool,
@@ -49,9 +58,10 @@ pub struct RunningCycle {
     phase_detector: Option<PhaseDetector>,
     plc_phase: Option<i64>,
     phase_names: BTreeMap<i64, Name>,
-    /// Phases beyond the list's bound have begun.
+    /// The present phase is not on the record's list, so its figures are not recorded.
     #[serde(rename = "is_past_list")]
     is_phase_list_full: bool,
+    /// The settings that must not change while the cycle runs, in words.
     #[serde(rename = "foundations")]
     required_config: BTreeSet<String>,
     boot_id: String,
@@ -109,7 +119,8 @@ impl RunningCycle {
         }
     }
 
-    /// Gives the gauges the values that stand at the start, and then sets them going.
+    /// Gives each limit the latest values from before the start, and activates the limits that have
+    /// no phase.
     pub fn begin(&mut self, places: &[Place]) {
         for place in places {
             for watched in &place.watched {
@@ -138,7 +149,7 @@ impl RunningCycle {
         }
     }
 
-    /// Holds extremes, of which it is not known when they came, against the limits without a phase.
+    /// Judges extremes whose time is not known. Only limits without a phase can use them.
     pub fn judge_recorded_extremes(&mut self, channel: &Name, extremes: Extremes) {
         let start = self.start;
         let limits = &self.recipe.limits;
@@ -163,6 +174,7 @@ impl RunningCycle {
         }
     }
 
+    /// Adds a gap of unknown length. `owner` is a channel's name, or `WHOLE_CHAMBER`.
     pub fn add_unknown_gap(&mut self, owner: &str, time: WallTime, reason: &str) {
         for branch in self.branches.iter_mut() {
             branch.gaps.add_unknown(owner, time, reason.into());
@@ -182,6 +194,7 @@ impl RunningCycle {
         self.interrupt_all();
     }
 
+    /// Tells every limit that there was a gap at all of its channels.
     pub fn interrupt_all(&mut self) {
         for limit_state in self.branches.iter_mut().flat_map(|branch| &mut branch.limit_states) {
             for index in 0..limit_state.channels.len() {
@@ -190,6 +203,10 @@ impl RunningCycle {
         }
     }
 
+    /// Adds a gap at one place, and interrupts the limits that it affects.
+    ///
+    /// A gap in a device counts for the cycle, unless the place is auxiliary. A gap in a watched
+    /// quantity counts only for the time in which a limit needed that quantity.
     pub fn add_place_gap(
         &mut self,
         place: &Place,
@@ -230,7 +247,8 @@ impl RunningCycle {
         }
     }
 
-    /// Not so for a channel that a reload has added since the start.
+    /// Whether the channel is part of this cycle. One that a reload has added since the start is
+    /// not.
     pub fn includes(&self, channel: &Name) -> bool {
         self.index_of(channel).is_some()
     }
@@ -243,7 +261,7 @@ impl RunningCycle {
         self.channel_totals[self.index_of(channel)?].own.figures.dose_ppm_min
     }
 
-    /// Returns whether any is the worst so far.
+    /// Updates a channel's extremes. Returns whether any is the worst so far.
     pub fn take_extremes(&mut self, channel: &Name, published: Extremes, worst: Extremes) -> bool {
         let Some(index) = self.index_of(channel) else { return false };
         for branch in self.branches.iter_mut() {
@@ -255,7 +273,10 @@ impl RunningCycle {
         totals.worst != before
     }
 
-    /// Takes a reading, and the step that led to it. It `earns` if its ppm could meet a limit.
+    /// Adds the dose since the channel's previous reading. `pair` is `None` after a gap.
+    ///
+    /// `earns` says whether this reading is good enough to count towards a least dose. Dose is
+    /// earned only between two such readings, and never in the tail.
     pub fn take_reading(&mut self, channel: &Name, pair: Option<ReadingPair>, earns: bool) {
         let Some(index) = self.index_of(channel) else { return };
         let totals = &mut self.channel_totals[index];
@@ -272,6 +293,8 @@ impl RunningCycle {
         }
     }
 
+    /// Gives one quantity's range to each limit on it. For the dose, the range runs from the earned
+    /// dose to the whole dose.
     pub fn take_observed(
         &mut self,
         channel: &Name,
@@ -303,7 +326,7 @@ impl RunningCycle {
         }
     }
 
-    /// How many limits are broken for good, whichever phase it turns out to be.
+    /// Counts the limits that are broken for good, over all branches.
     pub fn breaches(&self) -> usize {
         let limit_states =
             self.branches.iter().flat_map(|it| it.limit_states.iter().zip(&self.recipe.limits));
@@ -316,7 +339,8 @@ impl RunningCycle {
     }
 }
 
-/// Returns whether there was room.
+/// Adds the item to the list, or counts it as unlisted if the list is full. Returns whether there
+/// was room.
 fn push_or_count<T>(items: &mut Vec<T>, item: T, unlisted: &mut u32) -> bool {
     let has_room = items.len() < LONGEST_LIST;
     if has_room {

@@ -1,4 +1,8 @@
-//! The phases of a running cycle.
+//! Begins the phases of a running cycle, and lists them in its record.
+//!
+//! With a marker, each new code begins a phase at once. Without one, the `PhaseDetector` finds the
+//! phases from the ppm, some time after they began. A new phase activates the limits that name it,
+//! and closes the figures of the phase before.
 
 use std::time::Duration;
 
@@ -10,7 +14,8 @@ use crate::engine::cycle::{DetectedPhase, figures};
 use crate::model::{Keyword, Phase, WallTime, stale_timeout};
 
 impl RunningCycle {
-    /// Takes a marker's code other than 0, and returns the phase that it starts.
+    /// Takes a marker's code other than 0. Returns the phase that it begins, if the code is new.
+    /// `ends_gap` says that this is the first value after a gap in the marker.
     pub fn take_code(
         &mut self,
         code: i64,
@@ -47,25 +52,25 @@ impl RunningCycle {
         phase
     }
 
-    /// The marker's, or else the shape's, counted from 1.
+    /// Returns the marker's code. Without a marker, injection is 1, dwell is 2 and aeration is 3.
     pub fn phase_code(&self) -> i64 {
         self.plc_phase.unwrap_or(
             1 + self.phase_detector.map_or(0, |phase_detector| phase_detector.phase as i64),
         )
     }
 
-    /// Whether the PLC has gone back, as it would for another cycle.
+    /// Whether the code is lower than the present one, as it would be in another cycle.
     pub fn is_earlier_code(&self, code: i64) -> bool {
         code != 0 && self.plc_phase.is_some_and(|before| code < before)
     }
 
-    /// The first phase of a cycle that has no marker.
+    /// Begins the first phase of a cycle that has no marker.
     pub fn begin_injection(&mut self) -> Phase {
         self.branches.main.enter(DetectedPhase::Injection.name(), &self.recipe.limits, self.start);
         self.list_phase(DetectedPhase::Injection.to_string(), self.start.wall)
     }
 
-    /// Takes the chamber's highest ppm, and returns the phase that its shape now shows.
+    /// Takes the chamber's highest ppm. Returns a new phase if one has been detected.
     pub fn detect_phase(&mut self, ppm: f32, now: Moment, interval: Duration) -> Option<Phase> {
         let elapsed = seconds(now.at - self.start.at);
         let start = self.start.wall;
@@ -101,6 +106,7 @@ impl RunningCycle {
         phase
     }
 
+    /// Writes the duration and the figures of the last phase on the record's list.
     pub fn describe_last_phase(&mut self, phase_figures: &PhaseFigures, until: Millis) {
         if let Some(phase) = self.cycle.phases.last_mut().filter(|_| !self.is_phase_list_full) {
             phase.duration_s = Some(seconds((until - phase_figures.began).max(0)));

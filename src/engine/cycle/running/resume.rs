@@ -1,4 +1,8 @@
-//! A running cycle across a restart or a reload.
+//! Carries a running cycle across a restart, a reload or an upgrade of peroxd.
+//!
+//! A restart is always a gap. The gap is of unknown length if the machine rebooted or the clock
+//! cannot be trusted. An upgrade from the store's format 1 is such a gap too, and so is a reload
+//! that changes what the cycle relies on. No cycle with a gap of unknown length can pass.
 
 use super::RunningCycle;
 use crate::engine::cycle::CycleSettings;
@@ -24,7 +28,8 @@ impl RunningCycle {
         self.interrupt_all();
     }
 
-    /// Does nothing unless the cycle was saved in format 1. `settings` are its chamber's, if that remains.
+    /// Converts a cycle that was saved in format 1, and leaves any other alone. `settings` is
+    /// `None` if the cycle's chamber has left the config.
     pub fn upgrade(&mut self, settings: Option<&CycleSettings>) {
         if self.required_config.is_empty() {
             let alone = CycleSettings::of_one(&self.cycle.channel, &self.cycle.label);
@@ -66,7 +71,8 @@ impl RunningCycle {
         new
     }
 
-    /// What the cycle started on must stay, or the rest of it would be judged on something else.
+    /// Adds a gap of unknown length if the config has lost or changed a setting that the cycle
+    /// relies on. The rest of the cycle would be judged on something else than its start.
     pub fn check_config(&mut self, settings: &CycleSettings) {
         let present = settings.required_config();
         if let Some(gone) = self.required_config.difference(&present).next() {

@@ -1,4 +1,9 @@
-//! Cycles that a PLC marks.
+//! Starts and ends cycles by a PLC's marker.
+//!
+//! The marker is a point whose value is 0 while the chamber is idle. Any other value is the code of
+//! a phase. A gap in the marker is a gap for the whole chamber. If the cycle starts or ends during
+//! such a gap, or the code goes down during it, the gap is of unknown length and the cycle cannot
+//! pass.
 
 use super::{LastId, Tracker, UNDER_WAY, record_phase};
 use crate::engine::Effects;
@@ -8,7 +13,7 @@ use crate::engine::cycle::observation::PlcPoll;
 use crate::engine::cycle::timeline::{Millis, Moment, duration};
 use crate::model::as_gap;
 
-/// What a PLC's point has said.
+/// What the tracker remembers of the marker's polls.
 pub struct Marker {
     pub coverage: Coverage,
     /// When the last poll that gave a value was due.

@@ -1,4 +1,8 @@
-//! Cycles that the ppm marks.
+//! Starts and ends cycles by the ppm, in a chamber that has no marker.
+//!
+//! A cycle starts when any place reaches `start_ppm`. Its start is dated back to the last idle
+//! reading before that. The `EndDetector` says when it has ended. If the start was not seen, or a
+//! probe had no ppm then, the cycle gets a gap of unknown length and cannot pass.
 
 use super::{LastId, Tracker, UNDER_WAY, record_phase};
 use crate::engine::Effects;
@@ -10,6 +14,7 @@ use crate::engine::trust::Worse;
 use crate::model::{Name, Stamp};
 
 impl Tracker {
+    /// Starts a cycle if this reading is a rise. A cycle that is in its tail is ended first.
     pub(super) fn start_on_rise(
         &mut self,
         index: usize,
@@ -59,6 +64,7 @@ impl Tracker {
         self.running = Some(running);
     }
 
+    /// Updates the running cycle's phase, and ends the cycle if the ppm has come down.
     pub(super) fn follow_ppm(
         &mut self,
         index: usize,
@@ -92,12 +98,12 @@ impl Tracker {
     }
 }
 
-/// The greatest ppm at the places that have one now.
+/// Returns the highest recent ppm among the places.
 fn highest_ppm(places: &[Place], now: Moment) -> Option<f32> {
     Worse::Higher.worst(places.iter().map(|place| Some(place.recent_ppm(now.due)?.ppm)))
 }
 
-/// The places at which a cycle could start or go on unseen.
+/// Returns the full H₂O₂ probes that have no recent ppm. A cycle could start or go on unseen there.
 pub(super) fn places_without_ppm(places: &[Place], now: Moment) -> impl Iterator<Item = &Name> {
     let counts = |place: &&Place| place.settings.has_peroxide && !place.settings.is_auxiliary;
     let blind = places.iter().filter(counts).filter(move |it| it.recent_ppm(now.due).is_none());

@@ -1,4 +1,12 @@
-//! Follows one chamber: starts and ends its cycles, and feeds the one that is running.
+//! Follows one chamber: starts and ends its cycles, and passes data to the one that is running.
+//!
+//! Each channel calls `observe` after every sample. The tracker looks for gaps in that channel's
+//! data, and gives the values to the running cycle. It saves the cycle often, so that a restart can
+//! resume it.
+//!
+//! - `by_ppm.rs` starts and ends cycles by the ppm, in a chamber that has no marker.
+//! - `by_marker.rs` starts and ends them by a PLC's marker.
+//! - `recipe_choice.rs` reads which recipe the PLC has chosen.
 
 mod by_marker;
 mod by_ppm;
@@ -26,12 +34,14 @@ use crate::model::{
     Condensation, Cycle, CycleAlarm, EventKind, Field, Measurand, Phase, Stamp, Timed, Verdict,
 };
 
-/// What a crash loses of the totals becomes part of its gap. A broken limit is saved at once.
+/// A crash loses up to this much of the totals, which then counts as part of the gap. A broken
+/// limit is saved at once.
 const SAVE_EVERY: Millis = 10_000;
+/// The wait is this short once there is a new extreme to save.
 const SAVE_EXTREMES_EVERY: Millis = 500;
 const UNDER_WAY: &str = "the cycle was already under way";
 
-/// Cycles are numbered across the gateway, so it is saved under no name.
+/// The id of the latest cycle. Cycles are numbered across the gateway, so its key has no name.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct LastId {
@@ -45,18 +55,20 @@ impl Persistent for LastId {
 pub struct Tracker {
     settings: CycleSettings,
     boot_id: String,
-    /// From monotonic time to the time line.
+    /// Add this to monotonic time to get the time on the time line.
     offset: Millis,
     places: Vec<Place>,
     marker: Option<Marker>,
     /// The recipe point's last good value, or why it has none.
     choice: Result<RecipeChoice, String>,
-    /// The code that the running cycle took, until a poll after its start has borne that out.
+    /// The recipe code that the running cycle started with, until the next good poll confirms it.
     unconfirmed_choice: Option<i64>,
-    /// The last reading at which no place had reached `start_ppm`.
+    /// The last reading at which the chamber was idle or in a cycle's tail. The next cycle starts
+    /// there.
     idle_at: Option<Moment>,
     pub(super) running: Option<RunningCycle>,
     saved_at: Millis,
+    /// How many limits were broken at the last save.
     saved_breaches: usize,
     has_new_extreme: bool,
 }
@@ -83,7 +95,8 @@ impl Tracker {
             has_new_extreme: false,
             running,
         };
-        // From just before now, so that it joins the gap of the time away.
+        // Coverage starts just before now, so that a gap until the first good value overlaps the
+        // gap of the restart.
         let is_resumed = tracker.running.is_some();
         tracker.apply_settings(settings, present, |interval| match is_resumed {
             true => Coverage::after_restart(present - 1, interval),
@@ -92,12 +105,14 @@ impl Tracker {
         tracker
     }
 
-    /// A running cycle keeps its recipe.
+    /// Takes new settings. A running cycle keeps its recipe.
     pub fn reconfigure(&mut self, settings: CycleSettings, now: Stamp) {
         let present = self.moment(now, now.mono).at;
         self.apply_settings(settings, present, |interval| Coverage::new(present, interval));
     }
 
+    /// Rebuilds the places and the marker. `coverage` makes the coverage of a new source from its
+    /// interval.
     fn apply_settings(
         &mut self,
         settings: CycleSettings,
@@ -135,7 +150,7 @@ impl Tracker {
         Moment { at: millis(at.mono) + self.offset, due: millis(due) + self.offset, wall: at.wall }
     }
 
-    /// The running cycle's lists.
+    /// Returns the running cycle's record, for adding to its lists.
     pub fn cycle_mut(&mut self) -> Option<&mut Cycle> {
         self.running.as_mut().map(|running| &mut running.cycle)
     }
@@ -144,7 +159,7 @@ impl Tracker {
         self.running.as_ref().map(|running| running.cycle.id)
     }
 
-    /// 0 while it is idle.
+    /// Returns the running cycle's phase as a number, or 0 while the chamber is idle.
     pub fn phase_code(&self) -> i64 {
         self.running.as_ref().map_or(0, RunningCycle::phase_code)
     }
@@ -153,7 +168,7 @@ impl Tracker {
         self.running.as_ref().is_some_and(|it| it.recipe.condensation == Condensation::Intended)
     }
 
-    /// Whether the running cycle will have a verdict, or can get one.
+    /// Whether a cycle is running that will get a verdict.
     pub fn is_judging(&self) -> bool {
         self.running
             .as_ref()
@@ -166,7 +181,7 @@ impl Tracker {
         }
     }
 
-    /// The running cycle as it stands, with its progress.
+    /// Returns the running cycle's record so far, with its progress.
     pub fn snapshot(&self, now: Stamp) -> Option<Cycle> {
         let mut running = self.running.clone()?;
         let now = self.moment(now, now.mono);
@@ -176,6 +191,8 @@ impl Tracker {
         Some(verdict::snapshot(running))
     }
 
+    /// Adds the gaps that have not ended yet. `now` gives the time up to which each source is
+    /// checked.
     fn add_open_gaps(&self, running: &mut RunningCycle, now: impl Fn(&Coverage) -> Millis + Copy) {
         for place in &self.places {
             for gap in &place.open_gaps(now) {
@@ -209,7 +226,8 @@ impl Tracker {
         }
     }
 
-    /// Takes one channel's state, and returns its dose so far if a cycle is running.
+    /// Takes the state of the channel at place `index`. Returns its dose so far if a cycle is
+    /// running.
     pub fn observe(
         &mut self,
         index: usize,
@@ -239,6 +257,7 @@ impl Tracker {
         dose
     }
 
+    /// Records the gaps that the observation's polls reveal.
     fn take_polls(&mut self, index: usize, observation: &Observation<'_>, now: Moment) {
         let place = &mut self.places[index];
         for poll in observation.polls {
@@ -255,6 +274,7 @@ impl Tracker {
         }
     }
 
+    /// Gives the observation's values to the place, and to the running cycle if there is one.
     fn take_values(&mut self, index: usize, observation: &Observation<'_>, now: Moment) {
         let is_marked = self.marker.as_ref().is_none_or(|marker| {
             !marker.coverage.is_overdue(now.due - millis(marker.coverage.interval))
@@ -287,7 +307,7 @@ impl Tracker {
         }
         for watched in &place.watched {
             let Some((_, mut observed)) = watched.latest else { continue };
-            // Without its marker, it is not known what a value would earn for.
+            // While the marker is overdue the phase is unknown, so no value counts as good.
             if !is_marked {
                 observed.trust = Trust::Doubtful;
             }
@@ -345,7 +365,8 @@ fn record_end(cycle: Cycle, at: Stamp, effects: &mut Effects) {
     effects.events.push(Timed::new(at, EventKind::CycleEnd(Box::new(cycle))));
 }
 
-/// Closes saved cycles that nothing carries on, so that none stays open for ever.
+/// Ends the saved cycles that no tracker has resumed, so that none stays open for ever. Their
+/// verdict is `incomplete` at best.
 pub fn close_orphaned(saved: &mut Saved, reason: &str, now: Stamp, effects: &mut Effects) {
     for name in saved.names::<RunningCycle>() {
         let Some(mut running) = saved.take::<RunningCycle>(&name) else {

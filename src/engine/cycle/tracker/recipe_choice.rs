@@ -1,4 +1,8 @@
-//! The recipe that a PLC chooses.
+//! Reads the PLC's point that chooses the recipe for the next cycle.
+//!
+//! A cycle takes the recipe whose code was last read before its start. That code may be missing,
+//! stale or unknown, or the next good poll may give another one. The cycle still runs then, but its
+//! recipe is in doubt and it cannot pass.
 
 use std::time::Duration;
 
@@ -8,6 +12,7 @@ use crate::engine::cycle::observation::PlcPoll;
 use crate::engine::cycle::timeline::{Millis, duration};
 use crate::model::{Recipe, as_gap};
 
+/// The last good poll of the point.
 #[derive(Clone, Copy)]
 pub struct RecipeChoice {
     code: i64,
@@ -30,7 +35,8 @@ impl Tracker {
             }
         };
         self.choice = Ok(RecipeChoice { code, due, interval: poll.interval });
-        // The PLC may have set it together with its marker, just after it was last read.
+        // The PLC may have set the recipe together with the marker, just after the recipe was last
+        // read.
         if let (Some(taken), Some(running)) = (self.unconfirmed_choice.take(), &mut self.running)
             && taken != code
         {
