@@ -1,16 +1,16 @@
 //! One cycle's report: composed once as a document, and then written as HTML or as PDF.
 
 pub mod chart;
-mod course;
+mod cycle_charts;
 mod document;
 pub mod export;
 mod html;
 mod outcome;
 mod pdf;
 mod picture;
-mod readings;
 mod review;
-mod text;
+mod timeline;
+mod wording;
 
 use self::document::{Block, Document, Tone, heading, plain};
 use crate::model::{Cycle, WallTime, Zone};
@@ -49,15 +49,15 @@ pub fn compose(
     let sections = [
         vec![outcome::verdict(cycle)],
         outcome::summary(cycle, gateway, zone),
-        course::clock(&recorded, zone),
+        timeline::clock(&recorded, zone),
         outcome::checks(cycle, zone),
         review::notes(cycle, zone),
         outcome::recipe(cycle),
         outcome::probes(cycle),
-        readings::section(reader, &recorded, zone)?,
-        course::phases(cycle, zone),
-        course::alarms(cycle, &events, zone),
-        course::gaps(cycle, zone),
+        cycle_charts::section(reader, &recorded, zone)?,
+        timeline::phases(cycle, zone),
+        timeline::alarms(cycle, &events, zone),
+        timeline::gaps(cycle, zone),
         Vec::from_iter(is_cut.then(|| Tone::Soft.paragraph(cut))),
         review::signatures(&recorded, zone),
         traceability(cycle, reader.heads()?, zone, now),

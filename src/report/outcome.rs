@@ -1,7 +1,7 @@
 //! The report's first part: the verdict, and what it rests on.
 
 use super::document::{Block, Text, Tone, heading, plain};
-use super::text::{figure, limit_label, place, seconds};
+use super::wording::{figure, limit_label, place, seconds};
 use crate::model::{Condensation, Cycle, Extremes, Gap, LimitCheck, Verdict, Zone};
 
 pub fn verdict(cycle: &Cycle) -> Block {

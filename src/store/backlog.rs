@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::chain::{self, Rescue};
-use super::{Error, Reader, Store, StoredEvent};
+use super::format::chain::{self, Rescue};
+use super::query::reader::{Reader, StoredEvent};
+use super::{Error, Store};
 use crate::model::{EventKind, Reading, WallTime};
 
 type Numbered = Vec<(u64, Reading)>;

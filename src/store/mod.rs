@@ -11,40 +11,19 @@
 //!
 //! `docs/record.md` describes the format.
 
-mod attachment;
 mod backlog;
-mod backup;
-mod batch;
-mod capacity;
-mod chain;
-mod chores;
-mod configs;
-mod cycles;
-mod descent;
-mod files;
-mod history;
-mod journal;
-mod pack;
+mod data_directory;
+mod delivery_progress;
+mod format;
+mod maintenance;
 #[cfg(test)]
 mod pack_tests;
-mod part;
-mod progress;
-mod prune;
-mod prune_events;
-mod queue;
-mod reader;
-mod readings;
-mod recover;
-mod reserve;
-mod saved;
-mod schema;
-mod segment;
-mod standing;
-mod summary;
+mod query;
+mod reading_queue;
+mod recovery;
+mod retention;
 #[cfg(test)]
 mod tests;
-mod trace;
-mod verify;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -53,19 +32,21 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-pub use backup::backup;
-pub use chain::Heads;
-pub use configs::{InForce, Names, RecordedConfig};
-pub use cycles::Recorded;
-pub use history::History;
-pub use journal::Filter;
-pub use progress::{DeliveryProgress, Scope, Subscription};
 use rangemap::RangeSet;
-pub use reader::{Reader, StoredEvent};
-pub use readings::{ANY_NUMBER, Selection};
 use tokio::sync::watch;
-pub use verify::{Depth, verify};
 
+pub use self::delivery_progress::{DeliveryProgress, Scope, Subscription};
+use self::format::chain;
+pub use self::format::chain::Heads;
+pub use self::format::config_record::{InForce, Names, RecordedConfig};
+pub use self::query::cycles::Recorded;
+pub use self::query::history::History;
+pub use self::query::journal::Filter;
+use self::query::reader;
+pub use self::query::reader::{Reader, StoredEvent};
+pub use self::query::readings::{ANY_NUMBER, Selection};
+pub use self::recovery::backup::backup;
+pub use self::recovery::verify::{Depth, verify};
 use crate::lock;
 use crate::model::{
     Checkpoint, Condition, Event, EventKind, GatewayFault, Name, Reading, Renumbering, StoreHealth,
@@ -97,7 +78,7 @@ pub struct Limits {
 pub enum Error {
     #[error("the store is damaged: {0}")]
     Damaged(String),
-    #[error("{0} has format {1}, from a newer peroxd; this one reads up to format {current}. Upgrade peroxd, or move the file away", current = schema::VERSION)]
+    #[error("{0} has format {1}, from a newer peroxd; this one reads up to format {current}. Upgrade peroxd, or move the file away", current = format::schema::VERSION)]
     Newer(PathBuf, u32),
     #[error("another peroxd is already using {0}; stop it, or give this one its own data_dir")]
     Locked(PathBuf),
@@ -148,7 +129,7 @@ enum Late {
 #[derive(Debug)]
 struct State {
     limits: Limits,
-    readings: queue::Queue,
+    readings: reading_queue::Queue,
     work: Work,
     /// When the work must be on disk.
     due: Option<Instant>,
@@ -184,7 +165,7 @@ struct State {
     absent_events: RangeSet<u64>,
     late: Late,
     /// For the writer to put in the file.
-    chore: Option<chores::Chore>,
+    chore: Option<maintenance::Chore>,
     /// Packing has not caught up since the start, and may yet free more than deleting would.
     has_packing_left: bool,
     closing: bool,
@@ -213,7 +194,7 @@ impl Store {
     ) -> Result<(Self, SavedState), Error> {
         let state = State {
             limits,
-            readings: queue::Queue::default(),
+            readings: reading_queue::Queue::default(),
             work: Work::default(),
             due: None,
             uncommitted: (0, 0),
@@ -336,7 +317,7 @@ impl Store {
         self.state().late = Late::Resumed(renumbering, waiting);
     }
 
-    fn hand_in(&self, chore: chores::Chore) {
+    fn hand_in(&self, chore: maintenance::Chore) {
         let mut state = self.state();
         state.chore = Some(chore);
         self.commit_within(&mut state, Duration::ZERO);
@@ -408,7 +389,7 @@ impl Store {
     /// Runs a query on a connection of its own. Damage that it meets twice has the store replaced:
     /// once could be a passing read error, which SQLite sometimes reports as damage.
     pub fn read<T>(&self, mut query: impl FnMut(&Reader) -> Result<T, Error>) -> Result<T, Error> {
-        let file = || files::identity(self.path()).ok().flatten();
+        let file = || data_directory::identity(self.path()).ok().flatten();
         let (opened, mut attempt) = (file(), || {
             Reader::open(self.path()).and_then(|it| query(&it.sharing(&self.0.open_packs)))
         });

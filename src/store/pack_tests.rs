@@ -5,7 +5,8 @@ use std::ops::{ControlFlow, Range};
 use fastrand::Rng;
 use tempfile::TempDir;
 
-use super::segment::Segment;
+use super::format::segment::{self, Segment};
+use super::format::summary;
 use super::*;
 use crate::model::{Field, FieldSet, Keyword, Quality, WallTime};
 use crate::testing::reading;

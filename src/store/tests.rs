@@ -4,6 +4,8 @@ use proptest::prelude::*;
 use rusqlite::Connection;
 use tempfile::TempDir;
 
+use super::format::{batch, schema};
+use super::recovery::verify::Verified;
 use super::*;
 use crate::model::{Quality, WallTime};
 use crate::testing::reading;
@@ -45,7 +47,7 @@ async fn five_batches() -> (TempDir, Heads) {
     (directory, store.heads())
 }
 
-fn check(directory: &TempDir, outside: Option<Heads>) -> Result<verify::Verified, String> {
+fn check(directory: &TempDir, outside: Option<Heads>) -> Result<Verified, String> {
     verify(&Reader::open(&directory.path().join(FILE_NAME)).unwrap(), outside, Depth::Whole, |_| ())
         .map_err(|error| error.to_string())
 }

@@ -13,7 +13,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 
-use super::refusal::{Answer, Refusal};
+use super::error::{Answer, Refusal};
 use super::server::Client;
 use super::{Operator, Role, Site};
 

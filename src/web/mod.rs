@@ -2,16 +2,16 @@
 
 mod access;
 mod accounts;
-mod api;
-mod journal;
+mod error;
+mod history_api;
+mod journal_api;
+mod live_api;
 mod lockout;
 mod metrics;
-mod records;
-mod refusal;
 mod server;
 mod sessions;
 mod sign_in;
-mod span;
+mod time_range;
 mod tls;
 
 use std::net::SocketAddr;
@@ -95,30 +95,30 @@ fn routes(site: Arc<Site>) -> Router {
         router.route(path, asset("text/javascript; charset=utf-8", text))
     });
     Router::new()
-        .route("/api/history", get(records::history))
-        .route("/api/cycles", get(records::cycles))
-        .route("/api/cycles/{id}/history", get(records::cycle_history))
-        .route("/api/events", get(journal::events))
-        .route("/api/alarms/frequent", get(journal::frequent))
-        .route("/chart/trend", get(records::trend))
-        .route("/chart/saturation", get(records::saturation))
-        .route("/report/{id}", get(records::report))
+        .route("/api/history", get(history_api::history))
+        .route("/api/cycles", get(history_api::cycles))
+        .route("/api/cycles/{id}/history", get(history_api::cycle_history))
+        .route("/api/events", get(journal_api::events))
+        .route("/api/alarms/frequent", get(journal_api::frequent))
+        .route("/chart/trend", get(history_api::trend))
+        .route("/chart/saturation", get(history_api::saturation))
+        .route("/report/{id}", get(history_api::report))
         .route_layer(middleware::from_fn(access::take_turn))
-        .route("/api/state", get(api::state))
-        .route("/api/channels", get(api::channels))
-        .route("/api/alarms", get(api::alarms).post(api::act))
-        .route("/api/health", get(api::health))
-        .route("/api/notes", post(api::note))
-        .route("/api/signatures", post(api::sign))
-        .route("/api/operator", get(api::operator))
-        .route("/metrics", get(api::metrics))
+        .route("/api/state", get(live_api::state))
+        .route("/api/channels", get(live_api::channels))
+        .route("/api/alarms", get(live_api::alarms).post(live_api::act))
+        .route("/api/health", get(live_api::health))
+        .route("/api/notes", post(live_api::note))
+        .route("/api/signatures", post(live_api::sign))
+        .route("/api/operator", get(live_api::operator))
+        .route("/metrics", get(live_api::metrics))
         .layer(middleware::from_fn_with_state(site.clone(), access::authorize))
         // These hold no data, and the page must load before anyone can sign in.
         .route("/", asset("text/html; charset=utf-8", include_str!("page/index.html")))
         .route("/page.css", asset("text/css; charset=utf-8", include_str!("page/page.css")))
         .merge(scripts)
         .route("/api/session", post(sign_in::open).delete(sign_in::close))
-        .route("/healthz", get(api::healthz))
+        .route("/healthz", get(live_api::healthz))
         .layer(middleware::from_fn_with_state(site.clone(), access::guard))
         .layer(DefaultBodyLimit::max(LARGEST_REQUEST))
         .with_state(site)

@@ -17,8 +17,8 @@ use subtle::ConstantTimeEq;
 use tokio::sync::Mutex as Turn;
 
 use super::accounts::{Operator, Password, Role};
+use super::error::{Answer, Refusal, unavailable};
 use super::lockout::{Claimant, Lockout, MAX_FAILURES};
-use super::refusal::{Answer, Refusal, unavailable};
 use super::server::Client;
 use super::sessions::Sessions;
 use super::{Shared, Site};

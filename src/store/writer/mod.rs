@@ -1,7 +1,7 @@
 //! The one thread that writes to the file.
 
 mod opening;
-mod spilling;
+mod reserve_updates;
 
 use std::collections::VecDeque;
 use std::sync::PoisonError;
@@ -9,17 +9,16 @@ use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
-use super::chain::{Ledger, Rescue};
-use super::chores::{self, Chore};
-use super::files::Directory;
-use super::prune::{self, Need, Pruner};
-use super::queue::Batch;
-use super::reserve::{Memo, Reserve};
-use super::standing::{self, QUEUE_WAS_FULL};
-use super::{
-    DeliveryProgress, Error, Heads, Late, Limits, SavedState, Scope, State, Store, Work, configs,
-    saved,
-};
+use super::data_directory::Directory;
+use super::delivery_progress::{DeliveryProgress, Scope};
+use super::format::chain::{Heads, Ledger, Rescue};
+use super::format::{config_record, saved_state};
+use super::maintenance::{self, Chore};
+use super::reading_queue::Batch;
+use super::recovery::checkpoint::{self, QUEUE_WAS_FULL};
+use super::recovery::reserve::{Memo, Reserve};
+use super::retention::prune::{self, Need, Pruner};
+use super::{Error, Late, Limits, SavedState, State, Store, Work};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, Timed};
 
@@ -58,7 +57,7 @@ struct Writer {
     reserve: Reserve,
     /// What the reserve held at the start, until the store has been held against it.
     memo: Option<Memo>,
-    notes: spilling::Notes,
+    notes: reserve_updates::Notes,
     /// Taken from the queue and not yet committed.
     batches: Vec<Batch>,
     work: Work,
@@ -86,7 +85,7 @@ pub fn start(store: Store) -> Result<SavedState, Error> {
         assumed: None,
         reserve,
         memo,
-        notes: spilling::Notes::default(),
+        notes: reserve_updates::Notes::default(),
         batches: Vec::new(),
         work: Work::default(),
         in_doubt: VecDeque::new(),
@@ -102,7 +101,9 @@ pub fn start(store: Store) -> Result<SavedState, Error> {
         }
         Ok(()) => {}
     }
-    std::thread::Builder::new().name("store-chores".into()).spawn(move || chores::run(&store))?;
+    std::thread::Builder::new()
+        .name("store-chores".into())
+        .spawn(move || maintenance::run(&store))?;
     let saved = writer.present_state();
     std::thread::Builder::new().name("store".into()).spawn(move || writer.run())?;
     Ok(saved)
@@ -140,8 +141,8 @@ impl Writer {
     fn present_state(&self) -> SavedState {
         let mut state = self.saved.clone();
         let spill = self.memo.iter().flat_map(|memo| &memo.spill);
-        spill.for_each(|spill| saved::apply(&mut state, spill.saves.clone()));
-        saved::apply(&mut state, self.work.saves.clone());
+        spill.for_each(|spill| saved_state::apply(&mut state, spill.saves.clone()));
+        saved_state::apply(&mut state, self.work.saves.clone());
         state
     }
 
@@ -272,13 +273,13 @@ impl Writer {
         let needs_standing = overflow.1 > 0
             || self.work.events.iter_mut().any(|it| it.body.standing_mut().is_some());
         let whole = (needs_standing || self.state_sum.is_none()).then(|| self.present_state());
-        let standing = whole.as_ref().map(standing::of_saved).unwrap_or_default();
+        let standing = whole.as_ref().map(checkpoint::of_saved).unwrap_or_default();
         for own in self.work.events.iter_mut().filter_map(|event| event.body.standing_mut()) {
             own.clone_from(&standing);
         }
         let (anew, state_sum) = match (self.state_sum, whole) {
             (Some(sum), _) => (None, self.sum_after_saves(sum)),
-            (None, whole) => (whole.clone(), saved::sum_of_all(&whole.unwrap_or_default())),
+            (None, whole) => (whole.clone(), saved_state::sum_of_all(&whole.unwrap_or_default())),
         };
         self.transact(share, |connection, ledger, (batches, work, _)| {
             let after = ledger.heads.readings.seq;
@@ -295,21 +296,21 @@ impl Writer {
                     _ => {}
                 }
                 match event.body.config() {
-                    Some(_) => configs::append(connection, ledger, event, &work.configs),
+                    Some(_) => config_record::append(connection, ledger, event, &work.configs),
                     None => ledger.append_event(connection, &event),
                 }?;
             }
             append_overflow(connection, ledger, overflow, standing)?;
             ledger.state_sum = Some(state_sum);
             match anew {
-                Some(whole) => saved::write_anew(connection, &whole),
+                Some(whole) => saved_state::write_anew(connection, &whole),
                 None => work.saves.iter().try_for_each(|(key, value)| {
-                    saved::save_state(connection, key, value.as_deref())
+                    saved_state::save_state(connection, key, value.as_deref())
                 }),
             }
         })?;
         self.adopt(&Anchors::default(), share);
-        saved::apply(&mut self.saved, std::mem::take(&mut self.work.saves));
+        saved_state::apply(&mut self.saved, std::mem::take(&mut self.work.saves));
         self.state_sum = Some(state_sum);
         self.work.configs.drain(..self.work.configs.len().saturating_sub(1));
         let mut state = self.store.state();
@@ -320,7 +321,7 @@ impl Writer {
 
     fn sum_after_saves(&self, sum: u64) -> u64 {
         let shares = self.work.saves.iter().flat_map(|(key, new)| {
-            self.saved.get(key).into_iter().chain(new).map(|value| saved::share(key, value))
+            self.saved.get(key).into_iter().chain(new).map(|value| saved_state::share(key, value))
         });
         shares.fold(sum, |sum, share| sum ^ share)
     }

@@ -5,10 +5,13 @@ use rusqlite::Connection;
 use super::{Share, Writer};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, GatewayFault, Hole, Timed};
-use crate::store::chain::{self, Ledger, Rescue};
-use crate::store::files::{self, Directory};
-use crate::store::recover::{self, Found};
-use crate::store::{DeliveryProgress, Error, Heads, Late, Subscription, saved, schema, standing};
+use crate::store::data_directory::{self, Directory};
+use crate::store::delivery_progress::{DeliveryProgress, Subscription};
+use crate::store::format::chain::{self, Heads, Ledger, Rescue};
+use crate::store::format::{saved_state, schema};
+use crate::store::recovery::checkpoint;
+use crate::store::recovery::startup::{self, Found};
+use crate::store::{Error, Late};
 
 /// More are not named in the record.
 const MAX_REPLACED: usize = 100;
@@ -21,7 +24,7 @@ impl Writer {
 
     pub(super) fn open(&mut self) -> Result<(), Error> {
         // SQLite would go on writing to a file that has been deleted.
-        let found = files::identity(self.store.path())?;
+        let found = data_directory::identity(self.store.path())?;
         if self.file.is_some() && found != self.file {
             return Err(Error::Damaged("the file was deleted or replaced while in use".into()));
         }
@@ -58,7 +61,7 @@ impl Writer {
         } else {
             self.take_up(&connection)
         }?;
-        self.file = files::identity(self.store.path())?;
+        self.file = data_directory::identity(self.store.path())?;
         self.adopt(&anchors, landed);
         (self.connection, self.limits) = (Some(connection), None);
         Ok(())
@@ -66,12 +69,13 @@ impl Writer {
 
     /// From an earlier run.
     fn take_over(&mut self, connection: &Connection) -> Result<Share, Error> {
-        let Found { ledger, saved, events } = recover::read(connection, self.memo.as_ref())?;
+        let Found { ledger, saved, events } = startup::read(connection, self.memo.as_ref())?;
         if let Some(spill) = self.memo.as_mut().and_then(|memo| memo.spill.as_mut()) {
-            recover::drop_landed(connection, spill)?;
+            startup::drop_landed(connection, spill)?;
         }
-        self.state_sum =
-            ledger.state_sum.filter(|&sum| events.is_empty() && sum == saved::sum_of_all(&saved));
+        self.state_sum = ledger
+            .state_sum
+            .filter(|&sum| events.is_empty() && sum == saved_state::sum_of_all(&saved));
         (self.ledger, self.saved) = (ledger, saved);
         self.put_first(events);
         Ok(Share::default())
@@ -101,8 +105,8 @@ impl Writer {
         self.work.configs.splice(..0, std::mem::take(&mut spill.configs));
         if let Some(assumed) = self.assumed.take() {
             let mut late = self.saved.clone();
-            saved::apply(&mut late, spill.saves.clone());
-            late.retain(|key, _| key == standing::LAST_CYCLE || !assumed.contains_key(key));
+            saved_state::apply(&mut late, spill.saves.clone());
+            late.retain(|key, _| key == checkpoint::LAST_CYCLE || !assumed.contains_key(key));
             self.store.state().late = Late::Found(late);
         }
         let (readings, lost_events) = spill.lost;
@@ -131,7 +135,7 @@ impl Writer {
     /// Takes what can still be read. Returns whether the ledger could.
     fn salvage(&mut self) -> bool {
         let connection = schema::open_for_salvage(self.store.path()).ok();
-        let (ledger, saved) = recover::salvage(connection.as_ref(), self.memo.as_ref());
+        let (ledger, saved) = startup::salvage(connection.as_ref(), self.memo.as_ref());
         let (is_found, heads) =
             (ledger.is_some(), self.memo.as_ref().map(|memo| memo.heads).unwrap_or_default());
         (self.ledger, self.saved) =
@@ -186,13 +190,13 @@ impl Writer {
         let state = self.saved.clone();
         let mut ledger = Ledger {
             event_bytes: 0,
-            state_sum: Some(saved::sum_of_all(&state)),
+            state_sum: Some(saved_state::sum_of_all(&state)),
             ..self.ledger.clone()
         };
         ledger.rescues.extend(rescue);
         let in_force = self.work.configs.last().cloned();
         let config = in_force.as_ref().map(|it| it.reference.clone());
-        let (earlier, standing) = (ledger.replaced.clone(), Some(standing::of_saved(&state)));
+        let (earlier, standing) = (ledger.replaced.clone(), Some(checkpoint::of_saved(&state)));
         ledger.replaced.extend((earlier.len() < MAX_REPLACED).then(|| kept_as.clone()));
         let replaced = EventKind::StoreReplaced {
             cause,
@@ -208,7 +212,7 @@ impl Writer {
             ledger.append_event(connection, &Timed::new(clock::now(), replaced.clone()))?;
             let cause = "they were undelivered when the store was set aside";
             ledger.append_loss(connection, cause, lost, clock::now())?;
-            saved::write_anew(connection, &state)?;
+            saved_state::write_anew(connection, &state)?;
             ledger.save(connection)
         })?;
         directory.install(&kept)?;

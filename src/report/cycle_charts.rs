@@ -1,0 +1,108 @@
+//! The report's charts.
+
+use super::chart::{self, Layout};
+use super::document::{Block, Tone, heading};
+use super::wording;
+use crate::model::{Cycle, Field, LimitKind, Measurand, Name, Phase, Severity, WallTime, Zone};
+use crate::store::{Error, History, Reader, Recorded};
+
+/// Each takes a pass through the store.
+const MAX_CHARTED: usize = 8;
+const WIDTH: u32 = 720;
+
+pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<Block>, Error> {
+    let (channels, mut blocks) = (recorded.cycle.channel_names(), vec![heading("Readings")]);
+    for name in charted(&recorded.cycle, &channels) {
+        blocks.extend(charts(
+            recorded,
+            name,
+            &reader.cycle_history(recorded, name, WIDTH / 2)?,
+            zone,
+        ));
+    }
+    if channels.len() > MAX_CHARTED {
+        blocks.push(Tone::Soft.paragraph(format!(
+            "Only {MAX_CHARTED} channels are charted, those that decided a check first."
+        )));
+    }
+    Ok(blocks)
+}
+
+fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
+    let worst_check = |name: &Name| {
+        let own = cycle.checks.iter().filter(|check| check.channel.as_ref() == Some(name));
+        own.map(|check| check.verdict).max()
+    };
+    let mut channels = channels.to_vec();
+    channels.sort_by_key(|name| std::cmp::Reverse(worst_check(name)));
+    channels.truncate(MAX_CHARTED);
+    channels
+}
+
+/// On the charts' time line, which runs on through a step of the clock.
+fn charted_phases(Recorded { cycle, steps, .. }: &Recorded) -> Vec<Phase> {
+    let (mut phases, mut start) = (cycle.phases.clone(), cycle.start);
+    for phase in phases.iter_mut().filter(|_| !steps.is_empty()) {
+        let Some(seconds) = phase.duration_s else { break };
+        (phase.start, start) = (start, WallTime(start.0 + (seconds * 1e3) as i64));
+    }
+    phases
+}
+
+fn charts(recorded: &Recorded, channel: &Name, history: &History, zone: &Zone) -> Vec<Block> {
+    let cycle = &recorded.cycle;
+    let severity =
+        |threshold: f32| if threshold >= 100.0 { Severity::Critical } else { Severity::Warning };
+    let mut limits: Vec<_> = cycle
+        .time_above
+        .iter()
+        .map(|above| {
+            (
+                above.quantity,
+                above.threshold,
+                if above.quantity == Field::ColdestRs {
+                    severity(above.threshold)
+                } else {
+                    Severity::Info
+                },
+            )
+        })
+        .collect();
+    for limit in cycle.recipe.iter().flat_map(|recipe| &recipe.limits) {
+        if let (Measurand::Field(field), LimitKind::Hold | LimitKind::Throughout | LimitKind::Peak) =
+            (&limit.quantity, limit.kind)
+            && limit.channels.contains(channel)
+        {
+            limits.extend(
+                limit.min.iter().chain(&limit.max).map(|&it| (*field, it as f32, Severity::Info)),
+            );
+        }
+    }
+    let own =
+        (*channel != cycle.channel).then(|| Block::Subheading(wording::place(cycle, channel)));
+    let mut blocks = Vec::from_iter(own);
+    if history.readings == 0 {
+        blocks.push(Tone::Plain.paragraph("The store no longer holds this cycle's readings. The figures above were recorded when it ended."));
+        return blocks;
+    }
+    let layout =
+        |height| Layout { width: WIDTH, height, zone_minutes: zone.offset_minutes(cycle.start) };
+    let has_mixture = [Field::Rs, Field::H2o2Ppm].iter().all(|&it| !history.runs(it).is_empty());
+    let trend =
+        chart::trend(history, Field::H2o2Ppm, &limits, &charted_phases(recorded), layout(300));
+    for drawn in [trend]
+        .into_iter()
+        .chain(has_mixture.then(|| chart::saturation(history, None, layout(160))))
+    {
+        blocks.push(drawn.map_or_else(
+            |error| Tone::Doubt.paragraph(format!("The chart failed: {error}")),
+            Block::Picture,
+        ));
+    }
+    let source = match history.is_trace {
+        true => format!("Drawn from the trace that was kept of its {} readings.", history.readings),
+        false => format!("{} readings are in the store for this cycle.", history.readings),
+    };
+    blocks.push(Tone::Soft.paragraph(format!("{source} Dashed lines are thresholds and limits.")));
+    blocks
+}

@@ -1,0 +1,100 @@
+//! The data directory: its lock, and making, replacing and recognizing the store's file.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rusqlite::Connection;
+
+use super::Error;
+use super::format::schema;
+
+/// Tells one file from another that has taken its name. `None` if there is none.
+pub fn identity(path: &Path) -> io::Result<Option<(u64, u64)>> {
+    match path.metadata() {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        found => found.map(|metadata| Some((metadata.dev(), metadata.ino()))),
+    }
+}
+
+/// A data directory that this process alone may write.
+pub struct Directory {
+    handle: File,
+    store: PathBuf,
+}
+
+impl Directory {
+    /// Locking the directory itself works on a disk that is full or read-only.
+    pub fn lock(store: &Path) -> Result<Self, Error> {
+        let path =
+            store.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
+        fs::create_dir_all(path)?;
+        let handle = File::open(path)?;
+        match handle.try_lock() {
+            Err(TryLockError::WouldBlock) => Err(Error::Locked(path.into())),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+            Ok(()) => Ok(Self { handle, store: store.into() }),
+        }
+    }
+
+    pub fn was_deleted(&self) -> bool {
+        self.handle.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        rustix::fs::fstatvfs(&self.handle)
+            .map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+
+    /// Builds the next store aside. Its name appears only once it is whole.
+    pub fn prepare(
+        &self,
+        fill: impl FnOnce(&Connection) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let draft = with_suffix(&self.store, ".new");
+        for suffix in ["", "-wal", "-shm"] {
+            ignore_absence(fs::remove_file(with_suffix(&draft, suffix)))?;
+        }
+        let connection = schema::open_for_writing(&draft)?;
+        fill(&connection)?;
+        connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
+        connection.close().map_err(|failure| failure.1)?;
+        Ok(fs::rename(draft, with_suffix(&self.store, ".next"))?)
+    }
+
+    /// A crash may have come between setting a store aside and installing the next.
+    pub fn has_prepared(&self) -> bool {
+        with_suffix(&self.store, ".next").exists()
+    }
+
+    /// The first name that is free for a damaged store.
+    pub fn name_to_keep(&self) -> PathBuf {
+        let mut names = (1..).map(|count| self.store.with_file_name(format!("damaged-{count}.db")));
+        names.find(|name| !name.exists() && !with_suffix(name, "-wal").exists()).unwrap_or_default()
+    }
+
+    /// Puts the prepared store in place. Whatever was there, with its log, is renamed to `kept`.
+    pub fn install(&self, kept: &Path) -> io::Result<()> {
+        for suffix in ["-wal", "-shm", ""] {
+            ignore_absence(fs::rename(
+                with_suffix(&self.store, suffix),
+                with_suffix(kept, suffix),
+            ))?;
+        }
+        fs::rename(with_suffix(&self.store, ".next"), &self.store)?;
+        // The first commit's own sync reports a disk that cannot do this.
+        let _ = self.handle.sync_all();
+        Ok(())
+    }
+}
+
+fn ignore_absence(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}

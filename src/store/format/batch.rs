@@ -1,0 +1,181 @@
+//! A group of readings as one blob, in postcard's stable wire format. Each blob stands alone.
+//!
+//! A [pack](super::pack) rebuilds its batches with an [`Encoder`], so that must give the same bytes for ever.
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Field, FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
+use crate::store::Error;
+
+/// Bounds the memory that reading one row takes.
+const MAX_READINGS: usize = 1000;
+/// No reading lies further than this from its batch's `first_ms`, whatever the clock does.
+pub const LONGEST_SPAN_MS: i64 = 60_000;
+const SUSPECT_TIME: u8 = 0x80;
+/// `coldest_rs_pct` equals `rs_pct`, as it does without a colder surface, and is left out.
+const AIR_IS_COLDEST: u8 = 0x40;
+const QUALITY: u8 = 0x0F;
+
+/// The blob is a list of texts, and then for each reading one of these, its values as `f32`, and a [`Trail`].
+/// Channels, extras, inputs and reasons are places in that list.
+#[derive(Serialize, Deserialize)]
+struct Lead {
+    channel: usize,
+    after_first_ms: i64,
+    /// The quality's position, [`SUSPECT_TIME`] and [`AIR_IS_COLDEST`].
+    flags: u8,
+    fields: u64,
+    value_count: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Trail {
+    extras: Vec<(usize, f64)>,
+    faults: Vec<(usize, usize)>,
+}
+
+/// Takes readings one at a time, so that they need not all be held at once.
+#[derive(Debug, Clone, Default)]
+pub struct Encoder {
+    first: Option<WallTime>,
+    places: HashMap<Box<str>, usize>,
+    texts: Vec<u8>,
+    records: Vec<u8>,
+    count: usize,
+}
+
+impl Encoder {
+    fn place(&mut self, text: &str) -> usize {
+        self.places.get(text).copied().unwrap_or_else(|| {
+            append(&text, &mut self.texts);
+            self.places.insert(text.into(), self.places.len());
+            self.places.len() - 1
+        })
+    }
+
+    /// False, and nothing is added, if it must start another batch.
+    pub fn push(&mut self, reading: &Reading) -> bool {
+        let after_first_ms = reading.time.0 - self.first.get_or_insert(reading.time).0;
+        if self.count == MAX_READINGS || after_first_ms.abs() > LONGEST_SPAN_MS {
+            return false;
+        }
+        let mut flags = reading.quality as u8 | if reading.time_suspect { SUSPECT_TIME } else { 0 };
+        let (mut fields, mut values, mut value_count) = (0, [[0; 4]; Field::ALL.len()], 0);
+        for (field, value) in reading.values.iter() {
+            if field == Field::ColdestRs && reading.values.get(Field::Rs) == Some(value) {
+                flags |= AIR_IS_COLDEST;
+                continue;
+            }
+            fields |= FieldSet::of(&[field]).0;
+            values[value_count] = value.to_le_bytes();
+            value_count += 1;
+        }
+        let channel = self.place(&reading.channel);
+        append(&Lead { channel, after_first_ms, flags, fields, value_count }, &mut self.records);
+        self.records.extend_from_slice(values[..value_count].as_flattened());
+        let mut trail = Trail { extras: Vec::new(), faults: Vec::new() };
+        for (name, value) in &reading.extras {
+            trail.extras.push((self.place(name), *value));
+        }
+        for (input, reason) in &reading.faults {
+            trail.faults.push((self.place(input), self.place(reason)));
+        }
+        append(&trail, &mut self.records);
+        self.count += 1;
+        true
+    }
+
+    /// The blob, and how many readings it has.
+    pub fn finish(mut self) -> (Vec<u8>, usize) {
+        let mut list = Vec::new();
+        append(&self.places.len(), &mut list);
+        list.append(&mut self.texts);
+        self.records.splice(..0, list);
+        (self.records, self.count)
+    }
+}
+
+/// Packs as many of the first readings as one batch takes. Returns the blob and their count.
+pub fn encode(readings: impl IntoIterator<Item = impl Borrow<Reading>>) -> (Vec<u8>, usize) {
+    let mut encoder = Encoder::default();
+    readings.into_iter().all(|reading| encoder.push(reading.borrow()));
+    encoder.finish()
+}
+
+fn append(value: &impl Serialize, bytes: &mut Vec<u8>) {
+    postcard::to_io(value, bytes).expect("plain data always fits a Vec");
+}
+
+/// The readings of `channel`, or of all, each with its place in the batch.
+pub fn decode(
+    blob: &[u8],
+    first: WallTime,
+    channel: Option<&str>,
+) -> Result<Vec<(u64, Reading)>, Error> {
+    let mut readings = Vec::new();
+    visit(blob, first, channel, |place, reading| readings.push((place, reading)))?;
+    Ok(readings)
+}
+
+/// The same, one at a time.
+pub fn visit(
+    blob: &[u8],
+    first: WallTime,
+    channel: Option<&str>,
+    mut take: impl FnMut(u64, Reading),
+) -> Result<(), Error> {
+    unpack(blob, first, channel, &mut take)
+        .ok_or_else(|| Error::Damaged(format!("the readings from {first} cannot be decoded")))
+}
+
+fn unpack(
+    blob: &[u8],
+    first: WallTime,
+    channel: Option<&str>,
+    take: &mut dyn FnMut(u64, Reading),
+) -> Option<()> {
+    let (texts, mut rest) = postcard::take_from_bytes::<Vec<&str>>(blob).ok()?;
+    let mut names: Vec<Option<Name>> = vec![None; texts.len()];
+    let mut name = |place: usize| {
+        Some(names.get_mut(place)?.get_or_insert_with(|| texts[place].into()).clone())
+    };
+    for place in 0.. {
+        if rest.is_empty() {
+            break;
+        }
+        let (lead, trail): (Lead, Trail);
+        (lead, rest) = postcard::take_from_bytes(rest).ok()?;
+        let numbers = rest.split_off(..lead.value_count.checked_mul(4)?)?.as_chunks().0;
+        (trail, rest) = postcard::take_from_bytes(rest).ok()?;
+        if channel.is_some_and(|wanted| texts.get(lead.channel) != Some(&wanted)) {
+            continue;
+        }
+        let mut values = Values::default();
+        for (field, bytes) in FieldSet(lead.fields).iter().zip(numbers) {
+            values.set(field, f32::from_le_bytes(*bytes).into());
+        }
+        if let Some(rs) = values.get(Field::Rs).filter(|_| lead.flags & AIR_IS_COLDEST != 0) {
+            values.set(Field::ColdestRs, rs.into());
+        }
+        let mut reading = Reading {
+            time: WallTime(first.0.checked_add(lead.after_first_ms)?),
+            time_suspect: lead.flags & SUSPECT_TIME != 0,
+            channel: name(lead.channel)?,
+            quality: *Quality::ALL.get(usize::from(lead.flags & QUALITY))?,
+            values,
+            extras: Vec::with_capacity(trail.extras.len()),
+            faults: Vec::with_capacity(trail.faults.len()),
+        };
+        for (extra, value) in trail.extras {
+            reading.extras.push((name(extra)?, value));
+        }
+        for (input, reason) in trail.faults {
+            reading.faults.push((name(input)?, texts.get(reason)?.to_string().into()));
+        }
+        take(place, reading);
+    }
+    Some(())
+}

@@ -1,0 +1,12 @@
+//! How records are laid out in the SQLite file.
+
+pub mod attachment;
+pub mod batch;
+pub mod chain;
+pub mod config_record;
+pub mod pack;
+pub mod part;
+pub mod saved_state;
+pub mod schema;
+pub mod segment;
+pub mod summary;

@@ -1,0 +1,425 @@
+//! A run of batches, packed by channel and column.
+//!
+//! The batches can be rebuilt from a pack byte for byte, and with them every hash of the chain.
+//! So a pack keeps only the last, and any head that was ever published still verifies.
+
+use std::collections::HashMap;
+use std::ops::{Range, RangeInclusive};
+
+use rusqlite::{Connection, Row, params};
+use serde::{Deserialize, Serialize};
+
+use super::chain::{BatchRow, number};
+use super::part::{self, NO_CHANNEL, Part, Place, READINGS};
+use super::segment::{Deflater, Segment, inflate, to_bytes};
+use super::{batch, saved_state, summary};
+use crate::model::{ChainLink, Name, Reading, WallTime};
+use crate::store::Error;
+
+/// What the channels' columns do not say: how their readings lay in the batches.
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Manifest {
+    channels: Vec<Name>,
+    /// Each reading's channel.
+    order: Vec<u32>,
+    batches: Vec<Outline>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Outline {
+    count: u32,
+    /// Its `age_s` less the last batch's, and its `first_ms` less its first reading's time.
+    aged_s: i64,
+    offset_ms: i64,
+    /// Its body, only if encoding its readings would give other bytes.
+    body: Option<Vec<u8>>,
+}
+
+/// The readings numbered after `after`, up to and including `through`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct PackRow {
+    pub number: u64,
+    pub after: u64,
+    pub through: ChainLink,
+    pub times: RangeInclusive<WallTime>,
+    /// Of its last batch.
+    pub age_s: u64,
+    /// What it takes with its parts.
+    pub bytes: u64,
+    manifest: Vec<u8>,
+    checksum: [u8; 8],
+}
+
+/// A pack that is not in the store yet.
+#[derive(Debug)]
+pub struct Packed {
+    pub row: PackRow,
+    segments: Vec<Part>,
+    summaries: Vec<Part>,
+}
+
+/// Takes batches that follow one another.
+#[derive(Default)]
+pub struct Packer {
+    manifest: Manifest,
+    segments: Vec<Segment>,
+    places: HashMap<Name, u32>,
+    after: Option<u64>,
+    through: ChainLink,
+    age_s: u64,
+    has_room: bool,
+}
+
+impl Packer {
+    pub fn readings(&self) -> u64 {
+        self.manifest.order.len() as u64
+    }
+
+    pub fn channels(&self) -> u64 {
+        self.segments.len() as u64
+    }
+
+    /// Makes room at once for each channel's share of so many readings, when the shares are known well enough.
+    pub fn expect(&mut self, readings: u64) {
+        if self.readings() >= 8 * self.channels() && !std::mem::replace(&mut self.has_room, true) {
+            let (so_far, all) = (self.readings(), readings * 26 / 25);
+            self.manifest.order.reserve_exact(all.saturating_sub(so_far) as usize);
+            self.segments
+                .iter_mut()
+                .for_each(|it| it.make_room((it.len() as u64 * all / so_far) as usize));
+        }
+    }
+
+    pub fn follows(&self, row: &BatchRow) -> bool {
+        self.after.is_none() || row.after == self.through.seq
+    }
+
+    pub fn add(&mut self, row: BatchRow) -> Result<(), Error> {
+        let (mut usual, mut first, before) = (batch::Encoder::default(), None, self.readings());
+        batch::visit(&row.body, row.first, None, |_, reading| {
+            first.get_or_insert(reading.time);
+            usual.push(&reading);
+            self.push(reading);
+        })?;
+        let count = self.readings() - before;
+        let Some(first) = first.filter(|_| count == row.last.wrapping_sub(row.after)) else {
+            return Err(row.altered());
+        };
+        self.manifest.batches.push(Outline {
+            count: count as u32,
+            aged_s: row.age_s.wrapping_sub(self.age_s) as i64,
+            offset_ms: row.first.0 - first.0,
+            body: (usual.finish().0 != row.body).then_some(row.body),
+        });
+        self.after.get_or_insert(row.after);
+        (self.through, self.age_s) = (ChainLink { seq: row.last, hash: row.hash }, row.age_s);
+        Ok(())
+    }
+
+    fn push(&mut self, reading: Reading) {
+        let place = self.places.get(&reading.channel).copied().unwrap_or_else(|| {
+            self.manifest.channels.push(reading.channel.clone());
+            self.places.insert(reading.channel.clone(), self.segments.len() as u32);
+            self.segments.push(Segment::default());
+            self.segments.len() as u32 - 1
+        });
+        self.manifest.order.push(place);
+        self.segments[place as usize].push(reading);
+    }
+
+    /// `previous` is the hash before its first batch. `None` unless what it has made unpacks to the same chain.
+    pub fn finish(self, previous: [u8; 32], deflater: &mut Deflater) -> Option<Packed> {
+        let manifest = deflater.deflate([&to_bytes(&self.manifest)]);
+        let times = || self.segments.iter().flat_map(Segment::times);
+        let mut row = PackRow {
+            number: 0,
+            after: self.after?,
+            through: self.through,
+            times: times().min()?..=times().max()?,
+            age_s: self.age_s,
+            bytes: 0,
+            manifest,
+            checksum: [0; 8],
+        };
+        drop(self.manifest);
+        // The chain is rebuilt from the columns, and then each is checked as it is encoded, so that they are held only once.
+        let mut columns = self.segments.into_iter();
+        let contents = Contents::with(&row, |_| Ok(columns.next())).ok()?;
+        contents.rebuild(&row, previous, |_| Ok(())).ok()?;
+        let parts = |(channel, segment): (Name, Option<Segment>)| {
+            let mut segment = segment?;
+            let summary = Part::summary(&channel, &summary::of_segment(&segment, &channel));
+            let (times, body) =
+                (segment.times().min()?..=segment.times().max()?, segment.encode(deflater));
+            let is_same = Segment::decode(&body)?.is_same(&segment);
+            is_same.then_some((Part { channel, times, body }, summary))
+        };
+        let each = contents.manifest.channels.into_iter().zip(contents.segments);
+        let (segments, summaries): (Vec<_>, Vec<_>) = each.map(parts).collect::<Option<_>>()?;
+        let summaries = as_level(summaries);
+        row.bytes = size(&row, segments.iter().chain(&summaries));
+        Some(Packed { row, segments, summaries })
+    }
+}
+
+/// With a share of the summaries above it, and the rows' own columns and index entries.
+pub fn size<'a>(row: &PackRow, parts: impl Iterator<Item = &'a Part>) -> u64 {
+    let bodies: usize = parts.map(|part| part.body.len() + 100).sum();
+    (row.manifest.len() + 200 + bodies + bodies / 12) as u64
+}
+
+impl Packed {
+    /// Puts it in the place of its batches. False, and nothing is changed, if those are not all there any more.
+    pub fn replace_batches(&self, connection: &Connection) -> Result<bool, Error> {
+        let (after, last) = (self.row.after as i64, self.row.through.seq as i64);
+        let present = "SELECT sum(last_seq - after_seq) = ?2 - ?1 AND max(last_seq = ?2 AND hash = ?3) FROM batches WHERE last_seq > ?1 AND last_seq <= ?2";
+        let is_present: Option<bool> =
+            connection.query_row(present, params![after, last, self.row.through.hash], |row| {
+                row.get(0)
+            })?;
+        if is_present != Some(true) {
+            return Ok(false);
+        }
+        connection
+            .execute("DELETE FROM batches WHERE last_seq > ? AND last_seq <= ?", [after, last])?;
+        let next =
+            connection.query_row("SELECT coalesce(max(number) + 1, 0) FROM packs", [], |row| {
+                number(row, 0)
+            })?;
+        let row = PackRow { number: next, ..self.row.clone() };
+        let [number, after, last, first_ms, last_ms, age_s, bytes] = row.numbers();
+        connection.execute(
+            "INSERT INTO packs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![
+                number,
+                after,
+                last,
+                first_ms,
+                last_ms,
+                age_s,
+                bytes,
+                row.through.hash,
+                row.sum(),
+                row.manifest
+            ],
+        )?;
+        for (level, parts) in [(READINGS, &self.segments), (1, &self.summaries)] {
+            parts
+                .iter()
+                .try_for_each(|part| part.insert(connection, Place { level, number: next }))?;
+        }
+        for place in part::ending_with(next) {
+            let parts = part::from_children(connection, place)?.unwrap_or_default();
+            parts.iter().try_for_each(|part| part.insert(connection, place))?;
+        }
+        Ok(true)
+    }
+}
+
+impl PackRow {
+    pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            number: number(row, 0)?,
+            after: number(row, 1)?,
+            through: ChainLink { seq: number(row, 2)?, hash: row.get(7)? },
+            times: WallTime(row.get(3)?)..=WallTime(row.get(4)?),
+            age_s: number(row, 5)?,
+            bytes: number(row, 6)?,
+            checksum: row.get(8)?,
+            manifest: row.get(9)?,
+        })
+    }
+
+    fn numbers(&self) -> [i64; 7] {
+        let [number, after, last, age_s, bytes] =
+            [self.number, self.after, self.through.seq, self.age_s, self.bytes].map(|it| it as i64);
+        [number, after, last, self.times.start().0, self.times.end().0, age_s, bytes]
+    }
+
+    fn sum(&self) -> [u8; 8] {
+        saved_state::checksum(&[
+            self.numbers().map(i64::to_le_bytes).as_flattened(),
+            &self.through.hash,
+            &self.manifest,
+        ])
+    }
+
+    pub fn check(&self) -> Result<(), Error> {
+        if self.sum() == self.checksum { Ok(()) } else { Err(self.altered()) }
+    }
+
+    pub fn place(&self, level: u32) -> Place {
+        Place { level, number: self.number }
+    }
+
+    /// Its readings, of one channel or of all.
+    pub fn open(&self, connection: &Connection, channel: Option<&str>) -> Result<Contents, Error> {
+        let (contents, damage) = self.open_intact(connection, channel)?;
+        damage.map_or(Ok(contents), Err)
+    }
+
+    /// The same, but a damaged channel is left out, and told beside the others.
+    pub fn open_intact(
+        &self,
+        connection: &Connection,
+        only: Option<&str>,
+    ) -> Result<(Contents, Option<Error>), Error> {
+        self.check()?;
+        let (place, mut damage) = (self.place(READINGS), None);
+        let load = |channel: &Name| {
+            Part::load(connection, place, channel)?.ok_or_else(|| self.altered())?.segment(place)
+        };
+        let contents = Contents::with(self, |channel| {
+            match only.is_none_or(|only| *only == **channel).then(|| load(channel)) {
+                Some(Err(error @ Error::Damaged(_))) => {
+                    damage = Some(error);
+                    Ok(None)
+                }
+                other => other.transpose(),
+            }
+        })?;
+        Ok((contents, damage))
+    }
+
+    pub fn altered(&self) -> Error {
+        let (first, last, time) =
+            (self.after.wrapping_add(1), self.through.seq, self.times.start());
+        Error::Damaged(format!("readings {first} to {last} (from {time}) were altered"))
+    }
+}
+
+/// A pack, unpacked as far as its columns.
+#[derive(Debug)]
+pub struct Contents {
+    after: u64,
+    manifest: Manifest,
+    /// In the order of the manifest's channels; `None` for those that were not asked for.
+    segments: Vec<Option<Segment>>,
+}
+
+/// Where a reading is: its number, its batch's `first_ms` and last number, its channel, and its row there.
+pub struct Address {
+    pub seq: u64,
+    pub batch: (i64, u64),
+    channel: usize,
+    row: usize,
+}
+
+impl Contents {
+    pub fn of(row: &PackRow, parts: &[Part]) -> Result<Self, Error> {
+        let by_name: HashMap<_, _> = parts.iter().map(|part| (&part.channel, part)).collect();
+        Self::with(row, |name| {
+            by_name.get(name).ok_or_else(|| row.altered())?.segment(row.place(READINGS)).map(Some)
+        })
+    }
+
+    fn with(
+        row: &PackRow,
+        mut load: impl FnMut(&Name) -> Result<Option<Segment>, Error>,
+    ) -> Result<Self, Error> {
+        let manifest: Option<Manifest> =
+            inflate(&row.manifest).and_then(|bytes| postcard::from_bytes(&bytes).ok());
+        let manifest = manifest.ok_or_else(|| row.altered())?;
+        let mut counts = vec![0; manifest.channels.len()];
+        for &channel in &manifest.order {
+            *counts.get_mut(channel as usize).ok_or_else(|| row.altered())? += 1;
+        }
+        let segment = |(channel, count): (&Name, usize)| match load(channel)? {
+            Some(segment) if segment.len() != count => Err(row.altered()),
+            other => Ok(other),
+        };
+        let segments =
+            manifest.channels.iter().zip(counts).map(segment).collect::<Result<_, _>>()?;
+        let in_batches: u64 = manifest.batches.iter().map(|batch| u64::from(batch.count)).sum();
+        if [in_batches, row.through.seq.wrapping_sub(row.after)] != [manifest.order.len() as u64; 2]
+        {
+            return Err(row.altered());
+        }
+        Ok(Self { after: row.after, manifest, segments })
+    }
+
+    /// Of the channels that were asked for, in order. With only one, a batch's time is that of its own reading.
+    pub fn addresses(&self) -> impl Iterator<Item = Address> {
+        self.batches().flatten()
+    }
+
+    fn batches(&self) -> impl Iterator<Item = Vec<Address>> {
+        let mut rows = vec![0; self.segments.len()];
+        let (mut order, mut seq) = (self.manifest.order.iter(), self.after);
+        self.manifest.batches.iter().map(move |outline| {
+            let (mut own, mut first, last) = (Vec::new(), None, seq + u64::from(outline.count));
+            for &channel in order.by_ref().take(outline.count as usize) {
+                let (channel, row) = (channel as usize, rows[channel as usize]);
+                (rows[channel], seq) = (row + 1, seq + 1);
+                if let Some(segment) = &self.segments[channel] {
+                    let first =
+                        *first.get_or_insert(segment.time(row).0.wrapping_add(outline.offset_ms));
+                    own.push(Address { seq, batch: (first, last), channel, row });
+                }
+            }
+            own
+        })
+    }
+
+    pub fn reading(&self, address: &Address) -> Option<Reading> {
+        let channel = &self.manifest.channels[address.channel];
+        Some(self.segments[address.channel].as_ref()?.reading(address.row, channel))
+    }
+
+    pub fn numbered(&self, numbers: &Range<u64>) -> impl Iterator<Item = (u64, Reading)> {
+        let wanted = self.addresses().filter(|address| numbers.contains(&address.seq));
+        wanted.filter_map(|address| Some((address.seq, self.reading(&address)?)))
+    }
+
+    /// Rebuilds the batches from the hash before them, tells each link, and demands the pack's own last.
+    pub fn rebuild(
+        &self,
+        row: &PackRow,
+        previous: [u8; 32],
+        mut reach: impl FnMut(ChainLink) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let (mut link, mut age_s) = (ChainLink { seq: row.after, hash: previous }, 0u64);
+        for (outline, own) in self.manifest.batches.iter().zip(self.batches()) {
+            let (first, last) = own.first().ok_or_else(|| row.altered())?.batch;
+            let readings = || own.iter().filter_map(|address| self.reading(address));
+            let first = WallTime(first);
+            let (usual, count) = batch::encode(readings());
+            let is_same = match &outline.body {
+                Some(body) => {
+                    batch::decode(body, first, None)?.into_iter().map(|it| it.1).eq(readings())
+                }
+                None => count == own.len(),
+            };
+            if !is_same {
+                return Err(row.altered());
+            }
+            age_s = age_s.wrapping_add(outline.aged_s as u64);
+            let body = outline.body.clone().unwrap_or(usual);
+            let batch = BatchRow { last, after: link.seq, first, age_s, hash: [0; 32], body };
+            link = ChainLink { seq: last, hash: batch.digest(&link.hash) };
+            if last < row.through.seq {
+                reach(link)?;
+            }
+        }
+        let times = || self.segments.iter().flatten().flat_map(Segment::times);
+        let is_as_told = (link, age_s) == (row.through, row.age_s)
+            && times().min().zip(times().max()) == Some(row.times.clone().into_inner());
+        if is_as_told { reach(link) } else { Err(row.altered()) }
+    }
+
+    /// Those of level 1, in the order of their channels' names.
+    pub fn summaries(&self) -> Vec<Part> {
+        let each = self.manifest.channels.iter().zip(&self.segments);
+        let summary = |(channel, segment): (&Name, &Option<Segment>)| {
+            Some(Part::summary(channel, &summary::of_segment(segment.as_ref()?, channel)))
+        };
+        as_level(each.filter_map(summary).collect())
+    }
+}
+
+/// In order, with the row that says they are all there.
+fn as_level(mut summaries: Vec<Part>) -> Vec<Part> {
+    summaries.push(Part::summary(NO_CHANNEL, &[]));
+    summaries.sort_unstable_by(|a, b| a.channel.cmp(&b.channel));
+    summaries
+}

@@ -1,0 +1,178 @@
+//! The rows that hold packed readings and their summaries, one channel's each.
+//!
+//! Packs are numbered from 0. Level 0 has each pack's readings, and level 1 their summary. A summary
+//! on a higher level is that of [`FAN`] on the level below. It exists just while all its packs do,
+//! and then so does a row without a channel, which says so.
+
+use std::collections::BTreeMap;
+use std::ops::{Range, RangeInclusive};
+
+use rusqlite::{Connection, OptionalExtension, Row, params};
+
+use super::saved_state;
+use super::segment::Segment;
+use super::summary::{self, FAN, Node};
+use crate::model::{Name, WallTime};
+use crate::store::Error;
+
+pub const READINGS: u32 = 0;
+/// Enough for a million years of packs.
+pub const LEVELS: RangeInclusive<u32> = 1..=20;
+pub const NO_CHANNEL: &str = "";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Place {
+    pub level: u32,
+    pub number: u64,
+}
+
+impl Place {
+    fn width(level: u32) -> u64 {
+        (FAN as u64).pow(level.saturating_sub(1))
+    }
+
+    pub fn holding(pack: u64, level: u32) -> Self {
+        Self { level, number: pack / Self::width(level) }
+    }
+
+    pub fn packs(self) -> Range<u64> {
+        self.number * Self::width(self.level)..(self.number + 1) * Self::width(self.level)
+    }
+
+    pub fn children(self) -> impl Iterator<Item = Self> {
+        let first = self.number * FAN as u64;
+        (first..first + FAN as u64).map(move |number| Self { level: self.level - 1, number })
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Part {
+    pub channel: Name,
+    pub times: RangeInclusive<WallTime>,
+    pub body: Vec<u8>,
+}
+
+impl Part {
+    /// Its channel's summary; or, without nodes, the row that says a place is whole.
+    pub fn summary(channel: &str, nodes: &[Node]) -> Self {
+        let first = nodes.iter().map(|node| *node.times().start()).min().unwrap_or_default();
+        let last = nodes.iter().map(|node| *node.times().end()).max().unwrap_or_default();
+        Self { channel: channel.into(), times: first..=last, body: summary::encode(nodes) }
+    }
+
+    fn checksum(&self, place: Place) -> [u8; 8] {
+        let numbers =
+            [place.level.into(), place.number as i64, self.times.start().0, self.times.end().0];
+        saved_state::checksum(&[
+            numbers.map(i64::to_le_bytes).as_flattened(),
+            self.channel.as_bytes(),
+            &self.body,
+        ])
+    }
+
+    pub fn insert(&self, connection: &Connection, place: Place) -> Result<(), Error> {
+        let (first, last) = (self.times.start().0, self.times.end().0);
+        let values = params![
+            place.level,
+            place.number as i64,
+            self.channel,
+            first,
+            last,
+            self.checksum(place),
+            self.body
+        ];
+        Ok(connection
+            .prepare_cached("INSERT INTO parts VALUES (?, ?, ?, ?, ?, ?, ?)")?
+            .execute(values)
+            .map(drop)?)
+    }
+
+    fn read(row: &Row<'_>) -> rusqlite::Result<(Self, [u8; 8])> {
+        let times = WallTime(row.get(3)?)..=WallTime(row.get(4)?);
+        Ok((Self { channel: row.get(2)?, times, body: row.get(6)? }, row.get(5)?))
+    }
+
+    fn checked((part, sum): (Self, [u8; 8]), place: Place) -> Result<Self, Error> {
+        if part.checksum(place) == sum { Ok(part) } else { Err(part.altered(place)) }
+    }
+
+    pub fn load(
+        connection: &Connection,
+        place: Place,
+        channel: &str,
+    ) -> Result<Option<Self>, Error> {
+        let mut statement = connection
+            .prepare_cached("SELECT * FROM parts WHERE level = ? AND place = ? AND channel = ?")?;
+        let found = statement
+            .query_row(params![place.level, place.number as i64, channel], Self::read)
+            .optional()?;
+        found.map(|found| Self::checked(found, place)).transpose()
+    }
+
+    /// In the order of their channels' names.
+    pub fn load_all(connection: &Connection, place: Place) -> Result<Vec<Self>, Error> {
+        let mut statement = connection
+            .prepare_cached("SELECT * FROM parts WHERE level = ? AND place = ? ORDER BY channel")?;
+        let rows = statement.query_map(params![place.level, place.number as i64], Self::read)?;
+        rows.map(|found| Self::checked(found?, place)).collect()
+    }
+
+    pub fn segment(&self, place: Place) -> Result<Segment, Error> {
+        Segment::decode(&self.body).ok_or_else(|| self.altered(place))
+    }
+
+    pub fn nodes(&self, place: Place) -> Result<Vec<Node>, Error> {
+        summary::decode(&self.body).ok_or_else(|| self.altered(place))
+    }
+
+    fn altered(&self, place: Place) -> Error {
+        let what = if place.level == READINGS { "the packed readings" } else { "the summaries" };
+        Error::Damaged(format!(
+            "{what} of `{}` from {} were altered",
+            self.channel.escape_debug(),
+            self.times.start()
+        ))
+    }
+}
+
+/// The summaries that a place above level 1 should have. `None` unless all its children are there.
+pub fn from_children(connection: &Connection, place: Place) -> Result<Option<Vec<Part>>, Error> {
+    for child in place.children() {
+        if Part::load(connection, child, NO_CHANNEL)?.is_none() {
+            return Ok(None);
+        }
+    }
+    let mut lower: BTreeMap<Name, Vec<(Place, Part)>> = BTreeMap::new();
+    for child in place.children() {
+        for part in Part::load_all(connection, child)? {
+            lower.entry(part.channel.clone()).or_default().push((child, part));
+        }
+    }
+    // Nodes are much larger than their bodies, so they are decoded a channel at a time.
+    let summary = |(channel, parts): (Name, Vec<(Place, Part)>)| {
+        let mut nodes = Vec::new();
+        for (child, part) in parts {
+            nodes.extend(part.nodes(child)?);
+        }
+        Ok(Part::summary(&channel, &summary::of_summaries(nodes)))
+    };
+    lower.into_iter().map(summary).collect::<Result<_, _>>().map(Some)
+}
+
+/// The places above level 1 of which this pack is the last.
+pub fn ending_with(pack: u64) -> impl Iterator<Item = Place> {
+    LEVELS
+        .skip(1)
+        .map(move |level| Place::holding(pack, level))
+        .take_while(move |place| place.packs().end == pack + 1)
+}
+
+/// Deletes a pack's parts, and every summary that takes it in.
+pub fn delete(connection: &Connection, pack: u64) -> Result<(), Error> {
+    let mut statement =
+        connection.prepare_cached("DELETE FROM parts WHERE level = ? AND place = ?")?;
+    for place in (READINGS..=*LEVELS.end()).map(|level| Place::holding(pack, level)) {
+        statement.execute(params![place.level, place.number as i64])?;
+    }
+    Ok(())
+}

@@ -1,0 +1,251 @@
+//! What a run of one channel's readings comes to, for a chart: each field's least and greatest
+//! value, and where data are missing.
+//!
+//! `verify` works summaries out again, so all in this file is part of the store's format.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::segment::{Segment, to_bytes};
+use crate::model::{Field, Keyword, Name, Quality, Reading, WallTime};
+
+const READINGS_A_NODE: usize = 64;
+/// How many nodes, and how many summaries, make one on the next level.
+pub const FAN: usize = 4;
+
+/// Whether this long without a reading is a gap.
+pub fn is_late(step_ms: i64, usual_ms: i64) -> bool {
+    step_ms >= usual_ms.saturating_mul(3).max(1000)
+}
+
+/// Times other than `first` are in milliseconds after it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Node {
+    pub first: i64,
+    pub span: i64,
+    pub count: u64,
+    /// The time from one reading to the next, at its end.
+    pub usual_ms: i64,
+    /// In the order of the fields.
+    pub reaches: Vec<Reach>,
+    /// `None` if every reading is bad.
+    pub usable: Option<Usable>,
+    /// The first and the last reading that lacked a surface.
+    pub partial: Option<(i64, i64)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Reach {
+    pub field: u8,
+    pub least: (i64, f32),
+    pub most: (i64, f32),
+    /// Some value came after a time without one; and the last reading has none.
+    pub is_broken: bool,
+    pub ends_missing: bool,
+    /// In the usable reading that is nearest saturation.
+    pub at_worst: Option<f32>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Usable {
+    pub first: i64,
+    pub last: i64,
+    /// From the start of the first gap between those to the end of the last.
+    pub gap: Option<(i64, i64)>,
+}
+
+impl Node {
+    pub fn of(reading: &Reading, usual_ms: i64) -> Self {
+        let is_usable = reading.quality != Quality::Bad;
+        let reach = |(field, value): (Field, f32)| Reach {
+            field: field as u8,
+            least: (0, value),
+            most: (0, value),
+            is_broken: false,
+            ends_missing: false,
+            at_worst: is_usable.then_some(value),
+        };
+        let (reaches, first) = (reading.values.iter().map(reach).collect(), reading.time.0);
+        let usable = is_usable.then_some(Usable { first: 0, last: 0, gap: None });
+        let partial = reading.lacks_surface().then_some((0, 0));
+        Self { first, span: 0, count: 1, usual_ms, reaches, usable, partial }
+    }
+
+    pub fn times(&self) -> std::ops::RangeInclusive<WallTime> {
+        WallTime(self.first)..=WallTime(self.first.saturating_add(self.span))
+    }
+
+    fn worst_rs(&self) -> Option<f32> {
+        self.reaches.iter().find(|reach| reach.field == Field::ColdestRs as u8)?.at_worst
+    }
+
+    fn count_from(&mut self, first: i64) {
+        let shift = std::mem::replace(&mut self.first, first) - first;
+        self.span += shift;
+        self.partial = self.partial.map(|(from, until)| (from + shift, until + shift));
+        for reach in &mut self.reaches {
+            (reach.least.0, reach.most.0) = (reach.least.0 + shift, reach.most.0 + shift);
+        }
+        if let Some(Usable { first, last, gap }) = &mut self.usable {
+            (*first, *last) = (*first + shift, *last + shift);
+            *gap = gap.map(|(from, until)| (from + shift, until + shift));
+        }
+    }
+
+    /// Adds the readings that come next.
+    fn absorb(&mut self, mut next: Self) {
+        let is_late = is_late((next.first - self.first - self.span).abs(), self.usual_ms);
+        let is_worse = next.usable.is_some() && next.worst_rs() >= self.worst_rs();
+        let (ends_bad, starts_bad) = (
+            self.usable.is_some_and(|it| it.last < self.span),
+            next.usable.is_some_and(|it| it.first > 0),
+        );
+        let first = self.first.min(next.first);
+        if self.first != first {
+            self.count_from(first);
+        }
+        next.count_from(first);
+        self.partial = hull([self.partial, next.partial]);
+        self.usable = match (self.usable, next.usable) {
+            (Some(own), Some(other)) => {
+                let is_broken = (is_late || ends_bad || starts_bad) && own.last < other.first;
+                let gaps = [own.gap, is_broken.then_some((own.last, other.first)), other.gap];
+                let gap = hull(gaps);
+                Some(Usable {
+                    first: own.first.min(other.first),
+                    last: own.last.max(other.last),
+                    gap,
+                })
+            }
+            (own, other) => own.or(other),
+        };
+        let mut others = next.reaches.into_iter().peekable();
+        let mut newcomers = Vec::new();
+        let newcomer = |reach: Reach| Reach {
+            is_broken: true,
+            at_worst: reach.at_worst.filter(|_| is_worse),
+            ..reach
+        };
+        for own in &mut self.reaches {
+            newcomers.extend(
+                std::iter::from_fn(|| others.next_if(|it| it.field < own.field)).map(newcomer),
+            );
+            let other = others.next_if(|other| other.field == own.field);
+            if let Some(other) = other {
+                own.least = if other.least.1 < own.least.1 { other.least } else { own.least };
+                own.most = if other.most.1 >= own.most.1 { other.most } else { own.most };
+                own.is_broken |= own.ends_missing || is_late || other.is_broken;
+            }
+            own.ends_missing = other.is_none_or(|other| other.ends_missing);
+            if is_worse {
+                own.at_worst = other.and_then(|other| other.at_worst);
+            }
+        }
+        newcomers.extend(others.map(newcomer));
+        if !newcomers.is_empty() {
+            self.reaches.append(&mut newcomers);
+            self.reaches.sort_by_key(|reach| reach.field);
+        }
+        self.span = self.span.max(next.span);
+        (self.count, self.usual_ms) = (self.count + next.count, next.usual_ms);
+    }
+}
+
+fn hull(spans: impl IntoIterator<Item = Option<(i64, i64)>>) -> Option<(i64, i64)> {
+    spans.into_iter().flatten().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+}
+
+pub fn merge(nodes: impl Iterator<Item = Node>, each: usize) -> Vec<Node> {
+    let mut merged: Vec<Node> = Vec::new();
+    for (index, node) in nodes.enumerate() {
+        match merged.last_mut().filter(|_| index % each != 0) {
+            Some(last) => last.absorb(node),
+            None => merged.push(node),
+        }
+    }
+    merged
+}
+
+pub fn of_segment(segment: &Segment, channel: &Name) -> Vec<Node> {
+    let times: Vec<i64> = segment.times().map(|time| time.0).collect();
+    // The median of a node's own steps, so that a changed interval is soon taken for the usual.
+    let usual = |node: usize| {
+        let around = &times[(node * READINGS_A_NODE).saturating_sub(4)
+            ..times.len().min((node + 1) * READINGS_A_NODE)];
+        let mut steps: Vec<i64> = around.windows(2).map(|pair| (pair[1] - pair[0]).abs()).collect();
+        steps.sort_unstable();
+        steps.get(steps.len().saturating_sub(1) / 2).copied().unwrap_or(0)
+    };
+    let node = |index: usize| {
+        let rows = index * READINGS_A_NODE..times.len().min((index + 1) * READINGS_A_NODE);
+        of_steady_rows(segment, channel, rows.clone(), usual(index))
+            .or_else(|| of_any_rows(segment, channel, rows, usual(index)))
+    };
+    (0..times.len().div_ceil(READINGS_A_NODE)).filter_map(node).collect()
+}
+
+pub fn of_any_rows(
+    segment: &Segment,
+    channel: &Name,
+    rows: Range<usize>,
+    usual_ms: i64,
+) -> Option<Node> {
+    merge(rows.map(|row| Node::of(&segment.reading(row, channel), usual_ms)), usize::MAX).pop()
+}
+
+/// The same, and far faster, for readings that are alike and come in order with no gap. `None` for others.
+pub fn of_steady_rows(
+    segment: &Segment,
+    channel: &Name,
+    rows: Range<usize>,
+    usual_ms: i64,
+) -> Option<Node> {
+    let mut steps =
+        (rows.start + 1..rows.end).map(|row| segment.time(row).0 - segment.time(row - 1).0);
+    if !segment.are_alike(rows.clone()) || steps.any(|step| step < 0 || is_late(step, usual_ms)) {
+        return None;
+    }
+    let mut node = Node::of(&segment.reading(rows.start, channel), usual_ms);
+    let after = |row: usize| segment.time(row).0 - node.first;
+    // The first of the least, and the last of the greatest.
+    let extremes = |column: &[f32]| {
+        rows.clone().fold((rows.start, rows.start), |(least, most), row| {
+            (
+                if column[row] < column[least] { row } else { least },
+                if column[row] >= column[most] { row } else { most },
+            )
+        })
+    };
+    let worst = match node.worst_rs() {
+        Some(_) => extremes(segment.column(Field::ColdestRs)?).1,
+        None => rows.end - 1,
+    };
+    for reach in &mut node.reaches {
+        let column = segment.column(Field::ALL[usize::from(reach.field)])?;
+        let (least, most) = extremes(column);
+        (reach.least, reach.most) = ((after(least), column[least]), (after(most), column[most]));
+        reach.at_worst = reach.at_worst.and(Some(column[worst]));
+    }
+    (node.span, node.count) = (after(rows.end - 1), rows.len() as u64);
+    node.usable = node.usable.map(|usable| Usable { last: node.span, ..usable });
+    node.partial = node.partial.and(Some((0, node.span)));
+    Some(node)
+}
+
+/// `lower` are the nodes of a summary's children, in order.
+pub fn of_summaries(lower: Vec<Node>) -> Vec<Node> {
+    merge(lower.into_iter(), FAN)
+}
+
+pub fn encode(nodes: &[Node]) -> Vec<u8> {
+    to_bytes(&nodes)
+}
+
+pub fn decode(body: &[u8]) -> Option<Vec<Node>> {
+    let is_sane = |node: &Node| {
+        (WallTime::MIN.0..WallTime::MAX.0).contains(&node.first)
+            && (0..1 << 48).contains(&node.span)
+    };
+    postcard::from_bytes(body).ok().filter(|nodes: &Vec<Node>| nodes.iter().all(is_sane))
+}

@@ -1,0 +1,175 @@
+//! The thread for long work: checking the store at the start, packing old readings, and tracing cycles.
+//!
+//! It only reads. What it has made goes to the writer, one bounded piece at a time.
+
+use std::ops::{Range, RangeInclusive};
+use std::time::{Duration, Instant};
+
+use rusqlite::OptionalExtension;
+
+use super::format::chain::BatchRow;
+use super::format::pack::{Packed, Packer};
+use super::format::segment::Deflater;
+use super::query::cycle_trace::{self, Traced};
+use super::query::reader::Reader;
+use super::recovery::verify::{Depth, verify};
+use super::retention::capacity;
+use super::{Error, Limits, Store};
+use crate::clock;
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+const RETRY_TIME: Duration = Duration::from_secs(10);
+/// Shorter columns pack less well; the bounds hold down the rows, and the memory that a step takes.
+const READINGS_A_CHANNEL: u64 = 1024;
+const PACK_READINGS: RangeInclusive<u64> = 4096..=25_600;
+/// Beside its readings, a channel takes the memory of about so many.
+const CHANNEL_WEIGHT: u64 = 27;
+/// With fewer, a pack would save little room and cost much time.
+const MIN_A_CHANNEL: u64 = 64;
+/// A cycle is traced well before its readings can go, and at once in a store that is filling.
+const TRACE_WITHIN: Duration = Duration::from_secs(86_400);
+/// Polling and alarms go first.
+const NICENESS: i32 = 10;
+
+#[derive(Debug)]
+pub enum Chore {
+    Pack(Packed),
+    Trace(Traced),
+}
+
+enum Packing {
+    Done(Packed),
+    /// While the last reading's number is one of these.
+    Wait(Range<u64>),
+}
+
+struct Chores<'a> {
+    store: &'a Store,
+    is_checked: bool,
+    /// Nothing can be packed while the last reading's number is one of these.
+    too_few: Range<u64>,
+    trace_at: Instant,
+    deflater: Option<Deflater>,
+}
+
+pub fn run(store: &Store) {
+    // Without it the work is merely less polite.
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
+    let mut chores = Chores {
+        store,
+        is_checked: false,
+        too_few: 0..0,
+        trace_at: Instant::now(),
+        deflater: None,
+    };
+    loop {
+        let (started, state) = (Instant::now(), store.state());
+        if state.closing {
+            return;
+        }
+        let is_ready = state.rounds.1 > 0 && state.problem.is_none();
+        let is_busy = state.chore.is_some() || state.busy_since.is_some();
+        drop(state);
+        std::thread::sleep(match is_ready {
+            false => LOOK_EVERY,
+            true if is_busy => LOOK_EVERY / 50,
+            true => match chores.do_next() {
+                Ok(true) => started.elapsed().min(LOOK_EVERY) / 2,
+                Ok(false) => LOOK_EVERY,
+                Err(_) => RETRY_TIME,
+            },
+        });
+    }
+}
+
+impl Chores<'_> {
+    /// Returns whether there was anything to do. Damage that it meets has the store replaced.
+    fn do_next(&mut self) -> Result<bool, Error> {
+        let store = self.store;
+        if !std::mem::replace(&mut self.is_checked, true) {
+            return store
+                .read(|reader| verify(reader, None, Depth::Checksums, |_| ()))
+                .map(|_| true);
+        }
+        let limits = store.state().limits;
+        if !self.too_few.contains(&store.heads().readings.seq) {
+            match store.read(|reader| pack(reader, limits, &mut self.deflater))? {
+                Packing::Done(packed) => {
+                    store.hand_in(Chore::Pack(packed));
+                    return Ok(true);
+                }
+                Packing::Wait(numbers) => {
+                    let size =
+                        store.read(|reader| capacity::bytes_a_reading(&reader.connection))?;
+                    let mut state = store.state();
+                    (self.too_few, state.has_packing_left, state.bytes_a_reading) =
+                        (numbers, false, size);
+                }
+            }
+        }
+        if Instant::now() < self.trace_at {
+            return Ok(false);
+        }
+        let wait = if store.health().bytes > limits.max_bytes / 4 {
+            Duration::ZERO
+        } else {
+            (limits.retention / 4).min(TRACE_WITHIN)
+        };
+        let Some(traced) =
+            store.read(|reader| cycle_trace::make_next(reader, wait, clock::now().wall))?
+        else {
+            self.trace_at = Instant::now() + (wait / 4).min(RETRY_TIME);
+            return Ok(false);
+        };
+        store.hand_in(Chore::Trace(traced));
+        Ok(true)
+    }
+}
+
+/// Packs the oldest batches, if there are enough.
+fn pack(
+    reader: &Reader,
+    limits: Limits,
+    deflater: &mut Option<Deflater>,
+) -> Result<Packing, Error> {
+    // A small store must be able to delete a small part of itself.
+    let wanted = |packer: &Packer| {
+        let most = PACK_READINGS.end().saturating_sub(CHANNEL_WEIGHT * packer.channels());
+        let usual = (READINGS_A_CHANNEL * packer.channels()).min(most).max(*PACK_READINGS.start());
+        usual.max(MIN_A_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
+    };
+    // Each page is read once.
+    reader.connection.execute_batch("PRAGMA cache_size = -16")?;
+    let head = reader.heads()?.readings.seq;
+    let mut next = reader
+        .connection
+        .prepare("SELECT * FROM batches WHERE last_seq > ? ORDER BY last_seq LIMIT 1")?;
+    let (mut packer, mut before, mut previous, mut is_full) =
+        (Packer::default(), None, None, false);
+    loop {
+        // This thread may be kept waiting, and the log grows for as long as a snapshot lasts.
+        let snapshot = reader.connection.unchecked_transaction()?;
+        let after = before.map_or(0, |(seq, _)| seq as i64);
+        let Some(row) = next.query_row([after], BatchRow::read).optional()? else { break };
+        is_full = !packer.follows(&row) || packer.readings() >= wanted(&packer);
+        if is_full {
+            break;
+        }
+        previous = previous.or(Some(reader.check(&row, &mut before)?));
+        drop(snapshot);
+        packer.add(row)?;
+        packer.expect(wanted(&packer));
+    }
+    let Some(previous) = previous.filter(|_| is_full) else {
+        return Ok(Packing::Wait(
+            head..head + 1 + wanted(&packer).saturating_sub(packer.readings()),
+        ));
+    };
+    Ok(packer.finish(previous, deflater.get_or_insert_with(Deflater::new)).map_or_else(
+        || {
+            tracing::error!("readings would not unpack as they were, so they stay unpacked; this is a fault in peroxd");
+            Packing::Wait(0..u64::MAX)
+        },
+        Packing::Done,
+    ))
+}

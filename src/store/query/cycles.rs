@@ -1,0 +1,203 @@
+//! Queries for finished cycles. What belongs to one is found by number, since a clock can step.
+
+use std::ops::Range;
+
+use rusqlite::{Params, params};
+
+use super::cycle_trace::Trace;
+use super::history::History;
+use super::reader::{Reader, StoredEvent};
+use super::readings::{ANY_NUMBER, Selection};
+use crate::model::{ChainLink, Cycle, EventKind, Name, Timed, WallTime};
+use crate::store::Error;
+use crate::store::format::attachment;
+
+/// More than are stored in the time by which a cycle's start is put back.
+const LEAD_IN_READINGS: u64 = 2000;
+/// Devices' readings are stored a little out of order.
+const MIN_STEP_MS: i64 = 700;
+const READINGS_AT_ONCE: usize = 4096;
+
+/// A finished cycle, and where it lies in the record.
+pub struct Recorded {
+    pub cycle: Cycle,
+    /// Of its end.
+    pub seq: u64,
+    pub hash: [u8; 32],
+    /// Of its start, unless that is gone.
+    start_seq: Option<u64>,
+    pub readings: Selection,
+    /// The clock's steps while it ran: when, and by how many seconds.
+    pub steps: Vec<(WallTime, f64)>,
+    pub is_time_suspect: bool,
+}
+
+impl Reader {
+    /// Newest first, with the notes and signatures that came later.
+    pub fn cycles(&self, channel: Option<&str>, most: u32) -> Result<Vec<Cycle>, Error> {
+        let found =
+            self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, most])?;
+        Ok(found.into_iter().map(|found| found.1).collect())
+    }
+
+    pub fn cycle(&self, id: u64) -> Result<Option<Recorded>, Error> {
+        let found = self.cycles_where("body ->> 'id' = ?1", params![id as i64, 1])?.pop();
+        found.map(|(end, cycle)| self.place(end, cycle)).transpose()
+    }
+
+    fn cycles_where(
+        &self,
+        test: &str,
+        arguments: impl Params,
+    ) -> Result<Vec<(ChainLink, Cycle)>, Error> {
+        let ends = "seq IN (SELECT seq FROM events WHERE kind = 'cycle_end')";
+        let events =
+            self.events(&format!("{ends} AND ({test}) ORDER BY seq DESC LIMIT ?2"), arguments)?;
+        let cycle = |stored: StoredEvent| {
+            if let EventKind::CycleEnd(cycle) = stored.event.body {
+                Some((ChainLink { seq: stored.seq, hash: stored.hash }, *cycle))
+            } else {
+                None
+            }
+        };
+        let mut cycles: Vec<_> = events.into_iter().filter_map(cycle).collect();
+        let ids = serde_json::json!(cycles.iter().map(|it| it.1.id).collect::<Vec<_>>());
+        let later = "kind IN ('cycle_note', 'cycle_signed') AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
+        for StoredEvent { seq, event, .. } in self.events(later, [ids.to_string()])? {
+            let Timed { time, time_suspect, body } = event;
+            match body {
+                EventKind::CycleNote { id, note, .. } if note.later => {
+                    let own = cycles.iter_mut().find(|it| Some(it.1.id) == id && it.0.seq < seq);
+                    if let Some((_, cycle)) = own {
+                        cycle.notes_mut().push(Timed { time, time_suspect, body: note });
+                    }
+                }
+                EventKind::CycleSigned { signature, .. } => {
+                    let own = cycles.iter_mut().find(|it| it.0.hash == signature.cycle_hash);
+                    if let Some((_, cycle)) = own {
+                        cycle.signatures.push(Timed { time, time_suspect, body: signature });
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(cycles)
+    }
+
+    pub(in crate::store) fn place(&self, end: ChainLink, cycle: Cycle) -> Result<Recorded, Error> {
+        let ChainLink { seq, hash } = end;
+        let start =
+            "kind = 'cycle_start' AND +seq < ? AND body ->> 'id' = ? ORDER BY +seq DESC LIMIT 1";
+        let start = self.events(start, params![seq as i64, cycle.id as i64])?.pop();
+        let is_time_suspect = start.as_ref().is_some_and(|start| start.event.time_suspect);
+        let mut numbers = match (start.as_ref().map(|start| &start.event.body), cycle.last_reading)
+        {
+            (Some(EventKind::CycleStart { after_reading: Some(first), .. }), Some(last)) => {
+                first.saturating_sub(LEAD_IN_READINGS)..last + 1
+            }
+            _ => ANY_NUMBER,
+        };
+        let start_seq = start.map(|start| start.seq);
+        let steps = "kind = 'clock_step' AND +seq > ? AND +seq < ? ORDER BY +seq LIMIT 100";
+        let step = |StoredEvent { event, .. }| {
+            if let EventKind::ClockStep { seconds } = event.body {
+                Some((event.time, seconds))
+            } else {
+                None
+            }
+        };
+        let steps = self.events(steps, [start_seq.unwrap_or(seq) as i64, seq as i64])?;
+        let steps: Vec<_> = steps.into_iter().filter_map(step).collect();
+        if is_time_suspect && steps.is_empty() && numbers != ANY_NUMBER {
+            numbers.start = self.after_last_step_back(numbers.clone())?;
+        }
+        let by_duration = WallTime(cycle.start.0 + (cycle.duration_s * 1e3) as i64);
+        let end =
+            cycle.end.filter(|&end| steps.is_empty() && end >= cycle.start).unwrap_or(by_duration);
+        let readings = Selection { times: cycle.start..WallTime(end.0 + 1), numbers };
+        Ok(Recorded { cycle, seq, hash, start_seq, readings, steps, is_time_suspect })
+    }
+
+    /// Readings from before the clock went back may have the same times as those after.
+    fn after_last_step_back(&self, numbers: Range<u64>) -> Result<u64, Error> {
+        let (mut first, mut next, mut last) = (numbers.start, numbers.start, WallTime::MIN);
+        while next < numbers.end {
+            let page;
+            (page, next) = self.readings_numbered(next..numbers.end, READINGS_AT_ONCE)?;
+            for (seq, reading) in page {
+                if std::mem::replace(&mut last, reading.time).0 > reading.time.0 + MIN_STEP_MS {
+                    first = seq;
+                }
+            }
+        }
+        Ok(first)
+    }
+
+    /// The first `most` alarm events of its chamber and its channels.
+    pub fn alarm_events(&self, recorded: &Recorded, most: u32) -> Result<Vec<StoredEvent>, Error> {
+        let Recorded { cycle, seq, start_seq, .. } = recorded;
+        let channels = serde_json::json!([cycle.channel_names(), vec![&cycle.channel]].concat());
+        let since = if start_seq.is_some() { WallTime::MIN } else { cycle.start };
+        let clause = "seq > ? AND seq < ? AND +kind = 'alarm' AND +time_ms >= ?
+                      AND body ->> 'channel' IN (SELECT value FROM json_each(?)) ORDER BY seq LIMIT ?";
+        self.events(
+            clause,
+            params![
+                start_seq.unwrap_or(0) as i64,
+                *seq as i64,
+                since.0,
+                channels.to_string(),
+                most
+            ],
+        )
+    }
+
+    /// For its charts: from its readings, or from its trace if that has more of them.
+    pub fn cycle_history(
+        &self,
+        recorded: &Recorded,
+        channel: &Name,
+        slices: u32,
+    ) -> Result<History, Error> {
+        let history = self.history_of_readings(recorded, channel, slices)?;
+        let clause =
+            "kind = 'cycle_trace' AND +seq > ? AND body ->> 'id' = ? ORDER BY +seq LIMIT 1";
+        let event = self.events(clause, [recorded.seq as i64, recorded.cycle.id as i64])?.pop();
+        let Some(hash) = event.as_ref().and_then(|stored| stored.event.body.attachment()) else {
+            return Ok(history);
+        };
+        let traced = Trace::history(&attachment::load(&self.connection, hash)?, channel);
+        Ok(traced.filter(|traced| traced.readings > history.readings).unwrap_or(history))
+    }
+
+    /// Where the clock stepped, times are as they would have been if it had not.
+    pub(in crate::store) fn history_of_readings(
+        &self,
+        recorded: &Recorded,
+        channel: &Name,
+        slices: u32,
+    ) -> Result<History, Error> {
+        let Selection { times, numbers } = recorded.readings.clone();
+        if recorded.steps.is_empty() || numbers == ANY_NUMBER {
+            return History::read(self, channel, recorded.readings.clone(), Trace::FIELDS, slices);
+        }
+        let mut history = History::new(times, Trace::FIELDS, slices);
+        let mut steps = recorded.steps.iter().map(|step| (step.1 * 1e3) as i64).peekable();
+        let (mut next, mut shift, mut last) = (numbers.start, 0, None::<WallTime>);
+        while next < numbers.end {
+            self.mind_deadline()?;
+            let page;
+            (page, next) = self.readings_numbered(next..numbers.end, READINGS_AT_ONCE)?;
+            for (_, mut reading) in page {
+                let jump = last.replace(reading.time).map_or(0, |last| reading.time.0 - last.0);
+                shift += steps.next_if(|step| (jump - step).abs() < jump.abs()).unwrap_or(0);
+                reading.time.0 -= shift;
+                if reading.channel == *channel && history.times.contains(&reading.time) {
+                    history.add(&reading);
+                }
+            }
+        }
+        history.finish();
+        Ok(history)
+    }
+}

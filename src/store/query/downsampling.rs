@@ -1,0 +1,121 @@
+//! Fills a history from the coarsest summaries that its slices allow.
+
+use std::ops::{ControlFlow, Range};
+
+use rusqlite::OptionalExtension;
+
+use super::history::History;
+use super::reader::Reader;
+use super::readings::{ANY_NUMBER, Selection};
+use crate::store::Error;
+use crate::store::format::chain::number;
+use crate::store::format::part::{LEVELS, NO_CHANNEL, Part, Place, READINGS};
+
+struct Descent<'a> {
+    reader: &'a Reader,
+    channel: &'a str,
+    numbers: &'a Range<u64>,
+    /// The packs that have any of the numbers, and those that have no others.
+    touched: Range<u64>,
+    inside: Range<u64>,
+    history: &'a mut History,
+}
+
+pub fn fill(
+    history: &mut History,
+    reader: &Reader,
+    channel: &str,
+    numbers: &Range<u64>,
+) -> Result<(), Error> {
+    let snapshot = reader.connection.unchecked_transaction()?;
+    let count = reader.connection.query_row(
+        "SELECT coalesce(max(number) + 1, 0) FROM packs",
+        [],
+        |row| number(row, 0),
+    )?;
+    let holding = |seq: u64| {
+        let sql = "SELECT number FROM packs WHERE last_seq >= ? ORDER BY last_seq LIMIT 1";
+        reader
+            .connection
+            .query_row(sql, [seq as i64], |row| number(row, 0))
+            .optional()
+            .map(|it| it.unwrap_or(count))
+    };
+    let (first, last) = (holding(numbers.start)?, holding(numbers.end)?);
+    let inside = if *numbers == ANY_NUMBER { 0..count } else { first + 1..last };
+    let top = LEVELS.map(|level| Place { level, number: 0 }).find(|top| top.packs().end >= count);
+    let mut descent =
+        Descent { reader, channel, numbers, touched: first..last + 1, inside, history };
+    top.into_iter().try_for_each(|top| descent.visit(top))?;
+    let unpacked = numbers.start.max(reader.packed_through()? + 1)..numbers.end;
+    drop(snapshot);
+    let (selection, mut failure) =
+        (Selection { times: history.times.clone(), numbers: unpacked }, None);
+    reader.readings_in(&selection, Some(channel), |reading| {
+        failure = reading.map(|reading| history.add(&reading)).err();
+        if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?;
+    failure.map_or(Ok(()), Err)
+}
+
+impl Descent<'_> {
+    fn visit(&mut self, place: Place) -> Result<(), Error> {
+        self.reader.mind_deadline()?;
+        let (connection, packs) = (&self.reader.connection, place.packs());
+        if packs.start >= self.touched.end || packs.end <= self.touched.start {
+            return Ok(());
+        }
+        match Part::load(connection, place, self.channel)?.filter(|_| self.channel != NO_CHANNEL) {
+            Some(part) if !self.history.overlaps(&part.times) => return Ok(()),
+            Some(part) if self.inside.start <= packs.start && packs.end <= self.inside.end => {
+                let mut nodes = part.nodes(place)?;
+                nodes.retain(|node| self.history.overlaps(&node.times()));
+                if nodes.iter().all(|node| self.history.can_take(node)) {
+                    nodes.iter().for_each(|node| self.history.add_node(node));
+                    return Ok(());
+                }
+            }
+            Some(_) => {}
+            // The place is whole, and so the channel has no readings in it.
+            None if Part::load(connection, place, NO_CHANNEL)?.is_some() => return Ok(()),
+            None if !self.has_any(&packs)? => return Ok(()),
+            None => {}
+        }
+        if place.level == 1 {
+            self.read(place.number)
+        } else {
+            place.children().try_for_each(|it| self.visit(it))
+        }
+    }
+
+    fn has_any(&self, packs: &Range<u64>) -> Result<bool, Error> {
+        let mut statement = self
+            .reader
+            .connection
+            .prepare_cached("SELECT 1 FROM packs WHERE number >= ? AND number < ?")?;
+        Ok(statement.exists([packs.start as i64, packs.end as i64])?)
+    }
+
+    fn read(&mut self, pack: u64) -> Result<(), Error> {
+        let (connection, place) =
+            (&self.reader.connection, Place { level: READINGS, number: pack });
+        let times = self.history.times.clone();
+        match Part::load(connection, place, self.channel)?.filter(|_| self.inside.contains(&pack)) {
+            // The order among the channels is not needed, and takes longer to read than one of them.
+            Some(part) => {
+                let segment = part.segment(place)?;
+                for row in (0..segment.len()).filter(|&row| times.contains(&segment.time(row))) {
+                    self.history.add(&segment.reading(row, &part.channel));
+                }
+            }
+            None => {
+                let Some(row) = self.reader.pack(pack)? else { return Ok(()) };
+                let contents = row.open(connection, Some(self.channel))?;
+                let readings =
+                    contents.numbered(self.numbers).filter(|it| times.contains(&it.1.time));
+                readings.for_each(|(_, reading)| self.history.add(&reading));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,373 @@
+//! A channel's readings over a range, thinned so that every peak and every gap survives.
+
+use std::ops::{Range, RangeInclusive};
+
+use serde_json::{Value, json};
+
+use super::downsampling;
+use super::reader::Reader;
+use super::readings::Selection;
+use crate::model::{Field, FieldSet, Keyword, Quality, Reading, Values, WallTime, exact_json};
+use crate::store::Error;
+use crate::store::format::summary::{Node, is_late};
+
+pub type Dot = (WallTime, f32);
+
+/// One field's least and greatest value in one slice of time.
+#[derive(Clone, Copy)]
+struct Extremes {
+    least: Dot,
+    most: Dot,
+    /// Data was missing since the slice before.
+    after_gap: bool,
+}
+
+struct Series {
+    field: Field,
+    slices: Vec<Option<Extremes>>,
+    missed: bool,
+}
+
+pub struct History {
+    pub times: Range<WallTime>,
+    pub readings: u64,
+    /// It comes from a cycle's trace, and not from readings.
+    pub is_trace: bool,
+    series: Vec<Series>,
+    /// One whole reading for each slice: the one nearest saturation.
+    pub trail: Vec<Option<Values>>,
+    /// Where the channel had no reading, or only bad ones; at most one to a slice.
+    pub gaps: Vec<Range<WallTime>>,
+    /// Where a surface was missing or in doubt, so that the coldest place may have been colder.
+    pub partial: Vec<RangeInclusive<WallTime>>,
+    /// So it was at the last reading.
+    is_partial: bool,
+    pace: Pace,
+    last_usable: Option<WallTime>,
+    /// The readings since then have had a break.
+    broken: bool,
+}
+
+/// Learns the channel's interval from its readings, since the config may have changed since.
+#[derive(Default)]
+struct Pace {
+    last: Option<WallTime>,
+    usual_ms: Option<i64>,
+    was_late: bool,
+}
+
+impl Pace {
+    fn is_late(&mut self, time: WallTime) -> bool {
+        let Some(step) = self.last.replace(time).map(|last| (time.0 - last.0).abs()) else {
+            return false;
+        };
+        let late = self.usual_ms.is_some_and(|usual| is_late(step, usual));
+        // Twice in a row is a new interval. Otherwise the estimate falls only slowly, past jitter.
+        if !late || self.was_late {
+            self.usual_ms =
+                Some(step.max(self.usual_ms.map_or(0, |usual| usual.saturating_mul(3) / 4)));
+        }
+        self.was_late = late;
+        late
+    }
+}
+
+impl History {
+    pub fn new(times: Range<WallTime>, fields: FieldSet, slices: u32) -> Self {
+        Self {
+            series: fields
+                .iter()
+                .map(|field| Series { field, slices: Vec::new(), missed: false })
+                .collect(),
+            trail: vec![None; slices as usize],
+            times,
+            readings: 0,
+            is_trace: false,
+            gaps: Vec::new(),
+            partial: Vec::new(),
+            is_partial: false,
+            pace: Pace::default(),
+            last_usable: None,
+            broken: false,
+        }
+    }
+
+    pub fn read(
+        reader: &Reader,
+        channel: &str,
+        selection: impl Into<Selection>,
+        fields: FieldSet,
+        slices: u32,
+    ) -> Result<Self, Error> {
+        let Selection { times, numbers } = selection.into();
+        Self::new(times, fields, slices).filled(reader, channel, &numbers, &[])
+    }
+
+    /// `waiting` were not stored when the reading began; some may be by now.
+    pub fn filled(
+        mut self,
+        reader: &Reader,
+        channel: &str,
+        numbers: &Range<u64>,
+        waiting: &[Reading],
+    ) -> Result<Self, Error> {
+        downsampling::fill(&mut self, reader, channel, numbers)?;
+        for reading in waiting {
+            if self.times.contains(&reading.time) && Some(reading.time) > self.pace.last {
+                self.add(reading);
+            }
+        }
+        self.finish();
+        Ok(self)
+    }
+
+    pub(super) fn overlaps(&self, times: &RangeInclusive<WallTime>) -> bool {
+        *times.start() < self.times.end && self.times.start <= *times.end()
+    }
+
+    /// Whether a summary's node lies within the range, and is no longer than a slice.
+    pub(super) fn can_take(&self, node: &Node) -> bool {
+        self.times.contains(node.times().start())
+            && self.times.contains(node.times().end())
+            && node.span <= (self.times.end.0 - self.times.start.0) / self.trail.len() as i64
+    }
+
+    pub(super) fn add_node(&mut self, node: &Node) {
+        let at = |offset: i64| WallTime(node.first + offset.clamp(0, node.span));
+        let late = self.pace.is_late(at(0));
+        self.pace =
+            Pace { last: Some(at(node.span)), usual_ms: Some(node.usual_ms), was_late: false };
+        self.broken |=
+            late || (self.readings == 0 && is_late(node.first - self.times.start.0, node.usual_ms));
+        self.readings += node.count;
+        for index in 0..self.series.len() {
+            let field = self.series[index].field as u8;
+            let reach = node.reaches.iter().find(|reach| reach.field == field);
+            if let Some(reach) = reach {
+                self.series[index].missed |= late || reach.is_broken;
+                let dots = if reach.least.0 <= reach.most.0 {
+                    [reach.least, reach.most]
+                } else {
+                    [reach.most, reach.least]
+                };
+                dots.into_iter().for_each(|(offset, value)| self.put(index, (at(offset), value)));
+            }
+            self.series[index].missed = reach.is_none_or(|reach| reach.ends_missing);
+        }
+        self.is_partial &= node.partial.is_some_and(|span| span.0 == 0);
+        if let Some((from, until)) = node.partial {
+            self.note_partial(at(from)..=at(until));
+            self.is_partial = until == node.span;
+        }
+        self.broken |= node.usable.is_none_or(|usable| usable.first > 0);
+        let Some(usable) = node.usable else { return };
+        self.close_gap(at(usable.first));
+        if let Some((from, until)) = usable.gap {
+            (self.last_usable, self.broken) = (Some(at(from)), true);
+            self.close_gap(at(until));
+        }
+        (self.last_usable, self.broken) = (Some(at(usable.last)), usable.last < node.span);
+        let mut values = Values::default();
+        for reach in &node.reaches {
+            if let Some((&field, value)) =
+                Field::ALL.get(usize::from(reach.field)).zip(reach.at_worst)
+            {
+                values.set(field, value.into());
+            }
+        }
+        self.leave_trail(at(usable.first), &values);
+    }
+
+    /// Dots that follow a gap.
+    pub(super) fn put_run(&mut self, series: usize, dots: impl Iterator<Item = Dot>) {
+        self.series[series].missed = true;
+        dots.for_each(|dot| self.put(series, dot));
+    }
+
+    fn put(&mut self, series: usize, dot: Dot) {
+        let (slice, series) = (self.slice_of(dot.0), &mut self.series[series]);
+        series.slices.resize(self.trail.len(), None);
+        let extremes = series.slices[slice].get_or_insert(Extremes {
+            least: dot,
+            most: dot,
+            after_gap: false,
+        });
+        extremes.after_gap |= std::mem::take(&mut series.missed);
+        if dot.1 < extremes.least.1 {
+            extremes.least = dot;
+        } else if dot.1 >= extremes.most.1 {
+            extremes.most = dot;
+        }
+    }
+
+    fn leave_trail(&mut self, time: WallTime, values: &Values) {
+        let slice = self.slice_of(time);
+        if self.trail[slice]
+            .is_none_or(|kept| kept.get(Field::ColdestRs) <= values.get(Field::ColdestRs))
+        {
+            self.trail[slice] = Some(*values);
+        }
+    }
+
+    fn slice_of(&self, time: WallTime) -> usize {
+        let share =
+            (time.0 - self.times.start.0) as f64 / (self.times.end.0 - self.times.start.0) as f64;
+        ((share * self.trail.len() as f64) as usize).min(self.trail.len() - 1)
+    }
+
+    pub fn add(&mut self, reading: &Reading) {
+        let (time, late) = (reading.time, self.pace.is_late(reading.time));
+        let usable = reading.quality != Quality::Bad;
+        self.readings += 1;
+        // The second reading tells the pace, and with it whether the first was late.
+        if let (2, Some(first), Some(usual)) = (self.readings, self.last_usable, self.pace.usual_ms)
+            && self.gaps.is_empty()
+            && is_late(first.0 - self.times.start.0, usual)
+        {
+            self.gaps.push(self.times.start..first);
+        }
+        for index in 0..self.series.len() {
+            let value = reading.values.get(self.series[index].field);
+            self.series[index].missed |= late || value.is_none();
+            value.into_iter().for_each(|value| self.put(index, (time, value)));
+        }
+        if reading.lacks_surface() {
+            self.note_partial(time..=time);
+        }
+        self.is_partial = reading.lacks_surface();
+        self.broken |= late || !usable;
+        if usable {
+            self.close_gap(time);
+            self.leave_trail(time, &reading.values);
+        }
+    }
+
+    fn note_partial(&mut self, span: RangeInclusive<WallTime>) {
+        let is_near = |last: &RangeInclusive<WallTime>| {
+            self.slice_of(*last.end()) >= self.slice_of(*span.start())
+        };
+        let merges = self.is_partial || self.partial.last().is_some_and(is_near);
+        match self.partial.last_mut().filter(|_| merges) {
+            Some(last) => *last = *last.start()..=*last.end().max(span.end()),
+            None => self.partial.push(span),
+        }
+    }
+
+    fn close_gap(&mut self, time: WallTime) {
+        let start = self.last_usable.replace(time).unwrap_or(self.times.start);
+        if !std::mem::take(&mut self.broken) || start >= time {
+            return;
+        }
+        let merges =
+            self.gaps.last().is_some_and(|last| self.slice_of(last.end) >= self.slice_of(start));
+        match self.gaps.last_mut().filter(|_| merges) {
+            Some(last) => last.end = last.end.max(time),
+            None => self.gaps.push(start..time),
+        }
+    }
+
+    /// Silence at the end of the range is a gap too. Readings reach the store a second late.
+    pub(super) fn finish(&mut self) {
+        self.broken |= self
+            .pace
+            .is_late(WallTime(self.times.end.0 - 1000).max(self.pace.last.unwrap_or_default()));
+        self.broken |= self.readings == 0;
+        self.close_gap(self.times.end);
+    }
+
+    /// The field's points in time order, as runs without a gap.
+    pub fn runs(&self, field: Field) -> Vec<Vec<Dot>> {
+        let mut runs: Vec<Vec<Dot>> = Vec::new();
+        for extremes in self
+            .series
+            .iter()
+            .filter(|series| series.field == field)
+            .flat_map(|series| series.slices.iter().flatten())
+        {
+            let mut points = vec![extremes.least, extremes.most];
+            points.sort_by_key(|point| point.0);
+            points.dedup();
+            match runs.last_mut().filter(|_| !extremes.after_gap) {
+                Some(run) => run.extend(points),
+                None => runs.push(points),
+            }
+        }
+        runs
+    }
+
+    pub fn json(&self, channel: &str) -> Value {
+        let (mut series, mut breaks) = (serde_json::Map::new(), serde_json::Map::new());
+        for Series { field, .. } in self.series.iter().filter(|series| !series.slices.is_empty()) {
+            let runs = self.runs(*field);
+            let starts: Vec<_> =
+                runs.iter().skip(1).filter_map(|run| Some(run.first()?.0)).collect();
+            series.insert(field.name().into(), exact_json(&runs.concat()));
+            breaks.insert(field.name().into(), json!(starts));
+        }
+        let gaps: Vec<_> = self.gaps.iter().map(|gap| [gap.start, gap.end]).collect();
+        let partial: Vec<_> = self.partial.iter().map(|span| [span.start(), span.end()]).collect();
+        json!({"channel": channel, "from": self.times.start, "to": self.times.end, "readings": self.readings,
+               "series": series, "gaps": gaps, "breaks": breaks, "surface_missing": partial})
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::reading;
+
+    #[test]
+    fn silence_at_either_end_or_throughout_is_a_gap() {
+        for (seconds, gaps) in
+            [(40..60, vec![(0, 40), (59, 100)]), (0..0, vec![(0, 100)]), (0..100, vec![])]
+        {
+            let mut history = History::new(WallTime(0)..WallTime(100_000), FieldSet::ALL, 100);
+            seconds.for_each(|second| history.add(&reading("a", second * 1000, 50.0)));
+            history.finish();
+            assert_eq!(
+                history
+                    .gaps
+                    .iter()
+                    .map(|gap| (gap.start.0 / 1000, gap.end.0 / 1000))
+                    .collect::<Vec<_>>(),
+                gaps
+            );
+        }
+    }
+
+    #[test]
+    fn the_time_without_a_surface_is_the_same_from_readings_and_from_their_summaries() {
+        let readings = Vec::from_iter((0..600).map(|second| {
+            let mut reading = reading("a", second * 1000, 50.0);
+            if (100..300).contains(&second) || second == 500 {
+                reading.quality = Quality::Uncertain;
+                reading.faults.push(("plc.window".into(), "timeout".into()));
+            }
+            reading
+        }));
+        let empty = || History::new(WallTime(0)..WallTime(600_000), FieldSet::ALL, 6);
+        let (mut direct, mut summed) = (empty(), empty());
+        readings.iter().for_each(|reading| direct.add(reading));
+        let nodes = readings.iter().map(|reading| Node::of(reading, 1000));
+        crate::store::format::summary::merge(nodes, 64)
+            .iter()
+            .for_each(|node| summed.add_node(node));
+        let expected =
+            [WallTime(100_000)..=WallTime(299_000), WallTime(500_000)..=WallTime(500_000)];
+        assert_eq!([direct.partial, summed.partial], [expected.clone(), expected]);
+    }
+
+    #[test]
+    fn one_second_of_peak_and_a_short_gap_survive_in_a_day() {
+        let mut history =
+            History::new(WallTime(0)..WallTime(86_400_000), FieldSet::of(&[Field::Rs]), 100);
+        for second in (0..86_400).filter(|second| !(50_000..50_005).contains(second)) {
+            history.add(&reading("a", second * 1000, if second == 12_345 { 99.0 } else { 50.0 }));
+        }
+        history.finish();
+        let runs = history.runs(Field::Rs);
+        assert_eq!(runs.len(), 2);
+        assert!(runs[0].contains(&(WallTime(12_345_000), 99.0)) && runs.concat().len() <= 200);
+        assert_eq!(history.gaps, [WallTime(49_999_000)..WallTime(50_005_000)]);
+    }
+}

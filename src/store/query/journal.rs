@@ -1,0 +1,106 @@
+//! Events as people look for them: newest first, by filter, and counted.
+
+use std::ops::Range;
+
+use rusqlite::named_params;
+use serde::Serialize;
+use serde_json::json;
+
+use super::reader::{Reader, StoredEvent};
+use crate::model::{Severity, WallTime};
+use crate::store::Error;
+use crate::store::format::chain::number;
+
+/// An empty list lets all through.
+pub struct Filter {
+    pub times: Range<WallTime>,
+    pub types: Vec<String>,
+    pub channels: Vec<String>,
+    pub severity: Option<Severity>,
+    /// Only those with a lower number.
+    pub before: u64,
+}
+
+#[derive(Serialize)]
+pub struct Frequent {
+    channel: String,
+    rule: String,
+    severity: String,
+    count: u64,
+    last: WallTime,
+}
+
+const PAGE: u32 = 250;
+const OF_CHANNELS: &str =
+    "(:channels = '[]' OR body ->> 'channel' IN (SELECT value FROM json_each(:channels)))";
+
+impl Reader {
+    /// What `keep` makes of the newest events that it keeps.
+    pub fn journal<T>(
+        &self,
+        filter: &Filter,
+        most: usize,
+        keep: impl Fn(&StoredEvent) -> Option<T>,
+    ) -> Result<Vec<T>, Error> {
+        let (mut kept, mut before) = (Vec::new(), filter.before);
+        while kept.len() < most {
+            self.mind_deadline()?;
+            let page = self.events_before(filter, before)?;
+            kept.extend(page.iter().filter_map(&keep).take(most - kept.len()));
+            let Some(last) = page.get(PAGE as usize - 1) else { break };
+            before = last.seq;
+        }
+        Ok(kept)
+    }
+
+    fn events_before(&self, filter: &Filter, before: u64) -> Result<Vec<StoredEvent>, Error> {
+        // With types, the index finds the range. Without, the newest are looked at first.
+        let (types, order) = match filter.types.is_empty() {
+            true => (":types = '[]'", "seq"),
+            false => ("kind IN (SELECT value FROM json_each(:types))", "+seq"),
+        };
+        let clause = format!(
+            "seq IN (SELECT seq FROM events WHERE {types} AND time_ms >= :from AND time_ms < :to AND {order} < :before
+                     AND {OF_CHANNELS} AND (:severity IS NULL OR body ->> 'severity' = :severity)
+                     ORDER BY {order} DESC LIMIT :most) ORDER BY seq DESC"
+        );
+        self.events(
+            &clause,
+            named_params! {
+                ":types": json!(filter.types).to_string(),
+                ":channels": json!(filter.channels).to_string(),
+                ":from": filter.times.start.0,
+                ":to": filter.times.end.0,
+                ":before": before.min(i64::MAX as u64) as i64,
+                ":severity": filter.severity.map(|severity| severity.to_string()),
+                ":most": PAGE,
+            },
+        )
+    }
+
+    /// The alarms that were raised most often, in the filter's times and channels.
+    pub fn frequent_alarms(&self, filter: &Filter, most: u32) -> Result<Vec<Frequent>, Error> {
+        let mut statement = self.connection.prepare(&format!(
+            "SELECT body ->> 'channel', body ->> 'rule', body ->> 'severity', count(*), max(time_ms) FROM events
+             WHERE kind = 'alarm' AND time_ms >= :from AND time_ms < :to AND body ->> 'change' = 'raised' AND {OF_CHANNELS}
+             GROUP BY 1, 2 ORDER BY 4 DESC, 5 DESC LIMIT :most"
+        ))?;
+        let arguments = named_params! {
+            ":channels": json!(filter.channels).to_string(),
+            ":from": filter.times.start.0,
+            ":to": filter.times.end.0,
+            ":most": most,
+        };
+        let rows = statement.query_map(arguments, |row| {
+            let (channel, rule, severity) = (row.get(0)?, row.get(1)?, row.get(2)?);
+            Ok(Frequent {
+                channel,
+                rule,
+                severity,
+                count: number(row, 3)?,
+                last: WallTime(row.get(4)?),
+            })
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+}

@@ -1,0 +1,9 @@
+//! Reads from the store.
+
+pub mod cycle_trace;
+pub mod cycles;
+pub mod downsampling;
+pub mod history;
+pub mod journal;
+pub mod reader;
+pub mod readings;

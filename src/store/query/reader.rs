@@ -1,0 +1,120 @@
+//! Queries. Each row is checked against its hash, and no query holds a snapshot for long, which
+//! would keep the write-ahead log from being reused.
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rusqlite::{Connection, OptionalExtension, Params, params};
+
+use crate::model::{Event, WallTime};
+use crate::store::format::chain::{self, EventRow, Heads, Ledger};
+use crate::store::format::pack::{Contents, PackRow};
+use crate::store::format::schema;
+use crate::store::{Error, GATEWAY_KEY};
+
+pub struct Reader {
+    pub(in crate::store) connection: Connection,
+    deadline: Cell<Option<Instant>>,
+    pub(super) open_packs: OpenPacks,
+}
+
+/// Those that a backlog is partway through, since it takes a pack in many loads.
+pub(in crate::store) type OpenPacks = Arc<Mutex<Vec<(PackRow, Contents)>>>;
+
+#[derive(Debug, Clone, PartialEq, serde::Serialize)]
+pub struct StoredEvent {
+    pub seq: u64,
+    #[serde(flatten)]
+    pub event: Event,
+    #[serde(with = "hex::serde")]
+    pub hash: [u8; 32],
+}
+
+impl StoredEvent {
+    /// The form that MQTT and `export` share.
+    pub fn json(&self, gateway: &str) -> String {
+        #[derive(serde::Serialize)]
+        struct Json<'a> {
+            gateway: &'a str,
+            #[serde(flatten)]
+            event: &'a StoredEvent,
+        }
+        serde_json::to_string(&Json { gateway, event: self }).unwrap_or_default()
+    }
+}
+
+impl Reader {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        schema::open_for_reading(path).map(Self::on)
+    }
+
+    fn on(connection: Connection) -> Self {
+        Self { connection, deadline: Cell::new(None), open_packs: OpenPacks::default() }
+    }
+
+    pub(in crate::store) fn sharing(self, open_packs: &OpenPacks) -> Self {
+        Self { open_packs: open_packs.clone(), ..self }
+    }
+
+    /// Makes a long scan give up.
+    pub fn limit_to(&self, time_limit: Duration) {
+        self.deadline.set(Some(Instant::now() + time_limit));
+    }
+
+    /// For a file that has been set aside.
+    pub(in crate::store) fn salvage(path: &Path) -> Result<Self, Error> {
+        schema::open_for_salvage(path).map(Self::on)
+    }
+
+    pub(super) fn mind_deadline(&self) -> Result<(), Error> {
+        let is_over = self.deadline.get().is_some_and(|deadline| Instant::now() > deadline);
+        if is_over { Err(Error::TooLong) } else { Ok(()) }
+    }
+
+    /// The gateway's name at the last start or reload.
+    pub fn gateway(&self) -> Result<Option<String>, Error> {
+        Ok(self
+            .connection
+            .query_row("SELECT value FROM state WHERE key = ?", [GATEWAY_KEY], |row| row.get(0))
+            .optional()?)
+    }
+
+    pub fn heads(&self) -> Result<Heads, Error> {
+        Ok(Ledger::load(&self.connection)?.unwrap_or_default().heads)
+    }
+
+    /// Up to `most` of the events after `seq` whose times lie in `times`, in order.
+    pub fn events_after(
+        &self,
+        seq: u64,
+        times: Range<WallTime>,
+        most: u32,
+    ) -> Result<Vec<StoredEvent>, Error> {
+        self.events(
+            "seq > ? AND +time_ms >= ? AND +time_ms < ? ORDER BY seq LIMIT ?",
+            params![seq as i64, times.start.0, times.end.0, most],
+        )
+    }
+
+    pub(in crate::store) fn events(
+        &self,
+        clause: &str,
+        arguments: impl Params,
+    ) -> Result<Vec<StoredEvent>, Error> {
+        let _snapshot = self.connection.unchecked_transaction()?;
+        let mut statement =
+            self.connection.prepare(&format!("SELECT * FROM events WHERE {clause}"))?;
+        let check = |row: rusqlite::Result<EventRow>| {
+            let row = row?;
+            Ok(StoredEvent {
+                seq: row.seq,
+                event: chain::checked(&self.connection, &row)?,
+                hash: row.hash,
+            })
+        };
+        statement.query_map(arguments, EventRow::read)?.map(check).collect()
+    }
+}

@@ -1,0 +1,250 @@
+//! Queries for readings, packed or not.
+
+use std::ops::{ControlFlow, Range};
+
+use rusqlite::{OptionalExtension, params};
+
+use super::reader::Reader;
+use crate::lock;
+use crate::model::{Reading, WallTime};
+use crate::store::Error;
+use crate::store::format::batch;
+use crate::store::format::chain::{BatchRow, hash_at, number};
+use crate::store::format::pack::PackRow;
+
+/// Batches to one snapshot.
+const PAGE: i64 = 16;
+/// One for each output.
+const MAX_OPEN_PACKS: usize = 2;
+pub const ANY_NUMBER: Range<u64> = 0..i64::MAX as u64;
+
+/// The readings that have both such a time and such a number. After a clock has stepped back,
+/// only the number tells one from another.
+#[derive(Debug, Clone)]
+pub struct Selection {
+    pub times: Range<WallTime>,
+    pub numbers: Range<u64>,
+}
+
+impl From<Range<WallTime>> for Selection {
+    fn from(times: Range<WallTime>) -> Self {
+        Self { times, numbers: ANY_NUMBER }
+    }
+}
+
+impl Selection {
+    fn has(&self, seq: u64, reading: &Reading) -> bool {
+        self.numbers.contains(&seq) && self.times.contains(&reading.time)
+    }
+}
+
+/// The last batch that was checked, which is usually the one that the next follows.
+pub(in crate::store) type Before = Option<(u64, [u8; 32])>;
+
+impl Reader {
+    /// The time of the oldest reading, or nearly.
+    pub fn earliest(&self) -> Result<Option<WallTime>, Error> {
+        let sql = "SELECT min(time) FROM (SELECT min(first_ms) AS time FROM batches UNION ALL SELECT min(first_ms) FROM packs)";
+        Ok(self.connection.query_row(sql, [], |row| row.get::<_, Option<i64>>(0))?.map(WallTime))
+    }
+
+    /// The number of the last reading that is packed. Every batch comes after it.
+    pub(in crate::store) fn packed_through(&self) -> Result<u64, Error> {
+        let mut statement =
+            self.connection.prepare_cached("SELECT coalesce(max(last_seq), 0) FROM packs")?;
+        Ok(statement.query_row([], |row| number(row, 0))?)
+    }
+
+    /// Up to `most` of the first stored readings among `numbers`, and the number to go on from.
+    pub fn readings_numbered(
+        &self,
+        numbers: Range<u64>,
+        most: usize,
+    ) -> Result<(Vec<(u64, Reading)>, u64), Error> {
+        let _snapshot = self.connection.unchecked_transaction()?;
+        let mut readings = Vec::new();
+        let mut next = numbers.start;
+        while readings.len() <= most && next < numbers.end {
+            let Some(after) =
+                self.next_numbered(next..numbers.end, most + 1, false, &mut readings)?
+            else {
+                break;
+            };
+            next = after;
+        }
+        let end = readings.get(most).map_or(numbers.end, |reading| reading.0);
+        readings.truncate(most);
+        Ok((readings, end))
+    }
+
+    /// Fills `readings` up to `most` from the first pack or batch that has any of `numbers`. Returns the number after that.
+    /// If it `takes_part`, a pack gives its intact channels in spite of the others.
+    pub(in crate::store) fn next_numbered(
+        &self,
+        numbers: Range<u64>,
+        most: usize,
+        takes_part: bool,
+        readings: &mut Vec<(u64, Reading)>,
+    ) -> Result<Option<u64>, Error> {
+        let (start, room) = ([numbers.start as i64], most.saturating_sub(readings.len()));
+        let mut packs = self
+            .connection
+            .prepare_cached("SELECT * FROM packs WHERE last_seq >= ? ORDER BY last_seq LIMIT 1")?;
+        if let Some(row) = packs.query_row(start, PackRow::read).optional()? {
+            let known = lock(&self.open_packs).extract_if(.., |it| it.0 == row).next();
+            let (contents, damage) = match known {
+                Some((_, contents)) => (contents, None),
+                None => row.open_intact(&self.connection, None)?,
+            };
+            let (is_whole, after) = (damage.is_none(), row.through.seq + 1);
+            damage.filter(|_| !takes_part).map_or(Ok(()), Err)?;
+            readings.extend(contents.numbered(&numbers).take(room));
+            if is_whole && readings.last().is_some_and(|last| last.0 < row.through.seq) {
+                let mut open = lock(&self.open_packs);
+                open.truncate(MAX_OPEN_PACKS - 1);
+                open.insert(0, (row, contents));
+            }
+            return Ok(Some(after));
+        }
+        let mut batches = self.connection.prepare_cached(
+            "SELECT * FROM batches WHERE last_seq >= ? ORDER BY last_seq LIMIT 1",
+        )?;
+        let Some(row) = batches.query_row(start, BatchRow::read).optional()? else {
+            return Ok(None);
+        };
+        self.check(&row, &mut None)?;
+        let all = batch::decode(&row.body, row.first, None)?.into_iter();
+        let numbered = all.map(|(place, reading)| (row.after + 1 + place, reading));
+        readings.extend(numbered.filter(|reading| numbers.contains(&reading.0)).take(room));
+        Ok(Some(row.last + 1))
+    }
+
+    /// Visits the readings in the order of their batches' times. A batch or a pack that fails its
+    /// check is passed as an error, for the visitor to stop or go on.
+    pub fn readings_in(
+        &self,
+        selection: &Selection,
+        channel: Option<&str>,
+        mut visit: impl FnMut(Result<Reading, Error>) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        let sql = "SELECT * FROM batches INDEXED BY batches_by_time WHERE (first_ms, last_seq) > (?1, ?2) AND first_ms >= ?1 AND first_ms < ?3
+                   AND last_seq >= ?4 AND after_seq < ?5 ORDER BY first_ms, last_seq LIMIT ?6";
+        let Selection { times, numbers } = selection;
+        let (mut cursor, mut before, mut packed) = (None, None, numbers.start.saturating_sub(1));
+        loop {
+            self.mind_deadline()?;
+            let snapshot = self.connection.unchecked_transaction()?;
+            // Batches that are still to be visited can be packed between two pages.
+            let through = self.packed_through()?;
+            if through > packed {
+                let packs = self.packs_in(selection, std::mem::replace(&mut packed, through))?;
+                drop(snapshot);
+                for number in packs {
+                    if self.visit_pack(number, selection, channel, cursor, &mut visit)?.is_break() {
+                        return Ok(());
+                    }
+                }
+                continue;
+            }
+            let (time, seq) = cursor.unwrap_or((times.start.0 - batch::LONGEST_SPAN_MS, 0));
+            let arguments = params![
+                time,
+                seq as i64,
+                times.end.0 + batch::LONGEST_SPAN_MS,
+                numbers.start as i64,
+                numbers.end as i64,
+                PAGE
+            ];
+            let mut statement = self.connection.prepare_cached(sql)?;
+            let rows: Vec<BatchRow> =
+                statement.query_map(arguments, BatchRow::read)?.collect::<Result<_, _>>()?;
+            let Some(last) = rows.last() else { return Ok(()) };
+            cursor = Some((last.first.0, last.last));
+            let checked: Vec<_> =
+                rows.iter().map(|row| self.check(row, &mut before).map(|_| row)).collect();
+            drop(snapshot);
+            for row in checked {
+                let decoded = row
+                    .and_then(|row| Ok((row.after, batch::decode(&row.body, row.first, channel)?)));
+                let flow = match decoded {
+                    Ok((after, readings)) => readings
+                        .into_iter()
+                        .filter(|(place, reading)| selection.has(after + 1 + place, reading))
+                        .try_for_each(|entry| visit(Ok(entry.1))),
+                    Err(error) => visit(Err(error)),
+                };
+                if flow.is_break() {
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    fn packs_in(
+        &self,
+        Selection { times, numbers }: &Selection,
+        after: u64,
+    ) -> Result<Vec<u64>, Error> {
+        let sql = "SELECT number FROM packs INDEXED BY packs_by_time WHERE first_ms < ? AND last_ms >= ? AND last_seq > ? AND after_seq < ? ORDER BY first_ms";
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let rows = statement
+            .query_map([times.end.0, times.start.0, after as i64, numbers.end as i64], |row| {
+                number(row, 0)
+            })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    pub(super) fn pack(&self, number: u64) -> Result<Option<PackRow>, Error> {
+        let mut statement =
+            self.connection.prepare_cached("SELECT * FROM packs WHERE number = ?")?;
+        Ok(statement.query_row([number as i64], PackRow::read).optional()?)
+    }
+
+    /// Leaves out the batches up to `cursor`, which have been visited.
+    fn visit_pack(
+        &self,
+        number: u64,
+        selection: &Selection,
+        channel: Option<&str>,
+        cursor: Option<(i64, u64)>,
+        visit: &mut impl FnMut(Result<Reading, Error>) -> ControlFlow<()>,
+    ) -> Result<ControlFlow<()>, Error> {
+        self.mind_deadline()?;
+        let snapshot = self.connection.unchecked_transaction()?;
+        let Some(row) = self.pack(number)? else { return Ok(ControlFlow::Continue(())) };
+        let opened = row.open_intact(&self.connection, channel.filter(|_| cursor.is_none()));
+        drop(snapshot);
+        let (contents, damage) = match opened {
+            Ok(opened) => opened,
+            Err(error) => return Ok(visit(Err(error))),
+        };
+        if damage.is_some_and(|error| visit(Err(error)).is_break()) {
+            return Ok(ControlFlow::Break(()));
+        }
+        let mut addresses: Vec<_> =
+            contents.addresses().filter(|address| Some(address.batch) > cursor).collect();
+        addresses.sort_by_key(|address| address.batch);
+        let readings = addresses
+            .iter()
+            .filter_map(|it| contents.reading(it).filter(|reading| selection.has(it.seq, reading)));
+        Ok(readings
+            .filter(|it| channel.is_none_or(|name| *it.channel == *name))
+            .try_for_each(|it| visit(Ok(it))))
+    }
+
+    /// Returns the hash that the batch follows.
+    pub(in crate::store) fn check(
+        &self,
+        row: &BatchRow,
+        before: &mut Before,
+    ) -> Result<[u8; 32], Error> {
+        let sql = "SELECT hash FROM batches WHERE last_seq = ?1 UNION ALL SELECT hash FROM packs WHERE last_seq = ?1";
+        let previous = match before.replace((row.last, row.hash)) {
+            Some((seq, hash)) if seq == row.after => Some(hash),
+            _ => hash_at(&self.connection, sql, row.after, |it| {
+                it.readings.iter().map(|hole| hole.through).collect()
+            })?,
+        };
+        previous.filter(|previous| row.digest(previous) == row.hash).ok_or_else(|| row.altered())
+    }
+}

@@ -1,0 +1,78 @@
+//! The readings that await a commit. Each is encoded as it comes, which takes a third of the memory.
+
+use super::format::batch::{self, Encoder};
+use crate::model::{Reading, WallTime};
+
+#[derive(Debug, Clone)]
+pub struct Batch {
+    pub first: WallTime,
+    pub count: usize,
+    pub body: Vec<u8>,
+    /// Of its last reading whose time is not suspect.
+    pub latest: Option<WallTime>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Queue {
+    batches: Vec<Batch>,
+    /// The batch being filled, with its `first` and its `latest`.
+    open: Option<(Encoder, WallTime, Option<WallTime>)>,
+    count: usize,
+}
+
+impl Queue {
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    pub fn push(&mut self, reading: &Reading) {
+        let (encoder, _, latest) =
+            self.open.get_or_insert_with(|| (Encoder::default(), reading.time, None));
+        if !encoder.push(reading) {
+            self.seal();
+            return self.push(reading);
+        }
+        *latest = Some(reading.time).filter(|_| !reading.time_suspect).or(*latest);
+        self.count += 1;
+    }
+
+    fn seal(&mut self) {
+        if let Some((encoder, first, latest)) = self.open.take() {
+            let (mut body, count) = encoder.finish();
+            body.shrink_to_fit();
+            self.batches.push(Batch { first, count, body, latest });
+        }
+    }
+
+    /// Empties it.
+    pub fn take(&mut self) -> Vec<Batch> {
+        self.seal();
+        std::mem::take(self).batches
+    }
+
+    pub fn into_readings_of(mut self, channel: &str) -> Vec<Reading> {
+        let decode = |it: Batch| batch::decode(&it.body, it.first, Some(channel));
+        self.take().into_iter().flat_map(decode).flatten().map(|entry| entry.1).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::reading;
+
+    #[test]
+    fn it_parts_batches_by_count_and_by_time_and_loses_nothing() {
+        let (mut queue, times) = (Queue::default(), (0..1500).chain([61_001, 5]));
+        let mut all: Vec<_> = times.map(|time| reading("a", time, 1.0)).collect();
+        all[1499].time_suspect = true;
+        all.iter().for_each(|reading| queue.push(reading));
+        assert!(queue.len() == 1502 && queue.clone().into_readings_of("a") == all);
+        let outline = |it: Batch| (it.first.0, it.count, it.latest.unwrap().0);
+        assert_eq!(
+            queue.take().into_iter().map(outline).collect::<Vec<_>>(),
+            [(0, 1000, 999), (1000, 500, 1498), (61_001, 1, 61_001), (5, 1, 5)]
+        );
+        assert_eq!(queue.len(), 0);
+    }
+}

@@ -1,0 +1,51 @@
+//! A copy of a store that may be in use.
+
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use super::verify::{Depth, Verified, verify};
+use crate::store::Error;
+use crate::store::query::reader::Reader;
+
+const LOOK_EVERY: Duration = Duration::from_millis(20);
+
+/// The copy is of one moment, and has its name only once it is verified and on the disk.
+/// `progress` is told what is being done, and the share of that which is.
+pub fn backup(
+    reader: Reader,
+    to: &Path,
+    mut progress: impl FnMut(&str, f64),
+) -> Result<Verified, Error> {
+    let cannot_write = |cause: &dyn std::fmt::Display| {
+        Error::Disk(format!("cannot write {}: {cause}", to.display()))
+    };
+    if to.symlink_metadata().is_ok() {
+        return Err(cannot_write(&"it exists, and a backup replaces nothing"));
+    }
+    let to = std::path::absolute(to)?;
+    let directory = to.parent().unwrap_or(Path::new("/"));
+    let draft = tempfile::Builder::new().prefix("unfinished-backup-").tempfile_in(directory);
+    let draft = draft.map_err(|error| cannot_write(&error.kind()))?;
+    let name = draft.path().to_str().ok_or_else(|| cannot_write(&"its path is not UTF-8"))?;
+    let sql = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
+    let size: f64 = reader.connection.query_row(sql, [], |row| row.get(0))?;
+    let copied = std::thread::scope(|scope| {
+        let copying = scope.spawn(move || reader.connection.execute("VACUUM INTO ?", [name]));
+        while !copying.is_finished() {
+            progress("copying", draft.as_file().metadata().map_or(0, |it| it.len()) as f64 / size);
+            std::thread::sleep(LOOK_EVERY);
+        }
+        copying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    });
+    copied.map_err(|error| match error.into() {
+        Error::Disk(cause) => cannot_write(&cause),
+        other => other,
+    })?;
+    let checking = |share| progress("checking", share);
+    let verified = verify(&Reader::open(draft.path())?, None, Depth::Whole, checking)?;
+    draft.as_file().sync_all().map_err(|error| cannot_write(&error))?;
+    draft.persist_noclobber(&to).map_err(|failure| cannot_write(&failure.error))?;
+    File::open(directory)?.sync_all()?;
+    Ok(verified)
+}

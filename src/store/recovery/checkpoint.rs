@@ -1,0 +1,149 @@
+//! The last cycle's id and the alarms' states: the events decide them, and the saved state is a cache.
+
+use std::collections::BTreeMap;
+
+use rusqlite::Connection;
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::model::{AlarmState, AlarmStatus, Change, Checkpoint, EventKind, Timed};
+use crate::store::format::chain::{self, EventRow};
+use crate::store::{Error, SavedState};
+
+/// The engine's keys.
+const ALARM: &str = "alarm/";
+pub const LAST_CYCLE: &str = "last_cycle";
+pub const CYCLE: &str = "cycle/";
+
+pub const QUEUE_WAS_FULL: &str = "the store could not be written, and its queue was full";
+
+type Status = Timed<AlarmStatus>;
+
+pub fn key_of(status: &AlarmStatus) -> String {
+    format!("{ALARM}{}/{}", status.channel, status.rule)
+}
+
+fn starting_with<'a>(
+    saved: &'a SavedState,
+    prefix: &'a str,
+) -> impl Iterator<Item = (&'a String, &'a String)> {
+    saved.range(prefix.to_owned()..).take_while(move |entry| entry.0.starts_with(prefix))
+}
+
+fn status_in(json: &str) -> Option<Status> {
+    #[derive(Deserialize)]
+    struct Row {
+        status: Status,
+    }
+    serde_json::from_str::<Row>(json).ok().map(|row| row.status)
+}
+
+pub fn last_cycle(saved: &SavedState) -> u64 {
+    saved.get(LAST_CYCLE).and_then(|json| json.parse().ok()).unwrap_or(0)
+}
+
+pub fn of_saved(saved: &SavedState) -> Checkpoint {
+    // Most are normal, which shows without parsing them.
+    let rows = starting_with(saved, ALARM).filter(|row| !row.1.contains(r#""state":"normal""#));
+    Checkpoint {
+        last_cycle: last_cycle(saved),
+        alarms: rows.filter_map(|row| status_in(row.1)).collect(),
+    }
+}
+
+/// What the events say.
+#[derive(Debug, Default)]
+pub struct Told {
+    last_cycle: u64,
+    /// `None` for one that has been removed.
+    alarms: BTreeMap<String, Option<Status>>,
+    /// Every other alarm is normal.
+    is_whole: bool,
+}
+
+impl From<Checkpoint> for Told {
+    fn from(standing: Checkpoint) -> Self {
+        let mut told = Self::default();
+        told.end_with(standing);
+        told
+    }
+}
+
+impl Told {
+    pub fn only_last_cycle(last_cycle: u64) -> Self {
+        Self { last_cycle, ..Self::default() }
+    }
+
+    fn end_with(&mut self, Checkpoint { last_cycle, alarms }: Checkpoint) {
+        (self.last_cycle, self.is_whole) = (self.last_cycle.max(last_cycle), true);
+        for status in alarms {
+            self.alarms.entry(key_of(&status.body)).or_insert(Some(status));
+        }
+    }
+
+    /// Reads back from the newest event, through at most `most`, to one that sums up all before it.
+    pub fn read(connection: &Connection, most: u64) -> Result<Self, Error> {
+        let last = "SELECT coalesce(max(body ->> 'id'), 0) FROM events WHERE kind = 'cycle_start'";
+        let mut told = Self {
+            last_cycle: connection.query_row(last, [], |row| chain::number(row, 0))?,
+            ..Self::default()
+        };
+        let mut statement = connection.prepare("SELECT * FROM events ORDER BY seq DESC")?;
+        for (row, _) in statement.query_map([], EventRow::read)?.zip(0..most) {
+            let row = row?;
+            if matches!(&*row.kind, "alarm" | "data_loss" | "pruned")
+                || row.kind.starts_with("store_")
+            {
+                let Timed { time, time_suspect, mut body } = chain::checked(connection, &row)?;
+                if let Some(standing) = body.standing_mut() {
+                    told.end_with(std::mem::take(standing));
+                    break;
+                } else if matches!(&body, EventKind::DataLoss { cause, events: 1.., .. } if cause == QUEUE_WAS_FULL)
+                {
+                    // Format 1 did not say what the lost events came to, so those before them prove nothing.
+                    break;
+                } else if let EventKind::Alarm { change, status, .. } = body {
+                    let entry = told.alarms.entry(key_of(&status));
+                    entry.or_insert((change != Change::Removed).then_some(Timed {
+                        time,
+                        time_suspect,
+                        body: status,
+                    }));
+                }
+            }
+            told.is_whole = row.seq == 1 && row.kind != "store_replaced";
+        }
+        Ok(told)
+    }
+
+    /// Makes the saved state agree, and returns the keys that did not.
+    pub fn mend(&self, saved: &mut SavedState) -> Vec<String> {
+        let mut mended = Vec::new();
+        if last_cycle(saved) < self.last_cycle {
+            saved.insert(LAST_CYCLE.into(), self.last_cycle.to_string());
+            mended.push(LAST_CYCLE.into());
+        }
+        let untold = starting_with(saved, ALARM)
+            .filter(|row| self.is_whole && !self.alarms.contains_key(row.0));
+        let untold: Vec<_> = untold.map(|row| (row.0.clone(), None)).collect();
+        let essence = |status: Option<&Status>| {
+            let status = status.map(|it| &it.body).filter(|it| it.state != AlarmState::Normal)?;
+            Some((status.state, status.active, status.acknowledged, status.shelved_until))
+        };
+        for (key, told) in self.alarms.iter().chain(untold.iter().map(|it| (&it.0, &it.1))) {
+            if essence(saved.get(key).and_then(|json| status_in(json)).as_ref())
+                == essence(told.as_ref())
+            {
+                continue;
+            }
+            mended.push(key.clone());
+            saved.remove(key);
+            if let Some(status) = told {
+                let latched = status.body.state == AlarmState::Latched;
+                let row = json!({"status": status, "condition": status.body.active && !latched, "latched": latched});
+                saved.insert(key.clone(), row.to_string());
+            }
+        }
+        mended
+    }
+}

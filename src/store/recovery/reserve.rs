@@ -1,0 +1,254 @@
+//! A small file beside the store, whose room is taken in advance and written in place.
+//!
+//! It remembers how far the store had got, so that one which is deleted or put back to an older
+//! copy is noticed, and no cycle id is given twice. While the store cannot be written, it also
+//! holds the waiting events, and the count of what there is no room for.
+//!
+//! It has two halves that take turns, each a checksum, a length and JSON, so a torn write costs only itself.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::checkpoint;
+use crate::model::{Checkpoint, Event, Renumbering};
+use crate::store::data_directory::with_suffix;
+use crate::store::format::chain::Heads;
+use crate::store::format::config_record::RecordedConfig;
+use crate::store::format::saved_state;
+use crate::store::{Limits, SavedState};
+
+const NAME: &str = "reserve";
+/// Starts the name of an empty file that tells a loss, where not even the reserve can be written.
+const TOMBSTONE: &str = "lost-";
+/// A reserve that could not be read is kept under this name until it can be.
+const UNREAD: &str = "reserve-unread";
+const FRAME: usize = 12;
+
+pub fn size_for(limits: Limits) -> u64 {
+    (limits.max_bytes / 16).min(1 << 20)
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Memo {
+    pub serial: u64,
+    pub heads: Heads,
+    pub standing: Checkpoint,
+    pub spill: Option<Spill>,
+}
+
+/// What a run could not commit.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Spill {
+    pub events: Vec<Event>,
+    pub saves: BTreeMap<String, Option<String>>,
+    /// Readings and events.
+    pub lost: (u64, u64),
+    /// Those that its events name.
+    pub configs: Vec<RecordedConfig>,
+    /// If the run never read the store: the last cycle's id, as it assumed that to be.
+    pub assumed_last_cycle: Option<u64>,
+}
+
+impl Spill {
+    /// Fits the work of a run that never read the store to what the store holds.
+    pub fn reconcile(&mut self, saved: &SavedState) -> bool {
+        let Some(after) = self.assumed_last_cycle.take() else { return false };
+        let stored = checkpoint::of_saved(saved);
+        let renumbering = Renumbering { after, by: stored.last_cycle.saturating_sub(after) };
+        self.events
+            .iter_mut()
+            .filter_map(|it| it.body.cycle_id_mut())
+            .for_each(|id| renumbering.apply(id));
+        for (key, json) in &mut self.saves {
+            let Some(json) = json else { continue };
+            let mut value: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
+            let place = if key == checkpoint::LAST_CYCLE {
+                Some("")
+            } else {
+                key.starts_with(checkpoint::CYCLE).then_some("/cycle/id")
+            };
+            if let Some(cell) = place.and_then(|place| value.pointer_mut(place))
+                && let Some(mut id) = cell.as_u64()
+            {
+                renumbering.apply(&mut id);
+                *cell = id.into();
+                *json = value.to_string();
+            }
+        }
+        // It took every alarm for normal, and so cannot speak for one that was not.
+        stored
+            .alarms
+            .iter()
+            .for_each(|alarm| drop(self.saves.remove(&checkpoint::key_of(&alarm.body))));
+        true
+    }
+}
+
+impl Memo {
+    /// Gives up the less needed half of the spill. False once there is nothing left to give.
+    fn lighten(&mut self) -> bool {
+        let Some(spill) =
+            self.spill.as_mut().filter(|it| !it.events.is_empty() || !it.saves.is_empty())
+        else {
+            return self
+                .standing
+                .alarms
+                .pop()
+                .map(|_| self.standing.alarms.truncate(self.standing.alarms.len() / 2))
+                .is_some();
+        };
+        if spill.configs.len() > 1 {
+            spill.configs.remove(0);
+            return true;
+        }
+        let is_spared = |event: &Event| event.body.name().starts_with("cycle_");
+        let (before, others) =
+            (spill.events.len(), spill.events.iter().filter(|it| !is_spared(it)).count());
+        if others == 0 && spill.configs.pop().is_some() {
+            return true;
+        } else if others > 0 {
+            let mut room = others / 2;
+            spill.events.retain(|event| {
+                is_spared(event) || room.checked_sub(1).map(|left| room = left).is_some()
+            });
+        } else if spill.saves.is_empty() {
+            spill.events.truncate(before / 2);
+        } else {
+            spill.saves.clear();
+        }
+        spill.lost.1 += (before - spill.events.len()) as u64;
+        true
+    }
+}
+
+pub struct Reserve {
+    path: PathBuf,
+    serial: u64,
+}
+
+impl Reserve {
+    /// Also returns what an earlier run left.
+    pub fn beside(store: &Path) -> (Self, Option<Memo>) {
+        let mut reserve = Self { path: store.with_file_name(NAME), serial: 0 };
+        let memo = reserve.read();
+        (reserve, memo)
+    }
+
+    /// Makes way for a new one, unless this one can be read or is not there.
+    pub fn set_aside_if_unreadable(&self) {
+        if File::open(&self.path).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
+            // Failing that, it cannot be written either.
+            let _ = fs::rename(&self.path, self.path.with_file_name(UNREAD));
+        }
+    }
+
+    pub fn read(&mut self) -> Option<Memo> {
+        let mut memo = newest_memo(&self.path);
+        self.serial = memo.as_ref().map_or(self.serial, |memo| memo.serial);
+        for (_, lost) in self.tombstones().into_iter().filter(|it| it.1 != (0, 0)) {
+            let spill = memo.get_or_insert_default().spill.get_or_insert_default();
+            spill.lost = (
+                spill.lost.0.max(lost.0),
+                spill.lost.1.max(lost.1.saturating_sub(spill.events.len() as u64)),
+            );
+        }
+        memo
+    }
+
+    fn tombstones(&self) -> Vec<(PathBuf, (u64, u64))> {
+        let told = |path: PathBuf| {
+            let (readings, events) =
+                path.file_name()?.to_str()?.strip_prefix(TOMBSTONE)?.split_once('-')?;
+            let lost = (readings.parse().ok()?, events.parse().ok()?);
+            Some((path, lost))
+        };
+        let entries = fs::read_dir(self.path.with_file_name(".")).into_iter().flatten().flatten();
+        let unread = self.path.with_file_name(UNREAD);
+        let spill = newest_memo(&unread).map(|memo| memo.spill.unwrap_or_default());
+        let unread = spill.map(|it| (unread, (it.lost.0, it.lost.1 + it.events.len() as u64)));
+        entries.filter_map(|entry| told(entry.path())).chain(unread).collect()
+    }
+
+    /// It takes the place of those before it, whose counts it includes.
+    pub fn leave_tombstone(&self, (readings, events): (u64, u64)) -> io::Result<()> {
+        let (path, before) = (
+            self.path.with_file_name(format!("{TOMBSTONE}{readings}-{events}")),
+            self.tombstones(),
+        );
+        File::create(&path)?;
+        let superseded = before
+            .into_iter()
+            .filter(|it| it.0.file_name() != path.file_name() && !it.0.ends_with(UNREAD));
+        superseded.for_each(|it| drop(fs::remove_file(it.0)));
+        Ok(())
+    }
+
+    /// Their counts are on record.
+    pub fn remove_tombstones(&self) {
+        self.tombstones().into_iter().for_each(|(path, _)| drop(fs::remove_file(path)));
+    }
+
+    /// An ordinary memo may lag behind the store, and so need not be `durable`.
+    pub fn write(&mut self, mut memo: Memo, size: u64, durable: bool) -> io::Result<()> {
+        let present = OpenOptions::new()
+            .write(true)
+            .open(&self.path)
+            .and_then(|it| Ok((it.metadata()?.len(), it)));
+        let draft = with_suffix(&self.path, ".new");
+        let made =
+            if present.as_ref().is_ok_and(|it| it.0 == size) { None } else { make(&draft, size) };
+        let is_new = made.is_some();
+        let (size, file) = made.map_or(present, |file| Ok((size, file)))?;
+        memo.serial = self.serial + 1;
+        let json = loop {
+            let json = serde_json::to_vec(&memo)?;
+            if (FRAME + json.len()) as u64 <= size / 2 {
+                break json;
+            } else if !memo.lighten() {
+                return Err(io::ErrorKind::FileTooLarge.into());
+            }
+        };
+        let framed =
+            [&saved_state::checksum(&[&json])[..], &(json.len() as u32).to_le_bytes(), &json]
+                .concat();
+        file.write_all_at(&framed, memo.serial % 2 * (size / 2))?;
+        if durable {
+            file.sync_data()?;
+        }
+        if is_new {
+            fs::rename(draft, &self.path)?;
+        }
+        self.serial = memo.serial;
+        Ok(())
+    }
+}
+
+fn newest_memo(path: &Path) -> Option<Memo> {
+    let is_small = path.metadata().is_ok_and(|it| it.len() <= 16 << 20);
+    let bytes = if is_small { fs::read(path).unwrap_or_default() } else { Vec::new() };
+    let half = |half: &[u8]| {
+        let (sum, rest) = half.split_first_chunk::<8>()?;
+        let (length, rest) = rest.split_first_chunk::<4>()?;
+        let json = rest
+            .get(..u32::from_le_bytes(*length) as usize)
+            .filter(|it| saved_state::checksum(&[it]) == *sum)?;
+        serde_json::from_slice::<Memo>(json).ok()
+    };
+    let (first, second) = bytes.split_at(bytes.len() / 2);
+    [first, second].into_iter().filter_map(half).max_by_key(|memo| memo.serial)
+}
+
+fn make(path: &Path, size: u64) -> Option<File> {
+    let fill = |mut file: File| {
+        (0..size)
+            .step_by(4096)
+            .try_for_each(|at| file.write_all(&[0; 4096][..4096.min(size - at) as usize]))
+            .map(|()| file)
+    };
+    File::create(path).and_then(fill).inspect_err(|_| drop(fs::remove_file(path))).ok()
+}

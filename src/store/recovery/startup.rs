@@ -1,0 +1,139 @@
+//! What a store says when a run first opens it. The chains decide; all beside them is mended.
+
+use rusqlite::{Connection, params};
+
+use super::checkpoint::{self, Told};
+use super::reserve::{Memo, Spill};
+use crate::model::{Checkpoint, EventKind, GatewayFault};
+use crate::store::format::chain::Ledger;
+use crate::store::format::saved_state;
+use crate::store::{Error, GATEWAY_KEY, SavedState};
+
+/// A cache that is whole is held against this many of the newest events, so that a start is prompt.
+const USUAL_LOOK_BACK: u64 = 5000;
+
+#[derive(Default)]
+pub struct Found {
+    pub ledger: Ledger,
+    pub saved: SavedState,
+    /// What must go on record before all else, each with the alarm that it calls for.
+    pub events: Vec<(EventKind, Option<GatewayFault>)>,
+}
+
+pub fn read(connection: &Connection, memo: Option<&Memo>) -> Result<Found, Error> {
+    let mut flaws = Vec::new();
+    let ledger = match Ledger::load(connection) {
+        Ok(Some(ledger)) => ledger,
+        Ok(None) | Err(Error::Damaged(_)) => {
+            let ledger = Ledger::rebuild(connection)?;
+            flaws.extend(
+                (ledger.heads != Default::default())
+                    .then(|| "the ledger was lost or altered".to_owned()),
+            );
+            ledger
+        }
+        Err(error) => return Err(error),
+    };
+    let (mut saved, altered) = saved_state::load_state(connection)?;
+    flaws.extend(
+        altered.iter().take(3).map(|key| format!("the saved `{}` was altered", key.escape_debug())),
+    );
+    if flaws.is_empty()
+        && ledger.state_sum.is_some_and(|sum| sum != saved_state::sum_of_all(&saved))
+    {
+        flaws.push("some of the saved state was deleted or altered".into());
+    }
+    let mut events = Vec::new();
+    if ledger.state_sum.is_none() && ledger.heads != Default::default() && flaws.is_empty() {
+        let gateway_name = saved.get(GATEWAY_KEY).map_or("", String::as_str).into();
+        events.push((
+            EventKind::StoreMigrated { gateway_name, standing: Checkpoint::default() },
+            None,
+        ));
+    }
+    let look_back = if flaws.is_empty() { USUAL_LOOK_BACK } else { u64::MAX };
+    let mended = Told::read(connection, look_back)?.mend(&mut saved);
+    flaws.extend(mended.iter().take(3).map(|key| format!("the saved `{key}` disagreed with them")));
+    if !flaws.is_empty() {
+        let event =
+            EventKind::StoreMended { cause: flaws.join("; "), standing: Checkpoint::default() };
+        events.push((event, Some(GatewayFault::StoreDamaged)));
+    }
+    let mut found = Found { ledger, saved, events };
+    memo.into_iter().for_each(|memo| found.hold_against(memo));
+    Ok(found)
+}
+
+/// What can still be had from a file that cannot be used. The ledger is `None` if that is lost.
+pub fn salvage(
+    connection: Option<&Connection>,
+    memo: Option<&Memo>,
+) -> (Option<Ledger>, SavedState) {
+    let ledger = connection.and_then(|it| Ledger::load(it).ok().flatten());
+    let mut saved = connection.map(saved_state::salvage_state).unwrap_or_default();
+    if let Some(told) = connection.and_then(|it| Told::read(it, USUAL_LOOK_BACK).ok()) {
+        told.mend(&mut saved);
+    }
+    let reached = ledger.as_ref().map(|ledger| ledger.heads.events.seq);
+    if let Some(memo) =
+        memo.filter(|memo| memo.heads.events.seq > 0 && reached <= Some(memo.heads.events.seq))
+    {
+        Told::from(memo.standing.clone()).mend(&mut saved);
+    }
+    (ledger, saved)
+}
+
+impl Found {
+    fn hold_against(&mut self, memo: &Memo) {
+        let (known, heads) = (memo.heads, self.ledger.heads);
+        if memo.spill.as_ref().is_some_and(|spill| spill.assumed_last_cycle.is_some())
+            && known.events.seq == 0
+        {
+            return;
+        }
+        if known.events == heads.events && memo.spill.is_some() {
+            Told::from(memo.standing.clone()).mend(&mut self.saved);
+            return;
+        } else if known.events.seq <= heads.events.seq {
+            Told::only_last_cycle(memo.standing.last_cycle).mend(&mut self.saved);
+            return;
+        }
+        // A cycle that was running in the copy has ended since.
+        self.saved.retain(|key, _| !key.starts_with(checkpoint::CYCLE));
+        Told::from(memo.standing.clone()).mend(&mut self.saved);
+        let loss = EventKind::DataLoss {
+            cause: format!("the store is an older copy of one that had reached {known}"),
+            readings: known.readings.seq.saturating_sub(heads.readings.seq),
+            events: known.events.seq - heads.events.seq,
+            standing: Some(Checkpoint::default()),
+        };
+        self.events.push((loss, Some(GatewayFault::StoreDamaged)));
+    }
+}
+
+/// Leaves out what was committed after all, by a try that seemed to fail or just before a crash.
+pub fn drop_landed(connection: &Connection, spill: &mut Spill) -> Result<(), Error> {
+    let mut statement =
+        connection.prepare("SELECT count(*) FROM events WHERE kind = ? AND time_ms = ?")?;
+    let mut landed = 0;
+    for (index, event) in spill.events.iter().enumerate() {
+        let (kind, time) = (event.body.name(), event.time);
+        let same = spill.events[..=index]
+            .iter()
+            .rev()
+            .take_while(|it| it.time == time)
+            .filter(|it| it.body.name() == kind);
+        if statement.query_row(params![kind, time.0], |row| row.get::<_, i64>(0))?
+            < same.count() as i64
+        {
+            break;
+        }
+        landed += 1;
+    }
+    if landed > 0 && landed == spill.events.len() {
+        *spill = Spill::default();
+    } else {
+        spill.events.drain(..landed);
+    }
+    Ok(())
+}

@@ -1,0 +1,297 @@
+//! Walks both hash chains from end to end.
+
+use std::collections::BTreeSet;
+
+use rusqlite::Connection;
+use serde::Serialize;
+
+use super::checkpoint::Told;
+use crate::model::{ChainLink, EventKind, Hole};
+use crate::store::Error;
+use crate::store::format::chain::{self, BatchRow, EventRow, Heads, Ledger};
+use crate::store::format::pack::{self, Contents, PackRow};
+use crate::store::format::part::{self, Part, READINGS};
+use crate::store::format::{attachment, saved_state, schema};
+use crate::store::query::reader::Reader;
+use crate::store::retention::prune_events;
+
+#[derive(Debug, Default, PartialEq, Serialize)]
+pub struct Verified {
+    pub events: u64,
+    pub readings: u64,
+    pub pruned_events: u64,
+    pub pruned_readings: u64,
+    pub head: String,
+    /// The chains whose outside head lies among what has been pruned, and so proves nothing.
+    pub unchecked: Vec<&'static str>,
+    /// Each store that was set aside before this one, and why the last was.
+    pub replaced: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Depth {
+    /// Takes packed readings and their summaries on their checksums, which finds any damage, and leaves the saved state out.
+    Checksums,
+    /// Unpacks them, which finds any forgery too.
+    Whole,
+}
+
+/// Fails with the first record that is altered or missing. `outside` is a head published earlier.
+/// `progress` is told the share of the readings that is done.
+pub fn verify(
+    reader: &Reader,
+    outside: Option<Heads>,
+    depth: Depth,
+    mut progress: impl FnMut(f64),
+) -> Result<Verified, Error> {
+    let connection = &reader.connection;
+    let _snapshot = connection.unchecked_transaction()?;
+    schema::check(connection)?;
+    let (heads, anchors) = (reader.heads()?, chain::anchors(connection)?);
+    let mut verified = Verified {
+        pruned_events: anchors.events.seq,
+        head: heads.to_string(),
+        ..Verified::default()
+    };
+
+    let (spared, mut attached) = (anchors.kept.map_or(0, |kept| kept.seq), BTreeSet::new());
+    if prune_events::spared(connection)? != anchors.kept {
+        return Err(Error::Damaged(format!(
+            "events up to {} that were spared are altered or missing",
+            anchors.events.seq
+        )));
+    }
+    verified.pruned_events = verified.pruned_events.saturating_sub(spared);
+    let mut walk = Walk::new("events", outside.map(|heads| heads.events));
+    walk.skip(anchors.events)?;
+    for row in
+        connection.prepare("SELECT * FROM events ORDER BY seq")?.query_map([], EventRow::read)?
+    {
+        let row = row.map_err(|error| walk.unreadable(error))?;
+        if verified.events < spared {
+            chain::checked(connection, &row)?;
+        } else {
+            walk.expect(row.seq.wrapping_sub(1))?;
+            if row.digest(&walk.at.hash) != row.hash {
+                return Err(row.altered());
+            }
+            walk.reach(ChainLink { seq: row.seq, hash: row.hash })?;
+        }
+        let event = row.has_attachment().then(|| row.event()).transpose()?;
+        if let Some(hash) = event.as_ref().and_then(|event| event.body.attachment())
+            && attached.insert(hash.to_owned())
+        {
+            attachment::load(connection, hash)?;
+        }
+        verified.events += 1;
+        if row.kind == "store_replaced"
+            && let EventKind::StoreReplaced { cause, kept_as, earlier, anchors, .. } =
+                row.event()?.body
+        {
+            verified.replaced = earlier;
+            verified.replaced.push(format!("{kept_as}, replaced at {}: {cause}", row.time));
+            verified
+                .replaced
+                .iter_mut()
+                .filter(|it| it.starts_with("nothing"))
+                .for_each(|it| it.replace_range(..7, "one that is gone"));
+            // The same link proves only that this store follows the one that had the records.
+            walk.jumped |=
+                outside.is_some_and(|it| (1..=anchors.events.seq).contains(&it.events.seq));
+        }
+    }
+    verified.unchecked.extend(walk.finish(heads.events)?);
+
+    let mut walk = Walk::new("readings", outside.map(|heads| heads.readings));
+    walk.holes = anchors.readings.iter().rev().copied().collect();
+    let stored = anchors
+        .readings
+        .iter()
+        .fold(heads.readings.seq, |left, hole| left.saturating_sub(size(hole)));
+    let mut parts = 0;
+    for row in
+        connection.prepare("SELECT * FROM packs ORDER BY number")?.query_map([], PackRow::read)?
+    {
+        verified.pruned_readings += walk.skip_holes()?;
+        let row = row.map_err(|error| walk.unreadable(error))?;
+        parts += check_pack(connection, &row, &mut walk, depth)?;
+        verified.readings += row.through.seq - row.after;
+        progress(verified.readings as f64 / stored as f64);
+    }
+    if connection.query_row("SELECT count(*) FROM parts", [], |row| chain::number(row, 0))? != parts
+    {
+        return Err(Error::Damaged("packed readings or summaries were inserted".into()));
+    }
+    for row in connection
+        .prepare("SELECT * FROM batches ORDER BY last_seq")?
+        .query_map([], BatchRow::read)?
+    {
+        verified.pruned_readings += walk.skip_holes()?;
+        let row = row.map_err(|error| walk.unreadable(error))?;
+        walk.expect(row.after)?;
+        if row.digest(&walk.at.hash) != row.hash {
+            return Err(row.altered());
+        }
+        walk.reach(ChainLink { seq: row.last, hash: row.hash })?;
+        verified.readings += row.last - row.after;
+        progress(verified.readings as f64 / stored as f64);
+    }
+    verified.pruned_readings += walk.skip_holes()?;
+    verified.unchecked.extend(walk.finish(heads.readings)?);
+
+    if depth == Depth::Whole {
+        check_state(connection)?;
+    }
+    // The chains say nothing of the indexes, which could hide a row from a query.
+    match connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
+        verdict if verdict == "ok" => Ok(verified),
+        verdict => Err(Error::Damaged(verdict.replace('\n', " "))),
+    }
+}
+
+fn check_state(connection: &Connection) -> Result<(), Error> {
+    let (mut saved, altered) = saved_state::load_state(connection)?;
+    let sum = Ledger::load(connection)?.and_then(|ledger| ledger.state_sum);
+    let finding = if let Some(key) = altered.first() {
+        format!("its saved `{}` was altered", key.escape_debug())
+    } else if sum.is_some_and(|sum| sum != saved_state::sum_of_all(&saved)) {
+        "some of its saved state was deleted or altered".into()
+    } else if let Some(key) = Told::read(connection, u64::MAX)?.mend(&mut saved).first() {
+        format!("its saved `{key}` disagrees with its events")
+    } else {
+        return Ok(());
+    };
+    Err(Error::Damaged(finding))
+}
+
+fn size(hole: &Hole) -> u64 {
+    hole.through.seq.saturating_sub(hole.after)
+}
+
+/// Also checks the summaries that end with it. Returns how many parts that makes.
+fn check_pack(
+    connection: &Connection,
+    row: &PackRow,
+    walk: &mut Walk,
+    depth: Depth,
+) -> Result<u64, Error> {
+    walk.expect(row.after)?;
+    row.check()?;
+    let [segments, summaries] =
+        [READINGS, 1].map(|level| Part::load_all(connection, row.place(level)));
+    let (segments, summaries) = (segments?, summaries?);
+    let wrong_summaries = || {
+        Error::Damaged(format!(
+            "the summaries of readings up to {} are altered or missing",
+            row.through.seq
+        ))
+    };
+    // The size takes in every part, so it shows one that has been deleted.
+    if pack::size(row, segments.iter().chain(&summaries)) != row.bytes {
+        return Err(row.altered());
+    }
+    if depth == Depth::Whole {
+        let contents = Contents::of(row, &segments)?;
+        contents.rebuild(row, walk.at.hash, |link| walk.reach(link))?;
+        if contents.summaries() != summaries || segments.len() + 1 != summaries.len() {
+            return Err(wrong_summaries());
+        }
+    } else {
+        walk.reach(row.through)?;
+    }
+    let mut count = segments.len() + summaries.len();
+    for place in part::ending_with(row.number) {
+        let stored = Part::load_all(connection, place)?;
+        if depth == Depth::Whole
+            && part::from_children(connection, place)?.unwrap_or_default() != stored
+        {
+            return Err(wrong_summaries());
+        }
+        count += stored.len();
+    }
+    Ok(count as u64)
+}
+
+struct Walk {
+    name: &'static str,
+    at: ChainLink,
+    /// Until the walk has met it.
+    outside: Option<ChainLink>,
+    /// It was passed in a jump over pruned records.
+    jumped: bool,
+    /// Those still ahead, last first.
+    holes: Vec<Hole>,
+}
+
+impl Walk {
+    fn new(name: &'static str, outside: Option<ChainLink>) -> Self {
+        Self {
+            name,
+            at: ChainLink::default(),
+            outside: outside.filter(|link| link.seq > 0),
+            jumped: false,
+            holes: Vec::new(),
+        }
+    }
+
+    fn unreadable(&self, error: rusqlite::Error) -> Error {
+        match error.into() {
+            Error::Damaged(_) => Error::Damaged(format!(
+                "the {} after number {} are unreadable",
+                self.name, self.at.seq
+            )),
+            other => other,
+        }
+    }
+
+    fn expect(&self, after: u64) -> Result<(), Error> {
+        let Self { name, at, .. } = self;
+        match after.cmp(&at.seq) {
+            std::cmp::Ordering::Equal => Ok(()),
+            std::cmp::Ordering::Greater => {
+                Err(Error::Damaged(format!("{name} {} to {after} are missing", at.seq + 1)))
+            }
+            std::cmp::Ordering::Less => {
+                Err(Error::Damaged(format!("{name} after number {after} were inserted or altered")))
+            }
+        }
+    }
+
+    /// Returns how many records they stand for.
+    fn skip_holes(&mut self) -> Result<u64, Error> {
+        let mut count = 0;
+        while let Some(hole) = self.holes.pop_if(|hole| hole.after == self.at.seq) {
+            count += size(&hole);
+            self.skip(hole.through)?;
+        }
+        Ok(count)
+    }
+
+    fn skip(&mut self, link: ChainLink) -> Result<(), Error> {
+        if self.outside.take_if(|outside| outside.seq < link.seq).is_some() {
+            self.jumped = true;
+        }
+        self.reach(link)
+    }
+
+    fn reach(&mut self, link: ChainLink) -> Result<(), Error> {
+        self.at = link;
+        match self.outside.take_if(|outside| outside.seq <= link.seq) {
+            Some(outside) if outside != link => Err(Error::Damaged(format!(
+                "the {} up to number {} differ from the outside head: the store was rewritten",
+                self.name, outside.seq
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns the chain's name if its outside head could not be checked.
+    fn finish(self, head: ChainLink) -> Result<Option<&'static str>, Error> {
+        self.expect(head.seq)?;
+        if self.at != head {
+            return Err(Error::Damaged(format!("the last of the {} were altered", self.name)));
+        }
+        self.outside.map_or(Ok(()), |outside| self.expect(outside.seq))?;
+        Ok(self.jumped.then_some(self.name))
+    }
+}

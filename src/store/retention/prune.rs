@@ -1,0 +1,313 @@
+//! Deletes what retention and the size cap no longer allow, and puts each deletion on record.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use rangemap::RangeSet;
+use rusqlite::{Connection, params};
+
+use super::prune_events::EventPruner;
+use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
+use crate::store::delivery_progress::{DeliveryProgress, Subscription};
+use crate::store::format::chain::{self, Ledger, number};
+use crate::store::format::part;
+use crate::store::format::schema::PAGE_BYTES;
+use crate::store::query::cycle_trace;
+use crate::store::recovery::{checkpoint, reserve};
+use crate::store::{Error, Limits, SavedState};
+
+/// The most that one transaction deletes, so that commits never wait long.
+const LARGEST_BITE: u64 = 8 << 20;
+const MIN_SLACK: u64 = 512 << 10;
+/// A row's columns and index entry.
+const ROW_BYTES: u64 = 80;
+
+/// The share of the cap that the write-ahead log gets before it is folded into the file.
+fn log_bytes(limits: Limits) -> u64 {
+    (limits.max_bytes / 16).min(4 << 20)
+}
+
+/// What the main file may take. The rest is for the log, which overshoots by a commit, its index, and the reserve.
+pub fn file_bytes(limits: Limits) -> u64 {
+    limits.max_bytes - 4 * log_bytes(limits) - reserve::size_for(limits)
+}
+
+fn bite(limits: Limits) -> u64 {
+    (limits.max_bytes / 20).min(LARGEST_BITE)
+}
+
+pub fn bound_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
+    let (bytes, pages) = (log_bytes(limits), log_bytes(limits) / PAGE_BYTES);
+    Ok(connection.execute_batch(&format!(
+        "PRAGMA journal_size_limit = {bytes}; PRAGMA wal_autocheckpoint = {pages};"
+    ))?)
+}
+
+/// The main file's size, and how much of that is in use.
+pub struct Usage {
+    pub size: u64,
+    used: u64,
+}
+
+/// Why something must be deleted.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Need {
+    Retention,
+    Cap,
+    /// Deleting needs room in the log too, so it cannot wait until the disk is full.
+    Disk,
+}
+
+/// Gives some free pages back to the disk, if the file is over its share of the cap, or
+/// has many more than the next batches will take up.
+pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
+    let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
+    let (all, free) = (pages("PRAGMA page_count")?, pages("PRAGMA freelist_count")?);
+    let is_slack = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(MIN_SLACK);
+    if is_slack || (all * PAGE_BYTES > file_bytes(limits) && free > 0) {
+        let mut vacuum = connection
+            .prepare(&format!("PRAGMA incremental_vacuum({})", log_bytes(limits) / PAGE_BYTES))?;
+        vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step)?;
+    }
+    Ok(Usage { size: all * PAGE_BYTES, used: all.saturating_sub(free) * PAGE_BYTES })
+}
+
+impl Usage {
+    /// A full disk costs only readings that have another copy, so without an output it costs none.
+    pub fn need(
+        &self,
+        limits: Limits,
+        disk_free: u64,
+        has_outputs: bool,
+        has_packing_left: bool,
+    ) -> Option<Need> {
+        let cramped = disk_free < 4 * log_bytes(limits)
+            && self.size - self.used < bite(limits) / 2
+            && self.used > 2 * bite(limits);
+        if self.used > file_bytes(limits) + u64::from(has_packing_left) * log_bytes(limits) {
+            Some(Need::Cap)
+        } else {
+            (cramped && has_outputs).then_some(Need::Disk)
+        }
+    }
+}
+
+struct Picked {
+    hole: Hole,
+    size: u64,
+    readings: u64,
+    unexpired: u64,
+}
+
+/// One round of deleting, inside the caller's transaction.
+pub struct Pruner<'a> {
+    connection: &'a Connection,
+    ledger: &'a mut Ledger,
+    outputs: &'a [Subscription],
+    limits: Limits,
+    now: Stamp,
+    anchors: Anchors,
+    /// Readings and events deleted.
+    deleted: (u64, u64),
+    /// Those of them that had no other copy: an output awaited them, or there is none and they had not expired.
+    lost: (u64, u64),
+}
+
+impl<'a> Pruner<'a> {
+    pub fn new(
+        connection: &'a Connection,
+        ledger: &'a mut Ledger,
+        outputs: &'a [Subscription],
+        limits: Limits,
+        now: Stamp,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            anchors: chain::anchors(connection)?,
+            connection,
+            ledger,
+            outputs,
+            limits,
+            now,
+            deleted: (0, 0),
+            lost: (0, 0),
+        })
+    }
+
+    /// Returns where the chains resume, how many records were deleted, and how many of those were lost.
+    pub fn run(mut self, need: Need, saved: &SavedState) -> Result<(Anchors, u64, u64), Error> {
+        let before = self.anchors.clone();
+        let cause = match need {
+            Need::Retention => self.expire().map(|()| "retention"),
+            Need::Cap => self.make_room().map(|()| "the size cap"),
+            Need::Disk => self.delete_delivered(bite(self.limits)).map(|_| "a nearly full disk"),
+        }?;
+        let cause_of_loss = match self.has_only_copy() {
+            true => "the store reached max_store, and had their only copy",
+            false => "the store reached max_store before they were delivered",
+        };
+        let Self { connection, ledger, anchors, deleted, lost, now, .. } = self;
+        if anchors != before {
+            let pruned = EventKind::Pruned {
+                cause: cause.into(),
+                readings: deleted.0,
+                events: deleted.1,
+                anchors: anchors.clone(),
+                standing: (anchors.events != before.events || deleted.1 > 0)
+                    .then(|| checkpoint::of_saved(saved)),
+            };
+            ledger.append_event(connection, &Timed::new(now, pruned))?;
+        }
+        ledger.append_loss(connection, cause_of_loss, lost, now)?;
+        Ok((anchors, deleted.0 + deleted.1, lost.0 + lost.1))
+    }
+
+    /// A reading expires only when it is old by the daemon's running time, so no clock step can
+    /// delete anything, and by its date too, unless that lies in the future.
+    fn is_older(&self, than: Duration, age_s: u64, time_ms: i64) -> bool {
+        age_s.saturating_add(than.as_secs()) < self.ledger.age_s
+            && !(0..=than.as_secs() as i64 * 1000)
+                .contains(&self.now.wall.0.saturating_sub(time_ms))
+    }
+
+    /// What an output still awaits never expires, and nothing does until its cycle has its trace.
+    fn expire(&mut self) -> Result<(), Error> {
+        let retention = self.limits.retention;
+        let soon_expired =
+            WallTime(self.now.wall.0 - (retention.mul_f64(0.95).as_millis() as i64) + 1000);
+        if cycle_trace::is_awaited(self.connection, self.ledger, soon_expired)? {
+            return Ok(());
+        }
+        for run in self.delivered() {
+            // Waiting for a hundredth more keeps this from being an event every few seconds.
+            if self.pick(run.clone(), 1, Some(retention.mul_f64(1.01)))?.is_some() {
+                self.delete(run, LARGEST_BITE, Some(retention))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn make_room(&mut self) -> Result<(), Error> {
+        let bite = bite(self.limits);
+        let mut freed = self.delete_events(false)?;
+        freed += self.delete_delivered(bite.saturating_sub(freed))?;
+        if freed < bite / 4 {
+            freed += self.delete(1..self.ledger.heads.readings.seq + 1, bite - freed, None)?;
+        }
+        if freed == 0 && self.ledger.event_bytes > bite {
+            self.delete_events(true)?;
+        }
+        Ok(())
+    }
+
+    fn delete_delivered(&mut self, bytes: u64) -> Result<u64, Error> {
+        self.delivered().into_iter().try_fold(0, |freed, run| {
+            Ok(freed + self.delete(run, bytes.saturating_sub(freed), None)?)
+        })
+    }
+
+    /// The runs of readings that every output has.
+    fn delivered(&self) -> Vec<Range<u64>> {
+        let all = 1..self.ledger.heads.readings.seq + 1;
+        if all.is_empty() { Vec::new() } else { self.awaited(all.clone()).gaps(&all).collect() }
+    }
+
+    fn awaited(&self, numbers: Range<u64>) -> RangeSet<u64> {
+        self.progress().flat_map(|progress| progress.missing(numbers.clone())).collect()
+    }
+
+    /// Of each output in the config.
+    fn progress(&self) -> impl Iterator<Item = &DeliveryProgress> {
+        self.outputs.iter().filter_map(|it| self.ledger.progress.get(&it.output))
+    }
+
+    /// Whether no output takes the whole record.
+    fn has_only_copy(&self) -> bool {
+        self.progress().all(|progress| progress.events_only)
+    }
+
+    /// The oldest packs and batches wholly within `run`, for as long as they are `older` than that, up to `bytes`.
+    fn pick(
+        &self,
+        run: Range<u64>,
+        bytes: u64,
+        older: Option<Duration>,
+    ) -> Result<Option<Picked>, Error> {
+        let sql = "SELECT last_seq, after_seq, age_s, first_ms, hash, length(body) FROM batches
+                   WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1
+                   UNION ALL SELECT last_seq, after_seq, age_s, last_ms, hash, bytes FROM packs
+                   WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1 ORDER BY last_seq";
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut rows = statement.query(params![run.start as i64, run.end as i64])?;
+        let (mut hole, mut size, mut readings, mut unexpired) = (None::<Hole>, 0, 0, 0);
+        while let Some(row) = rows.next()?.filter(|_| size < bytes) {
+            let (age_s, time_ms) = (number(row, 2)?, row.get(3)?);
+            if older.is_some_and(|than| !self.is_older(than, age_s, time_ms)) {
+                break;
+            }
+            let (through, after) =
+                (ChainLink { seq: number(row, 0)?, hash: row.get(4)? }, number(row, 1)?);
+            hole = Some(Hole { after: hole.map_or(after, |hole| hole.after), through });
+            size += number(row, 5)? + ROW_BYTES;
+            readings += through.seq.saturating_sub(after);
+            if self.now.wall.since(WallTime(time_ms)) < self.limits.retention && older.is_none() {
+                unexpired += through.seq.saturating_sub(after);
+            }
+        }
+        Ok(hole.map(|hole| Picked { hole, size, readings, unexpired }))
+    }
+
+    fn delete(
+        &mut self,
+        run: Range<u64>,
+        bytes: u64,
+        older: Option<Duration>,
+    ) -> Result<u64, Error> {
+        let Some(Picked { hole, size, readings, unexpired }) = self.pick(run, bytes, older)? else {
+            return Ok(0);
+        };
+        let ends = [hole.after as i64, hole.through.seq as i64];
+        self.connection
+            .execute("DELETE FROM batches WHERE last_seq > ? AND last_seq <= ?", ends)?;
+        let mut statement = self
+            .connection
+            .prepare("DELETE FROM packs WHERE last_seq > ? AND last_seq <= ? RETURNING number")?;
+        let packs: Vec<u64> =
+            statement.query_map(ends, |row| number(row, 0))?.collect::<Result<_, _>>()?;
+        packs.into_iter().try_for_each(|pack| part::delete(self.connection, pack))?;
+        let numbers = hole.after + 1..hole.through.seq + 1;
+        self.deleted.0 += readings;
+        self.lost.0 += if self.has_only_copy() { unexpired } else { 0 };
+        self.lost.0 +=
+            self.awaited(numbers.clone()).iter().map(|run| run.end - run.start).sum::<u64>();
+        self.ledger
+            .progress
+            .values_mut()
+            .for_each(|progress| progress.add_readings(numbers.clone()));
+        let holes = &mut self.anchors.readings;
+        holes.push(hole);
+        holes.sort_by_key(|hole| hole.after);
+        holes.dedup_by(|next, hole| {
+            let touches = next.after <= hole.through.seq;
+            if touches && next.through.seq > hole.through.seq {
+                hole.through = next.through;
+            }
+            touches
+        });
+        Ok(size)
+    }
+
+    fn delete_events(&mut self, must: bool) -> Result<u64, Error> {
+        let (connection, ledger, anchors) = (self.connection, &mut *self.ledger, &mut self.anchors);
+        let mut pruner = EventPruner { connection, ledger, anchors, deleted: Vec::new() };
+        let freed = pruner.run(file_bytes(self.limits), bite(self.limits), must)?;
+        let deleted = pruner.deleted;
+        let is_only_copy = |&&(seq, time): &&(u64, WallTime)| {
+            let is_awaited = self.progress().any(|progress| seq > progress.events);
+            is_awaited
+                || (self.has_only_copy() && self.now.wall.since(time) < self.limits.retention)
+        };
+        self.lost.1 += deleted.iter().filter(is_only_copy).count() as u64;
+        self.deleted.1 += deleted.len() as u64;
+        Ok(freed)
+    }
+}

@@ -1,0 +1,143 @@
+//! Deletes the oldest events, but spares the record of cycles and configs for as long as it can.
+//!
+//! A spared event stays in its table. `kept` has the hash before it, and the anchors have the hash
+//! of all that are spared, so each can still be checked and none can go unnoticed.
+
+use rusqlite::{Connection, params};
+use sha2::{Digest, Sha256};
+
+use crate::model::{Anchors, ChainLink, Event, WallTime};
+use crate::store::Error;
+use crate::store::format::chain::{EventRow, Ledger, number};
+use crate::store::format::{attachment, config_record};
+
+const ALWAYS_SPARED: [&str; 8] = [
+    "cycle_start",
+    "cycle_end",
+    "cycle_note",
+    "cycle_signed",
+    "cycle_trace",
+    "config_changed",
+    "store_replaced",
+    "store_migrated",
+];
+/// Those of the spared that go last.
+const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed')";
+
+pub struct EventPruner<'a> {
+    pub connection: &'a Connection,
+    pub ledger: &'a mut Ledger,
+    pub anchors: &'a mut Anchors,
+    /// Each deleted event's number and time.
+    pub deleted: Vec<(u64, WallTime)>,
+}
+
+/// How many events are spared, and the hash of their hashes.
+pub fn spared(connection: &Connection) -> Result<Option<ChainLink>, Error> {
+    let mut statement = connection
+        .prepare("SELECT events.hash FROM kept LEFT JOIN events USING (seq) ORDER BY seq")?;
+    let (mut count, mut hasher) = (0, Sha256::new());
+    for hash in statement.query_map([], |row| row.get::<_, Option<[u8; 32]>>(0))? {
+        hasher.update(hash?.unwrap_or_default());
+        count += 1;
+    }
+    Ok((count > 0).then(|| ChainLink { seq: count, hash: hasher.finalize().into() }))
+}
+
+impl EventPruner<'_> {
+    /// Deletes about `bite` bytes if the events take more than their share of `room`, or in any case if `must`.
+    pub fn run(&mut self, room: u64, bite: u64, must: bool) -> Result<u64, Error> {
+        let (spared_bytes, total) = (self.spared_bytes()?, self.ledger.event_bytes);
+        let mut freed = 0;
+        // Events outlive readings, until they would leave no room for a backlog.
+        if must || total.saturating_sub(spared_bytes) > room.saturating_sub(spared_bytes) / 2 {
+            freed += self.delete_oldest(bite)?;
+        }
+        let tiers = [
+            ("kind = 'cycle_trace'", room / 8 * 3),
+            (&format!("NOT {CYCLE_RECORDS}"), room / 8 * 5),
+            (CYCLE_RECORDS, room / 4 * 3),
+        ];
+        for (test, most) in tiers {
+            if freed < bite / 4 && (must || self.spared_bytes()? > most) {
+                freed += self.delete_spared(test, bite - freed)?;
+            }
+        }
+        self.anchors.kept = spared(self.connection)?;
+        self.ledger.event_bytes = total.saturating_sub(freed);
+        Ok(freed)
+    }
+
+    /// With every attachment, since those outlast all other events too.
+    fn spared_bytes(&self) -> Result<u64, Error> {
+        let sql = "SELECT coalesce(sum(size + ?), 0) FROM (SELECT octet_length(body) AS size FROM kept JOIN events USING (seq)
+                   UNION ALL SELECT length(body) FROM attachments)";
+        Ok(self.connection.query_row(sql, [EventRow::size(0) as i64], |row| number(row, 0))?)
+    }
+
+    fn delete_oldest(&mut self, bytes: u64) -> Result<u64, Error> {
+        let config_of = |event: Event| event.body.config().cloned();
+        let mut config =
+            config_record::newest(self.connection, "+seq <= ?", [self.anchors.events.seq as i64])?
+                .and_then(config_of);
+        let mut next =
+            self.connection.prepare("SELECT * FROM events WHERE seq > ? ORDER BY seq LIMIT 1")?;
+        let (mut freed, mut passed) = (0, 0);
+        while freed < bytes && passed < 8 * bytes {
+            let Some(row) = next
+                .query_map([self.anchors.events.seq as i64], EventRow::read)?
+                .next()
+                .transpose()?
+            else {
+                break;
+            };
+            let own = if row.has_attachment() { config_of(row.event()?) } else { None };
+            let is_new_config = own.is_some() && std::mem::replace(&mut config, own.clone()) != own;
+            let previous = std::mem::replace(
+                &mut self.anchors.events,
+                ChainLink { seq: row.seq, hash: row.hash },
+            );
+            passed += row.body.len() as u64;
+            if is_new_config || ALWAYS_SPARED.contains(&&*row.kind) {
+                self.connection.execute(
+                    "INSERT INTO kept VALUES (?, ?)",
+                    params![row.seq as i64, previous.hash],
+                )?;
+            } else {
+                freed += self.delete(&row)?;
+            }
+        }
+        Ok(freed)
+    }
+
+    fn delete_spared(&mut self, test: &str, bytes: u64) -> Result<u64, Error> {
+        let sql = format!(
+            "SELECT events.* FROM kept JOIN events USING (seq) WHERE {test} ORDER BY seq LIMIT 1"
+        );
+        let (mut next, mut freed) = (self.connection.prepare(&sql)?, 0);
+        while freed < bytes {
+            let Some(row) = next.query_map([], EventRow::read)?.next().transpose()? else { break };
+            self.connection.execute("DELETE FROM kept WHERE seq = ?", [row.seq as i64])?;
+            freed += self.delete(&row)?;
+        }
+        Ok(freed)
+    }
+
+    fn delete(&mut self, row: &EventRow) -> Result<u64, Error> {
+        self.connection
+            .prepare_cached("DELETE FROM events WHERE seq = ?")?
+            .execute([row.seq as i64])?;
+        self.deleted.push((row.seq, row.time));
+        let mut freed = EventRow::size(row.body.len() as u64);
+        let event = row.has_attachment().then(|| row.event()).transpose()?;
+        if let Some(hash) = event.as_ref().and_then(|event| event.body.attachment()) {
+            let sharing =
+                format!("SELECT 1 FROM events WHERE {} AND instr(body, ?)", config_record::KINDS);
+            if !self.connection.prepare_cached(&sharing)?.exists([hash])? {
+                freed += attachment::size(self.connection, hash)?;
+                self.connection.execute("DELETE FROM attachments WHERE hash = ?", [hash])?;
+            }
+        }
+        Ok(freed)
+    }
+}

@@ -1,0 +1,118 @@
+//! The journal of events, and the most frequent alarms.
+
+use std::collections::HashSet;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::error::Answer;
+use super::time_range::Span;
+use super::{Shared, Site};
+use crate::model::{Change, EventKind, Keyword, Severity, Snapshot, exact_json};
+use crate::store::{Filter, StoredEvent};
+
+#[derive(Deserialize)]
+pub struct Asked {
+    #[serde(flatten)]
+    span: Span,
+    /// Both are lists, with commas.
+    r#type: Option<String>,
+    channel: Option<String>,
+    severity: Option<Severity>,
+    text: Option<String>,
+    before: Option<u64>,
+    limit: Option<u32>,
+}
+
+impl Asked {
+    fn filter(self, site: &Site) -> Answer<Filter> {
+        let list = |text: Option<String>| {
+            let items = text.iter().flat_map(|text| text.split(','));
+            items.filter(|item| !item.is_empty()).map(String::from).collect()
+        };
+        Ok(Filter {
+            times: self.span.or_all(&site.zone())?,
+            types: list(self.r#type),
+            channels: list(self.channel),
+            severity: self.severity,
+            before: self.before.unwrap_or(u64::MAX),
+        })
+    }
+}
+
+/// As on MQTT, with `text`. A cycle's end is left at what a list needs.
+fn describe(stored: &StoredEvent) -> Value {
+    let StoredEvent { seq, event, .. } = stored;
+    let mut json = match &event.body {
+        EventKind::CycleEnd(cycle) => {
+            json!({"seq": seq, "time": event.time, "type": "cycle_end", "id": cycle.id, "channel": cycle.channel, "verdict": cycle.verdict})
+        }
+        _ => exact_json(stored),
+    };
+    json["text"] = json!(match &event.body {
+        EventKind::Alarm { change, status, by } => {
+            let detail = match (by, change) {
+                (Some(by), _) => format!(" {}", by.attribution()),
+                (None, Change::Raised) => format!(". {}", status.words()),
+                (None, _) => String::new(),
+            };
+            let change = match change {
+                Change::Disabled => "taken out of service".into(),
+                Change::Enabled => "returned to service".into(),
+                _ if by.is_none() && status.state.is_put_aside() => {
+                    format!("{change} while {}", status.state.name().replace('_', " "))
+                }
+                _ => change.to_string(),
+            };
+            format!("{} {change}{detail}", status.rule.replace('_', " "))
+        }
+        EventKind::CycleNote { id, note, .. } => {
+            let cycle = id.map_or("the next cycle".into(), |id| format!("cycle {id}"));
+            format!("{cycle} noted by {}: {}", note.by.who(), note.summary())
+        }
+        other => other.summary(),
+    });
+    json
+}
+
+pub async fn events(
+    State(site): Shared,
+    query: Result<Query<Asked>, QueryRejection>,
+) -> Answer<Json<Vec<Value>>> {
+    let Query(mut asked) = query?;
+    let plain = |text: &str| text.to_lowercase().replace('_', " ");
+    let (wanted, mut labelled) = (asked.text.take().map(|text| plain(&text)), HashSet::new());
+    if let Some(wanted) = &wanted {
+        let Snapshot { channels, chambers, .. } = site.snapshot().await?;
+        let places = channels
+            .into_iter()
+            .map(|it| (it.name, it.label))
+            .chain(chambers.into_iter().map(|it| (it.name, it.label)));
+        labelled
+            .extend(places.filter(|place| plain(&place.1).contains(wanted)).map(|place| place.0));
+    }
+    // The search is in what the page shows.
+    let keep = move |stored: &StoredEvent| {
+        let (json, place) = (describe(stored), stored.event.body.channel().unwrap_or_default());
+        let has = |wanted: &String| {
+            [json["text"].as_str().unwrap_or_default(), place]
+                .iter()
+                .any(|text| plain(text).contains(wanted))
+        };
+        (wanted.as_ref().is_none_or(has) || labelled.contains(place)).then_some(json)
+    };
+    let (most, filter) = (asked.limit.unwrap_or(100).min(1000), asked.filter(&site)?);
+    site.query(move |reader| reader.journal(&filter, most as usize, &keep).map(Json)).await
+}
+
+pub async fn frequent(
+    State(site): Shared,
+    query: Result<Query<Asked>, QueryRejection>,
+) -> Answer<Json<Value>> {
+    let Query(asked) = query?;
+    let (most, filter) = (asked.limit.unwrap_or(10).min(1000), asked.filter(&site)?);
+    site.query(move |reader| Ok(Json(json!(reader.frequent_alarms(&filter, most)?)))).await
+}

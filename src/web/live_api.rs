@@ -1,0 +1,130 @@
+//! The routes that ask the running engine, or change something.
+
+use axum::extract::State;
+use axum::extract::rejection::JsonRejection;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::access::Caller;
+use super::error::{Answer, bad_request, conflict, unavailable};
+use super::server::Client;
+use super::sign_in::describe;
+use super::{Operator, Role, Shared, Site};
+use crate::model::{
+    Action, AlarmCommand, Meaning, NoteCommand, Operation, Signature, Snapshot, exact_json,
+};
+
+impl Site {
+    pub(super) async fn snapshot(&self) -> Answer<Snapshot> {
+        self.control.snapshot().await.map_err(unavailable)
+    }
+
+    async fn json_view(
+        &self,
+        view: impl FnOnce(&Snapshot) -> Value + Send + 'static,
+    ) -> Answer<Response> {
+        let text = self.control.view(|it| view(it).to_string()).await.map_err(unavailable)?;
+        Ok(([(CONTENT_TYPE, "application/json")], text).into_response())
+    }
+}
+
+pub async fn state(State(site): Shared, caller: Option<Extension<Caller>>) -> Answer<Response> {
+    site.json_view(|snapshot| {
+        let mut state = snapshot.json();
+        state["operator"] = json!(caller.map(|caller| describe(&caller.operator)));
+        state
+    })
+    .await
+}
+
+pub async fn channels(State(site): Shared) -> Answer<Response> {
+    site.json_view(Snapshot::channels_json).await
+}
+
+pub async fn alarms(State(site): Shared) -> Answer<Response> {
+    site.json_view(Snapshot::alarms_json).await
+}
+
+pub async fn health(State(site): Shared) -> Answer<Response> {
+    site.json_view(|snapshot| exact_json(&snapshot.health)).await
+}
+
+pub async fn metrics(State(site): Shared) -> Answer<impl IntoResponse> {
+    let text = site.control.view(super::metrics::render).await.map_err(unavailable)?;
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
+}
+
+/// Well while the engine answers and the store takes writes. An absent probe or server is not
+/// the daemon's illness, and a restart would not mend it.
+pub async fn healthz(State(site): Shared) -> Answer<&'static str> {
+    site.snapshot()
+        .await?
+        .health
+        .store
+        .problem
+        .map_or(Ok("ok\n"), |_| Err(unavailable("the store cannot be written")))
+}
+
+pub async fn operator(Extension(caller): Extension<Caller>) -> Json<Value> {
+    Json(describe(&caller.operator))
+}
+
+// A change comes only as JSON, which no form on another site can send.
+
+pub async fn act(
+    State(site): Shared,
+    Extension(caller): Extension<Caller>,
+    body: Result<Json<AlarmCommand>, JsonRejection>,
+) -> Answer<Json<Value>> {
+    caller.must_be(Role::Operator)?;
+    let command = AlarmCommand { operator: Some(caller.operator.name.to_string()), ..body?.0 };
+    let has_reason = command.comment.as_ref().is_some_and(|it| !it.trim().is_empty());
+    if command.action == Action::Disable && caller.is_in_session && !has_reason {
+        return Err(bad_request("give the reason for taking this alarm out of service"));
+    }
+    let changed = site.control.recorded(site.control.command(command, Operation::WEB.into())).await;
+    Ok(Json(json!({"changed": changed.map_err(conflict)?})))
+}
+
+pub async fn note(
+    State(site): Shared,
+    Extension(caller): Extension<Caller>,
+    body: Result<Json<NoteCommand>, JsonRejection>,
+) -> Answer<Json<Value>> {
+    caller.must_be(Role::Operator)?;
+    let command = NoteCommand { operator: Some(caller.operator.name.to_string()), ..body?.0 };
+    let id = site.control.recorded(site.control.note(command, Operation::WEB.into())).await;
+    Ok(Json(json!({"cycle": id.map_err(conflict)?})))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Signing {
+    cycle: u64,
+    meaning: Meaning,
+    comment: Option<String>,
+    /// Given again, whatever the request's own credential.
+    password: String,
+    /// How many notes the reviewer has seen.
+    notes: Option<usize>,
+}
+
+pub async fn sign(
+    State(site): Shared,
+    Extension(caller): Extension<Caller>,
+    Extension(client): Extension<Client>,
+    body: Result<Json<Signing>, JsonRejection>,
+) -> Answer<Json<Value>> {
+    caller.must_be(Role::Reviewer)?;
+    let Json(Signing { cycle, meaning, comment, password, notes }) = body?;
+    let Operator { name, full_name, .. } = caller.operator;
+    let by =
+        Operation::new(Some(&name), Operation::WEB, comment.as_deref()).map_err(bad_request)?;
+    site.prove(&name, &password, client.address).await?;
+    let signature = Signature { by, full_name, meaning, cycle_hash: [0; 32], notes: 0 };
+    site.control.sign(cycle, notes, signature).await.map_err(conflict)?;
+    Ok(Json(json!({"cycle": cycle})))
+}

@@ -1,0 +1,40 @@
+//! A range of time, as a query gives it.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::error::{Answer, bad_request};
+use crate::clock;
+use crate::model::{WallTime, Zone, parse_duration};
+
+#[derive(Deserialize)]
+pub struct Span {
+    pub from: Option<String>,
+    pub to: Option<String>,
+    /// Instead of `from`: a duration before `to`.
+    last: Option<String>,
+}
+
+impl Span {
+    /// It ends now, and is `usual` long, unless asked.
+    pub fn or_recent(&self, zone: &Zone, usual: Duration) -> Answer<Range<WallTime>> {
+        let time = |text: &Option<String>| {
+            text.as_ref()
+                .map(|it| zone.parse(it, clock::now().wall))
+                .transpose()
+                .map_err(bad_request)
+        };
+        let to = time(&self.to)?.unwrap_or_else(|| clock::now().wall);
+        let last = self.last.as_deref().map_or(Ok(usual), parse_duration).map_err(bad_request)?;
+        let from = time(&self.from)?.unwrap_or(WallTime(to.0 - last.as_millis() as i64));
+        if from < to { Ok(from..to) } else { Err(bad_request("`from` must be before `to`")) }
+    }
+
+    /// It is open at either end, unless asked: the clock may have been put back.
+    pub fn or_all(&self, zone: &Zone) -> Answer<Range<WallTime>> {
+        let range = self.or_recent(zone, WallTime::MAX.since(WallTime::MIN))?;
+        Ok(range.start..if self.to.is_some() { range.end } else { WallTime::MAX })
+    }
+}
