@@ -2,7 +2,8 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::document::{Block, Document, Text, Tone, visible};
+use super::document::{Block, Document, Text, Tone};
+use super::escape::visible;
 
 /// A cell up to this long is a time or a figure, and stays on one line.
 const LONGEST_UNBROKEN: usize = 26;

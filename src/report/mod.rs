@@ -3,6 +3,7 @@
 pub mod chart;
 mod cycle_charts;
 mod document;
+mod escape;
 pub mod export;
 mod html;
 mod outcome;

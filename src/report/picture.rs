@@ -8,7 +8,7 @@ use plotters_backend::{
     BackendColor, BackendCoord, BackendStyle, BackendTextStyle, DrawingBackend, DrawingErrorKind,
 };
 
-use super::document::visible;
+use super::escape::visible;
 
 pub type Colour = (u8, u8, u8);
 type Drawn = Result<(), DrawingErrorKind<Infallible>>;

@@ -4,14 +4,47 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::format::chain::{self, Rescue};
+use super::format::chain::{self, Heads};
+use super::format::ledger::Rescue;
 use super::query::reader::{Reader, StoredEvent};
-use super::{Error, Store};
+use super::{DeliveryProgress, Error, Store, writer};
 use crate::model::{EventKind, Reading, WallTime};
 
 type Numbered = Vec<(u64, Reading)>;
 
 impl Store {
+    /// Looks at an output's progress, beside the committed heads.
+    pub fn progress<T>(&self, output: &str, look: impl FnOnce(&DeliveryProgress, Heads) -> T) -> T {
+        let state = self.state();
+        let heads = state.heads.unwrap_or_default();
+        look(state.progress.get(output).unwrap_or(&DeliveryProgress::default()), heads)
+    }
+
+    /// Notes that the server has acknowledged these readings.
+    pub fn delivered_readings(&self, output: &str, numbers: Range<u64>) {
+        self.advance(output, |progress| progress.add_readings(numbers));
+    }
+
+    /// Notes that the server has acknowledged these events. Progress never skips one that is there.
+    pub fn delivered_events(&self, output: &str, numbers: Range<u64>) {
+        let absent = self.state().absent_events.get(&(numbers.start - 1)).map(|run| run.start);
+        self.advance(output, |progress| {
+            if absent.unwrap_or(numbers.start) <= progress.events + 1 {
+                progress.events = progress.events.max(numbers.end - 1);
+            }
+        });
+    }
+
+    fn advance(&self, output: &str, change: impl FnOnce(&mut DeliveryProgress)) {
+        let mut state = self.state();
+        let Some(progress) = state.progress.get_mut(output) else { return };
+        change(progress);
+        if state.due.is_none() {
+            let delay = writer::PROGRESS_TIME.max(state.limits.commit_interval);
+            self.commit_within(&mut state, delay);
+        }
+    }
+
     fn rescue(&self, holds: impl Fn(&Rescue) -> bool) -> Option<(Rescue, Option<Reader>)> {
         let rescue = self.state().rescues.iter().find(|rescue| holds(rescue))?.clone();
         let reader = Reader::salvage(&self.path().with_file_name(&rescue.file_name)).ok();

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use rusqlite::Connection;
 
 use super::Error;
-use super::format::schema;
+use super::format::schema::{self, with_suffix};
 
 /// Tells one file from another that has taken its name. `None` if there is none.
 pub fn identity(path: &Path) -> io::Result<Option<(u64, u64)>> {
@@ -91,10 +91,4 @@ impl Directory {
 
 fn ignore_absence(outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
-}
-
-pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
 }

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use rusqlite::OptionalExtension;
 
 use super::format::chain::BatchRow;
+use super::format::compression::Deflater;
 use super::format::pack::{Packed, Packer};
-use super::format::segment::Deflater;
-use super::query::cycle_trace::{self, Traced};
 use super::query::reader::Reader;
 use super::recovery::verify::{Depth, verify};
-use super::retention::capacity;
+use super::retention::{capacity, trace_cycles};
+use super::state::Chore;
 use super::{Error, Limits, Store};
 use crate::clock;
 
@@ -30,12 +30,6 @@ const MIN_A_CHANNEL: u64 = 64;
 const TRACE_WITHIN: Duration = Duration::from_secs(86_400);
 /// Polling and alarms go first.
 const NICENESS: i32 = 10;
-
-#[derive(Debug)]
-pub enum Chore {
-    Pack(Packed),
-    Trace(Traced),
-}
 
 enum Packing {
     Done(Packed),
@@ -82,6 +76,14 @@ pub fn run(store: &Store) {
     }
 }
 
+impl Store {
+    fn hand_in(&self, chore: Chore) {
+        let mut state = self.state();
+        state.chore = Some(chore);
+        self.commit_within(&mut state, Duration::ZERO);
+    }
+}
+
 impl Chores<'_> {
     /// Returns whether there was anything to do. Damage that it meets has the store replaced.
     fn do_next(&mut self) -> Result<bool, Error> {
@@ -116,7 +118,7 @@ impl Chores<'_> {
             (limits.retention / 4).min(TRACE_WITHIN)
         };
         let Some(traced) =
-            store.read(|reader| cycle_trace::make_next(reader, wait, clock::now().wall))?
+            store.read(|reader| trace_cycles::make_next(reader, wait, clock::now().wall))?
         else {
             self.trace_at = Instant::now() + (wait / 4).min(RETRY_TIME);
             return Ok(false);

@@ -5,10 +5,11 @@ use std::ops::{ControlFlow, Range};
 use fastrand::Rng;
 use tempfile::TempDir;
 
-use super::format::segment::{self, Segment};
+use super::format::compression;
+use super::format::segment::Segment;
 use super::format::summary;
 use super::*;
-use crate::model::{Field, FieldSet, Keyword, Quality, WallTime};
+use crate::model::{Field, FieldSet, Keyword, Quality, Reading, WallTime};
 use crate::testing::reading;
 
 /// Its packs have 4096 readings, or a batch more.
@@ -157,8 +158,8 @@ async fn summaries_keep_each_peak_and_gap_at_any_range() {
 fn no_damage_to_a_segment_panics() {
     let (mut segment, mut random) = (Segment::default(), Rng::with_seed(2));
     (0..30).for_each(|index| segment.push(odd_reading("a", index, &mut random)));
-    let mut deflater = segment::Deflater::new();
-    let bytes = segment::inflate(&segment.encode(&mut deflater)).unwrap();
+    let mut deflater = compression::Deflater::new();
+    let bytes = compression::inflate(&segment.encode(&mut deflater)).unwrap();
     let mut decoded = 0;
     for _ in 0..300 {
         let mut damaged = bytes.clone();

@@ -4,10 +4,11 @@ use proptest::prelude::*;
 use rusqlite::Connection;
 use tempfile::TempDir;
 
+use super::enqueue::MAX_QUEUED_READINGS;
 use super::format::{batch, schema};
 use super::recovery::verify::Verified;
 use super::*;
-use crate::model::{Quality, WallTime};
+use crate::model::{Condition, EventKind, GatewayFault, Quality, Reading, WallTime};
 use crate::testing::reading;
 
 pub(super) const ROOMY: Limits = Limits {

@@ -3,7 +3,7 @@
 use krilla::text::{Font, GlyphId, KrillaGlyph};
 use ttf_parser::Face;
 
-use crate::report::document::visible;
+use crate::report::escape::visible;
 
 pub struct Typeface {
     face: Face<'static>,

@@ -3,8 +3,9 @@
 use rusqlite::{Connection, OptionalExtension, params};
 use sha2::{Digest, Sha256};
 
-use super::chain::{EventRow, Ledger, number};
-use super::segment::{Deflater, inflate};
+use super::chain::{EventRow, number};
+use super::compression::{Deflater, inflate};
+use super::ledger::Ledger;
 use crate::store::Error;
 
 #[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]

@@ -2,16 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rusqlite::{Connection, OptionalExtension, Params, params};
+use rusqlite::{Connection, Params};
 use serde_json::Value;
 
 use super::attachment::{self, Attachment};
-use super::chain::{self, EventRow, Ledger};
-use crate::model::{
-    ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Name, Timed, WallTime,
-};
+use super::chain::{self, EventRow};
+use super::ledger::Ledger;
+use crate::model::{ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Name, Timed};
 use crate::store::Error;
-use crate::store::query::reader::Reader;
 
 const MAX_CHANGES: usize = 500;
 pub const KINDS: &str = "kind IN ('start', 'config_changed', 'store_replaced')";
@@ -48,7 +46,7 @@ pub fn newest(
     row.map(|row| chain::checked(connection, &row)).transpose()
 }
 
-fn files(connection: &Connection, config: &ConfigOnRecord) -> Result<Vec<ConfigFile>, Error> {
+pub fn files(connection: &Connection, config: &ConfigOnRecord) -> Result<Vec<ConfigFile>, Error> {
     serde_json::from_slice(&attachment::load(connection, &config.config_files)?)
         .map_err(|_| Error::Damaged("a config on record cannot be read".into()))
 }
@@ -121,7 +119,7 @@ fn differences(old: &[ConfigFile], new: &[ConfigFile]) -> Vec<KeyChange> {
 }
 
 /// By dotted key. A profile's start with `profile` and its name.
-fn values(files: &[ConfigFile]) -> BTreeMap<String, Value> {
+pub fn values(files: &[ConfigFile]) -> BTreeMap<String, Value> {
     fn add(all: &mut BTreeMap<String, Value>, prefix: &str, table: toml::Table) {
         for (key, value) in table {
             match value {
@@ -141,80 +139,4 @@ fn values(files: &[ConfigFile]) -> BTreeMap<String, Value> {
         add(&mut all, &prefix, file.text.parse().unwrap_or_default());
     }
     all
-}
-
-/// What the gateway has been called.
-pub struct Names {
-    /// From each event on, in order.
-    changes: Vec<(u64, WallTime, Name)>,
-    first: Name,
-}
-
-impl Names {
-    pub fn at_event(&self, seq: u64) -> &Name {
-        self.changes.iter().rfind(|change| change.0 <= seq).map_or(&self.first, |change| &change.2)
-    }
-
-    pub fn at_time(&self, time: WallTime) -> &Name {
-        self.changes.iter().rfind(|change| change.1 <= time).map_or(&self.first, |change| &change.2)
-    }
-}
-
-/// The config of some time.
-pub struct InForce {
-    /// What put it in force.
-    pub event: Event,
-    /// Format 1 did not keep them.
-    pub files: Option<Vec<ConfigFile>>,
-    /// Events of that time were lost, and a reload may have been among them.
-    pub is_in_doubt: bool,
-}
-
-impl Reader {
-    pub fn config_at(&self, time: WallTime) -> Result<Option<InForce>, Error> {
-        let _snapshot = self.connection.unchecked_transaction()?;
-        let Some(event) = newest(&self.connection, "time_ms <= ?", params![time.0])? else {
-            return Ok(None);
-        };
-        let files =
-            event.body.config().map(|config| files(&self.connection, config)).transpose()?;
-        let next = "SELECT kind = 'data_loss' AND body ->> 'standing' IS NOT NULL FROM events WHERE +time_ms > ? ORDER BY seq LIMIT 1";
-        let is_in_doubt = self
-            .connection
-            .query_row(next, [time.0], |row| row.get(0))
-            .optional()?
-            .unwrap_or(false);
-        Ok(Some(InForce { event, files, is_in_doubt }))
-    }
-
-    /// That of the newest config on record.
-    pub fn time_zone(&self) -> Option<String> {
-        let files = self.config_at(WallTime::MAX).ok()??.files?;
-        Some(values(files.get(..1)?).remove("gateway.time_zone")?.as_str()?.into())
-    }
-
-    /// Format 1 kept only the latest name, which then stands for all before. Damage costs only the name.
-    pub fn names(&self) -> Names {
-        let events = self
-            .events(&format!("{KINDS} OR kind = 'store_migrated' ORDER BY +seq"), [])
-            .unwrap_or_default();
-        let (mut changes, mut first): (Vec<(u64, WallTime, Name)>, _) = (Vec::new(), None);
-        for stored in events {
-            if let EventKind::StoreMigrated { gateway_name, .. } = &stored.event.body {
-                first.get_or_insert(gateway_name.clone());
-            }
-            let Some(name) = stored.event.body.config().map(|config| &config.gateway_name) else {
-                continue;
-            };
-            if changes.last().is_none_or(|last| last.2 != *name) {
-                changes.push((stored.seq, stored.event.time, name.clone()));
-            }
-        }
-        let first = first.or(changes.first().map(|change| change.2.clone()));
-        Names {
-            first: first
-                .unwrap_or_else(|| self.gateway().ok().flatten().unwrap_or_default().into()),
-            changes,
-        }
-    }
 }

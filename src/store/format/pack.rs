@@ -10,9 +10,11 @@ use rusqlite::{Connection, Row, params};
 use serde::{Deserialize, Serialize};
 
 use super::chain::{BatchRow, number};
+use super::checksum::checksum;
+use super::compression::{Deflater, inflate, to_bytes};
 use super::part::{self, NO_CHANNEL, Part, Place, READINGS};
-use super::segment::{Deflater, Segment, inflate, to_bytes};
-use super::{batch, saved_state, summary};
+use super::segment::Segment;
+use super::{batch, summary};
 use crate::model::{ChainLink, Name, Reading, WallTime};
 use crate::store::Error;
 
@@ -237,7 +239,7 @@ impl PackRow {
     }
 
     fn sum(&self) -> [u8; 8] {
-        saved_state::checksum(&[
+        checksum(&[
             self.numbers().map(i64::to_le_bytes).as_flattened(),
             &self.through.hash,
             &self.manifest,

@@ -9,7 +9,7 @@ use std::ops::{Range, RangeInclusive};
 
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
-use super::saved_state;
+use super::checksum::checksum;
 use super::segment::Segment;
 use super::summary::{self, FAN, Node};
 use crate::model::{Name, WallTime};
@@ -63,7 +63,7 @@ impl Part {
     fn checksum(&self, place: Place) -> [u8; 8] {
         let numbers =
             [place.level.into(), place.number as i64, self.times.start().0, self.times.end().0];
-        saved_state::checksum(&[
+        checksum(&[
             numbers.map(i64::to_le_bytes).as_flattened(),
             self.channel.as_bytes(),
             &self.body,

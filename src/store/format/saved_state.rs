@@ -4,18 +4,12 @@
 use std::collections::BTreeMap;
 
 use rusqlite::{Connection, OptionalExtension, Row, params};
-use sha2::{Digest, Sha256};
 
+use super::checksum::checksum;
 use crate::store::{Error, SavedState};
 
 const LEDGER_KEY: &str = "ledger";
 const ALL_STATE: &str = "SELECT key, value, checksum FROM state";
-
-/// The first bytes of the parts' SHA-256.
-pub fn checksum(parts: &[&[u8]]) -> [u8; 8] {
-    let digest = parts.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
-    std::array::from_fn(|index| digest[index])
-}
 
 fn sum_of(key: &str, value: &str) -> [u8; 8] {
     checksum(&[key.as_bytes(), value.as_bytes()])

@@ -1,12 +1,11 @@
 //! The file's layout, and how older layouts become the present one.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags};
 
 use crate::store::Error;
-use crate::store::data_directory::with_suffix;
 
 /// Step `n` turns format `n` into format `n + 1`. Never edit a step that has been released.
 const MIGRATIONS: [&str; 2] = ["
@@ -172,4 +171,11 @@ pub fn migrate(connection: &mut Connection, from: u32, steps: &[&str]) -> Result
     transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
     transaction.pragma_update(None, "user_version", steps.len() as u32)?;
     Ok(transaction.commit()?)
+}
+
+/// Names a file beside the store, such as its write-ahead log `peroxd.db-wal`.
+pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }

@@ -9,22 +9,16 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::io::{Read, Write};
 use std::ops::Range;
 
-use flate2::Compression;
-use flate2::read::DeflateDecoder;
-use flate2::write::DeflateEncoder;
 use serde::{Deserialize, Serialize};
 
+use super::compression::{Deflater, inflate, to_bytes};
+use super::predictor::{Column, Oracle, fit, rank, unrank};
 use crate::model::{Field, FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
 
-/// No body unpacks to more, so a damaged one cannot take all memory.
-const LARGEST_UNPACKED: u64 = 256 << 20;
 /// Usually measured, and so first.
 const MEASURED: [Field; 4] = [Field::Temperature, Field::Pressure, Field::Rh, Field::H2o2Ppm];
-/// A field of which the others leave less than this share unexplained adds nothing to them.
-const MIN_NEWS: f64 = 1e-9;
 
 /// All of a reading but its time and its numbers.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -47,8 +41,6 @@ struct Head {
     weights: Vec<Vec<f32>>,
     extras: Vec<(Name, Vec<f64>)>,
 }
-
-type Column = (Field, Vec<f32>);
 
 /// A column keeps its last value, or 0, where a reading has none.
 #[derive(Debug, Default)]
@@ -246,113 +238,4 @@ impl Segment {
         let Head { shapes, shape_of, extras, .. } = head;
         Some(Self { times: times.collect(), shapes, shape_of, columns, extras, ..Self::default() })
     }
-}
-
-/// Counts floats in their order, so that near ones have near numbers.
-fn rank(value: f32) -> i32 {
-    let bits = value.to_bits() as i32;
-    bits ^ ((bits >> 31) & i32::MAX)
-}
-
-fn unrank(rank: i32) -> f32 {
-    f32::from_bits((rank ^ ((rank >> 31) & i32::MAX)) as u32)
-}
-
-struct Oracle<'a> {
-    weights: &'a [Vec<f32>],
-    last: Vec<f32>,
-    steps: Vec<f64>,
-}
-
-impl<'a> Oracle<'a> {
-    fn new(weights: &'a [Vec<f32>]) -> Self {
-        Self { weights, last: vec![0.0; weights.len()], steps: vec![0.0; weights.len()] }
-    }
-
-    fn foretell(&self, index: usize) -> f32 {
-        let each = self.weights[index].iter().zip(&self.steps);
-        let value = each.fold(self.last[index].into(), |sum: f64, (&weight, step)| {
-            sum + f64::from(weight) * step
-        });
-        // Machines differ in the bits of a NaN.
-        Some(value as f32).filter(|value| value.is_finite()).unwrap_or(self.last[index])
-    }
-
-    fn learn(&mut self, index: usize, value: f32) {
-        self.steps[index] =
-            f64::from(value) - f64::from(std::mem::replace(&mut self.last[index], value));
-    }
-}
-
-/// Least squares, by Gram and Schmidt. A poor fit costs room, and nothing else.
-fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
-    let width = columns.len();
-    let step = |column: &[f32], row: usize| f64::from(column[row]) - f64::from(column[row - 1]);
-    let usual =
-        |column: &[f32]| (1..rows).map(|row| step(column, row).abs()).sum::<f64>() / rows as f64;
-    let scales: Vec<f64> =
-        columns.iter().map(|column| usual(&column.1).max(f64::MIN_POSITIVE)).collect();
-    let (mut products, mut steps) = (vec![vec![0.0; width]; width], vec![0.0; width]);
-    for row in 1..rows {
-        steps.iter_mut().zip(columns).for_each(|(own, column)| *own = step(&column.1, row));
-        // A jump bends the straight lines that hold for the noise, so it counts for little.
-        let size =
-            steps.iter().zip(&scales).map(|(step, scale)| step.abs() / scale).fold(3.0, f64::max);
-        let share = size.powi(-4);
-        for (index, products) in products.iter_mut().enumerate() {
-            let own = share * steps[index];
-            products.iter_mut().zip(&steps).for_each(|(sum, other)| *sum += own * other);
-        }
-    }
-    let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
-    // Each field's own news, as a mix of the fields, with its mean square.
-    let mut news: Vec<(Vec<f64>, f64)> = Vec::new();
-    let weigh = |index: usize| {
-        let mut mix = vec![0.0; width];
-        mix[index] = 1.0;
-        for (earlier, size) in &news {
-            let share = dot(earlier, &products[index]) / size;
-            mix.iter_mut().zip(earlier).for_each(|(own, other)| *own -= share * other);
-        }
-        let size = dot(&mix, &products.iter().map(|row| dot(row, &mix)).collect::<Vec<_>>());
-        let weight =
-            |part: &f64| Some(-*part as f32 + 0.0).filter(|it| it.is_finite()).unwrap_or(0.0);
-        let weights = mix[..index].iter().map(weight).collect();
-        if size > MIN_NEWS * products[index][index] {
-            news.push((mix, size));
-        }
-        weights
-    };
-    (0..width).map(weigh).collect()
-}
-
-pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = postcard::to_stdvec(value).expect("plain data always fits a Vec");
-    bytes.shrink_to_fit();
-    bytes
-}
-
-/// Its tables are large, so one is kept for all the work.
-pub struct Deflater(DeflateEncoder<Vec<u8>>);
-
-impl Deflater {
-    pub fn new() -> Self {
-        Self(DeflateEncoder::new(Vec::new(), Compression::new(2)))
-    }
-
-    /// Each part gets a code of its own.
-    pub fn deflate<'a>(&mut self, parts: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
-        let encoder = &mut self.0;
-        let written = parts
-            .into_iter()
-            .try_for_each(|part| encoder.write_all(part).and_then(|()| encoder.flush()));
-        let body = written.and_then(|()| encoder.reset(Vec::new()));
-        body.expect("writing to memory cannot fail").as_slice().into()
-    }
-}
-
-pub fn inflate(body: &[u8]) -> Option<Vec<u8>> {
-    let mut bytes = Vec::new();
-    DeflateDecoder::new(body).take(LARGEST_UNPACKED).read_to_end(&mut bytes).ok()?;
-    Some(bytes)
 }

@@ -7,7 +7,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::segment::{Segment, to_bytes};
+use super::compression::to_bytes;
+use super::segment::Segment;
 use crate::model::{Field, Keyword, Name, Quality, Reading, WallTime};
 
 const READINGS_A_NODE: usize = 64;

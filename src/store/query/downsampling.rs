@@ -7,6 +7,7 @@ use rusqlite::OptionalExtension;
 use super::history::History;
 use super::reader::Reader;
 use super::readings::{ANY_NUMBER, Selection};
+use crate::model::{FieldSet, Reading};
 use crate::store::Error;
 use crate::store::format::chain::number;
 use crate::store::format::part::{LEVELS, NO_CHANNEL, Part, Place, READINGS};
@@ -21,7 +22,38 @@ struct Descent<'a> {
     history: &'a mut History,
 }
 
-pub fn fill(
+impl History {
+    pub fn read(
+        reader: &Reader,
+        channel: &str,
+        selection: impl Into<Selection>,
+        fields: FieldSet,
+        slices: u32,
+    ) -> Result<Self, Error> {
+        let Selection { times, numbers } = selection.into();
+        Self::new(times, fields, slices).filled(reader, channel, &numbers, &[])
+    }
+
+    /// `waiting` were not stored when the reading began; some may be by now.
+    pub fn filled(
+        mut self,
+        reader: &Reader,
+        channel: &str,
+        numbers: &Range<u64>,
+        waiting: &[Reading],
+    ) -> Result<Self, Error> {
+        fill(&mut self, reader, channel, numbers)?;
+        for reading in waiting {
+            if self.times.contains(&reading.time) && Some(reading.time) > self.last_time() {
+                self.add(reading);
+            }
+        }
+        self.finish();
+        Ok(self)
+    }
+}
+
+fn fill(
     history: &mut History,
     reader: &Reader,
     channel: &str,

@@ -4,11 +4,7 @@ use std::ops::{Range, RangeInclusive};
 
 use serde_json::{Value, json};
 
-use super::downsampling;
-use super::reader::Reader;
-use super::readings::Selection;
 use crate::model::{Field, FieldSet, Keyword, Quality, Reading, Values, WallTime, exact_json};
-use crate::store::Error;
 use crate::store::format::summary::{Node, is_late};
 
 pub type Dot = (WallTime, f32);
@@ -92,33 +88,9 @@ impl History {
         }
     }
 
-    pub fn read(
-        reader: &Reader,
-        channel: &str,
-        selection: impl Into<Selection>,
-        fields: FieldSet,
-        slices: u32,
-    ) -> Result<Self, Error> {
-        let Selection { times, numbers } = selection.into();
-        Self::new(times, fields, slices).filled(reader, channel, &numbers, &[])
-    }
-
-    /// `waiting` were not stored when the reading began; some may be by now.
-    pub fn filled(
-        mut self,
-        reader: &Reader,
-        channel: &str,
-        numbers: &Range<u64>,
-        waiting: &[Reading],
-    ) -> Result<Self, Error> {
-        downsampling::fill(&mut self, reader, channel, numbers)?;
-        for reading in waiting {
-            if self.times.contains(&reading.time) && Some(reading.time) > self.pace.last {
-                self.add(reading);
-            }
-        }
-        self.finish();
-        Ok(self)
+    /// The time of the last reading that was added.
+    pub(super) fn last_time(&self) -> Option<WallTime> {
+        self.pace.last
     }
 
     pub(super) fn overlaps(&self, times: &RangeInclusive<WallTime>) -> bool {

@@ -1,5 +1,6 @@
 //! Reads from the store.
 
+pub mod configs;
 pub mod cycle_trace;
 pub mod cycles;
 pub mod downsampling;

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use crate::model::{Event, WallTime};
-use crate::store::format::chain::{self, EventRow, Heads, Ledger};
+use crate::store::format::chain::{self, EventRow, Heads};
+use crate::store::format::ledger::Ledger;
 use crate::store::format::pack::{Contents, PackRow};
 use crate::store::format::schema;
 use crate::store::{Error, GATEWAY_KEY};

@@ -16,10 +16,10 @@ use serde::{Deserialize, Serialize};
 
 use super::checkpoint;
 use crate::model::{Checkpoint, Event, Renumbering};
-use crate::store::data_directory::with_suffix;
 use crate::store::format::chain::Heads;
+use crate::store::format::checksum::checksum;
 use crate::store::format::config_record::RecordedConfig;
-use crate::store::format::saved_state;
+use crate::store::format::schema::with_suffix;
 use crate::store::{Limits, SavedState};
 
 const NAME: &str = "reserve";
@@ -213,9 +213,7 @@ impl Reserve {
                 return Err(io::ErrorKind::FileTooLarge.into());
             }
         };
-        let framed =
-            [&saved_state::checksum(&[&json])[..], &(json.len() as u32).to_le_bytes(), &json]
-                .concat();
+        let framed = [&checksum(&[&json])[..], &(json.len() as u32).to_le_bytes(), &json].concat();
         file.write_all_at(&framed, memo.serial % 2 * (size / 2))?;
         if durable {
             file.sync_data()?;
@@ -236,7 +234,7 @@ fn newest_memo(path: &Path) -> Option<Memo> {
         let (length, rest) = rest.split_first_chunk::<4>()?;
         let json = rest
             .get(..u32::from_le_bytes(*length) as usize)
-            .filter(|it| saved_state::checksum(&[it]) == *sum)?;
+            .filter(|it| checksum(&[it]) == *sum)?;
         serde_json::from_slice::<Memo>(json).ok()
     };
     let (first, second) = bytes.split_at(bytes.len() / 2);

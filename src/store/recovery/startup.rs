@@ -5,7 +5,7 @@ use rusqlite::{Connection, params};
 use super::checkpoint::{self, Told};
 use super::reserve::{Memo, Spill};
 use crate::model::{Checkpoint, EventKind, GatewayFault};
-use crate::store::format::chain::Ledger;
+use crate::store::format::ledger::Ledger;
 use crate::store::format::saved_state;
 use crate::store::{Error, GATEWAY_KEY, SavedState};
 

@@ -8,12 +8,12 @@ use serde::Serialize;
 use super::checkpoint::Told;
 use crate::model::{ChainLink, EventKind, Hole};
 use crate::store::Error;
-use crate::store::format::chain::{self, BatchRow, EventRow, Heads, Ledger};
+use crate::store::format::chain::{self, BatchRow, EventRow, Heads};
+use crate::store::format::ledger::Ledger;
 use crate::store::format::pack::{self, Contents, PackRow};
 use crate::store::format::part::{self, Part, READINGS};
 use crate::store::format::{attachment, saved_state, schema};
 use crate::store::query::reader::Reader;
-use crate::store::retention::prune_events;
 
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Verified {
@@ -55,7 +55,7 @@ pub fn verify(
     };
 
     let (spared, mut attached) = (anchors.kept.map_or(0, |kept| kept.seq), BTreeSet::new());
-    if prune_events::spared(connection)? != anchors.kept {
+    if chain::spared(connection)? != anchors.kept {
         return Err(Error::Damaged(format!(
             "events up to {} that were spared are altered or missing",
             anchors.events.seq

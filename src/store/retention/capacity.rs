@@ -2,7 +2,7 @@
 
 use rusqlite::Connection;
 
-use super::prune;
+use super::size_cap;
 use crate::store::{Error, Limits};
 
 /// As the benchmark measures it, for noisy probes in a cycle.
@@ -13,7 +13,7 @@ impl Limits {
     /// `None` without readings. `bytes_a_reading` is the store's own figure, if it has one yet.
     pub fn days_held(self, readings_a_second: f64, bytes_a_reading: Option<f64>) -> Option<f64> {
         let daily = DAY_S * readings_a_second * bytes_a_reading.unwrap_or(USUAL_BYTES_A_READING);
-        (daily > 0.0).then(|| prune::file_bytes(self) as f64 / daily)
+        (daily > 0.0).then(|| size_cap::file_bytes(self) as f64 / daily)
     }
 
     pub fn retention_days(self) -> f64 {

@@ -3,3 +3,5 @@
 pub mod capacity;
 pub mod prune;
 pub mod prune_events;
+pub mod size_cap;
+pub mod trace_cycles;

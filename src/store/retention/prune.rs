@@ -7,90 +7,18 @@ use rangemap::RangeSet;
 use rusqlite::{Connection, params};
 
 use super::prune_events::EventPruner;
+use super::size_cap::{self, LARGEST_BITE, Need};
+use super::trace_cycles;
 use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
-use crate::store::format::chain::{self, Ledger, number};
+use crate::store::format::chain::{self, number};
+use crate::store::format::ledger::Ledger;
 use crate::store::format::part;
-use crate::store::format::schema::PAGE_BYTES;
-use crate::store::query::cycle_trace;
-use crate::store::recovery::{checkpoint, reserve};
+use crate::store::recovery::checkpoint;
 use crate::store::{Error, Limits, SavedState};
 
-/// The most that one transaction deletes, so that commits never wait long.
-const LARGEST_BITE: u64 = 8 << 20;
-const MIN_SLACK: u64 = 512 << 10;
 /// A row's columns and index entry.
 const ROW_BYTES: u64 = 80;
-
-/// The share of the cap that the write-ahead log gets before it is folded into the file.
-fn log_bytes(limits: Limits) -> u64 {
-    (limits.max_bytes / 16).min(4 << 20)
-}
-
-/// What the main file may take. The rest is for the log, which overshoots by a commit, its index, and the reserve.
-pub fn file_bytes(limits: Limits) -> u64 {
-    limits.max_bytes - 4 * log_bytes(limits) - reserve::size_for(limits)
-}
-
-fn bite(limits: Limits) -> u64 {
-    (limits.max_bytes / 20).min(LARGEST_BITE)
-}
-
-pub fn bound_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
-    let (bytes, pages) = (log_bytes(limits), log_bytes(limits) / PAGE_BYTES);
-    Ok(connection.execute_batch(&format!(
-        "PRAGMA journal_size_limit = {bytes}; PRAGMA wal_autocheckpoint = {pages};"
-    ))?)
-}
-
-/// The main file's size, and how much of that is in use.
-pub struct Usage {
-    pub size: u64,
-    used: u64,
-}
-
-/// Why something must be deleted.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Need {
-    Retention,
-    Cap,
-    /// Deleting needs room in the log too, so it cannot wait until the disk is full.
-    Disk,
-}
-
-/// Gives some free pages back to the disk, if the file is over its share of the cap, or
-/// has many more than the next batches will take up.
-pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
-    let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
-    let (all, free) = (pages("PRAGMA page_count")?, pages("PRAGMA freelist_count")?);
-    let is_slack = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(MIN_SLACK);
-    if is_slack || (all * PAGE_BYTES > file_bytes(limits) && free > 0) {
-        let mut vacuum = connection
-            .prepare(&format!("PRAGMA incremental_vacuum({})", log_bytes(limits) / PAGE_BYTES))?;
-        vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step)?;
-    }
-    Ok(Usage { size: all * PAGE_BYTES, used: all.saturating_sub(free) * PAGE_BYTES })
-}
-
-impl Usage {
-    /// A full disk costs only readings that have another copy, so without an output it costs none.
-    pub fn need(
-        &self,
-        limits: Limits,
-        disk_free: u64,
-        has_outputs: bool,
-        has_packing_left: bool,
-    ) -> Option<Need> {
-        let cramped = disk_free < 4 * log_bytes(limits)
-            && self.size - self.used < bite(limits) / 2
-            && self.used > 2 * bite(limits);
-        if self.used > file_bytes(limits) + u64::from(has_packing_left) * log_bytes(limits) {
-            Some(Need::Cap)
-        } else {
-            (cramped && has_outputs).then_some(Need::Disk)
-        }
-    }
-}
 
 struct Picked {
     hole: Hole,
@@ -139,7 +67,9 @@ impl<'a> Pruner<'a> {
         let cause = match need {
             Need::Retention => self.expire().map(|()| "retention"),
             Need::Cap => self.make_room().map(|()| "the size cap"),
-            Need::Disk => self.delete_delivered(bite(self.limits)).map(|_| "a nearly full disk"),
+            Need::Disk => {
+                self.delete_delivered(size_cap::bite(self.limits)).map(|_| "a nearly full disk")
+            }
         }?;
         let cause_of_loss = match self.has_only_copy() {
             true => "the store reached max_store, and had their only copy",
@@ -174,7 +104,7 @@ impl<'a> Pruner<'a> {
         let retention = self.limits.retention;
         let soon_expired =
             WallTime(self.now.wall.0 - (retention.mul_f64(0.95).as_millis() as i64) + 1000);
-        if cycle_trace::is_awaited(self.connection, self.ledger, soon_expired)? {
+        if trace_cycles::is_awaited(self.connection, self.ledger, soon_expired)? {
             return Ok(());
         }
         for run in self.delivered() {
@@ -187,7 +117,7 @@ impl<'a> Pruner<'a> {
     }
 
     fn make_room(&mut self) -> Result<(), Error> {
-        let bite = bite(self.limits);
+        let bite = size_cap::bite(self.limits);
         let mut freed = self.delete_events(false)?;
         freed += self.delete_delivered(bite.saturating_sub(freed))?;
         if freed < bite / 4 {
@@ -299,7 +229,8 @@ impl<'a> Pruner<'a> {
     fn delete_events(&mut self, must: bool) -> Result<u64, Error> {
         let (connection, ledger, anchors) = (self.connection, &mut *self.ledger, &mut self.anchors);
         let mut pruner = EventPruner { connection, ledger, anchors, deleted: Vec::new() };
-        let freed = pruner.run(file_bytes(self.limits), bite(self.limits), must)?;
+        let freed =
+            pruner.run(size_cap::file_bytes(self.limits), size_cap::bite(self.limits), must)?;
         let deleted = pruner.deleted;
         let is_only_copy = |&&(seq, time): &&(u64, WallTime)| {
             let is_awaited = self.progress().any(|progress| seq > progress.events);

@@ -4,11 +4,11 @@
 //! of all that are spared, so each can still be checked and none can go unnoticed.
 
 use rusqlite::{Connection, params};
-use sha2::{Digest, Sha256};
 
 use crate::model::{Anchors, ChainLink, Event, WallTime};
 use crate::store::Error;
-use crate::store::format::chain::{EventRow, Ledger, number};
+use crate::store::format::chain::{self, EventRow, number};
+use crate::store::format::ledger::Ledger;
 use crate::store::format::{attachment, config_record};
 
 const ALWAYS_SPARED: [&str; 8] = [
@@ -32,18 +32,6 @@ pub struct EventPruner<'a> {
     pub deleted: Vec<(u64, WallTime)>,
 }
 
-/// How many events are spared, and the hash of their hashes.
-pub fn spared(connection: &Connection) -> Result<Option<ChainLink>, Error> {
-    let mut statement = connection
-        .prepare("SELECT events.hash FROM kept LEFT JOIN events USING (seq) ORDER BY seq")?;
-    let (mut count, mut hasher) = (0, Sha256::new());
-    for hash in statement.query_map([], |row| row.get::<_, Option<[u8; 32]>>(0))? {
-        hasher.update(hash?.unwrap_or_default());
-        count += 1;
-    }
-    Ok((count > 0).then(|| ChainLink { seq: count, hash: hasher.finalize().into() }))
-}
-
 impl EventPruner<'_> {
     /// Deletes about `bite` bytes if the events take more than their share of `room`, or in any case if `must`.
     pub fn run(&mut self, room: u64, bite: u64, must: bool) -> Result<u64, Error> {
@@ -63,7 +51,7 @@ impl EventPruner<'_> {
                 freed += self.delete_spared(test, bite - freed)?;
             }
         }
-        self.anchors.kept = spared(self.connection)?;
+        self.anchors.kept = chain::spared(self.connection)?;
         self.ledger.event_bytes = total.saturating_sub(freed);
         Ok(freed)
     }

@@ -11,14 +11,16 @@ use rusqlite::Connection;
 
 use super::data_directory::Directory;
 use super::delivery_progress::{DeliveryProgress, Scope};
-use super::format::chain::{Heads, Ledger, Rescue};
+use super::format::chain::Heads;
+use super::format::ledger::{Ledger, Rescue};
 use super::format::{config_record, saved_state};
-use super::maintenance::{self, Chore};
 use super::reading_queue::Batch;
 use super::recovery::checkpoint::{self, QUEUE_WAS_FULL};
 use super::recovery::reserve::{Memo, Reserve};
-use super::retention::prune::{self, Need, Pruner};
-use super::{Error, Late, Limits, SavedState, State, Store, Work};
+use super::retention::prune::Pruner;
+use super::retention::size_cap::{self, Need};
+use super::state::{Chore, Late, State, Work};
+use super::{Error, Limits, SavedState, Store, maintenance};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, Timed};
 
@@ -353,9 +355,9 @@ impl Writer {
             return Ok(());
         };
         if self.limits.replace(limits) != Some(limits) {
-            prune::bound_log(connection, limits)?;
+            size_cap::bound_log(connection, limits)?;
         }
-        let usage = prune::shrink(connection, limits)?;
+        let usage = size_cap::shrink(connection, limits)?;
         self.store.state().bytes = usage.size;
         let expiry_due = self.expired_at.elapsed() >= EXPIRE_EVERY.min(limits.retention / 4);
         let has_other_copies = outputs.iter().any(|it| it.scope == Scope::Everything);

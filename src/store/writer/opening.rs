@@ -5,13 +5,15 @@ use rusqlite::Connection;
 use super::{Share, Writer};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, GatewayFault, Hole, Timed};
+use crate::store::Error;
 use crate::store::data_directory::{self, Directory};
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
-use crate::store::format::chain::{self, Heads, Ledger, Rescue};
+use crate::store::format::chain::{self, Heads};
+use crate::store::format::ledger::{Ledger, Rescue};
 use crate::store::format::{saved_state, schema};
 use crate::store::recovery::checkpoint;
 use crate::store::recovery::startup::{self, Found};
-use crate::store::{Error, Late};
+use crate::store::state::Late;
 
 /// More are not named in the record.
 const MAX_REPLACED: usize = 100;

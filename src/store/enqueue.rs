@@ -1,0 +1,91 @@
+//! x
+
+use std::time::Duration;
+
+use super::format::config_record::RecordedConfig;
+use super::state::Late;
+use super::{SavedState, Store, writer};
+use crate::model::{Checkpoint, Event, EventKind, Reading, Renumbering, Timed};
+
+/// About 4 MiB: over three hours of four probes at 1 Hz.
+pub const MAX_QUEUED_READINGS: u64 = 50_000;
+const MAX_QUEUED_EVENTS: u64 = 20_000;
+
+impl Store {
+    /// Queues a reading, and returns its number if it has one yet.
+    pub fn add_reading(&self, reading: &Reading) -> Option<u64> {
+        let mut state = self.state();
+        if state.uncommitted.0 >= MAX_QUEUED_READINGS {
+            state.overflow.0 += 1;
+            state.lose(1, "readings are being lost: the store's queue is full");
+            return None;
+        }
+        if state.readings.len() == 0 {
+            // A tenth is left for the commit itself.
+            let delay = state.limits.commit_interval.mul_f64(0.9);
+            self.commit_within(&mut state, delay);
+        } else if state.readings.len() as u64 == MAX_QUEUED_READINGS / 2 {
+            self.commit_within(&mut state, Duration::ZERO);
+        }
+        state.readings.push(reading);
+        state.uncommitted.0 += 1;
+        Some(state.heads?.readings.seq + state.uncommitted.0)
+    }
+
+    /// A channel's readings that the writer has yet to take.
+    pub fn waiting_readings(&self, channel: &str) -> Vec<Reading> {
+        let queue = self.state().readings.clone();
+        queue.into_readings_of(channel)
+    }
+
+    /// Queues events, and saved state that must be committed together with them.
+    pub fn add_events(
+        &self,
+        events: impl IntoIterator<Item = Event>,
+        saves: impl IntoIterator<Item = (String, Option<String>)>,
+    ) {
+        let mut state = self.state();
+        state.work.saves.extend(saves);
+        for event in events {
+            if state.uncommitted.1 >= MAX_QUEUED_EVENTS {
+                state.overflow.1 += 1;
+                state.lose(1, "events are being lost: the store's queue is full");
+            } else {
+                state.work.events.push(event);
+                state.uncommitted.1 += 1;
+            }
+        }
+        let delay = if state.work.events.is_empty() { writer::SAVE_TIME } else { Duration::ZERO };
+        self.commit_within(&mut state, delay);
+    }
+
+    /// Must come before the event that names it.
+    pub fn add_config(&self, config: RecordedConfig) {
+        self.state().work.configs.push(config);
+    }
+
+    pub fn record(&self, kind: EventKind) {
+        self.add_events([Timed::new(crate::clock::now(), kind)], []);
+    }
+
+    /// What a store that could not be read at the start turns out to hold. The caller must [`Self::resume`].
+    pub fn take_late_state(&self) -> Option<SavedState> {
+        let late = &mut self.state().late;
+        match std::mem::replace(late, Late::Taken) {
+            Late::Found(saved) => Some(saved),
+            other => {
+                *late = other;
+                None
+            }
+        }
+    }
+
+    /// `queue` adds what taking the late state has changed; its events have their right numbers.
+    pub fn resume(&self, renumbering: Renumbering, queue: impl FnOnce()) {
+        let waiting = self.state().uncommitted.1 as usize;
+        queue();
+        let cause = "the store could not be read at the start".into();
+        self.record(EventKind::StoreMended { cause, standing: Checkpoint::default() });
+        self.state().late = Late::Resumed(renumbering, waiting);
+    }
+}

@@ -1,0 +1,42 @@
+//! x
+
+use std::io::{Read, Write};
+
+use flate2::Compression;
+use flate2::read::DeflateDecoder;
+use flate2::write::DeflateEncoder;
+use serde::Serialize;
+
+/// No body unpacks to more, so a damaged one cannot take all memory.
+const LARGEST_UNPACKED: u64 = 256 << 20;
+
+pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = postcard::to_stdvec(value).expect("plain data always fits a Vec");
+    bytes.shrink_to_fit();
+    bytes
+}
+
+/// Its tables are large, so one is kept for all the work.
+pub struct Deflater(DeflateEncoder<Vec<u8>>);
+
+impl Deflater {
+    pub fn new() -> Self {
+        Self(DeflateEncoder::new(Vec::new(), Compression::new(2)))
+    }
+
+    /// Each part gets a code of its own.
+    pub fn deflate<'a>(&mut self, parts: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
+        let encoder = &mut self.0;
+        let written = parts
+            .into_iter()
+            .try_for_each(|part| encoder.write_all(part).and_then(|()| encoder.flush()));
+        let body = written.and_then(|()| encoder.reset(Vec::new()));
+        body.expect("writing to memory cannot fail").as_slice().into()
+    }
+}
+
+pub fn inflate(body: &[u8]) -> Option<Vec<u8>> {
+    let mut bytes = Vec::new();
+    DeflateDecoder::new(body).take(LARGEST_UNPACKED).read_to_end(&mut bytes).ok()?;
+    Some(bytes)
+}

@@ -1,0 +1,45 @@
+//! x
+
+use super::Store;
+use crate::model::{Condition, GatewayFault, StoreHealth};
+
+impl Store {
+    /// The store's own alarm conditions. A loss is told once.
+    pub fn conditions(&self) -> [(GatewayFault, Condition); 3] {
+        let mut state = self.state();
+        let news = std::mem::take(&mut state.news);
+        let told = |fault| {
+            (
+                fault,
+                news.iter()
+                    .find(|item| item.0 == fault)
+                    .map_or(Condition::Absent, |item| Condition::Present(item.1.clone())),
+            )
+        };
+        let fault = (
+            GatewayFault::StoreFault,
+            state.problem().map_or(Condition::Absent, Condition::Present),
+        );
+        [fault, told(GatewayFault::StoreFull), told(GatewayFault::StoreDamaged)]
+    }
+
+    pub fn days_held(&self, readings_a_second: f64) -> Option<f64> {
+        let state = self.state();
+        state.limits.days_held(readings_a_second, state.bytes_a_reading)
+    }
+
+    pub fn health(&self) -> StoreHealth {
+        let state = self.state();
+        let heads = state.heads.unwrap_or_default();
+        StoreHealth {
+            bytes: state.bytes,
+            days_held: None,
+            retention_days: Some(state.limits.retention_days()),
+            queued: state.uncommitted.0,
+            dropped: state.dropped,
+            problem: state.problem(),
+            events_head: heads.events,
+            readings_head: heads.readings,
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! x
+
+use rusqlite::{OptionalExtension, params};
+
+use super::reader::Reader;
+use crate::model::{ConfigFile, Event, EventKind, Name, WallTime};
+use crate::store::Error;
+use crate::store::format::config_record::{self, KINDS};
+
+/// What the gateway has been called.
+pub struct Names {
+    /// From each event on, in order.
+    changes: Vec<(u64, WallTime, Name)>,
+    first: Name,
+}
+
+impl Names {
+    pub fn at_event(&self, seq: u64) -> &Name {
+        self.changes.iter().rfind(|change| change.0 <= seq).map_or(&self.first, |change| &change.2)
+    }
+
+    pub fn at_time(&self, time: WallTime) -> &Name {
+        self.changes.iter().rfind(|change| change.1 <= time).map_or(&self.first, |change| &change.2)
+    }
+}
+
+/// The config of some time.
+pub struct InForce {
+    /// What put it in force.
+    pub event: Event,
+    /// Format 1 did not keep them.
+    pub files: Option<Vec<ConfigFile>>,
+    /// Events of that time were lost, and a reload may have been among them.
+    pub is_in_doubt: bool,
+}
+
+impl Reader {
+    pub fn config_at(&self, time: WallTime) -> Result<Option<InForce>, Error> {
+        let _snapshot = self.connection.unchecked_transaction()?;
+        let Some(event) = config_record::newest(&self.connection, "time_ms <= ?", params![time.0])?
+        else {
+            return Ok(None);
+        };
+        let files = event
+            .body
+            .config()
+            .map(|config| config_record::files(&self.connection, config))
+            .transpose()?;
+        let next = "SELECT kind = 'data_loss' AND body ->> 'standing' IS NOT NULL FROM events WHERE +time_ms > ? ORDER BY seq LIMIT 1";
+        let is_in_doubt = self
+            .connection
+            .query_row(next, [time.0], |row| row.get(0))
+            .optional()?
+            .unwrap_or(false);
+        Ok(Some(InForce { event, files, is_in_doubt }))
+    }
+
+    /// That of the newest config on record.
+    pub fn time_zone(&self) -> Option<String> {
+        let files = self.config_at(WallTime::MAX).ok()??.files?;
+        Some(config_record::values(files.get(..1)?).remove("gateway.time_zone")?.as_str()?.into())
+    }
+
+    /// Format 1 kept only the latest name, which then stands for all before. Damage costs only the name.
+    pub fn names(&self) -> Names {
+        let events = self
+            .events(&format!("{KINDS} OR kind = 'store_migrated' ORDER BY +seq"), [])
+            .unwrap_or_default();
+        let (mut changes, mut first): (Vec<(u64, WallTime, Name)>, _) = (Vec::new(), None);
+        for stored in events {
+            if let EventKind::StoreMigrated { gateway_name, .. } = &stored.event.body {
+                first.get_or_insert(gateway_name.clone());
+            }
+            let Some(name) = stored.event.body.config().map(|config| &config.gateway_name) else {
+                continue;
+            };
+            if changes.last().is_none_or(|last| last.2 != *name) {
+                changes.push((stored.seq, stored.event.time, name.clone()));
+            }
+        }
+        let first = first.or(changes.first().map(|change| change.2.clone()));
+        Names {
+            first: first
+                .unwrap_or_else(|| self.gateway().ok().flatten().unwrap_or_default().into()),
+            changes,
+        }
+    }
+}

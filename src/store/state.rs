@@ -1,0 +1,163 @@
+//! x
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use rangemap::RangeSet;
+
+use super::delivery_progress::{DeliveryProgress, Subscription};
+use super::format::chain::Heads;
+use super::format::config_record::RecordedConfig;
+use super::format::ledger::Rescue;
+use super::format::pack::Packed;
+use super::reading_queue::Queue;
+use super::retention::trace_cycles::Traced;
+use super::{Limits, SavedState};
+use crate::model::{Event, GatewayFault, Name, Renumbering};
+
+/// An output with a backlog reads again well within this, so a lasting fault stays raised.
+const READ_FAULT_LASTS: Duration = Duration::from_secs(6);
+const SLOW_COMMIT: Duration = Duration::from_secs(3);
+
+/// What awaits a commit, beside the readings.
+#[derive(Debug, Default)]
+pub struct Work {
+    pub events: Vec<Event>,
+    pub saves: BTreeMap<String, Option<String>>,
+    /// Those that the events may name. The writer keeps the last.
+    pub configs: Vec<RecordedConfig>,
+}
+
+/// Nothing is committed between a store's being read, after a start without it, and the engine's taking that in.
+#[derive(Debug)]
+pub enum Late {
+    Settled,
+    Found(SavedState),
+    Taken,
+    /// With how many of the waiting events that applies to.
+    Resumed(Renumbering, usize),
+}
+
+#[derive(Debug)]
+pub struct State {
+    pub limits: Limits,
+    pub readings: Queue,
+    pub work: Work,
+    /// When the work must be on disk.
+    pub due: Option<Instant>,
+    /// Readings and events that are queued, or with the writer.
+    pub uncommitted: (u64, u64),
+    /// Those dropped from a full queue and not yet on record.
+    pub overflow: (u64, u64),
+    pub dropped: u64,
+    /// As committed. `None` until the file has been opened, and until then nothing has a number.
+    pub heads: Option<Heads>,
+    pub progress: BTreeMap<Name, DeliveryProgress>,
+    /// The outputs in the config: only their backlogs are protected.
+    pub outputs: Vec<Subscription>,
+    /// The numbers of the readings that have been deleted, which a new output is not owed.
+    pub deleted_readings: RangeSet<u64>,
+    pub bytes: u64,
+    pub bytes_a_reading: Option<f64>,
+    pub busy_since: Option<Instant>,
+    pub problem: Option<String>,
+    /// Why a read last failed, and when.
+    pub read_problem: Option<(String, Instant)>,
+    /// How often the writer has taken the work, and the last of those that it committed.
+    pub rounds: (u64, u64),
+    /// Damage that a reader has met, for the writer to act on.
+    pub damage: Option<String>,
+    /// Losses that the alarms have yet to hear of.
+    pub news: Vec<(GatewayFault, String)>,
+    pub rescues: Vec<Rescue>,
+    /// In those: the readings that have been counted as lost, and how far the events have.
+    pub damaged_readings: RangeSet<u64>,
+    pub damaged_events: u64,
+    /// Events that an output has looked for and not found.
+    pub absent_events: RangeSet<u64>,
+    pub late: Late,
+    /// For the writer to put in the file.
+    pub chore: Option<Chore>,
+    /// Packing has not caught up since the start, and may yet free more than deleting would.
+    pub has_packing_left: bool,
+    pub closing: bool,
+}
+
+#[derive(Debug)]
+pub enum Chore {
+    Pack(Packed),
+    Trace(Traced),
+}
+
+impl State {
+    pub fn new(limits: Limits, outputs: Vec<Subscription>) -> Self {
+        Self {
+            limits,
+            readings: Queue::default(),
+            work: Work::default(),
+            due: None,
+            uncommitted: (0, 0),
+            overflow: (0, 0),
+            dropped: 0,
+            heads: None,
+            progress: BTreeMap::new(),
+            outputs,
+            deleted_readings: RangeSet::new(),
+            bytes: 0,
+            bytes_a_reading: None,
+            busy_since: None,
+            problem: None,
+            read_problem: None,
+            rounds: (0, 0),
+            damage: None,
+            news: Vec::new(),
+            rescues: Vec::new(),
+            damaged_readings: RangeSet::new(),
+            damaged_events: 0,
+            absent_events: RangeSet::new(),
+            late: Late::Settled,
+            chore: None,
+            has_packing_left: true,
+            closing: false,
+        }
+    }
+
+    /// Gives each subscribed output a progress. That has to wait until the file has been read.
+    pub fn start_new_outputs(&mut self) {
+        let Some(heads) = self.heads else { return };
+        for Subscription { output, scope } in &self.outputs {
+            let start = || DeliveryProgress::starting(*scope, heads, &self.deleted_readings);
+            self.progress.entry(output.clone()).or_insert_with(start);
+        }
+    }
+
+    /// An output that takes everything goes on from where it was if it returns to the config.
+    /// One that takes only new events starts afresh, so its progress is not saved.
+    pub fn progress_to_save(&self) -> BTreeMap<Name, DeliveryProgress> {
+        let mut saved = self.progress.clone();
+        saved
+            .retain(|name, it| !it.events_only || self.outputs.iter().any(|it| it.output == *name));
+        saved
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        let slow = self.busy_since.is_some_and(|since| since.elapsed() > SLOW_COMMIT);
+        let unreadable =
+            self.read_problem.as_ref().filter(|problem| problem.1.elapsed() < READ_FAULT_LASTS);
+        self.problem
+            .clone()
+            .or(unreadable.map(|problem| problem.0.clone()))
+            .or_else(|| slow.then(|| "the disk is slow: a commit has taken over 3 s".into()))
+    }
+
+    pub fn lose(&mut self, records: u64, message: &str) {
+        self.dropped += records;
+        self.tell(GatewayFault::StoreFull, message);
+    }
+
+    pub fn tell(&mut self, fault: GatewayFault, message: &str) {
+        if self.news.iter().all(|item| item.0 != fault) {
+            self.news.push((fault, message.into()));
+        }
+    }
+}
