@@ -117,13 +117,13 @@ pub fn trend(
     layout: Layout,
 ) -> Result<Picture, Error> {
     let mut upper = vec![
-        (Field::ColdestRs, "%RS, coldest".to_owned(), INK),
-        (Field::Rs, "%RS, air".into(), MIDDLE),
-        (Field::Rh, "%RH".into(), PALE),
+        TrendLine::new(Field::ColdestRs, "%RS, coldest", INK),
+        TrendLine::new(Field::Rs, "%RS, air", MIDDLE),
+        TrendLine::new(Field::Rh, "%RH", PALE),
     ];
     if history.runs(Field::Rs) == history.runs(Field::ColdestRs) {
         upper.remove(1);
-        upper[0].1 = "%RS".into();
+        upper[0].label = "%RS".into();
     }
     draw(layout, |area| {
         let (top, bottom) = area.split_vertically(layout.height * 55 / 100);
@@ -131,7 +131,7 @@ pub fn trend(
         trend_panel(
             &bottom,
             history,
-            &[(lower, format!("{}, {}", lower.label(), lower.unit()), INK)],
+            &[TrendLine::new(lower, &format!("{}, {}", lower.label(), lower.unit()), INK)],
             limits,
             phases,
             layout,
@@ -139,10 +139,23 @@ pub fn trend(
     })
 }
 
+/// One line of the trend chart.
+struct TrendLine {
+    field: Field,
+    label: String,
+    colour: RGBColor,
+}
+
+impl TrendLine {
+    fn new(field: Field, label: &str, colour: RGBColor) -> Self {
+        Self { field, label: label.into(), colour }
+    }
+}
+
 fn trend_panel(
     area: &Area<'_>,
     history: &History,
-    lines: &[(Field, String, RGBColor)],
+    lines: &[TrendLine],
     limits: &[(Field, f32, Severity)],
     phases: &[Phase],
     layout: Layout,
@@ -150,21 +163,23 @@ fn trend_panel(
     let seconds = |time: WallTime| time.0 as f64 / 1000.0;
     let x = seconds(history.times.start)..seconds(history.times.end);
     let limits: Vec<_> =
-        limits.iter().filter(|limit| lines.iter().any(|line| line.0 == limit.0)).collect();
-    let runs: Vec<_> = lines.iter().map(|line| history.runs(line.0)).collect();
+        limits.iter().filter(|(field, ..)| lines.iter().any(|line| line.field == *field)).collect();
+    let runs: Vec<_> = lines.iter().map(|line| history.runs(line.field)).collect();
     let values = runs
         .iter()
         .flatten()
         .flatten()
-        .map(|point| point.1)
-        .chain(limits.iter().map(|limit| limit.1));
-    let from_zero = matches!(lines[0].0, Field::ColdestRs | Field::H2o2Ppm).then_some([0.0, 20.0]);
+        .map(|&(_, value)| value)
+        .chain(limits.iter().map(|&&(_, value, _)| value));
+    let from_zero =
+        matches!(lines[0].field, Field::ColdestRs | Field::H2o2Ppm).then_some([0.0, 20.0]);
     let y = span(values.map(f64::from).chain(from_zero.into_iter().flatten()));
-    let mut captions: Vec<_> = lines.iter().map(|line| (format!("— {}", line.1), line.2)).collect();
+    let mut captions: Vec<_> =
+        lines.iter().map(|line| (format!("— {}", line.label), line.colour)).collect();
     if !history.gaps.is_empty() {
         captions.push(("■ no data".into(), MISSING));
     }
-    let partial = if lines[0].0 == Field::ColdestRs { &history.partial[..] } else { &[] };
+    let partial = if lines[0].field == Field::ColdestRs { &history.partial[..] } else { &[] };
     if !partial.is_empty() {
         captions.push(("●● a surface was missing".into(), MISSING));
     }
@@ -210,9 +225,9 @@ fn trend_panel(
     }
     for (line, runs) in lines.iter().zip(&runs).rev() {
         for run in runs {
-            let points = run.iter().map(|point| (seconds(point.0), f64::from(point.1)));
+            let points = run.iter().map(|&(time, value)| (seconds(time), f64::from(value)));
             plot.draw_series(
-                LineSeries::new(points, line.2.stroke_width(2))
+                LineSeries::new(points, line.colour.stroke_width(2))
                     .point_size(u32::from(run.len() == 1)),
             )?;
         }
@@ -221,19 +236,17 @@ fn trend_panel(
     let is_partial = |time: WallTime| {
         partial.iter().any(|it| (it.start().0 - margin..=it.end().0 + margin).contains(&time.0))
     };
-    let dots = runs[0].iter().flatten().filter(|point| is_partial(point.0));
+    let dots = runs[0].iter().flatten().filter(|&&(time, _)| is_partial(time));
     plot.draw_series(
-        dots.map(|point| Circle::new((seconds(point.0), point.1.into()), 3, MISSING.filled())),
+        dots.map(|&(time, value)| Circle::new((seconds(time), value.into()), 3, MISSING.filled())),
     )?;
     Ok(())
 }
 
 /// Round local times within the range, with their labels.
 fn time_marks(range: &Range<f64>, layout: Layout) -> impl Iterator<Item = (f64, String)> {
-    let (zone, least) = (
-        i64::from(layout.zone_minutes) * 60,
-        (range.end - range.start) * 90.0 / f64::from(layout.width),
-    );
+    let zone = i64::from(layout.zone_minutes) * 60;
+    let least = (range.end - range.start) * 90.0 / f64::from(layout.width);
     let step = TIME_STEPS
         .into_iter()
         .find(|&step| step as f64 >= least)
@@ -244,10 +257,8 @@ fn time_marks(range: &Range<f64>, layout: Layout) -> impl Iterator<Item = (f64, 
         21_600..86_400 => "%a %H:%M",
         _ => "%Y-%m-%d",
     };
-    let (first, last) = (
-        (range.start.ceil() as i64 + zone + step - 1).div_euclid(step),
-        (range.end as i64 + zone).div_euclid(step),
-    );
+    let first = (range.start.ceil() as i64 + zone + step - 1).div_euclid(step);
+    let last = (range.end as i64 + zone).div_euclid(step);
     (first..=last).map(move |mark| {
         (
             (mark * step - zone) as f64,
@@ -280,14 +291,12 @@ pub fn saturation(
                 .filter_map(|rh| Some((f64::from(rh), ppm_at(marked?, f64::from(rh) / share)?))),
         )
     };
-    let (saturated, trail) = (
-        curve(1.0),
-        Vec::from_iter(history.trail.iter().flatten().chain(present).filter_map(place)),
-    );
+    let saturated = curve(1.0);
+    let trail = Vec::from_iter(history.trail.iter().flatten().chain(present).filter_map(place));
     let highest = trail
         .iter()
-        .map(|point| point.1 * 1.1)
-        .chain(saturated.get(20).map(|point| point.1))
+        .map(|(_, ppm)| ppm * 1.1)
+        .chain(saturated.get(20).map(|&(_, ppm)| ppm))
         .fold(20.0, f64::max);
     draw(layout, |area| {
         let dot = if present.is_some() { "● now" } else { "● peak" };
@@ -301,7 +310,7 @@ pub fn saturation(
             6,
         )?;
         let visible = |curve: Vec<(f64, f64)>| {
-            curve.into_iter().filter(|point| point.1 <= highest).collect::<Vec<_>>()
+            curve.into_iter().filter(|&(_, ppm)| ppm <= highest).collect::<Vec<_>>()
         };
         plot.draw_series(DashedLineSeries::new(visible(curve(0.9)), 6, 4, WARNING.into()))?;
         plot.draw_series(LineSeries::new(visible(saturated), CRITICAL.stroke_width(2)))?;

@@ -11,7 +11,8 @@ const MAX_CHARTED: usize = 8;
 const WIDTH: u32 = 720;
 
 pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<Block>, Error> {
-    let (channels, mut blocks) = (recorded.cycle.channel_names(), vec![heading("Readings")]);
+    let channels = recorded.cycle.channel_names();
+    let mut blocks = vec![heading("Readings")];
     for name in charted(&recorded.cycle, &channels) {
         blocks.extend(charts(
             recorded,
@@ -41,10 +42,12 @@ fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
 
 /// On the charts' time line, which runs on through a step of the clock.
 fn charted_phases(Recorded { cycle, steps, .. }: &Recorded) -> Vec<Phase> {
-    let (mut phases, mut start) = (cycle.phases.clone(), cycle.start);
+    let mut phases = cycle.phases.clone();
+    let mut start = cycle.start;
     for phase in phases.iter_mut().filter(|_| !steps.is_empty()) {
         let Some(seconds) = phase.duration_s else { break };
-        (phase.start, start) = (start, WallTime(start.0 + (seconds * 1e3) as i64));
+        phase.start = start;
+        start = WallTime(start.0 + (seconds * 1e3) as i64);
     }
     phases
 }

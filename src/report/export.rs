@@ -45,13 +45,16 @@ impl Export<'_> {
         strict: bool,
         mut visit: impl FnMut(&Reading) -> Result<()>,
     ) -> Result<u64> {
-        let (mut count, mut damaged, mut failure) = (0, 0, None);
+        let mut count = 0;
+        let mut damaged = 0;
+        let mut failure = None;
         self.reader.readings_in(&self.times.clone().into(), self.channel, |reading| {
             match reading {
                 Ok(reading) => {
                     let doing = if strict { "exporting" } else { "finding the columns" };
                     (self.progress)(doing, reading.time);
-                    (count, failure) = (count + 1, visit(&reading).err());
+                    count += 1;
+                    failure = visit(&reading).err();
                 }
                 Err(error) if strict => {
                     damaged += 1;
@@ -69,14 +72,15 @@ impl Export<'_> {
 
     /// A first pass finds which columns there are.
     pub fn readings_csv(&self, out: impl Write) -> Result<u64> {
-        let (mut fields, mut extras, mut last) =
-            (FieldSet::default(), BTreeSet::new(), WallTime::MIN);
+        let mut fields = FieldSet::default();
+        let mut extras = BTreeSet::new();
+        let mut last = WallTime::MIN;
         self.each_reading(false, |reading| {
             fields = reading
                 .values
                 .iter()
                 .fold(fields, |fields, (field, _)| fields.union(FieldSet::of(&[field])));
-            extras.extend(reading.extras.iter().map(|extra| extra.0.clone()));
+            extras.extend(reading.extras.iter().map(|(name, _)| name.clone()));
             last = last.max(reading.time);
             Ok(())
         })?;
@@ -113,8 +117,8 @@ impl Export<'_> {
                     reading
                         .extras
                         .iter()
-                        .find(|extra| extra.0 == *name)
-                        .map(|extra| extra.1.to_string()),
+                        .find(|(own, _)| own == name)
+                        .map(|(_, value)| value.to_string()),
                 )
             });
             let end = [
@@ -130,7 +134,8 @@ impl Export<'_> {
     }
 
     fn each_event(&self, mut visit: impl FnMut(&StoredEvent) -> Result<()>) -> Result<u64> {
-        let (mut after, mut count) = (0, 0);
+        let mut after = 0;
+        let mut count = 0;
         loop {
             let page = self.reader.events_after(after, self.times.clone(), 500)?;
             let Some(last) = page.last() else { return Ok(count) };
@@ -165,7 +170,8 @@ impl Export<'_> {
             };
             let (operator, comment) =
                 by.map_or(("", ""), |by| (&by.operator, by.comment.as_deref().unwrap_or("")));
-            let (kind, channel) = (event.body.name(), event.body.channel().unwrap_or(""));
+            let kind = event.body.name();
+            let channel = event.body.channel().unwrap_or("");
             let cells: [&str; 11] = [
                 &seq.to_string(),
                 &event.time.to_string(),

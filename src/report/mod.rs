@@ -42,9 +42,10 @@ pub fn compose(
     now: WallTime,
 ) -> Result<Option<Document>, Error> {
     let Some(recorded) = reader.cycle(id)? else { return Ok(None) };
-    let (cycle, names) = (&recorded.cycle, reader.names());
-    let (gateway, events) =
-        (names.at_event(recorded.seq), reader.alarm_events(&recorded, MAX_EVENTS)?);
+    let cycle = &recorded.cycle;
+    let names = reader.names();
+    let gateway = names.at_event(recorded.seq);
+    let events = reader.alarm_events(&recorded, MAX_EVENTS)?;
     let is_cut = cycle.unlisted > 0 || events.len() == MAX_EVENTS as usize;
     let cut = "These lists are cut short; peroxd export --events has every event.";
     let sections = [

@@ -18,8 +18,10 @@ pub fn verdict(cycle: &Cycle) -> Block {
     };
     let against = cycle.checks.iter().filter(|check| check.verdict != Verdict::Pass);
     let mut reasons: Vec<_> = against.map(|it| format!("{}: {}", it.name, finding(it))).collect();
-    if reasons.is_empty() {
-        reasons.extend(cycle.reason());
+    if reasons.is_empty()
+        && let Some(reason) = cycle.reason()
+    {
+        reasons.push(reason);
     }
     Block::Verdict(line, reasons)
 }

@@ -60,7 +60,9 @@ impl Picture {
     }
 
     fn add(&mut self, shape: Shape, colour: BackendColor) -> Drawn {
-        self.shapes.extend((colour.alpha > 0.0).then_some((shape, colour.rgb)));
+        if colour.alpha > 0.0 {
+            self.shapes.push((shape, colour.rgb));
+        }
         Ok(())
     }
 
@@ -70,7 +72,9 @@ impl Picture {
         style: &impl BackendStyle,
         fill: bool,
     ) -> Drawn {
-        points.extend(points.first().copied());
+        if let Some(&first) = points.first() {
+            points.push(first);
+        }
         let width = style.stroke_width();
         self.add(
             if fill { Shape::Area(points) } else { Shape::Line { points, width } },
@@ -150,7 +154,8 @@ impl DrawingBackend for &mut Picture {
         (x, y): BackendCoord,
     ) -> Drawn {
         // plotters gives the height of a line.
-        let (size, anchor) = ((style.size() / 1.24).round() as f32, style.anchor());
+        let size = (style.size() / 1.24).round() as f32;
+        let anchor = style.anchor();
         let share = match anchor.h_pos {
             HPos::Left => 0.0,
             HPos::Center => 0.5,

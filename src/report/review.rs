@@ -64,7 +64,8 @@ pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<B
         cycle.signatures.iter().map(row).collect(),
     ));
     for signature in cycle.signatures.iter().filter(|it| it.body.notes < cycle.notes().len()) {
-        let (signer, Signature { meaning, notes, .. }) = (signature.body.signer(), &signature.body);
+        let signer = signature.body.signer();
+        let Signature { meaning, notes, .. } = &signature.body;
         let later = cycle.notes().len() - notes;
         let last = if later == 1 { "note".into() } else { format!("{later} notes") };
         blocks.push(Tone::Doubt.paragraph(format!(

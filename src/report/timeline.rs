@@ -9,7 +9,8 @@ use crate::store::{Recorded, StoredEvent};
 
 pub fn clock(recorded: &Recorded, zone: &Zone) -> Vec<Block> {
     let steps = recorded.steps.iter().map(|&(time, step)| {
-        let (way, time) = (if step < 0.0 { "back" } else { "forward" }, zone.show(time));
+        let way = if step < 0.0 { "back" } else { "forward" };
+        let time = zone.show(time);
         format!(
             "The clock stepped {way} by {} in this cycle, to {time}. Durations and totals are not affected, and the charts run on as if it had not.",
             seconds(step.abs())
@@ -42,12 +43,12 @@ pub fn phases(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
         heading("Phases"),
         Block::Table(vec!["Start", "Phase", "Duration", "Least dose", "Peak"], rows),
     ];
-    blocks.extend(cycle.tail_start.map(|time| {
-        Tone::Soft.paragraph(format!(
+    if let Some(time) = cycle.tail_start {
+        blocks.push(Tone::Soft.paragraph(format!(
             "From {} the H₂O₂ stayed below start_ppm, and earned no more towards a least total.",
             zone.show(time)
-        ))
-    }));
+        )));
+    }
     blocks
 }
 
@@ -70,7 +71,7 @@ pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Block> 
         })
         .collect();
     let has_no_event = |alarm: &&CycleAlarm| {
-        changes.iter().all(|it| it.0 != alarm.time || it.2.rule != alarm.rule)
+        changes.iter().all(|(time, _, status, _)| *time != alarm.time || status.rule != alarm.rule)
     };
     let spaced = |state: AlarmState| state.name().replace('_', " ");
     let mut blocks = vec![heading("Alarms")];

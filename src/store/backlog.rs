@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+use super::counts::RecordCounts;
 use super::format::chain::{self, Heads};
 use super::format::ledger::Rescue;
 use super::query::reader::{Reader, StoredEvent};
@@ -51,12 +52,12 @@ impl Store {
         Some((rescue, reader))
     }
 
-    fn count_damaged(&self, rescue: &Rescue, lost: (u64, u64)) {
-        if lost != (0, 0) {
-            self.state().dropped += lost.0 + lost.1;
+    fn count_damaged(&self, rescue: &Rescue, lost: RecordCounts) {
+        if !lost.is_zero() {
+            self.state().dropped += lost.total();
             self.record(EventKind::loss(
                 &format!("they were undelivered, and cannot be read from {}", rescue.file_name),
-                lost,
+                lost.into(),
             ));
         }
     }
@@ -74,10 +75,9 @@ impl Store {
         let mut readings = reader
             .map(|reader| intact_readings(&reader, numbers.clone(), most + 1))
             .unwrap_or_default();
-        let end = readings.get(most).map_or(numbers.end, |reading| reading.0);
+        let end = readings.get(most).map_or(numbers.end, |(seq, _)| *seq);
         readings.truncate(most);
-        let found: RangeSet<u64> =
-            readings.iter().map(|reading| reading.0..reading.0 + 1).collect();
+        let found: RangeSet<u64> = readings.iter().map(|&(seq, _)| seq..seq + 1).collect();
         let mut lost = 0;
         for gap in found.gaps(&(numbers.start..end)) {
             let mut state = self.state();
@@ -90,13 +90,14 @@ impl Store {
                 self.delivered_readings(&output, gap.clone());
             }
         }
-        self.count_damaged(&rescue, (lost, 0));
+        self.count_damaged(&rescue, RecordCounts { readings: lost, events: 0 });
         Ok((readings, end))
     }
 
     /// Up to `most` of the first events after `seq`. Progress passes over those that are gone.
     pub fn backlog_events(&self, seq: u64, most: u32) -> Result<Vec<StoredEvent>, Error> {
-        let (mut after, mut events) = (seq, Vec::new());
+        let mut after = seq;
+        let mut events = Vec::new();
         while events.is_empty()
             && let Some((rescue, reader)) = self.rescue(|rescue| after < rescue.events)
         {
@@ -118,14 +119,16 @@ impl Store {
             let counted = self.state().damaged_events.max(after).max(pruned);
             let intact = events.iter().filter(|event| event.seq > counted).count() as u64;
             self.state().damaged_events = counted.max(until);
-            self.count_damaged(&rescue, (0, until.saturating_sub(counted) - intact));
+            let lost = until.saturating_sub(counted) - intact;
+            self.count_damaged(&rescue, RecordCounts { readings: 0, events: lost });
             after = until;
         }
         if events.is_empty() {
             events =
                 self.read(|reader| reader.events_after(after, WallTime::MIN..WallTime::MAX, most))?;
         }
-        let (mut state, mut next) = (self.state(), seq + 1);
+        let mut state = self.state();
+        let mut next = seq + 1;
         for event in &events {
             if event.seq > next {
                 state.absent_events.insert(next..event.seq);
@@ -138,7 +141,8 @@ impl Store {
 
 /// Steps over what cannot be read or checked.
 fn intact_readings(reader: &Reader, numbers: Range<u64>, most: usize) -> Numbered {
-    let (mut readings, mut next) = (Vec::new(), numbers.start);
+    let mut readings = Vec::new();
+    let mut next = numbers.start;
     while readings.len() < most && next < numbers.end {
         next = match reader.next_numbered(next..numbers.end, most, true, &mut readings) {
             Ok(after) => after.unwrap_or(numbers.end).max(next + 1),
@@ -152,10 +156,12 @@ fn intact_readings(reader: &Reader, numbers: Range<u64>, most: usize) -> Numbere
 fn first_readable(reader: &Reader, numbers: Range<u64>) -> u64 {
     let is_readable =
         |seq: u64| reader.next_numbered(seq..seq + 1, 0, true, &mut Vec::new()).is_ok();
-    let (mut bad, mut step) = (numbers.start, 1);
+    let mut bad = numbers.start;
+    let mut step = 1;
     while bad + step < numbers.end && !is_readable(bad + step) {
         // Slowly, so that an intact stretch between two damaged ones is not jumped.
-        (bad, step) = (bad + step, step + step.div_ceil(8));
+        bad += step;
+        step += step.div_ceil(8);
     }
     let mut good = numbers.end.min(bad + step);
     while good - bad > 1 {

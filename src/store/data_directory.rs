@@ -10,11 +10,19 @@ use rusqlite::Connection;
 use super::Error;
 use super::format::schema::{self, with_suffix};
 
-/// Tells one file from another that has taken its name. `None` if there is none.
-pub fn identity(path: &Path) -> io::Result<Option<(u64, u64)>> {
+/// Tells one file from another that has taken its name.
+#[derive(Clone, Copy, PartialEq)]
+pub struct FileIdentity {
+    device: u64,
+    inode: u64,
+}
+
+/// Returns `None` if no file has this path.
+pub fn identity(path: &Path) -> io::Result<Option<FileIdentity>> {
     match path.metadata() {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        found => found.map(|metadata| Some((metadata.dev(), metadata.ino()))),
+        found => found
+            .map(|metadata| Some(FileIdentity { device: metadata.dev(), inode: metadata.ino() })),
     }
 }
 
@@ -59,7 +67,7 @@ impl Directory {
         let connection = schema::open_for_writing(&draft)?;
         fill(&connection)?;
         connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?;
-        connection.close().map_err(|failure| failure.1)?;
+        connection.close().map_err(|(_, error)| error)?;
         Ok(fs::rename(draft, with_suffix(&self.store, ".next"))?)
     }
 

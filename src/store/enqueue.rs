@@ -15,8 +15,8 @@ impl Store {
     /// Queues a reading, and returns its number if it has one yet.
     pub fn add_reading(&self, reading: &Reading) -> Option<u64> {
         let mut state = self.state();
-        if state.uncommitted.0 >= MAX_QUEUED_READINGS {
-            state.overflow.0 += 1;
+        if state.uncommitted.readings >= MAX_QUEUED_READINGS {
+            state.overflow.readings += 1;
             state.lose(1, "readings are being lost: the store's queue is full");
             return None;
         }
@@ -28,8 +28,8 @@ impl Store {
             self.commit_within(&mut state, Duration::ZERO);
         }
         state.readings.push(reading);
-        state.uncommitted.0 += 1;
-        Some(state.heads?.readings.seq + state.uncommitted.0)
+        state.uncommitted.readings += 1;
+        Some(state.heads?.readings.seq + state.uncommitted.readings)
     }
 
     /// A channel's readings that the writer has yet to take.
@@ -47,12 +47,12 @@ impl Store {
         let mut state = self.state();
         state.work.saves.extend(saves);
         for event in events {
-            if state.uncommitted.1 >= MAX_QUEUED_EVENTS {
-                state.overflow.1 += 1;
+            if state.uncommitted.events >= MAX_QUEUED_EVENTS {
+                state.overflow.events += 1;
                 state.lose(1, "events are being lost: the store's queue is full");
             } else {
                 state.work.events.push(event);
-                state.uncommitted.1 += 1;
+                state.uncommitted.events += 1;
             }
         }
         let delay = if state.work.events.is_empty() { writer::SAVE_TIME } else { Duration::ZERO };
@@ -82,10 +82,10 @@ impl Store {
 
     /// `queue` adds what taking the late state has changed; its events have their right numbers.
     pub fn resume(&self, renumbering: Renumbering, queue: impl FnOnce()) {
-        let waiting = self.state().uncommitted.1 as usize;
+        let event_count = self.state().uncommitted.events as usize;
         queue();
         let cause = "the store could not be read at the start".into();
         self.record(EventKind::StoreMended { cause, standing: Checkpoint::default() });
-        self.state().late = Late::Resumed(renumbering, waiting);
+        self.state().late = Late::Resumed { renumbering, event_count };
     }
 }

@@ -12,8 +12,8 @@ impl Store {
             (
                 fault,
                 news.iter()
-                    .find(|item| item.0 == fault)
-                    .map_or(Condition::Absent, |item| Condition::Present(item.1.clone())),
+                    .find(|(known, _)| *known == fault)
+                    .map_or(Condition::Absent, |(_, message)| Condition::Present(message.clone())),
             )
         };
         let fault = (
@@ -35,7 +35,7 @@ impl Store {
             bytes: state.bytes,
             days_held: None,
             retention_days: Some(state.limits.retention_days()),
-            queued: state.uncommitted.0,
+            queued: state.uncommitted.readings,
             dropped: state.dropped,
             problem: state.problem(),
             events_head: heads.events,

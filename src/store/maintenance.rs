@@ -16,6 +16,7 @@ use super::retention::{capacity, trace_cycles};
 use super::state::Chore;
 use super::{Error, Limits, Store};
 use crate::clock;
+use crate::model::ChainLink;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 const RETRY_TIME: Duration = Duration::from_secs(10);
@@ -57,11 +58,12 @@ pub fn run(store: &Store) {
         deflater: None,
     };
     loop {
-        let (started, state) = (Instant::now(), store.state());
+        let started = Instant::now();
+        let state = store.state();
         if state.closing {
             return;
         }
-        let is_ready = state.rounds.1 > 0 && state.problem.is_none();
+        let is_ready = state.rounds.committed > 0 && state.problem.is_none();
         let is_busy = state.chore.is_some() || state.busy_since.is_some();
         drop(state);
         std::thread::sleep(match is_ready {
@@ -104,8 +106,9 @@ impl Chores<'_> {
                     let size =
                         store.read(|reader| capacity::bytes_a_reading(&reader.connection))?;
                     let mut state = store.state();
-                    (self.too_few, state.has_packing_left, state.bytes_a_reading) =
-                        (numbers, false, size);
+                    self.too_few = numbers;
+                    state.has_packing_left = false;
+                    state.bytes_a_reading = size;
                 }
             }
         }
@@ -146,12 +149,14 @@ fn pack(
     let mut next = reader
         .connection
         .prepare("SELECT * FROM batches WHERE last_seq > ? ORDER BY last_seq LIMIT 1")?;
-    let (mut packer, mut before, mut previous, mut is_full) =
-        (Packer::default(), None, None, false);
+    let mut packer = Packer::default();
+    let mut before = None;
+    let mut previous = None;
+    let mut is_full = false;
     loop {
         // This thread may be kept waiting, and the log grows for as long as a snapshot lasts.
         let snapshot = reader.connection.unchecked_transaction()?;
-        let after = before.map_or(0, |(seq, _)| seq as i64);
+        let after = before.map_or(0, |link: ChainLink| link.seq as i64);
         let Some(row) = next.query_row([after], BatchRow::read).optional()? else { break };
         is_full = !packer.follows(&row) || packer.readings() >= wanted(&packer);
         if is_full {

@@ -12,6 +12,7 @@
 //! `docs/record.md` describes the format.
 
 mod backlog;
+mod counts;
 mod data_directory;
 mod delivery_progress;
 mod enqueue;
@@ -110,7 +111,9 @@ struct Shared {
 }
 
 #[derive(Debug, Clone)]
-pub struct Store(Arc<Shared>);
+pub struct Store {
+    inner: Arc<Shared>,
+}
 
 impl Store {
     /// Opens the store and returns its saved state. Only a second daemon or a newer format is an
@@ -127,24 +130,24 @@ impl Store {
             wake: Condvar::new(),
             committed: watch::channel(false).0,
         };
-        let store = Self(Arc::new(shared));
+        let store = Self { inner: Arc::new(shared) };
         let saved = writer::start(store.clone())?;
         Ok((store, saved))
     }
 
     pub fn path(&self) -> &Path {
-        &self.0.path
+        &self.inner.path
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        lock(&self.0.state)
+        lock(&self.inner.state)
     }
 
     fn commit_within(&self, state: &mut State, delay: Duration) {
         let due = Instant::now() + delay;
         if state.due.is_none_or(|earlier| due < earlier) {
             state.due = Some(due);
-            self.0.wake.notify_one();
+            self.inner.wake.notify_one();
         }
     }
 
@@ -167,16 +170,16 @@ impl Store {
 
     /// Wakes after each commit.
     pub fn commits(&self) -> watch::Receiver<bool> {
-        self.0.committed.subscribe()
+        self.inner.committed.subscribe()
     }
 
     /// Runs a query on a connection of its own. Damage that it meets twice has the store replaced:
     /// once could be a passing read error, which SQLite sometimes reports as damage.
     pub fn read<T>(&self, mut query: impl FnMut(&Reader) -> Result<T, Error>) -> Result<T, Error> {
         let file = || data_directory::identity(self.path()).ok().flatten();
-        let (opened, mut attempt) = (file(), || {
-            Reader::open(self.path()).and_then(|it| query(&it.sharing(&self.0.open_packs)))
-        });
+        let opened = file();
+        let mut attempt =
+            || Reader::open(self.path()).and_then(|it| query(&it.sharing(&self.inner.open_packs)));
         let outcome = attempt().or_else(|error| {
             if matches!(error, Error::Damaged(_)) { attempt() } else { Err(error) }
         });
@@ -199,12 +202,13 @@ impl Store {
 
     /// Waits until all that is queued is on disk.
     pub async fn flush(&self) {
-        let (mut commits, round) = (self.commits(), {
+        let mut commits = self.commits();
+        let round = {
             let mut state = self.state();
             self.commit_within(&mut state, Duration::ZERO);
-            state.rounds.0 + 1
-        });
-        while self.state().rounds.1 < round && commits.changed().await.is_ok() {}
+            state.rounds.started + 1
+        };
+        while self.state().rounds.committed < round && commits.changed().await.is_ok() {}
     }
 
     /// Makes a last commit, and waits for the writer to stop.

@@ -12,11 +12,18 @@ pub struct Batch {
     pub latest: Option<WallTime>,
 }
 
+/// The batch that is being filled.
+#[derive(Debug, Clone)]
+struct OpenBatch {
+    encoder: Encoder,
+    first: WallTime,
+    latest: Option<WallTime>,
+}
+
 #[derive(Debug, Clone, Default)]
 pub struct Queue {
     batches: Vec<Batch>,
-    /// The batch being filled, with its `first` and its `latest`.
-    open: Option<(Encoder, WallTime, Option<WallTime>)>,
+    open: Option<OpenBatch>,
     count: usize,
 }
 
@@ -26,18 +33,23 @@ impl Queue {
     }
 
     pub fn push(&mut self, reading: &Reading) {
-        let (encoder, _, latest) =
-            self.open.get_or_insert_with(|| (Encoder::default(), reading.time, None));
-        if !encoder.push(reading) {
+        let open = self.open.get_or_insert_with(|| OpenBatch {
+            encoder: Encoder::default(),
+            first: reading.time,
+            latest: None,
+        });
+        if !open.encoder.push(reading) {
             self.seal();
             return self.push(reading);
         }
-        *latest = Some(reading.time).filter(|_| !reading.time_suspect).or(*latest);
+        if !reading.time_suspect {
+            open.latest = Some(reading.time);
+        }
         self.count += 1;
     }
 
     fn seal(&mut self) {
-        if let Some((encoder, first, latest)) = self.open.take() {
+        if let Some(OpenBatch { encoder, first, latest }) = self.open.take() {
             let (mut body, count) = encoder.finish();
             body.shrink_to_fit();
             self.batches.push(Batch { first, count, body, latest });
@@ -52,7 +64,7 @@ impl Queue {
 
     pub fn into_readings_of(mut self, channel: &str) -> Vec<Reading> {
         let decode = |it: Batch| batch::decode(&it.body, it.first, Some(channel));
-        self.take().into_iter().flat_map(decode).flatten().map(|entry| entry.1).collect()
+        self.take().into_iter().flat_map(decode).flatten().map(|(_, reading)| reading).collect()
     }
 }
 

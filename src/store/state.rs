@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use rangemap::RangeSet;
 
+use super::counts::RecordCounts;
 use super::delivery_progress::{DeliveryProgress, Subscription};
 use super::format::chain::Heads;
 use super::format::config_record::RecordedConfig;
@@ -34,8 +35,21 @@ pub enum Late {
     Settled,
     Found(SavedState),
     Taken,
-    /// With how many of the waiting events that applies to.
-    Resumed(Renumbering, usize),
+    /// The engine has taken in the saved state. The cycle ids in the first `event_count` waiting
+    /// events were given before that, and need the `renumbering`.
+    Resumed {
+        renumbering: Renumbering,
+        event_count: usize,
+    },
+}
+
+/// Each time that the writer takes what is queued, it starts a round. Rounds count from 1.
+#[derive(Debug, Default)]
+pub struct CommitRounds {
+    /// The number of the last round that the writer has started.
+    pub started: u64,
+    /// The number of the last round that it has committed.
+    pub committed: u64,
 }
 
 #[derive(Debug)]
@@ -46,9 +60,9 @@ pub struct State {
     /// When the work must be on disk.
     pub due: Option<Instant>,
     /// Readings and events that are queued, or with the writer.
-    pub uncommitted: (u64, u64),
+    pub uncommitted: RecordCounts,
     /// Those dropped from a full queue and not yet on record.
-    pub overflow: (u64, u64),
+    pub overflow: RecordCounts,
     pub dropped: u64,
     /// As committed. `None` until the file has been opened, and until then nothing has a number.
     pub heads: Option<Heads>,
@@ -64,7 +78,7 @@ pub struct State {
     /// Why a read last failed, and when.
     pub read_problem: Option<(String, Instant)>,
     /// How often the writer has taken the work, and the last of those that it committed.
-    pub rounds: (u64, u64),
+    pub rounds: CommitRounds,
     /// Damage that a reader has met, for the writer to act on.
     pub damage: Option<String>,
     /// Losses that the alarms have yet to hear of.
@@ -96,8 +110,8 @@ impl State {
             readings: Queue::default(),
             work: Work::default(),
             due: None,
-            uncommitted: (0, 0),
-            overflow: (0, 0),
+            uncommitted: RecordCounts::default(),
+            overflow: RecordCounts::default(),
             dropped: 0,
             heads: None,
             progress: BTreeMap::new(),
@@ -108,7 +122,7 @@ impl State {
             busy_since: None,
             problem: None,
             read_problem: None,
-            rounds: (0, 0),
+            rounds: CommitRounds::default(),
             damage: None,
             news: Vec::new(),
             rescues: Vec::new(),
@@ -143,10 +157,10 @@ impl State {
     pub fn problem(&self) -> Option<String> {
         let slow = self.busy_since.is_some_and(|since| since.elapsed() > SLOW_COMMIT);
         let unreadable =
-            self.read_problem.as_ref().filter(|problem| problem.1.elapsed() < READ_FAULT_LASTS);
+            self.read_problem.as_ref().filter(|(_, at)| at.elapsed() < READ_FAULT_LASTS);
         self.problem
             .clone()
-            .or(unreadable.map(|problem| problem.0.clone()))
+            .or(unreadable.map(|(reason, _)| reason.clone()))
             .or_else(|| slow.then(|| "the disk is slow: a commit has taken over 3 s".into()))
     }
 
@@ -156,7 +170,7 @@ impl State {
     }
 
     pub fn tell(&mut self, fault: GatewayFault, message: &str) {
-        if self.news.iter().all(|item| item.0 != fault) {
+        if self.news.iter().all(|(known, _)| *known != fault) {
             self.news.push((fault, message.into()));
         }
     }

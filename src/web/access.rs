@@ -37,7 +37,7 @@ impl Caller {
             Role::Viewer => "may only read",
             _ => "is no reviewer, and may not sign",
         };
-        Err(Refusal(StatusCode::FORBIDDEN, format!("{} {reason}", self.operator.name)))
+        Err(Refusal::new(StatusCode::FORBIDDEN, format!("{} {reason}", self.operator.name)))
     }
 }
 
@@ -51,7 +51,8 @@ pub async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) 
     let mut response = match check_origin(&site, &request) {
         Err(refusal) => refusal.into_response(),
         Ok(()) => tokio::time::timeout(limit, next.run(request)).await.unwrap_or_else(|_| {
-            Refusal(StatusCode::REQUEST_TIMEOUT, "the request took too long".into()).into_response()
+            Refusal::new(StatusCode::REQUEST_TIMEOUT, "the request took too long".into())
+                .into_response()
         }),
     };
     let headers: [(HeaderName, &str); 4] = [
@@ -67,7 +68,7 @@ pub async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) 
 }
 
 fn check_origin(site: &Site, request: &Request) -> Result<(), Refusal> {
-    let forbid = |reason: &str| Err(Refusal(StatusCode::FORBIDDEN, reason.into()));
+    let forbid = |reason: &str| Err(Refusal::new(StatusCode::FORBIDDEN, reason.into()));
     // A rebinding page can only come under a name of its own, never under a bare address.
     let host = text(request, header::HOST).unwrap_or_default();
     let known = host.parse::<Authority>().is_ok_and(|authority| {
@@ -84,7 +85,7 @@ fn check_origin(site: &Site, request: &Request) -> Result<(), Refusal> {
         return Ok(());
     }
     let foreign = text(request, header::ORIGIN)
-        .is_some_and(|origin| origin.split_once("://").is_none_or(|split| split.1 != host))
+        .is_some_and(|origin| origin.split_once("://").is_none_or(|(_, rest)| rest != host))
         || text(request, "sec-fetch-site").is_some_and(|site| site != "same-origin");
     if foreign { forbid("a request from another site may change nothing") } else { Ok(()) }
 }
@@ -99,7 +100,8 @@ pub async fn authorize(
     let page = text(&request, "x-peroxd-page");
     // The browser may remember a password from opening a report, which signing out would not end.
     let basic = text(&request, header::AUTHORIZATION).filter(|_| page != Some("session"));
-    let (is_page, basic) = (page.is_some(), basic.map(decode));
+    let is_page = page.is_some();
+    let basic = basic.map(decode);
     let is_in_session = basic.is_none();
     let is_open = site.settings.anonymous_read
         && request.method() != Method::POST
@@ -132,7 +134,7 @@ pub async fn authorize(
 fn decode(header: &str) -> (String, String) {
     let parts = || {
         let (_, encoded) =
-            header.split_once(' ').filter(|it| it.0.eq_ignore_ascii_case("basic"))?;
+            header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
         let bytes = base64::engine::general_purpose::STANDARD.decode(encoded.trim()).ok()?;
         let (name, password) = std::str::from_utf8(&bytes).ok()?.split_once(':')?;
         Some((name.to_owned(), password.to_owned()))

@@ -6,25 +6,34 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
-pub struct Refusal(pub StatusCode, pub String);
+pub struct Refusal {
+    status: StatusCode,
+    message: String,
+}
+
+impl Refusal {
+    pub fn new(status: StatusCode, message: String) -> Self {
+        Self { status, message }
+    }
+}
 
 pub type Answer<T> = Result<T, Refusal>;
 
 pub fn bad_request(reason: impl ToString) -> Refusal {
-    Refusal(StatusCode::BAD_REQUEST, reason.to_string())
+    Refusal::new(StatusCode::BAD_REQUEST, reason.to_string())
 }
 
 pub fn conflict(reason: String) -> Refusal {
-    Refusal(StatusCode::CONFLICT, reason)
+    Refusal::new(StatusCode::CONFLICT, reason)
 }
 
 pub fn unavailable(reason: impl ToString) -> Refusal {
-    Refusal(StatusCode::SERVICE_UNAVAILABLE, reason.to_string())
+    Refusal::new(StatusCode::SERVICE_UNAVAILABLE, reason.to_string())
 }
 
 impl From<JsonRejection> for Refusal {
     fn from(rejection: JsonRejection) -> Self {
-        Self(rejection.status(), rejection.body_text())
+        Self::new(rejection.status(), rejection.body_text())
     }
 }
 
@@ -36,6 +45,6 @@ impl From<QueryRejection> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        (self.0, Json(json!({"error": self.1}))).into_response()
+        (self.status, Json(json!({"error": self.message}))).into_response()
     }
 }

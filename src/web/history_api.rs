@@ -32,7 +32,7 @@ impl Site {
     async fn channel(&self, name: &str) -> Answer<ChannelStatus> {
         let found =
             self.snapshot().await?.channels.into_iter().find(|channel| *channel.name == *name);
-        found.ok_or(Refusal(StatusCode::NOT_FOUND, "no channel has that name".into()))
+        found.ok_or(Refusal::new(StatusCode::NOT_FOUND, "no channel has that name".into()))
     }
 
     pub(super) async fn query<T: Send + 'static>(
@@ -40,16 +40,19 @@ impl Site {
         query: impl Fn(&Reader) -> Result<T, store::Error> + Send + 'static,
     ) -> Answer<T> {
         // The permit goes with the work, which outlasts a client that has left.
-        let (permit, store) =
-            (self.queries.clone().acquire_owned().await, self.control.store.clone());
+        let permit = self.queries.clone().acquire_owned().await;
+        let store = self.control.store.clone();
         let limited = move |reader: &Reader| {
             reader.limit_to(READ_TIMEOUT);
             query(reader)
         };
-        tokio::task::spawn_blocking(move || (store.read(limited), permit).0)
-            .await
-            .map_err(unavailable)?
-            .map_err(unavailable)
+        tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            store.read(limited)
+        })
+        .await
+        .map_err(unavailable)?
+        .map_err(unavailable)
     }
 
     /// `present` draws or encodes it, which is also too slow for the thread that polls and alarms.
@@ -60,11 +63,9 @@ impl Site {
         slices: u32,
         present: impl Fn(&History) -> T + Send + 'static,
     ) -> Answer<T> {
-        let (channel, times, is_recent) = (
-            asked.channel.clone(),
-            asked.span.or_recent(&self.zone(), USUAL_RANGE)?,
-            asked.span.from.is_none(),
-        );
+        let channel = asked.channel.clone();
+        let times = asked.span.or_recent(&self.zone(), USUAL_RANGE)?;
+        let is_recent = asked.span.from.is_none();
         let waiting = self.control.store.waiting_readings(&channel);
         self.query(move |reader| {
             // The time before the store's first reading is no gap, and not worth the room.
@@ -120,10 +121,8 @@ pub async fn history(
     let Query(asked) = query?;
     let fields = asked.fields()?.map_or(FieldSet::ALL, |fields| FieldSet::of(&fields));
     let points = Some(asked.points.unwrap_or(1000)).filter(|points| (2..=4000).contains(points));
-    let (slices, name) = (
-        points.ok_or_else(|| bad_request("`points` must be from 2 to 4000"))? / 2,
-        asked.channel.clone(),
-    );
+    let slices = points.ok_or_else(|| bad_request("`points` must be from 2 to 4000"))? / 2;
+    let name = asked.channel.clone();
     let (readings, json) = site
         .history(&asked, fields, slices, move |history| {
             (history.readings, history.json(&name).to_string())
@@ -146,7 +145,8 @@ pub async fn trend(
     query: Result<Query<Asked>, QueryRejection>,
 ) -> Answer<Response> {
     let Query(asked) = query?;
-    let (channel, layout) = (site.channel(&asked.channel).await?, asked.layout());
+    let channel = site.channel(&asked.channel).await?;
+    let layout = asked.layout();
     let usual = if channel.has_peroxide { Field::H2o2Ppm } else { Field::FrostPoint };
     let lower = asked.fields()?.and_then(|fields| fields.first().copied()).unwrap_or(usual);
     let draw =
@@ -160,8 +160,8 @@ pub async fn saturation(
 ) -> Answer<Response> {
     let Query(asked) = query?;
     let channel = site.channel(&asked.channel).await?;
-    let (present, layout) =
-        (channel.reading.filter(|_| !channel.stale && asked.span.to.is_none()), asked.layout());
+    let present = channel.reading.filter(|_| !channel.stale && asked.span.to.is_none());
+    let layout = asked.layout();
     let draw = move |history: &History| {
         svg(chart::saturation(history, present.as_ref().map(|reading| &reading.values), layout))
     };
@@ -192,7 +192,7 @@ pub async fn cycles(
 }
 
 fn no_such_cycle(id: u64) -> Refusal {
-    Refusal(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}"))
+    Refusal::new(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}"))
 }
 
 /// One channel's, also once its readings have expired.
@@ -215,8 +215,8 @@ pub async fn cycle_history(
 pub async fn report(State(site): Shared, Path(name): Path<String>) -> Answer<Response> {
     let (id, format) =
         name.strip_suffix(".pdf").map_or((&*name, Format::Html), |id| (id, Format::Pdf));
-    let (id, zone) =
-        (id.parse().map_err(|_| bad_request("a cycle's id is a number"))?, site.zone());
+    let id = id.parse().map_err(|_| bad_request("a cycle's id is a number"))?;
+    let zone = site.zone();
     let written = site.query(move |reader| {
         Ok(report::compose(reader, id, &zone, clock::now().wall)?.map(|it| it.write(format)))
     });

@@ -84,19 +84,22 @@ pub async fn events(
 ) -> Answer<Json<Vec<Value>>> {
     let Query(mut asked) = query?;
     let plain = |text: &str| text.to_lowercase().replace('_', " ");
-    let (wanted, mut labelled) = (asked.text.take().map(|text| plain(&text)), HashSet::new());
+    let wanted = asked.text.take().map(|text| plain(&text));
+    let mut labelled = HashSet::new();
     if let Some(wanted) = &wanted {
         let Snapshot { channels, chambers, .. } = site.snapshot().await?;
         let places = channels
             .into_iter()
             .map(|it| (it.name, it.label))
             .chain(chambers.into_iter().map(|it| (it.name, it.label)));
-        labelled
-            .extend(places.filter(|place| plain(&place.1).contains(wanted)).map(|place| place.0));
+        labelled.extend(
+            places.filter(|(_, label)| plain(label).contains(wanted)).map(|(name, _)| name),
+        );
     }
     // The search is in what the page shows.
     let keep = move |stored: &StoredEvent| {
-        let (json, place) = (describe(stored), stored.event.body.channel().unwrap_or_default());
+        let json = describe(stored);
+        let place = stored.event.body.channel().unwrap_or_default();
         let has = |wanted: &String| {
             [json["text"].as_str().unwrap_or_default(), place]
                 .iter()
@@ -104,7 +107,8 @@ pub async fn events(
         };
         (wanted.as_ref().is_none_or(has) || labelled.contains(place)).then_some(json)
     };
-    let (most, filter) = (asked.limit.unwrap_or(100).min(1000), asked.filter(&site)?);
+    let most = asked.limit.unwrap_or(100).min(1000);
+    let filter = asked.filter(&site)?;
     site.query(move |reader| reader.journal(&filter, most as usize, &keep).map(Json)).await
 }
 
@@ -113,6 +117,7 @@ pub async fn frequent(
     query: Result<Query<Asked>, QueryRejection>,
 ) -> Answer<Json<Value>> {
     let Query(asked) = query?;
-    let (most, filter) = (asked.limit.unwrap_or(10).min(1000), asked.filter(&site)?);
+    let most = asked.limit.unwrap_or(10).min(1000);
+    let filter = asked.filter(&site)?;
     site.query(move |reader| Ok(Json(json!(reader.frequent_alarms(&filter, most)?)))).await
 }

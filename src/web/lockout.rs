@@ -12,39 +12,56 @@ const MEMORY: Duration = Duration::from_secs(60);
 const MAX_ENTRIES: usize = 10_000;
 const MAX_RECORDED_A_MINUTE: u32 = 20;
 
-/// All unknown names count as one.
-pub type Claimant = (Option<Name>, IpAddr);
+/// Whose wrong passwords are counted together.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Claimant {
+    /// `None` for a name that no operator has, so all unknown names count as one.
+    pub operator: Option<Name>,
+    pub address: IpAddr,
+}
+
+#[derive(Default)]
+struct Failures {
+    count: u32,
+    last_at: Duration,
+}
 
 #[derive(Default)]
 pub struct Lockout {
-    /// How many, and when the last was.
-    failures: HashMap<Claimant, (u32, Duration)>,
-    /// The minute, and how many locks it has had.
-    locks: (u64, u32),
+    failures: HashMap<Claimant, Failures>,
+    /// The minute of the monotonic clock in which the last lock started.
+    minute: u64,
+    locks_in_minute: u32,
 }
 
 impl Lockout {
     pub fn is_locked(&self, who: &Claimant, now: Duration) -> bool {
-        let is_lock =
-            |&(count, last): &(u32, Duration)| count >= MAX_FAILURES && now < last + MEMORY;
+        let is_lock = |it: &Failures| it.count >= MAX_FAILURES && now < it.last_at + MEMORY;
         self.failures.get(who).is_some_and(is_lock)
     }
 
     /// Returns whether this starts a lock that is to go on record, which a flood must not fill.
     pub fn fail(&mut self, who: Claimant, now: Duration) -> bool {
-        self.failures.retain(|_, &mut (_, last)| now < last + MEMORY);
+        self.failures.retain(|_, it| now < it.last_at + MEMORY);
         if self.failures.len() >= MAX_ENTRIES {
-            let least = self.failures.iter().min_by_key(|entry| entry.1);
-            least.map(|entry| entry.0.clone()).and_then(|key| self.failures.remove(&key));
+            let least = self.failures.iter().min_by_key(|(_, it)| (it.count, it.last_at));
+            if let Some(key) = least.map(|(key, _)| key.clone()) {
+                self.failures.remove(&key);
+            }
         }
-        let (count, last) = self.failures.entry(who).or_default();
-        (*count, *last) = (*count + 1, now);
-        if *count != MAX_FAILURES {
+        let failures = self.failures.entry(who).or_default();
+        failures.count += 1;
+        failures.last_at = now;
+        if failures.count != MAX_FAILURES {
             return false;
         }
         let minute = now.as_secs() / 60;
-        self.locks = (minute, if self.locks.0 == minute { self.locks.1 + 1 } else { 1 });
-        self.locks.1 <= MAX_RECORDED_A_MINUTE
+        if self.minute != minute {
+            self.minute = minute;
+            self.locks_in_minute = 0;
+        }
+        self.locks_in_minute += 1;
+        self.locks_in_minute <= MAX_RECORDED_A_MINUTE
     }
 }
 
@@ -54,7 +71,10 @@ mod tests {
 
     #[test]
     fn a_lock_is_for_one_name_at_one_address_and_for_a_minute() {
-        let who = |name: &str, host: u8| (Some(name.into()), IpAddr::from([192, 0, 2, host]));
+        let who = |name: &str, host: u8| Claimant {
+            operator: Some(name.into()),
+            address: IpAddr::from([192, 0, 2, host]),
+        };
         let (mut lockout, at) = (Lockout::default(), Duration::from_secs);
         let recorded: Vec<_> = (55..65).map(|now| lockout.fail(who("day", 1), at(now))).collect();
         assert_eq!(recorded.iter().position(|&it| it), Some(9));

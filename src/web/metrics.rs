@@ -4,7 +4,10 @@ use std::fmt::{Display, Write};
 
 use crate::model::{DeviceHealth, ErrorKind, Keyword, OutputHealth, Snapshot};
 
-struct Exposition(String);
+/// The text of a reply, which grows by one family of metrics at a time.
+struct Exposition {
+    text: String,
+}
 
 impl Exposition {
     fn family<V: Display>(
@@ -14,16 +17,17 @@ impl Exposition {
         samples: impl IntoIterator<Item = (String, V)>,
     ) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP peroxd_{name} {help}\n# TYPE peroxd_{name} {kind}");
+        let _ = writeln!(self.text, "# HELP peroxd_{name} {help}\n# TYPE peroxd_{name} {kind}");
         for (labels, value) in samples {
             let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
-            let _ = writeln!(self.0, "peroxd_{name}{labels} {value}");
+            let _ = writeln!(self.text, "peroxd_{name}{labels} {value}");
         }
     }
 }
 
 pub fn render(snapshot: &Snapshot) -> String {
-    let (mut out, health) = (Exposition(String::new()), &snapshot.health);
+    let mut out = Exposition { text: String::new() };
+    let health = &snapshot.health;
     for (name, help, value) in [
         ("uptime_seconds", "Time since the daemon started.", health.uptime_s),
         ("readings_total", "Readings made.", health.readings),
@@ -128,5 +132,5 @@ pub fn render(snapshot: &Snapshot) -> String {
         })
     });
     out.family("value", "The present reading; absent while it cannot be had.", values);
-    out.0
+    out.text
 }

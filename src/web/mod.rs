@@ -125,7 +125,8 @@ fn routes(site: Arc<Site>) -> Router {
 }
 
 pub async fn serve(settings: Settings, control: Control) {
-    let (address, queries) = (settings.listen, Arc::new(Semaphore::new(MAX_QUERIES)));
+    let address = settings.listen;
+    let queries = Arc::new(Semaphore::new(MAX_QUERIES));
     match settings.identity.as_ref().map(Identity::acceptor).transpose() {
         Ok(acceptor) => {
             let site = Site { settings, control, door: sign_in::Door::default(), queries };

@@ -9,32 +9,43 @@ use crate::model::Name;
 
 const MAX_FOR_ONE_NAME: usize = 32;
 
-/// By the token's hash, whose lookup gives nothing away by its time. Each has its name and its end.
+struct OperatorSession {
+    name: Name,
+    ends_at: Duration,
+}
+
 #[derive(Default)]
-pub struct Sessions(HashMap<[u8; 32], (Name, Duration)>);
+pub struct Sessions {
+    /// The key is the token's hash, so the time that a lookup takes gives no token away.
+    by_hash: HashMap<[u8; 32], OperatorSession>,
+}
 
 impl Sessions {
     /// Returns the token; `None` if the system has no randomness.
     pub fn open(&mut self, name: &Name, now: Duration, length: Duration) -> Option<String> {
-        self.0.retain(|_, session| now < session.1);
-        let own = || self.0.iter().filter(|entry| entry.1.0 == *name);
+        self.by_hash.retain(|_, session| now < session.ends_at);
+        let own = || self.by_hash.iter().filter(|(_, session)| session.name == *name);
         if own().count() >= MAX_FOR_ONE_NAME {
-            let oldest = *own().min_by_key(|entry| entry.1.1)?.0;
-            self.0.remove(&oldest);
+            let (&oldest, _) = own().min_by_key(|(_, session)| session.ends_at)?;
+            self.by_hash.remove(&oldest);
         }
         let mut bytes = [0; 32];
         openssl::rand::rand_bytes(&mut bytes).ok()?;
         let token = hex::encode(bytes);
-        self.0.insert(key(&token), (name.clone(), now + length));
+        self.by_hash
+            .insert(key(&token), OperatorSession { name: name.clone(), ends_at: now + length });
         Some(token)
     }
 
     pub fn find(&self, token: &str, now: Duration) -> Option<Name> {
-        self.0.get(&key(token)).filter(|session| now < session.1).map(|session| session.0.clone())
+        self.by_hash
+            .get(&key(token))
+            .filter(|session| now < session.ends_at)
+            .map(|session| session.name.clone())
     }
 
     pub fn close(&mut self, token: &str) {
-        self.0.remove(&key(token));
+        self.by_hash.remove(&key(token));
     }
 }
 

@@ -47,7 +47,8 @@ impl Site {
         from: IpAddr,
     ) -> Answer<&Operator> {
         let operator = self.operator(name);
-        let who = (operator.map(|operator| operator.name.clone()), from);
+        let who =
+            Claimant { operator: operator.map(|operator| operator.name.clone()), address: from };
         self.mind_lock(&who)?;
         if let Some(operator) = operator
             && self.is_right(operator, password, &who).await?
@@ -55,7 +56,8 @@ impl Site {
             return Ok(operator);
         }
         if lock(&self.door.lockout).fail(who.clone(), clock::monotonic()) {
-            let (operator, address) = (who.0, from.to_string());
+            let operator = who.operator;
+            let address = from.to_string();
             let event = EventKind::SignInLocked { operator, address, failures: MAX_FAILURES };
             tracing::warn!("{}", event.summary());
             self.control.store.record(event);
@@ -66,13 +68,13 @@ impl Site {
     pub(super) fn stranger(&self, reason: &str) -> Refusal {
         let nobody = "this gateway has no operators; add [operator.NAME] to its config";
         let reason = if self.settings.operators.is_empty() { nobody } else { reason };
-        Refusal(StatusCode::UNAUTHORIZED, reason.into())
+        Refusal::new(StatusCode::UNAUTHORIZED, reason.into())
     }
 
     fn mind_lock(&self, who: &Claimant) -> Answer<()> {
         if lock(&self.door.lockout).is_locked(who, clock::monotonic()) {
             let reason = "too many wrong passwords for this name; wait a minute";
-            return Err(Refusal(StatusCode::TOO_MANY_REQUESTS, reason.into()));
+            return Err(Refusal::new(StatusCode::TOO_MANY_REQUESTS, reason.into()));
         }
         Ok(())
     }
@@ -92,7 +94,8 @@ impl Site {
             return Ok(known.ct_eq(&digest).into());
         }
         // The turn goes with the work, which outlasts a client that has left.
-        let (password, offered) = (operator.password.clone(), offered.to_owned());
+        let password = operator.password.clone();
+        let offered = offered.to_owned();
         let checked = tokio::task::spawn_blocking(move || (password.matches(&offered), turn));
         let (is_right, _turn) = checked.await.map_err(unavailable)?;
         if is_right {
@@ -107,7 +110,8 @@ impl Site {
     }
 
     fn token<'a>(&self, headers: &'a HeaderMap) -> Option<&'a str> {
-        let (all, start) = (headers.get(COOKIE)?.to_str().ok()?, self.cookie_name() + "=");
+        let all = headers.get(COOKIE)?.to_str().ok()?;
+        let start = self.cookie_name() + "=";
         all.split(';').find_map(|cookie| cookie.trim().strip_prefix(&start))
     }
 
@@ -121,7 +125,9 @@ impl Site {
     }
 
     fn close_session(&self, headers: &HeaderMap) {
-        self.token(headers).into_iter().for_each(|token| lock(&self.door.sessions).close(token));
+        if let Some(token) = self.token(headers) {
+            lock(&self.door.sessions).close(token);
+        }
     }
 }
 

@@ -30,8 +30,14 @@ impl Typeface {
         (glyph.0, f32::from(advance) / f32::from(self.face.units_per_em()))
     }
 
+    /// The width of the character, in ems.
+    fn advance(&self, character: char) -> f32 {
+        let (_, advance) = self.glyph(character);
+        advance
+    }
+
     pub fn width(&self, text: &str, size: f32) -> f32 {
-        size * text.chars().map(|character| self.glyph(character).1).sum::<f32>()
+        size * text.chars().map(|character| self.advance(character)).sum::<f32>()
     }
 
     pub fn glyphs(&self, text: &str) -> Vec<KrillaGlyph> {
@@ -52,12 +58,13 @@ impl Typeface {
 
     /// Breaks at a space if it can, and else anywhere. There is always a line.
     pub fn wrap(&self, text: &str, size: f32, room: f32) -> Vec<String> {
-        let (text, mut lines) = (self.visible(text), Vec::new());
+        let text = self.visible(text);
+        let mut lines = Vec::new();
         let mut rest = text.trim();
         loop {
             let mut width = 0.0;
             let overflow = rest.char_indices().find(|&(start, character)| {
-                width += size * self.glyph(character).1;
+                width += size * self.advance(character);
                 start > 0 && width > room + 0.01
             });
             let Some((full, next)) = overflow else {

@@ -4,10 +4,11 @@ use super::font::Typeface;
 use crate::report::document::{Block, Document, Text, Tone};
 use crate::report::picture::{Colour, Picture, Shape};
 
-pub const PAGE: (f32, f32) = (595.3, 841.9);
+pub const PAGE_WIDTH: f32 = 595.3;
+pub const PAGE_HEIGHT: f32 = 841.9;
 const MARGIN: f32 = 42.0;
-const WIDTH: f32 = PAGE.0 - 2.0 * MARGIN;
-const BOTTOM: f32 = PAGE.1 - 56.0;
+const WIDTH: f32 = PAGE_WIDTH - 2.0 * MARGIN;
+const BOTTOM: f32 = PAGE_HEIGHT - 56.0;
 const BODY: f32 = 8.5;
 const LEADING: f32 = 1.35;
 const GUTTER: f32 = 8.0;
@@ -58,7 +59,8 @@ impl<'a> Sheets<'a> {
         for (index, block) in document.blocks.iter().enumerate() {
             sheets.block(block, &document.blocks[index + 1..]);
         }
-        let (count, size) = (sheets.pages.len(), 7.0);
+        let count = sheets.pages.len();
+        let size = 7.0;
         for (index, page) in sheets.pages.iter_mut().enumerate() {
             let number = format!("Page {} of {count}", index + 1);
             let right = MARGIN + WIDTH - regular.width(&number, size);
@@ -91,15 +93,16 @@ impl<'a> Sheets<'a> {
                 self.paragraph(&Tone::Strong.text(text), size, 0.0);
             }
             Block::Verdict(line, reasons) => {
-                let (top, page) = (self.y, self.pages.len());
+                let top = self.y;
+                let page = self.pages.len();
                 self.y += 6.0;
                 self.paragraph(line, 11.5, 8.0);
-                reasons
-                    .iter()
-                    .for_each(|reason| self.paragraph(&Tone::Plain.text(reason), BODY, 8.0));
+                for reason in reasons {
+                    self.paragraph(&Tone::Plain.text(reason), BODY, 8.0);
+                }
                 self.y += 6.0;
-                let (top, right) =
-                    (if page == self.pages.len() { top } else { MARGIN }, MARGIN + WIDTH);
+                let top = if page == self.pages.len() { top } else { MARGIN };
+                let right = MARGIN + WIDTH;
                 let points = vec![
                     (MARGIN, top),
                     (right, top),
@@ -127,7 +130,8 @@ impl<'a> Sheets<'a> {
             Block::Blanks(captions) => {
                 self.make_room(50.0);
                 for (caption, column) in captions.iter().zip([0.0, 1.0, 2.0]) {
-                    let (x, y) = (MARGIN + column * WIDTH / 3.0, self.y + 34.0);
+                    let x = MARGIN + column * WIDTH / 3.0;
+                    let y = self.y + 34.0;
                     self.put(
                         Mark::Line {
                             points: vec![(x, y), (x + WIDTH / 3.0 - 16.0, y)],
@@ -196,11 +200,13 @@ impl<'a> Sheets<'a> {
 
     fn row(&mut self, cells: &[Text], widths: &[f32]) {
         self.make_room(self.unsplit_height(cells, widths));
-        let (mut columns, step) = (self.wrap_cells(cells, widths), BODY * LEADING);
+        let mut columns = self.wrap_cells(cells, widths);
+        let step = BODY * LEADING;
         // Cell by cell, so that copied text reads on.
         while let most @ 1.. = columns.iter().map(Vec::len).max().unwrap_or(0) {
             self.make_room(step);
-            let (count, mut x) = (most.min(((BOTTOM - self.y) / step).max(1.0) as usize), MARGIN);
+            let count = most.min(((BOTTOM - self.y) / step).max(1.0) as usize);
+            let mut x = MARGIN;
             for ((lines, cell), width) in columns.iter_mut().zip(cells).zip(widths) {
                 for (index, text) in lines.drain(..count.min(lines.len())).enumerate() {
                     self.write(text, (x, self.y + index as f32 * step), BODY, cell.tone);
@@ -249,8 +255,9 @@ impl<'a> Sheets<'a> {
                 },
                 Shape::Area(points) => Mark::Area(points.iter().map(place).collect()),
                 Shape::Label { text, x, y, size, share } => {
-                    let (text, size, (x, y)) =
-                        (self.regular.visible(text), size * scale * 0.92, place(&(*x, *y)));
+                    let text = self.regular.visible(text);
+                    let size = size * scale * 0.92;
+                    let (x, y) = place(&(*x, *y));
                     Mark::Text {
                         at: (x - share * self.regular.width(&text, size), y),
                         text,
@@ -269,10 +276,13 @@ impl<'a> Sheets<'a> {
 fn share_out(widths: &mut [f32]) {
     let mut narrow_first: Vec<&mut f32> = widths.iter_mut().collect();
     narrow_first.sort_by(|a, b| a.total_cmp(b));
-    let (mut room, count) = (WIDTH, narrow_first.len());
+    let mut room = WIDTH;
+    let count = narrow_first.len();
     for (index, width) in narrow_first.into_iter().enumerate() {
         *width = width.min(room / (count - index) as f32);
         room -= *width;
     }
-    widths.iter_mut().for_each(|width| *width += room / count as f32);
+    for width in widths {
+        *width += room / count as f32;
+    }
 }

@@ -12,7 +12,7 @@ use krilla::paint::{Fill, LineJoin, Stroke};
 use krilla::surface::Surface;
 
 use self::font::Typeface;
-use self::layout::{Mark, PAGE, Sheets};
+use self::layout::{Mark, PAGE_HEIGHT, PAGE_WIDTH, Sheets};
 use super::document::Document;
 use super::picture::Colour;
 
@@ -28,10 +28,12 @@ pub fn render(document: &Document) -> Result<Vec<u8>, String> {
     let mut file = krilla::Document::new_with(settings);
     file.set_metadata(metadata(document, &regular));
     for marks in Sheets::lay_out(document, &regular, &bold) {
-        let mut page =
-            file.start_page_with(PageSettings::from_wh(PAGE.0, PAGE.1).unwrap_or_default());
+        let mut page = file
+            .start_page_with(PageSettings::from_wh(PAGE_WIDTH, PAGE_HEIGHT).unwrap_or_default());
         let mut surface = page.surface();
-        marks.iter().for_each(|(mark, colour)| draw(&mut surface, mark, *colour));
+        for (mark, colour) in &marks {
+            draw(&mut surface, mark, *colour);
+        }
     }
     file.finish().map_err(|error| failure(&error))
 }
@@ -74,9 +76,15 @@ fn draw(surface: &mut Surface<'_>, mark: &Mark<'_>, (red, green, blue): Colour) 
         }
         Mark::Line { points, .. } | Mark::Area(points) => {
             let mut path = PathBuilder::new();
-            points.iter().take(1).for_each(|&(x, y)| path.move_to(x, y));
-            points.iter().skip(1).for_each(|&(x, y)| path.line_to(x, y));
-            path.finish().iter().for_each(|path| surface.draw_path(path));
+            if let Some(&(x, y)) = points.first() {
+                path.move_to(x, y);
+            }
+            for &(x, y) in points.iter().skip(1) {
+                path.line_to(x, y);
+            }
+            if let Some(path) = path.finish() {
+                surface.draw_path(&path);
+            }
         }
     }
 }

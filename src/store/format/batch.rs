@@ -63,7 +63,9 @@ impl Encoder {
             return false;
         }
         let mut flags = reading.quality as u8 | if reading.time_suspect { SUSPECT_TIME } else { 0 };
-        let (mut fields, mut values, mut value_count) = (0, [[0; 4]; Field::ALL.len()], 0);
+        let mut fields = 0;
+        let mut values = [[0; 4]; Field::ALL.len()];
+        let mut value_count = 0;
         for (field, value) in reading.values.iter() {
             if field == Field::ColdestRs && reading.values.get(Field::Rs) == Some(value) {
                 flags |= AIR_IS_COLDEST;
@@ -101,7 +103,11 @@ impl Encoder {
 /// Packs as many of the first readings as one batch takes. Returns the blob and their count.
 pub fn encode(readings: impl IntoIterator<Item = impl Borrow<Reading>>) -> (Vec<u8>, usize) {
     let mut encoder = Encoder::default();
-    readings.into_iter().all(|reading| encoder.push(reading.borrow()));
+    for reading in readings {
+        if !encoder.push(reading.borrow()) {
+            break;
+        }
+    }
     encoder.finish()
 }
 

@@ -51,8 +51,12 @@ impl FromStr for Heads {
 /// SHA-256 of the previous hash, the numbers as 64-bit little-endian, and the parts.
 fn digest(previous: &[u8; 32], numbers: &[i64], parts: &[&[u8]]) -> [u8; 32] {
     let mut hasher = Sha256::new_with_prefix(previous);
-    numbers.iter().for_each(|number| hasher.update(number.to_le_bytes()));
-    parts.iter().for_each(|part| hasher.update(part));
+    for value in numbers {
+        hasher.update(value.to_le_bytes());
+    }
+    for part in parts {
+        hasher.update(part);
+    }
     hasher.finalize().into()
 }
 
@@ -194,7 +198,8 @@ pub fn hash_at(
 pub fn spared(connection: &Connection) -> Result<Option<ChainLink>, Error> {
     let mut statement = connection
         .prepare("SELECT events.hash FROM kept LEFT JOIN events USING (seq) ORDER BY seq")?;
-    let (mut count, mut hasher) = (0, Sha256::new());
+    let mut count = 0;
+    let mut hasher = Sha256::new();
     for hash in statement.query_map([], |row| row.get::<_, Option<[u8; 32]>>(0))? {
         hasher.update(hash?.unwrap_or_default());
         count += 1;

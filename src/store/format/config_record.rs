@@ -105,7 +105,8 @@ pub fn append(
 }
 
 fn differences(old: &[ConfigFile], new: &[ConfigFile]) -> Vec<KeyChange> {
-    let (mut old, mut new) = (values(old), values(new));
+    let mut old = values(old);
+    let mut new = values(new);
     let keys: BTreeSet<String> = old.keys().chain(new.keys()).cloned().collect();
     let change = |key: String| KeyChange {
         old: old.remove(&key).unwrap_or_default(),

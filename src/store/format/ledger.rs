@@ -9,6 +9,7 @@ use super::chain::{self, BatchRow, EventRow, Heads, number};
 use super::saved_state;
 use crate::model::{ChainLink, Event, EventKind, Name, Stamp, Timed, WallTime};
 use crate::store::Error;
+use crate::store::counts::RecordCounts;
 use crate::store::delivery_progress::DeliveryProgress;
 
 /// The one row that every commit rewrites.
@@ -85,13 +86,13 @@ impl Ledger {
         &mut self,
         connection: &Connection,
         cause: &str,
-        (readings, events): (u64, u64),
+        lost: RecordCounts,
         now: Stamp,
     ) -> Result<(), Error> {
-        if readings + events == 0 {
+        if lost.is_zero() {
             return Ok(());
         }
-        self.append_event(connection, &Timed::new(now, EventKind::loss(cause, (readings, events))))
+        self.append_event(connection, &Timed::new(now, EventKind::loss(cause, lost.into())))
     }
 
     pub fn append_event(&mut self, connection: &Connection, event: &Event) -> Result<(), Error> {

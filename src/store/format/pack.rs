@@ -84,11 +84,12 @@ impl Packer {
     /// Makes room at once for each channel's share of so many readings, when the shares are known well enough.
     pub fn expect(&mut self, readings: u64) {
         if self.readings() >= 8 * self.channels() && !std::mem::replace(&mut self.has_room, true) {
-            let (so_far, all) = (self.readings(), readings * 26 / 25);
+            let so_far = self.readings();
+            let all = readings * 26 / 25;
             self.manifest.order.reserve_exact(all.saturating_sub(so_far) as usize);
-            self.segments
-                .iter_mut()
-                .for_each(|it| it.make_room((it.len() as u64 * all / so_far) as usize));
+            for segment in &mut self.segments {
+                segment.make_room((segment.len() as u64 * all / so_far) as usize);
+            }
         }
     }
 
@@ -97,7 +98,9 @@ impl Packer {
     }
 
     pub fn add(&mut self, row: BatchRow) -> Result<(), Error> {
-        let (mut usual, mut first, before) = (batch::Encoder::default(), None, self.readings());
+        let mut usual = batch::Encoder::default();
+        let mut first = None;
+        let before = self.readings();
         batch::visit(&row.body, row.first, None, |_, reading| {
             first.get_or_insert(reading.time);
             usual.push(&reading);
@@ -114,7 +117,8 @@ impl Packer {
             body: (usual.finish().0 != row.body).then_some(row.body),
         });
         self.after.get_or_insert(row.after);
-        (self.through, self.age_s) = (ChainLink { seq: row.last, hash: row.hash }, row.age_s);
+        self.through = ChainLink { seq: row.last, hash: row.hash };
+        self.age_s = row.age_s;
         Ok(())
     }
 
@@ -151,8 +155,8 @@ impl Packer {
         let parts = |(channel, segment): (Name, Option<Segment>)| {
             let mut segment = segment?;
             let summary = Part::summary(&channel, &summary::of_segment(&segment, &channel));
-            let (times, body) =
-                (segment.times().min()?..=segment.times().max()?, segment.encode(deflater));
+            let times = segment.times().min()?..=segment.times().max()?;
+            let body = segment.encode(deflater);
             let is_same = Segment::decode(&body)?.is_same(&segment);
             is_same.then_some((Part { channel, times, body }, summary))
         };
@@ -173,7 +177,8 @@ pub fn size<'a>(row: &PackRow, parts: impl Iterator<Item = &'a Part>) -> u64 {
 impl Packed {
     /// Puts it in the place of its batches. False, and nothing is changed, if those are not all there any more.
     pub fn replace_batches(&self, connection: &Connection) -> Result<bool, Error> {
-        let (after, last) = (self.row.after as i64, self.row.through.seq as i64);
+        let after = self.row.after as i64;
+        let last = self.row.through.seq as i64;
         let present = "SELECT sum(last_seq - after_seq) = ?2 - ?1 AND max(last_seq = ?2 AND hash = ?3) FROM batches WHERE last_seq > ?1 AND last_seq <= ?2";
         let is_present: Option<bool> =
             connection.query_row(present, params![after, last, self.row.through.hash], |row| {
@@ -206,13 +211,15 @@ impl Packed {
             ],
         )?;
         for (level, parts) in [(READINGS, &self.segments), (1, &self.summaries)] {
-            parts
-                .iter()
-                .try_for_each(|part| part.insert(connection, Place { level, number: next }))?;
+            for part in parts {
+                part.insert(connection, Place { level, number: next })?;
+            }
         }
         for place in part::ending_with(next) {
             let parts = part::from_children(connection, place)?.unwrap_or_default();
-            parts.iter().try_for_each(|part| part.insert(connection, place))?;
+            for part in &parts {
+                part.insert(connection, place)?;
+            }
         }
         Ok(true)
     }
@@ -267,7 +274,8 @@ impl PackRow {
         only: Option<&str>,
     ) -> Result<(Contents, Option<Error>), Error> {
         self.check()?;
-        let (place, mut damage) = (self.place(READINGS), None);
+        let place = self.place(READINGS);
+        let mut damage = None;
         let load = |channel: &Name| {
             Part::load(connection, place, channel)?.ok_or_else(|| self.altered())?.segment(place)
         };
@@ -284,8 +292,9 @@ impl PackRow {
     }
 
     pub fn altered(&self) -> Error {
-        let (first, last, time) =
-            (self.after.wrapping_add(1), self.through.seq, self.times.start());
+        let first = self.after.wrapping_add(1);
+        let last = self.through.seq;
+        let time = self.times.start();
         Error::Damaged(format!("readings {first} to {last} (from {time}) were altered"))
     }
 }
@@ -299,10 +308,17 @@ pub struct Contents {
     segments: Vec<Option<Segment>>,
 }
 
-/// Where a reading is: its number, its batch's `first_ms` and last number, its channel, and its row there.
+/// Orders batches by their time, and then by their numbers.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BatchKey {
+    pub first_ms: i64,
+    pub last_seq: u64,
+}
+
+/// Where a reading is in a pack: in which channel's segment, and in which row there.
 pub struct Address {
     pub seq: u64,
-    pub batch: (i64, u64),
+    pub batch: BatchKey,
     channel: usize,
     row: usize,
 }
@@ -347,16 +363,26 @@ impl Contents {
 
     fn batches(&self) -> impl Iterator<Item = Vec<Address>> {
         let mut rows = vec![0; self.segments.len()];
-        let (mut order, mut seq) = (self.manifest.order.iter(), self.after);
+        let mut order = self.manifest.order.iter();
+        let mut seq = self.after;
         self.manifest.batches.iter().map(move |outline| {
-            let (mut own, mut first, last) = (Vec::new(), None, seq + u64::from(outline.count));
+            let mut own = Vec::new();
+            let mut first = None;
+            let last = seq + u64::from(outline.count);
             for &channel in order.by_ref().take(outline.count as usize) {
-                let (channel, row) = (channel as usize, rows[channel as usize]);
-                (rows[channel], seq) = (row + 1, seq + 1);
+                let channel = channel as usize;
+                let row = rows[channel];
+                rows[channel] += 1;
+                seq += 1;
                 if let Some(segment) = &self.segments[channel] {
                     let first =
                         *first.get_or_insert(segment.time(row).0.wrapping_add(outline.offset_ms));
-                    own.push(Address { seq, batch: (first, last), channel, row });
+                    own.push(Address {
+                        seq,
+                        batch: BatchKey { first_ms: first, last_seq: last },
+                        channel,
+                        row,
+                    });
                 }
             }
             own
@@ -380,16 +406,19 @@ impl Contents {
         previous: [u8; 32],
         mut reach: impl FnMut(ChainLink) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let (mut link, mut age_s) = (ChainLink { seq: row.after, hash: previous }, 0u64);
+        let mut link = ChainLink { seq: row.after, hash: previous };
+        let mut age_s = 0u64;
         for (outline, own) in self.manifest.batches.iter().zip(self.batches()) {
-            let (first, last) = own.first().ok_or_else(|| row.altered())?.batch;
+            let BatchKey { first_ms, last_seq: last } =
+                own.first().ok_or_else(|| row.altered())?.batch;
             let readings = || own.iter().filter_map(|address| self.reading(address));
-            let first = WallTime(first);
+            let first = WallTime(first_ms);
             let (usual, count) = batch::encode(readings());
             let is_same = match &outline.body {
-                Some(body) => {
-                    batch::decode(body, first, None)?.into_iter().map(|it| it.1).eq(readings())
-                }
+                Some(body) => batch::decode(body, first, None)?
+                    .into_iter()
+                    .map(|(_, reading)| reading)
+                    .eq(readings()),
                 None => count == own.len(),
             };
             if !is_same {

@@ -71,7 +71,8 @@ impl Part {
     }
 
     pub fn insert(&self, connection: &Connection, place: Place) -> Result<(), Error> {
-        let (first, last) = (self.times.start().0, self.times.end().0);
+        let first = self.times.start().0;
+        let last = self.times.end().0;
         let values = params![
             place.level,
             place.number as i64,

@@ -5,7 +5,12 @@ use crate::model::Field;
 /// A field of which the others leave less than this share unexplained adds nothing to them.
 const MIN_NEWS: f64 = 1e-9;
 
-pub type Column = (Field, Vec<f32>);
+/// One field's values, with one for each reading of a segment.
+#[derive(Debug)]
+pub struct Column {
+    pub field: Field,
+    pub values: Vec<f32>,
+}
 
 /// Counts floats in their order, so that near ones have near numbers.
 pub fn rank(value: f32) -> i32 {
@@ -50,17 +55,22 @@ pub fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
     let usual =
         |column: &[f32]| (1..rows).map(|row| step(column, row).abs()).sum::<f64>() / rows as f64;
     let scales: Vec<f64> =
-        columns.iter().map(|column| usual(&column.1).max(f64::MIN_POSITIVE)).collect();
-    let (mut products, mut steps) = (vec![vec![0.0; width]; width], vec![0.0; width]);
+        columns.iter().map(|column| usual(&column.values).max(f64::MIN_POSITIVE)).collect();
+    let mut products = vec![vec![0.0; width]; width];
+    let mut steps = vec![0.0; width];
     for row in 1..rows {
-        steps.iter_mut().zip(columns).for_each(|(own, column)| *own = step(&column.1, row));
+        for (own, column) in steps.iter_mut().zip(columns) {
+            *own = step(&column.values, row);
+        }
         // A jump bends the straight lines that hold for the noise, so it counts for little.
         let size =
             steps.iter().zip(&scales).map(|(step, scale)| step.abs() / scale).fold(3.0, f64::max);
         let share = size.powi(-4);
         for (index, products) in products.iter_mut().enumerate() {
             let own = share * steps[index];
-            products.iter_mut().zip(&steps).for_each(|(sum, other)| *sum += own * other);
+            for (sum, other) in products.iter_mut().zip(&steps) {
+                *sum += own * other;
+            }
         }
     }
     let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
@@ -71,7 +81,9 @@ pub fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
         mix[index] = 1.0;
         for (earlier, size) in &news {
             let share = dot(earlier, &products[index]) / size;
-            mix.iter_mut().zip(earlier).for_each(|(own, other)| *own -= share * other);
+            for (own, other) in mix.iter_mut().zip(earlier) {
+                *own -= share * other;
+            }
         }
         let size = dot(&mix, &products.iter().map(|row| dot(row, &mix)).collect::<Vec<_>>());
         let weight =

@@ -31,7 +31,7 @@ pub fn load_ledger(connection: &Connection) -> Result<Option<String>, Error> {
     let row = connection
         .query_row("SELECT ?, value, checksum FROM ledger", [LEDGER_KEY], columns)
         .optional()?;
-    row.map(|row| checked(row).map(|entry| entry.1)).transpose()
+    row.map(|row| checked(row).map(|(_, value)| value)).transpose()
 }
 
 pub fn save_ledger(connection: &Connection, json: &str) -> Result<(), Error> {
@@ -45,7 +45,8 @@ pub fn save_ledger(connection: &Connection, json: &str) -> Result<(), Error> {
 
 /// The rows that are whole, and the keys of the rest.
 pub fn load_state(connection: &Connection) -> Result<(SavedState, Vec<String>), Error> {
-    let (mut whole, mut altered) = (SavedState::new(), Vec::new());
+    let mut whole = SavedState::new();
+    let mut altered = Vec::new();
     for row in connection.prepare(ALL_STATE)?.query_map([], |row| Ok(columns(row)))? {
         let row = row?.unwrap_or_default();
         let key = row.0.clone();

@@ -129,7 +129,8 @@ pub fn check(connection: &Connection) -> Result<(), Error> {
     };
     let mut model = Connection::open_in_memory()?;
     migrate(&mut model, 0, &MIGRATIONS[..version_of(connection)? as usize])?;
-    let (made, found) = (list(&model)?, list(connection)?);
+    let made = list(&model)?;
+    let found = list(connection)?;
     let foreign = found.iter().find(|it| ["trigger", "view"].contains(&&*it[0]));
     match foreign.or(made.iter().find(|it| !found.contains(it))) {
         Some([kind, name, _]) => Err(Error::Damaged(format!(

@@ -86,34 +86,37 @@ impl Segment {
     }
 
     pub fn column(&self, field: Field) -> Option<&[f32]> {
-        self.columns.iter().find(|column| column.0 == field).map(|column| &column.1[..])
+        self.columns.iter().find(|column| column.field == field).map(|column| &column.values[..])
     }
 
     pub fn make_room(&mut self, rows: usize) {
         let more = rows.saturating_sub(self.len());
         self.times.reserve_exact(more);
         self.shape_of.reserve_exact(more);
-        self.columns.iter_mut().for_each(|column| column.1.reserve_exact(more));
+        for column in &mut self.columns {
+            column.values.reserve_exact(more);
+        }
     }
 
     pub fn push(&mut self, reading: Reading) {
         let row = self.len();
         push_snugly(&mut self.times, reading.time.0);
         let mut fields = FieldSet::default();
-        for (field, column) in &mut self.columns {
+        for Column { field, values: column } in &mut self.columns {
             let value = reading.values.get(*field).or(column.last().copied());
             push_snugly(column, value.unwrap_or_default());
             fields = fields.union(FieldSet::of(&[*field]));
         }
         let present = reading.values.present();
         for field in present.without(fields).iter() {
-            self.columns.push((field, starting_at(row, reading.values.get(field).unwrap_or(0.0))));
+            let values = starting_at(row, reading.values.get(field).unwrap_or(0.0));
+            self.columns.push(Column { field, values });
         }
         for (_, column) in &mut self.extras {
             push_snugly(column, column.last().copied().unwrap_or_default());
         }
         for (name, value) in &reading.extras {
-            match self.extras.iter_mut().find(|column| column.0 == *name) {
+            match self.extras.iter_mut().find(|(known, _)| known == name) {
                 Some((_, column)) => column[row] = *value,
                 None => self.extras.push((name.clone(), starting_at(row, *value))),
             }
@@ -122,7 +125,7 @@ impl Segment {
             quality: reading.quality,
             time_suspect: reading.time_suspect,
             fields: present.0,
-            extras: reading.extras.into_iter().map(|extra| extra.0).collect(),
+            extras: reading.extras.into_iter().map(|(name, _)| name).collect(),
             faults: reading.faults,
         };
         let same =
@@ -139,9 +142,9 @@ impl Segment {
     /// Bit for bit.
     pub fn is_same(&self, other: &Self) -> bool {
         let is_same = |(own, other): (&Column, &Column)| {
-            own.0 == other.0
-                && own.1.len() == other.1.len()
-                && own.1.iter().zip(&other.1).all(|(a, b)| a.to_bits() == b.to_bits())
+            own.field == other.field
+                && own.values.len() == other.values.len()
+                && own.values.iter().zip(&other.values).all(|(a, b)| a.to_bits() == b.to_bits())
         };
         (&self.times, &self.shapes, &self.shape_of, self.columns.len())
             == (&other.times, &other.shapes, &other.shape_of, other.columns.len())
@@ -150,14 +153,15 @@ impl Segment {
     }
 
     pub fn reading(&self, row: usize, channel: &Name) -> Reading {
-        let (shape, mut values) = (&self.shapes[self.shape_of[row] as usize], Values::default());
-        for (field, column) in
-            self.columns.iter().filter(|it| FieldSet(shape.fields).contains(it.0))
-        {
-            values.set(*field, column[row].into());
+        let shape = &self.shapes[self.shape_of[row] as usize];
+        let mut values = Values::default();
+        for column in self.columns.iter().filter(|it| FieldSet(shape.fields).contains(it.field)) {
+            values.set(column.field, column.values[row].into());
         }
-        let extra =
-            |name: &Name| Some((name.clone(), self.extras.iter().find(|it| it.0 == *name)?.1[row]));
+        let extra = |name: &Name| {
+            let (_, column) = self.extras.iter().find(|(known, _)| known == name)?;
+            Some((name.clone(), column[row]))
+        };
         Reading {
             time: WallTime(self.times[row]),
             time_suspect: shape.time_suspect,
@@ -170,13 +174,14 @@ impl Segment {
     }
 
     pub fn encode(&mut self, deflater: &mut Deflater) -> Vec<u8> {
-        self.columns.sort_by_key(|column| (!MEASURED.contains(&column.0), column.0));
-        let (rows, weights) = (self.len(), fit(&self.columns, self.len()));
+        self.columns.sort_by_key(|column| (!MEASURED.contains(&column.field), column.field));
+        let rows = self.len();
+        let weights = fit(&self.columns, self.len());
         let mut planes = [(); 4].map(|()| vec![0; rows * self.columns.len()]);
         let mut oracle = Oracle::new(&weights);
         for row in 0..rows {
             let present = FieldSet(self.shapes[self.shape_of[row] as usize].fields);
-            for (index, (field, column)) in self.columns.iter().enumerate() {
+            for (index, Column { field, values: column }) in self.columns.iter().enumerate() {
                 if present.contains(*field) {
                     let miss = rank(column[row]).wrapping_sub(rank(oracle.foretell(index)));
                     let zigzag = (miss << 1) ^ (miss >> 31);
@@ -197,7 +202,7 @@ impl Segment {
                 .collect(),
             shapes: self.shapes.clone(),
             shape_of: self.shape_of.clone(),
-            fields: self.columns.iter().map(|column| column.0 as u8).collect(),
+            fields: self.columns.iter().map(|column| column.field as u8).collect(),
             weights,
             extras: self.extras.clone(),
         };
@@ -207,19 +212,24 @@ impl Segment {
     pub fn decode(body: &[u8]) -> Option<Self> {
         let bytes = inflate(body)?;
         let (head, planes) = postcard::take_from_bytes::<Head>(&bytes).ok()?;
-        let (rows, width) = (head.steps.len(), head.fields.len());
+        let rows = head.steps.len();
+        let width = head.fields.len();
         let is_whole = planes.len() == 4 * rows * width
             && head.shape_of.len() == rows
             && head.weights.iter().map(Vec::len).eq(0..width)
-            && head.extras.iter().all(|extra| extra.1.len() == rows);
-        let column =
-            |&field: &u8| Some((*Field::ALL.get(usize::from(field))?, Vec::with_capacity(rows)));
+            && head.extras.iter().all(|(_, column)| column.len() == rows);
+        let column = |&field: &u8| {
+            Some(Column {
+                field: *Field::ALL.get(usize::from(field))?,
+                values: Vec::with_capacity(rows),
+            })
+        };
         let mut columns: Vec<_> =
             head.fields.iter().map(column).collect::<Option<_>>().filter(|_| is_whole)?;
         let mut oracle = Oracle::new(&head.weights);
         for (row, &shape) in head.shape_of.iter().enumerate() {
             let present = FieldSet(head.shapes.get(shape as usize)?.fields);
-            for (index, (field, column)) in columns.iter_mut().enumerate() {
+            for (index, Column { field, values: column }) in columns.iter_mut().enumerate() {
                 let mut value = oracle.last[index];
                 if present.contains(*field) {
                     let byte = |plane: usize| planes[(plane * width + index) * rows + row];

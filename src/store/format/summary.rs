@@ -67,7 +67,8 @@ impl Node {
             ends_missing: false,
             at_worst: is_usable.then_some(value),
         };
-        let (reaches, first) = (reading.values.iter().map(reach).collect(), reading.time.0);
+        let reaches = reading.values.iter().map(reach).collect();
+        let first = reading.time.0;
         let usable = is_usable.then_some(Usable { first: 0, last: 0, gap: None });
         let partial = reading.lacks_surface().then_some((0, 0));
         Self { first, span: 0, count: 1, usual_ms, reaches, usable, partial }
@@ -86,10 +87,13 @@ impl Node {
         self.span += shift;
         self.partial = self.partial.map(|(from, until)| (from + shift, until + shift));
         for reach in &mut self.reaches {
-            (reach.least.0, reach.most.0) = (reach.least.0 + shift, reach.most.0 + shift);
+            for (offset, _) in [&mut reach.least, &mut reach.most] {
+                *offset += shift;
+            }
         }
         if let Some(Usable { first, last, gap }) = &mut self.usable {
-            (*first, *last) = (*first + shift, *last + shift);
+            *first += shift;
+            *last += shift;
             *gap = gap.map(|(from, until)| (from + shift, until + shift));
         }
     }
@@ -98,10 +102,8 @@ impl Node {
     fn absorb(&mut self, mut next: Self) {
         let is_late = is_late((next.first - self.first - self.span).abs(), self.usual_ms);
         let is_worse = next.usable.is_some() && next.worst_rs() >= self.worst_rs();
-        let (ends_bad, starts_bad) = (
-            self.usable.is_some_and(|it| it.last < self.span),
-            next.usable.is_some_and(|it| it.first > 0),
-        );
+        let ends_bad = self.usable.is_some_and(|it| it.last < self.span);
+        let starts_bad = next.usable.is_some_and(|it| it.first > 0);
         let first = self.first.min(next.first);
         if self.first != first {
             self.count_from(first);
@@ -134,8 +136,13 @@ impl Node {
             );
             let other = others.next_if(|other| other.field == own.field);
             if let Some(other) = other {
-                own.least = if other.least.1 < own.least.1 { other.least } else { own.least };
-                own.most = if other.most.1 >= own.most.1 { other.most } else { own.most };
+                let value = |(_, value): (i64, f32)| value;
+                if value(other.least) < value(own.least) {
+                    own.least = other.least;
+                }
+                if value(other.most) >= value(own.most) {
+                    own.most = other.most;
+                }
                 own.is_broken |= own.ends_missing || is_late || other.is_broken;
             }
             own.ends_missing = other.is_none_or(|other| other.ends_missing);
@@ -149,12 +156,16 @@ impl Node {
             self.reaches.sort_by_key(|reach| reach.field);
         }
         self.span = self.span.max(next.span);
-        (self.count, self.usual_ms) = (self.count + next.count, next.usual_ms);
+        self.count += next.count;
+        self.usual_ms = next.usual_ms;
     }
 }
 
 fn hull(spans: impl IntoIterator<Item = Option<(i64, i64)>>) -> Option<(i64, i64)> {
-    spans.into_iter().flatten().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+    spans
+        .into_iter()
+        .flatten()
+        .reduce(|(from, until), (start, end)| (from.min(start), until.max(end)))
 }
 
 pub fn merge(nodes: impl Iterator<Item = Node>, each: usize) -> Vec<Node> {
@@ -219,16 +230,21 @@ pub fn of_steady_rows(
         })
     };
     let worst = match node.worst_rs() {
-        Some(_) => extremes(segment.column(Field::ColdestRs)?).1,
+        Some(_) => {
+            let (_, most) = extremes(segment.column(Field::ColdestRs)?);
+            most
+        }
         None => rows.end - 1,
     };
     for reach in &mut node.reaches {
         let column = segment.column(Field::ALL[usize::from(reach.field)])?;
         let (least, most) = extremes(column);
-        (reach.least, reach.most) = ((after(least), column[least]), (after(most), column[most]));
+        reach.least = (after(least), column[least]);
+        reach.most = (after(most), column[most]);
         reach.at_worst = reach.at_worst.and(Some(column[worst]));
     }
-    (node.span, node.count) = (after(rows.end - 1), rows.len() as u64);
+    node.span = after(rows.end - 1);
+    node.count = rows.len() as u64;
     node.usable = node.usable.map(|usable| Usable { last: node.span, ..usable });
     node.partial = node.partial.and(Some((0, node.span)));
     Some(node)

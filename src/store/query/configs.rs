@@ -7,20 +7,32 @@ use crate::model::{ConfigFile, Event, EventKind, Name, WallTime};
 use crate::store::Error;
 use crate::store::format::config_record::{self, KINDS};
 
+/// The gateway has had this name since the event with this number and time.
+struct NameChange {
+    seq: u64,
+    time: WallTime,
+    name: Name,
+}
+
 /// What the gateway has been called.
 pub struct Names {
-    /// From each event on, in order.
-    changes: Vec<(u64, WallTime, Name)>,
+    changes: Vec<NameChange>,
     first: Name,
 }
 
 impl Names {
     pub fn at_event(&self, seq: u64) -> &Name {
-        self.changes.iter().rfind(|change| change.0 <= seq).map_or(&self.first, |change| &change.2)
+        self.changes
+            .iter()
+            .rfind(|change| change.seq <= seq)
+            .map_or(&self.first, |change| &change.name)
     }
 
     pub fn at_time(&self, time: WallTime) -> &Name {
-        self.changes.iter().rfind(|change| change.1 <= time).map_or(&self.first, |change| &change.2)
+        self.changes
+            .iter()
+            .rfind(|change| change.time <= time)
+            .map_or(&self.first, |change| &change.name)
     }
 }
 
@@ -66,7 +78,8 @@ impl Reader {
         let events = self
             .events(&format!("{KINDS} OR kind = 'store_migrated' ORDER BY +seq"), [])
             .unwrap_or_default();
-        let (mut changes, mut first): (Vec<(u64, WallTime, Name)>, _) = (Vec::new(), None);
+        let mut changes: Vec<NameChange> = Vec::new();
+        let mut first = None;
         for stored in events {
             if let EventKind::StoreMigrated { gateway_name, .. } = &stored.event.body {
                 first.get_or_insert(gateway_name.clone());
@@ -74,11 +87,15 @@ impl Reader {
             let Some(name) = stored.event.body.config().map(|config| &config.gateway_name) else {
                 continue;
             };
-            if changes.last().is_none_or(|last| last.2 != *name) {
-                changes.push((stored.seq, stored.event.time, name.clone()));
+            if changes.last().is_none_or(|last| last.name != *name) {
+                changes.push(NameChange {
+                    seq: stored.seq,
+                    time: stored.event.time,
+                    name: name.clone(),
+                });
             }
         }
-        let first = first.or(changes.first().map(|change| change.2.clone()));
+        let first = first.or(changes.first().map(|change| change.name.clone()));
         Names {
             first: first
                 .unwrap_or_else(|| self.gateway().ok().flatten().unwrap_or_default().into()),

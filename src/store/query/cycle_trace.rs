@@ -39,7 +39,7 @@ impl Trace {
     pub fn of(channel: &Name, history: &History) -> Self {
         let start = history.times.start.0;
         let run = |dots: Vec<(WallTime, f32)>| {
-            dots.into_iter().map(|dot| (dot.0.0 - start, dot.1)).collect()
+            dots.into_iter().map(|(time, value)| (time.0 - start, value)).collect()
         };
         let values = |values: &Option<Values>| {
             values
@@ -75,7 +75,7 @@ impl Trace {
         let mut history = History::new(at(0)..at(trace.length), Self::FIELDS, SLICES);
         for (series, runs) in trace.runs.iter().enumerate().take(Self::FIELDS.iter().count()) {
             for run in runs {
-                history.put_run(series, run.iter().map(|dot| (at(dot.0), dot.1)));
+                history.put_run(series, run.iter().map(|&(offset, value)| (at(offset), value)));
             }
         }
         for (slice, own) in history.trail.iter_mut().zip(&trace.trail) {
@@ -85,9 +85,10 @@ impl Trace {
                     .set(*Field::ALL.get(usize::from(field))?, value.into());
             }
         }
-        history.gaps = trace.gaps.iter().map(|gap| at(gap.0)..at(gap.1)).collect();
-        history.partial = trace.partial.iter().map(|span| at(span.0)..=at(span.1)).collect();
-        (history.readings, history.is_trace) = (trace.readings, true);
+        history.gaps = trace.gaps.iter().map(|&(from, until)| at(from)..at(until)).collect();
+        history.partial = trace.partial.iter().map(|&(from, until)| at(from)..=at(until)).collect();
+        history.readings = trace.readings;
+        history.is_trace = true;
         Some(history)
     }
 }

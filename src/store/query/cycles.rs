@@ -37,7 +37,7 @@ impl Reader {
     pub fn cycles(&self, channel: Option<&str>, most: u32) -> Result<Vec<Cycle>, Error> {
         let found =
             self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, most])?;
-        Ok(found.into_iter().map(|found| found.1).collect())
+        Ok(found.into_iter().map(|(_, cycle)| cycle).collect())
     }
 
     pub fn cycle(&self, id: u64) -> Result<Option<Recorded>, Error> {
@@ -61,19 +61,21 @@ impl Reader {
             }
         };
         let mut cycles: Vec<_> = events.into_iter().filter_map(cycle).collect();
-        let ids = serde_json::json!(cycles.iter().map(|it| it.1.id).collect::<Vec<_>>());
+        let ids = serde_json::json!(cycles.iter().map(|(_, cycle)| cycle.id).collect::<Vec<_>>());
         let later = "kind IN ('cycle_note', 'cycle_signed') AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
         for StoredEvent { seq, event, .. } in self.events(later, [ids.to_string()])? {
             let Timed { time, time_suspect, body } = event;
             match body {
                 EventKind::CycleNote { id, note, .. } if note.later => {
-                    let own = cycles.iter_mut().find(|it| Some(it.1.id) == id && it.0.seq < seq);
+                    let own = cycles
+                        .iter_mut()
+                        .find(|(end, cycle)| Some(cycle.id) == id && end.seq < seq);
                     if let Some((_, cycle)) = own {
                         cycle.notes_mut().push(Timed { time, time_suspect, body: note });
                     }
                 }
                 EventKind::CycleSigned { signature, .. } => {
-                    let own = cycles.iter_mut().find(|it| it.0.hash == signature.cycle_hash);
+                    let own = cycles.iter_mut().find(|(end, _)| end.hash == signature.cycle_hash);
                     if let Some((_, cycle)) = own {
                         cycle.signatures.push(Timed { time, time_suspect, body: signature });
                     }
@@ -120,7 +122,9 @@ impl Reader {
 
     /// Readings from before the clock went back may have the same times as those after.
     fn after_last_step_back(&self, numbers: Range<u64>) -> Result<u64, Error> {
-        let (mut first, mut next, mut last) = (numbers.start, numbers.start, WallTime::MIN);
+        let mut first = numbers.start;
+        let mut next = numbers.start;
+        let mut last = WallTime::MIN;
         while next < numbers.end {
             let page;
             (page, next) = self.readings_numbered(next..numbers.end, READINGS_AT_ONCE)?;
@@ -182,8 +186,10 @@ impl Reader {
             return History::read(self, channel, recorded.readings.clone(), Trace::FIELDS, slices);
         }
         let mut history = History::new(times, Trace::FIELDS, slices);
-        let mut steps = recorded.steps.iter().map(|step| (step.1 * 1e3) as i64).peekable();
-        let (mut next, mut shift, mut last) = (numbers.start, 0, None::<WallTime>);
+        let mut steps = recorded.steps.iter().map(|(_, seconds)| (seconds * 1e3) as i64).peekable();
+        let mut next = numbers.start;
+        let mut shift = 0;
+        let mut last: Option<WallTime> = None;
         while next < numbers.end {
             self.mind_deadline()?;
             let page;

@@ -73,16 +73,19 @@ fn fill(
             .optional()
             .map(|it| it.unwrap_or(count))
     };
-    let (first, last) = (holding(numbers.start)?, holding(numbers.end)?);
+    let first = holding(numbers.start)?;
+    let last = holding(numbers.end)?;
     let inside = if *numbers == ANY_NUMBER { 0..count } else { first + 1..last };
     let top = LEVELS.map(|level| Place { level, number: 0 }).find(|top| top.packs().end >= count);
     let mut descent =
         Descent { reader, channel, numbers, touched: first..last + 1, inside, history };
-    top.into_iter().try_for_each(|top| descent.visit(top))?;
+    if let Some(top) = top {
+        descent.visit(top)?;
+    }
     let unpacked = numbers.start.max(reader.packed_through()? + 1)..numbers.end;
     drop(snapshot);
-    let (selection, mut failure) =
-        (Selection { times: history.times.clone(), numbers: unpacked }, None);
+    let selection = Selection { times: history.times.clone(), numbers: unpacked };
+    let mut failure = None;
     reader.readings_in(&selection, Some(channel), |reading| {
         failure = reading.map(|reading| history.add(&reading)).err();
         if failure.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -93,7 +96,8 @@ fn fill(
 impl Descent<'_> {
     fn visit(&mut self, place: Place) -> Result<(), Error> {
         self.reader.mind_deadline()?;
-        let (connection, packs) = (&self.reader.connection, place.packs());
+        let connection = &self.reader.connection;
+        let packs = place.packs();
         if packs.start >= self.touched.end || packs.end <= self.touched.start {
             return Ok(());
         }
@@ -103,7 +107,9 @@ impl Descent<'_> {
                 let mut nodes = part.nodes(place)?;
                 nodes.retain(|node| self.history.overlaps(&node.times()));
                 if nodes.iter().all(|node| self.history.can_take(node)) {
-                    nodes.iter().for_each(|node| self.history.add_node(node));
+                    for node in &nodes {
+                        self.history.add_node(node);
+                    }
                     return Ok(());
                 }
             }
@@ -129,8 +135,8 @@ impl Descent<'_> {
     }
 
     fn read(&mut self, pack: u64) -> Result<(), Error> {
-        let (connection, place) =
-            (&self.reader.connection, Place { level: READINGS, number: pack });
+        let connection = &self.reader.connection;
+        let place = Place { level: READINGS, number: pack };
         let times = self.history.times.clone();
         match Part::load(connection, place, self.channel)?.filter(|_| self.inside.contains(&pack)) {
             // The order among the channels is not needed, and takes longer to read than one of them.
@@ -143,9 +149,11 @@ impl Descent<'_> {
             None => {
                 let Some(row) = self.reader.pack(pack)? else { return Ok(()) };
                 let contents = row.open(connection, Some(self.channel))?;
-                let readings =
-                    contents.numbered(self.numbers).filter(|it| times.contains(&it.1.time));
-                readings.for_each(|(_, reading)| self.history.add(&reading));
+                for (_, reading) in contents.numbered(self.numbers) {
+                    if times.contains(&reading.time) {
+                        self.history.add(&reading);
+                    }
+                }
             }
         }
         Ok(())

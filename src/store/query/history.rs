@@ -117,16 +117,15 @@ impl History {
             let reach = node.reaches.iter().find(|reach| reach.field == field);
             if let Some(reach) = reach {
                 self.series[index].missed |= late || reach.is_broken;
-                let dots = if reach.least.0 <= reach.most.0 {
-                    [reach.least, reach.most]
-                } else {
-                    [reach.most, reach.least]
-                };
-                dots.into_iter().for_each(|(offset, value)| self.put(index, (at(offset), value)));
+                let mut dots = [reach.least, reach.most];
+                dots.sort_by_key(|&(offset, _)| offset);
+                for (offset, value) in dots {
+                    self.put(index, (at(offset), value));
+                }
             }
             self.series[index].missed = reach.is_none_or(|reach| reach.ends_missing);
         }
-        self.is_partial &= node.partial.is_some_and(|span| span.0 == 0);
+        self.is_partial &= node.partial.is_some_and(|(from, _)| from == 0);
         if let Some((from, until)) = node.partial {
             self.note_partial(at(from)..=at(until));
             self.is_partial = until == node.span;
@@ -135,10 +134,12 @@ impl History {
         let Some(usable) = node.usable else { return };
         self.close_gap(at(usable.first));
         if let Some((from, until)) = usable.gap {
-            (self.last_usable, self.broken) = (Some(at(from)), true);
+            self.last_usable = Some(at(from));
+            self.broken = true;
             self.close_gap(at(until));
         }
-        (self.last_usable, self.broken) = (Some(at(usable.last)), usable.last < node.span);
+        self.last_usable = Some(at(usable.last));
+        self.broken = usable.last < node.span;
         let mut values = Values::default();
         for reach in &node.reaches {
             if let Some((&field, value)) =
@@ -153,11 +154,15 @@ impl History {
     /// Dots that follow a gap.
     pub(super) fn put_run(&mut self, series: usize, dots: impl Iterator<Item = Dot>) {
         self.series[series].missed = true;
-        dots.for_each(|dot| self.put(series, dot));
+        for dot in dots {
+            self.put(series, dot);
+        }
     }
 
     fn put(&mut self, series: usize, dot: Dot) {
-        let (slice, series) = (self.slice_of(dot.0), &mut self.series[series]);
+        let (time, value) = dot;
+        let slice = self.slice_of(time);
+        let series = &mut self.series[series];
         series.slices.resize(self.trail.len(), None);
         let extremes = series.slices[slice].get_or_insert(Extremes {
             least: dot,
@@ -165,9 +170,11 @@ impl History {
             after_gap: false,
         });
         extremes.after_gap |= std::mem::take(&mut series.missed);
-        if dot.1 < extremes.least.1 {
+        let (_, least) = extremes.least;
+        let (_, most) = extremes.most;
+        if value < least {
             extremes.least = dot;
-        } else if dot.1 >= extremes.most.1 {
+        } else if value >= most {
             extremes.most = dot;
         }
     }
@@ -188,7 +195,8 @@ impl History {
     }
 
     pub fn add(&mut self, reading: &Reading) {
-        let (time, late) = (reading.time, self.pace.is_late(reading.time));
+        let time = reading.time;
+        let late = self.pace.is_late(reading.time);
         let usable = reading.quality != Quality::Bad;
         self.readings += 1;
         // The second reading tells the pace, and with it whether the first was late.
@@ -201,7 +209,9 @@ impl History {
         for index in 0..self.series.len() {
             let value = reading.values.get(self.series[index].field);
             self.series[index].missed |= late || value.is_none();
-            value.into_iter().for_each(|value| self.put(index, (time, value)));
+            if let Some(value) = value {
+                self.put(index, (time, value));
+            }
         }
         if reading.lacks_surface() {
             self.note_partial(time..=time);
@@ -257,7 +267,7 @@ impl History {
             .flat_map(|series| series.slices.iter().flatten())
         {
             let mut points = vec![extremes.least, extremes.most];
-            points.sort_by_key(|point| point.0);
+            points.sort_by_key(|&(time, _)| time);
             points.dedup();
             match runs.last_mut().filter(|_| !extremes.after_gap) {
                 Some(run) => run.extend(points),
@@ -268,11 +278,12 @@ impl History {
     }
 
     pub fn json(&self, channel: &str) -> Value {
-        let (mut series, mut breaks) = (serde_json::Map::new(), serde_json::Map::new());
+        let mut series = serde_json::Map::new();
+        let mut breaks = serde_json::Map::new();
         for Series { field, .. } in self.series.iter().filter(|series| !series.slices.is_empty()) {
             let runs = self.runs(*field);
             let starts: Vec<_> =
-                runs.iter().skip(1).filter_map(|run| Some(run.first()?.0)).collect();
+                runs.iter().skip(1).filter_map(|run| run.first().map(|&(time, _)| time)).collect();
             series.insert(field.name().into(), exact_json(&runs.concat()));
             breaks.insert(field.name().into(), json!(starts));
         }

@@ -42,7 +42,8 @@ impl Reader {
         most: usize,
         keep: impl Fn(&StoredEvent) -> Option<T>,
     ) -> Result<Vec<T>, Error> {
-        let (mut kept, mut before) = (Vec::new(), filter.before);
+        let mut kept = Vec::new();
+        let mut before = filter.before;
         while kept.len() < most {
             self.mind_deadline()?;
             let page = self.events_before(filter, before)?;
@@ -92,7 +93,9 @@ impl Reader {
             ":most": most,
         };
         let rows = statement.query_map(arguments, |row| {
-            let (channel, rule, severity) = (row.get(0)?, row.get(1)?, row.get(2)?);
+            let channel = row.get(0)?;
+            let rule = row.get(1)?;
+            let severity = row.get(2)?;
             Ok(Frequent {
                 channel,
                 rule,

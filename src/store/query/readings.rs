@@ -6,11 +6,11 @@ use rusqlite::{OptionalExtension, params};
 
 use super::reader::Reader;
 use crate::lock;
-use crate::model::{Reading, WallTime};
+use crate::model::{ChainLink, Reading, WallTime};
 use crate::store::Error;
 use crate::store::format::batch;
 use crate::store::format::chain::{BatchRow, hash_at, number};
-use crate::store::format::pack::PackRow;
+use crate::store::format::pack::{BatchKey, PackRow};
 
 /// Batches to one snapshot.
 const PAGE: i64 = 16;
@@ -39,7 +39,7 @@ impl Selection {
 }
 
 /// The last batch that was checked, which is usually the one that the next follows.
-pub(in crate::store) type Before = Option<(u64, [u8; 32])>;
+pub(in crate::store) type Before = Option<ChainLink>;
 
 impl Reader {
     /// The time of the oldest reading, or nearly.
@@ -72,7 +72,7 @@ impl Reader {
             };
             next = after;
         }
-        let end = readings.get(most).map_or(numbers.end, |reading| reading.0);
+        let end = readings.get(most).map_or(numbers.end, |(seq, _)| *seq);
         readings.truncate(most);
         Ok((readings, end))
     }
@@ -86,20 +86,26 @@ impl Reader {
         takes_part: bool,
         readings: &mut Vec<(u64, Reading)>,
     ) -> Result<Option<u64>, Error> {
-        let (start, room) = ([numbers.start as i64], most.saturating_sub(readings.len()));
+        let start = [numbers.start as i64];
+        let room = most.saturating_sub(readings.len());
         let mut packs = self
             .connection
             .prepare_cached("SELECT * FROM packs WHERE last_seq >= ? ORDER BY last_seq LIMIT 1")?;
         if let Some(row) = packs.query_row(start, PackRow::read).optional()? {
-            let known = lock(&self.open_packs).extract_if(.., |it| it.0 == row).next();
+            let known = lock(&self.open_packs).extract_if(.., |(open, _)| *open == row).next();
             let (contents, damage) = match known {
                 Some((_, contents)) => (contents, None),
                 None => row.open_intact(&self.connection, None)?,
             };
-            let (is_whole, after) = (damage.is_none(), row.through.seq + 1);
-            damage.filter(|_| !takes_part).map_or(Ok(()), Err)?;
+            let is_whole = damage.is_none();
+            let after = row.through.seq + 1;
+            if let Some(error) = damage
+                && !takes_part
+            {
+                return Err(error);
+            }
             readings.extend(contents.numbered(&numbers).take(room));
-            if is_whole && readings.last().is_some_and(|last| last.0 < row.through.seq) {
+            if is_whole && readings.last().is_some_and(|(seq, _)| *seq < row.through.seq) {
                 let mut open = lock(&self.open_packs);
                 open.truncate(MAX_OPEN_PACKS - 1);
                 open.insert(0, (row, contents));
@@ -115,7 +121,7 @@ impl Reader {
         self.check(&row, &mut None)?;
         let all = batch::decode(&row.body, row.first, None)?.into_iter();
         let numbered = all.map(|(place, reading)| (row.after + 1 + place, reading));
-        readings.extend(numbered.filter(|reading| numbers.contains(&reading.0)).take(room));
+        readings.extend(numbered.filter(|(seq, _)| numbers.contains(seq)).take(room));
         Ok(Some(row.last + 1))
     }
 
@@ -130,7 +136,9 @@ impl Reader {
         let sql = "SELECT * FROM batches INDEXED BY batches_by_time WHERE (first_ms, last_seq) > (?1, ?2) AND first_ms >= ?1 AND first_ms < ?3
                    AND last_seq >= ?4 AND after_seq < ?5 ORDER BY first_ms, last_seq LIMIT ?6";
         let Selection { times, numbers } = selection;
-        let (mut cursor, mut before, mut packed) = (None, None, numbers.start.saturating_sub(1));
+        let mut cursor = None;
+        let mut before = None;
+        let mut packed = numbers.start.saturating_sub(1);
         loop {
             self.mind_deadline()?;
             let snapshot = self.connection.unchecked_transaction()?;
@@ -146,10 +154,11 @@ impl Reader {
                 }
                 continue;
             }
-            let (time, seq) = cursor.unwrap_or((times.start.0 - batch::LONGEST_SPAN_MS, 0));
+            let first_ms = times.start.0 - batch::LONGEST_SPAN_MS;
+            let after = cursor.unwrap_or(BatchKey { first_ms, last_seq: 0 });
             let arguments = params![
-                time,
-                seq as i64,
+                after.first_ms,
+                after.last_seq as i64,
                 times.end.0 + batch::LONGEST_SPAN_MS,
                 numbers.start as i64,
                 numbers.end as i64,
@@ -159,7 +168,7 @@ impl Reader {
             let rows: Vec<BatchRow> =
                 statement.query_map(arguments, BatchRow::read)?.collect::<Result<_, _>>()?;
             let Some(last) = rows.last() else { return Ok(()) };
-            cursor = Some((last.first.0, last.last));
+            cursor = Some(BatchKey { first_ms: last.first.0, last_seq: last.last });
             let checked: Vec<_> =
                 rows.iter().map(|row| self.check(row, &mut before).map(|_| row)).collect();
             drop(snapshot);
@@ -170,7 +179,7 @@ impl Reader {
                     Ok((after, readings)) => readings
                         .into_iter()
                         .filter(|(place, reading)| selection.has(after + 1 + place, reading))
-                        .try_for_each(|entry| visit(Ok(entry.1))),
+                        .try_for_each(|(_, reading)| visit(Ok(reading))),
                     Err(error) => visit(Err(error)),
                 };
                 if flow.is_break() {
@@ -206,7 +215,7 @@ impl Reader {
         number: u64,
         selection: &Selection,
         channel: Option<&str>,
-        cursor: Option<(i64, u64)>,
+        cursor: Option<BatchKey>,
         visit: &mut impl FnMut(Result<Reading, Error>) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>, Error> {
         self.mind_deadline()?;
@@ -239,8 +248,8 @@ impl Reader {
         before: &mut Before,
     ) -> Result<[u8; 32], Error> {
         let sql = "SELECT hash FROM batches WHERE last_seq = ?1 UNION ALL SELECT hash FROM packs WHERE last_seq = ?1";
-        let previous = match before.replace((row.last, row.hash)) {
-            Some((seq, hash)) if seq == row.after => Some(hash),
+        let previous = match before.replace(ChainLink { seq: row.last, hash: row.hash }) {
+            Some(ChainLink { seq, hash }) if seq == row.after => Some(hash),
             _ => hash_at(&self.connection, sql, row.after, |it| {
                 it.readings.iter().map(|hole| hole.through).collect()
             })?,

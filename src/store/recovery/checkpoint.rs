@@ -27,7 +27,7 @@ fn starting_with<'a>(
     saved: &'a SavedState,
     prefix: &'a str,
 ) -> impl Iterator<Item = (&'a String, &'a String)> {
-    saved.range(prefix.to_owned()..).take_while(move |entry| entry.0.starts_with(prefix))
+    saved.range(prefix.to_owned()..).take_while(move |(key, _)| key.starts_with(prefix))
 }
 
 fn status_in(json: &str) -> Option<Status> {
@@ -44,10 +44,11 @@ pub fn last_cycle(saved: &SavedState) -> u64 {
 
 pub fn of_saved(saved: &SavedState) -> Checkpoint {
     // Most are normal, which shows without parsing them.
-    let rows = starting_with(saved, ALARM).filter(|row| !row.1.contains(r#""state":"normal""#));
+    let rows =
+        starting_with(saved, ALARM).filter(|(_, json)| !json.contains(r#""state":"normal""#));
     Checkpoint {
         last_cycle: last_cycle(saved),
-        alarms: rows.filter_map(|row| status_in(row.1)).collect(),
+        alarms: rows.filter_map(|(_, json)| status_in(json)).collect(),
     }
 }
 
@@ -75,7 +76,8 @@ impl Told {
     }
 
     fn end_with(&mut self, Checkpoint { last_cycle, alarms }: Checkpoint) {
-        (self.last_cycle, self.is_whole) = (self.last_cycle.max(last_cycle), true);
+        self.last_cycle = self.last_cycle.max(last_cycle);
+        self.is_whole = true;
         for status in alarms {
             self.alarms.entry(key_of(&status.body)).or_insert(Some(status));
         }
@@ -124,13 +126,15 @@ impl Told {
             mended.push(LAST_CYCLE.into());
         }
         let untold = starting_with(saved, ALARM)
-            .filter(|row| self.is_whole && !self.alarms.contains_key(row.0));
-        let untold: Vec<_> = untold.map(|row| (row.0.clone(), None)).collect();
+            .filter(|(key, _)| self.is_whole && !self.alarms.contains_key(*key));
+        let untold: Vec<_> = untold.map(|(key, _)| (key.clone(), None)).collect();
         let essence = |status: Option<&Status>| {
             let status = status.map(|it| &it.body).filter(|it| it.state != AlarmState::Normal)?;
             Some((status.state, status.active, status.acknowledged, status.shelved_until))
         };
-        for (key, told) in self.alarms.iter().chain(untold.iter().map(|it| (&it.0, &it.1))) {
+        for (key, told) in
+            self.alarms.iter().chain(untold.iter().map(|(key, status)| (key, status)))
+        {
             if essence(saved.get(key).and_then(|json| status_in(json)).as_ref())
                 == essence(told.as_ref())
             {

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::checkpoint;
 use crate::model::{Checkpoint, Event, Renumbering};
+use crate::store::counts::RecordCounts;
 use crate::store::format::chain::Heads;
 use crate::store::format::checksum::checksum;
 use crate::store::format::config_record::RecordedConfig;
@@ -47,7 +48,7 @@ pub struct Spill {
     pub events: Vec<Event>,
     pub saves: BTreeMap<String, Option<String>>,
     /// Readings and events.
-    pub lost: (u64, u64),
+    pub lost: RecordCounts,
     /// Those that its events name.
     pub configs: Vec<RecordedConfig>,
     /// If the run never read the store: the last cycle's id, as it assumed that to be.
@@ -55,15 +56,19 @@ pub struct Spill {
 }
 
 impl Spill {
+    /// What is lost if the spill itself cannot be written or read: its events, and its `lost`.
+    pub fn all_counted_as_lost(&self) -> RecordCounts {
+        RecordCounts { events: self.lost.events + self.events.len() as u64, ..self.lost }
+    }
+
     /// Fits the work of a run that never read the store to what the store holds.
     pub fn reconcile(&mut self, saved: &SavedState) -> bool {
         let Some(after) = self.assumed_last_cycle.take() else { return false };
         let stored = checkpoint::of_saved(saved);
         let renumbering = Renumbering { after, by: stored.last_cycle.saturating_sub(after) };
-        self.events
-            .iter_mut()
-            .filter_map(|it| it.body.cycle_id_mut())
-            .for_each(|id| renumbering.apply(id));
+        for id in self.events.iter_mut().filter_map(|it| it.body.cycle_id_mut()) {
+            renumbering.apply(id);
+        }
         for (key, json) in &mut self.saves {
             let Some(json) = json else { continue };
             let mut value: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
@@ -81,10 +86,9 @@ impl Spill {
             }
         }
         // It took every alarm for normal, and so cannot speak for one that was not.
-        stored
-            .alarms
-            .iter()
-            .for_each(|alarm| drop(self.saves.remove(&checkpoint::key_of(&alarm.body))));
+        for alarm in &stored.alarms {
+            self.saves.remove(&checkpoint::key_of(&alarm.body));
+        }
         true
     }
 }
@@ -95,33 +99,36 @@ impl Memo {
         let Some(spill) =
             self.spill.as_mut().filter(|it| !it.events.is_empty() || !it.saves.is_empty())
         else {
-            return self
-                .standing
-                .alarms
-                .pop()
-                .map(|_| self.standing.alarms.truncate(self.standing.alarms.len() / 2))
-                .is_some();
+            let alarms = &mut self.standing.alarms;
+            let had_alarms = alarms.pop().is_some();
+            alarms.truncate(alarms.len() / 2);
+            return had_alarms;
         };
         if spill.configs.len() > 1 {
             spill.configs.remove(0);
             return true;
         }
         let is_spared = |event: &Event| event.body.name().starts_with("cycle_");
-        let (before, others) =
-            (spill.events.len(), spill.events.iter().filter(|it| !is_spared(it)).count());
+        let before = spill.events.len();
+        let others = spill.events.iter().filter(|it| !is_spared(it)).count();
         if others == 0 && spill.configs.pop().is_some() {
             return true;
         } else if others > 0 {
             let mut room = others / 2;
             spill.events.retain(|event| {
-                is_spared(event) || room.checked_sub(1).map(|left| room = left).is_some()
+                if is_spared(event) {
+                    return true;
+                }
+                let fits = room > 0;
+                room = room.saturating_sub(1);
+                fits
             });
         } else if spill.saves.is_empty() {
             spill.events.truncate(before / 2);
         } else {
             spill.saves.clear();
         }
-        spill.lost.1 += (before - spill.events.len()) as u64;
+        spill.lost.events += (before - spill.events.len()) as u64;
         true
     }
 }
@@ -150,47 +157,50 @@ impl Reserve {
     pub fn read(&mut self) -> Option<Memo> {
         let mut memo = newest_memo(&self.path);
         self.serial = memo.as_ref().map_or(self.serial, |memo| memo.serial);
-        for (_, lost) in self.tombstones().into_iter().filter(|it| it.1 != (0, 0)) {
+        for (_, lost) in self.tombstones().into_iter().filter(|(_, lost)| !lost.is_zero()) {
             let spill = memo.get_or_insert_default().spill.get_or_insert_default();
-            spill.lost = (
-                spill.lost.0.max(lost.0),
-                spill.lost.1.max(lost.1.saturating_sub(spill.events.len() as u64)),
-            );
+            let lost_events = lost.events.saturating_sub(spill.events.len() as u64);
+            spill.lost.readings = spill.lost.readings.max(lost.readings);
+            spill.lost.events = spill.lost.events.max(lost_events);
         }
         memo
     }
 
-    fn tombstones(&self) -> Vec<(PathBuf, (u64, u64))> {
+    fn tombstones(&self) -> Vec<(PathBuf, RecordCounts)> {
         let told = |path: PathBuf| {
             let (readings, events) =
                 path.file_name()?.to_str()?.strip_prefix(TOMBSTONE)?.split_once('-')?;
-            let lost = (readings.parse().ok()?, events.parse().ok()?);
+            let lost =
+                RecordCounts { readings: readings.parse().ok()?, events: events.parse().ok()? };
             Some((path, lost))
         };
         let entries = fs::read_dir(self.path.with_file_name(".")).into_iter().flatten().flatten();
         let unread = self.path.with_file_name(UNREAD);
         let spill = newest_memo(&unread).map(|memo| memo.spill.unwrap_or_default());
-        let unread = spill.map(|it| (unread, (it.lost.0, it.lost.1 + it.events.len() as u64)));
+        let unread = spill.map(|it| (unread, it.all_counted_as_lost()));
         entries.filter_map(|entry| told(entry.path())).chain(unread).collect()
     }
 
     /// It takes the place of those before it, whose counts it includes.
-    pub fn leave_tombstone(&self, (readings, events): (u64, u64)) -> io::Result<()> {
-        let (path, before) = (
-            self.path.with_file_name(format!("{TOMBSTONE}{readings}-{events}")),
-            self.tombstones(),
-        );
+    pub fn leave_tombstone(&self, lost: RecordCounts) -> io::Result<()> {
+        let RecordCounts { readings, events } = lost;
+        let path = self.path.with_file_name(format!("{TOMBSTONE}{readings}-{events}"));
+        let before = self.tombstones();
         File::create(&path)?;
         let superseded = before
             .into_iter()
-            .filter(|it| it.0.file_name() != path.file_name() && !it.0.ends_with(UNREAD));
-        superseded.for_each(|it| drop(fs::remove_file(it.0)));
+            .filter(|(old, _)| old.file_name() != path.file_name() && !old.ends_with(UNREAD));
+        for (old, _) in superseded {
+            let _ = fs::remove_file(old);
+        }
         Ok(())
     }
 
     /// Their counts are on record.
     pub fn remove_tombstones(&self) {
-        self.tombstones().into_iter().for_each(|(path, _)| drop(fs::remove_file(path)));
+        for (path, _) in self.tombstones() {
+            let _ = fs::remove_file(path);
+        }
     }
 
     /// An ordinary memo may lag behind the store, and so need not be `durable`.
@@ -200,8 +210,11 @@ impl Reserve {
             .open(&self.path)
             .and_then(|it| Ok((it.metadata()?.len(), it)));
         let draft = with_suffix(&self.path, ".new");
-        let made =
-            if present.as_ref().is_ok_and(|it| it.0 == size) { None } else { make(&draft, size) };
+        let made = if present.as_ref().is_ok_and(|(length, _)| *length == size) {
+            None
+        } else {
+            make(&draft, size)
+        };
         let is_new = made.is_some();
         let (size, file) = made.map_or(present, |file| Ok((size, file)))?;
         memo.serial = self.serial + 1;
@@ -248,5 +261,9 @@ fn make(path: &Path, size: u64) -> Option<File> {
             .try_for_each(|at| file.write_all(&[0; 4096][..4096.min(size - at) as usize]))
             .map(|()| file)
     };
-    File::create(path).and_then(fill).inspect_err(|_| drop(fs::remove_file(path))).ok()
+    let file = File::create(path).and_then(fill).ok();
+    if file.is_none() {
+        let _ = fs::remove_file(path);
+    }
+    file
 }

@@ -26,10 +26,9 @@ pub fn read(connection: &Connection, memo: Option<&Memo>) -> Result<Found, Error
         Ok(Some(ledger)) => ledger,
         Ok(None) | Err(Error::Damaged(_)) => {
             let ledger = Ledger::rebuild(connection)?;
-            flaws.extend(
-                (ledger.heads != Default::default())
-                    .then(|| "the ledger was lost or altered".to_owned()),
-            );
+            if ledger.heads != Default::default() {
+                flaws.push("the ledger was lost or altered".to_owned());
+            }
             ledger
         }
         Err(error) => return Err(error),
@@ -60,7 +59,9 @@ pub fn read(connection: &Connection, memo: Option<&Memo>) -> Result<Found, Error
         events.push((event, Some(GatewayFault::StoreDamaged)));
     }
     let mut found = Found { ledger, saved, events };
-    memo.into_iter().for_each(|memo| found.hold_against(memo));
+    if let Some(memo) = memo {
+        found.hold_against(memo);
+    }
     Ok(found)
 }
 
@@ -85,7 +86,8 @@ pub fn salvage(
 
 impl Found {
     fn hold_against(&mut self, memo: &Memo) {
-        let (known, heads) = (memo.heads, self.ledger.heads);
+        let known = memo.heads;
+        let heads = self.ledger.heads;
         if memo.spill.as_ref().is_some_and(|spill| spill.assumed_last_cycle.is_some())
             && known.events.seq == 0
         {
@@ -117,7 +119,8 @@ pub fn drop_landed(connection: &Connection, spill: &mut Spill) -> Result<(), Err
         connection.prepare("SELECT count(*) FROM events WHERE kind = ? AND time_ms = ?")?;
     let mut landed = 0;
     for (index, event) in spill.events.iter().enumerate() {
-        let (kind, time) = (event.body.name(), event.time);
+        let kind = event.body.name();
+        let time = event.time;
         let same = spill.events[..=index]
             .iter()
             .rev()

@@ -47,14 +47,16 @@ pub fn verify(
     let connection = &reader.connection;
     let _snapshot = connection.unchecked_transaction()?;
     schema::check(connection)?;
-    let (heads, anchors) = (reader.heads()?, chain::anchors(connection)?);
+    let heads = reader.heads()?;
+    let anchors = chain::anchors(connection)?;
     let mut verified = Verified {
         pruned_events: anchors.events.seq,
         head: heads.to_string(),
         ..Verified::default()
     };
 
-    let (spared, mut attached) = (anchors.kept.map_or(0, |kept| kept.seq), BTreeSet::new());
+    let spared = anchors.kept.map_or(0, |kept| kept.seq);
+    let mut attached = BTreeSet::new();
     if chain::spared(connection)? != anchors.kept {
         return Err(Error::Damaged(format!(
             "events up to {} that were spared are altered or missing",
@@ -90,11 +92,9 @@ pub fn verify(
         {
             verified.replaced = earlier;
             verified.replaced.push(format!("{kept_as}, replaced at {}: {cause}", row.time));
-            verified
-                .replaced
-                .iter_mut()
-                .filter(|it| it.starts_with("nothing"))
-                .for_each(|it| it.replace_range(..7, "one that is gone"));
+            for name in verified.replaced.iter_mut().filter(|it| it.starts_with("nothing")) {
+                name.replace_range(..7, "one that is gone");
+            }
             // The same link proves only that this store follows the one that had the records.
             walk.jumped |=
                 outside.is_some_and(|it| (1..=anchors.events.seq).contains(&it.events.seq));
@@ -177,9 +177,8 @@ fn check_pack(
 ) -> Result<u64, Error> {
     walk.expect(row.after)?;
     row.check()?;
-    let [segments, summaries] =
-        [READINGS, 1].map(|level| Part::load_all(connection, row.place(level)));
-    let (segments, summaries) = (segments?, summaries?);
+    let segments = Part::load_all(connection, row.place(READINGS))?;
+    let summaries = Part::load_all(connection, row.place(1))?;
     let wrong_summaries = || {
         Error::Damaged(format!(
             "the summaries of readings up to {} are altered or missing",
@@ -291,7 +290,9 @@ impl Walk {
         if self.at != head {
             return Err(Error::Damaged(format!("the last of the {} were altered", self.name)));
         }
-        self.outside.map_or(Ok(()), |outside| self.expect(outside.seq))?;
+        if let Some(outside) = self.outside {
+            self.expect(outside.seq)?;
+        }
         Ok(self.jumped.then_some(self.name))
     }
 }

@@ -10,6 +10,7 @@ use super::prune_events::EventPruner;
 use super::size_cap::{self, LARGEST_BITE, Need};
 use super::trace_cycles;
 use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
+use crate::store::counts::RecordCounts;
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
 use crate::store::format::chain::{self, number};
 use crate::store::format::ledger::Ledger;
@@ -27,6 +28,15 @@ struct Picked {
     unexpired: u64,
 }
 
+pub struct PruneOutcome {
+    /// Where the chains resume.
+    pub anchors: Anchors,
+    /// How many readings and events were deleted.
+    pub deleted: u64,
+    /// How many of those had no other copy.
+    pub lost: u64,
+}
+
 /// One round of deleting, inside the caller's transaction.
 pub struct Pruner<'a> {
     connection: &'a Connection,
@@ -36,9 +46,9 @@ pub struct Pruner<'a> {
     now: Stamp,
     anchors: Anchors,
     /// Readings and events deleted.
-    deleted: (u64, u64),
+    deleted: RecordCounts,
     /// Those of them that had no other copy: an output awaited them, or there is none and they had not expired.
-    lost: (u64, u64),
+    lost: RecordCounts,
 }
 
 impl<'a> Pruner<'a> {
@@ -56,13 +66,13 @@ impl<'a> Pruner<'a> {
             outputs,
             limits,
             now,
-            deleted: (0, 0),
-            lost: (0, 0),
+            deleted: RecordCounts::default(),
+            lost: RecordCounts::default(),
         })
     }
 
-    /// Returns where the chains resume, how many records were deleted, and how many of those were lost.
-    pub fn run(mut self, need: Need, saved: &SavedState) -> Result<(Anchors, u64, u64), Error> {
+    /// Deletes what `reason` calls for, and records that in a `pruned` event.
+    pub fn run(mut self, need: Need, saved: &SavedState) -> Result<PruneOutcome, Error> {
         let before = self.anchors.clone();
         let cause = match need {
             Need::Retention => self.expire().map(|()| "retention"),
@@ -79,16 +89,16 @@ impl<'a> Pruner<'a> {
         if anchors != before {
             let pruned = EventKind::Pruned {
                 cause: cause.into(),
-                readings: deleted.0,
-                events: deleted.1,
+                readings: deleted.readings,
+                events: deleted.events,
                 anchors: anchors.clone(),
-                standing: (anchors.events != before.events || deleted.1 > 0)
+                standing: (anchors.events != before.events || deleted.events > 0)
                     .then(|| checkpoint::of_saved(saved)),
             };
             ledger.append_event(connection, &Timed::new(now, pruned))?;
         }
         ledger.append_loss(connection, cause_of_loss, lost, now)?;
-        Ok((anchors, deleted.0 + deleted.1, lost.0 + lost.1))
+        Ok(PruneOutcome { anchors, deleted: deleted.total(), lost: lost.total() })
     }
 
     /// A reading expires only when it is old by the daemon's running time, so no clock step can
@@ -168,14 +178,18 @@ impl<'a> Pruner<'a> {
                    WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1 ORDER BY last_seq";
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query(params![run.start as i64, run.end as i64])?;
-        let (mut hole, mut size, mut readings, mut unexpired) = (None::<Hole>, 0, 0, 0);
+        let mut hole: Option<Hole> = None;
+        let mut size = 0;
+        let mut readings = 0;
+        let mut unexpired = 0;
         while let Some(row) = rows.next()?.filter(|_| size < bytes) {
-            let (age_s, time_ms) = (number(row, 2)?, row.get(3)?);
+            let age_s = number(row, 2)?;
+            let time_ms = row.get(3)?;
             if older.is_some_and(|than| !self.is_older(than, age_s, time_ms)) {
                 break;
             }
-            let (through, after) =
-                (ChainLink { seq: number(row, 0)?, hash: row.get(4)? }, number(row, 1)?);
+            let through = ChainLink { seq: number(row, 0)?, hash: row.get(4)? };
+            let after = number(row, 1)?;
             hole = Some(Hole { after: hole.map_or(after, |hole| hole.after), through });
             size += number(row, 5)? + ROW_BYTES;
             readings += through.seq.saturating_sub(after);
@@ -203,16 +217,19 @@ impl<'a> Pruner<'a> {
             .prepare("DELETE FROM packs WHERE last_seq > ? AND last_seq <= ? RETURNING number")?;
         let packs: Vec<u64> =
             statement.query_map(ends, |row| number(row, 0))?.collect::<Result<_, _>>()?;
-        packs.into_iter().try_for_each(|pack| part::delete(self.connection, pack))?;
+        for pack in packs {
+            part::delete(self.connection, pack)?;
+        }
         let numbers = hole.after + 1..hole.through.seq + 1;
-        self.deleted.0 += readings;
-        self.lost.0 += if self.has_only_copy() { unexpired } else { 0 };
-        self.lost.0 +=
+        self.deleted.readings += readings;
+        if self.has_only_copy() {
+            self.lost.readings += unexpired;
+        }
+        self.lost.readings +=
             self.awaited(numbers.clone()).iter().map(|run| run.end - run.start).sum::<u64>();
-        self.ledger
-            .progress
-            .values_mut()
-            .for_each(|progress| progress.add_readings(numbers.clone()));
+        for progress in self.ledger.progress.values_mut() {
+            progress.add_readings(numbers.clone());
+        }
         let holes = &mut self.anchors.readings;
         holes.push(hole);
         holes.sort_by_key(|hole| hole.after);
@@ -227,8 +244,12 @@ impl<'a> Pruner<'a> {
     }
 
     fn delete_events(&mut self, must: bool) -> Result<u64, Error> {
-        let (connection, ledger, anchors) = (self.connection, &mut *self.ledger, &mut self.anchors);
-        let mut pruner = EventPruner { connection, ledger, anchors, deleted: Vec::new() };
+        let mut pruner = EventPruner {
+            connection: self.connection,
+            ledger: &mut *self.ledger,
+            anchors: &mut self.anchors,
+            deleted: Vec::new(),
+        };
         let freed =
             pruner.run(size_cap::file_bytes(self.limits), size_cap::bite(self.limits), must)?;
         let deleted = pruner.deleted;
@@ -237,8 +258,8 @@ impl<'a> Pruner<'a> {
             is_awaited
                 || (self.has_only_copy() && self.now.wall.since(time) < self.limits.retention)
         };
-        self.lost.1 += deleted.iter().filter(is_only_copy).count() as u64;
-        self.deleted.1 += deleted.len() as u64;
+        self.lost.events += deleted.iter().filter(is_only_copy).count() as u64;
+        self.deleted.events += deleted.len() as u64;
         Ok(freed)
     }
 }

@@ -35,7 +35,8 @@ pub struct EventPruner<'a> {
 impl EventPruner<'_> {
     /// Deletes about `bite` bytes if the events take more than their share of `room`, or in any case if `must`.
     pub fn run(&mut self, room: u64, bite: u64, must: bool) -> Result<u64, Error> {
-        let (spared_bytes, total) = (self.spared_bytes()?, self.ledger.event_bytes);
+        let spared_bytes = self.spared_bytes()?;
+        let total = self.ledger.event_bytes;
         let mut freed = 0;
         // Events outlive readings, until they would leave no room for a backlog.
         if must || total.saturating_sub(spared_bytes) > room.saturating_sub(spared_bytes) / 2 {
@@ -70,7 +71,8 @@ impl EventPruner<'_> {
                 .and_then(config_of);
         let mut next =
             self.connection.prepare("SELECT * FROM events WHERE seq > ? ORDER BY seq LIMIT 1")?;
-        let (mut freed, mut passed) = (0, 0);
+        let mut freed = 0;
+        let mut passed = 0;
         while freed < bytes && passed < 8 * bytes {
             let Some(row) = next
                 .query_map([self.anchors.events.seq as i64], EventRow::read)?
@@ -102,7 +104,8 @@ impl EventPruner<'_> {
         let sql = format!(
             "SELECT events.* FROM kept JOIN events USING (seq) WHERE {test} ORDER BY seq LIMIT 1"
         );
-        let (mut next, mut freed) = (self.connection.prepare(&sql)?, 0);
+        let mut next = self.connection.prepare(&sql)?;
+        let mut freed = 0;
         while freed < bytes {
             let Some(row) = next.query_map([], EventRow::read)?.next().transpose()? else { break };
             self.connection.execute("DELETE FROM kept WHERE seq = ?", [row.seq as i64])?;

@@ -26,7 +26,8 @@ pub fn bite(limits: Limits) -> u64 {
 }
 
 pub fn bound_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
-    let (bytes, pages) = (log_bytes(limits), log_bytes(limits) / PAGE_BYTES);
+    let bytes = log_bytes(limits);
+    let pages = log_bytes(limits) / PAGE_BYTES;
     Ok(connection.execute_batch(&format!(
         "PRAGMA journal_size_limit = {bytes}; PRAGMA wal_autocheckpoint = {pages};"
     ))?)
@@ -51,7 +52,8 @@ pub enum Need {
 /// has many more than the next batches will take up.
 pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
     let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
-    let (all, free) = (pages("PRAGMA page_count")?, pages("PRAGMA freelist_count")?);
+    let all = pages("PRAGMA page_count")?;
+    let free = pages("PRAGMA freelist_count")?;
     let is_slack = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(MIN_SLACK);
     if is_slack || (all * PAGE_BYTES > file_bytes(limits) && free > 0) {
         let mut vacuum = connection

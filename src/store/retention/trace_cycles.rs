@@ -29,14 +29,18 @@ pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option
     let clause = "seq = (SELECT min(+seq) FROM events WHERE kind = 'cycle_end' AND +seq > ?)";
     let Some(stored) = reader.events(clause, [traced as i64])?.pop() else { return Ok(None) };
     let is_due = u128::from(now.0.abs_diff(stored.event.time.0)) >= age.as_millis();
-    let (EventKind::CycleEnd(cycle), true) = (stored.event.body, is_due) else { return Ok(None) };
+    if !is_due {
+        return Ok(None);
+    }
+    let EventKind::CycleEnd(cycle) = stored.event.body else { return Ok(None) };
     let recorded = reader.place(ChainLink { seq: stored.seq, hash: stored.hash }, *cycle)?;
     let trace = |name| Ok(Trace::of(name, &reader.history_of_readings(&recorded, name, SLICES)?));
     let names = recorded.cycle.channel_names().into_iter().take(MAX_CHANNELS);
     let traces = names.map(trace).collect::<Result<Vec<_>, Error>>()?;
     let record = traces.iter().any(|trace| trace.readings > 0).then(|| {
         let attachment = Attachment::new(&to_bytes(&traces));
-        let (id, channel) = (recorded.cycle.id, recorded.cycle.channel.clone());
+        let id = recorded.cycle.id;
+        let channel = recorded.cycle.channel.clone();
         (EventKind::CycleTrace { id, channel, trace: attachment.hash.clone() }, attachment)
     });
     Ok(Some(Traced { seq: stored.seq, record }))

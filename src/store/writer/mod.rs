@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
-use super::data_directory::Directory;
+use super::counts::RecordCounts;
+use super::data_directory::{Directory, FileIdentity};
 use super::delivery_progress::{DeliveryProgress, Scope};
 use super::format::chain::Heads;
 use super::format::ledger::{Ledger, Rescue};
@@ -17,7 +18,7 @@ use super::format::{config_record, saved_state};
 use super::reading_queue::Batch;
 use super::recovery::checkpoint::{self, QUEUE_WAS_FULL};
 use super::recovery::reserve::{Memo, Reserve};
-use super::retention::prune::Pruner;
+use super::retention::prune::{PruneOutcome, Pruner};
 use super::retention::size_cap::{self, Need};
 use super::state::{Chore, Late, State, Work};
 use super::{Error, Limits, SavedState, Store, maintenance};
@@ -37,7 +38,7 @@ const MAX_IN_DOUBT: usize = 1000;
 struct Share {
     batches: usize,
     events: usize,
-    overflow: (u64, u64),
+    overflow: RecordCounts,
 }
 
 struct Writer {
@@ -45,7 +46,7 @@ struct Writer {
     directory: Option<Directory>,
     connection: Option<Connection>,
     /// The file that the ledger belongs to.
-    file: Option<(u64, u64)>,
+    file: Option<FileIdentity>,
     /// As last committed.
     ledger: Ledger,
     /// The ledger's age when this run first opened it, and when that was.
@@ -136,14 +137,15 @@ impl Writer {
         }
         let store = self.store.clone();
         drop(self);
-        store.0.committed.send_replace(true);
+        store.inner.committed.send_replace(true);
     }
 
     /// The saved state with all that waits to be saved.
     fn present_state(&self) -> SavedState {
         let mut state = self.saved.clone();
-        let spill = self.memo.iter().flat_map(|memo| &memo.spill);
-        spill.for_each(|spill| saved_state::apply(&mut state, spill.saves.clone()));
+        if let Some(spill) = self.memo.as_ref().and_then(|memo| memo.spill.as_ref()) {
+            saved_state::apply(&mut state, spill.saves.clone());
+        }
         saved_state::apply(&mut state, self.work.saves.clone());
         state
     }
@@ -157,28 +159,35 @@ impl Writer {
 
     /// Waits until a commit is due, and returns whether it is the last.
     fn take_work(&mut self) -> bool {
-        let (mut state, idle_until) = (self.store.state(), Instant::now() + EXPIRE_EVERY);
+        let mut state = self.store.state();
+        let idle_until = Instant::now() + EXPIRE_EVERY;
         while let Some(wait) =
             state.due.unwrap_or(idle_until).checked_duration_since(Instant::now())
         {
-            state = self
+            (state, _) = self
                 .store
-                .0
+                .inner
                 .wake
                 .wait_timeout(state, wait)
-                .unwrap_or_else(PoisonError::into_inner)
-                .0;
+                .unwrap_or_else(PoisonError::into_inner);
         }
-        (state.due, state.busy_since) = (None, Some(Instant::now()));
-        state.rounds.0 += 1;
+        state.due = None;
+        state.busy_since = Some(Instant::now());
+        state.rounds.started += 1;
         self.batches.append(&mut state.readings.take());
         self.work.events.append(&mut state.work.events);
         self.work.configs.append(&mut state.work.configs);
         self.work.saves.append(&mut state.work.saves);
-        if let Late::Resumed(renumbering, count) = state.late {
-            let ids =
-                self.work.events.iter_mut().take(count).filter_map(|it| it.body.cycle_id_mut());
-            ids.for_each(|id| renumbering.apply(id));
+        if let Late::Resumed { renumbering, event_count } = state.late {
+            let ids = self
+                .work
+                .events
+                .iter_mut()
+                .take(event_count)
+                .filter_map(|it| it.body.cycle_id_mut());
+            for id in ids {
+                renumbering.apply(id);
+            }
             state.late = Late::Settled;
         }
         self.condemned = self.condemned.take().or(state.damage.take());
@@ -189,7 +198,8 @@ impl Writer {
         let problem =
             error.map(|error| format!("cannot write to {}: {error}", self.store.path().display()));
         let mut state = self.store.state();
-        (state.problem, state.busy_since) = (problem, None);
+        state.problem = problem;
+        state.busy_since = None;
     }
 
     /// Makes the ledger the truth that the rest of the daemon sees, with `landed` now on disk.
@@ -206,18 +216,17 @@ impl Writer {
             state.rescues.clone_from(&self.ledger.rescues);
             // Readings that were acknowledged but never committed give their numbers to new ones.
             let uncommitted = self.ledger.heads.readings.seq + 1..u64::MAX;
-            state
-                .progress
-                .values_mut()
-                .for_each(|progress| progress.readings.remove(uncommitted.clone()));
+            for progress in state.progress.values_mut() {
+                progress.readings.remove(uncommitted.clone());
+            }
         }
         if state.heads.replace(self.ledger.heads) != Some(self.ledger.heads) {
             self.in_doubt.clear();
         }
-        state.uncommitted =
-            (state.uncommitted.0 - readings as u64, state.uncommitted.1 - landed.events as u64);
-        state.overflow =
-            (state.overflow.0 - landed.overflow.0, state.overflow.1 - landed.overflow.1);
+        state.uncommitted.readings -= readings as u64;
+        state.uncommitted.events -= landed.events as u64;
+        state.overflow.readings -= landed.overflow.readings;
+        state.overflow.events -= landed.overflow.events;
         state.start_new_outputs();
         let State { progress, outputs, rescues, deleted_readings, .. } = &mut *state;
         let is_awaited = |rescue: &Rescue, progress: &DeliveryProgress| {
@@ -261,10 +270,11 @@ impl Writer {
         let transaction = connection.transaction()?;
         let result = change(&transaction, &mut ledger, (&self.batches, &self.work, &self.saved))?;
         ledger.save(&transaction)?;
-        transaction.commit().inspect_err(|_| {
+        if let Err(error) = transaction.commit() {
             self.in_doubt.push_front((ledger.heads, share));
             self.in_doubt.truncate(MAX_IN_DOUBT);
-        })?;
+            return Err(error.into());
+        }
         self.ledger = ledger;
         Ok(result)
     }
@@ -272,7 +282,7 @@ impl Writer {
     fn commit(&mut self) -> Result<(), Error> {
         let overflow = self.store.state().overflow;
         let share = Share { batches: self.batches.len(), events: self.work.events.len(), overflow };
-        let needs_standing = overflow.1 > 0
+        let needs_standing = overflow.events > 0
             || self.work.events.iter_mut().any(|it| it.body.standing_mut().is_some());
         let whole = (needs_standing || self.state_sum.is_none()).then(|| self.present_state());
         let standing = whole.as_ref().map(checkpoint::of_saved).unwrap_or_default();
@@ -316,8 +326,8 @@ impl Writer {
         self.state_sum = Some(state_sum);
         self.work.configs.drain(..self.work.configs.len().saturating_sub(1));
         let mut state = self.store.state();
-        state.rounds.1 = state.rounds.0;
-        self.store.0.committed.send_replace(false);
+        state.rounds.committed = state.rounds.started;
+        self.store.inner.committed.send_replace(false);
         Ok(())
     }
 
@@ -341,16 +351,17 @@ impl Writer {
             None => return Ok(()),
         }?;
         self.adopt(&Anchors::default(), Share::default());
-        self.store.0.committed.send_replace(false);
+        self.store.inner.committed.send_replace(false);
         Ok(())
     }
 
     /// Holds the files within their limits.
     fn tidy(&mut self) -> Result<(), Error> {
-        let (limits, outputs, has_packing_left) = {
-            let state = self.store.state();
-            (state.limits, state.outputs.clone(), state.has_packing_left)
-        };
+        let state = self.store.state();
+        let limits = state.limits;
+        let outputs = state.outputs.clone();
+        let has_packing_left = state.has_packing_left;
+        drop(state);
         let (Some(connection), Some(directory)) = (&self.connection, &self.directory) else {
             return Ok(());
         };
@@ -370,7 +381,7 @@ impl Writer {
         if expiry_due {
             self.expired_at = Instant::now();
         }
-        let (anchors, deleted, lost) =
+        let PruneOutcome { anchors, deleted, lost } =
             self.transact(Share::default(), |connection, ledger, (.., saved)| {
                 Pruner::new(connection, ledger, &outputs, limits, clock::now())?.run(need, saved)
             })?;
@@ -383,7 +394,7 @@ impl Writer {
             // One bite may not have been enough, as when the cap has just been lowered.
             self.store.commit_within(&mut state, Duration::ZERO);
         }
-        self.store.0.committed.send_replace(false);
+        self.store.inner.committed.send_replace(false);
         Ok(())
     }
 }
@@ -391,13 +402,14 @@ impl Writer {
 fn append_overflow(
     connection: &Connection,
     ledger: &mut Ledger,
-    (readings, events): (u64, u64),
+    RecordCounts { readings, events }: RecordCounts,
     standing: Checkpoint,
 ) -> Result<(), Error> {
     if readings + events == 0 {
         return Ok(());
     }
-    let (cause, standing) = (QUEUE_WAS_FULL.into(), (events > 0).then_some(standing));
+    let cause = QUEUE_WAS_FULL.into();
+    let standing = (events > 0).then_some(standing);
     ledger.append_event(
         connection,
         &Timed::new(clock::now(), EventKind::DataLoss { cause, readings, events, standing }),

@@ -6,6 +6,7 @@ use super::{Share, Writer};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, GatewayFault, Hole, Timed};
 use crate::store::Error;
+use crate::store::counts::RecordCounts;
 use crate::store::data_directory::{self, Directory};
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
 use crate::store::format::chain::{self, Heads};
@@ -65,7 +66,8 @@ impl Writer {
         }?;
         self.file = data_directory::identity(self.store.path())?;
         self.adopt(&anchors, landed);
-        (self.connection, self.limits) = (Some(connection), None);
+        self.connection = Some(connection);
+        self.limits = None;
         Ok(())
     }
 
@@ -78,7 +80,8 @@ impl Writer {
         self.state_sum = ledger
             .state_sum
             .filter(|&sum| events.is_empty() && sum == saved_state::sum_of_all(&saved));
-        (self.ledger, self.saved) = (ledger, saved);
+        self.ledger = ledger;
+        self.saved = saved;
         self.put_first(events);
         Ok(Share::default())
     }
@@ -91,8 +94,9 @@ impl Writer {
         let Some(ledger) = stored?.filter(|ledger| ledger.heads != self.ledger.heads) else {
             return Ok(Share::default());
         };
-        let attempt = self.in_doubt.iter().find(|attempt| attempt.0 == ledger.heads);
-        let landed = attempt.ok_or(Error::Damaged("something else has changed the file".into()))?.1;
+        let attempt = self.in_doubt.iter().find(|(heads, _)| *heads == ledger.heads);
+        let &(_, landed) =
+            attempt.ok_or(Error::Damaged("something else has changed the file".into()))?;
         self.ledger = ledger;
         Ok(landed)
     }
@@ -111,24 +115,26 @@ impl Writer {
             late.retain(|key, _| key == checkpoint::LAST_CYCLE || !assumed.contains_key(key));
             self.store.state().late = Late::Found(late);
         }
-        let (readings, lost_events) = spill.lost;
-        if spill.lost != (0, 0) {
+        let lost = spill.lost;
+        if !lost.is_zero() {
             let cause = "the store could not be written before peroxd stopped".into();
             let loss = EventKind::DataLoss {
                 cause,
-                readings,
-                events: lost_events,
+                readings: lost.readings,
+                events: lost.events,
                 standing: Some(Checkpoint::default()),
             };
             events.push((loss, Some(GatewayFault::StoreFull)));
         }
         let mut state = self.store.state();
-        state.dropped += readings + lost_events;
+        state.dropped += lost.total();
         for (event, alarm) in events {
-            alarm.into_iter().for_each(|alarm| state.tell(alarm, &event.summary()));
+            if let Some(alarm) = alarm {
+                state.tell(alarm, &event.summary());
+            }
             spill.events.push(Timed::new(clock::now(), event));
         }
-        state.uncommitted.1 += spill.events.len() as u64;
+        state.uncommitted.events += spill.events.len() as u64;
         self.work.events.splice(..0, spill.events);
         spill.saves.append(&mut self.work.saves);
         self.work.saves = spill.saves;
@@ -138,10 +144,10 @@ impl Writer {
     fn salvage(&mut self) -> bool {
         let connection = schema::open_for_salvage(self.store.path()).ok();
         let (ledger, saved) = startup::salvage(connection.as_ref(), self.memo.as_ref());
-        let (is_found, heads) =
-            (ledger.is_some(), self.memo.as_ref().map(|memo| memo.heads).unwrap_or_default());
-        (self.ledger, self.saved) =
-            (ledger.unwrap_or(Ledger { heads, ..Ledger::default() }), saved);
+        let is_found = ledger.is_some();
+        let heads = self.memo.as_ref().map(|memo| memo.heads).unwrap_or_default();
+        self.ledger = ledger.unwrap_or(Ledger { heads, ..Ledger::default() });
+        self.saved = saved;
         is_found
     }
 
@@ -179,14 +185,14 @@ impl Writer {
         let holes =
             Vec::from_iter((readings.seq > 0).then_some(Hole { after: 0, through: readings }));
         let anchors = Anchors { events, readings: holes, kept: None };
-        let undelivered = if knows_progress { self.undelivered() } else { (0, 0) };
+        let undelivered = if knows_progress { self.undelivered() } else { RecordCounts::default() };
         let file_name = kept.file_name().unwrap_or_default().to_string_lossy().into();
-        let rescue = (undelivered != (0, 0) && self.store.path().exists()).then_some(Rescue {
+        let rescue = (!undelivered.is_zero() && self.store.path().exists()).then_some(Rescue {
             file_name,
             events: events.seq,
             readings: readings.seq,
         });
-        let lost = if rescue.is_some() { (0, 0) } else { undelivered };
+        let lost = if rescue.is_some() { RecordCounts::default() } else { undelivered };
         let kept_as =
             if self.store.path().exists() { kept.display().to_string() } else { "nothing".into() };
         let state = self.saved.clone();
@@ -195,11 +201,16 @@ impl Writer {
             state_sum: Some(saved_state::sum_of_all(&state)),
             ..self.ledger.clone()
         };
-        ledger.rescues.extend(rescue);
+        if let Some(rescue) = rescue {
+            ledger.rescues.push(rescue);
+        }
         let in_force = self.work.configs.last().cloned();
         let config = in_force.as_ref().map(|it| it.reference.clone());
-        let (earlier, standing) = (ledger.replaced.clone(), Some(checkpoint::of_saved(&state)));
-        ledger.replaced.extend((earlier.len() < MAX_REPLACED).then(|| kept_as.clone()));
+        let earlier = ledger.replaced.clone();
+        let standing = Some(checkpoint::of_saved(&state));
+        if earlier.len() < MAX_REPLACED {
+            ledger.replaced.push(kept_as.clone());
+        }
         let replaced = EventKind::StoreReplaced {
             cause,
             kept_as,
@@ -210,7 +221,9 @@ impl Writer {
         };
         let directory = self.directory()?;
         directory.prepare(|connection| {
-            in_force.iter().try_for_each(|it| it.attachment.insert(connection, &mut ledger))?;
+            if let Some(config) = &in_force {
+                config.attachment.insert(connection, &mut ledger)?;
+            }
             ledger.append_event(connection, &Timed::new(clock::now(), replaced.clone()))?;
             let cause = "they were undelivered when the store was set aside";
             ledger.append_loss(connection, cause, lost, clock::now())?;
@@ -220,20 +233,22 @@ impl Writer {
         directory.install(&kept)?;
         self.state_sum = ledger.state_sum;
         self.store.state().rescues.clone_from(&ledger.rescues);
-        (self.ledger, self.file, self.condemned) = (ledger, None, None);
+        self.ledger = ledger;
+        self.file = None;
+        self.condemned = None;
         if self.born.is_none() {
             self.put_first(Vec::new());
         }
         self.adopt(&anchors, Share::default());
         let mut state = self.store.state();
-        state.dropped += lost.0 + lost.1;
+        state.dropped += lost.total();
         state.damage = None;
         state.tell(GatewayFault::StoreDamaged, &replaced.summary());
         Ok(())
     }
 
     /// The readings and events of the output that is furthest behind.
-    fn undelivered(&self) -> (u64, u64) {
+    fn undelivered(&self) -> RecordCounts {
         let state = self.store.state();
         let progress = if state.heads.is_some() { &state.progress } else { &self.ledger.progress };
         let heads = self.ledger.heads;
@@ -243,6 +258,6 @@ impl Writer {
                 DeliveryProgress::starting(it.scope, heads, &state.deleted_readings).backlog(heads)
             }
         };
-        state.outputs.iter().map(backlog).max().unwrap_or_default()
+        state.outputs.iter().map(backlog).max().unwrap_or_default().into()
     }
 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Writer;
+use crate::store::counts::RecordCounts;
 use crate::store::format::config_record::RecordedConfig;
 use crate::store::recovery::checkpoint;
 use crate::store::recovery::reserve::{self, Memo, Spill};
@@ -28,11 +29,14 @@ impl Notes {
 
 impl Writer {
     pub(super) fn keep_reserve(&mut self, is_closing: bool) {
-        let (size, lost, is_committed) = {
-            let state = self.store.state();
-            let lost = (state.uncommitted.0 + state.overflow.0, state.overflow.1);
-            (reserve::size_for(state.limits), lost, state.rounds.0 == state.rounds.1)
+        let state = self.store.state();
+        let lost = RecordCounts {
+            readings: state.uncommitted.readings + state.overflow.readings,
+            events: state.overflow.events,
         };
+        let size = reserve::size_for(state.limits);
+        let is_committed = state.rounds.started == state.rounds.committed;
+        drop(state);
         // Only the holder of the directory's lock may write there.
         match self.directory {
             Some(_) if is_committed => self.note(size, is_closing),
@@ -46,8 +50,8 @@ impl Writer {
     }
 
     fn note(&mut self, size: u64, is_closing: bool) {
-        let (heads, last_cycle) =
-            (self.ledger.heads, self.saved.get(checkpoint::LAST_CYCLE).cloned());
+        let heads = self.ledger.heads;
+        let last_cycle = self.saved.get(checkpoint::LAST_CYCLE).cloned();
         let had_spill = self.notes.spilled.is_some();
         let has_news = heads.events.seq != self.notes.events_head;
         if !(has_news || is_closing || had_spill || last_cycle != self.notes.last_cycle) {
@@ -64,7 +68,7 @@ impl Writer {
             Notes { at: Some(Instant::now()), events_head: heads.events.seq, last_cycle, spilled };
     }
 
-    fn spill(&mut self, size: u64, lost: (u64, u64), is_closing: bool) {
+    fn spill(&mut self, size: u64, lost: RecordCounts, is_closing: bool) {
         if !is_closing
             && self.notes.spilled == Some(self.work.events.len())
             && !self.has_waited(SPILL_EVERY)
@@ -83,23 +87,25 @@ impl Writer {
         spill.configs.extend(configs);
         let assumed = self.assumed.as_ref().map(checkpoint::last_cycle);
         spill.assumed_last_cycle = spill.assumed_last_cycle.or(assumed);
-        spill.lost = (spill.lost.0 + lost.0, spill.lost.1 + lost.1);
-        let all = (spill.lost.0, spill.lost.1 + spill.events.len() as u64);
+        spill.lost.readings += lost.readings;
+        spill.lost.events += lost.events;
+        let all = spill.all_counted_as_lost();
         let heads = self
             .memo
             .as_ref()
             .map(|memo| memo.heads)
             .filter(|it| it.events.seq > self.ledger.heads.events.seq);
-        let (heads, standing) =
-            (heads.unwrap_or(self.ledger.heads), checkpoint::of_saved(&self.present_state()));
+        let heads = heads.unwrap_or(self.ledger.heads);
+        let standing = checkpoint::of_saved(&self.present_state());
         let memo = Memo { serial: 0, heads, standing, spill: Some(spill) };
-        (self.notes.at, self.notes.spilled) = (Some(Instant::now()), Some(self.work.events.len()));
+        self.notes.at = Some(Instant::now());
+        self.notes.spilled = Some(self.work.events.len());
         if self.reserve.write(memo, size, true).is_ok() {
             return;
         }
         let is_counted = self.reserve.leave_tombstone(all).is_ok();
         if is_closing {
-            let (readings, events) = all;
+            let RecordCounts { readings, events } = all;
             let counted = if is_counted { "" } else { ", and not even that can be recorded" };
             tracing::error!("{readings} readings and {events} events are lost{counted}");
         }
