@@ -13,7 +13,7 @@ use crate::core::{Pressure, RelativeHumidity, Temperature, Vapor};
 use crate::model::{Field, FieldSet, Phase, Severity, Values, WallTime};
 use crate::store::History;
 
-pub type Error = DrawingAreaErrorKind<std::convert::Infallible>;
+pub type ChartError = DrawingAreaErrorKind<std::convert::Infallible>;
 type Area<'a> = DrawingArea<&'a mut Picture, Shift>;
 type Plot<'a, 'b> = ChartContext<'a, &'b mut Picture, Cartesian2d<RangedCoordf64, RangedCoordf64>>;
 
@@ -32,7 +32,7 @@ const TIME_STEPS: [i64; 18] = [
 ];
 
 #[derive(Debug, Clone, Copy)]
-pub struct Layout {
+pub struct ChartOptions {
     pub width: u32,
     pub height: u32,
     pub zone_minutes: i32,
@@ -43,10 +43,10 @@ fn text(colour: RGBColor) -> TextStyle<'static> {
 }
 
 fn draw(
-    layout: Layout,
-    paint: impl FnOnce(&Area<'_>) -> Result<(), Error>,
-) -> Result<Picture, Error> {
-    let mut picture = Picture { width: layout.width, height: layout.height, shapes: Vec::new() };
+    options: ChartOptions,
+    paint: impl FnOnce(&Area<'_>) -> Result<(), ChartError>,
+) -> Result<Picture, ChartError> {
+    let mut picture = Picture { width: options.width, height: options.height, shapes: Vec::new() };
     let area = (&mut picture).into_drawing_area();
     paint(&area)?;
     area.present()?;
@@ -61,7 +61,7 @@ fn plot<'a, 'b>(
     x: Range<f64>,
     y: Range<f64>,
     x_labels: usize,
-) -> Result<Plot<'a, 'b>, Error> {
+) -> Result<Plot<'a, 'b>, ChartError> {
     let mut left = 46;
     for (caption, colour) in captions {
         area.draw_text(caption, &text(*colour), (left, 4))?;
@@ -94,7 +94,7 @@ fn plot<'a, 'b>(
 }
 
 /// A range that holds these values with a little room, and is never empty.
-fn span(values: impl Iterator<Item = f64>) -> Range<f64> {
+fn padded_range(values: impl Iterator<Item = f64>) -> Range<f64> {
     let (low, high) = values
         .fold(None, |found: Option<(f64, f64)>, value| {
             Some(found.map_or((value, value), |(low, high)| (low.min(value), high.max(value))))
@@ -114,8 +114,8 @@ pub fn trend(
     lower: Field,
     limits: &[(Field, f32, Severity)],
     phases: &[Phase],
-    layout: Layout,
-) -> Result<Picture, Error> {
+    options: ChartOptions,
+) -> Result<Picture, ChartError> {
     let mut upper = vec![
         TrendLine::new(Field::ColdestRs, "%RS, coldest", INK),
         TrendLine::new(Field::Rs, "%RS, air", MIDDLE),
@@ -125,16 +125,16 @@ pub fn trend(
         upper.remove(1);
         upper[0].label = "%RS".into();
     }
-    draw(layout, |area| {
-        let (top, bottom) = area.split_vertically(layout.height * 55 / 100);
-        trend_panel(&top, history, &upper, limits, &[], layout)?;
-        trend_panel(
+    draw(options, |area| {
+        let (top, bottom) = area.split_vertically(options.height * 55 / 100);
+        draw_trend_plot(&top, history, &upper, limits, &[], options)?;
+        draw_trend_plot(
             &bottom,
             history,
             &[TrendLine::new(lower, &format!("{}, {}", lower.label(), lower.unit()), INK)],
             limits,
             phases,
-            layout,
+            options,
         )
     })
 }
@@ -152,14 +152,14 @@ impl TrendLine {
     }
 }
 
-fn trend_panel(
+fn draw_trend_plot(
     area: &Area<'_>,
     history: &History,
     lines: &[TrendLine],
     limits: &[(Field, f32, Severity)],
     phases: &[Phase],
-    layout: Layout,
-) -> Result<(), Error> {
+    options: ChartOptions,
+) -> Result<(), ChartError> {
     let seconds = |time: WallTime| time.0 as f64 / 1000.0;
     let x = seconds(history.times.start)..seconds(history.times.end);
     let limits: Vec<_> =
@@ -173,7 +173,7 @@ fn trend_panel(
         .chain(limits.iter().map(|&&(_, value, _)| value));
     let from_zero =
         matches!(lines[0].field, Field::ColdestRs | Field::H2o2Ppm).then_some([0.0, 20.0]);
-    let y = span(values.map(f64::from).chain(from_zero.into_iter().flatten()));
+    let y = padded_range(values.map(f64::from).chain(from_zero.into_iter().flatten()));
     let mut captions: Vec<_> =
         lines.iter().map(|line| (format!("— {}", line.label), line.colour)).collect();
     if !history.gaps.is_empty() {
@@ -184,7 +184,7 @@ fn trend_panel(
         captions.push(("●● a surface was missing".into(), MISSING));
     }
     let mut plot = plot(area, &captions, x.clone(), y.clone(), 0)?;
-    let pixel = (x.end - x.start) / f64::from(layout.width);
+    let pixel = (x.end - x.start) / f64::from(options.width);
     let shade = |gap: &Range<WallTime>| {
         let start = seconds(gap.start);
         Rectangle::new(
@@ -193,11 +193,11 @@ fn trend_panel(
         )
     };
     plot.draw_series(history.gaps.iter().map(shade))?;
-    for (at, label) in time_marks(&x, layout) {
+    for (at, label) in time_ticks(&x, options) {
         plot.draw_series([PathElement::new([(at, y.start), (at, y.end)], GRID)])?;
         let (left, bottom) = plot.backend_coord(&(at, y.start));
         let position = (left - 3 * label.len() as i32, bottom + 6 - area.get_base_pixel().1);
-        if position.0 + 7 * (label.len() as i32) < layout.width as i32 {
+        if position.0 + 7 * (label.len() as i32) < options.width as i32 {
             area.draw_text(&label, &text(MIDDLE), position)?;
         }
     }
@@ -244,9 +244,9 @@ fn trend_panel(
 }
 
 /// Round local times within the range, with their labels.
-fn time_marks(range: &Range<f64>, layout: Layout) -> impl Iterator<Item = (f64, String)> {
-    let zone = i64::from(layout.zone_minutes) * 60;
-    let least = (range.end - range.start) * 90.0 / f64::from(layout.width);
+fn time_ticks(range: &Range<f64>, options: ChartOptions) -> impl Iterator<Item = (f64, String)> {
+    let zone = i64::from(options.zone_minutes) * 60;
+    let least = (range.end - range.start) * 90.0 / f64::from(options.width);
     let step = TIME_STEPS
         .into_iter()
         .find(|&step| step as f64 >= least)
@@ -259,10 +259,10 @@ fn time_marks(range: &Range<f64>, layout: Layout) -> impl Iterator<Item = (f64, 
     };
     let first = (range.start.ceil() as i64 + zone + step - 1).div_euclid(step);
     let last = (range.end as i64 + zone).div_euclid(step);
-    (first..=last).map(move |mark| {
+    (first..=last).map(move |tick| {
         (
-            (mark * step - zone) as f64,
-            WallTime(mark * step * 1000).timestamp().strftime(format).to_string(),
+            (tick * step - zone) as f64,
+            WallTime(tick * step * 1000).timestamp().strftime(format).to_string(),
         )
     })
 }
@@ -274,9 +274,9 @@ fn time_marks(range: &Range<f64>, layout: Layout) -> impl Iterator<Item = (f64, 
 pub fn saturation(
     history: &History,
     present: Option<&Values>,
-    layout: Layout,
-) -> Result<Picture, Error> {
-    let place = |values: &Values| {
+    options: ChartOptions,
+) -> Result<Picture, ChartError> {
+    let position_of = |values: &Values| {
         Some((
             f64::from(values.get(Field::Rh)?).clamp(0.0, 100.0),
             f64::from(values.get(Field::H2o2Ppm)?).max(0.0),
@@ -292,36 +292,39 @@ pub fn saturation(
         )
     };
     let saturated = curve(1.0);
-    let trail = Vec::from_iter(history.trail.iter().flatten().chain(present).filter_map(place));
+    let trail =
+        Vec::from_iter(history.trail.iter().flatten().chain(present).filter_map(position_of));
     let highest = trail
         .iter()
         .map(|(_, ppm)| ppm * 1.1)
         .chain(saturated.get(20).map(|&(_, ppm)| ppm))
         .fold(20.0, f64::max);
-    draw(layout, |area| {
+    draw(options, |area| {
         let dot = if present.is_some() { "● now" } else { "● peak" };
         let captions =
             [("ppm against %RH".into(), INK), ("— 100 %RS".into(), CRITICAL), (dot.into(), INK)];
         let mut plot = plot(
             area,
-            &captions[..if layout.width < 380 { 2 } else { 3 }],
+            &captions[..if options.width < 380 { 2 } else { 3 }],
             0.0..100.0,
             0.0..highest,
             6,
         )?;
-        let visible = |curve: Vec<(f64, f64)>| {
+        let within_chart = |curve: Vec<(f64, f64)>| {
             curve.into_iter().filter(|&(_, ppm)| ppm <= highest).collect::<Vec<_>>()
         };
-        plot.draw_series(DashedLineSeries::new(visible(curve(0.9)), 6, 4, WARNING.into()))?;
-        plot.draw_series(LineSeries::new(visible(saturated), CRITICAL.stroke_width(2)))?;
+        plot.draw_series(DashedLineSeries::new(within_chart(curve(0.9)), 6, 4, WARNING.into()))?;
+        plot.draw_series(LineSeries::new(within_chart(saturated), CRITICAL.stroke_width(2)))?;
         plot.draw_series(LineSeries::new(trail, PALE.stroke_width(2)))?;
         let colour = match marked.map(rs) {
             Some(100.0..) => CRITICAL,
             Some(90.0..) => WARNING,
             _ => INK,
         };
-        plot.draw_series(marked.and_then(place).map(|point| Circle::new(point, 6, colour.filled())))
-            .map(drop)
+        plot.draw_series(
+            marked.and_then(position_of).map(|point| Circle::new(point, 6, colour.filled())),
+        )
+        .map(drop)
     })
 }
 

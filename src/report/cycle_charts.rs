@@ -1,7 +1,7 @@
 //! The report's charts.
 
-use super::chart::{self, Layout};
-use super::document::{Block, Tone, heading};
+use super::chart::{self, ChartOptions};
+use super::document::{Element, Tone, heading};
 use super::wording;
 use crate::model::{Cycle, Field, LimitKind, Measurand, Name, Phase, Severity, WallTime, Zone};
 use crate::store::{Error, History, Reader, Recorded};
@@ -10,11 +10,11 @@ use crate::store::{Error, History, Reader, Recorded};
 const MAX_CHARTED: usize = 8;
 const WIDTH: u32 = 720;
 
-pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<Block>, Error> {
+pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<Element>, Error> {
     let channels = recorded.cycle.channel_names();
-    let mut blocks = vec![heading("Readings")];
+    let mut elements = vec![heading("Readings")];
     for name in charted(&recorded.cycle, &channels) {
-        blocks.extend(charts(
+        elements.extend(charts(
             recorded,
             name,
             &reader.cycle_history(recorded, name, WIDTH / 2)?,
@@ -22,11 +22,11 @@ pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<
         ));
     }
     if channels.len() > MAX_CHARTED {
-        blocks.push(Tone::Soft.paragraph(format!(
+        elements.push(Tone::Soft.paragraph(format!(
             "Only {MAX_CHARTED} channels are charted, those that decided a check first."
         )));
     }
-    Ok(blocks)
+    Ok(elements)
 }
 
 fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
@@ -52,7 +52,7 @@ fn charted_phases(Recorded { cycle, steps, .. }: &Recorded) -> Vec<Phase> {
     phases
 }
 
-fn charts(recorded: &Recorded, channel: &Name, history: &History, zone: &Zone) -> Vec<Block> {
+fn charts(recorded: &Recorded, channel: &Name, history: &History, zone: &Zone) -> Vec<Element> {
     let cycle = &recorded.cycle;
     let severity =
         |threshold: f32| if threshold >= 100.0 { Severity::Critical } else { Severity::Warning };
@@ -81,31 +81,35 @@ fn charts(recorded: &Recorded, channel: &Name, history: &History, zone: &Zone) -
             );
         }
     }
-    let own =
-        (*channel != cycle.channel).then(|| Block::Subheading(wording::place(cycle, channel)));
-    let mut blocks = Vec::from_iter(own);
+    let own = (*channel != cycle.channel)
+        .then(|| Element::Subheading(wording::channel_label(cycle, channel)));
+    let mut elements = Vec::from_iter(own);
     if history.readings == 0 {
-        blocks.push(Tone::Plain.paragraph("The store no longer holds this cycle's readings. The figures above were recorded when it ended."));
-        return blocks;
+        elements.push(Tone::Plain.paragraph("The store no longer holds this cycle's readings. The figures above were recorded when it ended."));
+        return elements;
     }
-    let layout =
-        |height| Layout { width: WIDTH, height, zone_minutes: zone.offset_minutes(cycle.start) };
+    let options = |height| ChartOptions {
+        width: WIDTH,
+        height,
+        zone_minutes: zone.offset_minutes(cycle.start),
+    };
     let has_mixture = [Field::Rs, Field::H2o2Ppm].iter().all(|&it| !history.runs(it).is_empty());
     let trend =
-        chart::trend(history, Field::H2o2Ppm, &limits, &charted_phases(recorded), layout(300));
+        chart::trend(history, Field::H2o2Ppm, &limits, &charted_phases(recorded), options(300));
     for drawn in [trend]
         .into_iter()
-        .chain(has_mixture.then(|| chart::saturation(history, None, layout(160))))
+        .chain(has_mixture.then(|| chart::saturation(history, None, options(160))))
     {
-        blocks.push(drawn.map_or_else(
+        elements.push(drawn.map_or_else(
             |error| Tone::Doubt.paragraph(format!("The chart failed: {error}")),
-            Block::Picture,
+            Element::Picture,
         ));
     }
     let source = match history.is_trace {
         true => format!("Drawn from the trace that was kept of its {} readings.", history.readings),
         false => format!("{} readings are in the store for this cycle.", history.readings),
     };
-    blocks.push(Tone::Soft.paragraph(format!("{source} Dashed lines are thresholds and limits.")));
-    blocks
+    elements
+        .push(Tone::Soft.paragraph(format!("{source} Dashed lines are thresholds and limits.")));
+    elements
 }

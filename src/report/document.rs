@@ -10,10 +10,10 @@ pub struct Document {
     /// What each page says of the whole.
     pub footer: String,
     pub made: WallTime,
-    pub blocks: Vec<Block>,
+    pub elements: Vec<Element>,
 }
 
-pub enum Block {
+pub enum Element {
     Heading(String),
     Subheading(String),
     /// In a frame, with its reasons.
@@ -25,7 +25,7 @@ pub enum Block {
     Table(Vec<&'static str>, Vec<Vec<Text>>),
     Picture(Picture),
     /// For a pen, each with its caption.
-    Blanks([&'static str; 3]),
+    SignatureLines([&'static str; 3]),
 }
 
 #[derive(Clone)]
@@ -57,8 +57,8 @@ impl Tone {
         Text { text: text.to_string(), tone: self }
     }
 
-    pub fn paragraph(self, text: impl Display) -> Block {
-        Block::Paragraph(self.text(text))
+    pub fn paragraph(self, text: impl Display) -> Element {
+        Element::Paragraph(self.text(text))
     }
 }
 
@@ -66,6 +66,6 @@ pub fn plain(text: impl Display) -> Text {
     Tone::Plain.text(text)
 }
 
-pub fn heading(text: impl Display) -> Block {
-    Block::Heading(text.to_string())
+pub fn heading(text: impl Display) -> Element {
+    Element::Heading(text.to_string())
 }

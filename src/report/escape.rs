@@ -1,7 +1,7 @@
 //! x
 
 /// Writes as its code each character that cannot be drawn, or that could hide or reorder others.
-pub fn visible(text: &str, can_draw: impl Fn(char) -> bool) -> String {
+pub fn escape_unprintable(text: &str, can_draw: impl Fn(char) -> bool) -> String {
     let mut shown = String::new();
     for character in text.chars() {
         let is_unseen = character.is_control()

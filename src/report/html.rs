@@ -2,11 +2,11 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::document::{Block, Document, Text, Tone};
-use super::escape::visible;
+use super::document::{Document, Element, Text, Tone};
+use super::escape::escape_unprintable;
 
 /// A cell up to this long is a time or a figure, and stays on one line.
-const LONGEST_UNBROKEN: usize = 26;
+const MAX_UNWRAPPED_CHARS: usize = 26;
 
 pub fn render(document: &Document) -> String {
     let page = html! {
@@ -16,20 +16,20 @@ pub fn render(document: &Document) -> String {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 link rel="icon" href="data:,";
-                title { (shown(&document.title)) }
+                title { (escaped(&document.title)) }
                 style { (PreEscaped(include_str!("report.css"))) }
             }
             body {
-                h1 { (shown(&document.title)) }
-                @for own in &document.blocks { (block(own)) }
+                h1 { (escaped(&document.title)) }
+                @for own in &document.elements { (element(own)) }
             }
         }
     };
     page.into_string()
 }
 
-fn shown(text: &str) -> String {
-    visible(text, |_| true)
+fn escaped(text: &str) -> String {
+    escape_unprintable(text, |_| true)
 }
 
 fn class(tone: Tone) -> &'static str {
@@ -44,27 +44,27 @@ fn class(tone: Tone) -> &'static str {
 }
 
 fn cell(Text { text, tone }: &Text) -> Markup {
-    html! { td.(class(*tone)).wraps[text.chars().count() > LONGEST_UNBROKEN] { (shown(text)) } }
+    html! { td.(class(*tone)).wraps[text.chars().count() > MAX_UNWRAPPED_CHARS] { (escaped(text)) } }
 }
 
-fn block(block: &Block) -> Markup {
+fn element(element: &Element) -> Markup {
     html! {
-        @match block {
-            Block::Heading(text) => h2 { (shown(text)) },
-            Block::Subheading(text) => h3 { (shown(text)) },
-            Block::Verdict(line, reasons) => p.verdict.(class(line.tone)) {
-                (shown(&line.text)) @for reason in reasons { small { (shown(reason)) } }
+        @match element {
+            Element::Heading(text) => h2 { (escaped(text)) },
+            Element::Subheading(text) => h3 { (escaped(text)) },
+            Element::Verdict(line, reasons) => p.verdict.(class(line.tone)) {
+                (escaped(&line.text)) @for reason in reasons { small { (escaped(reason)) } }
             },
-            Block::Paragraph(Text { text, tone }) => p.(class(*tone)) { (shown(text)) },
-            Block::Facts(facts) => table.facts {
-                @for (label, value) in facts { tr { th { (shown(label)) } (cell(value)) } }
+            Element::Paragraph(Text { text, tone }) => p.(class(*tone)) { (escaped(text)) },
+            Element::Facts(facts) => table.facts {
+                @for (label, value) in facts { tr { th { (escaped(label)) } (cell(value)) } }
             },
-            Block::Table(headings, rows) => table {
+            Element::Table(headings, rows) => table {
                 thead { tr { @for heading in headings { th { (heading) } } } }
                 @for row in rows { tr { @for text in row { (cell(text)) } } }
             },
-            Block::Picture(picture) => figure { (picture.svg()) },
-            Block::Blanks(captions) => div.signatures { @for caption in captions { span { (caption) } } },
+            Element::Picture(picture) => figure { (picture.svg()) },
+            Element::SignatureLines(captions) => div.signatures { @for caption in captions { span { (caption) } } },
         }
     }
 }

@@ -13,7 +13,7 @@ mod review;
 mod timeline;
 mod wording;
 
-use self::document::{Block, Document, Tone, heading, plain};
+use self::document::{Document, Element, Tone, heading, plain};
 use crate::model::{Cycle, WallTime, Zone};
 use crate::store::{Error, Heads, Reader};
 
@@ -73,11 +73,11 @@ pub fn compose(
             zone.show(now)
         ),
         made: now,
-        blocks: sections.into_iter().flatten().collect(),
+        elements: sections.into_iter().flatten().collect(),
     }))
 }
 
-fn traceability(cycle: &Cycle, head: Heads, zone: &Zone, now: WallTime) -> Vec<Block> {
+fn traceability(cycle: &Cycle, head: Heads, zone: &Zone, now: WallTime) -> Vec<Element> {
     let probes = cycle
         .probes
         .iter()
@@ -93,7 +93,7 @@ fn traceability(cycle: &Cycle, head: Heads, zone: &Zone, now: WallTime) -> Vec<B
     facts.push(("Report made".into(), plain(format!("{}, by peroxd {version}", zone.show(now)))));
     vec![
         heading("Traceability"),
-        Block::Facts(facts),
+        Element::Facts(facts),
         Tone::Soft.paragraph("Head of the record, which peroxd verify --head checks:"),
         Tone::Hash.paragraph(head),
         Tone::Soft.paragraph(format!(

@@ -1,10 +1,10 @@
 //! The report's first part: the verdict, and what it rests on.
 
-use super::document::{Block, Text, Tone, heading, plain};
-use super::wording::{figure, limit_label, place, seconds};
+use super::document::{Element, Text, Tone, heading, plain};
+use super::wording::{channel_label, figure, limit_label, seconds};
 use crate::model::{Condensation, Cycle, Extremes, Gap, LimitCheck, Verdict, Zone};
 
-pub fn verdict(cycle: &Cycle) -> Block {
+pub fn verdict(cycle: &Cycle) -> Element {
     let words = match cycle.verdict {
         Some(Verdict::Pass) => "PASS: within every acceptance limit",
         Some(Verdict::Fail) => "FAIL: outside an acceptance limit",
@@ -23,7 +23,7 @@ pub fn verdict(cycle: &Cycle) -> Block {
     {
         reasons.push(reason);
     }
-    Block::Verdict(line, reasons)
+    Element::Verdict(line, reasons)
 }
 
 /// A record of format 1 has no words for it.
@@ -48,7 +48,7 @@ fn lot(cycle: &Cycle) -> Option<Text> {
     })
 }
 
-pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Block> {
+pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Element> {
     let is_chamber = !cycle.channel_names().contains(&&cycle.channel);
     let missing = match &cycle.gaps[..] {
         [] => "none".into(),
@@ -60,7 +60,7 @@ pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Block> {
         None => Some(plain(figure)),
     };
     let facts = [
-        ("Signed", Some(super::review::in_brief(cycle))),
+        ("Signed", Some(super::review::signature_summary(cycle))),
         ("Gateway", Some(plain(gateway))),
         (if is_chamber { "Chamber" } else { "Channel" }, Some(plain(&cycle.channel))),
         ("Lot", lot(cycle)),
@@ -86,7 +86,7 @@ pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Block> {
             "Going by doubtful or partial data, or the probe's own RS, {name} reached {text}."
         )))
     });
-    [Block::Facts(facts.chain(above).collect())].into_iter().chain(doubts).collect()
+    [Element::Facts(facts.chain(above).collect())].into_iter().chain(doubts).collect()
 }
 
 /// Leaves out what differs by no more than two sound sensors do.
@@ -103,7 +103,7 @@ fn worse(worst: Extremes, published: Extremes) -> Option<String> {
     each.into_iter().filter_map(text).reduce(|all, next| format!("{all}, {next}"))
 }
 
-pub fn checks(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+pub fn checks(cycle: &Cycle, zone: &Zone) -> Vec<Element> {
     if cycle.checks.is_empty() {
         return Vec::new();
     }
@@ -113,10 +113,13 @@ pub fn checks(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
         vec![plain(limit_label(&check.name)), result, plain(time), plain(finding(check))]
     };
     let rows = cycle.checks.iter().map(row).collect();
-    vec![heading("Acceptance limits"), Block::Table(vec!["Limit", "Result", "Decided", "By"], rows)]
+    vec![
+        heading("Acceptance limits"),
+        Element::Table(vec!["Limit", "Result", "Decided", "By"], rows),
+    ]
 }
 
-pub fn recipe(cycle: &Cycle) -> Vec<Block> {
+pub fn recipe(cycle: &Cycle) -> Vec<Element> {
     let Some(recipe) = &cycle.recipe else { return Vec::new() };
     let limits = recipe.limits.iter().map(|limit| {
         (&*limit.name, Some(format!("{}, at {}", limit.demand(), limit.channels.join(", "))))
@@ -132,10 +135,10 @@ pub fn recipe(cycle: &Cycle) -> Vec<Block> {
     ];
     let facts = limits.chain(others).filter_map(|(key, value)| Some((key.into(), plain(value?))));
     let name = recipe.name.as_ref().map(|name| format!(" {name}")).unwrap_or_default();
-    vec![heading(format!("Recipe{name}, as it was at the start")), Block::Facts(facts.collect())]
+    vec![heading(format!("Recipe{name}, as it was at the start")), Element::Facts(facts.collect())]
 }
 
-pub fn probes(cycle: &Cycle) -> Vec<Block> {
+pub fn probes(cycle: &Cycle) -> Vec<Element> {
     if cycle.channels.len() < 2 {
         return Vec::new();
     }
@@ -148,7 +151,7 @@ pub fn probes(cycle: &Cycle) -> Vec<Block> {
     for (name, own) in &cycle.channels {
         let Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k } = own.figures.extremes;
         let extremes = [peak_ppm, peak_rs_pct, min_dew_margin_k].map(|it| it.map(f64::from));
-        let mut row = vec![plain(place(cycle, name))];
+        let mut row = vec![plain(channel_label(cycle, name))];
         for (value, (key, decimals)) in
             [own.figures.dose_ppm_min].into_iter().chain(extremes).zip(columns)
         {
@@ -165,7 +168,7 @@ pub fn probes(cycle: &Cycle) -> Vec<Block> {
         vec!["Channel", "Dose, ppm·min", "Peak, ppm", "Peak, %RS", "Least margin, K", "Missing"];
     vec![
         heading("Probes"),
-        Block::Table(headings, rows),
+        Element::Table(headings, rows),
         Tone::Soft.paragraph("The worst of each is bold."),
     ]
 }

@@ -8,10 +8,10 @@ use plotters_backend::{
     BackendColor, BackendCoord, BackendStyle, BackendTextStyle, DrawingBackend, DrawingErrorKind,
 };
 
-use super::escape::visible;
+use super::escape::escape_unprintable;
 
 pub type Colour = (u8, u8, u8);
-type Drawn = Result<(), DrawingErrorKind<Infallible>>;
+type DrawResult = Result<(), DrawingErrorKind<Infallible>>;
 
 /// In pixels, from the top left.
 pub struct Picture {
@@ -21,18 +21,18 @@ pub struct Picture {
 }
 
 pub enum Shape {
-    Line {
+    Polyline {
         points: Vec<BackendCoord>,
         width: u32,
     },
-    Area(Vec<BackendCoord>),
+    Polygon(Vec<BackendCoord>),
     /// `share` of its width lies left of `x`, and `y` is its baseline.
     Label {
         text: String,
         x: i32,
         y: i32,
         size: f32,
-        share: f32,
+        left_share: f32,
     },
 }
 
@@ -47,11 +47,11 @@ impl Picture {
                 @for (shape, (red, green, blue)) in &self.shapes {
                     @let colour = format!("#{red:02x}{green:02x}{blue:02x}");
                     @match shape {
-                        Shape::Line { points, width } => polyline points=(list(points)) fill="none" stroke=(colour) stroke-width=(width) {},
-                        Shape::Area(points) => polygon points=(list(points)) fill=(colour) {},
-                        Shape::Label { text, x, y, size, share } => {
-                            @let anchor = ["start", "middle", "end"][(share * 2.0) as usize];
-                            text x=(x) y=(y) font-size=(size) text-anchor=(anchor) fill=(colour) { (visible(text, |_| true)) }
+                        Shape::Polyline { points, width } => polyline points=(list(points)) fill="none" stroke=(colour) stroke-width=(width) {},
+                        Shape::Polygon(points) => polygon points=(list(points)) fill=(colour) {},
+                        Shape::Label { text, x, y, size, left_share } => {
+                            @let anchor = ["start", "middle", "end"][(left_share * 2.0) as usize];
+                            text x=(x) y=(y) font-size=(size) text-anchor=(anchor) fill=(colour) { (escape_unprintable(text, |_| true)) }
                         },
                     }
                 }
@@ -59,7 +59,7 @@ impl Picture {
         }
     }
 
-    fn add(&mut self, shape: Shape, colour: BackendColor) -> Drawn {
+    fn add(&mut self, shape: Shape, colour: BackendColor) -> DrawResult {
         if colour.alpha > 0.0 {
             self.shapes.push((shape, colour.rgb));
         }
@@ -71,13 +71,13 @@ impl Picture {
         mut points: Vec<BackendCoord>,
         style: &impl BackendStyle,
         fill: bool,
-    ) -> Drawn {
+    ) -> DrawResult {
         if let Some(&first) = points.first() {
             points.push(first);
         }
         let width = style.stroke_width();
         self.add(
-            if fill { Shape::Area(points) } else { Shape::Line { points, width } },
+            if fill { Shape::Polygon(points) } else { Shape::Polyline { points, width } },
             style.color(),
         )
     }
@@ -90,15 +90,15 @@ impl DrawingBackend for &mut Picture {
         (self.width, self.height)
     }
 
-    fn ensure_prepared(&mut self) -> Drawn {
+    fn ensure_prepared(&mut self) -> DrawResult {
         Ok(())
     }
 
-    fn present(&mut self) -> Drawn {
+    fn present(&mut self) -> DrawResult {
         Ok(())
     }
 
-    fn draw_pixel(&mut self, (x, y): BackendCoord, colour: BackendColor) -> Drawn {
+    fn draw_pixel(&mut self, (x, y): BackendCoord, colour: BackendColor) -> DrawResult {
         self.draw_rect((x, y), (x + 1, y + 1), &colour, true)
     }
 
@@ -107,7 +107,7 @@ impl DrawingBackend for &mut Picture {
         from: BackendCoord,
         to: BackendCoord,
         style: &S,
-    ) -> Drawn {
+    ) -> DrawResult {
         self.draw_path([from, to], style)
     }
 
@@ -115,9 +115,9 @@ impl DrawingBackend for &mut Picture {
         &mut self,
         path: I,
         style: &S,
-    ) -> Drawn {
+    ) -> DrawResult {
         self.add(
-            Shape::Line { points: Vec::from_iter(path), width: style.stroke_width() },
+            Shape::Polyline { points: Vec::from_iter(path), width: style.stroke_width() },
             style.color(),
         )
     }
@@ -128,7 +128,7 @@ impl DrawingBackend for &mut Picture {
         to: BackendCoord,
         style: &S,
         fill: bool,
-    ) -> Drawn {
+    ) -> DrawResult {
         self.outline(vec![from, (to.0, from.1), to, (from.0, to.1)], style, fill)
     }
 
@@ -138,11 +138,11 @@ impl DrawingBackend for &mut Picture {
         radius: u32,
         style: &S,
         fill: bool,
-    ) -> Drawn {
+    ) -> DrawResult {
         let corner = |step: u8| {
             let (sine, cosine) = (f64::from(step) * 30.0).to_radians().sin_cos();
-            let reach = |share: f64| (share * f64::from(radius)).round() as i32;
-            (x + reach(cosine), y + reach(sine))
+            let offset = |share: f64| (share * f64::from(radius)).round() as i32;
+            (x + offset(cosine), y + offset(sine))
         };
         self.outline((0..12).map(corner).collect(), style, fill)
     }
@@ -152,22 +152,28 @@ impl DrawingBackend for &mut Picture {
         text: &str,
         style: &S,
         (x, y): BackendCoord,
-    ) -> Drawn {
+    ) -> DrawResult {
         // plotters gives the height of a line.
         let size = (style.size() / 1.24).round() as f32;
         let anchor = style.anchor();
-        let share = match anchor.h_pos {
+        let left_share = match anchor.h_pos {
             HPos::Left => 0.0,
             HPos::Center => 0.5,
             HPos::Right => 1.0,
         };
-        let drop = match anchor.v_pos {
+        let baseline_shift = match anchor.v_pos {
             VPos::Top => 0.76,
             VPos::Center => 0.3,
             VPos::Bottom => -0.3,
         };
         self.add(
-            Shape::Label { text: text.into(), x, y: y + (drop * size) as i32, size, share },
+            Shape::Label {
+                text: text.into(),
+                x,
+                y: y + (baseline_shift * size) as i32,
+                size,
+                left_share,
+            },
             style.color(),
         )
     }

@@ -1,6 +1,6 @@
 //! What people have put on a cycle's record: notes, and signatures.
 
-use super::document::{Block, Text, Tone, heading, plain};
+use super::document::{Element, Text, Tone, heading, plain};
 use crate::model::{Cycle, Meaning, Note, Signature, Timed, Zone};
 use crate::store::Recorded;
 
@@ -8,7 +8,7 @@ fn time<T>(timed: &Timed<T>, zone: &Zone) -> String {
     zone.show(timed.time) + if timed.time_suspect { " (the clock was in doubt)" } else { "" }
 }
 
-pub fn notes(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+pub fn notes(cycle: &Cycle, zone: &Zone) -> Vec<Element> {
     if cycle.notes().is_empty() {
         return Vec::new();
     }
@@ -24,14 +24,14 @@ pub fn notes(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
         vec![when, plain(note.body.by.who()), plain(note.body.summary())]
     };
     let rows = cycle.notes().iter().enumerate().map(row).collect();
-    vec![heading("Notes"), Block::Table(vec!["Time", "By", "Note"], rows)]
+    vec![heading("Notes"), Element::Table(vec!["Time", "By", "Note"], rows)]
 }
 
 fn tone(meaning: Meaning) -> Tone {
     if meaning == Meaning::Rejected { Tone::Bad } else { Tone::Strong }
 }
 
-pub fn in_brief(cycle: &Cycle) -> Text {
+pub fn signature_summary(cycle: &Cycle) -> Text {
     let all = || cycle.signatures.iter().map(|signature| &signature.body);
     let Some(worst) = all().map(|signature| signature.meaning).max() else {
         return plain("not yet");
@@ -41,13 +41,13 @@ pub fn in_brief(cycle: &Cycle) -> Text {
     tone(worst).text(each.collect::<Vec<_>>().join("; "))
 }
 
-pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<Block> {
-    let mut blocks = vec![heading("Signatures")];
+pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<Element> {
+    let mut elements = vec![heading("Signatures")];
     if cycle.signatures.is_empty() {
-        blocks
+        elements
             .push(Tone::Plain.paragraph("Nobody had signed this cycle when this report was made."));
-        blocks.push(Block::Blanks(["Reviewed by", "Date", "Signature"]));
-        return blocks;
+        elements.push(Element::SignatureLines(["Reviewed by", "Date", "Signature"]));
+        return elements;
     }
     let row = |timed: &Timed<Signature>| {
         let Signature { by, meaning, .. } = &timed.body;
@@ -59,7 +59,7 @@ pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<B
             plain(comment),
         ]
     };
-    blocks.push(Block::Table(
+    elements.push(Element::Table(
         vec!["Time", "By", "Meaning", "Comment"],
         cycle.signatures.iter().map(row).collect(),
     ));
@@ -68,15 +68,15 @@ pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<B
         let Signature { meaning, notes, .. } = &signature.body;
         let later = cycle.notes().len() - notes;
         let last = if later == 1 { "note".into() } else { format!("{later} notes") };
-        blocks.push(Tone::Doubt.paragraph(format!(
+        elements.push(Tone::Doubt.paragraph(format!(
             "{signer} {meaning} it before the last {last}, which that signature does not cover."
         )));
     }
-    blocks.push(
+    elements.push(
         Tone::Soft.paragraph(
             "Each was given with a reviewer's password, on the record that has this hash:",
         ),
     );
-    blocks.push(Tone::Hash.paragraph(hex::encode(hash)));
-    blocks
+    elements.push(Tone::Hash.paragraph(hex::encode(hash)));
+    elements
 }

@@ -1,13 +1,13 @@
 //! The report's account of what happened: phases, alarms and gaps.
 
-use super::document::{Block, Tone, heading, plain};
+use super::document::{Element, Tone, heading, plain};
 use super::wording::{figure, seconds};
 use crate::model::{
     AlarmState, Change, Cycle, CycleAlarm, EventKind, Gap, Keyword, Name, Phase, Severity, Zone,
 };
 use crate::store::{Recorded, StoredEvent};
 
-pub fn clock(recorded: &Recorded, zone: &Zone) -> Vec<Block> {
+pub fn clock(recorded: &Recorded, zone: &Zone) -> Vec<Element> {
     let steps = recorded.steps.iter().map(|&(time, step)| {
         let way = if step < 0.0 { "back" } else { "forward" };
         let time = zone.show(time);
@@ -21,7 +21,7 @@ pub fn clock(recorded: &Recorded, zone: &Zone) -> Vec<Block> {
     all.map(|text| Tone::Doubt.paragraph(text)).collect()
 }
 
-pub fn phases(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+pub fn phases(cycle: &Cycle, zone: &Zone) -> Vec<Element> {
     let row = |(index, phase): (usize, &Phase)| {
         let end =
             cycle.phases.get(index + 1).map(|next| next.start).or(cycle.end).unwrap_or(phase.start);
@@ -39,20 +39,20 @@ pub fn phases(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
         [zone.show(phase.start), phase.name.clone(), duration, dose, peak].map(plain).to_vec()
     };
     let rows = cycle.phases.iter().enumerate().map(row).collect();
-    let mut blocks = vec![
+    let mut elements = vec![
         heading("Phases"),
-        Block::Table(vec!["Start", "Phase", "Duration", "Least dose", "Peak"], rows),
+        Element::Table(vec!["Start", "Phase", "Duration", "Least dose", "Peak"], rows),
     ];
     if let Some(time) = cycle.tail_start {
-        blocks.push(Tone::Soft.paragraph(format!(
+        elements.push(Tone::Soft.paragraph(format!(
             "From {} the H₂O₂ stayed below start_ppm, and earned no more towards a least total.",
             zone.show(time)
         )));
     }
-    blocks
+    elements
 }
 
-pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Block> {
+pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Element> {
     let name = |channel: Option<&Name>, rule: &Name, severity: Severity| match channel {
         Some(channel) if *channel != cycle.channel => format!("{channel}: {rule} ({severity})"),
         _ => format!("{rule} ({severity})"),
@@ -74,18 +74,18 @@ pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Block> 
         changes.iter().all(|(time, _, status, _)| *time != alarm.time || status.rule != alarm.rule)
     };
     let spaced = |state: AlarmState| state.name().replace('_', " ");
-    let mut blocks = vec![heading("Alarms")];
+    let mut elements = vec![heading("Alarms")];
     for (rule, &state) in &cycle.put_aside {
-        blocks.push(
+        elements.push(
             Tone::Doubt.paragraph(format!("{rule} was {} when the cycle started.", spaced(state))),
         );
     }
     if cycle.alarms.iter().any(|alarm| alarm.intended) {
-        blocks.push(Tone::Plain.paragraph(
+        elements.push(Tone::Plain.paragraph(
             "The recipe intends condensation, so the saturation alarms were suppressed.",
         ));
     }
-    let standing = cycle.alarms.iter().filter(has_no_event).map(|alarm| {
+    let already_active = cycle.alarms.iter().filter(has_no_event).map(|alarm| {
         [
             zone.show(alarm.time),
             name(alarm.channel.as_ref(), &alarm.rule, alarm.severity),
@@ -108,15 +108,15 @@ pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Block> 
             detail,
         ]
     });
-    let rows: Vec<_> = standing.chain(changed).map(|row| row.map(plain).to_vec()).collect();
-    blocks.push(match rows.is_empty() {
+    let rows: Vec<_> = already_active.chain(changed).map(|row| row.map(plain).to_vec()).collect();
+    elements.push(match rows.is_empty() {
         true => Tone::Plain.paragraph("None."),
-        false => Block::Table(vec!["Time", "Alarm", "Change", "Detail"], rows),
+        false => Element::Table(vec!["Time", "Alarm", "Change", "Detail"], rows),
     });
-    blocks
+    elements
 }
 
-pub fn gaps(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
+pub fn gaps(cycle: &Cycle, zone: &Zone) -> Vec<Element> {
     if cycle.gaps.is_empty() {
         return Vec::new();
     }
@@ -130,6 +130,6 @@ pub fn gaps(cycle: &Cycle, zone: &Zone) -> Vec<Block> {
     };
     vec![
         heading("Gaps"),
-        Block::Table(vec!["Start", "Length", "Cause"], cycle.gaps.iter().map(row).collect()),
+        Element::Table(vec!["Start", "Length", "Cause"], cycle.gaps.iter().map(row).collect()),
     ]
 }

@@ -30,7 +30,7 @@ pub fn limit_label(key: &str) -> String {
 }
 
 /// A channel's label, with its name where that differs.
-pub fn place(cycle: &Cycle, channel: &Name) -> String {
+pub fn channel_label(cycle: &Cycle, channel: &Name) -> String {
     match cycle.channels.get(channel).filter(|own| *own.label != **channel) {
         Some(own) => format!("{} ({channel})", own.label),
         None => channel.to_string(),

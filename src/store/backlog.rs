@@ -6,12 +6,12 @@ use rangemap::RangeSet;
 
 use super::counts::RecordCounts;
 use super::format::chain::{self, Heads};
-use super::format::ledger::Rescue;
+use super::format::ledger::SetAsideStore;
 use super::query::reader::{Reader, StoredEvent};
 use super::{DeliveryProgress, Error, Store, writer};
 use crate::model::{EventKind, Reading, WallTime};
 
-type Numbered = Vec<(u64, Reading)>;
+type NumberedReadings = Vec<(u64, Reading)>;
 
 impl Store {
     /// Looks at an output's progress, beside the committed heads.
@@ -41,22 +41,25 @@ impl Store {
         let Some(progress) = state.progress.get_mut(output) else { return };
         change(progress);
         if state.due.is_none() {
-            let delay = writer::PROGRESS_TIME.max(state.limits.commit_interval);
+            let delay = writer::PROGRESS_DELAY.max(state.limits.commit_interval);
             self.commit_within(&mut state, delay);
         }
     }
 
-    fn rescue(&self, holds: impl Fn(&Rescue) -> bool) -> Option<(Rescue, Option<Reader>)> {
-        let rescue = self.state().rescues.iter().find(|rescue| holds(rescue))?.clone();
-        let reader = Reader::salvage(&self.path().with_file_name(&rescue.file_name)).ok();
-        Some((rescue, reader))
+    fn open_set_aside(
+        &self,
+        holds: impl Fn(&SetAsideStore) -> bool,
+    ) -> Option<(SetAsideStore, Option<Reader>)> {
+        let old_store = self.state().set_aside.iter().find(|old_store| holds(old_store))?.clone();
+        let reader = Reader::salvage(&self.path().with_file_name(&old_store.file_name)).ok();
+        Some((old_store, reader))
     }
 
-    fn count_damaged(&self, rescue: &Rescue, lost: RecordCounts) {
+    fn count_damaged(&self, old_store: &SetAsideStore, lost: RecordCounts) {
         if !lost.is_zero() {
             self.state().dropped += lost.total();
             self.record(EventKind::loss(
-                &format!("they were undelivered, and cannot be read from {}", rescue.file_name),
+                &format!("they were undelivered, and cannot be read from {}", old_store.file_name),
                 lost.into(),
             ));
         }
@@ -66,17 +69,19 @@ impl Store {
     pub fn backlog_readings(
         &self,
         numbers: Range<u64>,
-        most: usize,
-    ) -> Result<(Numbered, u64), Error> {
-        let Some((rescue, reader)) = self.rescue(|rescue| numbers.start <= rescue.readings) else {
-            return self.read(|reader| reader.readings_numbered(numbers.clone(), most));
+        limit: usize,
+    ) -> Result<(NumberedReadings, u64), Error> {
+        let Some((old_store, reader)) =
+            self.open_set_aside(|old_store| numbers.start <= old_store.readings)
+        else {
+            return self.read(|reader| reader.readings_numbered(numbers.clone(), limit));
         };
-        let numbers = numbers.start..numbers.end.min(rescue.readings + 1);
+        let numbers = numbers.start..numbers.end.min(old_store.readings + 1);
         let mut readings = reader
-            .map(|reader| intact_readings(&reader, numbers.clone(), most + 1))
+            .map(|reader| intact_readings(&reader, numbers.clone(), limit + 1))
             .unwrap_or_default();
-        let end = readings.get(most).map_or(numbers.end, |(seq, _)| *seq);
-        readings.truncate(most);
+        let end = readings.get(limit).map_or(numbers.end, |(seq, _)| *seq);
+        readings.truncate(limit);
         let found: RangeSet<u64> = readings.iter().map(|&(seq, _)| seq..seq + 1).collect();
         let mut lost = 0;
         for gap in found.gaps(&(numbers.start..end)) {
@@ -90,23 +95,24 @@ impl Store {
                 self.delivered_readings(&output, gap.clone());
             }
         }
-        self.count_damaged(&rescue, RecordCounts { readings: lost, events: 0 });
+        self.count_damaged(&old_store, RecordCounts { readings: lost, events: 0 });
         Ok((readings, end))
     }
 
     /// Up to `most` of the first events after `seq`. Progress passes over those that are gone.
-    pub fn backlog_events(&self, seq: u64, most: u32) -> Result<Vec<StoredEvent>, Error> {
+    pub fn backlog_events(&self, seq: u64, limit: u32) -> Result<Vec<StoredEvent>, Error> {
         let mut after = seq;
         let mut events = Vec::new();
         while events.is_empty()
-            && let Some((rescue, reader)) = self.rescue(|rescue| after < rescue.events)
+            && let Some((old_store, reader)) =
+                self.open_set_aside(|old_store| after < old_store.events)
         {
             let (pruned, until) = match &reader {
                 Some(reader) => {
                     let pruned = chain::anchors(&reader.connection).unwrap_or_default().events.seq;
-                    (pruned, rescue.events.min(after.max(pruned) + u64::from(most)))
+                    (pruned, old_store.events.min(after.max(pruned) + u64::from(limit)))
                 }
-                None => (0, rescue.events),
+                None => (0, old_store.events),
             };
             let read = |reader: &Reader| {
                 let spared = reader
@@ -120,12 +126,12 @@ impl Store {
             let intact = events.iter().filter(|event| event.seq > counted).count() as u64;
             self.state().damaged_events = counted.max(until);
             let lost = until.saturating_sub(counted) - intact;
-            self.count_damaged(&rescue, RecordCounts { readings: 0, events: lost });
+            self.count_damaged(&old_store, RecordCounts { readings: 0, events: lost });
             after = until;
         }
         if events.is_empty() {
-            events =
-                self.read(|reader| reader.events_after(after, WallTime::MIN..WallTime::MAX, most))?;
+            events = self
+                .read(|reader| reader.events_after(after, WallTime::MIN..WallTime::MAX, limit))?;
         }
         let mut state = self.state();
         let mut next = seq + 1;
@@ -140,11 +146,11 @@ impl Store {
 }
 
 /// Steps over what cannot be read or checked.
-fn intact_readings(reader: &Reader, numbers: Range<u64>, most: usize) -> Numbered {
+fn intact_readings(reader: &Reader, numbers: Range<u64>, limit: usize) -> NumberedReadings {
     let mut readings = Vec::new();
     let mut next = numbers.start;
-    while readings.len() < most && next < numbers.end {
-        next = match reader.next_numbered(next..numbers.end, most, true, &mut readings) {
+    while readings.len() < limit && next < numbers.end {
+        next = match reader.next_numbered(next..numbers.end, limit, true, &mut readings) {
             Ok(after) => after.unwrap_or(numbers.end).max(next + 1),
             Err(_) => first_readable(reader, next..numbers.end),
         };

@@ -27,12 +27,12 @@ pub fn identity(path: &Path) -> io::Result<Option<FileIdentity>> {
 }
 
 /// A data directory that this process alone may write.
-pub struct Directory {
+pub struct DataDirectory {
     handle: File,
     store: PathBuf,
 }
 
-impl Directory {
+impl DataDirectory {
     /// Locking the directory itself works on a disk that is full or read-only.
     pub fn lock(store: &Path) -> Result<Self, Error> {
         let path =
@@ -77,7 +77,7 @@ impl Directory {
     }
 
     /// The first name that is free for a damaged store.
-    pub fn name_to_keep(&self) -> PathBuf {
+    pub fn next_damaged_name(&self) -> PathBuf {
         let mut names = (1..).map(|count| self.store.with_file_name(format!("damaged-{count}.db")));
         names.find(|name| !name.exists() && !with_suffix(name, "-wal").exists()).unwrap_or_default()
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::format::config_record::RecordedConfig;
-use super::state::Late;
+use super::state::LateOpen;
 use super::{SavedState, Store, writer};
 use crate::model::{Checkpoint, Event, EventKind, Reading, Renumbering, Timed};
 
@@ -17,7 +17,7 @@ impl Store {
         let mut state = self.state();
         if state.uncommitted.readings >= MAX_QUEUED_READINGS {
             state.overflow.readings += 1;
-            state.lose(1, "readings are being lost: the store's queue is full");
+            state.count_dropped(1, "readings are being lost: the store's queue is full");
             return None;
         }
         if state.readings.len() == 0 {
@@ -45,23 +45,24 @@ impl Store {
         saves: impl IntoIterator<Item = (String, Option<String>)>,
     ) {
         let mut state = self.state();
-        state.work.saves.extend(saves);
+        state.pending.saves.extend(saves);
         for event in events {
             if state.uncommitted.events >= MAX_QUEUED_EVENTS {
                 state.overflow.events += 1;
-                state.lose(1, "events are being lost: the store's queue is full");
+                state.count_dropped(1, "events are being lost: the store's queue is full");
             } else {
-                state.work.events.push(event);
+                state.pending.events.push(event);
                 state.uncommitted.events += 1;
             }
         }
-        let delay = if state.work.events.is_empty() { writer::SAVE_TIME } else { Duration::ZERO };
+        let delay =
+            if state.pending.events.is_empty() { writer::SAVE_DELAY } else { Duration::ZERO };
         self.commit_within(&mut state, delay);
     }
 
     /// Must come before the event that names it.
     pub fn add_config(&self, config: RecordedConfig) {
-        self.state().work.configs.push(config);
+        self.state().pending.configs.push(config);
     }
 
     pub fn record(&self, kind: EventKind) {
@@ -70,9 +71,9 @@ impl Store {
 
     /// What a store that could not be read at the start turns out to hold. The caller must [`Self::resume`].
     pub fn take_late_state(&self) -> Option<SavedState> {
-        let late = &mut self.state().late;
-        match std::mem::replace(late, Late::Taken) {
-            Late::Found(saved) => Some(saved),
+        let late = &mut self.state().late_open;
+        match std::mem::replace(late, LateOpen::StateTaken) {
+            LateOpen::StateFound(saved) => Some(saved),
             other => {
                 *late = other;
                 None
@@ -86,6 +87,6 @@ impl Store {
         queue();
         let cause = "the store could not be read at the start".into();
         self.record(EventKind::StoreMended { cause, standing: Checkpoint::default() });
-        self.state().late = Late::Resumed { renumbering, event_count };
+        self.state().late_open = LateOpen::Resumed { renumbering, event_count };
     }
 }

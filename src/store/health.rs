@@ -7,11 +7,12 @@ impl Store {
     /// The store's own alarm conditions. A loss is told once.
     pub fn conditions(&self) -> [(GatewayFault, Condition); 3] {
         let mut state = self.state();
-        let news = std::mem::take(&mut state.news);
-        let told = |fault| {
+        let unreported_losses = std::mem::take(&mut state.unreported_losses);
+        let loss = |fault| {
             (
                 fault,
-                news.iter()
+                unreported_losses
+                    .iter()
                     .find(|(known, _)| *known == fault)
                     .map_or(Condition::Absent, |(_, message)| Condition::Present(message.clone())),
             )
@@ -20,12 +21,12 @@ impl Store {
             GatewayFault::StoreFault,
             state.problem().map_or(Condition::Absent, Condition::Present),
         );
-        [fault, told(GatewayFault::StoreFull), told(GatewayFault::StoreDamaged)]
+        [fault, loss(GatewayFault::StoreFull), loss(GatewayFault::StoreDamaged)]
     }
 
-    pub fn days_held(&self, readings_a_second: f64) -> Option<f64> {
+    pub fn days_held(&self, readings_per_second: f64) -> Option<f64> {
         let state = self.state();
-        state.limits.days_held(readings_a_second, state.bytes_a_reading)
+        state.limits.days_held(readings_per_second, state.bytes_per_reading)
     }
 
     pub fn health(&self) -> StoreHealth {

@@ -9,36 +9,36 @@ use rusqlite::OptionalExtension;
 
 use super::format::chain::BatchRow;
 use super::format::compression::Deflater;
-use super::format::pack::{Packed, Packer};
+use super::format::pack::{NewPack, Packer};
 use super::query::reader::Reader;
 use super::recovery::verify::{Depth, verify};
 use super::retention::{capacity, trace_cycles};
-use super::state::Chore;
+use super::state::MaintenanceResult;
 use super::{Error, Limits, Store};
 use crate::clock;
 use crate::model::ChainLink;
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-const RETRY_TIME: Duration = Duration::from_secs(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const RETRY_DELAY: Duration = Duration::from_secs(10);
 /// Shorter columns pack less well; the bounds hold down the rows, and the memory that a step takes.
-const READINGS_A_CHANNEL: u64 = 1024;
+const READINGS_PER_CHANNEL: u64 = 1024;
 const PACK_READINGS: RangeInclusive<u64> = 4096..=25_600;
 /// Beside its readings, a channel takes the memory of about so many.
-const CHANNEL_WEIGHT: u64 = 27;
+const CHANNEL_COST_IN_READINGS: u64 = 27;
 /// With fewer, a pack would save little room and cost much time.
-const MIN_A_CHANNEL: u64 = 64;
+const MIN_READINGS_PER_CHANNEL: u64 = 64;
 /// A cycle is traced well before its readings can go, and at once in a store that is filling.
-const TRACE_WITHIN: Duration = Duration::from_secs(86_400);
+const MAX_TRACE_DELAY: Duration = Duration::from_secs(86_400);
 /// Polling and alarms go first.
 const NICENESS: i32 = 10;
 
-enum Packing {
-    Done(Packed),
+enum PackOutcome {
+    Done(NewPack),
     /// While the last reading's number is one of these.
     Wait(Range<u64>),
 }
 
-struct Chores<'a> {
+struct Maintenance<'a> {
     store: &'a Store,
     is_checked: bool,
     /// Nothing can be packed while the last reading's number is one of these.
@@ -50,7 +50,7 @@ struct Chores<'a> {
 pub fn run(store: &Store) {
     // Without it the work is merely less polite.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
-    let mut chores = Chores {
+    let mut maintenance = Maintenance {
         store,
         is_checked: false,
         too_few: 0..0,
@@ -64,29 +64,29 @@ pub fn run(store: &Store) {
             return;
         }
         let is_ready = state.rounds.committed > 0 && state.problem.is_none();
-        let is_busy = state.chore.is_some() || state.busy_since.is_some();
+        let is_busy = state.maintenance_result.is_some() || state.busy_since.is_some();
         drop(state);
         std::thread::sleep(match is_ready {
-            false => LOOK_EVERY,
-            true if is_busy => LOOK_EVERY / 50,
-            true => match chores.do_next() {
-                Ok(true) => started.elapsed().min(LOOK_EVERY) / 2,
-                Ok(false) => LOOK_EVERY,
-                Err(_) => RETRY_TIME,
+            false => POLL_INTERVAL,
+            true if is_busy => POLL_INTERVAL / 50,
+            true => match maintenance.do_next() {
+                Ok(true) => started.elapsed().min(POLL_INTERVAL) / 2,
+                Ok(false) => POLL_INTERVAL,
+                Err(_) => RETRY_DELAY,
             },
         });
     }
 }
 
 impl Store {
-    fn hand_in(&self, chore: Chore) {
+    fn queue_maintenance_result(&self, maintenance_result: MaintenanceResult) {
         let mut state = self.state();
-        state.chore = Some(chore);
+        state.maintenance_result = Some(maintenance_result);
         self.commit_within(&mut state, Duration::ZERO);
     }
 }
 
-impl Chores<'_> {
+impl Maintenance<'_> {
     /// Returns whether there was anything to do. Damage that it meets has the store replaced.
     fn do_next(&mut self) -> Result<bool, Error> {
         let store = self.store;
@@ -98,17 +98,17 @@ impl Chores<'_> {
         let limits = store.state().limits;
         if !self.too_few.contains(&store.heads().readings.seq) {
             match store.read(|reader| pack(reader, limits, &mut self.deflater))? {
-                Packing::Done(packed) => {
-                    store.hand_in(Chore::Pack(packed));
+                PackOutcome::Done(packed) => {
+                    store.queue_maintenance_result(MaintenanceResult::Pack(packed));
                     return Ok(true);
                 }
-                Packing::Wait(numbers) => {
+                PackOutcome::Wait(numbers) => {
                     let size =
-                        store.read(|reader| capacity::bytes_a_reading(&reader.connection))?;
+                        store.read(|reader| capacity::bytes_per_reading(&reader.connection))?;
                     let mut state = store.state();
                     self.too_few = numbers;
                     state.has_packing_left = false;
-                    state.bytes_a_reading = size;
+                    state.bytes_per_reading = size;
                 }
             }
         }
@@ -118,15 +118,15 @@ impl Chores<'_> {
         let wait = if store.health().bytes > limits.max_bytes / 4 {
             Duration::ZERO
         } else {
-            (limits.retention / 4).min(TRACE_WITHIN)
+            (limits.retention / 4).min(MAX_TRACE_DELAY)
         };
         let Some(traced) =
             store.read(|reader| trace_cycles::make_next(reader, wait, clock::now().wall))?
         else {
-            self.trace_at = Instant::now() + (wait / 4).min(RETRY_TIME);
+            self.trace_at = Instant::now() + (wait / 4).min(RETRY_DELAY);
             return Ok(false);
         };
-        store.hand_in(Chore::Trace(traced));
+        store.queue_maintenance_result(MaintenanceResult::Trace(traced));
         Ok(true)
     }
 }
@@ -136,12 +136,13 @@ fn pack(
     reader: &Reader,
     limits: Limits,
     deflater: &mut Option<Deflater>,
-) -> Result<Packing, Error> {
+) -> Result<PackOutcome, Error> {
     // A small store must be able to delete a small part of itself.
     let wanted = |packer: &Packer| {
-        let most = PACK_READINGS.end().saturating_sub(CHANNEL_WEIGHT * packer.channels());
-        let usual = (READINGS_A_CHANNEL * packer.channels()).min(most).max(*PACK_READINGS.start());
-        usual.max(MIN_A_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
+        let most = PACK_READINGS.end().saturating_sub(CHANNEL_COST_IN_READINGS * packer.channels());
+        let usual =
+            (READINGS_PER_CHANNEL * packer.channels()).min(most).max(*PACK_READINGS.start());
+        usual.max(MIN_READINGS_PER_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
     };
     // Each page is read once.
     reader.connection.execute_batch("PRAGMA cache_size = -16")?;
@@ -150,33 +151,33 @@ fn pack(
         .connection
         .prepare("SELECT * FROM batches WHERE last_seq > ? ORDER BY last_seq LIMIT 1")?;
     let mut packer = Packer::default();
-    let mut before = None;
+    let mut last_checked = None;
     let mut previous = None;
     let mut is_full = false;
     loop {
         // This thread may be kept waiting, and the log grows for as long as a snapshot lasts.
         let snapshot = reader.connection.unchecked_transaction()?;
-        let after = before.map_or(0, |link: ChainLink| link.seq as i64);
+        let after = last_checked.map_or(0, |link: ChainLink| link.seq as i64);
         let Some(row) = next.query_row([after], BatchRow::read).optional()? else { break };
         is_full = !packer.follows(&row) || packer.readings() >= wanted(&packer);
         if is_full {
             break;
         }
-        previous = previous.or(Some(reader.check(&row, &mut before)?));
+        previous = previous.or(Some(reader.check_batch(&row, &mut last_checked)?));
         drop(snapshot);
         packer.add(row)?;
-        packer.expect(wanted(&packer));
+        packer.reserve_for(wanted(&packer));
     }
     let Some(previous) = previous.filter(|_| is_full) else {
-        return Ok(Packing::Wait(
+        return Ok(PackOutcome::Wait(
             head..head + 1 + wanted(&packer).saturating_sub(packer.readings()),
         ));
     };
     Ok(packer.finish(previous, deflater.get_or_insert_with(Deflater::new)).map_or_else(
         || {
             tracing::error!("readings would not unpack as they were, so they stay unpacked; this is a fault in peroxd");
-            Packing::Wait(0..u64::MAX)
+            PackOutcome::Wait(0..u64::MAX)
         },
-        Packing::Done,
+        PackOutcome::Done,
     ))
 }

@@ -44,12 +44,12 @@ pub use self::query::configs::{InForce, Names};
 pub use self::query::cycles::Recorded;
 pub use self::query::history::History;
 pub use self::query::journal::Filter;
-use self::query::reader;
+use self::query::reader::OpenPacks;
 pub use self::query::reader::{Reader, StoredEvent};
 pub use self::query::readings::{ANY_NUMBER, Selection};
 pub use self::recovery::backup::backup;
 pub use self::recovery::verify::{Depth, verify};
-use self::state::State;
+use self::state::StoreState;
 use crate::lock;
 
 pub const FILE_NAME: &str = "peroxd.db";
@@ -101,18 +101,18 @@ impl From<std::io::Error> for Error {
 }
 
 #[derive(Debug)]
-struct Shared {
+struct StoreInner {
     path: PathBuf,
-    state: Mutex<State>,
+    state: Mutex<StoreState>,
     wake: Condvar,
     /// Ticks after each commit, and holds true once the writer has stopped.
     committed: watch::Sender<bool>,
-    open_packs: reader::OpenPacks,
+    open_packs: OpenPacks,
 }
 
 #[derive(Debug, Clone)]
 pub struct Store {
-    inner: Arc<Shared>,
+    inner: Arc<StoreInner>,
 }
 
 impl Store {
@@ -123,14 +123,14 @@ impl Store {
         limits: Limits,
         outputs: Vec<Subscription>,
     ) -> Result<(Self, SavedState), Error> {
-        let shared = Shared {
+        let inner = StoreInner {
             open_packs: Arc::default(),
             path: directory.join(FILE_NAME),
-            state: Mutex::new(State::new(limits, outputs)),
+            state: Mutex::new(StoreState::new(limits, outputs)),
             wake: Condvar::new(),
             committed: watch::channel(false).0,
         };
-        let store = Self { inner: Arc::new(shared) };
+        let store = Self { inner: Arc::new(inner) };
         let saved = writer::start(store.clone())?;
         Ok((store, saved))
     }
@@ -139,11 +139,11 @@ impl Store {
         &self.inner.path
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, StoreState> {
         lock(&self.inner.state)
     }
 
-    fn commit_within(&self, state: &mut State, delay: Duration) {
+    fn commit_within(&self, state: &mut StoreState, delay: Duration) {
         let due = Instant::now() + delay;
         if state.due.is_none_or(|earlier| due < earlier) {
             state.due = Some(due);
@@ -178,8 +178,10 @@ impl Store {
     pub fn read<T>(&self, mut query: impl FnMut(&Reader) -> Result<T, Error>) -> Result<T, Error> {
         let file = || data_directory::identity(self.path()).ok().flatten();
         let opened = file();
-        let mut attempt =
-            || Reader::open(self.path()).and_then(|it| query(&it.sharing(&self.inner.open_packs)));
+        let mut attempt = || {
+            Reader::open(self.path())
+                .and_then(|it| query(&it.with_open_packs(&self.inner.open_packs)))
+        };
         let outcome = attempt().or_else(|error| {
             if matches!(error, Error::Damaged(_)) { attempt() } else { Err(error) }
         });
@@ -195,7 +197,7 @@ impl Store {
                 }
                 _ => {}
             }
-            self.commit_within(&mut state, writer::SAVE_TIME);
+            self.commit_within(&mut state, writer::SAVE_DELAY);
         }
         outcome
     }

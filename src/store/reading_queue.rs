@@ -1,10 +1,10 @@
 //! The readings that await a commit. Each is encoded as it comes, which takes a third of the memory.
 
-use super::format::batch::{self, Encoder};
+use super::format::batch::{self, BatchEncoder};
 use crate::model::{Reading, WallTime};
 
 #[derive(Debug, Clone)]
-pub struct Batch {
+pub struct QueuedBatch {
     pub first: WallTime,
     pub count: usize,
     pub body: Vec<u8>,
@@ -15,26 +15,26 @@ pub struct Batch {
 /// The batch that is being filled.
 #[derive(Debug, Clone)]
 struct OpenBatch {
-    encoder: Encoder,
+    encoder: BatchEncoder,
     first: WallTime,
     latest: Option<WallTime>,
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct Queue {
-    batches: Vec<Batch>,
+pub struct ReadingQueue {
+    batches: Vec<QueuedBatch>,
     open: Option<OpenBatch>,
     count: usize,
 }
 
-impl Queue {
+impl ReadingQueue {
     pub fn len(&self) -> usize {
         self.count
     }
 
     pub fn push(&mut self, reading: &Reading) {
         let open = self.open.get_or_insert_with(|| OpenBatch {
-            encoder: Encoder::default(),
+            encoder: BatchEncoder::default(),
             first: reading.time,
             latest: None,
         });
@@ -52,18 +52,18 @@ impl Queue {
         if let Some(OpenBatch { encoder, first, latest }) = self.open.take() {
             let (mut body, count) = encoder.finish();
             body.shrink_to_fit();
-            self.batches.push(Batch { first, count, body, latest });
+            self.batches.push(QueuedBatch { first, count, body, latest });
         }
     }
 
     /// Empties it.
-    pub fn take(&mut self) -> Vec<Batch> {
+    pub fn take(&mut self) -> Vec<QueuedBatch> {
         self.seal();
         std::mem::take(self).batches
     }
 
     pub fn into_readings_of(mut self, channel: &str) -> Vec<Reading> {
-        let decode = |it: Batch| batch::decode(&it.body, it.first, Some(channel));
+        let decode = |it: QueuedBatch| batch::decode(&it.body, it.first, Some(channel));
         self.take().into_iter().flat_map(decode).flatten().map(|(_, reading)| reading).collect()
     }
 }
@@ -75,12 +75,12 @@ mod tests {
 
     #[test]
     fn it_parts_batches_by_count_and_by_time_and_loses_nothing() {
-        let (mut queue, times) = (Queue::default(), (0..1500).chain([61_001, 5]));
+        let (mut queue, times) = (ReadingQueue::default(), (0..1500).chain([61_001, 5]));
         let mut all: Vec<_> = times.map(|time| reading("a", time, 1.0)).collect();
         all[1499].time_suspect = true;
         all.iter().for_each(|reading| queue.push(reading));
         assert!(queue.len() == 1502 && queue.clone().into_readings_of("a") == all);
-        let outline = |it: Batch| (it.first.0, it.count, it.latest.unwrap().0);
+        let outline = |it: QueuedBatch| (it.first.0, it.count, it.latest.unwrap().0);
         assert_eq!(
             queue.take().into_iter().map(outline).collect::<Vec<_>>(),
             [(0, 1000, 999), (1000, 500, 1498), (61_001, 1, 61_001), (5, 1, 5)]

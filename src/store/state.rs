@@ -9,20 +9,20 @@ use super::counts::RecordCounts;
 use super::delivery_progress::{DeliveryProgress, Subscription};
 use super::format::chain::Heads;
 use super::format::config_record::RecordedConfig;
-use super::format::ledger::Rescue;
-use super::format::pack::Packed;
-use super::reading_queue::Queue;
-use super::retention::trace_cycles::Traced;
+use super::format::ledger::SetAsideStore;
+use super::format::pack::NewPack;
+use super::reading_queue::ReadingQueue;
+use super::retention::trace_cycles::NewTrace;
 use super::{Limits, SavedState};
 use crate::model::{Event, GatewayFault, Name, Renumbering};
 
 /// An output with a backlog reads again well within this, so a lasting fault stays raised.
-const READ_FAULT_LASTS: Duration = Duration::from_secs(6);
+const READ_FAULT_DURATION: Duration = Duration::from_secs(6);
 const SLOW_COMMIT: Duration = Duration::from_secs(3);
 
 /// What awaits a commit, beside the readings.
 #[derive(Debug, Default)]
-pub struct Work {
+pub struct PendingWrites {
     pub events: Vec<Event>,
     pub saves: BTreeMap<String, Option<String>>,
     /// Those that the events may name. The writer keeps the last.
@@ -31,10 +31,10 @@ pub struct Work {
 
 /// Nothing is committed between a store's being read, after a start without it, and the engine's taking that in.
 #[derive(Debug)]
-pub enum Late {
+pub enum LateOpen {
     Settled,
-    Found(SavedState),
-    Taken,
+    StateFound(SavedState),
+    StateTaken,
     /// The engine has taken in the saved state. The cycle ids in the first `event_count` waiting
     /// events were given before that, and need the `renumbering`.
     Resumed {
@@ -53,10 +53,10 @@ pub struct CommitRounds {
 }
 
 #[derive(Debug)]
-pub struct State {
+pub struct StoreState {
     pub limits: Limits,
-    pub readings: Queue,
-    pub work: Work,
+    pub readings: ReadingQueue,
+    pub pending: PendingWrites,
     /// When the work must be on disk.
     pub due: Option<Instant>,
     /// Readings and events that are queued, or with the writer.
@@ -72,7 +72,7 @@ pub struct State {
     /// The numbers of the readings that have been deleted, which a new output is not owed.
     pub deleted_readings: RangeSet<u64>,
     pub bytes: u64,
-    pub bytes_a_reading: Option<f64>,
+    pub bytes_per_reading: Option<f64>,
     pub busy_since: Option<Instant>,
     pub problem: Option<String>,
     /// Why a read last failed, and when.
@@ -82,33 +82,33 @@ pub struct State {
     /// Damage that a reader has met, for the writer to act on.
     pub damage: Option<String>,
     /// Losses that the alarms have yet to hear of.
-    pub news: Vec<(GatewayFault, String)>,
-    pub rescues: Vec<Rescue>,
+    pub unreported_losses: Vec<(GatewayFault, String)>,
+    pub set_aside: Vec<SetAsideStore>,
     /// In those: the readings that have been counted as lost, and how far the events have.
     pub damaged_readings: RangeSet<u64>,
     pub damaged_events: u64,
     /// Events that an output has looked for and not found.
     pub absent_events: RangeSet<u64>,
-    pub late: Late,
+    pub late_open: LateOpen,
     /// For the writer to put in the file.
-    pub chore: Option<Chore>,
+    pub maintenance_result: Option<MaintenanceResult>,
     /// Packing has not caught up since the start, and may yet free more than deleting would.
     pub has_packing_left: bool,
     pub closing: bool,
 }
 
 #[derive(Debug)]
-pub enum Chore {
-    Pack(Packed),
-    Trace(Traced),
+pub enum MaintenanceResult {
+    Pack(NewPack),
+    Trace(NewTrace),
 }
 
-impl State {
+impl StoreState {
     pub fn new(limits: Limits, outputs: Vec<Subscription>) -> Self {
         Self {
             limits,
-            readings: Queue::default(),
-            work: Work::default(),
+            readings: ReadingQueue::default(),
+            pending: PendingWrites::default(),
             due: None,
             uncommitted: RecordCounts::default(),
             overflow: RecordCounts::default(),
@@ -118,19 +118,19 @@ impl State {
             outputs,
             deleted_readings: RangeSet::new(),
             bytes: 0,
-            bytes_a_reading: None,
+            bytes_per_reading: None,
             busy_since: None,
             problem: None,
             read_problem: None,
             rounds: CommitRounds::default(),
             damage: None,
-            news: Vec::new(),
-            rescues: Vec::new(),
+            unreported_losses: Vec::new(),
+            set_aside: Vec::new(),
             damaged_readings: RangeSet::new(),
             damaged_events: 0,
             absent_events: RangeSet::new(),
-            late: Late::Settled,
-            chore: None,
+            late_open: LateOpen::Settled,
+            maintenance_result: None,
             has_packing_left: true,
             closing: false,
         }
@@ -157,21 +157,21 @@ impl State {
     pub fn problem(&self) -> Option<String> {
         let slow = self.busy_since.is_some_and(|since| since.elapsed() > SLOW_COMMIT);
         let unreadable =
-            self.read_problem.as_ref().filter(|(_, at)| at.elapsed() < READ_FAULT_LASTS);
+            self.read_problem.as_ref().filter(|(_, at)| at.elapsed() < READ_FAULT_DURATION);
         self.problem
             .clone()
             .or(unreadable.map(|(reason, _)| reason.clone()))
             .or_else(|| slow.then(|| "the disk is slow: a commit has taken over 3 s".into()))
     }
 
-    pub fn lose(&mut self, records: u64, message: &str) {
+    pub fn count_dropped(&mut self, records: u64, message: &str) {
         self.dropped += records;
-        self.tell(GatewayFault::StoreFull, message);
+        self.report_loss(GatewayFault::StoreFull, message);
     }
 
-    pub fn tell(&mut self, fault: GatewayFault, message: &str) {
-        if self.news.iter().all(|(known, _)| *known != fault) {
-            self.news.push((fault, message.into()));
+    pub fn report_loss(&mut self, fault: GatewayFault, message: &str) {
+        if self.unreported_losses.iter().all(|(known, _)| *known != fault) {
+            self.unreported_losses.push((fault, message.into()));
         }
     }
 }

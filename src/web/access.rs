@@ -13,9 +13,9 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 
-use super::error::{Answer, Refusal};
-use super::server::Client;
-use super::{Operator, Role, Site};
+use super::error::{ApiError, ApiResult};
+use super::server::RemoteClient;
+use super::{AppState, Operator, Role};
 
 pub const READ_TIMEOUT: Duration = Duration::from_secs(60);
 const ACTION_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,27 +31,27 @@ pub struct Caller {
 }
 
 impl Caller {
-    pub fn must_be(&self, least: Role) -> Answer<()> {
+    pub fn require_role(&self, least: Role) -> ApiResult<()> {
         let reason = match self.operator.role {
             role if role >= least => return Ok(()),
             Role::Viewer => "may only read",
             _ => "is no reviewer, and may not sign",
         };
-        Err(Refusal::new(StatusCode::FORBIDDEN, format!("{} {reason}", self.operator.name)))
+        Err(ApiError::new(StatusCode::FORBIDDEN, format!("{} {reason}", self.operator.name)))
     }
 }
 
-fn text(request: &Request, name: impl header::AsHeaderName) -> Option<&str> {
+fn header_text(request: &Request, name: impl header::AsHeaderName) -> Option<&str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
 /// Applies to every request.
-pub async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
+pub async fn guard(State(app): State<Arc<AppState>>, request: Request, next: Next) -> Response {
     let limit = if request.method() == Method::POST { ACTION_TIMEOUT } else { READ_TIMEOUT };
-    let mut response = match check_origin(&site, &request) {
-        Err(refusal) => refusal.into_response(),
+    let mut response = match check_origin(&app, &request) {
+        Err(error) => error.into_response(),
         Ok(()) => tokio::time::timeout(limit, next.run(request)).await.unwrap_or_else(|_| {
-            Refusal::new(StatusCode::REQUEST_TIMEOUT, "the request took too long".into())
+            ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request took too long".into())
                 .into_response()
         }),
     };
@@ -67,14 +67,14 @@ pub async fn guard(State(site): State<Arc<Site>>, request: Request, next: Next) 
     response
 }
 
-fn check_origin(site: &Site, request: &Request) -> Result<(), Refusal> {
-    let forbid = |reason: &str| Err(Refusal::new(StatusCode::FORBIDDEN, reason.into()));
+fn check_origin(app: &AppState, request: &Request) -> Result<(), ApiError> {
+    let forbid = |reason: &str| Err(ApiError::new(StatusCode::FORBIDDEN, reason.into()));
     // A rebinding page can only come under a name of its own, never under a bare address.
-    let host = text(request, header::HOST).unwrap_or_default();
+    let host = header_text(request, header::HOST).unwrap_or_default();
     let known = host.parse::<Authority>().is_ok_and(|authority| {
         let name = authority.host();
         name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-            || site.settings.hosts.iter().any(|known| known.eq_ignore_ascii_case(name))
+            || app.settings.hosts.iter().any(|known| known.eq_ignore_ascii_case(name))
     });
     if !known {
         return forbid(
@@ -84,31 +84,33 @@ fn check_origin(site: &Site, request: &Request) -> Result<(), Refusal> {
     if matches!(*request.method(), Method::GET | Method::HEAD) {
         return Ok(());
     }
-    let foreign = text(request, header::ORIGIN)
+    let foreign = header_text(request, header::ORIGIN)
         .is_some_and(|origin| origin.split_once("://").is_none_or(|(_, rest)| rest != host))
-        || text(request, "sec-fetch-site").is_some_and(|site| site != "same-origin");
+        || header_text(request, "sec-fetch-site").is_some_and(|value| value != "same-origin");
     if foreign { forbid("a request from another site may change nothing") } else { Ok(()) }
 }
 
 /// Applies to everything that holds data. It passes on the [`Caller`], if one has signed in.
 pub async fn authorize(
-    State(site): State<Arc<Site>>,
-    Extension(client): Extension<Client>,
+    State(app): State<Arc<AppState>>,
+    Extension(client): Extension<RemoteClient>,
     mut request: Request,
     next: Next,
 ) -> Response {
-    let page = text(&request, "x-peroxd-page");
+    let page = header_text(&request, "x-peroxd-page");
     // The browser may remember a password from opening a report, which signing out would not end.
-    let basic = text(&request, header::AUTHORIZATION).filter(|_| page != Some("session"));
+    let basic = header_text(&request, header::AUTHORIZATION).filter(|_| page != Some("session"));
     let is_page = page.is_some();
-    let basic = basic.map(decode);
+    let basic = basic.map(decode_basic);
     let is_in_session = basic.is_none();
-    let is_open = site.settings.anonymous_read
+    let is_open = app.settings.anonymous_read
         && request.method() != Method::POST
         && request.uri().path() != "/api/operator";
-    let found = match (basic, site.in_session(request.headers())) {
-        (Some((name, password)), _) => site.prove(&name, &password, client.address).await.map(Some),
-        (None, None) if !is_open => Err(site.stranger("sign in as an operator")),
+    let found = match (basic, app.session_operator(request.headers())) {
+        (Some((name, password)), _) => {
+            app.authenticate(&name, &password, client.address).await.map(Some)
+        }
+        (None, None) if !is_open => Err(app.unauthorized("sign in as an operator")),
         (None, operator) => Ok(operator),
     };
     let mut response = match found {
@@ -118,7 +120,7 @@ pub async fn authorize(
             }
             return next.run(request).await;
         }
-        Err(refusal) => refusal.into_response(),
+        Err(error) => error.into_response(),
     };
     // The page has a dialog of its own, and asks not to get the browser's.
     if response.status() == StatusCode::UNAUTHORIZED && !is_page {
@@ -131,7 +133,7 @@ pub async fn authorize(
 }
 
 /// The name and the password; both are empty if it is no Basic credential.
-fn decode(header: &str) -> (String, String) {
+fn decode_basic(header: &str) -> (String, String) {
     let parts = || {
         let (_, encoded) =
             header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
@@ -143,11 +145,11 @@ fn decode(header: &str) -> (String, String) {
 }
 
 /// Applies to what reads the store, so that one address cannot fill the queue for it.
-pub async fn take_turn(
-    Extension(client): Extension<Client>,
+pub async fn limit_store_queries(
+    Extension(client): Extension<RemoteClient>,
     request: Request,
     next: Next,
 ) -> Response {
-    let _turn = client.turns.acquire().await;
+    let _slot = client.query_slots.acquire().await;
     next.run(request).await
 }

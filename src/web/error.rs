@@ -6,44 +6,44 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
 
-pub struct Refusal {
+pub struct ApiError {
     status: StatusCode,
     message: String,
 }
 
-impl Refusal {
+impl ApiError {
     pub fn new(status: StatusCode, message: String) -> Self {
         Self { status, message }
     }
 }
 
-pub type Answer<T> = Result<T, Refusal>;
+pub type ApiResult<T> = Result<T, ApiError>;
 
-pub fn bad_request(reason: impl ToString) -> Refusal {
-    Refusal::new(StatusCode::BAD_REQUEST, reason.to_string())
+pub fn bad_request(reason: impl ToString) -> ApiError {
+    ApiError::new(StatusCode::BAD_REQUEST, reason.to_string())
 }
 
-pub fn conflict(reason: String) -> Refusal {
-    Refusal::new(StatusCode::CONFLICT, reason)
+pub fn conflict(reason: String) -> ApiError {
+    ApiError::new(StatusCode::CONFLICT, reason)
 }
 
-pub fn unavailable(reason: impl ToString) -> Refusal {
-    Refusal::new(StatusCode::SERVICE_UNAVAILABLE, reason.to_string())
+pub fn unavailable(reason: impl ToString) -> ApiError {
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, reason.to_string())
 }
 
-impl From<JsonRejection> for Refusal {
+impl From<JsonRejection> for ApiError {
     fn from(rejection: JsonRejection) -> Self {
         Self::new(rejection.status(), rejection.body_text())
     }
 }
 
-impl From<QueryRejection> for Refusal {
+impl From<QueryRejection> for ApiError {
     fn from(rejection: QueryRejection) -> Self {
         bad_request(rejection.body_text())
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         (self.status, Json(json!({"error": self.message}))).into_response()
     }

@@ -12,38 +12,38 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::access::READ_TIMEOUT;
-use super::error::{Answer, Refusal, bad_request, unavailable};
-use super::time_range::Span;
-use super::{Shared, Site};
+use super::error::{ApiError, ApiResult, bad_request, unavailable};
+use super::time_range::TimeRangeQuery;
+use super::{App, AppState};
 use crate::clock;
 use crate::model::{ChannelStatus, Field, FieldSet, Keyword, Name, WallTime, exact_json};
-use crate::report::chart::{self, Layout, Picture};
+use crate::report::chart::{self, ChartOptions, Picture};
 use crate::report::{self, Format};
 use crate::store::{self, History, Reader};
 
 /// How far back the saturation chart's trail goes unless asked, and a history too.
-const USUAL_RANGE: Duration = Duration::from_secs(600);
+const DEFAULT_RANGE: Duration = Duration::from_secs(600);
 
 /// Enough to zoom into.
 const CYCLE_SLICES: u32 = 1500;
-const SHORTEST_RANGE_MS: i64 = 1000;
+const MIN_RANGE_MS: i64 = 1000;
 
-impl Site {
-    async fn channel(&self, name: &str) -> Answer<ChannelStatus> {
+impl AppState {
+    async fn channel(&self, name: &str) -> ApiResult<ChannelStatus> {
         let found =
             self.snapshot().await?.channels.into_iter().find(|channel| *channel.name == *name);
-        found.ok_or(Refusal::new(StatusCode::NOT_FOUND, "no channel has that name".into()))
+        found.ok_or(ApiError::new(StatusCode::NOT_FOUND, "no channel has that name".into()))
     }
 
     pub(super) async fn query<T: Send + 'static>(
         &self,
         query: impl Fn(&Reader) -> Result<T, store::Error> + Send + 'static,
-    ) -> Answer<T> {
+    ) -> ApiResult<T> {
         // The permit goes with the work, which outlasts a client that has left.
         let permit = self.queries.clone().acquire_owned().await;
         let store = self.control.store.clone();
         let limited = move |reader: &Reader| {
-            reader.limit_to(READ_TIMEOUT);
+            reader.set_time_limit(READ_TIMEOUT);
             query(reader)
         };
         tokio::task::spawn_blocking(move || {
@@ -58,14 +58,14 @@ impl Site {
     /// `present` draws or encodes it, which is also too slow for the thread that polls and alarms.
     async fn history<T: Send + 'static>(
         &self,
-        asked: &Asked,
+        params: &HistoryQuery,
         fields: FieldSet,
         slices: u32,
         present: impl Fn(&History) -> T + Send + 'static,
-    ) -> Answer<T> {
-        let channel = asked.channel.clone();
-        let times = asked.span.or_recent(&self.zone(), USUAL_RANGE)?;
-        let is_recent = asked.span.from.is_none();
+    ) -> ApiResult<T> {
+        let channel = params.channel.clone();
+        let times = params.range.or_recent(&self.zone(), DEFAULT_RANGE)?;
+        let is_recent = params.range.from.is_none();
         let waiting = self.control.store.waiting_readings(&channel);
         self.query(move |reader| {
             // The time before the store's first reading is no gap, and not worth the room.
@@ -73,7 +73,7 @@ impl Site {
                 .earliest()?
                 .or(waiting.first().map(|reading| reading.time))
                 .filter(|_| is_recent)
-                .map(|first| first.min(WallTime(times.end.0 - SHORTEST_RANGE_MS)));
+                .map(|first| first.min(WallTime(times.end.0 - MIN_RANGE_MS)));
             let start = earliest.unwrap_or(times.start).max(times.start);
             History::new(start..times.end, fields, slices)
                 .filled(reader, &channel, &store::ANY_NUMBER, &waiting)
@@ -84,10 +84,10 @@ impl Site {
 }
 
 #[derive(Deserialize)]
-pub struct Asked {
+pub struct HistoryQuery {
     channel: String,
     #[serde(flatten)]
-    span: Span,
+    range: TimeRangeQuery,
     fields: Option<String>,
     points: Option<u32>,
     width: Option<u32>,
@@ -96,17 +96,17 @@ pub struct Asked {
     zone: Option<i32>,
 }
 
-impl Asked {
-    fn fields(&self) -> Answer<Option<Vec<Field>>> {
+impl HistoryQuery {
+    fn fields(&self) -> ApiResult<Option<Vec<Field>>> {
         let field = |name: &str| {
             Field::from_name(name).ok_or_else(|| bad_request(format!("`{name}` is not a field")))
         };
         self.fields.as_ref().map(|list| list.split(',').map(field).collect()).transpose()
     }
 
-    fn layout(&self) -> Layout {
-        let side = |asked: Option<u32>, usual| asked.unwrap_or(usual).clamp(160, 4000);
-        Layout {
+    fn chart_options(&self) -> ChartOptions {
+        let side = |pixels: Option<u32>, default| pixels.unwrap_or(default).clamp(160, 4000);
+        ChartOptions {
             width: side(self.width, 800),
             height: side(self.height, 400),
             zone_minutes: self.zone.unwrap_or(0).clamp(-1440, 1440),
@@ -115,94 +115,94 @@ impl Asked {
 }
 
 pub async fn history(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Response> {
-    let Query(asked) = query?;
-    let fields = asked.fields()?.map_or(FieldSet::ALL, |fields| FieldSet::of(&fields));
-    let points = Some(asked.points.unwrap_or(1000)).filter(|points| (2..=4000).contains(points));
+    State(app): App,
+    query: Result<Query<HistoryQuery>, QueryRejection>,
+) -> ApiResult<Response> {
+    let Query(params) = query?;
+    let fields = params.fields()?.map_or(FieldSet::ALL, |fields| FieldSet::of(&fields));
+    let points = Some(params.points.unwrap_or(1000)).filter(|points| (2..=4000).contains(points));
     let slices = points.ok_or_else(|| bad_request("`points` must be from 2 to 4000"))? / 2;
-    let name = asked.channel.clone();
-    let (readings, json) = site
-        .history(&asked, fields, slices, move |history| {
+    let name = params.channel.clone();
+    let (readings, json) = app
+        .history(&params, fields, slices, move |history| {
             (history.readings, history.json(&name).to_string())
         })
         .await?;
     // A channel that has left the config still has its history.
     if readings == 0 {
-        site.channel(&asked.channel).await?;
+        app.channel(&params.channel).await?;
     }
     Ok(([(CONTENT_TYPE, "application/json")], json).into_response())
 }
 
-fn svg(drawn: Result<Picture, chart::Error>) -> Answer<Response> {
+fn svg(drawn: Result<Picture, chart::ChartError>) -> ApiResult<Response> {
     Ok(([(CONTENT_TYPE, "image/svg+xml")], drawn.map_err(unavailable)?.svg().into_string())
         .into_response())
 }
 
 pub async fn trend(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Response> {
-    let Query(asked) = query?;
-    let channel = site.channel(&asked.channel).await?;
-    let layout = asked.layout();
+    State(app): App,
+    query: Result<Query<HistoryQuery>, QueryRejection>,
+) -> ApiResult<Response> {
+    let Query(params) = query?;
+    let channel = app.channel(&params.channel).await?;
+    let options = params.chart_options();
     let usual = if channel.has_peroxide { Field::H2o2Ppm } else { Field::FrostPoint };
-    let lower = asked.fields()?.and_then(|fields| fields.first().copied()).unwrap_or(usual);
+    let lower = params.fields()?.and_then(|fields| fields.first().copied()).unwrap_or(usual);
     let draw =
-        move |history: &History| svg(chart::trend(history, lower, &channel.limits, &[], layout));
-    site.history(&asked, chart::trend_fields(lower), layout.width / 2, draw).await?
+        move |history: &History| svg(chart::trend(history, lower, &channel.limits, &[], options));
+    app.history(&params, chart::trend_fields(lower), options.width / 2, draw).await?
 }
 
 pub async fn saturation(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Response> {
-    let Query(asked) = query?;
-    let channel = site.channel(&asked.channel).await?;
-    let present = channel.reading.filter(|_| !channel.stale && asked.span.to.is_none());
-    let layout = asked.layout();
+    State(app): App,
+    query: Result<Query<HistoryQuery>, QueryRejection>,
+) -> ApiResult<Response> {
+    let Query(params) = query?;
+    let channel = app.channel(&params.channel).await?;
+    let present = channel.reading.filter(|_| !channel.stale && params.range.to.is_none());
+    let options = params.chart_options();
     let draw = move |history: &History| {
-        svg(chart::saturation(history, present.as_ref().map(|reading| &reading.values), layout))
+        svg(chart::saturation(history, present.as_ref().map(|reading| &reading.values), options))
     };
-    site.history(&asked, FieldSet::default(), 200, draw).await?
+    app.history(&params, FieldSet::default(), 200, draw).await?
 }
 
 #[derive(Deserialize)]
-pub struct CyclesAsked {
+pub struct CyclesQuery {
     channel: Option<String>,
     limit: Option<u32>,
 }
 
 /// Running cycles first, then finished ones, newest first.
 pub async fn cycles(
-    State(site): Shared,
-    query: Result<Query<CyclesAsked>, QueryRejection>,
-) -> Answer<Json<Value>> {
-    let Query(CyclesAsked { channel, limit }) = query?;
-    let running = site.snapshot().await?.chambers.into_iter().filter_map(|chamber| chamber.cycle);
+    State(app): App,
+    query: Result<Query<CyclesQuery>, QueryRejection>,
+) -> ApiResult<Json<Value>> {
+    let Query(CyclesQuery { channel, limit }) = query?;
+    let running = app.snapshot().await?.chambers.into_iter().filter_map(|chamber| chamber.cycle);
     let mut cycles: Vec<_> = running
         .filter(|cycle| channel.as_deref().is_none_or(|wanted| *wanted == *cycle.channel))
         .collect();
     cycles.extend(
-        site.query(move |reader| reader.cycles(channel.as_deref(), limit.unwrap_or(100).min(1000)))
+        app.query(move |reader| reader.cycles(channel.as_deref(), limit.unwrap_or(100).min(1000)))
             .await?,
     );
     Ok(Json(exact_json(&cycles)))
 }
 
-fn no_such_cycle(id: u64) -> Refusal {
-    Refusal::new(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}"))
+fn no_such_cycle(id: u64) -> ApiError {
+    ApiError::new(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}"))
 }
 
 /// One channel's, also once its readings have expired.
 pub async fn cycle_history(
-    State(site): Shared,
+    State(app): App,
     Path(id): Path<u64>,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Json<Value>> {
+    query: Result<Query<HistoryQuery>, QueryRejection>,
+) -> ApiResult<Json<Value>> {
     let name = Name::from(query?.0.channel);
-    let history = site.query(move |reader| {
+    let history = app.query(move |reader| {
         let recorded = reader.cycle(id)?.filter(|it| it.cycle.channel_names().contains(&&name));
         recorded
             .map(|it| Ok(reader.cycle_history(&it, &name, CYCLE_SLICES)?.json(&name)))
@@ -212,12 +212,12 @@ pub async fn cycle_history(
 }
 
 /// `ID`, or `ID.pdf`.
-pub async fn report(State(site): Shared, Path(name): Path<String>) -> Answer<Response> {
+pub async fn report(State(app): App, Path(name): Path<String>) -> ApiResult<Response> {
     let (id, format) =
         name.strip_suffix(".pdf").map_or((&*name, Format::Html), |id| (id, Format::Pdf));
     let id = id.parse().map_err(|_| bad_request("a cycle's id is a number"))?;
-    let zone = site.zone();
-    let written = site.query(move |reader| {
+    let zone = app.zone();
+    let written = app.query(move |reader| {
         Ok(report::compose(reader, id, &zone, clock::now().wall)?.map(|it| it.write(format)))
     });
     let bytes = written.await?.ok_or(no_such_cycle(id))?.map_err(unavailable)?;

@@ -8,16 +8,16 @@ use axum::extract::{Query, State};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::error::Answer;
-use super::time_range::Span;
-use super::{Shared, Site};
+use super::error::ApiResult;
+use super::time_range::TimeRangeQuery;
+use super::{App, AppState};
 use crate::model::{Change, EventKind, Keyword, Severity, Snapshot, exact_json};
 use crate::store::{Filter, StoredEvent};
 
 #[derive(Deserialize)]
-pub struct Asked {
+pub struct EventsQuery {
     #[serde(flatten)]
-    span: Span,
+    range: TimeRangeQuery,
     /// Both are lists, with commas.
     r#type: Option<String>,
     channel: Option<String>,
@@ -27,14 +27,14 @@ pub struct Asked {
     limit: Option<u32>,
 }
 
-impl Asked {
-    fn filter(self, site: &Site) -> Answer<Filter> {
+impl EventsQuery {
+    fn filter(self, app: &AppState) -> ApiResult<Filter> {
         let list = |text: Option<String>| {
             let items = text.iter().flat_map(|text| text.split(','));
             items.filter(|item| !item.is_empty()).map(String::from).collect()
         };
         Ok(Filter {
-            times: self.span.or_all(&site.zone())?,
+            times: self.range.or_all(&app.zone())?,
             types: list(self.r#type),
             channels: list(self.channel),
             severity: self.severity,
@@ -79,15 +79,15 @@ fn describe(stored: &StoredEvent) -> Value {
 }
 
 pub async fn events(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Json<Vec<Value>>> {
-    let Query(mut asked) = query?;
+    State(app): App,
+    query: Result<Query<EventsQuery>, QueryRejection>,
+) -> ApiResult<Json<Vec<Value>>> {
+    let Query(mut params) = query?;
     let plain = |text: &str| text.to_lowercase().replace('_', " ");
-    let wanted = asked.text.take().map(|text| plain(&text));
+    let wanted = params.text.take().map(|text| plain(&text));
     let mut labelled = HashSet::new();
     if let Some(wanted) = &wanted {
-        let Snapshot { channels, chambers, .. } = site.snapshot().await?;
+        let Snapshot { channels, chambers, .. } = app.snapshot().await?;
         let places = channels
             .into_iter()
             .map(|it| (it.name, it.label))
@@ -107,17 +107,17 @@ pub async fn events(
         };
         (wanted.as_ref().is_none_or(has) || labelled.contains(place)).then_some(json)
     };
-    let most = asked.limit.unwrap_or(100).min(1000);
-    let filter = asked.filter(&site)?;
-    site.query(move |reader| reader.journal(&filter, most as usize, &keep).map(Json)).await
+    let limit = params.limit.unwrap_or(100).min(1000);
+    let filter = params.filter(&app)?;
+    app.query(move |reader| reader.journal(&filter, limit as usize, &keep).map(Json)).await
 }
 
 pub async fn frequent(
-    State(site): Shared,
-    query: Result<Query<Asked>, QueryRejection>,
-) -> Answer<Json<Value>> {
-    let Query(asked) = query?;
-    let most = asked.limit.unwrap_or(10).min(1000);
-    let filter = asked.filter(&site)?;
-    site.query(move |reader| Ok(Json(json!(reader.frequent_alarms(&filter, most)?)))).await
+    State(app): App,
+    query: Result<Query<EventsQuery>, QueryRejection>,
+) -> ApiResult<Json<Value>> {
+    let Query(params) = query?;
+    let limit = params.limit.unwrap_or(10).min(1000);
+    let filter = params.filter(&app)?;
+    app.query(move |reader| Ok(Json(json!(reader.frequent_alarms(&filter, limit)?)))).await
 }

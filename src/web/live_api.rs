@@ -9,30 +9,30 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::access::Caller;
-use super::error::{Answer, bad_request, conflict, unavailable};
-use super::server::Client;
+use super::error::{ApiResult, bad_request, conflict, unavailable};
+use super::server::RemoteClient;
 use super::sign_in::describe;
-use super::{Operator, Role, Shared, Site};
+use super::{App, AppState, Operator, Role};
 use crate::model::{
     Action, AlarmCommand, Meaning, NoteCommand, Operation, Signature, Snapshot, exact_json,
 };
 
-impl Site {
-    pub(super) async fn snapshot(&self) -> Answer<Snapshot> {
+impl AppState {
+    pub(super) async fn snapshot(&self) -> ApiResult<Snapshot> {
         self.control.snapshot().await.map_err(unavailable)
     }
 
     async fn json_view(
         &self,
         view: impl FnOnce(&Snapshot) -> Value + Send + 'static,
-    ) -> Answer<Response> {
+    ) -> ApiResult<Response> {
         let text = self.control.view(|it| view(it).to_string()).await.map_err(unavailable)?;
         Ok(([(CONTENT_TYPE, "application/json")], text).into_response())
     }
 }
 
-pub async fn state(State(site): Shared, caller: Option<Extension<Caller>>) -> Answer<Response> {
-    site.json_view(|snapshot| {
+pub async fn state(State(app): App, caller: Option<Extension<Caller>>) -> ApiResult<Response> {
+    app.json_view(|snapshot| {
         let mut state = snapshot.json();
         state["operator"] = json!(caller.map(|caller| describe(&caller.operator)));
         state
@@ -40,27 +40,27 @@ pub async fn state(State(site): Shared, caller: Option<Extension<Caller>>) -> An
     .await
 }
 
-pub async fn channels(State(site): Shared) -> Answer<Response> {
-    site.json_view(Snapshot::channels_json).await
+pub async fn channels(State(app): App) -> ApiResult<Response> {
+    app.json_view(Snapshot::channels_json).await
 }
 
-pub async fn alarms(State(site): Shared) -> Answer<Response> {
-    site.json_view(Snapshot::alarms_json).await
+pub async fn alarms(State(app): App) -> ApiResult<Response> {
+    app.json_view(Snapshot::alarms_json).await
 }
 
-pub async fn health(State(site): Shared) -> Answer<Response> {
-    site.json_view(|snapshot| exact_json(&snapshot.health)).await
+pub async fn health(State(app): App) -> ApiResult<Response> {
+    app.json_view(|snapshot| exact_json(&snapshot.health)).await
 }
 
-pub async fn metrics(State(site): Shared) -> Answer<impl IntoResponse> {
-    let text = site.control.view(super::metrics::render).await.map_err(unavailable)?;
+pub async fn metrics(State(app): App) -> ApiResult<impl IntoResponse> {
+    let text = app.control.view(super::metrics::render).await.map_err(unavailable)?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
 /// Well while the engine answers and the store takes writes. An absent probe or server is not
 /// the daemon's illness, and a restart would not mend it.
-pub async fn healthz(State(site): Shared) -> Answer<&'static str> {
-    site.snapshot()
+pub async fn healthz(State(app): App) -> ApiResult<&'static str> {
+    app.snapshot()
         .await?
         .health
         .store
@@ -75,28 +75,28 @@ pub async fn operator(Extension(caller): Extension<Caller>) -> Json<Value> {
 // A change comes only as JSON, which no form on another site can send.
 
 pub async fn act(
-    State(site): Shared,
+    State(app): App,
     Extension(caller): Extension<Caller>,
     body: Result<Json<AlarmCommand>, JsonRejection>,
-) -> Answer<Json<Value>> {
-    caller.must_be(Role::Operator)?;
+) -> ApiResult<Json<Value>> {
+    caller.require_role(Role::Operator)?;
     let command = AlarmCommand { operator: Some(caller.operator.name.to_string()), ..body?.0 };
     let has_reason = command.comment.as_ref().is_some_and(|it| !it.trim().is_empty());
     if command.action == Action::Disable && caller.is_in_session && !has_reason {
         return Err(bad_request("give the reason for taking this alarm out of service"));
     }
-    let changed = site.control.recorded(site.control.command(command, Operation::WEB.into())).await;
+    let changed = app.control.recorded(app.control.command(command, Operation::WEB.into())).await;
     Ok(Json(json!({"changed": changed.map_err(conflict)?})))
 }
 
 pub async fn note(
-    State(site): Shared,
+    State(app): App,
     Extension(caller): Extension<Caller>,
     body: Result<Json<NoteCommand>, JsonRejection>,
-) -> Answer<Json<Value>> {
-    caller.must_be(Role::Operator)?;
+) -> ApiResult<Json<Value>> {
+    caller.require_role(Role::Operator)?;
     let command = NoteCommand { operator: Some(caller.operator.name.to_string()), ..body?.0 };
-    let id = site.control.recorded(site.control.note(command, Operation::WEB.into())).await;
+    let id = app.control.recorded(app.control.note(command, Operation::WEB.into())).await;
     Ok(Json(json!({"cycle": id.map_err(conflict)?})))
 }
 
@@ -113,18 +113,18 @@ pub struct Signing {
 }
 
 pub async fn sign(
-    State(site): Shared,
+    State(app): App,
     Extension(caller): Extension<Caller>,
-    Extension(client): Extension<Client>,
+    Extension(client): Extension<RemoteClient>,
     body: Result<Json<Signing>, JsonRejection>,
-) -> Answer<Json<Value>> {
-    caller.must_be(Role::Reviewer)?;
+) -> ApiResult<Json<Value>> {
+    caller.require_role(Role::Reviewer)?;
     let Json(Signing { cycle, meaning, comment, password, notes }) = body?;
     let Operator { name, full_name, .. } = caller.operator;
     let by =
         Operation::new(Some(&name), Operation::WEB, comment.as_deref()).map_err(bad_request)?;
-    site.prove(&name, &password, client.address).await?;
+    app.authenticate(&name, &password, client.address).await?;
     let signature = Signature { by, full_name, meaning, cycle_hash: [0; 32], notes: 0 };
-    site.control.sign(cycle, notes, signature).await.map_err(conflict)?;
+    app.control.sign(cycle, notes, signature).await.map_err(conflict)?;
     Ok(Json(json!({"cycle": cycle})))
 }

@@ -8,13 +8,13 @@ use crate::model::Name;
 
 pub const MAX_FAILURES: u32 = 10;
 /// Failures are forgotten, and a lock ends, this long after the last.
-const MEMORY: Duration = Duration::from_secs(60);
+const LOCK_DURATION: Duration = Duration::from_secs(60);
 const MAX_ENTRIES: usize = 10_000;
-const MAX_RECORDED_A_MINUTE: u32 = 20;
+const MAX_RECORDED_PER_MINUTE: u32 = 20;
 
 /// Whose wrong passwords are counted together.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Claimant {
+pub struct LockoutKey {
     /// `None` for a name that no operator has, so all unknown names count as one.
     pub operator: Option<Name>,
     pub address: IpAddr,
@@ -28,21 +28,21 @@ struct Failures {
 
 #[derive(Default)]
 pub struct Lockout {
-    failures: HashMap<Claimant, Failures>,
+    failures: HashMap<LockoutKey, Failures>,
     /// The minute of the monotonic clock in which the last lock started.
     minute: u64,
     locks_in_minute: u32,
 }
 
 impl Lockout {
-    pub fn is_locked(&self, who: &Claimant, now: Duration) -> bool {
-        let is_lock = |it: &Failures| it.count >= MAX_FAILURES && now < it.last_at + MEMORY;
+    pub fn is_locked(&self, who: &LockoutKey, now: Duration) -> bool {
+        let is_lock = |it: &Failures| it.count >= MAX_FAILURES && now < it.last_at + LOCK_DURATION;
         self.failures.get(who).is_some_and(is_lock)
     }
 
     /// Returns whether this starts a lock that is to go on record, which a flood must not fill.
-    pub fn fail(&mut self, who: Claimant, now: Duration) -> bool {
-        self.failures.retain(|_, it| now < it.last_at + MEMORY);
+    pub fn fail(&mut self, who: LockoutKey, now: Duration) -> bool {
+        self.failures.retain(|_, it| now < it.last_at + LOCK_DURATION);
         if self.failures.len() >= MAX_ENTRIES {
             let least = self.failures.iter().min_by_key(|(_, it)| (it.count, it.last_at));
             if let Some(key) = least.map(|(key, _)| key.clone()) {
@@ -61,7 +61,7 @@ impl Lockout {
             self.locks_in_minute = 0;
         }
         self.locks_in_minute += 1;
-        self.locks_in_minute <= MAX_RECORDED_A_MINUTE
+        self.locks_in_minute <= MAX_RECORDED_PER_MINUTE
     }
 }
 
@@ -71,7 +71,7 @@ mod tests {
 
     #[test]
     fn a_lock_is_for_one_name_at_one_address_and_for_a_minute() {
-        let who = |name: &str, host: u8| Claimant {
+        let who = |name: &str, host: u8| LockoutKey {
             operator: Some(name.into()),
             address: IpAddr::from([192, 0, 2, host]),
         };

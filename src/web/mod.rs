@@ -29,7 +29,7 @@ pub use self::tls::Identity;
 use crate::control::Control;
 use crate::model::Zone;
 
-const LARGEST_REQUEST: usize = 16 << 10;
+const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// The store is read on threads that share the gateway's few cores with the polling.
 const MAX_QUERIES: usize = 2;
 
@@ -72,22 +72,22 @@ pub struct Settings {
     pub identity: Option<Identity>,
 }
 
-struct Site {
+struct AppState {
     settings: Settings,
     control: Control,
-    door: sign_in::Door,
+    authenticator: sign_in::Authenticator,
     queries: Arc<Semaphore>,
 }
 
-impl Site {
+impl AppState {
     fn zone(&self) -> Zone {
         self.control.zone.borrow().clone()
     }
 }
 
-type Shared = State<Arc<Site>>;
+type App = State<Arc<AppState>>;
 
-fn routes(site: Arc<Site>) -> Router {
+fn routes(app: Arc<AppState>) -> Router {
     let asset = |kind: &'static str, text: &'static str| {
         get(move || async move { ([(CONTENT_TYPE, kind)], text) })
     };
@@ -103,7 +103,7 @@ fn routes(site: Arc<Site>) -> Router {
         .route("/chart/trend", get(history_api::trend))
         .route("/chart/saturation", get(history_api::saturation))
         .route("/report/{id}", get(history_api::report))
-        .route_layer(middleware::from_fn(access::take_turn))
+        .route_layer(middleware::from_fn(access::limit_store_queries))
         .route("/api/state", get(live_api::state))
         .route("/api/channels", get(live_api::channels))
         .route("/api/alarms", get(live_api::alarms).post(live_api::act))
@@ -112,16 +112,16 @@ fn routes(site: Arc<Site>) -> Router {
         .route("/api/signatures", post(live_api::sign))
         .route("/api/operator", get(live_api::operator))
         .route("/metrics", get(live_api::metrics))
-        .layer(middleware::from_fn_with_state(site.clone(), access::authorize))
+        .layer(middleware::from_fn_with_state(app.clone(), access::authorize))
         // These hold no data, and the page must load before anyone can sign in.
         .route("/", asset("text/html; charset=utf-8", include_str!("page/index.html")))
         .route("/page.css", asset("text/css; charset=utf-8", include_str!("page/page.css")))
         .merge(scripts)
         .route("/api/session", post(sign_in::open).delete(sign_in::close))
         .route("/healthz", get(live_api::healthz))
-        .layer(middleware::from_fn_with_state(site.clone(), access::guard))
-        .layer(DefaultBodyLimit::max(LARGEST_REQUEST))
-        .with_state(site)
+        .layer(middleware::from_fn_with_state(app.clone(), access::guard))
+        .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
+        .with_state(app)
 }
 
 pub async fn serve(settings: Settings, control: Control) {
@@ -129,8 +129,13 @@ pub async fn serve(settings: Settings, control: Control) {
     let queries = Arc::new(Semaphore::new(MAX_QUERIES));
     match settings.identity.as_ref().map(Identity::acceptor).transpose() {
         Ok(acceptor) => {
-            let site = Site { settings, control, door: sign_in::Door::default(), queries };
-            server::serve(address, acceptor, routes(Arc::new(site))).await;
+            let app = AppState {
+                settings,
+                control,
+                authenticator: sign_in::Authenticator::default(),
+                queries,
+            };
+            server::serve(address, acceptor, routes(Arc::new(app))).await;
         }
         Err(problem) => tracing::error!("cannot serve the page: {problem}"),
     }

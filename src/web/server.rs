@@ -15,25 +15,25 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::{LARGEST_REQUEST, MAX_QUERIES, tls};
+use super::{MAX_QUERIES, MAX_REQUEST_BYTES, tls};
 use crate::{clock, lock};
 
 const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Frees the place of a client that has stopped reading.
-const LONGEST_CONNECTION: Duration = Duration::from_secs(300);
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(300);
 
 /// What the connections from one address share.
 #[derive(Clone)]
-pub struct Client {
+pub struct RemoteClient {
     pub address: IpAddr,
     /// Its places in the queue for the store.
-    pub turns: Arc<Semaphore>,
+    pub query_slots: Arc<Semaphore>,
 }
 
 /// Dropping it hangs up, so a reload really revokes a credential.
 struct Connection {
-    client: Client,
+    client: RemoteClient,
     /// When it was opened, or last sent a request.
     used_at: Arc<Mutex<Duration>>,
     task: JoinHandle<()>,
@@ -86,15 +86,18 @@ async fn listen(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Rout
         connections.retain(|connection| !connection.task.is_finished());
         let address = peer.ip().to_canonical();
         let known = connections.iter().find(|connection| connection.client.address == address);
-        let fresh = || Client { address, turns: Arc::new(Semaphore::new(MAX_QUERIES)) };
+        let fresh = || RemoteClient { address, query_slots: Arc::new(Semaphore::new(MAX_QUERIES)) };
         let client = known.map_or_else(fresh, |connection| connection.client.clone());
         let used_at = Arc::new(Mutex::new(clock::monotonic()));
-        let line =
-            Line { routes: routes.clone(), client: client.clone(), used_at: used_at.clone() };
-        let task = tokio::spawn(line.run(stream, acceptor.clone()));
+        let handler = ConnectionHandler {
+            routes: routes.clone(),
+            client: client.clone(),
+            used_at: used_at.clone(),
+        };
+        let task = tokio::spawn(handler.run(stream, acceptor.clone()));
         connections.push(Connection { client, used_at, task });
         if connections.len() > MAX_CONNECTIONS {
-            connections.swap_remove(most_expendable(&connections));
+            connections.swap_remove(choose_to_close(&connections));
         }
         // A burst of connections must not push out one that has had no turn yet.
         tokio::task::yield_now().await;
@@ -102,7 +105,7 @@ async fn listen(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Rout
 }
 
 /// Of the address that has most, the one that was used longest ago.
-fn most_expendable(all: &[Connection]) -> usize {
+fn choose_to_close(all: &[Connection]) -> usize {
     let rank = |&index: &usize| {
         let own = &all[index];
         let share = all.iter().filter(|other| other.client.address == own.client.address).count();
@@ -111,22 +114,22 @@ fn most_expendable(all: &[Connection]) -> usize {
     (0..all.len()).min_by_key(rank).unwrap_or(0)
 }
 
-struct Line {
+struct ConnectionHandler {
     routes: Router,
-    client: Client,
+    client: RemoteClient,
     used_at: Arc<Mutex<Duration>>,
 }
 
-impl Line {
+impl ConnectionHandler {
     async fn run(self, stream: TcpStream, acceptor: Option<SslAcceptor>) {
         let _ = stream.set_nodelay(true);
-        let Some(acceptor) = acceptor else { return self.converse(stream).await };
+        let Some(acceptor) = acceptor else { return self.serve_http(stream).await };
         if let Ok(Ok(stream)) = timeout(HEADER_TIMEOUT, tls::accept(&acceptor, stream)).await {
-            self.converse(stream).await;
+            self.serve_http(stream).await;
         }
     }
 
-    async fn converse(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin) {
         let routes = TowerToHyperService::new(self.routes);
         let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
             *lock(&self.used_at) = clock::monotonic();
@@ -136,8 +139,8 @@ impl Line {
         let connection = hyper::server::conn::http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEADER_TIMEOUT)
-            .max_buf_size(LARGEST_REQUEST)
+            .max_buf_size(MAX_REQUEST_BYTES)
             .serve_connection(TokioIo::new(stream), service);
-        let _ = timeout(LONGEST_CONNECTION, connection).await;
+        let _ = timeout(MAX_CONNECTION_AGE, connection).await;
     }
 }

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use crate::model::Name;
 
-const MAX_FOR_ONE_NAME: usize = 32;
+const MAX_SESSIONS_PER_NAME: usize = 32;
 
 struct OperatorSession {
     name: Name,
@@ -25,7 +25,7 @@ impl Sessions {
     pub fn open(&mut self, name: &Name, now: Duration, length: Duration) -> Option<String> {
         self.by_hash.retain(|_, session| now < session.ends_at);
         let own = || self.by_hash.iter().filter(|(_, session)| session.name == *name);
-        if own().count() >= MAX_FOR_ONE_NAME {
+        if own().count() >= MAX_SESSIONS_PER_NAME {
             let (&oldest, _) = own().min_by_key(|(_, session)| session.ends_at)?;
             self.by_hash.remove(&oldest);
         }

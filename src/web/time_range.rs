@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::error::{Answer, bad_request};
+use super::error::{ApiResult, bad_request};
 use crate::clock;
 use crate::model::{WallTime, Zone, parse_duration};
 
 #[derive(Deserialize)]
-pub struct Span {
+pub struct TimeRangeQuery {
     pub from: Option<String>,
     pub to: Option<String>,
     /// Instead of `from`: a duration before `to`.
     last: Option<String>,
 }
 
-impl Span {
+impl TimeRangeQuery {
     /// It ends now, and is `usual` long, unless asked.
-    pub fn or_recent(&self, zone: &Zone, usual: Duration) -> Answer<Range<WallTime>> {
+    pub fn or_recent(&self, zone: &Zone, usual: Duration) -> ApiResult<Range<WallTime>> {
         let time = |text: &Option<String>| {
             text.as_ref()
                 .map(|it| zone.parse(it, clock::now().wall))
@@ -33,7 +33,7 @@ impl Span {
     }
 
     /// It is open at either end, unless asked: the clock may have been put back.
-    pub fn or_all(&self, zone: &Zone) -> Answer<Range<WallTime>> {
+    pub fn or_all(&self, zone: &Zone) -> ApiResult<Range<WallTime>> {
         let range = self.or_recent(zone, WallTime::MAX.since(WallTime::MIN))?;
         Ok(range.start..if self.to.is_some() { range.end } else { WallTime::MAX })
     }

@@ -3,7 +3,7 @@
 use krilla::text::{Font, GlyphId, KrillaGlyph};
 use ttf_parser::Face;
 
-use crate::report::escape::visible;
+use crate::report::escape::escape_unprintable;
 
 pub struct Typeface {
     face: Face<'static>,
@@ -16,8 +16,8 @@ impl Typeface {
     }
 
     /// Nothing is shaped, so scripts that run from the right would read wrongly, and go by their codes too.
-    pub fn visible(&self, text: &str) -> String {
-        visible(text, |character| {
+    pub fn escape_unprintable(&self, text: &str) -> String {
+        escape_unprintable(text, |character| {
             let is_unfit = matches!(character, '\u{590}'..='\u{8ff}' | '\u{200c}' | '\u{200d}' | '\u{e000}'..='\u{f8ff}' | '\u{fb1d}'..='\u{feff}');
             !is_unfit && self.face.glyph_index(character).is_some_and(|glyph| glyph.0 != 0)
         })
@@ -58,7 +58,7 @@ impl Typeface {
 
     /// Breaks at a space if it can, and else anywhere. There is always a line.
     pub fn wrap(&self, text: &str, size: f32, room: f32) -> Vec<String> {
-        let text = self.visible(text);
+        let text = self.escape_unprintable(text);
         let mut lines = Vec::new();
         let mut rest = text.trim();
         loop {
@@ -87,7 +87,7 @@ mod tests {
     #[test]
     fn wrapping_loses_nothing_and_what_the_font_lacks_is_its_code() {
         let face = Typeface::new(dejavu::sans::regular()).unwrap();
-        assert_eq!(face.visible("H₂O₂ 批 \u{202e}ü"), "H₂O₂ [U+6279] [U+202E]ü");
+        assert_eq!(face.escape_unprintable("H₂O₂ 批 \u{202e}ü"), "H₂O₂ [U+6279] [U+202E]ü");
         let text = format!("six trays {} of vials", "x".repeat(200));
         for room in [1.0, 40.0, 300.0] {
             let lines = face.wrap(&text, 10.0, room);

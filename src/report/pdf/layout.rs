@@ -1,7 +1,7 @@
 //! Lays a document's blocks out on A4 pages. Lengths are points, from the top left.
 
 use super::font::Typeface;
-use crate::report::document::{Block, Document, Text, Tone};
+use crate::report::document::{Document, Element, Text, Tone};
 use crate::report::picture::{Colour, Picture, Shape};
 
 pub const PAGE_WIDTH: f32 = 595.3;
@@ -9,12 +9,12 @@ pub const PAGE_HEIGHT: f32 = 841.9;
 const MARGIN: f32 = 42.0;
 const WIDTH: f32 = PAGE_WIDTH - 2.0 * MARGIN;
 const BOTTOM: f32 = PAGE_HEIGHT - 56.0;
-const BODY: f32 = 8.5;
+const BODY_SIZE: f32 = 8.5;
 const LEADING: f32 = 1.35;
 const GUTTER: f32 = 8.0;
-const RULE: Colour = (0xd0, 0xd4, 0xd8);
+const RULE_COLOUR: Colour = (0xd0, 0xd4, 0xd8);
 
-pub enum Mark<'a> {
+pub enum DrawCommand<'a> {
     /// At its baseline.
     Text {
         text: String,
@@ -22,16 +22,16 @@ pub enum Mark<'a> {
         size: f32,
         face: &'a Typeface,
     },
-    Line {
+    Polyline {
         points: Vec<(f32, f32)>,
         width: f32,
     },
-    Area(Vec<(f32, f32)>),
+    Polygon(Vec<(f32, f32)>),
 }
 
-pub type Page<'a> = Vec<(Mark<'a>, Colour)>;
+pub type Page<'a> = Vec<(DrawCommand<'a>, Colour)>;
 
-pub struct Sheets<'a> {
+pub struct Paginator<'a> {
     regular: &'a Typeface,
     bold: &'a Typeface,
     pages: Vec<Page<'a>>,
@@ -48,20 +48,20 @@ fn colour(tone: Tone) -> Colour {
     }
 }
 
-impl<'a> Sheets<'a> {
+impl<'a> Paginator<'a> {
     pub fn lay_out(
         document: &Document,
         regular: &'a Typeface,
         bold: &'a Typeface,
     ) -> Vec<Page<'a>> {
-        let mut sheets = Self { regular, bold, pages: vec![Vec::new()], y: MARGIN };
-        sheets.paragraph(&Tone::Strong.text(&document.title), 15.0, 0.0);
-        for (index, block) in document.blocks.iter().enumerate() {
-            sheets.block(block, &document.blocks[index + 1..]);
+        let mut paginator = Self { regular, bold, pages: vec![Vec::new()], y: MARGIN };
+        paginator.paragraph(&Tone::Strong.text(&document.title), 15.0, 0.0);
+        for (index, element) in document.elements.iter().enumerate() {
+            paginator.element(element, &document.elements[index + 1..]);
         }
-        let count = sheets.pages.len();
+        let count = paginator.pages.len();
         let size = 7.0;
-        for (index, page) in sheets.pages.iter_mut().enumerate() {
+        for (index, page) in paginator.pages.iter_mut().enumerate() {
             let number = format!("Page {} of {count}", index + 1);
             let right = MARGIN + WIDTH - regular.width(&number, size);
             let lines = regular.wrap(&document.footer, size, WIDTH - 80.0).into_iter().zip(0u8..);
@@ -69,18 +69,21 @@ impl<'a> Sheets<'a> {
                 lines.map(|(text, line)| (text, MARGIN, line)).chain([(number, right, 0)])
             {
                 let at = (x, BOTTOM + 22.0 + f32::from(line) * size * LEADING);
-                page.push((Mark::Text { text, at, size, face: regular }, colour(Tone::Soft)));
+                page.push((
+                    DrawCommand::Text { text, at, size, face: regular },
+                    colour(Tone::Soft),
+                ));
             }
         }
-        sheets.pages
+        paginator.pages
     }
 
-    fn block(&mut self, block: &Block, following: &[Block]) {
+    fn element(&mut self, element: &Element, following: &[Element]) {
         self.y += 5.0;
-        match block {
-            Block::Heading(text) | Block::Subheading(text) => {
-                let first = following.iter().find(|it| !matches!(it, Block::Subheading(_)));
-                let below = if let Some(Block::Picture(it)) = first {
+        match element {
+            Element::Heading(text) | Element::Subheading(text) => {
+                let first = following.iter().find(|it| !matches!(it, Element::Subheading(_)));
+                let below = if let Some(Element::Picture(it)) = first {
                     WIDTH * it.height as f32 / it.width as f32
                 } else {
                     35.0
@@ -88,17 +91,17 @@ impl<'a> Sheets<'a> {
                 self.y += 6.0;
                 // A heading needs the room of a subheading too.
                 let (size, own) =
-                    if matches!(block, Block::Heading(_)) { (11.0, 70.0) } else { (9.0, 30.0) };
+                    if matches!(element, Element::Heading(_)) { (11.0, 70.0) } else { (9.0, 30.0) };
                 self.make_room(below + own);
                 self.paragraph(&Tone::Strong.text(text), size, 0.0);
             }
-            Block::Verdict(line, reasons) => {
+            Element::Verdict(line, reasons) => {
                 let top = self.y;
                 let page = self.pages.len();
                 self.y += 6.0;
                 self.paragraph(line, 11.5, 8.0);
                 for reason in reasons {
-                    self.paragraph(&Tone::Plain.text(reason), BODY, 8.0);
+                    self.paragraph(&Tone::Plain.text(reason), BODY_SIZE, 8.0);
                 }
                 self.y += 6.0;
                 let top = if page == self.pages.len() { top } else { MARGIN };
@@ -110,14 +113,16 @@ impl<'a> Sheets<'a> {
                     (MARGIN, self.y),
                     (MARGIN, top),
                 ];
-                self.put(Mark::Line { points, width: 1.5 }, colour(line.tone));
+                self.put(DrawCommand::Polyline { points, width: 1.5 }, colour(line.tone));
             }
             // On one line, so that it can be copied.
-            Block::Paragraph(text) if text.tone == Tone::Hash => {
-                self.paragraph(text, BODY.min(WIDTH / self.regular.width(&text.text, 1.0)), 0.0)
-            }
-            Block::Paragraph(text) => self.paragraph(text, BODY, 0.0),
-            Block::Facts(facts) => {
+            Element::Paragraph(text) if text.tone == Tone::Hash => self.paragraph(
+                text,
+                BODY_SIZE.min(WIDTH / self.regular.width(&text.text, 1.0)),
+                0.0,
+            ),
+            Element::Paragraph(text) => self.paragraph(text, BODY_SIZE, 0.0),
+            Element::Facts(facts) => {
                 for (label, value) in facts {
                     self.row(
                         &[Tone::Soft.text(label), value.clone()],
@@ -125,21 +130,21 @@ impl<'a> Sheets<'a> {
                     );
                 }
             }
-            Block::Table(headings, rows) => self.table(headings, rows),
-            Block::Picture(picture) => self.picture(picture),
-            Block::Blanks(captions) => {
+            Element::Table(headings, rows) => self.table(headings, rows),
+            Element::Picture(picture) => self.picture(picture),
+            Element::SignatureLines(captions) => {
                 self.make_room(50.0);
                 for (caption, column) in captions.iter().zip([0.0, 1.0, 2.0]) {
                     let x = MARGIN + column * WIDTH / 3.0;
                     let y = self.y + 34.0;
                     self.put(
-                        Mark::Line {
+                        DrawCommand::Polyline {
                             points: vec![(x, y), (x + WIDTH / 3.0 - 16.0, y)],
                             width: 0.6,
                         },
                         colour(Tone::Soft),
                     );
-                    self.write(caption.to_string(), (x, y + 2.0), BODY, Tone::Soft);
+                    self.write(caption.to_string(), (x, y + 2.0), BODY_SIZE, Tone::Soft);
                 }
                 self.y += 50.0;
             }
@@ -154,15 +159,15 @@ impl<'a> Sheets<'a> {
         }
     }
 
-    fn put(&mut self, mark: Mark<'a>, colour: Colour) {
+    fn put(&mut self, command: DrawCommand<'a>, colour: Colour) {
         if let Some(page) = self.pages.last_mut() {
-            page.push((mark, colour));
+            page.push((command, colour));
         }
     }
 
     fn write(&mut self, text: String, (x, top): (f32, f32), size: f32, tone: Tone) {
         self.put(
-            Mark::Text { text, at: (x, top + size), size, face: self.face(tone) },
+            DrawCommand::Text { text, at: (x, top + size), size, face: self.face(tone) },
             colour(tone),
         );
     }
@@ -187,7 +192,7 @@ impl<'a> Sheets<'a> {
 
     fn wrap_cells(&self, cells: &[Text], widths: &[f32]) -> Vec<Vec<String>> {
         let wrap = |(cell, width): (&Text, &f32)| {
-            self.face(cell.tone).wrap(&cell.text, BODY, width - GUTTER)
+            self.face(cell.tone).wrap(&cell.text, BODY_SIZE, width - GUTTER)
         };
         cells.iter().zip(widths).map(wrap).collect()
     }
@@ -195,13 +200,13 @@ impl<'a> Sheets<'a> {
     /// A row that is longer than this may be split between pages.
     fn unsplit_height(&self, cells: &[Text], widths: &[f32]) -> f32 {
         let lines = self.wrap_cells(cells, widths).iter().map(Vec::len).max().unwrap_or(0);
-        lines.min(12) as f32 * BODY * LEADING + 4.0
+        lines.min(12) as f32 * BODY_SIZE * LEADING + 4.0
     }
 
     fn row(&mut self, cells: &[Text], widths: &[f32]) {
         self.make_room(self.unsplit_height(cells, widths));
         let mut columns = self.wrap_cells(cells, widths);
-        let step = BODY * LEADING;
+        let step = BODY_SIZE * LEADING;
         // Cell by cell, so that copied text reads on.
         while let most @ 1.. = columns.iter().map(Vec::len).max().unwrap_or(0) {
             self.make_room(step);
@@ -209,14 +214,14 @@ impl<'a> Sheets<'a> {
             let mut x = MARGIN;
             for ((lines, cell), width) in columns.iter_mut().zip(cells).zip(widths) {
                 for (index, text) in lines.drain(..count.min(lines.len())).enumerate() {
-                    self.write(text, (x, self.y + index as f32 * step), BODY, cell.tone);
+                    self.write(text, (x, self.y + index as f32 * step), BODY_SIZE, cell.tone);
                 }
                 x += width;
             }
             self.y += count as f32 * step;
         }
         let points = vec![(MARGIN, self.y + 2.0), (MARGIN + WIDTH, self.y + 2.0)];
-        self.put(Mark::Line { points, width: 0.4 }, RULE);
+        self.put(DrawCommand::Polyline { points, width: 0.4 }, RULE_COLOUR);
         self.y += 4.0;
     }
 
@@ -229,10 +234,10 @@ impl<'a> Sheets<'a> {
             let face = self.face(cell.tone);
             widths[column] = f32::max(
                 widths[column],
-                face.width(&face.visible(&cell.text), BODY) + GUTTER + 0.1,
+                face.width(&face.escape_unprintable(&cell.text), BODY_SIZE) + GUTTER + 0.1,
             );
         }
-        share_out(&mut widths);
+        distribute_widths(&mut widths);
         self.row(&headings, &widths);
         for row in rows {
             if self.make_room(self.unsplit_height(row, &widths)) {
@@ -248,32 +253,32 @@ impl<'a> Sheets<'a> {
         let top = self.y;
         let place = |&(x, y): &(i32, i32)| (MARGIN + scale * x as f32, top + scale * y as f32);
         for (shape, colour) in &picture.shapes {
-            let mark = match shape {
-                Shape::Line { points, width } => Mark::Line {
+            let command = match shape {
+                Shape::Polyline { points, width } => DrawCommand::Polyline {
                     points: points.iter().map(place).collect(),
                     width: scale * *width as f32,
                 },
-                Shape::Area(points) => Mark::Area(points.iter().map(place).collect()),
-                Shape::Label { text, x, y, size, share } => {
-                    let text = self.regular.visible(text);
+                Shape::Polygon(points) => DrawCommand::Polygon(points.iter().map(place).collect()),
+                Shape::Label { text, x, y, size, left_share } => {
+                    let text = self.regular.escape_unprintable(text);
                     let size = size * scale * 0.92;
                     let (x, y) = place(&(*x, *y));
-                    Mark::Text {
-                        at: (x - share * self.regular.width(&text, size), y),
+                    DrawCommand::Text {
+                        at: (x - left_share * self.regular.width(&text, size), y),
                         text,
                         size,
                         face: self.regular,
                     }
                 }
             };
-            self.put(mark, *colour);
+            self.put(command, *colour);
         }
         self.y += scale * picture.height as f32;
     }
 }
 
 /// Makes the widths fill the page. Narrow columns get what they want, and the wide ones share the rest.
-fn share_out(widths: &mut [f32]) {
+fn distribute_widths(widths: &mut [f32]) {
     let mut narrow_first: Vec<&mut f32> = widths.iter_mut().collect();
     narrow_first.sort_by(|a, b| a.total_cmp(b));
     let mut room = WIDTH;

@@ -12,7 +12,7 @@ use krilla::paint::{Fill, LineJoin, Stroke};
 use krilla::surface::Surface;
 
 use self::font::Typeface;
-use self::layout::{Mark, PAGE_HEIGHT, PAGE_WIDTH, Sheets};
+use self::layout::{DrawCommand, PAGE_HEIGHT, PAGE_WIDTH, Paginator};
 use super::document::Document;
 use super::picture::Colour;
 
@@ -27,12 +27,12 @@ pub fn render(document: &Document) -> Result<Vec<u8>, String> {
         krilla::SerializeSettings { configuration, enable_tagging: false, ..Default::default() };
     let mut file = krilla::Document::new_with(settings);
     file.set_metadata(metadata(document, &regular));
-    for marks in Sheets::lay_out(document, &regular, &bold) {
+    for commands in Paginator::lay_out(document, &regular, &bold) {
         let mut page = file
             .start_page_with(PageSettings::from_wh(PAGE_WIDTH, PAGE_HEIGHT).unwrap_or_default());
         let mut surface = page.surface();
-        for (mark, colour) in &marks {
-            draw(&mut surface, mark, *colour);
+        for (command, colour) in &commands {
+            draw(&mut surface, command, *colour);
         }
     }
     file.finish().map_err(|error| failure(&error))
@@ -43,16 +43,16 @@ fn metadata(document: &Document, face: &Typeface) -> Metadata {
     let day = DateTime::new(utc.year() as u16).month(utc.month() as u8).day(utc.day() as u8);
     let made = day.hour(utc.hour() as u8).minute(utc.minute() as u8).second(utc.second() as u8);
     Metadata::new()
-        .title(face.visible(&document.title).chars().take(200).collect())
+        .title(face.escape_unprintable(&document.title).chars().take(200).collect())
         .creator(concat!("peroxd ", env!("CARGO_PKG_VERSION")).into())
         .language("en".into())
         .creation_date(made.utc_offset_hour(0))
 }
 
-fn draw(surface: &mut Surface<'_>, mark: &Mark<'_>, (red, green, blue): Colour) {
+fn draw(surface: &mut Surface<'_>, command: &DrawCommand<'_>, (red, green, blue): Colour) {
     let paint = || rgb::Color::new(red, green, blue).into();
-    let stroke = match mark {
-        Mark::Line { width, .. } => Some(Stroke {
+    let stroke = match command {
+        DrawCommand::Polyline { width, .. } => Some(Stroke {
             paint: paint(),
             width: *width,
             line_join: LineJoin::Round,
@@ -62,9 +62,9 @@ fn draw(surface: &mut Surface<'_>, mark: &Mark<'_>, (red, green, blue): Colour) 
     };
     surface.set_fill(stroke.is_none().then(|| Fill { paint: paint(), ..Fill::default() }));
     surface.set_stroke(stroke);
-    match mark {
-        Mark::Text { text, .. } if text.is_empty() => {}
-        Mark::Text { text, at: (x, y), size, face } => {
+    match command {
+        DrawCommand::Text { text, .. } if text.is_empty() => {}
+        DrawCommand::Text { text, at: (x, y), size, face } => {
             surface.draw_glyphs(
                 Point::from_xy(*x, *y),
                 &face.glyphs(text),
@@ -74,7 +74,7 @@ fn draw(surface: &mut Surface<'_>, mark: &Mark<'_>, (red, green, blue): Colour) 
                 false,
             );
         }
-        Mark::Line { points, .. } | Mark::Area(points) => {
+        DrawCommand::Polyline { points, .. } | DrawCommand::Polygon(points) => {
             let mut path = PathBuilder::new();
             if let Some(&(x, y)) = points.first() {
                 path.move_to(x, y);

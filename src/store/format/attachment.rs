@@ -3,7 +3,7 @@
 use rusqlite::{Connection, OptionalExtension, params};
 use sha2::{Digest, Sha256};
 
-use super::chain::{EventRow, number};
+use super::chain::{EventRow, get_u64};
 use super::compression::{Deflater, inflate};
 use super::ledger::Ledger;
 use crate::store::Error;
@@ -38,7 +38,7 @@ impl Attachment {
 pub fn size(connection: &Connection, hash: &str) -> Result<u64, Error> {
     let mut statement =
         connection.prepare_cached("SELECT length(body) FROM attachments WHERE hash = ?")?;
-    Ok(statement.query_row([hash], |row| number(row, 0)).optional()?.map_or(0, EventRow::size))
+    Ok(statement.query_row([hash], |row| get_u64(row, 0)).optional()?.map_or(0, EventRow::size))
 }
 
 pub fn load(connection: &Connection, hash: &str) -> Result<Vec<u8>, Error> {

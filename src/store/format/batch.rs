@@ -1,6 +1,6 @@
 //! A group of readings as one blob, in postcard's stable wire format. Each blob stands alone.
 //!
-//! A [pack](super::pack) rebuilds its batches with an [`Encoder`], so that must give the same bytes for ever.
+//! A [pack](super::pack) rebuilds its batches with an [`BatchEncoder`], so that must give the same bytes for ever.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
@@ -13,16 +13,16 @@ use crate::store::Error;
 /// Bounds the memory that reading one row takes.
 const MAX_READINGS: usize = 1000;
 /// No reading lies further than this from its batch's `first_ms`, whatever the clock does.
-pub const LONGEST_SPAN_MS: i64 = 60_000;
+pub const MAX_SPAN_MS: i64 = 60_000;
 const SUSPECT_TIME: u8 = 0x80;
 /// `coldest_rs_pct` equals `rs_pct`, as it does without a colder surface, and is left out.
 const AIR_IS_COLDEST: u8 = 0x40;
 const QUALITY: u8 = 0x0F;
 
-/// The blob is a list of texts, and then for each reading one of these, its values as `f32`, and a [`Trail`].
+/// The blob is a list of texts, and then for each reading one of these, its values as `f32`, and a [`ReadingTrailer`].
 /// Channels, extras, inputs and reasons are places in that list.
 #[derive(Serialize, Deserialize)]
-struct Lead {
+struct ReadingHeader {
     channel: usize,
     after_first_ms: i64,
     /// The quality's position, [`SUSPECT_TIME`] and [`AIR_IS_COLDEST`].
@@ -32,34 +32,34 @@ struct Lead {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Trail {
+struct ReadingTrailer {
     extras: Vec<(usize, f64)>,
     faults: Vec<(usize, usize)>,
 }
 
 /// Takes readings one at a time, so that they need not all be held at once.
 #[derive(Debug, Clone, Default)]
-pub struct Encoder {
+pub struct BatchEncoder {
     first: Option<WallTime>,
-    places: HashMap<Box<str>, usize>,
+    indexes: HashMap<Box<str>, usize>,
     texts: Vec<u8>,
     records: Vec<u8>,
     count: usize,
 }
 
-impl Encoder {
-    fn place(&mut self, text: &str) -> usize {
-        self.places.get(text).copied().unwrap_or_else(|| {
+impl BatchEncoder {
+    fn index_of(&mut self, text: &str) -> usize {
+        self.indexes.get(text).copied().unwrap_or_else(|| {
             append(&text, &mut self.texts);
-            self.places.insert(text.into(), self.places.len());
-            self.places.len() - 1
+            self.indexes.insert(text.into(), self.indexes.len());
+            self.indexes.len() - 1
         })
     }
 
     /// False, and nothing is added, if it must start another batch.
     pub fn push(&mut self, reading: &Reading) -> bool {
         let after_first_ms = reading.time.0 - self.first.get_or_insert(reading.time).0;
-        if self.count == MAX_READINGS || after_first_ms.abs() > LONGEST_SPAN_MS {
+        if self.count == MAX_READINGS || after_first_ms.abs() > MAX_SPAN_MS {
             return false;
         }
         let mut flags = reading.quality as u8 | if reading.time_suspect { SUSPECT_TIME } else { 0 };
@@ -75,17 +75,20 @@ impl Encoder {
             values[value_count] = value.to_le_bytes();
             value_count += 1;
         }
-        let channel = self.place(&reading.channel);
-        append(&Lead { channel, after_first_ms, flags, fields, value_count }, &mut self.records);
+        let channel = self.index_of(&reading.channel);
+        append(
+            &ReadingHeader { channel, after_first_ms, flags, fields, value_count },
+            &mut self.records,
+        );
         self.records.extend_from_slice(values[..value_count].as_flattened());
-        let mut trail = Trail { extras: Vec::new(), faults: Vec::new() };
+        let mut trailer = ReadingTrailer { extras: Vec::new(), faults: Vec::new() };
         for (name, value) in &reading.extras {
-            trail.extras.push((self.place(name), *value));
+            trailer.extras.push((self.index_of(name), *value));
         }
         for (input, reason) in &reading.faults {
-            trail.faults.push((self.place(input), self.place(reason)));
+            trailer.faults.push((self.index_of(input), self.index_of(reason)));
         }
-        append(&trail, &mut self.records);
+        append(&trailer, &mut self.records);
         self.count += 1;
         true
     }
@@ -93,7 +96,7 @@ impl Encoder {
     /// The blob, and how many readings it has.
     pub fn finish(mut self) -> (Vec<u8>, usize) {
         let mut list = Vec::new();
-        append(&self.places.len(), &mut list);
+        append(&self.indexes.len(), &mut list);
         list.append(&mut self.texts);
         self.records.splice(..0, list);
         (self.records, self.count)
@@ -102,7 +105,7 @@ impl Encoder {
 
 /// Packs as many of the first readings as one batch takes. Returns the blob and their count.
 pub fn encode(readings: impl IntoIterator<Item = impl Borrow<Reading>>) -> (Vec<u8>, usize) {
-    let mut encoder = Encoder::default();
+    let mut encoder = BatchEncoder::default();
     for reading in readings {
         if !encoder.push(reading.borrow()) {
             break;
@@ -122,7 +125,7 @@ pub fn decode(
     channel: Option<&str>,
 ) -> Result<Vec<(u64, Reading)>, Error> {
     let mut readings = Vec::new();
-    visit(blob, first, channel, |place, reading| readings.push((place, reading)))?;
+    visit(blob, first, channel, |index, reading| readings.push((index, reading)))?;
     Ok(readings)
 }
 
@@ -145,43 +148,43 @@ fn unpack(
 ) -> Option<()> {
     let (texts, mut rest) = postcard::take_from_bytes::<Vec<&str>>(blob).ok()?;
     let mut names: Vec<Option<Name>> = vec![None; texts.len()];
-    let mut name = |place: usize| {
-        Some(names.get_mut(place)?.get_or_insert_with(|| texts[place].into()).clone())
+    let mut name = |index: usize| {
+        Some(names.get_mut(index)?.get_or_insert_with(|| texts[index].into()).clone())
     };
-    for place in 0.. {
+    for index in 0.. {
         if rest.is_empty() {
             break;
         }
-        let (lead, trail): (Lead, Trail);
-        (lead, rest) = postcard::take_from_bytes(rest).ok()?;
-        let numbers = rest.split_off(..lead.value_count.checked_mul(4)?)?.as_chunks().0;
-        (trail, rest) = postcard::take_from_bytes(rest).ok()?;
-        if channel.is_some_and(|wanted| texts.get(lead.channel) != Some(&wanted)) {
+        let (header, trailer): (ReadingHeader, ReadingTrailer);
+        (header, rest) = postcard::take_from_bytes(rest).ok()?;
+        let numbers = rest.split_off(..header.value_count.checked_mul(4)?)?.as_chunks().0;
+        (trailer, rest) = postcard::take_from_bytes(rest).ok()?;
+        if channel.is_some_and(|wanted| texts.get(header.channel) != Some(&wanted)) {
             continue;
         }
         let mut values = Values::default();
-        for (field, bytes) in FieldSet(lead.fields).iter().zip(numbers) {
+        for (field, bytes) in FieldSet(header.fields).iter().zip(numbers) {
             values.set(field, f32::from_le_bytes(*bytes).into());
         }
-        if let Some(rs) = values.get(Field::Rs).filter(|_| lead.flags & AIR_IS_COLDEST != 0) {
+        if let Some(rs) = values.get(Field::Rs).filter(|_| header.flags & AIR_IS_COLDEST != 0) {
             values.set(Field::ColdestRs, rs.into());
         }
         let mut reading = Reading {
-            time: WallTime(first.0.checked_add(lead.after_first_ms)?),
-            time_suspect: lead.flags & SUSPECT_TIME != 0,
-            channel: name(lead.channel)?,
-            quality: *Quality::ALL.get(usize::from(lead.flags & QUALITY))?,
+            time: WallTime(first.0.checked_add(header.after_first_ms)?),
+            time_suspect: header.flags & SUSPECT_TIME != 0,
+            channel: name(header.channel)?,
+            quality: *Quality::ALL.get(usize::from(header.flags & QUALITY))?,
             values,
-            extras: Vec::with_capacity(trail.extras.len()),
-            faults: Vec::with_capacity(trail.faults.len()),
+            extras: Vec::with_capacity(trailer.extras.len()),
+            faults: Vec::with_capacity(trailer.faults.len()),
         };
-        for (extra, value) in trail.extras {
+        for (extra, value) in trailer.extras {
             reading.extras.push((name(extra)?, value));
         }
-        for (input, reason) in trail.faults {
+        for (input, reason) in trailer.faults {
             reading.faults.push((name(input)?, texts.get(reason)?.to_string().into()));
         }
-        take(place, reading);
+        take(index, reading);
     }
     Some(())
 }

@@ -60,7 +60,7 @@ fn digest(previous: &[u8; 32], numbers: &[i64], parts: &[&[u8]]) -> [u8; 32] {
     hasher.finalize().into()
 }
 
-pub fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
+pub fn get_u64(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     row.get::<_, i64>(column).map(|value| value as u64)
 }
 
@@ -77,10 +77,10 @@ pub struct BatchRow {
 impl BatchRow {
     pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
-            last: number(row, 0)?,
-            after: number(row, 1)?,
+            last: get_u64(row, 0)?,
+            after: get_u64(row, 1)?,
             first: WallTime(row.get(2)?),
-            age_s: number(row, 3)?,
+            age_s: get_u64(row, 3)?,
             hash: row.get(4)?,
             body: row.get(5)?,
         })
@@ -115,7 +115,7 @@ pub struct EventRow {
 impl EventRow {
     pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
-            seq: number(row, 0)?,
+            seq: get_u64(row, 0)?,
             time: WallTime(row.get(1)?),
             kind: row.get(2)?,
             hash: row.get(3)?,
@@ -164,7 +164,7 @@ pub fn anchors(connection: &Connection) -> Result<Anchors, Error> {
 }
 
 /// The event, if it follows from the hash before it.
-pub fn checked(connection: &Connection, row: &EventRow) -> Result<Event, Error> {
+pub fn verified_event(connection: &Connection, row: &EventRow) -> Result<Event, Error> {
     let sql = "SELECT previous FROM kept WHERE seq = ?1 + 1 UNION ALL SELECT hash FROM events WHERE seq = ?1";
     let previous =
         hash_at(connection, sql, row.seq.wrapping_sub(1), |anchors| vec![anchors.events])?;
@@ -195,7 +195,7 @@ pub fn hash_at(
 }
 
 /// How many events are spared, and the hash of their hashes.
-pub fn spared(connection: &Connection) -> Result<Option<ChainLink>, Error> {
+pub fn spared_digest(connection: &Connection) -> Result<Option<ChainLink>, Error> {
     let mut statement = connection
         .prepare("SELECT events.hash FROM kept LEFT JOIN events USING (seq) ORDER BY seq")?;
     let mut count = 0;

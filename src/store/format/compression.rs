@@ -8,7 +8,7 @@ use flate2::write::DeflateEncoder;
 use serde::Serialize;
 
 /// No body unpacks to more, so a damaged one cannot take all memory.
-const LARGEST_UNPACKED: u64 = 256 << 20;
+const MAX_INFLATED_BYTES: u64 = 256 << 20;
 
 pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
     let mut bytes = postcard::to_stdvec(value).expect("plain data always fits a Vec");
@@ -37,6 +37,6 @@ impl Deflater {
 
 pub fn inflate(body: &[u8]) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
-    DeflateDecoder::new(body).take(LARGEST_UNPACKED).read_to_end(&mut bytes).ok()?;
+    DeflateDecoder::new(body).take(MAX_INFLATED_BYTES).read_to_end(&mut bytes).ok()?;
     Some(bytes)
 }

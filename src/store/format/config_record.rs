@@ -43,7 +43,7 @@ pub fn newest(
     );
     let mut statement = connection.prepare(&sql)?;
     let row = statement.query_map(arguments, EventRow::read)?.next().transpose()?;
-    row.map(|row| chain::checked(connection, &row)).transpose()
+    row.map(|row| chain::verified_event(connection, &row)).transpose()
 }
 
 pub fn files(connection: &Connection, config: &ConfigOnRecord) -> Result<Vec<ConfigFile>, Error> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 use serde::{Deserialize, Serialize};
 
-use super::chain::{self, BatchRow, EventRow, Heads, number};
+use super::chain::{self, BatchRow, EventRow, Heads, get_u64};
 use super::saved_state;
 use crate::model::{ChainLink, Event, EventKind, Name, Stamp, Timed, WallTime};
 use crate::store::Error;
@@ -28,7 +28,7 @@ pub struct Ledger {
     #[serde(default)]
     pub traced: u64,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub rescues: Vec<Rescue>,
+    pub rescues: Vec<SetAsideStore>,
     /// What the stores before this one were kept as.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replaced: Vec<String>,
@@ -36,7 +36,7 @@ pub struct Ledger {
 
 /// A store that was set aside with records that an output still awaits.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Rescue {
+pub struct SetAsideStore {
     pub file_name: String,
     /// The numbers of its last event and its last reading.
     pub events: u64,
@@ -56,7 +56,7 @@ impl Ledger {
     pub fn rebuild(connection: &Connection) -> Result<Self, Error> {
         let newest = |sql: &str| {
             let read = |row: &Row<'_>| {
-                Ok((ChainLink { seq: number(row, 0)?, hash: row.get(1)? }, number(row, 2)?))
+                Ok((ChainLink { seq: get_u64(row, 0)?, hash: row.get(1)? }, get_u64(row, 2)?))
             };
             connection
                 .query_row(&format!("{sql} ORDER BY 1 DESC LIMIT 1"), [], read)
@@ -72,7 +72,7 @@ impl Ledger {
             ends.fold(readings, |newest, link| if link.seq > newest.seq { link } else { newest });
         let sql = "SELECT coalesce(sum(size + ?), 0) FROM (SELECT octet_length(body) AS size FROM events UNION ALL SELECT length(body) FROM attachments)";
         let event_bytes =
-            connection.query_row(sql, [EventRow::size(0) as i64], |row| number(row, 0))?;
+            connection.query_row(sql, [EventRow::size(0) as i64], |row| get_u64(row, 0))?;
         Ok(Self { heads: Heads { events, readings }, age_s, event_bytes, ..Self::default() })
     }
 

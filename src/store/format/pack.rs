@@ -9,10 +9,10 @@ use std::ops::{Range, RangeInclusive};
 use rusqlite::{Connection, Row, params};
 use serde::{Deserialize, Serialize};
 
-use super::chain::{BatchRow, number};
+use super::chain::{BatchRow, get_u64};
 use super::checksum::checksum;
 use super::compression::{Deflater, inflate, to_bytes};
-use super::part::{self, NO_CHANNEL, Part, Place, READINGS};
+use super::part::{self, NO_CHANNEL, PartKey, PartRow, READINGS_LEVEL};
 use super::segment::Segment;
 use super::{batch, summary};
 use crate::model::{ChainLink, Name, Reading, WallTime};
@@ -24,11 +24,11 @@ struct Manifest {
     channels: Vec<Name>,
     /// Each reading's channel.
     order: Vec<u32>,
-    batches: Vec<Outline>,
+    batches: Vec<BatchOutline>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Outline {
+struct BatchOutline {
     count: u32,
     /// Its `age_s` less the last batch's, and its `first_ms` less its first reading's time.
     aged_s: i64,
@@ -54,10 +54,10 @@ pub struct PackRow {
 
 /// A pack that is not in the store yet.
 #[derive(Debug)]
-pub struct Packed {
+pub struct NewPack {
     pub row: PackRow,
-    segments: Vec<Part>,
-    summaries: Vec<Part>,
+    segments: Vec<PartRow>,
+    summaries: Vec<PartRow>,
 }
 
 /// Takes batches that follow one another.
@@ -65,11 +65,11 @@ pub struct Packed {
 pub struct Packer {
     manifest: Manifest,
     segments: Vec<Segment>,
-    places: HashMap<Name, u32>,
+    channel_indexes: HashMap<Name, u32>,
     after: Option<u64>,
     through: ChainLink,
     age_s: u64,
-    has_room: bool,
+    has_reserved: bool,
 }
 
 impl Packer {
@@ -82,8 +82,10 @@ impl Packer {
     }
 
     /// Makes room at once for each channel's share of so many readings, when the shares are known well enough.
-    pub fn expect(&mut self, readings: u64) {
-        if self.readings() >= 8 * self.channels() && !std::mem::replace(&mut self.has_room, true) {
+    pub fn reserve_for(&mut self, readings: u64) {
+        if self.readings() >= 8 * self.channels()
+            && !std::mem::replace(&mut self.has_reserved, true)
+        {
             let so_far = self.readings();
             let all = readings * 26 / 25;
             self.manifest.order.reserve_exact(all.saturating_sub(so_far) as usize);
@@ -98,7 +100,7 @@ impl Packer {
     }
 
     pub fn add(&mut self, row: BatchRow) -> Result<(), Error> {
-        let mut usual = batch::Encoder::default();
+        let mut usual = batch::BatchEncoder::default();
         let mut first = None;
         let before = self.readings();
         batch::visit(&row.body, row.first, None, |_, reading| {
@@ -110,7 +112,7 @@ impl Packer {
         let Some(first) = first.filter(|_| count == row.last.wrapping_sub(row.after)) else {
             return Err(row.altered());
         };
-        self.manifest.batches.push(Outline {
+        self.manifest.batches.push(BatchOutline {
             count: count as u32,
             aged_s: row.age_s.wrapping_sub(self.age_s) as i64,
             offset_ms: row.first.0 - first.0,
@@ -123,18 +125,18 @@ impl Packer {
     }
 
     fn push(&mut self, reading: Reading) {
-        let place = self.places.get(&reading.channel).copied().unwrap_or_else(|| {
+        let index = self.channel_indexes.get(&reading.channel).copied().unwrap_or_else(|| {
             self.manifest.channels.push(reading.channel.clone());
-            self.places.insert(reading.channel.clone(), self.segments.len() as u32);
+            self.channel_indexes.insert(reading.channel.clone(), self.segments.len() as u32);
             self.segments.push(Segment::default());
             self.segments.len() as u32 - 1
         });
-        self.manifest.order.push(place);
-        self.segments[place as usize].push(reading);
+        self.manifest.order.push(index);
+        self.segments[index as usize].push(reading);
     }
 
     /// `previous` is the hash before its first batch. `None` unless what it has made unpacks to the same chain.
-    pub fn finish(self, previous: [u8; 32], deflater: &mut Deflater) -> Option<Packed> {
+    pub fn finish(self, previous: [u8; 32], deflater: &mut Deflater) -> Option<NewPack> {
         let manifest = deflater.deflate([&to_bytes(&self.manifest)]);
         let times = || self.segments.iter().flat_map(Segment::times);
         let mut row = PackRow {
@@ -150,31 +152,31 @@ impl Packer {
         drop(self.manifest);
         // The chain is rebuilt from the columns, and then each is checked as it is encoded, so that they are held only once.
         let mut columns = self.segments.into_iter();
-        let contents = Contents::with(&row, |_| Ok(columns.next())).ok()?;
+        let contents = PackContents::with(&row, |_| Ok(columns.next())).ok()?;
         contents.rebuild(&row, previous, |_| Ok(())).ok()?;
         let parts = |(channel, segment): (Name, Option<Segment>)| {
             let mut segment = segment?;
-            let summary = Part::summary(&channel, &summary::of_segment(&segment, &channel));
+            let summary = PartRow::summary(&channel, &summary::of_segment(&segment, &channel));
             let times = segment.times().min()?..=segment.times().max()?;
             let body = segment.encode(deflater);
             let is_same = Segment::decode(&body)?.is_same(&segment);
-            is_same.then_some((Part { channel, times, body }, summary))
+            is_same.then_some((PartRow { channel, times, body }, summary))
         };
         let each = contents.manifest.channels.into_iter().zip(contents.segments);
         let (segments, summaries): (Vec<_>, Vec<_>) = each.map(parts).collect::<Option<_>>()?;
-        let summaries = as_level(summaries);
+        let summaries = complete_level(summaries);
         row.bytes = size(&row, segments.iter().chain(&summaries));
-        Some(Packed { row, segments, summaries })
+        Some(NewPack { row, segments, summaries })
     }
 }
 
 /// With a share of the summaries above it, and the rows' own columns and index entries.
-pub fn size<'a>(row: &PackRow, parts: impl Iterator<Item = &'a Part>) -> u64 {
+pub fn size<'a>(row: &PackRow, parts: impl Iterator<Item = &'a PartRow>) -> u64 {
     let bodies: usize = parts.map(|part| part.body.len() + 100).sum();
     (row.manifest.len() + 200 + bodies + bodies / 12) as u64
 }
 
-impl Packed {
+impl NewPack {
     /// Puts it in the place of its batches. False, and nothing is changed, if those are not all there any more.
     pub fn replace_batches(&self, connection: &Connection) -> Result<bool, Error> {
         let after = self.row.after as i64;
@@ -191,7 +193,7 @@ impl Packed {
             .execute("DELETE FROM batches WHERE last_seq > ? AND last_seq <= ?", [after, last])?;
         let next =
             connection.query_row("SELECT coalesce(max(number) + 1, 0) FROM packs", [], |row| {
-                number(row, 0)
+                get_u64(row, 0)
             })?;
         let row = PackRow { number: next, ..self.row.clone() };
         let [number, after, last, first_ms, last_ms, age_s, bytes] = row.numbers();
@@ -210,15 +212,15 @@ impl Packed {
                 row.manifest
             ],
         )?;
-        for (level, parts) in [(READINGS, &self.segments), (1, &self.summaries)] {
+        for (level, parts) in [(READINGS_LEVEL, &self.segments), (1, &self.summaries)] {
             for part in parts {
-                part.insert(connection, Place { level, number: next })?;
+                part.insert(connection, PartKey { level, number: next })?;
             }
         }
-        for place in part::ending_with(next) {
-            let parts = part::from_children(connection, place)?.unwrap_or_default();
+        for key in part::ending_with(next) {
+            let parts = part::from_children(connection, key)?.unwrap_or_default();
             for part in &parts {
-                part.insert(connection, place)?;
+                part.insert(connection, key)?;
             }
         }
         Ok(true)
@@ -228,12 +230,12 @@ impl Packed {
 impl PackRow {
     pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
-            number: number(row, 0)?,
-            after: number(row, 1)?,
-            through: ChainLink { seq: number(row, 2)?, hash: row.get(7)? },
+            number: get_u64(row, 0)?,
+            after: get_u64(row, 1)?,
+            through: ChainLink { seq: get_u64(row, 2)?, hash: row.get(7)? },
             times: WallTime(row.get(3)?)..=WallTime(row.get(4)?),
-            age_s: number(row, 5)?,
-            bytes: number(row, 6)?,
+            age_s: get_u64(row, 5)?,
+            bytes: get_u64(row, 6)?,
             checksum: row.get(8)?,
             manifest: row.get(9)?,
         })
@@ -257,12 +259,16 @@ impl PackRow {
         if self.sum() == self.checksum { Ok(()) } else { Err(self.altered()) }
     }
 
-    pub fn place(&self, level: u32) -> Place {
-        Place { level, number: self.number }
+    pub fn part_key(&self, level: u32) -> PartKey {
+        PartKey { level, number: self.number }
     }
 
     /// Its readings, of one channel or of all.
-    pub fn open(&self, connection: &Connection, channel: Option<&str>) -> Result<Contents, Error> {
+    pub fn open(
+        &self,
+        connection: &Connection,
+        channel: Option<&str>,
+    ) -> Result<PackContents, Error> {
         let (contents, damage) = self.open_intact(connection, channel)?;
         damage.map_or(Ok(contents), Err)
     }
@@ -272,14 +278,14 @@ impl PackRow {
         &self,
         connection: &Connection,
         only: Option<&str>,
-    ) -> Result<(Contents, Option<Error>), Error> {
+    ) -> Result<(PackContents, Option<Error>), Error> {
         self.check()?;
-        let place = self.place(READINGS);
+        let key = self.part_key(READINGS_LEVEL);
         let mut damage = None;
         let load = |channel: &Name| {
-            Part::load(connection, place, channel)?.ok_or_else(|| self.altered())?.segment(place)
+            PartRow::load(connection, key, channel)?.ok_or_else(|| self.altered())?.segment(key)
         };
-        let contents = Contents::with(self, |channel| {
+        let contents = PackContents::with(self, |channel| {
             match only.is_none_or(|only| *only == **channel).then(|| load(channel)) {
                 Some(Err(error @ Error::Damaged(_))) => {
                     damage = Some(error);
@@ -301,7 +307,7 @@ impl PackRow {
 
 /// A pack, unpacked as far as its columns.
 #[derive(Debug)]
-pub struct Contents {
+pub struct PackContents {
     after: u64,
     manifest: Manifest,
     /// In the order of the manifest's channels; `None` for those that were not asked for.
@@ -316,18 +322,22 @@ pub struct BatchKey {
 }
 
 /// Where a reading is in a pack: in which channel's segment, and in which row there.
-pub struct Address {
+pub struct ReadingAddress {
     pub seq: u64,
     pub batch: BatchKey,
     channel: usize,
     row: usize,
 }
 
-impl Contents {
-    pub fn of(row: &PackRow, parts: &[Part]) -> Result<Self, Error> {
+impl PackContents {
+    pub fn of(row: &PackRow, parts: &[PartRow]) -> Result<Self, Error> {
         let by_name: HashMap<_, _> = parts.iter().map(|part| (&part.channel, part)).collect();
         Self::with(row, |name| {
-            by_name.get(name).ok_or_else(|| row.altered())?.segment(row.place(READINGS)).map(Some)
+            by_name
+                .get(name)
+                .ok_or_else(|| row.altered())?
+                .segment(row.part_key(READINGS_LEVEL))
+                .map(Some)
         })
     }
 
@@ -357,11 +367,11 @@ impl Contents {
     }
 
     /// Of the channels that were asked for, in order. With only one, a batch's time is that of its own reading.
-    pub fn addresses(&self) -> impl Iterator<Item = Address> {
+    pub fn addresses(&self) -> impl Iterator<Item = ReadingAddress> {
         self.batches().flatten()
     }
 
-    fn batches(&self) -> impl Iterator<Item = Vec<Address>> {
+    fn batches(&self) -> impl Iterator<Item = Vec<ReadingAddress>> {
         let mut rows = vec![0; self.segments.len()];
         let mut order = self.manifest.order.iter();
         let mut seq = self.after;
@@ -377,7 +387,7 @@ impl Contents {
                 if let Some(segment) = &self.segments[channel] {
                     let first =
                         *first.get_or_insert(segment.time(row).0.wrapping_add(outline.offset_ms));
-                    own.push(Address {
+                    own.push(ReadingAddress {
                         seq,
                         batch: BatchKey { first_ms: first, last_seq: last },
                         channel,
@@ -389,7 +399,7 @@ impl Contents {
         })
     }
 
-    pub fn reading(&self, address: &Address) -> Option<Reading> {
+    pub fn reading(&self, address: &ReadingAddress) -> Option<Reading> {
         let channel = &self.manifest.channels[address.channel];
         Some(self.segments[address.channel].as_ref()?.reading(address.row, channel))
     }
@@ -404,7 +414,7 @@ impl Contents {
         &self,
         row: &PackRow,
         previous: [u8; 32],
-        mut reach: impl FnMut(ChainLink) -> Result<(), Error>,
+        mut on_link: impl FnMut(ChainLink) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut link = ChainLink { seq: row.after, hash: previous };
         let mut age_s = 0u64;
@@ -429,28 +439,28 @@ impl Contents {
             let batch = BatchRow { last, after: link.seq, first, age_s, hash: [0; 32], body };
             link = ChainLink { seq: last, hash: batch.digest(&link.hash) };
             if last < row.through.seq {
-                reach(link)?;
+                on_link(link)?;
             }
         }
         let times = || self.segments.iter().flatten().flat_map(Segment::times);
-        let is_as_told = (link, age_s) == (row.through, row.age_s)
+        let matches_row = (link, age_s) == (row.through, row.age_s)
             && times().min().zip(times().max()) == Some(row.times.clone().into_inner());
-        if is_as_told { reach(link) } else { Err(row.altered()) }
+        if matches_row { on_link(link) } else { Err(row.altered()) }
     }
 
     /// Those of level 1, in the order of their channels' names.
-    pub fn summaries(&self) -> Vec<Part> {
+    pub fn summaries(&self) -> Vec<PartRow> {
         let each = self.manifest.channels.iter().zip(&self.segments);
         let summary = |(channel, segment): (&Name, &Option<Segment>)| {
-            Some(Part::summary(channel, &summary::of_segment(segment.as_ref()?, channel)))
+            Some(PartRow::summary(channel, &summary::of_segment(segment.as_ref()?, channel)))
         };
-        as_level(each.filter_map(summary).collect())
+        complete_level(each.filter_map(summary).collect())
     }
 }
 
 /// In order, with the row that says they are all there.
-fn as_level(mut summaries: Vec<Part>) -> Vec<Part> {
-    summaries.push(Part::summary(NO_CHANNEL, &[]));
+fn complete_level(mut summaries: Vec<PartRow>) -> Vec<PartRow> {
+    summaries.push(PartRow::summary(NO_CHANNEL, &[]));
     summaries.sort_unstable_by(|a, b| a.channel.cmp(&b.channel));
     summaries
 }

@@ -1,7 +1,7 @@
 //! The rows that hold packed readings and their summaries, one channel's each.
 //!
 //! Packs are numbered from 0. Level 0 has each pack's readings, and level 1 their summary. A summary
-//! on a higher level is that of [`FAN`] on the level below. It exists just while all its packs do,
+//! on a higher level is that of [`FAN_IN`] on the level below. It exists just while all its packs do,
 //! and then so does a row without a channel, which says so.
 
 use std::collections::BTreeMap;
@@ -11,24 +11,24 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::checksum::checksum;
 use super::segment::Segment;
-use super::summary::{self, FAN, Node};
+use super::summary::{self, FAN_IN, SummaryNode};
 use crate::model::{Name, WallTime};
 use crate::store::Error;
 
-pub const READINGS: u32 = 0;
+pub const READINGS_LEVEL: u32 = 0;
 /// Enough for a million years of packs.
-pub const LEVELS: RangeInclusive<u32> = 1..=20;
+pub const SUMMARY_LEVELS: RangeInclusive<u32> = 1..=20;
 pub const NO_CHANNEL: &str = "";
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Place {
+pub struct PartKey {
     pub level: u32,
     pub number: u64,
 }
 
-impl Place {
+impl PartKey {
     fn width(level: u32) -> u64 {
-        (FAN as u64).pow(level.saturating_sub(1))
+        (FAN_IN as u64).pow(level.saturating_sub(1))
     }
 
     pub fn holding(pack: u64, level: u32) -> Self {
@@ -40,29 +40,29 @@ impl Place {
     }
 
     pub fn children(self) -> impl Iterator<Item = Self> {
-        let first = self.number * FAN as u64;
-        (first..first + FAN as u64).map(move |number| Self { level: self.level - 1, number })
+        let first = self.number * FAN_IN as u64;
+        (first..first + FAN_IN as u64).map(move |number| Self { level: self.level - 1, number })
     }
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Part {
+pub struct PartRow {
     pub channel: Name,
     pub times: RangeInclusive<WallTime>,
     pub body: Vec<u8>,
 }
 
-impl Part {
+impl PartRow {
     /// Its channel's summary; or, without nodes, the row that says a place is whole.
-    pub fn summary(channel: &str, nodes: &[Node]) -> Self {
+    pub fn summary(channel: &str, nodes: &[SummaryNode]) -> Self {
         let first = nodes.iter().map(|node| *node.times().start()).min().unwrap_or_default();
         let last = nodes.iter().map(|node| *node.times().end()).max().unwrap_or_default();
         Self { channel: channel.into(), times: first..=last, body: summary::encode(nodes) }
     }
 
-    fn checksum(&self, place: Place) -> [u8; 8] {
+    fn checksum(&self, key: PartKey) -> [u8; 8] {
         let numbers =
-            [place.level.into(), place.number as i64, self.times.start().0, self.times.end().0];
+            [key.level.into(), key.number as i64, self.times.start().0, self.times.end().0];
         checksum(&[
             numbers.map(i64::to_le_bytes).as_flattened(),
             self.channel.as_bytes(),
@@ -70,16 +70,16 @@ impl Part {
         ])
     }
 
-    pub fn insert(&self, connection: &Connection, place: Place) -> Result<(), Error> {
+    pub fn insert(&self, connection: &Connection, key: PartKey) -> Result<(), Error> {
         let first = self.times.start().0;
         let last = self.times.end().0;
         let values = params![
-            place.level,
-            place.number as i64,
+            key.level,
+            key.number as i64,
             self.channel,
             first,
             last,
-            self.checksum(place),
+            self.checksum(key),
             self.body
         ];
         Ok(connection
@@ -93,41 +93,42 @@ impl Part {
         Ok((Self { channel: row.get(2)?, times, body: row.get(6)? }, row.get(5)?))
     }
 
-    fn checked((part, sum): (Self, [u8; 8]), place: Place) -> Result<Self, Error> {
-        if part.checksum(place) == sum { Ok(part) } else { Err(part.altered(place)) }
+    fn checked((part, sum): (Self, [u8; 8]), key: PartKey) -> Result<Self, Error> {
+        if part.checksum(key) == sum { Ok(part) } else { Err(part.altered(key)) }
     }
 
     pub fn load(
         connection: &Connection,
-        place: Place,
+        key: PartKey,
         channel: &str,
     ) -> Result<Option<Self>, Error> {
         let mut statement = connection
             .prepare_cached("SELECT * FROM parts WHERE level = ? AND place = ? AND channel = ?")?;
         let found = statement
-            .query_row(params![place.level, place.number as i64, channel], Self::read)
+            .query_row(params![key.level, key.number as i64, channel], Self::read)
             .optional()?;
-        found.map(|found| Self::checked(found, place)).transpose()
+        found.map(|found| Self::checked(found, key)).transpose()
     }
 
     /// In the order of their channels' names.
-    pub fn load_all(connection: &Connection, place: Place) -> Result<Vec<Self>, Error> {
+    pub fn load_all(connection: &Connection, key: PartKey) -> Result<Vec<Self>, Error> {
         let mut statement = connection
             .prepare_cached("SELECT * FROM parts WHERE level = ? AND place = ? ORDER BY channel")?;
-        let rows = statement.query_map(params![place.level, place.number as i64], Self::read)?;
-        rows.map(|found| Self::checked(found?, place)).collect()
+        let rows = statement.query_map(params![key.level, key.number as i64], Self::read)?;
+        rows.map(|found| Self::checked(found?, key)).collect()
     }
 
-    pub fn segment(&self, place: Place) -> Result<Segment, Error> {
-        Segment::decode(&self.body).ok_or_else(|| self.altered(place))
+    pub fn segment(&self, key: PartKey) -> Result<Segment, Error> {
+        Segment::decode(&self.body).ok_or_else(|| self.altered(key))
     }
 
-    pub fn nodes(&self, place: Place) -> Result<Vec<Node>, Error> {
-        summary::decode(&self.body).ok_or_else(|| self.altered(place))
+    pub fn nodes(&self, key: PartKey) -> Result<Vec<SummaryNode>, Error> {
+        summary::decode(&self.body).ok_or_else(|| self.altered(key))
     }
 
-    fn altered(&self, place: Place) -> Error {
-        let what = if place.level == READINGS { "the packed readings" } else { "the summaries" };
+    fn altered(&self, key: PartKey) -> Error {
+        let what =
+            if key.level == READINGS_LEVEL { "the packed readings" } else { "the summaries" };
         Error::Damaged(format!(
             "{what} of `{}` from {} were altered",
             self.channel.escape_debug(),
@@ -137,43 +138,43 @@ impl Part {
 }
 
 /// The summaries that a place above level 1 should have. `None` unless all its children are there.
-pub fn from_children(connection: &Connection, place: Place) -> Result<Option<Vec<Part>>, Error> {
-    for child in place.children() {
-        if Part::load(connection, child, NO_CHANNEL)?.is_none() {
+pub fn from_children(connection: &Connection, key: PartKey) -> Result<Option<Vec<PartRow>>, Error> {
+    for child in key.children() {
+        if PartRow::load(connection, child, NO_CHANNEL)?.is_none() {
             return Ok(None);
         }
     }
-    let mut lower: BTreeMap<Name, Vec<(Place, Part)>> = BTreeMap::new();
-    for child in place.children() {
-        for part in Part::load_all(connection, child)? {
+    let mut lower: BTreeMap<Name, Vec<(PartKey, PartRow)>> = BTreeMap::new();
+    for child in key.children() {
+        for part in PartRow::load_all(connection, child)? {
             lower.entry(part.channel.clone()).or_default().push((child, part));
         }
     }
     // Nodes are much larger than their bodies, so they are decoded a channel at a time.
-    let summary = |(channel, parts): (Name, Vec<(Place, Part)>)| {
+    let summary = |(channel, parts): (Name, Vec<(PartKey, PartRow)>)| {
         let mut nodes = Vec::new();
         for (child, part) in parts {
             nodes.extend(part.nodes(child)?);
         }
-        Ok(Part::summary(&channel, &summary::of_summaries(nodes)))
+        Ok(PartRow::summary(&channel, &summary::of_summaries(nodes)))
     };
     lower.into_iter().map(summary).collect::<Result<_, _>>().map(Some)
 }
 
 /// The places above level 1 of which this pack is the last.
-pub fn ending_with(pack: u64) -> impl Iterator<Item = Place> {
-    LEVELS
+pub fn ending_with(pack: u64) -> impl Iterator<Item = PartKey> {
+    SUMMARY_LEVELS
         .skip(1)
-        .map(move |level| Place::holding(pack, level))
-        .take_while(move |place| place.packs().end == pack + 1)
+        .map(move |level| PartKey::holding(pack, level))
+        .take_while(move |key| key.packs().end == pack + 1)
 }
 
 /// Deletes a pack's parts, and every summary that takes it in.
 pub fn delete(connection: &Connection, pack: u64) -> Result<(), Error> {
     let mut statement =
         connection.prepare_cached("DELETE FROM parts WHERE level = ? AND place = ?")?;
-    for place in (READINGS..=*LEVELS.end()).map(|level| Place::holding(pack, level)) {
-        statement.execute(params![place.level, place.number as i64])?;
+    for key in (READINGS_LEVEL..=*SUMMARY_LEVELS.end()).map(|level| PartKey::holding(pack, level)) {
+        statement.execute(params![key.level, key.number as i64])?;
     }
     Ok(())
 }

@@ -3,11 +3,11 @@
 use crate::model::Field;
 
 /// A field of which the others leave less than this share unexplained adds nothing to them.
-const MIN_NEWS: f64 = 1e-9;
+const MIN_UNEXPLAINED_SHARE: f64 = 1e-9;
 
 /// One field's values, with one for each reading of a segment.
 #[derive(Debug)]
-pub struct Column {
+pub struct FieldColumn {
     pub field: Field,
     pub values: Vec<f32>,
 }
@@ -22,18 +22,18 @@ pub fn unrank(rank: i32) -> f32 {
     f32::from_bits((rank ^ ((rank >> 31) & i32::MAX)) as u32)
 }
 
-pub struct Oracle<'a> {
+pub struct Predictor<'a> {
     weights: &'a [Vec<f32>],
     pub last: Vec<f32>,
     steps: Vec<f64>,
 }
 
-impl<'a> Oracle<'a> {
+impl<'a> Predictor<'a> {
     pub fn new(weights: &'a [Vec<f32>]) -> Self {
         Self { weights, last: vec![0.0; weights.len()], steps: vec![0.0; weights.len()] }
     }
 
-    pub fn foretell(&self, index: usize) -> f32 {
+    pub fn predict(&self, index: usize) -> f32 {
         let each = self.weights[index].iter().zip(&self.steps);
         let value = each.fold(self.last[index].into(), |sum: f64, (&weight, step)| {
             sum + f64::from(weight) * step
@@ -42,14 +42,14 @@ impl<'a> Oracle<'a> {
         Some(value as f32).filter(|value| value.is_finite()).unwrap_or(self.last[index])
     }
 
-    pub fn learn(&mut self, index: usize, value: f32) {
+    pub fn update(&mut self, index: usize, value: f32) {
         self.steps[index] =
             f64::from(value) - f64::from(std::mem::replace(&mut self.last[index], value));
     }
 }
 
 /// Least squares, by Gram and Schmidt. A poor fit costs room, and nothing else.
-pub fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
+pub fn fit(columns: &[FieldColumn], rows: usize) -> Vec<Vec<f32>> {
     let width = columns.len();
     let step = |column: &[f32], row: usize| f64::from(column[row]) - f64::from(column[row - 1]);
     let usual =
@@ -75,11 +75,11 @@ pub fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
     }
     let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
     // Each field's own news, as a mix of the fields, with its mean square.
-    let mut news: Vec<(Vec<f64>, f64)> = Vec::new();
-    let weigh = |index: usize| {
+    let mut basis: Vec<(Vec<f64>, f64)> = Vec::new();
+    let weights_of = |index: usize| {
         let mut mix = vec![0.0; width];
         mix[index] = 1.0;
-        for (earlier, size) in &news {
+        for (earlier, size) in &basis {
             let share = dot(earlier, &products[index]) / size;
             for (own, other) in mix.iter_mut().zip(earlier) {
                 *own -= share * other;
@@ -89,10 +89,10 @@ pub fn fit(columns: &[Column], rows: usize) -> Vec<Vec<f32>> {
         let weight =
             |part: &f64| Some(-*part as f32 + 0.0).filter(|it| it.is_finite()).unwrap_or(0.0);
         let weights = mix[..index].iter().map(weight).collect();
-        if size > MIN_NEWS * products[index][index] {
-            news.push((mix, size));
+        if size > MIN_UNEXPLAINED_SHARE * products[index][index] {
+            basis.push((mix, size));
         }
         weights
     };
-    (0..width).map(weigh).collect()
+    (0..width).map(weights_of).collect()
 }

@@ -59,13 +59,13 @@ pub fn load_state(connection: &Connection) -> Result<(SavedState, Vec<String>), 
 }
 
 /// A row's share in [`sum_of_all`], which it enters and leaves by exclusive or.
-pub fn share(key: &str, value: &str) -> u64 {
+pub fn row_sum(key: &str, value: &str) -> u64 {
     u64::from_le_bytes(sum_of(key, value))
 }
 
 /// The ledger keeps this, so that a row cannot go unnoticed.
 pub fn sum_of_all(saved: &SavedState) -> u64 {
-    saved.iter().fold(0, |sum, (key, value)| sum ^ share(key, value))
+    saved.iter().fold(0, |sum, (key, value)| sum ^ row_sum(key, value))
 }
 
 pub fn apply(saved: &mut SavedState, saves: BTreeMap<String, Option<String>>) {
@@ -97,7 +97,7 @@ pub fn save_state(connection: &Connection, key: &str, value: Option<&str>) -> Re
     Ok(())
 }
 
-pub fn write_anew(connection: &Connection, saved: &SavedState) -> Result<(), Error> {
+pub fn rewrite_all(connection: &Connection, saved: &SavedState) -> Result<(), Error> {
     connection.execute("DELETE FROM state", [])?;
     saved.iter().try_for_each(|(key, value)| save_state(connection, key, Some(value)))
 }

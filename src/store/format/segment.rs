@@ -4,7 +4,7 @@
 //! the fields before it, by weights fitted to the segment. Only the miss is kept, in units of the
 //! last place. Foretelling uses plain sums and products, which every machine rounds alike.
 //!
-//! A body is one deflate stream: a [`Head`] in postcard's format, and then the misses' four byte
+//! A body is one deflate stream: a [`SegmentHeader`] in postcard's format, and then the misses' four byte
 //! planes, low first. In a plane, each field's misses follow one another in the order of `fields`.
 
 use std::borrow::Cow;
@@ -14,7 +14,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::compression::{Deflater, inflate, to_bytes};
-use super::predictor::{Column, Oracle, fit, rank, unrank};
+use super::predictor::{FieldColumn, Predictor, fit, rank, unrank};
 use crate::model::{Field, FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
 
 /// Usually measured, and so first.
@@ -22,7 +22,7 @@ const MEASURED: [Field; 4] = [Field::Temperature, Field::Pressure, Field::Rh, Fi
 
 /// All of a reading but its time and its numbers.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct Shape {
+struct ReadingShape {
     quality: Quality,
     time_suspect: bool,
     fields: u64,
@@ -31,10 +31,10 @@ struct Shape {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Head {
+struct SegmentHeader {
     /// From each time to the next, starting at 0.
     steps: Vec<i64>,
-    shapes: Vec<Shape>,
+    shapes: Vec<ReadingShape>,
     shape_of: Vec<u32>,
     fields: Vec<u8>,
     /// For each field, one for each before it.
@@ -46,15 +46,15 @@ struct Head {
 #[derive(Debug, Default)]
 pub struct Segment {
     times: Vec<i64>,
-    shapes: Vec<Shape>,
-    known_shapes: HashMap<Shape, u32>,
+    shapes: Vec<ReadingShape>,
+    known_shapes: HashMap<ReadingShape, u32>,
     shape_of: Vec<u32>,
-    columns: Vec<Column>,
+    columns: Vec<FieldColumn>,
     extras: Vec<(Name, Vec<f64>)>,
 }
 
 /// Columns take most of the memory that packing does, so they do not double.
-fn push_snugly<V>(column: &mut Vec<V>, value: V) {
+fn push_sparingly<V>(column: &mut Vec<V>, value: V) {
     if column.len() == column.capacity() {
         column.reserve_exact(16.max(column.len() / 8));
     }
@@ -100,20 +100,20 @@ impl Segment {
 
     pub fn push(&mut self, reading: Reading) {
         let row = self.len();
-        push_snugly(&mut self.times, reading.time.0);
+        push_sparingly(&mut self.times, reading.time.0);
         let mut fields = FieldSet::default();
-        for Column { field, values: column } in &mut self.columns {
+        for FieldColumn { field, values: column } in &mut self.columns {
             let value = reading.values.get(*field).or(column.last().copied());
-            push_snugly(column, value.unwrap_or_default());
+            push_sparingly(column, value.unwrap_or_default());
             fields = fields.union(FieldSet::of(&[*field]));
         }
         let present = reading.values.present();
         for field in present.without(fields).iter() {
             let values = starting_at(row, reading.values.get(field).unwrap_or(0.0));
-            self.columns.push(Column { field, values });
+            self.columns.push(FieldColumn { field, values });
         }
         for (_, column) in &mut self.extras {
-            push_snugly(column, column.last().copied().unwrap_or_default());
+            push_sparingly(column, column.last().copied().unwrap_or_default());
         }
         for (name, value) in &reading.extras {
             match self.extras.iter_mut().find(|(known, _)| known == name) {
@@ -121,7 +121,7 @@ impl Segment {
                 None => self.extras.push((name.clone(), starting_at(row, *value))),
             }
         }
-        let shape = Shape {
+        let shape = ReadingShape {
             quality: reading.quality,
             time_suspect: reading.time_suspect,
             fields: present.0,
@@ -130,18 +130,18 @@ impl Segment {
         };
         let same =
             self.shape_of.last().copied().filter(|&last| self.shapes[last as usize] == shape);
-        let place = same.unwrap_or_else(|| {
+        let index = same.unwrap_or_else(|| {
             *self.known_shapes.entry(shape).or_insert_with_key(|shape| {
                 self.shapes.push(shape.clone());
                 self.shapes.len() as u32 - 1
             })
         });
-        push_snugly(&mut self.shape_of, place);
+        push_sparingly(&mut self.shape_of, index);
     }
 
     /// Bit for bit.
     pub fn is_same(&self, other: &Self) -> bool {
-        let is_same = |(own, other): (&Column, &Column)| {
+        let is_same = |(own, other): (&FieldColumn, &FieldColumn)| {
             own.field == other.field
                 && own.values.len() == other.values.len()
                 && own.values.iter().zip(&other.values).all(|(a, b)| a.to_bits() == b.to_bits())
@@ -178,22 +178,22 @@ impl Segment {
         let rows = self.len();
         let weights = fit(&self.columns, self.len());
         let mut planes = [(); 4].map(|()| vec![0; rows * self.columns.len()]);
-        let mut oracle = Oracle::new(&weights);
+        let mut predictor = Predictor::new(&weights);
         for row in 0..rows {
             let present = FieldSet(self.shapes[self.shape_of[row] as usize].fields);
-            for (index, Column { field, values: column }) in self.columns.iter().enumerate() {
+            for (index, FieldColumn { field, values: column }) in self.columns.iter().enumerate() {
                 if present.contains(*field) {
-                    let miss = rank(column[row]).wrapping_sub(rank(oracle.foretell(index)));
-                    let zigzag = (miss << 1) ^ (miss >> 31);
+                    let residual = rank(column[row]).wrapping_sub(rank(predictor.predict(index)));
+                    let zigzag = (residual << 1) ^ (residual >> 31);
                     for (plane, byte) in planes.iter_mut().zip(zigzag.to_le_bytes()) {
                         plane[index * rows + row] = byte;
                     }
                 }
-                oracle.learn(index, column[row]);
+                predictor.update(index, column[row]);
             }
         }
         let before = [0].into_iter().chain(self.times.iter().copied());
-        let head = Head {
+        let header = SegmentHeader {
             steps: self
                 .times
                 .iter()
@@ -206,46 +206,46 @@ impl Segment {
             weights,
             extras: self.extras.clone(),
         };
-        deflater.deflate([&to_bytes(&head)].into_iter().chain(&planes))
+        deflater.deflate([&to_bytes(&header)].into_iter().chain(&planes))
     }
 
     pub fn decode(body: &[u8]) -> Option<Self> {
         let bytes = inflate(body)?;
-        let (head, planes) = postcard::take_from_bytes::<Head>(&bytes).ok()?;
-        let rows = head.steps.len();
-        let width = head.fields.len();
+        let (header, planes) = postcard::take_from_bytes::<SegmentHeader>(&bytes).ok()?;
+        let rows = header.steps.len();
+        let width = header.fields.len();
         let is_whole = planes.len() == 4 * rows * width
-            && head.shape_of.len() == rows
-            && head.weights.iter().map(Vec::len).eq(0..width)
-            && head.extras.iter().all(|(_, column)| column.len() == rows);
+            && header.shape_of.len() == rows
+            && header.weights.iter().map(Vec::len).eq(0..width)
+            && header.extras.iter().all(|(_, column)| column.len() == rows);
         let column = |&field: &u8| {
-            Some(Column {
+            Some(FieldColumn {
                 field: *Field::ALL.get(usize::from(field))?,
                 values: Vec::with_capacity(rows),
             })
         };
         let mut columns: Vec<_> =
-            head.fields.iter().map(column).collect::<Option<_>>().filter(|_| is_whole)?;
-        let mut oracle = Oracle::new(&head.weights);
-        for (row, &shape) in head.shape_of.iter().enumerate() {
-            let present = FieldSet(head.shapes.get(shape as usize)?.fields);
-            for (index, Column { field, values: column }) in columns.iter_mut().enumerate() {
-                let mut value = oracle.last[index];
+            header.fields.iter().map(column).collect::<Option<_>>().filter(|_| is_whole)?;
+        let mut predictor = Predictor::new(&header.weights);
+        for (row, &shape) in header.shape_of.iter().enumerate() {
+            let present = FieldSet(header.shapes.get(shape as usize)?.fields);
+            for (index, FieldColumn { field, values: column }) in columns.iter_mut().enumerate() {
+                let mut value = predictor.last[index];
                 if present.contains(*field) {
                     let byte = |plane: usize| planes[(plane * width + index) * rows + row];
                     let zigzag = u32::from_le_bytes([0, 1, 2, 3].map(byte));
-                    let miss = (zigzag >> 1) as i32 ^ -((zigzag & 1) as i32);
-                    value = unrank(rank(oracle.foretell(index)).wrapping_add(miss));
+                    let residual = (zigzag >> 1) as i32 ^ -((zigzag & 1) as i32);
+                    value = unrank(rank(predictor.predict(index)).wrapping_add(residual));
                 }
-                oracle.learn(index, value);
+                predictor.update(index, value);
                 column.push(value);
             }
         }
-        let times = head.steps.iter().scan(0i64, |time, step| {
+        let times = header.steps.iter().scan(0i64, |time, step| {
             *time = time.wrapping_add(*step);
             Some(*time)
         });
-        let Head { shapes, shape_of, extras, .. } = head;
+        let SegmentHeader { shapes, shape_of, extras, .. } = header;
         Some(Self { times: times.collect(), shapes, shape_of, columns, extras, ..Self::default() })
     }
 }

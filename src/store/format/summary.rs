@@ -11,33 +11,34 @@ use super::compression::to_bytes;
 use super::segment::Segment;
 use crate::model::{Field, Keyword, Name, Quality, Reading, WallTime};
 
-const READINGS_A_NODE: usize = 64;
+const READINGS_PER_NODE: usize = 64;
 /// How many nodes, and how many summaries, make one on the next level.
-pub const FAN: usize = 4;
+pub const FAN_IN: usize = 4;
 
 /// Whether this long without a reading is a gap.
-pub fn is_late(step_ms: i64, usual_ms: i64) -> bool {
+pub fn is_gap(step_ms: i64, usual_ms: i64) -> bool {
     step_ms >= usual_ms.saturating_mul(3).max(1000)
 }
 
 /// Times other than `first` are in milliseconds after it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Node {
+pub struct SummaryNode {
     pub first: i64,
     pub span: i64,
     pub count: u64,
     /// The time from one reading to the next, at its end.
     pub usual_ms: i64,
     /// In the order of the fields.
-    pub reaches: Vec<Reach>,
+    #[serde(rename = "reaches")]
+    pub fields: Vec<FieldExtremes>,
     /// `None` if every reading is bad.
-    pub usable: Option<Usable>,
+    pub usable: Option<UsableSpan>,
     /// The first and the last reading that lacked a surface.
     pub partial: Option<(i64, i64)>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Reach {
+pub struct FieldExtremes {
     pub field: u8,
     pub least: (i64, f32),
     pub most: (i64, f32),
@@ -49,17 +50,17 @@ pub struct Reach {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Usable {
+pub struct UsableSpan {
     pub first: i64,
     pub last: i64,
     /// From the start of the first gap between those to the end of the last.
     pub gap: Option<(i64, i64)>,
 }
 
-impl Node {
+impl SummaryNode {
     pub fn of(reading: &Reading, usual_ms: i64) -> Self {
         let is_usable = reading.quality != Quality::Bad;
-        let reach = |(field, value): (Field, f32)| Reach {
+        let of_value = |(field, value): (Field, f32)| FieldExtremes {
             field: field as u8,
             least: (0, value),
             most: (0, value),
@@ -67,11 +68,11 @@ impl Node {
             ends_missing: false,
             at_worst: is_usable.then_some(value),
         };
-        let reaches = reading.values.iter().map(reach).collect();
+        let fields = reading.values.iter().map(of_value).collect();
         let first = reading.time.0;
-        let usable = is_usable.then_some(Usable { first: 0, last: 0, gap: None });
+        let usable = is_usable.then_some(UsableSpan { first: 0, last: 0, gap: None });
         let partial = reading.lacks_surface().then_some((0, 0));
-        Self { first, span: 0, count: 1, usual_ms, reaches, usable, partial }
+        Self { first, span: 0, count: 1, usual_ms, fields, usable, partial }
     }
 
     pub fn times(&self) -> std::ops::RangeInclusive<WallTime> {
@@ -79,19 +80,19 @@ impl Node {
     }
 
     fn worst_rs(&self) -> Option<f32> {
-        self.reaches.iter().find(|reach| reach.field == Field::ColdestRs as u8)?.at_worst
+        self.fields.iter().find(|extremes| extremes.field == Field::ColdestRs as u8)?.at_worst
     }
 
-    fn count_from(&mut self, first: i64) {
+    fn rebase(&mut self, first: i64) {
         let shift = std::mem::replace(&mut self.first, first) - first;
         self.span += shift;
         self.partial = self.partial.map(|(from, until)| (from + shift, until + shift));
-        for reach in &mut self.reaches {
-            for (offset, _) in [&mut reach.least, &mut reach.most] {
+        for extremes in &mut self.fields {
+            for (offset, _) in [&mut extremes.least, &mut extremes.most] {
                 *offset += shift;
             }
         }
-        if let Some(Usable { first, last, gap }) = &mut self.usable {
+        if let Some(UsableSpan { first, last, gap }) = &mut self.usable {
             *first += shift;
             *last += shift;
             *gap = gap.map(|(from, until)| (from + shift, until + shift));
@@ -99,23 +100,23 @@ impl Node {
     }
 
     /// Adds the readings that come next.
-    fn absorb(&mut self, mut next: Self) {
-        let is_late = is_late((next.first - self.first - self.span).abs(), self.usual_ms);
+    fn append(&mut self, mut next: Self) {
+        let has_gap = is_gap((next.first - self.first - self.span).abs(), self.usual_ms);
         let is_worse = next.usable.is_some() && next.worst_rs() >= self.worst_rs();
         let ends_bad = self.usable.is_some_and(|it| it.last < self.span);
         let starts_bad = next.usable.is_some_and(|it| it.first > 0);
         let first = self.first.min(next.first);
         if self.first != first {
-            self.count_from(first);
+            self.rebase(first);
         }
-        next.count_from(first);
-        self.partial = hull([self.partial, next.partial]);
+        next.rebase(first);
+        self.partial = enclosing_span([self.partial, next.partial]);
         self.usable = match (self.usable, next.usable) {
             (Some(own), Some(other)) => {
-                let is_broken = (is_late || ends_bad || starts_bad) && own.last < other.first;
+                let is_broken = (has_gap || ends_bad || starts_bad) && own.last < other.first;
                 let gaps = [own.gap, is_broken.then_some((own.last, other.first)), other.gap];
-                let gap = hull(gaps);
-                Some(Usable {
+                let gap = enclosing_span(gaps);
+                Some(UsableSpan {
                     first: own.first.min(other.first),
                     last: own.last.max(other.last),
                     gap,
@@ -123,16 +124,16 @@ impl Node {
             }
             (own, other) => own.or(other),
         };
-        let mut others = next.reaches.into_iter().peekable();
-        let mut newcomers = Vec::new();
-        let newcomer = |reach: Reach| Reach {
+        let mut others = next.fields.into_iter().peekable();
+        let mut new_fields = Vec::new();
+        let new_field = |extremes: FieldExtremes| FieldExtremes {
             is_broken: true,
-            at_worst: reach.at_worst.filter(|_| is_worse),
-            ..reach
+            at_worst: extremes.at_worst.filter(|_| is_worse),
+            ..extremes
         };
-        for own in &mut self.reaches {
-            newcomers.extend(
-                std::iter::from_fn(|| others.next_if(|it| it.field < own.field)).map(newcomer),
+        for own in &mut self.fields {
+            new_fields.extend(
+                std::iter::from_fn(|| others.next_if(|it| it.field < own.field)).map(new_field),
             );
             let other = others.next_if(|other| other.field == own.field);
             if let Some(other) = other {
@@ -143,17 +144,17 @@ impl Node {
                 if value(other.most) >= value(own.most) {
                     own.most = other.most;
                 }
-                own.is_broken |= own.ends_missing || is_late || other.is_broken;
+                own.is_broken |= own.ends_missing || has_gap || other.is_broken;
             }
             own.ends_missing = other.is_none_or(|other| other.ends_missing);
             if is_worse {
                 own.at_worst = other.and_then(|other| other.at_worst);
             }
         }
-        newcomers.extend(others.map(newcomer));
-        if !newcomers.is_empty() {
-            self.reaches.append(&mut newcomers);
-            self.reaches.sort_by_key(|reach| reach.field);
+        new_fields.extend(others.map(new_field));
+        if !new_fields.is_empty() {
+            self.fields.append(&mut new_fields);
+            self.fields.sort_by_key(|extremes| extremes.field);
         }
         self.span = self.span.max(next.span);
         self.count += next.count;
@@ -161,40 +162,40 @@ impl Node {
     }
 }
 
-fn hull(spans: impl IntoIterator<Item = Option<(i64, i64)>>) -> Option<(i64, i64)> {
+fn enclosing_span(spans: impl IntoIterator<Item = Option<(i64, i64)>>) -> Option<(i64, i64)> {
     spans
         .into_iter()
         .flatten()
         .reduce(|(from, until), (start, end)| (from.min(start), until.max(end)))
 }
 
-pub fn merge(nodes: impl Iterator<Item = Node>, each: usize) -> Vec<Node> {
-    let mut merged: Vec<Node> = Vec::new();
+pub fn merge(nodes: impl Iterator<Item = SummaryNode>, each: usize) -> Vec<SummaryNode> {
+    let mut merged: Vec<SummaryNode> = Vec::new();
     for (index, node) in nodes.enumerate() {
         match merged.last_mut().filter(|_| index % each != 0) {
-            Some(last) => last.absorb(node),
+            Some(last) => last.append(node),
             None => merged.push(node),
         }
     }
     merged
 }
 
-pub fn of_segment(segment: &Segment, channel: &Name) -> Vec<Node> {
+pub fn of_segment(segment: &Segment, channel: &Name) -> Vec<SummaryNode> {
     let times: Vec<i64> = segment.times().map(|time| time.0).collect();
     // The median of a node's own steps, so that a changed interval is soon taken for the usual.
     let usual = |node: usize| {
-        let around = &times[(node * READINGS_A_NODE).saturating_sub(4)
-            ..times.len().min((node + 1) * READINGS_A_NODE)];
+        let around = &times[(node * READINGS_PER_NODE).saturating_sub(4)
+            ..times.len().min((node + 1) * READINGS_PER_NODE)];
         let mut steps: Vec<i64> = around.windows(2).map(|pair| (pair[1] - pair[0]).abs()).collect();
         steps.sort_unstable();
         steps.get(steps.len().saturating_sub(1) / 2).copied().unwrap_or(0)
     };
     let node = |index: usize| {
-        let rows = index * READINGS_A_NODE..times.len().min((index + 1) * READINGS_A_NODE);
+        let rows = index * READINGS_PER_NODE..times.len().min((index + 1) * READINGS_PER_NODE);
         of_steady_rows(segment, channel, rows.clone(), usual(index))
             .or_else(|| of_any_rows(segment, channel, rows, usual(index)))
     };
-    (0..times.len().div_ceil(READINGS_A_NODE)).filter_map(node).collect()
+    (0..times.len().div_ceil(READINGS_PER_NODE)).filter_map(node).collect()
 }
 
 pub fn of_any_rows(
@@ -202,8 +203,9 @@ pub fn of_any_rows(
     channel: &Name,
     rows: Range<usize>,
     usual_ms: i64,
-) -> Option<Node> {
-    merge(rows.map(|row| Node::of(&segment.reading(row, channel), usual_ms)), usize::MAX).pop()
+) -> Option<SummaryNode> {
+    merge(rows.map(|row| SummaryNode::of(&segment.reading(row, channel), usual_ms)), usize::MAX)
+        .pop()
 }
 
 /// The same, and far faster, for readings that are alike and come in order with no gap. `None` for others.
@@ -212,16 +214,16 @@ pub fn of_steady_rows(
     channel: &Name,
     rows: Range<usize>,
     usual_ms: i64,
-) -> Option<Node> {
+) -> Option<SummaryNode> {
     let mut steps =
         (rows.start + 1..rows.end).map(|row| segment.time(row).0 - segment.time(row - 1).0);
-    if !segment.are_alike(rows.clone()) || steps.any(|step| step < 0 || is_late(step, usual_ms)) {
+    if !segment.are_alike(rows.clone()) || steps.any(|step| step < 0 || is_gap(step, usual_ms)) {
         return None;
     }
-    let mut node = Node::of(&segment.reading(rows.start, channel), usual_ms);
+    let mut node = SummaryNode::of(&segment.reading(rows.start, channel), usual_ms);
     let after = |row: usize| segment.time(row).0 - node.first;
     // The first of the least, and the last of the greatest.
-    let extremes = |column: &[f32]| {
+    let extreme_rows = |column: &[f32]| {
         rows.clone().fold((rows.start, rows.start), |(least, most), row| {
             (
                 if column[row] < column[least] { row } else { least },
@@ -231,38 +233,38 @@ pub fn of_steady_rows(
     };
     let worst = match node.worst_rs() {
         Some(_) => {
-            let (_, most) = extremes(segment.column(Field::ColdestRs)?);
+            let (_, most) = extreme_rows(segment.column(Field::ColdestRs)?);
             most
         }
         None => rows.end - 1,
     };
-    for reach in &mut node.reaches {
-        let column = segment.column(Field::ALL[usize::from(reach.field)])?;
-        let (least, most) = extremes(column);
-        reach.least = (after(least), column[least]);
-        reach.most = (after(most), column[most]);
-        reach.at_worst = reach.at_worst.and(Some(column[worst]));
+    for extremes in &mut node.fields {
+        let column = segment.column(Field::ALL[usize::from(extremes.field)])?;
+        let (least, most) = extreme_rows(column);
+        extremes.least = (after(least), column[least]);
+        extremes.most = (after(most), column[most]);
+        extremes.at_worst = extremes.at_worst.and(Some(column[worst]));
     }
     node.span = after(rows.end - 1);
     node.count = rows.len() as u64;
-    node.usable = node.usable.map(|usable| Usable { last: node.span, ..usable });
+    node.usable = node.usable.map(|usable| UsableSpan { last: node.span, ..usable });
     node.partial = node.partial.and(Some((0, node.span)));
     Some(node)
 }
 
 /// `lower` are the nodes of a summary's children, in order.
-pub fn of_summaries(lower: Vec<Node>) -> Vec<Node> {
-    merge(lower.into_iter(), FAN)
+pub fn of_summaries(lower: Vec<SummaryNode>) -> Vec<SummaryNode> {
+    merge(lower.into_iter(), FAN_IN)
 }
 
-pub fn encode(nodes: &[Node]) -> Vec<u8> {
+pub fn encode(nodes: &[SummaryNode]) -> Vec<u8> {
     to_bytes(&nodes)
 }
 
-pub fn decode(body: &[u8]) -> Option<Vec<Node>> {
-    let is_sane = |node: &Node| {
+pub fn decode(body: &[u8]) -> Option<Vec<SummaryNode>> {
+    let is_sane = |node: &SummaryNode| {
         (WallTime::MIN.0..WallTime::MAX.0).contains(&node.first)
             && (0..1 << 48).contains(&node.span)
     };
-    postcard::from_bytes(body).ok().filter(|nodes: &Vec<Node>| nodes.iter().all(is_sane))
+    postcard::from_bytes(body).ok().filter(|nodes: &Vec<SummaryNode>| nodes.iter().all(is_sane))
 }

@@ -7,7 +7,7 @@ use crate::model::{Field, FieldSet, Keyword, Name, Values, WallTime};
 
 pub const SLICES: u32 = 180;
 /// Those that the saturation chart draws from.
-const TRAIL: FieldSet = FieldSet::of(&[
+const TRAIL_FIELDS: FieldSet = FieldSet::of(&[
     Field::Temperature,
     Field::Pressure,
     Field::Rh,
@@ -38,13 +38,13 @@ impl Trace {
 
     pub fn of(channel: &Name, history: &History) -> Self {
         let start = history.times.start.0;
-        let run = |dots: Vec<(WallTime, f32)>| {
-            dots.into_iter().map(|(time, value)| (time.0 - start, value)).collect()
+        let run = |points: Vec<(WallTime, f32)>| {
+            points.into_iter().map(|(time, value)| (time.0 - start, value)).collect()
         };
         let values = |values: &Option<Values>| {
             values
                 .unwrap_or_default()
-                .only(TRAIL)
+                .only(TRAIL_FIELDS)
                 .iter()
                 .map(|(field, value)| (field as u8, value))
                 .collect()
@@ -75,7 +75,7 @@ impl Trace {
         let mut history = History::new(at(0)..at(trace.length), Self::FIELDS, SLICES);
         for (series, runs) in trace.runs.iter().enumerate().take(Self::FIELDS.iter().count()) {
             for run in runs {
-                history.put_run(series, run.iter().map(|&(offset, value)| (at(offset), value)));
+                history.add_run(series, run.iter().map(|&(offset, value)| (at(offset), value)));
             }
         }
         for (slice, own) in history.trail.iter_mut().zip(&trace.trail) {

@@ -15,8 +15,8 @@ use crate::store::format::attachment;
 /// More than are stored in the time by which a cycle's start is put back.
 const LEAD_IN_READINGS: u64 = 2000;
 /// Devices' readings are stored a little out of order.
-const MIN_STEP_MS: i64 = 700;
-const READINGS_AT_ONCE: usize = 4096;
+const MIN_STEP_BACK_MS: i64 = 700;
+const READINGS_PER_PAGE: usize = 4096;
 
 /// A finished cycle, and where it lies in the record.
 pub struct Recorded {
@@ -34,15 +34,15 @@ pub struct Recorded {
 
 impl Reader {
     /// Newest first, with the notes and signatures that came later.
-    pub fn cycles(&self, channel: Option<&str>, most: u32) -> Result<Vec<Cycle>, Error> {
+    pub fn cycles(&self, channel: Option<&str>, limit: u32) -> Result<Vec<Cycle>, Error> {
         let found =
-            self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, most])?;
+            self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, limit])?;
         Ok(found.into_iter().map(|(_, cycle)| cycle).collect())
     }
 
     pub fn cycle(&self, id: u64) -> Result<Option<Recorded>, Error> {
         let found = self.cycles_where("body ->> 'id' = ?1", params![id as i64, 1])?.pop();
-        found.map(|(end, cycle)| self.place(end, cycle)).transpose()
+        found.map(|(end, cycle)| self.locate_cycle(end, cycle)).transpose()
     }
 
     fn cycles_where(
@@ -86,7 +86,11 @@ impl Reader {
         Ok(cycles)
     }
 
-    pub(in crate::store) fn place(&self, end: ChainLink, cycle: Cycle) -> Result<Recorded, Error> {
+    pub(in crate::store) fn locate_cycle(
+        &self,
+        end: ChainLink,
+        cycle: Cycle,
+    ) -> Result<Recorded, Error> {
         let ChainLink { seq, hash } = end;
         let start =
             "kind = 'cycle_start' AND +seq < ? AND body ->> 'id' = ? ORDER BY +seq DESC LIMIT 1";
@@ -127,9 +131,10 @@ impl Reader {
         let mut last = WallTime::MIN;
         while next < numbers.end {
             let page;
-            (page, next) = self.readings_numbered(next..numbers.end, READINGS_AT_ONCE)?;
+            (page, next) = self.readings_numbered(next..numbers.end, READINGS_PER_PAGE)?;
             for (seq, reading) in page {
-                if std::mem::replace(&mut last, reading.time).0 > reading.time.0 + MIN_STEP_MS {
+                if std::mem::replace(&mut last, reading.time).0 > reading.time.0 + MIN_STEP_BACK_MS
+                {
                     first = seq;
                 }
             }
@@ -138,7 +143,7 @@ impl Reader {
     }
 
     /// The first `most` alarm events of its chamber and its channels.
-    pub fn alarm_events(&self, recorded: &Recorded, most: u32) -> Result<Vec<StoredEvent>, Error> {
+    pub fn alarm_events(&self, recorded: &Recorded, limit: u32) -> Result<Vec<StoredEvent>, Error> {
         let Recorded { cycle, seq, start_seq, .. } = recorded;
         let channels = serde_json::json!([cycle.channel_names(), vec![&cycle.channel]].concat());
         let since = if start_seq.is_some() { WallTime::MIN } else { cycle.start };
@@ -151,7 +156,7 @@ impl Reader {
                 *seq as i64,
                 since.0,
                 channels.to_string(),
-                most
+                limit
             ],
         )
     }
@@ -191,9 +196,9 @@ impl Reader {
         let mut shift = 0;
         let mut last: Option<WallTime> = None;
         while next < numbers.end {
-            self.mind_deadline()?;
+            self.check_deadline()?;
             let page;
-            (page, next) = self.readings_numbered(next..numbers.end, READINGS_AT_ONCE)?;
+            (page, next) = self.readings_numbered(next..numbers.end, READINGS_PER_PAGE)?;
             for (_, mut reading) in page {
                 let jump = last.replace(reading.time).map_or(0, |last| reading.time.0 - last.0);
                 shift += steps.next_if(|step| (jump - step).abs() < jump.abs()).unwrap_or(0);

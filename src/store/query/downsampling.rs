@@ -9,10 +9,10 @@ use super::reader::Reader;
 use super::readings::{ANY_NUMBER, Selection};
 use crate::model::{FieldSet, Reading};
 use crate::store::Error;
-use crate::store::format::chain::number;
-use crate::store::format::part::{LEVELS, NO_CHANNEL, Part, Place, READINGS};
+use crate::store::format::chain::get_u64;
+use crate::store::format::part::{NO_CHANNEL, PartKey, PartRow, READINGS_LEVEL, SUMMARY_LEVELS};
 
-struct Descent<'a> {
+struct SummaryWalk<'a> {
     reader: &'a Reader,
     channel: &'a str,
     numbers: &'a Range<u64>,
@@ -63,24 +63,26 @@ fn fill(
     let count = reader.connection.query_row(
         "SELECT coalesce(max(number) + 1, 0) FROM packs",
         [],
-        |row| number(row, 0),
+        |row| get_u64(row, 0),
     )?;
     let holding = |seq: u64| {
         let sql = "SELECT number FROM packs WHERE last_seq >= ? ORDER BY last_seq LIMIT 1";
         reader
             .connection
-            .query_row(sql, [seq as i64], |row| number(row, 0))
+            .query_row(sql, [seq as i64], |row| get_u64(row, 0))
             .optional()
             .map(|it| it.unwrap_or(count))
     };
     let first = holding(numbers.start)?;
     let last = holding(numbers.end)?;
     let inside = if *numbers == ANY_NUMBER { 0..count } else { first + 1..last };
-    let top = LEVELS.map(|level| Place { level, number: 0 }).find(|top| top.packs().end >= count);
-    let mut descent =
-        Descent { reader, channel, numbers, touched: first..last + 1, inside, history };
+    let top = SUMMARY_LEVELS
+        .map(|level| PartKey { level, number: 0 })
+        .find(|top| top.packs().end >= count);
+    let mut walk =
+        SummaryWalk { reader, channel, numbers, touched: first..last + 1, inside, history };
     if let Some(top) = top {
-        descent.visit(top)?;
+        walk.visit(top)?;
     }
     let unpacked = numbers.start.max(reader.packed_through()? + 1)..numbers.end;
     drop(snapshot);
@@ -93,20 +95,20 @@ fn fill(
     failure.map_or(Ok(()), Err)
 }
 
-impl Descent<'_> {
-    fn visit(&mut self, place: Place) -> Result<(), Error> {
-        self.reader.mind_deadline()?;
+impl SummaryWalk<'_> {
+    fn visit(&mut self, key: PartKey) -> Result<(), Error> {
+        self.reader.check_deadline()?;
         let connection = &self.reader.connection;
-        let packs = place.packs();
+        let packs = key.packs();
         if packs.start >= self.touched.end || packs.end <= self.touched.start {
             return Ok(());
         }
-        match Part::load(connection, place, self.channel)?.filter(|_| self.channel != NO_CHANNEL) {
+        match PartRow::load(connection, key, self.channel)?.filter(|_| self.channel != NO_CHANNEL) {
             Some(part) if !self.history.overlaps(&part.times) => return Ok(()),
             Some(part) if self.inside.start <= packs.start && packs.end <= self.inside.end => {
-                let mut nodes = part.nodes(place)?;
+                let mut nodes = part.nodes(key)?;
                 nodes.retain(|node| self.history.overlaps(&node.times()));
-                if nodes.iter().all(|node| self.history.can_take(node)) {
+                if nodes.iter().all(|node| self.history.can_use(node)) {
                     for node in &nodes {
                         self.history.add_node(node);
                     }
@@ -115,14 +117,14 @@ impl Descent<'_> {
             }
             Some(_) => {}
             // The place is whole, and so the channel has no readings in it.
-            None if Part::load(connection, place, NO_CHANNEL)?.is_some() => return Ok(()),
+            None if PartRow::load(connection, key, NO_CHANNEL)?.is_some() => return Ok(()),
             None if !self.has_any(&packs)? => return Ok(()),
             None => {}
         }
-        if place.level == 1 {
-            self.read(place.number)
+        if key.level == 1 {
+            self.read(key.number)
         } else {
-            place.children().try_for_each(|it| self.visit(it))
+            key.children().try_for_each(|it| self.visit(it))
         }
     }
 
@@ -136,12 +138,13 @@ impl Descent<'_> {
 
     fn read(&mut self, pack: u64) -> Result<(), Error> {
         let connection = &self.reader.connection;
-        let place = Place { level: READINGS, number: pack };
+        let key = PartKey { level: READINGS_LEVEL, number: pack };
         let times = self.history.times.clone();
-        match Part::load(connection, place, self.channel)?.filter(|_| self.inside.contains(&pack)) {
+        match PartRow::load(connection, key, self.channel)?.filter(|_| self.inside.contains(&pack))
+        {
             // The order among the channels is not needed, and takes longer to read than one of them.
             Some(part) => {
-                let segment = part.segment(place)?;
+                let segment = part.segment(key)?;
                 for row in (0..segment.len()).filter(|&row| times.contains(&segment.time(row))) {
                     self.history.add(&segment.reading(row, &part.channel));
                 }

@@ -5,23 +5,23 @@ use std::ops::{Range, RangeInclusive};
 use serde_json::{Value, json};
 
 use crate::model::{Field, FieldSet, Keyword, Quality, Reading, Values, WallTime, exact_json};
-use crate::store::format::summary::{Node, is_late};
+use crate::store::format::summary::{SummaryNode, is_gap};
 
-pub type Dot = (WallTime, f32);
+pub type DataPoint = (WallTime, f32);
 
 /// One field's least and greatest value in one slice of time.
 #[derive(Clone, Copy)]
-struct Extremes {
-    least: Dot,
-    most: Dot,
+struct SliceExtremes {
+    least: DataPoint,
+    most: DataPoint,
     /// Data was missing since the slice before.
     after_gap: bool,
 }
 
 struct Series {
     field: Field,
-    slices: Vec<Option<Extremes>>,
-    missed: bool,
+    slices: Vec<Option<SliceExtremes>>,
+    has_pending_gap: bool,
 }
 
 pub struct History {
@@ -38,33 +38,33 @@ pub struct History {
     pub partial: Vec<RangeInclusive<WallTime>>,
     /// So it was at the last reading.
     is_partial: bool,
-    pace: Pace,
+    interval: IntervalEstimator,
     last_usable: Option<WallTime>,
     /// The readings since then have had a break.
-    broken: bool,
+    is_interrupted: bool,
 }
 
 /// Learns the channel's interval from its readings, since the config may have changed since.
 #[derive(Default)]
-struct Pace {
+struct IntervalEstimator {
     last: Option<WallTime>,
     usual_ms: Option<i64>,
-    was_late: bool,
+    followed_gap: bool,
 }
 
-impl Pace {
-    fn is_late(&mut self, time: WallTime) -> bool {
+impl IntervalEstimator {
+    fn follows_gap(&mut self, time: WallTime) -> bool {
         let Some(step) = self.last.replace(time).map(|last| (time.0 - last.0).abs()) else {
             return false;
         };
-        let late = self.usual_ms.is_some_and(|usual| is_late(step, usual));
+        let after_gap = self.usual_ms.is_some_and(|usual| is_gap(step, usual));
         // Twice in a row is a new interval. Otherwise the estimate falls only slowly, past jitter.
-        if !late || self.was_late {
+        if !after_gap || self.followed_gap {
             self.usual_ms =
                 Some(step.max(self.usual_ms.map_or(0, |usual| usual.saturating_mul(3) / 4)));
         }
-        self.was_late = late;
-        late
+        self.followed_gap = after_gap;
+        after_gap
     }
 }
 
@@ -73,7 +73,7 @@ impl History {
         Self {
             series: fields
                 .iter()
-                .map(|field| Series { field, slices: Vec::new(), missed: false })
+                .map(|field| Series { field, slices: Vec::new(), has_pending_gap: false })
                 .collect(),
             trail: vec![None; slices as usize],
             times,
@@ -82,15 +82,15 @@ impl History {
             gaps: Vec::new(),
             partial: Vec::new(),
             is_partial: false,
-            pace: Pace::default(),
+            interval: IntervalEstimator::default(),
             last_usable: None,
-            broken: false,
+            is_interrupted: false,
         }
     }
 
     /// The time of the last reading that was added.
     pub(super) fn last_time(&self) -> Option<WallTime> {
-        self.pace.last
+        self.interval.last
     }
 
     pub(super) fn overlaps(&self, times: &RangeInclusive<WallTime>) -> bool {
@@ -98,88 +98,92 @@ impl History {
     }
 
     /// Whether a summary's node lies within the range, and is no longer than a slice.
-    pub(super) fn can_take(&self, node: &Node) -> bool {
+    pub(super) fn can_use(&self, node: &SummaryNode) -> bool {
         self.times.contains(node.times().start())
             && self.times.contains(node.times().end())
             && node.span <= (self.times.end.0 - self.times.start.0) / self.trail.len() as i64
     }
 
-    pub(super) fn add_node(&mut self, node: &Node) {
+    pub(super) fn add_node(&mut self, node: &SummaryNode) {
         let at = |offset: i64| WallTime(node.first + offset.clamp(0, node.span));
-        let late = self.pace.is_late(at(0));
-        self.pace =
-            Pace { last: Some(at(node.span)), usual_ms: Some(node.usual_ms), was_late: false };
-        self.broken |=
-            late || (self.readings == 0 && is_late(node.first - self.times.start.0, node.usual_ms));
+        let after_gap = self.interval.follows_gap(at(0));
+        self.interval = IntervalEstimator {
+            last: Some(at(node.span)),
+            usual_ms: Some(node.usual_ms),
+            followed_gap: false,
+        };
+        self.is_interrupted |= after_gap
+            || (self.readings == 0 && is_gap(node.first - self.times.start.0, node.usual_ms));
         self.readings += node.count;
         for index in 0..self.series.len() {
             let field = self.series[index].field as u8;
-            let reach = node.reaches.iter().find(|reach| reach.field == field);
-            if let Some(reach) = reach {
-                self.series[index].missed |= late || reach.is_broken;
-                let mut dots = [reach.least, reach.most];
-                dots.sort_by_key(|&(offset, _)| offset);
-                for (offset, value) in dots {
-                    self.put(index, (at(offset), value));
+            let extremes = node.fields.iter().find(|extremes| extremes.field == field);
+            if let Some(extremes) = extremes {
+                self.series[index].has_pending_gap |= after_gap || extremes.is_broken;
+                let mut points = [extremes.least, extremes.most];
+                points.sort_by_key(|&(offset, _)| offset);
+                for (offset, value) in points {
+                    self.add_point(index, (at(offset), value));
                 }
             }
-            self.series[index].missed = reach.is_none_or(|reach| reach.ends_missing);
+            self.series[index].has_pending_gap =
+                extremes.is_none_or(|extremes| extremes.ends_missing);
         }
         self.is_partial &= node.partial.is_some_and(|(from, _)| from == 0);
         if let Some((from, until)) = node.partial {
             self.note_partial(at(from)..=at(until));
             self.is_partial = until == node.span;
         }
-        self.broken |= node.usable.is_none_or(|usable| usable.first > 0);
+        self.is_interrupted |= node.usable.is_none_or(|usable| usable.first > 0);
         let Some(usable) = node.usable else { return };
         self.close_gap(at(usable.first));
         if let Some((from, until)) = usable.gap {
             self.last_usable = Some(at(from));
-            self.broken = true;
+            self.is_interrupted = true;
             self.close_gap(at(until));
         }
         self.last_usable = Some(at(usable.last));
-        self.broken = usable.last < node.span;
+        self.is_interrupted = usable.last < node.span;
         let mut values = Values::default();
-        for reach in &node.reaches {
+        for extremes in &node.fields {
             if let Some((&field, value)) =
-                Field::ALL.get(usize::from(reach.field)).zip(reach.at_worst)
+                Field::ALL.get(usize::from(extremes.field)).zip(extremes.at_worst)
             {
                 values.set(field, value.into());
             }
         }
-        self.leave_trail(at(usable.first), &values);
+        self.update_trail(at(usable.first), &values);
     }
 
     /// Dots that follow a gap.
-    pub(super) fn put_run(&mut self, series: usize, dots: impl Iterator<Item = Dot>) {
-        self.series[series].missed = true;
-        for dot in dots {
-            self.put(series, dot);
+    pub(super) fn add_run(&mut self, series: usize, points: impl Iterator<Item = DataPoint>) {
+        self.series[series].has_pending_gap = true;
+        for point in points {
+            self.add_point(series, point);
         }
     }
 
-    fn put(&mut self, series: usize, dot: Dot) {
-        let (time, value) = dot;
+    fn add_point(&mut self, series: usize, point: DataPoint) {
+        let (time, value) = point;
         let slice = self.slice_of(time);
         let series = &mut self.series[series];
         series.slices.resize(self.trail.len(), None);
-        let extremes = series.slices[slice].get_or_insert(Extremes {
-            least: dot,
-            most: dot,
+        let extremes = series.slices[slice].get_or_insert(SliceExtremes {
+            least: point,
+            most: point,
             after_gap: false,
         });
-        extremes.after_gap |= std::mem::take(&mut series.missed);
+        extremes.after_gap |= std::mem::take(&mut series.has_pending_gap);
         let (_, least) = extremes.least;
         let (_, most) = extremes.most;
         if value < least {
-            extremes.least = dot;
+            extremes.least = point;
         } else if value >= most {
-            extremes.most = dot;
+            extremes.most = point;
         }
     }
 
-    fn leave_trail(&mut self, time: WallTime, values: &Values) {
+    fn update_trail(&mut self, time: WallTime, values: &Values) {
         let slice = self.slice_of(time);
         if self.trail[slice]
             .is_none_or(|kept| kept.get(Field::ColdestRs) <= values.get(Field::ColdestRs))
@@ -196,31 +200,32 @@ impl History {
 
     pub fn add(&mut self, reading: &Reading) {
         let time = reading.time;
-        let late = self.pace.is_late(reading.time);
+        let after_gap = self.interval.follows_gap(reading.time);
         let usable = reading.quality != Quality::Bad;
         self.readings += 1;
         // The second reading tells the pace, and with it whether the first was late.
-        if let (2, Some(first), Some(usual)) = (self.readings, self.last_usable, self.pace.usual_ms)
+        if let (2, Some(first), Some(usual)) =
+            (self.readings, self.last_usable, self.interval.usual_ms)
             && self.gaps.is_empty()
-            && is_late(first.0 - self.times.start.0, usual)
+            && is_gap(first.0 - self.times.start.0, usual)
         {
             self.gaps.push(self.times.start..first);
         }
         for index in 0..self.series.len() {
             let value = reading.values.get(self.series[index].field);
-            self.series[index].missed |= late || value.is_none();
+            self.series[index].has_pending_gap |= after_gap || value.is_none();
             if let Some(value) = value {
-                self.put(index, (time, value));
+                self.add_point(index, (time, value));
             }
         }
         if reading.lacks_surface() {
             self.note_partial(time..=time);
         }
         self.is_partial = reading.lacks_surface();
-        self.broken |= late || !usable;
+        self.is_interrupted |= after_gap || !usable;
         if usable {
             self.close_gap(time);
-            self.leave_trail(time, &reading.values);
+            self.update_trail(time, &reading.values);
         }
     }
 
@@ -237,7 +242,7 @@ impl History {
 
     fn close_gap(&mut self, time: WallTime) {
         let start = self.last_usable.replace(time).unwrap_or(self.times.start);
-        if !std::mem::take(&mut self.broken) || start >= time {
+        if !std::mem::take(&mut self.is_interrupted) || start >= time {
             return;
         }
         let merges =
@@ -250,16 +255,16 @@ impl History {
 
     /// Silence at the end of the range is a gap too. Readings reach the store a second late.
     pub(super) fn finish(&mut self) {
-        self.broken |= self
-            .pace
-            .is_late(WallTime(self.times.end.0 - 1000).max(self.pace.last.unwrap_or_default()));
-        self.broken |= self.readings == 0;
+        self.is_interrupted |= self.interval.follows_gap(
+            WallTime(self.times.end.0 - 1000).max(self.interval.last.unwrap_or_default()),
+        );
+        self.is_interrupted |= self.readings == 0;
         self.close_gap(self.times.end);
     }
 
     /// The field's points in time order, as runs without a gap.
-    pub fn runs(&self, field: Field) -> Vec<Vec<Dot>> {
-        let mut runs: Vec<Vec<Dot>> = Vec::new();
+    pub fn runs(&self, field: Field) -> Vec<Vec<DataPoint>> {
+        let mut runs: Vec<Vec<DataPoint>> = Vec::new();
         for extremes in self
             .series
             .iter()
@@ -331,7 +336,7 @@ mod tests {
         let empty = || History::new(WallTime(0)..WallTime(600_000), FieldSet::ALL, 6);
         let (mut direct, mut summed) = (empty(), empty());
         readings.iter().for_each(|reading| direct.add(reading));
-        let nodes = readings.iter().map(|reading| Node::of(reading, 1000));
+        let nodes = readings.iter().map(|reading| SummaryNode::of(reading, 1000));
         crate::store::format::summary::merge(nodes, 64)
             .iter()
             .for_each(|node| summed.add_node(node));

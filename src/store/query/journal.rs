@@ -9,7 +9,7 @@ use serde_json::json;
 use super::reader::{Reader, StoredEvent};
 use crate::model::{Severity, WallTime};
 use crate::store::Error;
-use crate::store::format::chain::number;
+use crate::store::format::chain::get_u64;
 
 /// An empty list lets all through.
 pub struct Filter {
@@ -22,7 +22,7 @@ pub struct Filter {
 }
 
 #[derive(Serialize)]
-pub struct Frequent {
+pub struct FrequentAlarm {
     channel: String,
     rule: String,
     severity: String,
@@ -30,7 +30,7 @@ pub struct Frequent {
     last: WallTime,
 }
 
-const PAGE: u32 = 250;
+const EVENTS_PER_PAGE: u32 = 250;
 const OF_CHANNELS: &str =
     "(:channels = '[]' OR body ->> 'channel' IN (SELECT value FROM json_each(:channels)))";
 
@@ -39,16 +39,16 @@ impl Reader {
     pub fn journal<T>(
         &self,
         filter: &Filter,
-        most: usize,
+        limit: usize,
         keep: impl Fn(&StoredEvent) -> Option<T>,
     ) -> Result<Vec<T>, Error> {
         let mut kept = Vec::new();
         let mut before = filter.before;
-        while kept.len() < most {
-            self.mind_deadline()?;
+        while kept.len() < limit {
+            self.check_deadline()?;
             let page = self.events_before(filter, before)?;
-            kept.extend(page.iter().filter_map(&keep).take(most - kept.len()));
-            let Some(last) = page.get(PAGE as usize - 1) else { break };
+            kept.extend(page.iter().filter_map(&keep).take(limit - kept.len()));
+            let Some(last) = page.get(EVENTS_PER_PAGE as usize - 1) else { break };
             before = last.seq;
         }
         Ok(kept)
@@ -74,13 +74,17 @@ impl Reader {
                 ":to": filter.times.end.0,
                 ":before": before.min(i64::MAX as u64) as i64,
                 ":severity": filter.severity.map(|severity| severity.to_string()),
-                ":most": PAGE,
+                ":most": EVENTS_PER_PAGE,
             },
         )
     }
 
     /// The alarms that were raised most often, in the filter's times and channels.
-    pub fn frequent_alarms(&self, filter: &Filter, most: u32) -> Result<Vec<Frequent>, Error> {
+    pub fn frequent_alarms(
+        &self,
+        filter: &Filter,
+        limit: u32,
+    ) -> Result<Vec<FrequentAlarm>, Error> {
         let mut statement = self.connection.prepare(&format!(
             "SELECT body ->> 'channel', body ->> 'rule', body ->> 'severity', count(*), max(time_ms) FROM events
              WHERE kind = 'alarm' AND time_ms >= :from AND time_ms < :to AND body ->> 'change' = 'raised' AND {OF_CHANNELS}
@@ -90,17 +94,17 @@ impl Reader {
             ":channels": json!(filter.channels).to_string(),
             ":from": filter.times.start.0,
             ":to": filter.times.end.0,
-            ":most": most,
+            ":most": limit,
         };
         let rows = statement.query_map(arguments, |row| {
             let channel = row.get(0)?;
             let rule = row.get(1)?;
             let severity = row.get(2)?;
-            Ok(Frequent {
+            Ok(FrequentAlarm {
                 channel,
                 rule,
                 severity,
-                count: number(row, 3)?,
+                count: get_u64(row, 3)?,
                 last: WallTime(row.get(4)?),
             })
         })?;

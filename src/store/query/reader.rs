@@ -12,7 +12,7 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 use crate::model::{Event, WallTime};
 use crate::store::format::chain::{self, EventRow, Heads};
 use crate::store::format::ledger::Ledger;
-use crate::store::format::pack::{Contents, PackRow};
+use crate::store::format::pack::{PackContents, PackRow};
 use crate::store::format::schema;
 use crate::store::{Error, GATEWAY_KEY};
 
@@ -23,7 +23,7 @@ pub struct Reader {
 }
 
 /// Those that a backlog is partway through, since it takes a pack in many loads.
-pub(in crate::store) type OpenPacks = Arc<Mutex<Vec<(PackRow, Contents)>>>;
+pub(in crate::store) type OpenPacks = Arc<Mutex<Vec<(PackRow, PackContents)>>>;
 
 #[derive(Debug, Clone, PartialEq, serde::Serialize)]
 pub struct StoredEvent {
@@ -38,39 +38,39 @@ impl StoredEvent {
     /// The form that MQTT and `export` share.
     pub fn json(&self, gateway: &str) -> String {
         #[derive(serde::Serialize)]
-        struct Json<'a> {
+        struct WithGateway<'a> {
             gateway: &'a str,
             #[serde(flatten)]
             event: &'a StoredEvent,
         }
-        serde_json::to_string(&Json { gateway, event: self }).unwrap_or_default()
+        serde_json::to_string(&WithGateway { gateway, event: self }).unwrap_or_default()
     }
 }
 
 impl Reader {
     pub fn open(path: &Path) -> Result<Self, Error> {
-        schema::open_for_reading(path).map(Self::on)
+        schema::open_for_reading(path).map(Self::from_connection)
     }
 
-    fn on(connection: Connection) -> Self {
+    fn from_connection(connection: Connection) -> Self {
         Self { connection, deadline: Cell::new(None), open_packs: OpenPacks::default() }
     }
 
-    pub(in crate::store) fn sharing(self, open_packs: &OpenPacks) -> Self {
+    pub(in crate::store) fn with_open_packs(self, open_packs: &OpenPacks) -> Self {
         Self { open_packs: open_packs.clone(), ..self }
     }
 
     /// Makes a long scan give up.
-    pub fn limit_to(&self, time_limit: Duration) {
+    pub fn set_time_limit(&self, time_limit: Duration) {
         self.deadline.set(Some(Instant::now() + time_limit));
     }
 
     /// For a file that has been set aside.
     pub(in crate::store) fn salvage(path: &Path) -> Result<Self, Error> {
-        schema::open_for_salvage(path).map(Self::on)
+        schema::open_for_salvage(path).map(Self::from_connection)
     }
 
-    pub(super) fn mind_deadline(&self) -> Result<(), Error> {
+    pub(super) fn check_deadline(&self) -> Result<(), Error> {
         let is_over = self.deadline.get().is_some_and(|deadline| Instant::now() > deadline);
         if is_over { Err(Error::TooLong) } else { Ok(()) }
     }
@@ -92,11 +92,11 @@ impl Reader {
         &self,
         seq: u64,
         times: Range<WallTime>,
-        most: u32,
+        limit: u32,
     ) -> Result<Vec<StoredEvent>, Error> {
         self.events(
             "seq > ? AND +time_ms >= ? AND +time_ms < ? ORDER BY seq LIMIT ?",
-            params![seq as i64, times.start.0, times.end.0, most],
+            params![seq as i64, times.start.0, times.end.0, limit],
         )
     }
 
@@ -112,7 +112,7 @@ impl Reader {
             let row = row?;
             Ok(StoredEvent {
                 seq: row.seq,
-                event: chain::checked(&self.connection, &row)?,
+                event: chain::verified_event(&self.connection, &row)?,
                 hash: row.hash,
             })
         };

@@ -9,11 +9,11 @@ use crate::lock;
 use crate::model::{ChainLink, Reading, WallTime};
 use crate::store::Error;
 use crate::store::format::batch;
-use crate::store::format::chain::{BatchRow, hash_at, number};
+use crate::store::format::chain::{BatchRow, get_u64, hash_at};
 use crate::store::format::pack::{BatchKey, PackRow};
 
 /// Batches to one snapshot.
-const PAGE: i64 = 16;
+const BATCHES_PER_SNAPSHOT: i64 = 16;
 /// One for each output.
 const MAX_OPEN_PACKS: usize = 2;
 pub const ANY_NUMBER: Range<u64> = 0..i64::MAX as u64;
@@ -39,7 +39,7 @@ impl Selection {
 }
 
 /// The last batch that was checked, which is usually the one that the next follows.
-pub(in crate::store) type Before = Option<ChainLink>;
+pub(in crate::store) type LastChecked = Option<ChainLink>;
 
 impl Reader {
     /// The time of the oldest reading, or nearly.
@@ -52,28 +52,28 @@ impl Reader {
     pub(in crate::store) fn packed_through(&self) -> Result<u64, Error> {
         let mut statement =
             self.connection.prepare_cached("SELECT coalesce(max(last_seq), 0) FROM packs")?;
-        Ok(statement.query_row([], |row| number(row, 0))?)
+        Ok(statement.query_row([], |row| get_u64(row, 0))?)
     }
 
     /// Up to `most` of the first stored readings among `numbers`, and the number to go on from.
     pub fn readings_numbered(
         &self,
         numbers: Range<u64>,
-        most: usize,
+        limit: usize,
     ) -> Result<(Vec<(u64, Reading)>, u64), Error> {
         let _snapshot = self.connection.unchecked_transaction()?;
         let mut readings = Vec::new();
         let mut next = numbers.start;
-        while readings.len() <= most && next < numbers.end {
+        while readings.len() <= limit && next < numbers.end {
             let Some(after) =
-                self.next_numbered(next..numbers.end, most + 1, false, &mut readings)?
+                self.next_numbered(next..numbers.end, limit + 1, false, &mut readings)?
             else {
                 break;
             };
             next = after;
         }
-        let end = readings.get(most).map_or(numbers.end, |(seq, _)| *seq);
-        readings.truncate(most);
+        let end = readings.get(limit).map_or(numbers.end, |(seq, _)| *seq);
+        readings.truncate(limit);
         Ok((readings, end))
     }
 
@@ -82,12 +82,12 @@ impl Reader {
     pub(in crate::store) fn next_numbered(
         &self,
         numbers: Range<u64>,
-        most: usize,
-        takes_part: bool,
+        limit: usize,
+        allow_partial: bool,
         readings: &mut Vec<(u64, Reading)>,
     ) -> Result<Option<u64>, Error> {
         let start = [numbers.start as i64];
-        let room = most.saturating_sub(readings.len());
+        let room = limit.saturating_sub(readings.len());
         let mut packs = self
             .connection
             .prepare_cached("SELECT * FROM packs WHERE last_seq >= ? ORDER BY last_seq LIMIT 1")?;
@@ -100,7 +100,7 @@ impl Reader {
             let is_whole = damage.is_none();
             let after = row.through.seq + 1;
             if let Some(error) = damage
-                && !takes_part
+                && !allow_partial
             {
                 return Err(error);
             }
@@ -118,9 +118,9 @@ impl Reader {
         let Some(row) = batches.query_row(start, BatchRow::read).optional()? else {
             return Ok(None);
         };
-        self.check(&row, &mut None)?;
+        self.check_batch(&row, &mut None)?;
         let all = batch::decode(&row.body, row.first, None)?.into_iter();
-        let numbered = all.map(|(place, reading)| (row.after + 1 + place, reading));
+        let numbered = all.map(|(index, reading)| (row.after + 1 + index, reading));
         readings.extend(numbered.filter(|(seq, _)| numbers.contains(seq)).take(room));
         Ok(Some(row.last + 1))
     }
@@ -137,10 +137,10 @@ impl Reader {
                    AND last_seq >= ?4 AND after_seq < ?5 ORDER BY first_ms, last_seq LIMIT ?6";
         let Selection { times, numbers } = selection;
         let mut cursor = None;
-        let mut before = None;
+        let mut last_checked = None;
         let mut packed = numbers.start.saturating_sub(1);
         loop {
-            self.mind_deadline()?;
+            self.check_deadline()?;
             let snapshot = self.connection.unchecked_transaction()?;
             // Batches that are still to be visited can be packed between two pages.
             let through = self.packed_through()?;
@@ -154,23 +154,25 @@ impl Reader {
                 }
                 continue;
             }
-            let first_ms = times.start.0 - batch::LONGEST_SPAN_MS;
+            let first_ms = times.start.0 - batch::MAX_SPAN_MS;
             let after = cursor.unwrap_or(BatchKey { first_ms, last_seq: 0 });
             let arguments = params![
                 after.first_ms,
                 after.last_seq as i64,
-                times.end.0 + batch::LONGEST_SPAN_MS,
+                times.end.0 + batch::MAX_SPAN_MS,
                 numbers.start as i64,
                 numbers.end as i64,
-                PAGE
+                BATCHES_PER_SNAPSHOT
             ];
             let mut statement = self.connection.prepare_cached(sql)?;
             let rows: Vec<BatchRow> =
                 statement.query_map(arguments, BatchRow::read)?.collect::<Result<_, _>>()?;
             let Some(last) = rows.last() else { return Ok(()) };
             cursor = Some(BatchKey { first_ms: last.first.0, last_seq: last.last });
-            let checked: Vec<_> =
-                rows.iter().map(|row| self.check(row, &mut before).map(|_| row)).collect();
+            let checked: Vec<_> = rows
+                .iter()
+                .map(|row| self.check_batch(row, &mut last_checked).map(|_| row))
+                .collect();
             drop(snapshot);
             for row in checked {
                 let decoded = row
@@ -178,7 +180,7 @@ impl Reader {
                 let flow = match decoded {
                     Ok((after, readings)) => readings
                         .into_iter()
-                        .filter(|(place, reading)| selection.has(after + 1 + place, reading))
+                        .filter(|(index, reading)| selection.has(after + 1 + index, reading))
                         .try_for_each(|(_, reading)| visit(Ok(reading))),
                     Err(error) => visit(Err(error)),
                 };
@@ -198,7 +200,7 @@ impl Reader {
         let mut statement = self.connection.prepare_cached(sql)?;
         let rows = statement
             .query_map([times.end.0, times.start.0, after as i64, numbers.end as i64], |row| {
-                number(row, 0)
+                get_u64(row, 0)
             })?;
         Ok(rows.collect::<Result<_, _>>()?)
     }
@@ -218,7 +220,7 @@ impl Reader {
         cursor: Option<BatchKey>,
         visit: &mut impl FnMut(Result<Reading, Error>) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>, Error> {
-        self.mind_deadline()?;
+        self.check_deadline()?;
         let snapshot = self.connection.unchecked_transaction()?;
         let Some(row) = self.pack(number)? else { return Ok(ControlFlow::Continue(())) };
         let opened = row.open_intact(&self.connection, channel.filter(|_| cursor.is_none()));
@@ -242,13 +244,13 @@ impl Reader {
     }
 
     /// Returns the hash that the batch follows.
-    pub(in crate::store) fn check(
+    pub(in crate::store) fn check_batch(
         &self,
         row: &BatchRow,
-        before: &mut Before,
+        last_checked: &mut LastChecked,
     ) -> Result<[u8; 32], Error> {
         let sql = "SELECT hash FROM batches WHERE last_seq = ?1 UNION ALL SELECT hash FROM packs WHERE last_seq = ?1";
-        let previous = match before.replace(ChainLink { seq: row.last, hash: row.hash }) {
+        let previous = match last_checked.replace(ChainLink { seq: row.last, hash: row.hash }) {
             Some(ChainLink { seq, hash }) if seq == row.after => Some(hash),
             _ => hash_at(&self.connection, sql, row.after, |it| {
                 it.readings.iter().map(|hole| hole.through).collect()

@@ -8,7 +8,7 @@ use super::verify::{Depth, Verified, verify};
 use crate::store::Error;
 use crate::store::query::reader::Reader;
 
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The copy is of one moment, and has its name only once it is verified and on the disk.
 /// `progress` is told what is being done, and the share of that which is.
@@ -34,7 +34,7 @@ pub fn backup(
         let copying = scope.spawn(move || reader.connection.execute("VACUUM INTO ?", [name]));
         while !copying.is_finished() {
             progress("copying", draft.as_file().metadata().map_or(0, |it| it.len()) as f64 / size);
-            std::thread::sleep(LOOK_EVERY);
+            std::thread::sleep(PROGRESS_INTERVAL);
         }
         copying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });

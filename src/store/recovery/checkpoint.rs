@@ -11,16 +11,16 @@ use crate::store::format::chain::{self, EventRow};
 use crate::store::{Error, SavedState};
 
 /// The engine's keys.
-const ALARM: &str = "alarm/";
-pub const LAST_CYCLE: &str = "last_cycle";
-pub const CYCLE: &str = "cycle/";
+const ALARM_PREFIX: &str = "alarm/";
+pub const LAST_CYCLE_KEY: &str = "last_cycle";
+pub const CYCLE_PREFIX: &str = "cycle/";
 
 pub const QUEUE_WAS_FULL: &str = "the store could not be written, and its queue was full";
 
-type Status = Timed<AlarmStatus>;
+type TimedStatus = Timed<AlarmStatus>;
 
 pub fn key_of(status: &AlarmStatus) -> String {
-    format!("{ALARM}{}/{}", status.channel, status.rule)
+    format!("{ALARM_PREFIX}{}/{}", status.channel, status.rule)
 }
 
 fn starting_with<'a>(
@@ -30,22 +30,22 @@ fn starting_with<'a>(
     saved.range(prefix.to_owned()..).take_while(move |(key, _)| key.starts_with(prefix))
 }
 
-fn status_in(json: &str) -> Option<Status> {
+fn status_in(json: &str) -> Option<TimedStatus> {
     #[derive(Deserialize)]
-    struct Row {
-        status: Status,
+    struct SavedAlarmRow {
+        status: TimedStatus,
     }
-    serde_json::from_str::<Row>(json).ok().map(|row| row.status)
+    serde_json::from_str::<SavedAlarmRow>(json).ok().map(|row| row.status)
 }
 
 pub fn last_cycle(saved: &SavedState) -> u64 {
-    saved.get(LAST_CYCLE).and_then(|json| json.parse().ok()).unwrap_or(0)
+    saved.get(LAST_CYCLE_KEY).and_then(|json| json.parse().ok()).unwrap_or(0)
 }
 
-pub fn of_saved(saved: &SavedState) -> Checkpoint {
+pub fn from_saved_state(saved: &SavedState) -> Checkpoint {
     // Most are normal, which shows without parsing them.
-    let rows =
-        starting_with(saved, ALARM).filter(|(_, json)| !json.contains(r#""state":"normal""#));
+    let rows = starting_with(saved, ALARM_PREFIX)
+        .filter(|(_, json)| !json.contains(r#""state":"normal""#));
     Checkpoint {
         last_cycle: last_cycle(saved),
         alarms: rows.filter_map(|(_, json)| status_in(json)).collect(),
@@ -54,58 +54,59 @@ pub fn of_saved(saved: &SavedState) -> Checkpoint {
 
 /// What the events say.
 #[derive(Debug, Default)]
-pub struct Told {
+pub struct StateFromEvents {
     last_cycle: u64,
     /// `None` for one that has been removed.
-    alarms: BTreeMap<String, Option<Status>>,
+    alarms: BTreeMap<String, Option<TimedStatus>>,
     /// Every other alarm is normal.
-    is_whole: bool,
+    is_complete: bool,
 }
 
-impl From<Checkpoint> for Told {
-    fn from(standing: Checkpoint) -> Self {
-        let mut told = Self::default();
-        told.end_with(standing);
-        told
+impl From<Checkpoint> for StateFromEvents {
+    fn from(checkpoint: Checkpoint) -> Self {
+        let mut expected = Self::default();
+        expected.add_checkpoint(checkpoint);
+        expected
     }
 }
 
-impl Told {
+impl StateFromEvents {
     pub fn only_last_cycle(last_cycle: u64) -> Self {
         Self { last_cycle, ..Self::default() }
     }
 
-    fn end_with(&mut self, Checkpoint { last_cycle, alarms }: Checkpoint) {
+    fn add_checkpoint(&mut self, Checkpoint { last_cycle, alarms }: Checkpoint) {
         self.last_cycle = self.last_cycle.max(last_cycle);
-        self.is_whole = true;
+        self.is_complete = true;
         for status in alarms {
             self.alarms.entry(key_of(&status.body)).or_insert(Some(status));
         }
     }
 
     /// Reads back from the newest event, through at most `most`, to one that sums up all before it.
-    pub fn read(connection: &Connection, most: u64) -> Result<Self, Error> {
+    pub fn read(connection: &Connection, limit: u64) -> Result<Self, Error> {
         let last = "SELECT coalesce(max(body ->> 'id'), 0) FROM events WHERE kind = 'cycle_start'";
-        let mut told = Self {
-            last_cycle: connection.query_row(last, [], |row| chain::number(row, 0))?,
+        let mut expected = Self {
+            last_cycle: connection.query_row(last, [], |row| chain::get_u64(row, 0))?,
             ..Self::default()
         };
         let mut statement = connection.prepare("SELECT * FROM events ORDER BY seq DESC")?;
-        for (row, _) in statement.query_map([], EventRow::read)?.zip(0..most) {
+        for (row, _) in statement.query_map([], EventRow::read)?.zip(0..limit) {
             let row = row?;
             if matches!(&*row.kind, "alarm" | "data_loss" | "pruned")
                 || row.kind.starts_with("store_")
             {
-                let Timed { time, time_suspect, mut body } = chain::checked(connection, &row)?;
-                if let Some(standing) = body.standing_mut() {
-                    told.end_with(std::mem::take(standing));
+                let Timed { time, time_suspect, mut body } =
+                    chain::verified_event(connection, &row)?;
+                if let Some(checkpoint) = body.standing_mut() {
+                    expected.add_checkpoint(std::mem::take(checkpoint));
                     break;
                 } else if matches!(&body, EventKind::DataLoss { cause, events: 1.., .. } if cause == QUEUE_WAS_FULL)
                 {
                     // Format 1 did not say what the lost events came to, so those before them prove nothing.
                     break;
                 } else if let EventKind::Alarm { change, status, .. } = body {
-                    let entry = told.alarms.entry(key_of(&status));
+                    let entry = expected.alarms.entry(key_of(&status));
                     entry.or_insert((change != Change::Removed).then_some(Timed {
                         time,
                         time_suspect,
@@ -113,41 +114,41 @@ impl Told {
                     }));
                 }
             }
-            told.is_whole = row.seq == 1 && row.kind != "store_replaced";
+            expected.is_complete = row.seq == 1 && row.kind != "store_replaced";
         }
-        Ok(told)
+        Ok(expected)
     }
 
     /// Makes the saved state agree, and returns the keys that did not.
-    pub fn mend(&self, saved: &mut SavedState) -> Vec<String> {
-        let mut mended = Vec::new();
+    pub fn repair(&self, saved: &mut SavedState) -> Vec<String> {
+        let mut repaired = Vec::new();
         if last_cycle(saved) < self.last_cycle {
-            saved.insert(LAST_CYCLE.into(), self.last_cycle.to_string());
-            mended.push(LAST_CYCLE.into());
+            saved.insert(LAST_CYCLE_KEY.into(), self.last_cycle.to_string());
+            repaired.push(LAST_CYCLE_KEY.into());
         }
-        let untold = starting_with(saved, ALARM)
-            .filter(|(key, _)| self.is_whole && !self.alarms.contains_key(*key));
-        let untold: Vec<_> = untold.map(|(key, _)| (key.clone(), None)).collect();
-        let essence = |status: Option<&Status>| {
+        let normal = starting_with(saved, ALARM_PREFIX)
+            .filter(|(key, _)| self.is_complete && !self.alarms.contains_key(*key));
+        let normal: Vec<_> = normal.map(|(key, _)| (key.clone(), None)).collect();
+        let compared_fields = |status: Option<&TimedStatus>| {
             let status = status.map(|it| &it.body).filter(|it| it.state != AlarmState::Normal)?;
             Some((status.state, status.active, status.acknowledged, status.shelved_until))
         };
-        for (key, told) in
-            self.alarms.iter().chain(untold.iter().map(|(key, status)| (key, status)))
+        for (key, expected) in
+            self.alarms.iter().chain(normal.iter().map(|(key, status)| (key, status)))
         {
-            if essence(saved.get(key).and_then(|json| status_in(json)).as_ref())
-                == essence(told.as_ref())
+            if compared_fields(saved.get(key).and_then(|json| status_in(json)).as_ref())
+                == compared_fields(expected.as_ref())
             {
                 continue;
             }
-            mended.push(key.clone());
+            repaired.push(key.clone());
             saved.remove(key);
-            if let Some(status) = told {
+            if let Some(status) = expected {
                 let latched = status.body.state == AlarmState::Latched;
                 let row = json!({"status": status, "condition": status.body.active && !latched, "latched": latched});
                 saved.insert(key.clone(), row.to_string());
             }
         }
-        mended
+        repaired
     }
 }

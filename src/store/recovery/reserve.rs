@@ -23,22 +23,23 @@ use crate::store::format::config_record::RecordedConfig;
 use crate::store::format::schema::with_suffix;
 use crate::store::{Limits, SavedState};
 
-const NAME: &str = "reserve";
+const RESERVE_FILE_NAME: &str = "reserve";
 /// Starts the name of an empty file that tells a loss, where not even the reserve can be written.
-const TOMBSTONE: &str = "lost-";
+const LOSS_MARKER_PREFIX: &str = "lost-";
 /// A reserve that could not be read is kept under this name until it can be.
-const UNREAD: &str = "reserve-unread";
-const FRAME: usize = 12;
+const UNREAD_FILE_NAME: &str = "reserve-unread";
+const HEADER_BYTES: usize = 12;
 
 pub fn size_for(limits: Limits) -> u64 {
     (limits.max_bytes / 16).min(1 << 20)
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Memo {
+pub struct ReserveRecord {
     pub serial: u64,
     pub heads: Heads,
-    pub standing: Checkpoint,
+    #[serde(rename = "standing")]
+    pub checkpoint: Checkpoint,
     pub spill: Option<Spill>,
 }
 
@@ -64,7 +65,7 @@ impl Spill {
     /// Fits the work of a run that never read the store to what the store holds.
     pub fn reconcile(&mut self, saved: &SavedState) -> bool {
         let Some(after) = self.assumed_last_cycle.take() else { return false };
-        let stored = checkpoint::of_saved(saved);
+        let stored = checkpoint::from_saved_state(saved);
         let renumbering = Renumbering { after, by: stored.last_cycle.saturating_sub(after) };
         for id in self.events.iter_mut().filter_map(|it| it.body.cycle_id_mut()) {
             renumbering.apply(id);
@@ -72,12 +73,12 @@ impl Spill {
         for (key, json) in &mut self.saves {
             let Some(json) = json else { continue };
             let mut value: serde_json::Value = serde_json::from_str(json).unwrap_or_default();
-            let place = if key == checkpoint::LAST_CYCLE {
+            let pointer = if key == checkpoint::LAST_CYCLE_KEY {
                 Some("")
             } else {
-                key.starts_with(checkpoint::CYCLE).then_some("/cycle/id")
+                key.starts_with(checkpoint::CYCLE_PREFIX).then_some("/cycle/id")
             };
-            if let Some(cell) = place.and_then(|place| value.pointer_mut(place))
+            if let Some(cell) = pointer.and_then(|pointer| value.pointer_mut(pointer))
                 && let Some(mut id) = cell.as_u64()
             {
                 renumbering.apply(&mut id);
@@ -93,13 +94,13 @@ impl Spill {
     }
 }
 
-impl Memo {
+impl ReserveRecord {
     /// Gives up the less needed half of the spill. False once there is nothing left to give.
-    fn lighten(&mut self) -> bool {
+    fn shrink(&mut self) -> bool {
         let Some(spill) =
             self.spill.as_mut().filter(|it| !it.events.is_empty() || !it.saves.is_empty())
         else {
-            let alarms = &mut self.standing.alarms;
+            let alarms = &mut self.checkpoint.alarms;
             let had_alarms = alarms.pop().is_some();
             alarms.truncate(alarms.len() / 2);
             return had_alarms;
@@ -140,56 +141,56 @@ pub struct Reserve {
 
 impl Reserve {
     /// Also returns what an earlier run left.
-    pub fn beside(store: &Path) -> (Self, Option<Memo>) {
-        let mut reserve = Self { path: store.with_file_name(NAME), serial: 0 };
-        let memo = reserve.read();
-        (reserve, memo)
+    pub fn beside(store: &Path) -> (Self, Option<ReserveRecord>) {
+        let mut reserve = Self { path: store.with_file_name(RESERVE_FILE_NAME), serial: 0 };
+        let record = reserve.read();
+        (reserve, record)
     }
 
     /// Makes way for a new one, unless this one can be read or is not there.
     pub fn set_aside_if_unreadable(&self) {
         if File::open(&self.path).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
             // Failing that, it cannot be written either.
-            let _ = fs::rename(&self.path, self.path.with_file_name(UNREAD));
+            let _ = fs::rename(&self.path, self.path.with_file_name(UNREAD_FILE_NAME));
         }
     }
 
-    pub fn read(&mut self) -> Option<Memo> {
-        let mut memo = newest_memo(&self.path);
-        self.serial = memo.as_ref().map_or(self.serial, |memo| memo.serial);
-        for (_, lost) in self.tombstones().into_iter().filter(|(_, lost)| !lost.is_zero()) {
-            let spill = memo.get_or_insert_default().spill.get_or_insert_default();
+    pub fn read(&mut self) -> Option<ReserveRecord> {
+        let mut record = newest_record(&self.path);
+        self.serial = record.as_ref().map_or(self.serial, |record| record.serial);
+        for (_, lost) in self.loss_markers().into_iter().filter(|(_, lost)| !lost.is_zero()) {
+            let spill = record.get_or_insert_default().spill.get_or_insert_default();
             let lost_events = lost.events.saturating_sub(spill.events.len() as u64);
             spill.lost.readings = spill.lost.readings.max(lost.readings);
             spill.lost.events = spill.lost.events.max(lost_events);
         }
-        memo
+        record
     }
 
-    fn tombstones(&self) -> Vec<(PathBuf, RecordCounts)> {
-        let told = |path: PathBuf| {
+    fn loss_markers(&self) -> Vec<(PathBuf, RecordCounts)> {
+        let parse = |path: PathBuf| {
             let (readings, events) =
-                path.file_name()?.to_str()?.strip_prefix(TOMBSTONE)?.split_once('-')?;
+                path.file_name()?.to_str()?.strip_prefix(LOSS_MARKER_PREFIX)?.split_once('-')?;
             let lost =
                 RecordCounts { readings: readings.parse().ok()?, events: events.parse().ok()? };
             Some((path, lost))
         };
         let entries = fs::read_dir(self.path.with_file_name(".")).into_iter().flatten().flatten();
-        let unread = self.path.with_file_name(UNREAD);
-        let spill = newest_memo(&unread).map(|memo| memo.spill.unwrap_or_default());
+        let unread = self.path.with_file_name(UNREAD_FILE_NAME);
+        let spill = newest_record(&unread).map(|record| record.spill.unwrap_or_default());
         let unread = spill.map(|it| (unread, it.all_counted_as_lost()));
-        entries.filter_map(|entry| told(entry.path())).chain(unread).collect()
+        entries.filter_map(|entry| parse(entry.path())).chain(unread).collect()
     }
 
     /// It takes the place of those before it, whose counts it includes.
-    pub fn leave_tombstone(&self, lost: RecordCounts) -> io::Result<()> {
+    pub fn leave_loss_marker(&self, lost: RecordCounts) -> io::Result<()> {
         let RecordCounts { readings, events } = lost;
-        let path = self.path.with_file_name(format!("{TOMBSTONE}{readings}-{events}"));
-        let before = self.tombstones();
+        let path = self.path.with_file_name(format!("{LOSS_MARKER_PREFIX}{readings}-{events}"));
+        let before = self.loss_markers();
         File::create(&path)?;
-        let superseded = before
-            .into_iter()
-            .filter(|(old, _)| old.file_name() != path.file_name() && !old.ends_with(UNREAD));
+        let superseded = before.into_iter().filter(|(old, _)| {
+            old.file_name() != path.file_name() && !old.ends_with(UNREAD_FILE_NAME)
+        });
         for (old, _) in superseded {
             let _ = fs::remove_file(old);
         }
@@ -197,14 +198,14 @@ impl Reserve {
     }
 
     /// Their counts are on record.
-    pub fn remove_tombstones(&self) {
-        for (path, _) in self.tombstones() {
+    pub fn remove_loss_markers(&self) {
+        for (path, _) in self.loss_markers() {
             let _ = fs::remove_file(path);
         }
     }
 
     /// An ordinary memo may lag behind the store, and so need not be `durable`.
-    pub fn write(&mut self, mut memo: Memo, size: u64, durable: bool) -> io::Result<()> {
+    pub fn write(&mut self, mut record: ReserveRecord, size: u64, durable: bool) -> io::Result<()> {
         let present = OpenOptions::new()
             .write(true)
             .open(&self.path)
@@ -213,33 +214,33 @@ impl Reserve {
         let made = if present.as_ref().is_ok_and(|(length, _)| *length == size) {
             None
         } else {
-            make(&draft, size)
+            create_zeroed(&draft, size)
         };
         let is_new = made.is_some();
         let (size, file) = made.map_or(present, |file| Ok((size, file)))?;
-        memo.serial = self.serial + 1;
+        record.serial = self.serial + 1;
         let json = loop {
-            let json = serde_json::to_vec(&memo)?;
-            if (FRAME + json.len()) as u64 <= size / 2 {
+            let json = serde_json::to_vec(&record)?;
+            if (HEADER_BYTES + json.len()) as u64 <= size / 2 {
                 break json;
-            } else if !memo.lighten() {
+            } else if !record.shrink() {
                 return Err(io::ErrorKind::FileTooLarge.into());
             }
         };
         let framed = [&checksum(&[&json])[..], &(json.len() as u32).to_le_bytes(), &json].concat();
-        file.write_all_at(&framed, memo.serial % 2 * (size / 2))?;
+        file.write_all_at(&framed, record.serial % 2 * (size / 2))?;
         if durable {
             file.sync_data()?;
         }
         if is_new {
             fs::rename(draft, &self.path)?;
         }
-        self.serial = memo.serial;
+        self.serial = record.serial;
         Ok(())
     }
 }
 
-fn newest_memo(path: &Path) -> Option<Memo> {
+fn newest_record(path: &Path) -> Option<ReserveRecord> {
     let is_small = path.metadata().is_ok_and(|it| it.len() <= 16 << 20);
     let bytes = if is_small { fs::read(path).unwrap_or_default() } else { Vec::new() };
     let half = |half: &[u8]| {
@@ -248,13 +249,13 @@ fn newest_memo(path: &Path) -> Option<Memo> {
         let json = rest
             .get(..u32::from_le_bytes(*length) as usize)
             .filter(|it| checksum(&[it]) == *sum)?;
-        serde_json::from_slice::<Memo>(json).ok()
+        serde_json::from_slice::<ReserveRecord>(json).ok()
     };
     let (first, second) = bytes.split_at(bytes.len() / 2);
-    [first, second].into_iter().filter_map(half).max_by_key(|memo| memo.serial)
+    [first, second].into_iter().filter_map(half).max_by_key(|record| record.serial)
 }
 
-fn make(path: &Path, size: u64) -> Option<File> {
+fn create_zeroed(path: &Path, size: u64) -> Option<File> {
     let fill = |mut file: File| {
         (0..size)
             .step_by(4096)

@@ -2,107 +2,111 @@
 
 use rusqlite::{Connection, params};
 
-use super::checkpoint::{self, Told};
-use super::reserve::{Memo, Spill};
+use super::checkpoint::{self, StateFromEvents};
+use super::reserve::{ReserveRecord, Spill};
 use crate::model::{Checkpoint, EventKind, GatewayFault};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::saved_state;
 use crate::store::{Error, GATEWAY_KEY, SavedState};
 
 /// A cache that is whole is held against this many of the newest events, so that a start is prompt.
-const USUAL_LOOK_BACK: u64 = 5000;
+const EVENTS_CHECKED_AT_START: u64 = 5000;
 
 #[derive(Default)]
-pub struct Found {
+pub struct Recovered {
     pub ledger: Ledger,
     pub saved: SavedState,
     /// What must go on record before all else, each with the alarm that it calls for.
     pub events: Vec<(EventKind, Option<GatewayFault>)>,
 }
 
-pub fn read(connection: &Connection, memo: Option<&Memo>) -> Result<Found, Error> {
-    let mut flaws = Vec::new();
+pub fn read(connection: &Connection, record: Option<&ReserveRecord>) -> Result<Recovered, Error> {
+    let mut problems = Vec::new();
     let ledger = match Ledger::load(connection) {
         Ok(Some(ledger)) => ledger,
         Ok(None) | Err(Error::Damaged(_)) => {
             let ledger = Ledger::rebuild(connection)?;
             if ledger.heads != Default::default() {
-                flaws.push("the ledger was lost or altered".to_owned());
+                problems.push("the ledger was lost or altered".to_owned());
             }
             ledger
         }
         Err(error) => return Err(error),
     };
     let (mut saved, altered) = saved_state::load_state(connection)?;
-    flaws.extend(
+    problems.extend(
         altered.iter().take(3).map(|key| format!("the saved `{}` was altered", key.escape_debug())),
     );
-    if flaws.is_empty()
+    if problems.is_empty()
         && ledger.state_sum.is_some_and(|sum| sum != saved_state::sum_of_all(&saved))
     {
-        flaws.push("some of the saved state was deleted or altered".into());
+        problems.push("some of the saved state was deleted or altered".into());
     }
     let mut events = Vec::new();
-    if ledger.state_sum.is_none() && ledger.heads != Default::default() && flaws.is_empty() {
+    if ledger.state_sum.is_none() && ledger.heads != Default::default() && problems.is_empty() {
         let gateway_name = saved.get(GATEWAY_KEY).map_or("", String::as_str).into();
         events.push((
             EventKind::StoreMigrated { gateway_name, standing: Checkpoint::default() },
             None,
         ));
     }
-    let look_back = if flaws.is_empty() { USUAL_LOOK_BACK } else { u64::MAX };
-    let mended = Told::read(connection, look_back)?.mend(&mut saved);
-    flaws.extend(mended.iter().take(3).map(|key| format!("the saved `{key}` disagreed with them")));
-    if !flaws.is_empty() {
+    let look_back = if problems.is_empty() { EVENTS_CHECKED_AT_START } else { u64::MAX };
+    let repaired = StateFromEvents::read(connection, look_back)?.repair(&mut saved);
+    problems.extend(
+        repaired.iter().take(3).map(|key| format!("the saved `{key}` disagreed with them")),
+    );
+    if !problems.is_empty() {
         let event =
-            EventKind::StoreMended { cause: flaws.join("; "), standing: Checkpoint::default() };
+            EventKind::StoreMended { cause: problems.join("; "), standing: Checkpoint::default() };
         events.push((event, Some(GatewayFault::StoreDamaged)));
     }
-    let mut found = Found { ledger, saved, events };
-    if let Some(memo) = memo {
-        found.hold_against(memo);
+    let mut recovered = Recovered { ledger, saved, events };
+    if let Some(record) = record {
+        recovered.compare_with_reserve(record);
     }
-    Ok(found)
+    Ok(recovered)
 }
 
 /// What can still be had from a file that cannot be used. The ledger is `None` if that is lost.
 pub fn salvage(
     connection: Option<&Connection>,
-    memo: Option<&Memo>,
+    record: Option<&ReserveRecord>,
 ) -> (Option<Ledger>, SavedState) {
     let ledger = connection.and_then(|it| Ledger::load(it).ok().flatten());
     let mut saved = connection.map(saved_state::salvage_state).unwrap_or_default();
-    if let Some(told) = connection.and_then(|it| Told::read(it, USUAL_LOOK_BACK).ok()) {
-        told.mend(&mut saved);
+    if let Some(expected) =
+        connection.and_then(|it| StateFromEvents::read(it, EVENTS_CHECKED_AT_START).ok())
+    {
+        expected.repair(&mut saved);
     }
     let reached = ledger.as_ref().map(|ledger| ledger.heads.events.seq);
-    if let Some(memo) =
-        memo.filter(|memo| memo.heads.events.seq > 0 && reached <= Some(memo.heads.events.seq))
+    if let Some(record) = record
+        .filter(|record| record.heads.events.seq > 0 && reached <= Some(record.heads.events.seq))
     {
-        Told::from(memo.standing.clone()).mend(&mut saved);
+        StateFromEvents::from(record.checkpoint.clone()).repair(&mut saved);
     }
     (ledger, saved)
 }
 
-impl Found {
-    fn hold_against(&mut self, memo: &Memo) {
-        let known = memo.heads;
+impl Recovered {
+    fn compare_with_reserve(&mut self, record: &ReserveRecord) {
+        let known = record.heads;
         let heads = self.ledger.heads;
-        if memo.spill.as_ref().is_some_and(|spill| spill.assumed_last_cycle.is_some())
+        if record.spill.as_ref().is_some_and(|spill| spill.assumed_last_cycle.is_some())
             && known.events.seq == 0
         {
             return;
         }
-        if known.events == heads.events && memo.spill.is_some() {
-            Told::from(memo.standing.clone()).mend(&mut self.saved);
+        if known.events == heads.events && record.spill.is_some() {
+            StateFromEvents::from(record.checkpoint.clone()).repair(&mut self.saved);
             return;
         } else if known.events.seq <= heads.events.seq {
-            Told::only_last_cycle(memo.standing.last_cycle).mend(&mut self.saved);
+            StateFromEvents::only_last_cycle(record.checkpoint.last_cycle).repair(&mut self.saved);
             return;
         }
         // A cycle that was running in the copy has ended since.
-        self.saved.retain(|key, _| !key.starts_with(checkpoint::CYCLE));
-        Told::from(memo.standing.clone()).mend(&mut self.saved);
+        self.saved.retain(|key, _| !key.starts_with(checkpoint::CYCLE_PREFIX));
+        StateFromEvents::from(record.checkpoint.clone()).repair(&mut self.saved);
         let loss = EventKind::DataLoss {
             cause: format!("the store is an older copy of one that had reached {known}"),
             readings: known.readings.seq.saturating_sub(heads.readings.seq),
@@ -114,10 +118,10 @@ impl Found {
 }
 
 /// Leaves out what was committed after all, by a try that seemed to fail or just before a crash.
-pub fn drop_landed(connection: &Connection, spill: &mut Spill) -> Result<(), Error> {
+pub fn drop_committed(connection: &Connection, spill: &mut Spill) -> Result<(), Error> {
     let mut statement =
         connection.prepare("SELECT count(*) FROM events WHERE kind = ? AND time_ms = ?")?;
-    let mut landed = 0;
+    let mut committed = 0;
     for (index, event) in spill.events.iter().enumerate() {
         let kind = event.body.name();
         let time = event.time;
@@ -131,12 +135,12 @@ pub fn drop_landed(connection: &Connection, spill: &mut Spill) -> Result<(), Err
         {
             break;
         }
-        landed += 1;
+        committed += 1;
     }
-    if landed > 0 && landed == spill.events.len() {
+    if committed > 0 && committed == spill.events.len() {
         *spill = Spill::default();
     } else {
-        spill.events.drain(..landed);
+        spill.events.drain(..committed);
     }
     Ok(())
 }

@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use rusqlite::Connection;
 use serde::Serialize;
 
-use super::checkpoint::Told;
+use super::checkpoint::StateFromEvents;
 use crate::model::{ChainLink, EventKind, Hole};
 use crate::store::Error;
 use crate::store::format::chain::{self, BatchRow, EventRow, Heads};
 use crate::store::format::ledger::Ledger;
-use crate::store::format::pack::{self, Contents, PackRow};
-use crate::store::format::part::{self, Part, READINGS};
+use crate::store::format::pack::{self, PackContents, PackRow};
+use crate::store::format::part::{self, PartRow, READINGS_LEVEL};
 use crate::store::format::{attachment, saved_state, schema};
 use crate::store::query::reader::Reader;
 
@@ -57,21 +57,21 @@ pub fn verify(
 
     let spared = anchors.kept.map_or(0, |kept| kept.seq);
     let mut attached = BTreeSet::new();
-    if chain::spared(connection)? != anchors.kept {
+    if chain::spared_digest(connection)? != anchors.kept {
         return Err(Error::Damaged(format!(
             "events up to {} that were spared are altered or missing",
             anchors.events.seq
         )));
     }
     verified.pruned_events = verified.pruned_events.saturating_sub(spared);
-    let mut walk = Walk::new("events", outside.map(|heads| heads.events));
+    let mut walk = ChainWalk::new("events", outside.map(|heads| heads.events));
     walk.skip(anchors.events)?;
     for row in
         connection.prepare("SELECT * FROM events ORDER BY seq")?.query_map([], EventRow::read)?
     {
         let row = row.map_err(|error| walk.unreadable(error))?;
         if verified.events < spared {
-            chain::checked(connection, &row)?;
+            chain::verified_event(connection, &row)?;
         } else {
             walk.expect(row.seq.wrapping_sub(1))?;
             if row.digest(&walk.at.hash) != row.hash {
@@ -102,7 +102,7 @@ pub fn verify(
     }
     verified.unchecked.extend(walk.finish(heads.events)?);
 
-    let mut walk = Walk::new("readings", outside.map(|heads| heads.readings));
+    let mut walk = ChainWalk::new("readings", outside.map(|heads| heads.readings));
     walk.holes = anchors.readings.iter().rev().copied().collect();
     let stored = anchors
         .readings
@@ -118,7 +118,8 @@ pub fn verify(
         verified.readings += row.through.seq - row.after;
         progress(verified.readings as f64 / stored as f64);
     }
-    if connection.query_row("SELECT count(*) FROM parts", [], |row| chain::number(row, 0))? != parts
+    if connection.query_row("SELECT count(*) FROM parts", [], |row| chain::get_u64(row, 0))?
+        != parts
     {
         return Err(Error::Damaged("packed readings or summaries were inserted".into()));
     }
@@ -156,7 +157,9 @@ fn check_state(connection: &Connection) -> Result<(), Error> {
         format!("its saved `{}` was altered", key.escape_debug())
     } else if sum.is_some_and(|sum| sum != saved_state::sum_of_all(&saved)) {
         "some of its saved state was deleted or altered".into()
-    } else if let Some(key) = Told::read(connection, u64::MAX)?.mend(&mut saved).first() {
+    } else if let Some(key) =
+        StateFromEvents::read(connection, u64::MAX)?.repair(&mut saved).first()
+    {
         format!("its saved `{key}` disagrees with its events")
     } else {
         return Ok(());
@@ -172,13 +175,13 @@ fn size(hole: &Hole) -> u64 {
 fn check_pack(
     connection: &Connection,
     row: &PackRow,
-    walk: &mut Walk,
+    walk: &mut ChainWalk,
     depth: Depth,
 ) -> Result<u64, Error> {
     walk.expect(row.after)?;
     row.check()?;
-    let segments = Part::load_all(connection, row.place(READINGS))?;
-    let summaries = Part::load_all(connection, row.place(1))?;
+    let segments = PartRow::load_all(connection, row.part_key(READINGS_LEVEL))?;
+    let summaries = PartRow::load_all(connection, row.part_key(1))?;
     let wrong_summaries = || {
         Error::Damaged(format!(
             "the summaries of readings up to {} are altered or missing",
@@ -190,7 +193,7 @@ fn check_pack(
         return Err(row.altered());
     }
     if depth == Depth::Whole {
-        let contents = Contents::of(row, &segments)?;
+        let contents = PackContents::of(row, &segments)?;
         contents.rebuild(row, walk.at.hash, |link| walk.reach(link))?;
         if contents.summaries() != summaries || segments.len() + 1 != summaries.len() {
             return Err(wrong_summaries());
@@ -199,10 +202,10 @@ fn check_pack(
         walk.reach(row.through)?;
     }
     let mut count = segments.len() + summaries.len();
-    for place in part::ending_with(row.number) {
-        let stored = Part::load_all(connection, place)?;
+    for key in part::ending_with(row.number) {
+        let stored = PartRow::load_all(connection, key)?;
         if depth == Depth::Whole
-            && part::from_children(connection, place)?.unwrap_or_default() != stored
+            && part::from_children(connection, key)?.unwrap_or_default() != stored
         {
             return Err(wrong_summaries());
         }
@@ -211,7 +214,7 @@ fn check_pack(
     Ok(count as u64)
 }
 
-struct Walk {
+struct ChainWalk {
     name: &'static str,
     at: ChainLink,
     /// Until the walk has met it.
@@ -222,7 +225,7 @@ struct Walk {
     holes: Vec<Hole>,
 }
 
-impl Walk {
+impl ChainWalk {
     fn new(name: &'static str, outside: Option<ChainLink>) -> Self {
         Self {
             name,

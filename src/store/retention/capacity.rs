@@ -6,13 +6,18 @@ use super::size_cap;
 use crate::store::{Error, Limits};
 
 /// As the benchmark measures it, for noisy probes in a cycle.
-const USUAL_BYTES_A_READING: f64 = 33.0;
+const USUAL_BYTES_PER_READING: f64 = 33.0;
 const DAY_S: f64 = 86_400.0;
 
 impl Limits {
     /// `None` without readings. `bytes_a_reading` is the store's own figure, if it has one yet.
-    pub fn days_held(self, readings_a_second: f64, bytes_a_reading: Option<f64>) -> Option<f64> {
-        let daily = DAY_S * readings_a_second * bytes_a_reading.unwrap_or(USUAL_BYTES_A_READING);
+    pub fn days_held(
+        self,
+        readings_per_second: f64,
+        bytes_per_reading: Option<f64>,
+    ) -> Option<f64> {
+        let daily =
+            DAY_S * readings_per_second * bytes_per_reading.unwrap_or(USUAL_BYTES_PER_READING);
         (daily > 0.0).then(|| size_cap::file_bytes(self) as f64 / daily)
     }
 
@@ -22,7 +27,7 @@ impl Limits {
 }
 
 /// In the newest packs: about a day's worth at 1 Hz.
-pub fn bytes_a_reading(connection: &Connection) -> Result<Option<f64>, Error> {
+pub fn bytes_per_reading(connection: &Connection) -> Result<Option<f64>, Error> {
     let sql = "SELECT total(bytes) / sum(last_seq - after_seq) FROM (SELECT * FROM packs ORDER BY number DESC LIMIT 84)";
     Ok(connection.query_row(sql, [], |row| row.get(0))?)
 }

@@ -7,12 +7,12 @@ use rangemap::RangeSet;
 use rusqlite::{Connection, params};
 
 use super::prune_events::EventPruner;
-use super::size_cap::{self, LARGEST_BITE, Need};
+use super::size_cap::{self, MAX_STEP_BYTES, PruneReason};
 use super::trace_cycles;
 use crate::model::{Anchors, ChainLink, EventKind, Hole, Stamp, Timed, WallTime};
 use crate::store::counts::RecordCounts;
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
-use crate::store::format::chain::{self, number};
+use crate::store::format::chain::{self, get_u64};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::part;
 use crate::store::recovery::checkpoint;
@@ -21,7 +21,7 @@ use crate::store::{Error, Limits, SavedState};
 /// A row's columns and index entry.
 const ROW_BYTES: u64 = 80;
 
-struct Picked {
+struct Candidates {
     hole: Hole,
     size: u64,
     readings: u64,
@@ -72,14 +72,14 @@ impl<'a> Pruner<'a> {
     }
 
     /// Deletes what `reason` calls for, and records that in a `pruned` event.
-    pub fn run(mut self, need: Need, saved: &SavedState) -> Result<PruneOutcome, Error> {
+    pub fn run(mut self, reason: PruneReason, saved: &SavedState) -> Result<PruneOutcome, Error> {
         let before = self.anchors.clone();
-        let cause = match need {
-            Need::Retention => self.expire().map(|()| "retention"),
-            Need::Cap => self.make_room().map(|()| "the size cap"),
-            Need::Disk => {
-                self.delete_delivered(size_cap::bite(self.limits)).map(|_| "a nearly full disk")
-            }
+        let cause = match reason {
+            PruneReason::Retention => self.expire().map(|()| "retention"),
+            PruneReason::Cap => self.make_room().map(|()| "the size cap"),
+            PruneReason::Disk => self
+                .delete_delivered(size_cap::step_bytes(self.limits))
+                .map(|_| "a nearly full disk"),
         }?;
         let cause_of_loss = match self.has_only_copy() {
             true => "the store reached max_store, and had their only copy",
@@ -93,7 +93,7 @@ impl<'a> Pruner<'a> {
                 events: deleted.events,
                 anchors: anchors.clone(),
                 standing: (anchors.events != before.events || deleted.events > 0)
-                    .then(|| checkpoint::of_saved(saved)),
+                    .then(|| checkpoint::from_saved_state(saved)),
             };
             ledger.append_event(connection, &Timed::new(now, pruned))?;
         }
@@ -114,26 +114,27 @@ impl<'a> Pruner<'a> {
         let retention = self.limits.retention;
         let soon_expired =
             WallTime(self.now.wall.0 - (retention.mul_f64(0.95).as_millis() as i64) + 1000);
-        if trace_cycles::is_awaited(self.connection, self.ledger, soon_expired)? {
+        if trace_cycles::is_pending(self.connection, self.ledger, soon_expired)? {
             return Ok(());
         }
         for run in self.delivered() {
             // Waiting for a hundredth more keeps this from being an event every few seconds.
             if self.pick(run.clone(), 1, Some(retention.mul_f64(1.01)))?.is_some() {
-                self.delete(run, LARGEST_BITE, Some(retention))?;
+                self.delete(run, MAX_STEP_BYTES, Some(retention))?;
             }
         }
         Ok(())
     }
 
     fn make_room(&mut self) -> Result<(), Error> {
-        let bite = size_cap::bite(self.limits);
+        let step_bytes = size_cap::step_bytes(self.limits);
         let mut freed = self.delete_events(false)?;
-        freed += self.delete_delivered(bite.saturating_sub(freed))?;
-        if freed < bite / 4 {
-            freed += self.delete(1..self.ledger.heads.readings.seq + 1, bite - freed, None)?;
+        freed += self.delete_delivered(step_bytes.saturating_sub(freed))?;
+        if freed < step_bytes / 4 {
+            freed +=
+                self.delete(1..self.ledger.heads.readings.seq + 1, step_bytes - freed, None)?;
         }
-        if freed == 0 && self.ledger.event_bytes > bite {
+        if freed == 0 && self.ledger.event_bytes > step_bytes {
             self.delete_events(true)?;
         }
         Ok(())
@@ -171,7 +172,7 @@ impl<'a> Pruner<'a> {
         run: Range<u64>,
         bytes: u64,
         older: Option<Duration>,
-    ) -> Result<Option<Picked>, Error> {
+    ) -> Result<Option<Candidates>, Error> {
         let sql = "SELECT last_seq, after_seq, age_s, first_ms, hash, length(body) FROM batches
                    WHERE last_seq >= ?1 AND last_seq < ?2 AND after_seq + 1 >= ?1
                    UNION ALL SELECT last_seq, after_seq, age_s, last_ms, hash, bytes FROM packs
@@ -183,21 +184,21 @@ impl<'a> Pruner<'a> {
         let mut readings = 0;
         let mut unexpired = 0;
         while let Some(row) = rows.next()?.filter(|_| size < bytes) {
-            let age_s = number(row, 2)?;
+            let age_s = get_u64(row, 2)?;
             let time_ms = row.get(3)?;
             if older.is_some_and(|than| !self.is_older(than, age_s, time_ms)) {
                 break;
             }
-            let through = ChainLink { seq: number(row, 0)?, hash: row.get(4)? };
-            let after = number(row, 1)?;
+            let through = ChainLink { seq: get_u64(row, 0)?, hash: row.get(4)? };
+            let after = get_u64(row, 1)?;
             hole = Some(Hole { after: hole.map_or(after, |hole| hole.after), through });
-            size += number(row, 5)? + ROW_BYTES;
+            size += get_u64(row, 5)? + ROW_BYTES;
             readings += through.seq.saturating_sub(after);
             if self.now.wall.since(WallTime(time_ms)) < self.limits.retention && older.is_none() {
                 unexpired += through.seq.saturating_sub(after);
             }
         }
-        Ok(hole.map(|hole| Picked { hole, size, readings, unexpired }))
+        Ok(hole.map(|hole| Candidates { hole, size, readings, unexpired }))
     }
 
     fn delete(
@@ -206,7 +207,8 @@ impl<'a> Pruner<'a> {
         bytes: u64,
         older: Option<Duration>,
     ) -> Result<u64, Error> {
-        let Some(Picked { hole, size, readings, unexpired }) = self.pick(run, bytes, older)? else {
+        let Some(Candidates { hole, size, readings, unexpired }) = self.pick(run, bytes, older)?
+        else {
             return Ok(0);
         };
         let ends = [hole.after as i64, hole.through.seq as i64];
@@ -216,7 +218,7 @@ impl<'a> Pruner<'a> {
             .connection
             .prepare("DELETE FROM packs WHERE last_seq > ? AND last_seq <= ? RETURNING number")?;
         let packs: Vec<u64> =
-            statement.query_map(ends, |row| number(row, 0))?.collect::<Result<_, _>>()?;
+            statement.query_map(ends, |row| get_u64(row, 0))?.collect::<Result<_, _>>()?;
         for pack in packs {
             part::delete(self.connection, pack)?;
         }
@@ -243,15 +245,18 @@ impl<'a> Pruner<'a> {
         Ok(size)
     }
 
-    fn delete_events(&mut self, must: bool) -> Result<u64, Error> {
+    fn delete_events(&mut self, force: bool) -> Result<u64, Error> {
         let mut pruner = EventPruner {
             connection: self.connection,
             ledger: &mut *self.ledger,
             anchors: &mut self.anchors,
             deleted: Vec::new(),
         };
-        let freed =
-            pruner.run(size_cap::file_bytes(self.limits), size_cap::bite(self.limits), must)?;
+        let freed = pruner.run(
+            size_cap::file_bytes(self.limits),
+            size_cap::step_bytes(self.limits),
+            force,
+        )?;
         let deleted = pruner.deleted;
         let is_only_copy = |&&(seq, time): &&(u64, WallTime)| {
             let is_awaited = self.progress().any(|progress| seq > progress.events);

@@ -7,7 +7,7 @@ use rusqlite::{Connection, params};
 
 use crate::model::{Anchors, ChainLink, Event, WallTime};
 use crate::store::Error;
-use crate::store::format::chain::{self, EventRow, number};
+use crate::store::format::chain::{self, EventRow, get_u64};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::{attachment, config_record};
 
@@ -34,13 +34,13 @@ pub struct EventPruner<'a> {
 
 impl EventPruner<'_> {
     /// Deletes about `bite` bytes if the events take more than their share of `room`, or in any case if `must`.
-    pub fn run(&mut self, room: u64, bite: u64, must: bool) -> Result<u64, Error> {
+    pub fn run(&mut self, room: u64, step_bytes: u64, force: bool) -> Result<u64, Error> {
         let spared_bytes = self.spared_bytes()?;
         let total = self.ledger.event_bytes;
         let mut freed = 0;
         // Events outlive readings, until they would leave no room for a backlog.
-        if must || total.saturating_sub(spared_bytes) > room.saturating_sub(spared_bytes) / 2 {
-            freed += self.delete_oldest(bite)?;
+        if force || total.saturating_sub(spared_bytes) > room.saturating_sub(spared_bytes) / 2 {
+            freed += self.delete_oldest(step_bytes)?;
         }
         let tiers = [
             ("kind = 'cycle_trace'", room / 8 * 3),
@@ -48,11 +48,11 @@ impl EventPruner<'_> {
             (CYCLE_RECORDS, room / 4 * 3),
         ];
         for (test, most) in tiers {
-            if freed < bite / 4 && (must || self.spared_bytes()? > most) {
-                freed += self.delete_spared(test, bite - freed)?;
+            if freed < step_bytes / 4 && (force || self.spared_bytes()? > most) {
+                freed += self.delete_spared(test, step_bytes - freed)?;
             }
         }
-        self.anchors.kept = chain::spared(self.connection)?;
+        self.anchors.kept = chain::spared_digest(self.connection)?;
         self.ledger.event_bytes = total.saturating_sub(freed);
         Ok(freed)
     }
@@ -61,7 +61,7 @@ impl EventPruner<'_> {
     fn spared_bytes(&self) -> Result<u64, Error> {
         let sql = "SELECT coalesce(sum(size + ?), 0) FROM (SELECT octet_length(body) AS size FROM kept JOIN events USING (seq)
                    UNION ALL SELECT length(body) FROM attachments)";
-        Ok(self.connection.query_row(sql, [EventRow::size(0) as i64], |row| number(row, 0))?)
+        Ok(self.connection.query_row(sql, [EventRow::size(0) as i64], |row| get_u64(row, 0))?)
     }
 
     fn delete_oldest(&mut self, bytes: u64) -> Result<u64, Error> {
@@ -122,9 +122,9 @@ impl EventPruner<'_> {
         let mut freed = EventRow::size(row.body.len() as u64);
         let event = row.has_attachment().then(|| row.event()).transpose()?;
         if let Some(hash) = event.as_ref().and_then(|event| event.body.attachment()) {
-            let sharing =
+            let other_users =
                 format!("SELECT 1 FROM events WHERE {} AND instr(body, ?)", config_record::KINDS);
-            if !self.connection.prepare_cached(&sharing)?.exists([hash])? {
+            if !self.connection.prepare_cached(&other_users)?.exists([hash])? {
                 freed += attachment::size(self.connection, hash)?;
                 self.connection.execute("DELETE FROM attachments WHERE hash = ?", [hash])?;
             }

@@ -2,14 +2,14 @@
 
 use rusqlite::Connection;
 
-use crate::store::format::chain::number;
+use crate::store::format::chain::get_u64;
 use crate::store::format::schema::PAGE_BYTES;
 use crate::store::recovery::reserve;
 use crate::store::{Error, Limits};
 
 /// The most that one transaction deletes, so that commits never wait long.
-pub const LARGEST_BITE: u64 = 8 << 20;
-const MIN_SLACK: u64 = 512 << 10;
+pub const MAX_STEP_BYTES: u64 = 8 << 20;
+const MIN_FREE_BYTES_TO_SHRINK: u64 = 512 << 10;
 
 /// The share of the cap that the write-ahead log gets before it is folded into the file.
 fn log_bytes(limits: Limits) -> u64 {
@@ -21,11 +21,11 @@ pub fn file_bytes(limits: Limits) -> u64 {
     limits.max_bytes - 4 * log_bytes(limits) - reserve::size_for(limits)
 }
 
-pub fn bite(limits: Limits) -> u64 {
-    (limits.max_bytes / 20).min(LARGEST_BITE)
+pub fn step_bytes(limits: Limits) -> u64 {
+    (limits.max_bytes / 20).min(MAX_STEP_BYTES)
 }
 
-pub fn bound_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
+pub fn limit_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
     let bytes = log_bytes(limits);
     let pages = log_bytes(limits) / PAGE_BYTES;
     Ok(connection.execute_batch(&format!(
@@ -34,14 +34,14 @@ pub fn bound_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
 }
 
 /// The main file's size, and how much of that is in use.
-pub struct Usage {
+pub struct FileUsage {
     pub size: u64,
     used: u64,
 }
 
 /// Why something must be deleted.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Need {
+pub enum PruneReason {
     Retention,
     Cap,
     /// Deleting needs room in the log too, so it cannot wait until the disk is full.
@@ -50,35 +50,35 @@ pub enum Need {
 
 /// Gives some free pages back to the disk, if the file is over its share of the cap, or
 /// has many more than the next batches will take up.
-pub fn shrink(connection: &Connection, limits: Limits) -> Result<Usage, Error> {
-    let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| number(row, 0));
+pub fn shrink(connection: &Connection, limits: Limits) -> Result<FileUsage, Error> {
+    let pages = |pragma| connection.prepare_cached(pragma)?.query_row([], |row| get_u64(row, 0));
     let all = pages("PRAGMA page_count")?;
     let free = pages("PRAGMA freelist_count")?;
-    let is_slack = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(MIN_SLACK);
-    if is_slack || (all * PAGE_BYTES > file_bytes(limits) && free > 0) {
+    let has_many_free = free * PAGE_BYTES > (all * PAGE_BYTES / 8).max(MIN_FREE_BYTES_TO_SHRINK);
+    if has_many_free || (all * PAGE_BYTES > file_bytes(limits) && free > 0) {
         let mut vacuum = connection
             .prepare(&format!("PRAGMA incremental_vacuum({})", log_bytes(limits) / PAGE_BYTES))?;
         vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step)?;
     }
-    Ok(Usage { size: all * PAGE_BYTES, used: all.saturating_sub(free) * PAGE_BYTES })
+    Ok(FileUsage { size: all * PAGE_BYTES, used: all.saturating_sub(free) * PAGE_BYTES })
 }
 
-impl Usage {
+impl FileUsage {
     /// A full disk costs only readings that have another copy, so without an output it costs none.
-    pub fn need(
+    pub fn prune_reason(
         &self,
         limits: Limits,
         disk_free: u64,
         has_outputs: bool,
         has_packing_left: bool,
-    ) -> Option<Need> {
-        let cramped = disk_free < 4 * log_bytes(limits)
-            && self.size - self.used < bite(limits) / 2
-            && self.used > 2 * bite(limits);
+    ) -> Option<PruneReason> {
+        let is_disk_nearly_full = disk_free < 4 * log_bytes(limits)
+            && self.size - self.used < step_bytes(limits) / 2
+            && self.used > 2 * step_bytes(limits);
         if self.used > file_bytes(limits) + u64::from(has_packing_left) * log_bytes(limits) {
-            Some(Need::Cap)
+            Some(PruneReason::Cap)
         } else {
-            (cramped && has_outputs).then_some(Need::Disk)
+            (is_disk_nearly_full && has_outputs).then_some(PruneReason::Disk)
         }
     }
 }

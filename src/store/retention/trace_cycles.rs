@@ -16,7 +16,7 @@ const MAX_CHANNELS: usize = 64;
 
 /// A trace that is not in the store yet.
 #[derive(Debug)]
-pub struct Traced {
+pub struct NewTrace {
     /// Of the cycle's end.
     seq: u64,
     /// `None` if the cycle has no readings left.
@@ -24,7 +24,7 @@ pub struct Traced {
 }
 
 /// Of the oldest cycle without one, if that ended at least `age` ago.
-pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option<Traced>, Error> {
+pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option<NewTrace>, Error> {
     let traced = Ledger::load(&reader.connection)?.unwrap_or_default().traced;
     let clause = "seq = (SELECT min(+seq) FROM events WHERE kind = 'cycle_end' AND +seq > ?)";
     let Some(stored) = reader.events(clause, [traced as i64])?.pop() else { return Ok(None) };
@@ -33,7 +33,7 @@ pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option
         return Ok(None);
     }
     let EventKind::CycleEnd(cycle) = stored.event.body else { return Ok(None) };
-    let recorded = reader.place(ChainLink { seq: stored.seq, hash: stored.hash }, *cycle)?;
+    let recorded = reader.locate_cycle(ChainLink { seq: stored.seq, hash: stored.hash }, *cycle)?;
     let trace = |name| Ok(Trace::of(name, &reader.history_of_readings(&recorded, name, SLICES)?));
     let names = recorded.cycle.channel_names().into_iter().take(MAX_CHANNELS);
     let traces = names.map(trace).collect::<Result<Vec<_>, Error>>()?;
@@ -43,10 +43,10 @@ pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option
         let channel = recorded.cycle.channel.clone();
         (EventKind::CycleTrace { id, channel, trace: attachment.hash.clone() }, attachment)
     });
-    Ok(Some(Traced { seq: stored.seq, record }))
+    Ok(Some(NewTrace { seq: stored.seq, record }))
 }
 
-impl Traced {
+impl NewTrace {
     pub fn insert(
         &self,
         connection: &Connection,
@@ -68,7 +68,7 @@ impl Traced {
 }
 
 /// Whether a cycle that started before `time` still awaits its trace.
-pub fn is_awaited(connection: &Connection, ledger: &Ledger, time: WallTime) -> Result<bool, Error> {
+pub fn is_pending(connection: &Connection, ledger: &Ledger, time: WallTime) -> Result<bool, Error> {
     let sql = "SELECT 1 FROM events WHERE kind = 'cycle_end' AND +seq > ? AND body ->> 'start' < ?";
     Ok(connection.prepare_cached(sql)?.exists((ledger.traced as i64, time.to_string()))?)
 }

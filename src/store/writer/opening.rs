@@ -2,27 +2,27 @@
 
 use rusqlite::Connection;
 
-use super::{Share, Writer};
+use super::{CommitContents, Writer};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, GatewayFault, Hole, Timed};
 use crate::store::Error;
 use crate::store::counts::RecordCounts;
-use crate::store::data_directory::{self, Directory};
+use crate::store::data_directory::{self, DataDirectory};
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
 use crate::store::format::chain::{self, Heads};
-use crate::store::format::ledger::{Ledger, Rescue};
+use crate::store::format::ledger::{Ledger, SetAsideStore};
 use crate::store::format::{saved_state, schema};
 use crate::store::recovery::checkpoint;
-use crate::store::recovery::startup::{self, Found};
-use crate::store::state::Late;
+use crate::store::recovery::startup::{self, Recovered};
+use crate::store::state::LateOpen;
 
 /// More are not named in the record.
 const MAX_REPLACED: usize = 100;
 
 impl Writer {
-    fn directory(&mut self) -> Result<&Directory, Error> {
+    fn directory(&mut self) -> Result<&DataDirectory, Error> {
         let kept = self.directory.take().filter(|directory| !directory.was_deleted());
-        Ok(self.directory.insert(kept.map_or_else(|| Directory::lock(self.store.path()), Ok)?))
+        Ok(self.directory.insert(kept.map_or_else(|| DataDirectory::lock(self.store.path()), Ok)?))
     }
 
     pub(super) fn open(&mut self) -> Result<(), Error> {
@@ -35,12 +35,13 @@ impl Writer {
             return Ok(());
         }
         self.directory()?;
-        if self.born.is_none() && self.notes.is_untouched() {
+        if self.first_opened.is_none() && self.last_reserve_write.is_before_first() {
             // It may have been as unreadable at the start as the store.
-            self.memo = self.reserve.read();
+            self.reserve_at_start = self.reserve.read();
         }
         if found.is_none() {
-            let had_records = self.memo.as_ref().is_some_and(|memo| memo.heads.events.seq > 0);
+            let had_records =
+                self.reserve_at_start.as_ref().is_some_and(|record| record.heads.events.seq > 0);
             let directory = self.directory()?;
             if !directory.has_prepared() {
                 if had_records {
@@ -50,7 +51,7 @@ impl Writer {
                 }
                 directory.prepare(|_| Ok(()))?;
             }
-            directory.install(&directory.name_to_keep())?;
+            directory.install(&directory.next_damaged_name())?;
         }
         // SQLite would take a file cut to nothing for a new one. Ours never exist empty.
         if self.store.path().metadata()?.len() == 0 {
@@ -59,61 +60,66 @@ impl Writer {
         let connection = schema::open_for_writing(self.store.path())?;
         schema::check(&connection)?;
         let anchors = chain::anchors(&connection)?;
-        let landed = if self.born.is_none() {
-            self.take_over(&connection)
+        let committed = if self.first_opened.is_none() {
+            self.recover_at_start(&connection)
         } else {
-            self.take_up(&connection)
+            self.reopen(&connection)
         }?;
         self.file = data_directory::identity(self.store.path())?;
-        self.adopt(&anchors, landed);
+        self.publish_ledger(&anchors, committed);
         self.connection = Some(connection);
-        self.limits = None;
+        self.applied_limits = None;
         Ok(())
     }
 
     /// From an earlier run.
-    fn take_over(&mut self, connection: &Connection) -> Result<Share, Error> {
-        let Found { ledger, saved, events } = startup::read(connection, self.memo.as_ref())?;
-        if let Some(spill) = self.memo.as_mut().and_then(|memo| memo.spill.as_mut()) {
-            startup::drop_landed(connection, spill)?;
+    fn recover_at_start(&mut self, connection: &Connection) -> Result<CommitContents, Error> {
+        let Recovered { ledger, saved, events } =
+            startup::read(connection, self.reserve_at_start.as_ref())?;
+        if let Some(spill) = self.reserve_at_start.as_mut().and_then(|record| record.spill.as_mut())
+        {
+            startup::drop_committed(connection, spill)?;
         }
         self.state_sum = ledger
             .state_sum
             .filter(|&sum| events.is_empty() && sum == saved_state::sum_of_all(&saved));
         self.ledger = ledger;
         self.saved = saved;
-        self.put_first(events);
-        Ok(Share::default())
+        self.queue_recovered(events);
+        Ok(CommitContents::default())
     }
 
     /// After a failure in this run. Returns what a commit that seemed to fail has done after all.
-    fn take_up(&mut self, connection: &Connection) -> Result<Share, Error> {
+    fn reopen(&mut self, connection: &Connection) -> Result<CommitContents, Error> {
         // Until the first commit, the file's own may still be the one that could not be used.
         let stored = Ledger::load(connection)
             .or_else(|error| if self.state_sum.is_none() { Ok(None) } else { Err(error) });
         let Some(ledger) = stored?.filter(|ledger| ledger.heads != self.ledger.heads) else {
-            return Ok(Share::default());
+            return Ok(CommitContents::default());
         };
         let attempt = self.in_doubt.iter().find(|(heads, _)| *heads == ledger.heads);
-        let &(_, landed) =
+        let &(_, committed) =
             attempt.ok_or(Error::Damaged("something else has changed the file".into()))?;
         self.ledger = ledger;
-        Ok(landed)
+        Ok(committed)
     }
 
     /// Queues these, and what the last run could not commit, before this run's own work.
-    fn put_first(&mut self, mut events: Vec<(EventKind, Option<GatewayFault>)>) {
-        let mut spill = self.memo.take().and_then(|memo| memo.spill).unwrap_or_default();
+    fn queue_recovered(&mut self, mut events: Vec<(EventKind, Option<GatewayFault>)>) {
+        let mut spill =
+            self.reserve_at_start.take().and_then(|record| record.spill).unwrap_or_default();
         if spill.reconcile(&self.saved) {
             let cause = "an earlier run could not read the store".into();
             events.push((EventKind::StoreMended { cause, standing: Checkpoint::default() }, None));
         }
-        self.work.configs.splice(..0, std::mem::take(&mut spill.configs));
-        if let Some(assumed) = self.assumed.take() {
+        self.pending.configs.splice(..0, std::mem::take(&mut spill.configs));
+        if let Some(assumed_state) = self.assumed_state.take() {
             let mut late = self.saved.clone();
             saved_state::apply(&mut late, spill.saves.clone());
-            late.retain(|key, _| key == checkpoint::LAST_CYCLE || !assumed.contains_key(key));
-            self.store.state().late = Late::Found(late);
+            late.retain(|key, _| {
+                key == checkpoint::LAST_CYCLE_KEY || !assumed_state.contains_key(key)
+            });
+            self.store.state().late_open = LateOpen::StateFound(late);
         }
         let lost = spill.lost;
         if !lost.is_zero() {
@@ -130,22 +136,22 @@ impl Writer {
         state.dropped += lost.total();
         for (event, alarm) in events {
             if let Some(alarm) = alarm {
-                state.tell(alarm, &event.summary());
+                state.report_loss(alarm, &event.summary());
             }
             spill.events.push(Timed::new(clock::now(), event));
         }
         state.uncommitted.events += spill.events.len() as u64;
-        self.work.events.splice(..0, spill.events);
-        spill.saves.append(&mut self.work.saves);
-        self.work.saves = spill.saves;
+        self.pending.events.splice(..0, spill.events);
+        spill.saves.append(&mut self.pending.saves);
+        self.pending.saves = spill.saves;
     }
 
     /// Takes what can still be read. Returns whether the ledger could.
     fn salvage(&mut self) -> bool {
         let connection = schema::open_for_salvage(self.store.path()).ok();
-        let (ledger, saved) = startup::salvage(connection.as_ref(), self.memo.as_ref());
+        let (ledger, saved) = startup::salvage(connection.as_ref(), self.reserve_at_start.as_ref());
         let is_found = ledger.is_some();
-        let heads = self.memo.as_ref().map(|memo| memo.heads).unwrap_or_default();
+        let heads = self.reserve_at_start.as_ref().map(|record| record.heads).unwrap_or_default();
         self.ledger = ledger.unwrap_or(Ledger { heads, ..Ledger::default() });
         self.saved = saved;
         is_found
@@ -153,19 +159,19 @@ impl Writer {
 
     /// A disk that is only full or read-only still knows which alarms were active.
     pub(super) fn start_without_store(&mut self) {
-        if self.born.is_none() && !self.salvage() {
-            self.assumed = Some(self.present_state());
+        if self.first_opened.is_none() && !self.salvage() {
+            self.assumed_state = Some(self.present_state());
         }
     }
 
     /// Runs `step`. If the file is damaged, sets it aside, starts another, and runs it on that.
-    pub(super) fn or_replace(
+    pub(super) fn replace_if_damaged(
         &mut self,
         step: impl Fn(&mut Self) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        if self.condemned.is_none() {
+        if self.replace_cause.is_none() {
             match step(self) {
-                Err(Error::Damaged(cause)) => self.condemned = Some(cause),
+                Err(Error::Damaged(cause)) => self.replace_cause = Some(cause),
                 other => return other,
             }
         }
@@ -174,10 +180,10 @@ impl Writer {
 
     /// Both chains, the saved state and the outputs' progress go on from where they stood.
     fn replace(&mut self) -> Result<(), Error> {
-        let mut cause = self.condemned.clone().unwrap_or_default();
+        let mut cause = self.replace_cause.clone().unwrap_or_default();
         self.connection = None;
-        let kept = self.directory()?.name_to_keep();
-        let knows_progress = self.born.is_some() || self.salvage();
+        let kept = self.directory()?.next_damaged_name();
+        let knows_progress = self.first_opened.is_some() || self.salvage();
         if !knows_progress {
             cause += "; its ledger is lost too, so undelivered records go uncounted";
         }
@@ -187,12 +193,9 @@ impl Writer {
         let anchors = Anchors { events, readings: holes, kept: None };
         let undelivered = if knows_progress { self.undelivered() } else { RecordCounts::default() };
         let file_name = kept.file_name().unwrap_or_default().to_string_lossy().into();
-        let rescue = (!undelivered.is_zero() && self.store.path().exists()).then_some(Rescue {
-            file_name,
-            events: events.seq,
-            readings: readings.seq,
-        });
-        let lost = if rescue.is_some() { RecordCounts::default() } else { undelivered };
+        let old_store = (!undelivered.is_zero() && self.store.path().exists())
+            .then_some(SetAsideStore { file_name, events: events.seq, readings: readings.seq });
+        let lost = if old_store.is_some() { RecordCounts::default() } else { undelivered };
         let kept_as =
             if self.store.path().exists() { kept.display().to_string() } else { "nothing".into() };
         let state = self.saved.clone();
@@ -201,13 +204,13 @@ impl Writer {
             state_sum: Some(saved_state::sum_of_all(&state)),
             ..self.ledger.clone()
         };
-        if let Some(rescue) = rescue {
-            ledger.rescues.push(rescue);
+        if let Some(old_store) = old_store {
+            ledger.rescues.push(old_store);
         }
-        let in_force = self.work.configs.last().cloned();
+        let in_force = self.pending.configs.last().cloned();
         let config = in_force.as_ref().map(|it| it.reference.clone());
         let earlier = ledger.replaced.clone();
-        let standing = Some(checkpoint::of_saved(&state));
+        let standing = Some(checkpoint::from_saved_state(&state));
         if earlier.len() < MAX_REPLACED {
             ledger.replaced.push(kept_as.clone());
         }
@@ -227,23 +230,23 @@ impl Writer {
             ledger.append_event(connection, &Timed::new(clock::now(), replaced.clone()))?;
             let cause = "they were undelivered when the store was set aside";
             ledger.append_loss(connection, cause, lost, clock::now())?;
-            saved_state::write_anew(connection, &state)?;
+            saved_state::rewrite_all(connection, &state)?;
             ledger.save(connection)
         })?;
         directory.install(&kept)?;
         self.state_sum = ledger.state_sum;
-        self.store.state().rescues.clone_from(&ledger.rescues);
+        self.store.state().set_aside.clone_from(&ledger.rescues);
         self.ledger = ledger;
         self.file = None;
-        self.condemned = None;
-        if self.born.is_none() {
-            self.put_first(Vec::new());
+        self.replace_cause = None;
+        if self.first_opened.is_none() {
+            self.queue_recovered(Vec::new());
         }
-        self.adopt(&anchors, Share::default());
+        self.publish_ledger(&anchors, CommitContents::default());
         let mut state = self.store.state();
         state.dropped += lost.total();
         state.damage = None;
-        state.tell(GatewayFault::StoreDamaged, &replaced.summary());
+        state.report_loss(GatewayFault::StoreDamaged, &replaced.summary());
         Ok(())
     }
 
