@@ -1,6 +1,7 @@
 //! The one thread that writes to the file.
 
 mod opening;
+mod replace_damaged;
 mod reserve_updates;
 
 use std::collections::VecDeque;
