@@ -1,6 +1,9 @@
-//! The trend and the saturation chart, for the page and the report alike.
+//! Draws two charts from a channel's history, for the report and for the web server's `/chart`
+//! routes.
 //!
-//! Lines are grey. Colour is kept for limits, and for a point that has passed one.
+//! The trend shows values against time. The saturation chart shows peroxide against humidity, with
+//! the line at which the vapor condenses. Data lines are grey. Colour is kept for limits, for a
+//! point that has passed one, and for missing data.
 
 use std::ops::Range;
 
@@ -25,7 +28,7 @@ const GAP: RGBColor = RGBColor(0xd9, 0xcf, 0xe8);
 const MISSING: RGBColor = RGBColor(0x7a, 0x5c, 0xa8);
 const WARNING: RGBColor = RGBColor(0xc7, 0x77, 0x00);
 const CRITICAL: RGBColor = RGBColor(0xc0, 0x1c, 0x1c);
-/// Seconds between marks on a time axis.
+/// The choices for the seconds between two ticks on a time axis.
 const TIME_STEPS: [i64; 18] = [
     1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 10_800, 21_600, 43_200, 86_400,
     604_800,
@@ -35,6 +38,7 @@ const TIME_STEPS: [i64; 18] = [
 pub struct ChartOptions {
     pub width: u32,
     pub height: u32,
+    /// The time axis shows local time, this many minutes east of UTC.
     pub zone_minutes: i32,
 }
 
@@ -54,7 +58,7 @@ fn draw(
     Ok(picture)
 }
 
-/// Axes and a grid, under a row of captions that doubles as the legend.
+/// Draws axes and a grid, under a row of captions that is also the legend.
 fn plot<'a, 'b>(
     area: &'a Area<'b>,
     captions: &[(String, RGBColor)],
@@ -104,11 +108,13 @@ fn padded_range(values: impl Iterator<Item = f64>) -> Range<f64> {
     (if low == 0.0 { 0.0 } else { low - room })..high + room
 }
 
+/// Returns the fields that a history needs for [`trend`].
 pub fn trend_fields(lower: Field) -> FieldSet {
     FieldSet::of(&[Field::Rh, Field::Rs, Field::ColdestRs, lower])
 }
 
-/// Saturation above, and one other field below.
+/// Draws the trend: saturation and humidity in the upper plot, and the field `lower` in the lower
+/// one.
 pub fn trend(
     history: &History,
     lower: Field,
@@ -243,7 +249,8 @@ fn draw_trend_plot(
     Ok(())
 }
 
-/// Round local times within the range, with their labels.
+/// Returns round local times within the range, with their labels. They are at least 90 pixels
+/// apart.
 fn time_ticks(range: &Range<f64>, options: ChartOptions) -> impl Iterator<Item = (f64, String)> {
     let zone = i64::from(options.zone_minutes) * 60;
     let least = (range.end - range.start) * 90.0 / f64::from(options.width);
@@ -267,10 +274,10 @@ fn time_ticks(range: &Range<f64>, options: ChartOptions) -> impl Iterator<Item =
     })
 }
 
-/// ppm against the air's RH, with the line on which the coldest place saturates.
+/// Draws ppm against the air's RH, with the line on which the coldest place saturates.
 ///
-/// That line depends on the temperatures. They are those of `present`, or else of the reading
-/// nearest saturation, which is then the one marked.
+/// That line depends on the temperatures. They are taken from `present`, or else from the reading
+/// nearest saturation. The same reading is marked with a dot.
 pub fn saturation(
     history: &History,
     present: Option<&Values>,
@@ -328,7 +335,8 @@ pub fn saturation(
     })
 }
 
-/// The peroxide that saturates the coldest place when the air has this RH; `None` past water's own limit.
+/// Returns the peroxide that saturates the coldest place when the air has this RH. Returns `None`
+/// if water alone would be past saturation there.
 fn ppm_at(values: &Values, rh: f64) -> Option<f64> {
     let celsius = |field| Temperature::from_celsius(values.get(field)?.into()).ok();
     let air = celsius(Field::Temperature)?;

@@ -1,4 +1,5 @@
-//! The report's charts.
+//! The report's section "Readings". It has a trend for each of the cycle's channels, up to eight,
+//! and a saturation chart for those that have RS and peroxide values.
 
 use super::chart::{self, ChartOptions};
 use super::document::{Element, Tone, heading};
@@ -6,7 +7,8 @@ use super::wording;
 use crate::model::{Cycle, Field, LimitKind, Measurand, Name, Phase, Severity, WallTime, Zone};
 use crate::store::{Error, History, Reader, Recorded};
 
-/// Each takes a pass through the store.
+/// The charts are limited to this many channels, because each channel takes a pass through the
+/// store.
 const MAX_CHARTED: usize = 8;
 const WIDTH: u32 = 720;
 
@@ -29,6 +31,8 @@ pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<
     Ok(elements)
 }
 
+/// Chooses the channels to chart. Those that decided a check come first, with the worst result
+/// first.
 fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
     let worst_check = |name: &Name| {
         let own = cycle.checks.iter().filter(|check| check.channel.as_ref() == Some(name));
@@ -40,7 +44,7 @@ fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
     channels
 }
 
-/// On the charts' time line, which runs on through a step of the clock.
+/// Returns the phases with their starts on the charts' time axis, which ignores steps of the clock.
 fn charted_phases(Recorded { cycle, steps, .. }: &Recorded) -> Vec<Phase> {
     let mut phases = cycle.phases.clone();
     let mut start = cycle.start;

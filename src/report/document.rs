@@ -1,4 +1,6 @@
-//! A report's content, apart from its form, so that the HTML and the PDF cannot differ.
+//! A report's content as a list of elements, such as headings, tables and pictures. It says nothing
+//! about pages or markup. The HTML and the PDF are both written from it, so they cannot differ in
+//! content.
 
 use std::fmt::Display;
 
@@ -7,7 +9,7 @@ use crate::model::{Verdict, WallTime};
 
 pub struct Document {
     pub title: String,
-    /// What each page says of the whole.
+    /// The line at the foot of each page of the PDF.
     pub footer: String,
     pub made: WallTime,
     pub elements: Vec<Element>,
@@ -16,15 +18,15 @@ pub struct Document {
 pub enum Element {
     Heading(String),
     Subheading(String),
-    /// In a frame, with its reasons.
+    /// The verdict and its reasons, in a frame.
     Verdict(Text, Vec<String>),
     Paragraph(Text),
-    /// Each with its label.
+    /// A list of labels, each with its value.
     Facts(Vec<(String, Text)>),
-    /// Headings, and rows.
+    /// The columns' headings, and the rows.
     Table(Vec<&'static str>, Vec<Vec<Text>>),
     Picture(Picture),
-    /// For a pen, each with its caption.
+    /// Lines to fill in by hand, each with its caption.
     SignatureLines([&'static str; 3]),
 }
 
@@ -34,13 +36,18 @@ pub struct Text {
     pub tone: Tone,
 }
 
+/// The style of a piece of text, by its meaning.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Tone {
     Plain,
+    /// Grey, for remarks.
     Soft,
     Strong,
+    /// Red, for a failure.
     Bad,
+    /// Amber, for what is incomplete or uncertain.
     Doubt,
+    /// For a hash, which people may want to copy.
     Hash,
 }
 

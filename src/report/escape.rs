@@ -1,6 +1,8 @@
-//! x
+//! Makes text safe to show in a report. Notes and labels come from people, and may have characters
+//! that are invisible or that reorder the text around them.
 
-/// Writes as its code each character that cannot be drawn, or that could hide or reorder others.
+/// Replaces a character with its code, such as `[U+202E]`, if it cannot be drawn or could hide or
+/// reorder others. Tabs and line breaks become spaces.
 pub fn escape_unprintable(text: &str, can_draw: impl Fn(char) -> bool) -> String {
     let mut shown = String::new();
     for character in text.chars() {

@@ -1,4 +1,7 @@
-//! Stored readings and events as CSV or JSON Lines. It streams, and never holds up the daemon.
+//! Writes stored readings and events as CSV or JSON Lines, for `peroxd export`.
+//!
+//! It reads a few records at a time, so it needs little memory and never holds up the daemon.
+//! Damaged readings are left out, and the export fails after it has written all the rest.
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -15,13 +18,13 @@ pub struct Export<'a> {
     pub names: Names,
     pub times: Range<WallTime>,
     pub channel: Option<&'a str>,
-    /// Told of each damaged batch.
+    /// Called for each damaged batch that is left out.
     pub left_out: &'a dyn Fn(&Error),
-    /// Told what is being done, and the time that it has reached.
+    /// Called with the name of the present stage, and the time that it has reached.
     pub progress: &'a dyn Fn(&str, WallTime),
 }
 
-/// Each form returns how many records it wrote.
+/// Each public method returns how many records it wrote.
 impl Export<'_> {
     pub fn readings_json(&self, mut out: impl Write) -> Result<u64> {
         self.each_reading(true, |reading| {
@@ -39,7 +42,8 @@ impl Export<'_> {
         })
     }
 
-    /// A damaged batch is left out, so that all the rest can be had, and then fails a `strict` pass.
+    /// Visits the readings, and skips damaged batches. A `strict` pass reports each of those, and
+    /// fails at its end.
     fn each_reading(
         &self,
         strict: bool,
@@ -70,7 +74,7 @@ impl Export<'_> {
         failure.map_or(Ok(count), Err)
     }
 
-    /// A first pass finds which columns there are.
+    /// Reads the readings twice. The first pass finds which columns are needed.
     pub fn readings_csv(&self, out: impl Write) -> Result<u64> {
         let mut fields = FieldSet::default();
         let mut extras = BTreeSet::new();

@@ -1,4 +1,5 @@
-//! A document as one printable HTML file that needs nothing else.
+//! Writes a document as one printable HTML file. The style sheet and the charts are inside it, so
+//! it needs no other file.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 

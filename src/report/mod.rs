@@ -1,4 +1,18 @@
-//! One cycle's report: composed once as a document, and then written as HTML or as PDF.
+//! A finished cycle's report, and the other output that is made from the store: charts and exports.
+//!
+//! `compose` builds a report once, as a `Document`. That is then written as HTML or as PDF, so the
+//! two cannot differ in content.
+//!
+//! | File | What |
+//! |---|---|
+//! | `outcome.rs` | the sections on the verdict, the summary, the limits, the recipe and the probes |
+//! | `timeline.rs` | the sections on clock steps, phases, alarms and gaps |
+//! | `review.rs` | the sections on notes and signatures |
+//! | `cycle_charts.rs` | the section with the cycle's charts |
+//! | `document.rs`, `wording.rs`, `escape.rs` | a document's elements; the wording of figures; unprintable characters |
+//! | `html.rs`, `pdf/` | writing a document in each format |
+//! | `chart.rs`, `picture.rs` | drawing charts as shapes, for the report and the web server |
+//! | `export.rs` | readings and events as CSV or JSON Lines, for `peroxd export` |
 
 pub mod chart;
 mod cycle_charts;
@@ -17,6 +31,7 @@ use self::document::{Document, Element, Tone, heading, plain};
 use crate::model::{Cycle, WallTime, Zone};
 use crate::store::{Error, Heads, Reader};
 
+/// A report lists at most this many alarm events.
 const MAX_EVENTS: u32 = 500;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +49,7 @@ impl Document {
     }
 }
 
-/// `None` if no finished cycle has this id.
+/// Builds the report of a cycle. Returns `None` if no finished cycle has this id.
 pub fn compose(
     reader: &Reader,
     id: u64,

@@ -1,4 +1,5 @@
-//! The report's first part: the verdict, and what it rests on.
+//! The report's first sections: the verdict, the summary of figures, the result of each limit, the
+//! recipe, and the table that compares the probes.
 
 use super::document::{Element, Text, Tone, heading, plain};
 use super::wording::{channel_label, figure, limit_label, seconds};
@@ -26,7 +27,8 @@ pub fn verdict(cycle: &Cycle) -> Element {
     Element::Verdict(line, reasons)
 }
 
-/// A record of format 1 has no words for it.
+/// Returns the text that explains a check's result. Format 1 stored no such text, so then the value
+/// and the limit are shown.
 fn finding(check: &LimitCheck) -> String {
     match &*check.text {
         "" => format!("{} against {}", figure(check.value, 2, "").trim_end(), check.limit),
@@ -34,7 +36,8 @@ fn finding(check: &LimitCheck) -> String {
     }
 }
 
-/// What a signature stands for must not seem to change under it.
+/// Returns the cycle's lot. If a note changed the lot after a signature, the text says so, because
+/// the signature did not cover that lot.
 fn lot(cycle: &Cycle) -> Option<Text> {
     let lot = cycle.lot()?;
     let mut signed = cycle.signatures.iter().map(|it| cycle.lot_after(it.body.notes));
@@ -89,7 +92,8 @@ pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Element> {
     [Element::Facts(facts.chain(above).collect())].into_iter().chain(doubts).collect()
 }
 
-/// Leaves out what differs by no more than two sound sensors do.
+/// Describes the worst-case extremes that differ from the published ones. It leaves out differences
+/// that two sound sensors could have.
 fn worse(worst: Extremes, published: Extremes) -> Option<String> {
     let each = [
         (worst.peak_ppm, published.peak_ppm, 10.0, "ppm"),

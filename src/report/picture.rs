@@ -1,4 +1,7 @@
-//! A chart as plain shapes: a back end for plotters, from which both SVG and PDF are drawn.
+//! A `Picture` is a chart as a list of lines, polygons and labels.
+//!
+//! It is a drawing back end for the `plotters` crate, which records the shapes. This file writes
+//! them as SVG, and `pdf/layout.rs` puts the same shapes in a PDF.
 
 use std::convert::Infallible;
 
@@ -13,7 +16,7 @@ use super::escape::escape_unprintable;
 pub type Colour = (u8, u8, u8);
 type DrawResult = Result<(), DrawingErrorKind<Infallible>>;
 
-/// In pixels, from the top left.
+/// Sizes and positions are in pixels, from the top left.
 pub struct Picture {
     pub width: u32,
     pub height: u32,
@@ -26,7 +29,7 @@ pub enum Shape {
         width: u32,
     },
     Polygon(Vec<BackendCoord>),
-    /// `share` of its width lies left of `x`, and `y` is its baseline.
+    /// `left_share` of the text's width lies left of `x`, so 0.5 centres it. `y` is its baseline.
     Label {
         text: String,
         x: i32,
@@ -153,7 +156,7 @@ impl DrawingBackend for &mut Picture {
         style: &S,
         (x, y): BackendCoord,
     ) -> DrawResult {
-        // plotters gives the height of a line.
+        // plotters gives the height of a line, which is converted to a font size.
         let size = (style.size() / 1.24).round() as f32;
         let anchor = style.anchor();
         let left_share = match anchor.h_pos {

@@ -1,4 +1,5 @@
-//! What people have put on a cycle's record: notes, and signatures.
+//! The report's sections on what people have added to a cycle's record: notes and signatures. A
+//! note that came after a signature is marked, because that signature does not cover it.
 
 use super::document::{Element, Text, Tone, heading, plain};
 use crate::model::{Cycle, Meaning, Note, Signature, Timed, Zone};

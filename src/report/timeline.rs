@@ -1,4 +1,5 @@
-//! The report's account of what happened: phases, alarms and gaps.
+//! The report's sections on what happened during the cycle: steps of the clock, phases, alarms and
+//! gaps.
 
 use super::document::{Element, Tone, heading, plain};
 use super::wording::{figure, seconds};
@@ -57,7 +58,8 @@ pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Element
         Some(channel) if *channel != cycle.channel => format!("{channel}: {rule} ({severity})"),
         _ => format!("{rule} ({severity})"),
     };
-    // A recipe that intends condensation marks even the alarms that are at rest.
+    // A recipe that intends condensation also suppresses alarms that are normal. Those changes are
+    // left out.
     let changes: Vec<_> = events
         .iter()
         .filter_map(|stored| match &stored.event.body {

@@ -1,4 +1,4 @@
-//! Figures and names, as the report words them.
+//! Formats durations, figures, limits and channels' names for the report.
 
 use std::time::Duration;
 
@@ -16,7 +16,8 @@ pub fn figure(value: Option<impl Into<f64>>, decimals: usize, unit: &str) -> Str
     value.map_or("not measured".into(), |value| format!("{:.decimals$} {unit}", value.into()))
 }
 
-/// `min_dose_ppm_min` as "Dose, at least (ppm·min)".
+/// Turns a limit's key into words. For example, `min_dose_ppm_min` becomes "Dose, at least
+/// (ppm·min)".
 pub fn limit_label(key: &str) -> String {
     let (bound, quantity) = key.split_once('_').unwrap_or_default();
     let (name, unit) = match quantity {

@@ -1,4 +1,9 @@
-//! What the outputs read: from the store, or from one that was set aside, as far as that is intact.
+//! Gives the outputs the records that they have yet to deliver, and notes what their servers
+//! acknowledge.
+//!
+//! The records usually come from the store. After a damaged store has been set aside, its
+//! undelivered records are read from the old file, as far as they are intact. Those that cannot be
+//! read are counted once in a `data_loss` event, and the outputs skip them.
 
 use std::ops::Range;
 
@@ -26,7 +31,8 @@ impl Store {
         self.advance(output, |progress| progress.add_readings(numbers));
     }
 
-    /// Notes that the server has acknowledged these events. Progress never skips one that is there.
+    /// Notes that the server has acknowledged these events. The progress moves only if every
+    /// earlier event has been delivered, or is absent from the store.
     pub fn delivered_events(&self, output: &str, numbers: Range<u64>) {
         let absent = self.state().absent_events.get(&(numbers.start - 1)).map(|run| run.start);
         self.advance(output, |progress| {
@@ -46,6 +52,8 @@ impl Store {
         }
     }
 
+    /// Finds the first set-aside store that passes `holds`. The reader is `None` if its file cannot
+    /// be opened.
     fn open_set_aside(
         &self,
         holds: impl Fn(&SetAsideStore) -> bool,
@@ -65,7 +73,7 @@ impl Store {
         }
     }
 
-    /// Up to `most` of the first readings among `numbers`, and the number to go on from.
+    /// Returns the first `limit` readings among `numbers`, and the number to go on from.
     pub fn backlog_readings(
         &self,
         numbers: Range<u64>,
@@ -99,7 +107,8 @@ impl Store {
         Ok((readings, end))
     }
 
-    /// Up to `most` of the first events after `seq`. Progress passes over those that are gone.
+    /// Returns the first `limit` events after `seq`. It notes the numbers that are absent, so that
+    /// the progress can pass over them.
     pub fn backlog_events(&self, seq: u64, limit: u32) -> Result<Vec<StoredEvent>, Error> {
         let mut after = seq;
         let mut events = Vec::new();
@@ -145,7 +154,7 @@ impl Store {
     }
 }
 
-/// Steps over what cannot be read or checked.
+/// Reads from a damaged file, and skips the readings that cannot be read or that fail their check.
 fn intact_readings(reader: &Reader, numbers: Range<u64>, limit: usize) -> NumberedReadings {
     let mut readings = Vec::new();
     let mut next = numbers.start;
@@ -158,14 +167,15 @@ fn intact_readings(reader: &Reader, numbers: Range<u64>, limit: usize) -> Number
     readings
 }
 
-/// After the first of `numbers`, which is not.
+/// Searches for the next readable number. The first of `numbers` is known to be unreadable.
 fn first_readable(reader: &Reader, numbers: Range<u64>) -> u64 {
     let is_readable =
         |seq: u64| reader.next_numbered(seq..seq + 1, 0, true, &mut Vec::new()).is_ok();
     let mut bad = numbers.start;
     let mut step = 1;
     while bad + step < numbers.end && !is_readable(bad + step) {
-        // Slowly, so that an intact stretch between two damaged ones is not jumped.
+        // The step grows slowly, so that the search does not jump over an intact stretch between
+        // two damaged ones.
         bad += step;
         step += step.div_ceil(8);
     }

@@ -1,4 +1,4 @@
-//! x
+//! A count of readings and a count of events, such as those that are queued, deleted or lost.
 
 use serde::{Deserialize, Serialize};
 

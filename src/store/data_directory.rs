@@ -1,4 +1,8 @@
-//! The data directory: its lock, and making, replacing and recognizing the store's file.
+//! Locks the data directory, and creates and swaps store files in it.
+//!
+//! A new store is built as `peroxd.db.new`, and renamed to `peroxd.db.next` once it is complete.
+//! Then the old store, if there is one, is renamed to `damaged-N.db`, and the new one takes its
+//! name. So a crash at any step leaves no half-made `peroxd.db`.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -33,7 +37,8 @@ pub struct DataDirectory {
 }
 
 impl DataDirectory {
-    /// Locking the directory itself works on a disk that is full or read-only.
+    /// Locks the directory that holds `store`. The lock is on the directory itself, because that
+    /// works on a full or read-only disk too.
     pub fn lock(store: &Path) -> Result<Self, Error> {
         let path =
             store.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
@@ -55,7 +60,8 @@ impl DataDirectory {
             .map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
     }
 
-    /// Builds the next store aside. Its name appears only once it is whole.
+    /// Builds the next store, and lets `fill` write its first records. [`Self::install`] puts it in
+    /// place.
     pub fn prepare(
         &self,
         fill: impl FnOnce(&Connection) -> Result<(), Error>,
@@ -71,7 +77,8 @@ impl DataDirectory {
         Ok(fs::rename(draft, with_suffix(&self.store, ".next"))?)
     }
 
-    /// A crash may have come between setting a store aside and installing the next.
+    /// Whether a prepared store is waiting. A crash between `prepare` and the end of `install`
+    /// leaves one.
     pub fn has_prepared(&self) -> bool {
         with_suffix(&self.store, ".next").exists()
     }
@@ -91,7 +98,7 @@ impl DataDirectory {
             ))?;
         }
         fs::rename(with_suffix(&self.store, ".next"), &self.store)?;
-        // The first commit's own sync reports a disk that cannot do this.
+        // A failure is ignored here, because the sync of the first commit reports a failing disk.
         let _ = self.handle.sync_all();
         Ok(())
     }

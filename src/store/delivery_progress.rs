@@ -1,4 +1,8 @@
-//! What each output is owed from the store, and how much of that its server has acknowledged.
+//! Which records each output is owed, and which of them its server has acknowledged.
+//!
+//! Live readings overtake the backlog, so the acknowledged readings are a set of runs, such as 1 to
+//! 500 and 900 to 950. Events are delivered strictly in order, so one number is enough for them.
+//! The progress is saved in the ledger, as JSON.
 
 use std::ops::Range;
 
@@ -8,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::format::chain::Heads;
 use crate::model::Name;
 
-/// Past this the shortest run is forgotten, which only means that it is sent again.
+/// With more runs than this, the shortest is forgotten. That only means that its readings are sent
+/// again.
 const MAX_RUNS: usize = 256;
 
 /// An output's claim on the store. What it has yet to deliver is not deleted by `retention`.
@@ -30,11 +35,12 @@ pub enum Scope {
     NewEvents,
 }
 
-/// Live readings overtake the backlog, so readings are kept as runs. Events go strictly in order.
+/// How far one output has delivered.
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct DeliveryProgress {
-    /// Acknowledged, or deleted and so beyond sending.
+    /// The numbers of the readings that have been acknowledged, or deleted and so cannot be sent.
     pub readings: RangeSet<u64>,
+    /// The number of the last event that has been delivered.
     pub events: u64,
     /// The output has [`Scope::NewEvents`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]

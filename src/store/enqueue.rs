@@ -1,4 +1,10 @@
-//! x
+//! Queues readings, events, saved state and configs for the writer. Nothing here waits for the
+//! disk.
+//!
+//! The queue has a limit for readings and one for events. Past a limit, new records are dropped and
+//! counted, and `store_full` is raised.
+//!
+//! The engine's side of a late open is here too. See `LateOpen` in `state.rs`.
 
 use std::time::Duration;
 
@@ -12,7 +18,8 @@ pub const MAX_QUEUED_READINGS: u64 = 50_000;
 const MAX_QUEUED_EVENTS: u64 = 20_000;
 
 impl Store {
-    /// Queues a reading, and returns its number if it has one yet.
+    /// Queues a reading, and returns its number. Returns `None` if the reading was dropped, or if
+    /// the file has not been opened yet.
     pub fn add_reading(&self, reading: &Reading) -> Option<u64> {
         let mut state = self.state();
         if state.uncommitted.readings >= MAX_QUEUED_READINGS {
@@ -21,7 +28,7 @@ impl Store {
             return None;
         }
         if state.readings.len() == 0 {
-            // A tenth is left for the commit itself.
+            // A tenth of the interval is left for the commit itself.
             let delay = state.limits.commit_interval.mul_f64(0.9);
             self.commit_within(&mut state, delay);
         } else if state.readings.len() as u64 == MAX_QUEUED_READINGS / 2 {
@@ -60,16 +67,18 @@ impl Store {
         self.commit_within(&mut state, delay);
     }
 
-    /// Must come before the event that names it.
+    /// Queues a config. Call this before queueing the event that refers to the config.
     pub fn add_config(&self, config: RecordedConfig) {
         self.state().pending.configs.push(config);
     }
 
+    /// Queues one event, with the present time.
     pub fn record(&self, kind: EventKind) {
         self.add_events([Timed::new(crate::clock::now(), kind)], []);
     }
 
-    /// What a store that could not be read at the start turns out to hold. The caller must [`Self::resume`].
+    /// Returns the saved state of a store that could not be read at the start, once it has been
+    /// read. After `Some`, the caller must call [`Self::resume`].
     pub fn take_late_state(&self) -> Option<SavedState> {
         let late = &mut self.state().late_open;
         match std::mem::replace(late, LateOpen::StateTaken) {
@@ -81,7 +90,9 @@ impl Store {
         }
     }
 
-    /// `queue` adds what taking the late state has changed; its events have their right numbers.
+    /// Lets the writer commit again after [`Self::take_late_state`]. The events that are already
+    /// waiting get the `renumbering`. `queue` adds the changes that the late state caused, and its
+    /// events already have the right cycle ids.
     pub fn resume(&self, renumbering: Renumbering, queue: impl FnOnce()) {
         let event_count = self.state().uncommitted.events as usize;
         queue();

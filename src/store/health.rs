@@ -1,10 +1,11 @@
-//! x
+//! What the store reports about itself: its three alarm conditions, and the figures for `status`.
 
 use super::Store;
 use crate::model::{Condition, GatewayFault, StoreHealth};
 
 impl Store {
-    /// The store's own alarm conditions. A loss is told once.
+    /// Returns the store's own alarm conditions. A loss is present in one call only, while
+    /// `StoreFault` is present for as long as the fault lasts.
     pub fn conditions(&self) -> [(GatewayFault, Condition); 3] {
         let mut state = self.state();
         let unreported_losses = std::mem::take(&mut state.unreported_losses);
@@ -24,6 +25,7 @@ impl Store {
         [fault, loss(GatewayFault::StoreFull), loss(GatewayFault::StoreDamaged)]
     }
 
+    /// Estimates how many days of readings fit within the size cap.
     pub fn days_held(&self, readings_per_second: f64) -> Option<f64> {
         let state = self.state();
         state.limits.days_held(readings_per_second, state.bytes_per_reading)

@@ -1,6 +1,8 @@
-//! The thread for long work: checking the store at the start, packing old readings, and tracing cycles.
+//! The background thread for long work. It checks the whole store once, at the start. After that it
+//! packs old readings, and makes the traces of finished cycles.
 //!
-//! It only reads. What it has made goes to the writer, one bounded piece at a time.
+//! This thread only reads the file. It hands each pack or trace to the writer, one at a time, so
+//! that no commit takes long. It runs at a low priority, and pauses between its steps.
 
 use std::ops::{Range, RangeInclusive};
 use std::time::{Duration, Instant};
@@ -20,21 +22,24 @@ use crate::model::ChainLink;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_DELAY: Duration = Duration::from_secs(10);
-/// Shorter columns pack less well; the bounds hold down the rows, and the memory that a step takes.
+/// How many readings a pack should have for each channel. Shorter columns compress less well.
 const READINGS_PER_CHANNEL: u64 = 1024;
+/// The usual bounds on the readings in a pack. They limit the number of rows, and the memory that
+/// packing takes.
 const PACK_READINGS: RangeInclusive<u64> = 4096..=25_600;
-/// Beside its readings, a channel takes the memory of about so many.
+/// Apart from its readings, each channel takes about as much memory as this many readings.
 const CHANNEL_COST_IN_READINGS: u64 = 27;
-/// With fewer, a pack would save little room and cost much time.
+/// With fewer readings for each channel, a pack would save little room and cost much time.
 const MIN_READINGS_PER_CHANNEL: u64 = 64;
-/// A cycle is traced well before its readings can go, and at once in a store that is filling.
+/// The longest wait between the end of a cycle and its trace. The wait is shorter with a short
+/// `retention`, and there is none once the store has a quarter of `max_store`.
 const MAX_TRACE_DELAY: Duration = Duration::from_secs(86_400);
-/// Polling and alarms go first.
+/// The thread's nice value, which lets polling and alarms go first.
 const NICENESS: i32 = 10;
 
 enum PackOutcome {
     Done(NewPack),
-    /// While the last reading's number is one of these.
+    /// Nothing can be packed while the last reading's number is in this range.
     Wait(Range<u64>),
 }
 
@@ -48,7 +53,7 @@ struct Maintenance<'a> {
 }
 
 pub fn run(store: &Store) {
-    // Without it the work is merely less polite.
+    // The thread also works at the normal priority, so a failure is ignored.
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
     let mut maintenance = Maintenance {
         store,
@@ -87,7 +92,8 @@ impl Store {
 }
 
 impl Maintenance<'_> {
-    /// Returns whether there was anything to do. Damage that it meets has the store replaced.
+    /// Does one step of work, and returns whether there was any. If it meets damage, the writer
+    /// replaces the store.
     fn do_next(&mut self) -> Result<bool, Error> {
         let store = self.store;
         if !std::mem::replace(&mut self.is_checked, true) {
@@ -137,14 +143,15 @@ fn pack(
     limits: Limits,
     deflater: &mut Option<Deflater>,
 ) -> Result<PackOutcome, Error> {
-    // A small store must be able to delete a small part of itself.
+    // The size of the pack, in readings. Packs are deleted whole, so a small store gets small
+    // packs.
     let wanted = |packer: &Packer| {
         let most = PACK_READINGS.end().saturating_sub(CHANNEL_COST_IN_READINGS * packer.channels());
         let usual =
             (READINGS_PER_CHANNEL * packer.channels()).min(most).max(*PACK_READINGS.start());
         usual.max(MIN_READINGS_PER_CHANNEL * packer.channels()).min(limits.max_bytes / 1024)
     };
-    // Each page is read once.
+    // Each page is read only once, so a small cache is enough.
     reader.connection.execute_batch("PRAGMA cache_size = -16")?;
     let head = reader.heads()?.readings.seq;
     let mut next = reader
@@ -155,7 +162,8 @@ fn pack(
     let mut previous = None;
     let mut is_full = false;
     loop {
-        // This thread may be kept waiting, and the log grows for as long as a snapshot lasts.
+        // Each batch gets its own snapshot. This thread may be kept waiting, and the write-ahead
+        // log grows for as long as a snapshot lasts.
         let snapshot = reader.connection.unchecked_transaction()?;
         let after = last_checked.map_or(0, |link: ChainLink| link.seq as i64);
         let Some(row) = next.query_row([after], BatchRow::read).optional()? else { break };

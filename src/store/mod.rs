@@ -1,15 +1,31 @@
-//! The record: history, the audit trail, saved state, and how far each output has got.
+//! The store keeps every reading and event in one SQLite file. It also keeps the engine's saved
+//! state, and how far each output has delivered. `Store` is the daemon's handle to it.
 //!
-//! - No caller ever waits for the disk. Work is queued, and one thread commits it: events at
-//!   once, and readings in groups, within `commit_interval`.
-//! - Readings and events are each numbered without gaps, and each form a hash chain.
-//! - A failed commit is retried with nothing dropped, until the queue is full. Then the newest
-//!   are dropped, counted, and put on record when the disk is back.
-//! - Old readings are packed in the background, with summaries, and their chain stays the same.
-//! - The chains are the record. The ledger and the saved state are caches, mended from them.
+//! - No caller waits for the disk to write. Records are queued, and one thread commits them. It
+//!   commits events at once, and readings in batches within `commit_interval`.
+//! - Readings and events are numbered separately, without gaps. Each kind forms a hash chain.
+//! - A failed commit is tried again, and nothing is dropped until the queue is full. Then the
+//!   newest records are dropped and counted. The count goes on record when the disk works again.
+//! - Old readings are packed and summarized in the background. That does not change their chain.
+//! - The chains are the record. The ledger and the saved state are caches, which can be repaired
+//!   from the chains.
 //! - A damaged file is renamed, never deleted.
 //!
-//! `docs/record.md` describes the format.
+//! | Where | What |
+//! |---|---|
+//! | `format/` | the tables, and the encoding of what is in them |
+//! | `query/` | reading the store: readings, events, cycles, configs and chart histories |
+//! | `retention/` | deleting old records, by age and by size |
+//! | `recovery/` | verifying, backups, repair at the start, and the reserve file |
+//! | `writer/` | the one thread that writes |
+//! | `enqueue.rs`, `reading_queue.rs` | queueing records for the writer |
+//! | `state.rs`, `counts.rs` | what the callers and the writer share in memory |
+//! | `backlog.rs`, `delivery_progress.rs` | what each output has yet to deliver |
+//! | `health.rs` | the store's own alarms and health figures |
+//! | `maintenance.rs` | the background thread that checks, packs and traces |
+//! | `data_directory.rs` | locking the directory, and swapping store files in it |
+//!
+//! `docs/record.md` describes the store for its users.
 
 mod backlog;
 mod counts;
@@ -53,10 +69,10 @@ use self::state::StoreState;
 use crate::lock;
 
 pub const FILE_NAME: &str = "peroxd.db";
-/// Saved so that a copy of the store says whose it is.
+/// The key of the gateway's name in the saved state, so that a copy of the store says whose it is.
 pub const GATEWAY_KEY: &str = "gateway";
 
-/// JSON by key, for the engine and the outputs.
+/// What the engine and the outputs keep over a restart, as JSON under a key.
 pub type SavedState = BTreeMap<String, String>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -84,7 +100,8 @@ pub enum Error {
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
-        // The statements are fixed, so a plain SQL error or a wrong type means a changed file.
+        // Our SQL statements are fixed, so an SQL error or a wrong type means that the file has
+        // been changed.
         match error.sqlite_error_code() {
             Some(DatabaseCorrupt | NotADatabase | Unknown) | None => {
                 Self::Damaged(error.to_string())
@@ -104,20 +121,23 @@ impl From<std::io::Error> for Error {
 struct StoreInner {
     path: PathBuf,
     state: Mutex<StoreState>,
+    /// Wakes the writer when a commit becomes due sooner.
     wake: Condvar,
-    /// Ticks after each commit, and holds true once the writer has stopped.
+    /// Sends after each commit. Its value becomes true once the writer has stopped.
     committed: watch::Sender<bool>,
     open_packs: OpenPacks,
 }
 
+/// A handle to the open store. Its clones share one queue and one writer.
 #[derive(Debug, Clone)]
 pub struct Store {
     inner: Arc<StoreInner>,
 }
 
 impl Store {
-    /// Opens the store and returns its saved state. Only a second daemon or a newer format is an
-    /// error: on a bad disk the store keeps trying, and reports a fault meanwhile.
+    /// Opens the store and returns its saved state. It fails if another daemon has the directory,
+    /// or if the file has a newer format. On a bad disk it succeeds, keeps trying to open the file,
+    /// and reports a fault meanwhile.
     pub fn open(
         directory: &Path,
         limits: Limits,
@@ -143,6 +163,7 @@ impl Store {
         lock(&self.inner.state)
     }
 
+    /// Makes the next commit due after `delay`, unless one is due sooner.
     fn commit_within(&self, state: &mut StoreState, delay: Duration) {
         let due = Instant::now() + delay;
         if state.due.is_none_or(|earlier| due < earlier) {
@@ -151,11 +172,13 @@ impl Store {
         }
     }
 
+    /// Applies the limits and the outputs of a reloaded config.
     pub fn reconfigure(&self, limits: Limits, outputs: Vec<Subscription>) {
         let mut state = self.state();
         for new in outputs.iter().filter(|it| it.scope != Scope::Everything) {
             if !state.outputs.contains(new) {
-                // It may have been in an earlier config, but is not owed the time between.
+                // This output may have been in an earlier config. It is not owed the events since
+                // then.
                 state.progress.remove(&new.output);
             }
         }
@@ -164,6 +187,7 @@ impl Store {
         state.start_new_outputs();
     }
 
+    /// Returns the newest committed link of each chain.
     pub fn heads(&self) -> Heads {
         self.state().heads.unwrap_or_default()
     }
@@ -173,8 +197,9 @@ impl Store {
         self.inner.committed.subscribe()
     }
 
-    /// Runs a query on a connection of its own. Damage that it meets twice has the store replaced:
-    /// once could be a passing read error, which SQLite sometimes reports as damage.
+    /// Runs a query on a connection of its own. If the query meets damage twice, the writer
+    /// replaces the store. Once is not enough, since SQLite sometimes reports a passing read error
+    /// as damage.
     pub fn read<T>(&self, mut query: impl FnMut(&Reader) -> Result<T, Error>) -> Result<T, Error> {
         let file = || data_directory::identity(self.path()).ok().flatten();
         let opened = file();
@@ -185,7 +210,8 @@ impl Store {
         let outcome = attempt().or_else(|error| {
             if matches!(error, Error::Damaged(_)) { attempt() } else { Err(error) }
         });
-        // Two readers may meet the same damage; the second must not condemn the new file.
+        // Two readers may meet the same damage. If the first has had the file replaced, the second
+        // must not have the new file replaced too.
         if let Some(error) = outcome.as_ref().err().filter(|_| file() == opened) {
             let mut state = self.state();
             match error {

@@ -1,4 +1,4 @@
-//! Packing changes nothing that can be read, and summaries lose no peak and no gap.
+//! Tests that packing changes nothing that can be read, and that summaries lose no peak and no gap.
 
 use std::ops::{ControlFlow, Range};
 

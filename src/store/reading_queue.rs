@@ -1,14 +1,16 @@
-//! The readings that await a commit. Each is encoded as it comes, which takes a third of the memory.
+//! The readings that wait for a commit, grouped into batches. Each reading is encoded as it
+//! arrives, because that takes a third of the memory.
 
 use super::format::batch::{self, BatchEncoder};
 use crate::model::{Reading, WallTime};
 
 #[derive(Debug, Clone)]
 pub struct QueuedBatch {
+    /// The time of its first reading.
     pub first: WallTime,
     pub count: usize,
     pub body: Vec<u8>,
-    /// Of its last reading whose time is not suspect.
+    /// The time of its last reading that is not marked `time_suspect`.
     pub latest: Option<WallTime>,
 }
 
@@ -48,6 +50,7 @@ impl ReadingQueue {
         self.count += 1;
     }
 
+    /// Finishes the open batch.
     fn seal(&mut self) {
         if let Some(OpenBatch { encoder, first, latest }) = self.open.take() {
             let (mut body, count) = encoder.finish();
@@ -56,7 +59,7 @@ impl ReadingQueue {
         }
     }
 
-    /// Empties it.
+    /// Returns all the batches, and leaves the queue empty.
     pub fn take(&mut self) -> Vec<QueuedBatch> {
         self.seal();
         std::mem::take(self).batches

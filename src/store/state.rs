@@ -1,4 +1,5 @@
-//! x
+//! The store's state in memory. The callers, the writer and the maintenance thread share it behind
+//! one mutex. It holds what waits for a commit, each output's progress, and the faults to report.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -16,31 +17,36 @@ use super::retention::trace_cycles::NewTrace;
 use super::{Limits, SavedState};
 use crate::model::{Event, GatewayFault, Name, Renumbering};
 
-/// An output with a backlog reads again well within this, so a lasting fault stays raised.
+/// How long a failed read counts as a fault. An output with a backlog reads again well within this
+/// time, so a lasting fault stays raised.
 const READ_FAULT_DURATION: Duration = Duration::from_secs(6);
 const SLOW_COMMIT: Duration = Duration::from_secs(3);
 
-/// What awaits a commit, beside the readings.
+/// Everything but readings that waits for a commit.
 #[derive(Debug, Default)]
 pub struct PendingWrites {
     pub events: Vec<Event>,
+    /// Changes to the saved state. `None` deletes the key.
     pub saves: BTreeMap<String, Option<String>>,
-    /// Those that the events may name. The writer keeps the last.
+    /// The configs that the events may refer to. After a commit, the writer keeps the last one.
     pub configs: Vec<RecordedConfig>,
 }
 
-/// Nothing is committed between a store's being read, after a start without it, and the engine's taking that in.
+/// The handover of the saved state, when the daemon started without the store and could read it
+/// only later. The variants follow one another, and end in `Settled` again. The writer commits
+/// nothing until then, because the waiting events may have cycle ids that the store has already
+/// used.
 #[derive(Debug)]
 pub enum LateOpen {
+    /// No handover is under way.
     Settled,
+    /// The writer has read this saved state, and the engine has yet to take it.
     StateFound(SavedState),
+    /// The engine has taken the saved state, and has yet to call `Store::resume`.
     StateTaken,
     /// The engine has taken in the saved state. The cycle ids in the first `event_count` waiting
     /// events were given before that, and need the `renumbering`.
-    Resumed {
-        renumbering: Renumbering,
-        event_count: usize,
-    },
+    Resumed { renumbering: Renumbering, event_count: usize },
 }
 
 /// Each time that the writer takes what is queued, it starts a round. Rounds count from 1.
@@ -57,40 +63,47 @@ pub struct StoreState {
     pub limits: Limits,
     pub readings: ReadingQueue,
     pub pending: PendingWrites,
-    /// When the work must be on disk.
+    /// When the next commit is due.
     pub due: Option<Instant>,
     /// Readings and events that are queued, or with the writer.
     pub uncommitted: RecordCounts,
-    /// Those dropped from a full queue and not yet on record.
+    /// The records that were dropped from a full queue, and whose loss is not yet on record.
     pub overflow: RecordCounts,
+    /// How many records this run has counted as lost, for any cause.
     pub dropped: u64,
-    /// As committed. `None` until the file has been opened, and until then nothing has a number.
+    /// The committed heads. They are `None` until the file has been opened, and until then no
+    /// record has a number.
     pub heads: Option<Heads>,
     pub progress: BTreeMap<Name, DeliveryProgress>,
     /// The outputs in the config: only their backlogs are protected.
     pub outputs: Vec<Subscription>,
     /// The numbers of the readings that have been deleted, which a new output is not owed.
     pub deleted_readings: RangeSet<u64>,
+    /// The size of the main file.
     pub bytes: u64,
     pub bytes_per_reading: Option<f64>,
+    /// When the writer started the round that it is still busy with.
     pub busy_since: Option<Instant>,
+    /// Why the writer's last round failed.
     pub problem: Option<String>,
     /// Why a read last failed, and when.
     pub read_problem: Option<(String, Instant)>,
-    /// How often the writer has taken the work, and the last of those that it committed.
+    /// `Store::flush` waits on these.
     pub rounds: CommitRounds,
     /// Damage that a reader has met, for the writer to act on.
     pub damage: Option<String>,
-    /// Losses that the alarms have yet to hear of.
+    /// Losses that have yet to raise their alarm, with at most one message for each alarm.
     pub unreported_losses: Vec<(GatewayFault, String)>,
+    /// The damaged stores that hold records which an output has yet to deliver.
     pub set_aside: Vec<SetAsideStore>,
-    /// In those: the readings that have been counted as lost, and how far the events have.
+    /// The readings in those stores that have been counted as lost.
     pub damaged_readings: RangeSet<u64>,
+    /// Up to this number, the unreadable events in those stores have been counted as lost.
     pub damaged_events: u64,
     /// Events that an output has looked for and not found.
     pub absent_events: RangeSet<u64>,
     pub late_open: LateOpen,
-    /// For the writer to put in the file.
+    /// What the maintenance thread has made, and the writer has yet to commit.
     pub maintenance_result: Option<MaintenanceResult>,
     /// Packing has not caught up since the start, and may yet free more than deleting would.
     pub has_packing_left: bool,
@@ -154,6 +167,7 @@ impl StoreState {
         saved
     }
 
+    /// Returns why the store cannot be written or read at present, if that is so.
     pub fn problem(&self) -> Option<String> {
         let slow = self.busy_since.is_some_and(|since| since.elapsed() > SLOW_COMMIT);
         let unreadable =
@@ -169,6 +183,7 @@ impl StoreState {
         self.report_loss(GatewayFault::StoreFull, message);
     }
 
+    /// Has the alarm raised with this message, unless another message is already waiting for it.
     pub fn report_loss(&mut self, fault: GatewayFault, message: &str) {
         if self.unreported_losses.iter().all(|(known, _)| *known != fault) {
             self.unreported_losses.push((fault, message.into()));

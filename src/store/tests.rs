@@ -1,3 +1,6 @@
+//! Tests of the store as a whole: verifying, the size cap, a full queue, migrations, the batch
+//! encoding and the outputs' progress.
+
 use std::ops::ControlFlow;
 
 use proptest::prelude::*;

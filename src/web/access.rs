@@ -1,4 +1,10 @@
-//! Who may read and who may act, and the defences against other sites' pages.
+//! The middleware that decides whether a request may go on.
+//!
+//! - `guard` refuses unknown host names, and changes that come from another site's page. It also
+//!   limits a request's time, and adds the security headers.
+//! - `authorize` finds out who sent the request, by Basic authentication or by the session's
+//!   cookie.
+//! - `limit_store_queries` limits how many queries one address can have waiting for the store.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -22,11 +28,11 @@ const ACTION_TIMEOUT: Duration = Duration::from_secs(10);
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; img-src blob: data:; \
                       connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-/// Who a request is from, once that is proven.
+/// The authenticated operator who sent a request.
 #[derive(Clone)]
 pub struct Caller {
     pub operator: Operator,
-    /// By the page's cookie, and not by Basic authentication.
+    /// The operator was identified by the page's cookie, and not by Basic authentication.
     pub is_in_session: bool,
 }
 
@@ -69,7 +75,8 @@ pub async fn guard(State(app): State<Arc<AppState>>, request: Request, next: Nex
 
 fn check_origin(app: &AppState, request: &Request) -> Result<(), ApiError> {
     let forbid = |reason: &str| Err(ApiError::new(StatusCode::FORBIDDEN, reason.into()));
-    // A rebinding page can only come under a name of its own, never under a bare address.
+    // This stops DNS rebinding. Such an attack needs a host name of its own, so a bare IP address
+    // is safe.
     let host = header_text(request, header::HOST).unwrap_or_default();
     let known = host.parse::<Authority>().is_ok_and(|authority| {
         let name = authority.host();
@@ -98,7 +105,8 @@ pub async fn authorize(
     next: Next,
 ) -> Response {
     let page = header_text(&request, "x-peroxd-page");
-    // The browser may remember a password from opening a report, which signing out would not end.
+    // A page with a session ignores Basic authentication. The browser may remember a password from
+    // opening a report, and signing out would not end that.
     let basic = header_text(&request, header::AUTHORIZATION).filter(|_| page != Some("session"));
     let is_page = page.is_some();
     let basic = basic.map(decode_basic);
@@ -122,7 +130,7 @@ pub async fn authorize(
         }
         Err(error) => error.into_response(),
     };
-    // The page has a dialog of its own, and asks not to get the browser's.
+    // The page has its own sign-in dialog. This header would make the browser show another.
     if response.status() == StatusCode::UNAUTHORIZED && !is_page {
         response.headers_mut().insert(
             header::WWW_AUTHENTICATE,
@@ -132,7 +140,8 @@ pub async fn authorize(
     response
 }
 
-/// The name and the password; both are empty if it is no Basic credential.
+/// Returns the name and the password in an `Authorization` header. Both are empty if it is not a
+/// Basic credential.
 fn decode_basic(header: &str) -> (String, String) {
     let parts = || {
         let (_, encoded) =

@@ -1,4 +1,5 @@
-//! Operators, their roles and their passwords.
+//! The operators' accounts: their roles, and their passwords, which are plain or hashed with
+//! Argon2.
 
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
@@ -7,12 +8,13 @@ use argon2::{Algorithm, Argon2, Params};
 use crate::model::{Name, Secret, keywords};
 
 pub const SHORTEST_PASSWORD: usize = 8;
-/// What one check may cost a small gateway.
+/// A hash is refused if checking it would take more memory or passes than this, since a gateway is
+/// small.
 const MAX_MEMORY_KIB: u32 = 256 << 10;
 const MAX_PASSES: u32 = 16;
 
 keywords! {
-    /// Each may do all that those before it may.
+    /// Each role may do all that the roles before it may.
     Role {
         Viewer = "viewer",
         Operator = "operator",
@@ -52,7 +54,7 @@ impl Password {
         }
     }
 
-    /// A hashed one takes 19 MiB and tens of milliseconds.
+    /// Checking a hashed password takes 19 MiB and tens of milliseconds.
     pub fn matches(&self, offered: &str) -> bool {
         match self {
             Self::Plain(password) => password.matches(offered),

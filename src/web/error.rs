@@ -1,4 +1,4 @@
-//! An error, as every route gives it.
+//! The error that a route returns. Its reply has an HTTP status, and the body `{"error": "…"}`.
 
 use axum::Json;
 use axum::extract::rejection::{JsonRejection, QueryRejection};

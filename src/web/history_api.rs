@@ -1,4 +1,7 @@
-//! The routes that read the store.
+//! The routes that read the store for a channel's history, SVG charts, cycles and reports.
+//!
+//! `AppState::query` runs each query on a blocking thread, so that polling and alarms never wait
+//! for it.
 
 use std::time::Duration;
 
@@ -21,10 +24,10 @@ use crate::report::chart::{self, ChartOptions, Picture};
 use crate::report::{self, Format};
 use crate::store::{self, History, Reader};
 
-/// How far back the saturation chart's trail goes unless asked, and a history too.
+/// How far back a history or a chart goes if the request gives no start.
 const DEFAULT_RANGE: Duration = Duration::from_secs(600);
 
-/// Enough to zoom into.
+/// A cycle's history has enough slices to zoom into.
 const CYCLE_SLICES: u32 = 1500;
 const MIN_RANGE_MS: i64 = 1000;
 
@@ -39,7 +42,7 @@ impl AppState {
         &self,
         query: impl Fn(&Reader) -> Result<T, store::Error> + Send + 'static,
     ) -> ApiResult<T> {
-        // The permit goes with the work, which outlasts a client that has left.
+        // The permit moves into the task, because the task runs on even if the client disconnects.
         let permit = self.queries.clone().acquire_owned().await;
         let store = self.control.store.clone();
         let limited = move |reader: &Reader| {
@@ -55,7 +58,8 @@ impl AppState {
         .map_err(unavailable)
     }
 
-    /// `present` draws or encodes it, which is also too slow for the thread that polls and alarms.
+    /// Reads a history, and passes it to `present` on the same blocking thread. Drawing or encoding
+    /// it is also too slow for the thread that polls.
     async fn history<T: Send + 'static>(
         &self,
         params: &HistoryQuery,
@@ -68,7 +72,8 @@ impl AppState {
         let is_recent = params.range.from.is_none();
         let waiting = self.control.store.waiting_readings(&channel);
         self.query(move |reader| {
-            // The time before the store's first reading is no gap, and not worth the room.
+            // Unless the request gives `from`, the range starts no earlier than the store's first
+            // reading. The time before that would look like a gap.
             let earliest = reader
                 .earliest()?
                 .or(waiting.first().map(|reading| reading.time))
@@ -195,7 +200,7 @@ fn no_such_cycle(id: u64) -> ApiError {
     ApiError::new(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}"))
 }
 
-/// One channel's, also once its readings have expired.
+/// Returns one channel's history in a finished cycle, even after its readings have expired.
 pub async fn cycle_history(
     State(app): App,
     Path(id): Path<u64>,
@@ -211,7 +216,7 @@ pub async fn cycle_history(
     history.await?.map(Json).ok_or(no_such_cycle(id))
 }
 
-/// `ID`, or `ID.pdf`.
+/// Returns a cycle's report. The path ends in `ID` for HTML, or in `ID.pdf` for PDF.
 pub async fn report(State(app): App, Path(name): Path<String>) -> ApiResult<Response> {
     let (id, format) =
         name.strip_suffix(".pdf").map_or((&*name, Format::Html), |id| (id, Format::Pdf));

@@ -1,4 +1,5 @@
-//! The journal of events, and the most frequent alarms.
+//! The routes for the page's journal. `/api/events` lists stored events, with filters and a text
+//! search. `/api/alarms/frequent` lists the alarms that were raised most often.
 
 use std::collections::HashSet;
 
@@ -18,7 +19,7 @@ use crate::store::{Filter, StoredEvent};
 pub struct EventsQuery {
     #[serde(flatten)]
     range: TimeRangeQuery,
-    /// Both are lists, with commas.
+    /// `type` and `channel` are lists, separated by commas.
     r#type: Option<String>,
     channel: Option<String>,
     severity: Option<Severity>,
@@ -43,7 +44,8 @@ impl EventsQuery {
     }
 }
 
-/// As on MQTT, with `text`. A cycle's end is left at what a list needs.
+/// Returns the event's JSON as on MQTT, with a sentence for people in `text`. A `cycle_end` is cut
+/// down to what a list needs.
 fn describe(stored: &StoredEvent) -> Value {
     let StoredEvent { seq, event, .. } = stored;
     let mut json = match &event.body {
@@ -96,7 +98,8 @@ pub async fn events(
             places.filter(|(_, label)| plain(label).contains(wanted)).map(|(name, _)| name),
         );
     }
-    // The search is in what the page shows.
+    // The search looks at what the page shows: the event's text, and the name and label of its
+    // channel or chamber.
     let keep = move |stored: &StoredEvent| {
         let json = describe(stored);
         let place = stored.event.body.channel().unwrap_or_default();

@@ -1,4 +1,5 @@
-//! The routes that ask the running engine, or change something.
+//! The routes that show the running engine's present state, and those that change something: alarm
+//! actions, notes and signatures.
 
 use axum::extract::State;
 use axum::extract::rejection::JsonRejection;
@@ -57,8 +58,8 @@ pub async fn metrics(State(app): App) -> ApiResult<impl IntoResponse> {
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-/// Well while the engine answers and the store takes writes. An absent probe or server is not
-/// the daemon's illness, and a restart would not mend it.
+/// Succeeds while the engine answers and the store works. A missing probe or server does not count,
+/// because restarting the daemon would not bring it back.
 pub async fn healthz(State(app): App) -> ApiResult<&'static str> {
     app.snapshot()
         .await?
@@ -72,7 +73,7 @@ pub async fn operator(Extension(caller): Extension<Caller>) -> Json<Value> {
     Json(describe(&caller.operator))
 }
 
-// A change comes only as JSON, which no form on another site can send.
+// A change is accepted only as JSON, which a form on another site cannot send.
 
 pub async fn act(
     State(app): App,
@@ -106,7 +107,7 @@ pub struct Signing {
     cycle: u64,
     meaning: Meaning,
     comment: Option<String>,
-    /// Given again, whatever the request's own credential.
+    /// The reviewer must give the password again, even in a session.
     password: String,
     /// How many notes the reviewer has seen.
     notes: Option<usize>,

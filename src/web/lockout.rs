@@ -1,4 +1,8 @@
-//! Counts wrong passwords by name and address, so that one person's locks nobody else out.
+//! Locks a name at an address after too many wrong passwords.
+//!
+//! Ten wrong passwords, each within a minute of the one before, lock that name at that address for
+//! a minute. Other names and other addresses are not affected, so nobody can lock out everyone
+//! else.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -7,9 +11,10 @@ use std::time::Duration;
 use crate::model::Name;
 
 pub const MAX_FAILURES: u32 = 10;
-/// Failures are forgotten, and a lock ends, this long after the last.
+/// Failures are forgotten, and a lock ends, this long after the last failure.
 const LOCK_DURATION: Duration = Duration::from_secs(60);
 const MAX_ENTRIES: usize = 10_000;
+/// Further locks in a minute get no event, so that a flood of them cannot fill the store.
 const MAX_RECORDED_PER_MINUTE: u32 = 20;
 
 /// Whose wrong passwords are counted together.
@@ -40,7 +45,8 @@ impl Lockout {
         self.failures.get(who).is_some_and(is_lock)
     }
 
-    /// Returns whether this starts a lock that is to go on record, which a flood must not fill.
+    /// Counts a wrong password. Returns whether it starts a lock that should be recorded as an
+    /// event.
     pub fn fail(&mut self, who: LockoutKey, now: Duration) -> bool {
         self.failures.retain(|_, it| now < it.last_at + LOCK_DURATION);
         if self.failures.len() >= MAX_ENTRIES {

@@ -1,4 +1,5 @@
-//! `/metrics`, in Prometheus's text format. Label values are checked names, so none needs escaping.
+//! Writes the text of `/metrics`, in Prometheus's text format. Every label value is a name that the
+//! config has checked, so none needs escaping.
 
 use std::fmt::{Display, Write};
 

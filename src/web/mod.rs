@@ -1,4 +1,18 @@
-//! The page, its API and the metrics.
+//! The web server: the operators' page, its JSON API, and the Prometheus metrics. This file has the
+//! settings and the table of routes.
+//!
+//! | File | What |
+//! |---|---|
+//! | `server.rs`, `tls.rs` | accepting and limiting connections; HTTPS |
+//! | `access.rs` | the checks on each request: its host, its origin and who sent it |
+//! | `accounts.rs` | operators, roles and password hashes |
+//! | `sign_in.rs`, `sessions.rs`, `lockout.rs` | checking passwords; the page's sessions; locks after wrong passwords |
+//! | `live_api.rs` | routes for the present state, alarm actions, notes and signatures |
+//! | `history_api.rs` | routes for stored readings, charts, cycles and reports |
+//! | `journal_api.rs` | routes for stored events |
+//! | `metrics.rs` | the text of `/metrics` |
+//! | `time_range.rs`, `error.rs` | a query's range of time; error replies |
+//! | `page/` | the page's HTML, CSS and JavaScript, which are built into the binary |
 
 mod access;
 mod accounts;
@@ -29,8 +43,10 @@ pub use self::tls::Identity;
 use crate::control::Control;
 use crate::model::Zone;
 
+/// The limit for a request's headers, and again for its body.
 const MAX_REQUEST_BYTES: usize = 16 << 10;
-/// The store is read on threads that share the gateway's few cores with the polling.
+/// How many queries of the store may run at once. Their threads share the gateway's few cores with
+/// the polling.
 const MAX_QUERIES: usize = 2;
 
 macro_rules! scripts {
@@ -68,10 +84,11 @@ pub struct Settings {
     pub hosts: Vec<String>,
     pub operators: Vec<Operator>,
     pub session_timeout: Duration,
-    /// For HTTPS.
+    /// The certificate and key for HTTPS. Without them the server speaks plain HTTP.
     pub identity: Option<Identity>,
 }
 
+/// What all requests share.
 struct AppState {
     settings: Settings,
     control: Control,
@@ -85,6 +102,7 @@ impl AppState {
     }
 }
 
+/// The extractor through which a handler gets the `AppState`.
 type App = State<Arc<AppState>>;
 
 fn routes(app: Arc<AppState>) -> Router {

@@ -1,4 +1,8 @@
-//! Takes connections, and sees that no client crowds out the rest.
+//! Accepts connections, and serves HTTP/1 on each.
+//!
+//! No client can crowd out the others. Beyond 64 connections, the server closes one from the
+//! address that has most. A client also has a limited time for its headers, and for the whole
+//! connection.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
@@ -20,18 +24,20 @@ use crate::{clock, lock};
 
 const MAX_CONNECTIONS: usize = 64;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
-/// Frees the place of a client that has stopped reading.
+/// A connection is closed after this long, which frees the place of a client that has stopped
+/// reading.
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(300);
 
 /// What the connections from one address share.
 #[derive(Clone)]
 pub struct RemoteClient {
     pub address: IpAddr,
-    /// Its places in the queue for the store.
+    /// Limits how many of its requests can be in the queue for the store.
     pub query_slots: Arc<Semaphore>,
 }
 
-/// Dropping it hangs up, so a reload really revokes a credential.
+/// Dropping this closes the connection. So after a reload, no open connection can go on with the
+/// old accounts.
 struct Connection {
     client: RemoteClient,
     /// When it was opened, or last sent a request.
@@ -45,7 +51,8 @@ impl Drop for Connection {
     }
 }
 
-/// Handshakes take milliseconds, which alarms must not wait for, so HTTPS has a thread of its own.
+/// Serves until this future is dropped. HTTPS gets a thread of its own, because a handshake takes
+/// milliseconds, and alarms must not wait for that.
 pub async fn serve(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Router) {
     if acceptor.is_none() {
         return listen(address, None, routes).await;
@@ -99,12 +106,14 @@ async fn listen(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Rout
         if connections.len() > MAX_CONNECTIONS {
             connections.swap_remove(choose_to_close(&connections));
         }
-        // A burst of connections must not push out one that has had no turn yet.
+        // The new connection gets to run first, so that a burst of others cannot push it out before
+        // it has been served.
         tokio::task::yield_now().await;
     }
 }
 
-/// Of the address that has most, the one that was used longest ago.
+/// Returns the index of the connection to close: the least recently used one of the address that
+/// has most.
 fn choose_to_close(all: &[Connection]) -> usize {
     let rank = |&index: &usize| {
         let own = &all[index];

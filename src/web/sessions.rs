@@ -1,4 +1,7 @@
-//! Who has signed in on the page. The browser holds only a random token, which no script can read.
+//! The sessions of operators who have signed in on the page. They are kept only in memory.
+//!
+//! The browser holds a random token, in a cookie that scripts cannot read. A session ends a fixed
+//! time after it was opened.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -7,6 +10,7 @@ use sha2::{Digest, Sha256};
 
 use crate::model::Name;
 
+/// An operator who opens more sessions than this loses the oldest.
 const MAX_SESSIONS_PER_NAME: usize = 32;
 
 struct OperatorSession {
@@ -21,7 +25,7 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    /// Returns the token; `None` if the system has no randomness.
+    /// Opens a session and returns its token. Returns `None` if the system has no random numbers.
     pub fn open(&mut self, name: &Name, now: Duration, length: Duration) -> Option<String> {
         self.by_hash.retain(|_, session| now < session.ends_at);
         let own = || self.by_hash.iter().filter(|(_, session)| session.name == *name);

@@ -1,4 +1,8 @@
-//! Checks passwords, and opens and closes sessions.
+//! Checks operators' passwords, and has the routes that open and close a session.
+//!
+//! Checking an Argon2 hash is slow and takes much memory. So only one is checked at a time, and a
+//! password that has matched is remembered by a fast digest. Each wrong password counts towards a
+//! lock.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -28,9 +32,10 @@ use crate::{clock, lock};
 pub struct Authenticator {
     lockout: Mutex<Lockout>,
     sessions: Mutex<Sessions>,
-    /// Quick digests of passwords that have matched, since Basic sends one with every request.
+    /// Fast digests of the passwords that have matched. Basic authentication sends the password
+    /// with every request.
     verified: Mutex<HashMap<Name, [u8; 32]>>,
-    /// One hash at a time.
+    /// Held while a hash is checked.
     hashing: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -39,6 +44,7 @@ impl AppState {
         self.settings.operators.iter().find(|operator| *operator.name == *name)
     }
 
+    /// Returns the operator if the password is right and the name is not locked at this address.
     pub(super) async fn authenticate(
         &self,
         name: &str,
@@ -97,7 +103,7 @@ impl AppState {
         if let Some(known) = verified() {
             return Ok(known.ct_eq(&digest).into());
         }
-        // The turn goes with the work, which outlasts a client that has left.
+        // The guard moves into the task, because the task runs on even if the client disconnects.
         let password = operator.password.clone();
         let offered = offered.to_owned();
         let checked = tokio::task::spawn_blocking(move || (password.matches(&offered), guard));
@@ -108,7 +114,7 @@ impl AppState {
         Ok(is_correct)
     }
 
-    /// Cookies are shared among a host's ports.
+    /// The name includes the port, because a browser shares cookies among all of a host's ports.
     fn cookie_name(&self) -> String {
         format!("peroxd_{}", self.settings.listen.port())
     }

@@ -1,4 +1,5 @@
-//! A range of time, as a query gives it.
+//! Turns the query parameters `from`, `to` and `last` into a range of time. For example, `last=8h`
+//! means the eight hours up to now.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -18,7 +19,7 @@ pub struct TimeRangeQuery {
 }
 
 impl TimeRangeQuery {
-    /// It ends now, and is `usual` long, unless asked.
+    /// Returns the range. By default it ends now, and is `usual` long.
     pub fn or_recent(&self, zone: &Zone, usual: Duration) -> ApiResult<Range<WallTime>> {
         let time = |text: &Option<String>| {
             text.as_ref()
@@ -32,7 +33,8 @@ impl TimeRangeQuery {
         if from < to { Ok(from..to) } else { Err(bad_request("`from` must be before `to`")) }
     }
 
-    /// It is open at either end, unless asked: the clock may have been put back.
+    /// Returns the range. By default it is open at both ends, since records can be dated in the
+    /// future after the clock has been put back.
     pub fn or_all(&self, zone: &Zone) -> ApiResult<Range<WallTime>> {
         let range = self.or_recent(zone, WallTime::MAX.since(WallTime::MIN))?;
         Ok(range.start..if self.to.is_some() { range.end } else { WallTime::MAX })

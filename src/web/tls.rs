@@ -1,4 +1,5 @@
-//! HTTPS, through the system's OpenSSL.
+//! Sets up HTTPS through the system's OpenSSL, and accepts TLS connections. A client that sends
+//! plain HTTP gets a short reply that tells it to use `https://`.
 
 use std::io;
 use std::pin::Pin;
@@ -12,6 +13,7 @@ use tokio_openssl::SslStream;
 
 use crate::model::Secret;
 
+/// The first byte that a TLS client sends.
 const HANDSHAKE: u8 = 0x16;
 const NOT_TLS: &str = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close\r\n\r\n\
                        This port speaks HTTPS. Start the address with https://\n";
@@ -24,7 +26,8 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// For TLS 1.2 and 1.3.
+    /// Makes an acceptor for TLS 1.2 and 1.3. It fails if the key does not belong to the
+    /// certificate.
     pub fn acceptor(&self) -> Result<SslAcceptor, String> {
         let mut chain =
             X509::stack_from_pem(self.certificates.as_bytes()).unwrap_or_default().into_iter();
@@ -53,7 +56,8 @@ pub async fn accept(
     let mut start = [0; 2048];
     stream.peek(&mut start[..1]).await?;
     if start[0] != HANDSHAKE {
-        // An unread request would reset the connection under the answer.
+        // The request is read first. Closing with unread data would reset the connection before the
+        // client had the reply.
         let _ = stream.read(&mut start).await?;
         stream.write_all(NOT_TLS.as_bytes()).await?;
         return Err(io::ErrorKind::InvalidData.into());

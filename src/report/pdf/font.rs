@@ -1,4 +1,5 @@
-//! The embedded font: which characters it can show, how wide they are, and where lines break.
+//! The font that is embedded in the PDF: which characters it can show, how wide they are, and where
+//! a line of text breaks.
 
 use krilla::text::{Font, GlyphId, KrillaGlyph};
 use ttf_parser::Face;
@@ -15,7 +16,8 @@ impl Typeface {
         Some(Self { face: Face::parse(data, 0).ok()?, font: Font::new(data.into(), 0)? })
     }
 
-    /// Nothing is shaped, so scripts that run from the right would read wrongly, and go by their codes too.
+    /// Replaces the characters that this font cannot show with their codes. That includes
+    /// right-to-left scripts, which would read wrongly because the text is not shaped.
     pub fn escape_unprintable(&self, text: &str) -> String {
         escape_unprintable(text, |character| {
             let is_unfit = matches!(character, '\u{590}'..='\u{8ff}' | '\u{200c}' | '\u{200d}' | '\u{e000}'..='\u{f8ff}' | '\u{fb1d}'..='\u{feff}');
@@ -23,7 +25,7 @@ impl Typeface {
         })
     }
 
-    /// Its glyph, and its width in ems.
+    /// Returns the character's glyph id, and its width in ems.
     fn glyph(&self, character: char) -> (u16, f32) {
         let glyph = self.face.glyph_index(character).unwrap_or_default();
         let advance = self.face.glyph_hor_advance(glyph).unwrap_or(0);
@@ -56,7 +58,8 @@ impl Typeface {
         text.char_indices().map(glyph).collect()
     }
 
-    /// Breaks at a space if it can, and else anywhere. There is always a line.
+    /// Breaks the text into lines no wider than `room`. It breaks at a space if it can, and
+    /// otherwise within a word. It returns at least one line.
     pub fn wrap(&self, text: &str, size: f32, room: f32) -> Vec<String> {
         let text = self.escape_unprintable(text);
         let mut lines = Vec::new();

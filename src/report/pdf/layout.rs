@@ -1,4 +1,7 @@
-//! Lays a document's blocks out on A4 pages. Lengths are points, from the top left.
+//! Lays out a document's elements on A4 pages, as lists of drawing commands. It wraps text, sizes
+//! the columns of tables, breaks pages and adds the footers.
+//!
+//! Lengths are in points, and positions are measured from the top left of the page.
 
 use super::font::Typeface;
 use crate::report::document::{Document, Element, Text, Tone};
@@ -10,12 +13,14 @@ const MARGIN: f32 = 42.0;
 const WIDTH: f32 = PAGE_WIDTH - 2.0 * MARGIN;
 const BOTTOM: f32 = PAGE_HEIGHT - 56.0;
 const BODY_SIZE: f32 = 8.5;
+/// The height of a line, as a multiple of the font's size.
 const LEADING: f32 = 1.35;
+/// The space between two columns of a table.
 const GUTTER: f32 = 8.0;
 const RULE_COLOUR: Colour = (0xd0, 0xd4, 0xd8);
 
 pub enum DrawCommand<'a> {
-    /// At its baseline.
+    /// `at` is the left end of the text's baseline.
     Text {
         text: String,
         at: (f32, f32),
@@ -35,7 +40,7 @@ pub struct Paginator<'a> {
     regular: &'a Typeface,
     bold: &'a Typeface,
     pages: Vec<Page<'a>>,
-    /// Of the next line's top.
+    /// Where the top of the next line goes on the last page.
     y: f32,
 }
 
@@ -89,7 +94,8 @@ impl<'a> Paginator<'a> {
                     35.0
                 };
                 self.y += 6.0;
-                // A heading needs the room of a subheading too.
+                // A heading must stay on the page of what follows it, which may start with a
+                // subheading.
                 let (size, own) =
                     if matches!(element, Element::Heading(_)) { (11.0, 70.0) } else { (9.0, 30.0) };
                 self.make_room(below + own);
@@ -115,7 +121,7 @@ impl<'a> Paginator<'a> {
                 ];
                 self.put(DrawCommand::Polyline { points, width: 1.5 }, colour(line.tone));
             }
-            // On one line, so that it can be copied.
+            // A hash is shrunk to fit on one line, so that it can be copied.
             Element::Paragraph(text) if text.tone == Tone::Hash => self.paragraph(
                 text,
                 BODY_SIZE.min(WIDTH / self.regular.width(&text.text, 1.0)),
@@ -172,7 +178,7 @@ impl<'a> Paginator<'a> {
         );
     }
 
-    /// Returns whether that took a new page.
+    /// Starts a new page unless `height` fits on this one, and returns whether it did.
     fn make_room(&mut self, height: f32) -> bool {
         let is_full = self.y + height > BOTTOM && self.y > MARGIN;
         if is_full {
@@ -197,7 +203,8 @@ impl<'a> Paginator<'a> {
         cells.iter().zip(widths).map(wrap).collect()
     }
 
-    /// A row that is longer than this may be split between pages.
+    /// Returns the height of a row that must fit on one page. A row of more than 12 lines may be
+    /// split between pages.
     fn unsplit_height(&self, cells: &[Text], widths: &[f32]) -> f32 {
         let lines = self.wrap_cells(cells, widths).iter().map(Vec::len).max().unwrap_or(0);
         lines.min(12) as f32 * BODY_SIZE * LEADING + 4.0
@@ -207,7 +214,7 @@ impl<'a> Paginator<'a> {
         self.make_room(self.unsplit_height(cells, widths));
         let mut columns = self.wrap_cells(cells, widths);
         let step = BODY_SIZE * LEADING;
-        // Cell by cell, so that copied text reads on.
+        // The text is drawn cell by cell, so that text copied from the PDF is in reading order.
         while let most @ 1.. = columns.iter().map(Vec::len).max().unwrap_or(0) {
             self.make_room(step);
             let count = most.min(((BOTTOM - self.y) / step).max(1.0) as usize);

@@ -1,4 +1,7 @@
-//! A document as PDF/A-2b.
+//! Writes a document as PDF/A-2b, the form of PDF for archives.
+//!
+//! `layout.rs` turns the document into pages of drawing commands, and `font.rs` measures the text.
+//! This file draws the commands, and adds the metadata.
 
 mod font;
 mod layout;

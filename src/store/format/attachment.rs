@@ -1,4 +1,7 @@
-//! What is too large for an event: configs and traces. The event has its hash, which puts it in the chain.
+//! Attachments hold what is too large for an event: configs, and the traces of cycles.
+//!
+//! An attachment is stored deflated, under the SHA-256 of its contents. Its event names that hash,
+//! so the chain of events protects the attachment too.
 
 use rusqlite::{Connection, OptionalExtension, params};
 use sha2::{Digest, Sha256};
@@ -23,7 +26,7 @@ impl Attachment {
         }
     }
 
-    /// Does nothing if it is there.
+    /// Stores the attachment, unless the store already has it.
     pub fn insert(&self, connection: &Connection, ledger: &mut Ledger) -> Result<(), Error> {
         let added = connection.execute(
             "INSERT OR IGNORE INTO attachments VALUES (?, ?)",
@@ -34,13 +37,14 @@ impl Attachment {
     }
 }
 
-/// What it takes in the store; 0 if it is not there.
+/// Returns about how many bytes the attachment takes in the store, or 0 if it is not there.
 pub fn size(connection: &Connection, hash: &str) -> Result<u64, Error> {
     let mut statement =
         connection.prepare_cached("SELECT length(body) FROM attachments WHERE hash = ?")?;
     Ok(statement.query_row([hash], |row| get_u64(row, 0)).optional()?.map_or(0, EventRow::size))
 }
 
+/// Returns the contents, after checking them against the hash.
 pub fn load(connection: &Connection, hash: &str) -> Result<Vec<u8>, Error> {
     let mut statement = connection.prepare_cached("SELECT body FROM attachments WHERE hash = ?")?;
     let body: Option<Vec<u8>> = statement.query_row([hash], |row| row.get(0)).optional()?;

@@ -1,6 +1,12 @@
-//! A group of readings as one blob, in postcard's stable wire format. Each blob stands alone.
+//! Encodes a batch of readings as one blob, in postcard's stable wire format. A blob can be decoded
+//! without any other.
 //!
-//! A [pack](super::pack) rebuilds its batches with an [`BatchEncoder`], so that must give the same bytes for ever.
+//! The blob starts with a list of texts. Then each reading has a `ReadingHeader`, its values as
+//! little-endian `f32`, and a `ReadingTrailer`. The names of channels, extras and inputs, and the
+//! reasons of faults, are stored as indexes into the list of texts.
+//!
+//! A pack rebuilds its batches with a `BatchEncoder` to check their hashes. So the encoder must
+//! give the same bytes for ever.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
@@ -15,22 +21,27 @@ const MAX_READINGS: usize = 1000;
 /// No reading lies further than this from its batch's `first_ms`, whatever the clock does.
 pub const MAX_SPAN_MS: i64 = 60_000;
 const SUSPECT_TIME: u8 = 0x80;
-/// `coldest_rs_pct` equals `rs_pct`, as it does without a colder surface, and is left out.
+/// This flag says that `coldest_rs_pct` is left out because it equals `rs_pct`. That is so whenever
+/// no surface is colder than the air.
 const AIR_IS_COLDEST: u8 = 0x40;
+/// The bits of the flags that hold the quality.
 const QUALITY: u8 = 0x0F;
 
-/// The blob is a list of texts, and then for each reading one of these, its values as `f32`, and a [`ReadingTrailer`].
-/// Channels, extras, inputs and reasons are places in that list.
+/// What comes before a reading's values.
 #[derive(Serialize, Deserialize)]
 struct ReadingHeader {
     channel: usize,
     after_first_ms: i64,
-    /// The quality's position, [`SUSPECT_TIME`] and [`AIR_IS_COLDEST`].
+    /// The quality's index in `Quality::ALL`, with the bits [`SUSPECT_TIME`] and
+    /// [`AIR_IS_COLDEST`].
     flags: u8,
+    /// A `FieldSet`, which says whose values follow.
     fields: u64,
     value_count: usize,
 }
 
+/// What comes after a reading's values: each extra's name and value, and each fault's input and
+/// reason.
 #[derive(Serialize, Deserialize)]
 struct ReadingTrailer {
     extras: Vec<(usize, f64)>,
@@ -48,6 +59,7 @@ pub struct BatchEncoder {
 }
 
 impl BatchEncoder {
+    /// Returns the text's index in the list of texts, and adds the text if it is new.
     fn index_of(&mut self, text: &str) -> usize {
         self.indexes.get(text).copied().unwrap_or_else(|| {
             append(&text, &mut self.texts);
@@ -56,7 +68,8 @@ impl BatchEncoder {
         })
     }
 
-    /// False, and nothing is added, if it must start another batch.
+    /// Adds the reading. Returns false and adds nothing if the batch is full, or if the reading's
+    /// time is too far from the first.
     pub fn push(&mut self, reading: &Reading) -> bool {
         let after_first_ms = reading.time.0 - self.first.get_or_insert(reading.time).0;
         if self.count == MAX_READINGS || after_first_ms.abs() > MAX_SPAN_MS {
@@ -103,7 +116,7 @@ impl BatchEncoder {
     }
 }
 
-/// Packs as many of the first readings as one batch takes. Returns the blob and their count.
+/// Encodes as many of the first readings as one batch takes. Returns the blob and their count.
 pub fn encode(readings: impl IntoIterator<Item = impl Borrow<Reading>>) -> (Vec<u8>, usize) {
     let mut encoder = BatchEncoder::default();
     for reading in readings {
@@ -118,7 +131,7 @@ fn append(value: &impl Serialize, bytes: &mut Vec<u8>) {
     postcard::to_io(value, bytes).expect("plain data always fits a Vec");
 }
 
-/// The readings of `channel`, or of all, each with its place in the batch.
+/// Returns the readings of `channel`, or of all channels, each with its index in the batch.
 pub fn decode(
     blob: &[u8],
     first: WallTime,
@@ -129,7 +142,7 @@ pub fn decode(
     Ok(readings)
 }
 
-/// The same, one at a time.
+/// Like [`decode`], but passes the readings to `take` one at a time.
 pub fn visit(
     blob: &[u8],
     first: WallTime,

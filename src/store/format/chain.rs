@@ -1,4 +1,12 @@
-//! The rows of the two hash chains, and the ledger that holds their heads.
+//! The two hash chains: one of events, and one of batches of readings.
+//!
+//! Each row's hash is the SHA-256 of the previous row's hash and the row's own columns. So no row
+//! can be changed or removed without changing every later hash. Each chain starts from 32 zero
+//! bytes.
+//!
+//! When rows are deleted on purpose, a `pruned` or `store_replaced` event records the hashes from
+//! which the chains resume. Those are the anchors. An event that is spared while its neighbours are
+//! deleted has its previous hash in the table `kept`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -60,15 +68,18 @@ fn digest(previous: &[u8; 32], numbers: &[i64], parts: &[&[u8]]) -> [u8; 32] {
     hasher.finalize().into()
 }
 
+/// Reads a column that holds a `u64`. SQLite has only signed integers.
 pub fn get_u64(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     row.get::<_, i64>(column).map(|value| value as u64)
 }
 
-/// The readings numbered after `after`, up to and including `last`.
+/// A row of the table `batches`. It has the readings numbered after `after`, up to and including
+/// `last`.
 pub struct BatchRow {
     pub last: u64,
     pub after: u64,
     pub first: WallTime,
+    /// The ledger's `age_s` when the batch was committed.
     pub age_s: u64,
     pub hash: [u8; 32],
     pub body: Vec<u8>,
@@ -104,6 +115,7 @@ impl BatchRow {
     }
 }
 
+/// A row of the table `events`. Its `body` is the event's JSON.
 pub struct EventRow {
     pub seq: u64,
     pub time: WallTime,
@@ -136,7 +148,7 @@ impl EventRow {
         )
     }
 
-    /// Whether its kind can have one.
+    /// Whether an event of this kind can refer to an attachment.
     pub fn has_attachment(&self) -> bool {
         matches!(&*self.kind, "start" | "config_changed" | "store_replaced" | "cycle_trace")
     }
@@ -150,7 +162,8 @@ impl EventRow {
     }
 }
 
-/// What has been deleted on purpose, as the newest event that deleted anything tells it.
+/// Returns where the chains resume after what was deleted on purpose. The newest event that deleted
+/// anything says so.
 pub fn anchors(connection: &Connection) -> Result<Anchors, Error> {
     let newest = "SELECT * FROM events WHERE seq = (SELECT max(seq) FROM events WHERE kind IN ('pruned', 'store_replaced'))";
     let Some(row) = connection.prepare_cached(newest)?.query_row([], EventRow::read).optional()?
@@ -163,7 +176,7 @@ pub fn anchors(connection: &Connection) -> Result<Anchors, Error> {
     }
 }
 
-/// The event, if it follows from the hash before it.
+/// Returns the row's event, after checking the row's hash against the hash before it.
 pub fn verified_event(connection: &Connection, row: &EventRow) -> Result<Event, Error> {
     let sql = "SELECT previous FROM kept WHERE seq = ?1 + 1 UNION ALL SELECT hash FROM events WHERE seq = ?1";
     let previous =
@@ -175,7 +188,8 @@ pub fn verified_event(connection: &Connection, row: &EventRow) -> Result<Event, 
     }
 }
 
-/// A chain's hash at `seq`: from its row, or from the record of that row's deletion.
+/// Returns a chain's hash at `seq`. `sql` looks for its row. If the row has been deleted, the hash
+/// is looked for among the links that `ends` picks from the anchors.
 pub fn hash_at(
     connection: &Connection,
     sql: &str,
@@ -194,7 +208,8 @@ pub fn hash_at(
     }
 }
 
-/// How many events are spared, and the hash of their hashes.
+/// Returns the number of spared events as `seq`, with the hash of all their hashes. Returns `None`
+/// if there are none.
 pub fn spared_digest(connection: &Connection) -> Result<Option<ChainLink>, Error> {
     let mut statement = connection
         .prepare("SELECT events.hash FROM kept LEFT JOIN events USING (seq) ORDER BY seq")?;

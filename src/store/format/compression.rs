@@ -1,4 +1,4 @@
-//! x
+//! Serializes with postcard, and compresses with deflate. Packs and attachments use both.
 
 use std::io::{Read, Write};
 
@@ -7,7 +7,7 @@ use flate2::read::DeflateDecoder;
 use flate2::write::DeflateEncoder;
 use serde::Serialize;
 
-/// No body unpacks to more, so a damaged one cannot take all memory.
+/// No sound body inflates to more than this. The limit keeps a damaged one from taking all memory.
 const MAX_INFLATED_BYTES: u64 = 256 << 20;
 
 pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
@@ -16,7 +16,7 @@ pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
-/// Its tables are large, so one is kept for all the work.
+/// A deflate encoder that can be used again, because its tables are large.
 pub struct Deflater(DeflateEncoder<Vec<u8>>);
 
 impl Deflater {
@@ -24,7 +24,8 @@ impl Deflater {
         Self(DeflateEncoder::new(Vec::new(), Compression::new(2)))
     }
 
-    /// Each part gets a code of its own.
+    /// Compresses the parts into one stream. It flushes after each part, so that each gets a
+    /// Huffman code of its own.
     pub fn deflate<'a>(&mut self, parts: impl IntoIterator<Item = &'a Vec<u8>>) -> Vec<u8> {
         let encoder = &mut self.0;
         let written = parts

@@ -1,4 +1,8 @@
-//! Each config on record, what changed in it, and what the gateway was called.
+//! Puts configs on record, and works out what changed from one config to the next.
+//!
+//! A config's files are stored as an attachment. The events `start`, `config_changed` and
+//! `store_replaced` refer to it. A `config_changed` event also lists the keys that changed, with
+//! their old and new values.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +15,9 @@ use super::ledger::Ledger;
 use crate::model::{ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Name, Timed};
 use crate::store::Error;
 
+/// An event lists at most this many changed keys, and counts the rest.
 const MAX_CHANGES: usize = 500;
+/// An SQL condition for the events that say which config is in force.
 pub const KINDS: &str = "kind IN ('start', 'config_changed', 'store_replaced')";
 
 /// A config, ready for the record.
@@ -32,7 +38,8 @@ impl RecordedConfig {
     }
 }
 
-/// The newest event that says which config is in force, among those that pass `test`.
+/// Returns the newest event that says which config is in force, among those that meet the SQL
+/// condition `test`.
 pub fn newest(
     connection: &Connection,
     test: &str,
@@ -51,7 +58,8 @@ pub fn files(connection: &Connection, config: &ConfigOnRecord) -> Result<Vec<Con
         .map_err(|_| Error::Damaged("a config on record cannot be read".into()))
 }
 
-/// Appends a `start` or a `config_changed` with its changes. A start with another config is followed by the latter.
+/// Appends a `start` or `config_changed` event, and stores the config that it refers to. If a
+/// `start` has another config than the last one on record, a `config_changed` is appended after it.
 pub fn append(
     connection: &Connection,
     ledger: &mut Ledger,
@@ -67,7 +75,7 @@ pub fn append(
     if let Some(own) = known.iter().find(|it| Some(&it.reference) == config.as_ref()) {
         own.attachment.insert(connection, ledger)?;
     }
-    // An event that waited in the reserve has come without its files.
+    // An event that waited in the reserve file may have come without its config's files.
     if config.as_ref().map(|it| attachment::size(connection, &it.config_files)).transpose()?
         == Some(0)
     {
@@ -114,12 +122,14 @@ fn differences(old: &[ConfigFile], new: &[ConfigFile]) -> Vec<KeyChange> {
         key,
     };
     let mut changes: Vec<_> = keys.into_iter().map(change).filter(|it| it.old != it.new).collect();
-    // A profile that comes or goes brings many, which must not crowd out the config's own.
+    // Adding or removing a profile changes many keys. They go last, so that they cannot crowd out
+    // the config's own.
     changes.sort_by_key(|change| change.key.starts_with("profile."));
     changes
 }
 
-/// By dotted key. A profile's start with `profile` and its name.
+/// Returns every value in the files under its dotted key, such as `gateway.time_zone`. A profile's
+/// keys start with `profile.` and its name.
 pub fn values(files: &[ConfigFile]) -> BTreeMap<String, Value> {
     fn add(all: &mut BTreeMap<String, Value>, prefix: &str, table: toml::Table) {
         for (key, value) in table {

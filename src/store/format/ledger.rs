@@ -1,4 +1,8 @@
-//! x
+//! The ledger is the one row that every commit rewrites. It holds the heads of both chains, each
+//! output's progress, and a few running totals, as JSON.
+//!
+//! Events and batches are appended through the ledger, so that its heads move with the chains. A
+//! lost ledger can be rebuilt from the chains, except for the outputs' progress.
 
 use std::collections::BTreeMap;
 
@@ -12,24 +16,28 @@ use crate::store::Error;
 use crate::store::counts::RecordCounts;
 use crate::store::delivery_progress::DeliveryProgress;
 
-/// The one row that every commit rewrites.
+/// Its field names are part of the store's format.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Ledger {
     pub heads: Heads,
     /// Seconds that daemons have run on this store. No clock step changes it.
     pub age_s: u64,
+    /// The time of the last committed reading that was not marked `time_suspect`.
     pub latest: WallTime,
+    /// About how many bytes the events and the attachments take.
     pub event_bytes: u64,
     pub progress: BTreeMap<Name, DeliveryProgress>,
-    /// Of the whole saved state. Absent in format 1.
+    /// The checksum of the whole saved state. Format 1 did not have it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state_sum: Option<u64>,
-    /// The last `cycle_end` whose trace has been seen to.
+    /// The number of the last `cycle_end` event whose cycle has been traced, or had no readings to
+    /// trace.
     #[serde(default)]
     pub traced: u64,
+    /// The set-aside stores from which an output has yet to deliver records.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rescues: Vec<SetAsideStore>,
-    /// What the stores before this one were kept as.
+    /// The paths under which the stores before this one were kept.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replaced: Vec<String>,
 }
@@ -44,7 +52,7 @@ pub struct SetAsideStore {
 }
 
 impl Ledger {
-    /// `None` until the first commit.
+    /// Returns `None` if nothing has been committed yet.
     pub fn load(connection: &Connection) -> Result<Option<Self>, Error> {
         saved_state::load_ledger(connection)?
             .map(|json| serde_json::from_str(&json))
@@ -52,7 +60,8 @@ impl Ledger {
             .map_err(|error| Error::Damaged(format!("its ledger is unreadable: {error}")))
     }
 
-    /// From the chains. What the outputs have is not known, so they get all again.
+    /// Rebuilds the ledger from the chains. The outputs' progress is not known, so they get
+    /// everything again.
     pub fn rebuild(connection: &Connection) -> Result<Self, Error> {
         let newest = |sql: &str| {
             let read = |row: &Row<'_>| {

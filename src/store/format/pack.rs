@@ -1,7 +1,13 @@
-//! A run of batches, packed by channel and column.
+//! A pack replaces a run of batches, and holds the same readings in less room.
 //!
-//! The batches can be rebuilt from a pack byte for byte, and with them every hash of the chain.
-//! So a pack keeps only the last, and any head that was ever published still verifies.
+//! The readings are sorted by channel, and each channel's are compressed as a `Segment`. Each
+//! channel also gets a summary. The pack's `Manifest` records how the readings lay in the batches.
+//!
+//! The batches can be rebuilt from a pack byte for byte, and with them every hash of the chain. So
+//! a pack stores only its last hash, and any head that was ever published still verifies.
+//!
+//! A `Packer` makes a `NewPack`, which the writer commits. A `PackRow` is a stored pack, and
+//! opening it gives its `PackContents`.
 
 use std::collections::HashMap;
 use std::ops::{Range, RangeInclusive};
@@ -18,35 +24,39 @@ use super::{batch, summary};
 use crate::model::{ChainLink, Name, Reading, WallTime};
 use crate::store::Error;
 
-/// What the channels' columns do not say: how their readings lay in the batches.
+/// How the readings lay in the batches, which the segments do not say. It is stored in postcard's
+/// format, deflated.
 #[derive(Debug, Default, Serialize, Deserialize)]
 struct Manifest {
     channels: Vec<Name>,
-    /// Each reading's channel.
+    /// For each reading in order, the index of its channel in `channels`.
     order: Vec<u32>,
     batches: Vec<BatchOutline>,
 }
 
+/// What is needed to rebuild one batch, apart from its readings.
 #[derive(Debug, Serialize, Deserialize)]
 struct BatchOutline {
     count: u32,
-    /// Its `age_s` less the last batch's, and its `first_ms` less its first reading's time.
+    /// Its `age_s` minus that of the batch before it in the pack. For the first batch, its `age_s`.
     aged_s: i64,
+    /// Its `first_ms` minus the time of its first reading.
     offset_ms: i64,
-    /// Its body, only if encoding its readings would give other bytes.
+    /// Its original body. That is kept only if encoding its readings again would give other bytes.
     body: Option<Vec<u8>>,
 }
 
-/// The readings numbered after `after`, up to and including `through`.
+/// A row of the table `packs`. It has the readings numbered after `after`, up to and including
+/// `through`.
 #[derive(Debug, Clone, PartialEq)]
 pub struct PackRow {
     pub number: u64,
     pub after: u64,
     pub through: ChainLink,
     pub times: RangeInclusive<WallTime>,
-    /// Of its last batch.
+    /// The `age_s` of its last batch.
     pub age_s: u64,
-    /// What it takes with its parts.
+    /// About how many bytes it takes in the store, with its parts.
     pub bytes: u64,
     manifest: Vec<u8>,
     checksum: [u8; 8],
@@ -60,7 +70,7 @@ pub struct NewPack {
     summaries: Vec<PartRow>,
 }
 
-/// Takes batches that follow one another.
+/// Builds a pack from consecutive batches.
 #[derive(Default)]
 pub struct Packer {
     manifest: Manifest,
@@ -81,7 +91,8 @@ impl Packer {
         self.segments.len() as u64
     }
 
-    /// Makes room at once for each channel's share of so many readings, when the shares are known well enough.
+    /// Reserves memory for a pack of this many readings. It does so once, when it has seen enough
+    /// readings to estimate each channel's share.
     pub fn reserve_for(&mut self, readings: u64) {
         if self.readings() >= 8 * self.channels()
             && !std::mem::replace(&mut self.has_reserved, true)
@@ -95,6 +106,7 @@ impl Packer {
         }
     }
 
+    /// Whether the batch comes directly after the last one that was added.
     pub fn follows(&self, row: &BatchRow) -> bool {
         self.after.is_none() || row.after == self.through.seq
     }
@@ -135,7 +147,8 @@ impl Packer {
         self.segments[index as usize].push(reading);
     }
 
-    /// `previous` is the hash before its first batch. `None` unless what it has made unpacks to the same chain.
+    /// Makes the pack. `previous` is the hash before its first batch. Returns `None` unless the
+    /// pack unpacks to the same chain.
     pub fn finish(self, previous: [u8; 32], deflater: &mut Deflater) -> Option<NewPack> {
         let manifest = deflater.deflate([&to_bytes(&self.manifest)]);
         let times = || self.segments.iter().flat_map(Segment::times);
@@ -150,7 +163,8 @@ impl Packer {
             checksum: [0; 8],
         };
         drop(self.manifest);
-        // The chain is rebuilt from the columns, and then each is checked as it is encoded, so that they are held only once.
+        // The check has two steps, so that the segments are in memory only once. First the chain is
+        // rebuilt from the segments. Then each segment is encoded, decoded and compared.
         let mut columns = self.segments.into_iter();
         let contents = PackContents::with(&row, |_| Ok(columns.next())).ok()?;
         contents.rebuild(&row, previous, |_| Ok(())).ok()?;
@@ -170,14 +184,17 @@ impl Packer {
     }
 }
 
-/// With a share of the summaries above it, and the rows' own columns and index entries.
+/// Estimates the bytes that a pack takes, with its rows' other columns, their index entries, and a
+/// share of the higher summaries. The result is stored and verified, so this formula is part of the
+/// format.
 pub fn size<'a>(row: &PackRow, parts: impl Iterator<Item = &'a PartRow>) -> u64 {
     let bodies: usize = parts.map(|part| part.body.len() + 100).sum();
     (row.manifest.len() + 200 + bodies + bodies / 12) as u64
 }
 
 impl NewPack {
-    /// Puts it in the place of its batches. False, and nothing is changed, if those are not all there any more.
+    /// Inserts the pack and deletes its batches. Returns false and changes nothing if some of the
+    /// batches are gone.
     pub fn replace_batches(&self, connection: &Connection) -> Result<bool, Error> {
         let after = self.row.after as i64;
         let last = self.row.through.seq as i64;
@@ -263,7 +280,7 @@ impl PackRow {
         PartKey { level, number: self.number }
     }
 
-    /// Its readings, of one channel or of all.
+    /// Decodes the segment of one channel, or of all channels.
     pub fn open(
         &self,
         connection: &Connection,
@@ -273,7 +290,8 @@ impl PackRow {
         damage.map_or(Ok(contents), Err)
     }
 
-    /// The same, but a damaged channel is left out, and told beside the others.
+    /// Like [`Self::open`], but leaves out a damaged channel, and returns its error beside the
+    /// intact ones.
     pub fn open_intact(
         &self,
         connection: &Connection,
@@ -305,7 +323,7 @@ impl PackRow {
     }
 }
 
-/// A pack, unpacked as far as its columns.
+/// A pack's manifest and its decoded segments.
 #[derive(Debug)]
 pub struct PackContents {
     after: u64,
@@ -366,7 +384,8 @@ impl PackContents {
         Ok(Self { after: row.after, manifest, segments })
     }
 
-    /// Of the channels that were asked for, in order. With only one, a batch's time is that of its own reading.
+    /// Lists the readings of the decoded channels, in the order of their numbers. If only one
+    /// channel is decoded, a batch's time is taken from that channel's first reading in it.
     pub fn addresses(&self) -> impl Iterator<Item = ReadingAddress> {
         self.batches().flatten()
     }
@@ -409,7 +428,8 @@ impl PackContents {
         wanted.filter_map(|address| Some((address.seq, self.reading(&address)?)))
     }
 
-    /// Rebuilds the batches from the hash before them, tells each link, and demands the pack's own last.
+    /// Rebuilds the batches and their hashes, starting from the hash `previous`. It passes each
+    /// link to `on_link`, and fails unless the last link is the one that the pack has stored.
     pub fn rebuild(
         &self,
         row: &PackRow,
@@ -448,7 +468,7 @@ impl PackContents {
         if matches_row { on_link(link) } else { Err(row.altered()) }
     }
 
-    /// Those of level 1, in the order of their channels' names.
+    /// Works out the summaries of level 1, in the order of their channels' names.
     pub fn summaries(&self) -> Vec<PartRow> {
         let each = self.manifest.channels.iter().zip(&self.segments);
         let summary = |(channel, segment): (&Name, &Option<Segment>)| {
@@ -458,7 +478,7 @@ impl PackContents {
     }
 }
 
-/// In order, with the row that says they are all there.
+/// Sorts the summaries, and adds the row without a channel that marks them as complete.
 fn complete_level(mut summaries: Vec<PartRow>) -> Vec<PartRow> {
     summaries.push(PartRow::summary(NO_CHANNEL, &[]));
     summaries.sort_unstable_by(|a, b| a.channel.cmp(&b.channel));

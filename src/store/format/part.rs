@@ -1,8 +1,12 @@
-//! The rows that hold packed readings and their summaries, one channel's each.
+//! The table `parts`, which holds the packed readings and their summaries. Each row is for one
+//! channel.
 //!
-//! Packs are numbered from 0. Level 0 has each pack's readings, and level 1 their summary. A summary
-//! on a higher level is that of [`FAN_IN`] on the level below. It exists just while all its packs do,
-//! and then so does a row without a channel, which says so.
+//! The rows form a tree. Packs are numbered from 0. Level 0 has each pack's readings, and level 1
+//! has their summary. A summary on a higher level combines four from the level below. For example,
+//! number 1 on level 2 covers packs 4 to 7, and number 0 on level 3 covers packs 0 to 15.
+//!
+//! A summary exists only while all its packs do. Beside the channels' summaries there is then a row
+//! without a channel, which marks them as complete.
 
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeInclusive};
@@ -18,8 +22,10 @@ use crate::store::Error;
 pub const READINGS_LEVEL: u32 = 0;
 /// Enough for a million years of packs.
 pub const SUMMARY_LEVELS: RangeInclusive<u32> = 1..=20;
+/// The channel of the row that marks the summaries under a key as complete.
 pub const NO_CHANNEL: &str = "";
 
+/// A position in the tree. The column `place` holds its `number`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct PartKey {
     pub level: u32,
@@ -27,6 +33,7 @@ pub struct PartKey {
 }
 
 impl PartKey {
+    /// How many packs one key on this level covers.
     fn width(level: u32) -> u64 {
         (FAN_IN as u64).pow(level.saturating_sub(1))
     }
@@ -53,7 +60,8 @@ pub struct PartRow {
 }
 
 impl PartRow {
-    /// Its channel's summary; or, without nodes, the row that says a place is whole.
+    /// Makes the row for a channel's summary. With [`NO_CHANNEL`] and no nodes, it makes the row
+    /// that marks a key as complete.
     pub fn summary(channel: &str, nodes: &[SummaryNode]) -> Self {
         let first = nodes.iter().map(|node| *node.times().start()).min().unwrap_or_default();
         let last = nodes.iter().map(|node| *node.times().end()).max().unwrap_or_default();
@@ -110,7 +118,7 @@ impl PartRow {
         found.map(|found| Self::checked(found, key)).transpose()
     }
 
-    /// In the order of their channels' names.
+    /// Returns all rows with this key, in the order of their channels' names.
     pub fn load_all(connection: &Connection, key: PartKey) -> Result<Vec<Self>, Error> {
         let mut statement = connection
             .prepare_cached("SELECT * FROM parts WHERE level = ? AND place = ? ORDER BY channel")?;
@@ -137,7 +145,8 @@ impl PartRow {
     }
 }
 
-/// The summaries that a place above level 1 should have. `None` unless all its children are there.
+/// Works out the summaries for a key above level 1. Returns `None` unless all its children are
+/// complete.
 pub fn from_children(connection: &Connection, key: PartKey) -> Result<Option<Vec<PartRow>>, Error> {
     for child in key.children() {
         if PartRow::load(connection, child, NO_CHANNEL)?.is_none() {
@@ -161,7 +170,7 @@ pub fn from_children(connection: &Connection, key: PartKey) -> Result<Option<Vec
     lower.into_iter().map(summary).collect::<Result<_, _>>().map(Some)
 }
 
-/// The places above level 1 of which this pack is the last.
+/// Lists the keys above level 1 whose last pack is this one.
 pub fn ending_with(pack: u64) -> impl Iterator<Item = PartKey> {
     SUMMARY_LEVELS
         .skip(1)
@@ -169,7 +178,7 @@ pub fn ending_with(pack: u64) -> impl Iterator<Item = PartKey> {
         .take_while(move |key| key.packs().end == pack + 1)
 }
 
-/// Deletes a pack's parts, and every summary that takes it in.
+/// Deletes a pack's parts, and every summary that covers the pack.
 pub fn delete(connection: &Connection, pack: u64) -> Result<(), Error> {
     let mut statement =
         connection.prepare_cached("DELETE FROM parts WHERE level = ? AND place = ?")?;

@@ -1,8 +1,18 @@
-//! x
+//! Predicts each value of a segment, so that only the small error of the prediction has to be
+//! stored.
+//!
+//! Most fields are derived from three or four measured ones. So the step of a field since the last
+//! reading is predicted as a weighted sum of the steps of the fields before it. `fit` chooses the
+//! weights for each segment, and they are stored with it.
+//!
+//! Decoding must give exactly the predictions that encoding gave. So `Predictor` and `rank` are
+//! part of the store's format. The prediction uses only sums and products, which every machine
+//! rounds alike.
 
 use crate::model::Field;
 
-/// A field of which the others leave less than this share unexplained adds nothing to them.
+/// If the earlier fields explain all but this share of a field, that field is not used to predict
+/// later ones.
 const MIN_UNEXPLAINED_SHARE: f64 = 1e-9;
 
 /// One field's values, with one for each reading of a segment.
@@ -12,7 +22,7 @@ pub struct FieldColumn {
     pub values: Vec<f32>,
 }
 
-/// Counts floats in their order, so that near ones have near numbers.
+/// Maps floats to integers in the same order. Neighbouring floats get neighbouring integers.
 pub fn rank(value: f32) -> i32 {
     let bits = value.to_bits() as i32;
     bits ^ ((bits >> 31) & i32::MAX)
@@ -24,7 +34,9 @@ pub fn unrank(rank: i32) -> f32 {
 
 pub struct Predictor<'a> {
     weights: &'a [Vec<f32>],
+    /// Each field's latest value.
     pub last: Vec<f32>,
+    /// Each field's change from the value before that.
     steps: Vec<f64>,
 }
 
@@ -33,12 +45,14 @@ impl<'a> Predictor<'a> {
         Self { weights, last: vec![0.0; weights.len()], steps: vec![0.0; weights.len()] }
     }
 
+    /// Predicts the next value of the field at `index`. The fields before it must already have been
+    /// updated for this reading.
     pub fn predict(&self, index: usize) -> f32 {
         let each = self.weights[index].iter().zip(&self.steps);
         let value = each.fold(self.last[index].into(), |sum: f64, (&weight, step)| {
             sum + f64::from(weight) * step
         });
-        // Machines differ in the bits of a NaN.
+        // A result that is not finite is not used, because machines differ in the bits of a NaN.
         Some(value as f32).filter(|value| value.is_finite()).unwrap_or(self.last[index])
     }
 
@@ -48,7 +62,8 @@ impl<'a> Predictor<'a> {
     }
 }
 
-/// Least squares, by Gram and Schmidt. A poor fit costs room, and nothing else.
+/// Returns, for each field, a weight for each field before it. It is a least-squares fit by the
+/// Gram-Schmidt process. A poor fit only makes the segment larger.
 pub fn fit(columns: &[FieldColumn], rows: usize) -> Vec<Vec<f32>> {
     let width = columns.len();
     let step = |column: &[f32], row: usize| f64::from(column[row]) - f64::from(column[row - 1]);
@@ -62,7 +77,8 @@ pub fn fit(columns: &[FieldColumn], rows: usize) -> Vec<Vec<f32>> {
         for (own, column) in steps.iter_mut().zip(columns) {
             *own = step(&column.values, row);
         }
-        // A jump bends the straight lines that hold for the noise, so it counts for little.
+        // A large jump does not follow the linear relation that holds for small steps, so it gets
+        // little weight.
         let size =
             steps.iter().zip(&scales).map(|(step, scale)| step.abs() / scale).fold(3.0, f64::max);
         let share = size.powi(-4);
@@ -74,7 +90,8 @@ pub fn fit(columns: &[FieldColumn], rows: usize) -> Vec<Vec<f32>> {
         }
     }
     let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
-    // Each field's own news, as a mix of the fields, with its mean square.
+    // For each field so far, the part of it that earlier fields do not explain. That is a linear
+    // combination of the fields, and comes with its sum of squares.
     let mut basis: Vec<(Vec<f64>, f64)> = Vec::new();
     let weights_of = |index: usize| {
         let mut mix = vec![0.0; width];

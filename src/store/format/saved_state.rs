@@ -1,5 +1,8 @@
-//! The values outside the hash chains: the ledger and the saved state. Each carries a checksum,
-//! since one flipped digit there could silence an alarm or skip a delivery.
+//! Reads and writes the tables `state` and `ledger`, which are outside the hash chains.
+//!
+//! Each row has a checksum of its key and value, because one flipped digit could silence an alarm
+//! or skip a delivery. The ledger also has a sum over all rows of `state`, which reveals a deleted
+//! row.
 
 use std::collections::BTreeMap;
 
@@ -43,7 +46,7 @@ pub fn save_ledger(connection: &Connection, json: &str) -> Result<(), Error> {
         .map(drop)?)
 }
 
-/// The rows that are whole, and the keys of the rest.
+/// Returns the rows that pass their checksums, and the keys of those that do not.
 pub fn load_state(connection: &Connection) -> Result<(SavedState, Vec<String>), Error> {
     let mut whole = SavedState::new();
     let mut altered = Vec::new();
@@ -58,12 +61,12 @@ pub fn load_state(connection: &Connection) -> Result<(SavedState, Vec<String>), 
     Ok((whole, altered))
 }
 
-/// A row's share in [`sum_of_all`], which it enters and leaves by exclusive or.
+/// A row's term in [`sum_of_all`]. The same exclusive or adds a row to the sum and removes it.
 pub fn row_sum(key: &str, value: &str) -> u64 {
     u64::from_le_bytes(sum_of(key, value))
 }
 
-/// The ledger keeps this, so that a row cannot go unnoticed.
+/// The checksum of the whole saved state, which the ledger keeps.
 pub fn sum_of_all(saved: &SavedState) -> u64 {
     saved.iter().fold(0, |sum, (key, value)| sum ^ row_sum(key, value))
 }
@@ -77,7 +80,7 @@ pub fn apply(saved: &mut SavedState, saves: BTreeMap<String, Option<String>>) {
     }
 }
 
-/// Those rows that are still whole.
+/// Returns the rows of a damaged file that can still be read and pass their checksums.
 pub fn salvage_state(connection: &Connection) -> SavedState {
     let Ok(mut statement) = connection.prepare(ALL_STATE) else { return BTreeMap::new() };
     let rows = statement.query_map([], columns).into_iter().flatten();

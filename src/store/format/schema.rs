@@ -1,4 +1,8 @@
-//! The file's layout, and how older layouts become the present one.
+//! Defines the SQLite tables, migrates older formats to the present one, and opens connections.
+//!
+//! `PRAGMA user_version` holds the file's format. Opening a file for writing migrates it. Opening
+//! it for reading changes nothing, whatever its format. A new format needs a new step in
+//! `MIGRATIONS`.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -29,7 +33,7 @@ const MIGRATIONS: [&str; 2] = ["
     CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum BLOB NOT NULL) WITHOUT ROWID;
     CREATE TABLE ledger (id INTEGER PRIMARY KEY CHECK (id = 1), value TEXT NOT NULL, checksum BLOB NOT NULL);
 ", FORMAT_2];
-/// It only adds tables, so it is over at once however large the store is.
+/// This step only adds tables, so it is quick however large the store is.
 const FORMAT_2: &str = "
     CREATE TABLE packs (
         number    INTEGER PRIMARY KEY,
@@ -111,7 +115,8 @@ pub fn open_for_salvage(path: &Path) -> Result<Connection, Error> {
     Ok(connection)
 }
 
-/// Empty ones in memory let a store of format 1 be read as it is.
+/// Creates empty temporary tables for those that format 1 lacks, so that the queries work on such a
+/// file.
 fn stand_in_for_newer_tables(connection: &Connection, version: u32) -> Result<(), Error> {
     if version == 1 {
         connection.execute_batch(&FORMAT_2.replace("CREATE TABLE", "CREATE TEMP TABLE"))?;
@@ -119,7 +124,8 @@ fn stand_in_for_newer_tables(connection: &Connection, version: u32) -> Result<()
     Ok(())
 }
 
-/// Fails on a table or an index that is not as it was made, and on anything that could stand between the two and a query.
+/// Fails if a table or an index differs from what the migrations make. It also fails on any trigger
+/// or view, since those could change what a statement does.
 pub fn check(connection: &Connection) -> Result<(), Error> {
     let list = |connection: &Connection| -> Result<Vec<[String; 3]>, Error> {
         let mut statement =

@@ -1,11 +1,12 @@
-//! One channel's readings by column, and their packing without loss.
+//! A segment holds one channel's readings of one pack, by column, and compresses them without loss.
 //!
-//! Most fields follow from three or four others, so a field's step is foretold from the steps of
-//! the fields before it, by weights fitted to the segment. Only the miss is kept, in units of the
-//! last place. Foretelling uses plain sums and products, which every machine rounds alike.
+//! Each value is predicted by `predictor.rs`, and only the residual is stored. The residual is the
+//! distance from the prediction to the value, counted in floats: 1 means the next `f32` up. It is
+//! zigzag encoded, so that small residuals of either sign have zeros in their high bytes.
 //!
-//! A body is one deflate stream: a [`SegmentHeader`] in postcard's format, and then the misses' four byte
-//! planes, low first. In a plane, each field's misses follow one another in the order of `fields`.
+//! A body is one deflate stream. It has a `SegmentHeader` in postcard's format, and then four byte
+//! planes. The first plane has the lowest byte of every residual, and the last has the highest.
+//! Within a plane, each field's residuals are together, in the order of `fields`.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -17,10 +18,12 @@ use super::compression::{Deflater, inflate, to_bytes};
 use super::predictor::{FieldColumn, Predictor, fit, rank, unrank};
 use crate::model::{Field, FieldSet, Keyword, Name, Quality, Reading, Values, WallTime};
 
-/// Usually measured, and so first.
+/// These fields are usually measured. They come first, so that the derived fields are predicted
+/// from them.
 const MEASURED: [Field; 4] = [Field::Temperature, Field::Pressure, Field::Rh, Field::H2o2Ppm];
 
-/// All of a reading but its time and its numbers.
+/// All of a reading except its time and its values. Most readings have the same shape, so each
+/// shape is stored once.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct ReadingShape {
     quality: Quality,
@@ -32,17 +35,20 @@ struct ReadingShape {
 
 #[derive(Serialize, Deserialize)]
 struct SegmentHeader {
-    /// From each time to the next, starting at 0.
+    /// Each reading's time minus the time before it, in milliseconds. The first is counted from 0.
     steps: Vec<i64>,
     shapes: Vec<ReadingShape>,
+    /// For each reading, its index in `shapes`.
     shape_of: Vec<u32>,
+    /// Each column's field, as an index in `Field::ALL`.
     fields: Vec<u8>,
-    /// For each field, one for each before it.
+    /// For each field, the predictor's weight for each field before it.
     weights: Vec<Vec<f32>>,
     extras: Vec<(Name, Vec<f64>)>,
 }
 
-/// A column keeps its last value, or 0, where a reading has none.
+/// Where a reading has no value for a field, the column repeats its last value, or has 0. The
+/// reading's shape says which values are real.
 #[derive(Debug, Default)]
 pub struct Segment {
     times: Vec<i64>,
@@ -53,7 +59,8 @@ pub struct Segment {
     extras: Vec<(Name, Vec<f64>)>,
 }
 
-/// Columns take most of the memory that packing does, so they do not double.
+/// Grows a full column by an eighth, where `push` would double it. Columns take most of the memory
+/// that packing needs.
 fn push_sparingly<V>(column: &mut Vec<V>, value: V) {
     if column.len() == column.capacity() {
         column.reserve_exact(16.max(column.len() / 8));
@@ -80,7 +87,7 @@ impl Segment {
         self.times.iter().copied().map(WallTime)
     }
 
-    /// Whether these readings differ only in their times and numbers.
+    /// Whether these readings differ only in their times and values.
     pub fn are_alike(&self, rows: Range<usize>) -> bool {
         self.shape_of[rows].windows(2).all(|pair| pair[0] == pair[1])
     }
@@ -139,7 +146,7 @@ impl Segment {
         push_sparingly(&mut self.shape_of, index);
     }
 
-    /// Bit for bit.
+    /// Whether the two segments are equal bit for bit.
     pub fn is_same(&self, other: &Self) -> bool {
         let is_same = |(own, other): (&FieldColumn, &FieldColumn)| {
             own.field == other.field

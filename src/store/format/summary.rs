@@ -1,7 +1,12 @@
-//! What a run of one channel's readings comes to, for a chart: each field's least and greatest
-//! value, and where data are missing.
+//! Summarizes one channel's readings for charts: each field's least and greatest value, and where
+//! data are missing.
 //!
-//! `verify` works summaries out again, so all in this file is part of the store's format.
+//! A summary is a list of nodes. On level 1, a node covers up to 64 readings. On each higher level,
+//! a node combines four nodes of the level below. So a chart of a long range reads a few nodes, and
+//! still shows every peak and every gap.
+//!
+//! `verify` works the summaries out again and compares their bytes. So all the logic in this file
+//! is part of the store's format.
 
 use std::ops::Range;
 
@@ -15,45 +20,54 @@ const READINGS_PER_NODE: usize = 64;
 /// How many nodes, and how many summaries, make one on the next level.
 pub const FAN_IN: usize = 4;
 
-/// Whether this long without a reading is a gap.
+/// Whether this step between two readings is a gap. It is if it lasts three usual intervals, and at
+/// least a second.
 pub fn is_gap(step_ms: i64, usual_ms: i64) -> bool {
     step_ms >= usual_ms.saturating_mul(3).max(1000)
 }
 
-/// Times other than `first` are in milliseconds after it.
+/// The summary of a run of readings. `first` is the earliest reading's time. Every other time in a
+/// node is an offset from that, in milliseconds.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct SummaryNode {
     pub first: i64,
+    /// The offset of the latest reading.
     pub span: i64,
     pub count: u64,
-    /// The time from one reading to the next, at its end.
+    /// The usual interval between readings, at the end of the run.
     pub usual_ms: i64,
-    /// In the order of the fields.
+    /// The extremes of each field that has a value, sorted by field.
     #[serde(rename = "reaches")]
     pub fields: Vec<FieldExtremes>,
     /// `None` if every reading is bad.
     pub usable: Option<UsableSpan>,
-    /// The first and the last reading that lacked a surface.
+    /// The offsets of the first and the last reading that lacked a surface temperature.
     pub partial: Option<(i64, i64)>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct FieldExtremes {
+    /// An index in `Field::ALL`.
     pub field: u8,
+    /// The offset and the value of the minimum.
     pub least: (i64, f32),
+    /// The offset and the value of the maximum.
     pub most: (i64, f32),
-    /// Some value came after a time without one; and the last reading has none.
+    /// Some value came after a gap, or after a reading without this field.
     pub is_broken: bool,
+    /// The last reading has no value for this field.
     pub ends_missing: bool,
-    /// In the usable reading that is nearest saturation.
+    /// The field's value in the usable reading that is nearest saturation.
     pub at_worst: Option<f32>,
 }
 
+/// The offsets of a node's first and last usable reading. A reading is usable unless its quality is
+/// bad.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct UsableSpan {
     pub first: i64,
     pub last: i64,
-    /// From the start of the first gap between those to the end of the last.
+    /// From the start of the first gap between those two readings to the end of the last gap.
     pub gap: Option<(i64, i64)>,
 }
 
@@ -83,6 +97,7 @@ impl SummaryNode {
         self.fields.iter().find(|extremes| extremes.field == Field::ColdestRs as u8)?.at_worst
     }
 
+    /// Makes the offsets count from `first`.
     fn rebase(&mut self, first: i64) {
         let shift = std::mem::replace(&mut self.first, first) - first;
         self.span += shift;
@@ -169,6 +184,7 @@ fn enclosing_span(spans: impl IntoIterator<Item = Option<(i64, i64)>>) -> Option
         .reduce(|(from, until), (start, end)| (from.min(start), until.max(end)))
 }
 
+/// Combines every `each` consecutive nodes into one.
 pub fn merge(nodes: impl Iterator<Item = SummaryNode>, each: usize) -> Vec<SummaryNode> {
     let mut merged: Vec<SummaryNode> = Vec::new();
     for (index, node) in nodes.enumerate() {
@@ -180,9 +196,11 @@ pub fn merge(nodes: impl Iterator<Item = SummaryNode>, each: usize) -> Vec<Summa
     merged
 }
 
+/// Makes the nodes of level 1.
 pub fn of_segment(segment: &Segment, channel: &Name) -> Vec<SummaryNode> {
     let times: Vec<i64> = segment.times().map(|time| time.0).collect();
-    // The median of a node's own steps, so that a changed interval is soon taken for the usual.
+    // The usual interval is the median of a node's own steps and the four before them. So a changed
+    // interval soon counts as the usual one.
     let usual = |node: usize| {
         let around = &times[(node * READINGS_PER_NODE).saturating_sub(4)
             ..times.len().min((node + 1) * READINGS_PER_NODE)];
@@ -198,6 +216,7 @@ pub fn of_segment(segment: &Segment, channel: &Name) -> Vec<SummaryNode> {
     (0..times.len().div_ceil(READINGS_PER_NODE)).filter_map(node).collect()
 }
 
+/// Makes one node from these rows, a reading at a time.
 pub fn of_any_rows(
     segment: &Segment,
     channel: &Name,
@@ -208,7 +227,8 @@ pub fn of_any_rows(
         .pop()
 }
 
-/// The same, and far faster, for readings that are alike and come in order with no gap. `None` for others.
+/// Gives the same node as [`of_any_rows`], far faster. Returns `None` unless the readings have the
+/// same shape, and come in order without a gap.
 pub fn of_steady_rows(
     segment: &Segment,
     channel: &Name,
@@ -222,7 +242,7 @@ pub fn of_steady_rows(
     }
     let mut node = SummaryNode::of(&segment.reading(rows.start, channel), usual_ms);
     let after = |row: usize| segment.time(row).0 - node.first;
-    // The first of the least, and the last of the greatest.
+    // The first row with the least value, and the last row with the greatest.
     let extreme_rows = |column: &[f32]| {
         rows.clone().fold((rows.start, rows.start), |(least, most), row| {
             (

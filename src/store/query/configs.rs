@@ -1,4 +1,4 @@
-//! x
+//! Finds the config that was in force at some time, and the name that the gateway had then.
 
 use rusqlite::{OptionalExtension, params};
 
@@ -14,9 +14,10 @@ struct NameChange {
     name: Name,
 }
 
-/// What the gateway has been called.
+/// The names that the gateway has had.
 pub struct Names {
     changes: Vec<NameChange>,
+    /// The name before the first change.
     first: Name,
 }
 
@@ -36,11 +37,11 @@ impl Names {
     }
 }
 
-/// The config of some time.
+/// The config that was in force at some time.
 pub struct InForce {
-    /// What put it in force.
+    /// The event that put it in force.
     pub event: Event,
-    /// Format 1 did not keep them.
+    /// The config's files. Format 1 did not keep them.
     pub files: Option<Vec<ConfigFile>>,
     /// Events of that time were lost, and a reload may have been among them.
     pub is_in_doubt: bool,
@@ -67,13 +68,15 @@ impl Reader {
         Ok(Some(InForce { event, files, is_in_doubt }))
     }
 
-    /// That of the newest config on record.
+    /// Returns the time zone of the newest config on record.
     pub fn time_zone(&self) -> Option<String> {
         let files = self.config_at(WallTime::MAX).ok()??.files?;
         Some(config_record::values(files.get(..1)?).remove("gateway.time_zone")?.as_str()?.into())
     }
 
-    /// Format 1 kept only the latest name, which then stands for all before. Damage costs only the name.
+    /// Reads the gateway's names from the events. Format 1 kept only the latest name, so that name
+    /// stands for all the time before the migration. If the events are damaged, the saved name is
+    /// used.
     pub fn names(&self) -> Names {
         let events = self
             .events(&format!("{KINDS} OR kind = 'store_migrated' ORDER BY +seq"), [])

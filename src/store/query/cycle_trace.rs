@@ -1,4 +1,8 @@
-//! What a cycle's charts need, kept for when its readings have gone.
+//! A trace is a cycle's chart history in 180 slices. It is stored so that the cycle's charts can be
+//! drawn after its readings have been deleted.
+//!
+//! This file converts between a `History` and the stored form, which is part of the store's format.
+//! `retention/trace_cycles.rs` makes the traces.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,7 +10,7 @@ use super::history::History;
 use crate::model::{Field, FieldSet, Keyword, Name, Values, WallTime};
 
 pub const SLICES: u32 = 180;
-/// Those that the saturation chart draws from.
+/// The fields that the saturation chart needs.
 const TRAIL_FIELDS: FieldSet = FieldSet::of(&[
     Field::Temperature,
     Field::Pressure,
@@ -16,19 +20,19 @@ const TRAIL_FIELDS: FieldSet = FieldSet::of(&[
     Field::Coldest,
 ]);
 
-/// One channel's. A cycle's attachment is a list of these, in postcard's format. Times are in
-/// milliseconds after `start`.
+/// One channel's trace. A cycle's attachment is a list of these, in postcard's format. Times are
+/// offsets in milliseconds after `start`.
 #[derive(Serialize, Deserialize)]
 pub struct Trace {
     channel: Name,
     start: i64,
     length: i64,
     pub readings: u64,
-    /// For each of the fields.
+    /// For each of `FIELDS`, its runs of points. A point is an offset and a value.
     runs: Vec<Vec<Vec<(i64, f32)>>>,
     gaps: Vec<(i64, i64)>,
     partial: Vec<(i64, i64)>,
-    /// For each slice.
+    /// For each slice, the values nearest saturation, each with its field's index in `Field::ALL`.
     trail: Vec<Vec<(u8, f32)>>,
 }
 
@@ -68,6 +72,7 @@ impl Trace {
         }
     }
 
+    /// Decodes one channel's history from a cycle's attachment.
     pub fn history(attachment: &[u8], channel: &Name) -> Option<History> {
         let all: Vec<Self> = postcard::from_bytes(attachment).ok()?;
         let trace = all.into_iter().find(|trace| trace.channel == *channel)?;

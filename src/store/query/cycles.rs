@@ -1,4 +1,8 @@
-//! Queries for finished cycles. What belongs to one is found by number, since a clock can step.
+//! Finds finished cycles, with their later notes, their signatures, their alarm events and their
+//! readings.
+//!
+//! The clock can step during a cycle. So the events and readings of a cycle are found by their
+//! numbers where those are known, and not by their times alone.
 
 use std::ops::Range;
 
@@ -12,28 +16,33 @@ use crate::model::{ChainLink, Cycle, EventKind, Name, Timed, WallTime};
 use crate::store::Error;
 use crate::store::format::attachment;
 
-/// More than are stored in the time by which a cycle's start is put back.
+/// A cycle's start time is earlier than its `cycle_start` event. So the search for its readings
+/// starts this many before the event, which is more than are stored in that time.
 const LEAD_IN_READINGS: u64 = 2000;
-/// Devices' readings are stored a little out of order.
+/// Different devices' readings are stored a little out of order. Only a larger step back in time
+/// counts as a step of the clock.
 const MIN_STEP_BACK_MS: i64 = 700;
 const READINGS_PER_PAGE: usize = 4096;
 
 /// A finished cycle, and where it lies in the record.
 pub struct Recorded {
     pub cycle: Cycle,
-    /// Of its end.
+    /// The number of its `cycle_end` event.
     pub seq: u64,
+    /// The hash of that event, which a signature names.
     pub hash: [u8; 32],
-    /// Of its start, unless that is gone.
+    /// The number of its `cycle_start` event, unless that has been deleted.
     start_seq: Option<u64>,
     pub readings: Selection,
     /// The clock's steps while it ran: when, and by how many seconds.
     pub steps: Vec<(WallTime, f64)>,
+    /// The clock was in doubt when the cycle started.
     pub is_time_suspect: bool,
 }
 
 impl Reader {
-    /// Newest first, with the notes and signatures that came later.
+    /// Returns finished cycles, newest first, with the notes and signatures that were added after
+    /// their end.
     pub fn cycles(&self, channel: Option<&str>, limit: u32) -> Result<Vec<Cycle>, Error> {
         let found =
             self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, limit])?;
@@ -86,6 +95,7 @@ impl Reader {
         Ok(cycles)
     }
 
+    /// Works out which events and readings belong to the cycle whose `cycle_end` event is `end`.
     pub(in crate::store) fn locate_cycle(
         &self,
         end: ChainLink,
@@ -124,7 +134,8 @@ impl Reader {
         Ok(Recorded { cycle, seq, hash, start_seq, readings, steps, is_time_suspect })
     }
 
-    /// Readings from before the clock went back may have the same times as those after.
+    /// Returns the number of the first reading after the clock last stepped back, or the first of
+    /// `numbers` if it did not. Earlier readings may have the same times as the cycle's own.
     fn after_last_step_back(&self, numbers: Range<u64>) -> Result<u64, Error> {
         let mut first = numbers.start;
         let mut next = numbers.start;
@@ -142,7 +153,7 @@ impl Reader {
         Ok(first)
     }
 
-    /// The first `most` alarm events of its chamber and its channels.
+    /// Returns the first `limit` alarm events of the cycle's chamber and channels.
     pub fn alarm_events(&self, recorded: &Recorded, limit: u32) -> Result<Vec<StoredEvent>, Error> {
         let Recorded { cycle, seq, start_seq, .. } = recorded;
         let channels = serde_json::json!([cycle.channel_names(), vec![&cycle.channel]].concat());
@@ -161,7 +172,8 @@ impl Reader {
         )
     }
 
-    /// For its charts: from its readings, or from its trace if that has more of them.
+    /// Returns one channel's history for the cycle's charts. It comes from the readings, or from
+    /// the cycle's trace if that was made from more readings than are left.
     pub fn cycle_history(
         &self,
         recorded: &Recorded,
@@ -179,7 +191,8 @@ impl Reader {
         Ok(traced.filter(|traced| traced.readings > history.readings).unwrap_or(history))
     }
 
-    /// Where the clock stepped, times are as they would have been if it had not.
+    /// Makes the history from the stored readings. Times after a step of the clock are shifted, as
+    /// if the clock had not stepped.
     pub(in crate::store) fn history_of_readings(
         &self,
         recorded: &Recorded,

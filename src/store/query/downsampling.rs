@@ -1,4 +1,11 @@
-//! Fills a history from the coarsest summaries that its slices allow.
+//! Fills a `History` from the store, with the coarsest summaries that are fine enough for its
+//! slices.
+//!
+//! It walks down the tree of summaries that `format/part.rs` describes. It uses a summary if each
+//! of its nodes that overlaps the range lies wholly in the range, and is no longer than a slice.
+//! Otherwise it goes down a level, and at the bottom it reads the pack's readings. Then it reads
+//! the batches that are not packed yet. So a chart of 90 days takes about as long as one of an
+//! hour.
 
 use std::ops::{ControlFlow, Range};
 
@@ -16,8 +23,9 @@ struct SummaryWalk<'a> {
     reader: &'a Reader,
     channel: &'a str,
     numbers: &'a Range<u64>,
-    /// The packs that have any of the numbers, and those that have no others.
+    /// The packs that may have some of the `numbers`.
     touched: Range<u64>,
+    /// The packs whose readings are all among the `numbers`. Only their summaries can be used.
     inside: Range<u64>,
     history: &'a mut History,
 }
@@ -34,7 +42,8 @@ impl History {
         Self::new(times, fields, slices).filled(reader, channel, &numbers, &[])
     }
 
-    /// `waiting` were not stored when the reading began; some may be by now.
+    /// Fills the history from the store, and then from `waiting`. Those readings were still queued
+    /// when the query began. Any that have been committed since are not added twice.
     pub fn filled(
         mut self,
         reader: &Reader,
@@ -116,7 +125,7 @@ impl SummaryWalk<'_> {
                 }
             }
             Some(_) => {}
-            // The place is whole, and so the channel has no readings in it.
+            // The summaries under this key are complete, so the channel has no readings there.
             None if PartRow::load(connection, key, NO_CHANNEL)?.is_some() => return Ok(()),
             None if !self.has_any(&packs)? => return Ok(()),
             None => {}
@@ -142,7 +151,8 @@ impl SummaryWalk<'_> {
         let times = self.history.times.clone();
         match PartRow::load(connection, key, self.channel)?.filter(|_| self.inside.contains(&pack))
         {
-            // The order among the channels is not needed, and takes longer to read than one of them.
+            // The segment alone is enough here. Reading the pack's manifest would take longer than
+            // reading the segment.
             Some(part) => {
                 let segment = part.segment(key)?;
                 for row in (0..segment.len()).filter(|&row| times.contains(&segment.time(row))) {

@@ -1,4 +1,11 @@
-//! A channel's readings over a range, thinned so that every peak and every gap survives.
+//! A `History` is one channel's readings over a range of time, thinned for a chart.
+//!
+//! The range is cut into slices of equal length. Each slice keeps the least and the greatest value
+//! of each field, so every peak survives. For example, a day in 100 slices gives at most 200 points
+//! for a field. The history also notes where readings were missing or bad.
+//!
+//! Readings and summary nodes are added in time order. `downsampling.rs` fetches them from the
+//! store.
 
 use std::ops::{Range, RangeInclusive};
 
@@ -21,30 +28,36 @@ struct SliceExtremes {
 struct Series {
     field: Field,
     slices: Vec<Option<SliceExtremes>>,
+    /// The field has been missing since its last point, so its next point starts a new run.
     has_pending_gap: bool,
 }
 
 pub struct History {
     pub times: Range<WallTime>,
+    /// How many readings it stands for.
     pub readings: u64,
     /// It comes from a cycle's trace, and not from readings.
     pub is_trace: bool,
     series: Vec<Series>,
-    /// One whole reading for each slice: the one nearest saturation.
+    /// For each slice, the values of the reading that was nearest saturation. The saturation chart
+    /// draws them.
     pub trail: Vec<Option<Values>>,
-    /// Where the channel had no reading, or only bad ones; at most one to a slice.
+    /// Where the channel had no readings, or only bad ones. Gaps that touch the same slice are
+    /// merged.
     pub gaps: Vec<Range<WallTime>>,
     /// Where a surface was missing or in doubt, so that the coldest place may have been colder.
     pub partial: Vec<RangeInclusive<WallTime>>,
-    /// So it was at the last reading.
+    /// The last reading lacked a surface.
     is_partial: bool,
     interval: IntervalEstimator,
+    /// The time of the last reading that was not bad.
     last_usable: Option<WallTime>,
-    /// The readings since then have had a break.
+    /// There has been a gap or a bad reading since `last_usable`.
     is_interrupted: bool,
 }
 
-/// Learns the channel's interval from its readings, since the config may have changed since.
+/// Estimates the channel's interval from its readings. The config cannot say it, because the config
+/// may have changed since.
 #[derive(Default)]
 struct IntervalEstimator {
     last: Option<WallTime>,
@@ -53,12 +66,15 @@ struct IntervalEstimator {
 }
 
 impl IntervalEstimator {
+    /// Takes the next reading's time, and returns whether a gap came before it.
     fn follows_gap(&mut self, time: WallTime) -> bool {
         let Some(step) = self.last.replace(time).map(|last| (time.0 - last.0).abs()) else {
             return false;
         };
         let after_gap = self.usual_ms.is_some_and(|usual| is_gap(step, usual));
-        // Twice in a row is a new interval. Otherwise the estimate falls only slowly, past jitter.
+        // A long step changes the estimate only if it is the second in a row, which means a new
+        // interval. The estimate falls by at most a quarter at a time, so that jitter does not pull
+        // it down.
         if !after_gap || self.followed_gap {
             self.usual_ms =
                 Some(step.max(self.usual_ms.map_or(0, |usual| usual.saturating_mul(3) / 4)));
@@ -104,6 +120,7 @@ impl History {
             && node.span <= (self.times.end.0 - self.times.start.0) / self.trail.len() as i64
     }
 
+    /// Adds all the readings that a summary's node stands for.
     pub(super) fn add_node(&mut self, node: &SummaryNode) {
         let at = |offset: i64| WallTime(node.first + offset.clamp(0, node.span));
         let after_gap = self.interval.follows_gap(at(0));
@@ -155,7 +172,7 @@ impl History {
         self.update_trail(at(usable.first), &values);
     }
 
-    /// Dots that follow a gap.
+    /// Adds points that follow a gap, and have no gap between them.
     pub(super) fn add_run(&mut self, series: usize, points: impl Iterator<Item = DataPoint>) {
         self.series[series].has_pending_gap = true;
         for point in points {
@@ -203,7 +220,8 @@ impl History {
         let after_gap = self.interval.follows_gap(reading.time);
         let usable = reading.quality != Quality::Bad;
         self.readings += 1;
-        // The second reading tells the pace, and with it whether the first was late.
+        // The second reading gives the interval. Only then is it known whether a gap came before
+        // the first.
         if let (2, Some(first), Some(usual)) =
             (self.readings, self.last_usable, self.interval.usual_ms)
             && self.gaps.is_empty()
@@ -240,6 +258,8 @@ impl History {
         }
     }
 
+    /// Notes a usable reading at `time`. If the readings were interrupted before it, that becomes a
+    /// gap.
     fn close_gap(&mut self, time: WallTime) {
         let start = self.last_usable.replace(time).unwrap_or(self.times.start);
         if !std::mem::take(&mut self.is_interrupted) || start >= time {
@@ -253,7 +273,8 @@ impl History {
         }
     }
 
-    /// Silence at the end of the range is a gap too. Readings reach the store a second late.
+    /// Notes a gap at the end of the range, if there is one. The last second does not count, since
+    /// readings reach the store a second late.
     pub(super) fn finish(&mut self) {
         self.is_interrupted |= self.interval.follows_gap(
             WallTime(self.times.end.0 - 1000).max(self.interval.last.unwrap_or_default()),

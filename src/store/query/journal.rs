@@ -1,4 +1,5 @@
-//! Events as people look for them: newest first, by filter, and counted.
+//! The queries behind the page's journal: events that pass a filter, newest first, and the alarms
+//! that were raised most often.
 
 use std::ops::Range;
 
@@ -11,13 +12,13 @@ use crate::model::{Severity, WallTime};
 use crate::store::Error;
 use crate::store::format::chain::get_u64;
 
-/// An empty list lets all through.
+/// Selects events. An empty list of types or channels selects them all.
 pub struct Filter {
     pub times: Range<WallTime>,
     pub types: Vec<String>,
     pub channels: Vec<String>,
     pub severity: Option<Severity>,
-    /// Only those with a lower number.
+    /// Only events with a lower number are selected.
     pub before: u64,
 }
 
@@ -35,7 +36,8 @@ const OF_CHANNELS: &str =
     "(:channels = '[]' OR body ->> 'channel' IN (SELECT value FROM json_each(:channels)))";
 
 impl Reader {
-    /// What `keep` makes of the newest events that it keeps.
+    /// Passes the filter's events to `keep`, newest first, and returns the first `limit` results
+    /// that are `Some`.
     pub fn journal<T>(
         &self,
         filter: &Filter,
@@ -55,7 +57,8 @@ impl Reader {
     }
 
     fn events_before(&self, filter: &Filter, before: u64) -> Result<Vec<StoredEvent>, Error> {
-        // With types, the index finds the range. Without, the newest are looked at first.
+        // With types, the index on kind and time finds the events, and `+seq` keeps SQLite from
+        // using the primary key instead. Without types, SQLite goes back from the newest event.
         let (types, order) = match filter.types.is_empty() {
             true => (":types = '[]'", "seq"),
             false => ("kind IN (SELECT value FROM json_each(:types))", "+seq"),

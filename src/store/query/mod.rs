@@ -1,4 +1,16 @@
-//! Reads from the store.
+//! Reads from the store. A `Reader` is one read-only connection, and most files here add queries to
+//! it.
+//!
+//! | File | What |
+//! |---|---|
+//! | `reader.rs` | opening a reader, its time limit, and events by number |
+//! | `readings.rs` | readings by number or by time, whether they are packed or not |
+//! | `journal.rs` | events by filter, and the most frequent alarms |
+//! | `cycles.rs` | finished cycles, with their notes, signatures, alarms and readings |
+//! | `configs.rs` | the config and the gateway's name at some time |
+//! | `history.rs` | a channel's readings, thinned for a chart |
+//! | `downsampling.rs` | filling a history from the stored summaries |
+//! | `cycle_trace.rs` | the stored history of a cycle, which outlasts its readings |
 
 pub mod configs;
 pub mod cycle_trace;

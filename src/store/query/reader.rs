@@ -1,5 +1,7 @@
-//! Queries. Each row is checked against its hash, and no query holds a snapshot for long, which
-//! would keep the write-ahead log from being reused.
+//! `Reader` is a read-only connection to a store. This file opens one, and reads events through it.
+//!
+//! A query checks each event, batch or part that it returns against its hash or checksum. No query
+//! holds a snapshot for long, because SQLite cannot reuse the write-ahead log meanwhile.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -22,7 +24,8 @@ pub struct Reader {
     pub(super) open_packs: OpenPacks,
 }
 
-/// Those that a backlog is partway through, since it takes a pack in many loads.
+/// A cache of the decoded packs that a backlog is partway through. An output reads a pack in many
+/// small loads.
 pub(in crate::store) type OpenPacks = Arc<Mutex<Vec<(PackRow, PackContents)>>>;
 
 #[derive(Debug, Clone, PartialEq, serde::Serialize)]
@@ -35,7 +38,7 @@ pub struct StoredEvent {
 }
 
 impl StoredEvent {
-    /// The form that MQTT and `export` share.
+    /// Returns the event's JSON, in the form that MQTT and `export` share.
     pub fn json(&self, gateway: &str) -> String {
         #[derive(serde::Serialize)]
         struct WithGateway<'a> {
@@ -60,12 +63,12 @@ impl Reader {
         Self { open_packs: open_packs.clone(), ..self }
     }
 
-    /// Makes a long scan give up.
+    /// Makes scans fail with `Error::TooLong` once this much time has passed.
     pub fn set_time_limit(&self, time_limit: Duration) {
         self.deadline.set(Some(Instant::now() + time_limit));
     }
 
-    /// For a file that has been set aside.
+    /// Opens a damaged file that has been set aside.
     pub(in crate::store) fn salvage(path: &Path) -> Result<Self, Error> {
         schema::open_for_salvage(path).map(Self::from_connection)
     }
@@ -100,6 +103,7 @@ impl Reader {
         )
     }
 
+    /// Returns the events that the SQL `clause` selects, each checked against its hash.
     pub(in crate::store) fn events(
         &self,
         clause: &str,

@@ -1,4 +1,8 @@
-//! Queries for readings, packed or not.
+//! Finds readings by number, for the outputs, or by time, for exports and charts.
+//!
+//! Old readings are in packs and new ones are in batches, and the queries read both. A scan by time
+//! takes many short snapshots. Batches may be packed between two snapshots, so the scan keeps a
+//! cursor, and neither misses nor repeats a reading.
 
 use std::ops::{ControlFlow, Range};
 
@@ -12,14 +16,14 @@ use crate::store::format::batch;
 use crate::store::format::chain::{BatchRow, get_u64, hash_at};
 use crate::store::format::pack::{BatchKey, PackRow};
 
-/// Batches to one snapshot.
+/// How many batches a scan reads before it takes a new snapshot.
 const BATCHES_PER_SNAPSHOT: i64 = 16;
-/// One for each output.
+/// One for each of the two outputs that deliver readings.
 const MAX_OPEN_PACKS: usize = 2;
 pub const ANY_NUMBER: Range<u64> = 0..i64::MAX as u64;
 
-/// The readings that have both such a time and such a number. After a clock has stepped back,
-/// only the number tells one from another.
+/// Selects the readings whose time and number are both in range. After the clock has stepped back,
+/// two readings can have the same time, and only the number tells them apart.
 #[derive(Debug, Clone)]
 pub struct Selection {
     pub times: Range<WallTime>,
@@ -38,7 +42,8 @@ impl Selection {
     }
 }
 
-/// The last batch that was checked, which is usually the one that the next follows.
+/// The link of the last batch that was checked. The next batch usually follows it, which saves a
+/// lookup.
 pub(in crate::store) type LastChecked = Option<ChainLink>;
 
 impl Reader {
@@ -55,7 +60,7 @@ impl Reader {
         Ok(statement.query_row([], |row| get_u64(row, 0))?)
     }
 
-    /// Up to `most` of the first stored readings among `numbers`, and the number to go on from.
+    /// Returns the first `limit` stored readings among `numbers`, and the number to go on from.
     pub fn readings_numbered(
         &self,
         numbers: Range<u64>,
@@ -77,8 +82,9 @@ impl Reader {
         Ok((readings, end))
     }
 
-    /// Fills `readings` up to `most` from the first pack or batch that has any of `numbers`. Returns the number after that.
-    /// If it `takes_part`, a pack gives its intact channels in spite of the others.
+    /// Adds to `readings`, until it has `limit`, from the first pack or batch that reaches
+    /// `numbers`. Returns the number after that pack or batch. With `allow_partial`, a damaged pack
+    /// still gives its intact channels.
     pub(in crate::store) fn next_numbered(
         &self,
         numbers: Range<u64>,
@@ -191,6 +197,7 @@ impl Reader {
         }
     }
 
+    /// Lists the packs that overlap the selection and have readings after number `after`, by time.
     fn packs_in(
         &self,
         Selection { times, numbers }: &Selection,
@@ -211,7 +218,8 @@ impl Reader {
         Ok(statement.query_row([number as i64], PackRow::read).optional()?)
     }
 
-    /// Leaves out the batches up to `cursor`, which have been visited.
+    /// Visits a pack's readings. It leaves out the batches up to `cursor`, which were visited
+    /// before they were packed.
     fn visit_pack(
         &self,
         number: u64,
@@ -243,7 +251,7 @@ impl Reader {
             .try_for_each(|it| visit(Ok(it))))
     }
 
-    /// Returns the hash that the batch follows.
+    /// Checks the batch against its hash, and returns the hash before it.
     pub(in crate::store) fn check_batch(
         &self,
         row: &BatchRow,

@@ -1,4 +1,7 @@
-//! A copy of a store that may be in use.
+//! Copies a store, even one that a daemon is writing, for `peroxd backup`.
+//!
+//! The copy is of one moment. It is written under a temporary name, and gets its own name only
+//! after it has been verified and synced to the disk.
 
 use std::fs::File;
 use std::path::Path;
@@ -10,8 +13,8 @@ use crate::store::query::reader::Reader;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(20);
 
-/// The copy is of one moment, and has its name only once it is verified and on the disk.
-/// `progress` is told what is being done, and the share of that which is.
+/// Copies the store to `to`, which must not exist. `progress` gets the name of the present stage,
+/// and the share of that stage which is done.
 pub fn backup(
     reader: Reader,
     to: &Path,

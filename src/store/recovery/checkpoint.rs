@@ -1,4 +1,9 @@
-//! The last cycle's id and the alarms' states: the events decide them, and the saved state is a cache.
+//! Works out the alarms' states and the last cycle's id from the events, and repairs the saved
+//! state to match. The events are the record, and the saved state is only a cache of them.
+//!
+//! A `Checkpoint` sums up all earlier events: it has the last cycle's id, and every alarm that is
+//! not normal. Events that mark a break in the record carry one, in their field `standing`. So the
+//! events need to be read back only as far as the newest checkpoint.
 
 use std::collections::BTreeMap;
 
@@ -10,11 +15,13 @@ use crate::model::{AlarmState, AlarmStatus, Change, Checkpoint, EventKind, Timed
 use crate::store::format::chain::{self, EventRow};
 use crate::store::{Error, SavedState};
 
-/// The engine's keys.
+/// The engine saves its state under this key prefix and the next two keys.
 const ALARM_PREFIX: &str = "alarm/";
 pub const LAST_CYCLE_KEY: &str = "last_cycle";
 pub const CYCLE_PREFIX: &str = "cycle/";
 
+/// The cause of a `data_loss` event. Stored events are compared with this text, so it must not
+/// change.
 pub const QUEUE_WAS_FULL: &str = "the store could not be written, and its queue was full";
 
 type TimedStatus = Timed<AlarmStatus>;
@@ -42,8 +49,9 @@ pub fn last_cycle(saved: &SavedState) -> u64 {
     saved.get(LAST_CYCLE_KEY).and_then(|json| json.parse().ok()).unwrap_or(0)
 }
 
+/// Makes a checkpoint from the saved state.
 pub fn from_saved_state(saved: &SavedState) -> Checkpoint {
-    // Most are normal, which shows without parsing them.
+    // Most alarms are normal, and a text search shows that without parsing them.
     let rows = starting_with(saved, ALARM_PREFIX)
         .filter(|(_, json)| !json.contains(r#""state":"normal""#));
     Checkpoint {
@@ -52,13 +60,15 @@ pub fn from_saved_state(saved: &SavedState) -> Checkpoint {
     }
 }
 
-/// What the events say.
+/// The alarm states and the last cycle's id that follow from the events.
 #[derive(Debug, Default)]
 pub struct StateFromEvents {
     last_cycle: u64,
-    /// `None` for one that has been removed.
+    /// Each alarm's newest status, by its key in the saved state. It is `None` if the alarm has
+    /// been removed.
     alarms: BTreeMap<String, Option<TimedStatus>>,
-    /// Every other alarm is normal.
+    /// The events were read back to a checkpoint or to the very first, so every alarm that is not
+    /// listed is normal.
     is_complete: bool,
 }
 
@@ -75,6 +85,7 @@ impl StateFromEvents {
         Self { last_cycle, ..Self::default() }
     }
 
+    /// Adds a checkpoint that is older than all the events that have been read.
     fn add_checkpoint(&mut self, Checkpoint { last_cycle, alarms }: Checkpoint) {
         self.last_cycle = self.last_cycle.max(last_cycle);
         self.is_complete = true;
@@ -83,7 +94,7 @@ impl StateFromEvents {
         }
     }
 
-    /// Reads back from the newest event, through at most `most`, to one that sums up all before it.
+    /// Reads back from the newest event until it finds a checkpoint, or has read `limit` events.
     pub fn read(connection: &Connection, limit: u64) -> Result<Self, Error> {
         let last = "SELECT coalesce(max(body ->> 'id'), 0) FROM events WHERE kind = 'cycle_start'";
         let mut expected = Self {
@@ -103,7 +114,8 @@ impl StateFromEvents {
                     break;
                 } else if matches!(&body, EventKind::DataLoss { cause, events: 1.., .. } if cause == QUEUE_WAS_FULL)
                 {
-                    // Format 1 did not say what the lost events came to, so those before them prove nothing.
+                    // Format 1 wrote no checkpoint when events were lost. The lost events may have
+                    // changed any alarm, so earlier events prove nothing.
                     break;
                 } else if let EventKind::Alarm { change, status, .. } = body {
                     let entry = expected.alarms.entry(key_of(&status));
@@ -119,7 +131,7 @@ impl StateFromEvents {
         Ok(expected)
     }
 
-    /// Makes the saved state agree, and returns the keys that did not.
+    /// Makes the saved state agree with the events, and returns the keys that it changed.
     pub fn repair(&self, saved: &mut SavedState) -> Vec<String> {
         let mut repaired = Vec::new();
         if last_cycle(saved) < self.last_cycle {

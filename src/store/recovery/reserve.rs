@@ -1,10 +1,19 @@
-//! A small file beside the store, whose room is taken in advance and written in place.
+//! The reserve is a small file beside the store. Its room is allocated in advance and it is written
+//! in place, so it can still be written when the disk is full.
 //!
-//! It remembers how far the store had got, so that one which is deleted or put back to an older
-//! copy is noticed, and no cycle id is given twice. While the store cannot be written, it also
-//! holds the waiting events, and the count of what there is no room for.
+//! It has two jobs:
 //!
-//! It has two halves that take turns, each a checksum, a length and JSON, so a torn write costs only itself.
+//! - It remembers how far the store had got. So the daemon notices a store that was deleted or put
+//!   back to an older copy, and gives no cycle id twice.
+//! - While the store cannot be written, it holds a `Spill`: the waiting events and saved state, and
+//!   a count of the records that it has no room for. The next run commits them.
+//!
+//! The file has two halves, which are written in turn, so a torn write leaves the other half
+//! intact. A half has an 8-byte checksum, a 4-byte little-endian length, and a `ReserveRecord` as
+//! JSON.
+//!
+//! If not even the reserve can be written, the name of an empty file records the loss. For example,
+//! `lost-120-3` means 120 readings and 3 events.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, OpenOptions};
@@ -24,10 +33,11 @@ use crate::store::format::schema::with_suffix;
 use crate::store::{Limits, SavedState};
 
 const RESERVE_FILE_NAME: &str = "reserve";
-/// Starts the name of an empty file that tells a loss, where not even the reserve can be written.
+/// Starts the name of an empty file that records a loss.
 const LOSS_MARKER_PREFIX: &str = "lost-";
 /// A reserve that could not be read is kept under this name until it can be.
 const UNREAD_FILE_NAME: &str = "reserve-unread";
+/// The checksum and the length.
 const HEADER_BYTES: usize = 12;
 
 pub fn size_for(limits: Limits) -> u64 {
@@ -36,6 +46,7 @@ pub fn size_for(limits: Limits) -> u64 {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ReserveRecord {
+    /// Counts the writes. The half with the higher serial is the newer.
     pub serial: u64,
     pub heads: Heads,
     #[serde(rename = "standing")]
@@ -48,11 +59,12 @@ pub struct ReserveRecord {
 pub struct Spill {
     pub events: Vec<Event>,
     pub saves: BTreeMap<String, Option<String>>,
-    /// Readings and events.
+    /// The records that are lost if the run ends now.
     pub lost: RecordCounts,
-    /// Those that its events name.
+    /// The configs that its events refer to.
     pub configs: Vec<RecordedConfig>,
-    /// If the run never read the store: the last cycle's id, as it assumed that to be.
+    /// The id that the run assumed for the last cycle. It is `Some` only if the run never read the
+    /// store.
     pub assumed_last_cycle: Option<u64>,
 }
 
@@ -62,7 +74,8 @@ impl Spill {
         RecordCounts { events: self.lost.events + self.events.len() as u64, ..self.lost }
     }
 
-    /// Fits the work of a run that never read the store to what the store holds.
+    /// Adapts the spill of a run that never read the store, and returns whether it was such a run.
+    /// Its cycles get ids after the store's last one.
     pub fn reconcile(&mut self, saved: &SavedState) -> bool {
         let Some(after) = self.assumed_last_cycle.take() else { return false };
         let stored = checkpoint::from_saved_state(saved);
@@ -86,7 +99,8 @@ impl Spill {
                 *json = value.to_string();
             }
         }
-        // It took every alarm for normal, and so cannot speak for one that was not.
+        // That run assumed that every alarm was normal. So it must not overwrite an alarm that the
+        // store has in another state.
         for alarm in &stored.alarms {
             self.saves.remove(&checkpoint::key_of(&alarm.body));
         }
@@ -95,7 +109,9 @@ impl Spill {
 }
 
 impl ReserveRecord {
-    /// Gives up the less needed half of the spill. False once there is nothing left to give.
+    /// Makes the record smaller, and returns false if nothing is left to remove. Calls remove, in
+    /// this order: all configs but one, events that are not about cycles, the last config, the
+    /// saved state, cycle events, and the checkpoint's alarms. Events and alarms go half at a time.
     fn shrink(&mut self) -> bool {
         let Some(spill) =
             self.spill.as_mut().filter(|it| !it.events.is_empty() || !it.saves.is_empty())
@@ -140,21 +156,22 @@ pub struct Reserve {
 }
 
 impl Reserve {
-    /// Also returns what an earlier run left.
+    /// Returns the reserve of this store, and the record that an earlier run left in it.
     pub fn beside(store: &Path) -> (Self, Option<ReserveRecord>) {
         let mut reserve = Self { path: store.with_file_name(RESERVE_FILE_NAME), serial: 0 };
         let record = reserve.read();
         (reserve, record)
     }
 
-    /// Makes way for a new one, unless this one can be read or is not there.
+    /// Renames a reserve that exists but cannot be opened, so that a new one can be made.
     pub fn set_aside_if_unreadable(&self) {
         if File::open(&self.path).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
-            // Failing that, it cannot be written either.
+            // If the rename fails, the next write fails too, and that failure is handled.
             let _ = fs::rename(&self.path, self.path.with_file_name(UNREAD_FILE_NAME));
         }
     }
 
+    /// Returns the newest record, with the counts of any loss markers taken into its spill.
     pub fn read(&mut self) -> Option<ReserveRecord> {
         let mut record = newest_record(&self.path);
         self.serial = record.as_ref().map_or(self.serial, |record| record.serial);
@@ -167,6 +184,8 @@ impl Reserve {
         record
     }
 
+    /// Lists the files that record a loss. A reserve that was set aside as unreadable counts as
+    /// one, once it can be read.
     fn loss_markers(&self) -> Vec<(PathBuf, RecordCounts)> {
         let parse = |path: PathBuf| {
             let (readings, events) =
@@ -182,7 +201,7 @@ impl Reserve {
         entries.filter_map(|entry| parse(entry.path())).chain(unread).collect()
     }
 
-    /// It takes the place of those before it, whose counts it includes.
+    /// Creates a loss marker, and removes the older ones, whose counts `lost` includes.
     pub fn leave_loss_marker(&self, lost: RecordCounts) -> io::Result<()> {
         let RecordCounts { readings, events } = lost;
         let path = self.path.with_file_name(format!("{LOSS_MARKER_PREFIX}{readings}-{events}"));
@@ -197,14 +216,15 @@ impl Reserve {
         Ok(())
     }
 
-    /// Their counts are on record.
+    /// Call this once their counts are on record in the store.
     pub fn remove_loss_markers(&self) {
         for (path, _) in self.loss_markers() {
             let _ = fs::remove_file(path);
         }
     }
 
-    /// An ordinary memo may lag behind the store, and so need not be `durable`.
+    /// Writes the record to the older half, and shrinks it until it fits. `durable` syncs the file.
+    /// A record without a spill may lag behind the store, so it usually needs no sync.
     pub fn write(&mut self, mut record: ReserveRecord, size: u64, durable: bool) -> io::Result<()> {
         let present = OpenOptions::new()
             .write(true)
@@ -255,6 +275,7 @@ fn newest_record(path: &Path) -> Option<ReserveRecord> {
     [first, second].into_iter().filter_map(half).max_by_key(|record| record.serial)
 }
 
+/// Writes zeros, so that the disk really allocates the file's room.
 fn create_zeroed(path: &Path, size: u64) -> Option<File> {
     let fill = |mut file: File| {
         (0..size)

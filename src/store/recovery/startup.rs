@@ -1,4 +1,9 @@
-//! What a store says when a run first opens it. The chains decide; all beside them is mended.
+//! Reads the ledger and the saved state when the daemon first opens the store, and repairs them
+//! from the chains if they are lost or altered.
+//!
+//! It also compares the store with the reserve file. If the reserve has seen more events than the
+//! store has, the store is an older copy, and the missing records are counted as lost. The findings
+//! are returned as events, for the writer to commit.
 
 use rusqlite::{Connection, params};
 
@@ -9,17 +14,19 @@ use crate::store::format::ledger::Ledger;
 use crate::store::format::saved_state;
 use crate::store::{Error, GATEWAY_KEY, SavedState};
 
-/// A cache that is whole is held against this many of the newest events, so that a start is prompt.
+/// A saved state that passes its checksums is compared with only this many of the newest events, so
+/// that a start is quick.
 const EVENTS_CHECKED_AT_START: u64 = 5000;
 
 #[derive(Default)]
 pub struct Recovered {
     pub ledger: Ledger,
     pub saved: SavedState,
-    /// What must go on record before all else, each with the alarm that it calls for.
+    /// The events to commit before any other, each with the alarm that it raises.
     pub events: Vec<(EventKind, Option<GatewayFault>)>,
 }
 
+/// Reads and repairs in memory. `record` is what the reserve file held at the start.
 pub fn read(connection: &Connection, record: Option<&ReserveRecord>) -> Result<Recovered, Error> {
     let mut problems = Vec::new();
     let ledger = match Ledger::load(connection) {
@@ -67,7 +74,8 @@ pub fn read(connection: &Connection, record: Option<&ReserveRecord>) -> Result<R
     Ok(recovered)
 }
 
-/// What can still be had from a file that cannot be used. The ledger is `None` if that is lost.
+/// Returns the ledger and the saved state of a file that cannot be used, as far as they can be
+/// read. The ledger is `None` if it is lost.
 pub fn salvage(
     connection: Option<&Connection>,
     record: Option<&ReserveRecord>,
@@ -89,9 +97,11 @@ pub fn salvage(
 }
 
 impl Recovered {
+    /// Takes from the reserve what it knows better than the store does.
     fn compare_with_reserve(&mut self, record: &ReserveRecord) {
         let known = record.heads;
         let heads = self.ledger.heads;
+        // The reserve is from a run that never read the store, so it knows nothing about the store.
         if record.spill.as_ref().is_some_and(|spill| spill.assumed_last_cycle.is_some())
             && known.events.seq == 0
         {
@@ -104,7 +114,7 @@ impl Recovered {
             StateFromEvents::only_last_cycle(record.checkpoint.last_cycle).repair(&mut self.saved);
             return;
         }
-        // A cycle that was running in the copy has ended since.
+        // The store is an older copy. A cycle that was running in that copy has ended since.
         self.saved.retain(|key, _| !key.starts_with(checkpoint::CYCLE_PREFIX));
         StateFromEvents::from(record.checkpoint.clone()).repair(&mut self.saved);
         let loss = EventKind::DataLoss {
@@ -117,7 +127,8 @@ impl Recovered {
     }
 }
 
-/// Leaves out what was committed after all, by a try that seemed to fail or just before a crash.
+/// Removes from the spill the events that are in the store after all. A commit may have succeeded
+/// although it seemed to fail, or just before a crash.
 pub fn drop_committed(connection: &Connection, spill: &mut Spill) -> Result<(), Error> {
     let mut statement =
         connection.prepare("SELECT count(*) FROM events WHERE kind = ? AND time_ms = ?")?;

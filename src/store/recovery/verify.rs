@@ -1,4 +1,11 @@
-//! Walks both hash chains from end to end.
+//! Verifies a store by walking both hash chains from start to end.
+//!
+//! It checks the schema, the events and their attachments, the packs and their summaries, the
+//! batches, the saved state, and SQLite's own indexes, in that order. It skips what the anchors say
+//! was deleted on purpose.
+//!
+//! Someone who rewrites the store can recompute its hashes. So the caller may give an outside head,
+//! which is a head that was published earlier. The chains must then pass through it.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +29,8 @@ pub struct Verified {
     pub pruned_events: u64,
     pub pruned_readings: u64,
     pub head: String,
-    /// The chains whose outside head lies among what has been pruned, and so proves nothing.
+    /// The chains whose outside head could not be checked, because its record has been pruned or is
+    /// in a store that was set aside.
     pub unchecked: Vec<&'static str>,
     /// Each store that was set aside before this one, and why the last was.
     pub replaced: Vec<String>,
@@ -30,9 +38,10 @@ pub struct Verified {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
-    /// Takes packed readings and their summaries on their checksums, which finds any damage, and leaves the saved state out.
+    /// Checks packed readings and their summaries only by their checksums, which finds any damage.
+    /// It leaves out the saved state.
     Checksums,
-    /// Unpacks them, which finds any forgery too.
+    /// Also unpacks the readings and recomputes their hashes, which finds a forgery too.
     Whole,
 }
 
@@ -95,7 +104,8 @@ pub fn verify(
             for name in verified.replaced.iter_mut().filter(|it| it.starts_with("nothing")) {
                 name.replace_range(..7, "one that is gone");
             }
-            // The same link proves only that this store follows the one that had the records.
+            // The outside head's record is in an earlier store. A matching link proves only that
+            // this store follows that one.
             walk.jumped |=
                 outside.is_some_and(|it| (1..=anchors.events.seq).contains(&it.events.seq));
         }
@@ -171,7 +181,7 @@ fn size(hole: &Hole) -> u64 {
     hole.through.seq.saturating_sub(hole.after)
 }
 
-/// Also checks the summaries that end with it. Returns how many parts that makes.
+/// Checks a pack, and the higher summaries that end with it. Returns how many parts it checked.
 fn check_pack(
     connection: &Connection,
     row: &PackRow,
@@ -188,7 +198,7 @@ fn check_pack(
             row.through.seq
         ))
     };
-    // The size takes in every part, so it shows one that has been deleted.
+    // The stored size includes every part, so a wrong size reveals a deleted part.
     if pack::size(row, segments.iter().chain(&summaries)) != row.bytes {
         return Err(row.altered());
     }
@@ -214,14 +224,16 @@ fn check_pack(
     Ok(count as u64)
 }
 
+/// The progress of the check along one chain.
 struct ChainWalk {
     name: &'static str,
+    /// The last link that has been checked.
     at: ChainLink,
-    /// Until the walk has met it.
+    /// The outside head, until the walk has reached it.
     outside: Option<ChainLink>,
-    /// It was passed in a jump over pruned records.
+    /// The outside head was among deleted records, so it could not be checked.
     jumped: bool,
-    /// Those still ahead, last first.
+    /// The holes that are still ahead, last first.
     holes: Vec<Hole>,
 }
 
@@ -246,6 +258,7 @@ impl ChainWalk {
         }
     }
 
+    /// Fails unless a row that follows number `after` is the next in the chain.
     fn expect(&self, after: u64) -> Result<(), Error> {
         let Self { name, at, .. } = self;
         match after.cmp(&at.seq) {
@@ -259,7 +272,7 @@ impl ChainWalk {
         }
     }
 
-    /// Returns how many records they stand for.
+    /// Skips the holes that start here, and returns how many deleted records they stand for.
     fn skip_holes(&mut self) -> Result<u64, Error> {
         let mut count = 0;
         while let Some(hole) = self.holes.pop_if(|hole| hole.after == self.at.seq) {

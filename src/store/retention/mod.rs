@@ -1,4 +1,13 @@
-//! Keeps the store within its limits.
+//! Keeps the store within `retention` and `max_store`. Every deletion is recorded in a `pruned`
+//! event, so the chains can still be verified.
+//!
+//! | File | What |
+//! |---|---|
+//! | `size_cap.rs` | how the cap is shared among the files, and when to delete for size |
+//! | `prune.rs` | one round of deleting, and which readings go |
+//! | `prune_events.rs` | which events go, and which are spared |
+//! | `trace_cycles.rs` | saving a cycle's charts before its readings go |
+//! | `capacity.rs` | estimating how many days of readings fit |
 
 pub mod capacity;
 pub mod prune;

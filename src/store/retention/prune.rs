@@ -1,4 +1,12 @@
-//! Deletes what retention and the size cap no longer allow, and puts each deletion on record.
+//! Deletes what `retention` and the size cap no longer allow, and puts each deletion on record.
+//!
+//! Retention deletes only readings that are old enough and that every output has delivered. At the
+//! size cap, events go if they have more than their share (see `prune_events.rs`). Then delivered
+//! readings go, and if that frees too little, the oldest undelivered ones. On a nearly full disk,
+//! only delivered readings go.
+//!
+//! Readings are deleted in whole batches and packs. Each round that deletes anything appends a
+//! `pruned` event. It also appends a `data_loss` event if some records had no other copy.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -18,13 +26,15 @@ use crate::store::format::part;
 use crate::store::recovery::checkpoint;
 use crate::store::{Error, Limits, SavedState};
 
-/// A row's columns and index entry.
+/// About what a row's other columns and its index entry take.
 const ROW_BYTES: u64 = 80;
 
+/// A run of batches and packs that could be deleted.
 struct Candidates {
     hole: Hole,
     size: u64,
     readings: u64,
+    /// How many of the readings are still within `retention`.
     unexpired: u64,
 }
 
@@ -47,7 +57,8 @@ pub struct Pruner<'a> {
     anchors: Anchors,
     /// Readings and events deleted.
     deleted: RecordCounts,
-    /// Those of them that had no other copy: an output awaited them, or there is none and they had not expired.
+    /// The deleted records that had no other copy. Either an output had yet to deliver them, or no
+    /// output takes them and they had not expired.
     lost: RecordCounts,
 }
 
@@ -101,15 +112,17 @@ impl<'a> Pruner<'a> {
         Ok(PruneOutcome { anchors, deleted: deleted.total(), lost: lost.total() })
     }
 
-    /// A reading expires only when it is old by the daemon's running time, so no clock step can
-    /// delete anything, and by its date too, unless that lies in the future.
+    /// Whether a reading is older than `than`. It must be that old by the daemon's running time, so
+    /// that no clock step can delete anything. It must also be that old by its date, unless its
+    /// date is in the future.
     fn is_older(&self, than: Duration, age_s: u64, time_ms: i64) -> bool {
         age_s.saturating_add(than.as_secs()) < self.ledger.age_s
             && !(0..=than.as_secs() as i64 * 1000)
                 .contains(&self.now.wall.0.saturating_sub(time_ms))
     }
 
-    /// What an output still awaits never expires, and nothing does until its cycle has its trace.
+    /// Deletes the expired readings that every output has delivered. It deletes nothing while a
+    /// cycle whose readings will soon expire has no trace.
     fn expire(&mut self) -> Result<(), Error> {
         let retention = self.limits.retention;
         let soon_expired =
@@ -118,7 +131,8 @@ impl<'a> Pruner<'a> {
             return Ok(());
         }
         for run in self.delivered() {
-            // Waiting for a hundredth more keeps this from being an event every few seconds.
+            // Deleting starts only when a reading is 1 % older than `retention`. Otherwise there
+            // would be a `pruned` event every few seconds.
             if self.pick(run.clone(), 1, Some(retention.mul_f64(1.01)))?.is_some() {
                 self.delete(run, MAX_STEP_BYTES, Some(retention))?;
             }
@@ -126,6 +140,7 @@ impl<'a> Pruner<'a> {
         Ok(())
     }
 
+    /// Frees about one step's bytes at the size cap.
     fn make_room(&mut self) -> Result<(), Error> {
         let step_bytes = size_cap::step_bytes(self.limits);
         let mut freed = self.delete_events(false)?;
@@ -152,11 +167,12 @@ impl<'a> Pruner<'a> {
         if all.is_empty() { Vec::new() } else { self.awaited(all.clone()).gaps(&all).collect() }
     }
 
+    /// Returns the readings among `numbers` that some output has yet to deliver.
     fn awaited(&self, numbers: Range<u64>) -> RangeSet<u64> {
         self.progress().flat_map(|progress| progress.missing(numbers.clone())).collect()
     }
 
-    /// Of each output in the config.
+    /// Lists the progress of each output in the config.
     fn progress(&self) -> impl Iterator<Item = &DeliveryProgress> {
         self.outputs.iter().filter_map(|it| self.ledger.progress.get(&it.output))
     }
@@ -166,7 +182,8 @@ impl<'a> Pruner<'a> {
         self.progress().all(|progress| progress.events_only)
     }
 
-    /// The oldest packs and batches wholly within `run`, for as long as they are `older` than that, up to `bytes`.
+    /// Picks the oldest packs and batches that lie wholly within `run`, until they take `bytes`.
+    /// With `older`, it stops at the first that is not that old.
     fn pick(
         &self,
         run: Range<u64>,
@@ -201,6 +218,8 @@ impl<'a> Pruner<'a> {
         Ok(hole.map(|hole| Candidates { hole, size, readings, unexpired }))
     }
 
+    /// Deletes what [`Self::pick`] picks, adds the hole to the anchors, and returns the bytes
+    /// freed.
     fn delete(
         &mut self,
         run: Range<u64>,

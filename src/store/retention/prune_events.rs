@@ -1,7 +1,13 @@
-//! Deletes the oldest events, but spares the record of cycles and configs for as long as it can.
+//! Deletes the oldest events at the size cap, but spares the records of cycles and configs for as
+//! long as it can.
 //!
-//! A spared event stays in its table. `kept` has the hash before it, and the anchors have the hash
-//! of all that are spared, so each can still be checked and none can go unnoticed.
+//! Ordinary events are deleted once they take half of the room that the spared ones leave. Spared
+//! events go in three tiers. Traces go when the spared events and the attachments take 3/8 of the
+//! main file's room, configs and the store's own events at 5/8, and cycle records at 3/4.
+//!
+//! A spared event stays in the table `events`. The table `kept` has the hash before it, so it can
+//! still be checked. The anchors have the hash of all spared events, so none can be removed
+//! unnoticed.
 
 use rusqlite::{Connection, params};
 
@@ -21,7 +27,7 @@ const ALWAYS_SPARED: [&str; 8] = [
     "store_replaced",
     "store_migrated",
 ];
-/// Those of the spared that go last.
+/// An SQL condition for the spared events that are deleted last.
 const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed')";
 
 pub struct EventPruner<'a> {
@@ -33,7 +39,8 @@ pub struct EventPruner<'a> {
 }
 
 impl EventPruner<'_> {
-    /// Deletes about `bite` bytes if the events take more than their share of `room`, or in any case if `must`.
+    /// Deletes about `step_bytes` if the events take more than their share of `room`, or in any
+    /// case with `force`. Returns the bytes freed.
     pub fn run(&mut self, room: u64, step_bytes: u64, force: bool) -> Result<u64, Error> {
         let spared_bytes = self.spared_bytes()?;
         let total = self.ledger.event_bytes;
@@ -57,13 +64,15 @@ impl EventPruner<'_> {
         Ok(freed)
     }
 
-    /// With every attachment, since those outlast all other events too.
+    /// Returns the bytes of the spared events and of all attachments, since attachments also
+    /// outlast the ordinary events.
     fn spared_bytes(&self) -> Result<u64, Error> {
         let sql = "SELECT coalesce(sum(size + ?), 0) FROM (SELECT octet_length(body) AS size FROM kept JOIN events USING (seq)
                    UNION ALL SELECT length(body) FROM attachments)";
         Ok(self.connection.query_row(sql, [EventRow::size(0) as i64], |row| get_u64(row, 0))?)
     }
 
+    /// Goes through the oldest events that are not spared yet, and spares or deletes each one.
     fn delete_oldest(&mut self, bytes: u64) -> Result<u64, Error> {
         let config_of = |event: Event| event.body.config().cloned();
         let mut config =
@@ -114,6 +123,7 @@ impl EventPruner<'_> {
         Ok(freed)
     }
 
+    /// Deletes the event, and its attachment unless another event refers to that too.
     fn delete(&mut self, row: &EventRow) -> Result<u64, Error> {
         self.connection
             .prepare_cached("DELETE FROM events WHERE seq = ?")?

@@ -1,4 +1,9 @@
-//! x
+//! Shares `max_store` among the store's files, and decides when records must be deleted to make
+//! room.
+//!
+//! The write-ahead log gets a sixteenth of the cap, up to 4 MiB, and four times that is set aside
+//! for it. The reserve file gets up to 1 MiB. So with a cap of 1024 MiB, the main file may take
+//! 1007 MiB. This file also gives free pages back to the disk.
 
 use rusqlite::Connection;
 
@@ -16,15 +21,18 @@ fn log_bytes(limits: Limits) -> u64 {
     (limits.max_bytes / 16).min(4 << 20)
 }
 
-/// What the main file may take. The rest is for the log, which overshoots by a commit, its index, and the reserve.
+/// Returns how many bytes the main file may take. The rest of the cap is for the reserve file, the
+/// log's index, and the log, which can overshoot its share by a commit.
 pub fn file_bytes(limits: Limits) -> u64 {
     limits.max_bytes - 4 * log_bytes(limits) - reserve::size_for(limits)
 }
 
+/// Returns how many bytes one round of deleting aims to free.
 pub fn step_bytes(limits: Limits) -> u64 {
     (limits.max_bytes / 20).min(MAX_STEP_BYTES)
 }
 
+/// Tells SQLite to keep the write-ahead log within its share.
 pub fn limit_log(connection: &Connection, limits: Limits) -> Result<(), Error> {
     let bytes = log_bytes(limits);
     let pages = log_bytes(limits) / PAGE_BYTES;
@@ -42,9 +50,12 @@ pub struct FileUsage {
 /// Why something must be deleted.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum PruneReason {
+    /// It is time to look for expired readings.
     Retention,
+    /// The main file uses more than its share of `max_store`.
     Cap,
-    /// Deleting needs room in the log too, so it cannot wait until the disk is full.
+    /// The disk is nearly full. Deleting needs room in the log too, so it cannot wait until the
+    /// disk is quite full.
     Disk,
 }
 
@@ -64,7 +75,9 @@ pub fn shrink(connection: &Connection, limits: Limits) -> Result<FileUsage, Erro
 }
 
 impl FileUsage {
-    /// A full disk costs only readings that have another copy, so without an output it costs none.
+    /// Returns why records must be deleted for size, if they must. A nearly full disk deletes only
+    /// readings that have been delivered, so it is no reason without an output. The cap has some
+    /// slack while packing is still catching up.
     pub fn prune_reason(
         &self,
         limits: Limits,

@@ -1,4 +1,7 @@
-//! x
+//! Makes a trace of each finished cycle, so that its charts outlast its readings.
+//!
+//! The maintenance thread makes the traces, oldest cycle first. The writer stores each as an
+//! attachment, with a `cycle_trace` event. `query/cycle_trace.rs` has the stored form.
 
 use std::time::Duration;
 
@@ -17,13 +20,13 @@ const MAX_CHANNELS: usize = 64;
 /// A trace that is not in the store yet.
 #[derive(Debug)]
 pub struct NewTrace {
-    /// Of the cycle's end.
+    /// The number of the cycle's `cycle_end` event.
     seq: u64,
     /// `None` if the cycle has no readings left.
     record: Option<(EventKind, Attachment)>,
 }
 
-/// Of the oldest cycle without one, if that ended at least `age` ago.
+/// Makes the trace of the oldest cycle that has none, if that cycle ended at least `age` ago.
 pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option<NewTrace>, Error> {
     let traced = Ledger::load(&reader.connection)?.unwrap_or_default().traced;
     let clause = "seq = (SELECT min(+seq) FROM events WHERE kind = 'cycle_end' AND +seq > ?)";
@@ -53,7 +56,7 @@ impl NewTrace {
         ledger: &mut Ledger,
         now: Stamp,
     ) -> Result<(), Error> {
-        // The store may have been replaced since.
+        // The store may have been replaced since the trace was made.
         let is_there =
             connection.prepare("SELECT 1 FROM events WHERE seq = ?")?.exists([self.seq as i64])?;
         if let Some((event, attachment)) =

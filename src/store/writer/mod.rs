@@ -1,4 +1,16 @@
-//! The one thread that writes to the file.
+//! The one thread that writes to the store's file.
+//!
+//! It sleeps until a commit is due, and then runs a round:
+//!
+//! 1. It takes everything from the queue.
+//! 2. It opens the file, if that is not open (`opening.rs`).
+//! 3. It commits the readings, the events and the saved state in one transaction.
+//! 4. It commits a pack or a trace, if the maintenance thread has made one.
+//! 5. It deletes what the limits no longer allow.
+//! 6. It updates the reserve file, even if a step before has failed (`reserve_updates.rs`).
+//!
+//! After a disk error, it keeps what it has taken, and tries again in a second on a new connection.
+//! After damage, it replaces the file (`replace_damaged.rs`).
 
 mod opening;
 mod replace_damaged;
@@ -26,15 +38,17 @@ use super::{Error, Limits, SavedState, Store, maintenance};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, Timed};
 
-/// Saved state holds a running cycle's evidence, so it does not wait for `commit_interval`.
+/// How soon a change of saved state is committed. It holds a running cycle's evidence, so it does
+/// not wait for `commit_interval`.
 pub const SAVE_DELAY: Duration = Duration::from_millis(900);
-/// Progress alone is not worth a prompt commit: losing it only means sending again.
+/// An output's progress waits at least this long for a commit of its own. Losing it only means
+/// sending some records again.
 pub const PROGRESS_DELAY: Duration = Duration::from_secs(5);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_IN_DOUBT: usize = 1000;
 
-/// How much of the waiting work one transaction holds.
+/// How many of the waiting batches, events and dropped records one transaction commits.
 #[derive(Clone, Copy, Default)]
 struct CommitContents {
     batches: usize,
@@ -48,18 +62,20 @@ struct Writer {
     connection: Option<Connection>,
     /// The file that the ledger belongs to.
     file: Option<FileIdentity>,
-    /// As last committed.
+    /// The ledger as it was last committed.
     ledger: Ledger,
-    /// The ledger's age when this run first opened it, and when that was.
+    /// The ledger's `age_s` when this run first opened the file, and the time of that. It is `None`
+    /// until then.
     first_opened: Option<(u64, Instant)>,
     /// A copy of the state table, for a replacement file to start from.
     saved: SavedState,
-    /// Its sum; `None` while the table must be written anew.
+    /// The checksum of the state table. It is `None` while the whole table must be rewritten.
     state_sum: Option<u64>,
-    /// What the engine started with, if that was without the store.
+    /// The saved state that the engine started with, if the store could not be read then.
     assumed_state: Option<SavedState>,
     reserve: Reserve,
-    /// What the reserve held at the start, until the store has been held against it.
+    /// What the reserve held at the start. It is kept until the store has been opened and compared
+    /// with it.
     reserve_at_start: Option<ReserveRecord>,
     last_reserve_write: reserve_updates::LastReserveWrite,
     /// Taken from the queue and not yet committed.
@@ -70,11 +86,14 @@ struct Writer {
     in_doubt: VecDeque<(Heads, CommitContents)>,
     /// Why the file must be replaced, until it has been.
     replace_cause: Option<String>,
+    /// The limits that the connection's log size was last set for.
     applied_limits: Option<Limits>,
+    /// When retention was last due.
     expired_at: Instant,
 }
 
-/// Makes the first attempt to open the file here, so that the caller has the saved state.
+/// Starts the writer and the maintenance thread, and returns the saved state. The first attempt to
+/// open the file is made on the caller's thread, because the caller needs that state.
 pub fn start(store: Store) -> Result<SavedState, Error> {
     let (reserve, reserve_at_start) = Reserve::beside(store.path());
     let mut writer = Writer {
@@ -141,7 +160,7 @@ impl Writer {
         store.inner.committed.send_replace(true);
     }
 
-    /// The saved state with all that waits to be saved.
+    /// Returns the saved state, with all uncommitted changes applied.
     fn present_state(&self) -> SavedState {
         let mut state = self.saved.clone();
         if let Some(spill) = self.reserve_at_start.as_ref().and_then(|record| record.spill.as_ref())
@@ -152,6 +171,8 @@ impl Writer {
         state
     }
 
+    /// Fails while the handover of a late open is under way, so that nothing is committed
+    /// meanwhile.
     fn check_engine_resumed(&self) -> Result<(), Error> {
         match self.store.state().late_open {
             LateOpen::Settled => Ok(()),
@@ -204,7 +225,9 @@ impl Writer {
         state.busy_since = None;
     }
 
-    /// Makes the ledger the truth that the rest of the daemon sees, with `landed` now on disk.
+    /// Updates the shared state from the ledger, after a commit or after opening the file. The
+    /// `committed` records leave the writer's lists. The readings that `anchors` shows as deleted
+    /// are no longer owed to any output, unless a set-aside store has them.
     fn publish_ledger(&mut self, anchors: &Anchors, committed: CommitContents) {
         if self.first_opened.is_none() {
             self.first_opened = Some((self.ledger.age_s, Instant::now()));
@@ -251,7 +274,8 @@ impl Writer {
         }
     }
 
-    /// Runs `change` in one transaction with the ledger. Memory changes only if that commits.
+    /// Runs `change` and saves the ledger, in one transaction. The writer's own ledger changes only
+    /// if that commits.
     fn transact<T>(
         &mut self,
         contents: CommitContents,
@@ -286,6 +310,7 @@ impl Writer {
         Ok(result)
     }
 
+    /// Commits the waiting readings, events and saved state, and the count of dropped records.
     fn commit(&mut self) -> Result<(), Error> {
         let overflow = self.store.state().overflow;
         let contents = CommitContents {
@@ -342,6 +367,8 @@ impl Writer {
         Ok(())
     }
 
+    /// Updates the state table's checksum for the waiting changes: each old row leaves it, and each
+    /// new row enters.
     fn sum_after_saves(&self, sum: u64) -> u64 {
         let row_sums = self.pending.saves.iter().flat_map(|(key, new)| {
             self.saved.get(key).into_iter().chain(new).map(|value| saved_state::row_sum(key, value))
@@ -367,7 +394,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Holds the files within their limits.
+    /// Keeps the files within `retention` and the size cap.
     fn enforce_limits(&mut self) -> Result<(), Error> {
         let state = self.store.state();
         let limits = state.limits;
@@ -403,7 +430,7 @@ impl Writer {
             state.count_dropped(lost, "the store reached max_store, and records with no other copy were deleted; raise it, or lower retention");
         }
         if deleted > 0 && reason == PruneReason::Cap {
-            // One bite may not have been enough, as when the cap has just been lowered.
+            // One step may not have been enough, as when the cap has just been lowered.
             self.store.commit_within(&mut state, Duration::ZERO);
         }
         self.store.inner.committed.send_replace(false);
@@ -411,6 +438,7 @@ impl Writer {
     }
 }
 
+/// Appends a `data_loss` event for the records that were dropped from a full queue.
 fn append_overflow(
     connection: &Connection,
     ledger: &mut Ledger,

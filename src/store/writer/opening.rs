@@ -1,4 +1,8 @@
-//! Opening the file, and replacing one that is damaged.
+//! Opens the store's file for the writer, and creates the file if there is none.
+//!
+//! The first time in a run, it recovers the ledger and the saved state, and queues what the last
+//! run left in the reserve. After a disk error, it opens the file again, and finds out whether a
+//! commit that seemed to fail has succeeded after all.
 
 use rusqlite::Connection;
 
@@ -14,11 +18,14 @@ use crate::store::recovery::startup::{self, Recovered};
 use crate::store::state::LateOpen;
 
 impl Writer {
+    /// Returns the locked data directory. It takes the lock if it has none, or if the directory has
+    /// been deleted.
     pub(super) fn directory(&mut self) -> Result<&DataDirectory, Error> {
         let kept = self.directory.take().filter(|directory| !directory.was_deleted());
         Ok(self.directory.insert(kept.map_or_else(|| DataDirectory::lock(self.store.path()), Ok)?))
     }
 
+    /// Makes sure that the connection is open, and that the file is still the same one.
     pub(super) fn open(&mut self) -> Result<(), Error> {
         // SQLite would go on writing to a file that has been deleted.
         let found = data_directory::identity(self.store.path())?;
@@ -30,7 +37,8 @@ impl Writer {
         }
         self.directory()?;
         if self.first_opened.is_none() && self.last_reserve_write.is_before_first() {
-            // It may have been as unreadable at the start as the store.
+            // The reserve is read again, because it may have been unreadable at the start, as the
+            // store was.
             self.reserve_at_start = self.reserve.read();
         }
         if found.is_none() {
@@ -66,7 +74,7 @@ impl Writer {
         Ok(())
     }
 
-    /// From an earlier run.
+    /// Takes over the ledger and the saved state that an earlier run left.
     fn recover_at_start(&mut self, connection: &Connection) -> Result<CommitContents, Error> {
         let Recovered { ledger, saved, events } =
             startup::read(connection, self.reserve_at_start.as_ref())?;
@@ -83,9 +91,11 @@ impl Writer {
         Ok(CommitContents::default())
     }
 
-    /// After a failure in this run. Returns what a commit that seemed to fail has done after all.
+    /// Reads the ledger again after a failure in this run. Returns the contents of a commit that
+    /// seemed to fail, but is in the file.
     fn reopen(&mut self, connection: &Connection) -> Result<CommitContents, Error> {
-        // Until the first commit, the file's own may still be the one that could not be used.
+        // Until this run's first commit, the file may still have the unusable ledger that was
+        // rebuilt at the start.
         let stored = Ledger::load(connection)
             .or_else(|error| if self.state_sum.is_none() { Ok(None) } else { Err(error) });
         let Some(ledger) = stored?.filter(|ledger| ledger.heads != self.ledger.heads) else {
@@ -98,7 +108,8 @@ impl Writer {
         Ok(committed)
     }
 
-    /// Queues these, and what the last run could not commit, before this run's own work.
+    /// Queues what the last run could not commit, and then `events`, ahead of this run's own
+    /// records.
     pub(super) fn queue_recovered(&mut self, mut events: Vec<(EventKind, Option<GatewayFault>)>) {
         let mut spill =
             self.reserve_at_start.take().and_then(|record| record.spill).unwrap_or_default();
@@ -140,7 +151,8 @@ impl Writer {
         self.pending.saves = spill.saves;
     }
 
-    /// Takes what can still be read. Returns whether the ledger could.
+    /// Takes the ledger and the saved state from a file that cannot be used, as far as they can be
+    /// read. Returns whether the ledger could be read.
     pub(super) fn salvage(&mut self) -> bool {
         let connection = schema::open_for_salvage(self.store.path()).ok();
         let (ledger, saved) = startup::salvage(connection.as_ref(), self.reserve_at_start.as_ref());
@@ -151,7 +163,8 @@ impl Writer {
         is_found
     }
 
-    /// A disk that is only full or read-only still knows which alarms were active.
+    /// Gets a saved state for the engine when the file cannot be opened for writing. On a disk that
+    /// is only full or read-only, the file still says which alarms were active.
     pub(super) fn start_without_store(&mut self) {
         if self.first_opened.is_none() && !self.salvage() {
             self.assumed_state = Some(self.present_state());

@@ -1,4 +1,8 @@
-//! Replaces a damaged store with a new file.
+//! Replaces a damaged store with a new file. The old file is renamed to `damaged-N.db`.
+//!
+//! The new file starts with a `store_replaced` event. Both chains, the saved state and the outputs'
+//! progress go on from where they stood. If an output has yet to deliver some of the old file's
+//! records, the ledger remembers that file, and `backlog.rs` reads them from it.
 
 use super::{CommitContents, Writer};
 use crate::clock;
@@ -11,7 +15,7 @@ use crate::store::format::ledger::{Ledger, SetAsideStore};
 use crate::store::format::saved_state;
 use crate::store::recovery::checkpoint;
 
-/// More are not named in the record.
+/// The ledger names at most this many earlier stores.
 const MAX_REPLACED: usize = 100;
 
 impl Writer {
@@ -29,7 +33,7 @@ impl Writer {
         self.replace().and_then(|()| step(self))
     }
 
-    /// Both chains, the saved state and the outputs' progress go on from where they stood.
+    /// Builds the new file, and puts it in the place of the old one.
     fn replace(&mut self) -> Result<(), Error> {
         let mut cause = self.replace_cause.clone().unwrap_or_default();
         self.connection = None;
@@ -101,7 +105,8 @@ impl Writer {
         Ok(())
     }
 
-    /// The readings and events of the output that is furthest behind.
+    /// Returns the backlog of the output that is furthest behind in readings, or in events if those
+    /// are equal.
     fn undelivered(&self) -> RecordCounts {
         let state = self.store.state();
         let progress = if state.heads.is_some() { &state.progress } else { &self.ledger.progress };

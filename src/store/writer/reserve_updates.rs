@@ -1,4 +1,8 @@
-//! When the writer writes to the reserve.
+//! Decides what the writer puts in the reserve file after each round.
+//!
+//! While commits succeed, it notes the heads and a checkpoint whenever there are new events. While
+//! they fail, it also spills the waiting events and saved state, so that a restart does not lose
+//! them. `recovery/reserve.rs` describes the file.
 
 use std::time::{Duration, Instant};
 
@@ -8,20 +12,23 @@ use crate::store::format::config_record::RecordedConfig;
 use crate::store::recovery::checkpoint;
 use crate::store::recovery::reserve::{self, ReserveRecord, Spill};
 
-/// While no event comes, only the count of readings grows.
+/// How often a spill is rewritten while no new event comes. Then only its count of lost readings
+/// grows.
 const SPILL_INTERVAL: Duration = Duration::from_secs(5);
 
-/// What the reserve was last told.
+/// What was last written to the reserve.
 #[derive(Default)]
 pub struct LastReserveWrite {
     at: Option<Instant>,
     events_head: u64,
     last_cycle: Option<String>,
-    /// How many events it holds.
+    /// How many of this run's events were spilled. It is `None` if the reserve holds no spill of
+    /// this run.
     spilled: Option<usize>,
 }
 
 impl LastReserveWrite {
+    /// Whether this run has not yet tried to write the reserve.
     pub fn is_before_first(&self) -> bool {
         self.at.is_none()
     }
@@ -49,6 +56,7 @@ impl Writer {
         self.last_reserve_write.at.is_none_or(|at| at.elapsed() >= time)
     }
 
+    /// Notes how far the store has got, and so removes any spill.
     fn write_position(&mut self, size: u64, is_closing: bool) {
         let heads = self.ledger.heads;
         let last_cycle = self.saved.get(checkpoint::LAST_CYCLE_KEY).cloned();
@@ -69,7 +77,8 @@ impl Writer {
             checkpoint: checkpoint::from_saved_state(&self.saved),
             ..ReserveRecord::default()
         };
-        // Without the reserve the store still works, and its own faults are told.
+        // A failure is not reported. The store works without the reserve, and reports its own
+        // faults.
         let is_written = self.reserve.write(record, size, had_spill).is_ok();
         let spilled = self.last_reserve_write.spilled.filter(|_| !is_written);
         self.last_reserve_write = LastReserveWrite {
