@@ -6,9 +6,9 @@ use std::io::Write;
 
 use anyhow::Result;
 
-use super::file::Row;
-use super::question::quoted;
-use super::rows::{Content, RowReader};
+use super::questions::quoted;
+use super::row_reader::{Content, RowReader};
+use super::table::Row;
 use crate::engine::Slot;
 use crate::model::{Field, Keyword, Values};
 use crate::text_file::spreadsheet::{csv_error, inert};

@@ -3,30 +3,21 @@
 //! A file is read twice: once to learn what each column holds, and then row by row. Every numeric
 //! column is used, or is known not to matter, or is asked about.
 
-mod binder;
-mod choices;
-mod column;
 mod columns;
 mod converter;
-mod file;
+mod cross_check;
+mod flags;
 mod heading;
-mod layout;
-mod long;
 mod number;
-mod profile;
-mod question;
-mod rows;
+mod questions;
+mod row_reader;
 mod table;
 mod time;
-mod vocabulary;
-mod witness;
-mod workbook;
 
-pub use choices::Choices;
 pub use columns::find_columns;
 pub use converter::Converter;
-pub use file::{LoggerFile, Row};
-pub use question::Questions;
-pub use rows::{Content, RowReader};
-pub use table::Table;
+pub use flags::Choices;
+pub use questions::Questions;
+pub use row_reader::{Content, RowReader};
+pub use table::{LoggerFile, Row, Table};
 pub use time::{TimeChoices, Timekeeper, column_named};

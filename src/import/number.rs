@@ -23,6 +23,10 @@ pub enum Unreadable {
     Ambiguous,
 }
 
+pub fn starts_with_number(cell: &str) -> bool {
+    split_number(cell).0.contains(|c: char| c.is_ascii_digit())
+}
+
 /// The cell's leading number, without spaces or apostrophes between groups, and what follows it.
 fn leading_number(cell: &str) -> (String, &str) {
     let (mut number, mut rest) = (String::new(), cell);

@@ -6,8 +6,8 @@ use anyhow::{Result, anyhow, bail};
 use jiff::fmt::strtime;
 use jiff::tz::Offset;
 
-use super::file::Row;
 use super::number::Marks;
+use super::table::Row;
 use crate::model::WallTime;
 use crate::model::usage_error::usage;
 

@@ -5,44 +5,25 @@
 
 use anyhow::Result;
 
-use super::choices::{Choices, Pick, listing, resolve};
-use super::column::{Column, kind_of};
-use super::heading::{Holds, Place};
-use super::question::{OPEN_UNIT, Questions, typed};
-use super::table::Table;
-use super::vocabulary::{SEA_LEVEL, WET, Words};
-use super::witness::Witness;
-use crate::core::unit::{Dimension, Measure, Unit};
-use crate::engine::{Basis, Input, Role, Slot};
+use super::candidate::{Column, kind_of};
+use crate::core::unit::Dimension;
+use crate::engine::{Basis, Input, Role};
+use crate::import::flags::{Choices, Pick, listing, resolve};
+use crate::import::heading::vocabulary::{SEA_LEVEL, WET, Words};
+use crate::import::heading::{Holds, Place};
+use crate::import::questions::Questions;
+use crate::import::table::Table;
 use crate::model::{Field, Keyword};
 
 const OPEN_COLUMN: &str = "COLUMN:UNIT";
 const H2O2: Role = Role::Input(Input::H2o2);
 
-#[derive(Debug, Clone, Copy)]
-pub enum Origin {
-    Column { index: usize, unit: Unit },
-    Constant(Measure),
-}
-
-#[derive(Default)]
-pub struct Binding {
-    /// `None` only with a question.
-    pub basis: Option<Basis>,
-    pub origins: Vec<(Slot, Origin)>,
-    pub witnesses: Vec<Witness>,
-    /// Those that could have mattered, and that a flag has dismissed.
-    pub dismissed: Vec<usize>,
-    pub warnings: Vec<String>,
-    pub questions: Questions,
-}
-
-struct Choice {
-    pick: Pick,
-    is_flagged: bool,
-    doubts: Vec<String>,
+pub struct Choice {
+    pub pick: Pick,
+    pub is_flagged: bool,
+    pub doubts: Vec<String>,
     /// Nothing makes it likelier than another, so the answer is left to the user.
-    is_open: bool,
+    pub is_open: bool,
 }
 
 impl Choice {
@@ -56,26 +37,28 @@ impl Choice {
     }
 }
 
-struct Binder<'a> {
+pub struct Binder<'a> {
     headings: &'a [String],
     context: &'a str,
     columns: &'a [Column<'a>],
     is_settled: Vec<bool>,
-    inputs: [Option<Choice>; Input::ALL.len()],
-    surfaces: Vec<Choice>,
+    pub inputs: [Option<Choice>; Input::ALL.len()],
+    pub surfaces: Vec<Choice>,
     /// Those to be dismissed, with the question for each.
-    doubted: Vec<(usize, String)>,
+    pub doubted: Vec<(usize, String)>,
     /// What must be there, and that no column gives.
     lacking: Vec<Input>,
-    out: Binding,
+    pub dismissed: Vec<usize>,
+    pub questions: Questions,
+    pub basis: Option<Basis>,
 }
 
-pub fn bind(
-    table: &Table<'_>,
-    columns: &[Column<'_>],
+pub fn match_columns<'a>(
+    table: &'a Table<'_>,
+    columns: &'a [Column<'a>],
     ignored: &[usize],
     flags: &Choices,
-) -> Result<Binding> {
+) -> Result<Binder<'a>> {
     let mut binder = Binder {
         headings: &table.headings,
         context: &table.context,
@@ -85,16 +68,18 @@ pub fn bind(
         surfaces: Vec::new(),
         doubted: Vec::new(),
         lacking: Vec::new(),
-        out: Binding::default(),
+        dismissed: Vec::new(),
+        questions: Questions::default(),
+        basis: None,
     };
     ignored.iter().for_each(|&index| binder.is_settled[index] = true);
     binder.take_flags(flags)?;
     binder.take_sure();
     binder.take_likely();
     binder.take_unknown();
-    let basis = binder.choose_basis(flags.takes_peroxide_alone);
-    binder.mind_places(basis);
-    Ok(binder.finish(basis))
+    binder.basis = binder.choose_basis(flags.takes_peroxide_alone);
+    binder.mind_places();
+    Ok(binder)
 }
 
 fn noun(role: Role) -> String {
@@ -107,7 +92,7 @@ fn noun(role: Role) -> String {
     }
 }
 
-fn flag(role: Role) -> String {
+pub fn flag(role: Role) -> String {
     if let Role::Input(input) = role { input.flag() } else { "--surface".into() }
 }
 
@@ -116,7 +101,7 @@ impl<'a> Binder<'a> {
         self.inputs[input as usize].as_ref()
     }
 
-    fn column_of(&self, input: Input) -> Option<&'a Column<'a>> {
+    pub fn column_of(&self, input: Input) -> Option<&'a Column<'a>> {
         if let Pick::Column(index, _) = self.choice(input)?.pick {
             self.columns.get(index)
         } else {
@@ -179,7 +164,7 @@ impl<'a> Binder<'a> {
                 self.open(|column| column.heading.holds == Holds::Surely(Role::Input(input)));
             found.iter().for_each(|column| self.is_settled[column.index] = true);
             if self.is_flagged(input) {
-                self.out.dismissed.extend(found.iter().map(|column| column.index));
+                self.dismissed.extend(found.iter().map(|column| column.index));
                 continue;
             }
             // In our own export, rs_pct is derived and probe_rs_pct is the probe's.
@@ -294,7 +279,7 @@ impl<'a> Binder<'a> {
                 (Role::Input(Input::Temperature) | Role::Surface, _) => {
                     self.suggest(Role::Surface, column, "if it is the gas, use --temperature; ")
                 }
-                _ if self.is_flagged(input) => self.out.dismissed.push(column.index),
+                _ if self.is_flagged(input) => self.dismissed.push(column.index),
                 (Role::Input(Input::Pressure), None) if Words::of(column.text).has(SEA_LEVEL) => {
                     let doubt = format!(
                         "{column} may be reduced to sea level; name it with --pressure, or give the pressure at the probe"
@@ -326,7 +311,7 @@ impl<'a> Binder<'a> {
     }
 
     /// The gas's mean temperature, if it has a unit.
-    fn air(&self) -> Option<f64> {
+    pub fn air(&self) -> Option<f64> {
         match self.choice(Input::Temperature)?.pick {
             Pick::Constant(measure) => Some(measure.base()),
             Pick::Column(index, told) => {
@@ -380,7 +365,7 @@ impl<'a> Binder<'a> {
             let text = format!(
                 "{cause}, and no column is known to give the H₂O₂. Name it with --h2o2, or add --h2o2 0ppm if there is none"
             );
-            self.out.questions.ask(text, "--h2o2", OPEN_COLUMN);
+            self.questions.ask(text, "--h2o2", OPEN_COLUMN);
             self.lacking.push(Input::H2o2);
         }
     }
@@ -404,15 +389,15 @@ impl<'a> Binder<'a> {
                 "{reason}, with its column's heading or a constant. {}",
                 listing(self.headings)
             );
-            self.out.questions.ask(text, &needed.flag(), answer);
+            self.questions.ask(text, &needed.flag(), answer);
             offered.push(needed);
         }
         None
     }
 
     /// Values from two places make a state that was nowhere.
-    fn mind_places(&mut self, basis: Option<Basis>) {
-        let Some(basis) = basis else { return };
+    fn mind_places(&mut self) {
+        let Some(basis) = self.basis else { return };
         let used = [Some(Input::Temperature), basis.water, basis.peroxide].into_iter().flatten();
         let placed: Vec<_> =
             used.filter_map(|input| Some((input, self.column_of(input)?))).collect();
@@ -428,125 +413,5 @@ impl<'a> Binder<'a> {
                 self.leave_open(input, format!("is {column} ({number}) measured where {other} is? Give {flag} that column, another, or a constant"));
             }
         }
-    }
-
-    fn finish(mut self, basis: Option<Basis>) -> Binding {
-        let air = self.air();
-        self.find_witnesses(basis);
-        for (&input, choice) in Input::ALL.iter().zip(std::mem::take(&mut self.inputs)) {
-            let Some(choice) = choice.filter(|_| basis.is_none_or(|basis| basis.uses(input)))
-            else {
-                continue;
-            };
-            let is_mixed = basis.is_some_and(|it| it.water == Some(input) && it.peroxide.is_some());
-            let origin = match choice.pick {
-                Pick::Column(index, _)
-                    if input == Input::DewPoint && is_mixed && !choice.is_flagged =>
-                {
-                    self.ask_whose_dew_point(index)
-                }
-                _ => self.origin(
-                    Role::Input(input),
-                    choice,
-                    air.filter(|_| input != Input::Temperature),
-                ),
-            };
-            self.out.origins.push((Slot::Input(input), origin));
-        }
-        if self.out.origins.iter().all(|origin| origin.0 != Slot::Input(Input::Pressure)) {
-            let standard = Measure { value: 1013.25, unit: Unit::HECTOPASCAL };
-            self.out.origins.push((Slot::Input(Input::Pressure), Origin::Constant(standard)));
-        }
-        for (index, choice) in std::mem::take(&mut self.surfaces).into_iter().enumerate() {
-            let origin = self.origin(Role::Surface, choice, air);
-            self.out.origins.push((Slot::Surface(index), origin));
-        }
-        self.out.questions.ask_to_ignore(self.doubted);
-        Binding { basis, ..self.out }
-    }
-
-    fn find_witnesses(&mut self, basis: Option<Basis>) {
-        let Some(basis) = basis else { return };
-        let air_unit =
-            self.column_of(Input::Temperature).and_then(|column| column.heading.known_unit());
-        for input in
-            [Input::Rs, Input::DewPoint, Input::FrostPoint, Input::MixtureDewPoint, Input::H2o]
-        {
-            let is_own = |index: &&usize| {
-                self.columns[**index].heading.holds == Holds::Surely(Role::Input(input))
-            };
-            let dismissed =
-                self.out.dismissed.iter().find(is_own).map(|&index| &self.columns[index]);
-            let chosen = self.column_of(input);
-            let Some(column) = chosen.or(dismissed).filter(|_| !basis.rests_on(input)) else {
-                continue;
-            };
-            let unsaid = if input == Input::H2o { None } else { input.implied_unit().or(air_unit) };
-            let unit = column.heading.known_unit().or(unsaid);
-            self.out.witnesses.extend(unit.map(|unit| Witness {
-                input,
-                index: column.index,
-                unit,
-            }));
-        }
-    }
-
-    fn ask_whose_dew_point(&mut self, index: usize) -> Origin {
-        let column = &self.columns[index];
-        let unit = column.unit_as(Role::Input(Input::DewPoint), None, false).ok();
-        let value = column.number() + if unit.is_some() { "" } else { ":UNIT" };
-        let text = format!(
-            "beside H₂O₂, is the dew point {column} the mixture's or the water's? Add --mixture-dew-point '{value}' or --dew-point '{value}'"
-        );
-        // Either could be far off, so this has no likeliest answer.
-        self.out.questions.ask(text, "--WHICH-dew-point", &value);
-        Origin::Column { index, unit: Unit::CELSIUS }
-    }
-
-    /// Asks whatever is in doubt about it.
-    fn origin(
-        &mut self,
-        role: Role,
-        Choice { pick, is_flagged, mut doubts, is_open }: Choice,
-        air: Option<f64>,
-    ) -> Origin {
-        let (column, told) = match pick {
-            Pick::Constant(measure) => return Origin::Constant(measure),
-            Pick::Column(index, told) => (&self.columns[index], told),
-        };
-        let unit = told.map_or_else(|| column.unit_as(role, air, is_flagged), Ok);
-        if let (true, Ok(unit)) = (is_flagged, &unit) {
-            self.out.warnings.extend(against_flag(role, column, *unit, told.is_some()));
-        }
-        let mut answer = if is_open { "COLUMN".into() } else { column.number() };
-        if let Err(doubt) = &unit {
-            doubts.push(format!("column {column}: {}", doubt.reason));
-            answer +=
-                &format!(":{}", doubt.likely.filter(|_| !is_open).map_or(OPEN_UNIT.into(), typed));
-        }
-        if !doubts.is_empty() {
-            self.out.questions.ask(doubts.join(". And "), &flag(role), &answer);
-        }
-        Origin::Column { index: column.index, unit: unit.unwrap_or(kind_of(role).usual_unit()) }
-    }
-}
-
-/// A flag stands, but not in silence where the file speaks against it.
-fn against_flag(role: Role, column: &Column<'_>, unit: Unit, is_told: bool) -> Option<String> {
-    let is_other = |own: &Unit| *own != unit && !super::rows::is_reread(*own, unit);
-    match (role, column.heading.holds) {
-        (Role::Input(Input::Rh), Holds::Surely(Role::Input(Input::Rs))) => {
-            Some(format!("{column} says RS, and is taken as RH"))
-        }
-        (Role::Input(Input::Rs), Holds::Surely(Role::Input(Input::Rh))) => {
-            Some(format!("{column} says RH, and is taken as RS"))
-        }
-        (Role::Input(Input::Pressure), _) if !is_told => {
-            Some(format!("column {column}: {}", column.doubt_pressure(unit)?.reason))
-        }
-        _ => Some(format!(
-            "{column} says {}, and is taken as {unit}",
-            column.heading.known_unit().filter(is_other)?
-        )),
     }
 }

@@ -4,9 +4,9 @@ use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Result, bail};
 
-use super::file::Row;
-use super::heading;
-use super::vocabulary::{List, Words};
+use super::csv_rows::Row;
+use crate::import::heading;
+use crate::import::heading::vocabulary::{List, Words};
 
 const VALUE: List = "value val reading state wert messwert valeur";
 /// The better first.

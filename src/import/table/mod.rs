@@ -1,13 +1,23 @@
 //! A file as headings and rows, whatever its shape.
 
+mod csv_rows;
+mod file;
+mod heading_line;
+mod pivot;
+mod workbook;
+
 use std::io::BufRead;
 
 use anyhow::{Context, Result, bail};
 
-use super::file::{LoggerFile, Row, Rows, Separator};
-use super::layout::{self, Layout, starts_with_number};
-use super::vocabulary::Words;
-use super::{heading, long};
+use self::csv_rows::Rows;
+pub use self::csv_rows::{Row, Separator};
+pub use self::file::LoggerFile;
+use self::heading_line::Layout;
+use self::pivot::Plan;
+use super::heading;
+use super::heading::vocabulary::Words;
+use super::number::starts_with_number;
 use crate::core::unit::Unit;
 
 pub struct Table<'a> {
@@ -31,7 +41,7 @@ impl<'a> Table<'a> {
         is_named: impl Fn(&str) -> bool,
         is_ignored: impl Fn(&str) -> bool,
     ) -> Result<Self> {
-        let layout = layout::find(file, is_named)?;
+        let layout = heading_line::find(file, is_named)?;
         let mut rows = file.rows(layout.line, layout.separator)?;
         let mut headings = rows.next_row()?.context("the file is empty")?.cells;
         // Some loggers put the units in a row of their own.
@@ -75,7 +85,7 @@ impl<'a> Table<'a> {
         };
         table.rewind()?;
         if let Some(plan) =
-            Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| long::Plan::find(it))
+            Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| Plan::find(it))
         {
             let all =
                 std::iter::from_fn(|| table.next_row().transpose()).collect::<Result<Vec<_>>>()?;

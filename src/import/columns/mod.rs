@@ -1,19 +1,26 @@
 //! A file's columns, once each is accounted for.
 
+mod candidate;
+mod matching;
+mod sources;
+mod statistics;
+mod units;
+
 use anyhow::{Context, Result};
 
-use super::binder::{Binding, Origin, bind};
-use super::choices::Choices;
-use super::column::Column;
-use super::file::{Row, Separator};
+use self::candidate::Column;
+pub use self::candidate::kind_of;
+pub use self::sources::Origin;
+use self::sources::{Binding, bind};
+use self::statistics::{Profile, survey};
+pub use self::units::is_reread;
+use super::cross_check::Witness;
+use super::flags::Choices;
+use super::heading::vocabulary::{ELSEWHERE, INSIDE, PEROXIDE, PRESSURE, SETTING, SURFACE, Words};
 use super::heading::{self, Holds};
-use super::layout::starts_with_number;
-use super::number::Marks;
-use super::profile::{Profile, survey};
-use super::question::quoted;
-use super::table::Table;
-use super::vocabulary::{ELSEWHERE, INSIDE, PEROXIDE, PRESSURE, SETTING, SURFACE, Words};
-use super::witness::Witness;
+use super::number::{Marks, starts_with_number};
+use super::questions::quoted;
+use super::table::{Row, Separator, Table};
 use crate::core::brief;
 use crate::core::unit::Dimension;
 use crate::engine::{Basis, Derivation, Input, Inputs, Slot};

@@ -2,10 +2,11 @@
 
 use anyhow::{Context, Result, bail};
 
-use super::file::{LoggerFile, Row, Rows, Separator};
-use super::heading::{self, Holds};
-use super::long;
-use crate::core::unit::split_number;
+use super::csv_rows::{Row, Rows, Separator};
+use super::file::LoggerFile;
+use super::pivot::Plan;
+use crate::import::heading::{self, Holds};
+use crate::import::number::starts_with_number;
 
 const MAX_TITLE_LINES: usize = 200;
 /// For the message that the title is too long.
@@ -37,10 +38,6 @@ struct Rank {
     width: usize,
 }
 
-pub fn starts_with_number(cell: &str) -> bool {
-    split_number(cell).0.contains(|c: char| c.is_ascii_digit())
-}
-
 /// `is_named` tells the headings that the user's flags name.
 pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Layout> {
     let rank = |start: usize, separator| {
@@ -66,7 +63,7 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Layout
         };
         let known = judged.iter().filter(is_known).count();
         Some(Rank {
-            is_long: known == 0 && long::Plan::find(judged).is_some(),
+            is_long: known == 0 && Plan::find(judged).is_some(),
             known,
             has_no_numbers: !judged.iter().any(|cell| starts_with_number(cell)),
             heads_numbers,

@@ -2,10 +2,8 @@
 
 use anyhow::Result;
 
-use super::file::Row;
-use super::number::{Marks, Unreadable};
-use super::rows::is_summary;
-use super::table::Table;
+use crate::import::number::{Marks, Unreadable};
+use crate::import::table::{Row, Table};
 use crate::text_file::encoding::half_width;
 
 /// The rows that are kept for a closer look take about this much memory.
@@ -118,7 +116,7 @@ pub fn survey(
     while let Some(row) = table.next_row()? {
         let is_aligned =
             row.cells.len() == width || (row.cells.len() < width && table.may_have_short_rows());
-        if is_aligned && !is_summary(&row) {
+        if is_aligned && !row.is_summary() {
             for (index, profile) in profiles.iter_mut().enumerate().take(row.cells.len()) {
                 profile.add(&row.measure(index, units_follow[index]), row.line);
             }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::question::quoted;
+use super::questions::quoted;
 use crate::core::unit::{Measure, Unit};
 use crate::engine::Input;
 use crate::model::usage_error::usage;

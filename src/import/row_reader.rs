@@ -2,20 +2,14 @@
 
 use anyhow::{Result, bail};
 
-use super::binder::Origin;
-use super::column::kind_of;
-use super::columns::Columns;
-use super::file::Row;
+use super::columns::{Columns, Origin, is_reread, kind_of};
 use super::number::{Marks, Unreadable};
-use super::question::{Questions, quoted};
+use super::questions::{Questions, quoted};
+use super::table::Row;
 use crate::core::unit::{Measure, Unit};
 use crate::engine::{Derivation, Derived, Input, Inputs, Role, Slot};
 use crate::model::Values;
 use crate::text_file::encoding::half_width;
-
-/// Loggers end a table with such rows. Their cells come from different moments, so they have no RS.
-const SUMMARIES: [&str; 10] =
-    ["total", "sum", "min", "max", "minimum", "maximum", "avg", "average", "mean", "std dev"];
 
 pub struct RowReader {
     pub columns: Columns,
@@ -31,16 +25,6 @@ pub enum Content {
     Summary,
 }
 
-pub fn is_summary(row: &Row) -> bool {
-    let first = row.cell(0).trim_end_matches([':', '.']);
-    SUMMARIES.iter().any(|word| first.eq_ignore_ascii_case(word))
-}
-
-/// Whether `meant` is how the user says that a written unit is to be understood.
-pub fn is_reread(written: Unit, meant: Unit) -> bool {
-    written.gauge() == Some(meant) || (written, meant) == (Unit::PERCENT, Unit::PERCENT_BY_VOLUME)
-}
-
 impl RowReader {
     pub fn new(columns: Columns, derivation: Derivation) -> Self {
         Self { columns, derivation, inputs: Inputs::default() }
@@ -49,7 +33,7 @@ impl RowReader {
     pub fn read(&mut self, row: &Row) -> Result<Content> {
         if self.columns.is_other_heading(row) {
             bail!("the headings change here; convert each part of the file by itself");
-        } else if is_summary(row) {
+        } else if row.is_summary() {
             return Ok(Content::Summary);
         }
         let (width, count, mut faults) = (self.columns.headings.len(), row.cells.len(), Vec::new());

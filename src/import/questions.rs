@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::core::unit::{Measure, Unit};
+use crate::core::unit::Unit;
 
 const MAX_SHOWN: usize = 20;
 /// Stands in an answer for a unit that nothing in the file shows.
@@ -43,17 +43,6 @@ impl fmt::Display for Questions {
             more => write!(f, "\n- and {more} more of the kind"),
         }
     }
-}
-
-/// The one of these units, if there is just one, in which the value is a likely one.
-pub fn only_unit(
-    names: &[&str],
-    value: f64,
-    likely: std::ops::RangeInclusive<f64>,
-) -> Option<Unit> {
-    let units = names.iter().filter_map(|name| Unit::parse(name).ok());
-    let mut fitting = units.filter(|&unit| likely.contains(&Measure { value, unit }.base()));
-    fitting.next().filter(|_| fitting.next().is_none())
 }
 
 /// As it is easy to type.

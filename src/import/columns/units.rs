@@ -1,0 +1,101 @@
+//! Decides which unit a column is in.
+
+use super::candidate::{ATMOSPHERE_PA, Column, PRESSURES, SMALL_PA, TEMPERATURES, kind_of};
+use crate::core::unit::{Dimension, Measure, Unit};
+use crate::engine::{Input, Role};
+
+/// Why a column's unit must be asked for, and the one that its values suggest.
+pub struct UnitDoubt {
+    pub reason: String,
+    pub likely: Option<Unit>,
+}
+
+/// `is_named` if the user has chosen it, and so has seen its heading.
+pub fn unit_as(
+    column: &Column<'_>,
+    role: Role,
+    air: Option<f64>,
+    is_named: bool,
+) -> Result<Unit, UnitDoubt> {
+    let (input, mean) = (kind_of(role), column.figures.mean());
+    let by_values = || match input {
+        Input::Pressure => only_unit(&PRESSURES, column.figures.most, ATMOSPHERE_PA),
+        Input::H2o2 | Input::H2o | Input::Rh | Input::Rs => None,
+        _ => only_unit(&TEMPERATURES, mean, air.map_or(0.0..=65.0, |air| air - 15.0..=air + 15.0)),
+    };
+    let doubt = |reason: String, likely| Err(UnitDoubt { reason, likely });
+    match (&column.heading.unit, input.implied_unit()) {
+            _ if column.heading.is_scaled => doubt("its heading names a factor; multiply it out in the file, or name the unit that its numbers are in".into(), None),
+            (Some(Ok(unit)), _)
+                if *unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2) =>
+            {
+                doubt("is its % a share of the gas by volume? Then write vol%".into(), None)
+            }
+            (Some(Ok(unit)), _) if unit.dimension() == Dimension::Current => {
+                doubt("it is a raw signal, which must be scaled in the file first".into(), None)
+            }
+            (Some(Ok(unit)), _) => match input.check_unit(*unit) {
+                Ok(()) if input == Input::Pressure && !is_named => {
+                    doubt_pressure(column, *unit).map_or(Ok(*unit), Err)
+                }
+                Ok(()) => Ok(*unit),
+                Err(reason) => doubt(reason, None),
+            },
+            (None, Some(implied)) => Ok(implied),
+            (Some(Err(_)), Some(implied)) if !column.text.contains('/') => Ok(implied),
+            (Some(Err(reason)), _) => doubt(format!("{reason:.200}"), None),
+            (None, None) => {
+                let example = match input {
+                    Input::H2o2 => "ppm, ppb, mg/m3 or mg/L",
+                    Input::H2o => "ppm, vol% or g/m3",
+                    Input::Pressure => "hPa, kPa, Torr, or Pag for an overpressure",
+                    _ => "degC, degF or K",
+                };
+                doubt(format!("it names no unit, such as {example}"), by_values())
+            }
+        }
+}
+
+/// A pressure that is never near an atmosphere may be an overpressure, or in another unit.
+pub fn doubt_pressure(column: &Column<'_>, unit: Unit) -> Option<UnitDoubt> {
+    let most = Measure { value: column.figures.most, unit }.base();
+    let is_meant = column.heading.is_absolute
+        || unit.to_string().contains("Torr")
+        || unit.gauge() == Some(unit);
+    if !column.has_numbers() || is_meant || (most >= *ATMOSPHERE_PA.start() && most < 9e5) {
+        return None;
+    }
+    let (value, other) = (
+        crate::core::brief(column.figures.most),
+        only_unit(&["hPa", "kPa", "Pa"], column.figures.most, 8e4..=11e4),
+    );
+    let reason = match (other, unit.gauge()) {
+        (Some(other), _) => {
+            format!("it reaches {value} {unit}, which looks like {other}; which is it?")
+        }
+        (_, Some(gauge)) if most < SMALL_PA => {
+            format!(
+                "it reaches only {value} {unit}. Is it an overpressure, in {gauge}, or a vacuum, in {unit}?"
+            )
+        }
+        _ if most >= 9e5 => return None,
+        _ => format!(
+            "it reaches only {value} {unit}. Is it a vacuum, in {unit}, or above the atmosphere?"
+        ),
+    };
+    // Whether it is a vacuum, only the user knows. One of a few pascals would hold no vapour.
+    let is_gauge = column.figures.least <= 0.0 || most < 250.0;
+    Some(UnitDoubt { reason, likely: unit.gauge().filter(|_| other.is_none() && is_gauge) })
+}
+
+/// The one of these units, if there is just one, in which the value is a likely one.
+fn only_unit(names: &[&str], value: f64, likely: std::ops::RangeInclusive<f64>) -> Option<Unit> {
+    let units = names.iter().filter_map(|name| Unit::parse(name).ok());
+    let mut fitting = units.filter(|&unit| likely.contains(&Measure { value, unit }.base()));
+    fitting.next().filter(|_| fitting.next().is_none())
+}
+
+/// Whether `meant` is how the user says that a written unit is to be understood.
+pub fn is_reread(written: Unit, meant: Unit) -> bool {
+    written.gauge() == Some(meant) || (written, meant) == (Unit::PERCENT, Unit::PERCENT_BY_VOLUME)
+}

@@ -1,0 +1,182 @@
+//! What a column's heading says that it holds.
+
+mod meaning;
+mod unit_text;
+pub mod vocabulary;
+
+pub use self::meaning::Holds;
+use self::meaning::{by_name, by_unit, is_other_gas, surely};
+use self::unit_text::{is_other_unit, is_scaled, split};
+use self::vocabulary::*;
+use crate::core::unit::{Dimension, Unit};
+use crate::engine::{Input, Role};
+use crate::model::{Field, Keyword};
+
+/// Of a longer heading, only the two ends are read.
+const LONGEST: usize = 240;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Heading {
+    pub holds: Holds,
+    /// `None` if it names none.
+    pub unit: Option<Result<Unit, String>>,
+    pub place: Place,
+    /// Whatever it holds, the site may have peroxide.
+    pub names_peroxide: bool,
+    /// It names a factor, as in `x10 ppm`.
+    pub is_scaled: bool,
+    /// It says that it is the true pressure at the probe, so that a low one is a vacuum.
+    pub is_absolute: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
+pub enum Place {
+    Inside,
+    Unsaid,
+    Elsewhere(&'static str),
+}
+
+impl Heading {
+    pub fn is_sure(&self) -> bool {
+        matches!(self.holds, Holds::Surely(_))
+    }
+
+    pub fn known_unit(&self) -> Option<Unit> {
+        self.unit.clone()?.ok()
+    }
+}
+
+/// Reads `T (°C)`, `Temperature [°F]`, `RH %`, `H2O2 / ppm` or `temperature_c`.
+pub fn parse(text: &str) -> Heading {
+    with_cells(text, None)
+}
+
+/// `in_cells` follows the numbers in the column. It is the unit if the heading names none.
+pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
+    let text = crate::text_file::encoding::half_width(&ends(text)).into_owned();
+    let (name, own_unit, remark) = split(&text);
+    let (written, bare) = (own_unit.or(in_cells), Words::of(name));
+    let mut unit = written.map(Unit::parse);
+    let known = unit.clone().and_then(Result::ok);
+    // A bracket that holds no unit may say where, or what.
+    let words = Words::of(&if known.is_some() { format!("{name} {remark}") } else { text.clone() });
+    let says = |mark: &str| {
+        [own_unit, in_cells].iter().flatten().any(|it| it.to_uppercase().contains(mark))
+    };
+    let lower = text.to_lowercase();
+    let field = Field::from_name(&lower);
+    let exact = NAMES
+        .iter()
+        .find(|entry| entry.1.split(' ').any(|it| it == bare.joined))
+        .map(|entry| entry.0);
+    let mut holds = match (exact, known) {
+        _ if lower.starts_with("derived_") || ["#", "№"].contains(&name.trim()) => Holds::Other,
+        _ if field == Some(Field::Coldest) => Holds::Surely(Role::Surface),
+        (None, _) if field.is_some() => Holds::Other,
+        (Some(input), Some(unit)) if remark.is_empty() && input.check_unit(unit).is_ok() => {
+            surely(input)
+        }
+        (_, Some(unit)) => by_unit(&words, unit.dimension(), says("RH") || says("RS")),
+        _ if written.is_some_and(is_other_unit) => Holds::Other,
+        (Some(input), None) if own_unit.is_none() => surely(input),
+        (_, None) => by_name(&words, exact),
+    };
+    if matches!(
+        holds,
+        Holds::Surely(Role::Input(Input::Rh)) | Holds::Perhaps(Role::Input(Input::Rh))
+    ) && says("RS")
+    {
+        holds = surely(Input::Rs);
+    }
+    if let Some(gauge) =
+        known.and_then(Unit::gauge).filter(|_| words.has(GAUGE) && !words.has("vacuum pirani"))
+    {
+        unit = Some(Ok(gauge));
+    }
+    let is_amount =
+        known.is_some_and(|it| matches!(it.dimension(), Dimension::Ppm | Dimension::Concentration));
+    let is_of_a_gas = (is_amount || words.has(CONCENTRATION))
+        && field.is_none()
+        && !is_other_gas(&words)
+        && !words.has(WATER)
+        && !words.has(HUMIDITY);
+    Heading {
+        holds,
+        unit,
+        place: match words.find(ELSEWHERE) {
+            Some(word) => Place::Elsewhere(word),
+            None if words.has(INSIDE) => Place::Inside,
+            None => Place::Unsaid,
+        },
+        names_peroxide: Words::name_peroxide(&text) || is_of_a_gas,
+        is_scaled: is_scaled(&text, name),
+        is_absolute: field.is_some() || Words::of(&text).has("abs absolute absolut* station"),
+    }
+}
+
+fn ends(text: &str) -> String {
+    if text.len() <= LONGEST {
+        return text.into();
+    }
+    let (start, end) =
+        (text.floor_char_boundary(LONGEST / 2), text.ceil_char_boundary(text.len() - LONGEST / 2));
+    format!("{} {}", &text[..start], &text[end..])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_usual_headings_are_known_with_their_units() {
+        for (text, input, unit) in [
+            ("T (°C)", Input::Temperature, "°C"),
+            ("Temperature [°F]", Input::Temperature, "°F"),
+            ("T (F)", Input::Temperature, "°F"),
+            ("TEMP_F", Input::Temperature, "°F"),
+            ("T°F", Input::Temperature, "°F"),
+            ("Temp in K", Input::Temperature, "K"),
+            ("temperature_c", Input::Temperature, "°C"),
+            ("Temp, °F (LGR S/N: 123)", Input::Temperature, "°F"),
+            ("Celsius(°C)", Input::Temperature, "°C"),
+            ("Probe T2 (Deg C)", Input::Temperature, "°C"),
+            ("Chamber RH (%)", Input::Rh, "%"),
+            ("Humidity (%RS)", Input::Rs, "%"),
+            ("HPV ppm", Input::H2o2, "ppm"),
+            ("Temp, (*F)", Input::Temperature, "°F"),
+            ("AirTempC", Input::Temperature, "°C"),
+            ("Peroxyde (mg/L)", Input::H2o2, "mg/L"),
+            ("Overpressure (Pa)", Input::Pressure, "Pag"),
+            ("RH (%)", Input::Rh, "%"),
+            ("rh_pct", Input::Rh, "%"),
+            ("H₂O₂ / ppm", Input::H2o2, "ppm"),
+            ("h2o2_mg_m3", Input::H2o2, "mg/m³"),
+            ("Pressure (bar(g))", Input::Pressure, "barg"),
+            ("mixture_dew_point_c", Input::MixtureDewPoint, "°C"),
+        ] {
+            let Heading { holds, unit: found, .. } = parse(text);
+            assert_eq!(
+                (holds, found),
+                (Holds::Surely(Role::Input(input)), Some(Unit::parse(unit))),
+                "{text}"
+            );
+        }
+        for text in [
+            "Time",
+            "CO2 (ppm)",
+            "H2O2 injection (g/min)",
+            "Vaporizer Temp (°C)",
+            "Δp (Pa)",
+            "Heat Index (°F)",
+            "PM2.5 (µg/m³)",
+            "h2o2_max_ppm",
+            "h2o_ppm_dry",
+            "coldest_rs_pct",
+            "Battery (%)",
+            "t (s)",
+            "Temp setpoint (°C)",
+        ] {
+            assert_eq!(parse(text).holds, Holds::Other, "{text}");
+        }
+    }
+}

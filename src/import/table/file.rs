@@ -1,0 +1,94 @@
+//! Rows of text out of a file as people save it, in bounded memory, as often as they are wanted.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Seek};
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use encoding_rs::Encoding;
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::csv_rows::{Rows, Separator};
+use super::workbook;
+use crate::model::usage_error::usage;
+use crate::text_file::encoding;
+
+/// The headings must start within this.
+const SAMPLE_BYTES: u64 = 1 << 20;
+
+pub struct LoggerFile {
+    file: File,
+    encoding: Option<&'static Encoding>,
+    /// Its start, in UTF-8 or Windows-1252.
+    pub sample: Vec<u8>,
+    /// Which sheet, of a workbook.
+    pub origin: Option<String>,
+}
+
+impl LoggerFile {
+    pub fn open(path: &Path, told: Option<&'static Encoding>, sheet: Option<&str>) -> Result<Self> {
+        let mut file = match path.to_str() {
+            Some("-") => spooled(io::stdin())?,
+            _ if path.metadata()?.is_file() => File::open(path)?,
+            _ => spooled(File::open(path)?)?,
+        };
+        let (mut start, mut origin) = (Vec::new(), None);
+        (&file).take(200).read_to_end(&mut start)?;
+        file.rewind()?;
+        let mut encoding = told.or(encoding::unmarked_utf16(&start));
+        if workbook::is_one(&start) {
+            let (csv, chosen) = workbook::to_csv(file, sheet)?;
+            (file, origin, encoding) = (csv, Some(chosen), None);
+        } else if sheet.is_some() {
+            return Err(usage("it is no workbook; leave out --sheet"));
+        }
+        let mut opened = Self { file, encoding, sample: Vec::new(), origin };
+        opened.bytes()?.take(SAMPLE_BYTES).read_to_end(&mut opened.sample)?;
+        if opened.sample.is_empty() {
+            bail!("the file is empty");
+        }
+        Ok(opened)
+    }
+
+    fn bytes(&self) -> io::Result<Box<dyn BufRead>> {
+        let mut file = self.file.try_clone()?;
+        file.rewind()?;
+        let mut builder = DecodeReaderBytesBuilder::new();
+        let decoded =
+            builder.encoding(self.encoding).utf8_passthru(true).strip_bom(true).build(file);
+        Ok(Box::new(BufReader::new(decoded)))
+    }
+
+    /// Where each line of the sample starts. A title is skipped by lines, since it need not be valid CSV.
+    pub fn line_starts(&self) -> impl Iterator<Item = usize> + '_ {
+        let ends_line = |index: usize| {
+            self.sample[index] == b'\n'
+                || (self.sample[index] == b'\r' && self.sample.get(index + 1) != Some(&b'\n'))
+        };
+        [0].into_iter().chain(
+            (0..self.sample.len()).filter(move |&index| ends_line(index)).map(|index| index + 1),
+        )
+    }
+
+    /// From a line of the sample on, counted from 0. Any earlier rows from this file end here.
+    pub fn rows(&self, line: usize, separator: Separator) -> Result<Rows<Box<dyn BufRead>>> {
+        let (start, mut bytes) = (self.line_starts().nth(line).unwrap_or(0), self.bytes()?);
+        io::copy(&mut bytes.by_ref().take(start as u64), &mut io::sink())?;
+        Ok(Rows::new(bytes, separator, line as u64))
+    }
+
+    pub fn sample_is_not_utf8(&self) -> bool {
+        std::str::from_utf8(&self.sample).is_err_and(|error| error.error_len().is_some())
+    }
+
+    pub fn share_read(&self) -> Option<f64> {
+        Some((&self.file).stream_position().ok()? as f64 / self.file.metadata().ok()?.len() as f64)
+    }
+}
+
+/// A pipe cannot be read twice.
+fn spooled(mut pipe: impl Read) -> io::Result<File> {
+    let mut file = tempfile::tempfile()?;
+    io::copy(&mut pipe, &mut file)?;
+    file.rewind().map(|()| file)
+}
