@@ -1,6 +1,6 @@
 //! A simulated isolator, and the Modbus instruments that watch it.
 
+mod instruments;
 mod isolator;
-mod server;
 
-pub use server::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};
+pub use instruments::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};

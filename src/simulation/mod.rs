@@ -1,21 +1,22 @@
 //! The real buses and engine, on simulated time, in a seeded world that knows the truth.
 //!
 //! A seed draws a [`site`], its [`truth`] and its [`faults`]. Only the instruments are stand-ins.
-//! The [`checker`] then holds all that happened against the invariants. In a second kind of world
-//! the channels are a [`chamber`] that runs cycles, and the [`judge`] looks for a wrong verdict.
+//! The checker then holds all that happened against the invariants. In a second kind of world
+//! the channels are a [`chamber`] that runs cycles, and the verdict checker looks for a wrong verdict.
 //!
 //! `SEEDS=10000` tries that many, and `SEED=17` replays one, with its log.
 
 mod chamber;
-mod checker;
+mod check_values_and_alarms;
+mod check_verdicts;
 mod faults;
 mod gateway;
-mod judge;
-mod line;
 mod modbus_unit;
 mod site;
 mod text_unit;
 mod truth;
+mod unit_response;
+mod wire;
 mod world;
 
 use std::collections::BTreeMap;
@@ -27,6 +28,19 @@ use self::world::World;
 
 /// Since the world began.
 type Millis = u64;
+
+type Outcome = Result<(), String>;
+
+macro_rules! demand {
+    ($holds:expr, $($violation:tt)+) => {
+        let holds: bool = $holds;
+        if !holds {
+            return Err(format!($($violation)+));
+        }
+    };
+}
+
+use demand;
 
 const USUAL_SEEDS: u64 = 300;
 
@@ -52,14 +66,14 @@ fn simulate(seed: u64, has_chamber: bool, is_replay: bool, tally: &Mutex<Tally>)
         if is_replay {
             println!("{}\n{:#?}\n{:?}", world.config(0), world.episodes, world.truth.0);
         }
-        line::connect_all(&world);
+        wire::connect_all(&world);
         let history = gateway::run(&world).await;
         (world, history)
     });
     let mut cycles = BTreeMap::new();
     let outcome = match has_chamber {
-        true => judge::judge(&world, &history, &mut cycles),
-        false => checker::check(&world, &history),
+        true => check_verdicts::check(&world, &history, &mut cycles),
+        false => check_values_and_alarms::check(&world, &history),
     };
     let mut tally = tally.lock().unwrap();
     tally.violations.extend(outcome.err().map(|violation| (seed, violation)));

@@ -1,8 +1,8 @@
 //! A stand-in Modbus unit. It shares no code with the product's framing.
 
 use super::faults::{Kind, Place};
-use super::line::Answer;
 use super::site::{NO_VALUE, PURGING, Role, STATUS_ADDRESS, VITALITY_ADDRESS, Wiring};
+use super::unit_response::Answer;
 use super::world::World;
 
 fn frame(wiring: Wiring, number: [u8; 2], message: &[u8]) -> Vec<u8> {

@@ -1,8 +1,8 @@
 //! A stand-in text instrument, in Vaisala's form with a state letter.
 
 use super::faults::{Kind, Place};
-use super::line::Answer;
 use super::site::Role;
+use super::unit_response::Answer;
 use super::world::World;
 
 pub fn speak(world: &World, unit: usize) -> Answer {

@@ -10,6 +10,7 @@ use tokio::time::sleep_until;
 
 use super::faults::{Kind, Place};
 use super::site::{Bus, Wiring};
+use super::unit_response::Answer;
 use super::world::{World, elapsed, instant};
 use super::{Millis, modbus_unit, text_unit};
 use crate::acquire::{Endpoint, memory};
@@ -18,16 +19,6 @@ use crate::acquire::{Endpoint, memory};
 const CHANCE_EVERY: Millis = 330;
 /// A unit that is this far behind drops further requests.
 const LONGEST_QUEUE: Millis = 2500;
-
-/// What a unit makes of a request.
-pub struct Answer {
-    pub unit: usize,
-    /// `None` is silence.
-    pub reply: Option<Vec<u8>>,
-    pub hangs_up: bool,
-    /// For a Modbus unit to send instead, or first.
-    pub exception: Option<Vec<u8>>,
-}
 
 enum Output {
     Bytes(Vec<u8>),

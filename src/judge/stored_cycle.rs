@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use anyhow::{Result, bail};
 
-use super::{Acquaintance, chamber};
+use super::chamber_settings::{Acquaintance, chamber};
 use crate::engine::{LONGEST_LIST, Marking, Replay, Shape};
 use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,

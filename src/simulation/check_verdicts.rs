@@ -8,14 +8,13 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use super::Millis;
 use super::chamber::{ABORT, Chamber, DWELL, Demand, GRAIN, Limit, Quantity, Recipe, Run};
-use super::checker::{Outcome, demand};
 use super::faults::{Episode, Kind};
 use super::gateway::{History, Recorded};
 use super::site::Role;
 use super::truth::saturation;
 use super::world::World;
+use super::{Millis, Outcome, demand};
 use crate::model::Verdict;
 
 type Times = Range<Millis>;
@@ -72,7 +71,7 @@ fn longest(times: &Times, holds: impl Fn(Millis) -> bool) -> Millis {
 }
 
 /// Counts each kind of cycle in `tally`.
-pub fn judge(world: &World, history: &History, tally: &mut BTreeMap<String, u64>) -> Outcome {
+pub fn check(world: &World, history: &History, tally: &mut BTreeMap<String, u64>) -> Outcome {
     let chamber = world.chamber.as_ref().unwrap();
     let judge = Judge { world, history, chamber, saturations: RefCell::default() };
     for recorded in &history.cycles {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail};
 
-use super::{Acquaintance, chamber};
+use super::chamber_settings::{Acquaintance, chamber};
 use crate::engine::{Marking, PpmMarks, Replay, Slot};
 use crate::import::{Content, Row, RowReader, Table, Timekeeper, column_named};
 use crate::model::usage_error::usage;

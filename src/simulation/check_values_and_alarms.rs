@@ -4,30 +4,17 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::Millis;
 use super::faults::{CALM_FROM, Episode, Kind};
 use super::gateway::{History, Polled};
 use super::site::{Channel, Role};
 use super::truth::saturation;
 use super::world::World;
+use super::{Millis, Outcome, demand};
 use crate::model::{AlarmStatus, Field, Reading, Timed};
-
-pub type Outcome = Result<(), String>;
 
 /// Sensors are a little off, so only this is surely saturated.
 const SATURATED: f64 = 103.0;
 const LOOK_EVERY: usize = 500;
-
-macro_rules! demand {
-    ($holds:expr, $($violation:tt)+) => {
-        let holds: bool = $holds;
-        if !holds {
-            return Err(format!($($violation)+));
-        }
-    };
-}
-
-pub(super) use demand;
 
 struct Checker<'a> {
     world: &'a World,

@@ -1,0 +1,101 @@
+//! Works out the settings of a chamber from past readings.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+
+use crate::engine::{CycleSettings, Marking, PlaceSettings, Recipes};
+use crate::model::{Field, FieldSet, Measurand, Name, Reading, Recipe, RecipeLimit, WallTime};
+
+/// Enough to tell a channel's interval from.
+const MAX_STEPS: usize = 10_000;
+
+/// What a channel's readings show of it.
+pub struct Acquaintance {
+    pub name: Name,
+    pub fields: FieldSet,
+    pub extras: Vec<Name>,
+    pub last: Option<WallTime>,
+    steps: Vec<Duration>,
+}
+
+impl Acquaintance {
+    pub fn new(name: Name) -> Self {
+        Self {
+            name,
+            fields: FieldSet::default(),
+            extras: Vec::new(),
+            last: None,
+            steps: Vec::new(),
+        }
+    }
+
+    pub fn take(&mut self, reading: &Reading) {
+        for (field, _) in reading.values.iter() {
+            self.fields = self.fields.union(FieldSet::of(&[field]));
+        }
+        for name in
+            reading.extras.iter().map(|it| &it.0).chain(reading.faults.iter().map(|it| &it.0))
+        {
+            if !self.extras.contains(name) {
+                self.extras.push(name.clone());
+            }
+        }
+        let step = self.last.replace(reading.time).map(|last| reading.time.since(last));
+        self.steps.extend(step.filter(|_| self.steps.len() < MAX_STEPS));
+    }
+
+    /// The median.
+    pub fn interval(&self) -> Duration {
+        let mut steps = self.steps.clone();
+        steps.sort_unstable();
+        steps.get(steps.len().saturating_sub(1) / 2).copied().unwrap_or(Duration::from_secs(1))
+    }
+
+    /// One that gave nothing at all is taken to have it, so that it is missed and not passed over.
+    fn has(&self, measurand: &Measurand) -> bool {
+        let is_dead = self.fields.without(FieldSet::of(&[Field::Pressure])) == FieldSet::default();
+        match measurand {
+            Measurand::Field(Field::Dose) => is_dead || self.fields.contains(Field::H2o2Ppm),
+            Measurand::Field(field) => is_dead || self.fields.contains(*field),
+            Measurand::WarmestRs => is_dead || self.fields.contains(Field::Rs),
+            Measurand::Extra(name) => self.extras.contains(name),
+        }
+    }
+}
+
+/// The chamber that these channels make. `choose` gives the channels that a limit names, or `None`
+/// for all that have its quantity.
+pub fn chamber(
+    name: &Name,
+    channels: &[Acquaintance],
+    marking: Marking,
+    recipe: &Recipe,
+    choose: impl Fn(&RecipeLimit) -> Result<Option<Vec<Name>>>,
+) -> Result<CycleSettings> {
+    let bind = |limit: &RecipeLimit| {
+        let having = channels.iter().filter(|it| it.has(&limit.quantity)).map(|it| it.name.clone());
+        let (having, RecipeLimit { name, quantity, .. }): (Vec<_>, _) = (having.collect(), limit);
+        let channels = choose(limit)?.unwrap_or(having.clone());
+        if let Some(lacking) = channels.iter().find(|channel| !having.contains(channel)) {
+            bail!("limit `{name}` needs {quantity} at {lacking}, which the data do not have");
+        } else if channels.is_empty() {
+            bail!("limit `{name}` needs {quantity}, which the data do not have");
+        }
+        Ok(RecipeLimit { channels, ..limit.clone() })
+    };
+    let limits = recipe.limits.iter().map(bind).collect::<Result<_>>()?;
+    let (ppm, water) = (Measurand::Field(Field::H2o2Ppm), Measurand::Field(Field::Rh));
+    let has_probe = channels.iter().any(|it| it.has(&ppm) && it.has(&water));
+    let place = |it: &Acquaintance| PlaceSettings {
+        name: it.name.clone(),
+        label: it.name.to_string(),
+        has_peroxide: it.has(&ppm),
+        is_auxiliary: has_probe && it.has(&ppm) && !it.has(&water),
+        devices: vec![(it.name.clone(), it.interval().max(Duration::from_millis(1)))],
+        inputs: Vec::new(),
+    };
+    let recipes = Recipes { usual: Recipe { limits, ..recipe.clone() }, ..Recipes::default() };
+    let places = channels.iter().map(place).collect();
+    Ok(CycleSettings { name: name.clone(), label: name.to_string(), places, marking, recipes })
+}
