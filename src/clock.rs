@@ -9,19 +9,19 @@ use crate::model::{Stamp, WallTime, Zone};
 /// 2026-01-01. peroxd did not exist before, so an earlier clock has not been set.
 const EARLIEST: WallTime = WallTime(1_767_225_600_000);
 /// A clock further behind the record than this is more likely put right than repeating itself.
-const LONGEST_REPEAT_MS: i64 = 25 * 3600 * 1000;
+const MAX_STEP_BACK_MS: i64 = 25 * 3600 * 1000;
 
 static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
-static HIGH_WATER: HighWater = HighWater::new();
+static REPEAT_DETECTOR: RepeatDetector = RepeatDetector::new();
 
-struct HighWater {
+struct RepeatDetector {
     /// The latest wall time on record.
     latest: AtomicI64,
     /// What that was when the clock was last found behind it.
     repeated: AtomicI64,
 }
 
-impl HighWater {
+impl RepeatDetector {
     const fn new() -> Self {
         Self { latest: AtomicI64::new(0), repeated: AtomicI64::new(i64::MIN) }
     }
@@ -30,7 +30,7 @@ impl HighWater {
     fn read(&self, clock: impl FnOnce() -> i64) -> (WallTime, bool) {
         // In this order, so that another thread's later look is not taken for a step back.
         let (latest, wall) = (self.latest.load(Relaxed), clock());
-        let is_behind = (1..LONGEST_REPEAT_MS).contains(&(latest - wall));
+        let is_behind = (1..MAX_STEP_BACK_MS).contains(&(latest - wall));
         match is_behind {
             true => self.repeated.store(latest, Relaxed),
             false => self.latest.store(wall, Relaxed),
@@ -48,7 +48,7 @@ pub fn now() -> Stamp {
     if let Some(now) = simulated::now() {
         return now;
     }
-    let (wall, repeats) = HIGH_WATER.read(|| jiff::Timestamp::now().as_millisecond());
+    let (wall, repeats) = REPEAT_DETECTOR.read(|| jiff::Timestamp::now().as_millisecond());
     Stamp { wall, mono: monotonic(), suspect: repeats || is_unset(wall) }
 }
 
@@ -58,7 +58,7 @@ pub fn is_unset(wall: WallTime) -> bool {
 
 /// Tells the clock of a time that an earlier run recorded.
 pub fn has_recorded(wall: WallTime) {
-    HIGH_WATER.latest.fetch_max(wall.0, Relaxed);
+    REPEAT_DETECTOR.latest.fetch_max(wall.0, Relaxed);
 }
 
 pub fn zone(name: &str) -> Result<Zone, String> {
@@ -116,14 +116,14 @@ mod tests {
 
     #[test]
     fn a_time_repeats_up_to_and_including_the_latest_on_record() {
-        let water = HighWater::new();
-        let repeats = [1000, 1000, 700, 1000, 1001].map(|wall| water.read(|| wall).1);
+        let detector = RepeatDetector::new();
+        let repeats = [1000, 1000, 700, 1000, 1001].map(|wall| detector.read(|| wall).1);
         assert_eq!(repeats, [false, false, true, true, false]);
     }
 
     #[test]
     fn a_look_that_another_thread_overtakes_is_no_step_back() {
-        let water = HighWater::new();
-        assert!(!water.read(|| water.read(|| 1001).0.0 - 1).1);
+        let detector = RepeatDetector::new();
+        assert!(!detector.read(|| detector.read(|| 1001).0.0 - 1).1);
     }
 }

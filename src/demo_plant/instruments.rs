@@ -14,7 +14,7 @@ use tokio_modbus::server::Service;
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 use tokio_serial::SerialStream;
 
-use super::isolator::{Isolator, Site};
+use super::isolator::{Isolator, ProbePosition};
 use crate::core::Error;
 use crate::core::Species::{Peroxide, Water};
 use crate::lock;
@@ -27,17 +27,17 @@ pub const EXHAUST_UNIT: u8 = 242;
 /// Holding register 100 is the window in tenths of a degree, and 101 is the phase.
 pub const PLC_UNIT: u8 = 1;
 /// After a long time unasked, the simulation resumes rather than catching up.
-const LONGEST_CATCH_UP_SECONDS: f64 = 20_000.0;
+const MAX_CATCH_UP_SECONDS: f64 = 20_000.0;
 
-struct State {
+struct PlantState {
     isolator: Isolator,
-    asked: Option<Instant>,
+    last_request: Option<Instant>,
     noise: fastrand::Rng,
 }
 
 #[derive(Clone)]
 pub struct Simulator {
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<PlantState>>,
     /// Simulated seconds to a real one. `None` holds the worked example, without noise.
     speed: Option<f64>,
     /// On a serial line an absent unit is silent; over TCP a gateway says so.
@@ -57,8 +57,8 @@ impl Simulator {
         Ok(Self { has_three_probes: true, ..simulator })
     }
 
-    fn of(isolator: Isolator, asked: Option<Instant>, speed: Option<f64>) -> Self {
-        let state = State { isolator, asked, noise: fastrand::Rng::with_seed(272) };
+    fn of(isolator: Isolator, last_request: Option<Instant>, speed: Option<f64>) -> Self {
+        let state = PlantState { isolator, last_request, noise: fastrand::Rng::with_seed(272) };
         Self {
             state: Arc::new(Mutex::new(state)),
             speed,
@@ -67,11 +67,11 @@ impl Simulator {
         }
     }
 
-    fn site_of(&self, unit: u8) -> Option<Site> {
+    fn position_of(&self, unit: u8) -> Option<ProbePosition> {
         match unit {
-            PROBE_UNIT => Some(Site::Inlet),
-            CORNER_UNIT if self.has_three_probes => Some(Site::Corner),
-            EXHAUST_UNIT if self.has_three_probes => Some(Site::Exhaust),
+            PROBE_UNIT => Some(ProbePosition::Inlet),
+            CORNER_UNIT if self.has_three_probes => Some(ProbePosition::Corner),
+            EXHAUST_UNIT if self.has_three_probes => Some(ProbePosition::Exhaust),
             _ => None,
         }
     }
@@ -92,9 +92,10 @@ impl Simulator {
     }
 
     fn registers(&self, unit: u8) -> Result<BTreeMap<u16, u16>, Error> {
-        let State { isolator, asked, noise } = &mut *lock(&self.state);
-        let elapsed = asked.replace(Instant::now()).map_or(0.0, |it| it.elapsed().as_secs_f64());
-        let mut seconds = (elapsed * self.speed.unwrap_or(0.0)).min(LONGEST_CATCH_UP_SECONDS);
+        let PlantState { isolator, last_request, noise } = &mut *lock(&self.state);
+        let elapsed =
+            last_request.replace(Instant::now()).map_or(0.0, |it| it.elapsed().as_secs_f64());
+        let mut seconds = (elapsed * self.speed.unwrap_or(0.0)).min(MAX_CATCH_UP_SECONDS);
         while seconds > 0.0 {
             isolator.step(seconds.min(1.0))?;
             seconds -= 1.0;
@@ -102,11 +103,11 @@ impl Simulator {
         let mut noisy = |value: f64, spread: f64| {
             value + self.speed.map_or(0.0, |_| spread * (noise.f64() - noise.f64()))
         };
-        let Some(site) = self.site_of(unit) else {
+        let Some(position) = self.position_of(unit) else {
             let window = (noisy(isolator.window.celsius(), 0.06) * 10.0).round() as i16;
             return Ok([(100, window as u16), (101, isolator.phase as u16)].into());
         };
-        let vapor = isolator.vapor(site)?;
+        let vapor = isolator.vapor(position)?;
         let air = noisy(vapor.temperature().celsius(), 0.03);
         let floats = [
             (0x00, noisy(vapor.ppm(Peroxide).get(), 2.0)),
@@ -174,7 +175,7 @@ impl Service for Simulator {
 
     fn call(&self, SlaveRequest { slave, request }: Self::Request) -> Self::Future {
         ready(match slave {
-            _ if slave == PLC_UNIT || self.site_of(slave).is_some() => {
+            _ if slave == PLC_UNIT || self.position_of(slave).is_some() => {
                 self.answer(slave, &request).map(Some)
             }
             _ if self.is_gateway => Err(ExceptionCode::GatewayTargetDevice),

@@ -22,7 +22,7 @@ const IDLE_SECONDS: f64 = 240.0;
 
 /// Where a probe stands.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Site {
+pub enum ProbePosition {
     Inlet,
     /// Behind the load, which in every second cycle is packed too close.
     Corner,
@@ -31,7 +31,7 @@ pub enum Site {
 
 /// Numbered as the simulated PLC reports them.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Stage {
+pub enum PlcPhase {
     Idle = 0,
     Dry = 1,
     Inject = 2,
@@ -41,8 +41,8 @@ pub enum Stage {
 
 #[derive(Debug)]
 pub struct Isolator {
-    pub phase: Stage,
-    in_phase: f64,
+    pub phase: PlcPhase,
+    seconds_in_phase: f64,
     /// Partial pressures, in Pa.
     water: f64,
     peroxide: f64,
@@ -58,8 +58,8 @@ impl Isolator {
         let (air, window) =
             (Temperature::from_celsius(AIR_CELSIUS)?, Temperature::from_celsius(WINDOW_CELSIUS)?);
         Ok(Self {
-            phase: Stage::Dry,
-            in_phase: 0.0,
+            phase: PlcPhase::Dry,
+            seconds_in_phase: 0.0,
             water: water_at(ROOM_RH, air)?,
             peroxide: 0.0,
             corner: 0.0,
@@ -74,8 +74,8 @@ impl Isolator {
     pub fn worked_example() -> Result<Self, Error> {
         let air = Temperature::from_celsius(20.0)?;
         Ok(Self {
-            phase: Stage::Dwell,
-            in_phase: 0.0,
+            phase: PlcPhase::Dwell,
+            seconds_in_phase: 0.0,
             water: water_at(42.0, air)?,
             peroxide: 500e-6 * Pressure::STANDARD.pascals(),
             window: air,
@@ -86,16 +86,16 @@ impl Isolator {
 
     /// Idle at first, so that a watcher sees the first cycle start.
     pub fn starting_in(seconds: f64) -> Result<Self, Error> {
-        let (phase, in_phase) = (Stage::Idle, IDLE_SECONDS - seconds);
+        let (phase, seconds_in_phase) = (PlcPhase::Idle, IDLE_SECONDS - seconds);
         // The end of each idle time changes the load.
-        Ok(Self { phase, in_phase, is_packed_close: true, ..Self::new()? })
+        Ok(Self { phase, seconds_in_phase, is_packed_close: true, ..Self::new()? })
     }
 
-    pub fn vapor(&self, site: Site) -> Result<Vapor, Error> {
-        let peroxide = match site {
-            Site::Inlet => self.peroxide,
-            Site::Corner => self.corner,
-            Site::Exhaust => self.exhaust,
+    pub fn vapor(&self, position: ProbePosition) -> Result<Vapor, Error> {
+        let peroxide = match position {
+            ProbePosition::Inlet => self.peroxide,
+            ProbePosition::Corner => self.corner,
+            ProbePosition::Exhaust => self.exhaust,
         };
         Vapor::new(
             self.air,
@@ -107,18 +107,18 @@ impl Isolator {
 
     /// Advances by `seconds`, which should be a few at most.
     pub fn step(&mut self, seconds: f64) -> Result<(), Error> {
-        let vapor = self.vapor(Site::Inlet)?;
+        let vapor = self.vapor(ProbePosition::Inlet)?;
         let at_window = vapor.relative_saturation_at(self.window)?.percent();
         let (injection, flow, supply_rh) = match self.phase {
-            Stage::Idle => (0.0, FAST_FLOW, ROOM_RH),
-            Stage::Dry => (0.0, FAST_FLOW, 10.0),
-            Stage::Inject => (FULL_INJECTION, LEAK, 10.0),
-            Stage::Dwell => (
+            PlcPhase::Idle => (0.0, FAST_FLOW, ROOM_RH),
+            PlcPhase::Dry => (0.0, FAST_FLOW, 10.0),
+            PlcPhase::Inject => (FULL_INJECTION, LEAK, 10.0),
+            PlcPhase::Dwell => (
                 (0.4 + 0.2 * (DWELL_RS - at_window)).clamp(0.0, 1.0) * FULL_INJECTION,
                 3.0 * LEAK,
                 10.0,
             ),
-            Stage::Aerate => (0.0, FAST_FLOW, ROOM_RH),
+            PlcPhase::Aerate => (0.0, FAST_FLOW, ROOM_RH),
         };
         let share = Solution::from_mass_percent(SOLUTION_PERCENT)?.mole_fraction();
         let decomposed = DECOMPOSITION * self.peroxide;
@@ -147,19 +147,21 @@ impl Isolator {
             if self.is_packed_close { (60.0, 1.0 / 100.0) } else { (20.0, 1.0 / 200.0) };
         (self.corner, self.exhaust) =
             (follow(self.corner, delay, loss), follow(self.exhaust, 10.0, 1.0 / 300.0));
-        self.in_phase += seconds;
+        self.seconds_in_phase += seconds;
         let next = match self.phase {
-            Stage::Dry if self.in_phase > 120.0 => Stage::Inject,
-            Stage::Inject if at_window > INJECT_TO_RS || self.in_phase > 900.0 => Stage::Dwell,
-            Stage::Dwell if self.in_phase > 240.0 => Stage::Aerate,
-            Stage::Aerate if self.in_phase > 480.0 => Stage::Idle,
-            Stage::Idle if self.in_phase > IDLE_SECONDS => {
+            PlcPhase::Dry if self.seconds_in_phase > 120.0 => PlcPhase::Inject,
+            PlcPhase::Inject if at_window > INJECT_TO_RS || self.seconds_in_phase > 900.0 => {
+                PlcPhase::Dwell
+            }
+            PlcPhase::Dwell if self.seconds_in_phase > 240.0 => PlcPhase::Aerate,
+            PlcPhase::Aerate if self.seconds_in_phase > 480.0 => PlcPhase::Idle,
+            PlcPhase::Idle if self.seconds_in_phase > IDLE_SECONDS => {
                 self.is_packed_close = !self.is_packed_close;
-                Stage::Dry
+                PlcPhase::Dry
             }
             _ => return Ok(()),
         };
-        (self.phase, self.in_phase) = (next, 0.0);
+        (self.phase, self.seconds_in_phase) = (next, 0.0);
         Ok(())
     }
 }

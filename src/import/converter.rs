@@ -7,25 +7,25 @@ use std::io::Write;
 use anyhow::Result;
 
 use super::questions::quoted;
-use super::row_reader::{Content, RowReader};
-use super::table::Row;
+use super::row_reader::{RowContent, RowReader};
+use super::table::LoggerRow;
 use crate::engine::Slot;
 use crate::model::{Field, Keyword, Values};
 use crate::text_file::spreadsheet::{csv_error, inert};
 
-const HIGHEST_LIKELY_RS: f32 = 125.0;
+const MAX_PLAUSIBLE_RS: f32 = 125.0;
 
 pub struct Converter<W: Write> {
     rows: RowReader,
     /// Those to append.
     fields: Vec<Field>,
     out: csv::Writer<W>,
-    tally: Tally,
+    counts: RowCounts,
 }
 
 /// How many rows there were of each kind.
 #[derive(Default)]
-pub struct Tally {
+pub struct RowCounts {
     pub rows: u64,
     pub usable: u64,
     faulty: u64,
@@ -34,14 +34,14 @@ pub struct Tally {
     far_oversaturated: u64,
 }
 
-impl Tally {
+impl RowCounts {
     pub fn remarks(&self) -> impl Iterator<Item = String> {
         let Self { rows, faulty, far_oversaturated, .. } = self;
         let faults = self.first_fault.as_ref().map(|(line, reason)| {
             format!("{faulty} of {rows} rows have faults, the first on line {line} ({reason:.200}); the last column says why")
         });
         let doubt = (2 * far_oversaturated > self.usable).then(|| {
-            format!("warning: in most rows the gas is above {HIGHEST_LIKELY_RS} %RS, which does not last. Is the humidity really RS (--rs), or is a unit wrong?")
+            format!("warning: in most rows the gas is above {MAX_PLAUSIBLE_RS} %RS, which does not last. Is the humidity really RS (--rs), or is a unit wrong?")
         });
         faults.into_iter().chain(doubt)
     }
@@ -53,37 +53,37 @@ impl<W: Write> Converter<W> {
         let fields = rows.columns.fields(&rows.derivation).intersection(rows.derivation.wanted);
         let fields = fields.iter().filter(|&field| !rows.columns.already_has(field)).collect();
         let mut converter =
-            Self { rows, fields, out: csv::Writer::from_writer(out), tally: Tally::default() };
+            Self { rows, fields, out: csv::Writer::from_writer(out), counts: RowCounts::default() };
         converter.write_headings()?;
         Ok(converter)
     }
 
-    pub fn finish(mut self) -> Result<Tally> {
+    pub fn finish(mut self) -> Result<RowCounts> {
         self.out.flush()?;
-        Ok(self.tally)
+        Ok(self.counts)
     }
 
     fn write_headings(&mut self) -> Result<()> {
         let own = &self.rows.columns.headings;
         // A logger's own rs_pct keeps its column, and ours must not be taken for it.
-        let free = |name: &str| {
+        let unique_name = |name: &str| {
             if own.iter().any(|heading| heading.eq_ignore_ascii_case(name)) {
                 format!("derived_{name}")
             } else {
                 name.into()
             }
         };
-        let added = self.fields.iter().map(|field| field.name()).chain(["faults"]).map(free);
+        let added = self.fields.iter().map(|field| field.name()).chain(["faults"]).map(unique_name);
         self.out
             .write_record(own.iter().map(|heading| inert(heading).into_owned()).chain(added))
             .map_err(csv_error)
     }
 
-    pub fn write_row(&mut self, row: &Row) -> Result<()> {
+    pub fn write_row(&mut self, row: &LoggerRow) -> Result<()> {
         let (values, summary) = match self.rows.read(row)? {
-            Content::Summary => (None, "a summary of other rows, not a measurement".into()),
-            Content::Misshapen(reason) => (None, reason),
-            Content::Measurement(derived) => {
+            RowContent::Summary => (None, "a summary of other rows, not a measurement".into()),
+            RowContent::Malformed(reason) => (None, reason),
+            RowContent::Measurement(derived) => {
                 let basis = self.rows.derivation.basis;
                 let essential = |slot: Slot| matches!(slot, Slot::Input(it) if basis.rests_on(it));
                 let is_usable = !derived.refused.iter().any(|fault| essential(fault.0));
@@ -117,14 +117,14 @@ impl<W: Write> Converter<W> {
         self.out.write_record([&*inert(&summary)]).map_err(csv_error)
     }
 
-    fn count(&mut self, row: &Row, values: Option<&Values>, faults: &str) {
-        let (tally, rs) = (&mut self.tally, values.and_then(|values| values.get(Field::Rs)));
-        tally.rows += 1;
-        tally.usable += u64::from(values.is_some());
-        tally.far_oversaturated += u64::from(rs > Some(HIGHEST_LIKELY_RS));
+    fn count(&mut self, row: &LoggerRow, values: Option<&Values>, faults: &str) {
+        let (counts, rs) = (&mut self.counts, values.and_then(|values| values.get(Field::Rs)));
+        counts.rows += 1;
+        counts.usable += u64::from(values.is_some());
+        counts.far_oversaturated += u64::from(rs > Some(MAX_PLAUSIBLE_RS));
         if !faults.is_empty() {
-            tally.faulty += 1;
-            tally.first_fault.get_or_insert_with(|| (row.line, faults.into()));
+            counts.faulty += 1;
+            counts.first_fault.get_or_insert_with(|| (row.line, faults.into()));
         }
     }
 }

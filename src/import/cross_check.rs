@@ -7,34 +7,34 @@ use crate::engine::Input;
 use crate::model::{Field, Values};
 
 /// Well beyond what formulas and rounding make.
-const MAX_KELVIN_OFF: f64 = 2.0;
-const MAX_RS_OFF: f64 = 5.0;
-const MAX_SHARE_OFF: f64 = 0.15;
+const DEW_POINT_TOLERANCE_K: f64 = 2.0;
+const RS_TOLERANCE: f64 = 5.0;
+const WATER_TOLERANCE_SHARE: f64 = 0.15;
 
 #[derive(Debug, Clone, Copy)]
-pub struct Witness {
+pub struct CrossCheck {
     pub input: Input,
     pub index: usize,
     pub unit: Unit,
 }
 
-impl Witness {
+impl CrossCheck {
     /// `None` if they cannot be compared. The error has both figures.
-    pub fn compare(&self, said: Measure, values: &Values) -> Option<Result<(), String>> {
+    pub fn compare(&self, logged: Measure, values: &Values) -> Option<Result<(), String>> {
         let value = |field| values.get(field).map(f64::from);
-        let theirs = said.base();
-        let (ours, most): (Vec<f64>, _) = match (self.input, said.unit.dimension()) {
+        let theirs = logged.base();
+        let (ours, tolerance): (Vec<f64>, _) = match (self.input, logged.unit.dimension()) {
             (Input::Rs, Dimension::Percent) => {
                 // A probe's own stops at 100.
                 let rs = value(Field::Rs)?;
-                (vec![rs, rs.min(100.0)], MAX_RS_OFF.max(0.1 * theirs))
+                (vec![rs, rs.min(100.0)], RS_TOLERANCE.max(0.1 * theirs))
             }
             (Input::H2o, Dimension::Ppm) => (
                 vec![value(Field::H2oPpm)?, value(Field::H2oPpmMass).unwrap_or(f64::NAN)],
-                MAX_SHARE_OFF * theirs + 200.0,
+                WATER_TOLERANCE_SHARE * theirs + 200.0,
             ),
             (Input::H2o, Dimension::Concentration) => {
-                (vec![value(Field::H2oGrams)?], MAX_SHARE_OFF * theirs + 0.2)
+                (vec![value(Field::H2oGrams)?], WATER_TOLERANCE_SHARE * theirs + 0.2)
             }
             (
                 Input::DewPoint | Input::FrostPoint | Input::MixtureDewPoint,
@@ -43,17 +43,20 @@ impl Witness {
                 let water = water_dew_point(values);
                 let all = [water, value(Field::FrostPoint), value(Field::MixtureDewPoint)];
                 // Far below zero, a tenth of a percent of RH is worth kelvins.
-                (all.into_iter().flatten().collect(), MAX_KELVIN_OFF + (-theirs / 5.0).max(0.0))
+                (
+                    all.into_iter().flatten().collect(),
+                    DEW_POINT_TOLERANCE_K + (-theirs / 5.0).max(0.0),
+                )
             }
             _ => return None,
         };
-        let shown = brief(said.unit.express(*ours.first()?));
-        Some(match ours.iter().any(|ours| (ours - theirs).abs() <= most) {
+        let shown = brief(logged.unit.express(*ours.first()?));
+        Some(match ours.iter().any(|ours| (ours - theirs).abs() <= tolerance) {
             true => Ok(()),
             false => Err(format!(
                 "the logger says {} {unit}, and the other columns give {shown} {unit}",
-                brief(said.value),
-                unit = said.unit
+                brief(logged.value),
+                unit = logged.unit
             )),
         })
     }

@@ -23,7 +23,7 @@ pub struct Choices {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub enum Pick {
+pub enum ColumnOrConstant {
     /// With the unit, if the user has told it.
     Column(usize, Option<Unit>),
     Constant(Measure),
@@ -63,7 +63,7 @@ impl Choices {
                     return Err(usage(format!(
                         "--ignore: no column is headed {}. {}",
                         quoted(text),
-                        listing(headings)
+                        list_headings(headings)
                     )));
                 }
             }
@@ -72,7 +72,7 @@ impl Choices {
     }
 }
 
-pub fn listing(headings: &[String]) -> String {
+pub fn list_headings(headings: &[String]) -> String {
     let each = headings
         .iter()
         .take(30)
@@ -99,10 +99,15 @@ fn position(headings: &[String], name: &str) -> Option<usize> {
         .or_else(|| headings.iter().position(is_it))
 }
 
-pub fn resolve(headings: &[String], input: Input, flag: &str, text: &str) -> Result<Pick> {
+pub fn resolve(
+    headings: &[String],
+    input: Input,
+    flag: &str,
+    text: &str,
+) -> Result<ColumnOrConstant> {
     let refuse = |reason: String| usage(format!("{flag}: {reason}"));
     if let Some(index) = position(headings, text) {
-        return Ok(Pick::Column(index, None));
+        return Ok(ColumnOrConstant::Column(index, None));
     }
     if let Some((index, unit)) =
         text.rsplit_once(':').and_then(|it| Some((position(headings, it.0)?, it.1)))
@@ -110,14 +115,17 @@ pub fn resolve(headings: &[String], input: Input, flag: &str, text: &str) -> Res
         let unit = input.check_spelling(unit).and_then(|()| Unit::parse(unit)).map_err(refuse)?;
         let is_share = unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2);
         let unit = if is_share { Unit::PERCENT_BY_VOLUME } else { unit };
-        return input.check_unit(unit).map(|()| Pick::Column(index, Some(unit))).map_err(refuse);
+        return input
+            .check_unit(unit)
+            .map(|()| ColumnOrConstant::Column(index, Some(unit)))
+            .map_err(refuse);
     }
     let constant = input.check_spelling(text).and_then(|()| Measure::parse(text, None));
-    constant.map(Pick::Constant).map_err(|error| {
+    constant.map(ColumnOrConstant::Constant).map_err(|error| {
         refuse(format!(
             "no column is headed {}, and as a constant, {error}. {}",
             quoted(text),
-            listing(headings)
+            list_headings(headings)
         ))
     })
 }

@@ -18,6 +18,6 @@ pub use columns::find_columns;
 pub use converter::Converter;
 pub use flags::Choices;
 pub use questions::Questions;
-pub use row_reader::{Content, RowReader};
-pub use table::{LoggerFile, Row, Table};
+pub use row_reader::{RowContent, RowReader};
+pub use table::{LoggerFile, LoggerRow, LoggerRow as Row, LoggerTable, LoggerTable as Table};
 pub use time::{TimeChoices, Timekeeper, column_named};

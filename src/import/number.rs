@@ -3,16 +3,16 @@
 use crate::core::unit::{may_be_grouped, split_number};
 
 /// Of one that holds a number.
-const LONGEST_CELL: usize = 100;
+const MAX_CELL_BYTES: usize = 100;
 /// Spaces of every width, and apostrophes, only ever group digits.
-const GROUPING: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
+const GROUP_SEPARATORS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Marks {
+pub enum DecimalMark {
     /// By the user.
-    Told(char),
+    FromFlag(char),
     /// By cells that can be read in only one way.
-    Shown(char),
+    FromCells(char),
     Unknown,
 }
 
@@ -30,13 +30,13 @@ pub fn starts_with_number(cell: &str) -> bool {
 /// The cell's leading number, without spaces or apostrophes between groups, and what follows it.
 fn leading_number(cell: &str) -> (String, &str) {
     let (mut number, mut rest) = (String::new(), cell);
-    if cell.len() > LONGEST_CELL {
+    if cell.len() > MAX_CELL_BYTES {
         return (number, rest);
     }
     loop {
         let (part, tail) = split_number(rest);
         number += &part.replace(['−', '–'], "-");
-        let next = tail.trim_start_matches(GROUPING);
+        let next = tail.trim_start_matches(GROUP_SEPARATORS);
         let is_group = next.bytes().take_while(u8::is_ascii_digit).count() == 3
             && !number.is_empty()
             && !number.contains(['.', ',']);
@@ -52,26 +52,26 @@ fn proven_mark(number: &str) -> Option<char> {
     let last = number.chars().rfind(|c| ".,".contains(*c))?;
     match number.matches(last).count() {
         1 => (!may_be_grouped(number, last)).then_some(last),
-        _ => Some(other(last)),
+        _ => Some(other_mark(last)),
     }
 }
 
-fn other(mark: char) -> char {
+fn other_mark(mark: char) -> char {
     if mark == ',' { '.' } else { ',' }
 }
 
 fn parse_with(number: &str, mark: char) -> Option<f64> {
     let (whole, fraction) =
         number.split_once(mark).map_or((number, None), |split| (split.0, Some(split.1)));
-    let mut groups = whole.split(other(mark));
+    let mut groups = whole.split(other_mark(mark));
     let first = groups.next()?.trim_start_matches(['+', '-']);
     let well_grouped = groups.all(|group| group.len() == 3 && (1..=3).contains(&first.len()));
     let plain =
-        whole.replace(other(mark), "") + fraction.map_or("", |_| ".") + fraction.unwrap_or("");
+        whole.replace(other_mark(mark), "") + fraction.map_or("", |_| ".") + fraction.unwrap_or("");
     plain.parse().ok().filter(|value: &f64| well_grouped && value.is_finite())
 }
 
-impl Marks {
+impl DecimalMark {
     /// The decimal mark that a cell can only be read with.
     pub fn proven_by(cell: &str) -> Option<char> {
         let number = leading_number(cell).0;
@@ -83,7 +83,7 @@ impl Marks {
         // Spreadsheets keep a number as text with a leading apostrophe.
         let (number, rest) = leading_number(cell.strip_prefix('\'').unwrap_or(cell));
         let mark = match (self, proven_mark(&number)) {
-            (Self::Told(mark), _) | (_, Some(mark)) | (Self::Shown(mark), None) => mark,
+            (Self::FromFlag(mark), _) | (_, Some(mark)) | (Self::FromCells(mark), None) => mark,
             (Self::Unknown, None) if number.contains(['.', ',']) => {
                 return Err(Unreadable::Ambiguous);
             }
@@ -95,7 +95,7 @@ impl Marks {
     /// A number as plain CSV writes it, if that differs. Outside the inputs only a decimal comma
     /// is changed, since "1.234" there could be a version or a batch.
     pub fn rewrite(self, cell: &str, is_input: bool) -> Option<String> {
-        let comma = matches!(self, Self::Told(',') | Self::Shown(','));
+        let comma = matches!(self, Self::FromFlag(',') | Self::FromCells(','));
         let plain = |c: char| {
             c.is_ascii_digit() || "-+eE".contains(c) || (c == '.' && !(comma && is_input))
         };
@@ -105,7 +105,8 @@ impl Marks {
         let (value, _) = self.read(cell).ok().filter(|read| read.1.is_empty())?;
         // Keep the digits as they were written, trailing zeros too.
         let number = leading_number(cell.trim_start_matches('\'')).0;
-        let spellings = [',', '.'].map(|mark| number.replace(other(mark), "").replace(mark, "."));
+        let spellings =
+            [',', '.'].map(|mark| number.replace(other_mark(mark), "").replace(mark, "."));
         spellings.into_iter().find(|spelling| spelling.parse() == Ok(value))
     }
 }
@@ -119,18 +120,22 @@ mod tests {
     #[test]
     fn the_files_other_cells_settle_what_one_cell_cannot() {
         assert_eq!(
-            ["20,5", "20.5", "20", "1.013"].map(Marks::proven_by),
+            ["20,5", "20.5", "20", "1.013"].map(DecimalMark::proven_by),
             [Some(','), Some('.'), None, None]
         );
-        assert_eq!(Marks::Shown(',').read("1.013"), Ok((1013.0, "")));
-        assert_eq!(Marks::Shown('.').read("1.013"), Ok((1.013, "")));
-        assert_eq!(Marks::Unknown.read("1.013"), Err(Unreadable::Ambiguous));
+        assert_eq!(DecimalMark::FromCells(',').read("1.013"), Ok((1013.0, "")));
+        assert_eq!(DecimalMark::FromCells('.').read("1.013"), Ok((1.013, "")));
+        assert_eq!(DecimalMark::Unknown.read("1.013"), Err(Unreadable::Ambiguous));
         for cell in ["1 013,25", "1.013,25", "1,013.25", "1'013.25", "1013.25", "1.01325E+03"] {
-            assert_eq!(Marks::Unknown.read(cell), Ok((1013.25, "")), "{cell}");
+            assert_eq!(DecimalMark::Unknown.read(cell), Ok((1013.25, "")), "{cell}");
         }
-        assert_eq!(Marks::Unknown.read("−12,5 °C"), Ok((-12.5, "°C")));
+        assert_eq!(DecimalMark::Unknown.read("−12,5 °C"), Ok((-12.5, "°C")));
         for cell in ["NaN", "15.01.2026", "2026-01-15", "1,2,3", "-"] {
-            assert_eq!(Marks::Shown('.').read(cell), Err(Unreadable::NotANumber), "{cell}");
+            assert_eq!(
+                DecimalMark::FromCells('.').read(cell),
+                Err(Unreadable::NotANumber),
+                "{cell}"
+            );
         }
     }
 
@@ -139,7 +144,7 @@ mod tests {
 
         #[test]
         fn any_cell_reads_as_a_finite_number_or_not_at_all(cell in "[0-9.,eE+−' \u{a0}%a-]{0,12}") {
-            for marks in [Marks::Told(','), Marks::Shown('.'), Marks::Unknown] {
+            for marks in [DecimalMark::FromFlag(','), DecimalMark::FromCells('.'), DecimalMark::Unknown] {
                 let value = marks.read(&cell).map(|read| read.0);
                 prop_assert!(value.iter().all(|value| value.is_finite()));
                 prop_assert!(marks.rewrite(&cell, true).is_none_or(|plain| plain.parse().ok() == value.ok()));

@@ -6,7 +6,7 @@ use crate::core::unit::Unit;
 
 const MAX_SHOWN: usize = 20;
 /// Stands in an answer for a unit that nothing in the file shows.
-pub const OPEN_UNIT: &str = "UNIT";
+pub const UNIT_PLACEHOLDER: &str = "UNIT";
 
 #[derive(Debug, Default, thiserror::Error)]
 pub struct Questions {
@@ -46,7 +46,7 @@ impl fmt::Display for Questions {
 }
 
 /// As it is easy to type.
-pub fn typed(unit: Unit) -> String {
+pub fn ascii_spelling(unit: Unit) -> String {
     unit.to_string().replace('°', "deg").replace('³', "3").replace('µ', "u")
 }
 

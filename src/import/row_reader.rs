@@ -2,60 +2,60 @@
 
 use anyhow::{Result, bail};
 
-use super::columns::{Columns, Origin, is_reread, kind_of};
-use super::number::{Marks, Unreadable};
+use super::columns::{ColumnMap, ValueSource, input_kind, is_reinterpreted};
+use super::number::{DecimalMark, Unreadable};
 use super::questions::{Questions, quoted};
-use super::table::Row;
+use super::table::LoggerRow;
 use crate::core::unit::{Measure, Unit};
 use crate::engine::{Derivation, Derived, Input, Inputs, Role, Slot};
 use crate::model::Values;
-use crate::text_file::encoding::half_width;
+use crate::text_file::encoding::to_half_width;
 
 pub struct RowReader {
-    pub columns: Columns,
+    pub columns: ColumnMap,
     pub derivation: Derivation,
     inputs: Inputs,
 }
 
-pub enum Content {
+pub enum RowContent {
     /// Its faults are among the `refused`.
     Measurement(Derived),
     /// Why its cells cannot be taken for what their headings say.
-    Misshapen(String),
+    Malformed(String),
     Summary,
 }
 
 impl RowReader {
-    pub fn new(columns: Columns, derivation: Derivation) -> Self {
+    pub fn new(columns: ColumnMap, derivation: Derivation) -> Self {
         Self { columns, derivation, inputs: Inputs::default() }
     }
 
-    pub fn read(&mut self, row: &Row) -> Result<Content> {
-        if self.columns.is_other_heading(row) {
+    pub fn read(&mut self, row: &LoggerRow) -> Result<RowContent> {
+        if self.columns.is_changed_heading_row(row) {
             bail!("the headings change here; convert each part of the file by itself");
         } else if row.is_summary() {
-            return Ok(Content::Summary);
+            return Ok(RowContent::Summary);
         }
         let (width, count, mut faults) = (self.columns.headings.len(), row.cells.len(), Vec::new());
         if count > width {
             // Its cells may have shifted, as when decimal commas are left unquoted.
             let rest = row.cells[width..].join(" | ");
-            return Ok(Content::Misshapen(format!(
+            return Ok(RowContent::Malformed(format!(
                 "the row has {count} cells for {width} headings; the rest are: {rest}"
             )));
         } else if count < width && !self.columns.may_have_short_rows {
-            return Ok(Content::Misshapen(format!(
+            return Ok(RowContent::Malformed(format!(
                 "the row has {count} cells for {width} headings, so they may have shifted"
             )));
         }
-        for (slot, origin) in &self.columns.origins {
+        for (slot, source) in &self.columns.sources {
             let role =
                 if let Slot::Input(input) = *slot { Role::Input(input) } else { Role::Surface };
-            let measure = match *origin {
-                Origin::Constant(measure) => Ok(measure),
-                Origin::Column { index, unit } => read_cell(
+            let measure = match *source {
+                ValueSource::Constant(measure) => Ok(measure),
+                ValueSource::Column { index, unit } => read_cell(
                     &row.measure(index, self.columns.units_follow[index]),
-                    kind_of(role),
+                    input_kind(role),
                     unit,
                     self.columns.marks,
                 )?,
@@ -64,27 +64,27 @@ impl RowReader {
         }
         let mut derived = self.derivation.derive(&self.inputs);
         derived.refused.splice(..0, faults);
-        Ok(Content::Measurement(derived))
+        Ok(RowContent::Measurement(derived))
     }
 
     /// For each of the logger's own figures that the row has: its column, and how it disagrees.
     pub fn compare(
         &self,
-        row: &Row,
+        row: &LoggerRow,
         values: &Values,
     ) -> impl Iterator<Item = (usize, Result<(), String>)> {
-        self.columns.witnesses.iter().filter_map(|witness| {
-            let said =
-                read_cell(row.cell(witness.index), witness.input, witness.unit, self.columns.marks);
-            Some((witness.index, witness.compare(said.ok()?.ok()?, values)?))
+        self.columns.cross_checks.iter().filter_map(|check| {
+            let logged =
+                read_cell(row.cell(check.index), check.input, check.unit, self.columns.marks);
+            Some((check.index, check.compare(logged.ok()?.ok()?, values)?))
         })
     }
 
     /// About each of the logger's own figures that most of these rows disagree with.
-    pub fn cross_examine(&mut self, sample: &[Row]) -> Questions {
+    pub fn cross_examine(&mut self, sample: &[LoggerRow]) -> Questions {
         let mut tallies = std::collections::BTreeMap::<usize, (i64, Option<String>)>::new();
         for row in sample {
-            let Ok(Content::Measurement(derived)) = self.read(row) else { continue };
+            let Ok(RowContent::Measurement(derived)) = self.read(row) else { continue };
             for (index, outcome) in self.compare(row, &derived.values) {
                 let (balance, first) = tallies.entry(index).or_default();
                 *balance += if outcome.is_ok() { -1 } else { 1 };
@@ -94,7 +94,7 @@ impl RowReader {
             }
         }
         let mut questions = Questions::default();
-        for (index, (_, first)) in tallies.into_iter().filter(|tally| tally.1.0 > 0) {
+        for (index, (_, first)) in tallies.into_iter().filter(|counts| counts.1.0 > 0) {
             let (heading, first) =
                 (quoted(&self.columns.headings[index]), first.unwrap_or_default());
             let text = format!(
@@ -112,16 +112,19 @@ fn read_cell(
     cell: &str,
     input: Input,
     unit: Unit,
-    marks: Marks,
+    marks: DecimalMark,
 ) -> Result<Result<Measure, String>> {
-    let cell = &*half_width(cell);
+    let cell = &*to_half_width(cell);
     let not_a_number = || format!("`{cell:.40}` is not a number");
     Ok(match marks.read(cell) {
         _ if cell.is_empty() => Err("empty".into()),
         Ok((value, "")) => Ok(Measure { value, unit }),
         Ok((value, own)) => input.check_spelling(cell).and_then(|()| {
             let written = Unit::parse(own).map_err(|_| not_a_number())?;
-            Ok(Measure { value, unit: if is_reread(written, unit) { unit } else { written } })
+            Ok(Measure {
+                value,
+                unit: if is_reinterpreted(written, unit) { unit } else { written },
+            })
         }),
         Err(Unreadable::NotANumber) => Err(not_a_number()),
         Err(Unreadable::Ambiguous) => {

@@ -6,8 +6,8 @@ use anyhow::{Result, anyhow, bail};
 use jiff::fmt::strtime;
 use jiff::tz::Offset;
 
-use super::number::Marks;
-use super::table::Row;
+use super::number::DecimalMark;
+use super::table::LoggerRow;
 use crate::model::WallTime;
 use crate::model::usage_error::usage;
 
@@ -28,7 +28,7 @@ const TIME_WORDS: [&str; 12] = [
     "minutes",
     "hours",
 ];
-const DATES: [&str; 10] = [
+const DATE_FORMATS: [&str; 10] = [
     "%Y-%m-%dT",
     "%Y-%m-%d ",
     "%Y/%m/%d ",
@@ -40,7 +40,7 @@ const DATES: [&str; 10] = [
     "%d %b %Y ",
     "",
 ];
-const CLOCKS: [&str; 7] = [
+const TIME_OF_DAY_FORMATS: [&str; 7] = [
     "%H:%M:%S%.f",
     "%H:%M:%S%.fZ",
     "%H:%M:%S%.f%:z",
@@ -61,16 +61,16 @@ pub struct TimeChoices {
 
 pub struct Timekeeper {
     columns: Vec<usize>,
-    form: Form,
+    form: TimeFormat,
     rows: i64,
     last: Option<WallTime>,
 }
 
-enum Form {
-    Counted(Duration),
+enum TimeFormat {
+    FixedInterval(Duration),
     /// A number, and the milliseconds in its unit.
-    Number(f64, Marks),
-    Written(String),
+    Number(f64, DecimalMark),
+    Text(String),
 }
 
 /// The column with this heading, or `#3`.
@@ -93,38 +93,38 @@ impl Timekeeper {
     /// `sample` are the file's first rows.
     pub fn new(
         headings: &[String],
-        sample: &[Row],
-        marks: Marks,
+        sample: &[LoggerRow],
+        marks: DecimalMark,
         choices: &TimeChoices,
     ) -> Result<Self> {
         let keeper = |columns, form| Ok(Self { columns, form, rows: 0, last: None });
         if let Some(interval) = choices.interval {
-            return keeper(Vec::new(), Form::Counted(interval));
+            return keeper(Vec::new(), TimeFormat::FixedInterval(interval));
         }
         let named = |name: &String| {
             column_named(headings, name).ok_or(usage(format!("no column is headed `{name}`")))
         };
-        let mut tries = vec![choices.columns.iter().map(named).collect::<Result<Vec<_>>>()?];
+        let mut candidates = vec![choices.columns.iter().map(named).collect::<Result<Vec<_>>>()?];
         if choices.columns.is_empty() {
             let is_time = |&index: &usize| {
                 words(&headings[index]).iter().any(|it| TIME_WORDS.contains(&&**it))
             };
             let found: Vec<usize> = (0..headings.len()).filter(is_time).collect();
-            tries = found
+            candidates = found
                 .windows(2)
                 .map(Vec::from)
                 .chain(found.iter().chain([&0]).map(|&it| vec![it]))
                 .collect();
         }
-        for columns in tries {
+        for columns in candidates {
             let cells = sample.iter().map(|row| joined(row, &columns));
             let cells: Vec<_> =
                 cells.filter(|cell| cell.starts_with(|c: char| c.is_ascii_digit())).collect();
             let form = match &choices.format {
                 _ if cells.is_empty() => None,
-                Some(format) => parse(format, &cells[0]).map(|_| Form::Written(format.clone())),
-                None => written_form(&cells)?
-                    .or_else(|| number_form(&headings[columns[0]], &cells[0], marks)),
+                Some(format) => parse(format, &cells[0]).map(|_| TimeFormat::Text(format.clone())),
+                None => find_text_format(&cells)?
+                    .or_else(|| find_number_format(&headings[columns[0]], &cells[0], marks)),
             };
             if let Some(form) = form {
                 return keeper(columns, form);
@@ -135,20 +135,22 @@ impl Timekeeper {
         ))
     }
 
-    pub fn time_of(&mut self, row: &Row) -> Result<WallTime> {
+    pub fn time_of(&mut self, row: &LoggerRow) -> Result<WallTime> {
         let cell = joined(row, &self.columns);
         let unreadable = || {
             anyhow!("`{:.40}` is not a time like those before it", cell.escape_debug().to_string())
         };
         let time = match &self.form {
-            Form::Counted(interval) => WallTime(self.rows * interval.as_millis() as i64),
-            Form::Number(size, marks) => match marks.read(&cell) {
+            TimeFormat::FixedInterval(interval) => {
+                WallTime(self.rows * interval.as_millis() as i64)
+            }
+            TimeFormat::Number(size, marks) => match marks.read(&cell) {
                 Ok((number, "")) if (number * size).abs() < 1e14 => {
                     WallTime((number * size).round() as i64)
                 }
                 _ => return Err(unreadable()),
             },
-            Form::Written(format) => {
+            TimeFormat::Text(format) => {
                 match (parse(format, &cell).ok_or_else(unreadable)?, self.last) {
                     // A time of day alone is on the day that puts it nearest to the last.
                     ((time, false), Some(last)) => WallTime(
@@ -163,7 +165,7 @@ impl Timekeeper {
     }
 }
 
-fn joined(row: &Row, columns: &[usize]) -> String {
+fn joined(row: &LoggerRow, columns: &[usize]) -> String {
     columns.iter().map(|&index| row.cell(index)).collect::<Vec<_>>().join(" ")
 }
 
@@ -181,10 +183,10 @@ fn parse(format: &str, text: &str) -> Option<(WallTime, bool)> {
 }
 
 /// The one usual form that reads the most of the cells, the first among them.
-fn written_form(cells: &[String]) -> Result<Option<Form>> {
-    let short = DATES[3..7].iter().map(|date| date.replace("%Y", "%y"));
-    let dates = DATES.map(String::from).into_iter().chain(short);
-    let formats = dates.flat_map(|date| CLOCKS.map(|clock| format!("{date}{clock}")));
+fn find_text_format(cells: &[String]) -> Result<Option<TimeFormat>> {
+    let short = DATE_FORMATS[3..7].iter().map(|date| date.replace("%Y", "%y"));
+    let dates = DATE_FORMATS.map(String::from).into_iter().chain(short);
+    let formats = dates.flat_map(|date| TIME_OF_DAY_FORMATS.map(|clock| format!("{date}{clock}")));
     let read = |format: String| {
         (cells.iter().map(|cell| parse(&format, cell)).collect::<Vec<_>>(), format)
     };
@@ -201,11 +203,11 @@ fn written_form(cells: &[String]) -> Result<Option<Form>> {
             cells[0]
         )));
     }
-    Ok(Some(Form::Written(format.clone())))
+    Ok(Some(TimeFormat::Text(format.clone())))
 }
 
 /// A number counts only with a unit in its heading, or if it is plainly since 1970.
-fn number_form(heading: &str, cell: &str, marks: Marks) -> Option<Form> {
+fn find_number_format(heading: &str, cell: &str, marks: DecimalMark) -> Option<TimeFormat> {
     let (number, "") = marks.read(cell).ok()? else { return None };
     let size = words(heading).iter().find_map(|word| match &**word {
         "ms" => Some(1.0),
@@ -217,7 +219,7 @@ fn number_form(heading: &str, cell: &str, marks: Marks) -> Option<Form> {
     let since_1970 = [(1e3, 1.0), (1.0, 1e3)]
         .into_iter()
         .find(|it| (1.0..10.0).contains(&(number / it.1 / EPOCH_SECONDS)));
-    Some(Form::Number(size.or(since_1970.map(|it| it.0))?, marks))
+    Some(TimeFormat::Number(size.or(since_1970.map(|it| it.0))?, marks))
 }
 
 #[cfg(test)]
@@ -227,9 +229,13 @@ mod tests {
     /// Seconds from the first row to the second.
     fn step(headings: &str, rows: [&str; 2]) -> Result<f64> {
         let cells = |line: &str| line.split('|').map(String::from).collect::<Vec<_>>();
-        let rows = rows.map(|line| Row { line: 1, cells: cells(line) });
-        let mut keeper =
-            Timekeeper::new(&cells(headings), &rows, Marks::Told('.'), &TimeChoices::default())?;
+        let rows = rows.map(|line| LoggerRow { line: 1, cells: cells(line) });
+        let mut keeper = Timekeeper::new(
+            &cells(headings),
+            &rows,
+            DecimalMark::FromFlag('.'),
+            &TimeChoices::default(),
+        )?;
         let first = keeper.time_of(&rows[0])?;
         Ok((keeper.time_of(&rows[1])?.0 - first.0) as f64 / 1e3)
     }

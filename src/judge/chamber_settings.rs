@@ -8,29 +8,29 @@ use crate::engine::{CycleSettings, Marking, PlaceSettings, Recipes};
 use crate::model::{Field, FieldSet, Measurand, Name, Reading, Recipe, RecipeLimit, WallTime};
 
 /// Enough to tell a channel's interval from.
-const MAX_STEPS: usize = 10_000;
+const MAX_TIME_STEPS: usize = 10_000;
 
 /// What a channel's readings show of it.
-pub struct Acquaintance {
+pub struct ObservedChannel {
     pub name: Name,
     pub fields: FieldSet,
     pub extras: Vec<Name>,
-    pub last: Option<WallTime>,
+    pub last_time: Option<WallTime>,
     steps: Vec<Duration>,
 }
 
-impl Acquaintance {
+impl ObservedChannel {
     pub fn new(name: Name) -> Self {
         Self {
             name,
             fields: FieldSet::default(),
             extras: Vec::new(),
-            last: None,
+            last_time: None,
             steps: Vec::new(),
         }
     }
 
-    pub fn take(&mut self, reading: &Reading) {
+    pub fn observe(&mut self, reading: &Reading) {
         for (field, _) in reading.values.iter() {
             self.fields = self.fields.union(FieldSet::of(&[field]));
         }
@@ -41,8 +41,9 @@ impl Acquaintance {
                 self.extras.push(name.clone());
             }
         }
-        let step = self.last.replace(reading.time).map(|last| reading.time.since(last));
-        self.steps.extend(step.filter(|_| self.steps.len() < MAX_STEPS));
+        let step =
+            self.last_time.replace(reading.time).map(|last_time| reading.time.since(last_time));
+        self.steps.extend(step.filter(|_| self.steps.len() < MAX_TIME_STEPS));
     }
 
     /// The median.
@@ -66,14 +67,14 @@ impl Acquaintance {
 
 /// The chamber that these channels make. `choose` gives the channels that a limit names, or `None`
 /// for all that have its quantity.
-pub fn chamber(
+pub fn chamber_settings(
     name: &Name,
-    channels: &[Acquaintance],
+    channels: &[ObservedChannel],
     marking: Marking,
     recipe: &Recipe,
     choose: impl Fn(&RecipeLimit) -> Result<Option<Vec<Name>>>,
 ) -> Result<CycleSettings> {
-    let bind = |limit: &RecipeLimit| {
+    let with_channels = |limit: &RecipeLimit| {
         let having = channels.iter().filter(|it| it.has(&limit.quantity)).map(|it| it.name.clone());
         let (having, RecipeLimit { name, quantity, .. }): (Vec<_>, _) = (having.collect(), limit);
         let channels = choose(limit)?.unwrap_or(having.clone());
@@ -84,10 +85,10 @@ pub fn chamber(
         }
         Ok(RecipeLimit { channels, ..limit.clone() })
     };
-    let limits = recipe.limits.iter().map(bind).collect::<Result<_>>()?;
+    let limits = recipe.limits.iter().map(with_channels).collect::<Result<_>>()?;
     let (ppm, water) = (Measurand::Field(Field::H2o2Ppm), Measurand::Field(Field::Rh));
     let has_probe = channels.iter().any(|it| it.has(&ppm) && it.has(&water));
-    let place = |it: &Acquaintance| PlaceSettings {
+    let place = |it: &ObservedChannel| PlaceSettings {
         name: it.name.clone(),
         label: it.name.to_string(),
         has_peroxide: it.has(&ppm),

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail};
 
-use super::chamber_settings::{Acquaintance, chamber};
+use super::chamber_settings::{ObservedChannel, chamber_settings};
 use crate::engine::{Marking, PpmMarks, Replay, Slot};
-use crate::import::{Content, Row, RowReader, Table, Timekeeper, column_named};
+use crate::import::{LoggerRow, LoggerTable, RowContent, RowReader, Timekeeper, column_named};
 use crate::model::usage_error::usage;
 use crate::model::{
     Cycle, LimitKind, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
@@ -17,9 +17,9 @@ const MAX_ROWS: usize = 2_000_000;
 const MAX_CHANNELS: usize = 1000;
 const MAX_PHASES: usize = 200;
 /// Above any PLC's.
-const FIRST_SPELT_CODE: i64 = 1 << 40;
+const FIRST_NAMED_PHASE_CODE: i64 = 1 << 40;
 
-struct Entry {
+struct LoggedReading {
     reading: Reading,
     impossible: Option<Box<Values>>,
     /// The file's own word on the row.
@@ -35,7 +35,7 @@ pub enum Extent {
 
 #[derive(Default)]
 pub struct Log {
-    channels: Vec<(Acquaintance, Vec<Entry>)>,
+    channels: Vec<(ObservedChannel, Vec<LoggedReading>)>,
     /// The PLC's, and then those that a column spells out.
     phases: BTreeMap<i64, Name>,
     /// The file's own name stands for its channel, which is then any that a limit names.
@@ -51,8 +51,8 @@ impl Log {
     pub fn read(
         &mut self,
         name: &Name,
-        file: &mut Table<'_>,
-        (mut reader, mut clock): (RowReader, Timekeeper),
+        file: &mut LoggerTable<'_>,
+        (mut reader, mut time_reader): (RowReader, Timekeeper),
         phase_column: Option<&str>,
         recipe: &Recipe,
     ) -> Result<()> {
@@ -73,7 +73,7 @@ impl Log {
         while let Some(row) = file.next_row()? {
             let at_line = || format!("line {}", row.line);
             let content = reader.read(&row).with_context(at_line)?;
-            if matches!(content, Content::Summary) || row.cells == headings {
+            if matches!(content, RowContent::Summary) || row.cells == headings {
                 continue;
             }
             rows += 1;
@@ -83,7 +83,8 @@ impl Log {
                 );
             }
             let own = channel.map_or(name.clone(), |index| row.cell(index).into());
-            let mut entry = entry(own, clock.time_of(&row).with_context(at_line)?, content);
+            let mut entry =
+                logged_reading(own, time_reader.time_of(&row).with_context(at_line)?, content);
             let value = |(name, &index): (&Name, &usize)| {
                 Some((name.clone(), reader.columns.marks.read(row.cell(index)).ok()?.0))
             };
@@ -91,7 +92,7 @@ impl Log {
             let is_doubted =
                 quality.is_some_and(|index| ["uncertain", "bad"].contains(&row.cell(index)));
             entry.doubt = entry.doubt.or(is_doubted.then_some("the file says that it is not good"));
-            entry.code = phase.and_then(|index| self.code_in(&row, index, &reader));
+            entry.code = phase.and_then(|index| self.phase_code_in(&row, index, &reader));
             self.add(entry, first)?;
         }
         if self.channels.len() == first {
@@ -100,8 +101,8 @@ impl Log {
         let fields =
             reader.columns.fields(&reader.derivation).intersection(reader.derivation.wanted);
         for (known, entries) in &mut self.channels[first..] {
-            put_in_order(entries)?;
-            entries.iter().for_each(|entry| known.take(&entry.reading));
+            ensure_oldest_first(entries)?;
+            entries.iter().for_each(|entry| known.observe(&entry.reading));
             if known.interval().is_zero() {
                 bail!(
                     "most rows share their time with another; give --interval, or one file for each probe"
@@ -126,7 +127,7 @@ impl Log {
         }
     }
 
-    fn add(&mut self, entry: Entry, first: usize) -> Result<()> {
+    fn add(&mut self, entry: LoggedReading, first: usize) -> Result<()> {
         let name = &entry.reading.channel;
         match self.channels.iter().position(|channel| channel.0.name == *name) {
             Some(index) if index < first => {
@@ -136,13 +137,13 @@ impl Log {
             None if self.channels.len() >= MAX_CHANNELS => {
                 bail!("there are over {MAX_CHANNELS} channels")
             }
-            None => self.channels.push((Acquaintance::new(name.clone()), vec![entry])),
+            None => self.channels.push((ObservedChannel::new(name.clone()), vec![entry])),
         }
         Ok(())
     }
 
     /// A phase's number or its name. An empty cell is idle.
-    fn code_in(&mut self, row: &Row, index: usize, reader: &RowReader) -> Option<i64> {
+    fn phase_code_in(&mut self, row: &LoggerRow, index: usize, reader: &RowReader) -> Option<i64> {
         let cell = row.cell(index);
         if let Ok((code, "")) = reader.columns.marks.read(cell) {
             return Some(code.round() as i64);
@@ -150,7 +151,8 @@ impl Log {
             return Some(0);
         }
         let known = self.phases.iter().find(|phase| phase.1.eq_ignore_ascii_case(cell));
-        let code = known.map_or(FIRST_SPELT_CODE + self.phases.len() as i64, |phase| *phase.0);
+        let code =
+            known.map_or(FIRST_NAMED_PHASE_CODE + self.phases.len() as i64, |phase| *phase.0);
         if known.is_none() && self.phases.len() >= MAX_PHASES {
             return None;
         }
@@ -159,13 +161,13 @@ impl Log {
     }
 }
 
-fn entry(channel: Name, time: WallTime, content: Content) -> Entry {
+fn logged_reading(channel: Name, time: WallTime, content: RowContent) -> LoggedReading {
     let (quality, values) = (Quality::Good, Values::default());
     let (extras, faults) = Default::default();
     let mut reading =
         Reading { time, time_suspect: false, channel, quality, values, extras, faults };
-    let Content::Measurement(derived) = content else {
-        return Entry {
+    let RowContent::Measurement(derived) = content else {
+        return LoggedReading {
             reading,
             impossible: None,
             doubt: Some("a row's cells do not match the headings"),
@@ -185,11 +187,11 @@ fn entry(channel: Name, time: WallTime, content: Content) -> Entry {
         .map(|(slot, reason)| (name(slot).into(), reason.into()))
         .collect();
     reading.values = derived.values;
-    Entry { reading, impossible: derived.impossible, doubt: None, code: None }
+    LoggedReading { reading, impossible: derived.impossible, doubt: None, code: None }
 }
 
 /// Some loggers write their newest row first.
-fn put_in_order(entries: &mut [Entry]) -> Result<()> {
+fn ensure_oldest_first(entries: &mut [LoggedReading]) -> Result<()> {
     if entries
         .first()
         .zip(entries.last())
@@ -210,7 +212,7 @@ fn put_in_order(entries: &mut [Entry]) -> Result<()> {
 /// Each cycle that the files show.
 pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>> {
     let (channels, entries): (Vec<_>, Vec<_>) = log.channels.into_iter().unzip();
-    let mut entries: Vec<Entry> = entries.into_iter().flatten().collect();
+    let mut entries: Vec<LoggedReading> = entries.into_iter().flatten().collect();
     entries.sort_by_key(|entry| entry.reading.time);
     let (has_codes, is_whole) =
         (entries.iter().any(|it| it.code.is_some()), matches!(extent, Extent::WholeFile));
@@ -226,35 +228,35 @@ pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>
         Ok(Some(limit.channels.clone()).filter(|it| !it.is_empty() && !log.is_unnamed))
     };
     let name = if let [only] = &channels[..] { only.name.clone() } else { "files".into() };
-    let settings = chamber(&name, &channels, marking, recipe, choose)?;
+    let settings = chamber_settings(&name, &channels, marking, recipe, choose)?;
     let mut limits = settings.recipes.usual.limits.iter();
     if let Some(limit) = limits.find(|it| it.kind == LimitKind::Spread && it.channels.len() < 2) {
         bail!("limit `{}` compares channels, and the data have only one", limit.name);
     }
     let Some((first, last)) = entries.first().zip(entries.last()) else { return Ok(Vec::new()) };
     let (first, last) = (first.reading.time, last.reading.time);
-    let mut trial = Replay::new(settings, first);
-    let take = |trial: &mut Replay, entry: &Entry| {
-        trial.take(&entry.reading, entry.impossible.as_deref(), entry.doubt)
+    let mut replay = Replay::new(settings, first);
+    let take = |replay: &mut Replay, entry: &LoggedReading| {
+        replay.take(&entry.reading, entry.impossible.as_deref(), entry.doubt)
     };
     if is_whole {
         // The first rows are what stands at the start.
         entries
             .iter()
             .take_while(|it| it.reading.time == first)
-            .for_each(|it| take(&mut trial, it));
-        trial.mark(0, first);
+            .for_each(|it| take(&mut replay, it));
+        replay.mark(0, first);
     }
     for together in entries.chunk_by(|a, b| a.reading.time == b.reading.time) {
         if let Some(code) =
             together.iter().find_map(|it| it.code).or((is_whole && !has_codes).then_some(1))
         {
-            trial.mark(code, together[0].reading.time);
+            replay.mark(code, together[0].reading.time);
         }
-        together.iter().for_each(|entry| take(&mut trial, entry));
+        together.iter().for_each(|entry| take(&mut replay, entry));
     }
     if is_whole {
-        trial.mark(0, last);
+        replay.mark(0, last);
     }
-    Ok(trial.finish(last))
+    Ok(replay.finish(last))
 }

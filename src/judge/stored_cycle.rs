@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use anyhow::{Result, bail};
 
-use super::chamber_settings::{Acquaintance, chamber};
+use super::chamber_settings::{ObservedChannel, chamber_settings};
 use crate::engine::{LONGEST_LIST, Marking, Replay, Shape};
 use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,
@@ -15,7 +15,7 @@ use crate::store::{Reader, Recorded, Selection};
 /// Slewing moves the clocks apart by less than this, and than a thousandth of the cycle.
 const MIN_CLOCK_STEP_S: f64 = 1.0;
 
-enum Happening<'a> {
+enum RecordedChange<'a> {
     Phase(i64),
     Gap(&'a Gap),
     Tail,
@@ -28,25 +28,28 @@ pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Re
     if drift > MIN_CLOCK_STEP_S + record.duration_s / 1e3 {
         bail!("the clock was set during cycle {id}, so its readings cannot be put in order");
     }
-    let channels = meet(reader, recorded, start..WallTime(end.0 + 1))?;
+    let channels = observe_channels(reader, recorded, start..WallTime(end.0 + 1))?;
     let phases = (1..).zip(record.phases.iter().map(|phase| Name::from(&*phase.name))).collect();
     let marking =
         Marking::Point { source: "the record".into(), interval: Replay::MARKER_INTERVAL, phases };
-    let settings =
-        chamber(&record.channel, &channels, marking, recipe, |limit| own_channels(limit, record))?;
-    let slowest = channels.iter().map(Acquaintance::interval).max().unwrap_or_default();
+    let settings = chamber_settings(&record.channel, &channels, marking, recipe, |limit| {
+        limit_channels_in_cycle(limit, record)
+    })?;
+    let slowest = channels.iter().map(ObservedChannel::interval).max().unwrap_or_default();
     let origin = WallTime(start.0 - stale_timeout(slowest).as_millis() as i64);
     let mut replay = StoredReplay::new(Replay::new(settings, origin), record, origin);
-    each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| replay.take(reading))?;
+    for_each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| {
+        replay.take(reading)
+    })?;
     let Some(mut cycle) = replay.finish(end).pop() else {
         bail!("cycle {id} has no phases on record")
     };
-    mind_unstored_samples(&mut cycle, record);
+    allow_for_unstored_samples(&mut cycle, record);
     Ok(Cycle { id, label: record.label.clone(), marker: record.marker.clone(), ..cycle })
 }
 
 /// The daemon saw samples that were never published, so a check here may be worse than the record's but never better.
-fn mind_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
+fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
     let own_limits = record.recipe.iter().flat_map(|recipe| &recipe.limits).zip(&record.checks);
     let allows_no_more =
         |own: &Recipe| cycle.recipe.as_ref().is_some_and(|it| it.max_gap_s <= own.max_gap_s);
@@ -79,7 +82,7 @@ fn mind_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
     cycle.verdict = cycle.checks.iter().map(|check| check.verdict).max();
 }
 
-fn each_reading(
+fn for_each_reading(
     reader: &Reader,
     recorded: &Recorded,
     times: Range<WallTime>,
@@ -100,14 +103,21 @@ fn each_reading(
     Ok(failure.map_or(Ok(()), Err)?)
 }
 
-fn meet(reader: &Reader, recorded: &Recorded, times: Range<WallTime>) -> Result<Vec<Acquaintance>> {
+fn observe_channels(
+    reader: &Reader,
+    recorded: &Recorded,
+    times: Range<WallTime>,
+) -> Result<Vec<ObservedChannel>> {
     let record = &recorded.cycle;
     let mut channels: Vec<_> =
-        record.channel_names().into_iter().cloned().map(Acquaintance::new).collect();
-    each_reading(reader, recorded, times, |reading| {
-        channels.iter_mut().filter(|it| it.name == reading.channel).for_each(|it| it.take(reading));
+        record.channel_names().into_iter().cloned().map(ObservedChannel::new).collect();
+    for_each_reading(reader, recorded, times, |reading| {
+        channels
+            .iter_mut()
+            .filter(|it| it.name == reading.channel)
+            .for_each(|it| it.observe(reading));
     })?;
-    if channels.iter().all(|channel| channel.last.is_none()) {
+    if channels.iter().all(|channel| channel.last_time.is_none()) {
         bail!("the store no longer holds the readings of cycle {}", record.id);
     }
     // A sensor that was dead all through must be missed, and not passed over.
@@ -123,7 +133,7 @@ fn meet(reader: &Reader, recorded: &Recorded, times: Range<WallTime>) -> Result<
                 &[Field::Rh, Field::Temperature, Field::Rs, Field::ColdestRs, Field::DewMargin],
             ),
         ];
-        for (_, fields) in known.into_iter().filter(|it| it.0 && channel.last.is_some()) {
+        for (_, fields) in known.into_iter().filter(|it| it.0 && channel.last_time.is_some()) {
             channel.fields = channel.fields.union(FieldSet::of(fields));
         }
     }
@@ -131,7 +141,7 @@ fn meet(reader: &Reader, recorded: &Recorded, times: Range<WallTime>) -> Result<
 }
 
 /// Chambers that share a recipe each take their own.
-fn own_channels(limit: &RecipeLimit, record: &Cycle) -> Result<Option<Vec<Name>>> {
+fn limit_channels_in_cycle(limit: &RecipeLimit, record: &Cycle) -> Result<Option<Vec<Name>>> {
     let names = record.channel_names();
     let own: Vec<_> = limit.channels.iter().filter(|name| names.contains(name)).cloned().collect();
     if own.is_empty() && !limit.channels.is_empty() {
@@ -146,46 +156,46 @@ fn own_channels(limit: &RecipeLimit, record: &Cycle) -> Result<Option<Vec<Name>>
 }
 
 struct StoredReplay<'a> {
-    trial: Replay,
+    replay: Replay,
     record: &'a Cycle,
     /// Last first.
-    due: Vec<(WallTime, Happening<'a>)>,
+    due: Vec<(WallTime, RecordedChange<'a>)>,
     code: i64,
     /// A PLC's phase begins before the reading that comes with it; one told from the ppm, after.
     is_marked: bool,
 }
 
 impl<'a> StoredReplay<'a> {
-    fn new(mut trial: Replay, record: &'a Cycle, origin: WallTime) -> Self {
-        trial.mark(0, origin);
+    fn new(mut replay: Replay, record: &'a Cycle, origin: WallTime) -> Self {
+        replay.mark(0, origin);
         let first = record.phases.first().map(|phase| &*phase.name);
         let is_marked = record.marker.is_some() || first != Some(Shape::Injection.name());
         let start = |(code, phase): (i64, &Phase)| {
-            (if code == 1 { record.start } else { phase.start }, Happening::Phase(code))
+            (if code == 1 { record.start } else { phase.start }, RecordedChange::Phase(code))
         };
         let mut due: Vec<_> = (1..).zip(&record.phases).map(start).collect();
         due.extend(
-            record.gaps.iter().map(|gap| (gap.start.max(record.start), Happening::Gap(gap))),
+            record.gaps.iter().map(|gap| (gap.start.max(record.start), RecordedChange::Gap(gap))),
         );
-        due.extend(record.tail_start.map(|time| (time, Happening::Tail)));
-        due.sort_by_key(|happening| happening.0);
+        due.extend(record.tail_start.map(|time| (time, RecordedChange::Tail)));
+        due.sort_by_key(|change| change.0);
         due.reverse();
-        Self { trial, record, due, code: 0, is_marked }
+        Self { replay, record, due, code: 0, is_marked }
     }
 
     fn catch_up(&mut self, now: WallTime) {
-        let has_come = |(time, happening): &mut (WallTime, Happening<'_>)| {
+        let has_come = |(time, change): &mut (WallTime, RecordedChange<'_>)| {
             *time < now
-                || (*time == now && self.is_marked && matches!(happening, Happening::Phase(_)))
+                || (*time == now && self.is_marked && matches!(change, RecordedChange::Phase(_)))
         };
-        while let Some((time, happening)) = self.due.pop_if(has_come) {
-            match happening {
-                Happening::Phase(code) => {
+        while let Some((time, change)) = self.due.pop_if(has_come) {
+            match change {
+                RecordedChange::Phase(code) => {
                     self.code = code;
-                    self.trial.mark(code, time);
+                    self.replay.mark(code, time);
                 }
-                Happening::Gap(gap) => self.trial.recall_gap(gap),
-                Happening::Tail => self.trial.recall_tail(time),
+                RecordedChange::Gap(gap) => self.replay.recall_gap(gap),
+                RecordedChange::Tail => self.replay.recall_tail(time),
             }
         }
     }
@@ -196,7 +206,7 @@ impl<'a> StoredReplay<'a> {
         }
         self.catch_up(reading.time);
         if self.code != 0 {
-            self.trial.mark(self.code, reading.time);
+            self.replay.mark(self.code, reading.time);
         }
         // A gap starts when the last good poll was due, which was read up to an interval later.
         let covers = |gap: &&Gap| {
@@ -204,7 +214,7 @@ impl<'a> StoredReplay<'a> {
             gap.channel.as_ref().is_none_or(|name| *name == reading.channel)
                 && ((gap.seconds / 6.0).min(1.0)..gap.seconds).contains(&into)
         };
-        self.trial.take(
+        self.replay.take(
             reading,
             None,
             self.record.gaps.iter().find(covers).map(|gap| &*gap.reason),
@@ -216,7 +226,7 @@ impl<'a> StoredReplay<'a> {
         self.catch_up(WallTime::MAX);
         if record.unlisted > 0 && record.phases.len().max(record.gaps.len()) >= LONGEST_LIST {
             let reason = "the record's lists of phases or gaps are cut short".into();
-            self.trial.recall_gap(&Gap {
+            self.replay.recall_gap(&Gap {
                 start: end,
                 seconds: 0.0,
                 reason,
@@ -225,19 +235,19 @@ impl<'a> StoredReplay<'a> {
             });
         }
         if let Some(check) = record.checks.iter().find(|check| check.name == "abort") {
-            self.trial
+            self.replay
                 .recall_abort(check.value.unwrap_or_default() as i64, check.time.unwrap_or(end));
         }
         let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = *record;
         for name in record.channel_names() {
             let own =
                 record.channels.get(name).map(|it| it.at_worst.unwrap_or(it.figures.extremes));
-            self.trial.recall_extremes(
+            self.replay.recall_extremes(
                 name,
                 own.unwrap_or(Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k }),
             );
         }
-        self.trial.mark(0, end);
-        self.trial.finish(end)
+        self.replay.mark(0, end);
+        self.replay.finish(end)
     }
 }

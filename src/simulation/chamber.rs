@@ -7,13 +7,13 @@ use fastrand::Rng;
 
 use super::Millis;
 use super::faults::Episode;
-use super::site::{Role, Site, pick};
+use super::site::{PointRole, Site, pick};
 use super::truth::{Truth, saturation};
 
 pub const DWELL: f64 = 3.0;
 pub const ABORT: f64 = 9.0;
 /// Every true step falls on a multiple of this.
-pub const GRAIN: Millis = 100;
+pub const TIME_STEP: Millis = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Quantity {
@@ -24,7 +24,7 @@ pub enum Quantity {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Demand {
+pub enum Requirement {
     Throughout,
     Hold(Millis),
     AtEnd,
@@ -35,7 +35,7 @@ pub enum Demand {
 #[derive(Debug, Clone)]
 pub struct Limit {
     pub quantity: Quantity,
-    pub demand: Demand,
+    pub requirement: Requirement,
     pub min: Option<f64>,
     pub max: Option<f64>,
     pub only_in_dwell: bool,
@@ -51,7 +51,7 @@ pub struct Recipe {
 
 /// One true cycle: while the marker is up, or else while any ppm is above `start_ppm`.
 #[derive(Debug, Clone)]
-pub struct Run {
+pub struct TrueCycle {
     pub times: Range<Millis>,
     pub choice: usize,
 }
@@ -59,7 +59,7 @@ pub struct Run {
 #[derive(Debug)]
 pub struct Chamber {
     recipes: [Recipe; 2],
-    pub runs: Vec<Run>,
+    pub true_cycles: Vec<TrueCycle>,
     /// Only without a marker.
     pub end_delay: Option<Millis>,
     /// What the probes read with no peroxide. Above `end_ppm`, only the next rise ends a cycle.
@@ -68,23 +68,23 @@ pub struct Chamber {
 }
 
 /// Writes the truth, a step at a time.
-struct Course<'a> {
+struct TruthBuilder<'a> {
     site: &'a Site,
     steps: Vec<Vec<(Millis, f64)>>,
     now: Millis,
 }
 
-impl Course<'_> {
-    fn set(&mut self, role: Role, mut value: impl FnMut() -> f64) {
+impl TruthBuilder<'_> {
+    fn set(&mut self, role: PointRole, mut value: impl FnMut() -> f64) {
         for point in (0..self.steps.len()).filter(|&point| self.site.points[point].role == role) {
             self.steps[point].push((self.now, value()));
         }
     }
 
     /// One point, at some moment of `times`, is at `value` for a while.
-    fn upset(
+    fn add_excursion(
         &mut self,
-        role: Role,
+        role: PointRole,
         value: f64,
         times: &Range<Millis>,
         length: Millis,
@@ -92,7 +92,7 @@ impl Course<'_> {
     ) {
         let points = (0..self.steps.len()).filter(|&point| self.site.points[point].role == role);
         let Some(point) = random.choice(points.collect::<Vec<_>>()) else { return };
-        let from = random.u64(times.clone()) / GRAIN * GRAIN;
+        let from = random.u64(times.clone()) / TIME_STEP * TIME_STEP;
         let (until, steps) = ((from + length).min(times.end), &mut self.steps[point]);
         let after = steps.iter().rfind(|step| step.0 <= until).unwrap().1;
         steps.retain(|step| !(from..=until).contains(&step.0));
@@ -103,8 +103,8 @@ impl Course<'_> {
     fn finish(self) -> Truth {
         let (site, mut truth) = (self.site, Truth(self.steps));
         for channel in &site.channels {
-            let Some(own) = channel.point(site, Role::OwnRs) else { continue };
-            let inputs = [Role::Temperature, Role::Rh, Role::H2o2]
+            let Some(own) = channel.point(site, PointRole::OwnRs) else { continue };
+            let inputs = [PointRole::Temperature, PointRole::Rh, PointRole::H2o2]
                 .map(|it| channel.point(site, it).unwrap());
             let mut times: Vec<_> =
                 inputs.iter().flat_map(|&it| truth.changes(it, &(0..=self.now))).collect();
@@ -122,39 +122,44 @@ impl Course<'_> {
 impl Chamber {
     pub fn draw(site: &Site, episodes: &[Episode], random: &mut Rng) -> (Self, Truth) {
         // Long enough for every device to be polled a few times.
-        let beat = (3 * site.slowest() + 1500).next_multiple_of(GRAIN);
-        let is_marked = site.point_with(Role::Phase).is_some();
+        let period = (3 * site.slowest() + 1500).next_multiple_of(TIME_STEP);
+        let is_marked = site.point_with(PointRole::Phase).is_some();
         let zero = if is_marked { 0.0 } else { pick(random, &[0.0, 0.0, 0.0, 12.0]) };
-        let mut course = Course { site, steps: vec![Vec::new(); site.points.len()], now: 0 };
-        for (role, value) in
-            [(Role::Temperature, 23.0), (Role::Rh, 30.0), (Role::H2o2, zero), (Role::Window, 26.0)]
-        {
-            course.set(role, || value);
+        let mut builder = TruthBuilder { site, steps: vec![Vec::new(); site.points.len()], now: 0 };
+        for (role, value) in [
+            (PointRole::Temperature, 23.0),
+            (PointRole::Rh, 30.0),
+            (PointRole::H2o2, zero),
+            (PointRole::Window, 26.0),
+        ] {
+            builder.set(role, || value);
         }
-        [Role::Door, Role::Tag, Role::Phase].into_iter().for_each(|role| course.set(role, || 0.0));
-        let mut runs = vec![run(&mut course, beat, zero, random)];
+        [PointRole::Door, PointRole::Tag, PointRole::Phase]
+            .into_iter()
+            .for_each(|role| builder.set(role, || 0.0));
+        let mut true_cycles = vec![draw_cycle(&mut builder, period, zero, random)];
         // Now and then a cycle waits until every fault has been got over.
         if random.u8(..4) == 0 {
             let calm = episodes.iter().map(|episode| episode.recovered_at(site)).max();
-            course.now = course.now.max(calm.unwrap_or(0).next_multiple_of(GRAIN));
-            runs.push(run(&mut course, beat, zero, random));
+            builder.now = builder.now.max(calm.unwrap_or(0).next_multiple_of(TIME_STEP));
+            true_cycles.push(draw_cycle(&mut builder, period, zero, random));
         } else if random.bool() {
-            runs.push(run(&mut course, beat, zero, random));
+            true_cycles.push(draw_cycle(&mut builder, period, zero, random));
         }
-        course.now += beat;
-        course.set(Role::H2o2, || 0.0);
-        course.now += 3 * beat;
-        let recipes = [(); 2].map(|()| Recipe::draw(site, beat, is_marked, zero, random));
-        let end_delay = (!is_marked).then_some(beat / 3);
-        (Self { recipes, runs, end_delay, zero, end: course.now }, course.finish())
+        builder.now += period;
+        builder.set(PointRole::H2o2, || 0.0);
+        builder.now += 3 * period;
+        let recipes = [(); 2].map(|()| Recipe::draw(site, period, is_marked, zero, random));
+        let end_delay = (!is_marked).then_some(period / 3);
+        (Self { recipes, true_cycles, end_delay, zero, end: builder.now }, builder.finish())
     }
 
     /// Each reload swaps the two recipes' contents.
-    pub fn recipe(&self, edition: usize, choice: usize) -> &Recipe {
-        &self.recipes[(edition + choice) % 2]
+    pub fn recipe(&self, config_version: usize, choice: usize) -> &Recipe {
+        &self.recipes[(config_version + choice) % 2]
     }
 
-    pub fn config(&self, site: &Site, edition: usize) -> String {
+    pub fn config(&self, site: &Site, config_version: usize) -> String {
         let names = |channels: &[usize]| {
             channels.iter().map(|&it| format!("c{}", site.channels[it].probe)).collect::<Vec<_>>()
         };
@@ -166,17 +171,17 @@ impl Chamber {
             "[chamber.room]\nchannels = {:?}\n",
             names(&Vec::from_iter(0..site.channels.len()))
         );
-        text += &match (source(Role::Phase), self.end_delay) {
+        text += &match (source(PointRole::Phase), self.end_delay) {
             (Some(point), _) => {
                 format!("point = '{point}'\nphases.{DWELL} = 'dwell'\nabort = [{ABORT}]\n")
             }
             (None, delay) => format!("end_delay = '{}ms'\n", delay.unwrap()),
         };
-        text += &source(Role::Choice).map_or("recipe = 'r0'\n".into(), |point| {
+        text += &source(PointRole::Choice).map_or("recipe = 'r0'\n".into(), |point| {
             format!("recipe_point = '{point}'\nrecipes = {{ 0 = 'r0', 1 = 'r1' }}\n")
         });
         for choice in 0..2 {
-            let Recipe { limits, max_gap, max_duration } = self.recipe(edition, choice);
+            let Recipe { limits, max_gap, max_duration } = self.recipe(config_version, choice);
             writeln!(text, "[recipe.r{choice}]\nmax_gap = '{max_gap}ms'").unwrap();
             text.extend(max_duration.map(|most| format!("max_duration = '{most}ms'\n")));
             for (number, limit) in limits.iter().enumerate() {
@@ -193,47 +198,56 @@ impl Chamber {
     }
 }
 
-fn run(course: &mut Course<'_>, beat: Millis, zero: f64, random: &mut Rng) -> Run {
-    let is_marked = course.site.point_with(Role::Phase).is_some();
-    let choice = usize::from(course.site.point_with(Role::Choice).is_some() && random.bool());
-    course.set(Role::Choice, || choice as f64);
-    course.now += 2 * beat + random.u64(..10) * GRAIN;
-    let start = course.now;
-    course.set(Role::Phase, || 2.0);
-    course.set(Role::H2o2, || pick(random, &[600.0, 600.0, 600.0, 600.0, 520.0, 450.0, 350.0]));
-    course.now += beat;
-    course.set(Role::Phase, || DWELL);
-    let dwell = course.now..course.now + random.u64(3..8) * beat;
-    course.now = dwell.end;
-    course.set(Role::Phase, || 4.0);
-    course.now += beat;
-    course.set(Role::H2o2, || zero.max(pick(random, &[0.0, 0.0, 0.0, 0.0, 0.0, 5.0])));
-    let times = start..course.now + if is_marked { beat } else { 0 };
-    course.now += beat;
-    course.set(Role::Phase, || 0.0);
-    course.now += beat;
-    course.set(Role::H2o2, || zero);
+fn draw_cycle(
+    builder: &mut TruthBuilder<'_>,
+    period: Millis,
+    zero: f64,
+    random: &mut Rng,
+) -> TrueCycle {
+    let is_marked = builder.site.point_with(PointRole::Phase).is_some();
+    let choice = usize::from(builder.site.point_with(PointRole::Choice).is_some() && random.bool());
+    builder.set(PointRole::Choice, || choice as f64);
+    builder.now += 2 * period + random.u64(..10) * TIME_STEP;
+    let start = builder.now;
+    builder.set(PointRole::Phase, || 2.0);
+    builder
+        .set(PointRole::H2o2, || pick(random, &[600.0, 600.0, 600.0, 600.0, 520.0, 450.0, 350.0]));
+    builder.now += period;
+    builder.set(PointRole::Phase, || DWELL);
+    let dwell = builder.now..builder.now + random.u64(3..8) * period;
+    builder.now = dwell.end;
+    builder.set(PointRole::Phase, || 4.0);
+    builder.now += period;
+    builder.set(PointRole::H2o2, || zero.max(pick(random, &[0.0, 0.0, 0.0, 0.0, 0.0, 5.0])));
+    let times = start..builder.now + if is_marked { period } else { 0 };
+    builder.now += period;
+    builder.set(PointRole::Phase, || 0.0);
+    builder.now += period;
+    builder.set(PointRole::H2o2, || zero);
     for (role, value) in [
-        (Role::H2o2, 100.0),
-        (Role::Temperature, 19.0),
-        (Role::Window, 3.0),
-        (Role::Door, 1.0),
-        (Role::Phase, ABORT),
+        (PointRole::H2o2, 100.0),
+        (PointRole::Temperature, 19.0),
+        (PointRole::Window, 3.0),
+        (PointRole::Door, 1.0),
+        (PointRole::Phase, ABORT),
     ] {
         if random.u8(..8) == 0 {
-            let length = pick(random, &[GRAIN, 3 * GRAIN, beat / 2 / GRAIN * GRAIN, 4 * beat]);
-            course.upset(role, value, &dwell, length, random);
+            let length = pick(
+                random,
+                &[TIME_STEP, 3 * TIME_STEP, period / 2 / TIME_STEP * TIME_STEP, 4 * period],
+            );
+            builder.add_excursion(role, value, &dwell, length, random);
         }
     }
-    Run { times, choice }
+    TrueCycle { times, choice }
 }
 
 impl Recipe {
-    fn draw(site: &Site, beat: Millis, is_marked: bool, zero: f64, random: &mut Rng) -> Self {
-        use {Demand::*, Quantity::*};
-        let dose = |beats: f64| Some((600.0 * beats * beat as f64 / 60e3).round());
+    fn draw(site: &Site, period: Millis, is_marked: bool, zero: f64, random: &mut Rng) -> Self {
+        use {Quantity::*, Requirement::*};
+        let dose = |periods: f64| Some((600.0 * periods * period as f64 / 60e3).round());
         let kinds = [
-            (Ppm, Hold(pick(random, &[1, 2, 4, 9]) * beat), Some(400.0), None),
+            (Ppm, Hold(pick(random, &[1, 2, 4, 9]) * period), Some(400.0), None),
             (Ppm, Total, dose(pick(random, &[1.0, 3.0, 6.0, 16.0])), None),
             (Ppm, Total, None, dose(pick(random, &[2.0, 14.0]))),
             (Ppm, AtEnd, None, Some(2.0)),
@@ -250,23 +264,24 @@ impl Recipe {
         ];
         let mut limits = Vec::new();
         while limits.is_empty() {
-            for (quantity, demand, min, max) in kinds {
+            for (quantity, requirement, min, max) in kinds {
                 let has_it = |&it: &usize| {
-                    quantity != Door || site.channels[it].point(site, Role::Door).is_some()
+                    quantity != Door || site.channels[it].point(site, PointRole::Door).is_some()
                 };
                 let channels: Vec<_> = (0..site.channels.len())
                     .filter(has_it)
                     .filter(|_| random.u8(..5) > 0)
                     .collect();
-                let needs_dwell = quantity == Ppm && matches!(demand, Throughout | Spread);
-                let only_in_dwell = is_marked && demand != AtEnd && (needs_dwell || random.bool());
+                let needs_dwell = quantity == Ppm && matches!(requirement, Throughout | Spread);
+                let only_in_dwell =
+                    is_marked && requirement != AtEnd && (needs_dwell || random.bool());
                 if !channels.is_empty() && random.u8(..3) == 0 {
-                    limits.push(Limit { quantity, demand, min, max, only_in_dwell, channels });
+                    limits.push(Limit { quantity, requirement, min, max, only_in_dwell, channels });
                 }
             }
         }
-        let max_duration =
-            pick(random, &[None, None, Some(7 * beat), Some(15 * beat)]).filter(|_| zero == 0.0);
+        let max_duration = pick(random, &[None, None, Some(7 * period), Some(15 * period)])
+            .filter(|_| zero == 0.0);
         Self { limits, max_gap: pick(random, &[0, 0, 3000, 10_000, 60_000]), max_duration }
     }
 }
@@ -279,12 +294,12 @@ impl Limit {
             Quantity::ColdestRs => "coldest_rs_pct",
             Quantity::Door => "door",
         };
-        let (suffix, more) = match self.demand {
-            Demand::Throughout => ("", None),
-            Demand::Hold(length) => ("", Some(format!("for = '{length}ms'"))),
-            Demand::AtEnd => ("", Some("at = 'end'".into())),
-            Demand::Total => ("_total", None),
-            Demand::Spread => ("_spread", None),
+        let (suffix, more) = match self.requirement {
+            Requirement::Throughout => ("", None),
+            Requirement::Hold(length) => ("", Some(format!("for = '{length}ms'"))),
+            Requirement::AtEnd => ("", Some("at = 'end'".into())),
+            Requirement::Total => ("_total", None),
+            Requirement::Spread => ("_spread", None),
         };
         let keys = [
             Some(format!("quantity = '{quantity}'")),

@@ -4,25 +4,25 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::faults::{CALM_FROM, Episode, Kind};
-use super::gateway::{History, Polled};
-use super::site::{Channel, Role};
+use super::faults::{CALM_FROM, Episode, EpisodeKind};
+use super::gateway::{DeliveredValue, GatewayHistory};
+use super::site::{Channel, PointRole};
 use super::truth::saturation;
 use super::world::World;
-use super::{Millis, Outcome, demand};
+use super::{CheckResult, Millis, ensure};
 use crate::model::{AlarmStatus, Field, Reading, Timed};
 
 /// Sensors are a little off, so only this is surely saturated.
 const SATURATED: f64 = 103.0;
-const LOOK_EVERY: usize = 500;
+const CHECK_INTERVAL: usize = 500;
 
-struct Checker<'a> {
+struct ValueAndAlarmChecker<'a> {
     world: &'a World,
-    history: &'a History,
+    history: &'a GatewayHistory,
 }
 
-pub fn check(world: &World, history: &History) -> Outcome {
-    let checker = Checker { world, history };
+pub fn check(world: &World, history: &GatewayHistory) -> CheckResult {
+    let checker = ValueAndAlarmChecker { world, history };
     checker.each_value_is_its_points_own()?;
     for channel in &world.site.channels {
         checker.what_is_read_raises_saturation(channel)?;
@@ -30,18 +30,18 @@ pub fn check(world: &World, history: &History) -> Outcome {
         checker.no_alarm_clears_while_its_cause_stands(channel)?;
         checker.a_fault_costs_no_other_point(channel)?;
     }
-    checker.all_is_well_again()
+    checker.recovers_after_the_faults()
 }
 
-impl Checker<'_> {
-    fn each_value_is_its_points_own(&self) -> Outcome {
+impl ValueAndAlarmChecker<'_> {
+    fn each_value_is_its_points_own(&self) -> CheckResult {
         let served = self.world.served.borrow();
         for channel in &self.world.site.channels {
             let mut last = None;
             for (time, reading) in self.readings(channel) {
-                demand!(
+                ensure!(
                     last.replace(reading.time) != Some(reading.time)
-                        || self.is_masked(&[0], &(0..=*time), Kind::ClockStep),
+                        || self.has_fault(&[0], &(0..=*time), EpisodeKind::ClockStep),
                     "1: two readings share a time at {time}"
                 );
                 for &point in &channel.points {
@@ -55,14 +55,14 @@ impl Checker<'_> {
                     let mut recent =
                         served[point][..until].iter().rev().take_while(|entry| entry.0 >= oldest);
                     let is_own = recent.any(|entry| (entry.1 - value).abs() <= 1e-6 * value.abs());
-                    demand!(is_own, "1: at {time}, {} is published as {value}", self.name(point));
+                    ensure!(is_own, "1: at {time}, {} is published as {value}", self.name(point));
                 }
             }
         }
         Ok(())
     }
 
-    fn what_is_read_raises_saturation(&self, channel: &Channel) -> Outcome {
+    fn what_is_read_raises_saturation(&self, channel: &Channel) -> CheckResult {
         let mut latest = vec![None; self.world.site.points.len()];
         let own =
             self.history.polled.iter().filter(|polled| channel.points.contains(&polled.point));
@@ -79,16 +79,19 @@ impl Checker<'_> {
                 polled.value.clone().ok().filter(|&value| {
                     is_fresh
                         && value > 0.0
-                        && (value < 200.0 || matches!(role, Role::H2o2 | Role::OwnRs))
+                        && (value < 200.0 || matches!(role, PointRole::H2o2 | PointRole::OwnRs))
                 })
             };
-            let (air, window) = (read(Role::Temperature), read(Role::Window));
-            let (rh, ppm) = (read(Role::Rh).unwrap_or(0.0), read(Role::H2o2).unwrap_or(0.0));
+            let (air, window) = (read(PointRole::Temperature), read(PointRole::Window));
+            let (rh, ppm) =
+                (read(PointRole::Rh).unwrap_or(0.0), read(PointRole::H2o2).unwrap_or(0.0));
             let coldest = air.into_iter().chain(window).reduce(f64::min);
             let by_both = coldest.map(|place| saturation(air.unwrap_or(place), rh, ppm, place));
-            let proven =
-                [by_both, Some(rh), read(Role::OwnRs)].into_iter().flatten().fold(0.0, f64::max);
-            demand!(
+            let proven = [by_both, Some(rh), read(PointRole::OwnRs)]
+                .into_iter()
+                .flatten()
+                .fold(0.0, f64::max);
+            ensure!(
                 proven < SATURATED,
                 "2: at {time}, c{} has read {proven:.0} %RS, with no alarm",
                 channel.probe
@@ -97,21 +100,21 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn what_is_not_read_raises_input_fault(&self, channel: &Channel) -> Outcome {
-        for time in (self.alarm_time(channel)..self.history.end).step_by(LOOK_EVERY) {
+    fn what_is_not_read_raises_input_fault(&self, channel: &Channel) -> CheckResult {
+        for time in (self.alarm_time(channel)..self.history.end).step_by(CHECK_INTERVAL) {
             let times = time - self.alarm_time(channel)..=time;
             if self.is_active(channel, "input_fault", time) || self.was_down(times.clone()) {
                 continue;
             }
             let cause = self.standing_fault(&channel.points, &times);
-            demand!(
+            ensure!(
                 cause.is_none(),
                 "2: at {time}, c{} has no input_fault for {cause:?}",
                 channel.probe
             );
             let is_missed = !self.is_active(channel, "saturation", time)
                 && self.is_surely_saturated(channel, &times);
-            demand!(
+            ensure!(
                 !is_missed,
                 "2: at {time}, c{} is saturated, with no alarm at all",
                 channel.probe
@@ -120,7 +123,7 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn no_alarm_clears_while_its_cause_stands(&self, channel: &Channel) -> Outcome {
+    fn no_alarm_clears_while_its_cause_stands(&self, channel: &Channel) -> CheckResult {
         let own = self
             .history
             .alarms
@@ -129,15 +132,15 @@ impl Checker<'_> {
         let is_in_order = own
             .filter(|(_, alarm)| &*alarm.body.rule == "input_fault")
             .is_sorted_by_key(|(_, alarm)| alarm.time);
-        demand!(
-            is_in_order || self.is_masked(&[0], &(0..=self.history.end), Kind::ClockStep),
+        ensure!(
+            is_in_order || self.has_fault(&[0], &(0..=self.history.end), EpisodeKind::ClockStep),
             "3: an alarm's times are out of order"
         );
         let role = |point: &usize| self.world.site.points[*point].role;
         let (doors, others): (Vec<usize>, Vec<usize>) =
-            channel.points.iter().partition(|point| role(point) == Role::Door);
+            channel.points.iter().partition(|point| role(point) == PointRole::Door);
         let behind_rs: Vec<usize> =
-            others.into_iter().filter(|point| role(point) != Role::Tag).collect();
+            others.into_iter().filter(|point| role(point) != PointRole::Tag).collect();
         for (time, Timed { body: alarm, .. }) in &self.history.alarms {
             let was_active = || self.is_active(channel, &alarm.rule, time.saturating_sub(1));
             if alarm.active || *alarm.channel != *format!("c{}", channel.probe) || !was_active() {
@@ -149,23 +152,23 @@ impl Checker<'_> {
                     self.is_surely_saturated(channel, &times)
                         || self
                             .standing_fault(&behind_rs, &times)
-                            .is_some_and(|kind| kind != Kind::SecondMaster)
+                            .is_some_and(|kind| kind != EpisodeKind::SecondMaster)
                 }
                 "input_fault" => self.standing_fault(&channel.points, &times).is_some(),
-                "door_open" => self.moments(doors[0], &times).all(|value| value == 1.0),
+                "door_open" => self.true_values(doors[0], &times).all(|value| value == 1.0),
                 _ => false,
             };
-            demand!(!stands, "3: at {time}, {} clears on c{}", alarm.rule, channel.probe);
+            ensure!(!stands, "3: at {time}, {} clears on c{}", alarm.rule, channel.probe);
         }
         Ok(())
     }
 
-    fn a_fault_costs_no_other_point(&self, channel: &Channel) -> Outcome {
+    fn a_fault_costs_no_other_point(&self, channel: &Channel) -> CheckResult {
         for &point in &channel.points {
             for polled in self.history.polled.iter().filter(|polled| polled.point == point) {
                 let is_spared =
                     polled.value.is_ok() || self.is_touched(point, polled.time..=polled.time);
-                demand!(
+                ensure!(
                     is_spared,
                     "4: at {}, {} has {:?}",
                     polled.time,
@@ -175,7 +178,7 @@ impl Checker<'_> {
             }
             // A window shows only while it is the coldest place.
             let mut times: Vec<Millis> = match self.world.site.points[point].role {
-                Role::Window => self
+                PointRole::Window => self
                     .history
                     .polled
                     .iter()
@@ -190,13 +193,13 @@ impl Checker<'_> {
             };
             times.insert(0, 0);
             times.push(self.history.end);
-            let pacer = self.point(channel, Role::H2o2).unwrap();
+            let h2o2 = self.point(channel, PointRole::H2o2).unwrap();
             for pair in times.windows(2).filter(|pair| pair[1] - pair[0] > self.alarm_time(channel))
             {
-                let is_excused = [point, pacer]
+                let is_excused = [point, h2o2]
                     .into_iter()
                     .any(|point| self.is_touched(point, pair[0]..=pair[1]));
-                demand!(
+                ensure!(
                     is_excused,
                     "4: {} has no value from {} to {}",
                     self.name(point),
@@ -208,15 +211,15 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn all_is_well_again(&self) -> Outcome {
+    fn recovers_after_the_faults(&self) -> CheckResult {
         let recovered =
             self.world.episodes.iter().map(|episode| episode.recovered_at(&self.world.site));
         // An input_fault that has come and gone waits up to 30 s to clear.
         let due = recovered.fold(CALM_FROM + 5000, Millis::max) + 30_000;
-        demand!(
-            self.history.well_from.is_some_and(|from| from <= due),
+        ensure!(
+            self.history.healthy_from.is_some_and(|from| from <= due),
             "5: well from {:?}, not {due}",
-            self.history.well_from
+            self.history.healthy_from
         );
         Ok(())
     }
@@ -239,12 +242,13 @@ impl Checker<'_> {
         let is_text = site.bus_of(point).wiring.is_text();
         self.world.episodes.iter().any(|episode| {
             let reaches = match episode.kind {
-                Kind::ClockStep | Kind::HangUpAfterEach => false,
-                Kind::Padded if !is_text => false,
+                EpisodeKind::ClockStep | EpisodeKind::HangUpAfterEach => false,
+                EpisodeKind::Padded if !is_text => false,
                 // Nothing says whose a line of text is, so one out of turn is the line's fault.
-                Kind::Late | Kind::Overtaken | Kind::Repeated | Kind::Unasked => {
-                    episode.reaches(site, point)
-                }
+                EpisodeKind::Late
+                | EpisodeKind::Overtaken
+                | EpisodeKind::Repeated
+                | EpisodeKind::Unasked => episode.reaches(site, point),
                 _ => episode.covers(site, point),
             };
             reaches
@@ -254,16 +258,20 @@ impl Checker<'_> {
     }
 
     /// A fault that has left one of the points unusable all that time.
-    fn standing_fault(&self, points: &[usize], times: &RangeInclusive<Millis>) -> Option<Kind> {
-        use Kind::*;
+    fn standing_fault(
+        &self,
+        points: &[usize],
+        times: &RangeInclusive<Millis>,
+    ) -> Option<EpisodeKind> {
+        use EpisodeKind::*;
         let site = &self.world.site;
         let stands = |episode: &Episode, point: usize| {
-            let notice = match episode.kind {
+            let detection_time = match episode.kind {
                 SilentRegister | RefusedRegister(_) | RegisterHangsUp | Off | Lost | Exception
                 | Unplugged => 0,
                 // Its frames can pass for replies that a failing unit owes.
                 SecondMaster if !self.is_failing_beside(episode) => 0,
-                DeadSensor | WetSensor | WildSensor if !self.is_masked(&[point], times, Purge) => 0,
+                DeadSensor | WetSensor | WildSensor if !self.has_fault(&[point], times, Purge) => 0,
                 // It is timed from when it is first read.
                 FrozenSensor if self.is_read_since(point, episode.from, *times.start()) => {
                     site.points[point].stuck_after.unwrap_or(0) + self.stale_timeout(point)
@@ -272,7 +280,7 @@ impl Checker<'_> {
             };
             episode.share == 1.0
                 && episode.covers(site, point)
-                && episode.from + notice <= *times.start()
+                && episode.from + detection_time <= *times.start()
                 && *times.end() < episode.until
         };
         let found = self
@@ -280,15 +288,15 @@ impl Checker<'_> {
             .episodes
             .iter()
             .find(|episode| points.iter().any(|&point| stands(episode, point)));
-        found.map(|episode| episode.kind).filter(|_| !self.is_masked(points, times, Purge))
+        found.map(|episode| episode.kind).filter(|_| !self.has_fault(points, times, Purge))
     }
 
     fn is_read_since(&self, point: usize, from: Millis, until: Millis) -> bool {
-        let is_lost = |polled: &Polled| {
+        let is_lost = |polled: &DeliveredValue| {
             polled.point == point && (from..=until).contains(&polled.time) && polled.value.is_err()
         };
         let is_interrupted = |episode: &Episode| {
-            episode.kind != Kind::FrozenSensor
+            episode.kind != EpisodeKind::FrozenSensor
                 && episode.covers(&self.world.site, point)
                 && episode.from <= until
                 && from <= episode.until
@@ -302,11 +310,21 @@ impl Checker<'_> {
             let shares_bus = (0..site.points.len())
                 .any(|point| episode.covers(site, point) && other.covers(site, point));
             shares_bus
-                && matches!(other.kind, Kind::Exception | Kind::RefusedRegister(_) | Kind::Repeated)
+                && matches!(
+                    other.kind,
+                    EpisodeKind::Exception
+                        | EpisodeKind::RefusedRegister(_)
+                        | EpisodeKind::Repeated
+                )
         })
     }
 
-    fn is_masked(&self, points: &[usize], times: &RangeInclusive<Millis>, kind: Kind) -> bool {
+    fn has_fault(
+        &self,
+        points: &[usize],
+        times: &RangeInclusive<Millis>,
+        kind: EpisodeKind,
+    ) -> bool {
         self.world.episodes.iter().any(|episode| {
             let overlaps = episode.from <= *times.end() && *times.start() <= episode.until;
             episode.kind == kind
@@ -316,23 +334,23 @@ impl Checker<'_> {
     }
 
     fn was_down(&self, times: RangeInclusive<Millis>) -> bool {
-        self.is_masked(&[0], &times, Kind::Restart)
+        self.has_fault(&[0], &times, EpisodeKind::Restart)
     }
 
     /// Whichever of the vapours of that time met whichever of the windows, with no sensor holding still.
     fn is_surely_saturated(&self, channel: &Channel, times: &RangeInclusive<Millis>) -> bool {
-        if [Kind::Purge, Kind::FrozenSensor]
+        if [EpisodeKind::Purge, EpisodeKind::FrozenSensor]
             .into_iter()
-            .any(|kind| self.is_masked(&channel.points, times, kind))
+            .any(|kind| self.has_fault(&channel.points, times, kind))
         {
             return false;
         }
         let truth = &self.world.truth;
-        let [air, rh, ppm] = [Role::Temperature, Role::Rh, Role::H2o2]
+        let [air, rh, ppm] = [PointRole::Temperature, PointRole::Rh, PointRole::H2o2]
             .map(|role| self.point(channel, role).unwrap());
         let window = self
-            .point(channel, Role::Window)
-            .map(|window| self.moments(window, times).fold(f64::MIN, f64::max));
+            .point(channel, PointRole::Window)
+            .map(|window| self.true_values(window, times).fold(f64::MIN, f64::max));
         let moments = truth.changes(air, times);
         // Points are read one by one, so a step can fall between them.
         let least =
@@ -348,7 +366,11 @@ impl Checker<'_> {
         })
     }
 
-    fn moments(&self, point: usize, times: &RangeInclusive<Millis>) -> impl Iterator<Item = f64> {
+    fn true_values(
+        &self,
+        point: usize,
+        times: &RangeInclusive<Millis>,
+    ) -> impl Iterator<Item = f64> {
         self.world
             .truth
             .changes(point, times)
@@ -377,14 +399,14 @@ impl Checker<'_> {
     fn published(&self, reading: &Reading, point: usize) -> Option<f32> {
         let (point, values) = (&self.world.site.points[point], &reading.values);
         match point.role {
-            Role::Temperature => values.get(Field::Temperature),
-            Role::Rh => values.get(Field::Rh),
-            Role::H2o2 => values.get(Field::H2o2Ppm),
-            Role::OwnRs => values.get(Field::ProbeRs),
-            Role::Window => values
+            PointRole::Temperature => values.get(Field::Temperature),
+            PointRole::Rh => values.get(Field::Rh),
+            PointRole::H2o2 => values.get(Field::H2o2Ppm),
+            PointRole::OwnRs => values.get(Field::ProbeRs),
+            PointRole::Window => values
                 .get(Field::Coldest)
                 .filter(|&coldest| Some(coldest) != values.get(Field::Temperature)),
-            Role::Door | Role::Tag | Role::Phase | Role::Choice => reading
+            PointRole::Door | PointRole::Tag | PointRole::Phase | PointRole::Choice => reading
                 .extras
                 .iter()
                 .find(|extra| *extra.0 == *point.name)
@@ -392,7 +414,7 @@ impl Checker<'_> {
         }
     }
 
-    fn point(&self, channel: &Channel, role: Role) -> Option<usize> {
+    fn point(&self, channel: &Channel, role: PointRole) -> Option<usize> {
         channel.point(&self.world.site, role)
     }
 

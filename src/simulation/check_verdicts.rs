@@ -8,157 +8,172 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use super::chamber::{ABORT, Chamber, DWELL, Demand, GRAIN, Limit, Quantity, Recipe, Run};
-use super::faults::{Episode, Kind};
-use super::gateway::{History, Recorded};
-use super::site::Role;
+use super::chamber::{
+    ABORT, Chamber, DWELL, Limit, Quantity, Recipe, Requirement, TIME_STEP, TrueCycle,
+};
+use super::faults::{Episode, EpisodeKind};
+use super::gateway::{GatewayHistory, ReportedCycle};
+use super::site::PointRole;
 use super::truth::saturation;
 use super::world::World;
-use super::{Millis, Outcome, demand};
+use super::{CheckResult, Millis, ensure};
 use crate::model::Verdict;
 
-type Times = Range<Millis>;
+type TimeRange = Range<Millis>;
 
 /// From a sensor's being read until the engine has its value, beside an interval.
-const DELIVERY: Millis = 700;
+const DELIVERY_TIME: Millis = 700;
 
-struct Judge<'a> {
+struct VerdictChecker<'a> {
     world: &'a World,
-    history: &'a History,
+    history: &'a GatewayHistory,
     chamber: &'a Chamber,
     saturations: RefCell<HashMap<[u64; 3], f64>>,
 }
 
 /// How far off the polls can be.
 #[derive(Clone, Copy)]
-struct Sight {
+struct PollingError {
     /// The longest that the truth can differ from the last value, with no gap on record.
     blind: Millis,
     max_gap: Millis,
     is_fault_free: bool,
 }
 
-fn widened(times: &Times, by: Millis) -> Times {
+fn widened(times: &TimeRange, by: Millis) -> TimeRange {
     times.start.saturating_sub(by)..times.end + by
 }
 
-fn narrowed(times: &Times, by: Millis) -> Times {
+fn narrowed(times: &TimeRange, by: Millis) -> TimeRange {
     times.start + by..times.end.saturating_sub(by)
 }
 
-fn overlap(a: &Times, b: &Times) -> bool {
+fn overlap(a: &TimeRange, b: &TimeRange) -> bool {
     a.start < b.end && b.start < a.end
 }
 
-fn grains(times: &Times) -> impl Iterator<Item = Millis> + use<> {
-    (times.start.next_multiple_of(GRAIN)..times.end).step_by(GRAIN as usize)
+fn time_steps(times: &TimeRange) -> impl Iterator<Item = Millis> + use<> {
+    (times.start.next_multiple_of(TIME_STEP)..times.end).step_by(TIME_STEP as usize)
 }
 
 /// The unbroken stretches in which `holds` is so.
-fn stretches(times: &Times, holds: impl Fn(Millis) -> bool) -> Vec<Times> {
-    let mut all: Vec<Times> = Vec::new();
-    for time in grains(times).filter(|&time| holds(time)) {
+fn stretches(times: &TimeRange, holds: impl Fn(Millis) -> bool) -> Vec<TimeRange> {
+    let mut all: Vec<TimeRange> = Vec::new();
+    for time in time_steps(times).filter(|&time| holds(time)) {
         match all.last_mut() {
-            Some(last) if last.end == time => last.end += GRAIN,
-            _ => all.push(time..time + GRAIN),
+            Some(last) if last.end == time => last.end += TIME_STEP,
+            _ => all.push(time..time + TIME_STEP),
         }
     }
     all
 }
 
-fn longest(times: &Times, holds: impl Fn(Millis) -> bool) -> Millis {
+fn longest(times: &TimeRange, holds: impl Fn(Millis) -> bool) -> Millis {
     stretches(times, holds).iter().map(|it| it.end - it.start).max().unwrap_or(0)
 }
 
-/// Counts each kind of cycle in `tally`.
-pub fn check(world: &World, history: &History, tally: &mut BTreeMap<String, u64>) -> Outcome {
+/// Counts each kind of cycle in `results`.
+pub fn check(
+    world: &World,
+    history: &GatewayHistory,
+    results: &mut BTreeMap<String, u64>,
+) -> CheckResult {
     let chamber = world.chamber.as_ref().unwrap();
-    let judge = Judge { world, history, chamber, saturations: RefCell::default() };
-    for recorded in &history.cycles {
-        let Some(verdict) = recorded.cycle.as_ref().and_then(|cycle| cycle.verdict) else {
+    let checker = VerdictChecker { world, history, chamber, saturations: RefCell::default() };
+    for reported in &history.cycles {
+        let Some(verdict) = reported.cycle.as_ref().and_then(|cycle| cycle.verdict) else {
             continue;
         };
-        let times = recorded.from..recorded.until;
-        let touched = if judge.is_fault_free(&times) { "fault-free" } else { "with faults" };
-        *tally.entry(format!("{verdict} {touched}")).or_default() += 1;
-        let flaw = judge.flaw(recorded);
-        demand!(
-            verdict != Verdict::Pass || flaw.is_none(),
-            "the pass at {times:?} is unearned: {flaw:?}"
+        let times = reported.from..reported.until;
+        let touched = if checker.is_fault_free(&times) { "fault-free" } else { "with faults" };
+        *results.entry(format!("{verdict} {touched}")).or_default() += 1;
+        let reason = checker.reason_not_to_pass(reported);
+        ensure!(
+            verdict != Verdict::Pass || reason.is_none(),
+            "the pass at {times:?} is unearned: {reason:?}"
         );
-        *tally.entry("surely unsound".into()).or_default() += u64::from(flaw.is_some());
+        *results.entry("surely unsound".into()).or_default() += u64::from(reason.is_some());
     }
-    for run in chamber.runs.iter().filter(|run| judge.is_fault_free(&run.times)) {
-        let mut own = history
-            .cycles
-            .iter()
-            .filter(|it| overlap(&(it.from..it.until), &narrowed(&run.times, judge.lag())));
+    for true_cycle in
+        chamber.true_cycles.iter().filter(|true_cycle| checker.is_fault_free(&true_cycle.times))
+    {
+        let mut own = history.cycles.iter().filter(|it| {
+            overlap(&(it.from..it.until), &narrowed(&true_cycle.times, checker.lag()))
+        });
         let (first, second) = (own.next(), own.next());
-        demand!(first.is_some() && second.is_none(), "the run at {:?} is not one cycle", run.times);
+        ensure!(
+            first.is_some() && second.is_none(),
+            "the run at {:?} is not one cycle",
+            true_cycle.times
+        );
         let (cycle, recipe) = (
             first.unwrap().cycle.as_ref().unwrap(),
-            chamber.recipe(first.unwrap().edition, run.choice),
+            chamber.recipe(first.unwrap().config_version, true_cycle.choice),
         );
-        let is_sound = judge.is_surely_sound(run, recipe);
-        *tally.entry("surely sound and fault-free".into()).or_default() += u64::from(is_sound);
+        let is_sound = checker.is_surely_sound(true_cycle, recipe);
+        *results.entry("surely sound and fault-free".into()).or_default() += u64::from(is_sound);
         let wrong = cycle.verdict == Some(Verdict::Incomplete)
             || (is_sound && cycle.verdict != Some(Verdict::Pass));
         // In a tail, a later fault can still reach the cycle.
-        let is_reached = !judge.is_fault_free(&(first.unwrap().from..first.unwrap().until));
-        demand!(
+        let is_reached = !checker.is_fault_free(&(first.unwrap().from..first.unwrap().until));
+        ensure!(
             !wrong || is_reached,
             "the fault-free run at {:?} has {:?}",
-            run.times,
+            true_cycle.times,
             cycle.reason()
         );
     }
     Ok(())
 }
 
-impl Judge<'_> {
+impl VerdictChecker<'_> {
     /// With no fault, no value is older than this.
     fn lag(&self) -> Millis {
-        self.world.site.slowest() + DELIVERY
+        self.world.site.slowest() + DELIVERY_TIME
     }
 
-    fn episodes_in(&self, times: &Times) -> impl Iterator<Item = &Episode> {
+    fn episodes_in(&self, times: &TimeRange) -> impl Iterator<Item = &Episode> {
         let times = widened(times, 3 * self.lag() + self.chamber.end_delay.unwrap_or(0));
         let touches =
             move |it: &&Episode| overlap(&(it.from..it.recovered_at(&self.world.site)), &times);
-        self.world.episodes.iter().filter(|it| it.kind != Kind::ClockStep).filter(touches)
+        self.world.episodes.iter().filter(|it| it.kind != EpisodeKind::ClockStep).filter(touches)
     }
 
-    fn is_fault_free(&self, times: &Times) -> bool {
+    fn is_fault_free(&self, times: &TimeRange) -> bool {
         self.episodes_in(times).next().is_none()
     }
 
-    fn sight(&self, times: &Times, recipe: &Recipe) -> Sight {
+    fn polling_error(&self, times: &TimeRange, recipe: &Recipe) -> PollingError {
         let (site, is_fault_free) = (&self.world.site, self.is_fault_free(times));
         // A frozen sensor is believed until `stuck_after`.
-        let is_frozen = self.episodes_in(times).any(|it| it.kind == Kind::FrozenSensor);
+        let is_frozen = self.episodes_in(times).any(|it| it.kind == EpisodeKind::FrozenSensor);
         let frozen = site.points.iter().filter_map(|it| it.stuck_after).max().filter(|_| is_frozen);
         let blind = match is_fault_free {
             true => self.lag(),
-            false => (3 * site.slowest()).max(1000) + DELIVERY + frozen.unwrap_or(0),
+            false => (3 * site.slowest()).max(1000) + DELIVERY_TIME + frozen.unwrap_or(0),
         };
-        Sight { blind, max_gap: if is_fault_free { 0 } else { recipe.max_gap }, is_fault_free }
+        PollingError {
+            blind,
+            max_gap: if is_fault_free { 0 } else { recipe.max_gap },
+            is_fault_free,
+        }
     }
 
-    fn point(&self, channel: usize, role: Role) -> Option<usize> {
+    fn point(&self, channel: usize, role: PointRole) -> Option<usize> {
         self.world.site.channels[channel].point(&self.world.site, role)
     }
 
     fn value(&self, quantity: Quantity, channel: usize, time: Millis) -> f64 {
         let at = |role| self.point(channel, role).map(|point| self.world.truth.at(point, time));
-        let (ppm, celsius) = (at(Role::H2o2).unwrap(), at(Role::Temperature).unwrap());
+        let (ppm, celsius) = (at(PointRole::H2o2).unwrap(), at(PointRole::Temperature).unwrap());
         match quantity {
             Quantity::Ppm => ppm,
             Quantity::Celsius => celsius,
-            Quantity::Door => at(Role::Door).unwrap(),
+            Quantity::Door => at(PointRole::Door).unwrap(),
             Quantity::ColdestRs => {
-                let place = at(Role::Window).unwrap_or(celsius).min(celsius);
+                let place = at(PointRole::Window).unwrap_or(celsius).min(celsius);
                 let mut known = self.saturations.borrow_mut();
-                let rs = || saturation(celsius, at(Role::Rh).unwrap(), ppm, place);
+                let rs = || saturation(celsius, at(PointRole::Rh).unwrap(), ppm, place);
                 *known.entry([ppm, celsius, place].map(f64::to_bits)).or_insert_with(rs)
             }
         }
@@ -168,9 +183,9 @@ impl Judge<'_> {
         !within(limit, self.value(limit.quantity, channel, time))
     }
 
-    fn spread(&self, limit: &Limit, times: &Times) -> f64 {
+    fn spread(&self, limit: &Limit, times: &TimeRange) -> f64 {
         let values = || {
-            grains(times).flat_map(|time| {
+            time_steps(times).flat_map(|time| {
                 limit.channels.iter().map(move |&it| self.value(limit.quantity, it, time))
             })
         };
@@ -178,13 +193,14 @@ impl Judge<'_> {
     }
 
     /// The true total at one channel, and how far values that are `blind` late could move it.
-    fn total(&self, channel: usize, scopes: &[Times], blind: Millis) -> (f64, f64) {
+    fn total(&self, channel: usize, scopes: &[TimeRange], blind: Millis) -> (f64, f64) {
         let ppm = |time| self.value(Quantity::Ppm, channel, time);
-        let total: f64 = scopes.iter().flat_map(grains).map(|time| ppm(time) * GRAIN as f64).sum();
-        let steps = |times: &Times| {
+        let total: f64 =
+            scopes.iter().flat_map(time_steps).map(|time| ppm(time) * TIME_STEP as f64).sum();
+        let steps = |times: &TimeRange| {
             let times = widened(times, blind);
             let inside: f64 =
-                grains(&times).map(|time| (ppm(time + GRAIN) - ppm(time)).abs()).sum();
+                time_steps(&times).map(|time| (ppm(time + TIME_STEP) - ppm(time)).abs()).sum();
             inside
                 + ppm(times.start)
                 + ppm(times.end)
@@ -194,10 +210,10 @@ impl Judge<'_> {
     }
 
     fn marker(&self, time: Millis) -> Option<f64> {
-        Some(self.world.truth.at(self.world.site.point_with(Role::Phase)?, time))
+        Some(self.world.truth.at(self.world.site.point_with(PointRole::Phase)?, time))
     }
 
-    fn scopes(&self, limit: &Limit, times: &Times) -> Vec<Times> {
+    fn scopes(&self, limit: &Limit, times: &TimeRange) -> Vec<TimeRange> {
         stretches(times, |time| !limit.only_in_dwell || self.marker(time) == Some(DWELL))
     }
 
@@ -209,56 +225,63 @@ impl Judge<'_> {
             .collect()
     }
 
-    fn delivered_outside(&self, limit: &Limit, sight: Sight) -> Vec<Millis> {
+    fn delivered_outside(&self, limit: &Limit, polling_error: PollingError) -> Vec<Millis> {
         let at = |channel: &usize| match limit.quantity {
-            Quantity::Ppm => self.delivered(self.point(*channel, Role::H2o2), |it| {
+            Quantity::Ppm => self.delivered(self.point(*channel, PointRole::H2o2), |it| {
                 (0.0..1e3).contains(&it) && !within(limit, it)
             }),
             Quantity::Celsius => self
-                .delivered(self.point(*channel, Role::Temperature), |it| (0.0..20.0).contains(&it)),
-            Quantity::Door => self.delivered(self.point(*channel, Role::Door), |it| it > 0.0),
+                .delivered(self.point(*channel, PointRole::Temperature), |it| {
+                    (0.0..20.0).contains(&it)
+                }),
+            Quantity::Door => self.delivered(self.point(*channel, PointRole::Door), |it| it > 0.0),
             // It proves saturation only together with the probe's values.
-            Quantity::ColdestRs => self.delivered(self.point(*channel, Role::Window), |it| {
-                it < 4.0 && sight.is_fault_free
+            Quantity::ColdestRs => self.delivered(self.point(*channel, PointRole::Window), |it| {
+                it < 4.0 && polling_error.is_fault_free
             }),
         };
         limit.channels.iter().flat_map(at).collect()
     }
 
     /// Why this cycle surely may not pass.
-    fn flaw(&self, recorded: &Recorded) -> Option<String> {
-        let times = recorded.from..recorded.until;
-        let runs: Vec<_> =
-            self.chamber.runs.iter().filter(|run| overlap(&run.times, &times)).collect();
+    fn reason_not_to_pass(&self, reported: &ReportedCycle) -> Option<String> {
+        let times = reported.from..reported.until;
+        let true_cycles: Vec<_> = self
+            .chamber
+            .true_cycles
+            .iter()
+            .filter(|true_cycle| overlap(&true_cycle.times, &times))
+            .collect();
         let choice = self
             .world
             .site
-            .point_with(Role::Choice)
+            .point_with(PointRole::Choice)
             .map_or(0.0, |it| self.world.truth.at(it, times.start));
-        let recipe = self.chamber.recipe(recorded.edition, choice as usize);
-        let sight = self.sight(&times, recipe);
-        let hidden = sight.blind + sight.max_gap;
-        let is_whole = |run: &&Run| {
-            let (seen, run) = (widened(&times, sight.blind), &run.times);
-            seen.start <= run.start && run.end <= seen.end
+        let recipe = self.chamber.recipe(reported.config_version, choice as usize);
+        let polling_error = self.polling_error(&times, recipe);
+        let hidden = polling_error.blind + polling_error.max_gap;
+        let is_whole = |true_cycle: &&TrueCycle| {
+            let (seen, true_cycle) = (widened(&times, polling_error.blind), &true_cycle.times);
+            seen.start <= true_cycle.start && true_cycle.end <= seen.end
         };
-        let runs: Vec<_> = runs
+        let true_cycles: Vec<_> = true_cycles
             .into_iter()
-            .filter(|run| overlap(&narrowed(&run.times, sight.blind), &times))
+            .filter(|true_cycle| overlap(&narrowed(&true_cycle.times, polling_error.blind), &times))
             .collect();
-        let pause = |pair: &[&Run]| pair[1].times.start - pair[0].times.end;
-        let marker = self.world.site.point_with(Role::Phase);
+        let pause = |pair: &[&TrueCycle]| pair[1].times.start - pair[0].times.end;
+        let marker = self.world.site.point_with(PointRole::Phase);
         let reasons = [
-            (!runs.iter().all(is_whole), "it is only a part of a run"),
+            (!true_cycles.iter().all(is_whole), "it is only a part of a run"),
             (
-                runs.windows(2)
+                true_cycles
+                    .windows(2)
                     .any(|pair| pause(pair) > hidden + 2 * self.chamber.end_delay.unwrap_or(0)),
                 "it joins two runs",
             ),
             (
                 recipe
                     .max_duration
-                    .is_some_and(|most| times.end - times.start > most + 2 * sight.blind),
+                    .is_some_and(|max| times.end - times.start > max + 2 * polling_error.blind),
                 "it is too long",
             ),
             (longest(&times, |time| self.marker(time) == Some(ABORT)) > hidden, "the PLC aborted"),
@@ -266,113 +289,125 @@ impl Judge<'_> {
                 self.delivered(marker, |code| code == ABORT).iter().any(|it| times.contains(it)),
                 "an abort was read",
             ),
-            (self.missing(&times) > recipe.max_gap, "too much is missing"),
+            (self.min_missing_time(&times) > recipe.max_gap, "too much is missing"),
         ];
         let general = reasons.into_iter().find(|reason| reason.0).map(|reason| reason.1.into());
-        let broken =
-            || recipe.limits.iter().find(|limit| self.is_surely_broken(limit, &times, sight));
+        let broken = || {
+            recipe.limits.iter().find(|limit| self.is_surely_broken(limit, &times, polling_error))
+        };
         general.or_else(|| broken().map(|limit| format!("{limit:?}")))
     }
 
     /// The least that the gaps add up to.
-    fn missing(&self, times: &Times) -> Millis {
+    fn min_missing_time(&self, times: &TimeRange) -> Millis {
         let site = &self.world.site;
         let is_needed = |&point: &usize| match site.points[point].role {
-            Role::Door | Role::Tag | Role::Choice => false,
+            PointRole::Door | PointRole::Tag | PointRole::Choice => false,
             role => {
-                role == Role::Phase || site.channels.iter().any(|it| it.points.contains(&point))
+                role == PointRole::Phase
+                    || site.channels.iter().any(|it| it.points.contains(&point))
             }
         };
         let missing_at = |point: usize| {
-            let mut heard = self.delivered(Some(point), |value| (-50.0..1e3).contains(&value));
-            heard.retain(|time| times.contains(time));
-            heard.insert(0, times.start);
-            heard.push(times.end);
+            let mut valid_at = self.delivered(Some(point), |value| (-50.0..1e3).contains(&value));
+            valid_at.retain(|time| times.contains(time));
+            valid_at.insert(0, times.start);
+            valid_at.push(times.end);
             let interval = site.units[site.points[point].unit].interval;
             let lateness = interval + 10 * site.bus_of(point).timeout;
-            let lapses = heard.windows(2).map(|pair| (pair[1] - pair[0]).saturating_sub(lateness));
+            let lapses =
+                valid_at.windows(2).map(|pair| (pair[1] - pair[0]).saturating_sub(lateness));
             lapses.filter(|&lapse| lapse >= (3 * interval).max(1000)).sum()
         };
         let restarts = self
             .world
             .episodes
             .iter()
-            .filter(|it| it.kind == Kind::Restart && times.contains(&it.from));
+            .filter(|it| it.kind == EpisodeKind::Restart && times.contains(&it.from));
         let away = restarts.map(|it| (it.until - it.from).max(1)).max().unwrap_or(0);
         (0..site.points.len()).filter(is_needed).map(missing_at).fold(away, Millis::max)
     }
 
-    fn is_surely_broken(&self, limit: &Limit, times: &Times, sight: Sight) -> bool {
-        let (Sight { blind, max_gap, .. }, scopes) = (sight, self.scopes(limit, times));
+    fn is_surely_broken(
+        &self,
+        limit: &Limit,
+        times: &TimeRange,
+        polling_error: PollingError,
+    ) -> bool {
+        let (PollingError { blind, max_gap, .. }, scopes) =
+            (polling_error, self.scopes(limit, times));
         let (hidden, channels) = (blind + max_gap, || limit.channels.iter().copied());
-        let sure = |scope: &Times| narrowed(scope, if limit.only_in_dwell { hidden } else { 1 });
-        let delivered = self.delivered_outside(limit, sight);
-        match limit.demand {
-            Demand::Throughout => scopes.iter().map(sure).any(|scope| {
+        let sure =
+            |scope: &TimeRange| narrowed(scope, if limit.only_in_dwell { hidden } else { 1 });
+        let delivered = self.delivered_outside(limit, polling_error);
+        match limit.requirement {
+            Requirement::Throughout => scopes.iter().map(sure).any(|scope| {
                 delivered.iter().any(|time| scope.contains(time))
                     || channels()
                         .any(|it| longest(&scope, |time| self.is_outside(limit, it, time)) > hidden)
             }),
-            Demand::Spread => scopes.iter().map(sure).any(|scope| {
-                longest(&scope, |time| !within(limit, self.spread(limit, &(time..time + GRAIN))))
-                    > hidden + blind
+            Requirement::Spread => scopes.iter().map(sure).any(|scope| {
+                longest(&scope, |time| {
+                    !within(limit, self.spread(limit, &(time..time + TIME_STEP)))
+                }) > hidden + blind
             }),
-            Demand::AtEnd => {
-                let last = times.end.saturating_sub(2 * blind)..times.end + GRAIN;
-                channels().any(|it| grains(&last).all(|time| self.is_outside(limit, it, time)))
+            Requirement::AtEnd => {
+                let last = times.end.saturating_sub(2 * blind)..times.end + TIME_STEP;
+                channels().any(|it| time_steps(&last).all(|time| self.is_outside(limit, it, time)))
             }
-            Demand::Total => channels().any(|channel| {
+            Requirement::Total => channels().any(|channel| {
                 let (total, doubt) = self.total(channel, &scopes, blind);
                 let unseen = 601.0 * max_gap as f64 / 60e3;
                 limit.min.is_some_and(|min| total + doubt < min)
                     || limit.max.is_some_and(|max| total - doubt - unseen > max)
             }),
             // No allowed gap excuses a dip.
-            Demand::Hold(length) => {
+            Requirement::Hold(length) => {
                 let all = widened(times, blind);
                 let dips = channels()
                     .flat_map(|it| stretches(&all, |time| self.is_outside(limit, it, time)));
                 let dips: Vec<_> = dips
-                    .filter(|dip| dip.end - dip.start > blind || dip.start <= all.start + GRAIN)
+                    .filter(|dip| dip.end - dip.start > blind || dip.start <= all.start + TIME_STEP)
                     .collect();
                 let is_in_scope =
                     |time| scopes.iter().any(|scope| widened(scope, self.lag()).contains(&time));
                 let may_hold = |time: Millis| {
                     is_in_scope(time)
                         && dips.iter().all(|dip| !dip.contains(&time))
-                        && delivered.iter().all(|read| !(time..time + GRAIN).contains(read))
+                        && delivered.iter().all(|read| !(time..time + TIME_STEP).contains(read))
                 };
                 longest(&all, may_hold) + blind < length
             }
         }
     }
 
-    fn is_surely_sound(&self, run: &Run, recipe: &Recipe) -> bool {
-        let times = run.times.start..run.times.end + self.chamber.end_delay.unwrap_or(0);
+    fn is_surely_sound(&self, true_cycle: &TrueCycle, recipe: &Recipe) -> bool {
+        let times =
+            true_cycle.times.start..true_cycle.times.end + self.chamber.end_delay.unwrap_or(0);
         let all = widened(&times, 2 * self.lag());
-        recipe.max_duration.is_none_or(|most| all.end - all.start <= most)
-            && grains(&all).all(|time| self.marker(time) != Some(ABORT))
-            && recipe.limits.iter().all(|limit| self.is_surely_met(limit, run, &times))
+        recipe.max_duration.is_none_or(|max| all.end - all.start <= max)
+            && time_steps(&all).all(|time| self.marker(time) != Some(ABORT))
+            && recipe.limits.iter().all(|limit| self.is_surely_met(limit, true_cycle, &times))
     }
 
-    fn is_surely_met(&self, limit: &Limit, run: &Run, times: &Times) -> bool {
+    fn is_surely_met(&self, limit: &Limit, true_cycle: &TrueCycle, times: &TimeRange) -> bool {
         let (lag, scopes) = (self.lag(), self.scopes(limit, times));
         let holds = |time| limit.channels.iter().all(|&it| !self.is_outside(limit, it, time));
-        let around = || scopes.iter().flat_map(|scope| grains(&widened(scope, 2 * lag)));
-        match limit.demand {
-            Demand::Throughout => around().all(holds),
-            Demand::Spread => {
-                around().all(|time| within(limit, self.spread(limit, &(time..time + GRAIN))))
+        let around = || scopes.iter().flat_map(|scope| time_steps(&widened(scope, 2 * lag)));
+        match limit.requirement {
+            Requirement::Throughout => around().all(holds),
+            Requirement::Spread => {
+                around().all(|time| within(limit, self.spread(limit, &(time..time + TIME_STEP))))
                     && (limit.only_in_dwell || limit.channels.len() == 1)
             }
-            Demand::AtEnd if self.chamber.end_delay.is_some() => {
-                grains(&(run.times.end..times.end + lag)).all(holds)
+            Requirement::AtEnd if self.chamber.end_delay.is_some() => {
+                time_steps(&(true_cycle.times.end..times.end + lag)).all(holds)
             }
-            Demand::AtEnd => grains(&widened(&(times.end..times.end), lag)).all(holds),
-            Demand::Hold(length) => {
+            Requirement::AtEnd => time_steps(&widened(&(times.end..times.end), lag)).all(holds),
+            Requirement::Hold(length) => {
                 scopes.iter().any(|scope| longest(scope, holds) >= length + 2 * lag)
             }
-            Demand::Total => limit.channels.iter().all(|&channel| {
+            Requirement::Total => limit.channels.iter().all(|&channel| {
                 let (total, doubt) = self.total(channel, &scopes, lag);
                 // A false zero adds to a greatest total until the next rise.
                 within(limit, total - doubt)

@@ -3,16 +3,16 @@
 use fastrand::Rng;
 
 use super::Millis;
-use super::site::{Role, Site, Wiring, pick};
+use super::site::{PointRole, Site, Wiring, pick};
 
 /// Every fault has ended by then.
 pub const CALM_FROM: Millis = 45_000;
-pub const KINDS: usize = 29;
+pub const KIND_COUNT: usize = 29;
 /// Replies can be on their way for this long after a fault has ended.
-const AFTERMATH: Millis = 6000;
+const IN_FLIGHT_TIME: Millis = 6000;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum EpisodeKind {
     // Of one point.
     SilentRegister,
     RefusedRegister(u8),
@@ -53,7 +53,7 @@ pub enum Kind {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Place {
+pub enum FaultTarget {
     Point(usize),
     Unit(usize),
     Bus(usize),
@@ -62,8 +62,8 @@ pub enum Place {
 
 #[derive(Debug, Clone, Copy)]
 pub struct Episode {
-    pub kind: Kind,
-    pub place: Place,
+    pub kind: EpisodeKind,
+    pub target: FaultTarget,
     pub from: Millis,
     pub until: Millis,
     /// Of the occasions on which it could strike.
@@ -75,18 +75,25 @@ impl Episode {
     pub fn recovered_at(&self, site: &Site) -> Millis {
         self.until
             + match self.kind {
-                Kind::Reload | Kind::Restart | Kind::ClockStep | Kind::Purge | Kind::DeadSensor => {
-                    2 * site.slowest() + 3000
-                }
-                Kind::Unasked | Kind::SecondMaster => 120_000 + 12 * site.slowest(),
+                EpisodeKind::Reload
+                | EpisodeKind::Restart
+                | EpisodeKind::ClockStep
+                | EpisodeKind::Purge
+                | EpisodeKind::DeadSensor => 2 * site.slowest() + 3000,
+                EpisodeKind::Unasked | EpisodeKind::SecondMaster => 120_000 + 12 * site.slowest(),
                 _ => 60_000 + 12 * site.slowest(),
             }
     }
 
     pub fn covers(&self, site: &Site, point: usize) -> bool {
         let unit = site.points[point].unit;
-        [Place::Point(point), Place::Unit(unit), Place::Bus(site.units[unit].bus), Place::Gateway]
-            .contains(&self.place)
+        [
+            FaultTarget::Point(point),
+            FaultTarget::Unit(unit),
+            FaultTarget::Bus(site.units[unit].bus),
+            FaultTarget::Gateway,
+        ]
+        .contains(&self.target)
     }
 
     /// The points whose replies it can get mixed up with.
@@ -101,9 +108,9 @@ impl Episode {
     }
 }
 
-pub fn draw(site: &Site, most: usize, random: &mut Rng) -> Vec<Episode> {
+pub fn draw(site: &Site, max_episodes: usize, random: &mut Rng) -> Vec<Episode> {
     let mut episodes: Vec<Episode> = Vec::new();
-    for _ in 0..random.usize(..=most) {
+    for _ in 0..random.usize(..=max_episodes) {
         let new = draw_one(site, random);
         if is_possible(site, &new) && episodes.iter().all(|old| may_coincide(site, old, &new)) {
             episodes.push(new);
@@ -113,12 +120,12 @@ pub fn draw(site: &Site, most: usize, random: &mut Rng) -> Vec<Episode> {
 }
 
 fn draw_one(site: &Site, random: &mut Rng) -> Episode {
-    use Kind::*;
+    use EpisodeKind::*;
     let refused = RefusedRegister(pick(random, &[1, 2, 2, 3, 4, 5, 6, 7, 8, 10, 11]));
     let tenths = random.u64(7..30);
-    let (place, kinds): (Place, &[Kind]) = match random.u8(..10) {
+    let (target, kinds): (FaultTarget, &[EpisodeKind]) = match random.u8(..10) {
         0..3 => (
-            Place::Point(random.usize(..site.points.len())),
+            FaultTarget::Point(random.usize(..site.points.len())),
             &[
                 SilentRegister,
                 refused,
@@ -130,7 +137,7 @@ fn draw_one(site: &Site, random: &mut Rng) -> Episode {
             ],
         ),
         3..7 => (
-            Place::Unit(random.usize(..site.units.len())),
+            FaultTarget::Unit(random.usize(..site.units.len())),
             &[
                 Purge,
                 Off,
@@ -149,10 +156,10 @@ fn draw_one(site: &Site, random: &mut Rng) -> Episode {
             ],
         ),
         7..9 => (
-            Place::Bus(random.usize(..site.buses.len())),
+            FaultTarget::Bus(random.usize(..site.buses.len())),
             &[StrayBytes, HangUp, HangUpAfterEach, Unplugged, SecondMaster],
         ),
-        _ => (Place::Gateway, &[Reload, Restart, ClockStep]),
+        _ => (FaultTarget::Gateway, &[Reload, Restart, ClockStep]),
     };
     let kind = pick(random, kinds);
     let share = match kind {
@@ -167,11 +174,11 @@ fn draw_one(site: &Site, random: &mut Rng) -> Episode {
         _ => pick(random, &[1500, 8000, 20_000, 40_000]),
     };
     let from = random.u64(..CALM_FROM - length).saturating_sub(2000);
-    Episode { kind, place, from, until: from + length, share }
+    Episode { kind, target, from, until: from + length, share }
 }
 
 fn is_possible(site: &Site, episode: &Episode) -> bool {
-    use Kind::*;
+    use EpisodeKind::*;
     let point = (0..site.points.len()).find(|&point| episode.covers(site, point)).unwrap();
     let (wiring, point) = (site.bus_of(point).wiring, &site.points[point]);
     match episode.kind {
@@ -181,10 +188,10 @@ fn is_possible(site: &Site, episode: &Episode) -> bool {
         SecondMaster => matches!(wiring, Wiring::Rtu | Wiring::RtuOverTcp | Wiring::Ascii),
         Late | Overtaken | Unasked => wiring != Wiring::StreamedText,
         Slow(_) | Distant(_) => !wiring.is_text(),
-        WetSensor => point.role == Role::Rh,
+        WetSensor => point.role == PointRole::Rh,
         // Without `stuck_after`, a frozen sensor is a steady one.
         FrozenSensor => point.stuck_after.is_some(),
-        WildSensor => point.is_float && point.role != Role::Tag,
+        WildSensor => point.is_float && point.role != PointRole::Tag,
         Purge => site.units[point.unit].is_probe,
         _ => true,
     }
@@ -192,10 +199,10 @@ fn is_possible(site: &Site, episode: &Episode) -> bool {
 
 /// Keeps the world just inside the conditions that docs/replies.md states.
 fn may_coincide(site: &Site, a: &Episode, b: &Episode) -> bool {
-    let overlap = a.from < b.until + AFTERMATH && b.from < a.until + AFTERMATH;
+    let overlap = a.from < b.until + IN_FLIGHT_TIME && b.from < a.until + IN_FLIGHT_TIME;
     // A hang-up takes with it whatever other units were still to send.
-    let reaches = |episode: &Episode, point: usize| match episode.place {
-        Place::Point(own) if episode.kind == Kind::RegisterHangsUp => {
+    let reaches = |episode: &Episode, point: usize| match episode.target {
+        FaultTarget::Point(own) if episode.kind == EpisodeKind::RegisterHangsUp => {
             site.units[site.points[own].unit].bus == site.units[site.points[point].unit].bus
         }
         _ => episode.reaches(site, point),
@@ -209,9 +216,9 @@ fn may_coincide(site: &Site, a: &Episode, b: &Episode) -> bool {
         })
 }
 
-fn cannot_be_told_apart(wiring: Wiring, first: Kind, second: Kind) -> bool {
-    use Kind::*;
-    let is_stranger = matches!(first, Unasked | SecondMaster | Overtaken)
+fn cannot_be_told_apart(wiring: Wiring, first: EpisodeKind, second: EpisodeKind) -> bool {
+    use EpisodeKind::*;
+    let is_foreign = matches!(first, Unasked | SecondMaster | Overtaken)
         || (wiring == Wiring::PolledText && first == Late);
     let loses_own_reply = matches!(
         second,
@@ -231,7 +238,7 @@ fn cannot_be_told_apart(wiring: Wiring, first: Kind, second: Kind) -> bool {
             | Unplugged
     );
     // A new bus does not know what its predecessor was owed, or had heard.
-    let makes_strangers = matches!(first, Reload | Restart)
+    let makes_foreign_frames = matches!(first, Reload | Restart)
         && matches!(second, Late | Slow(_) | Distant(_) | ExceptionThenReply | Repeated);
     match wiring {
         // It has no checksum.
@@ -239,6 +246,6 @@ fn cannot_be_told_apart(wiring: Wiring, first: Kind, second: Kind) -> bool {
             first == Cut
                 && matches!(second, StrayBytes | Padded | Late | Slow(_) | Distant(_) | Overtaken)
         }
-        _ => (is_stranger && loses_own_reply) || makes_strangers,
+        _ => (is_foreign && loses_own_reply) || makes_foreign_frames,
     }
 }

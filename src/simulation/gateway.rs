@@ -6,7 +6,7 @@ use tokio::sync::mpsc;
 use tokio::time::sleep_until;
 
 use super::Millis;
-use super::faults::{CALM_FROM, Kind, Place};
+use super::faults::{CALM_FROM, EpisodeKind, FaultTarget};
 use super::world::{World, elapsed, instant};
 use crate::acquire::Buses;
 use crate::clock;
@@ -16,66 +16,68 @@ use crate::model::{AlarmStatus, Cycle, EventKind, Quality, Reading, Sample, Time
 
 const TICK: Millis = 100;
 /// A run ends once all has been well for this long, or else at the limit.
-const WELL_FOR: Millis = 5000;
-const LIMIT: Millis = CALM_FROM + 240_000;
+const HEALTHY_FOR: Millis = 5000;
+const MAX_RUN_TIME: Millis = CALM_FROM + 240_000;
 
-pub struct Polled {
+pub struct DeliveredValue {
     pub time: Millis,
     pub point: usize,
     pub value: Result<f64, String>,
 }
 
 /// A cycle as the engine gave it.
-pub struct Recorded {
+pub struct ReportedCycle {
     /// When its start was announced, and when it ended.
     pub from: Millis,
     pub until: Millis,
     /// Of the config at its start.
-    pub edition: usize,
+    pub config_version: usize,
     pub cycle: Option<Cycle>,
 }
 
 #[derive(Default)]
-pub struct History {
-    pub polled: Vec<Polled>,
+pub struct GatewayHistory {
+    pub polled: Vec<DeliveredValue>,
     pub readings: Vec<(Millis, Arc<Reading>)>,
     pub alarms: Vec<(Millis, Timed<AlarmStatus>)>,
     /// Of use where the site is one chamber.
-    pub cycles: Vec<Recorded>,
+    pub cycles: Vec<ReportedCycle>,
     /// When all became well, for good.
-    pub well_from: Option<Millis>,
+    pub healthy_from: Option<Millis>,
     pub end: Millis,
 }
 
 struct Gateway<'a> {
     world: &'a World,
-    edition: usize,
+    config_version: usize,
     config: Config,
     engine: Engine,
     buses: Buses,
     samples: mpsc::Receiver<Sample>,
     effects: Effects,
     saved: Saved,
-    history: History,
+    history: GatewayHistory,
 }
 
-fn load(world: &World, edition: usize) -> Config {
-    config::parse("site".as_ref(), world.config(edition).as_bytes(), Secrets::Skip).unwrap()
+fn load(world: &World, config_version: usize) -> Config {
+    config::parse("site".as_ref(), world.config(config_version).as_bytes(), Secrets::Skip).unwrap()
 }
 
-pub async fn run(world: &World) -> History {
-    let mut upsets: Vec<_> =
-        world.episodes.iter().filter(|episode| episode.place == Place::Gateway).collect();
-    upsets.sort_by_key(|episode| std::cmp::Reverse(episode.from));
+pub async fn run(world: &World) -> GatewayHistory {
+    let mut gateway_faults: Vec<_> =
+        world.episodes.iter().filter(|episode| episode.target == FaultTarget::Gateway).collect();
+    gateway_faults.sort_by_key(|episode| std::cmp::Reverse(episode.from));
     clock::simulated::start_world();
-    let mut gateway = Gateway::start(world, 0, Saved::default(), History::default());
+    let mut gateway = Gateway::start(world, 0, Saved::default(), GatewayHistory::default());
     let mut tick_at = 0;
-    let end = |history: &History| match &world.chamber {
+    let end = |history: &GatewayHistory| match &world.chamber {
         Some(chamber) => chamber.end,
-        None => history.well_from.map_or(LIMIT, |from| LIMIT.min(from + WELL_FOR)),
+        None => {
+            history.healthy_from.map_or(MAX_RUN_TIME, |from| MAX_RUN_TIME.min(from + HEALTHY_FOR))
+        }
     };
     while tick_at < end(&gateway.history) {
-        let wake = upsets.last().map_or(tick_at, |next| next.from.min(tick_at));
+        let wake = gateway_faults.last().map_or(tick_at, |next| next.from.min(tick_at));
         tokio::select! {
             biased;
             Some(sample) = gateway.samples.recv() => gateway.take(&sample),
@@ -85,23 +87,28 @@ pub async fn run(world: &World) -> History {
             tick_at = elapsed() + TICK;
             gateway.tick();
         }
-        if let Some(upset) = upsets.pop_if(|next| elapsed() >= next.from) {
-            world.count(upset.kind);
-            match upset.kind {
-                Kind::Reload => gateway.reload(),
-                Kind::Restart => gateway = gateway.restart(upset.until).await,
+        if let Some(fault) = gateway_faults.pop_if(|next| elapsed() >= next.from) {
+            world.count(fault.kind);
+            match fault.kind {
+                EpisodeKind::Reload => gateway.reload(),
+                EpisodeKind::Restart => gateway = gateway.restart(fault.until).await,
                 _ => clock::simulated::step(world.pick(&[-3_600_000, -1500, 1500, 86_400_000])),
             }
         }
     }
     gateway.buses.halt();
-    History { end: elapsed(), ..gateway.history }
+    GatewayHistory { end: elapsed(), ..gateway.history }
 }
 
 impl<'a> Gateway<'a> {
-    fn start(world: &'a World, edition: usize, saved: Saved, history: History) -> Self {
+    fn start(
+        world: &'a World,
+        config_version: usize,
+        saved: Saved,
+        history: GatewayHistory,
+    ) -> Self {
         clock::simulated::start_process();
-        let (config, mut effects) = (load(world, edition), Effects::default());
+        let (config, mut effects) = (load(world, config_version), Effects::default());
         let engine = Engine::new(
             &config.engine,
             Saved(saved.0.clone()),
@@ -112,19 +119,19 @@ impl<'a> Gateway<'a> {
         let (sender, samples) = mpsc::channel(1024);
         let mut buses = Buses::new(sender);
         buses.start(&config.buses);
-        Self { world, edition, config, engine, buses, samples, effects, saved, history }
+        Self { world, config_version, config, engine, buses, samples, effects, saved, history }
     }
 
     /// A crash: nothing is saved on the way out.
     async fn restart(self, at: Millis) -> Self {
         self.buses.halt();
         sleep_until(instant(at)).await;
-        Self::start(self.world, self.edition, self.saved, self.history)
+        Self::start(self.world, self.config_version, self.saved, self.history)
     }
 
     fn reload(&mut self) {
-        self.edition += 1;
-        let config = load(self.world, self.edition);
+        self.config_version += 1;
+        let config = load(self.world, self.config_version);
         self.buses.keep_only(&config.buses);
         while let Ok(sample) = self.samples.try_recv() {
             self.take(&sample);
@@ -146,7 +153,7 @@ impl<'a> Gateway<'a> {
             let value =
                 value.as_ref().map(|value| value.number).map_err(|fault| fault.reason.to_string());
             tracing::debug!("{}.{}: {value:?}", sample.device, settings.name);
-            self.history.polled.push(Polled { time: elapsed(), point, value });
+            self.history.polled.push(DeliveredValue { time: elapsed(), point, value });
         }
         self.engine.sample(sample, &mut self.effects);
         self.record();
@@ -162,10 +169,11 @@ impl<'a> Gateway<'a> {
         let channels = self.engine.channels(now);
         let mut readings =
             channels.iter().map(|channel| channel.reading.as_ref().filter(|_| !channel.stale));
-        let is_well = readings.all(|reading| reading.is_some_and(|reading| reading.quality == Quality::Good))
+        let is_healthy = readings.all(|reading| reading.is_some_and(|reading| reading.quality == Quality::Good))
             // The forecast is a guess, and a world of steps gives it nothing to go on.
             && self.engine.alarms().all(|alarm| !alarm.body.active || &*alarm.body.rule == "saturation_forecast");
-        self.history.well_from = self.history.well_from.or(Some(elapsed())).filter(|_| is_well);
+        self.history.healthy_from =
+            self.history.healthy_from.or(Some(elapsed())).filter(|_| is_healthy);
     }
 
     fn record(&mut self) {
@@ -173,12 +181,12 @@ impl<'a> Gateway<'a> {
         cycles.clear();
         for event in events.drain(..) {
             tracing::info!("{}", event.body.summary());
-            let (now, edition) = (elapsed(), self.edition);
+            let (now, config_version) = (elapsed(), self.config_version);
             match (event.body, self.history.cycles.last_mut()) {
-                (EventKind::CycleStart { .. }, _) => self.history.cycles.push(Recorded {
+                (EventKind::CycleStart { .. }, _) => self.history.cycles.push(ReportedCycle {
                     from: now,
                     until: now,
-                    edition,
+                    config_version,
                     cycle: None,
                 }),
                 (EventKind::CycleEnd(cycle), Some(last)) => {

@@ -29,9 +29,9 @@ use self::world::World;
 /// Since the world began.
 type Millis = u64;
 
-type Outcome = Result<(), String>;
+type CheckResult = Result<(), String>;
 
-macro_rules! demand {
+macro_rules! ensure {
     ($holds:expr, $($violation:tt)+) => {
         let holds: bool = $holds;
         if !holds {
@@ -40,12 +40,12 @@ macro_rules! demand {
     };
 }
 
-use demand;
+use ensure;
 
-const USUAL_SEEDS: u64 = 300;
+const DEFAULT_SEEDS: u64 = 300;
 
 #[derive(Default)]
-struct Tally {
+struct SeedResults {
     violations: BTreeMap<u64, String>,
     injected: BTreeMap<String, u64>,
     cycles: BTreeMap<String, u64>,
@@ -53,7 +53,7 @@ struct Tally {
     millis: Millis,
 }
 
-fn simulate(seed: u64, has_chamber: bool, is_replay: bool, tally: &Mutex<Tally>) {
+fn simulate(seed: u64, has_chamber: bool, is_replay: bool, results: &Mutex<SeedResults>) {
     // The product's own jitter must replay too.
     fastrand::seed(seed);
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -75,30 +75,30 @@ fn simulate(seed: u64, has_chamber: bool, is_replay: bool, tally: &Mutex<Tally>)
         true => check_verdicts::check(&world, &history, &mut cycles),
         false => check_values_and_alarms::check(&world, &history),
     };
-    let mut tally = tally.lock().unwrap();
-    tally.violations.extend(outcome.err().map(|violation| (seed, violation)));
+    let mut results = results.lock().unwrap();
+    results.violations.extend(outcome.err().map(|violation| (seed, violation)));
     for (kind, count) in cycles {
-        *tally.cycles.entry(kind).or_default() += count;
+        *results.cycles.entry(kind).or_default() += count;
     }
     for (kind, count) in world.injected.take() {
-        *tally.injected.entry(kind).or_default() += count;
+        *results.injected.entry(kind).or_default() += count;
     }
-    tally.readings += history.readings.len();
-    tally.millis += history.end;
+    results.readings += history.readings.len();
+    results.millis += history.end;
 }
 
 #[test]
 fn no_wrong_value_and_no_missed_alarm() {
-    let (seeds, tally) = try_seeds(false);
+    let (seeds, results) = try_seeds(false);
     assert!(
-        seeds < USUAL_SEEDS || tally.injected.len() == faults::KINDS,
+        seeds < DEFAULT_SEEDS || results.injected.len() == faults::KIND_COUNT,
         "a kind of fault never came"
     );
 }
 
 #[test]
 fn no_unearned_pass_and_no_sound_cycle_refused() {
-    let (seeds, Tally { cycles, .. }) = try_seeds(true);
+    let (seeds, SeedResults { cycles, .. }) = try_seeds(true);
     println!("cycles: {cycles:?}");
     for kind in [
         "pass with faults",
@@ -107,18 +107,18 @@ fn no_unearned_pass_and_no_sound_cycle_refused() {
         "surely sound and fault-free",
     ] {
         assert!(
-            seeds < USUAL_SEEDS || cycles.get(kind) > Some(&(seeds / 20)),
+            seeds < DEFAULT_SEEDS || cycles.get(kind) > Some(&(seeds / 20)),
             "too few are {kind}"
         );
     }
 }
 
 /// Returns how many seeds there were.
-fn try_seeds(has_chamber: bool) -> (u64, Tally) {
+fn try_seeds(has_chamber: bool) -> (u64, SeedResults) {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
     let seeds =
-        setting("SEED").map_or(0..setting("SEEDS").unwrap_or(USUAL_SEEDS), |seed| seed..seed + 1);
-    let (next, tally, is_replay) =
+        setting("SEED").map_or(0..setting("SEEDS").unwrap_or(DEFAULT_SEEDS), |seed| seed..seed + 1);
+    let (next, results, is_replay) =
         (AtomicU64::new(seeds.start), Mutex::default(), setting("SEED").is_some());
     if is_replay {
         let time: fn(&mut tracing_subscriber::fmt::format::Writer<'_>) -> std::fmt::Result =
@@ -134,22 +134,27 @@ fn try_seeds(has_chamber: bool) -> (u64, Tally) {
         while let seed = next.fetch_add(1, Relaxed)
             && seeds.contains(&seed)
         {
-            simulate(seed, has_chamber, is_replay, &tally);
+            simulate(seed, has_chamber, is_replay, &results);
         }
     };
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
 
-    let tally = tally.into_inner().unwrap();
-    let Tally { violations, injected, readings, millis, .. } = &tally;
+    let results = results.into_inner().unwrap();
+    let SeedResults { violations, injected, readings, millis, .. } = &results;
     println!(
         "{} seeds, {:.1} simulated hours, {readings} readings, {} faults injected: {injected:?}",
         seeds.end - seeds.start,
         *millis as f64 / 3.6e6,
         injected.values().sum::<u64>()
     );
-    let told: Vec<_> =
+    let lines: Vec<_> =
         violations.iter().take(40).map(|(seed, what)| format!("SEED={seed}: {what}")).collect();
-    assert!(told.is_empty(), "{} seeds broke an invariant:\n{}", violations.len(), told.join("\n"));
-    (seeds.end - seeds.start, tally)
+    assert!(
+        lines.is_empty(),
+        "{} seeds broke an invariant:\n{}",
+        violations.len(),
+        lines.join("\n")
+    );
+    (seeds.end - seeds.start, results)
 }

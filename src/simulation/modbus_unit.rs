@@ -1,8 +1,8 @@
 //! A stand-in Modbus unit. It shares no code with the product's framing.
 
-use super::faults::{Kind, Place};
-use super::site::{NO_VALUE, PURGING, Role, STATUS_ADDRESS, VITALITY_ADDRESS, Wiring};
-use super::unit_response::Answer;
+use super::faults::{EpisodeKind, FaultTarget};
+use super::site::{NO_VALUE, PURGING, PointRole, STATUS_ADDRESS, VITALITY_ADDRESS, Wiring};
+use super::unit_response::UnitResponse;
 use super::world::World;
 
 fn frame(wiring: Wiring, number: [u8; 2], message: &[u8]) -> Vec<u8> {
@@ -19,12 +19,12 @@ fn frame(wiring: Wiring, number: [u8; 2], message: &[u8]) -> Vec<u8> {
     }
 }
 
-pub fn answer(
+pub fn respond(
     world: &World,
     wiring: Wiring,
     request: &[u8],
     unit_with: impl Fn(u8) -> usize,
-) -> Answer {
+) -> UnitResponse {
     let message = match wiring {
         Wiring::Tcp => request[6..].to_vec(),
         Wiring::Ascii => hex::decode(request[1..].trim_ascii()).unwrap(),
@@ -33,20 +33,24 @@ pub fn answer(
     let (id, function, unit) = (message[0], message[1], unit_with(message[0]));
     let framed = |pdu: &[u8]| Some(frame(wiring, [request[0], request[1]], &[&[id], pdu].concat()));
     let refusal = |code| framed(&[function | 0x80, code]);
-    let mut answer = Answer {
+    let mut response = UnitResponse {
         unit,
         reply: None,
         hangs_up: false,
         exception: refusal(1 + world.below(11) as u8),
     };
     if function != 3 {
-        return Answer { reply: refusal(1), ..answer };
+        return UnitResponse { reply: refusal(1), ..response };
     }
     let [first, count] = [2, 4].map(|at| u16::from_be_bytes([message[at], message[at + 1]]));
     let mut data = Vec::new();
     match first {
         STATUS_ADDRESS => {
-            let status = if world.strikes(Place::Unit(unit), Kind::Purge) { PURGING } else { 0 };
+            let status = if world.strikes(FaultTarget::Unit(unit), EpisodeKind::Purge) {
+                PURGING
+            } else {
+                0
+            };
             data.extend(status.to_be_bytes());
         }
         VITALITY_ADDRESS => data.extend(97f32.to_be_bytes()),
@@ -58,31 +62,40 @@ pub fn answer(
         .filter(|&point| (first..first + count).contains(&world.site.points[point].address))
     {
         let is_of_register = |kind| {
-            matches!(kind, Kind::SilentRegister | Kind::RefusedRegister(_) | Kind::RegisterHangsUp)
+            matches!(
+                kind,
+                EpisodeKind::SilentRegister
+                    | EpisodeKind::RefusedRegister(_)
+                    | EpisodeKind::RegisterHangsUp
+            )
         };
-        match world.strike(Place::Point(point), is_of_register).map(|episode| episode.kind) {
-            Some(Kind::RefusedRegister(code)) => return Answer { reply: refusal(code), ..answer },
-            Some(kind) => return Answer { hangs_up: kind == Kind::RegisterHangsUp, ..answer },
+        match world.strike(FaultTarget::Point(point), is_of_register).map(|episode| episode.kind) {
+            Some(EpisodeKind::RefusedRegister(code)) => {
+                return UnitResponse { reply: refusal(code), ..response };
+            }
+            Some(kind) => {
+                return UnitResponse { hangs_up: kind == EpisodeKind::RegisterHangsUp, ..response };
+            }
             None => data.extend(encode(world, point)),
         }
     }
     assert_eq!(data.len(), 2 * usize::from(count), "a read crosses a hole");
-    answer.reply = framed(&[&[3, data.len() as u8], &data[..]].concat());
-    answer
+    response.reply = framed(&[&[3, data.len() as u8], &data[..]].concat());
+    response
 }
 
 fn encode(world: &World, index: usize) -> Vec<u8> {
-    let (point, value) = (&world.site.points[index], world.sense(index));
+    let (point, value) = (&world.site.points[index], world.sensor_value(index));
     match point.role {
         _ if point.is_float => value.to_be_bytes().into(),
         _ if value.is_nan() => NO_VALUE.to_be_bytes().into(),
-        Role::Window => ((value * 100.0).round() as u16).to_be_bytes().into(),
+        PointRole::Window => ((value * 100.0).round() as u16).to_be_bytes().into(),
         _ => (value as u16).to_be_bytes().into(),
     }
 }
 
 /// The reply to someone else's read, of a value that is plausible for every point.
-pub fn stranger(world: &World, unit: usize) -> Vec<u8> {
+pub fn foreign_reply(world: &World, unit: usize) -> Vec<u8> {
     let (bus, id) = (world.site.units[unit].bus, world.site.units[unit].id);
     let float = (55.5 + world.below(2) as f32 * world.below(1000) as f32 / 1e3).to_be_bytes();
     let data = world.pick(&[&float[..], &float[..], &[0x0C, 0x01]]);

@@ -44,7 +44,7 @@ impl Bus {
     }
 }
 
-pub struct Unit {
+pub struct BusUnit {
     pub bus: usize,
     pub id: u8,
     pub is_probe: bool,
@@ -54,7 +54,7 @@ pub struct Unit {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Role {
+pub enum PointRole {
     Temperature,
     Rh,
     H2o2,
@@ -70,7 +70,7 @@ pub enum Role {
 
 pub struct Point {
     pub unit: usize,
-    pub role: Role,
+    pub role: PointRole,
     pub name: &'static str,
     pub address: u16,
     /// Otherwise it is one register, in hundredths for a window.
@@ -87,7 +87,7 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn point(&self, site: &Site, role: Role) -> Option<usize> {
+    pub fn point(&self, site: &Site, role: PointRole) -> Option<usize> {
         self.points.iter().copied().find(|&point| site.points[point].role == role)
     }
 }
@@ -95,7 +95,7 @@ impl Channel {
 #[derive(Default)]
 pub struct Site {
     pub buses: Vec<Bus>,
-    pub units: Vec<Unit>,
+    pub units: Vec<BusUnit>,
     pub points: Vec<Point>,
     pub channels: Vec<Channel>,
 }
@@ -123,7 +123,7 @@ impl Site {
                     site.fit_for_chamber(random);
                 }
             }
-            site.lighten(bus);
+            site.slow_down_to_fit_bus(bus);
         }
         for probe in (0..site.units.len()).filter(|&unit| site.units[unit].is_probe) {
             let plcs: Vec<_> =
@@ -137,7 +137,7 @@ impl Site {
     }
 
     fn add_unit(&mut self, random: &mut Rng, bus: usize, id: u8, is_probe: bool) {
-        use Role::*;
+        use PointRole::*;
         let is_text = self.buses[bus].wiring.is_text();
         let interval =
             pick(random, if is_probe { &[200, 500, 1000, 4000] } else { &[100, 250, 1000, 2000] });
@@ -168,7 +168,7 @@ impl Site {
             });
             address += if random.u8(..2) < spread { 50 } else { 1 + u16::from(is_float) };
         }
-        self.units.push(Unit {
+        self.units.push(BusUnit {
             bus,
             id,
             is_probe,
@@ -182,17 +182,17 @@ impl Site {
         let unit = self.units.len() - 1;
         self.units[unit].interval = self.units[unit].interval.min(pick(random, &[500, 500, 1000]));
         let is_text = self.buses[self.units[unit].bus].wiring.is_text();
-        if is_text || self.point_with(Role::Phase).is_some() || random.bool() {
+        if is_text || self.point_with(PointRole::Phase).is_some() || random.bool() {
             return;
         }
-        let signals = [(Role::Phase, "phase", 400), (Role::Choice, "choice", 401)];
+        let signals = [(PointRole::Phase, "phase", 400), (PointRole::Choice, "choice", 401)];
         for &(role, name, address) in &signals[..random.usize(1..=2)] {
             let (is_float, is_noisy, stuck_after) = Default::default();
             self.points.push(Point { unit, role, name, address, is_float, is_noisy, stuck_after });
         }
     }
 
-    pub fn point_with(&self, role: Role) -> Option<usize> {
+    pub fn point_with(&self, role: PointRole) -> Option<usize> {
         self.points.iter().position(|point| point.role == role)
     }
 
@@ -201,7 +201,7 @@ impl Site {
     }
 
     /// Lengthens the intervals until the bus has time for them.
-    fn lighten(&mut self, index: usize) {
+    fn slow_down_to_fit_bus(&mut self, index: usize) {
         let bus = &self.buses[index];
         let request = match bus.wiring {
             Wiring::PolledText => 30 + bus.time_for(15),
@@ -229,8 +229,8 @@ impl Site {
         &self.buses[self.units[self.points[point].unit].bus]
     }
 
-    /// Each `edition` differs from the last in its labels and in one bus.
-    pub fn config(&self, edition: usize) -> String {
+    /// Each `config_version` differs from the last in its labels and in one bus.
+    pub fn config(&self, config_version: usize) -> String {
         let mut text = String::new();
         for (number, bus) in self.buses.iter().enumerate() {
             let protocol = match bus.wiring {
@@ -243,17 +243,21 @@ impl Site {
                 true => format!("host = 'bus.invalid:{}'", number + 1),
                 false => format!("port = '{}'\nbaud = {}\nframing = '8N2'", number + 1, bus.baud),
             };
-            let gap = (edition + number) / 2 % 2;
+            let gap = (config_version + number) / 2 % 2;
             writeln!(text, "[bus.b{number}]\nprotocol = '{protocol}'\n{place}\ntimeout = '{}ms'\nrequest_gap = '{gap}ms'", bus.timeout).unwrap();
         }
         (0..self.units.len()).for_each(|unit| self.write_device(&mut text, unit));
         for Channel { probe, points } in &self.channels {
-            writeln!(text, "[channel.c{probe}]\ndevice = 'u{probe}'\nlabel = '{}'", edition / 2)
-                .unwrap();
+            writeln!(
+                text,
+                "[channel.c{probe}]\ndevice = 'u{probe}'\nlabel = '{}'",
+                config_version / 2
+            )
+            .unwrap();
             for Point { unit, role, name, .. } in points.iter().map(|&point| &self.points[point]) {
                 match role {
-                    Role::Window => writeln!(text, "surfaces = ['u{unit}.{name}']").unwrap(),
-                    Role::Door | Role::Tag => {
+                    PointRole::Window => writeln!(text, "surfaces = ['u{unit}.{name}']").unwrap(),
+                    PointRole::Door | PointRole::Tag => {
                         writeln!(text, "extra.{name} = 'u{unit}.{name}'").unwrap()
                     }
                     _ => {}
@@ -267,7 +271,7 @@ impl Site {
     }
 
     fn write_device(&self, text: &mut String, number: usize) {
-        let Unit { bus, id, interval, is_probe, .. } = self.units[number];
+        let BusUnit { bus, id, interval, is_probe, .. } = self.units[number];
         let wiring = self.buses[bus].wiring;
         writeln!(text, "[device.u{number}]\nbus = 'b{bus}'\ninterval = '{interval}ms'").unwrap();
         match wiring {
@@ -281,8 +285,8 @@ impl Site {
         }
         for point in self.points_of(number).map(|point| &self.points[point]) {
             let mut keys = match point.role {
-                Role::Temperature | Role::Window => vec!["unit = 'degC'".to_owned()],
-                Role::H2o2 => vec!["unit = 'ppm'".to_owned()],
+                PointRole::Temperature | PointRole::Window => vec!["unit = 'degC'".to_owned()],
+                PointRole::H2o2 => vec!["unit = 'ppm'".to_owned()],
                 _ => Vec::new(),
             };
             keys.extend(point.stuck_after.map(|after| format!("stuck_after = '{after}ms'")));
@@ -290,7 +294,7 @@ impl Site {
                 keys.push(format!("address = {}", point.address));
                 keys.push(match (point.is_float, point.role) {
                     (true, _) => "type = 'f32'".into(),
-                    (false, Role::Window) => format!("scale = 0.01, invalid = {NO_VALUE}"),
+                    (false, PointRole::Window) => format!("scale = 0.01, invalid = {NO_VALUE}"),
                     (false, _) => format!("invalid = {NO_VALUE}"),
                 });
             }

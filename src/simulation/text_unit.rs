@@ -1,22 +1,30 @@
 //! A stand-in text instrument, in Vaisala's form with a state letter.
 
-use super::faults::{Kind, Place};
-use super::site::Role;
-use super::unit_response::Answer;
+use super::faults::{EpisodeKind, FaultTarget};
+use super::site::PointRole;
+use super::unit_response::UnitResponse;
 use super::world::World;
 
-pub fn speak(world: &World, unit: usize) -> Answer {
-    let mut line =
-        String::from(if world.strikes(Place::Unit(unit), Kind::Purge) { "H 0" } else { "N 0" });
+pub fn measurement_line(world: &World, unit: usize) -> UnitResponse {
+    let mut line = String::from(if world.strikes(FaultTarget::Unit(unit), EpisodeKind::Purge) {
+        "H 0"
+    } else {
+        "N 0"
+    });
     for index in world.site.points_of(unit) {
-        let (point, value) = (&world.site.points[index], world.sense(index));
+        let (point, value) = (&world.site.points[index], world.sensor_value(index));
         let number = if value.is_nan() { "****".into() } else { value.to_string() };
         let unit = match point.role {
-            Role::Temperature => "'C",
-            Role::Rh => "%RH",
+            PointRole::Temperature => "'C",
+            PointRole::Rh => "%RH",
             _ => "ppm",
         };
         line += &format!(" {}= {number} {unit}", point.name);
     }
-    Answer { unit, reply: Some((line + "\r\n").into_bytes()), hangs_up: false, exception: None }
+    UnitResponse {
+        unit,
+        reply: Some((line + "\r\n").into_bytes()),
+        hangs_up: false,
+        exception: None,
+    }
 }

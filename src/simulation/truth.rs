@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use super::Millis;
 use super::faults::CALM_FROM;
-use super::site::{Role, Site, pick};
+use super::site::{PointRole, Site, pick};
 
 /// °C, %RH and ppm: calm, saturated only at a cold window, by both vapours, by water, by peroxide.
 const VAPOURS: [[f64; 3]; 5] = [
@@ -35,14 +35,16 @@ impl Truth {
                 let [celsius, rh, ppm] = if is_calm { VAPOURS[0] } else { pick(random, &VAPOURS) };
                 for point in site.points_of(unit) {
                     let value = match site.points[point].role {
-                        Role::Temperature => celsius,
-                        Role::Rh => rh,
-                        Role::H2o2 => ppm,
-                        Role::OwnRs => saturation(celsius, rh, ppm, celsius).min(900.0),
-                        Role::Window if is_calm => WINDOWS[0],
-                        Role::Window => pick(random, &WINDOWS),
-                        Role::Door => f64::from(!is_calm && random.bool()),
-                        Role::Tag | Role::Phase | Role::Choice => 5000.0 + 100.0 * point as f64,
+                        PointRole::Temperature => celsius,
+                        PointRole::Rh => rh,
+                        PointRole::H2o2 => ppm,
+                        PointRole::OwnRs => saturation(celsius, rh, ppm, celsius).min(900.0),
+                        PointRole::Window if is_calm => WINDOWS[0],
+                        PointRole::Window => pick(random, &WINDOWS),
+                        PointRole::Door => f64::from(!is_calm && random.bool()),
+                        PointRole::Tag | PointRole::Phase | PointRole::Choice => {
+                            5000.0 + 100.0 * point as f64
+                        }
                     };
                     all[point].push((time, value));
                 }

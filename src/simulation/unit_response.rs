@@ -1,7 +1,7 @@
 //! What a stand-in unit hands to the wire.
 
 /// What a unit makes of a request.
-pub struct Answer {
+pub struct UnitResponse {
     pub unit: usize,
     /// `None` is silence.
     pub reply: Option<Vec<u8>>,

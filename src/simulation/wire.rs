@@ -8,32 +8,32 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::sleep_until;
 
-use super::faults::{Kind, Place};
+use super::faults::{EpisodeKind, FaultTarget};
 use super::site::{Bus, Wiring};
-use super::unit_response::Answer;
+use super::unit_response::UnitResponse;
 use super::world::{World, elapsed, instant};
 use super::{Millis, modbus_unit, text_unit};
 use crate::acquire::{Endpoint, memory};
 
 /// Faults that need no request get their chance this often.
-const CHANCE_EVERY: Millis = 330;
+const UNASKED_FAULT_INTERVAL: Millis = 330;
 /// A unit that is this far behind drops further requests.
-const LONGEST_QUEUE: Millis = 2500;
+const MAX_QUEUE_TIME: Millis = 2500;
 
-enum Output {
+enum WireAction {
     Bytes(Vec<u8>),
     HangUp,
 }
 
-struct Line {
+struct SimulatedWire {
     world: Rc<World>,
     index: usize,
     connection: Option<DuplexStream>,
     /// By time, and then in the order of their making.
-    planned: BTreeMap<(Millis, u64), Output>,
-    made: u64,
+    planned: BTreeMap<(Millis, u64), WireAction>,
+    actions_planned: u64,
     /// On the wire, each with when it arrives.
-    sending: VecDeque<(Millis, Output)>,
+    sending: VecDeque<(Millis, WireAction)>,
     /// A unit takes one request at a time.
     busy_until: BTreeMap<usize, Millis>,
     overtaken_until: Millis,
@@ -43,22 +43,22 @@ struct Line {
 
 /// Answers for every bus of the site.
 pub fn connect_all(world: &Rc<World>) {
-    let mut doors = Vec::new();
+    let mut senders = Vec::new();
     for index in 0..world.site.buses.len() {
-        let (door, arrivals) = unbounded_channel();
-        let line = Line {
+        let (sender, arrivals) = unbounded_channel();
+        let wire = SimulatedWire {
             world: world.clone(),
             index,
             connection: None,
             planned: BTreeMap::new(),
-            made: 0,
+            actions_planned: 0,
             sending: VecDeque::new(),
             busy_until: BTreeMap::new(),
             overtaken_until: 0,
             is_closing: false,
         };
-        tokio::task::spawn_local(line.serve(arrivals));
-        doors.push(door);
+        tokio::task::spawn_local(wire.serve(arrivals));
+        senders.push(sender);
     }
     let world = world.clone();
     memory::answer_with(move |endpoint| {
@@ -67,16 +67,16 @@ pub fn connect_all(world: &Rc<World>) {
             Endpoint::Tcp(host) => host.rsplit(':').next().unwrap(),
         };
         let index = name.parse::<usize>().unwrap() - 1;
-        if world.strikes(Place::Bus(index), Kind::Unplugged) {
+        if world.strikes(FaultTarget::Bus(index), EpisodeKind::Unplugged) {
             return Err(io::ErrorKind::ConnectionRefused.into());
         }
         let (near, far) = tokio::io::duplex(1 << 16);
-        doors[index].send(far).unwrap();
+        senders[index].send(far).unwrap();
         Ok(near)
     });
 }
 
-impl Line {
+impl SimulatedWire {
     fn bus(&self) -> &Bus {
         &self.world.site.buses[self.index]
     }
@@ -87,7 +87,8 @@ impl Line {
     }
 
     async fn serve(mut self, mut arrivals: UnboundedReceiver<DuplexStream>) {
-        let (mut request, mut chance_at) = ([0; 64], self.world.below(CHANCE_EVERY));
+        let (mut request, mut unasked_fault_at) =
+            ([0; 64], self.world.below(UNASKED_FAULT_INTERVAL));
         let mut stream_at =
             if self.bus().wiring == Wiring::StreamedText { 100 } else { Millis::MAX };
         loop {
@@ -95,7 +96,7 @@ impl Line {
                 self.planned.keys().next().map(|key| key.0),
                 self.sending.front().map(|next| next.0),
             ];
-            let wake = due.into_iter().flatten().fold(chance_at.min(stream_at), Millis::min);
+            let wake = due.into_iter().flatten().fold(unasked_fault_at.min(stream_at), Millis::min);
             let connection = self.connection.as_mut();
             tokio::select! {
                 biased;
@@ -107,14 +108,14 @@ impl Line {
                 },
                 () = sleep_until(instant(wake)) => {}
             }
-            if elapsed() >= chance_at {
-                chance_at += CHANCE_EVERY;
+            if elapsed() >= unasked_fault_at {
+                unasked_fault_at += UNASKED_FAULT_INTERVAL;
                 self.misbehave_unasked();
             }
             if elapsed() >= stream_at {
                 let unit = self.units()[0];
                 stream_at += self.world.site.units[unit].interval;
-                self.plan_reply(text_unit::speak(&self.world, unit), elapsed());
+                self.plan_reply(text_unit::measurement_line(&self.world, unit), elapsed());
             }
             self.transmit().await;
         }
@@ -122,14 +123,14 @@ impl Line {
 
     fn accept(&mut self, connection: DuplexStream) {
         (self.connection, self.is_closing) = (Some(connection), false);
-        if self.world.strikes(Place::Bus(self.index), Kind::StrayBytes) {
-            self.plan(elapsed(), Output::Bytes(b"Serial server 2.1 ready\r\n".into()));
+        if self.world.strikes(FaultTarget::Bus(self.index), EpisodeKind::StrayBytes) {
+            self.plan(elapsed(), WireAction::Bytes(b"Serial server 2.1 ready\r\n".into()));
         }
     }
 
-    fn plan(&mut self, time: Millis, output: Output) {
-        self.made += 1;
-        self.planned.insert((time, self.made), output);
+    fn plan(&mut self, time: Millis, action: WireAction) {
+        self.actions_planned += 1;
+        self.planned.insert((time, self.actions_planned), action);
     }
 
     /// Frames take turns on the wire, and each arrives in two parts. Like a serial server, it hands
@@ -139,45 +140,51 @@ impl Line {
         while let Some(entry) = self.planned.first_entry().filter(|entry| entry.key().0 <= now) {
             let start = self.sending.back().map_or(now, |last| last.0);
             match entry.remove() {
-                Output::Bytes(mut bytes) if self.bus().wiring != Wiring::Tcp && bytes.len() > 1 => {
+                WireAction::Bytes(mut bytes)
+                    if self.bus().wiring != Wiring::Tcp && bytes.len() > 1 =>
+                {
                     let (end, rest) =
                         (start + self.bus().time_for(bytes.len()), bytes.split_off(1));
-                    self.sending.push_back((start + self.bus().time_for(1), Output::Bytes(bytes)));
-                    self.sending.push_back((end, Output::Bytes(rest)));
+                    self.sending
+                        .push_back((start + self.bus().time_for(1), WireAction::Bytes(bytes)));
+                    self.sending.push_back((end, WireAction::Bytes(rest)));
                 }
                 whole => self.sending.push_back((start, whole)),
             }
         }
-        while let Some((_, output)) = self.sending.pop_front_if(|next| next.0 <= now) {
-            match (output, &mut self.connection) {
-                (Output::Bytes(bytes), Some(connection)) => {
+        while let Some((_, action)) = self.sending.pop_front_if(|next| next.0 <= now) {
+            match (action, &mut self.connection) {
+                (WireAction::Bytes(bytes), Some(connection)) => {
                     drop(connection.write_all(&bytes).await)
                 }
-                (Output::HangUp, connection) if self.is_closing => *connection = None,
+                (WireAction::HangUp, connection) if self.is_closing => *connection = None,
                 _ => {}
             }
         }
     }
 
     fn misbehave_unasked(&mut self) {
-        let (world, place, now) = (self.world.clone(), Place::Bus(self.index), elapsed());
-        if world.strikes(place, Kind::Unplugged) || world.strikes(place, Kind::HangUp) {
+        let (world, target, now) = (self.world.clone(), FaultTarget::Bus(self.index), elapsed());
+        if world.strikes(target, EpisodeKind::Unplugged)
+            || world.strikes(target, EpisodeKind::HangUp)
+        {
             self.connection = None;
         }
-        if world.strikes(place, Kind::StrayBytes) {
-            self.plan(now, Output::Bytes(self.junk()));
+        if world.strikes(target, EpisodeKind::StrayBytes) {
+            self.plan(now, WireAction::Bytes(self.junk()));
         }
-        let asked_by_another = world.strikes(place, Kind::SecondMaster).then(|| self.units()[0]);
+        let asked_by_another =
+            world.strikes(target, EpisodeKind::SecondMaster).then(|| self.units()[0]);
         let unasked = self
             .units()
             .into_iter()
-            .filter(|&unit| world.strikes(Place::Unit(unit), Kind::Unasked));
+            .filter(|&unit| world.strikes(FaultTarget::Unit(unit), EpisodeKind::Unasked));
         for unit in unasked.chain(asked_by_another).collect::<Vec<_>>() {
             let frame = match self.bus().wiring.is_text() {
-                true => text_unit::speak(&world, unit).reply.unwrap(),
-                false => modbus_unit::stranger(&world, unit),
+                true => text_unit::measurement_line(&world, unit).reply.unwrap(),
+                false => modbus_unit::foreign_reply(&world, unit),
             };
-            self.plan(now + world.below(100), Output::Bytes(frame));
+            self.plan(now + world.below(100), WireAction::Bytes(frame));
         }
     }
 
@@ -191,80 +198,90 @@ impl Line {
 
     fn take_request(&mut self, request: &[u8]) {
         let unit_with = |id: u8| self.units()[usize::from(id) - 1];
-        if self.world.strikes(Place::Bus(self.index), Kind::Unplugged) {
+        if self.world.strikes(FaultTarget::Bus(self.index), EpisodeKind::Unplugged) {
             return self.connection = None;
         }
-        let answer = match self.bus().wiring.is_text() {
-            true => text_unit::speak(&self.world, unit_with(request[5] - b'0')),
-            false => modbus_unit::answer(&self.world, self.bus().wiring, request, unit_with),
+        let response = match self.bus().wiring.is_text() {
+            true => text_unit::measurement_line(&self.world, unit_with(request[5] - b'0')),
+            false => modbus_unit::respond(&self.world, self.bus().wiring, request, unit_with),
         };
-        if answer.hangs_up {
+        if response.hangs_up {
             return self.connection = None;
         }
         let arrival = elapsed() + self.bus().time_for(request.len());
-        self.plan_reply(answer, arrival);
+        self.plan_reply(response, arrival);
     }
 
-    fn plan_reply(&mut self, Answer { unit, reply, exception, .. }: Answer, arrival: Millis) {
+    fn plan_reply(
+        &mut self,
+        UnitResponse { unit, reply, exception, .. }: UnitResponse,
+        arrival: Millis,
+    ) {
         let (world, timeout) = (self.world.clone(), self.bus().timeout);
-        let strikes = |kind| world.strikes(Place::Unit(unit), kind);
-        let Some(mut reply) = reply.filter(|_| !strikes(Kind::Off) && !strikes(Kind::Lost)) else {
+        let strikes = |kind| world.strikes(FaultTarget::Unit(unit), kind);
+        let Some(mut reply) =
+            reply.filter(|_| !strikes(EpisodeKind::Off) && !strikes(EpisodeKind::Lost))
+        else {
             return;
         };
         let mut time =
             arrival.max(self.busy_until.get(&unit).copied().unwrap_or(0)) + world.latency(unit);
-        if time > arrival + LONGEST_QUEUE {
+        if time > arrival + MAX_QUEUE_TIME {
             return;
         }
         match world
-            .strike(Place::Unit(unit), |kind| matches!(kind, Kind::Slow(_) | Kind::Distant(_)))
+            .strike(FaultTarget::Unit(unit), |kind| {
+                matches!(kind, EpisodeKind::Slow(_) | EpisodeKind::Distant(_))
+            })
             .map(|episode| episode.kind)
         {
-            Some(Kind::Slow(tenths)) => time += tenths * timeout / 10,
-            Some(Kind::Distant(tenths)) => time = time.max(arrival + tenths * timeout / 10),
+            Some(EpisodeKind::Slow(tenths)) => time += tenths * timeout / 10,
+            Some(EpisodeKind::Distant(tenths)) => time = time.max(arrival + tenths * timeout / 10),
             _ => {}
         }
         let lateness = || world.below(timeout * world.pick(&[1, 2, 5]));
         if let Some(exception) = exception {
-            if strikes(Kind::Exception) {
+            if strikes(EpisodeKind::Exception) {
                 reply = exception;
-            } else if strikes(Kind::ExceptionThenReply) {
-                self.plan(time, Output::Bytes(exception));
+            } else if strikes(EpisodeKind::ExceptionThenReply) {
+                self.plan(time, WireAction::Bytes(exception));
                 time += lateness();
             }
         }
         // On a shared text line any late reply is overtaken, by the next instrument's.
         let may_be_overtaken = time > self.overtaken_until;
         let is_shared_text = self.bus().wiring == Wiring::PolledText;
-        if (may_be_overtaken || !is_shared_text) && strikes(Kind::Late) {
+        if (may_be_overtaken || !is_shared_text) && strikes(EpisodeKind::Late) {
             time += lateness();
             self.overtaken_until = time + 4 * timeout;
         }
         self.busy_until.insert(unit, time);
-        if may_be_overtaken && strikes(Kind::Overtaken) {
+        if may_be_overtaken && strikes(EpisodeKind::Overtaken) {
             time += lateness();
             self.overtaken_until = time + 4 * timeout;
         }
-        if strikes(Kind::Repeated) {
+        if strikes(EpisodeKind::Repeated) {
             let delay = world.pick(&[0, 10, 60, timeout - 30])
                 + world.below(10)
                 + self.bus().time_for(reply.len());
-            self.plan(time + delay + 1, Output::Bytes(reply.clone()));
+            self.plan(time + delay + 1, WireAction::Bytes(reply.clone()));
         }
         self.damage(&mut reply, strikes);
-        self.plan(time, Output::Bytes(reply));
-        if time < arrival + 50 && world.strikes(Place::Bus(self.index), Kind::HangUpAfterEach) {
+        self.plan(time, WireAction::Bytes(reply));
+        if time < arrival + 50
+            && world.strikes(FaultTarget::Bus(self.index), EpisodeKind::HangUpAfterEach)
+        {
             self.is_closing = true;
-            self.plan(time + world.below(3), Output::HangUp);
+            self.plan(time + world.below(3), WireAction::HangUp);
         }
     }
 
-    fn damage(&self, reply: &mut Vec<u8>, strikes: impl Fn(Kind) -> bool) {
+    fn damage(&self, reply: &mut Vec<u8>, strikes: impl Fn(EpisodeKind) -> bool) {
         let (world, wiring) = (&self.world, self.bus().wiring);
         let within =
             |range: std::ops::Range<usize>| range.start + world.below(range.len() as u64) as usize;
         // With no checksum, only damage that breaks the form can be seen.
-        if strikes(Kind::Corrupt) {
+        if strikes(EpisodeKind::Corrupt) {
             match wiring {
                 Wiring::Tcp => reply[within(2..8)] ^= 0x40,
                 Wiring::PolledText | Wiring::StreamedText => {
@@ -277,10 +294,10 @@ impl Line {
                 }
             }
         }
-        if strikes(Kind::Cut) {
+        if strikes(EpisodeKind::Cut) {
             reply.truncate(within(1..reply.len()));
         }
-        if strikes(Kind::Padded) {
+        if strikes(EpisodeKind::Padded) {
             reply.extend(self.junk());
         }
     }

@@ -8,12 +8,12 @@ use tokio::time::{Duration, Instant};
 
 use super::Millis;
 use super::chamber::Chamber;
-use super::faults::{self, Episode, Kind, Place};
-use super::site::{Role, Site, pick};
+use super::faults::{self, Episode, EpisodeKind, FaultTarget};
+use super::site::{PointRole, Site, pick};
 use super::truth::Truth;
 
 /// A status is read a moment before its values, so a purge that has just begun cannot be known.
-const PURGE_NOTICE: Millis = 2500;
+const PURGE_DETECTION_TIME: Millis = 2500;
 
 thread_local!(static BEGAN: Cell<Option<Instant>> = const { Cell::new(None) });
 
@@ -62,9 +62,10 @@ impl World {
         }
     }
 
-    pub fn config(&self, edition: usize) -> String {
-        let chamber = self.chamber.as_ref().map(|chamber| chamber.config(&self.site, edition));
-        self.site.config(edition) + &chamber.unwrap_or_default()
+    pub fn config(&self, config_version: usize) -> String {
+        let chamber =
+            self.chamber.as_ref().map(|chamber| chamber.config(&self.site, config_version));
+        self.site.config(config_version) + &chamber.unwrap_or_default()
     }
 
     pub fn below(&self, bound: u64) -> u64 {
@@ -75,16 +76,20 @@ impl World {
         pick(&mut self.random.borrow_mut(), choices)
     }
 
-    pub fn count(&self, kind: Kind) {
+    pub fn count(&self, kind: EpisodeKind) {
         let name = format!("{kind:?}");
         *self.injected.borrow_mut().entry(name.split('(').next().unwrap().into()).or_default() += 1;
     }
 
     /// The first fault of these kinds that strikes there now.
-    pub fn strike(&self, place: Place, is_wanted: impl Fn(Kind) -> bool) -> Option<&Episode> {
+    pub fn strike(
+        &self,
+        target: FaultTarget,
+        is_wanted: impl Fn(EpisodeKind) -> bool,
+    ) -> Option<&Episode> {
         let now = elapsed();
         let mut present = self.episodes.iter().filter(|episode| {
-            episode.place == place
+            episode.target == target
                 && (episode.from..episode.until).contains(&now)
                 && is_wanted(episode.kind)
         });
@@ -93,8 +98,8 @@ impl World {
             .inspect(|episode| self.count(episode.kind))
     }
 
-    pub fn strikes(&self, place: Place, kind: Kind) -> bool {
-        self.strike(place, |other| other == kind).is_some()
+    pub fn strikes(&self, target: FaultTarget, kind: EpisodeKind) -> bool {
+        self.strike(target, |other| other == kind).is_some()
     }
 
     pub fn latency(&self, unit: usize) -> Millis {
@@ -103,32 +108,33 @@ impl World {
     }
 
     /// What the sensor says now; NaN if it has nothing.
-    pub fn sense(&self, index: usize) -> f32 {
-        let (point, now, place) = (&self.site.points[index], elapsed(), Place::Point(index));
-        let purge = self.strike(Place::Unit(point.unit), |kind| kind == Kind::Purge);
-        let frozen = purge.or_else(|| self.strike(place, |kind| kind == Kind::FrozenSensor));
+    pub fn sensor_value(&self, index: usize) -> f32 {
+        let (point, now, target) = (&self.site.points[index], elapsed(), FaultTarget::Point(index));
+        let purge = self.strike(FaultTarget::Unit(point.unit), |kind| kind == EpisodeKind::Purge);
+        let frozen =
+            purge.or_else(|| self.strike(target, |kind| kind == EpisodeKind::FrozenSensor));
         // The last digits tell whose value it is.
         let noise = if point.is_noisy && frozen.is_none() { 1 + self.below(900) } else { 0 };
         let truth = self.truth.at(index, frozen.map_or(now, |episode| episode.from));
         let value = match (point.role, point.is_float) {
-            (Role::Door | Role::Phase | Role::Choice, _) => truth,
-            (Role::Tag, false) => truth + (noise % 50) as f64,
+            (PointRole::Door | PointRole::Phase | PointRole::Choice, _) => truth,
+            (PointRole::Tag, false) => truth + (noise % 50) as f64,
             (_, false) => truth + (index as u64 + noise % 3 * 30) as f64 / 100.0,
-            (Role::Tag | Role::H2o2 | Role::OwnRs, true) => {
+            (PointRole::Tag | PointRole::H2o2 | PointRole::OwnRs, true) => {
                 truth + index as f64 / 100.0 + noise as f64 / 1e3
             }
             (_, true) => truth + index as f64 / 100.0 + noise as f64 / 1e5,
         } as f32;
-        if self.strikes(place, Kind::DeadSensor) {
+        if self.strikes(target, EpisodeKind::DeadSensor) {
             return f32::NAN;
         }
-        if self.strikes(place, Kind::WetSensor) {
+        if self.strikes(target, EpisodeKind::WetSensor) {
             return 111.0 + self.below(10) as f32;
         }
-        if self.strikes(place, Kind::WildSensor) {
+        if self.strikes(target, EpisodeKind::WildSensor) {
             return self.pick(&[65_535.0, -9999.0, 1e25, -3e30]);
         }
-        if purge.is_none_or(|episode| now < episode.from + PURGE_NOTICE) {
+        if purge.is_none_or(|episode| now < episode.from + PURGE_DETECTION_TIME) {
             self.served.borrow_mut()[index].push((now, value));
         }
         value

@@ -19,16 +19,16 @@ pub fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
 }
 
 /// Bytes that are not valid UTF-8 are taken as Windows-1252.
-pub fn narrow(bytes: &[u8]) -> Cow<'_, str> {
-    let mend = |chunk: Utf8Chunk<'_>| {
+pub fn decode_utf8_or_1252(bytes: &[u8]) -> Cow<'_, str> {
+    let decode_chunk = |chunk: Utf8Chunk<'_>| {
         chunk.valid().to_owned() + &WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0
     };
     std::str::from_utf8(bytes)
-        .map_or_else(|_| bytes.utf8_chunks().map(mend).collect(), Cow::Borrowed)
+        .map_or_else(|_| bytes.utf8_chunks().map(decode_chunk).collect(), Cow::Borrowed)
 }
 
 /// Full-width letters, digits and brackets, as East Asian keyboards type them, as ASCII.
-pub fn half_width(text: &str) -> Cow<'_, str> {
+pub fn to_half_width(text: &str) -> Cow<'_, str> {
     let ascii = |c: char| ('！'..='～').contains(&c).then(|| char::from((c as u32 - 0xFEE0) as u8));
     if text.chars().any(|c| ascii(c).is_some()) {
         text.chars().map(|c| ascii(c).unwrap_or(c)).collect()
@@ -40,6 +40,6 @@ pub fn half_width(text: &str) -> Cow<'_, str> {
 /// A whole file, with its line ends as `\n`.
 pub fn decode(bytes: &[u8]) -> String {
     let wide = Encoding::for_bom(bytes).map(|marked| marked.0).or_else(|| unmarked_utf16(bytes));
-    let text = wide.map_or_else(|| narrow(bytes), |encoding| encoding.decode(bytes).0);
+    let text = wide.map_or_else(|| decode_utf8_or_1252(bytes), |encoding| encoding.decode(bytes).0);
     text.replace("\r\n", "\n").replace('\r', "\n")
 }

@@ -2,48 +2,48 @@
 
 use std::fmt;
 
-use super::statistics::Figures;
+use super::statistics::NumberStatistics;
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::engine::{Input, Role};
 use crate::import::heading::Heading;
 use crate::import::questions::quoted;
 use crate::model::{Field, Keyword};
 
-pub const TEMPERATURES: [&str; 3] = ["C", "F", "K"];
-pub const PRESSURES: [&str; 7] = ["hPa", "kPa", "Pa", "Torr", "inHg", "psia", "bara"];
+pub const TEMPERATURE_UNITS: [&str; 3] = ["C", "F", "K"];
+pub const PRESSURE_UNITS: [&str; 7] = ["hPa", "kPa", "Pa", "Torr", "inHg", "psia", "bara"];
 pub const ATMOSPHERE_PA: std::ops::RangeInclusive<f64> = 55e3..=110e3;
 /// A chamber's overpressure is far below this.
-pub const SMALL_PA: f64 = 5000.0;
+pub const MAX_OVERPRESSURE_PA: f64 = 5000.0;
 
-pub struct Column<'a> {
+pub struct CandidateColumn<'a> {
     pub index: usize,
     pub text: &'a str,
     pub heading: Heading,
-    pub figures: Figures,
+    pub numbers: NumberStatistics,
 }
 
-impl fmt::Display for Column<'_> {
+impl fmt::Display for CandidateColumn<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&quoted(self.text))
     }
 }
 
-pub fn kind_of(role: Role) -> Input {
+pub fn input_kind(role: Role) -> Input {
     if let Role::Input(input) = role { input } else { Input::Temperature }
 }
 
-impl Column<'_> {
+impl CandidateColumn<'_> {
     pub fn number(&self) -> String {
         format!("#{}", self.index + 1)
     }
 
     pub fn has_numbers(&self) -> bool {
-        self.figures.count > 0
+        self.numbers.count > 0
     }
 
     /// In its dimension's base unit.
     pub fn mean_in(&self, unit: Unit) -> f64 {
-        Measure { value: self.figures.mean(), unit }.base()
+        Measure { value: self.numbers.mean(), unit }.base()
     }
 
     pub fn is_our_field(&self) -> bool {
@@ -51,12 +51,12 @@ impl Column<'_> {
     }
 
     pub fn is_small_overpressure(&self) -> bool {
-        let is_small = |unit: Unit| self.figures.most.abs() * unit.scale() < SMALL_PA;
+        let is_small = |unit: Unit| self.numbers.max.abs() * unit.scale() < MAX_OVERPRESSURE_PA;
         self.heading.known_unit().is_some_and(|unit| unit.gauge() == Some(unit) && is_small(unit))
     }
 
     /// Whether it is the same measurement in another unit.
-    pub fn repeats(&self, other: &Self) -> bool {
+    pub fn is_duplicate_of(&self, other: &Self) -> bool {
         let Some((own, others)) = self.heading.known_unit().zip(other.heading.known_unit()) else {
             return false;
         };
@@ -67,27 +67,28 @@ impl Column<'_> {
             (Dimension::Concentration, Dimension::Ppm) => {
                 (0.55e-3 * b - 1e-3..=1.7e-3 * b + 1e-3).contains(&a)
             }
-            (Dimension::Ppm, Dimension::Concentration) => other.repeats(self),
+            (Dimension::Ppm, Dimension::Concentration) => other.is_duplicate_of(self),
             (own, others) => own == others && (a - b).abs() <= 0.01 * b.abs(),
         };
         (self.is_our_field() && other.is_our_field())
-            || (own != others && agree && self.heading.place == other.heading.place)
+            || (own != others && agree && self.heading.location == other.heading.location)
     }
 
-    /// `air` is the gas's mean temperature, if that is known.
-    pub fn could_be_surface(&self, air: Option<f64>) -> bool {
-        let likely = air.map_or(-40.0..=100.0, |air| air - 30.0..=air + 10.0);
-        let Figures { least, most, .. } = self.figures;
-        let units = TEMPERATURES.iter().filter_map(|name| Unit::parse(name).ok());
+    /// `gas_celsius` is the gas's mean temperature, if that is known.
+    pub fn could_be_surface(&self, gas_celsius: Option<f64>) -> bool {
+        let likely = gas_celsius
+            .map_or(-40.0..=100.0, |gas_celsius| gas_celsius - 30.0..=gas_celsius + 10.0);
+        let NumberStatistics { min, max, .. } = self.numbers;
+        let units = TEMPERATURE_UNITS.iter().filter_map(|name| Unit::parse(name).ok());
         let mut ends = units.flat_map(|unit| {
-            [least, self.figures.mean(), most].map(|value| Measure { value, unit }.base())
+            [min, self.numbers.mean(), max].map(|value| Measure { value, unit }.base())
         });
         ends.any(|celsius| likely.contains(&celsius))
     }
 
     pub fn could_be_pressure(&self) -> bool {
-        let units = PRESSURES.iter().filter_map(|name| Unit::parse(name).ok());
-        let mut each = units.map(|unit| Measure { value: self.figures.most, unit }.base());
+        let units = PRESSURE_UNITS.iter().filter_map(|name| Unit::parse(name).ok());
+        let mut each = units.map(|unit| Measure { value: self.numbers.max, unit }.base());
         each.any(|pascals| ATMOSPHERE_PA.contains(&pascals))
     }
 }

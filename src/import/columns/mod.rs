@@ -8,19 +8,19 @@ mod units;
 
 use anyhow::{Context, Result};
 
-use self::candidate::Column;
-pub use self::candidate::kind_of;
-pub use self::sources::Origin;
-use self::sources::{Binding, bind};
-use self::statistics::{Profile, survey};
-pub use self::units::is_reread;
-use super::cross_check::Witness;
+use self::candidate::CandidateColumn;
+pub use self::candidate::input_kind;
+pub use self::sources::ValueSource;
+use self::sources::{InputSources, find_sources};
+use self::statistics::{CellStatistics, gather_statistics};
+pub use self::units::is_reinterpreted;
+use super::cross_check::CrossCheck;
 use super::flags::Choices;
 use super::heading::vocabulary::{ELSEWHERE, INSIDE, PEROXIDE, PRESSURE, SETTING, SURFACE, Words};
-use super::heading::{self, Holds};
-use super::number::{Marks, starts_with_number};
+use super::heading::{self, Meaning};
+use super::number::{DecimalMark, starts_with_number};
 use super::questions::quoted;
-use super::table::{Row, Separator, Table};
+use super::table::{LoggerRow, LoggerTable, Separator};
 use crate::core::brief;
 use crate::core::unit::Dimension;
 use crate::engine::{Basis, Derivation, Input, Inputs, Slot};
@@ -31,12 +31,12 @@ use crate::model::{Field, FieldSet, Keyword};
 const OUR_EXPORT: [&str; 4] = ["time", "gateway", "channel", "quality"];
 const MAX_DESCRIBED: usize = 30;
 
-pub struct Columns {
+pub struct ColumnMap {
     pub headings: Vec<String>,
     pub basis: Basis,
-    pub origins: Vec<(Slot, Origin)>,
-    pub witnesses: Vec<Witness>,
-    pub marks: Marks,
+    pub sources: Vec<(Slot, ValueSource)>,
+    pub cross_checks: Vec<CrossCheck>,
+    pub marks: DecimalMark,
     pub warnings: Vec<String>,
     pub may_have_short_rows: bool,
     pub units_follow: Vec<bool>,
@@ -47,58 +47,67 @@ pub struct Columns {
 
 /// Reads the whole table, and rewinds it. Also returns its first rows. The error may be [`super::Questions`].
 pub fn find_columns(
-    table: &mut Table<'_>,
+    table: &mut LoggerTable<'_>,
     flags: &Choices,
     progress: impl FnMut(Option<f64>),
-) -> Result<(Columns, Vec<Row>)> {
+) -> Result<(ColumnMap, Vec<LoggerRow>)> {
     let ignored = flags.ignored_columns(&table.headings, table.is_pivoted())?;
-    let (profiles, sample) = survey(table, progress)?;
-    let (headings, separator) = (&table.headings, table.layout.separator);
+    let (all_statistics, sample) = gather_statistics(table, progress)?;
+    let (headings, separator) = (&table.headings, table.heading_line.separator);
     let is_ours = headings.iter().map(String::as_str).take(4).eq(OUR_EXPORT);
     let has_channels = headings.iter().any(|text| Words::of(text).has("ch1 ch2 ch3 ch5"));
-    let column = |(index, profile): (usize, &Profile)| {
-        let mut heading =
-            heading::with_cells(&in_context(table, index, has_channels), profile.unit.as_deref());
+    let column = |(index, statistics): (usize, &CellStatistics)| {
+        let mut heading = heading::parse_with_cell_unit(
+            &heading_with_group(table, index, has_channels),
+            statistics.unit.as_deref(),
+        );
         if is_ours && Field::from_name(&headings[index]).is_none() {
-            (heading.holds, heading.names_peroxide) = (Holds::Other, false);
+            (heading.meaning, heading.names_peroxide) = (Meaning::Irrelevant, false);
         }
-        Column { index, text: &headings[index], heading, figures: profile.figures(Marks::Unknown) }
+        CandidateColumn {
+            index,
+            text: &headings[index],
+            heading,
+            numbers: statistics.numbers(DecimalMark::Unknown),
+        }
     };
-    let mut columns: Vec<_> = profiles.iter().enumerate().map(column).collect();
+    let mut columns: Vec<_> = all_statistics.iter().enumerate().map(column).collect();
     // The inputs show the decimal mark, and their values depend on it.
-    let first = bind(table, &columns, &ignored, flags)?;
-    let marks =
-        flags.decimal_mark.map_or_else(|| find_marks(&first, &profiles, separator), Marks::Told);
+    let first = find_sources(table, &columns, &ignored, flags)?;
+    let marks = flags.decimal_mark.map_or_else(
+        || find_decimal_mark(&first, &all_statistics, separator),
+        DecimalMark::FromFlag,
+    );
     columns
         .iter_mut()
-        .zip(&profiles)
-        .for_each(|(column, profile)| column.figures = profile.figures(marks));
-    let mut binding = bind(table, &columns, &ignored, flags)?;
-    let ambiguous =
-        used(&binding.origins).find_map(|(_, index, _)| profiles[index].ambiguous.as_ref());
-    if let Some((cell, line)) = ambiguous.filter(|_| marks == Marks::Unknown) {
+        .zip(&all_statistics)
+        .for_each(|(column, statistics)| column.numbers = statistics.numbers(marks));
+    let mut found = find_sources(table, &columns, &ignored, flags)?;
+    let ambiguous = column_sources(&found.sources)
+        .find_map(|(_, index, _)| all_statistics[index].ambiguous.as_ref());
+    if let Some((cell, line)) = ambiguous.filter(|_| marks == DecimalMark::Unknown) {
         let text = format!(
             "line {line}: `{cell}` could have a decimal mark or a thousands separator; say which is the decimal mark, with --decimal point or --decimal comma"
         );
-        binding.questions.ask(text, "--decimal", "MARK");
+        found.questions.ask(text, "--decimal", "MARK");
     }
-    let Binding { basis, origins, witnesses, dismissed, mut warnings, questions } = binding;
+    let InputSources { basis, sources, cross_checks, dismissed, mut warnings, questions } = found;
     if !questions.is_empty() {
         return Err(questions.into());
     }
     let mut is_input = vec![false; headings.len()];
-    for (slot, index, _) in used(&origins) {
+    for (slot, index, _) in column_sources(&sources) {
         is_input[index] = true;
         let (column, name) = (&columns[index], slot.name().to_uppercase());
         if matches!(slot, Slot::Input(Input::Rh | Input::Rs))
-            && column.figures.most > 0.0
-            && column.figures.most <= 1.1
+            && column.numbers.max > 0.0
+            && column.numbers.max <= 1.1
         {
             warnings.push(format!("every {name} in {column} is below 1, or about 1. It is taken as percent; if it is a fraction, multiply it by 100"));
         }
     }
     let is_assumed = !flags.inputs.contains_key(&Input::Pressure)
-        && used(&origins).all(|it| it.0 != Slot::Input(Input::Pressure));
+        && column_sources(&sources).all(|it| it.0 != Slot::Input(Input::Pressure));
     let names_height = |text: &String| Words::of(text).has("altitude elevation");
     let has_hint = headings.iter().chain([&table.context]).any(names_height)
         || Words::of(&table.context).has(PRESSURE);
@@ -108,9 +117,9 @@ pub fn find_columns(
     let unused = dismissed
         .iter()
         .chain(&ignored)
-        .filter(|&&index| !is_input[index] && witnesses.iter().all(|it| it.index != index));
-    let remarks = (table.layout.line > 0)
-        .then(|| format!("the headings are on line {}", table.layout.line + 1))
+        .filter(|&&index| !is_input[index] && cross_checks.iter().all(|it| it.index != index));
+    let remarks = (table.heading_line.line > 0)
+        .then(|| format!("the headings are on line {}", table.heading_line.line + 1))
         .into_iter()
         .chain(
             table
@@ -122,11 +131,11 @@ pub fn find_columns(
     let (headings, may_have_short_rows) = (headings.clone(), table.may_have_short_rows());
     let basis = basis.context("the columns fix no vapour state")?;
     Ok((
-        Columns {
+        ColumnMap {
             headings,
             basis,
-            origins,
-            witnesses,
+            sources,
+            cross_checks,
             marks,
             warnings,
             may_have_short_rows,
@@ -139,13 +148,13 @@ pub fn find_columns(
 }
 
 /// A heading with the word above it, if that says where or what.
-fn in_context(table: &Table<'_>, index: usize, has_channels: bool) -> String {
-    let is_telling = |group: &&String| {
+fn heading_with_group(table: &LoggerTable<'_>, index: usize, has_channels: bool) -> String {
+    let is_meaningful = |group: &&String| {
         [INSIDE, ELSEWHERE, SURFACE, SETTING, PEROXIDE]
             .iter()
             .any(|list| Words::of(group).has(list))
     };
-    let group = table.groups.get(index).filter(is_telling).map(|group| format!("{group} "));
+    let group = table.groups.get(index).filter(is_meaningful).map(|group| format!("{group} "));
     let text = group.unwrap_or_default() + &table.headings[index];
     // The fourth channel is no methane.
     let spellings = if has_channels { &["Ch4", "CH4", "ch4"][..] } else { &["Ch4"] };
@@ -153,40 +162,46 @@ fn in_context(table: &Table<'_>, index: usize, has_channels: bool) -> String {
 }
 
 /// The slots that a column gives, each with that column and the dimension of its unit.
-fn used(origins: &[(Slot, Origin)]) -> impl Iterator<Item = (Slot, usize, Dimension)> {
-    origins.iter().filter_map(|&(slot, origin)| match origin {
-        Origin::Column { index, unit } => Some((slot, index, unit.dimension())),
-        Origin::Constant(_) => None,
+fn column_sources(
+    sources: &[(Slot, ValueSource)],
+) -> impl Iterator<Item = (Slot, usize, Dimension)> {
+    sources.iter().filter_map(|&(slot, source)| match source {
+        ValueSource::Column { index, unit } => Some((slot, index, unit.dimension())),
+        ValueSource::Constant(_) => None,
     })
 }
 
-fn find_marks(binding: &Binding, profiles: &[Profile], separator: Separator) -> Marks {
-    let shown = |each: &mut dyn Iterator<Item = &Profile>| match each
+fn find_decimal_mark(
+    found: &InputSources,
+    all_statistics: &[CellStatistics],
+    separator: Separator,
+) -> DecimalMark {
+    let shown = |each: &mut dyn Iterator<Item = &CellStatistics>| match each
         .fold([false; 2], |all, it| [all[0] | it.proves[0], all[1] | it.proves[1]])
     {
-        [true, false] => Some(Marks::Shown('.')),
-        [false, true] => Some(Marks::Shown(',')),
-        [true, true] => Some(Marks::Unknown),
+        [true, false] => Some(DecimalMark::FromCells('.')),
+        [false, true] => Some(DecimalMark::FromCells(',')),
+        [true, true] => Some(DecimalMark::Unknown),
         [false, false] => None,
     };
     // No temperature or humidity runs into thousands.
     let by_size = || {
-        let mut small = used(&binding.origins)
+        let mut small = column_sources(&found.sources)
             .filter(|it| matches!(it.2, Dimension::Temperature | Dimension::Percent));
-        let (cell, _) = small.find_map(|(_, index, _)| profiles[index].ambiguous.as_ref())?;
-        cell.chars().find(|c| ".,".contains(*c)).map(Marks::Shown)
+        let (cell, _) = small.find_map(|(_, index, _)| all_statistics[index].ambiguous.as_ref())?;
+        cell.chars().find(|c| ".,".contains(*c)).map(DecimalMark::FromCells)
     };
-    shown(&mut used(&binding.origins).map(|(_, index, _)| &profiles[index]))
+    shown(&mut column_sources(&found.sources).map(|(_, index, _)| &all_statistics[index]))
         // Where commas separate the cells, decimals are points.
-        .or((separator == Separator::Byte(b',')).then_some(Marks::Shown('.')))
+        .or((separator == Separator::Byte(b',')).then_some(DecimalMark::FromCells('.')))
         .or_else(by_size)
-        .or_else(|| shown(&mut profiles.iter()))
-        .unwrap_or(Marks::Unknown)
+        .or_else(|| shown(&mut all_statistics.iter()))
+        .unwrap_or(DecimalMark::Unknown)
 }
 
-impl Columns {
+impl ColumnMap {
     fn input_columns(&self) -> impl Iterator<Item = usize> + '_ {
-        used(&self.origins).map(|(_, index, _)| index)
+        column_sources(&self.sources).map(|(_, index, _)| index)
     }
 
     pub fn is_input(&self, index: usize) -> bool {
@@ -194,7 +209,7 @@ impl Columns {
     }
 
     pub fn has_surfaces(&self) -> bool {
-        self.origins.iter().any(|entry| matches!(entry.0, Slot::Surface(_)))
+        self.sources.iter().any(|entry| matches!(entry.0, Slot::Surface(_)))
     }
 
     /// Those that these columns can give.
@@ -203,12 +218,12 @@ impl Columns {
     }
 
     /// A joined log repeats its headings. If they differ, so may the units and the order below them.
-    pub fn is_other_heading(&self, row: &Row) -> bool {
+    pub fn is_changed_heading_row(&self, row: &LoggerRow) -> bool {
         let names_an_input = |cell: &str| {
             cell.len() < 200
                 && !cell.is_empty()
                 && !starts_with_number(cell)
-                && heading::parse(cell).is_sure()
+                && heading::parse(cell).is_certain()
         };
         self.input_columns().any(|index| {
             let (cell, own) = (row.cell(index), &self.headings[index]);
@@ -227,10 +242,10 @@ impl Columns {
 
     pub fn check_constants(&self, derivation: &Derivation) -> Result<()> {
         let mut inputs = Inputs::default();
-        for (slot, origin) in &self.origins {
+        for (slot, source) in &self.sources {
             inputs.set(
                 *slot,
-                if let Origin::Constant(measure) = origin { Some(*measure) } else { None },
+                if let ValueSource::Constant(measure) = source { Some(*measure) } else { None },
             );
         }
         derivation
@@ -242,16 +257,16 @@ impl Columns {
 
     /// What was taken from where, so that no assumption is silent.
     pub fn describe(&self) -> String {
-        let origin = |(slot, origin): &(Slot, Origin)| match origin {
-            Origin::Column { index, unit } => {
+        let source = |(slot, source): &(Slot, ValueSource)| match source {
+            ValueSource::Column { index, unit } => {
                 format!("{} from {} in {unit}", slot.name(), quoted(&self.headings[*index]))
             }
-            Origin::Constant(measure) => {
+            ValueSource::Constant(measure) => {
                 format!("{} taken as {} {}", slot.name(), brief(measure.value), measure.unit)
             }
         };
-        let mut parts: Vec<String> = self.origins.iter().take(MAX_DESCRIBED).map(origin).collect();
-        parts.extend((self.origins.len() > MAX_DESCRIBED).then(|| "and more surfaces".into()));
+        let mut parts: Vec<String> = self.sources.iter().take(MAX_DESCRIBED).map(source).collect();
+        parts.extend((self.sources.len() > MAX_DESCRIBED).then(|| "and more surfaces".into()));
         parts.extend(self.basis.peroxide.is_none().then(|| "no H₂O₂".into()));
         [parts, self.remarks.clone()].concat().join("; ")
     }

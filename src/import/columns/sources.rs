@@ -2,159 +2,179 @@
 
 use anyhow::Result;
 
-use super::candidate::{Column, kind_of};
-use super::matching::{Binder, Choice, flag, match_columns};
-use super::units::{doubt_pressure, is_reread, unit_as};
+use super::candidate::{CandidateColumn, input_kind};
+use super::matching::{ColumnMatcher, InputMatch, flag, match_columns};
+use super::units::{infer_unit, is_reinterpreted, pressure_unit_doubt};
 use crate::core::unit::{Measure, Unit};
 use crate::engine::{Basis, Input, Role, Slot};
-use crate::import::cross_check::Witness;
-use crate::import::flags::{Choices, Pick};
-use crate::import::heading::Holds;
-use crate::import::questions::{OPEN_UNIT, Questions, typed};
-use crate::import::table::Table;
+use crate::import::cross_check::CrossCheck;
+use crate::import::flags::{Choices, ColumnOrConstant};
+use crate::import::heading::Meaning;
+use crate::import::questions::{Questions, UNIT_PLACEHOLDER, ascii_spelling};
+use crate::import::table::LoggerTable;
 use crate::model::Keyword;
 
 #[derive(Debug, Clone, Copy)]
-pub enum Origin {
+pub enum ValueSource {
     Column { index: usize, unit: Unit },
     Constant(Measure),
 }
 
-pub struct Binding {
+pub struct InputSources {
     /// `None` only with a question.
     pub basis: Option<Basis>,
-    pub origins: Vec<(Slot, Origin)>,
-    pub witnesses: Vec<Witness>,
+    pub sources: Vec<(Slot, ValueSource)>,
+    pub cross_checks: Vec<CrossCheck>,
     /// Those that could have mattered, and that a flag has dismissed.
     pub dismissed: Vec<usize>,
     pub warnings: Vec<String>,
     pub questions: Questions,
 }
 
-pub fn bind(
-    table: &Table<'_>,
-    columns: &[Column<'_>],
+pub fn find_sources(
+    table: &LoggerTable<'_>,
+    columns: &[CandidateColumn<'_>],
     ignored: &[usize],
     flags: &Choices,
-) -> Result<Binding> {
-    let matched = match_columns(table, columns, ignored, flags)?;
-    let basis = matched.basis;
-    let air = matched.air();
-    let witnesses = basis.map_or_else(Vec::new, |basis| find_witnesses(&matched, columns, basis));
-    let mut found = Binding {
+) -> Result<InputSources> {
+    let matcher = match_columns(table, columns, ignored, flags)?;
+    let basis = matcher.basis;
+    let gas_celsius = matcher.gas_celsius();
+    let cross_checks =
+        basis.map_or_else(Vec::new, |basis| find_cross_checks(&matcher, columns, basis));
+    let mut result = InputSources {
         basis,
-        origins: Vec::new(),
-        witnesses,
-        dismissed: matched.dismissed,
+        sources: Vec::new(),
+        cross_checks,
+        dismissed: matcher.dismissed,
         warnings: Vec::new(),
-        questions: matched.questions,
+        questions: matcher.questions,
     };
-    for (&input, choice) in Input::ALL.iter().zip(matched.inputs) {
-        let Some(choice) = choice.filter(|_| basis.is_none_or(|basis| basis.uses(input))) else {
+    for (&input, found) in Input::ALL.iter().zip(matcher.inputs) {
+        let Some(found) = found.filter(|_| basis.is_none_or(|basis| basis.uses(input))) else {
             continue;
         };
         let is_mixed = basis.is_some_and(|it| it.water == Some(input) && it.peroxide.is_some());
-        let origin = match choice.pick {
-            Pick::Column(index, _)
-                if input == Input::DewPoint && is_mixed && !choice.is_flagged =>
+        let source = match found.source {
+            ColumnOrConstant::Column(index, _)
+                if input == Input::DewPoint && is_mixed && !found.is_flagged =>
             {
-                found.ask_whose_dew_point(&columns[index])
+                result.ask_which_dew_point(&columns[index])
             }
-            _ => found.origin(
+            _ => result.resolve(
                 columns,
                 Role::Input(input),
-                choice,
-                air.filter(|_| input != Input::Temperature),
+                found,
+                gas_celsius.filter(|_| input != Input::Temperature),
             ),
         };
-        found.origins.push((Slot::Input(input), origin));
+        result.sources.push((Slot::Input(input), source));
     }
-    if found.origins.iter().all(|(slot, _)| *slot != Slot::Input(Input::Pressure)) {
+    if result.sources.iter().all(|(slot, _)| *slot != Slot::Input(Input::Pressure)) {
         let standard = Measure { value: 1013.25, unit: Unit::HECTOPASCAL };
-        found.origins.push((Slot::Input(Input::Pressure), Origin::Constant(standard)));
+        result.sources.push((Slot::Input(Input::Pressure), ValueSource::Constant(standard)));
     }
-    for (index, choice) in matched.surfaces.into_iter().enumerate() {
-        let origin = found.origin(columns, Role::Surface, choice, air);
-        found.origins.push((Slot::Surface(index), origin));
+    for (index, found) in matcher.surfaces.into_iter().enumerate() {
+        let source = result.resolve(columns, Role::Surface, found, gas_celsius);
+        result.sources.push((Slot::Surface(index), source));
     }
-    found.questions.ask_to_ignore(matched.doubted);
-    Ok(found)
+    result.questions.ask_to_ignore(matcher.to_ignore);
+    Ok(result)
 }
 
-fn find_witnesses(matched: &Binder<'_>, columns: &[Column<'_>], basis: Basis) -> Vec<Witness> {
-    let air_unit =
-        matched.column_of(Input::Temperature).and_then(|column| column.heading.known_unit());
-    let mut witnesses = Vec::new();
+fn find_cross_checks(
+    matcher: &ColumnMatcher<'_>,
+    columns: &[CandidateColumn<'_>],
+    basis: Basis,
+) -> Vec<CrossCheck> {
+    let gas_unit =
+        matcher.column_of(Input::Temperature).and_then(|column| column.heading.known_unit());
+    let mut cross_checks = Vec::new();
     for input in [Input::Rs, Input::DewPoint, Input::FrostPoint, Input::MixtureDewPoint, Input::H2o]
     {
-        let is_own =
-            |index: &&usize| columns[**index].heading.holds == Holds::Surely(Role::Input(input));
-        let dismissed = matched.dismissed.iter().find(is_own).map(|&index| &columns[index]);
-        let chosen = matched.column_of(input);
+        let is_own = |index: &&usize| {
+            columns[**index].heading.meaning == Meaning::Certain(Role::Input(input))
+        };
+        let dismissed = matcher.dismissed.iter().find(is_own).map(|&index| &columns[index]);
+        let chosen = matcher.column_of(input);
         let Some(column) = chosen.or(dismissed).filter(|_| !basis.rests_on(input)) else {
             continue;
         };
-        let unsaid = if input == Input::H2o { None } else { input.implied_unit().or(air_unit) };
-        if let Some(unit) = column.heading.known_unit().or(unsaid) {
-            witnesses.push(Witness { input, index: column.index, unit });
+        let default_unit =
+            if input == Input::H2o { None } else { input.implied_unit().or(gas_unit) };
+        if let Some(unit) = column.heading.known_unit().or(default_unit) {
+            cross_checks.push(CrossCheck { input, index: column.index, unit });
         }
     }
-    witnesses
+    cross_checks
 }
 
-impl Binding {
-    fn ask_whose_dew_point(&mut self, column: &Column<'_>) -> Origin {
-        let unit = unit_as(column, Role::Input(Input::DewPoint), None, false).ok();
+impl InputSources {
+    fn ask_which_dew_point(&mut self, column: &CandidateColumn<'_>) -> ValueSource {
+        let unit = infer_unit(column, Role::Input(Input::DewPoint), None, false).ok();
         let value = column.number() + if unit.is_some() { "" } else { ":UNIT" };
         let text = format!(
             "beside H₂O₂, is the dew point {column} the mixture's or the water's? Add --mixture-dew-point '{value}' or --dew-point '{value}'"
         );
         // Either could be far off, so this has no likeliest answer.
         self.questions.ask(text, "--WHICH-dew-point", &value);
-        Origin::Column { index: column.index, unit: Unit::CELSIUS }
+        ValueSource::Column { index: column.index, unit: Unit::CELSIUS }
     }
 
     /// Asks whatever is in doubt about it.
-    fn origin(
+    fn resolve(
         &mut self,
-        columns: &[Column<'_>],
+        columns: &[CandidateColumn<'_>],
         role: Role,
-        Choice { pick, is_flagged, mut doubts, is_open }: Choice,
-        air: Option<f64>,
-    ) -> Origin {
-        let (column, told) = match pick {
-            Pick::Constant(measure) => return Origin::Constant(measure),
-            Pick::Column(index, told) => (&columns[index], told),
+        InputMatch { source, is_flagged, mut doubts, needs_choice }: InputMatch,
+        gas_celsius: Option<f64>,
+    ) -> ValueSource {
+        let (column, flag_unit) = match source {
+            ColumnOrConstant::Constant(measure) => return ValueSource::Constant(measure),
+            ColumnOrConstant::Column(index, flag_unit) => (&columns[index], flag_unit),
         };
-        let unit = told.map_or_else(|| unit_as(column, role, air, is_flagged), Ok);
+        let unit = flag_unit.map_or_else(|| infer_unit(column, role, gas_celsius, is_flagged), Ok);
         if let (true, Ok(unit)) = (is_flagged, &unit) {
-            self.warnings.extend(against_flag(role, column, *unit, told.is_some()));
+            self.warnings.extend(flag_conflict_warning(role, column, *unit, flag_unit.is_some()));
         }
-        let mut answer = if is_open { "COLUMN".into() } else { column.number() };
+        let mut answer = if needs_choice { "COLUMN".into() } else { column.number() };
         if let Err(doubt) = &unit {
             doubts.push(format!("column {column}: {}", doubt.reason));
-            answer +=
-                &format!(":{}", doubt.likely.filter(|_| !is_open).map_or(OPEN_UNIT.into(), typed));
+            answer += &format!(
+                ":{}",
+                doubt
+                    .likely
+                    .filter(|_| !needs_choice)
+                    .map_or(UNIT_PLACEHOLDER.into(), ascii_spelling)
+            );
         }
         if !doubts.is_empty() {
             self.questions.ask(doubts.join(". And "), &flag(role), &answer);
         }
-        Origin::Column { index: column.index, unit: unit.unwrap_or(kind_of(role).usual_unit()) }
+        ValueSource::Column {
+            index: column.index,
+            unit: unit.unwrap_or(input_kind(role).usual_unit()),
+        }
     }
 }
 
 /// A flag stands, but not in silence where the file speaks against it.
-fn against_flag(role: Role, column: &Column<'_>, unit: Unit, is_told: bool) -> Option<String> {
-    let is_other = |own: &Unit| *own != unit && !is_reread(*own, unit);
-    match (role, column.heading.holds) {
-        (Role::Input(Input::Rh), Holds::Surely(Role::Input(Input::Rs))) => {
+fn flag_conflict_warning(
+    role: Role,
+    column: &CandidateColumn<'_>,
+    unit: Unit,
+    flag_has_unit: bool,
+) -> Option<String> {
+    let is_other = |own: &Unit| *own != unit && !is_reinterpreted(*own, unit);
+    match (role, column.heading.meaning) {
+        (Role::Input(Input::Rh), Meaning::Certain(Role::Input(Input::Rs))) => {
             Some(format!("{column} says RS, and is taken as RH"))
         }
-        (Role::Input(Input::Rs), Holds::Surely(Role::Input(Input::Rh))) => {
+        (Role::Input(Input::Rs), Meaning::Certain(Role::Input(Input::Rh))) => {
             Some(format!("{column} says RH, and is taken as RS"))
         }
-        (Role::Input(Input::Pressure), _) if !is_told => {
-            Some(format!("column {column}: {}", doubt_pressure(column, unit)?.reason))
+        (Role::Input(Input::Pressure), _) if !flag_has_unit => {
+            Some(format!("column {column}: {}", pressure_unit_doubt(column, unit)?.reason))
         }
         _ => Some(format!(
             "{column} says {}, and is taken as {unit}",

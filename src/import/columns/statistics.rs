@@ -2,34 +2,34 @@
 
 use anyhow::Result;
 
-use crate::import::number::{Marks, Unreadable};
-use crate::import::table::{Row, Table};
-use crate::text_file::encoding::half_width;
+use crate::import::number::{DecimalMark, Unreadable};
+use crate::import::table::{LoggerRow, LoggerTable};
+use crate::text_file::encoding::to_half_width;
 
 /// The rows that are kept for a closer look take about this much memory.
 const SAMPLE_BYTES: usize = 1 << 20;
-const LONGEST_UNIT: usize = 10;
+const MAX_UNIT_BYTES: usize = 10;
 
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Figures {
+pub struct NumberStatistics {
     pub count: u64,
-    pub least: f64,
-    pub most: f64,
+    pub min: f64,
+    pub max: f64,
     sum: f64,
     last: f64,
     has_fractions: bool,
     /// Some value is not one more than the last.
-    skips: bool,
+    has_jumps: bool,
 }
 
-impl Figures {
+impl NumberStatistics {
     fn add(&mut self, value: f64) {
         if self.count == 0 {
-            (self.least, self.most) = (value, value);
+            (self.min, self.max) = (value, value);
         }
-        self.skips |= self.count > 0 && (value - self.last).abs() != 1.0;
+        self.has_jumps |= self.count > 0 && (value - self.last).abs() != 1.0;
         self.has_fractions |= value.fract() != 0.0;
-        (self.least, self.most, self.last) = (self.least.min(value), self.most.max(value), value);
+        (self.min, self.max, self.last) = (self.min.min(value), self.max.max(value), value);
         (self.count, self.sum) = (self.count + 1, self.sum + value);
     }
 
@@ -38,20 +38,20 @@ impl Figures {
     }
 
     /// Flags, the rows' own numbers, or times since 1900 or 1970.
-    pub fn are_bookkeeping(&self, is_first: bool) -> bool {
-        let is_whole = !self.has_fractions && self.least >= 0.0;
-        let counts = !self.skips
-            && self.most - self.least + 1.0 == self.count as f64
-            && (self.count >= if is_first { 2 } else { 20 } || self.least <= 1.0);
-        let are_days = self.has_fractions && self.least > 40_000.0 && self.most < 60_000.0;
-        (is_whole && (self.most <= 1.0 || counts)) || self.least > 1e8 || are_days
+    pub fn are_flags_counters_or_times(&self, is_first: bool) -> bool {
+        let is_whole = !self.has_fractions && self.min >= 0.0;
+        let counts = !self.has_jumps
+            && self.max - self.min + 1.0 == self.count as f64
+            && (self.count >= if is_first { 2 } else { 20 } || self.min <= 1.0);
+        let are_days = self.has_fractions && self.min > 40_000.0 && self.max < 60_000.0;
+        (is_whole && (self.max <= 1.0 || counts)) || self.min > 1e8 || are_days
     }
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct Profile {
+pub struct CellStatistics {
     /// If the decimal mark is a point, and if it is a comma.
-    figures: [Figures; 2],
+    numbers: [NumberStatistics; 2],
     /// Some cell can only be read with a point, and some only with a comma.
     pub proves: [bool; 2],
     /// The first cell that can be read with either, and its line.
@@ -60,21 +60,22 @@ pub struct Profile {
     pub unit: Option<String>,
 }
 
-impl Profile {
-    pub fn figures(&self, marks: Marks) -> Figures {
-        self.figures[usize::from(matches!(marks, Marks::Told(',') | Marks::Shown(',')))]
+impl CellStatistics {
+    pub fn numbers(&self, marks: DecimalMark) -> NumberStatistics {
+        self.numbers
+            [usize::from(matches!(marks, DecimalMark::FromFlag(',') | DecimalMark::FromCells(',')))]
     }
 
     fn add(&mut self, cell: &str, line: u64) {
-        let cell = half_width(cell);
+        let cell = to_half_width(cell);
         // A reading beyond a sensor's range is a reading.
         let cell = cell.trim_start_matches(['<', '>', '≤', '≥', '~', ' ']);
-        let (values, rest) = match Marks::Unknown.read(cell) {
+        let (values, rest) = match DecimalMark::Unknown.read(cell) {
             Ok((value, rest)) => ([value; 2], rest),
             Err(Unreadable::NotANumber) => return,
             Err(Unreadable::Ambiguous) => {
                 let (Ok(point), Ok(comma)) =
-                    (Marks::Told('.').read(cell), Marks::Told(',').read(cell))
+                    (DecimalMark::FromFlag('.').read(cell), DecimalMark::FromFlag(',').read(cell))
                 else {
                     return;
                 };
@@ -83,7 +84,7 @@ impl Profile {
         };
         // The rest of a date, a time or a code is no unit.
         let is_digit = |c: char| c.is_ascii_digit();
-        if rest.len() > LONGEST_UNIT
+        if rest.len() > MAX_UNIT_BYTES
             || rest.trim_end_matches(['2', '3']).contains(is_digit)
             || rest.starts_with([':', '/', '|'])
         {
@@ -97,28 +98,29 @@ impl Profile {
         } else if self.proves == [false; 2]
             || !cell.contains(if self.proves[0] { '.' } else { ',' })
         {
-            Marks::proven_by(cell)
+            DecimalMark::proven_by(cell)
                 .into_iter()
                 .for_each(|mark| self.proves[usize::from(mark == ',')] = true);
         }
-        self.figures.iter_mut().zip(values).for_each(|(figures, value)| figures.add(value));
+        self.numbers.iter_mut().zip(values).for_each(|(numbers, value)| numbers.add(value));
     }
 }
 
 /// Reads the table to its end, and rewinds it. Also returns its first rows.
-pub fn survey(
-    table: &mut Table<'_>,
+pub fn gather_statistics(
+    table: &mut LoggerTable<'_>,
     mut progress: impl FnMut(Option<f64>),
-) -> Result<(Vec<Profile>, Vec<Row>)> {
+) -> Result<(Vec<CellStatistics>, Vec<LoggerRow>)> {
     let (width, units_follow) = (table.headings.len(), table.units_follow());
-    let (mut profiles, mut sample, mut count) = (vec![Profile::default(); width], Vec::new(), 0);
+    let (mut all_statistics, mut sample, mut count) =
+        (vec![CellStatistics::default(); width], Vec::new(), 0);
     let mut sampled = 0;
     while let Some(row) = table.next_row()? {
         let is_aligned =
             row.cells.len() == width || (row.cells.len() < width && table.may_have_short_rows());
         if is_aligned && !row.is_summary() {
-            for (index, profile) in profiles.iter_mut().enumerate().take(row.cells.len()) {
-                profile.add(&row.measure(index, units_follow[index]), row.line);
+            for (index, statistics) in all_statistics.iter_mut().enumerate().take(row.cells.len()) {
+                statistics.add(&row.measure(index, units_follow[index]), row.line);
             }
         }
         if count % 1024 == 0 {
@@ -131,5 +133,5 @@ pub fn survey(
         count += 1;
     }
     table.rewind()?;
-    Ok((profiles, sample))
+    Ok((all_statistics, sample))
 }

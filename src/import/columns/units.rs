@@ -1,6 +1,9 @@
 //! Decides which unit a column is in.
 
-use super::candidate::{ATMOSPHERE_PA, Column, PRESSURES, SMALL_PA, TEMPERATURES, kind_of};
+use super::candidate::{
+    ATMOSPHERE_PA, CandidateColumn, MAX_OVERPRESSURE_PA, PRESSURE_UNITS, TEMPERATURE_UNITS,
+    input_kind,
+};
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::engine::{Input, Role};
 
@@ -11,17 +14,21 @@ pub struct UnitDoubt {
 }
 
 /// `is_named` if the user has chosen it, and so has seen its heading.
-pub fn unit_as(
-    column: &Column<'_>,
+pub fn infer_unit(
+    column: &CandidateColumn<'_>,
     role: Role,
-    air: Option<f64>,
+    gas_celsius: Option<f64>,
     is_named: bool,
 ) -> Result<Unit, UnitDoubt> {
-    let (input, mean) = (kind_of(role), column.figures.mean());
+    let (input, mean) = (input_kind(role), column.numbers.mean());
     let by_values = || match input {
-        Input::Pressure => only_unit(&PRESSURES, column.figures.most, ATMOSPHERE_PA),
+        Input::Pressure => only_plausible_unit(&PRESSURE_UNITS, column.numbers.max, ATMOSPHERE_PA),
         Input::H2o2 | Input::H2o | Input::Rh | Input::Rs => None,
-        _ => only_unit(&TEMPERATURES, mean, air.map_or(0.0..=65.0, |air| air - 15.0..=air + 15.0)),
+        _ => only_plausible_unit(
+            &TEMPERATURE_UNITS,
+            mean,
+            gas_celsius.map_or(0.0..=65.0, |gas_celsius| gas_celsius - 15.0..=gas_celsius + 15.0),
+        ),
     };
     let doubt = |reason: String, likely| Err(UnitDoubt { reason, likely });
     match (&column.heading.unit, input.implied_unit()) {
@@ -36,7 +43,7 @@ pub fn unit_as(
             }
             (Some(Ok(unit)), _) => match input.check_unit(*unit) {
                 Ok(()) if input == Input::Pressure && !is_named => {
-                    doubt_pressure(column, *unit).map_or(Ok(*unit), Err)
+                    pressure_unit_doubt(column, *unit).map_or(Ok(*unit), Err)
                 }
                 Ok(()) => Ok(*unit),
                 Err(reason) => doubt(reason, None),
@@ -57,45 +64,49 @@ pub fn unit_as(
 }
 
 /// A pressure that is never near an atmosphere may be an overpressure, or in another unit.
-pub fn doubt_pressure(column: &Column<'_>, unit: Unit) -> Option<UnitDoubt> {
-    let most = Measure { value: column.figures.most, unit }.base();
+pub fn pressure_unit_doubt(column: &CandidateColumn<'_>, unit: Unit) -> Option<UnitDoubt> {
+    let max_pa = Measure { value: column.numbers.max, unit }.base();
     let is_meant = column.heading.is_absolute
         || unit.to_string().contains("Torr")
         || unit.gauge() == Some(unit);
-    if !column.has_numbers() || is_meant || (most >= *ATMOSPHERE_PA.start() && most < 9e5) {
+    if !column.has_numbers() || is_meant || (max_pa >= *ATMOSPHERE_PA.start() && max_pa < 9e5) {
         return None;
     }
     let (value, other) = (
-        crate::core::brief(column.figures.most),
-        only_unit(&["hPa", "kPa", "Pa"], column.figures.most, 8e4..=11e4),
+        crate::core::brief(column.numbers.max),
+        only_plausible_unit(&["hPa", "kPa", "Pa"], column.numbers.max, 8e4..=11e4),
     );
     let reason = match (other, unit.gauge()) {
         (Some(other), _) => {
             format!("it reaches {value} {unit}, which looks like {other}; which is it?")
         }
-        (_, Some(gauge)) if most < SMALL_PA => {
+        (_, Some(gauge)) if max_pa < MAX_OVERPRESSURE_PA => {
             format!(
                 "it reaches only {value} {unit}. Is it an overpressure, in {gauge}, or a vacuum, in {unit}?"
             )
         }
-        _ if most >= 9e5 => return None,
+        _ if max_pa >= 9e5 => return None,
         _ => format!(
             "it reaches only {value} {unit}. Is it a vacuum, in {unit}, or above the atmosphere?"
         ),
     };
     // Whether it is a vacuum, only the user knows. One of a few pascals would hold no vapour.
-    let is_gauge = column.figures.least <= 0.0 || most < 250.0;
+    let is_gauge = column.numbers.min <= 0.0 || max_pa < 250.0;
     Some(UnitDoubt { reason, likely: unit.gauge().filter(|_| other.is_none() && is_gauge) })
 }
 
 /// The one of these units, if there is just one, in which the value is a likely one.
-fn only_unit(names: &[&str], value: f64, likely: std::ops::RangeInclusive<f64>) -> Option<Unit> {
+fn only_plausible_unit(
+    names: &[&str],
+    value: f64,
+    likely: std::ops::RangeInclusive<f64>,
+) -> Option<Unit> {
     let units = names.iter().filter_map(|name| Unit::parse(name).ok());
     let mut fitting = units.filter(|&unit| likely.contains(&Measure { value, unit }.base()));
     fitting.next().filter(|_| fitting.next().is_none())
 }
 
 /// Whether `meant` is how the user says that a written unit is to be understood.
-pub fn is_reread(written: Unit, meant: Unit) -> bool {
+pub fn is_reinterpreted(written: Unit, meant: Unit) -> bool {
     written.gauge() == Some(meant) || (written, meant) == (Unit::PERCENT, Unit::PERCENT_BY_VOLUME)
 }

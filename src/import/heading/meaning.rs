@@ -5,20 +5,20 @@ use crate::core::unit::Dimension;
 use crate::engine::{Input, Role};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Holds {
-    Surely(Role),
-    Perhaps(Role),
+pub enum Meaning {
+    Certain(Role),
+    Possible(Role),
     /// Plainly something that has no bearing on RS.
-    Other,
+    Irrelevant,
     Unknown,
 }
 
-pub fn surely(input: Input) -> Holds {
-    Holds::Surely(Role::Input(input))
+pub fn certain(input: Input) -> Meaning {
+    Meaning::Certain(Role::Input(input))
 }
 
-fn perhaps(input: Input) -> Holds {
-    Holds::Perhaps(Role::Input(input))
+fn possible(input: Input) -> Meaning {
+    Meaning::Possible(Role::Input(input))
 }
 
 pub fn is_other_gas(words: &Words) -> bool {
@@ -26,83 +26,83 @@ pub fn is_other_gas(words: &Words) -> bool {
 }
 
 /// `is_marked` if the unit itself says RH or RS.
-pub fn by_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Holds {
+pub fn meaning_with_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Meaning {
     let has = |list| words.has(list);
     match dimension {
-        _ if has(SETTING) => Holds::Other,
-        Dimension::Temperature => temperature(words),
-        _ if has(STATISTIC) => Holds::Other,
-        Dimension::Percent if has(SATURATION) && !has(OTHER_GAS) => surely(Input::Rs),
-        Dimension::Percent if has(EQUIPMENT) || has("ice") => Holds::Other,
-        Dimension::Percent if has(HUMIDITY) || is_marked => surely(Input::Rh),
+        _ if has(SETTING) => Meaning::Irrelevant,
+        Dimension::Temperature => temperature_meaning(words),
+        _ if has(STATISTIC) => Meaning::Irrelevant,
+        Dimension::Percent if has(SATURATION) && !has(OTHER_GAS) => certain(Input::Rs),
+        Dimension::Percent if has(EQUIPMENT) || has("ice") => Meaning::Irrelevant,
+        Dimension::Percent if has(HUMIDITY) || is_marked => certain(Input::Rh),
         Dimension::Percent if has(OTHER) || has(EXTENT) || (has(OTHER_GAS) && !has(PEROXIDE)) => {
-            Holds::Other
+            Meaning::Irrelevant
         }
-        Dimension::Percent if has(PEROXIDE) => perhaps(Input::H2o2),
-        Dimension::Percent if has(WATER) => perhaps(Input::H2o),
-        Dimension::Percent => perhaps(Input::Rh),
+        Dimension::Percent if has(PEROXIDE) => possible(Input::H2o2),
+        Dimension::Percent if has(WATER) => possible(Input::H2o),
+        Dimension::Percent => possible(Input::Rh),
         Dimension::Ppm | Dimension::Concentration => match () {
             () if has(PEROXIDE) && (has(UNMEASURED) || has("solution liquid tank bottle")) => {
-                Holds::Other
+                Meaning::Irrelevant
             }
-            () if has(PEROXIDE) && has(EQUIPMENT) => perhaps(Input::H2o2),
-            () if has(PEROXIDE) => surely(Input::H2o2),
-            () if has(HUMIDITY) || has(WATER) => perhaps(Input::H2o),
-            () if is_other_gas(words) => Holds::Other,
-            () => perhaps(Input::H2o2),
+            () if has(PEROXIDE) && has(EQUIPMENT) => possible(Input::H2o2),
+            () if has(PEROXIDE) => certain(Input::H2o2),
+            () if has(HUMIDITY) || has(WATER) => possible(Input::H2o),
+            () if is_other_gas(words) => Meaning::Irrelevant,
+            () => possible(Input::H2o2),
         },
-        Dimension::Pressure if has(PEROXIDE) && !has(EQUIPMENT) => perhaps(Input::H2o2),
-        Dimension::Pressure => pressure(words),
-        Dimension::Current if has("output signal") && !has(EQUIPMENT) => Holds::Unknown,
-        Dimension::Current => by_name(words, None),
-        Dimension::Volume => Holds::Other,
+        Dimension::Pressure if has(PEROXIDE) && !has(EQUIPMENT) => possible(Input::H2o2),
+        Dimension::Pressure => pressure_meaning(words),
+        Dimension::Current if has("output signal") && !has(EQUIPMENT) => Meaning::Unknown,
+        Dimension::Current => meaning_without_unit(words, None),
+        Dimension::Volume => Meaning::Irrelevant,
     }
 }
 
-fn temperature(words: &Words) -> Holds {
+fn temperature_meaning(words: &Words) -> Meaning {
     let has = |list| words.has(list);
     match () {
         () if has(SURFACE) && (has(STATISTIC) || has(EQUIPMENT) || has(DEW)) => {
-            Holds::Perhaps(Role::Surface)
+            Meaning::Possible(Role::Surface)
         }
-        () if has(SURFACE) => Holds::Surely(Role::Surface),
+        () if has(SURFACE) => Meaning::Certain(Role::Surface),
         () if has("housing flange") || has(SOLID) && has(STATISTIC) && !has(EQUIPMENT) => {
-            Holds::Perhaps(Role::Surface)
+            Meaning::Possible(Role::Surface)
         }
-        () if has(STATISTIC) || has(OTHER_TEMPERATURE) || has(EQUIPMENT) => Holds::Other,
-        () if has(DEW) && (has(MIXTURE) || has(PEROXIDE)) => surely(Input::MixtureDewPoint),
-        () if has(FROST) => surely(Input::FrostPoint),
-        () if has(DEW) => surely(Input::DewPoint),
-        () if has(WET) => surely(Input::WetBulb),
-        () if has(SOLID) || words.resembles(SURFACE) => Holds::Perhaps(Role::Surface),
-        () if has(TEMPERATURE) && !has(WATER) => surely(Input::Temperature),
-        () if ["c", "f", "degc", "degf"].contains(&&*words.joined) => surely(Input::Temperature),
-        () if words.resembles(DEW) => perhaps(Input::DewPoint),
-        () => perhaps(Input::Temperature),
+        () if has(STATISTIC) || has(OTHER_TEMPERATURE) || has(EQUIPMENT) => Meaning::Irrelevant,
+        () if has(DEW) && (has(MIXTURE) || has(PEROXIDE)) => certain(Input::MixtureDewPoint),
+        () if has(FROST) => certain(Input::FrostPoint),
+        () if has(DEW) => certain(Input::DewPoint),
+        () if has(WET) => certain(Input::WetBulb),
+        () if has(SOLID) || words.resembles(SURFACE) => Meaning::Possible(Role::Surface),
+        () if has(TEMPERATURE) && !has(WATER) => certain(Input::Temperature),
+        () if ["c", "f", "degc", "degf"].contains(&&*words.joined) => certain(Input::Temperature),
+        () if words.resembles(DEW) => possible(Input::DewPoint),
+        () => possible(Input::Temperature),
     }
 }
 
-fn pressure(words: &Words) -> Holds {
+fn pressure_meaning(words: &Words) -> Meaning {
     let has = |list| words.has(list);
     match () {
         () if has(DIFFERENCE) || has(OTHER_PRESSURE) || has(EQUIPMENT) || has(WATER) => {
-            Holds::Other
+            Meaning::Irrelevant
         }
         () if (has(PRESSURE) || has(GAUGE)) && !has(SEA_LEVEL) && !has("supply inlet") => {
-            surely(Input::Pressure)
+            certain(Input::Pressure)
         }
-        () => perhaps(Input::Pressure),
+        () => possible(Input::Pressure),
     }
 }
 
 /// With no unit that we know.
-pub fn by_name(words: &Words, exact: Option<Input>) -> Holds {
+pub fn meaning_without_unit(words: &Words, exact: Option<Input>) -> Meaning {
     let has = |list| words.has(list);
-    let doubt = |holds| match holds {
-        Holds::Surely(role) => Holds::Perhaps(role),
+    let weakened = |meaning| match meaning {
+        Meaning::Certain(role) => Meaning::Possible(role),
         other => other,
     };
-    let likeness = [
+    let misspellable = [
         (PEROXIDE, Input::H2o2),
         (HUMIDITY, Input::Rh),
         (TEMPERATURE, Input::Temperature),
@@ -110,37 +110,37 @@ pub fn by_name(words: &Words, exact: Option<Input>) -> Holds {
         (SATURATION, Input::Rs),
     ];
     match exact {
-        _ if has(SETTING) => Holds::Other,
-        _ if has(SURFACE) && !has("position state open speed flow") => temperature(words),
-        _ if has(STATISTIC) => Holds::Other,
-        _ if has(DEW) && !has("dp") || has(FROST) || has("wetbulb*") => temperature(words),
+        _ if has(SETTING) => Meaning::Irrelevant,
+        _ if has(SURFACE) && !has("position state open speed flow") => temperature_meaning(words),
+        _ if has(STATISTIC) => Meaning::Irrelevant,
+        _ if has(DEW) && !has("dp") || has(FROST) || has("wetbulb*") => temperature_meaning(words),
         _ if has(PEROXIDE)
             && (has(EQUIPMENT)
                 || has(
                     "injection consumption flow weight mass valve phase step cycle lot batch",
                 )) =>
         {
-            Holds::Other
+            Meaning::Irrelevant
         }
-        _ if has(PEROXIDE) => perhaps(Input::H2o2),
-        _ if has(EQUIPMENT) || is_other_gas(words) => Holds::Other,
-        _ if has("voltage volt current") && (has(SENSOR) || has("loop")) => Holds::Unknown,
-        _ if has(SATURATION) && !has(PRESSURE) => perhaps(Input::Rs),
-        _ if has(HUMIDITY) && has("abs absolute specific ratio") => perhaps(Input::H2o),
-        _ if has(HUMIDITY) => surely(Input::Rh),
-        Some(input) => surely(input),
-        _ if has(TEMPERATURE) => doubt(temperature(words)),
-        _ if has(PRESSURE) || has(GAUGE) => doubt(pressure(words)),
-        _ if words.ends_in_other_unit() => Holds::Other,
-        _ if (has(CONCENTRATION) || has("gas")) && !has("flow valve") => perhaps(Input::H2o2),
-        _ if has(OTHER) || has(OTHER_TEMPERATURE) || has(DIFFERENCE) => Holds::Other,
+        _ if has(PEROXIDE) => possible(Input::H2o2),
+        _ if has(EQUIPMENT) || is_other_gas(words) => Meaning::Irrelevant,
+        _ if has("voltage volt current") && (has(SENSOR) || has("loop")) => Meaning::Unknown,
+        _ if has(SATURATION) && !has(PRESSURE) => possible(Input::Rs),
+        _ if has(HUMIDITY) && has("abs absolute specific ratio") => possible(Input::H2o),
+        _ if has(HUMIDITY) => certain(Input::Rh),
+        Some(input) => certain(input),
+        _ if has(TEMPERATURE) => weakened(temperature_meaning(words)),
+        _ if has(PRESSURE) || has(GAUGE) => weakened(pressure_meaning(words)),
+        _ if words.ends_in_other_unit() => Meaning::Irrelevant,
+        _ if (has(CONCENTRATION) || has("gas")) && !has("flow valve") => possible(Input::H2o2),
+        _ if has(OTHER) || has(OTHER_TEMPERATURE) || has(DIFFERENCE) => Meaning::Irrelevant,
         _ if has(LABEL) && !words.ends_in_number() && (!has(SENSOR) || has("id number")) => {
-            Holds::Other
+            Meaning::Irrelevant
         }
-        _ if words.resembles(SURFACE) => Holds::Perhaps(Role::Surface),
-        _ => likeness
+        _ if words.resembles(SURFACE) => Meaning::Possible(Role::Surface),
+        _ => misspellable
             .iter()
             .find(|it| words.resembles(it.0))
-            .map_or(Holds::Unknown, |it| perhaps(it.1)),
+            .map_or(Meaning::Unknown, |it| possible(it.1)),
     }
 }

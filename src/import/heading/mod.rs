@@ -4,8 +4,8 @@ mod meaning;
 mod unit_text;
 pub mod vocabulary;
 
-pub use self::meaning::Holds;
-use self::meaning::{by_name, by_unit, is_other_gas, surely};
+pub use self::meaning::Meaning;
+use self::meaning::{certain, is_other_gas, meaning_with_unit, meaning_without_unit};
 use self::unit_text::{is_other_unit, is_scaled, split};
 use self::vocabulary::*;
 use crate::core::unit::{Dimension, Unit};
@@ -13,14 +13,14 @@ use crate::engine::{Input, Role};
 use crate::model::{Field, Keyword};
 
 /// Of a longer heading, only the two ends are read.
-const LONGEST: usize = 240;
+const MAX_HEADING_BYTES: usize = 240;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Heading {
-    pub holds: Holds,
+    pub meaning: Meaning,
     /// `None` if it names none.
     pub unit: Option<Result<Unit, String>>,
-    pub place: Place,
+    pub location: NamedLocation,
     /// Whatever it holds, the site may have peroxide.
     pub names_peroxide: bool,
     /// It names a factor, as in `x10 ppm`.
@@ -30,15 +30,15 @@ pub struct Heading {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
-pub enum Place {
+pub enum NamedLocation {
     Inside,
-    Unsaid,
+    Unstated,
     Elsewhere(&'static str),
 }
 
 impl Heading {
-    pub fn is_sure(&self) -> bool {
-        matches!(self.holds, Holds::Surely(_))
+    pub fn is_certain(&self) -> bool {
+        matches!(self.meaning, Meaning::Certain(_))
     }
 
     pub fn known_unit(&self) -> Option<Unit> {
@@ -48,12 +48,12 @@ impl Heading {
 
 /// Reads `T (°C)`, `Temperature [°F]`, `RH %`, `H2O2 / ppm` or `temperature_c`.
 pub fn parse(text: &str) -> Heading {
-    with_cells(text, None)
+    parse_with_cell_unit(text, None)
 }
 
 /// `in_cells` follows the numbers in the column. It is the unit if the heading names none.
-pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
-    let text = crate::text_file::encoding::half_width(&ends(text)).into_owned();
+pub fn parse_with_cell_unit(text: &str, in_cells: Option<&str>) -> Heading {
+    let text = crate::text_file::encoding::to_half_width(&shortened(text)).into_owned();
     let (name, own_unit, remark) = split(&text);
     let (written, bare) = (own_unit.or(in_cells), Words::of(name));
     let mut unit = written.map(Unit::parse);
@@ -69,24 +69,26 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
         .iter()
         .find(|entry| entry.1.split(' ').any(|it| it == bare.joined))
         .map(|entry| entry.0);
-    let mut holds = match (exact, known) {
-        _ if lower.starts_with("derived_") || ["#", "№"].contains(&name.trim()) => Holds::Other,
-        _ if field == Some(Field::Coldest) => Holds::Surely(Role::Surface),
-        (None, _) if field.is_some() => Holds::Other,
-        (Some(input), Some(unit)) if remark.is_empty() && input.check_unit(unit).is_ok() => {
-            surely(input)
+    let mut meaning = match (exact, known) {
+        _ if lower.starts_with("derived_") || ["#", "№"].contains(&name.trim()) => {
+            Meaning::Irrelevant
         }
-        (_, Some(unit)) => by_unit(&words, unit.dimension(), says("RH") || says("RS")),
-        _ if written.is_some_and(is_other_unit) => Holds::Other,
-        (Some(input), None) if own_unit.is_none() => surely(input),
-        (_, None) => by_name(&words, exact),
+        _ if field == Some(Field::Coldest) => Meaning::Certain(Role::Surface),
+        (None, _) if field.is_some() => Meaning::Irrelevant,
+        (Some(input), Some(unit)) if remark.is_empty() && input.check_unit(unit).is_ok() => {
+            certain(input)
+        }
+        (_, Some(unit)) => meaning_with_unit(&words, unit.dimension(), says("RH") || says("RS")),
+        _ if written.is_some_and(is_other_unit) => Meaning::Irrelevant,
+        (Some(input), None) if own_unit.is_none() => certain(input),
+        (_, None) => meaning_without_unit(&words, exact),
     };
     if matches!(
-        holds,
-        Holds::Surely(Role::Input(Input::Rh)) | Holds::Perhaps(Role::Input(Input::Rh))
+        meaning,
+        Meaning::Certain(Role::Input(Input::Rh)) | Meaning::Possible(Role::Input(Input::Rh))
     ) && says("RS")
     {
-        holds = surely(Input::Rs);
+        meaning = certain(Input::Rs);
     }
     if let Some(gauge) =
         known.and_then(Unit::gauge).filter(|_| words.has(GAUGE) && !words.has("vacuum pirani"))
@@ -101,12 +103,12 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
         && !words.has(WATER)
         && !words.has(HUMIDITY);
     Heading {
-        holds,
+        meaning,
         unit,
-        place: match words.find(ELSEWHERE) {
-            Some(word) => Place::Elsewhere(word),
-            None if words.has(INSIDE) => Place::Inside,
-            None => Place::Unsaid,
+        location: match words.find(ELSEWHERE) {
+            Some(word) => NamedLocation::Elsewhere(word),
+            None if words.has(INSIDE) => NamedLocation::Inside,
+            None => NamedLocation::Unstated,
         },
         names_peroxide: Words::name_peroxide(&text) || is_of_a_gas,
         is_scaled: is_scaled(&text, name),
@@ -114,12 +116,14 @@ pub fn with_cells(text: &str, in_cells: Option<&str>) -> Heading {
     }
 }
 
-fn ends(text: &str) -> String {
-    if text.len() <= LONGEST {
+fn shortened(text: &str) -> String {
+    if text.len() <= MAX_HEADING_BYTES {
         return text.into();
     }
-    let (start, end) =
-        (text.floor_char_boundary(LONGEST / 2), text.ceil_char_boundary(text.len() - LONGEST / 2));
+    let (start, end) = (
+        text.floor_char_boundary(MAX_HEADING_BYTES / 2),
+        text.ceil_char_boundary(text.len() - MAX_HEADING_BYTES / 2),
+    );
     format!("{} {}", &text[..start], &text[end..])
 }
 
@@ -154,10 +158,10 @@ mod tests {
             ("Pressure (bar(g))", Input::Pressure, "barg"),
             ("mixture_dew_point_c", Input::MixtureDewPoint, "°C"),
         ] {
-            let Heading { holds, unit: found, .. } = parse(text);
+            let Heading { meaning, unit: found, .. } = parse(text);
             assert_eq!(
-                (holds, found),
-                (Holds::Surely(Role::Input(input)), Some(Unit::parse(unit))),
+                (meaning, found),
+                (Meaning::Certain(Role::Input(input)), Some(Unit::parse(unit))),
                 "{text}"
             );
         }
@@ -176,7 +180,7 @@ mod tests {
             "t (s)",
             "Temp setpoint (°C)",
         ] {
-            assert_eq!(parse(text).holds, Holds::Other, "{text}");
+            assert_eq!(parse(text).meaning, Meaning::Irrelevant, "{text}");
         }
     }
 }

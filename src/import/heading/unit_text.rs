@@ -3,7 +3,7 @@
 use super::vocabulary::{NAMES, OTHER_UNITS, Words};
 use crate::core::unit::Unit;
 
-const LONGEST_UNIT: usize = 24;
+const MAX_UNIT_BYTES: usize = 24;
 
 pub fn is_other_unit(text: &str) -> bool {
     let plain = text
@@ -17,7 +17,7 @@ pub fn is_other_unit(text: &str) -> bool {
 
 /// "bar" is a unit too, though one that needs a question.
 fn is_unit(text: &str) -> bool {
-    text.len() <= LONGEST_UNIT
+    text.len() <= MAX_UNIT_BYTES
         && (Unit::parse(text).is_ok() || ["bar", "psi"].contains(&&*text.to_lowercase()))
 }
 
@@ -58,10 +58,10 @@ fn split_at_unit(text: &str) -> Option<(&str, &str)> {
     text.char_indices().find_map(|(at, character)| {
         let before = std::mem::replace(&mut last, character);
         let (name, rest) = text.split_at(at);
-        let is_hump = (before.is_lowercase() && character.is_uppercase() && at > 3)
+        let starts_word = (before.is_lowercase() && character.is_uppercase() && at > 3)
             || rest.eq_ignore_ascii_case("ppm");
         if at == 0
-            || !(is_hump || " _/,-%°℃℉([\n\u{a0}".contains(character))
+            || !(starts_word || " _/,-%°℃℉([\n\u{a0}".contains(character))
             || name.contains(['(', '[']) && character == '/'
         {
             return None;

@@ -5,10 +5,10 @@
 
 use crate::engine::Input;
 
-pub type List = &'static str;
+pub type WordList = &'static str;
 
 /// Whole names, without their spaces.
-pub const NAMES: [(Input, List); 10] = [
+pub const NAMES: [(Input, WordList); 10] = [
     (
         Input::Temperature,
         "t ta temp temperature airtemp airtemperature gastemperature drybulb temperatur temperatura tair tdb",
@@ -30,48 +30,48 @@ pub const NAMES: [(Input, List); 10] = [
     (Input::MixtureDewPoint, "mixturedewpoint tdh2oh2o2"),
 ];
 
-pub const TEMPERATURE: List = "t ta temp tmp temperatur* lufttemp* airtc* celsius fahrenheit thermometer drybulb* 温度* 溫度* 온도* температур*";
-pub const HUMIDITY: List = "rh hum humid humidity humidite humidade humedad umidita umidade feucht* vochtigheid* fukt* rf relhum 湿度* 濕度* 습도* влажност*";
-pub const SATURATION: List = "rs sat saturation saturacion saturazione sattigung* 饱和*";
-pub const PEROXIDE: List = "h2o2* h202* hpv vhp vphp perox* peroks* peross* 过氧化氢* 過氧化氫* 過酸化水素* 과산화수소* перекис* пероксид*";
-pub const WATER: List = "h2o h20 water moisture ah wasser* wasserdampf eau agua";
-pub const PRESSURE: List = "p pres press pressure pression pressione presion pressao bp baro barom barometer barometric atmospheric druck* luchtdruk vacuum 气压* 気圧* 压力* 圧力* давлени*";
-pub const DEW: List =
+pub const TEMPERATURE: WordList = "t ta temp tmp temperatur* lufttemp* airtc* celsius fahrenheit thermometer drybulb* 温度* 溫度* 온도* температур*";
+pub const HUMIDITY: WordList = "rh hum humid humidity humidite humidade humedad umidita umidade feucht* vochtigheid* fukt* rf relhum 湿度* 濕度* 습도* влажност*";
+pub const SATURATION: WordList = "rs sat saturation saturacion saturazione sattigung* 饱和*";
+pub const PEROXIDE: WordList = "h2o2* h202* hpv vhp vphp perox* peroks* peross* 过氧化氢* 過氧化氫* 過酸化水素* 과산화수소* перекис* пероксид*";
+pub const WATER: WordList = "h2o h20 water moisture ah wasser* wasserdampf eau agua";
+pub const PRESSURE: WordList = "p pres press pressure pression pressione presion pressao bp baro barom barometer barometric atmospheric druck* luchtdruk vacuum 气压* 気圧* 压力* 圧力* давлени*";
+pub const DEW: WordList =
     "dew dewpoint* dewpt td tdp dp dpt taupunkt* rosee rocio rugiada orvalho dauwpunt 露点* росы";
-pub const FROST: List = "frost* tdf";
-pub const WET: List = "wet wetbulb* twb feuchtkugel*";
-pub const MIXTURE: List = "mix mixture mixed";
+pub const FROST: WordList = "frost* tdf";
+pub const WET: WordList = "wet wetbulb* twb feuchtkugel*";
+pub const MIXTURE: WordList = "mix mixture mixed";
 
-pub const SURFACE: List = "surface surf coldest coldspot* window wall glass oberfl* wand wandtemp* fenster* scheibe paroi fenetre vitre pared parete ventana superficie 表面* 壁*";
+pub const SURFACE: WordList = "surface surf coldest coldspot* window wall glass oberfl* wand wandtemp* fenster* scheibe paroi fenetre vitre pared parete ventana superficie 表面* 壁*";
 /// What may be the coldest place, or may only name the gas near it.
-pub const SOLID: List = "door floor ceiling roof shelf load cold skin panel plate tray vial glove steel pipe jacket housing flange contact tur boden porte";
-pub const INSIDE: List = "chamber isolator enclosure process kammer* chambre isolateur camara";
-pub const ELSEWHERE: List = "room ambient amb outdoor outside out external ext inlet supply exhaust outlet return duct lab operator safety leak raum* aussen* ausen* umgebung* abluft zuluft salle ambiante exterieur*";
-pub const GAUGE: List = "overpressure* gauge gage uberdruck* ueberdruck* surpression";
+pub const SOLID: WordList = "door floor ceiling roof shelf load cold skin panel plate tray vial glove steel pipe jacket housing flange contact tur boden porte";
+pub const INSIDE: WordList = "chamber isolator enclosure process kammer* chambre isolateur camara";
+pub const ELSEWHERE: WordList = "room ambient amb outdoor outside out external ext inlet supply exhaust outlet return duct lab operator safety leak raum* aussen* ausen* umgebung* abluft zuluft salle ambiante exterieur*";
+pub const GAUGE: WordList = "overpressure* gauge gage uberdruck* ueberdruck* surpression";
 /// No use as the total pressure, but no other may be at hand.
-pub const SEA_LEVEL: List = "sea sealevel* msl mslp slp qnh altimeter relative rel";
-pub const DIFFERENCE: List = "diff differen* dp δp δ* ∆* delta drop filter hepa";
+pub const SEA_LEVEL: WordList = "sea sealevel* msl mslp slp qnh altimeter relative rel";
+pub const DIFFERENCE: WordList = "diff differen* dp δp δ* ∆* delta drop filter hepa";
 
 /// Of peroxide, but not of what is in the gas.
-pub const UNMEASURED: List =
+pub const UNMEASURED: WordList =
     "injected dosed theoretical calculated calc nominal expected model zero baseline span";
-pub const CONCENTRATION: List = "conc concentration konz* sterilant ppm";
+pub const CONCENTRATION: WordList = "conc concentration konz* sterilant ppm";
 /// What is wished for a quantity, or said of it.
-pub const SETTING: List = "set setpoint* sp target limit alarm threshold soll* consigne status flag quality offset error tolerance uncertainty";
+pub const SETTING: WordList = "set setpoint* sp target limit alarm threshold soll* consigne status flag quality offset error tolerance uncertainty";
 /// What is worked out from a quantity.
-pub const STATISTIC: List = "min max minimum maximum peak margin dev std stdev stddev sd rate trend change dose exposure twa stel diff delta δ* ∆*";
-pub const OTHER_TEMPERATURE: List =
+pub const STATISTIC: WordList = "min max minimum maximum peak margin dev std stdev stddev sd rate trend change dose exposure twa stel diff delta δ* ∆*";
+pub const OTHER_TEMPERATURE: WordList =
     "index chill windchill humidex wbgt mkt kinetic globe feels apparent thw thsw twl";
-pub const OTHER_PRESSURE: List =
+pub const OTHER_PRESSURE: WordList =
     "vapor vapour vpd deficit pw ph pws phs pms partial saturation steam compressed tendency";
 /// Machines, and what is in them.
-pub const EQUIPMENT: List = "vaporiz* vaporis* evaporat* verdampf* heater heating heizung* hotplate nozzle injector generator cpu gpu soc mcu pcb board chip \
+pub const EQUIPMENT: WordList = "vaporiz* vaporis* evaporat* verdampf* heater heating heizung* hotplate nozzle injector generator cpu gpu soc mcu pcb board chip \
     electronics battery batt batterie cavity etalon laser lamp das warmbox motor pump compressor blower fan catalyst catalytic dryer desiccant \
     boiler chiller coolant oil tank bottle reservoir liquid solution soil ptemp* junction cjc";
-pub const OTHER_GAS: List = "co2* c02 carbon* kohlen* dioxide monoxide co o2 oxygen sauerstoff* o3 ozone ozon no no2 nox n2o n2 nitrogen nitric so2 h2s nh3 ammonia \
+pub const OTHER_GAS: WordList = "co2* c02 carbon* kohlen* dioxide monoxide co o2 oxygen sauerstoff* o3 ozone ozon no no2 nox n2o n2 nitrogen nitric so2 h2s nh3 ammonia \
     ch4 methane voc vocs tvoc hcho formaldehyde eto ethylene ethanol ipa alcohol acetone chlorine cl2 clo2 paa peracetic helium argon radon pm dust particle* \
     particulate* tds salinity 二氧化碳* 二酸化炭素*";
-pub const OTHER: List = "time timestamp date datetime day hour hours minute minutes second seconds sec secs year month week elapsed duration epoch unix utc gmt jd julian \
+pub const OTHER: WordList = "time timestamp date datetime day hour hours minute minutes second seconds sec secs year month week elapsed duration epoch unix utc gmt jd julian \
     zeit* datum heure fecha hora tempo 时间* 時間* 時刻* 日期* 日時* uptime runtime \
     index idx row record rec seq sequence scan count counter counts serial sn address table \
     batch lot charge run cycle phase step state mode code event marker recipe program version firmware checksum crc user \
@@ -81,13 +81,13 @@ pub const OTHER: List = "time timestamp date datetime day hour hours minute minu
     noise sound vibration shock acceleration motion occupancy weight mass scale balance volume consumption injection intensity strength resistance score heap \
     latitude longitude lat lon altitude elevation height distance ph conductivity aqi iaq vitality health enthalpy density mixing ratio";
 /// They number the rows, unless they number a sensor: `No.`, but not `Sensor No 3` or `Position 5`.
-pub const LABEL: List =
+pub const LABEL: WordList =
     "id no nr num number n line sample samples unit result position stage output";
-pub const SENSOR: List = "sensor probe ch channel kanal input ai tc value";
+pub const SENSOR: WordList = "sensor probe ch channel kanal input ai tc value";
 /// In percent they are something else; without a unit they could be anything.
-pub const EXTENT: List = "level load door position";
+pub const EXTENT: WordList = "level load door position";
 /// Units that no input has, without spaces.
-pub const OTHER_UNITS: List = "s sec ms min h hr d hh:mm hh:mm:ss m mm cm km ft in g kg mg lb ml m/s km/h mph fpm ft/min kt kn knots m3/h m3/min m3/s l/min l/h lpm slpm sccm cfm \
+pub const OTHER_UNITS: WordList = "s sec ms min h hr d hh:mm hh:mm:ss m mm cm km ft in g kg mg lb ml m/s km/h mph fpm ft/min kt kn knots m3/h m3/min m3/s l/min l/h lpm slpm sccm cfm \
     g/min g/h ml/min ml/h kg/h mm/h rpm hz khz w kw kwh wh mah ohm lux lx w/m2 db dba dbm deg ° g/kg gr/lb kj/kg btu/lb kg/m3 lb/ft3 µs/cm us/cm bq/m3 \
     inh2o inwc mmh2o mmwc ppm·min ppm*min ppmmin counts count pcs cfu kb mb gb";
 
@@ -126,14 +126,14 @@ impl Words {
         self.words.iter().map(String::as_str).chain(bare)
     }
 
-    pub fn find(&self, list: List) -> Option<&'static str> {
+    pub fn find(&self, list: WordList) -> Option<&'static str> {
         list.split_whitespace().find(|entry| match entry.strip_suffix('*') {
             Some(stem) => self.joined.contains(stem),
             None => self.joined == *entry || self.forms().any(|word| word == *entry),
         })
     }
 
-    pub fn has(&self, list: List) -> bool {
+    pub fn has(&self, list: WordList) -> bool {
         self.find(list).is_some()
     }
 
@@ -160,13 +160,13 @@ impl Words {
     }
 
     /// Whether a word could be one of these, misspelt.
-    pub fn resembles(&self, list: List) -> bool {
+    pub fn resembles(&self, list: WordList) -> bool {
         let entries = list.split_whitespace().map(|entry| entry.trim_end_matches('*'));
         entries.filter(|entry| entry.len() >= 4 && entry.is_ascii()).any(|entry| {
-            let slips = if entry.len() >= 8 { 2 } else { 1 };
+            let max_edits = if entry.len() >= 8 { 2 } else { 1 };
             let is_near =
-                |word: &&str| word.len() >= 3 && word.len().abs_diff(entry.len()) <= slips;
-            self.forms().filter(is_near).any(|word| strsim::osa_distance(word, entry) <= slips)
+                |word: &&str| word.len() >= 3 && word.len().abs_diff(entry.len()) <= max_edits;
+            self.forms().filter(is_near).any(|word| strsim::osa_distance(word, entry) <= max_edits)
         })
     }
 }

@@ -10,27 +10,27 @@ use anyhow::Result;
 use crate::core::unit::Unit;
 use crate::text_file::encoding;
 
-const LONGEST_ROW: u64 = 4 << 20;
+const MAX_ROW_BYTES: u64 = 4 << 20;
 
 /// Loggers end a table with such rows. Their cells come from different moments, so they have no RS.
-const SUMMARIES: [&str; 10] =
+const SUMMARY_LABELS: [&str; 10] =
     ["total", "sum", "min", "max", "minimum", "maximum", "avg", "average", "mean", "std dev"];
 
 /// Trimmed cells, without the empty ones at the end. Blank rows are never returned.
 #[derive(Debug, Clone)]
-pub struct Row {
+pub struct LoggerRow {
     pub line: u64,
     pub cells: Vec<String>,
 }
 
-impl Row {
+impl LoggerRow {
     pub fn cell(&self, index: usize) -> &str {
         self.cells.get(index).map_or("", String::as_str)
     }
 
     pub fn is_summary(&self) -> bool {
         let first = self.cell(0).trim_end_matches([':', '.']);
-        SUMMARIES.iter().any(|word| first.eq_ignore_ascii_case(word))
+        SUMMARY_LABELS.iter().any(|word| first.eq_ignore_ascii_case(word))
     }
 
     /// With the next cell, if that may have its unit and does.
@@ -56,13 +56,13 @@ pub enum Separator {
 }
 
 /// Makes every line end in one `\n`, and stops at a limit that its owner renews for each row.
-struct Lines<R> {
+struct LineEndNormalizer<R> {
     inner: R,
     last: u8,
-    allowance: Rc<Cell<u64>>,
+    bytes_left: Rc<Cell<u64>>,
 }
 
-impl<R: BufRead> Read for Lines<R> {
+impl<R: BufRead> Read for LineEndNormalizer<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         while filled == 0 && !buffer.is_empty() {
@@ -82,58 +82,58 @@ impl<R: BufRead> Read for Lines<R> {
             }
             self.inner.consume(taken);
         }
-        let left = self.allowance.get().checked_sub(filled as u64).ok_or_else(|| {
+        let left = self.bytes_left.get().checked_sub(filled as u64).ok_or_else(|| {
             io::Error::other(
                 "a row is longer than 4 MiB; is a quote left open, or is this not a CSV file?",
             )
         })?;
-        self.allowance.set(left);
+        self.bytes_left.set(left);
         Ok(filled)
     }
 }
 
 /// Rows from bytes in UTF-8 or Windows-1252.
-pub struct Rows<R> {
-    reader: csv::Reader<Lines<R>>,
+pub struct CsvRows<R> {
+    reader: csv::Reader<LineEndNormalizer<R>>,
     record: csv::ByteRecord,
     separator: Separator,
     lines_before: u64,
-    allowance: Rc<Cell<u64>>,
+    bytes_left: Rc<Cell<u64>>,
     /// Some text was not UTF-8.
-    pub guessed: bool,
+    pub has_non_utf8: bool,
 }
 
-impl<R: BufRead> Rows<R> {
+impl<R: BufRead> CsvRows<R> {
     pub fn new(inner: R, separator: Separator, lines_before: u64) -> Self {
-        let (allowance, mut builder) = (Rc::<Cell<u64>>::default(), csv::ReaderBuilder::new());
+        let (bytes_left, mut builder) = (Rc::<Cell<u64>>::default(), csv::ReaderBuilder::new());
         match separator {
             Separator::Byte(byte) => builder.delimiter(byte),
             Separator::Spaces(_) => builder.delimiter(0x1f).quoting(false),
         };
-        let lines = Lines { inner, last: b'\n', allowance: allowance.clone() };
+        let lines = LineEndNormalizer { inner, last: b'\n', bytes_left: bytes_left.clone() };
         let reader = builder.has_headers(false).flexible(true).from_reader(lines);
         Self {
             reader,
             record: csv::ByteRecord::new(),
             separator,
             lines_before,
-            allowance,
-            guessed: false,
+            bytes_left,
+            has_non_utf8: false,
         }
     }
 
-    pub fn next_row(&mut self) -> Result<Option<Row>> {
+    pub fn next_row(&mut self) -> Result<Option<LoggerRow>> {
         loop {
-            self.allowance.set(LONGEST_ROW);
+            self.bytes_left.set(MAX_ROW_BYTES);
             if !self.reader.read_byte_record(&mut self.record)? {
                 return Ok(None);
             }
-            self.guessed |= std::str::from_utf8(self.record.as_slice()).is_err();
-            let texts = self.record.iter().map(encoding::narrow);
+            self.has_non_utf8 |= std::str::from_utf8(self.record.as_slice()).is_err();
+            let texts = self.record.iter().map(encoding::decode_utf8_or_1252);
             let mut cells: Vec<String> = match self.separator {
                 Separator::Byte(_) => texts.map(|cell| trimmed(&cell).into()).collect(),
-                Separator::Spaces(least) => {
-                    texts.flat_map(|line| at_spaces(&line, least)).collect()
+                Separator::Spaces(min_spaces) => {
+                    texts.flat_map(|line| split_at_spaces(&line, min_spaces)).collect()
                 }
             };
             cells.truncate(
@@ -141,11 +141,11 @@ impl<R: BufRead> Rows<R> {
             );
             if !cells.is_empty() {
                 // A record's own position is before the blank lines that precede it.
-                let own =
+                let own_line_breaks =
                     self.record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
-                let from_end = self.reader.position().line().saturating_sub(own + 1);
+                let from_end = self.reader.position().line().saturating_sub(own_line_breaks + 1);
                 let line = from_end.max(self.record.position().map_or(0, csv::Position::line));
-                return Ok(Some(Row { line: self.lines_before + line, cells }));
+                return Ok(Some(LoggerRow { line: self.lines_before + line, cells }));
             }
         }
     }
@@ -156,11 +156,11 @@ fn trimmed(cell: &str) -> &str {
 }
 
 /// A unit in brackets stays with its name.
-fn at_spaces(line: &str, least: usize) -> Vec<String> {
+fn split_at_spaces(line: &str, min_spaces: usize) -> Vec<String> {
     let (line, mut cells) = (line.replace('\t', "  "), Vec::<String>::new());
-    for cell in line.split(&"  "[..least]).map(trimmed).filter(|cell| !cell.is_empty()) {
+    for cell in line.split(&"  "[..min_spaces]).map(trimmed).filter(|cell| !cell.is_empty()) {
         match cells.last_mut().filter(|last| {
-            least == 1 && cell.starts_with(['(', '[']) && !last.ends_with([')', ']'])
+            min_spaces == 1 && cell.starts_with(['(', '[']) && !last.ends_with([')', ']'])
         }) {
             Some(last) => *last += &format!(" {cell}"),
             None => cells.push(cell.trim_matches('"').into()),

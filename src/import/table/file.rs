@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::csv_rows::{Rows, Separator};
+use super::csv_rows::{CsvRows, Separator};
 use super::workbook;
 use crate::model::usage_error::usage;
 use crate::text_file::encoding;
@@ -26,17 +26,21 @@ pub struct LoggerFile {
 }
 
 impl LoggerFile {
-    pub fn open(path: &Path, told: Option<&'static Encoding>, sheet: Option<&str>) -> Result<Self> {
+    pub fn open(
+        path: &Path,
+        flag_encoding: Option<&'static Encoding>,
+        sheet: Option<&str>,
+    ) -> Result<Self> {
         let mut file = match path.to_str() {
-            Some("-") => spooled(io::stdin())?,
+            Some("-") => copy_to_temporary_file(io::stdin())?,
             _ if path.metadata()?.is_file() => File::open(path)?,
-            _ => spooled(File::open(path)?)?,
+            _ => copy_to_temporary_file(File::open(path)?)?,
         };
         let (mut start, mut origin) = (Vec::new(), None);
         (&file).take(200).read_to_end(&mut start)?;
         file.rewind()?;
-        let mut encoding = told.or(encoding::unmarked_utf16(&start));
-        if workbook::is_one(&start) {
+        let mut encoding = flag_encoding.or(encoding::unmarked_utf16(&start));
+        if workbook::is_workbook(&start) {
             let (csv, chosen) = workbook::to_csv(file, sheet)?;
             (file, origin, encoding) = (csv, Some(chosen), None);
         } else if sheet.is_some() {
@@ -71,10 +75,10 @@ impl LoggerFile {
     }
 
     /// From a line of the sample on, counted from 0. Any earlier rows from this file end here.
-    pub fn rows(&self, line: usize, separator: Separator) -> Result<Rows<Box<dyn BufRead>>> {
+    pub fn rows(&self, line: usize, separator: Separator) -> Result<CsvRows<Box<dyn BufRead>>> {
         let (start, mut bytes) = (self.line_starts().nth(line).unwrap_or(0), self.bytes()?);
         io::copy(&mut bytes.by_ref().take(start as u64), &mut io::sink())?;
-        Ok(Rows::new(bytes, separator, line as u64))
+        Ok(CsvRows::new(bytes, separator, line as u64))
     }
 
     pub fn sample_is_not_utf8(&self) -> bool {
@@ -87,7 +91,7 @@ impl LoggerFile {
 }
 
 /// A pipe cannot be read twice.
-fn spooled(mut pipe: impl Read) -> io::Result<File> {
+fn copy_to_temporary_file(mut pipe: impl Read) -> io::Result<File> {
     let mut file = tempfile::tempfile()?;
     io::copy(&mut pipe, &mut file)?;
     file.rewind().map(|()| file)

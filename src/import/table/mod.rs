@@ -10,44 +10,44 @@ use std::io::BufRead;
 
 use anyhow::{Context, Result, bail};
 
-use self::csv_rows::Rows;
-pub use self::csv_rows::{Row, Separator};
+use self::csv_rows::CsvRows;
+pub use self::csv_rows::{LoggerRow, Separator};
 pub use self::file::LoggerFile;
-use self::heading_line::Layout;
-use self::pivot::Plan;
+use self::heading_line::HeadingLine;
+use self::pivot::PivotPlan;
 use super::heading;
 use super::heading::vocabulary::Words;
 use super::number::starts_with_number;
 use crate::core::unit::Unit;
 
-pub struct Table<'a> {
+pub struct LoggerTable<'a> {
     pub file: &'a LoggerFile,
     pub headings: Vec<String>,
-    pub layout: Layout,
+    pub heading_line: HeadingLine,
     /// What stands above the headings, and in columns that pivoting has dropped.
     pub context: String,
     /// The cells of the line above the headings, where that has one for each.
     pub groups: Vec<String>,
     heading_rows: usize,
-    rows: Rows<Box<dyn BufRead>>,
+    rows: CsvRows<Box<dyn BufRead>>,
     /// All rows of a file that has one for each field, and how many have been given out.
-    pivoted: Option<(Vec<Row>, usize)>,
+    pivoted: Option<(Vec<LoggerRow>, usize)>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> LoggerTable<'a> {
     /// `is_named` and `is_ignored` tell the headings in the user's flags.
     pub fn open(
         file: &'a LoggerFile,
         is_named: impl Fn(&str) -> bool,
         is_ignored: impl Fn(&str) -> bool,
     ) -> Result<Self> {
-        let layout = heading_line::find(file, is_named)?;
-        let mut rows = file.rows(layout.line, layout.separator)?;
+        let heading_line = heading_line::find(file, is_named)?;
+        let mut rows = file.rows(heading_line.line, heading_line.separator)?;
         let mut headings = rows.next_row()?.context("the file is empty")?.cells;
         // Some loggers put the units in a row of their own.
         let units = rows.next_row()?.filter(|row| {
-            let is_whole =
-                matches!(layout.separator, Separator::Byte(_)) || row.cells.len() == headings.len();
+            let is_whole = matches!(heading_line.separator, Separator::Byte(_))
+                || row.cells.len() == headings.len();
             let has_unit =
                 row.cells.iter().any(|cell| Unit::parse(cell.trim_matches(['[', ']'])).is_ok());
             is_whole && has_unit && !row.cells.iter().any(|cell| starts_with_number(cell))
@@ -58,17 +58,17 @@ impl<'a> Table<'a> {
             }
         }
         let heading_rows = 1 + usize::from(units.is_some());
-        let end = file.line_starts().nth(layout.line).unwrap_or(0);
-        let context = crate::text_file::encoding::narrow(&file.sample[..end])
+        let end = file.line_starts().nth(heading_line.line).unwrap_or(0);
+        let context = crate::text_file::encoding::decode_utf8_or_1252(&file.sample[..end])
             + file.origin.as_deref().unwrap_or("");
-        let above = layout
+        let above = heading_line
             .line
             .checked_sub(1)
-            .map(|line| file.rows(line, layout.separator)?.next_row())
+            .map(|line| file.rows(line, heading_line.separator)?.next_row())
             .transpose()?
             .flatten();
-        let is_groups = |row: &Row| {
-            row.line == layout.line as u64
+        let is_groups = |row: &LoggerRow| {
+            row.line == heading_line.line as u64
                 && row.cells.len() > 1
                 && (row.cell(0).is_empty() || row.cells.len() == headings.len())
         };
@@ -76,7 +76,7 @@ impl<'a> Table<'a> {
         let mut table = Self {
             file,
             headings,
-            layout,
+            heading_line,
             context: context.into(),
             groups,
             heading_rows,
@@ -85,7 +85,7 @@ impl<'a> Table<'a> {
         };
         table.rewind()?;
         if let Some(plan) =
-            Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| Plan::find(it))
+            Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| PivotPlan::find(it))
         {
             let all =
                 std::iter::from_fn(|| table.next_row().transpose()).collect::<Result<Vec<_>>>()?;
@@ -102,9 +102,9 @@ impl<'a> Table<'a> {
             *given = 0;
             return Ok(());
         }
-        let guessed = self.rows.guessed;
-        self.rows = self.file.rows(self.layout.line, self.layout.separator)?;
-        self.rows.guessed = guessed;
+        let has_non_utf8 = self.rows.has_non_utf8;
+        self.rows = self.file.rows(self.heading_line.line, self.heading_line.separator)?;
+        self.rows.has_non_utf8 = has_non_utf8;
         (0..self.heading_rows).try_for_each(|_| self.rows.next_row().map(drop))
     }
 
@@ -123,14 +123,14 @@ impl<'a> Table<'a> {
 
     /// Between spaces an empty cell leaves no trace, so a short row's cells may have shifted.
     pub fn may_have_short_rows(&self) -> bool {
-        self.is_pivoted() || matches!(self.layout.separator, Separator::Byte(_))
+        self.is_pivoted() || matches!(self.heading_line.separator, Separator::Byte(_))
     }
 
     pub fn guessed_encoding(&self) -> bool {
-        self.rows.guessed
+        self.rows.has_non_utf8
     }
 
-    pub fn next_row(&mut self) -> Result<Option<Row>> {
+    pub fn next_row(&mut self) -> Result<Option<LoggerRow>> {
         if let Some((rows, given)) = &mut self.pivoted {
             *given += 1;
             return Ok(rows.get(*given - 1).cloned());
@@ -140,7 +140,7 @@ impl<'a> Table<'a> {
         };
         // A quote that is never closed swallows the rows after it without any error.
         let is_a_row = |line: &str| {
-            let Separator::Byte(delimiter) = self.layout.separator else { return false };
+            let Separator::Byte(delimiter) = self.heading_line.separator else { return false };
             width > 1
                 && line.matches(char::from(delimiter)).count() >= width - 1
                 && line.contains(|c: char| c.is_ascii_digit())

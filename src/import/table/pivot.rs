@@ -4,19 +4,19 @@ use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Result, bail};
 
-use super::csv_rows::Row;
+use super::csv_rows::LoggerRow;
 use crate::import::heading;
-use crate::import::heading::vocabulary::{List, Words};
+use crate::import::heading::vocabulary::{WordList, Words};
 
-const VALUE: List = "value val reading state wert messwert valeur";
+const VALUE: WordList = "value val reading state wert messwert valeur";
 /// The better first.
-const NAME: List = "field parameter variable quantity metric tagname tag entityid signal item property name type measurement sensor point channel";
-const TIME: List = "time timestamp date datetime zeit* datum changed updated";
+const NAME: WordList = "field parameter variable quantity metric tagname tag entityid signal item property name type measurement sensor point channel";
+const TIME: WordList = "time timestamp date datetime zeit* datum changed updated";
 /// They differ from field to field without telling of another place.
-const BOOKKEEPING: List = "result table start stop id no index row unit units uom quality status measurement type domain description";
+const BOOKKEEPING: WordList = "result table start stop id no index row unit units uom quality status measurement type domain description";
 const MAX_FIELDS: usize = 1000;
 
-pub struct Plan {
+pub struct PivotPlan {
     value: usize,
     /// The columns that may name the field.
     names: Vec<usize>,
@@ -25,13 +25,13 @@ pub struct Plan {
     keys: Vec<usize>,
 }
 
-impl Plan {
+impl PivotPlan {
     pub fn find(headings: &[String]) -> Option<Self> {
         let words: Vec<Words> = headings.iter().map(|text| Words::of(text)).collect();
-        let headed = |list: List| {
-            let places =
+        let headed = |list: WordList| {
+            let columns =
                 list.split(' ').filter_map(|name| words.iter().position(|it| it.joined == name));
-            places.collect::<Vec<_>>()
+            columns.collect::<Vec<_>>()
         };
         let (value, names) = (*headed(VALUE).first()?, headed(NAME));
         let bookkeeping = headed(BOOKKEEPING);
@@ -39,7 +39,7 @@ impl Plan {
             *index != value && !bookkeeping.contains(index) && !headings[*index].is_empty()
         };
         let is_timed = words.iter().any(|it| it.has(TIME));
-        let is_wide = headings.iter().any(|text| heading::parse(text).is_sure());
+        let is_wide = headings.iter().any(|text| heading::parse(text).is_certain());
         (is_timed && !is_wide && !names.is_empty()).then(|| Self {
             value,
             names,
@@ -49,7 +49,7 @@ impl Plan {
     }
 
     /// What the columns that may name a field have in them.
-    pub fn dropped_words(&self, rows: &[Row]) -> String {
+    pub fn dropped_words(&self, rows: &[LoggerRow]) -> String {
         let cells = rows.iter().flat_map(|row| self.names.iter().map(|&name| row.cell(name)));
         Vec::from_iter(cells.collect::<BTreeSet<_>>()).join(" ")
     }
@@ -58,9 +58,9 @@ impl Plan {
     pub fn pivot(
         mut self,
         headings: &[String],
-        mut rows: Vec<Row>,
+        mut rows: Vec<LoggerRow>,
         is_ignored: impl Fn(&str) -> bool,
-    ) -> Result<(Vec<String>, Vec<Row>)> {
+    ) -> Result<(Vec<String>, Vec<LoggerRow>)> {
         rows.retain(|row| !row.cell(0).starts_with('#') && row.cells != headings);
         if let Some(row) = rows.iter().find(|row| {
             row.cells.len() > headings.len() || row.cells.contains(&headings[self.value])
@@ -74,8 +74,8 @@ impl Plan {
         self.keys.retain(|&key| key != name && !is_ignored(&headings[key]));
         let mut wide_headings: Vec<String> =
             self.keys.iter().map(|&key| headings[key].clone()).collect();
-        let (mut fields, mut places, mut wide) =
-            (HashMap::new(), HashMap::new(), Vec::<Row>::new());
+        let (mut fields, mut row_indexes, mut wide) =
+            (HashMap::new(), HashMap::new(), Vec::<LoggerRow>::new());
         for row in rows {
             let field = match self.unit.map(|unit| row.cell(unit)).filter(|unit| !unit.is_empty()) {
                 Some(unit) => format!("{} ({unit})", row.cell(name)),
@@ -89,11 +89,11 @@ impl Plan {
                 bail!("`{:.60}` names over {MAX_FIELDS} fields", headings[name]);
             }
             let key: Vec<String> = self.keys.iter().map(|&key| row.cell(key).into()).collect();
-            let place = *places.entry(key).or_insert_with_key(|key| {
-                wide.push(Row { line: row.line, cells: key.clone() });
+            let row_index = *row_indexes.entry(key).or_insert_with_key(|key| {
+                wide.push(LoggerRow { line: row.line, cells: key.clone() });
                 wide.len() - 1
             });
-            let (cells, value) = (&mut wide[place].cells, row.cell(self.value));
+            let (cells, value) = (&mut wide[row_index].cells, row.cell(self.value));
             cells.resize(cells.len().max(column + 1), String::new());
             // Two values for one moment are no number, and neither is lost.
             if cells[column].is_empty() {
@@ -106,7 +106,7 @@ impl Plan {
     }
 
     /// The one that has the most kinds of input among its cells.
-    fn name_column(&self, rows: &[Row]) -> usize {
+    fn name_column(&self, rows: &[LoggerRow]) -> usize {
         let inputs = |&column: &usize| {
             let mut seen = std::collections::HashSet::new();
             let distinct = rows
@@ -114,8 +114,8 @@ impl Plan {
                 .map(|row| row.cell(column))
                 .filter(|cell| seen.insert(*cell))
                 .take(MAX_FIELDS);
-            let sure: Vec<bool> = distinct.map(|cell| heading::parse(cell).is_sure()).collect();
-            (sure.iter().filter(|&&is_sure| is_sure).count(), sure.len() > 1)
+            let sure: Vec<bool> = distinct.map(|cell| heading::parse(cell).is_certain()).collect();
+            (sure.iter().filter(|&&is_certain| is_certain).count(), sure.len() > 1)
         };
         self.names.iter().copied().rev().max_by_key(inputs).unwrap_or(0)
     }

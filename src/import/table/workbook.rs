@@ -9,7 +9,7 @@ use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible, Sheets, Sty
 
 use crate::model::usage_error::usage;
 
-pub fn is_one(start: &[u8]) -> bool {
+pub fn is_workbook(start: &[u8]) -> bool {
     start.starts_with(b"PK\x03\x04") || start.starts_with(b"\xD0\xCF\x11\xE0")
 }
 
@@ -22,19 +22,19 @@ pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
     let (names, shown): (Vec<_>, Vec<_>) =
         sheets.map(|it| (it.name.clone(), it.visible == SheetVisible::Visible)).unzip();
     let listed = format!("{:.300}", names.join(", ").escape_debug().to_string());
-    let place = match wanted {
+    let index = match wanted {
         None => shown.iter().position(|&is_shown| is_shown),
         Some(text) => names
             .iter()
             .position(|name| name.to_lowercase() == text.to_lowercase())
             .or(text.parse::<usize>().ok().and_then(|it| it.checked_sub(1))),
     };
-    let Some(name) = place.and_then(|place| names.get(place)) else {
+    let Some(name) = index.and_then(|index| names.get(index)) else {
         return Err(usage(format!("it has no such sheet; --sheet takes one of {listed}")));
     };
     let csv =
         csv::WriterBuilder::new().flexible(true).from_writer(BufWriter::new(tempfile::tempfile()?));
-    let mut grid = Grid { csv, row: 0, cells: Vec::new() };
+    let mut writer = SheetWriter { csv, row: 0, cells: Vec::new() };
     // A range would take memory for every empty cell between two far corners.
     if let Sheets::Xlsx(book) = &mut book {
         let mut cells = book.worksheet_cells_reader(name)?;
@@ -55,17 +55,17 @@ pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
                 }
                 other => other,
             };
-            grid.put(cell.get_position(), &data)?;
+            writer.put(cell.get_position(), &data)?;
         }
     } else {
         let range = book.worksheet_range(name)?;
         let (top, left) = range.start().unwrap_or_default();
         for (row, column, data) in range.used_cells() {
-            grid.put((top + row as u32, left + column as u32), data)?;
+            writer.put((top + row as u32, left + column as u32), data)?;
         }
     }
-    grid.end_row()?;
-    let mut file = grid.csv.into_inner()?.into_inner()?;
+    writer.end_row()?;
+    let mut file = writer.csv.into_inner()?.into_inner()?;
     file.rewind()?;
     let others = if names.len() > 1 {
         format!(" of {listed}; --sheet names another")
@@ -75,13 +75,13 @@ pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
     Ok((file, format!("read the sheet `{}`{others}", name.escape_debug())))
 }
 
-struct Grid {
+struct SheetWriter {
     csv: csv::Writer<BufWriter<File>>,
     row: u32,
     cells: Vec<String>,
 }
 
-impl Grid {
+impl SheetWriter {
     fn put(&mut self, (row, column): (u32, u32), data: &Data) -> Result<()> {
         if row < self.row || row >= 1 << 21 || column >= 1 << 15 {
             bail!("the workbook is damaged: a cell is out of its place");
@@ -94,7 +94,7 @@ impl Grid {
         }
         self.cells.resize(self.cells.len().max(column as usize + 1), String::new());
         self.cells[column as usize] = match data {
-            Data::DateTime(time) => written(time),
+            Data::DateTime(time) => format_time(time),
             other => other.to_string().replace(['\r', '\n'], " "),
         };
         Ok(())
@@ -106,7 +106,7 @@ impl Grid {
     }
 }
 
-fn written(time: &ExcelDateTime) -> String {
+fn format_time(time: &ExcelDateTime) -> String {
     let clock = |hours: i64, minutes: i64, millis: i64| {
         let fraction =
             if millis % 1000 == 0 { String::new() } else { format!(".{:03}", millis % 1000) };
