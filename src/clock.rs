@@ -29,7 +29,8 @@ impl RepeatDetector {
     /// Reads the wall clock, and tells whether that time may be on record already.
     fn read(&self, clock: impl FnOnce() -> i64) -> (WallTime, bool) {
         // In this order, so that another thread's later look is not taken for a step back.
-        let (latest, wall) = (self.latest.load(Relaxed), clock());
+        let latest = self.latest.load(Relaxed);
+        let wall = clock();
         let is_behind = (1..MAX_STEP_BACK_MS).contains(&(latest - wall));
         match is_behind {
             true => self.repeated.store(latest, Relaxed),

@@ -55,8 +55,8 @@ pub struct Isolator {
 
 impl Isolator {
     pub fn new() -> Result<Self, Error> {
-        let (air, window) =
-            (Temperature::from_celsius(AIR_CELSIUS)?, Temperature::from_celsius(WINDOW_CELSIUS)?);
+        let air = Temperature::from_celsius(AIR_CELSIUS)?;
+        let window = Temperature::from_celsius(WINDOW_CELSIUS)?;
         Ok(Self {
             phase: PlcPhase::Dry,
             seconds_in_phase: 0.0,
@@ -86,7 +86,8 @@ impl Isolator {
 
     /// Idle at first, so that a watcher sees the first cycle start.
     pub fn starting_in(seconds: f64) -> Result<Self, Error> {
-        let (phase, seconds_in_phase) = (PlcPhase::Idle, IDLE_SECONDS - seconds);
+        let phase = PlcPhase::Idle;
+        let seconds_in_phase = IDLE_SECONDS - seconds;
         // The end of each idle time changes the load.
         Ok(Self { phase, seconds_in_phase, is_packed_close: true, ..Self::new()? })
     }
@@ -145,8 +146,8 @@ impl Isolator {
         };
         let (delay, loss) =
             if self.is_packed_close { (60.0, 1.0 / 100.0) } else { (20.0, 1.0 / 200.0) };
-        (self.corner, self.exhaust) =
-            (follow(self.corner, delay, loss), follow(self.exhaust, 10.0, 1.0 / 300.0));
+        self.corner = follow(self.corner, delay, loss);
+        self.exhaust = follow(self.exhaust, 10.0, 1.0 / 300.0);
         self.seconds_in_phase += seconds;
         let next = match self.phase {
             PlcPhase::Dry if self.seconds_in_phase > 120.0 => PlcPhase::Inject,
@@ -161,7 +162,8 @@ impl Isolator {
             }
             _ => return Ok(()),
         };
-        (self.phase, self.seconds_in_phase) = (next, 0.0);
+        self.phase = next;
+        self.seconds_in_phase = 0.0;
         Ok(())
     }
 }

@@ -86,7 +86,7 @@ impl<W: Write> Converter<W> {
             RowContent::Measurement(derived) => {
                 let basis = self.rows.derivation.basis;
                 let essential = |slot: Slot| matches!(slot, Slot::Input(it) if basis.rests_on(it));
-                let is_usable = !derived.refused.iter().any(|fault| essential(fault.0));
+                let is_usable = !derived.refused.iter().any(|&(slot, _)| essential(slot));
                 let faults = derived
                     .refused
                     .iter()
@@ -101,7 +101,8 @@ impl<W: Write> Converter<W> {
             }
         };
         self.count(row, values.as_ref(), &summary);
-        let (values, columns) = (values.unwrap_or_default(), &self.rows.columns);
+        let values = values.unwrap_or_default();
+        let columns = &self.rows.columns;
         for index in 0..columns.headings.len() {
             let cell = row.cell(index);
             let rewritten = columns.marks.rewrite(cell, columns.is_input(index));
@@ -118,7 +119,8 @@ impl<W: Write> Converter<W> {
     }
 
     fn count(&mut self, row: &LoggerRow, values: Option<&Values>, faults: &str) {
-        let (counts, rs) = (&mut self.counts, values.and_then(|values| values.get(Field::Rs)));
+        let counts = &mut self.counts;
+        let rs = values.and_then(|values| values.get(Field::Rs));
         counts.rows += 1;
         counts.usable += u64::from(values.is_some());
         counts.far_oversaturated += u64::from(rs > Some(MAX_PLAUSIBLE_RS));

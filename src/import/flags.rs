@@ -38,8 +38,9 @@ impl Choices {
     }
 
     pub fn names(&self, heading: &str) -> bool {
-        let without_unit =
-            |name: &str| name.rsplit_once(':').is_some_and(|it| it.0.eq_ignore_ascii_case(heading));
+        let without_unit = |name: &str| {
+            name.rsplit_once(':').is_some_and(|(start, _)| start.eq_ignore_ascii_case(heading))
+        };
         self.inputs
             .values()
             .chain(&self.surfaces)
@@ -110,7 +111,7 @@ pub fn resolve(
         return Ok(ColumnOrConstant::Column(index, None));
     }
     if let Some((index, unit)) =
-        text.rsplit_once(':').and_then(|it| Some((position(headings, it.0)?, it.1)))
+        text.rsplit_once(':').and_then(|(name, unit)| Some((position(headings, name)?, unit)))
     {
         let unit = input.check_spelling(unit).and_then(|()| Unit::parse(unit)).map_err(refuse)?;
         let is_share = unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2);

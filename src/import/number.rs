@@ -29,7 +29,8 @@ pub fn starts_with_number(cell: &str) -> bool {
 
 /// The cell's leading number, without spaces or apostrophes between groups, and what follows it.
 fn leading_number(cell: &str) -> (String, &str) {
-    let (mut number, mut rest) = (String::new(), cell);
+    let mut number = String::new();
+    let mut rest = cell;
     if cell.len() > MAX_CELL_BYTES {
         return (number, rest);
     }
@@ -62,7 +63,7 @@ fn other_mark(mark: char) -> char {
 
 fn parse_with(number: &str, mark: char) -> Option<f64> {
     let (whole, fraction) =
-        number.split_once(mark).map_or((number, None), |split| (split.0, Some(split.1)));
+        number.split_once(mark).map_or((number, None), |(whole, fraction)| (whole, Some(fraction)));
     let mut groups = whole.split(other_mark(mark));
     let first = groups.next()?.trim_start_matches(['+', '-']);
     let well_grouped = groups.all(|group| group.len() == 3 && (1..=3).contains(&first.len()));
@@ -72,6 +73,10 @@ fn parse_with(number: &str, mark: char) -> Option<f64> {
 }
 
 impl DecimalMark {
+    pub fn is_comma(self) -> bool {
+        matches!(self, Self::FromFlag(',') | Self::FromCells(','))
+    }
+
     /// The decimal mark that a cell can only be read with.
     pub fn proven_by(cell: &str) -> Option<char> {
         let number = leading_number(cell).0;
@@ -95,14 +100,14 @@ impl DecimalMark {
     /// A number as plain CSV writes it, if that differs. Outside the inputs only a decimal comma
     /// is changed, since "1.234" there could be a version or a batch.
     pub fn rewrite(self, cell: &str, is_input: bool) -> Option<String> {
-        let comma = matches!(self, Self::FromFlag(',') | Self::FromCells(','));
+        let comma = self.is_comma();
         let plain = |c: char| {
             c.is_ascii_digit() || "-+eE".contains(c) || (c == '.' && !(comma && is_input))
         };
         if cell.chars().all(plain) || !(is_input || (comma && cell.matches(',').count() == 1)) {
             return None;
         }
-        let (value, _) = self.read(cell).ok().filter(|read| read.1.is_empty())?;
+        let (value, _) = self.read(cell).ok().filter(|(_, rest)| rest.is_empty())?;
         // Keep the digits as they were written, trailing zeros too.
         let number = leading_number(cell.trim_start_matches('\'')).0;
         let spellings =

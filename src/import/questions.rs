@@ -3,6 +3,8 @@
 use std::fmt;
 
 use crate::core::unit::Unit;
+use crate::engine::{Input, Role};
+use crate::model::Keyword;
 
 const MAX_SHOWN: usize = 20;
 /// Stands in an answer for a unit that nothing in the file shows.
@@ -23,10 +25,10 @@ impl Questions {
 
     /// Each column's index, with its question. One flag answers all.
     pub fn ask_to_ignore(&mut self, columns: Vec<(usize, String)>) {
-        let numbers: Vec<_> = columns.iter().map(|column| format!("#{}", column.0 + 1)).collect();
+        let numbers: Vec<_> = columns.iter().map(|(index, _)| format!("#{}", index + 1)).collect();
         self.answers
             .extend(numbers.chunks(1000).flat_map(|some| ["--ignore".into(), some.join(",")]));
-        self.texts.extend(columns.into_iter().map(|column| column.1));
+        self.texts.extend(columns.into_iter().map(|(_, text)| text));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -43,6 +45,20 @@ impl fmt::Display for Questions {
             more => write!(f, "\n- and {more} more of the kind"),
         }
     }
+}
+
+pub fn role_in_words(role: Role) -> String {
+    match role {
+        Role::Input(Input::H2o2) => "the H₂O₂".into(),
+        Role::Input(Input::Pressure) => "the total pressure".into(),
+        Role::Input(Input::Temperature) => "the temperature of the gas".into(),
+        Role::Input(input) => format!("the {}", input.name().replace('_', " ")),
+        _ => "a surface that may be cold".into(),
+    }
+}
+
+pub fn flag_for(role: Role) -> String {
+    if let Role::Input(input) = role { input.flag() } else { "--surface".into() }
 }
 
 /// As it is easy to type.

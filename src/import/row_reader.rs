@@ -1,5 +1,7 @@
 //! A logger's rows, through the daemon's own derivation, one at a time.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail};
 
 use super::columns::{ColumnMap, ValueSource, input_kind, is_reinterpreted};
@@ -25,6 +27,12 @@ pub enum RowContent {
     Summary,
 }
 
+#[derive(Default)]
+struct Disagreements {
+    balance: i64,
+    first: Option<String>,
+}
+
 impl RowReader {
     pub fn new(columns: ColumnMap, derivation: Derivation) -> Self {
         Self { columns, derivation, inputs: Inputs::default() }
@@ -36,7 +44,9 @@ impl RowReader {
         } else if row.is_summary() {
             return Ok(RowContent::Summary);
         }
-        let (width, count, mut faults) = (self.columns.headings.len(), row.cells.len(), Vec::new());
+        let width = self.columns.headings.len();
+        let count = row.cells.len();
+        let mut faults = Vec::new();
         if count > width {
             // Its cells may have shifted, as when decimal commas are left unquoted.
             let rest = row.cells[width..].join(" | ");
@@ -60,7 +70,10 @@ impl RowReader {
                     self.columns.marks,
                 )?,
             };
-            self.inputs.set(*slot, measure.map_err(|reason| faults.push((*slot, reason))).ok());
+            self.inputs.set(*slot, measure.as_ref().ok().copied());
+            if let Err(reason) = measure {
+                faults.push((*slot, reason));
+            }
         }
         let mut derived = self.derivation.derive(&self.inputs);
         derived.refused.splice(..0, faults);
@@ -82,21 +95,27 @@ impl RowReader {
 
     /// About each of the logger's own figures that most of these rows disagree with.
     pub fn cross_examine(&mut self, sample: &[LoggerRow]) -> Questions {
-        let mut tallies = std::collections::BTreeMap::<usize, (i64, Option<String>)>::new();
+        let mut by_column = BTreeMap::<usize, Disagreements>::new();
         for row in sample {
             let Ok(RowContent::Measurement(derived)) = self.read(row) else { continue };
             for (index, outcome) in self.compare(row, &derived.values) {
-                let (balance, first) = tallies.entry(index).or_default();
-                *balance += if outcome.is_ok() { -1 } else { 1 };
-                *first = first
-                    .take()
-                    .or(outcome.err().map(|text| format!("On line {} {text}", row.line)));
+                let Disagreements { balance, first } = by_column.entry(index).or_default();
+                match outcome {
+                    Ok(()) => *balance -= 1,
+                    Err(text) => {
+                        *balance += 1;
+                        first.get_or_insert_with(|| format!("On line {} {text}", row.line));
+                    }
+                }
             }
         }
         let mut questions = Questions::default();
-        for (index, (_, first)) in tallies.into_iter().filter(|counts| counts.1.0 > 0) {
-            let (heading, first) =
-                (quoted(&self.columns.headings[index]), first.unwrap_or_default());
+        for (index, Disagreements { balance, first }) in by_column {
+            if balance <= 0 {
+                continue;
+            }
+            let heading = quoted(&self.columns.headings[index]);
+            let first = first.unwrap_or_default();
             let text = format!(
                 "why does {heading} disagree with most rows? {first}. Name the right columns and units, or --ignore '#{}' if it is from another place",
                 index + 1

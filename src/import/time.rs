@@ -144,9 +144,9 @@ impl Timekeeper {
             TimeFormat::FixedInterval(interval) => {
                 WallTime(self.rows * interval.as_millis() as i64)
             }
-            TimeFormat::Number(size, marks) => match marks.read(&cell) {
-                Ok((number, "")) if (number * size).abs() < 1e14 => {
-                    WallTime((number * size).round() as i64)
+            TimeFormat::Number(unit_ms, marks) => match marks.read(&cell) {
+                Ok((number, "")) if (number * unit_ms).abs() < 1e14 => {
+                    WallTime((number * unit_ms).round() as i64)
                 }
                 _ => return Err(unreadable()),
             },
@@ -160,7 +160,8 @@ impl Timekeeper {
                 }
             }
         };
-        (self.rows, self.last) = (self.rows + 1, Some(time));
+        self.rows += 1;
+        self.last = Some(time);
         Ok(time)
     }
 }
@@ -193,10 +194,10 @@ fn find_text_format(cells: &[String]) -> Result<Option<TimeFormat>> {
     let mut fitting: Vec<_> =
         formats.filter(|format| parse(format, &cells[0]).is_some()).map(read).collect();
     let count = |times: &[Option<_>]| times.iter().flatten().count();
-    fitting.sort_by_key(|fit| std::cmp::Reverse(count(&fit.0)));
+    fitting.sort_by_key(|(times, _)| std::cmp::Reverse(count(times)));
     let Some((times, format)) = fitting.first() else { return Ok(None) };
     if let Some((_, other)) =
-        fitting.iter().find(|fit| count(&fit.0) == count(times) && fit.0 != *times)
+        fitting.iter().find(|(others, _)| count(others) == count(times) && others != times)
     {
         bail!(usage(format!(
             "`{}` could have its day or its month first; say which with --time-format '{format}' or --time-format '{other}'",
@@ -209,7 +210,7 @@ fn find_text_format(cells: &[String]) -> Result<Option<TimeFormat>> {
 /// A number counts only with a unit in its heading, or if it is plainly since 1970.
 fn find_number_format(heading: &str, cell: &str, marks: DecimalMark) -> Option<TimeFormat> {
     let (number, "") = marks.read(cell).ok()? else { return None };
-    let size = words(heading).iter().find_map(|word| match &**word {
+    let unit_ms = words(heading).iter().find_map(|word| match &**word {
         "ms" => Some(1.0),
         "s" | "sec" | "secs" | "seconds" => Some(1e3),
         "min" | "mins" | "minutes" => Some(60e3),
@@ -218,8 +219,8 @@ fn find_number_format(heading: &str, cell: &str, marks: DecimalMark) -> Option<T
     });
     let since_1970 = [(1e3, 1.0), (1.0, 1e3)]
         .into_iter()
-        .find(|it| (1.0..10.0).contains(&(number / it.1 / EPOCH_SECONDS)));
-    Some(TimeFormat::Number(size.or(since_1970.map(|it| it.0))?, marks))
+        .find(|(_, per_second)| (1.0..10.0).contains(&(number / per_second / EPOCH_SECONDS)));
+    Some(TimeFormat::Number(unit_ms.or(since_1970.map(|(unit_ms, _)| unit_ms))?, marks))
 }
 
 #[cfg(test)]

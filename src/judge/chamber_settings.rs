@@ -34,16 +34,19 @@ impl ObservedChannel {
         for (field, _) in reading.values.iter() {
             self.fields = self.fields.union(FieldSet::of(&[field]));
         }
-        for name in
-            reading.extras.iter().map(|it| &it.0).chain(reading.faults.iter().map(|it| &it.0))
-        {
+        let with_value = reading.extras.iter().map(|(name, _)| name);
+        let with_fault = reading.faults.iter().map(|(name, _)| name);
+        for name in with_value.chain(with_fault) {
             if !self.extras.contains(name) {
                 self.extras.push(name.clone());
             }
         }
-        let step =
-            self.last_time.replace(reading.time).map(|last_time| reading.time.since(last_time));
-        self.steps.extend(step.filter(|_| self.steps.len() < MAX_TIME_STEPS));
+        if let Some(last) = self.last_time
+            && self.steps.len() < MAX_TIME_STEPS
+        {
+            self.steps.push(reading.time.since(last));
+        }
+        self.last_time = Some(reading.time);
     }
 
     /// The median.
@@ -76,7 +79,8 @@ pub fn chamber_settings(
 ) -> Result<CycleSettings> {
     let with_channels = |limit: &RecipeLimit| {
         let having = channels.iter().filter(|it| it.has(&limit.quantity)).map(|it| it.name.clone());
-        let (having, RecipeLimit { name, quantity, .. }): (Vec<_>, _) = (having.collect(), limit);
+        let having: Vec<_> = having.collect();
+        let RecipeLimit { name, quantity, .. } = limit;
         let channels = choose(limit)?.unwrap_or(having.clone());
         if let Some(lacking) = channels.iter().find(|channel| !having.contains(channel)) {
             bail!("limit `{name}` needs {quantity} at {lacking}, which the data do not have");
@@ -86,7 +90,8 @@ pub fn chamber_settings(
         Ok(RecipeLimit { channels, ..limit.clone() })
     };
     let limits = recipe.limits.iter().map(with_channels).collect::<Result<_>>()?;
-    let (ppm, water) = (Measurand::Field(Field::H2o2Ppm), Measurand::Field(Field::Rh));
+    let ppm = Measurand::Field(Field::H2o2Ppm);
+    let water = Measurand::Field(Field::Rh);
     let has_probe = channels.iter().any(|it| it.has(&ppm) && it.has(&water));
     let place = |it: &ObservedChannel| PlaceSettings {
         name: it.name.clone(),

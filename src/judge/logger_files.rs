@@ -27,6 +27,11 @@ struct LoggedReading {
     code: Option<i64>,
 }
 
+struct LoggedChannel {
+    observed: ObservedChannel,
+    entries: Vec<LoggedReading>,
+}
+
 /// What marks a cycle where no column does.
 pub enum Extent {
     Ppm(PpmMarks),
@@ -35,7 +40,7 @@ pub enum Extent {
 
 #[derive(Default)]
 pub struct Log {
-    channels: Vec<(ObservedChannel, Vec<LoggedReading>)>,
+    channels: Vec<LoggedChannel>,
     /// The PLC's, and then those that a column spells out.
     phases: BTreeMap<i64, Name>,
     /// The file's own name stands for its channel, which is then any that a limit names.
@@ -67,9 +72,11 @@ impl Log {
             _ => None,
         };
         let extras: BTreeMap<Name, usize> = recipe.limits.iter().filter_map(extra).collect();
-        let (channel, quality, first) = (column("channel"), column("quality"), self.channels.len());
+        let channel = column("channel");
+        let quality = column("quality");
+        let first = self.channels.len();
         self.is_unnamed &= channel.is_none();
-        let mut rows = self.channels.iter().map(|channel| channel.1.len()).sum::<usize>();
+        let mut rows = self.channels.iter().map(|channel| channel.entries.len()).sum::<usize>();
         while let Some(row) = file.next_row()? {
             let at_line = || format!("line {}", row.line);
             let content = reader.read(&row).with_context(at_line)?;
@@ -100,17 +107,19 @@ impl Log {
         }
         let fields =
             reader.columns.fields(&reader.derivation).intersection(reader.derivation.wanted);
-        for (known, entries) in &mut self.channels[first..] {
+        for LoggedChannel { observed, entries } in &mut self.channels[first..] {
             ensure_oldest_first(entries)?;
-            entries.iter().for_each(|entry| known.observe(&entry.reading));
-            if known.interval().is_zero() {
+            for entry in entries {
+                observed.observe(&entry.reading);
+            }
+            if observed.interval().is_zero() {
                 bail!(
                     "most rows share their time with another; give --interval, or one file for each probe"
                 );
             }
             if channel.is_none() {
-                known.fields = fields;
-                known.extras.extend(extras.keys().cloned());
+                observed.fields = fields;
+                observed.extras.extend(extras.keys().cloned());
             }
         }
         Ok(())
@@ -118,7 +127,7 @@ impl Log {
 
     /// Files that are named for some of a chamber's channels must have all that its limits need.
     pub fn require(&self, needed: &[&Name]) -> Result<()> {
-        let has = |name: &Name| self.channels.iter().any(|channel| channel.0.name == *name);
+        let has = |name: &Name| self.channels.iter().any(|channel| channel.observed.name == *name);
         match needed.iter().find(|name| !has(name)) {
             Some(name) if !self.is_unnamed && needed.iter().any(|name| has(name)) => {
                 bail!("the chamber's limits need {name} too; give {name}=FILE")
@@ -129,15 +138,18 @@ impl Log {
 
     fn add(&mut self, entry: LoggedReading, first: usize) -> Result<()> {
         let name = &entry.reading.channel;
-        match self.channels.iter().position(|channel| channel.0.name == *name) {
+        match self.channels.iter().position(|channel| channel.observed.name == *name) {
             Some(index) if index < first => {
                 bail!("two files give the channel `{name}`; write NAME=FILE for each")
             }
-            Some(index) => self.channels[index].1.push(entry),
+            Some(index) => self.channels[index].entries.push(entry),
             None if self.channels.len() >= MAX_CHANNELS => {
                 bail!("there are over {MAX_CHANNELS} channels")
             }
-            None => self.channels.push((ObservedChannel::new(name.clone()), vec![entry])),
+            None => self.channels.push(LoggedChannel {
+                observed: ObservedChannel::new(name.clone()),
+                entries: vec![entry],
+            }),
         }
         Ok(())
     }
@@ -150,9 +162,9 @@ impl Log {
         } else if cell.is_empty() || cell.eq_ignore_ascii_case("idle") {
             return Some(0);
         }
-        let known = self.phases.iter().find(|phase| phase.1.eq_ignore_ascii_case(cell));
+        let known = self.phases.iter().find(|(_, name)| name.eq_ignore_ascii_case(cell));
         let code =
-            known.map_or(FIRST_NAMED_PHASE_CODE + self.phases.len() as i64, |phase| *phase.0);
+            known.map_or(FIRST_NAMED_PHASE_CODE + self.phases.len() as i64, |(&code, _)| code);
         if known.is_none() && self.phases.len() >= MAX_PHASES {
             return None;
         }
@@ -162,10 +174,15 @@ impl Log {
 }
 
 fn logged_reading(channel: Name, time: WallTime, content: RowContent) -> LoggedReading {
-    let (quality, values) = (Quality::Good, Values::default());
-    let (extras, faults) = Default::default();
-    let mut reading =
-        Reading { time, time_suspect: false, channel, quality, values, extras, faults };
+    let mut reading = Reading {
+        time,
+        time_suspect: false,
+        channel,
+        quality: Quality::Good,
+        values: Values::default(),
+        extras: Vec::new(),
+        faults: Vec::new(),
+    };
     let RowContent::Measurement(derived) = content else {
         return LoggedReading {
             reading,
@@ -211,11 +228,12 @@ fn ensure_oldest_first(entries: &mut [LoggedReading]) -> Result<()> {
 
 /// Each cycle that the files show.
 pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>> {
-    let (channels, entries): (Vec<_>, Vec<_>) = log.channels.into_iter().unzip();
+    let (channels, entries): (Vec<_>, Vec<_>) =
+        log.channels.into_iter().map(|it| (it.observed, it.entries)).unzip();
     let mut entries: Vec<LoggedReading> = entries.into_iter().flatten().collect();
     entries.sort_by_key(|entry| entry.reading.time);
-    let (has_codes, is_whole) =
-        (entries.iter().any(|it| it.code.is_some()), matches!(extent, Extent::WholeFile));
+    let has_codes = entries.iter().any(|it| it.code.is_some());
+    let is_whole = matches!(extent, Extent::WholeFile);
     let marking = match extent {
         Extent::Ppm(marks) if !has_codes => Marking::Ppm(marks),
         _ => Marking::Point {
@@ -234,17 +252,17 @@ pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>
         bail!("limit `{}` compares channels, and the data have only one", limit.name);
     }
     let Some((first, last)) = entries.first().zip(entries.last()) else { return Ok(Vec::new()) };
-    let (first, last) = (first.reading.time, last.reading.time);
+    let first = first.reading.time;
+    let last = last.reading.time;
     let mut replay = Replay::new(settings, first);
     let take = |replay: &mut Replay, entry: &LoggedReading| {
         replay.take(&entry.reading, entry.impossible.as_deref(), entry.doubt)
     };
     if is_whole {
         // The first rows are what stands at the start.
-        entries
-            .iter()
-            .take_while(|it| it.reading.time == first)
-            .for_each(|it| take(&mut replay, it));
+        for entry in entries.iter().take_while(|it| it.reading.time == first) {
+            take(&mut replay, entry);
+        }
         replay.mark(0, first);
     }
     for together in entries.chunk_by(|a, b| a.reading.time == b.reading.time) {
@@ -253,7 +271,9 @@ pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>
         {
             replay.mark(code, together[0].reading.time);
         }
-        together.iter().for_each(|entry| take(&mut replay, entry));
+        for entry in together {
+            take(&mut replay, entry);
+        }
     }
     if is_whole {
         replay.mark(0, last);

@@ -23,7 +23,9 @@ enum RecordedChange<'a> {
 
 pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Result<Cycle> {
     let record = &recorded.cycle;
-    let (id, start, end) = (record.id, record.start, record.end.unwrap_or(record.start));
+    let id = record.id;
+    let start = record.start;
+    let end = record.end.unwrap_or(record.start);
     let drift = ((end.0 - start.0) as f64 / 1e3 - record.duration_s).abs();
     if drift > MIN_CLOCK_STEP_S + record.duration_s / 1e3 {
         bail!("the clock was set during cycle {id}, so its readings cannot be put in order");
@@ -63,7 +65,7 @@ fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
     {
         let is_same =
             |own: &RecipeLimit| *limit == RecipeLimit { name: limit.name.clone(), ..own.clone() };
-        let recorded = own_limits.clone().find(|own| is_same(own.0)).map(|own| own.1);
+        let recorded = own_limits.clone().find(|(own, _)| is_same(own)).map(|(_, check)| check);
         match recorded.filter(|own| is_as_strict || own.verdict != Verdict::Incomplete) {
             Some(own) if own.verdict > check.verdict => {
                 *check = LimitCheck { name: check.name.clone(), ..own.clone() }
@@ -88,11 +90,14 @@ fn for_each_reading(
     times: Range<WallTime>,
     mut take: impl FnMut(&Reading),
 ) -> Result<()> {
-    let (names, mut failure) = (recorded.cycle.channel_names(), None);
+    let names = recorded.cycle.channel_names();
+    let mut failure = None;
     let selection = Selection { times, numbers: recorded.readings.numbers.clone() };
     reader.readings_in(&selection, None, |reading| match reading {
         Ok(reading) => {
-            names.iter().filter(|name| ***name == reading.channel).for_each(|_| take(&reading));
+            if names.contains(&&reading.channel) {
+                take(&reading);
+            }
             ControlFlow::Continue(())
         }
         Err(error) => {
@@ -112,29 +117,26 @@ fn observe_channels(
     let mut channels: Vec<_> =
         record.channel_names().into_iter().cloned().map(ObservedChannel::new).collect();
     for_each_reading(reader, recorded, times, |reading| {
-        channels
-            .iter_mut()
-            .filter(|it| it.name == reading.channel)
-            .for_each(|it| it.observe(reading));
+        for channel in channels.iter_mut().filter(|it| it.name == reading.channel) {
+            channel.observe(reading);
+        }
     })?;
     if channels.iter().all(|channel| channel.last_time.is_none()) {
         bail!("the store no longer holds the readings of cycle {}", record.id);
     }
     // A sensor that was dead all through must be missed, and not passed over.
-    for channel in &mut channels {
+    for channel in channels.iter_mut().filter(|it| it.last_time.is_some()) {
         let has_dose =
             record.channels.get(&channel.name).is_none_or(|it| it.figures.dose_ppm_min.is_some());
         let has_humidity =
             channel.extras.iter().any(|name| ["rh", "temperature"].contains(&&**name));
-        let known: [(bool, &[Field]); 2] = [
-            (has_dose && channel.fields != FieldSet::of(&[Field::Pressure]), &[Field::H2o2Ppm]),
-            (
-                has_humidity,
-                &[Field::Rh, Field::Temperature, Field::Rs, Field::ColdestRs, Field::DewMargin],
-            ),
-        ];
-        for (_, fields) in known.into_iter().filter(|it| it.0 && channel.last_time.is_some()) {
-            channel.fields = channel.fields.union(FieldSet::of(fields));
+        if has_dose && channel.fields != FieldSet::of(&[Field::Pressure]) {
+            channel.fields = channel.fields.union(FieldSet::of(&[Field::H2o2Ppm]));
+        }
+        if has_humidity {
+            let fields =
+                [Field::Rh, Field::Temperature, Field::Rs, Field::ColdestRs, Field::DewMargin];
+            channel.fields = channel.fields.union(FieldSet::of(&fields));
         }
     }
     Ok(channels)
@@ -177,8 +179,10 @@ impl<'a> StoredReplay<'a> {
         due.extend(
             record.gaps.iter().map(|gap| (gap.start.max(record.start), RecordedChange::Gap(gap))),
         );
-        due.extend(record.tail_start.map(|time| (time, RecordedChange::Tail)));
-        due.sort_by_key(|change| change.0);
+        if let Some(time) = record.tail_start {
+            due.push((time, RecordedChange::Tail));
+        }
+        due.sort_by_key(|&(time, _)| time);
         due.reverse();
         Self { replay, record, due, code: 0, is_marked }
     }

@@ -93,15 +93,17 @@ impl TruthBuilder<'_> {
         let points = (0..self.steps.len()).filter(|&point| self.site.points[point].role == role);
         let Some(point) = random.choice(points.collect::<Vec<_>>()) else { return };
         let from = random.u64(times.clone()) / TIME_STEP * TIME_STEP;
-        let (until, steps) = ((from + length).min(times.end), &mut self.steps[point]);
-        let after = steps.iter().rfind(|step| step.0 <= until).unwrap().1;
-        steps.retain(|step| !(from..=until).contains(&step.0));
+        let until = (from + length).min(times.end);
+        let steps = &mut self.steps[point];
+        let after = steps.iter().rfind(|(time, _)| *time <= until).unwrap().1;
+        steps.retain(|(time, _)| !(from..=until).contains(time));
         steps.extend([(from, value), (until, after)]);
-        steps.sort_by_key(|step| step.0);
+        steps.sort_by_key(|&(time, _)| time);
     }
 
     fn finish(self) -> Truth {
-        let (site, mut truth) = (self.site, Truth(self.steps));
+        let site = self.site;
+        let mut truth = Truth { steps: self.steps };
         for channel in &site.channels {
             let Some(own) = channel.point(site, PointRole::OwnRs) else { continue };
             let inputs = [PointRole::Temperature, PointRole::Rh, PointRole::H2o2]
@@ -113,7 +115,7 @@ impl TruthBuilder<'_> {
                 let [celsius, rh, ppm] = inputs.map(|point| truth.at(point, time));
                 (time, saturation(celsius, rh, ppm, celsius))
             };
-            truth.0[own] = times.into_iter().map(step).collect();
+            truth.steps[own] = times.into_iter().map(step).collect();
         }
         truth
     }
@@ -134,9 +136,9 @@ impl Chamber {
         ] {
             builder.set(role, || value);
         }
-        [PointRole::Door, PointRole::Tag, PointRole::Phase]
-            .into_iter()
-            .for_each(|role| builder.set(role, || 0.0));
+        for role in [PointRole::Door, PointRole::Tag, PointRole::Phase] {
+            builder.set(role, || 0.0);
+        }
         let mut true_cycles = vec![draw_cycle(&mut builder, period, zero, random)];
         // Now and then a cycle waits until every fault has been got over.
         if random.u8(..4) == 0 {

@@ -51,10 +51,12 @@ impl ValueAndAlarmChecker<'_> {
                         continue;
                     }
                     let oldest = time.saturating_sub(self.alarm_time(channel));
-                    let until = served[point].partition_point(|entry| entry.0 <= *time);
-                    let mut recent =
-                        served[point][..until].iter().rev().take_while(|entry| entry.0 >= oldest);
-                    let is_own = recent.any(|entry| (entry.1 - value).abs() <= 1e-6 * value.abs());
+                    let until = served[point].partition_point(|(read_at, _)| read_at <= time);
+                    let mut recent = served[point][..until]
+                        .iter()
+                        .rev()
+                        .take_while(|(read_at, _)| *read_at >= oldest);
+                    let is_own = recent.any(|(_, own)| (own - value).abs() <= 1e-6 * value.abs());
                     ensure!(is_own, "1: at {time}, {} is published as {value}", self.name(point));
                 }
             }
@@ -82,9 +84,10 @@ impl ValueAndAlarmChecker<'_> {
                         && (value < 200.0 || matches!(role, PointRole::H2o2 | PointRole::OwnRs))
                 })
             };
-            let (air, window) = (read(PointRole::Temperature), read(PointRole::Window));
-            let (rh, ppm) =
-                (read(PointRole::Rh).unwrap_or(0.0), read(PointRole::H2o2).unwrap_or(0.0));
+            let air = read(PointRole::Temperature);
+            let window = read(PointRole::Window);
+            let rh = read(PointRole::Rh).unwrap_or(0.0);
+            let ppm = read(PointRole::H2o2).unwrap_or(0.0);
             let coldest = air.into_iter().chain(window).reduce(f64::min);
             let by_both = coldest.map(|place| saturation(air.unwrap_or(place), rh, ppm, place));
             let proven = [by_both, Some(rh), read(PointRole::OwnRs)]
@@ -187,8 +190,8 @@ impl ValueAndAlarmChecker<'_> {
                     .collect(),
                 _ => self
                     .readings(channel)
-                    .filter(|entry| self.published(&entry.1, point).is_some())
-                    .map(|entry| entry.0)
+                    .filter(|(_, reading)| self.published(reading, point).is_some())
+                    .map(|&(time, _)| time)
                     .collect(),
             };
             times.insert(0, 0);
@@ -386,18 +389,19 @@ impl ValueAndAlarmChecker<'_> {
             .alarms
             .iter()
             .rfind(|(at, alarm)| *at <= time && is_it(&alarm.body))
-            .is_some_and(|entry| entry.1.body.active)
+            .is_some_and(|(_, alarm)| alarm.body.active)
     }
 
     fn readings(&self, channel: &Channel) -> impl Iterator<Item = &(Millis, Arc<Reading>)> {
         self.history
             .readings
             .iter()
-            .filter(|entry| entry.1.channel[1..].parse() == Ok(channel.probe))
+            .filter(|(_, reading)| reading.channel[1..].parse() == Ok(channel.probe))
     }
 
     fn published(&self, reading: &Reading, point: usize) -> Option<f32> {
-        let (point, values) = (&self.world.site.points[point], &reading.values);
+        let point = &self.world.site.points[point];
+        let values = &reading.values;
         match point.role {
             PointRole::Temperature => values.get(Field::Temperature),
             PointRole::Rh => values.get(Field::Rh),
@@ -409,8 +413,8 @@ impl ValueAndAlarmChecker<'_> {
             PointRole::Door | PointRole::Tag | PointRole::Phase | PointRole::Choice => reading
                 .extras
                 .iter()
-                .find(|extra| *extra.0 == *point.name)
-                .map(|extra| extra.1 as f32),
+                .find(|(name, _)| **name == *point.name)
+                .map(|&(_, value)| value as f32),
         }
     }
 

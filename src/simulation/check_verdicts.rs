@@ -100,16 +100,15 @@ pub fn check(
         let mut own = history.cycles.iter().filter(|it| {
             overlap(&(it.from..it.until), &narrowed(&true_cycle.times, checker.lag()))
         });
-        let (first, second) = (own.next(), own.next());
+        let first = own.next();
+        let second = own.next();
         ensure!(
             first.is_some() && second.is_none(),
             "the run at {:?} is not one cycle",
             true_cycle.times
         );
-        let (cycle, recipe) = (
-            first.unwrap().cycle.as_ref().unwrap(),
-            chamber.recipe(first.unwrap().config_version, true_cycle.choice),
-        );
+        let cycle = first.unwrap().cycle.as_ref().unwrap();
+        let recipe = chamber.recipe(first.unwrap().config_version, true_cycle.choice);
         let is_sound = checker.is_surely_sound(true_cycle, recipe);
         *results.entry("surely sound and fault-free".into()).or_default() += u64::from(is_sound);
         let wrong = cycle.verdict == Some(Verdict::Incomplete)
@@ -144,7 +143,8 @@ impl VerdictChecker<'_> {
     }
 
     fn polling_error(&self, times: &TimeRange, recipe: &Recipe) -> PollingError {
-        let (site, is_fault_free) = (&self.world.site, self.is_fault_free(times));
+        let site = &self.world.site;
+        let is_fault_free = self.is_fault_free(times);
         // A frozen sensor is believed until `stuck_after`.
         let is_frozen = self.episodes_in(times).any(|it| it.kind == EpisodeKind::FrozenSensor);
         let frozen = site.points.iter().filter_map(|it| it.stuck_after).max().filter(|_| is_frozen);
@@ -165,7 +165,8 @@ impl VerdictChecker<'_> {
 
     fn value(&self, quantity: Quantity, channel: usize, time: Millis) -> f64 {
         let at = |role| self.point(channel, role).map(|point| self.world.truth.at(point, time));
-        let (ppm, celsius) = (at(PointRole::H2o2).unwrap(), at(PointRole::Temperature).unwrap());
+        let ppm = at(PointRole::H2o2).unwrap();
+        let celsius = at(PointRole::Temperature).unwrap();
         match quantity {
             Quantity::Ppm => ppm,
             Quantity::Celsius => celsius,
@@ -261,7 +262,8 @@ impl VerdictChecker<'_> {
         let polling_error = self.polling_error(&times, recipe);
         let hidden = polling_error.blind + polling_error.max_gap;
         let is_whole = |true_cycle: &&TrueCycle| {
-            let (seen, true_cycle) = (widened(&times, polling_error.blind), &true_cycle.times);
+            let seen = widened(&times, polling_error.blind);
+            let true_cycle = &true_cycle.times;
             seen.start <= true_cycle.start && true_cycle.end <= seen.end
         };
         let true_cycles: Vec<_> = true_cycles
@@ -291,7 +293,8 @@ impl VerdictChecker<'_> {
             ),
             (self.min_missing_time(&times) > recipe.max_gap, "too much is missing"),
         ];
-        let general = reasons.into_iter().find(|reason| reason.0).map(|reason| reason.1.into());
+        let general =
+            reasons.into_iter().find(|&(applies, _)| applies).map(|(_, text)| text.into());
         let broken = || {
             recipe.limits.iter().find(|limit| self.is_surely_broken(limit, &times, polling_error))
         };
@@ -334,9 +337,10 @@ impl VerdictChecker<'_> {
         times: &TimeRange,
         polling_error: PollingError,
     ) -> bool {
-        let (PollingError { blind, max_gap, .. }, scopes) =
-            (polling_error, self.scopes(limit, times));
-        let (hidden, channels) = (blind + max_gap, || limit.channels.iter().copied());
+        let PollingError { blind, max_gap, .. } = polling_error;
+        let scopes = self.scopes(limit, times);
+        let hidden = blind + max_gap;
+        let channels = || limit.channels.iter().copied();
         let sure =
             |scope: &TimeRange| narrowed(scope, if limit.only_in_dwell { hidden } else { 1 });
         let delivered = self.delivered_outside(limit, polling_error);
@@ -391,7 +395,8 @@ impl VerdictChecker<'_> {
     }
 
     fn is_surely_met(&self, limit: &Limit, true_cycle: &TrueCycle, times: &TimeRange) -> bool {
-        let (lag, scopes) = (self.lag(), self.scopes(limit, times));
+        let lag = self.lag();
+        let scopes = self.scopes(limit, times);
         let holds = |time| limit.channels.iter().all(|&it| !self.is_outside(limit, it, time));
         let around = || scopes.iter().flat_map(|scope| time_steps(&widened(scope, 2 * lag)));
         match limit.requirement {

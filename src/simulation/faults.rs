@@ -180,7 +180,8 @@ fn draw_one(site: &Site, random: &mut Rng) -> Episode {
 fn is_possible(site: &Site, episode: &Episode) -> bool {
     use EpisodeKind::*;
     let point = (0..site.points.len()).find(|&point| episode.covers(site, point)).unwrap();
-    let (wiring, point) = (site.bus_of(point).wiring, &site.points[point]);
+    let wiring = site.bus_of(point).wiring;
+    let point = &site.points[point];
     match episode.kind {
         SilentRegister | RefusedRegister(_) | Exception | ExceptionThenReply => !wiring.is_text(),
         RegisterHangsUp | HangUpAfterEach => wiring.is_socket() && !wiring.is_text(),

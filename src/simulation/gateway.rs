@@ -108,7 +108,8 @@ impl<'a> Gateway<'a> {
         history: GatewayHistory,
     ) -> Self {
         clock::simulated::start_process();
-        let (config, mut effects) = (load(world, config_version), Effects::default());
+        let config = load(world, config_version);
+        let mut effects = Effects::default();
         let engine = Engine::new(
             &config.engine,
             Saved(saved.0.clone()),
@@ -142,7 +143,8 @@ impl<'a> Gateway<'a> {
     }
 
     fn take(&mut self, sample: &Sample) {
-        let (site, unit) = (&self.world.site, sample.device[1..].parse().unwrap());
+        let site = &self.world.site;
+        let unit = sample.device[1..].parse().unwrap();
         let mut devices = self.config.buses.iter().flat_map(|bus| &bus.devices);
         let device = devices.find(|device| device.name == sample.device).unwrap();
         for (settings, value) in device.points.iter().zip(&sample.points) {
@@ -181,7 +183,8 @@ impl<'a> Gateway<'a> {
         cycles.clear();
         for event in events.drain(..) {
             tracing::info!("{}", event.body.summary());
-            let (now, config_version) = (elapsed(), self.config_version);
+            let now = elapsed();
+            let config_version = self.config_version;
             match (event.body, self.history.cycles.last_mut()) {
                 (EventKind::CycleStart { .. }, _) => self.history.cycles.push(ReportedCycle {
                     from: now,

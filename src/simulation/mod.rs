@@ -64,7 +64,7 @@ fn simulate(seed: u64, has_chamber: bool, is_replay: bool, results: &Mutex<SeedR
     let (world, history) = tokio::task::LocalSet::new().block_on(&runtime, async {
         let world = Rc::new(World::draw(seed, has_chamber));
         if is_replay {
-            println!("{}\n{:#?}\n{:?}", world.config(0), world.episodes, world.truth.0);
+            println!("{}\n{:#?}\n{:?}", world.config(0), world.episodes, world.truth.steps);
         }
         wire::connect_all(&world);
         let history = gateway::run(&world).await;
@@ -76,7 +76,9 @@ fn simulate(seed: u64, has_chamber: bool, is_replay: bool, results: &Mutex<SeedR
         false => check_values_and_alarms::check(&world, &history),
     };
     let mut results = results.lock().unwrap();
-    results.violations.extend(outcome.err().map(|violation| (seed, violation)));
+    if let Err(violation) = outcome {
+        results.violations.insert(seed, violation);
+    }
     for (kind, count) in cycles {
         *results.cycles.entry(kind).or_default() += count;
     }
@@ -118,8 +120,9 @@ fn try_seeds(has_chamber: bool) -> (u64, SeedResults) {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
     let seeds =
         setting("SEED").map_or(0..setting("SEEDS").unwrap_or(DEFAULT_SEEDS), |seed| seed..seed + 1);
-    let (next, results, is_replay) =
-        (AtomicU64::new(seeds.start), Mutex::default(), setting("SEED").is_some());
+    let next = AtomicU64::new(seeds.start);
+    let results = Mutex::default();
+    let is_replay = setting("SEED").is_some();
     if is_replay {
         let time: fn(&mut tracing_subscriber::fmt::format::Writer<'_>) -> std::fmt::Result =
             |line| write!(line, "{}", world::elapsed());

@@ -30,7 +30,9 @@ pub fn respond(
         Wiring::Ascii => hex::decode(request[1..].trim_ascii()).unwrap(),
         _ => request.to_vec(),
     };
-    let (id, function, unit) = (message[0], message[1], unit_with(message[0]));
+    let id = message[0];
+    let function = message[1];
+    let unit = unit_with(message[0]);
     let framed = |pdu: &[u8]| Some(frame(wiring, [request[0], request[1]], &[&[id], pdu].concat()));
     let refusal = |code| framed(&[function | 0x80, code]);
     let mut response = UnitResponse {
@@ -85,7 +87,8 @@ pub fn respond(
 }
 
 fn encode(world: &World, index: usize) -> Vec<u8> {
-    let (point, value) = (&world.site.points[index], world.sensor_value(index));
+    let point = &world.site.points[index];
+    let value = world.sensor_value(index);
     match point.role {
         _ if point.is_float => value.to_be_bytes().into(),
         _ if value.is_nan() => NO_VALUE.to_be_bytes().into(),
@@ -96,7 +99,8 @@ fn encode(world: &World, index: usize) -> Vec<u8> {
 
 /// The reply to someone else's read, of a value that is plausible for every point.
 pub fn foreign_reply(world: &World, unit: usize) -> Vec<u8> {
-    let (bus, id) = (world.site.units[unit].bus, world.site.units[unit].id);
+    let bus = world.site.units[unit].bus;
+    let id = world.site.units[unit].id;
     let float = (55.5 + world.below(2) as f32 * world.below(1000) as f32 / 1e3).to_be_bytes();
     let data = world.pick(&[&float[..], &float[..], &[0x0C, 0x01]]);
     frame(world.site.buses[bus].wiring, [0, 0], &[&[id, 3, data.len() as u8], data].concat())

@@ -113,8 +113,8 @@ impl Site {
                 random,
                 &[Rtu, Rtu, RtuOverTcp, RtuOverTcp, Ascii, Tcp, Tcp, PolledText, StreamedText],
             );
-            let (baud, timeout) =
-                (pick(random, &[19_200, 38_400, 115_200]), pick(random, &[150, 300, 500]));
+            let baud = pick(random, &[19_200, 38_400, 115_200]);
+            let timeout = pick(random, &[150, 300, 500]);
             site.buses.push(Bus { wiring, baud, timeout });
             for id in 1..=if wiring == StreamedText { 1 } else { random.u8(1..=3) } {
                 let is_probe = site.units.is_empty() || wiring.is_text() || random.bool();
@@ -145,13 +145,17 @@ impl Site {
             true => vec![(Temperature, "temperature"), (Rh, "rh"), (H2o2, "h2o2")],
             false => vec![(Window, "window"), (Door, "door")],
         };
-        roles.extend((is_probe && !is_text && random.bool()).then_some((OwnRs, "rs")));
-        roles.extend(
-            (!is_text && random.bool()).then_some((Tag, if is_probe { "tag" } else { "count" })),
-        );
+        if is_probe && !is_text && random.bool() {
+            roles.push((OwnRs, "rs"));
+        }
+        if !is_text && random.bool() {
+            roles.push((Tag, if is_probe { "tag" } else { "count" }));
+        }
         random.shuffle(&mut roles);
         // Points that lie apart have replies that look alike.
-        let (spread, noise, mut address) = (random.u8(..3), random.u8(..3), 0);
+        let spread = random.u8(..3);
+        let noise = random.u8(..3);
+        let mut address = 0;
         for (role, name) in roles {
             let is_float = role != Door && (!matches!(role, Window | Tag) || random.bool());
             let is_noisy = role != Door && random.u8(..2) < noise;
@@ -187,8 +191,15 @@ impl Site {
         }
         let signals = [(PointRole::Phase, "phase", 400), (PointRole::Choice, "choice", 401)];
         for &(role, name, address) in &signals[..random.usize(1..=2)] {
-            let (is_float, is_noisy, stuck_after) = Default::default();
-            self.points.push(Point { unit, role, name, address, is_float, is_noisy, stuck_after });
+            self.points.push(Point {
+                unit,
+                role,
+                name,
+                address,
+                is_float: false,
+                is_noisy: false,
+                stuck_after: None,
+            });
         }
     }
 

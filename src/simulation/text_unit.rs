@@ -12,7 +12,8 @@ pub fn measurement_line(world: &World, unit: usize) -> UnitResponse {
         "N 0"
     });
     for index in world.site.points_of(unit) {
-        let (point, value) = (&world.site.points[index], world.sensor_value(index));
+        let point = &world.site.points[index];
+        let value = world.sensor_value(index);
         let number = if value.is_nan() { "****".into() } else { value.to_string() };
         let unit = match point.role {
             PointRole::Temperature => "'C",

@@ -23,7 +23,9 @@ const VAPOURS: [[f64; 3]; 5] = [
 const WINDOWS: [f64; 3] = [26.0, 20.0, 9.0];
 
 /// Each point's true value, in steps. The last is calm, and lasts.
-pub struct Truth(pub Vec<Vec<(Millis, f64)>>);
+pub struct Truth {
+    pub steps: Vec<Vec<(Millis, f64)>>,
+}
 
 impl Truth {
     pub fn draw(site: &Site, random: &mut Rng) -> Self {
@@ -56,16 +58,17 @@ impl Truth {
                     .min(CALM_FROM);
             }
         }
-        Self(all)
+        Self { steps: all }
     }
 
     pub fn at(&self, point: usize, time: Millis) -> f64 {
-        self.0[point].iter().rfind(|step| step.0 <= time).unwrap().1
+        self.steps[point].iter().rfind(|(from, _)| *from <= time).unwrap().1
     }
 
     /// The start of `times`, and each moment in it at which the point changes.
     pub fn changes(&self, point: usize, times: &RangeInclusive<Millis>) -> Vec<Millis> {
-        let steps = self.0[point].iter().map(|step| step.0).filter(|time| times.contains(time));
+        let steps =
+            self.steps[point].iter().map(|&(from, _)| from).filter(|time| times.contains(time));
         steps.chain([*times.start()]).collect()
     }
 }

@@ -87,14 +87,14 @@ impl SimulatedWire {
     }
 
     async fn serve(mut self, mut arrivals: UnboundedReceiver<DuplexStream>) {
-        let (mut request, mut unasked_fault_at) =
-            ([0; 64], self.world.below(UNASKED_FAULT_INTERVAL));
+        let mut request = [0; 64];
+        let mut unasked_fault_at = self.world.below(UNASKED_FAULT_INTERVAL);
         let mut stream_at =
             if self.bus().wiring == Wiring::StreamedText { 100 } else { Millis::MAX };
         loop {
             let due = [
-                self.planned.keys().next().map(|key| key.0),
-                self.sending.front().map(|next| next.0),
+                self.planned.keys().next().map(|&(time, _)| time),
+                self.sending.front().map(|&(time, _)| time),
             ];
             let wake = due.into_iter().flatten().fold(unasked_fault_at.min(stream_at), Millis::min);
             let connection = self.connection.as_mut();
@@ -122,7 +122,8 @@ impl SimulatedWire {
     }
 
     fn accept(&mut self, connection: DuplexStream) {
-        (self.connection, self.is_closing) = (Some(connection), false);
+        self.connection = Some(connection);
+        self.is_closing = false;
         if self.world.strikes(FaultTarget::Bus(self.index), EpisodeKind::StrayBytes) {
             self.plan(elapsed(), WireAction::Bytes(b"Serial server 2.1 ready\r\n".into()));
         }
@@ -138,13 +139,13 @@ impl SimulatedWire {
     async fn transmit(&mut self) {
         let now = elapsed();
         while let Some(entry) = self.planned.first_entry().filter(|entry| entry.key().0 <= now) {
-            let start = self.sending.back().map_or(now, |last| last.0);
+            let start = self.sending.back().map_or(now, |&(time, _)| time);
             match entry.remove() {
                 WireAction::Bytes(mut bytes)
                     if self.bus().wiring != Wiring::Tcp && bytes.len() > 1 =>
                 {
-                    let (end, rest) =
-                        (start + self.bus().time_for(bytes.len()), bytes.split_off(1));
+                    let end = start + self.bus().time_for(bytes.len());
+                    let rest = bytes.split_off(1);
                     self.sending
                         .push_back((start + self.bus().time_for(1), WireAction::Bytes(bytes)));
                     self.sending.push_back((end, WireAction::Bytes(rest)));
@@ -152,7 +153,7 @@ impl SimulatedWire {
                 whole => self.sending.push_back((start, whole)),
             }
         }
-        while let Some((_, action)) = self.sending.pop_front_if(|next| next.0 <= now) {
+        while let Some((_, action)) = self.sending.pop_front_if(|(time, _)| *time <= now) {
             match (action, &mut self.connection) {
                 (WireAction::Bytes(bytes), Some(connection)) => {
                     drop(connection.write_all(&bytes).await)
@@ -164,7 +165,9 @@ impl SimulatedWire {
     }
 
     fn misbehave_unasked(&mut self) {
-        let (world, target, now) = (self.world.clone(), FaultTarget::Bus(self.index), elapsed());
+        let world = self.world.clone();
+        let target = FaultTarget::Bus(self.index);
+        let now = elapsed();
         if world.strikes(target, EpisodeKind::Unplugged)
             || world.strikes(target, EpisodeKind::HangUp)
         {
@@ -199,14 +202,16 @@ impl SimulatedWire {
     fn take_request(&mut self, request: &[u8]) {
         let unit_with = |id: u8| self.units()[usize::from(id) - 1];
         if self.world.strikes(FaultTarget::Bus(self.index), EpisodeKind::Unplugged) {
-            return self.connection = None;
+            self.connection = None;
+            return;
         }
         let response = match self.bus().wiring.is_text() {
             true => text_unit::measurement_line(&self.world, unit_with(request[5] - b'0')),
             false => modbus_unit::respond(&self.world, self.bus().wiring, request, unit_with),
         };
         if response.hangs_up {
-            return self.connection = None;
+            self.connection = None;
+            return;
         }
         let arrival = elapsed() + self.bus().time_for(request.len());
         self.plan_reply(response, arrival);
@@ -217,7 +222,8 @@ impl SimulatedWire {
         UnitResponse { unit, reply, exception, .. }: UnitResponse,
         arrival: Millis,
     ) {
-        let (world, timeout) = (self.world.clone(), self.bus().timeout);
+        let world = self.world.clone();
+        let timeout = self.bus().timeout;
         let strikes = |kind| world.strikes(FaultTarget::Unit(unit), kind);
         let Some(mut reply) =
             reply.filter(|_| !strikes(EpisodeKind::Off) && !strikes(EpisodeKind::Lost))
@@ -277,7 +283,8 @@ impl SimulatedWire {
     }
 
     fn damage(&self, reply: &mut Vec<u8>, strikes: impl Fn(EpisodeKind) -> bool) {
-        let (world, wiring) = (&self.world, self.bus().wiring);
+        let world = &self.world;
+        let wiring = self.bus().wiring;
         let within =
             |range: std::ops::Range<usize>| range.start + world.below(range.len() as u64) as usize;
         // With no checksum, only damage that breaks the form can be seen.

@@ -93,9 +93,9 @@ impl World {
                 && (episode.from..episode.until).contains(&now)
                 && is_wanted(episode.kind)
         });
-        present
-            .find(|episode| self.random.borrow_mut().f64() < episode.share)
-            .inspect(|episode| self.count(episode.kind))
+        let episode = present.find(|episode| self.random.borrow_mut().f64() < episode.share)?;
+        self.count(episode.kind);
+        Some(episode)
     }
 
     pub fn strikes(&self, target: FaultTarget, kind: EpisodeKind) -> bool {
@@ -109,7 +109,9 @@ impl World {
 
     /// What the sensor says now; NaN if it has nothing.
     pub fn sensor_value(&self, index: usize) -> f32 {
-        let (point, now, target) = (&self.site.points[index], elapsed(), FaultTarget::Point(index));
+        let point = &self.site.points[index];
+        let now = elapsed();
+        let target = FaultTarget::Point(index);
         let purge = self.strike(FaultTarget::Unit(point.unit), |kind| kind == EpisodeKind::Purge);
         let frozen =
             purge.or_else(|| self.strike(target, |kind| kind == EpisodeKind::FrozenSensor));

@@ -39,7 +39,8 @@ pub fn to_half_width(text: &str) -> Cow<'_, str> {
 
 /// A whole file, with its line ends as `\n`.
 pub fn decode(bytes: &[u8]) -> String {
-    let wide = Encoding::for_bom(bytes).map(|marked| marked.0).or_else(|| unmarked_utf16(bytes));
+    let wide =
+        Encoding::for_bom(bytes).map(|(encoding, _)| encoding).or_else(|| unmarked_utf16(bytes));
     let text = wide.map_or_else(|| decode_utf8_or_1252(bytes), |encoding| encoding.decode(bytes).0);
     text.replace("\r\n", "\n").replace('\r', "\n")
 }

@@ -60,7 +60,8 @@ impl CandidateColumn<'_> {
         let Some((own, others)) = self.heading.known_unit().zip(other.heading.known_unit()) else {
             return false;
         };
-        let (a, b) = (self.mean_in(own), other.mean_in(others));
+        let a = self.mean_in(own);
+        let b = other.mean_in(others);
         // A ppm of H₂O₂ is 1.4 mg/m³ at sea level, and one of water 0.75.
         let agree = match (own.dimension(), others.dimension()) {
             (Dimension::Temperature, Dimension::Temperature) => (a - b).abs() <= 0.6,
@@ -76,8 +77,7 @@ impl CandidateColumn<'_> {
 
     /// `gas_celsius` is the gas's mean temperature, if that is known.
     pub fn could_be_surface(&self, gas_celsius: Option<f64>) -> bool {
-        let likely = gas_celsius
-            .map_or(-40.0..=100.0, |gas_celsius| gas_celsius - 30.0..=gas_celsius + 10.0);
+        let likely = gas_celsius.map_or(-40.0..=100.0, |gas| gas - 30.0..=gas + 10.0);
         let NumberStatistics { min, max, .. } = self.numbers;
         let units = TEMPERATURE_UNITS.iter().filter_map(|name| Unit::parse(name).ok());
         let mut ends = units.flat_map(|unit| {

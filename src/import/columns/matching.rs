@@ -11,7 +11,7 @@ use crate::engine::{Basis, Input, Role};
 use crate::import::flags::{Choices, ColumnOrConstant, list_headings, resolve};
 use crate::import::heading::vocabulary::{SEA_LEVEL, WET, Words};
 use crate::import::heading::{Meaning, NamedLocation};
-use crate::import::questions::Questions;
+use crate::import::questions::{Questions, flag_for, role_in_words};
 use crate::import::table::LoggerTable;
 use crate::model::{Field, Keyword};
 
@@ -72,7 +72,9 @@ pub fn match_columns<'a>(
         questions: Questions::default(),
         basis: None,
     };
-    ignored.iter().for_each(|&index| matcher.is_handled[index] = true);
+    for &index in ignored {
+        matcher.is_handled[index] = true;
+    }
     matcher.match_flags(flags)?;
     matcher.match_certain_headings();
     matcher.match_possible_headings();
@@ -80,20 +82,6 @@ pub fn match_columns<'a>(
     matcher.basis = matcher.choose_basis(flags.takes_peroxide_alone);
     matcher.check_locations();
     Ok(matcher)
-}
-
-fn role_in_words(role: Role) -> String {
-    match role {
-        H2O2 => "the H₂O₂".into(),
-        Role::Input(Input::Pressure) => "the total pressure".into(),
-        Role::Input(Input::Temperature) => "the temperature of the gas".into(),
-        Role::Input(input) => format!("the {}", input.name().replace('_', " ")),
-        _ => "a surface that may be cold".into(),
-    }
-}
-
-pub fn flag(role: Role) -> String {
-    if let Role::Input(input) = role { input.flag() } else { "--surface".into() }
 }
 
 impl<'a> ColumnMatcher<'a> {
@@ -150,7 +138,7 @@ impl<'a> ColumnMatcher<'a> {
         for (role, text) in
             inputs.chain(flags.surfaces.iter().rev().map(|text| (Role::Surface, text)))
         {
-            match resolve(self.headings, input_kind(role), &flag(role), text)? {
+            match resolve(self.headings, input_kind(role), &flag_for(role), text)? {
                 ColumnOrConstant::Column(index, _)
                     if role == Role::Surface && std::mem::replace(&mut is_surface[index], true) => {
                 }
@@ -172,7 +160,9 @@ impl<'a> ColumnMatcher<'a> {
         for &input in Input::ALL {
             let mut columns = self
                 .unhandled(|column| column.heading.meaning == Meaning::Certain(Role::Input(input)));
-            columns.iter().for_each(|column| self.is_handled[column.index] = true);
+            for column in &columns {
+                self.is_handled[column.index] = true;
+            }
             if self.is_flagged(input) {
                 self.dismissed.extend(columns.iter().map(|column| column.index));
                 continue;
@@ -244,9 +234,11 @@ impl<'a> ColumnMatcher<'a> {
     }
 
     fn suggest(&mut self, role: Role, column: &CandidateColumn<'_>, otherwise: &str) {
-        let (role_in_words, flag, number) = (role_in_words(role), flag(role), column.number());
+        let noun = role_in_words(role);
+        let flag = flag_for(role);
+        let number = column.number();
         let doubt = format!(
-            "is {column} {role_in_words}? If so, name it with {flag} '{number}'; {otherwise}if it has no bearing, --ignore '{number}'"
+            "is {column} {noun}? If so, name it with {flag} '{number}'; {otherwise}if it has no bearing, --ignore '{number}'"
         );
         self.assign(role, InputMatch::from_column(column.index, Some(doubt)));
     }
@@ -272,8 +264,8 @@ impl<'a> ColumnMatcher<'a> {
         columns.sort_by_key(|column| (!column.heading.names_peroxide, column.heading.location));
         for column in columns {
             let Meaning::Possible(role) = column.heading.meaning else { continue };
-            let (input, is_elsewhere) =
-                (input_kind(role), matches!(column.heading.location, NamedLocation::Elsewhere(_)));
+            let input = input_kind(role);
+            let is_elsewhere = matches!(column.heading.location, NamedLocation::Elsewhere(_));
             match (role, self.match_for(input)) {
                 (Role::Input(Input::Temperature), None) => {
                     let others = self.unhandled(|it| {
@@ -320,7 +312,10 @@ impl<'a> ColumnMatcher<'a> {
                     self.ask_if_relevant(column, "the humidity (--rh), or the saturation (--rs)")
                 }
                 (Role::Input(Input::H2o2 | Input::Pressure | Input::Rs), _) => self
-                    .ask_if_relevant(column, &format!("{} ({})", role_in_words(role), flag(role))),
+                    .ask_if_relevant(
+                        column,
+                        &format!("{} ({})", role_in_words(role), flag_for(role)),
+                    ),
                 _ => {}
             }
         }
@@ -345,10 +340,14 @@ impl<'a> ColumnMatcher<'a> {
                 && it.has_numbers()
                 && !it.numbers.are_flags_counters_or_times(it.index == 0)
         });
-        let (gas_celsius, lacks_peroxide) = (self.gas_celsius(), !self.has_peroxide());
+        let gas_celsius = self.gas_celsius();
+        let lacks_peroxide = !self.has_peroxide();
         let has_water = Input::WATER.iter().any(|&it| self.match_for(it).is_some());
         let is_complete = gas_celsius.is_some() && (has_water || !lacks_peroxide);
-        if let ([only], true) = (&unknown[..], lacks_peroxide && is_complete) {
+        if let [only] = &unknown[..]
+            && lacks_peroxide
+            && is_complete
+        {
             return self.suggest(
                 H2O2,
                 only,
@@ -418,19 +417,20 @@ impl<'a> ColumnMatcher<'a> {
     /// Values from two places make a state that was nowhere.
     fn check_locations(&mut self) {
         let Some(basis) = self.basis else { return };
-        let column_sources =
-            [Some(Input::Temperature), basis.water, basis.peroxide].into_iter().flatten();
+        let used = [Some(Input::Temperature), basis.water, basis.peroxide].into_iter().flatten();
         let placed: Vec<_> =
-            column_sources.filter_map(|input| Some((input, self.column_of(input)?))).collect();
-        for &(input, column) in
-            placed.iter().filter(|it| matches!(it.1.heading.location, NamedLocation::Elsewhere(_)))
-        {
-            let is_apart = |other: &&(Input, &CandidateColumn<'_>)| match other.1.heading.location {
+            used.filter_map(|input| Some((input, self.column_of(input)?))).collect();
+        for &(input, column) in &placed {
+            if !matches!(column.heading.location, NamedLocation::Elsewhere(_)) {
+                continue;
+            }
+            let is_apart = |other: &&CandidateColumn<'_>| match other.heading.location {
                 NamedLocation::Unstated => basis.peroxide.is_some(),
                 location => location != column.heading.location,
             };
-            if let Some((_, other)) = placed.iter().find(is_apart) {
-                let (number, flag) = (column.number(), input.flag());
+            if let Some(other) = placed.iter().map(|&(_, other)| other).find(is_apart) {
+                let number = column.number();
+                let flag = input.flag();
                 self.require_choice(input, format!("is {column} ({number}) measured where {other} is? Give {flag} that column, another, or a constant"));
             }
         }

@@ -53,7 +53,8 @@ pub fn find_columns(
 ) -> Result<(ColumnMap, Vec<LoggerRow>)> {
     let ignored = flags.ignored_columns(&table.headings, table.is_pivoted())?;
     let (all_statistics, sample) = gather_statistics(table, progress)?;
-    let (headings, separator) = (&table.headings, table.heading_line.separator);
+    let headings = &table.headings;
+    let separator = table.heading_line.separator;
     let is_ours = headings.iter().map(String::as_str).take(4).eq(OUR_EXPORT);
     let has_channels = headings.iter().any(|text| Words::of(text).has("ch1 ch2 ch3 ch5"));
     let column = |(index, statistics): (usize, &CellStatistics)| {
@@ -62,7 +63,8 @@ pub fn find_columns(
             statistics.unit.as_deref(),
         );
         if is_ours && Field::from_name(&headings[index]).is_none() {
-            (heading.meaning, heading.names_peroxide) = (Meaning::Irrelevant, false);
+            heading.meaning = Meaning::Irrelevant;
+            heading.names_peroxide = false;
         }
         CandidateColumn {
             index,
@@ -78,10 +80,9 @@ pub fn find_columns(
         || find_decimal_mark(&first, &all_statistics, separator),
         DecimalMark::FromFlag,
     );
-    columns
-        .iter_mut()
-        .zip(&all_statistics)
-        .for_each(|(column, statistics)| column.numbers = statistics.numbers(marks));
+    for (column, statistics) in columns.iter_mut().zip(&all_statistics) {
+        column.numbers = statistics.numbers(marks);
+    }
     let mut found = find_sources(table, &columns, &ignored, flags)?;
     let ambiguous = column_sources(&found.sources)
         .find_map(|(_, index, _)| all_statistics[index].ambiguous.as_ref());
@@ -98,7 +99,8 @@ pub fn find_columns(
     let mut is_input = vec![false; headings.len()];
     for (slot, index, _) in column_sources(&sources) {
         is_input[index] = true;
-        let (column, name) = (&columns[index], slot.name().to_uppercase());
+        let column = &columns[index];
+        let name = slot.name().to_uppercase();
         if matches!(slot, Slot::Input(Input::Rh | Input::Rs))
             && column.numbers.max > 0.0
             && column.numbers.max <= 1.1
@@ -107,7 +109,7 @@ pub fn find_columns(
         }
     }
     let is_assumed = !flags.inputs.contains_key(&Input::Pressure)
-        && column_sources(&sources).all(|it| it.0 != Slot::Input(Input::Pressure));
+        && column_sources(&sources).all(|(slot, ..)| slot != Slot::Input(Input::Pressure));
     let names_height = |text: &String| Words::of(text).has("altitude elevation");
     let has_hint = headings.iter().chain([&table.context]).any(names_height)
         || Words::of(&table.context).has(PRESSURE);
@@ -118,17 +120,17 @@ pub fn find_columns(
         .iter()
         .chain(&ignored)
         .filter(|&&index| !is_input[index] && cross_checks.iter().all(|it| it.index != index));
-    let remarks = (table.heading_line.line > 0)
-        .then(|| format!("the headings are on line {}", table.heading_line.line + 1))
-        .into_iter()
-        .chain(
-            table
-                .is_pivoted()
-                .then(|| "its rows, one for each field, are joined by their times".into()),
-        )
-        .chain(unused.take(MAX_DESCRIBED).map(|&index| format!("{} is not used", columns[index])))
-        .collect();
-    let (headings, may_have_short_rows) = (headings.clone(), table.may_have_short_rows());
+    let mut remarks = Vec::new();
+    if table.heading_line.line > 0 {
+        remarks.push(format!("the headings are on line {}", table.heading_line.line + 1));
+    }
+    if table.is_pivoted() {
+        remarks.push("its rows, one for each field, are joined by their times".into());
+    }
+    remarks
+        .extend(unused.take(MAX_DESCRIBED).map(|&index| format!("{} is not used", columns[index])));
+    let headings = headings.clone();
+    let may_have_short_rows = table.may_have_short_rows();
     let basis = basis.context("the columns fix no vapour state")?;
     Ok((
         ColumnMap {
@@ -176,27 +178,35 @@ fn find_decimal_mark(
     all_statistics: &[CellStatistics],
     separator: Separator,
 ) -> DecimalMark {
-    let shown = |each: &mut dyn Iterator<Item = &CellStatistics>| match each
-        .fold([false; 2], |all, it| [all[0] | it.proves[0], all[1] | it.proves[1]])
-    {
-        [true, false] => Some(DecimalMark::FromCells('.')),
-        [false, true] => Some(DecimalMark::FromCells(',')),
-        [true, true] => Some(DecimalMark::Unknown),
-        [false, false] => None,
-    };
     // No temperature or humidity runs into thousands.
     let by_size = || {
-        let mut small = column_sources(&found.sources)
-            .filter(|it| matches!(it.2, Dimension::Temperature | Dimension::Percent));
+        let mut small = column_sources(&found.sources).filter(|(.., dimension)| {
+            matches!(dimension, Dimension::Temperature | Dimension::Percent)
+        });
         let (cell, _) = small.find_map(|(_, index, _)| all_statistics[index].ambiguous.as_ref())?;
         cell.chars().find(|c| ".,".contains(*c)).map(DecimalMark::FromCells)
     };
-    shown(&mut column_sources(&found.sources).map(|(_, index, _)| &all_statistics[index]))
+    mark_proven_by(column_sources(&found.sources).map(|(_, index, _)| &all_statistics[index]))
         // Where commas separate the cells, decimals are points.
         .or((separator == Separator::Byte(b',')).then_some(DecimalMark::FromCells('.')))
         .or_else(by_size)
-        .or_else(|| shown(&mut all_statistics.iter()))
+        .or_else(|| mark_proven_by(all_statistics.iter()))
         .unwrap_or(DecimalMark::Unknown)
+}
+
+fn mark_proven_by<'a>(columns: impl Iterator<Item = &'a CellStatistics>) -> Option<DecimalMark> {
+    let mut proves_point = false;
+    let mut proves_comma = false;
+    for column in columns {
+        proves_point |= column.proves_point;
+        proves_comma |= column.proves_comma;
+    }
+    match (proves_point, proves_comma) {
+        (true, false) => Some(DecimalMark::FromCells('.')),
+        (false, true) => Some(DecimalMark::FromCells(',')),
+        (true, true) => Some(DecimalMark::Unknown),
+        (false, false) => None,
+    }
 }
 
 impl ColumnMap {
@@ -209,7 +219,7 @@ impl ColumnMap {
     }
 
     pub fn has_surfaces(&self) -> bool {
-        self.sources.iter().any(|entry| matches!(entry.0, Slot::Surface(_)))
+        self.sources.iter().any(|(slot, _)| matches!(slot, Slot::Surface(_)))
     }
 
     /// Those that these columns can give.
@@ -226,7 +236,8 @@ impl ColumnMap {
                 && heading::parse(cell).is_certain()
         };
         self.input_columns().any(|index| {
-            let (cell, own) = (row.cell(index), &self.headings[index]);
+            let cell = row.cell(index);
+            let own = &self.headings[index];
             names_an_input(cell) && !own.starts_with(cell) && !own.ends_with(&format!("({cell})"))
         })
     }
@@ -266,8 +277,12 @@ impl ColumnMap {
             }
         };
         let mut parts: Vec<String> = self.sources.iter().take(MAX_DESCRIBED).map(source).collect();
-        parts.extend((self.sources.len() > MAX_DESCRIBED).then(|| "and more surfaces".into()));
-        parts.extend(self.basis.peroxide.is_none().then(|| "no H₂O₂".into()));
+        if self.sources.len() > MAX_DESCRIBED {
+            parts.push("and more surfaces".into());
+        }
+        if self.basis.peroxide.is_none() {
+            parts.push("no H₂O₂".into());
+        }
         [parts, self.remarks.clone()].concat().join("; ")
     }
 }

@@ -3,14 +3,14 @@
 use anyhow::Result;
 
 use super::candidate::{CandidateColumn, input_kind};
-use super::matching::{ColumnMatcher, InputMatch, flag, match_columns};
+use super::matching::{ColumnMatcher, InputMatch, match_columns};
 use super::units::{infer_unit, is_reinterpreted, pressure_unit_doubt};
 use crate::core::unit::{Measure, Unit};
 use crate::engine::{Basis, Input, Role, Slot};
 use crate::import::cross_check::CrossCheck;
 use crate::import::flags::{Choices, ColumnOrConstant};
 use crate::import::heading::Meaning;
-use crate::import::questions::{Questions, UNIT_PLACEHOLDER, ascii_spelling};
+use crate::import::questions::{Questions, UNIT_PLACEHOLDER, ascii_spelling, flag_for};
 use crate::import::table::LoggerTable;
 use crate::model::Keyword;
 
@@ -134,8 +134,11 @@ impl InputSources {
             ColumnOrConstant::Column(index, flag_unit) => (&columns[index], flag_unit),
         };
         let unit = flag_unit.map_or_else(|| infer_unit(column, role, gas_celsius, is_flagged), Ok);
-        if let (true, Ok(unit)) = (is_flagged, &unit) {
-            self.warnings.extend(flag_conflict_warning(role, column, *unit, flag_unit.is_some()));
+        if is_flagged
+            && let Ok(unit) = &unit
+            && let Some(warning) = flag_conflict_warning(role, column, *unit, flag_unit.is_some())
+        {
+            self.warnings.push(warning);
         }
         let mut answer = if needs_choice { "COLUMN".into() } else { column.number() };
         if let Err(doubt) = &unit {
@@ -149,7 +152,7 @@ impl InputSources {
             );
         }
         if !doubts.is_empty() {
-            self.questions.ask(doubts.join(". And "), &flag(role), &answer);
+            self.questions.ask(doubts.join(". And "), &flag_for(role), &answer);
         }
         ValueSource::Column {
             index: column.index,

@@ -25,12 +25,16 @@ pub struct NumberStatistics {
 impl NumberStatistics {
     fn add(&mut self, value: f64) {
         if self.count == 0 {
-            (self.min, self.max) = (value, value);
+            self.min = value;
+            self.max = value;
         }
         self.has_jumps |= self.count > 0 && (value - self.last).abs() != 1.0;
         self.has_fractions |= value.fract() != 0.0;
-        (self.min, self.max, self.last) = (self.min.min(value), self.max.max(value), value);
-        (self.count, self.sum) = (self.count + 1, self.sum + value);
+        self.min = self.min.min(value);
+        self.max = self.max.max(value);
+        self.last = value;
+        self.count += 1;
+        self.sum += value;
     }
 
     pub fn mean(&self) -> f64 {
@@ -50,10 +54,10 @@ impl NumberStatistics {
 
 #[derive(Debug, Clone, Default)]
 pub struct CellStatistics {
-    /// If the decimal mark is a point, and if it is a comma.
-    numbers: [NumberStatistics; 2],
-    /// Some cell can only be read with a point, and some only with a comma.
-    pub proves: [bool; 2],
+    with_point: NumberStatistics,
+    with_comma: NumberStatistics,
+    pub proves_point: bool,
+    pub proves_comma: bool,
     /// The first cell that can be read with either, and its line.
     pub ambiguous: Option<(String, u64)>,
     /// What follows the first number that anything follows.
@@ -62,24 +66,23 @@ pub struct CellStatistics {
 
 impl CellStatistics {
     pub fn numbers(&self, marks: DecimalMark) -> NumberStatistics {
-        self.numbers
-            [usize::from(matches!(marks, DecimalMark::FromFlag(',') | DecimalMark::FromCells(',')))]
+        if marks.is_comma() { self.with_comma } else { self.with_point }
     }
 
     fn add(&mut self, cell: &str, line: u64) {
         let cell = to_half_width(cell);
         // A reading beyond a sensor's range is a reading.
         let cell = cell.trim_start_matches(['<', '>', '≤', '≥', '~', ' ']);
-        let (values, rest) = match DecimalMark::Unknown.read(cell) {
-            Ok((value, rest)) => ([value; 2], rest),
+        let (with_point, with_comma, rest) = match DecimalMark::Unknown.read(cell) {
+            Ok((value, rest)) => (value, value, rest),
             Err(Unreadable::NotANumber) => return,
             Err(Unreadable::Ambiguous) => {
-                let (Ok(point), Ok(comma)) =
+                let (Ok((with_point, rest)), Ok((with_comma, _))) =
                     (DecimalMark::FromFlag('.').read(cell), DecimalMark::FromFlag(',').read(cell))
                 else {
                     return;
                 };
-                ([point.0, comma.0], point.1)
+                (with_point, with_comma, rest)
             }
         };
         // The rest of a date, a time or a code is no unit.
@@ -93,16 +96,19 @@ impl CellStatistics {
         if !rest.is_empty() {
             self.unit.get_or_insert_with(|| rest.into());
         }
-        if values[0] != values[1] {
+        if with_point != with_comma {
             self.ambiguous.get_or_insert_with(|| (cell.into(), line));
-        } else if self.proves == [false; 2]
-            || !cell.contains(if self.proves[0] { '.' } else { ',' })
+        } else if !(self.proves_point || self.proves_comma)
+            || !cell.contains(if self.proves_point { '.' } else { ',' })
         {
-            DecimalMark::proven_by(cell)
-                .into_iter()
-                .for_each(|mark| self.proves[usize::from(mark == ',')] = true);
+            match DecimalMark::proven_by(cell) {
+                Some(',') => self.proves_comma = true,
+                Some(_) => self.proves_point = true,
+                None => {}
+            }
         }
-        self.numbers.iter_mut().zip(values).for_each(|(numbers, value)| numbers.add(value));
+        self.with_point.add(with_point);
+        self.with_comma.add(with_comma);
     }
 }
 
@@ -111,9 +117,11 @@ pub fn gather_statistics(
     table: &mut LoggerTable<'_>,
     mut progress: impl FnMut(Option<f64>),
 ) -> Result<(Vec<CellStatistics>, Vec<LoggerRow>)> {
-    let (width, units_follow) = (table.headings.len(), table.units_follow());
-    let (mut all_statistics, mut sample, mut count) =
-        (vec![CellStatistics::default(); width], Vec::new(), 0);
+    let width = table.headings.len();
+    let units_follow = table.units_follow();
+    let mut all_statistics = vec![CellStatistics::default(); width];
+    let mut sample = Vec::new();
+    let mut count = 0;
     let mut sampled = 0;
     while let Some(row) = table.next_row()? {
         let is_aligned =

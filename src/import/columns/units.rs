@@ -20,47 +20,48 @@ pub fn infer_unit(
     gas_celsius: Option<f64>,
     is_named: bool,
 ) -> Result<Unit, UnitDoubt> {
-    let (input, mean) = (input_kind(role), column.numbers.mean());
+    let input = input_kind(role);
+    let mean = column.numbers.mean();
     let by_values = || match input {
         Input::Pressure => only_plausible_unit(&PRESSURE_UNITS, column.numbers.max, ATMOSPHERE_PA),
         Input::H2o2 | Input::H2o | Input::Rh | Input::Rs => None,
         _ => only_plausible_unit(
             &TEMPERATURE_UNITS,
             mean,
-            gas_celsius.map_or(0.0..=65.0, |gas_celsius| gas_celsius - 15.0..=gas_celsius + 15.0),
+            gas_celsius.map_or(0.0..=65.0, |gas| gas - 15.0..=gas + 15.0),
         ),
     };
     let doubt = |reason: String, likely| Err(UnitDoubt { reason, likely });
     match (&column.heading.unit, input.implied_unit()) {
-            _ if column.heading.is_scaled => doubt("its heading names a factor; multiply it out in the file, or name the unit that its numbers are in".into(), None),
-            (Some(Ok(unit)), _)
-                if *unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2) =>
-            {
-                doubt("is its % a share of the gas by volume? Then write vol%".into(), None)
-            }
-            (Some(Ok(unit)), _) if unit.dimension() == Dimension::Current => {
-                doubt("it is a raw signal, which must be scaled in the file first".into(), None)
-            }
-            (Some(Ok(unit)), _) => match input.check_unit(*unit) {
-                Ok(()) if input == Input::Pressure && !is_named => {
-                    pressure_unit_doubt(column, *unit).map_or(Ok(*unit), Err)
-                }
-                Ok(()) => Ok(*unit),
-                Err(reason) => doubt(reason, None),
-            },
-            (None, Some(implied)) => Ok(implied),
-            (Some(Err(_)), Some(implied)) if !column.text.contains('/') => Ok(implied),
-            (Some(Err(reason)), _) => doubt(format!("{reason:.200}"), None),
-            (None, None) => {
-                let example = match input {
-                    Input::H2o2 => "ppm, ppb, mg/m3 or mg/L",
-                    Input::H2o => "ppm, vol% or g/m3",
-                    Input::Pressure => "hPa, kPa, Torr, or Pag for an overpressure",
-                    _ => "degC, degF or K",
-                };
-                doubt(format!("it names no unit, such as {example}"), by_values())
-            }
+        _ if column.heading.is_scaled => doubt("its heading names a factor; multiply it out in the file, or name the unit that its numbers are in".into(), None),
+        (Some(Ok(unit)), _)
+            if *unit == Unit::PERCENT && matches!(input, Input::H2o | Input::H2o2) =>
+        {
+            doubt("is its % a share of the gas by volume? Then write vol%".into(), None)
         }
+        (Some(Ok(unit)), _) if unit.dimension() == Dimension::Current => {
+            doubt("it is a raw signal, which must be scaled in the file first".into(), None)
+        }
+        (Some(Ok(unit)), _) => match input.check_unit(*unit) {
+            Ok(()) if input == Input::Pressure && !is_named => {
+                pressure_unit_doubt(column, *unit).map_or(Ok(*unit), Err)
+            }
+            Ok(()) => Ok(*unit),
+            Err(reason) => doubt(reason, None),
+        },
+        (None, Some(implied)) => Ok(implied),
+        (Some(Err(_)), Some(implied)) if !column.text.contains('/') => Ok(implied),
+        (Some(Err(reason)), _) => doubt(format!("{reason:.200}"), None),
+        (None, None) => {
+            let example = match input {
+                Input::H2o2 => "ppm, ppb, mg/m3 or mg/L",
+                Input::H2o => "ppm, vol% or g/m3",
+                Input::Pressure => "hPa, kPa, Torr, or Pag for an overpressure",
+                _ => "degC, degF or K",
+            };
+            doubt(format!("it names no unit, such as {example}"), by_values())
+        }
+    }
 }
 
 /// A pressure that is never near an atmosphere may be an overpressure, or in another unit.
@@ -72,10 +73,8 @@ pub fn pressure_unit_doubt(column: &CandidateColumn<'_>, unit: Unit) -> Option<U
     if !column.has_numbers() || is_meant || (max_pa >= *ATMOSPHERE_PA.start() && max_pa < 9e5) {
         return None;
     }
-    let (value, other) = (
-        crate::core::brief(column.numbers.max),
-        only_plausible_unit(&["hPa", "kPa", "Pa"], column.numbers.max, 8e4..=11e4),
-    );
+    let value = crate::core::brief(column.numbers.max);
+    let other = only_plausible_unit(&["hPa", "kPa", "Pa"], column.numbers.max, 8e4..=11e4);
     let reason = match (other, unit.gauge()) {
         (Some(other), _) => {
             format!("it reaches {value} {unit}, which looks like {other}; which is it?")

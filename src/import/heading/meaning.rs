@@ -140,7 +140,7 @@ pub fn meaning_without_unit(words: &Words, exact: Option<Input>) -> Meaning {
         _ if words.resembles(SURFACE) => Meaning::Possible(Role::Surface),
         _ => misspellable
             .iter()
-            .find(|it| words.resembles(it.0))
-            .map_or(Meaning::Unknown, |it| possible(it.1)),
+            .find(|(list, _)| words.resembles(list))
+            .map_or(Meaning::Unknown, |&(_, input)| possible(input)),
     }
 }

@@ -55,7 +55,8 @@ pub fn parse(text: &str) -> Heading {
 pub fn parse_with_cell_unit(text: &str, in_cells: Option<&str>) -> Heading {
     let text = crate::text_file::encoding::to_half_width(&shortened(text)).into_owned();
     let (name, own_unit, remark) = split(&text);
-    let (written, bare) = (own_unit.or(in_cells), Words::of(name));
+    let written = own_unit.or(in_cells);
+    let bare = Words::of(name);
     let mut unit = written.map(Unit::parse);
     let known = unit.clone().and_then(Result::ok);
     // A bracket that holds no unit may say where, or what.
@@ -67,8 +68,8 @@ pub fn parse_with_cell_unit(text: &str, in_cells: Option<&str>) -> Heading {
     let field = Field::from_name(&lower);
     let exact = NAMES
         .iter()
-        .find(|entry| entry.1.split(' ').any(|it| it == bare.joined))
-        .map(|entry| entry.0);
+        .find(|(_, names)| names.split(' ').any(|it| it == bare.joined))
+        .map(|&(input, _)| input);
     let mut meaning = match (exact, known) {
         _ if lower.starts_with("derived_") || ["#", "№"].contains(&name.trim()) => {
             Meaning::Irrelevant
@@ -120,10 +121,8 @@ fn shortened(text: &str) -> String {
     if text.len() <= MAX_HEADING_BYTES {
         return text.into();
     }
-    let (start, end) = (
-        text.floor_char_boundary(MAX_HEADING_BYTES / 2),
-        text.ceil_char_boundary(text.len() - MAX_HEADING_BYTES / 2),
-    );
+    let start = text.floor_char_boundary(MAX_HEADING_BYTES / 2);
+    let end = text.ceil_char_boundary(text.len() - MAX_HEADING_BYTES / 2);
     format!("{} {}", &text[..start], &text[end..])
 }
 

@@ -24,7 +24,7 @@ fn is_unit(text: &str) -> bool {
 /// The name, the unit as it is written, and a remark after it, as in `Temp, °F (S/N: 123)`.
 pub fn split(text: &str) -> (&str, Option<&str>, &str) {
     let is_name = |text: &str| {
-        NAMES.iter().any(|entry| entry.1.split(' ').any(|it| it == Words::of(text).joined))
+        NAMES.iter().any(|(_, names)| names.split(' ').any(|it| it == Words::of(text).joined))
     };
     if let Some((name, unit)) = split_at_unit(text) {
         return (name, Some(unit), "");
@@ -84,7 +84,8 @@ pub fn is_scaled(text: &str, name: &str) -> bool {
             && part.chars().all(|c| "01.,^-x×*e23 ".contains(c))
             && part.trim() != "1"
     };
-    let before_unit = name.rsplit_once(['(', '[']).is_some_and(|it| is_factor(it.1));
+    let before_unit =
+        name.rsplit_once(['(', '[']).is_some_and(|(_, bracketed)| is_factor(bracketed));
     let lower = text.to_lowercase();
     before_unit
         || ["x10", "x 10", "×10", "*10", "x0.1", "‰", "tenths"]

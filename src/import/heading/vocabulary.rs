@@ -100,7 +100,8 @@ pub struct Words {
 
 impl Words {
     pub fn of(text: &str) -> Self {
-        let (mut spaced, mut last) = (String::new(), ' ');
+        let mut spaced = String::new();
+        let mut last = ' ';
         for character in text.chars() {
             if last.is_lowercase()
                 && character.is_uppercase()
@@ -183,5 +184,8 @@ fn unaccented(character: char) -> char {
         ('s', "ß"),
         ('2', "₂²"),
     ];
-    groups.iter().find(|group| group.1.contains(character)).map_or(character, |group| group.0)
+    groups
+        .iter()
+        .find(|(_, accented)| accented.contains(character))
+        .map_or(character, |&(plain, _)| plain)
 }

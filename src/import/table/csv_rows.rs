@@ -105,7 +105,8 @@ pub struct CsvRows<R> {
 
 impl<R: BufRead> CsvRows<R> {
     pub fn new(inner: R, separator: Separator, lines_before: u64) -> Self {
-        let (bytes_left, mut builder) = (Rc::<Cell<u64>>::default(), csv::ReaderBuilder::new());
+        let bytes_left = Rc::<Cell<u64>>::default();
+        let mut builder = csv::ReaderBuilder::new();
         match separator {
             Separator::Byte(byte) => builder.delimiter(byte),
             Separator::Spaces(_) => builder.delimiter(0x1f).quoting(false),
@@ -157,7 +158,8 @@ fn trimmed(cell: &str) -> &str {
 
 /// A unit in brackets stays with its name.
 fn split_at_spaces(line: &str, min_spaces: usize) -> Vec<String> {
-    let (line, mut cells) = (line.replace('\t', "  "), Vec::<String>::new());
+    let line = line.replace('\t', "  ");
+    let mut cells = Vec::<String>::new();
     for cell in line.split(&"  "[..min_spaces]).map(trimmed).filter(|cell| !cell.is_empty()) {
         match cells.last_mut().filter(|last| {
             min_spaces == 1 && cell.starts_with(['(', '[']) && !last.ends_with([')', ']'])

@@ -36,13 +36,16 @@ impl LoggerFile {
             _ if path.metadata()?.is_file() => File::open(path)?,
             _ => copy_to_temporary_file(File::open(path)?)?,
         };
-        let (mut start, mut origin) = (Vec::new(), None);
+        let mut start = Vec::new();
+        let mut origin = None;
         (&file).take(200).read_to_end(&mut start)?;
         file.rewind()?;
         let mut encoding = flag_encoding.or(encoding::unmarked_utf16(&start));
         if workbook::is_workbook(&start) {
             let (csv, chosen) = workbook::to_csv(file, sheet)?;
-            (file, origin, encoding) = (csv, Some(chosen), None);
+            file = csv;
+            origin = Some(chosen);
+            encoding = None;
         } else if sheet.is_some() {
             return Err(usage("it is no workbook; leave out --sheet"));
         }
@@ -76,7 +79,8 @@ impl LoggerFile {
 
     /// From a line of the sample on, counted from 0. Any earlier rows from this file end here.
     pub fn rows(&self, line: usize, separator: Separator) -> Result<CsvRows<Box<dyn BufRead>>> {
-        let (start, mut bytes) = (self.line_starts().nth(line).unwrap_or(0), self.bytes()?);
+        let start = self.line_starts().nth(line).unwrap_or(0);
+        let mut bytes = self.bytes()?;
         io::copy(&mut bytes.by_ref().take(start as u64), &mut io::sink())?;
         Ok(CsvRows::new(bytes, separator, line as u64))
     }

@@ -38,6 +38,11 @@ struct HeadingRank {
     width: usize,
 }
 
+struct RankedLine {
+    rank: HeadingRank,
+    line: HeadingLine,
+}
+
 /// `is_named` tells the headings that the user's flags name.
 pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<HeadingLine> {
     let rank = |start: usize, separator| {
@@ -74,21 +79,26 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Headin
         let starts = file.line_starts().enumerate().take(lines.end).skip(lines.start);
         let ranked = starts.flat_map(|(line, start)| {
             let own = |separator: &Separator| {
-                Some((rank(start, *separator)?, HeadingLine { line, separator: *separator }))
+                Some(RankedLine {
+                    rank: rank(start, *separator)?,
+                    line: HeadingLine { line, separator: *separator },
+                })
             };
             let (delimited, spaced) = SEPARATORS.split_at(4);
             let delimited: Vec<_> = delimited.iter().filter_map(own).collect();
             let is_split = delimited
                 .iter()
-                .any(|it| it.0.has_data_below && (it.0.known > 0 || it.0.has_no_numbers));
+                .any(|it| it.rank.has_data_below && (it.rank.known > 0 || it.rank.has_no_numbers));
             delimited.into_iter().chain(spaced.iter().filter(|_| !is_split).find_map(own))
         });
-        ranked.reduce(|best, next| if next.0 > best.0 { next } else { best })
+        ranked.reduce(|best, next| if next.rank > best.rank { next } else { best })
     };
-    let (best, found) = best_of(0..MAX_TITLE_LINES + 1).context("the file is empty")?;
+    let RankedLine { rank: best, line: found } =
+        best_of(0..MAX_TITLE_LINES + 1).context("the file is empty")?;
     if !best.has_data_below
-        && let Some((_, later)) = best_of(MAX_TITLE_LINES + 1..MAX_LINES_SEARCHED)
-            .filter(|it| it.0 > best && it.0.has_data_below && it.0.has_no_numbers)
+        && let Some(RankedLine { line: later, .. }) =
+            best_of(MAX_TITLE_LINES + 1..MAX_LINES_SEARCHED)
+                .filter(|it| it.rank > best && it.rank.has_data_below && it.rank.has_no_numbers)
     {
         bail!(
             "the headings seem to be on line {}, but a title may have at most {MAX_TITLE_LINES} lines; delete some",

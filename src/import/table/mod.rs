@@ -31,7 +31,12 @@ pub struct LoggerTable<'a> {
     heading_rows: usize,
     rows: CsvRows<Box<dyn BufRead>>,
     /// All rows of a file that has one for each field, and how many have been given out.
-    pivoted: Option<(Vec<LoggerRow>, usize)>,
+    pivoted: Option<PivotedRows>,
+}
+
+struct PivotedRows {
+    rows: Vec<LoggerRow>,
+    next_index: usize,
 }
 
 impl<'a> LoggerTable<'a> {
@@ -84,22 +89,23 @@ impl<'a> LoggerTable<'a> {
             pivoted: None,
         };
         table.rewind()?;
-        if let Some(plan) =
-            Some(&table.headings).filter(|it| it.len() <= 100).and_then(|it| PivotPlan::find(it))
+        if table.headings.len() <= 100
+            && let Some(plan) = PivotPlan::find(&table.headings)
         {
             let all =
                 std::iter::from_fn(|| table.next_row().transpose()).collect::<Result<Vec<_>>>()?;
             table.context += &plan.dropped_words(&all);
             table.groups.clear();
             let (headings, rows) = plan.pivot(&table.headings, all, is_ignored)?;
-            (table.headings, table.pivoted) = (headings, Some((rows, 0)));
+            table.headings = headings;
+            table.pivoted = Some(PivotedRows { rows, next_index: 0 });
         }
         Ok(table)
     }
 
     pub fn rewind(&mut self) -> Result<()> {
-        if let Some((_, given)) = &mut self.pivoted {
-            *given = 0;
+        if let Some(pivoted) = &mut self.pivoted {
+            pivoted.next_index = 0;
             return Ok(());
         }
         let has_non_utf8 = self.rows.has_non_utf8;
@@ -131,13 +137,13 @@ impl<'a> LoggerTable<'a> {
     }
 
     pub fn next_row(&mut self) -> Result<Option<LoggerRow>> {
-        if let Some((rows, given)) = &mut self.pivoted {
-            *given += 1;
-            return Ok(rows.get(*given - 1).cloned());
+        if let Some(pivoted) = &mut self.pivoted {
+            let row = pivoted.rows.get(pivoted.next_index).cloned();
+            pivoted.next_index += 1;
+            return Ok(row);
         }
-        let (Some(row), width) = (self.rows.next_row()?, self.headings.len()) else {
-            return Ok(None);
-        };
+        let Some(row) = self.rows.next_row()? else { return Ok(None) };
+        let width = self.headings.len();
         // A quote that is never closed swallows the rows after it without any error.
         let is_a_row = |line: &str| {
             let Separator::Byte(delimiter) = self.heading_line.separator else { return false };

@@ -33,7 +33,8 @@ impl PivotPlan {
                 list.split(' ').filter_map(|name| words.iter().position(|it| it.joined == name));
             columns.collect::<Vec<_>>()
         };
-        let (value, names) = (*headed(VALUE).first()?, headed(NAME));
+        let value = *headed(VALUE).first()?;
+        let names = headed(NAME);
         let bookkeeping = headed(BOOKKEEPING);
         let is_key = |index: &usize| {
             *index != value && !bookkeeping.contains(index) && !headings[*index].is_empty()
@@ -74,8 +75,9 @@ impl PivotPlan {
         self.keys.retain(|&key| key != name && !is_ignored(&headings[key]));
         let mut wide_headings: Vec<String> =
             self.keys.iter().map(|&key| headings[key].clone()).collect();
-        let (mut fields, mut row_indexes, mut wide) =
-            (HashMap::new(), HashMap::new(), Vec::<LoggerRow>::new());
+        let mut fields = HashMap::new();
+        let mut row_indexes = HashMap::new();
+        let mut wide = Vec::<LoggerRow>::new();
         for row in rows {
             let field = match self.unit.map(|unit| row.cell(unit)).filter(|unit| !unit.is_empty()) {
                 Some(unit) => format!("{} ({unit})", row.cell(name)),
@@ -93,7 +95,8 @@ impl PivotPlan {
                 wide.push(LoggerRow { line: row.line, cells: key.clone() });
                 wide.len() - 1
             });
-            let (cells, value) = (&mut wide[row_index].cells, row.cell(self.value));
+            let cells = &mut wide[row_index].cells;
+            let value = row.cell(self.value);
             cells.resize(cells.len().max(column + 1), String::new());
             // Two values for one moment are no number, and neither is lost.
             if cells[column].is_empty() {
