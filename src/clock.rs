@@ -1,4 +1,11 @@
-//! The one place that reads the time.
+//! Reads the wall clock and the monotonic clock, and looks up time zones.
+//!
+//! `now` marks a time as suspect in two cases. One is a clock that is not set, which shows as a
+//! date before 2026. The other is a clock that has stepped back over times that may already be on
+//! record. For example, after a step from 12:00 back to 11:50, times are suspect until 12:00 has
+//! passed again.
+//!
+//! In the seeded tests, `simulated` replaces the clocks that `now` reads.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -8,16 +15,18 @@ use crate::model::{Stamp, WallTime, Zone};
 
 /// 2026-01-01. peroxd did not exist before, so an earlier clock has not been set.
 const EARLIEST: WallTime = WallTime(1_767_225_600_000);
-/// A clock further behind the record than this is more likely put right than repeating itself.
+/// A clock that steps back by this much or more has probably been corrected, so its times are not
+/// suspect.
 const MAX_STEP_BACK_MS: i64 = 25 * 3600 * 1000;
 
 static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
 static REPEAT_DETECTOR: RepeatDetector = RepeatDetector::new();
 
+/// Notices when the wall clock repeats times after a step back.
 struct RepeatDetector {
-    /// The latest wall time on record.
+    /// The latest wall time that was read or is on record, in milliseconds.
     latest: AtomicI64,
-    /// What that was when the clock was last found behind it.
+    /// The value of `latest` when the clock was last behind it. That millisecond is a repeat too.
     repeated: AtomicI64,
 }
 
@@ -28,7 +37,8 @@ impl RepeatDetector {
 
     /// Reads the wall clock, and tells whether that time may be on record already.
     fn read(&self, clock: impl FnOnce() -> i64) -> (WallTime, bool) {
-        // In this order, so that another thread's later look is not taken for a step back.
+        // `latest` is loaded before the clock is read. Otherwise another thread could store a later
+        // time in between, which would look like a step back.
         let latest = self.latest.load(Relaxed);
         let wall = clock();
         let is_behind = (1..MAX_STEP_BACK_MS).contains(&(latest - wall));
@@ -40,6 +50,7 @@ impl RepeatDetector {
     }
 }
 
+/// The time since this process first read the clock. Setting the wall clock does not affect it.
 pub fn monotonic() -> Duration {
     STARTED.elapsed()
 }
@@ -57,11 +68,12 @@ pub fn is_unset(wall: WallTime) -> bool {
     wall < EARLIEST
 }
 
-/// Tells the clock of a time that an earlier run recorded.
+/// Notes a time that an earlier run recorded, so that a step back across a restart is noticed too.
 pub fn has_recorded(wall: WallTime) {
     REPEAT_DETECTOR.latest.fetch_max(wall.0, Relaxed);
 }
 
+/// Looks up a time zone such as `Europe/Berlin` in this machine's database.
 pub fn zone(name: &str) -> Result<Zone, String> {
     let found = jiff::tz::TimeZone::get(name).ok().filter(|zone| !zone.is_unknown());
     let name = name.escape_debug();
@@ -70,12 +82,12 @@ pub fn zone(name: &str) -> Result<Zone, String> {
     ))
 }
 
-/// Differs after each start of the machine; empty where the kernel does not tell.
+/// An id that changes each time the machine starts. It is empty if the kernel does not give one.
 pub fn boot_id() -> String {
     std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
 }
 
-/// For the simulation: this thread's clocks follow tokio's, which is paused.
+/// Clocks for the seeded tests. On the calling thread they follow tokio's paused clock.
 #[cfg(test)]
 pub mod simulated {
     use std::cell::Cell;
@@ -89,14 +101,17 @@ pub mod simulated {
         static STARTED: Cell<Option<Instant>> = const { Cell::new(None) };
     }
 
+    /// Starts the wall clock.
     pub fn start_world() {
         WALL.set(Some((Instant::now(), WallTime(EARLIEST.0 + 86_400_000))));
     }
 
+    /// Starts the monotonic clock from zero, as a restart of the daemon does.
     pub fn start_process() {
         STARTED.set(Some(Instant::now()));
     }
 
+    /// Steps the wall clock, forward or back.
     pub fn step(millis: i64) {
         WALL.set(WALL.get().map(|(since, wall)| (since, WallTime(wall.0 + millis))));
     }

@@ -1,9 +1,10 @@
-//! What unit tests in several modules share.
+//! Helpers that the unit tests of several modules share: a proptest config, and a sample reading.
 
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::model::{Field, Quality, Reading, Values, WallTime};
 
+/// A proptest config with a fixed seed, so that every run tries the same cases.
 pub fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(272), failure_persistence: None, ..Config::default() }
 }

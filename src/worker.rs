@@ -1,4 +1,8 @@
-//! Keeps the disk, and long sums, off the thread that polls and alarms.
+//! Runs blocking work, such as disk access and long calculations, on other threads.
+//!
+//! One thread polls the instruments and raises the alarms, so that thread must never wait for such
+//! work. `blocking` uses tokio's pool of threads. A `Worker` is one dedicated thread, for jobs that
+//! need much memory.
 
 use std::sync::OnceLock;
 use std::sync::mpsc::{SendError, Sender, channel};
@@ -7,7 +11,8 @@ use tokio::sync::oneshot;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// For small jobs, and those that must wait for no other.
+/// Runs `work` in tokio's pool. Use it for small jobs, and for jobs that must not queue behind
+/// others.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await {
         Ok(result) => result,
@@ -16,8 +21,10 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     }
 }
 
-/// One thread for bulky jobs, started by the first. The allocator keeps for each thread the most
-/// that it has ever used, so in a pool they would take that many times over.
+/// One thread that runs jobs in turn. It starts with the first job.
+///
+/// The allocator keeps for each thread the most memory that the thread has ever used. In a pool,
+/// every thread would come to hold the memory of the largest job.
 pub struct Worker {
     name: &'static str,
     jobs: OnceLock<Sender<Job>>,
@@ -32,7 +39,7 @@ impl Worker {
         let jobs = self.jobs.get_or_init(|| {
             let (jobs, queue) = channel::<Job>();
             let thread = std::thread::Builder::new().name(self.name.into());
-            // If it cannot start, the queue is closed, and the pool stands in.
+            // If the thread cannot start, the queue closes, and each job runs in tokio's pool.
             let _ = thread.spawn(move || queue.into_iter().for_each(|job| job()));
             jobs
         });

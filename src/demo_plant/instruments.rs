@@ -1,4 +1,8 @@
-//! The isolator's instruments: a probe with the HPP272's register map, and a PLC.
+//! The demo's simulated instruments, served over Modbus TCP or RTU.
+//!
+//! There are one or three probes with the register map of a Vaisala HPP272, and a PLC. The
+//! isolator's model has no timer of its own. Each read of registers advances it by the time since
+//! the last read, multiplied by the speed.
 
 use std::collections::BTreeMap;
 use std::future::{Ready, ready};
@@ -21,12 +25,13 @@ use crate::lock;
 use crate::net::modbus_server::{self, Gate, Rules};
 
 pub const PROBE_UNIT: u8 = 240;
-/// Only in [`Simulator::chamber`].
+/// The corner and exhaust probes exist only in [`Simulator::chamber`].
 pub const CORNER_UNIT: u8 = 241;
 pub const EXHAUST_UNIT: u8 = 242;
-/// Holding register 100 is the window in tenths of a degree, and 101 is the phase.
+/// The PLC's holding register 100 is the window's temperature in tenths of a degree, and 101 is the
+/// phase.
 pub const PLC_UNIT: u8 = 1;
-/// After a long time unasked, the simulation resumes rather than catching up.
+/// One read advances the model by at most this many simulated seconds, however long the pause was.
 const MAX_CATCH_UP_SECONDS: f64 = 20_000.0;
 
 struct PlantState {
@@ -38,9 +43,11 @@ struct PlantState {
 #[derive(Clone)]
 pub struct Simulator {
     state: Arc<Mutex<PlantState>>,
-    /// Simulated seconds to a real one. `None` holds the worked example, without noise.
+    /// Simulated seconds for each real second. With `None`, the values stay at the worked example
+    /// and have no noise.
     speed: Option<f64>,
-    /// On a serial line an absent unit is silent; over TCP a gateway says so.
+    /// Over TCP, a request for an absent unit gets a gateway's exception. On a serial line it gets
+    /// no reply.
     is_gateway: bool,
     has_three_probes: bool,
 }
@@ -51,7 +58,7 @@ impl Simulator {
         Ok(Self::of(isolator, Some(Instant::now()), speed))
     }
 
-    /// Three probes, and a first cycle that starts a moment after they are first asked.
+    /// Makes three probes. The first cycle starts one real second after the first read.
     pub fn chamber(speed: f64) -> Result<Self, Error> {
         let simulator = Self::of(Isolator::starting_in(speed)?, None, Some(speed));
         Ok(Self { has_three_probes: true, ..simulator })

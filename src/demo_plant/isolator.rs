@@ -1,4 +1,8 @@
-//! An isolator's decontamination cycle, from a mass balance on water and peroxide.
+//! A model of an isolator that runs decontamination cycles, one after another.
+//!
+//! A cycle dries the air, injects peroxide solution, dwells near saturation, and aerates. Each step
+//! is a mass balance on the water and the peroxide. It counts injection, air flow, decomposition,
+//! and condensation on a window that is 3 K colder than the air.
 
 use crate::core::Species::{Peroxide, Water};
 use crate::core::{Error, Pressure, RelativeHumidity, Solution, Temperature, Vapor};
@@ -7,14 +11,15 @@ const AIR_CELSIUS: f64 = 23.0;
 const WINDOW_CELSIUS: f64 = 20.0;
 const ROOM_RH: f64 = 32.0;
 const SOLUTION_PERCENT: f64 = 35.0;
-/// Pascals of vapour a second: about 1.4 g of solution a minute into 2 m³.
+/// Pascals of vapour each second. That is about 1.4 g of solution a minute into 2 m³.
 const FULL_INJECTION: f64 = 1.3;
-/// Shares of the chamber's gas a second.
+/// This rate and the next three are fractions for each second.
 const FAST_FLOW: f64 = 1.0 / 100.0;
 const LEAK: f64 = 1.0 / 3000.0;
 const DECOMPOSITION: f64 = 1.0 / 900.0;
 const CONDENSATION: f64 = 1.0 / 40.0;
-/// The recipe overshoots on purpose, so that every saturation alarm is seen.
+/// Injection ends at this %RS at the window. It overshoots on purpose, so that the demo shows every
+/// saturation alarm.
 const INJECT_TO_RS: f64 = 103.0;
 const DWELL_RS: f64 = 95.0;
 
@@ -24,12 +29,13 @@ const IDLE_SECONDS: f64 = 240.0;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum ProbePosition {
     Inlet,
-    /// Behind the load, which in every second cycle is packed too close.
+    /// Behind the load. In every second cycle the load is packed too close, so less peroxide gets
+    /// here.
     Corner,
     Exhaust,
 }
 
-/// Numbered as the simulated PLC reports them.
+/// The phases, with the codes that the simulated PLC reports.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum PlcPhase {
     Idle = 0,
@@ -43,10 +49,13 @@ pub enum PlcPhase {
 pub struct Isolator {
     pub phase: PlcPhase,
     seconds_in_phase: f64,
-    /// Partial pressures, in Pa.
+    /// This and the next three are partial pressures in Pa. The water is the same everywhere.
     water: f64,
+    /// The peroxide at the inlet.
     peroxide: f64,
+    /// The peroxide in the corner.
     corner: f64,
+    /// The peroxide in the exhaust.
     exhaust: f64,
     is_packed_close: bool,
     air: Temperature,
@@ -84,11 +93,11 @@ impl Isolator {
         })
     }
 
-    /// Idle at first, so that a watcher sees the first cycle start.
+    /// Starts idle for `seconds`, so that the user sees the first cycle begin.
     pub fn starting_in(seconds: f64) -> Result<Self, Error> {
         let phase = PlcPhase::Idle;
         let seconds_in_phase = IDLE_SECONDS - seconds;
-        // The end of each idle time changes the load.
+        // The load changes when the idle phase ends, so the first cycle is not packed too close.
         Ok(Self { phase, seconds_in_phase, is_packed_close: true, ..Self::new()? })
     }
 
@@ -128,7 +137,8 @@ impl Isolator {
             + flow * (water_at(supply_rh, self.air)? - self.water);
         let mut peroxide = injection * share - decomposed - flow * self.peroxide;
         if let Some(dew) = vapor.dew_point().filter(|_| at_window > 100.0) {
-            // What the vapour has beyond the pressure over its own condensate goes to the window.
+            // Vapour condenses on the window in proportion to its excess over the vapour pressure
+            // of the condensate there.
             let excess = |species| {
                 Ok::<_, Error>(
                     vapor.partial_pressure(species).pascals()

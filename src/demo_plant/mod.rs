@@ -1,4 +1,7 @@
-//! A simulated isolator, and the Modbus instruments that watch it.
+//! The simulated plant behind `peroxd demo` and `peroxd simulate`. The seeded tests do not use it.
+//!
+//! - `isolator.rs` models the gas in an isolator through its decontamination cycles.
+//! - `instruments.rs` serves the model's values over Modbus, as probes and a PLC.
 
 mod instruments;
 mod isolator;

@@ -1,6 +1,8 @@
-//! Writes a logger's rows again, with the derived fields after them.
+//! Writes the output of `peroxd convert`: each row of the logger's file, then its derived fields,
+//! then a `faults` column.
 //!
-//! The output is always plain CSV: UTF-8, commas, decimal points, and the headings first.
+//! The output is always plain CSV, in UTF-8, with commas, decimal points, and the headings on the
+//! first line. A row that cannot be used keeps its place, with empty fields and the reason.
 
 use std::io::Write;
 
@@ -13,11 +15,12 @@ use crate::engine::Slot;
 use crate::model::{Field, Keyword, Values};
 use crate::text_file::spreadsheet::{csv_error, inert};
 
+/// A gas does not stay above this %RS. If most rows do, an input or a unit is probably wrong.
 const MAX_PLAUSIBLE_RS: f32 = 125.0;
 
 pub struct Converter<W: Write> {
     rows: RowReader,
-    /// Those to append.
+    /// The fields to append to each row.
     fields: Vec<Field>,
     out: csv::Writer<W>,
     counts: RowCounts,
@@ -29,12 +32,13 @@ pub struct RowCounts {
     pub rows: u64,
     pub usable: u64,
     faulty: u64,
-    /// Its line, and the reason.
+    /// The line of the first row with a fault, and the reason.
     first_fault: Option<(u64, String)>,
     far_oversaturated: u64,
 }
 
 impl RowCounts {
+    /// What to tell the user when the conversion has ended.
     pub fn remarks(&self) -> impl Iterator<Item = String> {
         let Self { rows, faulty, far_oversaturated, .. } = self;
         let faults = self.first_fault.as_ref().map(|(line, reason)| {
@@ -65,7 +69,7 @@ impl<W: Write> Converter<W> {
 
     fn write_headings(&mut self) -> Result<()> {
         let own = &self.rows.columns.headings;
-        // A logger's own rs_pct keeps its column, and ours must not be taken for it.
+        // If the file already has a column such as `rs_pct`, ours becomes `derived_rs_pct`.
         let unique_name = |name: &str| {
             if own.iter().any(|heading| heading.eq_ignore_ascii_case(name)) {
                 format!("derived_{name}")

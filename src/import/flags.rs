@@ -1,4 +1,7 @@
-//! What the user's flags say of a file's columns.
+//! Reads the command-line flags that name a column of a logger's file, or give a constant.
+//!
+//! A flag's value is a heading (`--rh Feuchte`), a column's number (`--rh '#3'`), one of those with
+//! a unit (`--h2o2 '#4:ppm'`), or a constant (`--pressure 950hPa`).
 
 use std::collections::BTreeMap;
 
@@ -9,27 +12,29 @@ use crate::core::unit::{Measure, Unit};
 use crate::engine::Input;
 use crate::model::usage_error::usage;
 
-/// Each text is a heading or a column's number, perhaps with a unit; or a constant.
+/// What the user's flags say about the columns. Each text is a flag's value, as it was typed.
 #[derive(Default)]
 pub struct Choices {
     pub inputs: BTreeMap<Input, String>,
     pub surfaces: Vec<String>,
     pub ignored: Vec<String>,
-    /// Headings that the caller has a use for, if they are there.
+    /// Headings that the command reads itself, such as the time. They are not asked about, and they
+    /// need not exist.
     pub expected: Vec<String>,
     pub decimal_mark: Option<char>,
-    /// H₂O₂ with nothing that gives the water is of use.
+    /// The command can use H₂O₂ even if no column gives the water.
     pub takes_peroxide_alone: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub enum ColumnOrConstant {
-    /// With the unit, if the user has told it.
+    /// The column's index, and its unit if a flag gives one.
     Column(usize, Option<Unit>),
     Constant(Measure),
 }
 
 impl Choices {
+    /// Whether the user has given no flag about the columns.
     pub fn is_empty(&self) -> bool {
         self.inputs.is_empty()
             && self.surfaces.is_empty()
@@ -37,6 +42,7 @@ impl Choices {
             && self.decimal_mark.is_none()
     }
 
+    /// Whether the flag of an input or a surface names this heading.
     pub fn names(&self, heading: &str) -> bool {
         let without_unit = |name: &str| {
             name.rsplit_once(':').is_some_and(|(start, _)| start.eq_ignore_ascii_case(heading))
@@ -51,7 +57,8 @@ impl Choices {
         self.ignored.iter().any(|name| name.eq_ignore_ascii_case(heading))
     }
 
-    /// A pivoted file no longer has the columns that were ignored by name.
+    /// The indexes of the ignored and the expected columns. An unknown name is an error, except in
+    /// a pivoted file, which has already lost the columns that were ignored by name.
     pub fn ignored_columns(&self, headings: &[String], is_pivoted: bool) -> Result<Vec<usize>> {
         let mut all =
             Vec::from_iter(self.expected.iter().filter_map(|name| position(headings, name)));
@@ -89,7 +96,7 @@ pub fn list_headings(headings: &[String]) -> String {
 fn position(headings: &[String], name: &str) -> Option<usize> {
     let numbered =
         name.strip_prefix('#').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
-    // The heading may have had its unit joined on from the next row.
+    // The user may type `Temp` for `Temp (°C)`, whose unit was joined on from the next row.
     let is_it = |heading: &String| {
         let start = heading.split(" (").next().unwrap_or("");
         [heading.as_str(), start].iter().any(|own| own.eq_ignore_ascii_case(name.trim()))
@@ -100,6 +107,7 @@ fn position(headings: &[String], name: &str) -> Option<usize> {
         .or_else(|| headings.iter().position(is_it))
 }
 
+/// Reads `text`, the value of `flag`, as a column or as a constant for `input`.
 pub fn resolve(
     headings: &[String],
     input: Input,

@@ -1,7 +1,24 @@
-//! Reads the files that data loggers write, and appends the derived fields to their rows.
+//! Reads the files that data loggers write, for `peroxd convert` and `peroxd judge`.
 //!
-//! A file is read twice: once to learn what each column holds, and then row by row. Every numeric
-//! column is used, or is known not to matter, or is asked about.
+//! Loggers share no format, so this module works out what each column holds. It never uses a guess
+//! in silence. Every numeric column is used, or is known not to matter, or becomes a question to
+//! the user.
+//!
+//! A file is read twice. The first pass learns about the columns, and the second reads the values:
+//!
+//! 1. `table/` turns a CSV file or a workbook into headings and rows of text.
+//! 2. `heading/` reads one heading, such as `Chamber RH (%)`, for its quantity and its unit.
+//! 3. `columns/` makes the first pass, and decides which column gives which input.
+//! 4. `row_reader.rs` makes the second pass. It derives RS and the other fields from each row.
+//! 5. `converter.rs` writes the output of `convert`.
+//!
+//! The other files serve those steps:
+//!
+//! - `flags.rs` reads the user's flags that name a column or give a constant.
+//! - `questions.rs` collects the questions, so that the user gets all of them at once.
+//! - `number.rs` reads numbers that have decimal commas or thousands separators.
+//! - `time.rs` reads the time of each row, which only `judge` needs.
+//! - `cross_check.rs` compares a logger's own dew point, RS or water with the derived value.
 
 mod columns;
 mod converter;

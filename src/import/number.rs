@@ -1,17 +1,22 @@
-//! Numbers in cells, whichever decimal mark and thousands separator the file uses.
+//! Reads the number in a cell, whichever decimal mark and thousands separator the file uses.
+//!
+//! Most cells can be read in only one way: `20,5`, `1.013,25` and `1'013.25` all show their decimal
+//! mark. But `1,013` could be 1.013 or 1013. Such a cell is read only if the user or the file's
+//! other cells have shown the mark.
 
 use crate::core::unit::{may_be_grouped, split_number};
 
-/// Of one that holds a number.
+/// A longer cell is not read as a number.
 const MAX_CELL_BYTES: usize = 100;
 /// Spaces of every width, and apostrophes, only ever group digits.
 const GROUP_SEPARATORS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
 
+/// A file's decimal mark, which is `.` or `,`, and how it is known.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum DecimalMark {
-    /// By the user.
+    /// The user gave it with `--decimal`. It applies to every cell.
     FromFlag(char),
-    /// By cells that can be read in only one way.
+    /// The file showed it. It applies only to cells that do not show a mark of their own.
     FromCells(char),
     Unknown,
 }
@@ -19,7 +24,7 @@ pub enum DecimalMark {
 #[derive(Debug, PartialEq)]
 pub enum Unreadable {
     NotANumber,
-    /// Such as `1,013`, with nothing to say which it is.
+    /// The cell is one such as `1,013`, and the decimal mark is unknown.
     Ambiguous,
 }
 
@@ -27,7 +32,8 @@ pub fn starts_with_number(cell: &str) -> bool {
     split_number(cell).0.contains(|c: char| c.is_ascii_digit())
 }
 
-/// The cell's leading number, without spaces or apostrophes between groups, and what follows it.
+/// Returns the number that the cell starts with, and the text after it. Spaces and apostrophes
+/// between groups of digits are removed.
 fn leading_number(cell: &str) -> (String, &str) {
     let mut number = String::new();
     let mut rest = cell;
@@ -77,13 +83,13 @@ impl DecimalMark {
         matches!(self, Self::FromFlag(',') | Self::FromCells(','))
     }
 
-    /// The decimal mark that a cell can only be read with.
+    /// The cell's decimal mark, if the cell can be read in only one way.
     pub fn proven_by(cell: &str) -> Option<char> {
         let number = leading_number(cell).0;
         proven_mark(&number).filter(|&mark| parse_with(&number, mark).is_some())
     }
 
-    /// The number, and what follows it.
+    /// Returns the cell's number, and the text after it.
     pub fn read(self, cell: &str) -> Result<(f64, &str), Unreadable> {
         // Spreadsheets keep a number as text with a leading apostrophe.
         let (number, rest) = leading_number(cell.strip_prefix('\'').unwrap_or(cell));
@@ -97,8 +103,9 @@ impl DecimalMark {
         parse_with(&number, mark).map(|value| (value, rest)).ok_or(Unreadable::NotANumber)
     }
 
-    /// A number as plain CSV writes it, if that differs. Outside the inputs only a decimal comma
-    /// is changed, since "1.234" there could be a version or a batch.
+    /// Rewrites a number for plain CSV, or returns `None` to keep the cell as it is. In a column
+    /// that is not an input, only a decimal comma is changed, because `1.234` there could be a
+    /// version or a batch.
     pub fn rewrite(self, cell: &str, is_input: bool) -> Option<String> {
         let comma = self.is_comma();
         let plain = |c: char| {

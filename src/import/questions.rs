@@ -1,4 +1,9 @@
-//! What only the user can know, gathered so that it is asked once.
+//! Collects the questions about a file that only the user can answer, so that all are asked at
+//! once.
+//!
+//! Each question comes with a flag that gives its likeliest answer. The command prints those flags
+//! as a command line for the user to check and run. Where the file gives no hint, the flag has a
+//! placeholder in capitals, such as `UNIT`.
 
 use std::fmt;
 
@@ -7,13 +12,13 @@ use crate::engine::{Input, Role};
 use crate::model::Keyword;
 
 const MAX_SHOWN: usize = 20;
-/// Stands in an answer for a unit that nothing in the file shows.
+/// The user must replace this in a suggested flag, because the file does not show the unit.
 pub const UNIT_PLACEHOLDER: &str = "UNIT";
 
 #[derive(Debug, Default, thiserror::Error)]
 pub struct Questions {
     texts: Vec<String>,
-    /// The likeliest answers, as arguments.
+    /// The likeliest answers, as command-line arguments.
     pub answers: Vec<String>,
 }
 
@@ -23,7 +28,7 @@ impl Questions {
         self.answers.extend([flag.into(), value.into()]);
     }
 
-    /// Each column's index, with its question. One flag answers all.
+    /// Takes each column's index and its question. The suggested answer is to `--ignore` them all.
     pub fn ask_to_ignore(&mut self, columns: Vec<(usize, String)>) {
         let numbers: Vec<_> = columns.iter().map(|(index, _)| format!("#{}", index + 1)).collect();
         self.answers
@@ -61,12 +66,12 @@ pub fn flag_for(role: Role) -> String {
     if let Role::Input(input) = role { input.flag() } else { "--surface".into() }
 }
 
-/// As it is easy to type.
+/// Spells a unit so that it is easy to type, such as `degC` for `°C`.
 pub fn ascii_spelling(unit: Unit) -> String {
     unit.to_string().replace('°', "deg").replace('³', "3").replace('µ', "u")
 }
 
-/// A heading, as a message shows it.
+/// Quotes a heading for a message, and shortens a long one.
 pub fn quoted(heading: &str) -> String {
     let start: String = heading.chars().take(60).collect();
     format!(

@@ -1,4 +1,9 @@
-//! A logger's rows, through the daemon's own derivation, one at a time.
+//! Reads the inputs from each row of a logger's file, and derives RS and the other fields from
+//! them.
+//!
+//! This is the second pass over the file. It uses the same derivation as the daemon. A bad cell is
+//! a fault of its own row only. Reading stops if the headings change, or if a number's decimal mark
+//! is unknown.
 
 use std::collections::BTreeMap;
 
@@ -20,16 +25,20 @@ pub struct RowReader {
 }
 
 pub enum RowContent {
-    /// Its faults are among the `refused`.
+    /// The derived values. Cells that could not be read are listed in `refused`.
     Measurement(Derived),
-    /// Why its cells cannot be taken for what their headings say.
+    /// The row has the wrong number of cells, and this is the message that says so.
     Malformed(String),
+    /// A row such as `Max` or `Average`, which is not a measurement.
     Summary,
 }
 
+/// How one cross-checked column compares with the derived values.
 #[derive(Default)]
 struct Disagreements {
+    /// The number of rows that disagree, less the number that agree.
     balance: i64,
+    /// A description of the first disagreement.
     first: Option<String>,
 }
 
@@ -80,7 +89,7 @@ impl RowReader {
         Ok(RowContent::Measurement(derived))
     }
 
-    /// For each of the logger's own figures that the row has: its column, and how it disagrees.
+    /// Runs the cross-checks on one row. Gives each checked column's index, and any disagreement.
     pub fn compare(
         &self,
         row: &LoggerRow,
@@ -93,7 +102,7 @@ impl RowReader {
         })
     }
 
-    /// About each of the logger's own figures that most of these rows disagree with.
+    /// Asks about each cross-checked column that disagrees in most rows of the sample.
     pub fn cross_examine(&mut self, sample: &[LoggerRow]) -> Questions {
         let mut by_column = BTreeMap::<usize, Disagreements>::new();
         for row in sample {
@@ -126,7 +135,7 @@ impl RowReader {
     }
 }
 
-/// The outer error stops the conversion; the inner one faults only this row.
+/// The outer error stops the reading of the file. The inner error is a fault of this row only.
 fn read_cell(
     cell: &str,
     input: Input,

@@ -1,4 +1,9 @@
-//! When each of a logger's rows was measured. A time without a zone is taken as UTC.
+//! Reads the time of each row of a logger's file, for `peroxd judge`.
+//!
+//! The time comes from one column, from a date column and a time column, or from a fixed
+//! `--interval`. A column holds text such as `31.01.2026 23:59`, or a number such as elapsed
+//! minutes. The format is found from the first rows. If the day and the month could be swapped, the
+//! user is asked. A time without a zone is taken as UTC.
 
 use std::time::Duration;
 
@@ -12,7 +17,8 @@ use crate::model::WallTime;
 use crate::model::usage_error::usage;
 
 const DAY_MS: i64 = 86_400_000;
-/// A number of seconds above this is since 1970, and not since the logger started.
+/// A number of seconds from this to ten times this counts from 1970, and not from the logger's
+/// start.
 const EPOCH_SECONDS: f64 = 1e9;
 const TIME_WORDS: [&str; 12] = [
     "time",
@@ -50,15 +56,16 @@ const TIME_OF_DAY_FORMATS: [&str; 7] = [
     "%I:%M %p",
 ];
 
-/// What the user has said of the times.
+/// The user's `--time`, `--time-format` and `--interval` flags.
 #[derive(Default)]
 pub struct TimeChoices {
-    /// One column, or a date's and a time's.
+    /// One column, or a date column and a time column.
     pub columns: Vec<String>,
     pub format: Option<String>,
     pub interval: Option<Duration>,
 }
 
+/// Gives each row its time. It must see the rows in the file's order.
 pub struct Timekeeper {
     columns: Vec<usize>,
     form: TimeFormat,
@@ -68,12 +75,13 @@ pub struct Timekeeper {
 
 enum TimeFormat {
     FixedInterval(Duration),
-    /// A number, and the milliseconds in its unit.
+    /// The cell is a number. This has the milliseconds in its unit, and the file's decimal mark.
     Number(f64, DecimalMark),
+    /// The cell is text in this `strptime` format.
     Text(String),
 }
 
-/// The column with this heading, or `#3`.
+/// Finds a column by its heading, or by a number such as `#3`.
 pub fn column_named(headings: &[String], name: &str) -> Option<usize> {
     let numbered =
         name.strip_prefix('#').and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
@@ -90,7 +98,7 @@ fn words(heading: &str) -> Vec<String> {
 }
 
 impl Timekeeper {
-    /// `sample` are the file's first rows.
+    /// Finds the time columns and their format. `sample` is the file's first rows.
     pub fn new(
         headings: &[String],
         sample: &[LoggerRow],
@@ -105,6 +113,7 @@ impl Timekeeper {
             column_named(headings, name).ok_or(usage(format!("no column is headed `{name}`")))
         };
         let mut candidates = vec![choices.columns.iter().map(named).collect::<Result<Vec<_>>>()?];
+        // Try pairs of columns that are headed like times, then each alone, then the first column.
         if choices.columns.is_empty() {
             let is_time = |&index: &usize| {
                 words(&headings[index]).iter().any(|it| TIME_WORDS.contains(&&**it))
@@ -152,7 +161,7 @@ impl Timekeeper {
             },
             TimeFormat::Text(format) => {
                 match (parse(format, &cell).ok_or_else(unreadable)?, self.last) {
-                    // A time of day alone is on the day that puts it nearest to the last.
+                    // A time without a date gets the day that puts it nearest to the previous row.
                     ((time, false), Some(last)) => WallTime(
                         time.0 + (last.0 - time.0 + DAY_MS / 2).div_euclid(DAY_MS) * DAY_MS,
                     ),
@@ -170,7 +179,7 @@ fn joined(row: &LoggerRow, columns: &[usize]) -> String {
     columns.iter().map(|&index| row.cell(index)).collect::<Vec<_>>().join(" ")
 }
 
-/// The time, and whether it has a date.
+/// Returns the time, and whether the text has a date.
 fn parse(format: &str, text: &str) -> Option<(WallTime, bool)> {
     let parts = strtime::parse(format, text).ok()?;
     if let Some(instant) = parts.timestamp() {
@@ -183,7 +192,8 @@ fn parse(format: &str, text: &str) -> Option<(WallTime, bool)> {
     (civil.year() >= 1970).then_some((WallTime(instant.as_millisecond()), date.is_some()))
 }
 
-/// The one usual form that reads the most of the cells, the first among them.
+/// Finds the usual format that reads the first cell and the most others. It fails if another format
+/// reads as many cells, but gives different times.
 fn find_text_format(cells: &[String]) -> Result<Option<TimeFormat>> {
     let short = DATE_FORMATS[3..7].iter().map(|date| date.replace("%Y", "%y"));
     let dates = DATE_FORMATS.map(String::from).into_iter().chain(short);
@@ -207,7 +217,8 @@ fn find_text_format(cells: &[String]) -> Result<Option<TimeFormat>> {
     Ok(Some(TimeFormat::Text(format.clone())))
 }
 
-/// A number counts only with a unit in its heading, or if it is plainly since 1970.
+/// A number is a time only if its heading has a unit, or if it is plainly seconds or milliseconds
+/// since 1970.
 fn find_number_format(heading: &str, cell: &str, marks: DecimalMark) -> Option<TimeFormat> {
     let (number, "") = marks.read(cell).ok()? else { return None };
     let unit_ms = words(heading).iter().find_map(|word| match &**word {

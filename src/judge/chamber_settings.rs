@@ -1,4 +1,8 @@
-//! Works out the settings of a chamber from past readings.
+//! Works out a chamber's settings from past readings, for a replay.
+//!
+//! The cycle tracker must know each channel's interval and quantities. The daemon has those from
+//! its config, and here they are observed in the data. Each limit of the recipe is then given its
+//! channels. A limit that needs a quantity which the data lack is an error.
 
 use std::time::Duration;
 
@@ -7,15 +11,18 @@ use anyhow::{Result, bail};
 use crate::engine::{CycleSettings, Marking, PlaceSettings, Recipes};
 use crate::model::{Field, FieldSet, Measurand, Name, Reading, Recipe, RecipeLimit, WallTime};
 
-/// Enough to tell a channel's interval from.
+/// This many steps between readings are enough to find a channel's interval.
 const MAX_TIME_STEPS: usize = 10_000;
 
-/// What a channel's readings show of it.
+/// What the readings of one channel show about it.
 pub struct ObservedChannel {
     pub name: Name,
+    /// The fields that had a value in any reading.
     pub fields: FieldSet,
+    /// The names of its extra points, and of any input or point that had a fault.
     pub extras: Vec<Name>,
     pub last_time: Option<WallTime>,
+    /// The times from each reading to the next.
     steps: Vec<Duration>,
 }
 
@@ -49,14 +56,15 @@ impl ObservedChannel {
         self.last_time = Some(reading.time);
     }
 
-    /// The median.
+    /// The median time between readings, or 1 s if there were fewer than two readings.
     pub fn interval(&self) -> Duration {
         let mut steps = self.steps.clone();
         steps.sort_unstable();
         steps.get(steps.len().saturating_sub(1) / 2).copied().unwrap_or(Duration::from_secs(1))
     }
 
-    /// One that gave nothing at all is taken to have it, so that it is missed and not passed over.
+    /// Whether the channel measures this. A dead channel is taken to have every field, so that the
+    /// limits find its values missing and do not skip it.
     fn has(&self, measurand: &Measurand) -> bool {
         let is_dead = self.fields.without(FieldSet::of(&[Field::Pressure])) == FieldSet::default();
         match measurand {
@@ -68,8 +76,8 @@ impl ObservedChannel {
     }
 }
 
-/// The chamber that these channels make. `choose` gives the channels that a limit names, or `None`
-/// for all that have its quantity.
+/// Makes one chamber of these channels. `choose` returns the channels that a limit applies to, or
+/// `None` for all that have its quantity.
 pub fn chamber_settings(
     name: &Name,
     channels: &[ObservedChannel],

@@ -1,4 +1,11 @@
-//! Loggers' files, as the channels of one chamber.
+//! Judges data loggers' files, as the channels of one chamber.
+//!
+//! `Log::read` turns the rows of each file into readings, and holds them in memory. A file is one
+//! channel, unless it has a column headed `channel`. `judge_log` then merges the channels by time,
+//! and replays them through the cycle tracker.
+//!
+//! A column of phases marks the cycles, if there is one. Otherwise the tracker finds them from the
+//! ppm, or `--whole` takes all the rows as one cycle.
 
 use std::collections::BTreeMap;
 
@@ -12,18 +19,21 @@ use crate::model::{
     Cycle, LimitKind, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
 };
 
-/// All are held in memory, at some 300 bytes each.
+/// All rows are held in memory, at about 300 bytes each.
 const MAX_ROWS: usize = 2_000_000;
 const MAX_CHANNELS: usize = 1000;
 const MAX_PHASES: usize = 200;
-/// Above any PLC's.
+/// A phase that a file gives by a new name gets a code from here up, above any code of a PLC.
 const FIRST_NAMED_PHASE_CODE: i64 = 1 << 40;
 
+/// One row of a file, ready for the replay.
 struct LoggedReading {
     reading: Reading,
+    /// What the row's inputs gave that is too high to be true.
     impossible: Option<Box<Values>>,
-    /// The file's own word on the row.
+    /// Why the row is not trusted: it is malformed, or its `quality` column says so.
     doubt: Option<&'static str>,
+    /// The phase code, if the file has a column of phases. Code 0 is idle.
     code: Option<i64>,
 }
 
@@ -32,18 +42,20 @@ struct LoggedChannel {
     entries: Vec<LoggedReading>,
 }
 
-/// What marks a cycle where no column does.
+/// How a cycle's start and end are found if no column gives the phases.
 pub enum Extent {
     Ppm(PpmMarks),
     WholeFile,
 }
 
+/// The readings of all the files, by channel.
 #[derive(Default)]
 pub struct Log {
     channels: Vec<LoggedChannel>,
-    /// The PLC's, and then those that a column spells out.
+    /// The names of the phase codes: the PLC's from the config, and then those found in the files.
     phases: BTreeMap<i64, Name>,
-    /// The file's own name stands for its channel, which is then any that a limit names.
+    /// There is one file, and the user gave it no channel name. It then stands for every channel
+    /// that a limit names.
     is_unnamed: bool,
 }
 
@@ -52,7 +64,8 @@ impl Log {
         Self { phases, is_unnamed, ..Self::default() }
     }
 
-    /// Its rows are `name`'s, unless a column is headed `channel`.
+    /// Adds the rows of one file. They belong to the channel `name`, unless a column is headed
+    /// `channel`.
     pub fn read(
         &mut self,
         name: &Name,
@@ -125,7 +138,7 @@ impl Log {
         Ok(())
     }
 
-    /// Files that are named for some of a chamber's channels must have all that its limits need.
+    /// Fails if the files are named for some of the `needed` channels, but not for all of them.
     pub fn require(&self, needed: &[&Name]) -> Result<()> {
         let has = |name: &Name| self.channels.iter().any(|channel| channel.observed.name == *name);
         match needed.iter().find(|name| !has(name)) {
@@ -136,6 +149,7 @@ impl Log {
         }
     }
 
+    /// The channels before the index `first` came from earlier files.
     fn add(&mut self, entry: LoggedReading, first: usize) -> Result<()> {
         let name = &entry.reading.channel;
         match self.channels.iter().position(|channel| channel.observed.name == *name) {
@@ -154,7 +168,7 @@ impl Log {
         Ok(())
     }
 
-    /// A phase's number or its name. An empty cell is idle.
+    /// Reads a phase as a number or as a name. An empty cell means idle.
     fn phase_code_in(&mut self, row: &LoggerRow, index: usize, reader: &RowReader) -> Option<i64> {
         let cell = row.cell(index);
         if let Ok((code, "")) = reader.columns.marks.read(cell) {
@@ -207,7 +221,8 @@ fn logged_reading(channel: Name, time: WallTime, content: RowContent) -> LoggedR
     LoggedReading { reading, impossible: derived.impossible, doubt: None, code: None }
 }
 
-/// Some loggers write their newest row first.
+/// Reverses the rows of a logger that writes its newest row first. It fails if the times still go
+/// back anywhere.
 fn ensure_oldest_first(entries: &mut [LoggedReading]) -> Result<()> {
     if entries
         .first()
@@ -226,7 +241,7 @@ fn ensure_oldest_first(entries: &mut [LoggedReading]) -> Result<()> {
     }
 }
 
-/// Each cycle that the files show.
+/// Replays the readings, and returns each cycle in them with its verdict.
 pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>> {
     let (channels, entries): (Vec<_>, Vec<_>) =
         log.channels.into_iter().map(|it| (it.observed, it.entries)).unzip();
@@ -259,7 +274,7 @@ pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>
         replay.take(&entry.reading, entry.impossible.as_deref(), entry.doubt)
     };
     if is_whole {
-        // The first rows are what stands at the start.
+        // The first rows are given before the cycle starts too, so that it has values at its start.
         for entry in entries.iter().take_while(|it| it.reading.time == first) {
             take(&mut replay, entry);
         }

@@ -1,4 +1,11 @@
-//! Tries a recipe on past data, through the daemon's own tracker.
+//! Tries a recipe on past data, for `peroxd judge`.
+//!
+//! The readings are replayed through the daemon's own cycle tracker, so the same code checks the
+//! limits as in a live cycle. Nothing is recorded.
+//!
+//! - `stored_cycle.rs` replays a cycle from the store.
+//! - `logger_files.rs` replays data loggers' files, and finds the cycles in them.
+//! - `chamber_settings.rs` works out the tracker's settings from the readings, for both.
 
 mod chamber_settings;
 mod logger_files;

@@ -1,4 +1,11 @@
-//! A recorded cycle, from its readings. Its record adds what those cannot show.
+//! Judges a cycle from the store again, by its own recipe or by another.
+//!
+//! The stored readings are replayed through the cycle tracker. They do not show all that the daemon
+//! saw, because samples between readings are not stored. So the cycle's record supplies the phases,
+//! the gaps, any abort, and the extremes.
+//!
+//! The replay must not improve on the record. If the cycle failed a limit when it ran, `judge`
+//! fails that limit too.
 
 use std::ops::{ControlFlow, Range};
 
@@ -12,12 +19,16 @@ use crate::model::{
 };
 use crate::store::{Reader, Recorded, Selection};
 
-/// Slewing moves the clocks apart by less than this, and than a thousandth of the cycle.
+/// Slewing moves wall time away from monotonic time by less than this plus a thousandth of the
+/// cycle. A larger difference means that the clock was set.
 const MIN_CLOCK_STEP_S: f64 = 1.0;
 
+/// Something in the cycle's record that the replay is told when its time comes.
 enum RecordedChange<'a> {
+    /// A phase starts. The record's phases are numbered from 1.
     Phase(i64),
     Gap(&'a Gap),
+    /// The ppm falls below `start_ppm` for the last time.
     Tail,
 }
 
@@ -38,6 +49,7 @@ pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Re
         limit_channels_in_cycle(limit, record)
     })?;
     let slowest = channels.iter().map(ObservedChannel::interval).max().unwrap_or_default();
+    // The replay starts early, so that each channel has a value when the cycle starts.
     let origin = WallTime(start.0 - stale_timeout(slowest).as_millis() as i64);
     let mut replay = StoredReplay::new(Replay::new(settings, origin), record, origin);
     for_each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| {
@@ -50,7 +62,12 @@ pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Re
     Ok(Cycle { id, label: record.label.clone(), marker: record.marker.clone(), ..cycle })
 }
 
-/// The daemon saw samples that were never published, so a check here may be worse than the record's but never better.
+/// Makes checks worse where samples that were not stored could count against them.
+///
+/// - A limit that the cycle also had when it ran takes the recorded result, if that is worse. A
+///   recorded `incomplete` is not taken if the new recipe allows more gaps.
+/// - Any other continuous limit with a maximum goes from `pass` to `incomplete`, if one of its
+///   channels had a gap and saw worse values than it stored.
 fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
     let own_limits = record.recipe.iter().flat_map(|recipe| &recipe.limits).zip(&record.checks);
     let allows_no_more =
@@ -108,6 +125,7 @@ fn for_each_reading(
     Ok(failure.map_or(Ok(()), Err)?)
 }
 
+/// Reads the cycle's readings once, to learn each channel's interval and quantities.
 fn observe_channels(
     reader: &Reader,
     recorded: &Recorded,
@@ -124,7 +142,8 @@ fn observe_channels(
     if channels.iter().all(|channel| channel.last_time.is_none()) {
         bail!("the store no longer holds the readings of cycle {}", record.id);
     }
-    // A sensor that was dead all through must be missed, and not passed over.
+    // A sensor that was dead for the whole cycle left no values. Its fields are added here, so that
+    // the limits find them missing and do not skip the channel.
     for channel in channels.iter_mut().filter(|it| it.last_time.is_some()) {
         let has_dose =
             record.channels.get(&channel.name).is_none_or(|it| it.figures.dose_ppm_min.is_some());
@@ -142,7 +161,8 @@ fn observe_channels(
     Ok(channels)
 }
 
-/// Chambers that share a recipe each take their own.
+/// A recipe that several chambers share may name channels of them all. This keeps those that the
+/// cycle had, and returns `None` if the limit names no channel.
 fn limit_channels_in_cycle(limit: &RecipeLimit, record: &Cycle) -> Result<Option<Vec<Name>>> {
     let names = record.channel_names();
     let own: Vec<_> = limit.channels.iter().filter(|name| names.contains(name)).cloned().collect();
@@ -157,13 +177,16 @@ fn limit_channels_in_cycle(limit: &RecipeLimit, record: &Cycle) -> Result<Option
     Ok(Some(own).filter(|own| !own.is_empty()))
 }
 
+/// Feeds the tracker with the readings and the recorded changes, in order of time.
 struct StoredReplay<'a> {
     replay: Replay,
     record: &'a Cycle,
-    /// Last first.
+    /// The changes that are still to come, with the next one at the end.
     due: Vec<(WallTime, RecordedChange<'a>)>,
+    /// The number of the current phase, or 0 before the cycle.
     code: i64,
-    /// A PLC's phase begins before the reading that comes with it; one told from the ppm, after.
+    /// A PLC marked the phases. Such a phase begins before a reading with the same time. A phase
+    /// that was found from the ppm begins after that reading.
     is_marked: bool,
 }
 
@@ -212,7 +235,9 @@ impl<'a> StoredReplay<'a> {
         if self.code != 0 {
             self.replay.mark(self.code, reading.time);
         }
-        // A gap starts when the last good poll was due, which was read up to an interval later.
+        // A reading inside a recorded gap is doubtful. But a gap starts when the last good poll was
+        // due, and that poll's reading comes a little later. So the first sixth of the gap, up to 1
+        // s, is left out.
         let covers = |gap: &&Gap| {
             let into = reading.time.since(gap.start).as_secs_f64();
             gap.channel.as_ref().is_none_or(|name| *name == reading.channel)

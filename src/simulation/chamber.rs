@@ -1,4 +1,11 @@
-//! Draws a chamber of all the site's channels, two recipes, and the true course of its cycles.
+//! Draws a simulated chamber: its true cycles, and two recipes to judge them by.
+//!
+//! The chamber has all the site's channels, and runs one or two cycles. A PLC marks them if the
+//! site has a phase point, and otherwise the engine must find them from the ppm. Some cycles have
+//! an excursion in the dwell, such as a dip in the ppm, an open door or an abort.
+//!
+//! The types for limits and recipes are separate from the product's on purpose, so that the checker
+//! shares no logic with the code under test.
 
 use std::fmt::Write;
 use std::ops::Range;
@@ -10,9 +17,10 @@ use super::faults::Episode;
 use super::site::{PointRole, Site, pick};
 use super::truth::{Truth, saturation};
 
+/// The PLC's phase codes for the dwell and for an abort.
 pub const DWELL: f64 = 3.0;
 pub const ABORT: f64 = 9.0;
-/// Every true step falls on a multiple of this.
+/// The true values change only at multiples of this time.
 pub const TIME_STEP: Millis = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -23,6 +31,7 @@ pub enum Quantity {
     Door,
 }
 
+/// How a limit applies its minimum and its maximum.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Requirement {
     Throughout,
@@ -49,10 +58,12 @@ pub struct Recipe {
     pub max_duration: Option<Millis>,
 }
 
-/// One true cycle: while the marker is up, or else while any ppm is above `start_ppm`.
+/// A cycle as it really ran. It lasts while the PLC's phase is not idle, or without a PLC, while
+/// any ppm is above `start_ppm`.
 #[derive(Debug, Clone)]
 pub struct TrueCycle {
     pub times: Range<Millis>,
+    /// The number of the recipe that the PLC chose.
     pub choice: usize,
 }
 
@@ -60,14 +71,15 @@ pub struct TrueCycle {
 pub struct Chamber {
     recipes: [Recipe; 2],
     pub true_cycles: Vec<TrueCycle>,
-    /// Only without a marker.
+    /// The chamber's `end_delay`. It is `None` if a PLC marks the cycles.
     pub end_delay: Option<Millis>,
-    /// What the probes read with no peroxide. Above `end_ppm`, only the next rise ends a cycle.
+    /// What the probes read with no peroxide. If it is above `end_ppm`, only the next rise ends a
+    /// cycle.
     pub zero: f64,
     pub end: Millis,
 }
 
-/// Writes the truth, a step at a time.
+/// Builds the true values in order of time. `set` changes them from `now` on.
 struct TruthBuilder<'a> {
     site: &'a Site,
     steps: Vec<Vec<(Millis, f64)>>,
@@ -81,7 +93,7 @@ impl TruthBuilder<'_> {
         }
     }
 
-    /// One point, at some moment of `times`, is at `value` for a while.
+    /// Holds one point of this role at `value` for up to `length`, from a random moment of `times`.
     fn add_excursion(
         &mut self,
         role: PointRole,
@@ -101,6 +113,7 @@ impl TruthBuilder<'_> {
         steps.sort_by_key(|&(time, _)| time);
     }
 
+    /// Calculates each probe's own RS from its other values.
     fn finish(self) -> Truth {
         let site = self.site;
         let mut truth = Truth { steps: self.steps };
@@ -123,7 +136,7 @@ impl TruthBuilder<'_> {
 
 impl Chamber {
     pub fn draw(site: &Site, episodes: &[Episode], random: &mut Rng) -> (Self, Truth) {
-        // Long enough for every device to be polled a few times.
+        // Phases last whole periods, and a period is long enough to poll every device a few times.
         let period = (3 * site.slowest() + 1500).next_multiple_of(TIME_STEP);
         let is_marked = site.point_with(PointRole::Phase).is_some();
         let zero = if is_marked { 0.0 } else { pick(random, &[0.0, 0.0, 0.0, 12.0]) };
@@ -140,7 +153,8 @@ impl Chamber {
             builder.set(role, || 0.0);
         }
         let mut true_cycles = vec![draw_cycle(&mut builder, period, zero, random)];
-        // Now and then a cycle waits until every fault has been got over.
+        // In a quarter of the seeds, a second cycle waits until the gateway has recovered from
+        // every fault.
         if random.u8(..4) == 0 {
             let calm = episodes.iter().map(|episode| episode.recovered_at(site)).max();
             builder.now = builder.now.max(calm.unwrap_or(0).next_multiple_of(TIME_STEP));
@@ -289,6 +303,7 @@ impl Recipe {
 }
 
 impl Limit {
+    /// The limit's keys, as they are written in the config.
     fn keys(&self) -> String {
         let quantity = match self.quantity {
             Quantity::Ppm => "h2o2_ppm",

@@ -1,5 +1,13 @@
-//! Holds a whole history against the truth. It knows nothing of how the product works, only the
-//! times that docs/alarms.md and docs/replies.md state.
+//! Checks the values and alarms of one simulated run against the truth.
+//!
+//! The checker knows nothing of how the gateway works. It uses only the times that docs/alarms.md
+//! and docs/replies.md state. The message of a violation starts with the number of its invariant:
+//!
+//! 1. Every published value is one that its own point gave.
+//! 2. Inputs that prove saturation raise `saturation`. Inputs that are lost raise `input_fault`.
+//! 3. No alarm clears while its cause stands.
+//! 4. A fault in one point, unit or bus does not cost another its values.
+//! 5. After the faults, every reading is good again within the stated time.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -12,7 +20,7 @@ use super::world::World;
 use super::{CheckResult, Millis, ensure};
 use crate::model::{AlarmStatus, Field, Reading, Timed};
 
-/// Sensors are a little off, so only this is surely saturated.
+/// The sensors are a little off, so only this %RS or more is surely saturated.
 const SATURATED: f64 = 103.0;
 const CHECK_INTERVAL: usize = 500;
 
@@ -46,7 +54,8 @@ impl ValueAndAlarmChecker<'_> {
                 );
                 for &point in &channel.points {
                     let Some(value) = self.published(reading, point) else { continue };
-                    // With no temperature, no ppm can be called impossible.
+                    // Without a temperature, the engine cannot know that this wild ppm is
+                    // impossible.
                     if value == 65_535.0 && reading.values.get(Field::Temperature).is_none() {
                         continue;
                     }
@@ -179,7 +188,7 @@ impl ValueAndAlarmChecker<'_> {
                     polled.value
                 );
             }
-            // A window shows only while it is the coldest place.
+            // A window is in a reading only while it is the coldest place, so its polls are used.
             let mut times: Vec<Millis> = match self.world.site.points[point].role {
                 PointRole::Window => self
                     .history
@@ -232,14 +241,15 @@ impl ValueAndAlarmChecker<'_> {
         (3 * site.units[site.points[point].unit].interval).max(1000)
     }
 
-    /// Within this an alarm follows its cause, and no published value is older.
+    /// An alarm must follow its cause within this time, and no published value may be older.
     fn alarm_time(&self, channel: &Channel) -> Millis {
         let time =
             |&point: &usize| self.stale_timeout(point) + 10 * self.world.site.bus_of(point).timeout;
         channel.points.iter().map(time).max().unwrap()
     }
 
-    /// Whether the point has had a fault of its own, its unit's or its bus's, and not yet its time to recover.
+    /// Whether a fault could affect the point during `times`. That includes a fault of its unit or
+    /// its bus, and the time to recover from it.
     fn is_touched(&self, point: usize, times: RangeInclusive<Millis>) -> bool {
         let site = &self.world.site;
         let is_text = site.bus_of(point).wiring.is_text();
@@ -247,7 +257,8 @@ impl ValueAndAlarmChecker<'_> {
             let reaches = match episode.kind {
                 EpisodeKind::ClockStep | EpisodeKind::HangUpAfterEach => false,
                 EpisodeKind::Padded if !is_text => false,
-                // Nothing says whose a line of text is, so one out of turn is the line's fault.
+                // A line of text does not name its sender, so one out of turn affects the whole
+                // bus.
                 EpisodeKind::Late
                 | EpisodeKind::Overtaken
                 | EpisodeKind::Repeated
@@ -260,7 +271,7 @@ impl ValueAndAlarmChecker<'_> {
         })
     }
 
-    /// A fault that has left one of the points unusable all that time.
+    /// Finds a fault that has made one of the points unusable for all of `times`.
     fn standing_fault(
         &self,
         points: &[usize],
@@ -272,10 +283,10 @@ impl ValueAndAlarmChecker<'_> {
             let detection_time = match episode.kind {
                 SilentRegister | RefusedRegister(_) | RegisterHangsUp | Off | Lost | Exception
                 | Unplugged => 0,
-                // Its frames can pass for replies that a failing unit owes.
+                // A second master's frames can be mistaken for late replies of a failing unit.
                 SecondMaster if !self.is_failing_beside(episode) => 0,
                 DeadSensor | WetSensor | WildSensor if !self.has_fault(&[point], times, Purge) => 0,
-                // It is timed from when it is first read.
+                // `stuck_after` counts from when the frozen value is first read.
                 FrozenSensor if self.is_read_since(point, episode.from, *times.start()) => {
                     site.points[point].stuck_after.unwrap_or(0) + self.stale_timeout(point)
                 }
@@ -294,6 +305,7 @@ impl ValueAndAlarmChecker<'_> {
         found.map(|episode| episode.kind).filter(|_| !self.has_fault(points, times, Purge))
     }
 
+    /// Whether the point was read from `from` to `until` with no failure and no other fault.
     fn is_read_since(&self, point: usize, from: Millis, until: Millis) -> bool {
         let is_lost = |polled: &DeliveredValue| {
             polled.point == point && (from..=until).contains(&polled.time) && polled.value.is_err()
@@ -307,6 +319,7 @@ impl ValueAndAlarmChecker<'_> {
         !self.history.polled.iter().any(is_lost) && !self.world.episodes.iter().any(is_interrupted)
     }
 
+    /// Whether the episode's bus also has a unit that sends exceptions or repeats, at any time.
     fn is_failing_beside(&self, episode: &Episode) -> bool {
         let site = &self.world.site;
         self.world.episodes.iter().any(|other| {
@@ -322,6 +335,8 @@ impl ValueAndAlarmChecker<'_> {
         })
     }
 
+    /// Whether a fault of this kind covers one of the points at some moment of `times`. A fault of
+    /// the gateway covers every point, so callers pass point 0 for those.
     fn has_fault(
         &self,
         points: &[usize],
@@ -340,7 +355,8 @@ impl ValueAndAlarmChecker<'_> {
         self.has_fault(&[0], &times, EpisodeKind::Restart)
     }
 
-    /// Whichever of the vapours of that time met whichever of the windows, with no sensor holding still.
+    /// Whether the channel is saturated for all of `times`, even with the lowest RH and ppm and the
+    /// warmest window of that time. It is false if a purge or a frozen sensor holds a value still.
     fn is_surely_saturated(&self, channel: &Channel, times: &RangeInclusive<Millis>) -> bool {
         if [EpisodeKind::Purge, EpisodeKind::FrozenSensor]
             .into_iter()
@@ -369,6 +385,7 @@ impl ValueAndAlarmChecker<'_> {
         })
     }
 
+    /// Each true value that the point has during `times`.
     fn true_values(
         &self,
         point: usize,
@@ -399,6 +416,7 @@ impl ValueAndAlarmChecker<'_> {
             .filter(|(_, reading)| reading.channel[1..].parse() == Ok(channel.probe))
     }
 
+    /// The value that a reading gives for this point, if it gives one.
     fn published(&self, reading: &Reading, point: usize) -> Option<f32> {
         let point = &self.world.site.points[point];
         let values = &reading.values;

@@ -1,8 +1,13 @@
-//! Holds each verdict against the true history. It knows only what docs/cycles.md states.
+//! Checks the verdict of each simulated cycle against the truth. It knows only what docs/cycles.md
+//! states.
 //!
-//! No poll sees all of the truth. So a pass is unearned if a limit is *surely* broken: by a value
-//! that was delivered, or for longer than polls and allowed gaps could hide. And a cycle must pass
-//! if no fault touched it and every limit is *surely* met, wherever the polls fell.
+//! Polls do not see all of the truth, so near a limit either verdict is right. Only two cases are
+//! violations:
+//!
+//! - A cycle passes although a limit is *surely* broken. That means that a delivered value breaks
+//!   it, or that the truth breaks it for longer than polls and allowed gaps could hide.
+//! - A cycle that no fault touched is `incomplete`, or does not pass although every limit is
+//!   *surely* met. That means that the limits are met wherever the polls fell.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
@@ -21,21 +26,23 @@ use crate::model::Verdict;
 
 type TimeRange = Range<Millis>;
 
-/// From a sensor's being read until the engine has its value, beside an interval.
+/// A value may take this long from the sensor to the engine, on top of the poll interval.
 const DELIVERY_TIME: Millis = 700;
 
 struct VerdictChecker<'a> {
     world: &'a World,
     history: &'a GatewayHistory,
     chamber: &'a Chamber,
+    /// A cache of RS by ppm, gas temperature and surface temperature.
     saturations: RefCell<HashMap<[u64; 3], f64>>,
 }
 
-/// How far off the polls can be.
+/// For how long the engine's view can differ from the truth.
 #[derive(Clone, Copy)]
 struct PollingError {
-    /// The longest that the truth can differ from the last value, with no gap on record.
+    /// The truth can differ from the last polled value for this long, with no gap on record.
     blind: Millis,
+    /// The recipe's allowed gaps can hide this much more. It is 0 if there was no fault.
     max_gap: Millis,
     is_fault_free: bool,
 }
@@ -56,7 +63,7 @@ fn time_steps(times: &TimeRange) -> impl Iterator<Item = Millis> + use<> {
     (times.start.next_multiple_of(TIME_STEP)..times.end).step_by(TIME_STEP as usize)
 }
 
-/// The unbroken stretches in which `holds` is so.
+/// The unbroken parts of `times` in which `holds` is true.
 fn stretches(times: &TimeRange, holds: impl Fn(Millis) -> bool) -> Vec<TimeRange> {
     let mut all: Vec<TimeRange> = Vec::new();
     for time in time_steps(times).filter(|&time| holds(time)) {
@@ -72,7 +79,7 @@ fn longest(times: &TimeRange, holds: impl Fn(Millis) -> bool) -> Millis {
     stretches(times, holds).iter().map(|it| it.end - it.start).max().unwrap_or(0)
 }
 
-/// Counts each kind of cycle in `results`.
+/// Also counts each kind of cycle in `results`, so that the test can show that all kinds occur.
 pub fn check(
     world: &World,
     history: &GatewayHistory,
@@ -113,7 +120,8 @@ pub fn check(
         *results.entry("surely sound and fault-free".into()).or_default() += u64::from(is_sound);
         let wrong = cycle.verdict == Some(Verdict::Incomplete)
             || (is_sound && cycle.verdict != Some(Verdict::Pass));
-        // In a tail, a later fault can still reach the cycle.
+        // The reported cycle can last longer than the true one, so a later fault can still reach
+        // it.
         let is_reached = !checker.is_fault_free(&(first.unwrap().from..first.unwrap().until));
         ensure!(
             !wrong || is_reached,
@@ -131,6 +139,7 @@ impl VerdictChecker<'_> {
         self.world.site.slowest() + DELIVERY_TIME
     }
 
+    /// The faults that could affect `times`. A step of the clock should affect no verdict.
     fn episodes_in(&self, times: &TimeRange) -> impl Iterator<Item = &Episode> {
         let times = widened(times, 3 * self.lag() + self.chamber.end_delay.unwrap_or(0));
         let touches =
@@ -193,7 +202,8 @@ impl VerdictChecker<'_> {
         values().fold(f64::MIN, f64::max) - values().fold(f64::MAX, f64::min)
     }
 
-    /// The true total at one channel, and how far values that are `blind` late could move it.
+    /// Returns the true dose at one channel in ppm·min, and how far it could move if the values
+    /// were `blind` late.
     fn total(&self, channel: usize, scopes: &[TimeRange], blind: Millis) -> (f64, f64) {
         let ppm = |time| self.value(Quantity::Ppm, channel, time);
         let total: f64 =
@@ -210,15 +220,17 @@ impl VerdictChecker<'_> {
         (total / 60e3, scopes.iter().map(steps).sum::<f64>() * blind as f64 / 60e3)
     }
 
+    /// The PLC's true phase code, if the site has one.
     fn marker(&self, time: Millis) -> Option<f64> {
         Some(self.world.truth.at(self.world.site.point_with(PointRole::Phase)?, time))
     }
 
+    /// The parts of `times` in which the limit applies.
     fn scopes(&self, limit: &Limit, times: &TimeRange) -> Vec<TimeRange> {
         stretches(times, |time| !limit.only_in_dwell || self.marker(time) == Some(DWELL))
     }
 
-    /// When the bus delivered a value of this point that passes `test`.
+    /// The times at which the bus delivered a value of this point that passes `test`.
     fn delivered(&self, point: Option<usize>, test: impl Fn(f64) -> bool) -> Vec<Millis> {
         let own = self.history.polled.iter().filter(|polled| Some(polled.point) == point);
         own.filter(|polled| polled.value.as_ref().is_ok_and(|&it| test(it)))
@@ -226,6 +238,7 @@ impl VerdictChecker<'_> {
             .collect()
     }
 
+    /// The times at which the bus delivered a value that breaks the limit.
     fn delivered_outside(&self, limit: &Limit, polling_error: PollingError) -> Vec<Millis> {
         let at = |channel: &usize| match limit.quantity {
             Quantity::Ppm => self.delivered(self.point(*channel, PointRole::H2o2), |it| {
@@ -236,7 +249,7 @@ impl VerdictChecker<'_> {
                     (0.0..20.0).contains(&it)
                 }),
             Quantity::Door => self.delivered(self.point(*channel, PointRole::Door), |it| it > 0.0),
-            // It proves saturation only together with the probe's values.
+            // A cold window proves saturation only if the probe's values arrived too.
             Quantity::ColdestRs => self.delivered(self.point(*channel, PointRole::Window), |it| {
                 it < 4.0 && polling_error.is_fault_free
             }),
@@ -244,7 +257,7 @@ impl VerdictChecker<'_> {
         limit.channels.iter().flat_map(at).collect()
     }
 
-    /// Why this cycle surely may not pass.
+    /// Says why this cycle surely must not pass, if there is such a reason.
     fn reason_not_to_pass(&self, reported: &ReportedCycle) -> Option<String> {
         let times = reported.from..reported.until;
         let true_cycles: Vec<_> = self
@@ -301,7 +314,7 @@ impl VerdictChecker<'_> {
         general.or_else(|| broken().map(|limit| format!("{limit:?}")))
     }
 
-    /// The least that the gaps add up to.
+    /// A lower bound on the total length of the cycle's gaps.
     fn min_missing_time(&self, times: &TimeRange) -> Millis {
         let site = &self.world.site;
         let is_needed = |&point: &usize| match site.points[point].role {
@@ -361,6 +374,7 @@ impl VerdictChecker<'_> {
             }
             Requirement::Total => channels().any(|channel| {
                 let (total, doubt) = self.total(channel, &scopes, blind);
+                // In an allowed gap, the ppm could have been just above the highest that is drawn.
                 let unseen = 601.0 * max_gap as f64 / 60e3;
                 limit.min.is_some_and(|min| total + doubt < min)
                     || limit.max.is_some_and(|max| total - doubt - unseen > max)
@@ -414,7 +428,8 @@ impl VerdictChecker<'_> {
             }
             Requirement::Total => limit.channels.iter().all(|&channel| {
                 let (total, doubt) = self.total(channel, &scopes, lag);
-                // A false zero adds to a greatest total until the next rise.
+                // A probe that reads above zero between cycles adds to the dose until the next
+                // rise.
                 within(limit, total - doubt)
                     && within(limit, total + doubt)
                     && (self.chamber.zero == 0.0 || limit.max.is_none())

@@ -1,27 +1,37 @@
-//! Draws what goes wrong, where and when.
+//! Draws the faults of a simulated run: what goes wrong, where and when.
+//!
+//! An `Episode` is one kind of fault at one target for a span of time. Episodes may overlap, except
+//! in the combinations that docs/replies.md says no master can detect.
+//!
+//! To add a kind of fault, add it to `EpisodeKind` and `draw_one`, and raise `KIND_COUNT`. Then
+//! give it its effect in `world.rs`, `wire.rs`, `gateway.rs` or one of the stand-in units.
 
 use fastrand::Rng;
 
 use super::Millis;
 use super::site::{PointRole, Site, Wiring, pick};
 
-/// Every fault has ended by then.
+/// Every fault has ended by this time.
 pub const CALM_FROM: Millis = 45_000;
+/// The number of variants of `EpisodeKind`. A test checks that every one of them occurs.
 pub const KIND_COUNT: usize = 29;
 /// Replies can be on their way for this long after a fault has ended.
 const IN_FLIGHT_TIME: Millis = 6000;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum EpisodeKind {
-    // Of one point.
+    // Faults of one point.
     SilentRegister,
+    /// A read of the register gets this Modbus exception code.
     RefusedRegister(u8),
     RegisterHangsUp,
     DeadSensor,
+    /// The sensor reads far above 100 %RH.
     WetSensor,
     FrozenSensor,
+    /// The sensor gives absurd values, such as -9999.
     WildSensor,
-    // Of one unit.
+    // Faults of one unit.
     Purge,
     Off,
     Lost,
@@ -29,7 +39,7 @@ pub enum EpisodeKind {
     Late,
     /// Every reply takes this many tenths of a timeout, and later requests wait their turn.
     Slow(u64),
-    /// The same, but the delay is on the way, so requests do not wait for each other.
+    /// Like `Slow`, but the delay is in the network, so requests do not wait for each other.
     Distant(u64),
     /// Later requests are answered first.
     Overtaken,
@@ -40,13 +50,13 @@ pub enum EpisodeKind {
     Unasked,
     Exception,
     ExceptionThenReply,
-    // Of one bus.
+    // Faults of one bus.
     StrayBytes,
     HangUp,
     HangUpAfterEach,
     Unplugged,
     SecondMaster,
-    // Of the gateway.
+    // Faults of the gateway.
     Reload,
     Restart,
     ClockStep,
@@ -66,12 +76,12 @@ pub struct Episode {
     pub target: FaultTarget,
     pub from: Millis,
     pub until: Millis,
-    /// Of the occasions on which it could strike.
+    /// The probability that the fault strikes, each time that it could.
     pub share: f64,
 }
 
 impl Episode {
-    /// By then all is well again, going by docs/alarms.md.
+    /// The time by which the gateway must have recovered, according to docs/alarms.md.
     pub fn recovered_at(&self, site: &Site) -> Millis {
         self.until
             + match self.kind {
@@ -85,6 +95,7 @@ impl Episode {
             }
     }
 
+    /// Whether the fault's target is this point, its unit, its bus or the gateway.
     pub fn covers(&self, site: &Site, point: usize) -> bool {
         let unit = site.points[point].unit;
         [
@@ -96,7 +107,8 @@ impl Episode {
         .contains(&self.target)
     }
 
-    /// The points whose replies it can get mixed up with.
+    /// Whether the fault can get mixed up with this point's replies. That is so within one unit,
+    /// and on a text bus it is so for all the units.
     pub fn reaches(&self, site: &Site, point: usize) -> bool {
         let is_text = site.bus_of(point).wiring.is_text();
         let unit = site.points[point].unit;
@@ -198,7 +210,8 @@ fn is_possible(site: &Site, episode: &Episode) -> bool {
     }
 }
 
-/// Keeps the world just inside the conditions that docs/replies.md states.
+/// Whether two faults may both be in one run. This keeps the run just inside the conditions that
+/// docs/replies.md states.
 fn may_coincide(site: &Site, a: &Episode, b: &Episode) -> bool {
     let overlap = a.from < b.until + IN_FLIGHT_TIME && b.from < a.until + IN_FLIGHT_TIME;
     // A hang-up takes with it whatever other units were still to send.
@@ -217,6 +230,7 @@ fn may_coincide(site: &Site, a: &Episode, b: &Episode) -> bool {
         })
 }
 
+/// Whether these two faults together can make a wrong reply that looks like the right one.
 fn cannot_be_told_apart(wiring: Wiring, first: EpisodeKind, second: EpisodeKind) -> bool {
     use EpisodeKind::*;
     let is_foreign = matches!(first, Unasked | SecondMaster | Overtaken)
@@ -238,11 +252,12 @@ fn cannot_be_told_apart(wiring: Wiring, first: EpisodeKind, second: EpisodeKind)
             | HangUpAfterEach
             | Unplugged
     );
-    // A new bus does not know what its predecessor was owed, or had heard.
+    // After a reload or a restart, the bus does not know which replies were outstanding, or which
+    // it had already received.
     let makes_foreign_frames = matches!(first, Reload | Restart)
         && matches!(second, Late | Slow(_) | Distant(_) | ExceptionThenReply | Repeated);
     match wiring {
-        // It has no checksum.
+        // Modbus TCP has no checksum, so other bytes can make up for the end of a cut reply.
         Wiring::Tcp => {
             first == Cut
                 && matches!(second, StrayBytes | Padded | Late | Slow(_) | Distant(_) | Overtaken)

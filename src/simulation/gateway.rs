@@ -1,4 +1,7 @@
-//! Runs the real buses and engine as the daemon does, and writes down all that they give.
+//! Runs the real buses and engine in a simulated world, and records all that they give.
+//!
+//! This takes the place of the daemon's loop. It has no store and no outputs. It also injects the
+//! faults of the gateway itself: a reload, a crash with a restart, and a step of the clock.
 
 use std::sync::Arc;
 
@@ -15,40 +18,45 @@ use crate::engine::{Effects, Engine, Saved};
 use crate::model::{AlarmStatus, Cycle, EventKind, Quality, Reading, Sample, Timed};
 
 const TICK: Millis = 100;
-/// A run ends once all has been well for this long, or else at the limit.
+/// A run without a chamber ends once the gateway has been healthy for this long after the faults,
+/// or else at `MAX_RUN_TIME`.
 const HEALTHY_FOR: Millis = 5000;
 const MAX_RUN_TIME: Millis = CALM_FROM + 240_000;
 
+/// A value or a fault that a bus delivered to the engine.
 pub struct DeliveredValue {
     pub time: Millis,
     pub point: usize,
     pub value: Result<f64, String>,
 }
 
-/// A cycle as the engine gave it.
+/// A cycle as the engine reported it.
 pub struct ReportedCycle {
     /// When its start was announced, and when it ended.
     pub from: Millis,
     pub until: Millis,
-    /// Of the config at its start.
+    /// The version of the config when the cycle started.
     pub config_version: usize,
+    /// This is `None` until the cycle ends.
     pub cycle: Option<Cycle>,
 }
 
+/// All that the gateway gave in one run, for the checkers.
 #[derive(Default)]
 pub struct GatewayHistory {
     pub polled: Vec<DeliveredValue>,
     pub readings: Vec<(Millis, Arc<Reading>)>,
     pub alarms: Vec<(Millis, Timed<AlarmStatus>)>,
-    /// Of use where the site is one chamber.
+    /// These are checked only if the site is a chamber.
     pub cycles: Vec<ReportedCycle>,
-    /// When all became well, for good.
+    /// Since this time, every reading has been good and no alarm has been active.
     pub healthy_from: Option<Millis>,
     pub end: Millis,
 }
 
 struct Gateway<'a> {
     world: &'a World,
+    /// This counts the reloads.
     config_version: usize,
     config: Config,
     engine: Engine,
@@ -123,7 +131,7 @@ impl<'a> Gateway<'a> {
         Self { world, config_version, config, engine, buses, samples, effects, saved, history }
     }
 
-    /// A crash: nothing is saved on the way out.
+    /// Simulates a crash, so nothing is saved on the way out.
     async fn restart(self, at: Millis) -> Self {
         self.buses.halt();
         sleep_until(instant(at)).await;
@@ -172,7 +180,7 @@ impl<'a> Gateway<'a> {
         let mut readings =
             channels.iter().map(|channel| channel.reading.as_ref().filter(|_| !channel.stale));
         let is_healthy = readings.all(|reading| reading.is_some_and(|reading| reading.quality == Quality::Good))
-            // The forecast is a guess, and a world of steps gives it nothing to go on.
+            // The forecast is left out, because values that change in steps have no trend.
             && self.engine.alarms().all(|alarm| !alarm.body.active || &*alarm.body.rule == "saturation_forecast");
         self.history.healthy_from =
             self.history.healthy_from.or(Some(elapsed())).filter(|_| is_healthy);
@@ -193,7 +201,8 @@ impl<'a> Gateway<'a> {
                     cycle: None,
                 }),
                 (EventKind::CycleEnd(cycle), Some(last)) => {
-                    // One that the next rise ends has ended at the reading before.
+                    // A cycle that is ended by the next rise has its end at the reading before that
+                    // rise.
                     let early = event.time.since(cycle.end.unwrap()).as_millis() as Millis;
                     last.until = now - early.min(self.world.site.slowest());
                     last.cycle = Some(*cycle);

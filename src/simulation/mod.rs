@@ -1,10 +1,19 @@
-//! The real buses and engine, on simulated time, in a seeded world that knows the truth.
+//! Seeded tests that run the real buses and engine on simulated time, with injected faults.
 //!
-//! A seed draws a [`site`], its [`truth`] and its [`faults`]. Only the instruments are stand-ins.
-//! The checker then holds all that happened against the invariants. In a second kind of world
-//! the channels are a [`chamber`] that runs cycles, and the verdict checker looks for a wrong verdict.
+//! A seed draws a site, the true values at its sensors, and its faults. Only the instruments and
+//! the wires are stand-ins. After the run, a checker compares all that the gateway gave with the
+//! truth. One test checks values and alarms. The other makes the channels a chamber that runs
+//! cycles, and checks the verdicts.
 //!
-//! `SEEDS=10000` tries that many, and `SEED=17` replays one, with its log.
+//! `SEEDS=10000` tries that many seeds. `SEED=17` replays one, with its log.
+//!
+//! - `site.rs`, `truth.rs`, `faults.rs` and `chamber.rs` draw the parts of a world.
+//! - `world.rs` holds those parts, and gives the value of each sensor.
+//! - `modbus_unit.rs` and `text_unit.rs` are the instruments.
+//! - `unit_response.rs` has the type that an instrument returns for a request.
+//! - `wire.rs` carries their replies, and delays, repeats or damages them.
+//! - `gateway.rs` runs the code under test, and records what it gives.
+//! - `check_values_and_alarms.rs` and `check_verdicts.rs` are the checkers.
 
 mod chamber;
 mod check_values_and_alarms;
@@ -26,11 +35,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use self::world::World;
 
-/// Since the world began.
+/// A duration, or a time since the run began, in milliseconds.
 type Millis = u64;
 
+/// The error describes the first violation of an invariant.
 type CheckResult = Result<(), String>;
 
+/// Returns the formatted violation unless the condition holds.
 macro_rules! ensure {
     ($holds:expr, $($violation:tt)+) => {
         let holds: bool = $holds;
@@ -44,8 +55,10 @@ use ensure;
 
 const DEFAULT_SEEDS: u64 = 300;
 
+/// The totals of all the seeds.
 #[derive(Default)]
 struct SeedResults {
+    /// The violation of each seed that failed.
     violations: BTreeMap<u64, String>,
     injected: BTreeMap<String, u64>,
     cycles: BTreeMap<String, u64>,
@@ -54,7 +67,7 @@ struct SeedResults {
 }
 
 fn simulate(seed: u64, has_chamber: bool, is_replay: bool, results: &Mutex<SeedResults>) {
-    // The product's own jitter must replay too.
+    // The code under test uses this generator for its jitter, which must replay too.
     fastrand::seed(seed);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
@@ -115,7 +128,8 @@ fn no_unearned_pass_and_no_sound_cycle_refused() {
     }
 }
 
-/// Returns how many seeds there were.
+/// Runs the seeds on all cores, and panics if any breaks an invariant. Returns the number of seeds,
+/// and their totals.
 fn try_seeds(has_chamber: bool) -> (u64, SeedResults) {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
     let seeds =

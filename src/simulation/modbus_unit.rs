@@ -1,4 +1,7 @@
-//! A stand-in Modbus unit. It shares no code with the product's framing.
+//! A stand-in Modbus unit for the simulation, over RTU, ASCII or TCP.
+//!
+//! It answers reads of holding registers, and injects the faults of single registers. It shares no
+//! code with the product's framing, so a mistake there cannot cancel itself out.
 
 use super::faults::{EpisodeKind, FaultTarget};
 use super::site::{NO_VALUE, PURGING, PointRole, STATUS_ADDRESS, VITALITY_ADDRESS, Wiring};
@@ -19,6 +22,7 @@ fn frame(wiring: Wiring, number: [u8; 2], message: &[u8]) -> Vec<u8> {
     }
 }
 
+/// `unit_with` finds the site's unit that has a Modbus unit id on this bus.
 pub fn respond(
     world: &World,
     wiring: Wiring,
@@ -97,7 +101,8 @@ fn encode(world: &World, index: usize) -> Vec<u8> {
     }
 }
 
-/// The reply to someone else's read, of a value that is plausible for every point.
+/// A reply that the gateway did not ask for. Its value is plausible for every point, so only the
+/// guards of the bus can reject it.
 pub fn foreign_reply(world: &World, unit: usize) -> Vec<u8> {
     let bus = world.site.units[unit].bus;
     let id = world.site.units[unit].id;

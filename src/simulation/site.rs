@@ -1,4 +1,8 @@
-//! Draws a site, and writes its config.
+//! Draws a simulated site, and writes the gateway's config for it.
+//!
+//! A site has one or two buses, each with up to three units. A unit is a probe or a PLC. Each probe
+//! is one channel, which may also have the window and the door of a PLC. The parts refer to each
+//! other by their indexes in `Site`.
 
 use std::fmt::Write;
 
@@ -26,7 +30,7 @@ impl Wiring {
         matches!(self, Self::PolledText | Self::StreamedText)
     }
 
-    /// Otherwise it is a serial port.
+    /// Whether the gateway connects over TCP. Otherwise it opens a serial port.
     pub fn is_socket(self) -> bool {
         matches!(self, Self::RtuOverTcp | Self::Tcp | Self::StreamedText)
     }
@@ -39,6 +43,7 @@ pub struct Bus {
 }
 
 impl Bus {
+    /// How long these bytes take on the wire, at 11 bits each.
     pub fn time_for(&self, bytes: usize) -> Millis {
         if self.wiring == Wiring::Tcp { 0 } else { (bytes as u64 * 11_000).div_ceil(self.baud) }
     }
@@ -49,7 +54,7 @@ pub struct BusUnit {
     pub id: u8,
     pub is_probe: bool,
     pub interval: Millis,
-    /// It answers after this, give or take a fifth.
+    /// The unit answers after this time, give or take a fifth.
     pub latency: Millis,
 }
 
@@ -58,13 +63,15 @@ pub enum PointRole {
     Temperature,
     Rh,
     H2o2,
+    /// The RS that the probe itself calculates.
     OwnRs,
     Window,
     Door,
     /// Any other extra point.
     Tag,
-    /// A PLC's marker, and its choice of recipe.
+    /// The phase code that marks the cycles.
     Phase,
+    /// The number of the recipe that the PLC has chosen.
     Choice,
 }
 
@@ -73,9 +80,10 @@ pub struct Point {
     pub role: PointRole,
     pub name: &'static str,
     pub address: u16,
-    /// Otherwise it is one register, in hundredths for a window.
+    /// If this is false, the point is one register. A window is then in hundredths of a degree.
     pub is_float: bool,
-    /// It differs at each read. Steady values take other paths through the guards.
+    /// The value differs at each read. Steady values take other paths through the guards of the
+    /// bus.
     pub is_noisy: bool,
     pub stuck_after: Option<Millis>,
 }
@@ -152,7 +160,7 @@ impl Site {
             roles.push((Tag, if is_probe { "tag" } else { "count" }));
         }
         random.shuffle(&mut roles);
-        // Points that lie apart have replies that look alike.
+        // Points at distant addresses are read separately, and their replies look alike.
         let spread = random.u8(..3);
         let noise = random.u8(..3);
         let mut address = 0;
@@ -181,7 +189,8 @@ impl Site {
         });
     }
 
-    /// Quickens the last unit, so that a cycle is short, and perhaps has it mark the cycles.
+    /// Shortens the last unit's interval, so that a cycle can be short. It may also give that unit
+    /// the points that mark the cycles.
     fn fit_for_chamber(&mut self, random: &mut Rng) {
         let unit = self.units.len() - 1;
         self.units[unit].interval = self.units[unit].interval.min(pick(random, &[500, 500, 1000]));
@@ -207,6 +216,7 @@ impl Site {
         self.points.iter().position(|point| point.role == role)
     }
 
+    /// The longest poll interval of any unit.
     pub fn slowest(&self) -> Millis {
         self.units.iter().map(|unit| unit.interval).max().unwrap()
     }
@@ -240,7 +250,8 @@ impl Site {
         &self.buses[self.units[self.points[point].unit].bus]
     }
 
-    /// Each `config_version` differs from the last in its labels and in one bus.
+    /// `config_version` gives a reload something to change. The channels' labels and each bus's
+    /// `request_gap` change at every second version, and two buses take turns.
     pub fn config(&self, config_version: usize) -> String {
         let mut text = String::new();
         for (number, bus) in self.buses.iter().enumerate() {

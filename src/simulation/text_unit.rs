@@ -1,4 +1,7 @@
-//! A stand-in text instrument, in Vaisala's form with a state letter.
+//! A stand-in text instrument for the simulation.
+//!
+//! It prints a line in Vaisala's form, such as `N 0 rh= 25.01 %RH`. The first letter is its state,
+//! which is `H` during a purge and otherwise `N`.
 
 use super::faults::{EpisodeKind, FaultTarget};
 use super::site::PointRole;

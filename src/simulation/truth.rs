@@ -1,4 +1,8 @@
-//! What is really so at each moment, and how saturated that is by a separate calculation.
+//! The true value of every point at each moment of a simulated run.
+//!
+//! Values change in steps. This file draws them for the test of values and alarms, and `chamber.rs`
+//! draws them for the test of verdicts. The true RS comes from the science tests' own calculation,
+//! which shares no code with the product's.
 
 #[allow(dead_code, reason = "the science tests use the rest")]
 #[path = "../../tests/science/bisection.rs"]
@@ -12,7 +16,8 @@ use super::Millis;
 use super::faults::CALM_FROM;
 use super::site::{PointRole, Site, pick};
 
-/// °C, %RH and ppm: calm, saturated only at a cold window, by both vapours, by water, by peroxide.
+/// Each is °C, %RH and ppm. In order, they are far from saturation, saturated only at a cold
+/// window, saturated by both vapours together, by water, and by peroxide.
 const VAPOURS: [[f64; 3]; 5] = [
     [23.0, 25.0, 40.0],
     [23.0, 35.0, 400.0],
@@ -24,6 +29,7 @@ const WINDOWS: [f64; 3] = [26.0, 20.0, 9.0];
 
 /// Each point's true value, in steps. The last is calm, and lasts.
 pub struct Truth {
+    /// For each point, its values and the times at which they begin. The last value lasts for ever.
     pub steps: Vec<Vec<(Millis, f64)>>,
 }
 
@@ -73,7 +79,7 @@ impl Truth {
     }
 }
 
-/// RS in percent, at a place that has this temperature.
+/// RS in percent, at a surface whose temperature is `place` in °C.
 pub fn saturation(celsius: f64, rh: f64, ppm: f64, place: f64) -> f64 {
     let water = rh / 100.0 * bisection::mixture_saturation(celsius, 0.0, 24);
     (100.0 * water.max(1e-9) / bisection::mixture_saturation(place, ppm * 0.101_325, 24))

@@ -1,4 +1,8 @@
-//! The far end of one bus: its connection, the pace of its bytes, and the faults of the wire.
+//! The simulated wire of one bus, between the gateway and the stand-in units.
+//!
+//! It accepts the gateway's connections in memory, passes each request to its unit, and sends the
+//! reply at the pace of the baud rate. It injects the faults of the wire: replies that are lost,
+//! late, repeated or damaged, stray bytes, a second master, and hang-ups.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -15,7 +19,7 @@ use super::world::{World, elapsed, instant};
 use super::{Millis, modbus_unit, text_unit};
 use crate::acquire::{Endpoint, memory};
 
-/// Faults that need no request get their chance this often.
+/// Faults that need no request, such as stray bytes, get a chance to strike this often.
 const UNASKED_FAULT_INTERVAL: Millis = 330;
 /// A unit that is this far behind drops further requests.
 const MAX_QUEUE_TIME: Millis = 2500;
@@ -29,19 +33,20 @@ struct SimulatedWire {
     world: Rc<World>,
     index: usize,
     connection: Option<DuplexStream>,
-    /// By time, and then in the order of their making.
+    /// What is still to be done, by its time and then in the order in which it was planned.
     planned: BTreeMap<(Millis, u64), WireAction>,
     actions_planned: u64,
-    /// On the wire, each with when it arrives.
+    /// What is on the wire, each part with the time at which it arrives.
     sending: VecDeque<(Millis, WireAction)>,
     /// A unit takes one request at a time.
     busy_until: BTreeMap<usize, Millis>,
+    /// No further reply may be overtaken before this time.
     overtaken_until: Millis,
     /// The server is about to close this connection, and reads no more of it.
     is_closing: bool,
 }
 
-/// Answers for every bus of the site.
+/// Starts a wire for every bus of the site, and routes the gateway's connections to them.
 pub fn connect_all(world: &Rc<World>) {
     let mut senders = Vec::new();
     for index in 0..world.site.buses.len() {
@@ -134,8 +139,8 @@ impl SimulatedWire {
         self.planned.insert((time, self.actions_planned), action);
     }
 
-    /// Frames take turns on the wire, and each arrives in two parts. Like a serial server, it hands
-    /// them to whoever is connected by then.
+    /// Sends what is due. Frames take turns on the wire, and a serial frame arrives in two parts.
+    /// As with a serial server, the bytes go to whichever connection is open when they arrive.
     async fn transmit(&mut self) {
         let now = elapsed();
         while let Some(entry) = self.planned.first_entry().filter(|entry| entry.key().0 <= now) {
@@ -217,6 +222,8 @@ impl SimulatedWire {
         self.plan_reply(response, arrival);
     }
 
+    /// Schedules a reply, with any faults that strike it. `arrival` is when the request reached the
+    /// unit.
     fn plan_reply(
         &mut self,
         UnitResponse { unit, reply, exception, .. }: UnitResponse,
@@ -287,7 +294,7 @@ impl SimulatedWire {
         let wiring = self.bus().wiring;
         let within =
             |range: std::ops::Range<usize>| range.start + world.below(range.len() as u64) as usize;
-        // With no checksum, only damage that breaks the form can be seen.
+        // TCP and text have no checksum, so they get only damage that breaks the form of a reply.
         if strikes(EpisodeKind::Corrupt) {
             match wiring {
                 Wiring::Tcp => reply[within(2..8)] ^= 0x40,

@@ -1,4 +1,8 @@
-//! A site with its truth and its faults, and what its sensors say.
+//! One simulated world: a site, its true values and its faults, all drawn from one seed.
+//!
+//! The stand-in units and wires ask the world what a sensor reads, and whether a fault strikes. The
+//! world records each value that it serves, so that the checker can trace every published value to
+//! its point. This file also keeps the time since the run began.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -12,7 +16,8 @@ use super::faults::{self, Episode, EpisodeKind, FaultTarget};
 use super::site::{PointRole, Site, pick};
 use super::truth::Truth;
 
-/// A status is read a moment before its values, so a purge that has just begun cannot be known.
+/// The gateway reads a probe's status a moment before its values. So values from this long after
+/// the start of a purge may still be published.
 const PURGE_DETECTION_TIME: Millis = 2500;
 
 thread_local!(static BEGAN: Cell<Option<Instant>> = const { Cell::new(None) });
@@ -29,10 +34,10 @@ pub struct World {
     pub site: Site,
     pub truth: Truth,
     pub episodes: Vec<Episode>,
-    /// If the channels are one chamber, which runs cycles.
+    /// This is set if the channels are one chamber that runs cycles.
     pub chamber: Option<Chamber>,
     random: RefCell<Rng>,
-    /// Each point's values that may be published, and when they were read.
+    /// For each point, the values that the gateway may publish, and when they were read.
     pub served: RefCell<Vec<Vec<(Millis, f32)>>>,
     /// How often each kind of fault has struck.
     pub injected: RefCell<BTreeMap<String, u64>>,
@@ -68,6 +73,7 @@ impl World {
         self.site.config(config_version) + &chamber.unwrap_or_default()
     }
 
+    /// A random number below `bound`.
     pub fn below(&self, bound: u64) -> u64 {
         self.random.borrow_mut().u64(..bound)
     }
@@ -81,7 +87,9 @@ impl World {
         *self.injected.borrow_mut().entry(name.split('(').next().unwrap().into()).or_default() += 1;
     }
 
-    /// The first fault of these kinds that strikes there now.
+    /// Finds the first wanted fault that strikes this target now, and counts it. It draws a random
+    /// number for each fault that it tries, so the order of the calls is part of what a seed
+    /// replays.
     pub fn strike(
         &self,
         target: FaultTarget,
@@ -107,7 +115,7 @@ impl World {
         usual - usual / 5 + self.below(2 * (usual / 5) + 1)
     }
 
-    /// What the sensor says now; NaN if it has nothing.
+    /// What the sensor of this point reads now, with its faults. A dead sensor gives NaN.
     pub fn sensor_value(&self, index: usize) -> f32 {
         let point = &self.site.points[index];
         let now = elapsed();
@@ -115,7 +123,7 @@ impl World {
         let purge = self.strike(FaultTarget::Unit(point.unit), |kind| kind == EpisodeKind::Purge);
         let frozen =
             purge.or_else(|| self.strike(target, |kind| kind == EpisodeKind::FrozenSensor));
-        // The last digits tell whose value it is.
+        // The point's index goes into the decimals below, so that a value in the wrong field shows.
         let noise = if point.is_noisy && frozen.is_none() { 1 + self.below(900) } else { 0 };
         let truth = self.truth.at(index, frozen.map_or(now, |episode| episode.from));
         let value = match (point.role, point.is_float) {

@@ -1,11 +1,14 @@
-//! Text files as people save them: UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark.
+//! Decodes text files in UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark.
+//!
+//! A file does not have to say which encoding it has. UTF-16 is recognised by its mark or by its
+//! zero bytes. Anything else is read as UTF-8, and bytes that are not valid there as Windows-1252.
 
 use std::borrow::Cow;
 use std::str::Utf8Chunk;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// UTF-16 without a mark shows in the zero bytes of its ASCII characters.
+/// Recognises UTF-16 that has no byte-order mark, by the zero byte in each ASCII character.
 pub fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let start = &start[..start.len().min(200)];
     let mostly_zero = |first: usize| {
@@ -27,7 +30,8 @@ pub fn decode_utf8_or_1252(bytes: &[u8]) -> Cow<'_, str> {
         .map_or_else(|_| bytes.utf8_chunks().map(decode_chunk).collect(), Cow::Borrowed)
 }
 
-/// Full-width letters, digits and brackets, as East Asian keyboards type them, as ASCII.
+/// Replaces the full-width letters, digits and signs of East Asian keyboards with ASCII. For
+/// example, `（ＲＨ）` becomes `(RH)`.
 pub fn to_half_width(text: &str) -> Cow<'_, str> {
     let ascii = |c: char| ('！'..='～').contains(&c).then(|| char::from((c as u32 - 0xFEE0) as u8));
     if text.chars().any(|c| ascii(c).is_some()) {
@@ -37,7 +41,7 @@ pub fn to_half_width(text: &str) -> Cow<'_, str> {
     }
 }
 
-/// A whole file, with its line ends as `\n`.
+/// Decodes a whole file, and turns every line end into `\n`.
 pub fn decode(bytes: &[u8]) -> String {
     let wide =
         Encoding::for_bom(bytes).map(|(encoding, _)| encoding).or_else(|| unmarked_utf16(bytes));

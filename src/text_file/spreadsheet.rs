@@ -1,8 +1,12 @@
-//! Writing CSV that a spreadsheet opens safely.
+//! Helpers for writing CSV that is safe to open in a spreadsheet.
+//!
+//! A spreadsheet runs a cell that starts with a sign such as `=` as a formula. Text from outside
+//! must therefore be escaped.
 
 use std::borrow::Cow;
 
-/// Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay numbers.
+/// Puts an apostrophe before text that a spreadsheet would run as a formula. A number such as `-5`
+/// is left as it is.
 pub fn inert(cell: &str) -> Cow<'_, str> {
     let runs =
         cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(['=', '+', '-', '@']);
@@ -13,7 +17,8 @@ pub fn inert(cell: &str) -> Cow<'_, str> {
     }
 }
 
-/// Keeps the I/O error, so that a closed pipe is known for one.
+/// Converts a CSV error and keeps the kind of its I/O error, so that the caller can recognise a
+/// closed pipe.
 pub fn csv_error(error: csv::Error) -> anyhow::Error {
     match error.kind() {
         csv::ErrorKind::Io(cause) => std::io::Error::new(cause.kind(), cause.to_string()).into(),

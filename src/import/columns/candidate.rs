@@ -1,4 +1,8 @@
-//! One column, by its heading and its values together: what it could be, and in which unit.
+//! A column that is a candidate for an input: its heading together with the statistics of its
+//! numbers.
+//!
+//! The methods say what the column could be, going by its values. For example, a column that
+//! reaches 1013 could be the pressure. `matching.rs` makes the decisions.
 
 use std::fmt;
 
@@ -11,12 +15,14 @@ use crate::model::{Field, Keyword};
 
 pub const TEMPERATURE_UNITS: [&str; 3] = ["C", "F", "K"];
 pub const PRESSURE_UNITS: [&str; 7] = ["hPa", "kPa", "Pa", "Torr", "inHg", "psia", "bara"];
+/// The pressures that are plausible for the atmosphere, from a high altitude to sea level.
 pub const ATMOSPHERE_PA: std::ops::RangeInclusive<f64> = 55e3..=110e3;
 /// A chamber's overpressure is far below this.
 pub const MAX_OVERPRESSURE_PA: f64 = 5000.0;
 
 pub struct CandidateColumn<'a> {
     pub index: usize,
+    /// The heading as the file has it.
     pub text: &'a str,
     pub heading: Heading,
     pub numbers: NumberStatistics,
@@ -28,11 +34,13 @@ impl fmt::Display for CandidateColumn<'_> {
     }
 }
 
+/// The input whose units this role takes. A surface takes those of a temperature.
 pub fn input_kind(role: Role) -> Input {
     if let Role::Input(input) = role { input } else { Input::Temperature }
 }
 
 impl CandidateColumn<'_> {
+    /// The column as the user names it in a flag, such as `#3`.
     pub fn number(&self) -> String {
         format!("#{}", self.index + 1)
     }
@@ -41,11 +49,12 @@ impl CandidateColumn<'_> {
         self.numbers.count > 0
     }
 
-    /// In its dimension's base unit.
+    /// Takes the numbers to be in `unit`, and returns their mean in the base unit of its dimension.
     pub fn mean_in(&self, unit: Unit) -> f64 {
         Measure { value: self.numbers.mean(), unit }.base()
     }
 
+    /// Whether the heading is the name of one of peroxd's own fields.
     pub fn is_our_field(&self) -> bool {
         Field::from_name(self.text).is_some()
     }
@@ -55,7 +64,8 @@ impl CandidateColumn<'_> {
         self.heading.known_unit().is_some_and(|unit| unit.gauge() == Some(unit) && is_small(unit))
     }
 
-    /// Whether it is the same measurement in another unit.
+    /// Whether this column is the same measurement as `other`, in another unit. Two of peroxd's own
+    /// fields always count as that.
     pub fn is_duplicate_of(&self, other: &Self) -> bool {
         let Some((own, others)) = self.heading.known_unit().zip(other.heading.known_unit()) else {
             return false;
@@ -75,7 +85,8 @@ impl CandidateColumn<'_> {
             || (own != others && agree && self.heading.location == other.heading.location)
     }
 
-    /// `gas_celsius` is the gas's mean temperature, if that is known.
+    /// Whether the values, in °C, °F or K, are plausible for a surface: from 30 K below the gas to
+    /// 10 K above it. `gas_celsius` is the mean temperature of the gas, if that is known.
     pub fn could_be_surface(&self, gas_celsius: Option<f64>) -> bool {
         let likely = gas_celsius.map_or(-40.0..=100.0, |gas| gas - 30.0..=gas + 10.0);
         let NumberStatistics { min, max, .. } = self.numbers;

@@ -1,7 +1,19 @@
-//! Accounts for every column: it gives an input, or it is known not to matter, or it is asked about.
+//! Matches the columns of a logger's file to the inputs, such as RH, and to the surfaces.
 //!
-//! A question's likeliest answer is taken for the time being, so that all that follows from it
-//! can be asked in the same breath.
+//! Every column must give an input, or be known not to matter, or be asked about. `match_columns`
+//! takes the evidence in this order, and a column that one step has handled is left out of the
+//! next:
+//!
+//! 1. The user's flags.
+//! 2. Headings that certainly name an input, such as `RH (%)`.
+//! 3. Headings that only suggest one, such as `Sensor 2 (%)`.
+//! 4. The values of columns whose headings give no hint.
+//!
+//! It then chooses the basis, which is the set of inputs that the derivation rests on. Last, it
+//! checks that those inputs were measured in one place.
+//!
+//! A doubt does not stop the matching. The likeliest answer is assumed, and the doubt is kept with
+//! the match, so that the user gets all the questions in one run. `sources.rs` asks them.
 
 use anyhow::Result;
 
@@ -18,11 +30,14 @@ use crate::model::{Field, Keyword};
 const COLUMN_AND_UNIT_PLACEHOLDER: &str = "COLUMN:UNIT";
 const H2O2: Role = Role::Input(Input::H2o2);
 
+/// The column or constant that is matched to one input or surface.
 pub struct InputMatch {
     pub source: ColumnOrConstant,
+    /// One of the user's flags made this match.
     pub is_flagged: bool,
+    /// What the user must be asked about this match.
     pub doubts: Vec<String>,
-    /// Nothing makes it likelier than another, so the answer is left to the user.
+    /// No column is likelier than the others, so the suggested command leaves the column blank.
     pub needs_choice: bool,
 }
 
@@ -44,10 +59,11 @@ pub struct ColumnMatcher<'a> {
     is_handled: Vec<bool>,
     pub inputs: [Option<InputMatch>; Input::ALL.len()],
     pub surfaces: Vec<InputMatch>,
-    /// Those to be dismissed, with the question for each.
+    /// The indexes of columns that the user should probably `--ignore`, each with its question.
     pub to_ignore: Vec<(usize, String)>,
-    /// What must be there, and that no column gives.
+    /// Inputs that no column gives, and that the user has been asked for.
     missing: Vec<Input>,
+    /// Columns that could have given an input, but that a flag has overruled.
     pub dismissed: Vec<usize>,
     pub questions: Questions,
     pub basis: Option<Basis>,
@@ -97,7 +113,8 @@ impl<'a> ColumnMatcher<'a> {
         }
     }
 
-    /// A flag for the water outranks every column that could give it.
+    /// Whether a flag has settled this input. A flag for one measure of the water, such as `--rh`,
+    /// settles all the others too.
     fn is_flagged(&self, input: Input) -> bool {
         let own = |input: &Input| self.match_for(*input).is_some_and(|found| found.is_flagged);
         own(&input)
@@ -134,7 +151,8 @@ impl<'a> ColumnMatcher<'a> {
     fn match_flags(&mut self, flags: &Choices) -> Result<()> {
         let inputs = flags.inputs.iter().map(|(&input, text)| (Role::Input(input), text));
         let mut is_surface = vec![false; self.columns.len()];
-        // Of two for one surface, the later is the answer to a question on the earlier.
+        // If two flags name the same surface, the later one wins, because it answers a question
+        // about the earlier one.
         for (role, text) in
             inputs.chain(flags.surfaces.iter().rev().map(|text| (Role::Surface, text)))
         {
@@ -167,7 +185,8 @@ impl<'a> ColumnMatcher<'a> {
                 self.dismissed.extend(columns.iter().map(|column| column.index));
                 continue;
             }
-            // In our own export, rs_pct is derived and probe_rs_pct is the probe's.
+            // The best column sorts first, since `false` sorts before `true`. The last key is for
+            // peroxd's own export, where `rs_pct` is derived and `probe_rs_pct` is measured.
             columns.sort_by_key(|it| {
                 let is_mass = it
                     .heading
@@ -183,7 +202,7 @@ impl<'a> ColumnMatcher<'a> {
                 )
             });
             let Some((best, rest)) = columns.split_first() else { continue };
-            // Beside a station's pressure, the barometric one is reduced to sea level.
+            // Next to an absolute pressure, a barometric one is taken to be reduced to sea level.
             let is_reduced = |it: &CandidateColumn<'_>| {
                 best.heading.is_absolute && Words::of(it.text).has("baro barometric")
             };
@@ -209,7 +228,7 @@ impl<'a> ColumnMatcher<'a> {
                 .iter()
                 .filter(is_competitor)
                 .any(|it| it.heading.location == best.heading.location);
-            // `Tw` is a wall as often as a wet bulb.
+            // `Tw` means a wall's temperature as often as a wet bulb's.
             if input == Input::WetBulb
                 && self.has_peroxide()
                 && self.match_for(Input::Rh).is_some()
@@ -233,6 +252,8 @@ impl<'a> ColumnMatcher<'a> {
         }
     }
 
+    /// Matches the column to `role`, and asks the user to confirm that. `otherwise` is text that
+    /// offers another answer.
     fn suggest(&mut self, role: Role, column: &CandidateColumn<'_>, otherwise: &str) {
         let noun = role_in_words(role);
         let flag = flag_for(role);
@@ -243,12 +264,14 @@ impl<'a> ColumnMatcher<'a> {
         self.assign(role, InputMatch::from_column(column.index, Some(doubt)));
     }
 
+    /// Leaves the column unused, and asks the user whether it could matter.
     fn ask_if_relevant(&mut self, column: &CandidateColumn<'_>, could_be: &str) {
         let number = column.number();
         self.is_handled[column.index] = true;
         self.to_ignore.push((column.index, format!("could {column} be {could_be}? If so, give '{number}' to that flag; if not, --ignore '{number}'")));
     }
 
+    /// Makes the user choose the column for this input, unless a flag has chosen it.
     fn require_choice(&mut self, input: Input, doubt: String) {
         if let Some(found) = self.inputs[input as usize].as_mut().filter(|it| !it.is_flagged) {
             found.doubts.push(doubt);
@@ -256,7 +279,7 @@ impl<'a> ColumnMatcher<'a> {
         }
     }
 
-    /// Those whose heading suggests an input, but does not settle it.
+    /// Handles the columns whose heading suggests an input, but is not certain.
     fn match_possible_headings(&mut self) {
         let mut columns = self.unhandled(|column| {
             matches!(column.heading.meaning, Meaning::Possible(_)) && column.has_numbers()
@@ -321,7 +344,7 @@ impl<'a> ColumnMatcher<'a> {
         }
     }
 
-    /// The gas's mean temperature, if it has a unit.
+    /// The mean temperature of the gas, if it is matched and its unit is known.
     pub fn gas_celsius(&self) -> Option<f64> {
         match self.match_for(Input::Temperature)?.source {
             ColumnOrConstant::Constant(measure) => Some(measure.base()),
@@ -333,7 +356,8 @@ impl<'a> ColumnMatcher<'a> {
         }
     }
 
-    /// Those whose heading says nothing, which leaves their values.
+    /// Handles the columns whose heading gives no hint, by their values. Then it asks for the H₂O₂,
+    /// if none is matched and the file may have some.
     fn match_unknown_headings(&mut self) {
         let unknown = self.unhandled(|it| {
             it.heading.meaning == Meaning::Unknown
@@ -386,6 +410,7 @@ impl<'a> ColumnMatcher<'a> {
         }
     }
 
+    /// Asks for each input that the basis lacks, and goes on as if the user had given it.
     fn choose_basis(&mut self, takes_peroxide_alone: bool) -> Option<Basis> {
         let own = Input::ALL.iter().copied().filter(|&input| self.match_for(input).is_some());
         let mut offered: Vec<Input> = own.chain(self.missing.iter().copied()).collect();
@@ -414,7 +439,8 @@ impl<'a> ColumnMatcher<'a> {
         None
     }
 
-    /// Values from two places make a state that was nowhere.
+    /// Asks about inputs from different places, such as a room's H₂O₂ and a chamber's humidity.
+    /// Together they would describe a gas that exists nowhere.
     fn check_locations(&mut self) {
         let Some(basis) = self.basis else { return };
         let used = [Some(Input::Temperature), basis.water, basis.peroxide].into_iter().flatten();

@@ -1,4 +1,13 @@
-//! A file's columns, once each is accounted for.
+//! Decides which column of a logger's file gives which input, and in which unit.
+//!
+//! `find_columns` makes the first pass over the file. It returns a `ColumnMap`, or fails with all
+//! the questions that the user must answer. This file also chooses the decimal mark.
+//!
+//! - `statistics.rs` gathers the range and the mean of each column's numbers.
+//! - `candidate.rs` joins those to the heading, and says what the column could be.
+//! - `matching.rs` matches columns to inputs and surfaces.
+//! - `units.rs` decides the unit of a matched column.
+//! - `sources.rs` runs the matching, and turns each match into a source of values or a question.
 
 mod candidate;
 mod matching;
@@ -27,10 +36,13 @@ use crate::engine::{Basis, Derivation, Input, Inputs, Slot};
 use crate::model::usage_error::usage;
 use crate::model::{Field, FieldSet, Keyword};
 
-/// How peroxd's own export starts. Its other columns are fields, and points that are no inputs.
+/// The first headings of a file from `peroxd export`. In such a file, a column that is not a field
+/// is an extra point, and never an input.
 const OUR_EXPORT: [&str; 4] = ["time", "gateway", "channel", "quality"];
+/// `describe` lists at most this many sources, and this many unused columns.
 const MAX_DESCRIBED: usize = 30;
 
+/// How to read the rows of one file: the source of each input, and the form of the numbers.
 pub struct ColumnMap {
     pub headings: Vec<String>,
     pub basis: Basis,
@@ -41,11 +53,12 @@ pub struct ColumnMap {
     pub may_have_short_rows: bool,
     pub units_follow: Vec<bool>,
     is_input: Vec<bool>,
-    /// What else was assumed.
+    /// Further assumptions, for `describe` to tell the user.
     remarks: Vec<String>,
 }
 
-/// Reads the whole table, and rewinds it. Also returns its first rows. The error may be [`super::Questions`].
+/// Reads the whole table, and rewinds it. Also returns the first rows, as a sample. The error is a
+/// `Questions` if the user must answer some.
 pub fn find_columns(
     table: &mut LoggerTable<'_>,
     flags: &Choices,
@@ -74,7 +87,8 @@ pub fn find_columns(
         }
     };
     let mut columns: Vec<_> = all_statistics.iter().enumerate().map(column).collect();
-    // The inputs show the decimal mark, and their values depend on it.
+    // The matching runs twice. The first run finds the input columns, whose cells show the decimal
+    // mark. The second run uses the values as they read with that mark.
     let first = find_sources(table, &columns, &ignored, flags)?;
     let marks = flags.decimal_mark.map_or_else(
         || find_decimal_mark(&first, &all_statistics, separator),
@@ -149,7 +163,8 @@ pub fn find_columns(
     ))
 }
 
-/// A heading with the word above it, if that says where or what.
+/// A heading with the label above it, if that label names a place, a surface, a setting or
+/// peroxide. For example, `Room` above `Temp` gives `Room Temp`.
 fn heading_with_group(table: &LoggerTable<'_>, index: usize, has_channels: bool) -> String {
     let is_meaningful = |group: &&String| {
         [INSIDE, ELSEWHERE, SURFACE, SETTING, PEROXIDE]
@@ -158,12 +173,13 @@ fn heading_with_group(table: &LoggerTable<'_>, index: usize, has_channels: bool)
     };
     let group = table.groups.get(index).filter(is_meaningful).map(|group| format!("{group} "));
     let text = group.unwrap_or_default() + &table.headings[index];
-    // The fourth channel is no methane.
+    // `Ch4` is the logger's fourth channel, and must not be taken for methane.
     let spellings = if has_channels { &["Ch4", "CH4", "ch4"][..] } else { &["Ch4"] };
     spellings.iter().fold(text, |text, spelling| text.replace(spelling, "Ch 4th"))
 }
 
-/// The slots that a column gives, each with that column and the dimension of its unit.
+/// Lists the inputs and surfaces that come from a column, each with the column's index and the
+/// dimension of its unit.
 fn column_sources(
     sources: &[(Slot, ValueSource)],
 ) -> impl Iterator<Item = (Slot, usize, Dimension)> {
@@ -173,12 +189,14 @@ fn column_sources(
     })
 }
 
+/// Chooses the decimal mark. The evidence, best first, is the input columns' cells, the separator,
+/// the size of a temperature or humidity, and the cells of all the columns.
 fn find_decimal_mark(
     found: &InputSources,
     all_statistics: &[CellStatistics],
     separator: Separator,
 ) -> DecimalMark {
-    // No temperature or humidity runs into thousands.
+    // No temperature or humidity reaches a thousand, so in `20,125` the comma is a decimal mark.
     let by_size = || {
         let mut small = column_sources(&found.sources).filter(|(.., dimension)| {
             matches!(dimension, Dimension::Temperature | Dimension::Percent)
@@ -194,6 +212,7 @@ fn find_decimal_mark(
         .unwrap_or(DecimalMark::Unknown)
 }
 
+/// Returns `None` if no cell of these columns proves a mark, and `Unknown` if they prove both.
 fn mark_proven_by<'a>(columns: impl Iterator<Item = &'a CellStatistics>) -> Option<DecimalMark> {
     let mut proves_point = false;
     let mut proves_comma = false;
@@ -222,12 +241,13 @@ impl ColumnMap {
         self.sources.iter().any(|(slot, _)| matches!(slot, Slot::Surface(_)))
     }
 
-    /// Those that these columns can give.
+    /// The fields that can be derived from these columns.
     pub fn fields(&self, derivation: &Derivation) -> FieldSet {
         self.basis.fields(self.has_surfaces(), !derivation.tolerances.is_empty())
     }
 
-    /// A joined log repeats its headings. If they differ, so may the units and the order below them.
+    /// Whether the row is a second row of headings that differs from the first. That happens where
+    /// two logs were joined, and the units or the order of the columns may change there.
     pub fn is_changed_heading_row(&self, row: &LoggerRow) -> bool {
         let names_an_input = |cell: &str| {
             cell.len() < 200
@@ -242,7 +262,8 @@ impl ColumnMap {
         })
     }
 
-    /// Whether an input's column is already this very field.
+    /// Whether an input column is headed with this field's name, so that the field need not be
+    /// appended.
     pub fn already_has(&self, field: Field) -> bool {
         let is_probes = field == Field::Rs && self.basis.has_probe_rs;
         !is_probes
@@ -251,6 +272,7 @@ impl ColumnMap {
                 .any(|index| self.headings[index].eq_ignore_ascii_case(field.name()))
     }
 
+    /// Fails if the derivation refuses a constant that the user has given.
     pub fn check_constants(&self, derivation: &Derivation) -> Result<()> {
         let mut inputs = Inputs::default();
         for (slot, source) in &self.sources {
@@ -266,7 +288,7 @@ impl ColumnMap {
             .map_or(Ok(()), |(slot, reason)| Err(usage(format!("{}: {reason}", slot.name()))))
     }
 
-    /// What was taken from where, so that no assumption is silent.
+    /// Tells the user where each input comes from, so that no assumption is silent.
     pub fn describe(&self) -> String {
         let source = |(slot, source): &(Slot, ValueSource)| match source {
             ValueSource::Column { index, unit } => {

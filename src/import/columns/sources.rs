@@ -1,4 +1,8 @@
-//! Turns the matched columns into a source for each input.
+//! Turns the matches from `matching.rs` into a source of values for each input and surface.
+//!
+//! A source is a column with its unit, or a constant. Without a source for the pressure, 1013.25
+//! hPa is assumed. The doubts about one match and its unit become one question. Where a flag
+//! contradicts a heading, the flag wins and the user gets a warning.
 
 use anyhow::Result;
 
@@ -21,11 +25,11 @@ pub enum ValueSource {
 }
 
 pub struct InputSources {
-    /// `None` only with a question.
+    /// This is `None` only if there is a question.
     pub basis: Option<Basis>,
     pub sources: Vec<(Slot, ValueSource)>,
     pub cross_checks: Vec<CrossCheck>,
-    /// Those that could have mattered, and that a flag has dismissed.
+    /// Columns that could have given an input, but that a flag has overruled.
     pub dismissed: Vec<usize>,
     pub warnings: Vec<String>,
     pub questions: Questions,
@@ -82,6 +86,8 @@ pub fn find_sources(
     Ok(result)
 }
 
+/// Finds the logger's own RS, dew points and water that the derivation does not rest on. Each can
+/// be compared with the derived value.
 fn find_cross_checks(
     matcher: &ColumnMatcher<'_>,
     columns: &[CandidateColumn<'_>],
@@ -110,18 +116,20 @@ fn find_cross_checks(
 }
 
 impl InputSources {
+    /// With peroxide in the gas, a dew point may be that of the mixture or that of the water alone.
     fn ask_which_dew_point(&mut self, column: &CandidateColumn<'_>) -> ValueSource {
         let unit = infer_unit(column, Role::Input(Input::DewPoint), None, false).ok();
         let value = column.number() + if unit.is_some() { "" } else { ":UNIT" };
         let text = format!(
             "beside H₂O₂, is the dew point {column} the mixture's or the water's? Add --mixture-dew-point '{value}' or --dew-point '{value}'"
         );
-        // Either could be far off, so this has no likeliest answer.
+        // The wrong choice could put RS far off, so no answer is suggested.
         self.questions.ask(text, "--WHICH-dew-point", &value);
         ValueSource::Column { index: column.index, unit: Unit::CELSIUS }
     }
 
-    /// Asks whatever is in doubt about it.
+    /// Returns the source for one match, and asks about any doubt in the match or in its unit. With
+    /// a question, the source is only provisional.
     fn resolve(
         &mut self,
         columns: &[CandidateColumn<'_>],
@@ -161,7 +169,7 @@ impl InputSources {
     }
 }
 
-/// A flag stands, but not in silence where the file speaks against it.
+/// Warns where the file contradicts a flag, as when `--rh` names a column that is headed `RS`.
 fn flag_conflict_warning(
     role: Role,
     column: &CandidateColumn<'_>,

@@ -1,4 +1,8 @@
-//! What each column's cells come to, over the whole file.
+//! The first pass over a logger's file, which gathers statistics of each column's numbers.
+//!
+//! The decimal mark is not known yet, and `1,013` could be 1.013 or 1013. So each column has two
+//! sets of statistics, one for each mark. Summary rows are left out, and so are rows whose cells
+//! may have shifted.
 
 use anyhow::Result;
 
@@ -6,7 +10,7 @@ use crate::import::number::{DecimalMark, Unreadable};
 use crate::import::table::{LoggerRow, LoggerTable};
 use crate::text_file::encoding::to_half_width;
 
-/// The rows that are kept for a closer look take about this much memory.
+/// The first rows are kept as a sample, until they take about this much memory.
 const SAMPLE_BYTES: usize = 1 << 20;
 const MAX_UNIT_BYTES: usize = 10;
 
@@ -18,7 +22,7 @@ pub struct NumberStatistics {
     sum: f64,
     last: f64,
     has_fractions: bool,
-    /// Some value is not one more than the last.
+    /// Some value does not differ from the one before it by exactly 1.
     has_jumps: bool,
 }
 
@@ -41,7 +45,9 @@ impl NumberStatistics {
         self.sum / self.count as f64
     }
 
-    /// Flags, the rows' own numbers, or times since 1900 or 1970.
+    /// Whether the numbers look like flags of 0 and 1, row numbers, or times. Times are a
+    /// spreadsheet's days since 1900, or seconds since 1970. `is_first` is true for the file's
+    /// first column, where two consecutive numbers are enough to be taken as row numbers.
     pub fn are_flags_counters_or_times(&self, is_first: bool) -> bool {
         let is_whole = !self.has_fractions && self.min >= 0.0;
         let counts = !self.has_jumps
@@ -54,13 +60,17 @@ impl NumberStatistics {
 
 #[derive(Debug, Clone, Default)]
 pub struct CellStatistics {
+    /// The numbers as they read if the decimal mark is a point.
     with_point: NumberStatistics,
+    /// The numbers as they read if the decimal mark is a comma.
     with_comma: NumberStatistics,
+    /// Some cell, such as `20.5`, can be read only with a decimal point.
     pub proves_point: bool,
+    /// Some cell, such as `20,5`, can be read only with a decimal comma.
     pub proves_comma: bool,
-    /// The first cell that can be read with either, and its line.
+    /// The first cell whose value depends on the decimal mark, and its line.
     pub ambiguous: Option<(String, u64)>,
-    /// What follows the first number that anything follows.
+    /// The first text that follows a number in a cell, such as the `°C` of `20.5 °C`.
     pub unit: Option<String>,
 }
 
@@ -71,7 +81,7 @@ impl CellStatistics {
 
     fn add(&mut self, cell: &str, line: u64) {
         let cell = to_half_width(cell);
-        // A reading beyond a sensor's range is a reading.
+        // A value beyond the sensor's range, such as `>2000`, still shows what the column holds.
         let cell = cell.trim_start_matches(['<', '>', '≤', '≥', '~', ' ']);
         let (with_point, with_comma, rest) = match DecimalMark::Unknown.read(cell) {
             Ok((value, rest)) => (value, value, rest),
@@ -85,7 +95,7 @@ impl CellStatistics {
                 (with_point, with_comma, rest)
             }
         };
-        // The rest of a date, a time or a code is no unit.
+        // A date, a time or a code also starts with digits, but what follows them is not a unit.
         let is_digit = |c: char| c.is_ascii_digit();
         if rest.len() > MAX_UNIT_BYTES
             || rest.trim_end_matches(['2', '3']).contains(is_digit)
@@ -112,7 +122,8 @@ impl CellStatistics {
     }
 }
 
-/// Reads the table to its end, and rewinds it. Also returns its first rows.
+/// Reads the table to its end, and rewinds it. Returns each column's statistics, and the first
+/// rows.
 pub fn gather_statistics(
     table: &mut LoggerTable<'_>,
     mut progress: impl FnMut(Option<f64>),

@@ -1,4 +1,8 @@
-//! Decides which unit a column is in.
+//! Decides the unit of a column that is matched to an input, or says why the user must be asked.
+//!
+//! The unit comes from the heading or from the cells. If they name none, only the percent of RH and
+//! RS is assumed. The values may suggest an answer, such as hPa for a pressure of 1013, but the
+//! user must still confirm it.
 
 use super::candidate::{
     ATMOSPHERE_PA, CandidateColumn, MAX_OVERPRESSURE_PA, PRESSURE_UNITS, TEMPERATURE_UNITS,
@@ -7,13 +11,14 @@ use super::candidate::{
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::engine::{Input, Role};
 
-/// Why a column's unit must be asked for, and the one that its values suggest.
+/// Why the user must be asked for a column's unit, and the unit that its values suggest.
 pub struct UnitDoubt {
     pub reason: String,
     pub likely: Option<Unit>,
 }
 
-/// `is_named` if the user has chosen it, and so has seen its heading.
+/// `is_named` is true if a flag names the column. The user has then seen its heading, so an unusual
+/// pressure is not asked about.
 pub fn infer_unit(
     column: &CandidateColumn<'_>,
     role: Role,
@@ -64,7 +69,8 @@ pub fn infer_unit(
     }
 }
 
-/// A pressure that is never near an atmosphere may be an overpressure, or in another unit.
+/// Doubts the unit of a pressure that is never near an atmosphere. For example, `30 Pa` may be an
+/// overpressure, and `101 hPa` may really be in kPa.
 pub fn pressure_unit_doubt(column: &CandidateColumn<'_>, unit: Unit) -> Option<UnitDoubt> {
     let max_pa = Measure { value: column.numbers.max, unit }.base();
     let is_meant = column.heading.is_absolute
@@ -89,12 +95,13 @@ pub fn pressure_unit_doubt(column: &CandidateColumn<'_>, unit: Unit) -> Option<U
             "it reaches only {value} {unit}. Is it a vacuum, in {unit}, or above the atmosphere?"
         ),
     };
-    // Whether it is a vacuum, only the user knows. One of a few pascals would hold no vapour.
+    // Only the user knows whether it is a vacuum. An overpressure is suggested if a value is zero
+    // or less, or if the pressure is too low to hold any vapour.
     let is_gauge = column.numbers.min <= 0.0 || max_pa < 250.0;
     Some(UnitDoubt { reason, likely: unit.gauge().filter(|_| other.is_none() && is_gauge) })
 }
 
-/// The one of these units, if there is just one, in which the value is a likely one.
+/// Returns the unit that puts `value` in the `likely` range, if exactly one of these units does.
 fn only_plausible_unit(
     names: &[&str],
     value: f64,
@@ -105,7 +112,8 @@ fn only_plausible_unit(
     fitting.next().filter(|_| fitting.next().is_none())
 }
 
-/// Whether `meant` is how the user says that a written unit is to be understood.
+/// Whether `meant` only makes the written unit more exact: `Pa` as the overpressure `Pag`, or `%`
+/// as `vol%`.
 pub fn is_reinterpreted(written: Unit, meant: Unit) -> bool {
     written.gauge() == Some(meant) || (written, meant) == (Unit::PERCENT, Unit::PERCENT_BY_VOLUME)
 }

@@ -1,15 +1,23 @@
-//! Decides from the words of a heading what its column holds.
+//! The rules that decide from a heading's words and unit which quantity its column holds.
+//!
+//! Each `match` is a list of rules, and the first that fits wins. Most exclusions come early:
+//! `Temp setpoint (°C)` is a setting before it is a temperature. The lists of words are in
+//! `vocabulary.rs`.
 
 use super::vocabulary::*;
 use crate::core::unit::Dimension;
 use crate::engine::{Input, Role};
 
+/// What a heading says that its column holds.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Meaning {
+    /// The heading names this input or a surface beyond doubt.
     Certain(Role),
+    /// The heading only suggests this, so the user must confirm it.
     Possible(Role),
-    /// Plainly something that has no bearing on RS.
+    /// The column is plainly something that has no bearing on RS, such as a battery's charge.
     Irrelevant,
+    /// The heading gives no hint, so only the column's values can.
     Unknown,
 }
 
@@ -21,11 +29,13 @@ fn possible(input: Input) -> Meaning {
     Meaning::Possible(Role::Input(input))
 }
 
+/// `NO` is nitric oxide only as a whole heading. Among other words it means "number".
 pub fn is_other_gas(words: &Words) -> bool {
     (words.has(OTHER_GAS) && !words.has("no")) || words.joined == "no"
 }
 
-/// `is_marked` if the unit itself says RH or RS.
+/// Decides for a heading with a known unit. `is_marked` is true if the unit itself says RH or RS,
+/// as in `%RH`.
 pub fn meaning_with_unit(words: &Words, dimension: Dimension, is_marked: bool) -> Meaning {
     let has = |list| words.has(list);
     match dimension {
@@ -95,7 +105,8 @@ fn pressure_meaning(words: &Words) -> Meaning {
     }
 }
 
-/// With no unit that we know.
+/// Decides for a heading with no known unit. `exact` is the input whose usual name the heading has,
+/// if any.
 pub fn meaning_without_unit(words: &Words, exact: Option<Input>) -> Meaning {
     let has = |list| words.has(list);
     let weakened = |meaning| match meaning {

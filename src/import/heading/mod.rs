@@ -1,4 +1,11 @@
-//! What a column's heading says that it holds.
+//! Reads one column heading: which quantity it names, in which unit, and measured where.
+//!
+//! For example, `Chamber RH (%)` is certainly the relative humidity, in percent, inside the
+//! chamber. `Battery (%)` is irrelevant. The column's values play no part here.
+//!
+//! - `unit_text.rs` splits the text into a name and a unit.
+//! - `meaning.rs` has the rules that decide the quantity from the words and the unit.
+//! - `vocabulary.rs` has the lists of words, in several languages.
 
 mod meaning;
 mod unit_text;
@@ -18,21 +25,24 @@ const MAX_HEADING_BYTES: usize = 240;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Heading {
     pub meaning: Meaning,
-    /// `None` if it names none.
+    /// This is `None` if the heading names no unit, and an error if the unit is not known.
     pub unit: Option<Result<Unit, String>>,
     pub location: NamedLocation,
-    /// Whatever it holds, the site may have peroxide.
+    /// The heading suggests that the site uses peroxide, even if the column is not an input.
     pub names_peroxide: bool,
-    /// It names a factor, as in `x10 ppm`.
+    /// The heading names a factor, as in `x10 ppm`.
     pub is_scaled: bool,
-    /// It says that it is the true pressure at the probe, so that a low one is a vacuum.
+    /// The heading says that a pressure is the absolute one at the probe, so a low value is a
+    /// vacuum.
     pub is_absolute: bool,
 }
 
+/// Where a heading says that its sensor is. Columns are preferred in this order.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
 pub enum NamedLocation {
     Inside,
     Unstated,
+    /// Outside the chamber, with the word that says so, such as `room`.
     Elsewhere(&'static str),
 }
 
@@ -51,7 +61,8 @@ pub fn parse(text: &str) -> Heading {
     parse_with_cell_unit(text, None)
 }
 
-/// `in_cells` follows the numbers in the column. It is the unit if the heading names none.
+/// `in_cells` is the text after the numbers in the column, such as the `°C` of `20.5 °C`. It is
+/// taken as the unit if the heading names none.
 pub fn parse_with_cell_unit(text: &str, in_cells: Option<&str>) -> Heading {
     let text = crate::text_file::encoding::to_half_width(&shortened(text)).into_owned();
     let (name, own_unit, remark) = split(&text);
@@ -59,7 +70,7 @@ pub fn parse_with_cell_unit(text: &str, in_cells: Option<&str>) -> Heading {
     let bare = Words::of(name);
     let mut unit = written.map(Unit::parse);
     let known = unit.clone().and_then(Result::ok);
-    // A bracket that holds no unit may say where, or what.
+    // Brackets that hold no unit may name the place or the quantity, so their words count too.
     let words = Words::of(&if known.is_some() { format!("{name} {remark}") } else { text.clone() });
     let says = |mark: &str| {
         [own_unit, in_cells].iter().flatten().any(|it| it.to_uppercase().contains(mark))
@@ -98,6 +109,7 @@ pub fn parse_with_cell_unit(text: &str, in_cells: Option<&str>) -> Heading {
     }
     let is_amount =
         known.is_some_and(|it| matches!(it.dimension(), Dimension::Ppm | Dimension::Concentration));
+    // The concentration of a gas that is not named could be that of peroxide.
     let is_of_a_gas = (is_amount || words.has(CONCENTRATION))
         && field.is_none()
         && !is_other_gas(&words)

@@ -1,10 +1,14 @@
-//! Finds the unit in the text of a heading.
+//! Finds the unit in the text of a column heading.
+//!
+//! Loggers write it in many ways: `T (°C)`, `T [°C]`, `T / °C`, `Temp in K`, `temperature_c` or
+//! `AirTempC`. This file also notices a scale factor, as in `H2O2 (x10 ppm)`.
 
 use super::vocabulary::{NAMES, OTHER_UNITS, Words};
 use crate::core::unit::Unit;
 
 const MAX_UNIT_BYTES: usize = 24;
 
+/// Whether this is a unit that no input has, such as `rpm`.
 pub fn is_other_unit(text: &str) -> bool {
     let plain = text
         .to_lowercase()
@@ -15,13 +19,14 @@ pub fn is_other_unit(text: &str) -> bool {
     OTHER_UNITS.split_whitespace().any(|unit| unit == plain)
 }
 
-/// "bar" is a unit too, though one that needs a question.
+/// `bar` and `psi` count too, although the user must say whether they are absolute or gauge.
 fn is_unit(text: &str) -> bool {
     text.len() <= MAX_UNIT_BYTES
         && (Unit::parse(text).is_ok() || ["bar", "psi"].contains(&&*text.to_lowercase()))
 }
 
-/// The name, the unit as it is written, and a remark after it, as in `Temp, °F (S/N: 123)`.
+/// Returns the name, the unit as it is written, and any remark after the unit. For example, `Temp,
+/// °F (S/N: 123)` has all three.
 pub fn split(text: &str) -> (&str, Option<&str>, &str) {
     let is_name = |text: &str| {
         NAMES.iter().any(|(_, names)| names.split(' ').any(|it| it == Words::of(text).joined))
@@ -52,7 +57,7 @@ pub fn split(text: &str) -> (&str, Option<&str>, &str) {
     inner.or_else(remarked).or_else(alone).or_else(bracketed).unwrap_or((text, None, ""))
 }
 
-/// At the longest unit that ends it.
+/// Splits the text before the longest unit that it ends with.
 fn split_at_unit(text: &str) -> Option<(&str, &str)> {
     let mut last = ' ';
     text.char_indices().find_map(|(at, character)| {
@@ -77,7 +82,7 @@ fn split_at_unit(text: &str) -> Option<(&str, &str)> {
     })
 }
 
-/// `name` is what stands before the unit.
+/// Whether the heading names a factor. `name` is the part of `text` before the unit.
 pub fn is_scaled(text: &str, name: &str) -> bool {
     let is_factor = |part: &str| {
         part.contains('1')

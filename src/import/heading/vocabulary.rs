@@ -1,13 +1,18 @@
-//! The words of headings, in lower case and without accents. A word that ends in `*` is a stem,
-//! which may stand anywhere in a heading.
+//! The words that are recognised in column headings, and `Words`, which searches a heading for
+//! them.
 //!
-//! A word that is missing here costs a question, and never a wrong number.
+//! A list is one string of words in lower case and without accents, separated by spaces. A word
+//! that ends in `*` is a stem, which may stand anywhere in a heading: `feucht*` matches
+//! `Luftfeuchte`.
+//!
+//! If a word is missing here, the user is asked a question. A missing word never gives a wrong
+//! number.
 
 use crate::engine::Input;
 
 pub type WordList = &'static str;
 
-/// Whole names, without their spaces.
+/// The usual names of each input. They must match a heading's whole name, without its spaces.
 pub const NAMES: [(Input, WordList); 10] = [
     (
         Input::Temperature,
@@ -43,22 +48,22 @@ pub const WET: WordList = "wet wetbulb* twb feuchtkugel*";
 pub const MIXTURE: WordList = "mix mixture mixed";
 
 pub const SURFACE: WordList = "surface surf coldest coldspot* window wall glass oberfl* wand wandtemp* fenster* scheibe paroi fenetre vitre pared parete ventana superficie 表面* 壁*";
-/// What may be the coldest place, or may only name the gas near it.
+/// Objects that may be a cold surface. The heading may also mean only the gas near them.
 pub const SOLID: WordList = "door floor ceiling roof shelf load cold skin panel plate tray vial glove steel pipe jacket housing flange contact tur boden porte";
 pub const INSIDE: WordList = "chamber isolator enclosure process kammer* chambre isolateur camara";
 pub const ELSEWHERE: WordList = "room ambient amb outdoor outside out external ext inlet supply exhaust outlet return duct lab operator safety leak raum* aussen* ausen* umgebung* abluft zuluft salle ambiante exterieur*";
 pub const GAUGE: WordList = "overpressure* gauge gage uberdruck* ueberdruck* surpression";
-/// No use as the total pressure, but no other may be at hand.
+/// A pressure that is reduced to sea level is not the total pressure at the probe.
 pub const SEA_LEVEL: WordList = "sea sealevel* msl mslp slp qnh altimeter relative rel";
 pub const DIFFERENCE: WordList = "diff differen* dp δp δ* ∆* delta drop filter hepa";
 
-/// Of peroxide, but not of what is in the gas.
+/// With these words, an amount of peroxide is not a measurement of the gas.
 pub const UNMEASURED: WordList =
     "injected dosed theoretical calculated calc nominal expected model zero baseline span";
 pub const CONCENTRATION: WordList = "conc concentration konz* sterilant ppm";
-/// What is wished for a quantity, or said of it.
+/// Setpoints, limits and statuses of a quantity, which are not measurements of it.
 pub const SETTING: WordList = "set setpoint* sp target limit alarm threshold soll* consigne status flag quality offset error tolerance uncertainty";
-/// What is worked out from a quantity.
+/// Figures that are calculated from a quantity.
 pub const STATISTIC: WordList = "min max minimum maximum peak margin dev std stdev stddev sd rate trend change dose exposure twa stel diff delta δ* ∆*";
 pub const OTHER_TEMPERATURE: WordList =
     "index chill windchill humidex wbgt mkt kinetic globe feels apparent thw thsw twl";
@@ -80,21 +85,23 @@ pub const OTHER: WordList = "time timestamp date datetime day hour hours minute 
     flow airflow flowrate velocity speed rpm wind gust direction heading rain rainfall precipitation solar radiation irradiance uv uvi light lux illuminance luminosity \
     noise sound vibration shock acceleration motion occupancy weight mass scale balance volume consumption injection intensity strength resistance score heap \
     latitude longitude lat lon altitude elevation height distance ph conductivity aqi iaq vitality health enthalpy density mixing ratio";
-/// They number the rows, unless they number a sensor: `No.`, but not `Sensor No 3` or `Position 5`.
+/// These words mark a counter or a label, as in `No.`. With a sensor or a number they do not, as in
+/// `Sensor No 3` or `Position 5`.
 pub const LABEL: WordList =
     "id no nr num number n line sample samples unit result position stage output";
 pub const SENSOR: WordList = "sensor probe ch channel kanal input ai tc value";
-/// In percent they are something else; without a unit they could be anything.
+/// A column with one of these words is irrelevant if it is in percent. Without a unit it could be
+/// anything.
 pub const EXTENT: WordList = "level load door position";
 /// Units that no input has, without spaces.
 pub const OTHER_UNITS: WordList = "s sec ms min h hr d hh:mm hh:mm:ss m mm cm km ft in g kg mg lb ml m/s km/h mph fpm ft/min kt kn knots m3/h m3/min m3/s l/min l/h lpm slpm sccm cfm \
     g/min g/h ml/min ml/h kg/h mm/h rpm hz khz w kw kwh wh mah ohm lux lx w/m2 db dba dbm deg ° g/kg gr/lb kj/kg btu/lb kg/m3 lb/ft3 µs/cm us/cm bq/m3 \
     inh2o inwc mmh2o mmwc ppm·min ppm*min ppmmin counts count pcs cfu kb mb gb";
 
-/// A heading, ready to be searched.
+/// A heading that is split into words, in lower case and without accents.
 pub struct Words {
     words: Vec<String>,
-    /// All of them in one.
+    /// All the words, with nothing between them.
     pub joined: String,
 }
 
@@ -103,6 +110,7 @@ impl Words {
         let mut spaced = String::new();
         let mut last = ' ';
         for character in text.chars() {
+            // A capital after a small letter starts a word, as in `AirTemp`. But `rH` is one word.
             if last.is_lowercase()
                 && character.is_uppercase()
                 && !spaced.ends_with(" r")
@@ -120,7 +128,7 @@ impl Words {
         Self { joined: words.concat(), words }
     }
 
-    /// Each as it is, and without the number at its end.
+    /// Each word as it is, and then without any digits at its end, so that `temp2` matches `temp`.
     fn forms(&self) -> impl Iterator<Item = &str> {
         let bare =
             self.words.iter().map(|word| word.trim_end_matches(|c: char| c.is_ascii_digit()));
@@ -138,12 +146,13 @@ impl Words {
         self.find(list).is_some()
     }
 
-    /// Our own name is no sign of it.
+    /// Whether the text mentions peroxide. The name `peroxd` does not count.
     pub fn name_peroxide(text: &str) -> bool {
         Self::of(&text.replace("peroxd", "")).has(PEROXIDE)
     }
 
-    /// As in `uptime_ms`. One letter is more often a sensor's name.
+    /// Whether the last word is a unit that no input has, as in `uptime_ms`. A single letter does
+    /// not count, because it is more often a sensor's name.
     pub fn ends_in_other_unit(&self) -> bool {
         let last = self
             .words
@@ -160,7 +169,7 @@ impl Words {
         self.joined.ends_with(|c: char| c.is_ascii_digit())
     }
 
-    /// Whether a word could be one of these, misspelt.
+    /// Whether a word of the heading could be a misspelling of one in the list.
     pub fn resembles(&self, list: WordList) -> bool {
         let entries = list.split_whitespace().map(|entry| entry.trim_end_matches('*'));
         entries.filter(|entry| entry.len() >= 4 && entry.is_ascii()).any(|entry| {

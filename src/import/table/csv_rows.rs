@@ -1,4 +1,7 @@
-//! Splits bytes into rows and cells.
+//! Splits the bytes of a logger's file into rows and cells.
+//!
+//! The separator is one byte, such as a comma, or a run of spaces. Lines may end in LF, CR or CR
+//! LF. A row of more than 4 MiB is an error, so a quote that is left open cannot fill the memory.
 
 use std::borrow::Cow;
 use std::cell::Cell;
@@ -12,13 +15,15 @@ use crate::text_file::encoding;
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
 
-/// Loggers end a table with such rows. Their cells come from different moments, so they have no RS.
+/// A row that starts with one of these words sums up other rows. Its cells come from different
+/// moments, so no RS can be derived from them.
 const SUMMARY_LABELS: [&str; 10] =
     ["total", "sum", "min", "max", "minimum", "maximum", "avg", "average", "mean", "std dev"];
 
-/// Trimmed cells, without the empty ones at the end. Blank rows are never returned.
+/// One row of a logger's file. Its cells are trimmed, and empty cells at the end are dropped.
 #[derive(Debug, Clone)]
 pub struct LoggerRow {
+    /// The row's line in the file, counted from 1.
     pub line: u64,
     pub cells: Vec<String>,
 }
@@ -33,7 +38,8 @@ impl LoggerRow {
         SUMMARY_LABELS.iter().any(|word| first.eq_ignore_ascii_case(word))
     }
 
-    /// With the next cell, if that may have its unit and does.
+    /// The text of a cell. If `unit_follows` and the next cell holds a unit, the two are joined, as
+    /// in `20.5 °C`.
     pub fn measure(&self, index: usize, unit_follows: bool) -> Cow<'_, str> {
         match (self.cell(index), self.cell(index + 1)) {
             (cell, unit)
@@ -51,11 +57,12 @@ impl LoggerRow {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Separator {
     Byte(u8),
-    /// At least this many in a row.
+    /// A run of at least this many spaces.
     Spaces(usize),
 }
 
-/// Makes every line end in one `\n`, and stops at a limit that its owner renews for each row.
+/// Makes every line end in one `\n`. It fails when `bytes_left` runs out, and `CsvRows` renews that
+/// limit for each row.
 struct LineEndNormalizer<R> {
     inner: R,
     last: u8,
@@ -92,14 +99,14 @@ impl<R: BufRead> Read for LineEndNormalizer<R> {
     }
 }
 
-/// Rows from bytes in UTF-8 or Windows-1252.
+/// Reads rows from bytes in UTF-8 or Windows-1252, and skips blank rows.
 pub struct CsvRows<R> {
     reader: csv::Reader<LineEndNormalizer<R>>,
     record: csv::ByteRecord,
     separator: Separator,
     lines_before: u64,
     bytes_left: Rc<Cell<u64>>,
-    /// Some text was not UTF-8.
+    /// Some row was not UTF-8.
     pub has_non_utf8: bool,
 }
 
@@ -109,6 +116,7 @@ impl<R: BufRead> CsvRows<R> {
         let mut builder = csv::ReaderBuilder::new();
         match separator {
             Separator::Byte(byte) => builder.delimiter(byte),
+            // Text does not contain this control byte, so each line arrives as one cell.
             Separator::Spaces(_) => builder.delimiter(0x1f).quoting(false),
         };
         let lines = LineEndNormalizer { inner, last: b'\n', bytes_left: bytes_left.clone() };
@@ -156,7 +164,7 @@ fn trimmed(cell: &str) -> &str {
     cell.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\u{200b}\u{1a}\0".contains(c))
 }
 
-/// A unit in brackets stays with its name.
+/// Splits a line at runs of spaces. A unit in brackets stays with its name, as in `Temp (C)`.
 fn split_at_spaces(line: &str, min_spaces: usize) -> Vec<String> {
     let line = line.replace('\t', "  ");
     let mut cells = Vec::<String>::new();

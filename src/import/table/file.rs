@@ -1,4 +1,8 @@
-//! Rows of text out of a file as people save it, in bounded memory, as often as they are wanted.
+//! Opens a logger's file so that it can be read several times, in bounded memory.
+//!
+//! A pipe is first copied to a temporary file, and so is the chosen sheet of a workbook. UTF-16, or
+//! an encoding that the user names, is decoded to UTF-8. Other bytes pass unchanged, and
+//! `csv_rows.rs` reads them as UTF-8 or Windows-1252.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
@@ -13,15 +17,15 @@ use super::workbook;
 use crate::model::usage_error::usage;
 use crate::text_file::encoding;
 
-/// The headings must start within this.
+/// The headings must start within this many bytes of the start of the file.
 const SAMPLE_BYTES: u64 = 1 << 20;
 
 pub struct LoggerFile {
     file: File,
     encoding: Option<&'static Encoding>,
-    /// Its start, in UTF-8 or Windows-1252.
+    /// The start of the file, in UTF-8 or Windows-1252.
     pub sample: Vec<u8>,
-    /// Which sheet, of a workbook.
+    /// For a workbook, a note to the user that says which sheet was read.
     pub origin: Option<String>,
 }
 
@@ -77,7 +81,8 @@ impl LoggerFile {
         )
     }
 
-    /// From a line of the sample on, counted from 0. Any earlier rows from this file end here.
+    /// Reads rows from this line of the sample onward, counted from 0. All readers share one
+    /// position in the file, so an earlier reader must not be used after this call.
     pub fn rows(&self, line: usize, separator: Separator) -> Result<CsvRows<Box<dyn BufRead>>> {
         let start = self.line_starts().nth(line).unwrap_or(0);
         let mut bytes = self.bytes()?;
@@ -89,6 +94,7 @@ impl LoggerFile {
         std::str::from_utf8(&self.sample).is_err_and(|error| error.error_len().is_some())
     }
 
+    /// How much of the file has been read, from 0 to 1.
     pub fn share_read(&self) -> Option<f64> {
         Some((&self.file).stream_position().ok()? as f64 / self.file.metadata().ok()?.len() as f64)
     }

@@ -1,4 +1,8 @@
-//! Finds the line that has the headings, and what separates the cells.
+//! Finds the line that has the headings, and the separator between the cells.
+//!
+//! A file may start with a title of up to 200 lines. Each of the first lines is split with each
+//! possible separator, and is given a `HeadingRank`. The highest rank wins, and the earlier line
+//! wins a tie.
 
 use anyhow::{Context, Result, bail};
 
@@ -9,9 +13,9 @@ use crate::import::heading::{self, Meaning};
 use crate::import::number::starts_with_number;
 
 const MAX_TITLE_LINES: usize = 200;
-/// For the message that the title is too long.
+/// The search goes on to this line only to tell the user that the title is too long.
 const MAX_LINES_SEARCHED: usize = 2000;
-/// A row is judged by its start.
+/// Only the start of a very wide row is ranked.
 const MAX_CELLS_RANKED: usize = 100;
 const MAX_BYTES_RANKED: usize = 64 << 10;
 const SEPARATORS: [Separator; 6] = {
@@ -26,14 +30,16 @@ pub struct HeadingLine {
     pub separator: Separator,
 }
 
-/// The better is the greater.
+/// How much a line looks like the headings. The fields are compared in this order, and the greater
+/// rank is the better.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct HeadingRank {
+    /// The line heads a file that has a separate row for each field.
     needs_pivot: bool,
-    /// Headings that name an input.
+    /// How many cells certainly name an input, or are named by a flag.
     known: usize,
     has_no_numbers: bool,
-    /// The row after it is as wide, and has numbers.
+    /// One of the next three rows is as wide as this one, and has a number.
     has_data_below: bool,
     width: usize,
 }
@@ -43,13 +49,13 @@ struct RankedLine {
     line: HeadingLine,
 }
 
-/// `is_named` tells the headings that the user's flags name.
+/// `is_named` says whether one of the user's flags names a heading.
 pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<HeadingLine> {
     let rank = |start: usize, separator| {
         let bytes = &file.sample[start..file.sample.len().min(start + MAX_BYTES_RANKED)];
         let mut rows = CsvRows::new(bytes, separator, 0);
         let mut next = || rows.next_row().ok().flatten();
-        // A blank line is not the start of the row after it.
+        // The reader skips blank lines, and a blank line must not get the rank of the next row.
         let row = next().filter(|row| row.line == 1)?;
         let is_data = |it: &LoggerRow| {
             it.cells.len() == row.cells.len()
@@ -57,7 +63,7 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Headin
         };
         let has_data_below =
             row.cells.len() > 1 && std::iter::from_fn(next).take(3).any(|it| is_data(&it));
-        // Any sentence has spaces.
+        // A title has spaces too, so spaces count as a separator only with data below.
         if matches!(separator, Separator::Spaces(_)) && !has_data_below {
             return None;
         }
@@ -115,7 +121,7 @@ pub fn find(file: &LoggerFile, is_named: impl Fn(&str) -> bool) -> Result<Headin
     Ok(found)
 }
 
-/// Such as `42 %RH`.
+/// Whether the cell is a value with a unit, such as `42 %RH`, and so is no heading.
 fn is_measure(cell: &str) -> bool {
     crate::core::unit::Measure::parse(cell, None).is_ok()
 }

@@ -1,4 +1,14 @@
-//! A file as headings and rows, whatever its shape.
+//! Presents a logger's file as one list of headings and a sequence of rows, whatever its shape.
+//!
+//! `LoggerTable` skips any title above the headings. If the units have a row of their own, it joins
+//! them to the headings: `Temp` above `°C` becomes `Temp (°C)`. It can be rewound for a second
+//! pass.
+//!
+//! - `file.rs` opens the file or the pipe, and decodes its text.
+//! - `workbook.rs` turns a sheet of a workbook into CSV.
+//! - `csv_rows.rs` splits the text into rows and cells.
+//! - `heading_line.rs` finds the line that has the headings, and the separator.
+//! - `pivot.rs` reshapes a file that has a separate row for each field.
 
 mod csv_rows;
 mod file;
@@ -24,13 +34,16 @@ pub struct LoggerTable<'a> {
     pub file: &'a LoggerFile,
     pub headings: Vec<String>,
     pub heading_line: HeadingLine,
-    /// What stands above the headings, and in columns that pivoting has dropped.
+    /// Text outside the table that may mention peroxide or a pressure: the title, the sheet's name,
+    /// and the names that pivoting has dropped.
     pub context: String,
-    /// The cells of the line above the headings, where that has one for each.
+    /// The cells of the line above the headings, if that line labels the columns, as with `Room`
+    /// above `Temp`.
     pub groups: Vec<String>,
+    /// This is 2 if the units have a row of their own, and otherwise 1.
     heading_rows: usize,
     rows: CsvRows<Box<dyn BufRead>>,
-    /// All rows of a file that has one for each field, and how many have been given out.
+    /// The rows of a pivoted file, which are all held in memory.
     pivoted: Option<PivotedRows>,
 }
 
@@ -40,7 +53,8 @@ struct PivotedRows {
 }
 
 impl<'a> LoggerTable<'a> {
-    /// `is_named` and `is_ignored` tell the headings in the user's flags.
+    /// `is_named` says whether an input's flag names a heading. `is_ignored` says whether
+    /// `--ignore` names it.
     pub fn open(
         file: &'a LoggerFile,
         is_named: impl Fn(&str) -> bool,
@@ -114,7 +128,7 @@ impl<'a> LoggerTable<'a> {
         (0..self.heading_rows).try_for_each(|_| self.rows.next_row().map(drop))
     }
 
-    /// For each column, whether the next has the unit of each of its cells.
+    /// Says for each column whether the next column holds its units, as in `Value,Unit`.
     pub fn units_follow(&self) -> Vec<bool> {
         let is_unit = |text: &String| {
             Words::of(text).has("unit units uom einheit")
@@ -127,11 +141,13 @@ impl<'a> LoggerTable<'a> {
         self.pivoted.is_some()
     }
 
-    /// Between spaces an empty cell leaves no trace, so a short row's cells may have shifted.
+    /// Whether a row with too few cells just lacks its last ones. Where spaces separate the cells,
+    /// an empty cell leaves no trace, so the others may have shifted.
     pub fn may_have_short_rows(&self) -> bool {
         self.is_pivoted() || matches!(self.heading_line.separator, Separator::Byte(_))
     }
 
+    /// Whether any row so far was not UTF-8, and so was read as Windows-1252.
     pub fn guessed_encoding(&self) -> bool {
         self.rows.has_non_utf8
     }

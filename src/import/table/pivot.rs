@@ -1,4 +1,8 @@
-//! Files with one row for each field and time, as InfluxDB and historians export them.
+//! Pivots a file that has a separate row for each field, as InfluxDB and historians export it.
+//!
+//! Such a file has headings like `time,field,value`. The rows `08:00,rh,42` and `08:00,h2o2,500`
+//! become one row, `08:00,42,500`, under the headings `time,rh,h2o2`. Rows are joined if they agree
+//! in the time and in every other tag. The whole file is held in memory.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -9,23 +13,25 @@ use crate::import::heading;
 use crate::import::heading::vocabulary::{WordList, Words};
 
 const VALUE: WordList = "value val reading state wert messwert valeur";
-/// The better first.
+/// Headings of the column that names the field. The likelier ones come first.
 const NAME: WordList = "field parameter variable quantity metric tagname tag entityid signal item property name type measurement sensor point channel";
 const TIME: WordList = "time timestamp date datetime zeit* datum changed updated";
-/// They differ from field to field without telling of another place.
+/// These columns may differ between the fields of one measurement, so they do not keep rows apart.
 const BOOKKEEPING: WordList = "result table start stop id no index row unit units uom quality status measurement type domain description";
 const MAX_FIELDS: usize = 1000;
 
+/// The part that each column plays in the pivot, by its index.
 pub struct PivotPlan {
     value: usize,
     /// The columns that may name the field.
     names: Vec<usize>,
     unit: Option<usize>,
-    /// Those that may tell one moment and place from another.
+    /// The columns that identify a measurement: its time, and tags such as its place.
     keys: Vec<usize>,
 }
 
 impl PivotPlan {
+    /// Returns `None` if these headings are not those of a file with a row for each field.
     pub fn find(headings: &[String]) -> Option<Self> {
         let words: Vec<Words> = headings.iter().map(|text| Words::of(text)).collect();
         let headed = |list: WordList| {
@@ -49,13 +55,14 @@ impl PivotPlan {
         })
     }
 
-    /// What the columns that may name a field have in them.
+    /// The distinct texts in the columns that may name a field. They may mention peroxide.
     pub fn dropped_words(&self, rows: &[LoggerRow]) -> String {
         let cells = rows.iter().flat_map(|row| self.names.iter().map(|&name| row.cell(name)));
         Vec::from_iter(cells.collect::<BTreeSet<_>>()).join(" ")
     }
 
-    /// Gives one row for each time and place, under new headings. `is_ignored` keeps a column from telling rows apart.
+    /// Returns the new headings, and one row for each time and place. A column for which
+    /// `is_ignored` is true does not keep rows apart.
     pub fn pivot(
         mut self,
         headings: &[String],
@@ -98,7 +105,7 @@ impl PivotPlan {
             let cells = &mut wide[row_index].cells;
             let value = row.cell(self.value);
             cells.resize(cells.len().max(column + 1), String::new());
-            // Two values for one moment are no number, and neither is lost.
+            // Two different values for one field are both kept, in a cell that is not a number.
             if cells[column].is_empty() {
                 cells[column] = value.into();
             } else if cells[column] != value {
@@ -108,7 +115,7 @@ impl PivotPlan {
         Ok((wide_headings, wide))
     }
 
-    /// The one that has the most kinds of input among its cells.
+    /// Picks the column that names the fields: the one whose cells name the most inputs.
     fn name_column(&self, rows: &[LoggerRow]) -> usize {
         let inputs = |&column: &usize| {
             let mut seen = std::collections::HashSet::new();

@@ -1,4 +1,8 @@
-//! One sheet of a workbook, as CSV in a temporary file.
+//! Copies one sheet of a workbook, such as an Excel file, to a temporary CSV file.
+//!
+//! The rest of the import then reads it like any other CSV file. Line numbers match the sheet's row
+//! numbers. Dates and times are written as text. In an .xlsx file, 0.42 that is formatted as a
+//! percentage is written as `42 %`.
 
 use std::fs::File;
 use std::io::{BufWriter, Seek};
@@ -9,11 +13,13 @@ use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible, Sheets, Sty
 
 use crate::model::usage_error::usage;
 
+/// Whether the file starts like a ZIP archive (.xlsx, .xlsb or .ods) or like an .xls file.
 pub fn is_workbook(start: &[u8]) -> bool {
     start.starts_with(b"PK\x03\x04") || start.starts_with(b"\xD0\xCF\x11\xE0")
 }
 
-/// `wanted` is a sheet's name or number; without it, the first that is visible. Also returns what was chosen.
+/// `wanted` is a sheet's name or number, and the default is the first visible sheet. Also returns a
+/// note that tells the user which sheet was read.
 pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
     let mut book = calamine::open_workbook_auto_from_rs(Arc::new(file)).ok().context(
         "it is an archive, or a workbook that is damaged or has a password; save the sheet as CSV",
@@ -35,11 +41,11 @@ pub fn to_csv(file: File, wanted: Option<&str>) -> Result<(File, String)> {
     let csv =
         csv::WriterBuilder::new().flexible(true).from_writer(BufWriter::new(tempfile::tempfile()?));
     let mut writer = SheetWriter { csv, row: 0, cells: Vec::new() };
-    // A range would take memory for every empty cell between two far corners.
+    // An .xlsx sheet is read cell by cell, because a range takes memory for its empty cells too.
     if let Sheets::Xlsx(book) = &mut book {
         let mut cells = book.worksheet_cells_reader(name)?;
         let is_percent = |style: &Style| {
-            // A quoted or escaped sign is only text.
+            // A percent sign that is quoted or escaped is only text, and does not scale the value.
             style.number_format.as_ref().is_some_and(|it| {
                 it.format_code
                     .split('"')
@@ -88,7 +94,7 @@ impl SheetWriter {
         } else if *data == Data::Empty {
             return Ok(());
         }
-        // Empty rows keep the lines' numbers those of the sheet.
+        // Empty rows are written too, so that line numbers match the sheet's row numbers.
         while self.row < row {
             self.end_row()?;
         }
