@@ -69,7 +69,7 @@ pub fn is_unset(wall: WallTime) -> bool {
 }
 
 /// Notes a time that an earlier run recorded, so that a step back across a restart is noticed too.
-pub fn has_recorded(wall: WallTime) {
+pub fn note_recorded_time(wall: WallTime) {
     REPEAT_DETECTOR.latest.fetch_max(wall.0, Relaxed);
 }
 

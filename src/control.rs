@@ -7,7 +7,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use crate::engine::Engine;
 use crate::model::{AlarmCommand, EventKind, Name, NoteCommand, Signature, Snapshot, Stamp, Zone};
-use crate::store::{Recorded, Store};
+use crate::store::{RecordedCycle, Store};
 use crate::worker::Worker;
 
 const MAX_SIGNATURES: usize = 100;
@@ -23,7 +23,7 @@ pub struct EngineView<'a> {
     pub now: Stamp,
 }
 
-pub enum Request {
+pub enum EngineRequest {
     Snapshot(oneshot::Sender<Snapshot>),
     /// Runs in the engine's loop, and so must be quick.
     Inspect(Box<dyn FnOnce(&EngineView<'_>) + Send>),
@@ -58,7 +58,7 @@ impl OperatorCommand {
 
 #[derive(Clone)]
 pub struct Control {
-    requests: mpsc::Sender<Request>,
+    requests: mpsc::Sender<EngineRequest>,
     /// Only one snapshot at a time awaits being written out.
     view_turn: Arc<Semaphore>,
     pub store: Store,
@@ -67,7 +67,7 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(store: Store) -> (Self, mpsc::Receiver<Request>) {
+    pub fn new(store: Store) -> (Self, mpsc::Receiver<EngineRequest>) {
         let (requests, receiver) = mpsc::channel(64);
         let view_turn = Arc::new(Semaphore::new(1));
         (Self { requests, view_turn, store, zone: watch::Sender::default() }, receiver)
@@ -75,7 +75,7 @@ impl Control {
 
     async fn ask<T>(
         &self,
-        request: impl FnOnce(oneshot::Sender<T>) -> Request,
+        request: impl FnOnce(oneshot::Sender<T>) -> EngineRequest,
     ) -> Result<T, String> {
         let (reply, answer) = oneshot::channel();
         self.requests.send(request(reply)).await.map_err(|_| STOPPING)?;
@@ -83,7 +83,7 @@ impl Control {
     }
 
     pub async fn snapshot(&self) -> Result<Snapshot, String> {
-        self.ask(Request::Snapshot).await
+        self.ask(EngineRequest::Snapshot).await
     }
 
     /// Writes a snapshot out on another thread, since that of a large site would hold up the polls.
@@ -103,12 +103,13 @@ impl Control {
         &self,
         look: impl FnOnce(&EngineView<'_>) -> T + Send + 'static,
     ) -> Result<T, String> {
-        self.ask(|reply| Request::Inspect(Box::new(|view| drop(reply.send(look(view)))))).await
+        self.ask(|reply| EngineRequest::Inspect(Box::new(|view| drop(reply.send(look(view))))))
+            .await
     }
 
     /// Returns how many alarms changed, without waiting for the disk.
     pub async fn command(&self, command: AlarmCommand, via: String) -> Result<usize, String> {
-        self.ask(|outcome| Request::AlarmCommand { command, via, outcome }).await?
+        self.ask(|outcome| EngineRequest::AlarmCommand { command, via, outcome }).await?
     }
 
     /// Returns the cycle's id, or `None` for the next one.
@@ -117,10 +118,10 @@ impl Control {
             Some(id) => self.ended(id).await?.map(|recorded| recorded.cycle.channel),
             None => None,
         };
-        self.ask(|outcome| Request::Note { command, via, ended_in, outcome }).await?
+        self.ask(|outcome| EngineRequest::Note { command, via, ended_in, outcome }).await?
     }
 
-    async fn ended(&self, id: u64) -> Result<Option<Recorded>, String> {
+    async fn ended(&self, id: u64) -> Result<Option<RecordedCycle>, String> {
         let store = self.store.clone();
         let lookup = tokio::task::spawn_blocking(move || store.read(|reader| reader.cycle(id)));
         match tokio::time::timeout(DISK_TIMEOUT, lookup).await {
@@ -142,7 +143,7 @@ impl Control {
             return Err("the store cannot be written, so nothing can be signed now".into());
         }
         let missing = format!("no finished cycle has the id {id}");
-        let Recorded { cycle, hash, .. } = self.ended(id).await?.ok_or(missing)?;
+        let RecordedCycle { cycle, hash, .. } = self.ended(id).await?.ok_or(missing)?;
         signature.cycle_hash = hash;
         signature.notes = cycle.notes().len();
         if notes_seen.is_some_and(|seen| seen != signature.notes) {
@@ -190,7 +191,7 @@ mod tests {
         let (store, _) = Store::open(directory.path(), limits, Vec::new()).unwrap();
         let (control, mut requests) = Control::new(store);
         tokio::spawn(async move {
-            while let Some(Request::Snapshot(reply)) = requests.recv().await {
+            while let Some(EngineRequest::Snapshot(reply)) = requests.recv().await {
                 drop(reply.send(Snapshot::default()));
             }
         });

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use super::import_flags::{LoggerFlags, Purpose};
 use super::print::{ProgressLine, note};
 use super::usage;
-use crate::import::{Converter, RowReader, Table};
+use crate::import::{Converter, LoggerTable, RowReader};
 use crate::model::{Field, FieldSet, Keyword};
 
 #[derive(clap::Args)]
@@ -72,7 +72,7 @@ fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<(
     Ok(draft.persist(path).map(drop)?)
 }
 
-fn convert(table: &mut Table<'_>, reader: RowReader, out: impl Write) -> Result<()> {
+fn convert(table: &mut LoggerTable<'_>, reader: RowReader, out: impl Write) -> Result<()> {
     let mut converter = Converter::start(reader, out)?;
     let mut progress = ProgressLine::new();
     while let Some(row) = table.next_row().context("the output is cut short")? {

@@ -9,7 +9,7 @@ use super::print::{ProgressLine, note, say, say_json};
 use super::{Target, usage};
 use crate::model::{WallTime, Zone, parse_duration};
 use crate::report::export::Export;
-use crate::store::{InForce, Reader};
+use crate::store::{ConfigInForce, Reader};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -100,7 +100,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 fn print_config(reader: &Reader, time: WallTime, json: bool) -> Result<()> {
-    let InForce { event, files, is_in_doubt } =
+    let ConfigInForce { event, files, is_in_doubt } =
         reader.config_at(time)?.with_context(|| format!("no config is on record for {time}"))?;
     let files = files.with_context(|| {
         format!("the record has only that config's hash: {}", event.body.summary())

@@ -7,7 +7,9 @@ use encoding_rs::Encoding;
 
 use super::input_flags::InputFlags;
 use super::print::{ProgressLine, note};
-use crate::import::{Choices, LoggerFile, Questions, Row, RowReader, Table, find_columns};
+use crate::import::{
+    ColumnOptions, LoggerFile, LoggerRow, LoggerTable, Questions, RowReader, find_columns,
+};
 use crate::model::FieldSet;
 
 #[derive(clap::Args)]
@@ -44,12 +46,12 @@ impl LoggerFlags {
         &self,
         path: &Path,
         Purpose { fields, columns, takes_peroxide_alone }: Purpose,
-        work: impl FnOnce(&mut Table<'_>, RowReader, &[Row]) -> Result<T>,
+        work: impl FnOnce(&mut LoggerTable<'_>, RowReader, &[LoggerRow]) -> Result<T>,
     ) -> Result<T> {
         let file = LoggerFile::open(path, self.encoding, self.sheet.as_deref())
             .with_context(|| format!("cannot read {}", path.display()))?;
         file.origin.iter().for_each(note);
-        let choices = Choices {
+        let choices = ColumnOptions {
             ignored: self.ignore.clone(),
             expected: columns,
             decimal_mark: self.decimal.as_ref().map(|mark| if mark == "comma" { ',' } else { '.' }),
@@ -57,7 +59,7 @@ impl LoggerFlags {
             ..self.inputs.choices()
         };
         let mut is_guessed = file.sample_is_not_utf8();
-        let outcome = Table::open(&file, |it| choices.names(it), |it| choices.ignores(it))
+        let outcome = LoggerTable::open(&file, |it| choices.names(it), |it| choices.ignores(it))
             .and_then(|mut table| {
                 let started = self.start(&mut table, &choices, fields);
                 is_guessed |= table.guessed_encoding();
@@ -74,10 +76,10 @@ impl LoggerFlags {
 
     fn start(
         &self,
-        table: &mut Table<'_>,
-        choices: &Choices,
+        table: &mut LoggerTable<'_>,
+        choices: &ColumnOptions,
         asked: FieldSet,
-    ) -> Result<(RowReader, Vec<Row>)> {
+    ) -> Result<(RowReader, Vec<LoggerRow>)> {
         let mut progress = ProgressLine::new();
         let show = |share: Option<f64>| {
             progress.show_share("looking at the columns", share.unwrap_or(0.0))
@@ -92,8 +94,11 @@ impl LoggerFlags {
         columns.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
         let mut reader = RowReader::new(columns, derivation);
         // Whoever has given a flag may have been asked already. Each row still says where it disagrees.
-        let questions =
-            if choices.is_empty() { reader.cross_examine(&sample) } else { Questions::default() };
+        let questions = if choices.is_empty() {
+            reader.cross_check_sample(&sample)
+        } else {
+            Questions::default()
+        };
         if questions.is_empty() { Ok((reader, sample)) } else { Err(questions.into()) }
     }
 }

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::usage;
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{Basis, Derivation, Input, Tolerance};
-use crate::import::Choices;
+use crate::import::ColumnOptions;
 use crate::model::{FieldSet, Keyword};
 
 #[derive(clap::Args)]
@@ -87,12 +87,12 @@ impl InputFlags {
         .as_deref()
     }
 
-    pub fn choices(&self) -> Choices {
+    pub fn choices(&self) -> ColumnOptions {
         let given = |&input: &Input| Some((input, self.get(input)?.to_owned()));
-        Choices {
+        ColumnOptions {
             inputs: Input::ALL.iter().filter_map(given).collect(),
             surfaces: self.surfaces.clone(),
-            ..Choices::default()
+            ..ColumnOptions::default()
         }
     }
 
@@ -124,7 +124,7 @@ impl InputFlags {
         }
         for (index, tolerance) in self.tolerances.iter().enumerate() {
             let name = tolerance.input.map_or("surfaces", Input::name);
-            if !tolerance.input.map_or(has_surfaces, |input| basis.rests_on(input)) {
+            if !tolerance.input.map_or(has_surfaces, |input| basis.depends_on(input)) {
                 return Err(usage(format!(
                     "RS does not depend on {name} here; leave out its tolerance"
                 )));
@@ -138,7 +138,7 @@ impl InputFlags {
             model: WaterModel::new(formula, self.gas),
             wanted,
             noisy,
-            fine_peroxide: false,
+            is_low_level_sensor: false,
             tolerances: self.tolerances.clone(),
         })
     }

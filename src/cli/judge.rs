@@ -10,8 +10,8 @@ use super::print::{headed, note, say, say_json};
 use super::{Target, fail_unless, usage};
 use crate::config::{Config, Secrets};
 use crate::engine::{CycleSettings, Marking, PpmMarks};
-use crate::import::{TimeChoices, Timekeeper};
-use crate::judge::{Extent, Log, judge_log, judge_stored};
+use crate::import::{TimeOptions, TimeReader};
+use crate::judge::{CycleBounds, LoggedChannels, judge_logger_files, judge_stored};
 use crate::model::{
     Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, RecipeLimit, Verdict, Zone,
     is_valid_name, parse_duration,
@@ -120,7 +120,7 @@ fn logged(arguments: &Arguments) -> Result<Vec<Cycle>> {
         None => Default::default(),
     };
     let files: Vec<_> = arguments.data.iter().map(|text| split_name(text)).collect();
-    let mut log = Log::new(phases, matches!(files[..], [(None, _)]));
+    let mut log = LoggedChannels::new(phases, matches!(files[..], [(None, _)]));
     for (name, path) in files {
         let stem = || path.file_stem().unwrap_or_default().to_string_lossy().into();
         read_file(&mut log, &name.map_or_else(stem, Name::from), path, &recipe, arguments)?;
@@ -128,10 +128,10 @@ fn logged(arguments: &Arguments) -> Result<Vec<Cycle>> {
     let bound =
         chamber.into_iter().flat_map(|it| it.recipes.iter()).filter(|it| it.name == recipe.name);
     log.require(&bound.flat_map(|it| &it.limits).flat_map(|it| &it.channels).collect::<Vec<_>>())?;
-    let cycles = judge_log(
+    let cycles = judge_logger_files(
         log,
         &recipe,
-        if arguments.whole { Extent::WholeFile } else { Extent::Ppm(marks) },
+        if arguments.whole { CycleBounds::WholeFile } else { CycleBounds::Ppm(marks) },
     )?;
     if cycles.is_empty() {
         bail!(
@@ -185,7 +185,7 @@ fn chamber<'a>(
 }
 
 fn read_file(
-    log: &mut Log,
+    log: &mut LoggedChannels,
     name: &Name,
     path: &Path,
     recipe: &Recipe,
@@ -195,7 +195,7 @@ fn read_file(
         if let Measurand::Field(field) = measurand { Some(*field) } else { None }
     };
     let fields: Vec<_> = recipe.limits.iter().filter_map(|limit| field(&limit.quantity)).collect();
-    let times = TimeChoices {
+    let times = TimeOptions {
         columns: arguments.time.clone(),
         format: arguments.time_format.clone(),
         interval: arguments.interval,
@@ -216,7 +216,7 @@ fn read_file(
     };
     arguments.reading.read(path, purpose, |table, reader, sample| {
         let clock =
-            Timekeeper::new(&reader.columns.headings, sample, reader.columns.marks, &times)?;
+            TimeReader::new(&reader.columns.headings, sample, reader.columns.marks, &times)?;
         log.read(name, table, (reader, clock), arguments.phase.as_deref(), recipe)
     })
 }

@@ -34,7 +34,7 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::config::{self, Config, ConfigErrors, Secrets};
 use crate::model::Zone;
-use crate::model::usage_error::{Usage, usage};
+use crate::model::usage_error::{UsageError, usage};
 use crate::store::{self, Reader};
 
 /// From sysexits.h.
@@ -249,7 +249,7 @@ fn exit_with(error: &anyhow::Error) -> ExitCode {
     if !error.is::<Reported>() {
         print::note(format_args!("peroxd: {error:#}"));
     }
-    if error.is::<Usage>() || error.is::<crate::core::Error>() {
+    if error.is::<UsageError>() || error.is::<crate::core::Error>() {
         EXIT_USAGE.into()
     } else {
         ExitCode::FAILURE

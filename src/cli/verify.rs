@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::print::{ProgressLine, say, say_json};
 use super::{Target, fail_unless};
-use crate::store::{self, Depth, Heads};
+use crate::store::{self, Heads, VerifyDepth};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -23,7 +23,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let outcome = arguments.target.open().and_then(|reader| {
         let mut progress = ProgressLine::new();
         let show = |share| progress.show_share("checking", share);
-        Ok(store::verify(&reader, arguments.head, Depth::Whole, show)?)
+        Ok(store::verify(&reader, arguments.head, VerifyDepth::Whole, show)?)
     });
     let verified = match outcome.map_err(anyhow::Error::downcast) {
         Ok(verified) => verified,

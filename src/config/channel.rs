@@ -233,9 +233,9 @@ fn read<'a>(
     }
     let wanted_fields = FieldSet::USUAL;
     let noisy = true;
-    let fine_peroxide = false;
+    let is_low_level_sensor = false;
     let mut derivation =
-        Derivation { basis, model, wanted: wanted_fields, noisy, fine_peroxide, tolerances };
+        Derivation { basis, model, wanted: wanted_fields, noisy, is_low_level_sensor, tolerances };
     check_constants(table, &derivation, &wanted);
     let bind = |(name, role, given): (Name, Role, Given)| {
         let source = match given {
@@ -254,7 +254,7 @@ fn read<'a>(
         |input| bindings.iter().find(|binding| binding.role == Role::Input(input))?.point();
     if let Some(sensor) = supplier(Input::H2o2).filter(|_| basis.water.is_none()) {
         // A point with a range of its own has already said how far below zero it may read.
-        derivation.fine_peroxide = sensor.top.is_none();
+        derivation.is_low_level_sensor = sensor.top.is_none();
     }
     if basis.water.is_none() && supplier(Input::Temperature).is_some() {
         table.warn("", "nothing gives the humidity, so this channel has no saturation alarms");
@@ -418,7 +418,7 @@ fn read_tolerances(
     let read = |input: Option<Input>| {
         let key = input.map_or("surfaces", Input::name);
         let applies =
-            input.map_or(has_surfaces, |input| basis.is_none_or(|basis| basis.rests_on(input)));
+            input.map_or(has_surfaces, |input| basis.is_none_or(|basis| basis.depends_on(input)));
         table.parsed(key, |text| {
             if applies {
                 Tolerance::parse(input, text)

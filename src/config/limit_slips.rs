@@ -6,7 +6,7 @@ use super::channel::Member;
 use super::slips::{ANY, possible_values};
 use super::table::Pin;
 use crate::core::unit::Dimension;
-use crate::engine::{Input, InputSource, MIN_PRESSURE_HPA, Marking, PpmMarks, Role, Shape};
+use crate::engine::{DetectedPhase, Input, InputSource, MIN_PRESSURE_HPA, Marking, PpmMarks, Role};
 use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, RecipeLimit};
 
 const PPM: Measurand = Measurand::Field(Field::H2o2Ppm);
@@ -194,7 +194,7 @@ impl Case<'_> {
 
     fn can_come(&self, phase: &str) -> bool {
         let Marking::Point { phases, .. } = self.marking else {
-            return Shape::from_name(phase).is_some();
+            return DetectedPhase::from_name(phase).is_some();
         };
         let code = phase.strip_prefix("phase ").and_then(|code| code.parse().ok());
         phases.values().any(|name| **name == *phase)

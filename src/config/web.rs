@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::table::{self, Table};
 use super::{DAY, host_name, secret};
 use crate::model::{Name, Secret};
-use crate::web::{Identity, Operator, Password, Role, SHORTEST_PASSWORD, Settings};
+use crate::web::{MIN_PASSWORD_CHARS, Operator, Password, Role, Settings, TlsIdentity};
 
 const LONGEST_FULL_NAME: usize = 100;
 const USUAL_SESSION: Duration = Duration::from_secs(8 * 3600);
@@ -49,7 +49,7 @@ fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
     let plain = secret::read(&mut table, "password");
     // An empty one is a stand-in for a secret that was not read.
     let is_short = |it: &Secret| {
-        !it.is_withheld() && (1..SHORTEST_PASSWORD).contains(&it.expose().chars().count())
+        !it.is_withheld() && (1..MIN_PASSWORD_CHARS).contains(&it.expose().chars().count())
     };
     match (&hashed, &plain) {
         (Some(_), Some(_)) => {
@@ -58,7 +58,7 @@ fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
         (_, Some(plain)) if is_short(plain) => table.refuse(
             "",
             format!(
-                "the password is shorter than {SHORTEST_PASSWORD} characters; choose a longer one"
+                "the password is shorter than {MIN_PASSWORD_CHARS} characters; choose a longer one"
             ),
         ),
         (None, None) if !table.is_spoiled() => {
@@ -69,12 +69,12 @@ fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
     Some(Operator { name, full_name, role, password: hashed.or(plain.map(Password::Plain))? })
 }
 
-fn read_identity(table: &mut Table<'_>) -> Option<Identity> {
+fn read_identity(table: &mut Table<'_>) -> Option<TlsIdentity> {
     let [certificates, key] = ["cert_file", "key_file"].map(|key| secret::read_pem(table, key));
     if table.has("cert_file") != table.has("key_file") {
         table.refuse("", "HTTPS needs both cert_file and key_file");
     }
-    let identity = Identity { certificates: certificates?, key: Secret::new(key?) };
+    let identity = TlsIdentity { certificates: certificates?, key: Secret::new(key?) };
     table.check("cert_file", identity.acceptor()).map(|_| identity)
 }
 

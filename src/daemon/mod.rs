@@ -21,7 +21,7 @@ use self::outputs::Outputs;
 use self::systemd::Systemd;
 use crate::acquire::Buses;
 use crate::config::{self, Config, ConfigErrors, Secrets};
-use crate::control::{Control, EngineView, Request};
+use crate::control::{Control, EngineRequest, EngineView};
 use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
     Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Keyword, Sample,
@@ -210,7 +210,7 @@ impl Daemon {
         }
         if let Some(saved) = self.store.take_late_state() {
             self.dispatch();
-            let renumbering = self.engine.recall(Saved(saved), now, &mut self.effects);
+            let renumbering = self.engine.merge_saved(Saved(saved), now, &mut self.effects);
             self.store.clone().resume(renumbering, || self.dispatch());
         }
         self.engine.tick(now, &mut self.effects);
@@ -294,26 +294,26 @@ impl Daemon {
     }
 
     /// Nobody is waiting for the answer if the asker has gone.
-    fn answer(&mut self, request: Request) {
+    fn answer(&mut self, request: EngineRequest) {
         let now = clock::now();
         match request {
-            Request::Snapshot(reply) => drop(reply.send(Snapshot {
+            EngineRequest::Snapshot(reply) => drop(reply.send(Snapshot {
                 time: now.wall,
                 gateway: self.config.gateway.clone(),
                 zone: self.config.zone.clone(),
                 channels: self.engine.channels(now),
                 chambers: self.engine.chambers(now),
                 alarms: self.engine.alarms().collect(),
-                standing: self.engine.alarms_as_they_stand(now).collect(),
+                live_alarms: self.engine.live_alarms(now).collect(),
                 health: self.health(now),
             })),
-            Request::Inspect(look) => {
+            EngineRequest::Inspect(look) => {
                 look(&EngineView { engine: &self.engine, ticks: self.ticks, now })
             }
-            Request::AlarmCommand { command, via, outcome } => {
+            EngineRequest::AlarmCommand { command, via, outcome } => {
                 drop(outcome.send(self.engine.command(&command, &via, now, &mut self.effects)))
             }
-            Request::Note { command, via, ended_in, outcome } => drop(
+            EngineRequest::Note { command, via, ended_in, outcome } => drop(
                 outcome.send(self.engine.note(&command, &via, ended_in, now, &mut self.effects)),
             ),
         }

@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use super::alarm::{Annunciator, Quantity, Rule, is_about_saturation};
 use super::channel::Channel;
 use super::channel::input_state::InputState;
-use super::cycle::{LONGEST_LIST, PlcPoll, Tracker};
+use super::cycle::{MAX_LIST_LEN, PlcPoll, Tracker};
 use super::saved::Persistent;
 use super::{Binding, ChamberSettings, Effects, EngineContext, Save, Saved};
 use crate::model::{
     AlarmStatus, ChamberStatus, Change, Condition, Cycle, CycleAlarm, Event, EventKind, LastCycle,
-    Name, Note, Prospect, Renumbering, Sample, Stamp, Timed, WallTime,
+    Name, Note, ProgressState, Renumbering, Sample, Stamp, Timed, WallTime,
 };
 
 /// How often a running cycle is checked for whether it can still pass.
@@ -279,7 +279,7 @@ impl Chamber {
             annunciators.chain([&self.alarms]).flat_map(Annunciator::statuses).collect();
         for Timed { body: status, .. } in all {
             let Some(cycle) = self.tracker.cycle_mut() else { return };
-            if status.state.is_put_aside() && cycle.put_aside.len() < LONGEST_LIST {
+            if status.state.is_put_aside() && cycle.put_aside.len() < MAX_LIST_LEN {
                 let key = match status.channel == cycle.channel {
                     true => status.rule.clone(),
                     false => format!("{}/{}", status.channel, status.rule).into(),
@@ -297,7 +297,7 @@ impl Chamber {
     fn record_config_and_probes(&mut self, channels: &[Channel], context: &EngineContext) {
         let Some(cycle) = self.tracker.cycle_mut() else { return };
         if cycle.config_hashes.last() != Some(&context.config_hash)
-            && cycle.config_hashes.len() < LONGEST_LIST
+            && cycle.config_hashes.len() < MAX_LIST_LEN
         {
             cycle.config_hashes.push(context.config_hash.clone());
         }
@@ -339,7 +339,7 @@ fn read_plc_point(input: &mut InputState, sample: &Sample) -> Option<PlcPoll> {
 
 fn cannot_pass(cycle: Option<&Cycle>) -> Condition {
     let lost = cycle.and_then(|cycle| {
-        let limit = cycle.progress.iter().find(|limit| limit.state == Prospect::Lost)?;
+        let limit = cycle.progress.iter().find(|limit| limit.state == ProgressState::Lost)?;
         Some(format!("cycle {} cannot pass; {}: {}", cycle.id, limit.name, limit.text))
     });
     lost.map_or(Condition::Absent, Condition::Present)

@@ -34,8 +34,8 @@ use std::sync::Arc;
 
 pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
 pub use cycle::{
-    CycleSettings, DetectedPhase as Shape, LONGEST_LIST, MIN_PRESSURE_HPA, Marking, PlaceSettings,
-    PpmMarks, Recipes, Replay,
+    CycleSettings, DetectedPhase, MAX_LIST_LEN, MIN_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks,
+    Recipes, Replay,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
 pub use saved::{Save, Saved};
@@ -146,7 +146,12 @@ impl Engine {
     ///
     /// Cycles that have started since then may have ids that the record already uses. Their ids
     /// move up past the record's last one, and the result says by how much.
-    pub fn recall(&mut self, mut saved: Saved, now: Stamp, effects: &mut Effects) -> Renumbering {
+    pub fn merge_saved(
+        &mut self,
+        mut saved: Saved,
+        now: Stamp,
+        effects: &mut Effects,
+    ) -> Renumbering {
         let recorded = saved.take::<cycle::LastId>("").unwrap_or_default();
         let after = self.context.assumed_cycle_id;
         let renumbering = Renumbering { after, by: recorded.id.saturating_sub(after) };
@@ -382,7 +387,7 @@ impl Engine {
     }
 
     /// Returns the alarms that are not normal, each with its latest value.
-    pub fn alarms_as_they_stand(&self, now: Stamp) -> impl Iterator<Item = AlarmStatus> {
+    pub fn live_alarms(&self, now: Stamp) -> impl Iterator<Item = AlarmStatus> {
         let channels =
             self.channels.iter().flat_map(move |it| it.alarms.live_statuses(it.is_stale(now)));
         channels.chain(

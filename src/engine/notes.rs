@@ -4,7 +4,7 @@
 //! the next one. A note on a cycle that has ended is marked `later`. Every note is also an event.
 
 use super::chamber::Chamber;
-use super::cycle::LONGEST_LIST;
+use super::cycle::MAX_LIST_LEN;
 
 use super::{Effects, Save};
 use crate::model::{Cycle, EventKind, Name, Note, NoteCommand, Stamp, Timed};
@@ -59,8 +59,8 @@ fn add(
         return Err(format!("{name} has no cycle {wanted}; `peroxd cycles` lists them"));
     }
     let notes = chamber.tracker.cycle_mut().map_or(&mut chamber.notes.list, Cycle::notes_mut);
-    if notes.len() >= LONGEST_LIST {
-        return Err(format!("a cycle takes {LONGEST_LIST} notes, and more once it has ended"));
+    if notes.len() >= MAX_LIST_LEN {
+        return Err(format!("a cycle takes {MAX_LIST_LEN} notes, and more once it has ended"));
     }
     notes.push(note);
     match id {

@@ -13,7 +13,7 @@ use super::row_reader::{RowContent, RowReader};
 use super::table::LoggerRow;
 use crate::engine::Slot;
 use crate::model::{Field, Keyword, Values};
-use crate::text_file::spreadsheet::{csv_error, inert};
+use crate::text_file::spreadsheet::{csv_error, escape_formula};
 
 /// A gas does not stay above this %RS. If most rows do, an input or a unit is probably wrong.
 const MAX_PLAUSIBLE_RS: f32 = 125.0;
@@ -79,7 +79,9 @@ impl<W: Write> Converter<W> {
         };
         let added = self.fields.iter().map(|field| field.name()).chain(["faults"]).map(unique_name);
         self.out
-            .write_record(own.iter().map(|heading| inert(heading).into_owned()).chain(added))
+            .write_record(
+                own.iter().map(|heading| escape_formula(heading).into_owned()).chain(added),
+            )
             .map_err(csv_error)
     }
 
@@ -89,7 +91,8 @@ impl<W: Write> Converter<W> {
             RowContent::Malformed(reason) => (None, reason),
             RowContent::Measurement(derived) => {
                 let basis = self.rows.derivation.basis;
-                let essential = |slot: Slot| matches!(slot, Slot::Input(it) if basis.rests_on(it));
+                let essential =
+                    |slot: Slot| matches!(slot, Slot::Input(it) if basis.depends_on(it));
                 let is_usable = !derived.refused.iter().any(|&(slot, _)| essential(slot));
                 let faults = derived
                     .refused
@@ -111,7 +114,7 @@ impl<W: Write> Converter<W> {
             let cell = row.cell(index);
             let rewritten = columns.marks.rewrite(cell, columns.is_input(index));
             self.out
-                .write_field(&*inert(rewritten.as_deref().unwrap_or(cell)))
+                .write_field(&*escape_formula(rewritten.as_deref().unwrap_or(cell)))
                 .map_err(csv_error)?;
         }
         let mut buffer = ryu::Buffer::new();
@@ -119,7 +122,7 @@ impl<W: Write> Converter<W> {
             let text = values.get(field).map_or("", |value| buffer.format_finite(value));
             self.out.write_field(text).map_err(csv_error)?;
         }
-        self.out.write_record([&*inert(&summary)]).map_err(csv_error)
+        self.out.write_record([&*escape_formula(&summary)]).map_err(csv_error)
     }
 
     fn count(&mut self, row: &LoggerRow, values: Option<&Values>, faults: &str) {

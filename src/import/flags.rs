@@ -14,7 +14,7 @@ use crate::model::usage_error::usage;
 
 /// What the user's flags say about the columns. Each text is a flag's value, as it was typed.
 #[derive(Default)]
-pub struct Choices {
+pub struct ColumnOptions {
     pub inputs: BTreeMap<Input, String>,
     pub surfaces: Vec<String>,
     pub ignored: Vec<String>,
@@ -33,7 +33,7 @@ pub enum ColumnOrConstant {
     Constant(Measure),
 }
 
-impl Choices {
+impl ColumnOptions {
     /// Whether the user has given no flag about the columns.
     pub fn is_empty(&self) -> bool {
         self.inputs.is_empty()

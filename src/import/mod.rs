@@ -33,8 +33,8 @@ mod time;
 
 pub use columns::find_columns;
 pub use converter::Converter;
-pub use flags::Choices;
+pub use flags::ColumnOptions;
 pub use questions::Questions;
 pub use row_reader::{RowContent, RowReader};
-pub use table::{LoggerFile, LoggerRow, LoggerRow as Row, LoggerTable, LoggerTable as Table};
-pub use time::{TimeChoices, Timekeeper, column_named};
+pub use table::{LoggerFile, LoggerRow, LoggerTable};
+pub use time::{TimeOptions, TimeReader, column_named};

@@ -103,7 +103,7 @@ impl RowReader {
     }
 
     /// Asks about each cross-checked column that disagrees in most rows of the sample.
-    pub fn cross_examine(&mut self, sample: &[LoggerRow]) -> Questions {
+    pub fn cross_check_sample(&mut self, sample: &[LoggerRow]) -> Questions {
         let mut by_column = BTreeMap::<usize, Disagreements>::new();
         for row in sample {
             let Ok(RowContent::Measurement(derived)) = self.read(row) else { continue };

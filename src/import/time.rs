@@ -58,7 +58,7 @@ const TIME_OF_DAY_FORMATS: [&str; 7] = [
 
 /// The user's `--time`, `--time-format` and `--interval` flags.
 #[derive(Default)]
-pub struct TimeChoices {
+pub struct TimeOptions {
     /// One column, or a date column and a time column.
     pub columns: Vec<String>,
     pub format: Option<String>,
@@ -66,7 +66,7 @@ pub struct TimeChoices {
 }
 
 /// Gives each row its time. It must see the rows in the file's order.
-pub struct Timekeeper {
+pub struct TimeReader {
     columns: Vec<usize>,
     form: TimeFormat,
     rows: i64,
@@ -97,13 +97,13 @@ fn words(heading: &str) -> Vec<String> {
         .collect()
 }
 
-impl Timekeeper {
+impl TimeReader {
     /// Finds the time columns and their format. `sample` is the file's first rows.
     pub fn new(
         headings: &[String],
         sample: &[LoggerRow],
         marks: DecimalMark,
-        choices: &TimeChoices,
+        choices: &TimeOptions,
     ) -> Result<Self> {
         let keeper = |columns, form| Ok(Self { columns, form, rows: 0, last: None });
         if let Some(interval) = choices.interval {
@@ -242,11 +242,11 @@ mod tests {
     fn step(headings: &str, rows: [&str; 2]) -> Result<f64> {
         let cells = |line: &str| line.split('|').map(String::from).collect::<Vec<_>>();
         let rows = rows.map(|line| LoggerRow { line: 1, cells: cells(line) });
-        let mut keeper = Timekeeper::new(
+        let mut keeper = TimeReader::new(
             &cells(headings),
             &rows,
             DecimalMark::FromFlag('.'),
-            &TimeChoices::default(),
+            &TimeOptions::default(),
         )?;
         let first = keeper.time_of(&rows[0])?;
         Ok((keeper.time_of(&rows[1])?.0 - first.0) as f64 / 1e3)

@@ -1,7 +1,7 @@
 //! Judges data loggers' files, as the channels of one chamber.
 //!
-//! `Log::read` turns the rows of each file into readings, and holds them in memory. A file is one
-//! channel, unless it has a column headed `channel`. `judge_log` then merges the channels by time,
+//! `LoggedChannels::read` turns the rows of each file into readings, and holds them in memory. A file is one
+//! channel, unless it has a column headed `channel`. `judge_logger_files` then merges the channels by time,
 //! and replays them through the cycle tracker.
 //!
 //! A column of phases marks the cycles, if there is one. Otherwise the tracker finds them from the
@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail};
 
 use super::chamber_settings::{ObservedChannel, chamber_settings};
 use crate::engine::{Marking, PpmMarks, Replay, Slot};
-use crate::import::{LoggerRow, LoggerTable, RowContent, RowReader, Timekeeper, column_named};
+use crate::import::{LoggerRow, LoggerTable, RowContent, RowReader, TimeReader, column_named};
 use crate::model::usage_error::usage;
 use crate::model::{
     Cycle, LimitKind, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
@@ -43,14 +43,14 @@ struct LoggedChannel {
 }
 
 /// How a cycle's start and end are found if no column gives the phases.
-pub enum Extent {
+pub enum CycleBounds {
     Ppm(PpmMarks),
     WholeFile,
 }
 
 /// The readings of all the files, by channel.
 #[derive(Default)]
-pub struct Log {
+pub struct LoggedChannels {
     channels: Vec<LoggedChannel>,
     /// The names of the phase codes: the PLC's from the config, and then those found in the files.
     phases: BTreeMap<i64, Name>,
@@ -59,7 +59,7 @@ pub struct Log {
     is_unnamed: bool,
 }
 
-impl Log {
+impl LoggedChannels {
     pub fn new(phases: BTreeMap<i64, Name>, is_unnamed: bool) -> Self {
         Self { phases, is_unnamed, ..Self::default() }
     }
@@ -70,7 +70,7 @@ impl Log {
         &mut self,
         name: &Name,
         file: &mut LoggerTable<'_>,
-        (mut reader, mut time_reader): (RowReader, Timekeeper),
+        (mut reader, mut time_reader): (RowReader, TimeReader),
         phase_column: Option<&str>,
         recipe: &Recipe,
     ) -> Result<()> {
@@ -242,15 +242,19 @@ fn ensure_oldest_first(entries: &mut [LoggedReading]) -> Result<()> {
 }
 
 /// Replays the readings, and returns each cycle in them with its verdict.
-pub fn judge_log(log: Log, recipe: &Recipe, extent: Extent) -> Result<Vec<Cycle>> {
+pub fn judge_logger_files(
+    log: LoggedChannels,
+    recipe: &Recipe,
+    extent: CycleBounds,
+) -> Result<Vec<Cycle>> {
     let (channels, entries): (Vec<_>, Vec<_>) =
         log.channels.into_iter().map(|it| (it.observed, it.entries)).unzip();
     let mut entries: Vec<LoggedReading> = entries.into_iter().flatten().collect();
     entries.sort_by_key(|entry| entry.reading.time);
     let has_codes = entries.iter().any(|it| it.code.is_some());
-    let is_whole = matches!(extent, Extent::WholeFile);
+    let is_whole = matches!(extent, CycleBounds::WholeFile);
     let marking = match extent {
-        Extent::Ppm(marks) if !has_codes => Marking::Ppm(marks),
+        CycleBounds::Ppm(marks) if !has_codes => Marking::Ppm(marks),
         _ => Marking::Point {
             source: "the file".into(),
             interval: Replay::MARKER_INTERVAL,

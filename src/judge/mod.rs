@@ -11,5 +11,5 @@ mod chamber_settings;
 mod logger_files;
 mod stored_cycle;
 
-pub use self::logger_files::{Extent, Log, judge_log};
+pub use self::logger_files::{CycleBounds, LoggedChannels, judge_logger_files};
 pub use self::stored_cycle::judge_stored;

@@ -12,12 +12,12 @@ use std::ops::{ControlFlow, Range};
 use anyhow::{Result, bail};
 
 use super::chamber_settings::{ObservedChannel, chamber_settings};
-use crate::engine::{LONGEST_LIST, Marking, Replay, Shape};
+use crate::engine::{DetectedPhase, MAX_LIST_LEN, Marking, Replay};
 use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,
     RecipeLimit, Verdict, WallTime, stale_timeout,
 };
-use crate::store::{Reader, Recorded, Selection};
+use crate::store::{Reader, RecordedCycle, Selection};
 
 /// Slewing moves wall time away from monotonic time by less than this plus a thousandth of the
 /// cycle. A larger difference means that the clock was set.
@@ -32,7 +32,7 @@ enum RecordedChange<'a> {
     Tail,
 }
 
-pub fn judge_stored(reader: &Reader, recorded: &Recorded, recipe: &Recipe) -> Result<Cycle> {
+pub fn judge_stored(reader: &Reader, recorded: &RecordedCycle, recipe: &Recipe) -> Result<Cycle> {
     let record = &recorded.cycle;
     let id = record.id;
     let start = record.start;
@@ -103,7 +103,7 @@ fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
 
 fn for_each_reading(
     reader: &Reader,
-    recorded: &Recorded,
+    recorded: &RecordedCycle,
     times: Range<WallTime>,
     mut take: impl FnMut(&Reading),
 ) -> Result<()> {
@@ -128,7 +128,7 @@ fn for_each_reading(
 /// Reads the cycle's readings once, to learn each channel's interval and quantities.
 fn observe_channels(
     reader: &Reader,
-    recorded: &Recorded,
+    recorded: &RecordedCycle,
     times: Range<WallTime>,
 ) -> Result<Vec<ObservedChannel>> {
     let record = &recorded.cycle;
@@ -194,7 +194,7 @@ impl<'a> StoredReplay<'a> {
     fn new(mut replay: Replay, record: &'a Cycle, origin: WallTime) -> Self {
         replay.mark(0, origin);
         let first = record.phases.first().map(|phase| &*phase.name);
-        let is_marked = record.marker.is_some() || first != Some(Shape::Injection.name());
+        let is_marked = record.marker.is_some() || first != Some(DetectedPhase::Injection.name());
         let start = |(code, phase): (i64, &Phase)| {
             (if code == 1 { record.start } else { phase.start }, RecordedChange::Phase(code))
         };
@@ -221,8 +221,8 @@ impl<'a> StoredReplay<'a> {
                     self.code = code;
                     self.replay.mark(code, time);
                 }
-                RecordedChange::Gap(gap) => self.replay.recall_gap(gap),
-                RecordedChange::Tail => self.replay.recall_tail(time),
+                RecordedChange::Gap(gap) => self.replay.add_recorded_gap(gap),
+                RecordedChange::Tail => self.replay.add_recorded_tail(time),
             }
         }
     }
@@ -253,9 +253,9 @@ impl<'a> StoredReplay<'a> {
     fn finish(mut self, end: WallTime) -> Vec<Cycle> {
         let record = self.record;
         self.catch_up(WallTime::MAX);
-        if record.unlisted > 0 && record.phases.len().max(record.gaps.len()) >= LONGEST_LIST {
+        if record.unlisted > 0 && record.phases.len().max(record.gaps.len()) >= MAX_LIST_LEN {
             let reason = "the record's lists of phases or gaps are cut short".into();
-            self.replay.recall_gap(&Gap {
+            self.replay.add_recorded_gap(&Gap {
                 start: end,
                 seconds: 0.0,
                 reason,
@@ -264,14 +264,16 @@ impl<'a> StoredReplay<'a> {
             });
         }
         if let Some(check) = record.checks.iter().find(|check| check.name == "abort") {
-            self.replay
-                .recall_abort(check.value.unwrap_or_default() as i64, check.time.unwrap_or(end));
+            self.replay.add_recorded_abort(
+                check.value.unwrap_or_default() as i64,
+                check.time.unwrap_or(end),
+            );
         }
         let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = *record;
         for name in record.channel_names() {
             let own =
                 record.channels.get(name).map(|it| it.at_worst.unwrap_or(it.figures.extremes));
-            self.replay.recall_extremes(
+            self.replay.add_recorded_extremes(
                 name,
                 own.unwrap_or(Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k }),
             );

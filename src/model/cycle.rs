@@ -260,7 +260,7 @@ pub struct LimitCheck {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct LimitProgress {
     pub name: String,
-    pub state: Prospect,
+    pub state: ProgressState,
     pub limit: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<f64>,
@@ -269,7 +269,7 @@ pub struct LimitProgress {
 }
 
 keywords! {
-    Prospect {
+    ProgressState {
         /// The limit is met so far.
         Met = "met",
         Pending = "pending",

@@ -6,8 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AlarmStatus, Anchors, Change, Cycle, Name, Note, Operation, ProbeInfo, Recipe, Signature,
-    Timed, WallTime,
+    AlarmStatus, Anchors, Change, Cycle, Name, Note, Operation, ProbeInfo, Recipe, RecordCounts,
+    Signature, Timed, WallTime,
 };
 
 pub type Event = Timed<EventKind>;
@@ -218,7 +218,7 @@ impl EventKind {
         }
     }
 
-    pub fn loss(cause: &str, (readings, events): (u64, u64)) -> Self {
+    pub fn loss(cause: &str, RecordCounts { readings, events }: RecordCounts) -> Self {
         Self::DataLoss { cause: cause.into(), readings, events, standing: None }
     }
 
@@ -239,7 +239,7 @@ impl EventKind {
         }
     }
 
-    pub fn standing_mut(&mut self) -> Option<&mut Checkpoint> {
+    pub fn checkpoint_mut(&mut self) -> Option<&mut Checkpoint> {
         match self {
             Self::DataLoss { standing, .. }
             | Self::Pruned { standing, .. }

@@ -22,6 +22,7 @@ mod note;
 mod operation;
 mod reading;
 mod recipe;
+mod record_counts;
 mod sample;
 mod secret;
 mod signature;
@@ -36,7 +37,7 @@ pub use alarm::{
 pub use chain::{Anchors, ChainLink, Hole};
 pub use cycle::{
     ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, LimitProgress, Phase,
-    Prospect, TimeAbove, Verdict,
+    ProgressState, TimeAbove, Verdict,
 };
 pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Renumbering};
 pub use field::{Field, FieldSet, Values};
@@ -44,6 +45,7 @@ pub use note::{Note, NoteCommand};
 pub use operation::Operation;
 pub use reading::{Quality, Reading};
 pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
+pub use record_counts::RecordCounts;
 pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};
 pub use secret::Secret;
 pub use signature::{Meaning, Signature};

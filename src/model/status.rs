@@ -26,7 +26,7 @@ pub struct Snapshot {
     pub chambers: Vec<ChamberStatus>,
     pub alarms: Vec<Timed<AlarmStatus>>,
     /// The alarms that are not normal, each with its latest value.
-    pub standing: Vec<AlarmStatus>,
+    pub live_alarms: Vec<AlarmStatus>,
     pub health: Health,
 }
 
@@ -246,12 +246,12 @@ impl Snapshot {
 
     /// Each alarm as on its MQTT topic, and with its present state in words.
     pub fn alarms_json(&self) -> Value {
-        let standing: BTreeMap<_, _> =
-            self.standing.iter().map(|it| ((&it.channel, &it.rule), it)).collect();
+        let live_alarms: BTreeMap<_, _> =
+            self.live_alarms.iter().map(|it| ((&it.channel, &it.rule), it)).collect();
         let describe = |alarm: &Timed<AlarmStatus>| {
             let mut json = exact_json(alarm);
             json["gateway"] = json!(self.gateway);
-            if let Some(now) = standing.get(&(&alarm.body.channel, &alarm.body.rule)) {
+            if let Some(now) = live_alarms.get(&(&alarm.body.channel, &alarm.body.rule)) {
                 let advice = now.advice.clone();
                 json["text"] =
                     json!(format!("{} {}", now.words(), advice.unwrap_or_default()).trim());

@@ -4,8 +4,8 @@
 /// A mistake in the arguments that only shows once they are put together.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Usage(String);
+pub struct UsageError(String);
 
 pub fn usage(reason: impl ToString) -> anyhow::Error {
-    Usage(reason.to_string()).into()
+    UsageError(reason.to_string()).into()
 }

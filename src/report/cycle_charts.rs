@@ -5,14 +5,18 @@ use super::chart::{self, ChartOptions};
 use super::document::{Element, Tone, heading};
 use super::wording;
 use crate::model::{Cycle, Field, LimitKind, Measurand, Name, Phase, Severity, WallTime, Zone};
-use crate::store::{Error, History, Reader, Recorded};
+use crate::store::{Error, History, Reader, RecordedCycle};
 
 /// The charts are limited to this many channels, because each channel takes a pass through the
 /// store.
 const MAX_CHARTED: usize = 8;
 const WIDTH: u32 = 720;
 
-pub fn section(reader: &Reader, recorded: &Recorded, zone: &Zone) -> Result<Vec<Element>, Error> {
+pub fn section(
+    reader: &Reader,
+    recorded: &RecordedCycle,
+    zone: &Zone,
+) -> Result<Vec<Element>, Error> {
     let channels = recorded.cycle.channel_names();
     let mut elements = vec![heading("Readings")];
     for name in charted(&recorded.cycle, &channels) {
@@ -45,7 +49,7 @@ fn charted<'a>(cycle: &Cycle, channels: &[&'a Name]) -> Vec<&'a Name> {
 }
 
 /// Returns the phases with their starts on the charts' time axis, which ignores steps of the clock.
-fn charted_phases(Recorded { cycle, steps, .. }: &Recorded) -> Vec<Phase> {
+fn charted_phases(RecordedCycle { cycle, steps, .. }: &RecordedCycle) -> Vec<Phase> {
     let mut phases = cycle.phases.clone();
     let mut start = cycle.start;
     for phase in phases.iter_mut().filter(|_| !steps.is_empty()) {
@@ -56,7 +60,12 @@ fn charted_phases(Recorded { cycle, steps, .. }: &Recorded) -> Vec<Phase> {
     phases
 }
 
-fn charts(recorded: &Recorded, channel: &Name, history: &History, zone: &Zone) -> Vec<Element> {
+fn charts(
+    recorded: &RecordedCycle,
+    channel: &Name,
+    history: &History,
+    zone: &Zone,
+) -> Vec<Element> {
     let cycle = &recorded.cycle;
     let severity =
         |threshold: f32| if threshold >= 100.0 { Severity::Critical } else { Severity::Warning };

@@ -10,12 +10,12 @@ use std::ops::{ControlFlow, Range};
 use anyhow::{Result, bail};
 
 use crate::model::{EventKind, FieldSet, Keyword, Reading, WallTime};
-use crate::store::{Error, Names, Reader, StoredEvent};
-use crate::text_file::spreadsheet::{csv_error, inert};
+use crate::store::{Error, GatewayNames, Reader, StoredEvent};
+use crate::text_file::spreadsheet::{csv_error, escape_formula};
 
 pub struct Export<'a> {
     pub reader: Reader,
-    pub names: Names,
+    pub names: GatewayNames,
     pub times: Range<WallTime>,
     pub channel: Option<&'a str>,
     /// Called for each damaged batch that is left out.
@@ -126,7 +126,7 @@ impl Export<'_> {
                 )
             });
             let end = [
-                inert(&reading.fault_summary()).into_owned(),
+                escape_formula(&reading.fault_summary()).into_owned(),
                 cell(reading.time_suspect.then(|| "true".into())),
             ];
             count += 1;
@@ -189,7 +189,7 @@ impl Export<'_> {
                 &event.body.summary(),
                 &hex::encode(hash),
             ];
-            csv.write_record(cells.map(|cell| inert(cell).into_owned())).map_err(csv_error)
+            csv.write_record(cells.map(|cell| escape_formula(cell).into_owned())).map_err(csv_error)
         })?;
         csv.flush()?;
         Ok(count)

@@ -3,7 +3,7 @@
 
 use super::document::{Element, Text, Tone, heading, plain};
 use crate::model::{Cycle, Meaning, Note, Signature, Timed, Zone};
-use crate::store::Recorded;
+use crate::store::RecordedCycle;
 
 fn time<T>(timed: &Timed<T>, zone: &Zone) -> String {
     zone.show(timed.time) + if timed.time_suspect { " (the clock was in doubt)" } else { "" }
@@ -42,7 +42,7 @@ pub fn signature_summary(cycle: &Cycle) -> Text {
     tone(worst).text(each.collect::<Vec<_>>().join("; "))
 }
 
-pub fn signatures(Recorded { cycle, hash, .. }: &Recorded, zone: &Zone) -> Vec<Element> {
+pub fn signatures(RecordedCycle { cycle, hash, .. }: &RecordedCycle, zone: &Zone) -> Vec<Element> {
     let mut elements = vec![heading("Signatures")];
     if cycle.signatures.is_empty() {
         elements

@@ -6,9 +6,9 @@ use super::wording::{figure, seconds};
 use crate::model::{
     AlarmState, Change, Cycle, CycleAlarm, EventKind, Gap, Keyword, Name, Phase, Severity, Zone,
 };
-use crate::store::{Recorded, StoredEvent};
+use crate::store::{RecordedCycle, StoredEvent};
 
-pub fn clock(recorded: &Recorded, zone: &Zone) -> Vec<Element> {
+pub fn clock(recorded: &RecordedCycle, zone: &Zone) -> Vec<Element> {
     let steps = recorded.steps.iter().map(|&(time, step)| {
         let way = if step < 0.0 { "back" } else { "forward" };
         let time = zone.show(time);

@@ -9,11 +9,11 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::counts::RecordCounts;
 use super::format::chain::{self, Heads};
 use super::format::ledger::SetAsideStore;
 use super::query::reader::{Reader, StoredEvent};
 use super::{DeliveryProgress, Error, Store, writer};
+use crate::model::RecordCounts;
 use crate::model::{EventKind, Reading, WallTime};
 
 type NumberedReadings = Vec<(u64, Reading)>;
@@ -68,7 +68,7 @@ impl Store {
             self.state().dropped += lost.total();
             self.record(EventKind::loss(
                 &format!("they were undelivered, and cannot be read from {}", old_store.file_name),
-                lost.into(),
+                lost,
             ));
         }
     }

@@ -13,7 +13,7 @@ use super::format::chain::BatchRow;
 use super::format::compression::Deflater;
 use super::format::pack::{NewPack, Packer};
 use super::query::reader::Reader;
-use super::recovery::verify::{Depth, verify};
+use super::recovery::verify::{VerifyDepth, verify};
 use super::retention::{capacity, trace_cycles};
 use super::state::MaintenanceResult;
 use super::{Error, Limits, Store};
@@ -98,7 +98,7 @@ impl Maintenance<'_> {
         let store = self.store;
         if !std::mem::replace(&mut self.is_checked, true) {
             return store
-                .read(|reader| verify(reader, None, Depth::Checksums, |_| ()))
+                .read(|reader| verify(reader, None, VerifyDepth::Checksums, |_| ()))
                 .map(|_| true);
         }
         let limits = store.state().limits;

@@ -28,7 +28,6 @@
 //! `docs/record.md` describes the store for its users.
 
 mod backlog;
-mod counts;
 mod data_directory;
 mod delivery_progress;
 mod enqueue;
@@ -56,15 +55,15 @@ use tokio::sync::watch;
 pub use self::delivery_progress::{DeliveryProgress, Scope, Subscription};
 pub use self::format::chain::Heads;
 pub use self::format::config_record::RecordedConfig;
-pub use self::query::configs::{InForce, Names};
-pub use self::query::cycles::Recorded;
+pub use self::query::configs::{ConfigInForce, GatewayNames};
+pub use self::query::cycles::RecordedCycle;
 pub use self::query::history::History;
-pub use self::query::journal::Filter;
+pub use self::query::journal::EventFilter;
 use self::query::reader::OpenPacks;
 pub use self::query::reader::{Reader, StoredEvent};
 pub use self::query::readings::{ANY_NUMBER, Selection};
 pub use self::recovery::backup::backup;
-pub use self::recovery::verify::{Depth, verify};
+pub use self::recovery::verify::{VerifyDepth, verify};
 use self::state::StoreState;
 use crate::lock;
 

@@ -85,7 +85,7 @@ async fn packed_readings_come_back_as_they_went_in_and_every_head_still_verifies
         page.iter().map(|it| (it.0, &it.1)).eq((4000..5000).zip(&readings[3999..])) && next == 5000
     );
     for &head in heads.iter().step_by(6) {
-        let verified = store.read(|reader| verify(reader, Some(head), Depth::Whole, |_| ()));
+        let verified = store.read(|reader| verify(reader, Some(head), VerifyDepth::Whole, |_| ()));
         assert_eq!(verified.map(|it| (it.readings, it.unchecked)).unwrap(), (20_000, vec![]));
     }
 }

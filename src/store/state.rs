@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use rangemap::RangeSet;
 
-use super::counts::RecordCounts;
 use super::delivery_progress::{DeliveryProgress, Subscription};
 use super::format::chain::Heads;
 use super::format::config_record::RecordedConfig;
@@ -15,6 +14,7 @@ use super::format::pack::NewPack;
 use super::reading_queue::ReadingQueue;
 use super::retention::trace_cycles::NewTrace;
 use super::{Limits, SavedState};
+use crate::model::RecordCounts;
 use crate::model::{Event, GatewayFault, Name, Renumbering};
 
 /// How long a failed read counts as a fault. An output with a backlog reads again well within this

@@ -52,8 +52,13 @@ async fn five_batches() -> (TempDir, Heads) {
 }
 
 fn check(directory: &TempDir, outside: Option<Heads>) -> Result<Verified, String> {
-    verify(&Reader::open(&directory.path().join(FILE_NAME)).unwrap(), outside, Depth::Whole, |_| ())
-        .map_err(|error| error.to_string())
+    verify(
+        &Reader::open(&directory.path().join(FILE_NAME)).unwrap(),
+        outside,
+        VerifyDepth::Whole,
+        |_| (),
+    )
+    .map_err(|error| error.to_string())
 }
 
 fn events(store: &Store) -> Vec<EventKind> {

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 /// Puts an apostrophe before text that a spreadsheet would run as a formula. A number such as `-5`
 /// is left as it is.
-pub fn inert(cell: &str) -> Cow<'_, str> {
+pub fn escape_formula(cell: &str) -> Cow<'_, str> {
     let runs =
         cell.starts_with(['\t', '\r']) || cell.trim_start().starts_with(['=', '+', '-', '@']);
     if runs && !cell.parse::<f64>().is_ok_and(f64::is_finite) {

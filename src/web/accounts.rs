@@ -7,7 +7,7 @@ use argon2::{Algorithm, Argon2, Params};
 
 use crate::model::{Name, Secret, keywords};
 
-pub const SHORTEST_PASSWORD: usize = 8;
+pub const MIN_PASSWORD_CHARS: usize = 8;
 /// A hash is refused if checking it would take more memory or passes than this, since a gateway is
 /// small.
 const MAX_MEMORY_KIB: u32 = 256 << 10;
@@ -66,8 +66,8 @@ impl Password {
 }
 
 pub fn hash_password(password: &str) -> Result<String, String> {
-    if password.chars().count() < SHORTEST_PASSWORD || password.contains(char::is_control) {
-        return Err(format!("a password is one line of {SHORTEST_PASSWORD} characters or more"));
+    if password.chars().count() < MIN_PASSWORD_CHARS || password.contains(char::is_control) {
+        return Err(format!("a password is one line of {MIN_PASSWORD_CHARS} characters or more"));
     }
     let hash: Result<PasswordHash, _> = Argon2::default().hash_password(password.as_bytes());
     hash.map(|hash| hash.to_string()).map_err(|error| error.to_string())

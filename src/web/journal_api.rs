@@ -13,7 +13,7 @@ use super::error::ApiResult;
 use super::time_range::TimeRangeQuery;
 use super::{App, AppState};
 use crate::model::{Change, EventKind, Keyword, Severity, Snapshot, exact_json};
-use crate::store::{Filter, StoredEvent};
+use crate::store::{EventFilter, StoredEvent};
 
 #[derive(Deserialize)]
 pub struct EventsQuery {
@@ -29,12 +29,12 @@ pub struct EventsQuery {
 }
 
 impl EventsQuery {
-    fn filter(self, app: &AppState) -> ApiResult<Filter> {
+    fn filter(self, app: &AppState) -> ApiResult<EventFilter> {
         let list = |text: Option<String>| {
             let items = text.iter().flat_map(|text| text.split(','));
             items.filter(|item| !item.is_empty()).map(String::from).collect()
         };
-        Ok(Filter {
+        Ok(EventFilter {
             times: self.range.or_all(&app.zone())?,
             types: list(self.r#type),
             channels: list(self.channel),

@@ -38,8 +38,8 @@ use axum::routing::{get, post};
 use axum::{Router, middleware};
 use tokio::sync::Semaphore;
 
-pub use self::accounts::{Operator, Password, Role, SHORTEST_PASSWORD, hash_password};
-pub use self::tls::Identity;
+pub use self::accounts::{MIN_PASSWORD_CHARS, Operator, Password, Role, hash_password};
+pub use self::tls::TlsIdentity;
 use crate::control::Control;
 use crate::model::Zone;
 
@@ -85,7 +85,7 @@ pub struct Settings {
     pub operators: Vec<Operator>,
     pub session_timeout: Duration,
     /// The certificate and key for HTTPS. Without them the server speaks plain HTTP.
-    pub identity: Option<Identity>,
+    pub identity: Option<TlsIdentity>,
 }
 
 /// What all requests share.
@@ -145,7 +145,7 @@ fn routes(app: Arc<AppState>) -> Router {
 pub async fn serve(settings: Settings, control: Control) {
     let address = settings.listen;
     let queries = Arc::new(Semaphore::new(MAX_QUERIES));
-    match settings.identity.as_ref().map(Identity::acceptor).transpose() {
+    match settings.identity.as_ref().map(TlsIdentity::acceptor).transpose() {
         Ok(acceptor) => {
             let app = AppState {
                 settings,

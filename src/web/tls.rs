@@ -20,12 +20,12 @@ const NOT_TLS: &str = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nC
 
 /// Both are PEM. The server's certificate comes first, and then any that vouch for it.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Identity {
+pub struct TlsIdentity {
     pub certificates: String,
     pub key: Secret,
 }
 
-impl Identity {
+impl TlsIdentity {
     /// Makes an acceptor for TLS 1.2 and 1.3. It fails if the key does not belong to the
     /// certificate.
     pub fn acceptor(&self) -> Result<SslAcceptor, String> {

@@ -17,7 +17,7 @@ use super::{Endpoint, port};
 
 const MIN_CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-enum Transport {
+enum ByteStream {
     Serial(SerialStream),
     Tcp(TcpStream),
     #[cfg(test)]
@@ -26,7 +26,7 @@ enum Transport {
 
 /// An open byte stream.
 pub struct Wire {
-    stream: Transport,
+    stream: ByteStream,
     /// When a byte last arrived.
     pub last_byte_at: Instant,
 }
@@ -35,18 +35,20 @@ impl Wire {
     pub async fn open(endpoint: &Endpoint, connect_timeout: Duration) -> Result<Self, String> {
         #[cfg(test)]
         if let Some(opened) = super::memory::open(endpoint) {
-            let stream = Transport::Memory(opened.map_err(|error| error.to_string())?);
+            let stream = ByteStream::Memory(opened.map_err(|error| error.to_string())?);
             return Ok(Self { stream, last_byte_at: Instant::now() });
         }
         let stream = match endpoint {
             Endpoint::Serial { path, baud, framing } => {
-                Transport::Serial(port::open(path, *baud, *framing)?)
+                ByteStream::Serial(port::open(path, *baud, *framing)?)
             }
             Endpoint::Tcp(host) => {
                 let connected =
                     crate::net::connect(host, connect_timeout.max(MIN_CONNECT_TIMEOUT)).await;
                 let ready = connected.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
-                Transport::Tcp(ready.map_err(|error| format!("cannot connect to {host}: {error}"))?)
+                ByteStream::Tcp(
+                    ready.map_err(|error| format!("cannot connect to {host}: {error}"))?,
+                )
             }
         };
         Ok(Self { stream, last_byte_at: Instant::now() })
@@ -55,10 +57,10 @@ impl Wire {
     pub async fn send(&mut self, bytes: &[u8], deadline: Instant) -> io::Result<()> {
         tracing::trace!(target: "wire", "> {}", Hex(bytes));
         let written = match &mut self.stream {
-            Transport::Serial(port) => timeout_at(deadline, port.write_all(bytes)).await,
-            Transport::Tcp(socket) => timeout_at(deadline, socket.write_all(bytes)).await,
+            ByteStream::Serial(port) => timeout_at(deadline, port.write_all(bytes)).await,
+            ByteStream::Tcp(socket) => timeout_at(deadline, socket.write_all(bytes)).await,
             #[cfg(test)]
-            Transport::Memory(stream) => timeout_at(deadline, stream.write_all(bytes)).await,
+            ByteStream::Memory(stream) => timeout_at(deadline, stream.write_all(bytes)).await,
         };
         written.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into()))
     }
@@ -67,10 +69,10 @@ impl Wire {
     pub async fn receive(&mut self, input: &mut Vec<u8>, deadline: Instant) -> io::Result<bool> {
         let mut chunk = [0; 300];
         let read = match &mut self.stream {
-            Transport::Serial(port) => timeout_at(deadline, port.read(&mut chunk)).await,
-            Transport::Tcp(socket) => timeout_at(deadline, socket.read(&mut chunk)).await,
+            ByteStream::Serial(port) => timeout_at(deadline, port.read(&mut chunk)).await,
+            ByteStream::Tcp(socket) => timeout_at(deadline, socket.read(&mut chunk)).await,
             #[cfg(test)]
-            Transport::Memory(stream) => timeout_at(deadline, stream.read(&mut chunk)).await,
+            ByteStream::Memory(stream) => timeout_at(deadline, stream.read(&mut chunk)).await,
         };
         let Ok(read) = read else { return Ok(false) };
         input.extend_from_slice(self.note_received(&chunk, read?)?);
@@ -99,12 +101,12 @@ impl Wire {
         loop {
             // Asks the kernel itself: the runtime may not yet know of bytes that have just come.
             let read = match &mut self.stream {
-                Transport::Serial(port) => port.try_read(&mut chunk),
-                Transport::Tcp(socket) => {
+                ByteStream::Serial(port) => port.try_read(&mut chunk),
+                ByteStream::Tcp(socket) => {
                     rustix::io::read(&*socket, &mut chunk).map_err(io::Error::from)
                 }
                 #[cfg(test)]
-                Transport::Memory(stream) => super::memory::try_read(stream, &mut chunk),
+                ByteStream::Memory(stream) => super::memory::try_read(stream, &mut chunk),
             };
             let now = Instant::now();
             match read {
@@ -124,7 +126,7 @@ impl Wire {
 
     async fn pause(&self, duration: Duration) -> io::Result<()> {
         #[cfg(test)]
-        if let Transport::Memory(_) = self.stream {
+        if let ByteStream::Memory(_) = self.stream {
             tokio::time::sleep(duration).await;
             return Ok(());
         }

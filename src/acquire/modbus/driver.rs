@@ -21,10 +21,10 @@ pub struct ModbusDriver {
     mode: Mode,
     link: LinkSettings,
     master: Master,
-    units: Vec<Unit>,
+    units: Vec<PolledUnit>,
 }
 
-struct Unit {
+struct PolledUnit {
     station: Station,
     poller: Poller,
     identity: IdentityLocations,
@@ -32,7 +32,7 @@ struct Unit {
     ignores_objects: bool,
 }
 
-impl Unit {
+impl PolledUnit {
     fn worth_asking(&self) -> IdentityLocations {
         let all = self.identity.clone();
         if !self.ignores_objects {
@@ -46,7 +46,7 @@ impl ModbusDriver {
     pub fn new(settings: &Settings, devices: &[DeviceSettings]) -> Self {
         let unit = |device: &DeviceSettings| {
             let own = &settings.units[&device.name];
-            Unit {
+            PolledUnit {
                 station: Station::of(own),
                 poller: Poller::new(device, own),
                 identity: own.identity.clone(),

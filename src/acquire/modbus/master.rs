@@ -14,17 +14,17 @@ use crate::acquire::driver::Listening;
 use crate::acquire::{Failure, LinkSettings, Span};
 use crate::model::{Caveat, ErrorKind};
 
-enum Line {
+enum Transport {
     Tcp(Box<TcpLine>),
     Serial(Box<SerialLine>),
 }
 
 pub struct Master {
-    line: Line,
+    transport: Transport,
     pub timeout: Duration,
 }
 
-impl Line {
+impl Transport {
     async fn exchange(&mut self, request: &Request) -> Result<Vec<u8>, Failure> {
         match self {
             Self::Tcp(line) => line.exchange(request).await,
@@ -36,13 +36,13 @@ impl Line {
 impl Master {
     /// `stations` are the units that will be polled.
     pub fn new(mode: Mode, link: &LinkSettings, stations: &[Station]) -> Self {
-        let line = match mode {
-            Mode::Tcp => Line::Tcp(Box::new(TcpLine::new(link))),
+        let transport = match mode {
+            Mode::Tcp => Transport::Tcp(Box::new(TcpLine::new(link))),
             Mode::Rtu | Mode::Ascii => {
-                Line::Serial(Box::new(SerialLine::new(mode, link, stations)))
+                Transport::Serial(Box::new(SerialLine::new(mode, link, stations)))
             }
         };
-        Self { line, timeout: link.timeout }
+        Self { transport, timeout: link.timeout }
     }
 
     /// Registers as they are, and bits as 0 or 1.
@@ -66,7 +66,7 @@ impl Master {
 
     async fn try_read(&mut self, station: Station, span: Span) -> Result<Vec<u16>, Failure> {
         let request = Request::read(station, span);
-        let message = self.line.exchange(&request).await?;
+        let message = self.transport.exchange(&request).await?;
         decode::words(&request, message, span.count)
     }
 
@@ -74,7 +74,7 @@ impl Master {
     pub async fn object(&mut self, station: Station, id: u8) -> Result<Option<String>, Failure> {
         let request = Request::identify(station, id);
         loop {
-            match self.line.exchange(&request).await {
+            match self.transport.exchange(&request).await {
                 Err(Failure::Unfinished) => {}
                 outcome => return decode::object(&request, outcome?, id),
             }
@@ -83,40 +83,40 @@ impl Master {
 
     /// How long the unit's round of requests must wait before it is closed, if at all.
     pub fn listening(&mut self, station: Station) -> Option<Listening> {
-        match &mut self.line {
-            Line::Tcp(_) => None,
-            Line::Serial(line) => line.listening(station),
+        match &mut self.transport {
+            Transport::Tcp(_) => None,
+            Transport::Serial(line) => line.listening(station),
         }
     }
 
     pub async fn idle_until(&mut self, until: Instant) {
-        match &mut self.line {
-            Line::Tcp(_) => sleep_until(until).await,
-            Line::Serial(line) => line.listen(until).await,
+        match &mut self.transport {
+            Transport::Tcp(_) => sleep_until(until).await,
+            Transport::Serial(line) => line.listen(until).await,
         }
     }
 
     /// Fails if the replies that the unit has given since the last call cannot be trusted.
     pub async fn close_round(&mut self, station: Station) -> Result<Option<Caveat>, Failure> {
-        match &mut self.line {
-            Line::Tcp(_) => Ok(None),
-            Line::Serial(line) => line.close_round(station).await,
+        match &mut self.transport {
+            Transport::Tcp(_) => Ok(None),
+            Transport::Serial(line) => line.close_round(station).await,
         }
     }
 
     /// A whole poll has gone unanswered.
     pub fn note_silent_poll(&mut self) {
-        match &mut self.line {
-            Line::Tcp(line) => line.link.was_silent(),
-            Line::Serial(line) => line.link.was_silent(),
+        match &mut self.transport {
+            Transport::Tcp(line) => line.link.was_silent(),
+            Transport::Serial(line) => line.link.was_silent(),
         }
     }
 
     /// What has been skipped on the way to good replies, since the last call.
     pub fn take_errors(&mut self, station: Station) -> impl Iterator<Item = ErrorKind> + '_ {
-        match &mut self.line {
-            Line::Tcp(line) => line.errors.drain(..),
-            Line::Serial(line) => line.errors(station).drain(..),
+        match &mut self.transport {
+            Transport::Tcp(line) => line.errors.drain(..),
+            Transport::Serial(line) => line.errors(station).drain(..),
         }
     }
 }

@@ -164,7 +164,7 @@ impl ChannelInputs {
 
     /// Whether the vapour state depends on this input.
     pub fn is_essential(&self, input: &InputState) -> bool {
-        matches!(input.binding.role, Role::Input(kind) if self.basis.rests_on(kind))
+        matches!(input.binding.role, Role::Input(kind) if self.basis.depends_on(kind))
     }
 
     /// Returns the inputs that RS at the coldest place needs.

@@ -210,7 +210,7 @@ fn an_alarm_says_where_in_which_unit_and_what_to_do() {
          [alarm.warm]\nquantity = 'temperature_c'\nabove = 19\nadvice = 'Open the <vent>.'",
     );
     let words = |rig: &Rig, rule: &str| {
-        let alarm = rig.engine.alarms_as_they_stand(rig.now).find(|it| &*it.rule == rule).unwrap();
+        let alarm = rig.engine.live_alarms(rig.now).find(|it| &*it.rule == rule).unwrap();
         format!("{} {}", alarm.words(), alarm.advice.unwrap())
     };
     rig.send("plc", &[("window", 25.0)]);

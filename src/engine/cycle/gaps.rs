@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::LONGEST_LIST;
+use super::MAX_LIST_LEN;
 use super::timeline::{Millis, Moment, seconds};
 use crate::model::{Gap, Name, WallTime};
 
@@ -53,7 +53,7 @@ impl Gaps {
             let until = old.until.max(new.until);
             new = KnownGap { until, ..if old.from <= new.from { old } else { new } };
         }
-        if list.known.len() < LONGEST_LIST {
+        if list.known.len() < MAX_LIST_LEN {
             list.known.push(new);
         } else {
             list.unlisted += 1;
@@ -64,7 +64,7 @@ impl Gaps {
     /// Adds a gap of unknown length, unless the owner has one for the same reason.
     pub fn add_unknown(&mut self, owner: &str, time: WallTime, reason: Name) {
         let unknown = &mut self.by_owner.entry(owner.into()).or_default().unknown;
-        if unknown.len() < LONGEST_LIST && unknown.iter().all(|(_, listed)| *listed != reason) {
+        if unknown.len() < MAX_LIST_LEN && unknown.iter().all(|(_, listed)| *listed != reason) {
             unknown.push((time, reason));
         }
     }

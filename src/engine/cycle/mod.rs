@@ -56,4 +56,4 @@ pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
 pub use tracker::{LastId, Tracker, close_orphaned};
 
 /// The most entries in each of a cycle's lists, such as its phases, alarms, gaps and notes.
-pub const LONGEST_LIST: usize = 100;
+pub const MAX_LIST_LEN: usize = 100;

@@ -2,7 +2,7 @@
 
 use crate::engine::rig::{Rig, assert_near};
 use crate::model::Verdict::{Fail, Incomplete, Pass};
-use crate::model::{AlarmState, Cycle, LimitCheck, LimitProgress, Prospect, Verdict};
+use crate::model::{AlarmState, Cycle, LimitCheck, LimitProgress, ProgressState, Verdict};
 
 const NONE: f64 = f64::NAN;
 
@@ -214,7 +214,7 @@ fn progress_shows_and_the_warning_rises_once_the_cycle_cannot_pass() {
         let hold = progress(&rig).remove(0);
         assert_eq!(
             (hold.state, &*hold.text),
-            (Prospect::Pending, "held 12 of 30 min at corner in dwell")
+            (ProgressState::Pending, "held 12 of 30 min at corner in dwell")
         );
         assert_eq!(rig.changes("cycle_cannot_pass"), [""; 0]);
         play(&mut rig, &[spoiler]);

@@ -1,6 +1,6 @@
 //! Runs a tracker on past readings, for `peroxd judge`. Nothing is saved or recorded.
 //!
-//! Readings do not show all that the live tracker saw. The `recall_*` functions add the rest from a
+//! Readings do not show all that the live tracker saw. The `add_recorded_*` functions add the rest from a
 //! cycle's record: its gaps, its tail, an abort, and extremes that came between two readings.
 
 use std::time::Duration;
@@ -124,7 +124,7 @@ impl Replay {
     }
 
     /// Adds a gap from the record. Call this when the replay reaches the gap's start.
-    pub fn recall_gap(&mut self, gap: &Gap) {
+    pub fn add_recorded_gap(&mut self, gap: &Gap) {
         let at = self.stamp(gap.start);
         let from = self.tracker.moment(at, at.mono).at;
         let Some(running) = &mut self.tracker.running else { return };
@@ -138,20 +138,20 @@ impl Replay {
         }
     }
 
-    pub fn recall_tail(&mut self, start: WallTime) {
+    pub fn add_recorded_tail(&mut self, start: WallTime) {
         if let Some(running) = &mut self.tracker.running {
             running.end_detector.tail_start = Some(start);
         }
     }
 
-    pub fn recall_abort(&mut self, code: i64, time: WallTime) {
+    pub fn add_recorded_abort(&mut self, code: i64, time: WallTime) {
         if let Some(running) = &mut self.tracker.running {
             running.aborted = Some((code, time));
         }
     }
 
     /// Adds extremes from the record, which may have come between two readings.
-    pub fn recall_extremes(&mut self, channel: &Name, extremes: Extremes) {
+    pub fn add_recorded_extremes(&mut self, channel: &Name, extremes: Extremes) {
         if let Some(running) = &mut self.tracker.running {
             running.take_extremes(channel, Extremes::default(), extremes);
             running.judge_recorded_extremes(channel, extremes);

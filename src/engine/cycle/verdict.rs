@@ -11,9 +11,9 @@ use super::limit_result::{CycleSituation, LimitResult, LimitStatus, evaluate, pa
 use super::phase_branches::Branch;
 use super::running::RunningCycle;
 use super::timeline::{Millis, Moment, duration, from_seconds, seconds};
-use super::{LONGEST_LIST, figures};
+use super::{MAX_LIST_LEN, figures};
 use crate::model::{
-    Cycle, Gap, LimitCheck, LimitKind, LimitProgress, Prospect, Verdict, format_duration,
+    Cycle, Gap, LimitCheck, LimitKind, LimitProgress, ProgressState, Verdict, format_duration,
 };
 
 /// Returns the record of a cycle that has ended.
@@ -42,8 +42,8 @@ pub fn snapshot(running: RunningCycle) -> Cycle {
     // A limit is lost only if it is so whichever phase this turns out to be.
     for fork in each {
         for (own, other) in progress.iter_mut().zip(fork) {
-            if own.state == Prospect::Lost && other.state != Prospect::Lost {
-                own.state = Prospect::Pending;
+            if own.state == ProgressState::Lost && other.state != ProgressState::Lost {
+                own.state = ProgressState::Pending;
             }
         }
     }
@@ -66,9 +66,9 @@ fn describe(mut running: RunningCycle, now: Millis) -> Cycle {
     cycle.gap_s += seconds(gaps.length(None));
     cycle.gaps.extend(gaps.list(None));
     // Gaps of unknown length are few and matter most, so the others are dropped first.
-    while cycle.gaps.len() > LONGEST_LIST {
+    while cycle.gaps.len() > MAX_LIST_LEN {
         let last_known = cycle.gaps.iter().rposition(|gap| !gap.length_unknown);
-        cycle.gaps.remove(last_known.unwrap_or(LONGEST_LIST));
+        cycle.gaps.remove(last_known.unwrap_or(MAX_LIST_LEN));
         cycle.unlisted += 1;
     }
     cycle.unlisted += gaps.unlisted();
@@ -154,15 +154,15 @@ fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
     for (index, result) in results(running, branch, &situation).into_iter().enumerate() {
         let LimitResult { name, status, limit, value, channel, mut text, .. } = result;
         let state = match status {
-            LimitStatus::Met => Prospect::Met,
-            LimitStatus::Broken | LimitStatus::Missed => Prospect::Lost,
+            LimitStatus::Met => ProgressState::Met,
+            LimitStatus::Broken | LimitStatus::Missed => ProgressState::Lost,
             LimitStatus::Short | LimitStatus::Unproven => {
                 match out_of_reach(running, branch, index) {
                     Some(why) => {
                         text += &format!(", and {why}");
-                        Prospect::Lost
+                        ProgressState::Lost
                     }
-                    None => Prospect::Pending,
+                    None => ProgressState::Pending,
                 }
             }
         };
@@ -172,7 +172,11 @@ fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
     if let Some(gap) = worst_gap(gaps, None).filter(|_| is_judged) {
         all.push(LimitProgress {
             name: "max_gap".into(),
-            state: if gaps.are_within(max_gap, None) { Prospect::Met } else { Prospect::Lost },
+            state: if gaps.are_within(max_gap, None) {
+                ProgressState::Met
+            } else {
+                ProgressState::Lost
+            },
             limit: recipe.max_gap_s,
             value: Some(seconds(gaps.length(None))),
             channel: gap.channel.clone().unwrap_or(running.cycle.channel.clone()),

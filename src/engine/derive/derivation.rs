@@ -19,7 +19,7 @@ pub struct Derivation {
     /// The inputs come from instruments, which read a little below zero when they see nothing.
     pub noisy: bool,
     /// The H₂O₂ sensor measures a few ppm, so its noise is as small.
-    pub fine_peroxide: bool,
+    pub is_low_level_sensor: bool,
     pub tolerances: Vec<Tolerance>,
 }
 

@@ -201,14 +201,14 @@ impl Basis {
     }
 
     /// Whether the vapour state depends on this input.
-    pub fn rests_on(self, input: Input) -> bool {
+    pub fn depends_on(self, input: Input) -> bool {
         matches!(input, Input::Temperature | Input::Pressure)
             || Some(input) == self.water
             || Some(input) == self.peroxide
     }
 
     pub fn uses(self, input: Input) -> bool {
-        self.rests_on(input) || (input == Input::Rs && self.has_probe_rs)
+        self.depends_on(input) || (input == Input::Rs && self.has_probe_rs)
     }
 
     /// The fields that the derivation can give.

@@ -21,7 +21,7 @@ fn derivation(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Derivatio
             model: WaterModel::default(),
             wanted: FieldSet::ALL,
             noisy: true,
-            fine_peroxide: false,
+            is_low_level_sensor: false,
             tolerances,
         },
         inputs,

@@ -205,7 +205,7 @@ impl Calculation<'_> {
         let measure = self.measure(slot)?;
         let measured = measure.base();
         let (ppm_field, mass_field, per_gram) = amount_fields(species);
-        let is_fine = species == Peroxide && self.derivation.fine_peroxide;
+        let is_fine = species == Peroxide && self.derivation.is_low_level_sensor;
         let share = if is_fine { LOW_LEVEL_NOISE_SHARE } else { 1.0 };
         let noise_pascals = share * ZERO_NOISE_PASCALS;
         match measure.unit.dimension() {

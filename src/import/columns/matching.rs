@@ -20,7 +20,7 @@ use anyhow::Result;
 use super::candidate::{CandidateColumn, input_kind};
 use crate::core::unit::Dimension;
 use crate::engine::{Basis, Input, Role};
-use crate::import::flags::{Choices, ColumnOrConstant, list_headings, resolve};
+use crate::import::flags::{ColumnOptions, ColumnOrConstant, list_headings, resolve};
 use crate::import::heading::vocabulary::{SEA_LEVEL, WET, Words};
 use crate::import::heading::{Meaning, NamedLocation};
 use crate::import::questions::{Questions, flag_for, role_in_words};
@@ -73,7 +73,7 @@ pub fn match_columns<'a>(
     table: &'a LoggerTable<'_>,
     columns: &'a [CandidateColumn<'a>],
     ignored: &[usize],
-    flags: &Choices,
+    flags: &ColumnOptions,
 ) -> Result<ColumnMatcher<'a>> {
     let mut matcher = ColumnMatcher {
         headings: &table.headings,
@@ -148,7 +148,7 @@ impl<'a> ColumnMatcher<'a> {
         }
     }
 
-    fn match_flags(&mut self, flags: &Choices) -> Result<()> {
+    fn match_flags(&mut self, flags: &ColumnOptions) -> Result<()> {
         let inputs = flags.inputs.iter().map(|(&input, text)| (Role::Input(input), text));
         let mut is_surface = vec![false; self.columns.len()];
         // If two flags name the same surface, the later one wins, because it answers a question

@@ -24,7 +24,7 @@ use self::sources::{InputSources, find_sources};
 use self::statistics::{CellStatistics, gather_statistics};
 pub use self::units::is_reinterpreted;
 use super::cross_check::CrossCheck;
-use super::flags::Choices;
+use super::flags::ColumnOptions;
 use super::heading::vocabulary::{ELSEWHERE, INSIDE, PEROXIDE, PRESSURE, SETTING, SURFACE, Words};
 use super::heading::{self, Meaning};
 use super::number::{DecimalMark, starts_with_number};
@@ -61,7 +61,7 @@ pub struct ColumnMap {
 /// `Questions` if the user must answer some.
 pub fn find_columns(
     table: &mut LoggerTable<'_>,
-    flags: &Choices,
+    flags: &ColumnOptions,
     progress: impl FnMut(Option<f64>),
 ) -> Result<(ColumnMap, Vec<LoggerRow>)> {
     let ignored = flags.ignored_columns(&table.headings, table.is_pivoted())?;

@@ -12,7 +12,7 @@ use super::units::{infer_unit, is_reinterpreted, pressure_unit_doubt};
 use crate::core::unit::{Measure, Unit};
 use crate::engine::{Basis, Input, Role, Slot};
 use crate::import::cross_check::CrossCheck;
-use crate::import::flags::{Choices, ColumnOrConstant};
+use crate::import::flags::{ColumnOptions, ColumnOrConstant};
 use crate::import::heading::Meaning;
 use crate::import::questions::{Questions, UNIT_PLACEHOLDER, ascii_spelling, flag_for};
 use crate::import::table::LoggerTable;
@@ -39,7 +39,7 @@ pub fn find_sources(
     table: &LoggerTable<'_>,
     columns: &[CandidateColumn<'_>],
     ignored: &[usize],
-    flags: &Choices,
+    flags: &ColumnOptions,
 ) -> Result<InputSources> {
     let matcher = match_columns(table, columns, ignored, flags)?;
     let basis = matcher.basis;
@@ -103,7 +103,7 @@ fn find_cross_checks(
         };
         let dismissed = matcher.dismissed.iter().find(is_own).map(|&index| &columns[index]);
         let chosen = matcher.column_of(input);
-        let Some(column) = chosen.or(dismissed).filter(|_| !basis.rests_on(input)) else {
+        let Some(column) = chosen.or(dismissed).filter(|_| !basis.depends_on(input)) else {
             continue;
         };
         let default_unit =

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use crate::clock;
-use crate::model::{Condition, EventKind, OutputHealth, format_duration};
+use crate::model::{Condition, EventKind, OutputHealth, RecordCounts, format_duration};
 
 /// A field type conflict rejects every reading; that must not become an event every second.
 const RECORD_REJECTIONS_EVERY: Duration = Duration::from_secs(60);
@@ -129,7 +129,10 @@ impl OutputStatus {
         let Rejections { readings, events, last_reason: reason } =
             std::mem::take(&mut self.unrecorded);
         self.recorded_at = Some(now);
-        Some(EventKind::loss(&format!("{reason}. They remain in the store"), (readings, events)))
+        Some(EventKind::loss(
+            &format!("{reason}. They remain in the store"),
+            RecordCounts { readings, events },
+        ))
     }
 
     fn refused(&self) -> Condition {

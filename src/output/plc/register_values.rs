@@ -7,8 +7,8 @@ use crate::acquire::ByteOrder;
 use crate::control::EngineView;
 use crate::engine::Engine;
 use crate::model::{
-    AlarmStatus, ChamberStatus, ChannelStatus, Keyword, LimitKind, Prospect, Quality, Severity,
-    Verdict,
+    AlarmStatus, ChamberStatus, ChannelStatus, Keyword, LimitKind, ProgressState, Quality,
+    Severity, Verdict,
 };
 
 const MISSING: i16 = i16::MIN;
@@ -142,7 +142,7 @@ fn of_chamber(
             cycle
                 .is_some_and(|it| {
                     !it.progress.is_empty()
-                        && it.progress.iter().all(|it| it.state != Prospect::Lost)
+                        && it.progress.iter().all(|it| it.state != ProgressState::Lost)
                 })
                 .into(),
         ),

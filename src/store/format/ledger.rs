@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::chain::{self, BatchRow, EventRow, Heads, get_u64};
 use super::saved_state;
+use crate::model::RecordCounts;
 use crate::model::{ChainLink, Event, EventKind, Name, Stamp, Timed, WallTime};
 use crate::store::Error;
-use crate::store::counts::RecordCounts;
 use crate::store::delivery_progress::DeliveryProgress;
 
 /// Its field names are part of the store's format.
@@ -101,7 +101,7 @@ impl Ledger {
         if lost.is_zero() {
             return Ok(());
         }
-        self.append_event(connection, &Timed::new(now, EventKind::loss(cause, lost.into())))
+        self.append_event(connection, &Timed::new(now, EventKind::loss(cause, lost)))
     }
 
     pub fn append_event(&mut self, connection: &Connection, event: &Event) -> Result<(), Error> {

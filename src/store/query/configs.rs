@@ -15,13 +15,13 @@ struct NameChange {
 }
 
 /// The names that the gateway has had.
-pub struct Names {
+pub struct GatewayNames {
     changes: Vec<NameChange>,
     /// The name before the first change.
     first: Name,
 }
 
-impl Names {
+impl GatewayNames {
     pub fn at_event(&self, seq: u64) -> &Name {
         self.changes
             .iter()
@@ -38,7 +38,7 @@ impl Names {
 }
 
 /// The config that was in force at some time.
-pub struct InForce {
+pub struct ConfigInForce {
     /// The event that put it in force.
     pub event: Event,
     /// The config's files. Format 1 did not keep them.
@@ -48,7 +48,7 @@ pub struct InForce {
 }
 
 impl Reader {
-    pub fn config_at(&self, time: WallTime) -> Result<Option<InForce>, Error> {
+    pub fn config_at(&self, time: WallTime) -> Result<Option<ConfigInForce>, Error> {
         let _snapshot = self.connection.unchecked_transaction()?;
         let Some(event) = config_record::newest(&self.connection, "time_ms <= ?", params![time.0])?
         else {
@@ -65,7 +65,7 @@ impl Reader {
             .query_row(next, [time.0], |row| row.get(0))
             .optional()?
             .unwrap_or(false);
-        Ok(Some(InForce { event, files, is_in_doubt }))
+        Ok(Some(ConfigInForce { event, files, is_in_doubt }))
     }
 
     /// Returns the time zone of the newest config on record.
@@ -77,7 +77,7 @@ impl Reader {
     /// Reads the gateway's names from the events. Format 1 kept only the latest name, so that name
     /// stands for all the time before the migration. If the events are damaged, the saved name is
     /// used.
-    pub fn names(&self) -> Names {
+    pub fn names(&self) -> GatewayNames {
         let events = self
             .events(&format!("{KINDS} OR kind = 'store_migrated' ORDER BY +seq"), [])
             .unwrap_or_default();
@@ -99,7 +99,7 @@ impl Reader {
             }
         }
         let first = first.or(changes.first().map(|change| change.name.clone()));
-        Names {
+        GatewayNames {
             first: first
                 .unwrap_or_else(|| self.gateway().ok().flatten().unwrap_or_default().into()),
             changes,

@@ -25,7 +25,7 @@ const MIN_STEP_BACK_MS: i64 = 700;
 const READINGS_PER_PAGE: usize = 4096;
 
 /// A finished cycle, and where it lies in the record.
-pub struct Recorded {
+pub struct RecordedCycle {
     pub cycle: Cycle,
     /// The number of its `cycle_end` event.
     pub seq: u64,
@@ -49,7 +49,7 @@ impl Reader {
         Ok(found.into_iter().map(|(_, cycle)| cycle).collect())
     }
 
-    pub fn cycle(&self, id: u64) -> Result<Option<Recorded>, Error> {
+    pub fn cycle(&self, id: u64) -> Result<Option<RecordedCycle>, Error> {
         let found = self.cycles_where("body ->> 'id' = ?1", params![id as i64, 1])?.pop();
         found.map(|(end, cycle)| self.locate_cycle(end, cycle)).transpose()
     }
@@ -100,7 +100,7 @@ impl Reader {
         &self,
         end: ChainLink,
         cycle: Cycle,
-    ) -> Result<Recorded, Error> {
+    ) -> Result<RecordedCycle, Error> {
         let ChainLink { seq, hash } = end;
         let start =
             "kind = 'cycle_start' AND +seq < ? AND body ->> 'id' = ? ORDER BY +seq DESC LIMIT 1";
@@ -131,7 +131,7 @@ impl Reader {
         let end =
             cycle.end.filter(|&end| steps.is_empty() && end >= cycle.start).unwrap_or(by_duration);
         let readings = Selection { times: cycle.start..WallTime(end.0 + 1), numbers };
-        Ok(Recorded { cycle, seq, hash, start_seq, readings, steps, is_time_suspect })
+        Ok(RecordedCycle { cycle, seq, hash, start_seq, readings, steps, is_time_suspect })
     }
 
     /// Returns the number of the first reading after the clock last stepped back, or the first of
@@ -154,8 +154,12 @@ impl Reader {
     }
 
     /// Returns the first `limit` alarm events of the cycle's chamber and channels.
-    pub fn alarm_events(&self, recorded: &Recorded, limit: u32) -> Result<Vec<StoredEvent>, Error> {
-        let Recorded { cycle, seq, start_seq, .. } = recorded;
+    pub fn alarm_events(
+        &self,
+        recorded: &RecordedCycle,
+        limit: u32,
+    ) -> Result<Vec<StoredEvent>, Error> {
+        let RecordedCycle { cycle, seq, start_seq, .. } = recorded;
         let channels = serde_json::json!([cycle.channel_names(), vec![&cycle.channel]].concat());
         let since = if start_seq.is_some() { WallTime::MIN } else { cycle.start };
         let clause = "seq > ? AND seq < ? AND +kind = 'alarm' AND +time_ms >= ?
@@ -176,7 +180,7 @@ impl Reader {
     /// the cycle's trace if that was made from more readings than are left.
     pub fn cycle_history(
         &self,
-        recorded: &Recorded,
+        recorded: &RecordedCycle,
         channel: &Name,
         slices: u32,
     ) -> Result<History, Error> {
@@ -195,7 +199,7 @@ impl Reader {
     /// if the clock had not stepped.
     pub(in crate::store) fn history_of_readings(
         &self,
-        recorded: &Recorded,
+        recorded: &RecordedCycle,
         channel: &Name,
         slices: u32,
     ) -> Result<History, Error> {

@@ -13,7 +13,7 @@ use crate::store::Error;
 use crate::store::format::chain::get_u64;
 
 /// Selects events. An empty list of types or channels selects them all.
-pub struct Filter {
+pub struct EventFilter {
     pub times: Range<WallTime>,
     pub types: Vec<String>,
     pub channels: Vec<String>,
@@ -40,7 +40,7 @@ impl Reader {
     /// that are `Some`.
     pub fn journal<T>(
         &self,
-        filter: &Filter,
+        filter: &EventFilter,
         limit: usize,
         keep: impl Fn(&StoredEvent) -> Option<T>,
     ) -> Result<Vec<T>, Error> {
@@ -56,7 +56,7 @@ impl Reader {
         Ok(kept)
     }
 
-    fn events_before(&self, filter: &Filter, before: u64) -> Result<Vec<StoredEvent>, Error> {
+    fn events_before(&self, filter: &EventFilter, before: u64) -> Result<Vec<StoredEvent>, Error> {
         // With types, the index on kind and time finds the events, and `+seq` keeps SQLite from
         // using the primary key instead. Without types, SQLite goes back from the newest event.
         let (types, order) = match filter.types.is_empty() {
@@ -85,7 +85,7 @@ impl Reader {
     /// The alarms that were raised most often, in the filter's times and channels.
     pub fn frequent_alarms(
         &self,
-        filter: &Filter,
+        filter: &EventFilter,
         limit: u32,
     ) -> Result<Vec<FrequentAlarm>, Error> {
         let mut statement = self.connection.prepare(&format!(

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
-use super::verify::{Depth, Verified, verify};
+use super::verify::{Verified, VerifyDepth, verify};
 use crate::store::Error;
 use crate::store::query::reader::Reader;
 
@@ -46,7 +46,7 @@ pub fn backup(
         other => other,
     })?;
     let checking = |share| progress("checking", share);
-    let verified = verify(&Reader::open(draft.path())?, None, Depth::Whole, checking)?;
+    let verified = verify(&Reader::open(draft.path())?, None, VerifyDepth::Whole, checking)?;
     draft.as_file().sync_all().map_err(|error| cannot_write(&error))?;
     draft.persist_noclobber(&to).map_err(|failure| cannot_write(&failure.error))?;
     File::open(directory)?.sync_all()?;

@@ -109,7 +109,7 @@ impl StateFromEvents {
             {
                 let Timed { time, time_suspect, mut body } =
                     chain::verified_event(connection, &row)?;
-                if let Some(checkpoint) = body.standing_mut() {
+                if let Some(checkpoint) = body.checkpoint_mut() {
                     expected.add_checkpoint(std::mem::take(checkpoint));
                     break;
                 } else if matches!(&body, EventKind::DataLoss { cause, events: 1.., .. } if cause == QUEUE_WAS_FULL)

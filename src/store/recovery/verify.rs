@@ -37,7 +37,7 @@ pub struct Verified {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Depth {
+pub enum VerifyDepth {
     /// Checks packed readings and their summaries only by their checksums, which finds any damage.
     /// It leaves out the saved state.
     Checksums,
@@ -50,7 +50,7 @@ pub enum Depth {
 pub fn verify(
     reader: &Reader,
     outside: Option<Heads>,
-    depth: Depth,
+    depth: VerifyDepth,
     mut progress: impl FnMut(f64),
 ) -> Result<Verified, Error> {
     let connection = &reader.connection;
@@ -150,7 +150,7 @@ pub fn verify(
     verified.pruned_readings += walk.skip_holes()?;
     verified.unchecked.extend(walk.finish(heads.readings)?);
 
-    if depth == Depth::Whole {
+    if depth == VerifyDepth::Whole {
         check_state(connection)?;
     }
     // The chains say nothing of the indexes, which could hide a row from a query.
@@ -186,7 +186,7 @@ fn check_pack(
     connection: &Connection,
     row: &PackRow,
     walk: &mut ChainWalk,
-    depth: Depth,
+    depth: VerifyDepth,
 ) -> Result<u64, Error> {
     walk.expect(row.after)?;
     row.check()?;
@@ -202,7 +202,7 @@ fn check_pack(
     if pack::size(row, segments.iter().chain(&summaries)) != row.bytes {
         return Err(row.altered());
     }
-    if depth == Depth::Whole {
+    if depth == VerifyDepth::Whole {
         let contents = PackContents::of(row, &segments)?;
         contents.rebuild(row, walk.at.hash, |link| walk.reach(link))?;
         if contents.summaries() != summaries || segments.len() + 1 != summaries.len() {
@@ -214,7 +214,7 @@ fn check_pack(
     let mut count = segments.len() + summaries.len();
     for key in part::ending_with(row.number) {
         let stored = PartRow::load_all(connection, key)?;
-        if depth == Depth::Whole
+        if depth == VerifyDepth::Whole
             && part::from_children(connection, key)?.unwrap_or_default() != stored
         {
             return Err(wrong_summaries());

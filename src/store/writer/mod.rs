@@ -22,7 +22,6 @@ use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
-use super::counts::RecordCounts;
 use super::data_directory::{DataDirectory, FileIdentity};
 use super::delivery_progress::{DeliveryProgress, Scope};
 use super::format::chain::Heads;
@@ -36,6 +35,7 @@ use super::retention::size_cap::{self, PruneReason};
 use super::state::{LateOpen, MaintenanceResult, PendingWrites, StoreState};
 use super::{Error, Limits, SavedState, Store, maintenance};
 use crate::clock;
+use crate::model::RecordCounts;
 use crate::model::{Anchors, Checkpoint, EventKind, Timed};
 
 /// How soon a change of saved state is committed. It holds a running cycle's evidence, so it does
@@ -231,7 +231,7 @@ impl Writer {
     fn publish_ledger(&mut self, anchors: &Anchors, committed: CommitContents) {
         if self.first_opened.is_none() {
             self.first_opened = Some((self.ledger.age_s, Instant::now()));
-            clock::has_recorded(self.ledger.latest);
+            clock::note_recorded_time(self.ledger.latest);
         }
         let readings: usize = self.batches.drain(..committed.batches).map(|it| it.count).sum();
         self.pending.events.drain(..committed.events);
@@ -319,10 +319,10 @@ impl Writer {
             overflow,
         };
         let needs_checkpoint = overflow.events > 0
-            || self.pending.events.iter_mut().any(|it| it.body.standing_mut().is_some());
+            || self.pending.events.iter_mut().any(|it| it.body.checkpoint_mut().is_some());
         let whole = (needs_checkpoint || self.state_sum.is_none()).then(|| self.present_state());
         let checkpoint = whole.as_ref().map(checkpoint::from_saved_state).unwrap_or_default();
-        for own in self.pending.events.iter_mut().filter_map(|event| event.body.standing_mut()) {
+        for own in self.pending.events.iter_mut().filter_map(|event| event.body.checkpoint_mut()) {
             own.clone_from(&checkpoint);
         }
         let (rewrite, state_sum) = match (self.state_sum, whole) {

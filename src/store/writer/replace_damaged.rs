@@ -6,9 +6,9 @@
 
 use super::{CommitContents, Writer};
 use crate::clock;
+use crate::model::RecordCounts;
 use crate::model::{Anchors, EventKind, GatewayFault, Hole, Timed};
 use crate::store::Error;
-use crate::store::counts::RecordCounts;
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
 use crate::store::format::chain::Heads;
 use crate::store::format::ledger::{Ledger, SetAsideStore};

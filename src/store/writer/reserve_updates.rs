@@ -7,7 +7,7 @@
 use std::time::{Duration, Instant};
 
 use super::Writer;
-use crate::store::counts::RecordCounts;
+use crate::model::RecordCounts;
 use crate::store::format::config_record::RecordedConfig;
 use crate::store::recovery::checkpoint;
 use crate::store::recovery::reserve::{self, ReserveRecord, Spill};

@@ -22,7 +22,7 @@ use super::phase_branches::PhaseBranches;
 use super::phase_detector::PhaseDetector;
 use super::place::{GapSource, Place, PlaceGap};
 use super::timeline::{Millis, Moment};
-use super::{CycleSettings, LONGEST_LIST, Marking};
+use super::{CycleSettings, MAX_LIST_LEN, Marking};
 use crate::engine::saved::Persistent;
 use crate::model::{
     Condensation, Cycle, CycleAlarm, Extremes, Field, Measurand, Name, Recipe, TimeAbove, WallTime,
@@ -342,7 +342,7 @@ impl RunningCycle {
 /// Adds the item to the list, or counts it as unlisted if the list is full. Returns whether there
 /// was room.
 fn push_or_count<T>(items: &mut Vec<T>, item: T, unlisted: &mut u32) -> bool {
-    let has_room = items.len() < LONGEST_LIST;
+    let has_room = items.len() < MAX_LIST_LEN;
     if has_room {
         items.push(item);
     } else {

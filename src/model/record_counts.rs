@@ -1,4 +1,4 @@
-//! A count of readings and a count of events, such as those that are queued, deleted or lost.
+//! A number of readings and a number of events, such as those that are queued, owed or lost.
 
 use serde::{Deserialize, Serialize};
 
