@@ -99,6 +99,10 @@ impl BlockedTopics {
         self.topics.get(topic).is_some_and(|state| !matches!(state, TopicState::Suspect { .. }))
     }
 
+    pub fn is_suspect(&self, topic: &Topic) -> bool {
+        matches!(self.topics.get(topic), Some(TopicState::Suspect { .. }))
+    }
+
     pub fn was_ever_accepted(&self, topic: &Topic) -> bool {
         self.ever_accepted.contains(topic)
     }

@@ -305,6 +305,12 @@ impl<'a> Session<'a> {
                 lock(&self.mqtt.retained).queue(message.topic, true);
             }
         }
+        // The next connection would send an alarm that has just cleared only among the other topics.
+        for (topic, message) in self.waiting {
+            if message.kind == MessageKind::Alarm {
+                lock(&self.mqtt.retained).queue(topic, true);
+            }
+        }
         has_learned
     }
 

@@ -2,7 +2,8 @@
 //! readings, and last the backlog.
 //!
 //! The window is the number of unacknowledged messages that the broker allows. Only alarm states may fill
-//! all of it, so there is always room for one.
+//! all of it, so there is always room for one. An alarm state that has to wait holds back all that is less
+//! urgent, unless its own topic is blocked.
 
 use std::time::Duration;
 
@@ -63,7 +64,7 @@ impl Session<'_> {
             self.offer(message, now);
         }
         self.quiet_for_alarm.take_if(|(_, until)| now >= *until);
-        if self.quiet_for_alarm.is_some() {
+        if self.quiet_for_alarm.is_some() || self.is_alarm_awaiting_trial() {
             return;
         }
         while self.has_room(shares.bulk) && self.knowledge.rate.allows(false, now) {
@@ -92,6 +93,13 @@ impl Session<'_> {
         if !self.has_room(if self.backfill.is_empty() { shares.live } else { shares.backfill }) {
             self.client.hasten_acks();
         }
+    }
+
+    /// Suspect topics are tried one at a time, so an alarm's may have to wait for another's answer.
+    /// Nothing less urgent may overtake it meanwhile, or start the next trial in its place.
+    fn is_alarm_awaiting_trial(&self) -> bool {
+        let mut urgent = self.waiting.values().filter(|message| message.kind.is_urgent());
+        urgent.any(|message| self.knowledge.blocked.is_suspect(&message.topic))
     }
 
     fn send_live(&mut self, shares: usize, now: Instant) {

@@ -230,3 +230,46 @@ async fn an_alarm_in_flight_at_a_hang_up_goes_first_on_the_next_connection() {
     rig.live(1);
     assert_eq!(connection.sends(), ["1 saturation", "1 reading"]);
 }
+
+/// A connection after a hang-up that has made these three alarms' topics suspect.
+async fn with_suspect_alarms<'a>(
+    rig: &'a Rig,
+    knowledge: &'a mut BrokerKnowledge,
+) -> Connection<'a> {
+    let mut connection = rig.connect(knowledge).await;
+    ["first", "second", "saturation"].into_iter().for_each(|rule| rig.alarm(rule, false));
+    connection.sends();
+    connection.hang_up();
+    let connection = rig.connect(knowledge).await;
+    // They are queued in no fixed order.
+    while lock(&rig.mqtt.retained).next(MessageKind::Alarm).is_some() {}
+    connection
+}
+
+#[tokio::test]
+async fn nothing_overtakes_an_alarm_that_waits_for_another_topics_trial() {
+    let (rig, mut knowledge) = Rig::new().await;
+    let mut connection = with_suspect_alarms(&rig, &mut knowledge).await;
+    rig.alarm("first", true);
+    assert_eq!(connection.sends(), ["1 first"]);
+    rig.alarm("saturation", true);
+    rig.live(1);
+    connection.backlog(5);
+    assert_eq!(connection.sends(), NOTHING);
+    connection.answer("first", None);
+    assert_eq!(connection.sends(), ["1 saturation", "1 reading", "5 backfill"]);
+}
+
+#[tokio::test]
+async fn an_alarm_that_was_waiting_at_a_hang_up_is_still_urgent_on_the_next_connection() {
+    let (rig, mut knowledge) = Rig::new().await;
+    let mut connection = with_suspect_alarms(&rig, &mut knowledge).await;
+    lock(&rig.mqtt.retained).queue("p/gw/first".into(), false);
+    assert_eq!(connection.sends(), ["1 first"]);
+    rig.alarm("saturation", false);
+    assert_eq!(connection.sends(), NOTHING);
+    connection.hang_up();
+    let mut connection = rig.connect(&mut knowledge).await;
+    lock(&rig.mqtt.retained).announce_all();
+    assert_eq!(connection.sends(), ["1 saturation"]);
+}
