@@ -2,25 +2,16 @@
 
 use std::time::Duration;
 
+use super::alarm_owner::Panel;
 use super::channel::Draft;
 use super::table::{self, Table, not_among};
-use super::{DAY, slips};
+use super::{DAY, warnings};
 use crate::engine::{Limit, Quantity, Rule};
 use crate::model::{Field, Keyword, Name, Severity};
 
 const LONGEST_ADVICE: usize = 300;
 const MAX_RULES: usize = 1000;
 const MAX_RULES_A_CHANNEL: usize = 100;
-
-/// A channel or a chamber, as something that has alarms.
-pub struct Panel {
-    pub name: Name,
-    /// What a rule can watch here.
-    pub quantities: Vec<Quantity>,
-    /// `None` if it has a mistake already noted.
-    pub rules: Option<Vec<Rule>>,
-    pub has_tolerances: bool,
-}
 
 /// The first panels are those of `drafts`.
 pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel], drafts: &[Draft<'_>]) {
@@ -52,7 +43,7 @@ pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel], drafts: &[Draft<'_
             };
             if enabled {
                 let own = (0..drafts.len()).filter(applies);
-                slips::mind_rule(
+                warnings::alarm_rules::check(
                     &table,
                     &rule,
                     own.filter_map(|index| drafts[index].settings.as_ref()),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::device::{Device, read_device};
-use super::protocol::Protocol;
+use super::protocols::Protocol;
 use super::table::{Table, not_among};
 use super::{Context, link, profile};
 use crate::acquire::modbus::{self, Mode};

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::alarm::Panel;
+use super::alarm_owner::Panel;
 use super::bus::Devices;
-use super::channel::{self, Draft, Member};
+use super::channel::{self, Draft};
 use super::document::Entry;
+use super::member::Member;
 use super::recipe::Written;
 use super::table::{self, Table, not_among};
-use super::{DAY, limit_slips};
+use super::{DAY, warnings};
 use crate::engine::{
     Binding, ChamberSettings, CycleSettings, InputSource, Marking, PpmMarks, Quantity, Recipes,
     Role,
@@ -231,7 +232,7 @@ impl<'a, 'r> Keys<'a, 'r> {
         let recipe = |named| {
             let (mut recipe, pins) = self.own.bind(named, name, members);
             recipe.abort.clone_from(&self.abort);
-            limit_slips::warn(&recipe, &pins, &self.own.pin, &marking, members);
+            warnings::recipe_limits::check(&recipe, &pins, &self.own.pin, &marking, members);
             recipe
         };
         let recipes = Recipes {

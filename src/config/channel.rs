@@ -3,23 +3,22 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::alarm::Panel;
+use super::alarm_owner::Panel;
 use super::bus::Devices;
-use super::document::Entry;
+use super::channel_inputs::{
+    Given, check_constants, read_extras, read_inputs, read_tolerances, resolve, value_text,
+};
 use super::table::{self, Table, not_among};
-use super::{Secrets, check_name};
-use crate::core::unit::{Dimension, Measure, Unit};
+use super::{Secrets, warnings};
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{
-    Basis, Binding, ChannelSettings, Derivation, Input, InputSource, Inputs, Quantity, Role, Rule,
-    Slot, Tolerance,
+    Basis, Binding, ChannelSettings, Derivation, Input, InputSource, Quantity, Role, Rule,
 };
-use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name, Reading};
+use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name};
 
 const MAX_CHANNELS: usize = 5000;
 const MAX_READINGS_A_SECOND: f64 = 20_000.0;
 const MAX_SURFACES: usize = 64;
-const MAX_EXTRAS: usize = 200;
 const LONGEST_LABEL: usize = 200;
 
 /// A channel before its cycles and its alarm rules are known.
@@ -50,39 +49,6 @@ impl Draft<'_> {
         settings.derivation.wanted = settings.published.union(FieldSet::of(&watched));
         Some(settings)
     }
-}
-
-/// A channel as its chamber's recipes see it.
-pub struct Member<'a> {
-    pub settings: &'a ChannelSettings,
-    pub quantities: &'a [Quantity],
-}
-
-impl Member<'_> {
-    pub fn has(&self, measurand: &Measurand) -> bool {
-        self.quantities.contains(&match measurand {
-            Measurand::Field(field) => Quantity::Field(*field),
-            Measurand::WarmestRs => Quantity::Field(Field::Rs),
-            Measurand::Extra(name) => Quantity::Extra(name.clone()),
-        })
-    }
-
-    pub fn quantity_names(&self) -> impl Iterator<Item = &str> {
-        self.quantities.iter().filter_map(|quantity| match quantity {
-            Quantity::Field(field) => Some(field.name()),
-            Quantity::Extra(name) => Some(name),
-            _ => None,
-        })
-    }
-}
-
-/// An input as written, before its point is claimed.
-#[derive(Clone)]
-enum Given {
-    Constant(Measure),
-    Point(Name, Name),
-    /// On a device that has a mistake of its own.
-    Unknown,
 }
 
 /// `chambers` gives the chamber of each channel that is in one.
@@ -284,167 +250,8 @@ fn read<'a>(
         forecast_window: forecast_window.unwrap_or(Duration::from_secs(30)),
     };
     let quantities = quantities(&settings, fields, devices);
-    super::slips::mind_constants(table, &settings, quantities.contains(&Quantity::ProbePressure));
+    warnings::constants::check(table, &settings, quantities.contains(&Quantity::ProbePressure));
     Some((settings, quantities))
-}
-
-/// The inputs that the basis uses. A key on the channel outranks the device's points.
-fn read_inputs(
-    table: &mut Table<'_>,
-    devices: &Devices,
-) -> (BTreeMap<Input, Given>, Option<Basis>) {
-    let device = table.parsed("device", |name| devices.get(name)).flatten();
-    let mut unsure = table.has("device") && device.is_none();
-    let mut inputs = BTreeMap::new();
-    for &input in Input::ALL {
-        match table
-            .value(input.name(), |value| resolve(&value_text(value, input)?, Some(input), devices))
-        {
-            Some(given) => drop(inputs.insert(input, given)),
-            None => unsure |= table.has(input.name()),
-        }
-    }
-    let explicit: Vec<Input> = inputs.keys().copied().collect();
-    let water_given = Input::WATER.iter().any(|water| explicit.contains(water));
-    for point in device.iter().flat_map(|device| {
-        device.settings.points.iter().map(|point| (&device.settings.name, &point.name))
-    }) {
-        if let Some(input) =
-            Input::from_name(point.1).filter(|input| !(water_given && Input::WATER.contains(input)))
-        {
-            inputs.entry(input).or_insert_with(|| Given::Point(point.0.clone(), point.1.clone()));
-        }
-    }
-    inputs
-        .entry(Input::Pressure)
-        .or_insert(Given::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }));
-    let offered: Vec<Input> = inputs.keys().copied().collect();
-    let peroxide_unit = match inputs.get(&Input::H2o2) {
-        Some(Given::Point(device, point)) => {
-            devices.find(&format!("{device}.{point}")).ok().flatten().and_then(|found| found.1.unit)
-        }
-        _ => None,
-    };
-    let is_mass = peroxide_unit.is_some_and(|unit| unit.dimension() == Dimension::Concentration);
-    let basis =
-        (!unsure).then(|| table.check("", choose_basis(&offered, &explicit, is_mass))).flatten();
-    inputs.retain(|&input, given| {
-        let used = basis.is_some_and(|basis| basis.uses(input));
-        match (used, explicit.contains(&input), &*given) {
-            (false, true, _) if basis.is_some() => table
-                .warn(input.name(), "is not used: the other inputs already fix the vapour state"),
-            (true, false, Given::Point(device, point)) => drop(
-                table.check("device", resolve(&format!("{device}.{point}"), Some(input), devices)),
-            ),
-            _ => {}
-        }
-        used
-    });
-    (inputs, basis)
-}
-
-/// A thermometer with no humidity more likely means a forgotten input than no need of saturation
-/// alarms. So a low-level sensor has one only to turn a mass into ppm, and by the channel's own keys.
-fn choose_basis(offered: &[Input], explicit: &[Input], is_mass: bool) -> Result<Basis, String> {
-    let choose = || Basis::choose(offered, |input| format!("`{input}`"));
-    match Basis::low_level(offered) {
-        None => choose(),
-        Some(basis) if is_mass && !basis.has_temperature => {
-            Err("a mass in a volume gives ppm only with the gas temperature; add `temperature`"
-                .into())
-        }
-        Some(basis) if !basis.has_temperature => Ok(basis),
-        Some(basis) if is_mass && explicit.contains(&Input::H2o2) => Ok(basis),
-        Some(_) => choose().map_err(|reason| {
-            format!("{reason}. For a low-level sensor, write only h2o2 = \"device.point\"")
-        }),
-    }
-}
-
-fn value_text(value: Entry, input: Input) -> Result<String, String> {
-    table::text(value).map_err(|_| {
-        format!(
-            "write \"device.point\", or a constant with its unit in quotes, such as \"20 {}\"",
-            input.usual_unit()
-        )
-    })
-}
-
-/// Reads `device.point`, or a constant where `input` says what it would be.
-fn resolve(text: &str, input: Option<Input>, devices: &Devices) -> Result<Given, String> {
-    if let Some(input) = input.filter(|_| !text.starts_with(|c: char| c.is_ascii_alphabetic())) {
-        let measure = Measure::parse(text, input.implied_unit())?;
-        return input.check_unit(measure.unit).map(|()| Given::Constant(measure));
-    }
-    let Some((device, point)) = devices.find(text)? else { return Ok(Given::Unknown) };
-    match (input, point.unit.or(input.and_then(Input::implied_unit))) {
-        (Some(input), Some(unit)) => {
-            input.check_unit(unit).map_err(|error| format!("{text}: {error}"))?
-        }
-        (Some(input), None) if device.as_text().is_none() => {
-            return Err(format!(
-                "{text} has no unit; add one to the point, such as unit = \"{}\"",
-                input.usual_unit()
-            ));
-        }
-        _ => {}
-    }
-    Ok(Given::Point(device.settings.name.clone(), point.name.clone()))
-}
-
-fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<(Name, Role, Given)> {
-    let mut table = channel.table_or_empty("extra");
-    let names = table.keys(MAX_EXTRAS);
-    let extra = |name: String| {
-        let given = table
-            .parsed(&name, |text| check_name(&name).and_then(|_| resolve(text, None, devices)))?;
-        if Field::from_name(&name).is_some()
-            || Input::from_name(&name).is_some()
-            || Reading::RESERVED.contains(&&*name)
-        {
-            table.refuse(&name, "a reading already uses this name; choose another");
-        }
-        Some((name.into(), Role::Extra, given))
-    };
-    names.into_iter().filter_map(extra).collect()
-}
-
-fn read_tolerances(
-    channel: &mut Table<'_>,
-    basis: Option<Basis>,
-    has_surfaces: bool,
-) -> Vec<Tolerance> {
-    let mut table = channel.table_or_empty("tolerance");
-    let read = |input: Option<Input>| {
-        let key = input.map_or("surfaces", Input::name);
-        let applies =
-            input.map_or(has_surfaces, |input| basis.is_none_or(|basis| basis.depends_on(input)));
-        table.parsed(key, |text| {
-            if applies {
-                Tolerance::parse(input, text)
-            } else {
-                Err("RS does not depend on this here; remove it".into())
-            }
-        })
-    };
-    Input::ALL.iter().copied().map(Some).chain([None]).filter_map(read).collect()
-}
-
-/// A constant out of range would otherwise fault every reading.
-fn check_constants(table: &Table<'_>, derivation: &Derivation, wanted: &[(Name, Role, Given)]) {
-    let mut inputs = Inputs::default();
-    for (_, role, given) in wanted {
-        match (role, given) {
-            (Role::Input(input), Given::Constant(measure)) => {
-                inputs.set(Slot::Input(*input), Some(*measure))
-            }
-            (Role::Surface, Given::Constant(measure)) => inputs.surfaces.push(Some(*measure)),
-            _ => {}
-        }
-    }
-    for (slot, reason) in derivation.derive(&inputs).refused {
-        table.refuse(if let Slot::Input(input) = slot { input.name() } else { "surfaces" }, reason);
-    }
 }
 
 fn quantities(channel: &ChannelSettings, fields: FieldSet, devices: &Devices) -> Vec<Quantity> {

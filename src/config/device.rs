@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::DAY;
 use super::link::LineKeys;
 use super::point::PointDefaults;
-use super::protocol::Protocol;
+use super::protocols::{Protocol, modbus, text};
 use super::table::{self, Table};
-use super::{DAY, modbus, text};
 use crate::acquire::modbus::{IdentityLocations, UnitSettings};
 use crate::acquire::text::InstrumentSettings;
 use crate::acquire::{DeviceSettings, FlagMeaning};

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::protocol::Protocol;
+use super::protocols::Protocol;
 use super::table::{self, Table};
 use crate::acquire::{Endpoint, Framing, LinkSettings};
 

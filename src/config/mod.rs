@@ -1,28 +1,27 @@
 //! From a TOML file to the settings that each module owns, with every mistake reported at once.
 
 mod alarm;
+mod alarm_owner;
 mod bus;
 mod chamber;
 mod channel;
+mod channel_inputs;
 mod device;
 mod document;
-mod limit_slips;
+mod generate;
 mod link;
-mod modbus;
-mod output;
-mod plc;
+mod member;
+mod outputs;
 mod point;
 pub mod profile;
-mod protocol;
+mod protocols;
 mod recipe;
 mod secret;
-mod slips;
 mod table;
 #[cfg(test)]
 mod tests;
-mod text;
+mod warnings;
 mod web;
-mod write;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -30,10 +29,10 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use generate::{for_found, toml_string};
 pub use link::parse_host;
 pub use secret::Secrets;
 use sha2::{Digest, Sha256};
-pub use write::{for_found, toml_string};
 
 use self::document::{Node, Place};
 use self::table::Table;
@@ -205,7 +204,7 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
             .duration("commit_interval", Duration::from_millis(100)..=Duration::from_secs(600))
             .unwrap_or(Duration::from_secs(1)),
     };
-    slips::mind_retention(&table, limits.retention);
+    warnings::retention::check(&table, limits.retention);
     let cap = table.has("max_store").then(|| table.pin("max_store"));
     drop(table);
 
@@ -223,17 +222,17 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
     }
     let probes = devices.probe_limits();
     let (buses, spare_points) = devices.into_buses(context);
-    let mqtt = root.table("mqtt").and_then(|table| output::read_mqtt(table, &gateway));
+    let mqtt = root.table("mqtt").and_then(|table| outputs::mqtt::read(table, &gateway));
     let has_mqtt = root.has("mqtt");
     Config {
         sparkplug: root
             .table("sparkplug")
-            .and_then(|table| output::read_sparkplug(table, &gateway, mqtt.as_ref(), has_mqtt)),
+            .and_then(|table| outputs::sparkplug::read(table, &gateway, mqtt.as_ref(), has_mqtt)),
         modbus_server: root
             .table("modbus_server")
-            .map(|table| plc::read(table, &channels, &chambers)),
+            .map(|table| outputs::plc::read(table, &channels, &chambers)),
         mqtt,
-        influx: root.table("influxdb").and_then(|table| output::read_influx(table, &gateway)),
+        influx: root.table("influxdb").and_then(|table| outputs::influx::read(table, &gateway)),
         web: web::read(&mut root),
         engine: engine::Settings {
             channels,

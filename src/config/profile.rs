@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::document::{self, Node};
-use super::protocol::Protocol;
+use super::protocols::Protocol;
 use super::table::{Table, not_among};
 use super::{ConfigErrors, Context, Secrets, device};
 use crate::acquire::modbus::scan::Recognizable;

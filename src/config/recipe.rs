@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::channel::Member;
+use super::member::Member;
 use super::table::{self, Pin, Table, not_among};
 use super::{DAY, check_name};
 use crate::model::{

@@ -1,8 +1,8 @@
 //! The keys that only a text instrument has.
 
-use super::table::Table;
 use crate::acquire::text::InstrumentSettings;
 use crate::acquire::{Location, Point};
+use crate::config::table::Table;
 
 pub fn read_instrument(table: &mut Table<'_>, points: &[Point]) -> InstrumentSettings {
     let terminator = table.parsed("terminator", |text| match text.trim_end_matches(['\r', '\n']) {

@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use super::channel::Member;
-use super::slips::{ANY, possible_values};
-use super::table::Pin;
+use super::value_ranges::{ANY, possible_values};
+use crate::config::member::Member;
+use crate::config::table::Pin;
 use crate::core::unit::Dimension;
 use crate::engine::{DetectedPhase, Input, InputSource, MIN_PRESSURE_HPA, Marking, PpmMarks, Role};
 use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, RecipeLimit};
@@ -22,7 +22,7 @@ struct Case<'a> {
 }
 
 /// `pins` are in the order of the limits.
-pub fn warn(
+pub fn check(
     recipe: &Recipe,
     pins: &[Pin<'_>],
     chamber: &Pin<'_>,

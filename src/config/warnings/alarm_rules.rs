@@ -3,51 +3,18 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::DAY;
-use super::table::Table;
+use super::value_ranges::possible_values;
+use crate::config::table::Table;
 use crate::core::brief;
-use crate::core::unit::{Dimension, Measure, Unit};
-use crate::engine::{
-    ChannelSettings, HORIZON_SECONDS, Input, InputSource, Limit, Quantity, Role, Rule,
-    is_about_saturation,
-};
+use crate::engine::{ChannelSettings, HORIZON_SECONDS, Limit, Quantity, Rule, is_about_saturation};
 use crate::model::{Field, spell_duration};
 
-pub const ANY: RangeInclusive<f64> = f64::NEG_INFINITY..=f64::INFINITY;
-/// From a high plateau to a deep mine.
-const ATMOSPHERE_HPA: RangeInclusive<f64> = 500.0..=1200.0;
 /// Vapour condenses long before.
 const HIGHEST_LIKELY_RS: f64 = 150.0;
 /// An injection can go from near saturation to wet surfaces in this time.
 const LONGEST_LIKELY_DELAY: Duration = Duration::from_secs(300);
 const HIGHEST_LIKELY_PPM: f64 = 20_000.0;
 const WIDEST_LIKELY_RS_DEADBAND: f64 = 40.0;
-const WARMEST_LIKELY_SURFACE_C: f64 = 55.0;
-
-/// What a good value can be.
-pub fn possible_values(channel: &ChannelSettings, field: Field) -> RangeInclusive<f64> {
-    use Field::*;
-    let repeats =
-        |role| matches!(role, Role::Input(input) if input.field() == field && input != Input::Rs);
-    let source = channel.bindings.iter().find(|it| repeats(it.role)).map(|it| &it.source);
-    let most = match (field, source) {
-        (Pressure, Some(InputSource::Constant(it))) => {
-            return it.base() / 100.0..=it.base() / 100.0;
-        }
-        (Temperature, Some(InputSource::Constant(it))) => return it.base()..=it.base(),
-        (H2o2Ppm, Some(InputSource::Point(it))) if it.unit == Some(Unit::PPM) => {
-            it.top.unwrap_or(1e6)
-        }
-        (H2o2Ppm | H2oPpm | H2o2Mean15min | H2o2Mean8h, _) => 1e6,
-        (Rh, _) => 110.0,
-        (Rs | ColdestRs | ProbeRs, _) => 1000.0,
-        (Condensate, _) => 100.0,
-        (Temperature | Coldest | WetBulb, _) => return -100.0..=200.0,
-        (DewMargin | MixtureDewPoint | DewPoint | FrostPoint | Enthalpy, _) => return ANY,
-        _ => f64::INFINITY,
-    };
-    0.0..=most
-}
 
 fn watched_values(rule: &Rule, channel: &ChannelSettings) -> RangeInclusive<f64> {
     match &rule.quantity {
@@ -152,7 +119,7 @@ fn of_limit(rule: &Rule, channel: &ChannelSettings) -> Option<(&'static str, Str
 }
 
 /// `channels` are those that the rule applies to. One warning stands for all of them.
-pub fn mind_rule<'a>(
+pub fn check<'a>(
     table: &Table<'_>,
     rule: &Rule,
     mut channels: impl Iterator<Item = &'a ChannelSettings>,
@@ -167,70 +134,5 @@ pub fn mind_rule<'a>(
             "on_delay",
             format!("holds this alarm back for {delay}; seconds are `s`, and milliseconds `ms`"),
         );
-    }
-}
-
-/// `has_probe` is whether its H₂O₂ comes from a probe that is made for the atmosphere.
-pub fn mind_constants(table: &Table<'_>, channel: &ChannelSettings, has_probe: bool) {
-    let is_by_mass = channel.bindings.iter().any(|it| {
-        let unit = it.point().and_then(|point| point.unit);
-        it.role == Role::Input(Input::H2o2)
-            && unit.is_some_and(|it| it.dimension() != Dimension::Ppm)
-    });
-    for binding in &channel.bindings {
-        let InputSource::Constant(measure) = binding.source else { continue };
-        match binding.role {
-            Role::Input(Input::Pressure) => {
-                let has_peroxide = channel.derivation.basis.peroxide.is_some();
-                let is_for_vacuum =
-                    !has_probe && (is_by_mass || measure.unit.to_string().contains("Torr"));
-                let hpa = measure.base() / 100.0;
-                if (hpa < *ATMOSPHERE_HPA.start() && !is_for_vacuum)
-                    || (hpa > *ATMOSPHERE_HPA.end() && has_peroxide)
-                {
-                    table.warn("pressure", of_pressure(measure));
-                }
-            }
-            Role::Surface
-                if measure.base() > WARMEST_LIKELY_SURFACE_C && measure.unit == Unit::CELSIUS =>
-            {
-                table.warn(
-                    "surfaces",
-                    format!("{} °C will hardly be the coldest place; is °F meant?", measure.value),
-                );
-            }
-            _ => {}
-        }
-    }
-}
-
-fn of_pressure(Measure { value, unit }: Measure) -> String {
-    let fits =
-        |unit: &Unit| ATMOSPHERE_HPA.contains(&(Measure { value, unit: *unit }.base() / 100.0));
-    let is_near = |unit: &Unit| (800.0..=1100.0).contains(&(value * unit.scale() / 100.0));
-    let units = ["hPa", "kPa", "Pa", "bara"].into_iter().filter_map(|name| Unit::parse(name).ok());
-    let meant = match units.filter(is_near).chain(unit.gauge()).find(fits) {
-        Some(meant) if Some(meant) == unit.gauge() => {
-            format!("; if it is an overpressure, write \"{value} {meant}\"")
-        }
-        Some(meant) => format!("; is \"{value} {meant}\" meant?"),
-        None => "; it must be the total, absolute pressure".into(),
-    };
-    let share = brief(Measure { value, unit }.base() / 1013.25);
-    format!(
-        "{value} {unit} is {share} % of an atmosphere, and a wrong pressure falsifies RS{meant}"
-    )
-}
-
-pub fn mind_retention(table: &Table<'_>, retention: Duration) {
-    if retention < DAY {
-        let words = spell_duration(retention);
-        let minutes = retention.as_secs_f64() / 60.0;
-        let advice = if (1.0..=120.0).contains(&minutes) {
-            format!("; `m` is minutes, and months are \"{}mo\"", brief(minutes))
-        } else {
-            String::new()
-        };
-        table.warn("retention", format!("readings are deleted after only {words}{advice}"));
     }
 }

@@ -1,5 +1,8 @@
 //! The values of a bus's `protocol`.
 
+pub mod modbus;
+pub mod text;
+
 use crate::model::keywords;
 
 keywords! {

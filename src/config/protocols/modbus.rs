@@ -1,9 +1,9 @@
 //! The keys that only a device on a Modbus bus has.
 
-use super::point::PointDefaults;
-use super::protocol::Protocol;
-use super::table::Table;
+use super::Protocol;
 use crate::acquire::modbus::{IdentityLocations, ReplyQuirks, UnitSettings};
+use crate::config::point::PointDefaults;
+use crate::config::table::Table;
 
 pub fn read_unit(
     table: &mut Table<'_>,

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::table::{self, Table, not_among};
-use super::web::parse_listen;
 use crate::acquire::ByteOrder;
+use crate::config::DAY;
+use crate::config::table::{self, Table, not_among};
+use crate::config::web::parse_listen;
 use crate::engine::{ChamberSettings, ChannelSettings};
 use crate::model::{GATEWAY_CHANNEL, Name};
 use crate::net::modbus_server::Rules;
@@ -34,7 +35,7 @@ pub fn read(
         allow: allow.and_then(|all| all.into_iter().collect()),
         max_connections: table.integer("max_connections", 1..=256).unwrap_or(usual.max_connections),
         idle_timeout: table
-            .duration("idle_timeout", Duration::from_secs(1)..=super::DAY)
+            .duration("idle_timeout", Duration::from_secs(1)..=DAY)
             .unwrap_or(usual.idle_timeout),
     };
     let mut blocks =

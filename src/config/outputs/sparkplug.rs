@@ -1,0 +1,44 @@
+use super::broker::{is_odd_in_topic, read_broker};
+use crate::config::table::Table;
+use crate::model::Name;
+use crate::output::{mqtt, sparkplug};
+
+/// `has_mqtt` even if that table has mistakes, which are not told twice.
+pub fn read(
+    mut table: Table<'_>,
+    gateway: &Name,
+    mqtt: Option<&mqtt::Settings>,
+    has_mqtt: bool,
+) -> Option<sparkplug::Settings> {
+    if has_mqtt && mqtt.is_none() {
+        table.abandon();
+        return None;
+    }
+    let usual = mqtt.map(|it| &it.broker);
+    let broker = read_broker(&mut table, usual);
+    table.require("group", "\"plant\"");
+    let [group, node, primary_host] = ["group", "node", "primary_host"].map(|key| {
+        table.parsed(key, |id| {
+            match (1..=200).contains(&id.len()) && !id.contains(|c| c == '/' || is_odd_in_topic(c))
+            {
+                true => Ok(id.to_owned()),
+                false => Err("must be 1 to 200 bytes, without /, + or #".into()),
+            }
+        })
+    });
+    if group.as_deref() == Some("STATE") {
+        table.refuse("group", "is taken by the hosts' own topic");
+    }
+    let broker = broker?;
+    if usual.is_some_and(|it| {
+        it.server() == broker.server() && it.client_id.is_some() && it.client_id == broker.client_id
+    }) {
+        table.refuse("client_id", "is that of [mqtt] too, and each would throw the other out");
+    }
+    Some(sparkplug::Settings {
+        broker,
+        group: group?,
+        node: node.unwrap_or(gateway.to_string()),
+        primary_host,
+    })
+}
