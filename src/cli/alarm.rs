@@ -3,24 +3,24 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::print::{headed, say, say_json};
-use super::{Author, Target};
+use super::print::{print_json, print_line, table_with_headings};
+use super::{AuthorFlags, DataDirFlags};
 use crate::daemon::socket;
 use crate::model::{Action, AlarmCommand, AlarmState, AlarmStatus, Timed};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(subcommand)]
-    verb: Verb,
+    verb: AlarmSubcommand,
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
 }
 
 #[derive(clap::Subcommand)]
-enum Verb {
+enum AlarmSubcommand {
     /// List the alarms that are not normal
     List {
         /// Only this channel's
@@ -32,13 +32,13 @@ enum Verb {
         all: bool,
     },
     /// Acknowledge one alarm, a channel's, or all
-    Ack(Which),
+    Ack(AlarmSelection),
     /// Release a latched alarm whose cause has gone
-    Reset(Which),
+    Reset(AlarmSelection),
     /// Put an alarm aside for a limited time
     Shelve {
         #[command(flatten)]
-        which: Which,
+        which: AlarmSelection,
         /// For how long, up to 24h
         #[arg(
             long = "for",
@@ -49,27 +49,27 @@ enum Verb {
         duration: String,
     },
     /// End a shelf early
-    Unshelve(Which),
+    Unshelve(AlarmSelection),
     /// Take an alarm out of service, until it is enabled
-    Disable(Which),
+    Disable(AlarmSelection),
     /// Return an alarm to service
-    Enable(Which),
+    Enable(AlarmSelection),
 }
 
 #[derive(clap::Args)]
-struct Which {
+struct AlarmSelection {
     /// The channel, or `gateway`
     channel: Option<String>,
     /// The rule, such as near_saturation
     rule: Option<String>,
     #[command(flatten)]
-    author: Author,
+    author: AuthorFlags,
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
     let directory = arguments.target.directory()?;
     let (action, which, duration) = match arguments.verb {
-        Verb::List { channel, rule, all } => {
+        AlarmSubcommand::List { channel, rule, all } => {
             let status = socket::ask_for_status(&directory)?;
             let mut alarms = parse(&status)?;
             let is = |wanted: &Option<String>, name: &str| {
@@ -80,14 +80,18 @@ pub fn run(arguments: Arguments) -> Result<()> {
                     && is(&rule, &body.rule)
                     && (all || rule.is_some() || body.state != AlarmState::Normal)
             });
-            return if arguments.json { say_json(&alarms) } else { say(text(&alarms, &status)) };
+            return if arguments.json {
+                print_json(&alarms)
+            } else {
+                print_line(text(&alarms, &status))
+            };
         }
-        Verb::Ack(which) => (Action::Ack, which, None),
-        Verb::Reset(which) => (Action::Reset, which, None),
-        Verb::Shelve { which, duration } => (Action::Shelve, which, Some(duration)),
-        Verb::Unshelve(which) => (Action::Unshelve, which, None),
-        Verb::Disable(which) => (Action::Disable, which, None),
-        Verb::Enable(which) => (Action::Enable, which, None),
+        AlarmSubcommand::Ack(which) => (Action::Ack, which, None),
+        AlarmSubcommand::Reset(which) => (Action::Reset, which, None),
+        AlarmSubcommand::Shelve { which, duration } => (Action::Shelve, which, Some(duration)),
+        AlarmSubcommand::Unshelve(which) => (Action::Unshelve, which, None),
+        AlarmSubcommand::Disable(which) => (Action::Disable, which, None),
+        AlarmSubcommand::Enable(which) => (Action::Enable, which, None),
     };
     let command = AlarmCommand {
         action,
@@ -99,9 +103,9 @@ pub fn run(arguments: Arguments) -> Result<()> {
     };
     let changed = socket::ask(&directory, &command)?;
     if arguments.json {
-        say_json(&json!({"changed": changed}))
+        print_json(&json!({"changed": changed}))
     } else {
-        say(format_args!("Alarms changed: {changed}"))
+        print_line(format_args!("Alarms changed: {changed}"))
     }
 }
 
@@ -133,7 +137,7 @@ pub fn text(alarms: &[Timed<AlarmStatus>], status: &Value) -> String {
     if alarms.is_empty() {
         "No alarms.".into()
     } else {
-        headed(
+        table_with_headings(
             ["channel", "alarm", "severity", "active", "state", "changed", ""],
             alarms.iter().map(row),
             &[],

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 
-use super::Target;
-use super::print::{ProgressLine, say, say_json};
+use super::DataDirFlags;
+use super::print::{ProgressLine, print_json, print_line};
 use crate::store;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// The copy, which must not exist yet
     #[arg(value_name = "FILE")]
     copy: PathBuf,
@@ -22,13 +22,13 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let mut progress = ProgressLine::new();
-    let show = move |doing: &str, share| progress.show_share(doing, share);
+    let show = move |doing: &str, share| progress.show_percent(doing, share);
     let verified = store::backup(arguments.target.open()?, &arguments.copy, show)
         .context("no backup was made")?;
     if arguments.json {
-        return say_json(&verified);
+        return print_json(&verified);
     }
-    say(format_args!(
+    print_line(format_args!(
         "{} has {} events and {} readings, and is intact.\nHead: {}",
         arguments.copy.display(),
         verified.events,

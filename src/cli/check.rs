@@ -6,8 +6,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::poll_once;
-use super::print::{room, say, say_json};
-use super::{ConfigFile, fail_unless};
+use super::print::{describe_store_capacity, print_json, print_line};
+use super::{ConfigFlag, fail_unless};
 use crate::config::{self, Config, Secrets};
 use crate::core::brief;
 use crate::daemon::socket;
@@ -19,7 +19,7 @@ use crate::store::{self, Reader};
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    file: ConfigFile,
+    file: ConfigFlag,
     /// Also poll each device once, publish one harmless MQTT message of each kind, and write what
     /// was polled to InfluxDB
     #[arg(long)]
@@ -30,13 +30,13 @@ pub struct Arguments {
 }
 
 #[derive(Serialize)]
-struct Finding {
+struct ConnectResult {
     subject: String,
     ok: bool,
     detail: String,
 }
 
-impl Finding {
+impl ConnectResult {
     fn new(subject: String, outcome: Result<String, String>) -> Self {
         Self { subject, ok: outcome.is_ok(), detail: outcome.unwrap_or_else(|problem| problem) }
     }
@@ -44,45 +44,55 @@ impl Finding {
 
 pub async fn run(arguments: Arguments) -> Result<()> {
     let loaded = config::load(&arguments.file.config, Secrets::Check);
-    if let (Err(mistakes), true) = (&loaded, arguments.json) {
-        say_json(&json!({"ok": false, "mistakes": mistakes.0}))?;
+    if let (Err(errors), true) = (&loaded, arguments.json) {
+        print_json(&json!({"ok": false, "mistakes": errors.0}))?;
     }
     let mut config = loaded?;
-    let findings = if arguments.connect { try_everything(&mut config).await } else { Vec::new() };
+    let findings =
+        if arguments.connect { check_connections(&mut config).await } else { Vec::new() };
     let ok = findings.iter().all(|finding| finding.ok);
     let days_held = config.limits.days_held(config.readings_a_second(), None);
     if arguments.json {
-        say_json(
-            &json!({"ok": ok, "days_held": days_held, "config_hash": config.engine.config_hash, "warnings": config.warnings, "notes": config.hints, "findings": findings}),
+        print_json(
+            &json!({"ok": ok, "days_held": days_held, "config_hash": config.engine.config_hash, "warnings": config.warnings, "notes": config.minor_warnings, "findings": findings}),
         )?;
         return fail_unless(ok);
     }
-    say(format_args!("{} is valid.", arguments.file.config.display()))?;
+    print_line(format_args!("{} is valid.", arguments.file.config.display()))?;
     for channel in &config.engine.channels {
         let inputs: Vec<_> = channel.bindings.iter().map(|binding| &*binding.name).collect();
         let rules: Vec<_> = channel.rules.iter().map(|rule| &*rule.name).collect();
-        say(format_args!(
+        print_line(format_args!(
             "channel {}: from {}; alarms {}",
             channel.name,
             inputs.join(", "),
             if rules.is_empty() { "none".into() } else { rules.join(", ") }
         ))?;
     }
-    config.engine.chambers.iter().filter_map(describe).try_for_each(say)?;
+    config.engine.chambers.iter().filter_map(describe).try_for_each(print_line)?;
     if let Some(days) = days_held {
-        say(format_args!("store: {}", room(days, config.limits.retention_days())))?;
+        print_line(format_args!(
+            "store: {}",
+            describe_store_capacity(days, config.limits.retention_days())
+        ))?;
     }
-    config.warnings.iter().try_for_each(|warning| say(format_args!("warning: {warning}")))?;
-    config.hints.iter().try_for_each(|hint| say(format_args!("note: {hint}")))?;
-    for Finding { subject, ok, detail } in &findings {
-        say(format_args!("{} {subject}: {detail}", if *ok { "ok    " } else { "FAILED" }))?;
+    config
+        .warnings
+        .iter()
+        .try_for_each(|warning| print_line(format_args!("warning: {warning}")))?;
+    config
+        .minor_warnings
+        .iter()
+        .try_for_each(|warning| print_line(format_args!("note: {warning}")))?;
+    for ConnectResult { subject, ok, detail } in &findings {
+        print_line(format_args!("{} {subject}: {detail}", if *ok { "ok    " } else { "FAILED" }))?;
     }
     fail_unless(ok)
 }
 
 /// A chamber and its limits as they were understood. `None` for a lone channel without limits.
 fn describe(ChamberSettings { cycles, .. }: &ChamberSettings) -> Option<String> {
-    let channels: Vec<_> = cycles.places.iter().map(|place| &*place.name).collect();
+    let channels: Vec<_> = cycles.places.iter().map(|connection| &*connection.name).collect();
     let marking = match &cycles.marking {
         Marking::Ppm(marks) => format!("from {} ppm down to {}", marks.start_ppm, marks.end_ppm),
         Marking::Point { source, .. } => format!("marked by {source}"),
@@ -102,7 +112,7 @@ fn describe(ChamberSettings { cycles, .. }: &ChamberSettings) -> Option<String> 
 }
 
 /// Adds to the config's warnings what only the devices can show.
-async fn try_everything(config: &mut Config) -> Vec<Finding> {
+async fn check_connections(config: &mut Config) -> Vec<ConnectResult> {
     let polled = poll_once::poll(config, |_| true).await;
     let mut findings = Vec::new();
     for poll in &polled {
@@ -112,8 +122,10 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
                 Ok(poll.sample.probe.as_ref().map_or("answers".into(), |probe| probe.summary()))
             }
         };
-        findings
-            .push(Finding::new(format!("device {} ({})", poll.sample.device, poll.place), outcome));
+        findings.push(ConnectResult::new(
+            format!("device {} ({})", poll.sample.device, poll.connection),
+            outcome,
+        ));
     }
     let derived = poll_once::derive(config, &polled);
     config.warnings.extend(derived.warnings);
@@ -126,7 +138,7 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
         } else {
             Err(reading.fault_summary())
         };
-        findings.push(Finding::new(format!("channel {}", reading.channel), outcome));
+        findings.push(ConnectResult::new(format!("channel {}", reading.channel), outcome));
     }
     let running = socket::ask_for_status(&config.data_dir).ok();
     let running =
@@ -141,7 +153,7 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
     let mut warnings = Vec::new();
     for output in config.outputs() {
         let result = output.check(&site).await;
-        findings.push(Finding::new(result.subject, result.outcome));
+        findings.push(ConnectResult::new(result.subject, result.outcome));
         warnings.extend(result.warnings);
     }
     config.warnings.extend(warnings);
@@ -149,6 +161,6 @@ async fn try_everything(config: &mut Config) -> Vec<Finding> {
     let writable = access(existing, Access::WRITE_OK | Access::EXEC_OK)
         .map(|()| "this user can write there".into())
         .map_err(|error| format!("this user cannot write to {} ({error}); check as the service's user, or set data_dir", existing.display()));
-    findings.push(Finding::new(format!("data_dir {}", config.data_dir.display()), writable));
+    findings.push(ConnectResult::new(format!("data_dir {}", config.data_dir.display()), writable));
     findings
 }

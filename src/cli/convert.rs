@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use super::import_flags::{LoggerFlags, Purpose};
-use super::print::{ProgressLine, note};
+use super::import_flags::{ImportNeeds, LoggerFlags};
+use super::print::{ProgressLine, print_stderr};
 use super::usage;
 use crate::import::{Converter, LoggerTable, RowReader};
 use crate::model::{Field, FieldSet, Keyword};
@@ -42,7 +42,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let fields = FieldSet::of(&arguments.publish);
     arguments.reading.read(
         &arguments.file,
-        Purpose { fields, ..Purpose::default() },
+        ImportNeeds { fields, ..ImportNeeds::default() },
         |table, reader, _| {
             if let Some(field) =
                 fields.without(reader.columns.fields(&reader.derivation)).iter().next()
@@ -51,14 +51,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             }
             match output {
                 None => convert(table, reader, std::io::stdout().lock()),
-                Some(path) => write_whole(path, |file| convert(table, reader, file))
+                Some(path) => write_atomically(path, |file| convert(table, reader, file))
                     .with_context(|| format!("{} was not written", path.display())),
             }
         },
     )
 }
 
-fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<()> {
+fn write_atomically(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<()> {
     let (path, old) = (path.canonicalize().unwrap_or(path.into()), path.metadata().ok());
     // A device or a pipe must not be replaced.
     if old.as_ref().is_some_and(|old| !old.is_file()) {
@@ -66,10 +66,10 @@ fn write_whole(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<(
     }
     let directory = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
     let mode = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
-    let draft =
+    let temporary =
         tempfile::Builder::new().prefix(".peroxd-").permissions(mode).tempfile_in(directory)?;
-    write(draft.as_file())?;
-    Ok(draft.persist(path).map(drop)?)
+    write(temporary.as_file())?;
+    Ok(temporary.persist(path).map(drop)?)
 }
 
 fn convert(table: &mut LoggerTable<'_>, reader: RowReader, out: impl Write) -> Result<()> {
@@ -80,12 +80,12 @@ fn convert(table: &mut LoggerTable<'_>, reader: RowReader, out: impl Write) -> R
             .write_row(&row)
             .with_context(|| format!("the output is cut short at line {}", row.line))?;
         if row.line % 1024 == 0 {
-            progress.show_share("converting", table.file.share_read().unwrap_or(0.0));
+            progress.show_percent("converting", table.file.share_read().unwrap_or(0.0));
         }
     }
     let tally = converter.finish()?;
     drop(progress);
-    tally.remarks().for_each(note);
+    tally.remarks().for_each(print_stderr);
     match (tally.rows, tally.usable) {
         (0, _) => bail!("it has headings, but no rows"),
         (_, 0) => bail!("no row is usable"),

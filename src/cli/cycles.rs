@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::Target;
-use super::print::{figure, headed, say, say_json};
+use super::DataDirFlags;
+use super::print::{format_number, print_json, print_line, table_with_headings};
 use crate::model::{Cycle, format_duration};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// Only this chamber's or channel's
     #[arg(long, visible_alias = "chamber")]
     channel: Option<String>,
@@ -31,9 +31,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
             cycle.channel.to_string(),
             zone.cell(cycle.start),
             format_duration(Duration::try_from_secs_f64(cycle.duration_s).unwrap_or_default()),
-            figure(Some(cycle.dose_ppm_min), 1),
-            figure(cycle.peak_ppm, 0),
-            figure(cycle.peak_rs_pct, 1),
+            format_number(Some(cycle.dose_ppm_min), 1),
+            format_number(cycle.peak_ppm, 0),
+            format_number(cycle.peak_rs_pct, 1),
             cycle.alarms.len().to_string(),
             cycle.gaps.len().to_string(),
             cycle.result().unwrap_or("no limits".into()),
@@ -49,8 +49,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         "result", "lot", "signed", "",
     ];
     match (arguments.json, cycles.is_empty()) {
-        (true, _) => say_json(&cycles),
-        (false, true) => say("No finished cycles."),
-        (false, false) => say(headed(headings, cycles.iter().map(row), &[0, 4, 5, 6, 7, 8])),
+        (true, _) => print_json(&cycles),
+        (false, true) => print_line("No finished cycles."),
+        (false, false) => {
+            print_line(table_with_headings(headings, cycles.iter().map(row), &[0, 4, 5, 6, 7, 8]))
+        }
     }
 }

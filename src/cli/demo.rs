@@ -9,8 +9,8 @@ use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 
 use super::log::Printer;
-use super::print::{figure, note};
-use super::simulate::Pace;
+use super::print::{format_number, print_stderr};
+use super::simulate::SpeedFlag;
 use super::usage;
 use crate::config::{self, Secrets, toml_string};
 use crate::demo_plant::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};
@@ -20,7 +20,7 @@ use crate::output::influx;
 
 const HEADINGS: &str =
     "time (UTC)      °C     %RH     ppm   %RS air   %RS window   margin K   saturates in";
-const ROWS_A_HEADING: u32 = 20;
+const ROWS_PER_HEADING: u32 = 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -55,7 +55,7 @@ pub struct Arguments {
     #[arg(long)]
     label: Option<String>,
     #[command(flatten)]
-    pace: Pace,
+    pace: SpeedFlag,
 }
 
 pub async fn run(arguments: Arguments) -> Result<()> {
@@ -79,9 +79,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let text = config_text(&arguments, listener.local_addr()?, page)?;
     std::fs::write(&path, &text)?;
     // The mistakes are in the flags; their lines in a file that the user never wrote would not help.
-    let config = config::parse(&path, text.as_bytes(), Secrets::Need).map_err(|mistakes| {
+    let config = config::parse(&path, text.as_bytes(), Secrets::Need).map_err(|errors| {
         usage(
-            mistakes
+            errors
                 .0
                 .iter()
                 .filter_map(|line| Some(line.split_once(": ")?.1))
@@ -93,7 +93,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         let created =
             tokio::time::timeout(Duration::from_secs(2), influx::create_database(settings)).await;
         if let Err(error) = created.unwrap_or(Err("no answer".into())) {
-            note(format_args!("cannot create the database: {error}"));
+            print_stderr(format_args!("cannot create the database: {error}"));
         }
     }
     let printer = Printer::new(std::io::stdout());
@@ -250,7 +250,7 @@ impl Console {
         let clock = |time: WallTime| time.timestamp().strftime("%H:%M:%S").to_string();
         let inlet = effects.readings.iter().rfind(|reading| &*reading.channel == "isolator");
         if let Some(reading) = inlet.filter(|it| it.time.0.abs_diff(self.shown.0) >= 950) {
-            if self.rows.is_multiple_of(ROWS_A_HEADING) {
+            if self.rows.is_multiple_of(ROWS_PER_HEADING) {
                 self.printer.print(HEADINGS.into());
             }
             self.shown = reading.time;
@@ -283,7 +283,7 @@ fn row(reading: &Reading) -> String {
         (Field::DewMargin, 11, 1),
     ];
     let cells = columns.map(|(field, width, decimals)| {
-        format!("{:>width$}", figure(reading.values.get(field), decimals))
+        format!("{:>width$}", format_number(reading.values.get(field), decimals))
     });
     let forecast = reading
         .values

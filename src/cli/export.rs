@@ -5,8 +5,8 @@ use std::io::{BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, Result, bail};
 
-use super::print::{ProgressLine, note, say, say_json};
-use super::{Target, usage};
+use super::print::{ProgressLine, print_json, print_line, print_stderr};
+use super::{DataDirFlags, usage};
 use crate::model::{WallTime, Zone, parse_duration};
 use crate::report::export::Export;
 use crate::store::{ConfigInForce, Reader};
@@ -14,7 +14,7 @@ use crate::store::{ConfigInForce, Reader};
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// The start: 2026-01-15, "2026-01-15 08:30", today, yesterday, or how long ago, such as 8h. Without an offset it is in `time_zone`, or else UTC [default: the first record]
     #[arg(long, value_name = "TIME")]
     from: Option<String>,
@@ -56,7 +56,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     if times != (WallTime::MIN..WallTime::MAX) {
         let end = |time, open, name: &str| if time == open { name.into() } else { zone.show(time) };
-        note(format_args!(
+        print_stderr(format_args!(
             "from {} up to {} ({})",
             end(times.start, WallTime::MIN, "the first record"),
             end(times.end, WallTime::MAX, "the last record"),
@@ -73,7 +73,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         channel: arguments.channel.as_deref(),
         left_out: &|error| {
             progress.borrow().iter().for_each(ProgressLine::clear);
-            note(format_args!("left out: {error}"));
+            print_stderr(format_args!("left out: {error}"));
         },
         progress: &|doing, time| {
             if let Some(progress) = &mut *progress.borrow_mut() {
@@ -90,7 +90,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     progress.take();
     out.flush()?;
     if count? == 0 {
-        note(if export.channel.is_some() {
+        print_stderr(if export.channel.is_some() {
             "nothing is stored for that channel in that range; is its name spelled right?"
         } else {
             "nothing is stored for that range"
@@ -111,13 +111,13 @@ fn print_config(reader: &Reader, time: WallTime, json: bool) -> Result<()> {
             event.time
         );
     } else if json {
-        return say_json(&serde_json::json!({"since": event.time, "files": files}));
+        return print_json(&serde_json::json!({"since": event.time, "files": files}));
     }
-    note(format_args!("in force since {}", event.time));
+    print_stderr(format_args!("in force since {}", event.time));
     let mut text = files.first().map(|config| config.text.clone()).unwrap_or_default();
     for profile in files.iter().skip(1) {
         text += &format!("\n# Profile {}:\n", profile.name.escape_debug());
         text.extend(profile.text.lines().map(|line| format!("#   {line}\n")));
     }
-    say(text.trim_end())
+    print_line(text.trim_end())
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow};
 use encoding_rs::Encoding;
 
 use super::input_flags::InputFlags;
-use super::print::{ProgressLine, note};
+use super::print::{ProgressLine, print_stderr};
 use crate::import::{
     ColumnOptions, LoggerFile, LoggerRow, LoggerTable, Questions, RowReader, find_columns,
 };
@@ -32,7 +32,7 @@ pub struct LoggerFlags {
 
 /// What a command wants of a file.
 #[derive(Default)]
-pub struct Purpose {
+pub struct ImportNeeds {
     /// Beyond the usual.
     pub fields: FieldSet,
     /// Headings that it has a use for.
@@ -45,29 +45,29 @@ impl LoggerFlags {
     pub fn read<T>(
         &self,
         path: &Path,
-        Purpose { fields, columns, takes_peroxide_alone }: Purpose,
+        ImportNeeds { fields, columns, takes_peroxide_alone }: ImportNeeds,
         work: impl FnOnce(&mut LoggerTable<'_>, RowReader, &[LoggerRow]) -> Result<T>,
     ) -> Result<T> {
         let file = LoggerFile::open(path, self.encoding, self.sheet.as_deref())
             .with_context(|| format!("cannot read {}", path.display()))?;
-        file.origin.iter().for_each(note);
-        let choices = ColumnOptions {
+        file.origin.iter().for_each(print_stderr);
+        let options = ColumnOptions {
             ignored: self.ignore.clone(),
             expected: columns,
             decimal_mark: self.decimal.as_ref().map(|mark| if mark == "comma" { ',' } else { '.' }),
             takes_peroxide_alone,
-            ..self.inputs.choices()
+            ..self.inputs.column_options()
         };
         let mut is_guessed = file.sample_is_not_utf8();
-        let outcome = LoggerTable::open(&file, |it| choices.names(it), |it| choices.ignores(it))
+        let outcome = LoggerTable::open(&file, |it| options.names(it), |it| options.ignores(it))
             .and_then(|mut table| {
-                let started = self.start(&mut table, &choices, fields);
+                let started = self.start(&mut table, &options, fields);
                 is_guessed |= table.guessed_encoding();
-                let (reader, sample) = started.map_err(with_command)?;
+                let (reader, sample) = started.map_err(add_suggested_command)?;
                 work(&mut table, reader, &sample)
             });
         if is_guessed {
-            note(
+            print_stderr(
                 "the file is not UTF-8, and was read as Windows-1252; if its text looks wrong, name its encoding with --encoding",
             );
         }
@@ -77,24 +77,27 @@ impl LoggerFlags {
     fn start(
         &self,
         table: &mut LoggerTable<'_>,
-        choices: &ColumnOptions,
+        options: &ColumnOptions,
         asked: FieldSet,
     ) -> Result<(RowReader, Vec<LoggerRow>)> {
         let mut progress = ProgressLine::new();
         let show = |share: Option<f64>| {
-            progress.show_share("looking at the columns", share.unwrap_or(0.0))
+            progress.show_percent("looking at the columns", share.unwrap_or(0.0))
         };
-        let (columns, sample) = find_columns(table, choices, show)?;
+        let (columns, sample) = find_columns(table, options, show)?;
         drop(progress);
         let wanted = FieldSet::USUAL.union(asked);
         let derivation =
             self.inputs.derivation(columns.basis, columns.has_surfaces(), wanted, true)?;
         columns.check_constants(&derivation)?;
-        note(columns.describe());
-        columns.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+        print_stderr(columns.describe());
+        columns
+            .warnings
+            .iter()
+            .for_each(|warning| print_stderr(format_args!("warning: {warning}")));
         let mut reader = RowReader::new(columns, derivation);
         // Whoever has given a flag may have been asked already. Each row still says where it disagrees.
-        let questions = if choices.is_empty() {
+        let questions = if options.is_empty() {
             reader.cross_check_sample(&sample)
         } else {
             Questions::default()
@@ -104,12 +107,12 @@ impl LoggerFlags {
 }
 
 /// Adds to questions the user's own command line, with the likeliest answers.
-fn with_command(error: anyhow::Error) -> anyhow::Error {
+fn add_suggested_command(error: anyhow::Error) -> anyhow::Error {
     let Some(questions) = error.downcast_ref::<Questions>() else { return error };
     let typed = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
     let mut words: Vec<String> = typed.collect();
-    let place = words.iter().position(|word| word == "--").unwrap_or(words.len());
-    words.splice(place..place, questions.answers.iter().cloned());
+    let end_of_flags = words.iter().position(|word| word == "--").unwrap_or(words.len());
+    words.splice(end_of_flags..end_of_flags, questions.answers.iter().cloned());
     let is_open =
         |word: &String| ["UNIT", "COLUMN", "MARK", "WHICH"].iter().any(|open| word.contains(open));
     let lead = match questions.answers.iter().any(is_open) {
@@ -118,11 +121,11 @@ fn with_command(error: anyhow::Error) -> anyhow::Error {
     };
     anyhow!(
         "{questions}\n{lead}:\n  {}",
-        words.iter().map(|word| for_shell(word)).collect::<Vec<_>>().join(" ")
+        words.iter().map(|word| shell_quote(word)).collect::<Vec<_>>().join(" ")
     )
 }
 
-fn for_shell(word: &str) -> String {
+fn shell_quote(word: &str) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_./=:,%+".contains(c);
     if !word.is_empty() && word.chars().all(is_plain) {
         word.into()

@@ -87,7 +87,7 @@ impl InputFlags {
         .as_deref()
     }
 
-    pub fn choices(&self) -> ColumnOptions {
+    pub fn column_options(&self) -> ColumnOptions {
         let given = |&input: &Input| Some((input, self.get(input)?.to_owned()));
         ColumnOptions {
             inputs: Input::ALL.iter().filter_map(given).collect(),

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
-use super::import_flags::{LoggerFlags, Purpose};
-use super::print::{headed, note, say, say_json};
-use super::{Target, fail_unless, usage};
+use super::import_flags::{ImportNeeds, LoggerFlags};
+use super::print::{print_json, print_line, print_stderr, table_with_headings};
+use super::{DataDirFlags, fail_unless, usage};
 use crate::config::{Config, Secrets};
 use crate::engine::{CycleSettings, Marking, PpmMarks};
 use crate::import::{TimeOptions, TimeReader};
@@ -30,7 +30,7 @@ pub struct Arguments {
     #[arg(long, value_name = "NAME")]
     recipe: Option<String>,
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -59,11 +59,11 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let id = if let [only] = &arguments.data[..] { only.parse().ok() } else { None };
     let cycles = match id {
-        Some(id) => vec![stored(id, arguments)?],
-        None => logged(arguments)?,
+        Some(id) => vec![judge_stored_cycle(id, arguments)?],
+        None => judge_files(arguments)?,
     };
     if arguments.json {
-        say_json(&cycles)?;
+        print_json(&cycles)?;
     } else {
         // A logger's times are shown as they were read.
         let zone = if id.is_some() {
@@ -71,7 +71,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         } else {
             Zone::default()
         };
-        say(cycles.iter().map(|cycle| describe(cycle, &zone)).collect::<Vec<_>>().join("\n\n"))?;
+        print_line(
+            cycles.iter().map(|cycle| describe(cycle, &zone)).collect::<Vec<_>>().join("\n\n"),
+        )?;
     }
     fail_unless(cycles.iter().all(|cycle| cycle.verdict == Some(Verdict::Pass)))
 }
@@ -84,7 +86,7 @@ fn recipe_named(config: &Config, name: &str) -> Result<Recipe> {
     })
 }
 
-fn stored(id: u64, arguments: &Arguments) -> Result<Cycle> {
+fn judge_stored_cycle(id: u64, arguments: &Arguments) -> Result<Cycle> {
     let reader = arguments.target.open()?;
     let recorded = reader.cycle(id)?;
     let recorded = recorded.with_context(|| {
@@ -101,14 +103,14 @@ fn stored(id: u64, arguments: &Arguments) -> Result<Cycle> {
         }
     };
     let cycle = judge_stored(&reader, &recorded, &recipe)?;
-    note(format_args!(
+    print_stderr(format_args!(
         "on record, cycle {id} remains: {}",
         record.result().unwrap_or("no limits".into())
     ));
     Ok(cycle)
 }
 
-fn logged(arguments: &Arguments) -> Result<Vec<Cycle>> {
+fn judge_files(arguments: &Arguments) -> Result<Vec<Cycle>> {
     let name = arguments.recipe.as_deref().ok_or(usage("name a recipe with --recipe"))?;
     let config = arguments.target.file.load(Secrets::Skip)?;
     let mut recipe = recipe_named(&config, name)?;
@@ -144,7 +146,7 @@ fn logged(arguments: &Arguments) -> Result<Vec<Cycle>> {
         .flat_map(|cycle| &cycle.gaps)
         .any(|gap| gap.length_unknown && gap.channel.is_none())
     {
-        note(
+        print_stderr(
             "the data begin or end in mid-cycle; if they are one whole cycle, say so with --whole",
         );
     }
@@ -209,12 +211,12 @@ fn read_file(
         .filter_map(extra)
         .chain(arguments.time.clone())
         .chain(arguments.phase.clone());
-    let purpose = Purpose {
+    let needs = ImportNeeds {
         fields: FieldSet::of(&fields),
         columns: columns.collect(),
         takes_peroxide_alone: true,
     };
-    arguments.reading.read(path, purpose, |table, reader, sample| {
+    arguments.reading.read(path, needs, |table, reader, sample| {
         let clock =
             TimeReader::new(&reader.columns.headings, sample, reader.columns.marks, &times)?;
         log.read(name, table, (reader, clock), arguments.phase.as_deref(), recipe)
@@ -230,6 +232,7 @@ fn describe(cycle: &Cycle, zone: &Zone) -> String {
     let start = zone.cell(cycle.start);
     let end = zone.cell(cycle.end.unwrap_or(cycle.start));
     let result = cycle.result().unwrap_or("no limits".into());
-    let checks = headed(["limit", "result", "decided", ""], cycle.checks.iter().map(row), &[]);
+    let checks =
+        table_with_headings(["limit", "result", "decided", ""], cycle.checks.iter().map(row), &[]);
     format!("cycle {id}, {start} to {end}: {result}\n{checks}")
 }

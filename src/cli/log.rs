@@ -14,7 +14,7 @@ use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
 
 /// Lines past this are dropped, and their number is printed with the next that is not.
-const QUEUE: usize = 1000;
+const MAX_QUEUED_LINES: usize = 1000;
 
 enum PrintJob {
     Line(String),
@@ -30,7 +30,7 @@ pub struct Printer {
 
 impl Printer {
     pub fn new(mut sink: impl Write + Send + 'static) -> Self {
-        let (queue, items) = mpsc::sync_channel(QUEUE);
+        let (queue, items) = mpsc::sync_channel(MAX_QUEUED_LINES);
         let dropped = Arc::new(AtomicU64::new(0));
         let count = dropped.clone();
         // There is nowhere to report that reporting has failed.

@@ -55,7 +55,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the daemon
-    Run(ConfigFile),
+    Run(ConfigFlag),
     /// Have the daemon read its config again, and fail if that is refused
     Reload(reload::Arguments),
     /// Run the daemon against a simulated isolator, with no set-up
@@ -99,13 +99,13 @@ enum Command {
 }
 
 #[derive(Args)]
-struct ConfigFile {
+struct ConfigFlag {
     /// The config file
     #[arg(short, long, value_name = "FILE", default_value = config::DEFAULT_PATH, global = true)]
     config: PathBuf,
 }
 
-impl ConfigFile {
+impl ConfigFlag {
     fn load(&self, secrets: Secrets) -> Result<Config> {
         Ok(config::load(&self.config, secrets)?)
     }
@@ -113,16 +113,16 @@ impl ConfigFile {
 
 /// Which daemon, or which store, a command is about.
 #[derive(Args)]
-struct Target {
+struct DataDirFlags {
     #[command(flatten)]
-    file: ConfigFile,
+    file: ConfigFlag,
     /// The data directory, instead of the one in the config. Commands that read the store also
     /// take a store file here, such as a copy or one that was set aside
     #[arg(long, value_name = "DIR", global = true)]
     data_dir: Option<PathBuf>,
 }
 
-impl Target {
+impl DataDirFlags {
     fn directory(&self) -> Result<PathBuf> {
         self.data_dir.clone().map_or_else(|| Ok(self.file.load(Secrets::Skip)?.data_dir), Ok)
     }
@@ -136,22 +136,22 @@ impl Target {
     }
 
     fn open(&self) -> Result<Reader> {
-        let place = self.directory()?;
-        Ok(Reader::open(&if place.is_file() { place } else { place.join(store::FILE_NAME) })?)
+        let path = self.directory()?;
+        Ok(Reader::open(&if path.is_file() { path } else { path.join(store::FILE_NAME) })?)
     }
 }
 
 /// A record must open on any machine.
 fn zone_or_utc(name: Option<&str>) -> Zone {
     name.map_or(Ok(Zone::default()), crate::clock::zone).unwrap_or_else(|problem| {
-        print::note(format_args!("times are UTC, since {problem}"));
+        print::print_stderr(format_args!("times are UTC, since {problem}"));
         Zone::default()
     })
 }
 
 /// Who does something that goes on record.
 #[derive(Args)]
-struct Author {
+struct AuthorFlags {
     /// Goes into the record
     #[arg(short = 'm', long)]
     comment: Option<String>,
@@ -160,7 +160,7 @@ struct Author {
     operator: Option<String>,
 }
 
-impl Author {
+impl AuthorFlags {
     fn name(&self) -> String {
         let login = |name| std::env::var(name).ok().filter(|login| !login.is_empty());
         let known =
@@ -172,10 +172,10 @@ impl Author {
 /// A command's own report has already said what is wrong.
 #[derive(Debug, thiserror::Error)]
 #[error("failed")]
-struct Reported;
+struct AlreadyReported;
 
-fn fail_unless(well: bool) -> Result<()> {
-    if well { Ok(()) } else { Err(Reported.into()) }
+fn fail_unless(is_ok: bool) -> Result<()> {
+    if is_ok { Ok(()) } else { Err(AlreadyReported.into()) }
 }
 
 fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -243,11 +243,11 @@ fn exit_with(error: &anyhow::Error) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     if error.is::<ConfigErrors>() {
-        print::note(error);
+        print::print_stderr(error);
         return EXIT_CONFIG.into();
     }
-    if !error.is::<Reported>() {
-        print::note(format_args!("peroxd: {error:#}"));
+    if !error.is::<AlreadyReported>() {
+        print::print_stderr(format_args!("peroxd: {error:#}"));
     }
     if error.is::<UsageError>() || error.is::<crate::core::Error>() {
         EXIT_USAGE.into()

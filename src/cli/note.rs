@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::print::{say, say_json};
-use super::{Author, Target};
+use super::print::{print_json, print_line};
+use super::{AuthorFlags, DataDirFlags};
 use crate::daemon::socket;
 use crate::model::NoteCommand;
 
@@ -21,9 +21,9 @@ pub struct Arguments {
     #[arg(long, value_name = "ID")]
     cycle: Option<u64>,
     #[command(flatten)]
-    author: Author,
+    author: AuthorFlags,
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -37,8 +37,8 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         NoteCommand { action, chamber, cycle, lot, load, comment: author.comment, operator };
     let id = socket::ask(&target.directory()?, &command)?;
     match id.as_u64() {
-        _ if json => say_json(&json!({"cycle": id})),
-        Some(id) => say(format_args!("Noted on cycle {id}.")),
-        None => say(format_args!("Noted for the next cycle of {}.", command.chamber)),
+        _ if json => print_json(&json!({"cycle": id})),
+        Some(id) => print_line(format_args!("Noted on cycle {id}.")),
+        None => print_line(format_args!("Noted for the next cycle of {}.", command.chamber)),
     }
 }

@@ -4,16 +4,16 @@ use std::io::IsTerminal;
 
 use anyhow::{Context, Result};
 
-use super::print::{note, say};
+use super::print::{print_line, print_stderr};
 use super::usage;
 
 pub fn run() -> Result<()> {
     let password = if std::io::stdin().is_terminal() { ask()? } else { read()? };
     let hash = crate::web::hash_password(&password).map_err(usage)?;
     if std::io::stdout().is_terminal() {
-        note("Put this, in quotes, as password_hash under [operator.NAME]:");
+        print_stderr("Put this, in quotes, as password_hash under [operator.NAME]:");
     }
-    say(hash)
+    print_line(hash)
 }
 
 fn ask() -> Result<String> {

@@ -11,8 +11,8 @@ pub struct RawPoint {
 }
 
 /// One poll of one device.
-pub struct Polled {
-    pub place: String,
+pub struct DevicePoll {
+    pub connection: String,
     pub sample: Sample,
     pub failure: Option<Failure>,
     pub points: Vec<RawPoint>,
@@ -20,14 +20,14 @@ pub struct Polled {
     pub lines: Vec<String>,
 }
 
-impl Polled {
+impl DevicePoll {
     pub fn better_order(&self) -> Option<ByteOrder> {
         better_order(self.points.iter().filter_map(|raw| Some((&raw.point, raw.words.as_deref()?))))
     }
 }
 
 /// Polls the devices that `wanted` picks, with all their points; those that channels use come first.
-pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled> {
+pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<DevicePoll> {
     let mut all = Vec::new();
     for mut settings in config.buses.iter().cloned() {
         settings.devices.retain(|device| wanted(&device.name));
@@ -54,8 +54,8 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
             }
             let driver = bus.driver();
             let address = driver.address(index).map(|it| format!("{it} on ")).unwrap_or_default();
-            all.push(Polled {
-                place: format!("{address}{}", driver.endpoint()),
+            all.push(DevicePoll {
+                connection: format!("{address}{}", driver.endpoint()),
                 sample,
                 failure,
                 points,
@@ -66,14 +66,14 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Polled
     all
 }
 
-pub struct Findings {
+pub struct DerivedReadings {
     pub readings: Vec<Reading>,
     /// Of settings that look wrong.
     pub warnings: Vec<String>,
 }
 
 /// What the daemon would make of these polls, for each channel whose devices were all polled.
-pub fn derive(config: &Config, polled: &[Polled]) -> Findings {
+pub fn derive(config: &Config, polled: &[DevicePoll]) -> DerivedReadings {
     let now = crate::clock::now();
     let mut effects = Effects::default();
     let mut settings = config.engine.clone();
@@ -103,5 +103,5 @@ pub fn derive(config: &Config, polled: &[Polled]) -> Findings {
     });
     let mismatches =
         mismatches.map(|alarm| format!("channel {}: {}", alarm.channel, alarm.detail()));
-    Findings { readings: readings.collect(), warnings: warnings.chain(mismatches).collect() }
+    DerivedReadings { readings: readings.collect(), warnings: warnings.chain(mismatches).collect() }
 }

@@ -5,16 +5,16 @@ use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 /// To standard output. Unlike `println!`, a closed pipe is an error and not a panic.
-pub fn say(text: impl Display) -> anyhow::Result<()> {
+pub fn print_line(text: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{text}")?)
 }
 
-pub fn say_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    say(serde_json::to_string_pretty(value)?)
+pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    print_line(serde_json::to_string_pretty(value)?)
 }
 
 /// To standard error.
-pub fn note(text: impl Display) {
+pub fn print_stderr(text: impl Display) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
@@ -39,7 +39,7 @@ pub fn table<const N: usize>(
 }
 
 /// A table under its headings.
-pub fn headed<const N: usize>(
+pub fn table_with_headings<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
     numeric: &[usize],
@@ -47,7 +47,7 @@ pub fn headed<const N: usize>(
     table([headings.map(String::from)].into_iter().chain(rows), numeric)
 }
 
-pub fn figure(value: Option<impl Into<f64>>, decimals: usize) -> String {
+pub fn format_number(value: Option<impl Into<f64>>, decimals: usize) -> String {
     // Rounding first turns −0.04 into 0.0 rather than -0.0.
     let scale = 10f64.powi(decimals as i32);
     value.map_or("-".into(), |value| {
@@ -72,7 +72,7 @@ impl ProgressLine {
         }
     }
 
-    pub fn show_share(&mut self, doing: &str, share: f64) {
+    pub fn show_percent(&mut self, doing: &str, share: f64) {
         self.show(|| format!("{doing}: {:.0} %", 100.0 * share.clamp(0.0, 1.0)));
     }
 
@@ -91,7 +91,7 @@ impl Drop for ProgressLine {
 }
 
 /// How long `max_store` lasts, against `retention`.
-pub fn room(days_held: f64, retention_days: f64) -> String {
+pub fn describe_store_capacity(days_held: f64, retention_days: f64) -> String {
     let span = |days: f64| match days {
         2.0.. => format!("{:.0} days", days.floor()),
         0.1.. => format!("{:.0} hours", (days * 24.0).floor()),

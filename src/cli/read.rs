@@ -3,9 +3,9 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::poll_once::{Findings, Polled, RawPoint, derive, poll};
-use super::print::{headed, say, say_json, table};
-use super::{ConfigFile, fail_unless, usage};
+use super::poll_once::{DerivedReadings, DevicePoll, RawPoint, derive, poll};
+use super::print::{print_json, print_line, table, table_with_headings};
+use super::{ConfigFlag, fail_unless, usage};
 use crate::acquire::{ByteOrder, Location, Point, Register};
 use crate::config::Secrets;
 use crate::core::brief;
@@ -14,7 +14,7 @@ use crate::model::{Keyword, Name, PointValue, Quality, Reading, exact_json};
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    file: ConfigFile,
+    file: ConfigFlag,
     /// Only this device, or this channel's devices
     name: Option<String>,
     /// Also show every frame sent and received
@@ -41,21 +41,23 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             format!("no device or channel is called `{name}`")
         })));
     }
-    let Findings { readings, warnings } = derive(&config, &polled);
+    let DerivedReadings { readings, warnings } = derive(&config, &polled);
     if arguments.json {
         let channels: Vec<_> =
             readings.iter().map(|reading| exact_json(&reading.json(&config.gateway))).collect();
-        say_json(
+        print_json(
             &json!({"devices": polled.iter().map(device_json).collect::<Vec<_>>(), "channels": channels, "warnings": warnings}),
         )?;
     } else {
-        say(polled
-            .iter()
-            .map(device_text)
-            .chain(readings.iter().map(channel_text))
-            .chain(warnings.iter().map(|warning| format!("warning: {warning}")))
-            .collect::<Vec<_>>()
-            .join("\n\n"))?;
+        print_line(
+            polled
+                .iter()
+                .map(device_text)
+                .chain(readings.iter().map(channel_text))
+                .chain(warnings.iter().map(|warning| format!("warning: {warning}")))
+                .collect::<Vec<_>>()
+                .join("\n\n"),
+        )?;
     }
     fail_unless(
         polled.iter().all(|poll| poll.failure.is_none())
@@ -75,19 +77,19 @@ fn in_every_order(point: &Point, words: Option<&[u16]>) -> Vec<(ByteOrder, f64)>
         .collect()
 }
 
-fn device_text(poll: &Polled) -> String {
+fn device_text(poll: &DevicePoll) -> String {
     let probe = poll
         .sample
         .probe
         .as_ref()
         .map(|probe| format!(": {}", probe.summary()))
         .unwrap_or_default();
-    let heading = format!("device {} ({}){probe}", poll.sample.device, poll.place);
+    let heading = format!("device {} ({}){probe}", poll.sample.device, poll.connection);
     if let Some(failure) = &poll.failure {
         return format!("{heading}\n{failure}\n{}", failure.advice());
     }
     let row = |(RawPoint { point, words }, value): (&RawPoint, &PointValue)| {
-        let place = match &point.location {
+        let source = match &point.location {
             Location::Register(register) => {
                 format!("{} {} {}", register.span.table, register.span.address, register.data_type)
             }
@@ -115,7 +117,7 @@ fn device_text(poll: &Polled) -> String {
             point.name.to_string(),
             number,
             unit.unwrap_or_default(),
-            place,
+            source,
             raw,
             remark.into_iter().chain(orders).collect::<Vec<_>>().join("; "),
         ]
@@ -125,7 +127,7 @@ fn device_text(poll: &Polled) -> String {
         poll.lines.iter().map(|line| format!("> {}\n", line.escape_debug())).collect();
     format!(
         "{heading}\n{lines}{}",
-        headed(
+        table_with_headings(
             ["point", "value", "", "from", "raw", "in each byte order (* is in use)"],
             rows,
             &[1]
@@ -133,7 +135,7 @@ fn device_text(poll: &Polled) -> String {
     )
 }
 
-fn device_json(poll: &Polled) -> Value {
+fn device_json(poll: &DevicePoll) -> Value {
     let point = |(RawPoint { point, words }, value): (&RawPoint, &PointValue)| {
         let mut json = match value {
             Ok(value) => {

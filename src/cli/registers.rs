@@ -2,15 +2,15 @@
 
 use anyhow::{Context, Result};
 
-use super::ConfigFile;
-use super::print::{headed, say, say_json};
+use super::ConfigFlag;
+use super::print::{print_json, print_line, table_with_headings};
 use crate::config::Secrets;
 use crate::text_file::spreadsheet::csv_error;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    file: ConfigFile,
+    file: ConfigFlag,
     /// Print CSV, for a PLC's tag import
     #[arg(long, conflicts_with = "json")]
     csv: bool,
@@ -25,13 +25,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .context("the config has no [modbus_server]; add one, with channels = { NAME = 100 }")?;
     let rows = server.map.rows();
     if arguments.json {
-        return say_json(&rows);
+        return print_json(&rows);
     } else if arguments.csv {
         let mut csv = csv::Writer::from_writer(std::io::stdout().lock());
         rows.iter().try_for_each(|row| csv.serialize(row)).map_err(csv_error)?;
         return Ok(csv.flush()?);
     }
-    say(format_args!(
+    print_line(format_args!(
         "Modbus TCP on {}: functions 03 and 04, any unit id, 32-bit values in the order {}.\n",
         server.listen, server.map.order
     ))?;
@@ -46,5 +46,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             it.description,
         ]
     });
-    say(headed(["address", "number", "tag", "type", "scale", "unit", ""], cells, &[0, 1]))
+    print_line(table_with_headings(
+        ["address", "number", "tag", "type", "scale", "unit", ""],
+        cells,
+        &[0, 1],
+    ))
 }

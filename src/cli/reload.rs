@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use clap::Parser;
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::print::say;
+use super::print::print_line;
 use super::{Cli, Command};
 use crate::config::{self, Secrets};
 use crate::daemon::socket;
@@ -48,7 +48,7 @@ pub fn run(&Arguments { pid }: &Arguments) -> Result<()> {
     loop {
         let status = socket::ask_for_status(&config.data_dir);
         if status.as_ref().is_ok_and(|status| status["health"]["config_hash"] == *hash) {
-            return say(format_args!("The config is now {hash:.12}."));
+            return print_line(format_args!("The config is now {hash:.12}."));
         } else if started.elapsed() > TIMEOUT {
             status.context(
                 "the reload cannot be confirmed; gateway.data_dir changes only with a restart",

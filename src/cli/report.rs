@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 
-use super::Target;
-use super::print::note;
+use super::DataDirFlags;
+use super::print::print_stderr;
 use crate::report::{self, Format};
 
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ pub struct Arguments {
     /// The cycle, as `peroxd cycles` lists it
     id: u64,
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// The file to write, as PDF/A if it ends in .pdf [default: standard output, or cycle-ID.html if that is a terminal]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -40,6 +40,6 @@ pub fn run(Arguments { id, target, output, pdf }: &Arguments) -> anyhow::Result<
         return Ok(out.write_all(&bytes).and_then(|()| out.flush())?);
     };
     std::fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))?;
-    note(format_args!("wrote {}", path.display()));
+    print_stderr(format_args!("wrote {}", path.display()));
     Ok(())
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use serde_json::json;
 
-use super::print::{ProgressLine, note, say, say_json};
+use super::print::{ProgressLine, print_json, print_line, print_stderr};
 use super::usage;
 use crate::acquire::modbus::Mode;
 use crate::acquire::modbus::scan::{Scan, ScanProgress};
@@ -80,11 +80,11 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             "no unit answered. Check the power and the A and B wires; then try a longer --timeout, another --protocol, or --thorough"
         )
     };
-    let text = config::for_found(mode, &link, &found);
+    let text = config::config_from_scan(mode, &link, &found);
     if arguments.json {
-        say_json(&json!({"line": link.endpoint.to_string(), "units": found, "config": text}))
+        print_json(&json!({"line": link.endpoint.to_string(), "units": found, "config": text}))
     } else {
-        say(text.trim_end())
+        print_line(text.trim_end())
     }
 }
 
@@ -95,13 +95,13 @@ fn show(step: ScanProgress<'_>, progress: &mut ProgressLine) {
         }
         ScanProgress::Answered { line, found } => {
             progress.clear();
-            note(format_args!(
+            print_stderr(format_args!(
                 "unit {} answers on {line}  {}",
                 found.unit_id,
                 found.probe.summary()
             ));
         }
-        ScanProgress::IgnoresUnitId => note(
+        ScanProgress::IgnoresUnitId => print_stderr(
             "it seems to answer to every unit id; if these are separate devices, name them with --units, five at a time",
         ),
     }

@@ -7,7 +7,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_serial::{SerialPort, SerialStream};
 
-use super::print::say;
+use super::print::print_line;
 use crate::core::unit::parse_number;
 use crate::demo_plant::{PLC_UNIT, PROBE_UNIT, Simulator};
 
@@ -26,11 +26,11 @@ pub struct Arguments {
     #[arg(long, conflicts_with = "speed")]
     steady: bool,
     #[command(flatten)]
-    pace: Pace,
+    pace: SpeedFlag,
 }
 
 #[derive(clap::Args)]
-pub struct Pace {
+pub struct SpeedFlag {
     /// Simulated seconds to a real one; a cycle takes about 25 simulated minutes
     #[arg(long, default_value = "25", value_parser = parse_speed)]
     pub speed: f64,
@@ -45,9 +45,9 @@ fn parse_speed(text: &str) -> Result<f64, String> {
 pub async fn run(arguments: Arguments) -> Result<()> {
     let simulator = Simulator::new(Some(arguments.pace.speed).filter(|_| !arguments.steady))?;
     let mut terminate = signal(SignalKind::terminate())?;
-    let announce = |protocol: &str, place: &str| {
-        say(format_args!(
-            "Modbus {protocol} on {place}\n\
+    let announce = |protocol: &str, address: &str| {
+        print_line(format_args!(
+            "Modbus {protocol} on {address}\n\
              unit {PROBE_UNIT}: a probe with the vaisala-hpp272 map\n\
              unit {PLC_UNIT}: holding register 100 is a cold window in 0.1 °C, and 101 is the phase"
         ))

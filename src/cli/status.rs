@@ -3,8 +3,10 @@
 use anyhow::Result;
 use serde_json::Value;
 
-use super::print::{figure, headed, room, say, say_json, table};
-use super::{Target, alarm};
+use super::print::{
+    describe_store_capacity, format_number, print_json, print_line, table, table_with_headings,
+};
+use super::{DataDirFlags, alarm};
 use crate::daemon::socket;
 use crate::model::{AlarmState, ChamberStatus, Cycle, Health, LimitProgress, format_duration};
 use crate::store::Heads;
@@ -12,7 +14,7 @@ use crate::store::Heads;
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    target: DataDirFlags,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -21,7 +23,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<()> {
     let status = socket::ask_for_status(&arguments.target.directory()?)?;
     if arguments.json {
-        return say_json(&status);
+        return print_json(&status);
     }
     let Health { version, uptime_s, config_hash, devices, outputs, services, store, .. } =
         serde_json::from_value(status["health"].clone())?;
@@ -33,7 +35,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     )];
 
     let channels = status["channels"].as_array().into_iter().flatten().map(|channel| {
-        let value = |field: &str, decimals| figure(channel["values"][field].as_f64(), decimals);
+        let value =
+            |field: &str, decimals| format_number(channel["values"][field].as_f64(), decimals);
         let faults = channel["faults"]
             .as_object()
             .into_iter()
@@ -55,7 +58,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             faults,
         ]
     });
-    parts.push(headed(
+    parts.push(table_with_headings(
         ["channel", "%RS coldest", "margin K", "ppm", "%RH", "°C", "frost °C", "quality", ""],
         channels,
         &[1, 2, 3, 4, 5, 6],
@@ -89,7 +92,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             probe,
         ]
     });
-    parts.push(headed(
+    parts.push(table_with_headings(
         ["device", "bus", "polls", "overruns", "errors", "state", ""],
         devices,
         &[2, 3],
@@ -109,7 +112,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
                 state,
             ]
         });
-        parts.push(headed(
+        parts.push(table_with_headings(
             ["output", "backlog: readings", "events", "rejected", "state"],
             rows,
             &[1, 2, 3],
@@ -130,16 +133,19 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             figures.join(", ")
         ));
     }
-    let room = store.days_held.zip(store.retention_days).map(|(held, kept)| room(held, kept));
+    let capacity = store
+        .days_held
+        .zip(store.retention_days)
+        .map(|(held, kept)| describe_store_capacity(held, kept));
     parts.push(format!(
         "store: {:.1} MiB, {} records dropped, {}{}\nhead: {}",
         store.bytes as f64 / f64::from(1 << 20),
         store.dropped,
         store.problem.as_deref().unwrap_or("writing"),
-        room.map(|room| format!("; {room}")).unwrap_or_default(),
+        capacity.map(|capacity| format!("; {capacity}")).unwrap_or_default(),
         Heads { events: store.events_head, readings: store.readings_head }
     ));
-    say(parts.join("\n\n"))
+    print_line(parts.join("\n\n"))
 }
 
 fn describe(chamber: &ChamberStatus) -> String {

@@ -2,51 +2,51 @@
 
 use std::time::Duration;
 
-use super::alarm_owner::Panel;
-use super::channel::Draft;
+use super::alarm_owner::AlarmOwner;
+use super::channel::PartialChannel;
 use super::table::{self, Table, not_among};
 use super::{DAY, warnings};
 use crate::engine::{Limit, Quantity, Rule};
 use crate::model::{Field, Keyword, Name, Severity};
 
-const LONGEST_ADVICE: usize = 300;
+const MAX_ADVICE_CHARS: usize = 300;
 const MAX_RULES: usize = 1000;
-const MAX_RULES_A_CHANNEL: usize = 100;
+const MAX_RULES_PER_CHANNEL: usize = 100;
 
-/// The first panels are those of `drafts`.
-pub fn read_all(root: &mut Table<'_>, channels: &mut [Panel], drafts: &[Draft<'_>]) {
+/// The first panels are those of `channels`.
+pub fn read_all(root: &mut Table<'_>, owners: &mut [AlarmOwner], channels: &[PartialChannel<'_>]) {
     let built_in = Rule::built_in();
     let tables = root.named("alarm", MAX_RULES);
-    for channel in channels.iter_mut() {
+    for owner in owners.iter_mut() {
         let rules = built_in.iter().filter(|rule| {
-            channel.quantities.contains(&rule.quantity) && rule.quantity != Quantity::ProbeDrift
+            owner.quantities.contains(&rule.quantity) && rule.quantity != Quantity::ProbeDrift
         });
-        channel.rules.iter_mut().for_each(|own| own.extend(rules.clone().cloned()));
+        owner.rules.iter_mut().for_each(|own| own.extend(rules.clone().cloned()));
     }
     for (name, mut table) in tables {
         let enabled = table.flag("enabled").unwrap_or(true);
         let listed = table.list("channels", usize::MAX, |value| {
             let text = table::text(value)?;
-            channels.iter().position(|channel| *channel.name == *text).ok_or_else(|| {
-                not_among(&text, "a channel", channels.iter().map(|channel| &*channel.name))
+            owners.iter().position(|owner| *owner.name == *text).ok_or_else(|| {
+                not_among(&text, "a channel", owners.iter().map(|owner| &*owner.name))
             })
         });
         if listed.as_ref().is_some_and(Vec::is_empty) {
             table.refuse("channels", "is empty; name a channel, or remove the key for all of them");
         }
-        let rule = read_rule(&name, &mut table, &built_in, channels, enabled);
-        if !table.is_spoiled() {
-            apply(&rule, enabled, listed.as_deref(), &table, channels);
+        let rule = read_rule(&name, &mut table, &built_in, owners, enabled);
+        if !table.has_errors() {
+            apply(&rule, enabled, listed.as_deref(), &table, owners);
             let applies = |&index: &usize| {
                 let is_listed = listed.as_ref().is_none_or(|listed| listed.contains(&index));
-                is_listed && channels[index].quantities.contains(&rule.quantity)
+                is_listed && owners[index].quantities.contains(&rule.quantity)
             };
             if enabled {
-                let own = (0..drafts.len()).filter(applies);
+                let own = (0..channels.len()).filter(applies);
                 warnings::alarm_rules::check(
                     &table,
                     &rule,
-                    own.filter_map(|index| drafts[index].settings.as_ref()),
+                    own.filter_map(|index| channels[index].settings.as_ref()),
                 );
             }
         }
@@ -57,7 +57,7 @@ fn read_rule(
     name: &Name,
     table: &mut Table<'_>,
     built_in: &[Rule],
-    channels: &[Panel],
+    owners: &[AlarmOwner],
     enabled: bool,
 ) -> Rule {
     // These names were free for a site's own rule before they were built in.
@@ -73,14 +73,16 @@ fn read_rule(
     });
     if matches!(rule.quantity, Quantity::Field(_)) {
         if base.is_none() && !table.has("quantity") {
-            let hint = not_built_in(name);
+            let suggestion = not_built_in(name);
             table.refuse(
                 "quantity",
-                format!("missing; add quantity = \"dew_margin_k\", or another field. ({hint})"),
+                format!(
+                    "missing; add quantity = \"dew_margin_k\", or another field. ({suggestion})"
+                ),
             );
         }
         rule.quantity =
-            table.parsed("quantity", |text| find_quantity(text, channels)).unwrap_or(rule.quantity);
+            table.parsed("quantity", |text| find_quantity(text, owners)).unwrap_or(rule.quantity);
         rule.add_uncertainty = table.flag("add_uncertainty").unwrap_or(false);
         if rule.add_uncertainty
             && !matches!(rule.quantity, Quantity::Field(Field::Rs | Field::ColdestRs))
@@ -92,7 +94,7 @@ fn read_rule(
         rule.quantity,
         Quantity::InputFault | Quantity::CalibrationExpired | Quantity::CycleCannotPass
     ) {
-        let mut limit = |key| table.value(key, |value| table::number(value).and_then(narrow));
+        let mut limit = |key| table.value(key, |value| table::number(value).and_then(to_f32));
         match (limit("above").map(Limit::Above), limit("below").map(Limit::Below)) {
             (Some(_), Some(_)) => {
                 table.refuse("below", "a rule has one limit; write a second rule for the other")
@@ -104,7 +106,7 @@ fn read_rule(
         }
         let deadband = table.value("deadband", |value| match table::number(value)? {
             ..0.0 => Err("cannot be negative".into()),
-            deadband => narrow(deadband),
+            deadband => to_f32(deadband),
         });
         rule.deadband = deadband.unwrap_or(rule.deadband);
     }
@@ -112,8 +114,8 @@ fn read_rule(
     rule.off_delay = table.duration("off_delay", Duration::ZERO..=DAY).unwrap_or(rule.off_delay);
     rule.severity = table.keyword("severity").unwrap_or(rule.severity);
     rule.advice = table.parsed("advice", |text| match text.chars().count() {
-        1..=LONGEST_ADVICE => Ok(text.into()),
-        _ => Err(format!("write what to do, in 1 to {LONGEST_ADVICE} characters")),
+        1..=MAX_ADVICE_CHARS => Ok(text.into()),
+        _ => Err(format!("write what to do, in 1 to {MAX_ADVICE_CHARS} characters")),
     });
     rule.latch = table.flag("latch").unwrap_or(rule.latch);
     // Only a built-in may suppress, and none is itself suppressed by choice, so no two can hide each other.
@@ -129,15 +131,15 @@ fn read_rule(
     rule
 }
 
-fn narrow(number: f64) -> Result<f32, String> {
+fn to_f32(number: f64) -> Result<f32, String> {
     Some(number as f32)
-        .filter(|narrow| narrow.is_finite())
+        .filter(|narrowed| narrowed.is_finite())
         .ok_or_else(|| format!("{number:e} is too large"))
 }
 
-fn find_quantity(text: &str, channels: &[Panel]) -> Result<Quantity, String> {
+fn find_quantity(text: &str, owners: &[AlarmOwner]) -> Result<Quantity, String> {
     let extras = || {
-        channels.iter().flat_map(|channel| &channel.quantities).filter_map(|quantity| {
+        owners.iter().flat_map(|owner| &owner.quantities).filter_map(|quantity| {
             if let Quantity::Extra(name) = quantity { Some(name) } else { None }
         })
     };
@@ -152,51 +154,51 @@ fn find_quantity(text: &str, channels: &[Panel]) -> Result<Quantity, String> {
     }
 }
 
-/// On a built-in, `channels` says where the change applies: the others keep the rule as it was.
+/// On a built-in, `owners` says where the change applies: the others keep the rule as it was.
 fn apply(
     rule: &Rule,
     enabled: bool,
     listed: Option<&[usize]>,
     table: &Table<'_>,
-    channels: &mut [Panel],
+    owners: &mut [AlarmOwner],
 ) {
-    let mut applies = channels.iter().any(|channel| channel.rules.is_none());
-    for (_, channel) in channels
+    let mut applies = owners.iter().any(|owner| owner.rules.is_none());
+    for (_, owner) in owners
         .iter_mut()
         .enumerate()
         .filter(|(index, _)| listed.is_none_or(|listed| listed.contains(index)))
     {
-        let Some(rules) = &mut channel.rules else { continue };
-        let place = rules.iter().position(|other| other.name == rule.name);
-        if !channel.quantities.contains(&rule.quantity) {
+        let Some(rules) = &mut owner.rules else { continue };
+        let existing = rules.iter().position(|other| other.name == rule.name);
+        if !owner.quantities.contains(&rule.quantity) {
             if listed.is_some() {
                 table.refuse(
                     "channels",
                     format!(
                         "channel `{}` does not have this rule's quantity; remove it from the list",
-                        channel.name
+                        owner.name
                     ),
                 );
             }
             continue;
         }
         applies = true;
-        if enabled && rule.add_uncertainty && !channel.has_tolerances {
+        if enabled && rule.add_uncertainty && !owner.has_tolerances {
             table.refuse(
                 "add_uncertainty",
-                format!("needs the inputs' tolerances; add [channel.{}.tolerance]", channel.name),
+                format!("needs the inputs' tolerances; add [channel.{}.tolerance]", owner.name),
             );
         }
-        match (place, enabled) {
-            (Some(place), true) => rules[place] = rule.clone(),
-            (Some(place), false) => drop(rules.remove(place)),
-            (None, true) if rules.len() < MAX_RULES_A_CHANNEL => rules.push(rule.clone()),
+        match (existing, enabled) {
+            (Some(existing), true) => rules[existing] = rule.clone(),
+            (Some(existing), false) => drop(rules.remove(existing)),
+            (None, true) if rules.len() < MAX_RULES_PER_CHANNEL => rules.push(rule.clone()),
             (None, true) => {
                 return table.refuse(
                     "",
                     format!(
-                        "channel `{}` would have more than {MAX_RULES_A_CHANNEL} rules",
-                        channel.name
+                        "channel `{}` would have more than {MAX_RULES_PER_CHANNEL} rules",
+                        owner.name
                     ),
                 );
             }

@@ -2,7 +2,7 @@ use crate::engine::{Quantity, Rule};
 use crate::model::Name;
 
 /// A channel or a chamber, as something that has alarms.
-pub struct Panel {
+pub struct AlarmOwner {
     pub name: Name,
     /// What a rule can watch here.
     pub quantities: Vec<Quantity>,

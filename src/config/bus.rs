@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::device::{Device, read_device};
 use super::protocols::Protocol;
 use super::table::{Table, not_among};
-use super::{Context, link, profile};
+use super::{LoadContext, link, profile};
 use crate::acquire::modbus::{self, Mode};
 use crate::acquire::{BusSettings, Endpoint, LinkSettings, Point, ProtocolSettings, text};
 use crate::core::unit::Unit;
@@ -16,7 +16,7 @@ use crate::model::{Name, format_duration};
 
 const MAX_BUSES: usize = 1000;
 const MAX_DEVICES: usize = 5000;
-const MAX_POLLS_A_SECOND: f64 = 20_000.0;
+const MAX_POLLS_PER_SECOND: f64 = 20_000.0;
 
 /// Every device, as the channels are bound to them.
 pub struct Devices {
@@ -72,12 +72,12 @@ impl Devices {
             });
             match &device {
                 Some(device) => rate += 1.0 / device.settings.interval.as_secs_f64(),
-                None => table.abandon(),
+                None => table.ignore_remaining_keys(),
             }
             by_name.insert(name, device.filter(|device| !device.settings.points.is_empty()));
         }
-        if rate > MAX_POLLS_A_SECOND {
-            root.refuse("device", format!("the intervals add up to {rate:.0} polls a second; the limit is {MAX_POLLS_A_SECOND}"));
+        if rate > MAX_POLLS_PER_SECOND {
+            root.refuse("device", format!("the intervals add up to {rate:.0} polls a second; the limit is {MAX_POLLS_PER_SECOND}"));
         }
         let mut all = Self { buses: Vec::new(), ports: HashMap::new(), by_name };
         for (name, protocol, table, members) in buses {
@@ -136,7 +136,12 @@ impl Devices {
     }
 
     /// Has a point polled, and says where its values will be.
-    pub fn claim(&mut self, device: &str, point: &str, implied: Option<Unit>) -> Option<PointRef> {
+    pub fn use_point(
+        &mut self,
+        device: &str,
+        point: &str,
+        implied: Option<Unit>,
+    ) -> Option<PointRef> {
         let device = self.by_name.get_mut(device)?.as_mut()?;
         let position =
             device.settings.points.iter().position(|candidate| *candidate.name == *point)?;
@@ -170,7 +175,7 @@ impl Devices {
     /// The buses with the points that are used, and by device those that are not.
     pub fn into_buses(
         mut self,
-        context: &Context,
+        context: &LoadContext,
     ) -> (Vec<BusSettings>, BTreeMap<Name, Vec<Point>>) {
         let mut spare = BTreeMap::new();
         let mut warnings = context.warnings.borrow_mut();

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::alarm_owner::Panel;
+use super::alarm_owner::AlarmOwner;
 use super::bus::Devices;
-use super::channel::{self, Draft};
-use super::document::Entry;
-use super::member::Member;
-use super::recipe::Written;
+use super::channel::{self, PartialChannel};
+use super::document::TomlValue;
+use super::member::ChamberMember;
+use super::recipe::UnboundRecipe;
 use super::table::{self, Table, not_among};
 use super::{DAY, warnings};
 use crate::engine::{
@@ -21,13 +21,13 @@ const MAX_CHAMBERS: usize = 5000;
 const MAX_CODES: usize = 100;
 
 /// A chamber's table, of which only `channels` has been read: the channels need to know that.
-pub struct Listed<'a> {
+pub struct PartialChamber<'a> {
     pub name: Name,
     pub channels: Vec<Name>,
     table: Table<'a>,
 }
 
-pub fn list_all<'a>(root: &mut Table<'a>) -> Vec<Listed<'a>> {
+pub fn read_channel_lists<'a>(root: &mut Table<'a>) -> Vec<PartialChamber<'a>> {
     let list = |(name, mut table): (Name, Table<'a>)| {
         table.require("channels", "[\"inlet\", \"corner\"]");
         let channels =
@@ -35,36 +35,36 @@ pub fn list_all<'a>(root: &mut Table<'a>) -> Vec<Listed<'a>> {
         if channels.as_ref().is_some_and(Vec::is_empty) {
             table.refuse("channels", "is empty; name the chamber's channels");
         }
-        Listed { name, channels: channels.unwrap_or_default(), table }
+        PartialChamber { name, channels: channels.unwrap_or_default(), table }
     };
     root.named("chamber", MAX_CHAMBERS).into_iter().map(list).collect()
 }
 
 /// Returns the chambers without their rules, and adds a panel for each that has a name of its own.
 pub fn read_all<'a>(
-    listed: Vec<Listed<'a>>,
-    channels: &mut [Draft<'a>],
-    recipes: &BTreeMap<Name, Written<'a>>,
+    partial_chambers: Vec<PartialChamber<'a>>,
+    channels: &mut [PartialChannel<'a>],
+    recipes: &BTreeMap<Name, UnboundRecipe<'a>>,
     devices: &mut Devices,
-    panels: &mut Vec<Panel>,
+    alarm_owners: &mut Vec<AlarmOwner>,
 ) -> Vec<ChamberSettings> {
     let mut chambers = Vec::new();
-    for (channel, panel) in channels.iter_mut().zip(&mut *panels) {
+    for (channel, alarm_owner) in channels.iter_mut().zip(&mut *alarm_owners) {
         let Some(own) = &mut channel.own_cycles else { continue };
-        let keys = Keys::read(&mut own.table, recipes, devices);
+        let keys = CycleKeys::read(&mut own.table, recipes, devices);
         let Some(settings) = channel.settings.as_mut().filter(|_| own.is_enabled) else { continue };
-        let member = Member { settings, quantities: &panel.quantities };
+        let member = ChamberMember { settings, quantities: &alarm_owner.quantities };
         let chamber = keys.build(&channel.name, &settings.label, &[member], "cycle.", devices);
         settings.bindings.extend(chamber.marker.iter().chain(&chamber.choice).cloned());
-        panel
+        alarm_owner
             .quantities
             .extend(chamber.cycles.recipes.demand_anything().then_some(Quantity::CycleCannotPass));
         chambers.push(chamber);
     }
     let mut taken = BTreeMap::new();
-    for Listed { name, channels: names, mut table } in listed {
+    for PartialChamber { name, channels: names, mut table } in partial_chambers {
         let label = channel::read_label(&mut table).unwrap_or_else(|| name.to_string());
-        let keys = Keys::read(&mut table, recipes, devices);
+        let keys = CycleKeys::read(&mut table, recipes, devices);
         if *name == *GATEWAY_CHANNEL || channels.iter().any(|channel| channel.name == name) {
             table
                 .refuse("", "a channel has this name, and they would share topics; choose another");
@@ -85,9 +85,9 @@ pub fn read_all<'a>(
                     ),
                 );
             }
-            Some(Member {
+            Some(ChamberMember {
                 settings: channels[index].settings.as_ref()?,
-                quantities: &panels[index].quantities,
+                quantities: &alarm_owners[index].quantities,
             })
         };
         let members: Vec<_> = names.iter().map(member).collect();
@@ -101,26 +101,26 @@ pub fn read_all<'a>(
                 "none measures H₂O₂, so nothing marks a cycle; add one that does, or `point`",
             );
         }
-        panels.push(panel(name, chamber.as_ref()));
+        alarm_owners.push(alarm_owner(name, chamber.as_ref()));
         chambers.extend(chamber);
     }
     let lacks_limits = chambers.iter().any(|it| !it.cycles.recipes.demand_anything());
     for (name, recipe) in recipes {
-        recipe.refuse_strange_channels();
+        recipe.refuse_unmatched_channels();
         if recipe.is_unused() && lacks_limits {
             recipe
-                .pin
+                .location
                 .warn(format!("no cycle is judged by it; add recipe = \"{name}\" to a chamber"));
         }
     }
     chambers
 }
 
-fn panel(name: Name, chamber: Option<&ChamberSettings>) -> Panel {
+fn alarm_owner(name: Name, chamber: Option<&ChamberSettings>) -> AlarmOwner {
     let has_points = chamber.is_some_and(|it| it.marker.is_some() || it.choice.is_some());
     let is_judged = chamber.is_some_and(|it| it.cycles.recipes.demand_anything());
     let quantities = [(has_points, Quantity::InputFault), (is_judged, Quantity::CycleCannotPass)];
-    Panel {
+    AlarmOwner {
         name,
         quantities: quantities.into_iter().filter_map(|(has, it)| has.then_some(it)).collect(),
         rules: chamber.map(|_| Vec::new()),
@@ -129,22 +129,22 @@ fn panel(name: Name, chamber: Option<&ChamberSettings>) -> Panel {
 }
 
 /// What both kinds of table say of cycles.
-struct Keys<'a, 'r> {
+struct CycleKeys<'a, 'r> {
     marks: PpmMarks,
     /// Device and point.
     marker: Option<(Name, Name)>,
     choice: Option<(Name, Name)>,
     phases: BTreeMap<i64, Name>,
     abort: Vec<i64>,
-    own: Written<'a>,
-    recipe: Option<(&'r Name, &'r Written<'a>)>,
-    by_code: BTreeMap<i64, (&'r Name, &'r Written<'a>)>,
+    own: UnboundRecipe<'a>,
+    recipe: Option<(&'r Name, &'r UnboundRecipe<'a>)>,
+    by_code: BTreeMap<i64, (&'r Name, &'r UnboundRecipe<'a>)>,
 }
 
-impl<'a, 'r> Keys<'a, 'r> {
+impl<'a, 'r> CycleKeys<'a, 'r> {
     fn read(
         table: &mut Table<'a>,
-        recipes: &'r BTreeMap<Name, Written<'a>>,
+        recipes: &'r BTreeMap<Name, UnboundRecipe<'a>>,
         devices: &Devices,
     ) -> Self {
         let point = |text: &str| {
@@ -169,7 +169,7 @@ impl<'a, 'r> Keys<'a, 'r> {
                 ),
             }),
             abort: table.list("abort", MAX_CODES, read_abort_code).unwrap_or_default(),
-            own: Written::read(table),
+            own: UnboundRecipe::read(table),
             recipe: table.parsed("recipe", recipe),
             by_code: read_codes(table, "recipes", |code, name| {
                 Ok((
@@ -190,7 +190,7 @@ impl<'a, 'r> Keys<'a, 'r> {
                 table.refuse("recipe", "the PLC chooses the recipe; remove this, or recipe_point")
             }
             (true, false)
-                if keys.by_code.is_empty() && table.context.mistakes.borrow().is_empty() =>
+                if keys.by_code.is_empty() && table.context.errors.borrow().is_empty() =>
             {
                 table.refuse(
                     "recipe_point",
@@ -211,13 +211,13 @@ impl<'a, 'r> Keys<'a, 'r> {
         self,
         name: &Name,
         label: &str,
-        members: &[Member<'_>],
+        members: &[ChamberMember<'_>],
         prefix: &str,
         devices: &mut Devices,
     ) -> ChamberSettings {
         let mut bind = |key: &str, point: &Option<(Name, Name)>| {
             let (device, point) = point.as_ref()?;
-            let source = InputSource::Point(devices.claim(device, point, None)?);
+            let source = InputSource::Point(devices.use_point(device, point, None)?);
             Some(Binding { name: format!("{prefix}{key}").into(), role: Role::Signal, source })
         };
         let marker = bind("point", &self.marker);
@@ -230,9 +230,15 @@ impl<'a, 'r> Keys<'a, 'r> {
             None => Marking::Ppm(self.marks),
         };
         let recipe = |named| {
-            let (mut recipe, pins) = self.own.bind(named, name, members);
+            let (mut recipe, locations) = self.own.bind(named, name, members);
             recipe.abort.clone_from(&self.abort);
-            warnings::recipe_limits::check(&recipe, &pins, &self.own.pin, &marking, members);
+            warnings::recipe_limits::check(
+                &recipe,
+                &locations,
+                &self.own.location,
+                &marking,
+                members,
+            );
             recipe
         };
         let recipes = Recipes {
@@ -243,10 +249,11 @@ impl<'a, 'r> Keys<'a, 'r> {
                 .map(|(&code, &named)| (code, recipe(Some(named))))
                 .collect(),
         };
-        self.own.refuse_strange_channels();
-        let is_low_level = |it: &Member<'_>| it.settings.derivation.basis.water.is_none();
-        let is_probe =
-            |it: &Member<'_>| !is_low_level(it) && it.settings.derivation.basis.peroxide.is_some();
+        self.own.refuse_unmatched_channels();
+        let is_low_level = |it: &ChamberMember<'_>| it.settings.derivation.basis.water.is_none();
+        let is_probe = |it: &ChamberMember<'_>| {
+            !is_low_level(it) && it.settings.derivation.basis.peroxide.is_some()
+        };
         let has_probe = members.iter().any(is_probe);
         let places =
             members.iter().map(|it| it.settings.as_place(has_probe && is_low_level(it))).collect();
@@ -267,7 +274,7 @@ fn read_marks(table: &mut Table<'_>) -> PpmMarks {
     PpmMarks { start_ppm, end_ppm, end_delay }
 }
 
-fn read_abort_code(value: Entry) -> Result<i64, String> {
+fn read_abort_code(value: TomlValue) -> Result<i64, String> {
     let code = Some(table::number(value)?).filter(|code| code.fract() == 0.0 && *code != 0.0);
     code.map(|code| code as i64).ok_or("write the PLC's whole numbers, as in [9]; 0 is idle".into())
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::alarm_owner::Panel;
+use super::alarm_owner::AlarmOwner;
 use super::bus::Devices;
 use super::channel_inputs::{
-    Given, check_constants, read_extras, read_inputs, read_tolerances, resolve, value_text,
+    UnboundSource, check_constants, read_extras, read_inputs, read_tolerances, resolve, value_text,
 };
 use super::table::{self, Table, not_among};
 use super::{Secrets, warnings};
@@ -17,12 +17,12 @@ use crate::engine::{
 use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name};
 
 const MAX_CHANNELS: usize = 5000;
-const MAX_READINGS_A_SECOND: f64 = 20_000.0;
+const MAX_READINGS_PER_SECOND: f64 = 20_000.0;
 const MAX_SURFACES: usize = 64;
-const LONGEST_LABEL: usize = 200;
+const MAX_LABEL_CHARS: usize = 200;
 
 /// A channel before its cycles and its alarm rules are known.
-pub struct Draft<'a> {
+pub struct PartialChannel<'a> {
     pub name: Name,
     /// `None` if the channel has a mistake already noted.
     pub settings: Option<ChannelSettings>,
@@ -35,7 +35,7 @@ pub struct OwnCycles<'a> {
     pub is_enabled: bool,
 }
 
-impl Draft<'_> {
+impl PartialChannel<'_> {
     /// `limited` is what recipes have limits on here.
     pub fn finish(self, rules: Vec<Rule>, limited: &[Measurand]) -> Option<ChannelSettings> {
         let mut settings = ChannelSettings { rules, ..self.settings? };
@@ -56,24 +56,24 @@ pub fn read_all<'a>(
     root: &mut Table<'a>,
     devices: &mut Devices,
     chambers: &BTreeMap<&Name, &Name>,
-) -> (Vec<Draft<'a>>, Vec<Panel>) {
+) -> (Vec<PartialChannel<'a>>, Vec<AlarmOwner>) {
     let tables = root.named("channel", MAX_CHANNELS);
     // A file cut short must not pass for a site without alarms. `read` is of use before any channel.
     if tables.is_empty()
         && root.context.secrets != Secrets::Skip
-        && root.context.mistakes.borrow().is_empty()
+        && root.context.errors.borrow().is_empty()
     {
         root.refuse(
             "channel",
             "there is none, so nothing would be measured; add [channel.NAME] with device = \"…\"",
         );
     }
-    let draft = |(name, mut table): (Name, Table<'a>)| {
+    let partial = |(name, mut table): (Name, Table<'a>)| {
         let mut own_cycles = None;
         let chamber = chambers.get(&name).copied();
         let (settings, quantities) =
             read(&name, &mut table, devices, chamber, &mut own_cycles).unzip();
-        let panel = Panel {
+        let alarm_owner = AlarmOwner {
             name: name.clone(),
             quantities: quantities.unwrap_or_default(),
             rules: settings.as_ref().map(|_| Vec::new()),
@@ -81,26 +81,26 @@ pub fn read_all<'a>(
                 .as_ref()
                 .is_some_and(|it| !it.derivation.tolerances.is_empty()),
         };
-        (Draft { name, settings, own_cycles }, panel)
+        (PartialChannel { name, settings, own_cycles }, alarm_owner)
     };
-    let (drafts, panels): (Vec<_>, _) = tables.into_iter().map(draft).unzip();
-    let rate: f64 = drafts
+    let (partial_channels, alarm_owners): (Vec<_>, _) = tables.into_iter().map(partial).unzip();
+    let rate: f64 = partial_channels
         .iter()
-        .flat_map(|draft| &draft.settings)
+        .flat_map(|partial| &partial.settings)
         .map(|channel| 1.0 / channel.interval.as_secs_f64())
         .sum();
-    if rate > MAX_READINGS_A_SECOND {
-        root.refuse("channel", format!("the channels add up to {rate:.0} readings a second; the limit is {MAX_READINGS_A_SECOND}"));
+    if rate > MAX_READINGS_PER_SECOND {
+        root.refuse("channel", format!("the channels add up to {rate:.0} readings a second; the limit is {MAX_READINGS_PER_SECOND}"));
     }
-    (drafts, panels)
+    (partial_channels, alarm_owners)
 }
 
 pub fn read_label(table: &mut Table<'_>) -> Option<String> {
     table.parsed("label", |label| {
-        if label.chars().count() <= LONGEST_LABEL {
+        if label.chars().count() <= MAX_LABEL_CHARS {
             Ok(label.to_owned())
         } else {
-            Err(format!("is longer than {LONGEST_LABEL} characters"))
+            Err(format!("is longer than {MAX_LABEL_CHARS} characters"))
         }
     })
 }
@@ -112,7 +112,7 @@ fn take_cycle_table<'a>(
     chamber: Option<&Name>,
 ) -> Option<OwnCycles<'a>> {
     let mut table = channel.table_or_empty("cycle");
-    let objection = if basis.is_some_and(|basis| basis.peroxide.is_none()) {
+    let reason = if basis.is_some_and(|basis| basis.peroxide.is_none()) {
         "cycles need a channel with H₂O₂; remove this table".into()
     } else if let Some(chamber) = chamber {
         if table.flag("enabled") == Some(true) {
@@ -127,8 +127,8 @@ fn take_cycle_table<'a>(
         return Some(OwnCycles { table, is_enabled });
     };
     if !table.keys(100).is_empty() {
-        table.refuse("", objection);
-        table.abandon();
+        table.refuse("", reason);
+        table.ignore_remaining_keys();
     }
     None
 }
@@ -145,7 +145,7 @@ fn read<'a>(
     }
     let label = read_label(table);
     let (inputs, basis) = read_inputs(table, devices);
-    let mut wanted: Vec<(Name, Role, Given)> = inputs
+    let mut sources: Vec<(Name, Role, UnboundSource)> = inputs
         .into_iter()
         .map(|(input, given)| (input.name().into(), Role::Input(input), given))
         .collect();
@@ -154,8 +154,8 @@ fn read<'a>(
         Ok((Name::from(&*text), Role::Surface, resolve(&text, Some(Input::Temperature), devices)?))
     });
     let has_surfaces = surfaces.as_ref().is_some_and(|surfaces| !surfaces.is_empty());
-    wanted.extend(surfaces.unwrap_or_default());
-    wanted.extend(read_extras(table, devices));
+    sources.extend(surfaces.unwrap_or_default());
+    sources.extend(read_extras(table, devices));
     *own_cycles = take_cycle_table(table, basis, chamber);
     let tolerances = read_tolerances(table, basis, has_surfaces);
     let formula = if table.flag("ideal_gas") == Some(true) {
@@ -166,7 +166,7 @@ fn read<'a>(
     let model = WaterModel::new(formula, table.parsed("gas", Gas::parse).unwrap_or(Gas::AIR));
     let forecast_window =
         table.duration("forecast_window", Duration::from_secs(1)..=Duration::from_secs(3600));
-    let asked = table.list("publish", 100, |value| {
+    let requested = table.list("publish", 100, |value| {
         let text = table::text(value)?;
         Field::from_name(&text).ok_or_else(|| {
             not_among(
@@ -189,8 +189,8 @@ fn read<'a>(
     {
         fields = fields.union(FieldSet::of(&[Field::Dose]));
     }
-    let asked = FieldSet::of(&asked.unwrap_or_default());
-    if let Some(field) = asked.without(fields).iter().next() {
+    let requested = FieldSet::of(&requested.unwrap_or_default());
+    if let Some(field) = requested.without(fields).iter().next() {
         table.refuse("publish", format!("this channel's inputs do not give {field}; remove it"));
     }
     if basis.water.is_none() && (has_surfaces || !tolerances.is_empty()) {
@@ -202,20 +202,20 @@ fn read<'a>(
     let is_low_level_sensor = false;
     let mut derivation =
         Derivation { basis, model, wanted: wanted_fields, noisy, is_low_level_sensor, tolerances };
-    check_constants(table, &derivation, &wanted);
-    let bind = |(name, role, given): (Name, Role, Given)| {
+    check_constants(table, &derivation, &sources);
+    let bind = |(name, role, given): (Name, Role, UnboundSource)| {
         let source = match given {
-            Given::Constant(measure) => InputSource::Constant(measure),
-            Given::Point(device, point) => {
+            UnboundSource::Constant(measure) => InputSource::Constant(measure),
+            UnboundSource::Point(device, point) => {
                 let implied =
                     if let Role::Input(input) = role { input.implied_unit() } else { None };
-                InputSource::Point(devices.claim(&device, &point, implied)?)
+                InputSource::Point(devices.use_point(&device, &point, implied)?)
             }
-            Given::Unknown => return None,
+            UnboundSource::Unknown => return None,
         };
         Some(Binding { name, role, source })
     };
-    let bindings: Vec<Binding> = wanted.into_iter().map(bind).collect::<Option<_>>()?;
+    let bindings: Vec<Binding> = sources.into_iter().map(bind).collect::<Option<_>>()?;
     let supplier =
         |input| bindings.iter().find(|binding| binding.role == Role::Input(input))?.point();
     if let Some(sensor) = supplier(Input::H2o2).filter(|_| basis.water.is_none()) {
@@ -245,7 +245,7 @@ fn read<'a>(
         bindings,
         main_device: main.device,
         interval: main.interval,
-        published: fields.intersection(FieldSet::USUAL).union(asked),
+        published: fields.intersection(FieldSet::USUAL).union(requested),
         rules: Vec::new(),
         forecast_window: forecast_window.unwrap_or(Duration::from_secs(30)),
     };

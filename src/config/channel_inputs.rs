@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use super::bus::Devices;
 use super::check_name;
-use super::document::Entry;
+use super::document::TomlValue;
 use super::table::{self, Table};
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::engine::{Basis, Derivation, Input, Inputs, Role, Slot, Tolerance};
@@ -12,7 +12,7 @@ const MAX_EXTRAS: usize = 200;
 
 /// An input as written, before its point is claimed.
 #[derive(Clone)]
-pub enum Given {
+pub enum UnboundSource {
     Constant(Measure),
     Point(Name, Name),
     /// On a device that has a mistake of its own.
@@ -23,7 +23,7 @@ pub enum Given {
 pub fn read_inputs(
     table: &mut Table<'_>,
     devices: &Devices,
-) -> (BTreeMap<Input, Given>, Option<Basis>) {
+) -> (BTreeMap<Input, UnboundSource>, Option<Basis>) {
     let device = table.parsed("device", |name| devices.get(name)).flatten();
     let mut unsure = table.has("device") && device.is_none();
     let mut inputs = BTreeMap::new();
@@ -43,15 +43,17 @@ pub fn read_inputs(
         if let Some(input) =
             Input::from_name(point.1).filter(|input| !(water_given && Input::WATER.contains(input)))
         {
-            inputs.entry(input).or_insert_with(|| Given::Point(point.0.clone(), point.1.clone()));
+            inputs
+                .entry(input)
+                .or_insert_with(|| UnboundSource::Point(point.0.clone(), point.1.clone()));
         }
     }
     inputs
         .entry(Input::Pressure)
-        .or_insert(Given::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }));
+        .or_insert(UnboundSource::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }));
     let offered: Vec<Input> = inputs.keys().copied().collect();
     let peroxide_unit = match inputs.get(&Input::H2o2) {
-        Some(Given::Point(device, point)) => {
+        Some(UnboundSource::Point(device, point)) => {
             devices.find(&format!("{device}.{point}")).ok().flatten().and_then(|found| found.1.unit)
         }
         _ => None,
@@ -64,7 +66,7 @@ pub fn read_inputs(
         match (used, explicit.contains(&input), &*given) {
             (false, true, _) if basis.is_some() => table
                 .warn(input.name(), "is not used: the other inputs already fix the vapour state"),
-            (true, false, Given::Point(device, point)) => drop(
+            (true, false, UnboundSource::Point(device, point)) => drop(
                 table.check("device", resolve(&format!("{device}.{point}"), Some(input), devices)),
             ),
             _ => {}
@@ -92,7 +94,7 @@ fn choose_basis(offered: &[Input], explicit: &[Input], is_mass: bool) -> Result<
     }
 }
 
-pub fn value_text(value: Entry, input: Input) -> Result<String, String> {
+pub fn value_text(value: TomlValue, input: Input) -> Result<String, String> {
     table::text(value).map_err(|_| {
         format!(
             "write \"device.point\", or a constant with its unit in quotes, such as \"20 {}\"",
@@ -102,12 +104,16 @@ pub fn value_text(value: Entry, input: Input) -> Result<String, String> {
 }
 
 /// Reads `device.point`, or a constant where `input` says what it would be.
-pub fn resolve(text: &str, input: Option<Input>, devices: &Devices) -> Result<Given, String> {
+pub fn resolve(
+    text: &str,
+    input: Option<Input>,
+    devices: &Devices,
+) -> Result<UnboundSource, String> {
     if let Some(input) = input.filter(|_| !text.starts_with(|c: char| c.is_ascii_alphabetic())) {
         let measure = Measure::parse(text, input.implied_unit())?;
-        return input.check_unit(measure.unit).map(|()| Given::Constant(measure));
+        return input.check_unit(measure.unit).map(|()| UnboundSource::Constant(measure));
     }
-    let Some((device, point)) = devices.find(text)? else { return Ok(Given::Unknown) };
+    let Some((device, point)) = devices.find(text)? else { return Ok(UnboundSource::Unknown) };
     match (input, point.unit.or(input.and_then(Input::implied_unit))) {
         (Some(input), Some(unit)) => {
             input.check_unit(unit).map_err(|error| format!("{text}: {error}"))?
@@ -120,10 +126,10 @@ pub fn resolve(text: &str, input: Option<Input>, devices: &Devices) -> Result<Gi
         }
         _ => {}
     }
-    Ok(Given::Point(device.settings.name.clone(), point.name.clone()))
+    Ok(UnboundSource::Point(device.settings.name.clone(), point.name.clone()))
 }
 
-pub fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<(Name, Role, Given)> {
+pub fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<(Name, Role, UnboundSource)> {
     let mut table = channel.table_or_empty("extra");
     let names = table.keys(MAX_EXTRAS);
     let extra = |name: String| {
@@ -162,14 +168,20 @@ pub fn read_tolerances(
 }
 
 /// A constant out of range would otherwise fault every reading.
-pub fn check_constants(table: &Table<'_>, derivation: &Derivation, wanted: &[(Name, Role, Given)]) {
+pub fn check_constants(
+    table: &Table<'_>,
+    derivation: &Derivation,
+    sources: &[(Name, Role, UnboundSource)],
+) {
     let mut inputs = Inputs::default();
-    for (_, role, given) in wanted {
+    for (_, role, given) in sources {
         match (role, given) {
-            (Role::Input(input), Given::Constant(measure)) => {
+            (Role::Input(input), UnboundSource::Constant(measure)) => {
                 inputs.set(Slot::Input(*input), Some(*measure))
             }
-            (Role::Surface, Given::Constant(measure)) => inputs.surfaces.push(Some(*measure)),
+            (Role::Surface, UnboundSource::Constant(measure)) => {
+                inputs.surfaces.push(Some(*measure))
+            }
             _ => {}
         }
     }

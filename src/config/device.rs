@@ -58,7 +58,7 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
         (table.text("description"), table.text("source"), table.list("products", 100, table::text));
     if table.flag("text").is_some_and(|text| text != is_text) {
         table.refuse("profile", format!("this profile is not for a {protocol} bus"));
-        table.abandon();
+        table.ignore_remaining_keys();
     }
     let defaults = PointDefaults::read(table, is_text);
     let interval = table.duration("interval", Duration::from_millis(10)..=DAY);
@@ -72,7 +72,7 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
             ProtocolKeys::Modbus(Box::new(unit))
         }
     };
-    if points.is_empty() && !table.is_spoiled() {
+    if points.is_empty() && !table.has_errors() {
         table.refuse(
             "",
             format!(

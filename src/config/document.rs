@@ -9,42 +9,42 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 /// About ten times a site of a thousand probes.
-const LARGEST_FILE: u64 = 4 << 20;
+const MAX_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
+pub struct FilePosition {
     file: Rc<str>,
     line: usize,
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for FilePosition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.file, self.line)
     }
 }
 
 #[derive(Debug, Clone)]
-pub struct Node {
-    pub place: Place,
-    pub value: Entry,
+pub struct TomlNode {
+    pub position: FilePosition,
+    pub value: TomlValue,
 }
 
 #[derive(Debug, Clone)]
-pub enum Entry {
+pub enum TomlValue {
     Text(String),
     Number(f64),
     Flag(bool),
-    List(Vec<Node>),
-    Table(Vec<(String, Node)>),
+    List(Vec<TomlNode>),
+    Table(Vec<(String, TomlNode)>),
     Date,
 }
 
 pub fn read(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
-        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    if bytes.len() as u64 > LARGEST_FILE {
+    if bytes.len() as u64 > MAX_FILE_BYTES {
         Err(format!("{} is larger than the limit of 4 MiB", path.display()))
     } else {
         Ok(bytes)
@@ -52,34 +52,37 @@ pub fn read(path: &Path) -> Result<Vec<u8>, String> {
 }
 
 /// Messages never quote the file, which could hold a secret typed in the wrong place.
-pub fn parse(name: &str, bytes: &[u8]) -> Result<Node, Vec<(Place, String)>> {
+pub fn parse(name: &str, bytes: &[u8]) -> Result<TomlNode, Vec<(FilePosition, String)>> {
     let file = Rc::<str>::from(name);
     let text = crate::text_file::encoding::decode(bytes);
     let line_ends: Vec<usize> = text.match_indices('\n').map(|found| found.0).collect();
-    let place = |offset: usize| Place {
+    let position = |offset: usize| FilePosition {
         file: file.clone(),
         line: line_ends.partition_point(|&end| end < offset) + 1,
     };
-    let (table, errors) = DeTable::parse_recoverable(&text);
-    if errors.is_empty() {
-        return Ok(Node { place: place(0), value: convert_table(table.into_inner(), &place) });
+    let (table, syntax_errors) = DeTable::parse_recoverable(&text);
+    if syntax_errors.is_empty() {
+        return Ok(TomlNode {
+            position: position(0),
+            value: convert_table(table.into_inner(), &position),
+        });
     }
     let lines: Vec<&str> = text.lines().collect();
-    let mut mistakes: Vec<(Place, String)> = Vec::new();
-    for error in errors.iter().take(1000) {
-        let place = place(error.span().map_or(0, |span| span.start));
-        if mistakes.iter().all(|earlier| earlier.0 != place) {
-            let line = lines.get(place.line - 1).copied().unwrap_or_default();
+    let mut errors: Vec<(FilePosition, String)> = Vec::new();
+    for error in syntax_errors.iter().take(1000) {
+        let position = position(error.span().map_or(0, |span| span.start));
+        if errors.iter().all(|earlier| earlier.0 != position) {
+            let line = lines.get(position.line - 1).copied().unwrap_or_default();
             let key = line
                 .split_once('=')
                 .map(|split| split.0.trim())
                 .filter(|key| crate::model::is_valid_name(key));
             let cause = usual_cause(line)
                 .map_or_else(|| format!("not valid TOML: {}", error.message()), String::from);
-            mistakes.push((place, key.map_or(cause.clone(), |key| format!("{key}: {cause}"))));
+            errors.push((position, key.map_or(cause.clone(), |key| format!("{key}: {cause}"))));
         }
     }
-    Err(mistakes)
+    Err(errors)
 }
 
 fn usual_cause(line: &str) -> Option<&'static str> {
@@ -114,41 +117,41 @@ fn usual_cause(line: &str) -> Option<&'static str> {
     }
 }
 
-fn convert_table(table: DeTable<'_>, place: &impl Fn(usize) -> Place) -> Entry {
+fn convert_table(table: DeTable<'_>, position: &impl Fn(usize) -> FilePosition) -> TomlValue {
     let entry = |(key, value): (Spanned<toml::de::DeString<'_>>, _)| {
-        let node = Node { place: place(key.span().start), ..convert(value, place) };
+        let node = TomlNode { position: position(key.span().start), ..convert(value, position) };
         (key.into_inner().into_owned(), node)
     };
-    Entry::Table(table.into_iter().map(entry).collect())
+    TomlValue::Table(table.into_iter().map(entry).collect())
 }
 
-fn convert(value: Spanned<DeValue<'_>>, place: &impl Fn(usize) -> Place) -> Node {
-    let at = place(value.span().start);
+fn convert(value: Spanned<DeValue<'_>>, position: &impl Fn(usize) -> FilePosition) -> TomlNode {
+    let at = position(value.span().start);
     let value = match value.into_inner() {
-        DeValue::String(text) => Entry::Text(text.into_owned()),
-        DeValue::Integer(digits) => Entry::Number(
+        DeValue::String(text) => TomlValue::Text(text.into_owned()),
+        DeValue::Integer(digits) => TomlValue::Number(
             i128::from_str_radix(digits.as_str(), digits.radix())
                 .map_or(f64::NAN, |number| number as f64),
         ),
-        DeValue::Float(digits) => Entry::Number(digits.as_str().parse().unwrap_or(f64::NAN)),
-        DeValue::Boolean(flag) => Entry::Flag(flag),
-        DeValue::Datetime(_) => Entry::Date,
+        DeValue::Float(digits) => TomlValue::Number(digits.as_str().parse().unwrap_or(f64::NAN)),
+        DeValue::Boolean(flag) => TomlValue::Flag(flag),
+        DeValue::Datetime(_) => TomlValue::Date,
         DeValue::Array(items) => {
-            Entry::List(items.into_iter().map(|item| convert(item, place)).collect())
+            TomlValue::List(items.into_iter().map(|item| convert(item, position)).collect())
         }
-        DeValue::Table(table) => convert_table(table, place),
+        DeValue::Table(table) => convert_table(table, position),
     };
-    Node { place: at, value }
+    TomlNode { position: at, value }
 }
 
 /// Adds to `own` whatever `defaults` has and it lacks, table by table.
-pub fn fill_in(own: &mut Vec<(String, Node)>, defaults: &[(String, Node)]) {
+pub fn fill_in(own: &mut Vec<(String, TomlNode)>, defaults: &[(String, TomlNode)]) {
     for (key, default) in defaults {
         match (
             own.iter_mut().find(|entry| entry.0 == *key).map(|entry| &mut entry.1.value),
             &default.value,
         ) {
-            (Some(Entry::Table(own)), Entry::Table(defaults)) => fill_in(own, defaults),
+            (Some(TomlValue::Table(own)), TomlValue::Table(defaults)) => fill_in(own, defaults),
             (Some(_), _) => {}
             (None, _) => own.push((key.clone(), default.clone())),
         }

@@ -14,7 +14,7 @@ pub fn toml_string(text: &str) -> String {
 }
 
 /// A config for the units that a search found.
-pub fn for_found(mode: Mode, link: &LinkSettings, found: &[FoundUnit]) -> String {
+pub fn config_from_scan(mode: Mode, link: &LinkSettings, found: &[FoundUnit]) -> String {
     let mut text = format!("[bus.line]\nprotocol = \"{}\"\n", mode);
     text += &match &link.endpoint {
         Endpoint::Serial { path, baud, framing } => format!(
@@ -57,11 +57,11 @@ pub fn for_found(mode: Mode, link: &LinkSettings, found: &[FoundUnit]) -> String
         text += &match parse("scan".as_ref(), format!("{text}{channel}").as_bytes(), Secrets::Skip)
         {
             Ok(_) => format!("\n{channel}"),
-            Err(mistakes) => format!(
+            Err(errors) => format!(
                 "\n{}",
                 commented(&format!(
                     "{}\n{channel}",
-                    mistakes.0[0].splitn(3, ": ").last().unwrap_or_default()
+                    errors.0[0].splitn(3, ": ").last().unwrap_or_default()
                 ))
             ),
         };

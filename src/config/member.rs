@@ -2,12 +2,12 @@ use crate::engine::{ChannelSettings, Quantity};
 use crate::model::{Field, Keyword, Measurand};
 
 /// A channel as its chamber's recipes see it.
-pub struct Member<'a> {
+pub struct ChamberMember<'a> {
     pub settings: &'a ChannelSettings,
     pub quantities: &'a [Quantity],
 }
 
-impl Member<'_> {
+impl ChamberMember<'_> {
     pub fn has(&self, measurand: &Measurand) -> bool {
         self.quantities.contains(&match measurand {
             Measurand::Field(field) => Quantity::Field(*field),

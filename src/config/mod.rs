@@ -29,12 +29,12 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use generate::{for_found, toml_string};
+pub use generate::{config_from_scan, toml_string};
 pub use link::parse_host;
 pub use secret::Secrets;
 use sha2::{Digest, Sha256};
 
-use self::document::{Node, Place};
+use self::document::{FilePosition, TomlNode};
 use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
@@ -46,7 +46,7 @@ use crate::{engine, store};
 
 pub const DEFAULT_PATH: &str = "/etc/peroxd/peroxd.toml";
 const DAY: Duration = Duration::from_secs(86_400);
-const MAX_SHOWN: usize = 50;
+const MAX_ERRORS_SHOWN: usize = 50;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Config {
@@ -70,7 +70,7 @@ pub struct Config {
     /// For the record: the config, and then its profiles.
     pub files: Vec<ConfigFile>,
     /// For `check` alone.
-    pub hints: Vec<String>,
+    pub minor_warnings: Vec<String>,
 }
 
 impl Config {
@@ -110,8 +110,8 @@ pub struct ConfigErrors(pub Vec<String>);
 
 impl fmt::Display for ConfigErrors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0[..self.0.len().min(MAX_SHOWN)].join("\n"))?;
-        match self.0.len().saturating_sub(MAX_SHOWN) {
+        f.write_str(&self.0[..self.0.len().min(MAX_ERRORS_SHOWN)].join("\n"))?;
+        match self.0.len().saturating_sub(MAX_ERRORS_SHOWN) {
             0 => Ok(()),
             more => write!(f, "\n…and {more} more"),
         }
@@ -119,53 +119,51 @@ impl fmt::Display for ConfigErrors {
 }
 
 /// What all the tables of one config share.
-struct Context {
+struct LoadContext {
     /// Relative paths start here.
     directory: PathBuf,
     secrets: Secrets,
-    mistakes: RefCell<Vec<(Place, String)>>,
+    errors: RefCell<Vec<(FilePosition, String)>>,
     warnings: RefCell<Vec<String>>,
-    hints: RefCell<Vec<String>>,
+    minor_warnings: RefCell<Vec<String>>,
     hasher: RefCell<Sha256>,
     files: RefCell<Vec<ConfigFile>>,
 }
 
-impl Context {
+impl LoadContext {
     fn new(directory: &Path, secrets: Secrets) -> Self {
         Self {
             directory: directory.into(),
             secrets,
-            mistakes: RefCell::default(),
+            errors: RefCell::default(),
             warnings: RefCell::default(),
-            hints: RefCell::default(),
+            minor_warnings: RefCell::default(),
             hasher: RefCell::default(),
             files: RefCell::default(),
         }
     }
 
     /// Keeps a file for the record, once however many devices use it.
-    fn keep(&self, name: &str, text: &str) {
+    fn record_file(&self, name: &str, text: &str) {
         let mut files = self.files.borrow_mut();
         if files.iter().all(|file| file.name != name) {
-            files.push(ConfigFile { name: name.into(), text: secret::leave_out(text) });
+            files.push(ConfigFile { name: name.into(), text: secret::redact(text) });
         }
     }
 
     /// Parses a file, which then counts towards the config's hash.
-    fn parse(&self, name: &str, bytes: &[u8]) -> Option<Node> {
+    fn parse(&self, name: &str, bytes: &[u8]) -> Option<TomlNode> {
         self.hasher.borrow_mut().update(bytes);
-        self.keep(name, &crate::text_file::encoding::decode(bytes));
-        document::parse(name, bytes)
-            .map_err(|mistakes| self.mistakes.borrow_mut().extend(mistakes))
-            .ok()
+        self.record_file(name, &crate::text_file::encoding::decode(bytes));
+        document::parse(name, bytes).map_err(|errors| self.errors.borrow_mut().extend(errors)).ok()
     }
 
     fn finish<T>(self, value: Option<T>) -> Result<T, ConfigErrors> {
-        let mut mistakes = self.mistakes.into_inner();
-        mistakes.sort_by(|a, b| a.0.cmp(&b.0));
-        mistakes.dedup();
+        let mut errors = self.errors.into_inner();
+        errors.sort_by(|a, b| a.0.cmp(&b.0));
+        errors.dedup();
         let lines: Vec<String> =
-            mistakes.iter().map(|(place, text)| format!("{place}: {text}")).collect();
+            errors.iter().map(|(position, text)| format!("{position}: {text}")).collect();
         value.filter(|_| lines.is_empty()).ok_or(ConfigErrors(lines))
     }
 }
@@ -179,14 +177,14 @@ pub fn load(path: &Path, secrets: Secrets) -> Result<Config, ConfigErrors> {
 
 /// `path` names the text in messages, and anchors relative paths.
 pub fn parse(path: &Path, bytes: &[u8], secrets: Secrets) -> Result<Config, ConfigErrors> {
-    let context = Context::new(path.parent().unwrap_or(Path::new("")), secrets);
+    let context = LoadContext::new(path.parent().unwrap_or(Path::new("")), secrets);
     let config = context
         .parse(&path.display().to_string(), bytes)
         .map(|root| read_config(Table::root(root, &context), &context));
     context.finish(config)
 }
 
-fn read_config(mut root: Table<'_>, context: &Context) -> Config {
+fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
     let mut table = root.table_or_empty("gateway");
     let gateway: Name =
         table.parsed("name", check_name).unwrap_or_else(gateway_from_host_name).into();
@@ -205,7 +203,7 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
             .unwrap_or(Duration::from_secs(1)),
     };
     warnings::retention::check(&table, limits.retention);
-    let cap = table.has("max_store").then(|| table.pin("max_store"));
+    let cap = table.has("max_store").then(|| table.location("max_store"));
     drop(table);
 
     let mut devices = bus::Devices::read(&mut root);
@@ -246,26 +244,37 @@ fn read_config(mut root: Table<'_>, context: &Context) -> Config {
         limits,
         buses,
         spare_points,
-        recipes: recipes.iter().map(|(name, it)| (name.clone(), it.unbound(name))).collect(),
+        recipes: recipes
+            .iter()
+            .map(|(name, it)| (name.clone(), it.without_chamber(name)))
+            .collect(),
         warnings: context.warnings.take(),
         files: context.files.take(),
-        hints: context.hints.take(),
+        minor_warnings: context.minor_warnings.take(),
     }
 }
 
 /// The channels and chambers, each with its alarm rules.
 fn read_site<'a>(
     root: &mut Table<'a>,
-    recipes: &BTreeMap<Name, recipe::Written<'a>>,
+    recipes: &BTreeMap<Name, recipe::UnboundRecipe<'a>>,
     devices: &mut bus::Devices,
 ) -> (Vec<ChannelSettings>, Vec<ChamberSettings>) {
-    let listed = chamber::list_all(root);
-    let members = listed.iter().flat_map(|it| it.channels.iter().map(|name| (name, &it.name)));
-    let (mut drafts, mut panels) = channel::read_all(root, devices, &members.collect());
-    let mut chambers = chamber::read_all(listed, &mut drafts, recipes, devices, &mut panels);
-    alarm::read_all(root, &mut panels, &drafts);
+    let partial_chambers = chamber::read_channel_lists(root);
+    let members =
+        partial_chambers.iter().flat_map(|it| it.channels.iter().map(|name| (name, &it.name)));
+    let (mut partial_channels, mut alarm_owners) =
+        channel::read_all(root, devices, &members.collect());
+    let mut chambers = chamber::read_all(
+        partial_chambers,
+        &mut partial_channels,
+        recipes,
+        devices,
+        &mut alarm_owners,
+    );
+    alarm::read_all(root, &mut alarm_owners, &partial_channels);
     let mut rules: BTreeMap<_, _> =
-        panels.into_iter().filter_map(|it| Some((it.name, it.rules?))).collect();
+        alarm_owners.into_iter().filter_map(|it| Some((it.name, it.rules?))).collect();
     let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();
     for chamber in &mut chambers {
         // A chamber of one shares its channel's name, and leaves it all but one rule.
@@ -279,12 +288,12 @@ fn read_site<'a>(
             }
         }
     }
-    let finish = |draft: channel::Draft<'_>| {
-        let rules = rules.remove(&draft.name);
-        let watched = watched.remove(&draft.name);
-        draft.finish(rules?, &watched.unwrap_or_default())
+    let finish = |partial: channel::PartialChannel<'_>| {
+        let rules = rules.remove(&partial.name);
+        let watched = watched.remove(&partial.name);
+        partial.finish(rules?, &watched.unwrap_or_default())
     };
-    (drafts.into_iter().filter_map(finish).collect(), chambers)
+    (partial_channels.into_iter().filter_map(finish).collect(), chambers)
 }
 
 fn check_name(text: &str) -> Result<String, String> {

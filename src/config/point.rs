@@ -173,7 +173,7 @@ fn read_flag(mut table: Table<'_>) -> Option<Flag> {
     ];
     let tests: Vec<_> =
         kinds.iter().filter_map(|(key, test)| table.integer(key, 0..=u16::MAX).map(test)).collect();
-    if tests.len() != 1 && !table.is_spoiled() {
+    if tests.len() != 1 && !table.has_errors() {
         table.refuse("", "give exactly one of mask, equals and differs");
     }
     let meaning = table.keyword("means").unwrap_or(FlagMeaning::Fault);

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use super::document::{self, Node};
+use super::document::{self, TomlNode};
 use super::protocols::Protocol;
 use super::table::{Table, not_among};
-use super::{ConfigErrors, Context, Secrets, device};
+use super::{ConfigErrors, LoadContext, Secrets, device};
 use crate::acquire::modbus::scan::Recognizable;
 
 macro_rules! built_in {
@@ -43,11 +43,11 @@ const ALIASES: [(&str, &str); 6] = [
 ];
 
 /// `Ok(None)` means that the file's own mistakes have been noted.
-pub(super) fn load(name: &str, context: &Context) -> Result<Option<Node>, String> {
+pub(super) fn load(name: &str, context: &LoadContext) -> Result<Option<TomlNode>, String> {
     let name = ALIASES.iter().find(|alias| alias.0 == name).map_or(name, |alias| alias.1);
     if let Some((name, text)) = BUILT_IN.iter().find(|profile| profile.0 == name) {
         let name = format!("built-in profile {name}");
-        context.keep(&name, text);
+        context.record_file(&name, text);
         return Ok(document::parse(&name, text.as_bytes()).ok());
     }
     if !name.contains(['/', '.']) {
@@ -59,13 +59,13 @@ pub(super) fn load(name: &str, context: &Context) -> Result<Option<Node>, String
 }
 
 pub fn recognizable() -> Result<Vec<Recognizable>, ConfigErrors> {
-    let context = Context::new(Path::new(""), Secrets::Skip);
+    let context = LoadContext::new(Path::new(""), Secrets::Skip);
     let read = |&(name, _): &(&'static str, &str)| {
         let node = load(name, &context).ok()??;
         let mut table = Table::root(node, &context);
         let products = table.list("products", 100, super::table::text).unwrap_or_default();
         if products.is_empty() {
-            table.abandon();
+            table.ignore_remaining_keys();
             return None;
         }
         let device = device::read_device("probe".into(), &mut table, Protocol::ModbusRtu);

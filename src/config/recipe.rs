@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::member::Member;
-use super::table::{self, Pin, Table, not_among};
+use super::member::ChamberMember;
+use super::table::{self, KeyLocation, Table, not_among};
 use super::{DAY, check_name};
 use crate::model::{
     Condensation, Field, Keyword, LimitKind, Measurand, Name, Recipe, RecipeLimit, keywords,
@@ -17,7 +17,7 @@ const MAX_LIMITS: usize = 100;
 const RESERVED: [&str; 4] = ["abort", "max_duration", "max_gap", "recipe"];
 
 /// The limits that have keys of their own. Each key's first word says which bound it is.
-const SHORT_LIMITS: [(&str, Measurand, LimitKind); 7] = [
+const SHORTHAND_LIMITS: [(&str, Measurand, LimitKind); 7] = [
     ("min_dose_ppm_min", Measurand::Field(Field::H2o2Ppm), LimitKind::Total),
     ("max_dose_ppm_min", Measurand::Field(Field::H2o2Ppm), LimitKind::Total),
     ("min_peak_ppm", Measurand::Field(Field::H2o2Ppm), LimitKind::Peak),
@@ -35,31 +35,31 @@ keywords! {
 }
 
 /// A recipe before it is known which channels it is for. A limit without channels is for all.
-pub struct Written<'a> {
-    limits: Vec<WrittenLimit<'a>>,
+pub struct UnboundRecipe<'a> {
+    limits: Vec<UnboundLimit<'a>>,
     max_gap: Option<Duration>,
     max_duration: Option<Duration>,
     condensation: Option<Condensation>,
     thresholds: [Option<Vec<f64>>; 2],
-    pub pin: Pin<'a>,
+    pub location: KeyLocation<'a>,
 }
 
-struct WrittenLimit<'a> {
+struct UnboundLimit<'a> {
     limit: RecipeLimit,
-    pin: Pin<'a>,
+    location: KeyLocation<'a>,
     /// Those of its channels that some chamber has given it.
-    served: RefCell<Option<BTreeSet<Name>>>,
+    matched_channels: RefCell<Option<BTreeSet<Name>>>,
 }
 
-pub fn read_all<'a>(root: &mut Table<'a>) -> BTreeMap<Name, Written<'a>> {
+pub fn read_all<'a>(root: &mut Table<'a>) -> BTreeMap<Name, UnboundRecipe<'a>> {
     let tables = root.named("recipe", MAX_RECIPES).into_iter();
-    tables.map(|(name, mut table)| (name, Written::read(&mut table))).collect()
+    tables.map(|(name, mut table)| (name, UnboundRecipe::read(&mut table))).collect()
 }
 
-impl<'a> Written<'a> {
+impl<'a> UnboundRecipe<'a> {
     pub fn read(table: &mut Table<'a>) -> Self {
         let mut limits = Vec::new();
-        for (key, quantity, kind) in SHORT_LIMITS {
+        for (key, quantity, kind) in SHORTHAND_LIMITS {
             let Some(bound) = table.number(key) else { continue };
             let (min, max) =
                 if key.starts_with("min") { (Some(bound), None) } else { (None, Some(bound)) };
@@ -67,26 +67,33 @@ impl<'a> Written<'a> {
             let channels = Vec::new();
             let limit =
                 RecipeLimit { name, quantity, kind, min, max, for_s: None, phase: None, channels };
-            limits.push(WrittenLimit { limit, pin: table.pin(key), served: None.into() });
+            limits.push(UnboundLimit {
+                limit,
+                location: table.location(key),
+                matched_channels: None.into(),
+            });
         }
         for least in &limits {
             let most = least.limit.name.replacen("min_", "max_", 1);
-            let is_below = |it: &WrittenLimit<'_>| {
+            let is_below = |it: &UnboundLimit<'_>| {
                 it.limit.max.zip(least.limit.min).is_some_and(|(max, min)| max < min)
             };
             if limits.iter().any(|it| *it.limit.name == *most && is_below(it)) {
-                least.pin.refuse(format!("is above {most}, so no cycle could pass; swap them"));
+                least
+                    .location
+                    .refuse(format!("is above {most}, so no cycle could pass; swap them"));
             }
         }
         for (name, mut limit) in table.named("limit", MAX_LIMITS) {
-            if RESERVED.contains(&&*name) || SHORT_LIMITS.iter().any(|short| *short.0 == *name) {
+            if RESERVED.contains(&&*name) || SHORTHAND_LIMITS.iter().any(|short| *short.0 == *name)
+            {
                 limit.refuse("", "this name is kept for another check; choose another");
             }
             let each = read_limit(name, &mut limit).into_iter();
-            limits.extend(each.map(|it| WrittenLimit {
+            limits.extend(each.map(|it| UnboundLimit {
                 limit: it,
-                pin: limit.pin(""),
-                served: None.into(),
+                location: limit.location(""),
+                matched_channels: None.into(),
             }));
         }
         Self {
@@ -96,12 +103,12 @@ impl<'a> Written<'a> {
             condensation: table.keyword("condensation"),
             thresholds: ["ppm_thresholds", "rs_thresholds"]
                 .map(|key| table.list(key, 10, table::number)),
-            pin: table.pin(""),
+            location: table.location(""),
         }
     }
 
     /// As `peroxd judge` takes it.
-    pub fn unbound(&self, name: &Name) -> Recipe {
+    pub fn without_chamber(&self, name: &Name) -> Recipe {
         let limits = self.limits.iter().map(|written| written.limit.clone()).collect();
         Recipe { name: Some(name.clone()), limits, ..self.merged(self) }
     }
@@ -109,35 +116,46 @@ impl<'a> Written<'a> {
     /// All but the limits, from these keys and a recipe's.
     fn merged(&self, recipe: &Self) -> Recipe {
         fn either<T: Clone + PartialEq>(
-            pin: &Pin<'_>,
+            location: &KeyLocation<'_>,
             key: &str,
             own: &Option<T>,
             other: &Option<T>,
         ) -> Option<T> {
             if own.is_some() && other.is_some() && own != other {
-                pin.refuse(format!("sets {key}, and its recipe sets another; remove one"));
+                location.refuse(format!("sets {key}, and its recipe sets another; remove one"));
             }
             own.clone().or(other.clone())
         }
-        let usual = Recipe::default();
-        let pin = &self.pin;
+        let defaults = Recipe::default();
+        let location = &self.location;
         let mut thresholds = Vec::new();
         let kinds = [("ppm_thresholds", Field::H2o2Ppm), ("rs_thresholds", Field::ColdestRs)];
         for (index, (key, field)) in kinds.into_iter().enumerate() {
-            match either(pin, key, &self.thresholds[index], &recipe.thresholds[index]) {
+            match either(location, key, &self.thresholds[index], &recipe.thresholds[index]) {
                 Some(levels) => thresholds.extend(levels.iter().map(|&it| (field, it as f32))),
-                None => thresholds.extend(usual.thresholds.iter().filter(|it| it.0 == field)),
+                None => thresholds.extend(defaults.thresholds.iter().filter(|it| it.0 == field)),
             }
         }
         let seconds = |duration: Duration| duration.as_secs_f64();
         Recipe {
-            max_gap_s: either(pin, "max_gap", &self.max_gap, &recipe.max_gap).map_or(0.0, seconds),
-            max_duration_s: either(pin, "max_duration", &self.max_duration, &recipe.max_duration)
-                .map(seconds),
-            condensation: either(pin, "condensation", &self.condensation, &recipe.condensation)
-                .unwrap_or(usual.condensation),
+            max_gap_s: either(location, "max_gap", &self.max_gap, &recipe.max_gap)
+                .map_or(0.0, seconds),
+            max_duration_s: either(
+                location,
+                "max_duration",
+                &self.max_duration,
+                &recipe.max_duration,
+            )
+            .map(seconds),
+            condensation: either(
+                location,
+                "condensation",
+                &self.condensation,
+                &recipe.condensation,
+            )
+            .unwrap_or(defaults.condensation),
             thresholds,
-            ..usual
+            ..defaults
         }
     }
 
@@ -146,46 +164,48 @@ impl<'a> Written<'a> {
         &self,
         recipe: Option<(&Name, &Self)>,
         chamber: &str,
-        members: &[Member<'_>],
-    ) -> (Recipe, Vec<Pin<'a>>) {
+        members: &[ChamberMember<'_>],
+    ) -> (Recipe, Vec<KeyLocation<'a>>) {
         let named = recipe.iter().flat_map(|recipe| &recipe.1.limits);
         for own in &self.limits {
             if named.clone().any(|other| other.limit.name == own.limit.name) {
-                own.pin.refuse("the recipe has this limit too; remove one");
+                own.location.refuse("the recipe has this limit too; remove one");
             }
         }
         let bound = self
             .limits
             .iter()
             .chain(named)
-            .filter_map(|it| Some((it.bind(chamber, members)?, it.pin.clone())));
-        let (limits, pins) = bound.unzip();
+            .filter_map(|it| Some((it.bind(chamber, members)?, it.location.clone())));
+        let (limits, locations) = bound.unzip();
         let name = recipe.map(|recipe| recipe.0.clone());
-        (Recipe { name, limits, ..self.merged(recipe.map_or(self, |recipe| recipe.1)) }, pins)
+        (Recipe { name, limits, ..self.merged(recipe.map_or(self, |recipe| recipe.1)) }, locations)
     }
 
     pub fn is_unused(&self) -> bool {
-        !self.limits.is_empty() && self.limits.iter().all(|it| it.served.borrow().is_none())
+        !self.limits.is_empty()
+            && self.limits.iter().all(|it| it.matched_channels.borrow().is_none())
     }
 
     /// Chambers may share a recipe, so this waits until each has taken its own channels.
-    pub fn refuse_strange_channels(&self) {
-        for WrittenLimit { limit, pin, served } in &self.limits {
-            let Some(served) = &*served.borrow() else { continue };
-            if let Some(name) = limit.channels.iter().find(|name| !served.contains(*name)) {
-                pin.refuse(format!("channel `{name}` is in no chamber that has this limit; remove it, or add it to the chamber"));
+    pub fn refuse_unmatched_channels(&self) {
+        for UnboundLimit { limit, location, matched_channels } in &self.limits {
+            let Some(matched_channels) = &*matched_channels.borrow() else { continue };
+            if let Some(name) = limit.channels.iter().find(|name| !matched_channels.contains(*name))
+            {
+                location.refuse(format!("channel `{name}` is in no chamber that has this limit; remove it, or add it to the chamber"));
             }
         }
     }
 }
 
-impl WrittenLimit<'_> {
-    fn bind(&self, chamber: &str, members: &[Member<'_>]) -> Option<RecipeLimit> {
+impl UnboundLimit<'_> {
+    fn bind(&self, chamber: &str, members: &[ChamberMember<'_>]) -> Option<RecipeLimit> {
         let RecipeLimit { quantity, channels: listed, .. } = &self.limit;
-        let is_listed = |member: &&Member<'_>| listed.contains(&member.settings.name);
+        let is_listed = |member: &&ChamberMember<'_>| listed.contains(&member.settings.name);
         if let Some(lacking) = members.iter().filter(is_listed).find(|it| !it.has(quantity)) {
             let name = &lacking.settings.name;
-            self.pin.refuse(format!(
+            self.location.refuse(format!(
                 "channel `{name}` does not have {quantity}; remove it from `channels`"
             ));
             return None;
@@ -195,8 +215,8 @@ impl WrittenLimit<'_> {
         let channels: Vec<Name> = wanted.map(|member| member.settings.name.clone()).collect();
         if channels.is_empty() {
             let names = members.iter().map(|member| &*member.settings.name);
-            let known = members.iter().flat_map(Member::quantity_names);
-            self.pin.refuse(match listed.first() {
+            let known = members.iter().flat_map(ChamberMember::quantity_names);
+            self.location.refuse(match listed.first() {
                 Some(name) => not_among(name, &format!("a channel of `{chamber}`"), names),
                 None => {
                     not_among(&quantity.to_string(), &format!("measured in `{chamber}`"), known)
@@ -204,7 +224,7 @@ impl WrittenLimit<'_> {
             });
             return None;
         }
-        self.served.borrow_mut().get_or_insert_default().extend(channels.iter().cloned());
+        self.matched_channels.borrow_mut().get_or_insert_default().extend(channels.iter().cloned());
         Some(RecipeLimit { channels, ..self.limit.clone() })
     }
 }
@@ -236,7 +256,7 @@ fn read_limit(name: Name, table: &mut Table<'_>) -> Vec<RecipeLimit> {
         (None, Some(Edge::End)) => LimitKind::AtEnd,
         (None, None) => LimitKind::Throughout,
     };
-    let Some(quantity) = quantity.filter(|_| !table.is_spoiled()) else { return Vec::new() };
+    let Some(quantity) = quantity.filter(|_| !table.has_errors()) else { return Vec::new() };
     let demands = [
         (band, min, max),
         (LimitKind::Total, min_total, max_total),

@@ -40,7 +40,7 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
                 (file_key, Err("cannot read that file: there is none".into()))
             }
             (Some(path), None, None) => {
-                mind_mode(table, &file_key, &path);
+                warn_if_world_readable(table, &file_key, &path);
                 (file_key, read_text(&path))
             }
             (None, Some(name), None) => (
@@ -75,7 +75,7 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
     table.check(&key, checked).or(Some(Secret::new("")))
 }
 
-fn mind_mode(table: &Table<'_>, key: &str, path: &Path) {
+fn warn_if_world_readable(table: &Table<'_>, key: &str, path: &Path) {
     if path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o004 != 0) {
         table.warn(
             key,
@@ -88,7 +88,7 @@ fn mind_mode(table: &Table<'_>, key: &str, path: &Path) {
 pub fn read_pem(table: &mut Table<'_>, key: &str) -> Option<String> {
     let path = table.path(key).filter(|_| table.context.secrets != Secrets::Skip)?;
     if key == "key_file" {
-        mind_mode(table, key, &path);
+        warn_if_world_readable(table, key, &path);
     }
     table.check(key, read_text(&path))
 }
@@ -99,15 +99,15 @@ fn read_text(path: &Path) -> Result<String, String> {
 
 /// A config takes no secret as a value, but a comment may hold one. Such comments stay out of the
 /// record, and of a password's hash only enough goes in to show that it has changed.
-pub fn leave_out(text: &str) -> String {
+pub fn redact(text: &str) -> String {
     let Ok(hashes) = regex_lite::Regex::new(r"\$argon2[\w$=,+/]*") else { return String::new() };
     let text = hashes.replace_all(text, |found: &regex_lite::Captures<'_>| {
         format!("(left out: {:.8})", hex::encode(Sha256::digest(&found[0])))
     });
     let pattern = r"(?i)(passw(or)?d|passwort|passphrase|pwd|secret|token|credential|api.?key|login)s?([^_s]|$)|://[^/\s]*@";
-    let Ok(telltale) = regex_lite::Regex::new(pattern) else { return String::new() };
+    let Ok(secret_words) = regex_lite::Regex::new(pattern) else { return String::new() };
     let line = |line: &str| match comment_start(line).map(|start| line.split_at(start)) {
-        Some((code, comment)) if telltale.is_match(comment.trim_end()) => {
+        Some((code, comment)) if secret_words.is_match(comment.trim_end()) => {
             format!(
                 "{code}# (left out: it may hold a secret){}",
                 &comment[comment.trim_end().len()..]

@@ -7,34 +7,34 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::document::{self, Entry, Node, Place};
-use super::{Context, check_name};
+use super::document::{self, FilePosition, TomlNode, TomlValue};
+use super::{LoadContext, check_name};
 use crate::model::{Keyword, Name, format_duration, parse_duration};
 
 pub struct Table<'a> {
-    pub context: &'a Context,
+    pub context: &'a LoadContext,
     path: String,
-    place: Place,
-    entries: Vec<(String, Node)>,
+    position: FilePosition,
+    entries: Vec<(String, TomlNode)>,
     /// With the place of each that was there.
-    asked: Vec<(String, Option<Place>)>,
+    requested: Vec<(String, Option<FilePosition>)>,
     /// A value in it was wrong, so further complaints might only be echoes.
-    spoiled: std::cell::Cell<bool>,
+    has_errors: std::cell::Cell<bool>,
 }
 
 /// A key, kept so that a later step can say something about it.
 #[derive(Clone)]
-pub struct Pin<'a> {
-    context: &'a Context,
-    place: Place,
+pub struct KeyLocation<'a> {
+    context: &'a LoadContext,
+    position: FilePosition,
     /// The key's path and a colon.
-    lead: String,
+    prefix: String,
 }
 
-impl Pin<'_> {
+impl KeyLocation<'_> {
     pub fn refuse(&self, text: impl AsRef<str>) {
-        let mistake = (self.place.clone(), format!("{}{}", self.lead, text.as_ref()));
-        self.context.mistakes.borrow_mut().push(mistake);
+        let error = (self.position.clone(), format!("{}{}", self.prefix, text.as_ref()));
+        self.context.errors.borrow_mut().push(error);
     }
 
     pub fn warn(&self, text: impl AsRef<str>) {
@@ -42,12 +42,12 @@ impl Pin<'_> {
     }
 
     /// Less than a warning: most sites may ignore it.
-    pub fn hint(&self, text: impl AsRef<str>) {
-        self.add_to(&mut self.context.hints.borrow_mut(), text.as_ref());
+    pub fn warn_minor(&self, text: impl AsRef<str>) {
+        self.add_to(&mut self.context.minor_warnings.borrow_mut(), text.as_ref());
     }
 
     fn add_to(&self, lines: &mut Vec<String>, text: &str) {
-        let line = format!("{}: {}{text}", self.place, self.lead);
+        let line = format!("{}: {}{text}", self.position, self.prefix);
         if !lines.contains(&line) {
             lines.push(line);
         }
@@ -55,23 +55,36 @@ impl Pin<'_> {
 }
 
 impl<'a> Table<'a> {
-    pub fn root(node: Node, context: &'a Context) -> Self {
+    pub fn root(node: TomlNode, context: &'a LoadContext) -> Self {
         Self::new(context, String::new(), node)
     }
 
-    fn new(context: &'a Context, path: String, node: Node) -> Self {
-        let entries = if let Entry::Table(entries) = node.value { entries } else { Vec::new() };
-        Self { context, path, place: node.place, entries, asked: Vec::new(), spoiled: false.into() }
+    fn new(context: &'a LoadContext, path: String, node: TomlNode) -> Self {
+        let entries = if let TomlValue::Table(entries) = node.value { entries } else { Vec::new() };
+        Self {
+            context,
+            path,
+            position: node.position,
+            entries,
+            requested: Vec::new(),
+            has_errors: false.into(),
+        }
     }
 
-    fn describe(&self, key: &str, text: &str) -> (Place, String) {
-        let asked =
-            self.asked.iter().find(|asked| asked.0 == key).and_then(|asked| asked.1.as_ref());
-        let place =
-            asked.or(self.entries.iter().find(|entry| entry.0 == key).map(|entry| &entry.1.place));
+    fn describe(&self, key: &str, text: &str) -> (FilePosition, String) {
+        let requested = self
+            .requested
+            .iter()
+            .find(|requested| requested.0 == key)
+            .and_then(|requested| requested.1.as_ref());
+        let position = requested.or(self
+            .entries
+            .iter()
+            .find(|entry| entry.0 == key)
+            .map(|entry| &entry.1.position));
         let path = self.path_to(key);
         (
-            place.unwrap_or(&self.place).clone(),
+            position.unwrap_or(&self.position).clone(),
             if path.is_empty() { text.into() } else { format!("{path}: {text}") },
         )
     }
@@ -83,21 +96,21 @@ impl<'a> Table<'a> {
 
     /// Notes a mistake at `key`, or at the table itself for `""`.
     pub fn refuse(&self, key: &str, text: impl AsRef<str>) {
-        self.spoiled.set(true);
-        self.context.mistakes.borrow_mut().push(self.describe(key, text.as_ref()));
+        self.has_errors.set(true);
+        self.context.errors.borrow_mut().push(self.describe(key, text.as_ref()));
     }
 
     pub fn warn(&self, key: &str, text: impl AsRef<str>) {
-        self.pin(key).warn(text);
+        self.location(key).warn(text);
     }
 
-    pub fn pin(&self, key: &str) -> Pin<'a> {
-        let (place, lead) = self.describe(key, "");
-        Pin { context: self.context, place, lead }
+    pub fn location(&self, key: &str) -> KeyLocation<'a> {
+        let (position, prefix) = self.describe(key, "");
+        KeyLocation { context: self.context, position, prefix }
     }
 
-    pub fn is_spoiled(&self) -> bool {
-        self.spoiled.get()
+    pub fn has_errors(&self) -> bool {
+        self.has_errors.get()
     }
 
     pub fn check<T>(&self, key: &str, result: Result<T, String>) -> Option<T> {
@@ -107,7 +120,7 @@ impl<'a> Table<'a> {
     /// Whether the key was given, rightly or not.
     pub fn has(&self, key: &str) -> bool {
         self.entries.iter().any(|entry| entry.0 == key)
-            || self.asked.iter().any(|asked| asked.0 == key && asked.1.is_some())
+            || self.requested.iter().any(|requested| requested.0 == key && requested.1.is_some())
     }
 
     pub fn require(&self, key: &str, example: &str) {
@@ -116,31 +129,31 @@ impl<'a> Table<'a> {
         }
     }
 
-    pub fn fill_in(&mut self, defaults: &Node) {
-        if let Entry::Table(defaults) = &defaults.value {
+    pub fn fill_in(&mut self, defaults: &TomlNode) {
+        if let TomlValue::Table(defaults) = &defaults.value {
             document::fill_in(&mut self.entries, defaults);
         }
     }
 
     /// Stops the remaining keys from being called unknown, where an earlier mistake hides their meaning.
-    pub fn abandon(&mut self) {
+    pub fn ignore_remaining_keys(&mut self) {
         self.entries.clear();
     }
 
-    fn take(&mut self, key: &str) -> Option<Node> {
+    fn take(&mut self, key: &str) -> Option<TomlNode> {
         let node = self
             .entries
             .iter()
             .position(|entry| entry.0 == key)
             .map(|index| self.entries.remove(index).1);
-        self.asked.push((key.into(), node.as_ref().map(|node| node.place.clone())));
+        self.requested.push((key.into(), node.as_ref().map(|node| node.position.clone())));
         node
     }
 
     pub fn value<T>(
         &mut self,
         key: &str,
-        read: impl FnOnce(Entry) -> Result<T, String>,
+        read: impl FnOnce(TomlValue) -> Result<T, String>,
     ) -> Option<T> {
         let node = self.take(key)?;
         self.check(key, read(node.value))
@@ -160,7 +173,7 @@ impl<'a> Table<'a> {
 
     pub fn flag(&mut self, key: &str) -> Option<bool> {
         self.value(key, |value| {
-            if let Entry::Flag(flag) = value {
+            if let TomlValue::Flag(flag) = value {
                 Ok(flag)
             } else {
                 Err("must be true or false, without quotes".into())
@@ -200,14 +213,14 @@ impl<'a> Table<'a> {
 
     pub fn duration(&mut self, key: &str, range: RangeInclusive<Duration>) -> Option<Duration> {
         self.value(key, |value| {
-            let Entry::Text(text) = value else {
+            let TomlValue::Text(text) = value else {
                 return Err("needs a unit, in quotes, such as \"500ms\" or \"3s\"".into());
             };
-            let least = format_duration(*range.start());
-            let most = format_duration(*range.end());
+            let min = format_duration(*range.start());
+            let max = format_duration(*range.end());
             Some(parse_duration(&text)?)
                 .filter(|duration| range.contains(duration))
-                .ok_or(format!("`{text}` is outside {least} to {most}"))
+                .ok_or(format!("`{text}` is outside {min} to {max}"))
         })
     }
 
@@ -236,25 +249,25 @@ impl<'a> Table<'a> {
     pub fn list<T>(
         &mut self,
         key: &str,
-        most: usize,
-        read: impl Fn(Entry) -> Result<T, String>,
+        max: usize,
+        read: impl Fn(TomlValue) -> Result<T, String>,
     ) -> Option<Vec<T>> {
         self.value(key, |value| match value {
-            Entry::List(items) if items.len() > most => {
-                Err(format!("has {} entries; the limit is {most}", items.len()))
+            TomlValue::List(items) if items.len() > max => {
+                Err(format!("has {} entries; the limit is {max}", items.len()))
             }
-            Entry::List(items) => items.into_iter().map(|item| read(item.value)).collect(),
+            TomlValue::List(items) => items.into_iter().map(|item| read(item.value)).collect(),
             single => Ok(vec![read(single)?]),
         })
     }
 
-    fn child(&self, key: &str, node: Node) -> Option<Self> {
+    fn child(&self, key: &str, node: TomlNode) -> Option<Self> {
         let path = self.path_to(key);
-        if let Entry::Table(_) = node.value {
+        if let TomlValue::Table(_) = node.value {
             return Some(Self::new(self.context, path, node));
         }
-        self.context.mistakes.borrow_mut().push((
-            node.place,
+        self.context.errors.borrow_mut().push((
+            node.position,
             format!("{path}: must be a table; write [{path}], with its keys below"),
         ));
         None
@@ -266,32 +279,33 @@ impl<'a> Table<'a> {
     }
 
     pub fn table_or_empty(&mut self, key: &str) -> Self {
-        let empty = Node { place: self.place.clone(), value: Entry::Table(Vec::new()) };
+        let empty =
+            TomlNode { position: self.position.clone(), value: TomlValue::Table(Vec::new()) };
         self.table(key).unwrap_or_else(|| Self::new(self.context, self.path_to(key), empty))
     }
 
     /// One inline table, or a list of them.
     pub fn tables(&mut self, key: &str) -> Vec<Self> {
         let items = match self.take(key) {
-            Some(Node { value: Entry::List(items), .. }) => items,
+            Some(TomlNode { value: TomlValue::List(items), .. }) => items,
             single => Vec::from_iter(single),
         };
         items.into_iter().filter_map(|item| self.child(key, item)).collect()
     }
 
     /// The keys not yet read, for a table whose keys the user chooses.
-    pub fn keys(&mut self, most: usize) -> Vec<String> {
-        if self.entries.len() > most {
-            self.refuse("", format!("has {} entries; the limit is {most}", self.entries.len()));
-            self.abandon();
+    pub fn keys(&mut self, max: usize) -> Vec<String> {
+        if self.entries.len() > max {
+            self.refuse("", format!("has {} entries; the limit is {max}", self.entries.len()));
+            self.ignore_remaining_keys();
         }
         self.entries.iter().map(|entry| entry.0.clone()).collect()
     }
 
     /// The tables under `key`, as in `[key.NAME]`.
-    pub fn named(&mut self, key: &str, most: usize) -> Vec<(Name, Self)> {
+    pub fn named(&mut self, key: &str, max: usize) -> Vec<(Name, Self)> {
         let mut group = self.table_or_empty(key);
-        group.keys(most);
+        group.keys(max);
         let mut tables = Vec::new();
         for (name, node) in std::mem::take(&mut group.entries) {
             if let Some(table) = group.child(&name, node) {
@@ -306,34 +320,39 @@ impl<'a> Table<'a> {
 impl Drop for Table<'_> {
     fn drop(&mut self) {
         for (key, node) in self.entries.iter().take(100) {
-            let text =
-                not_among(key, "a key here", self.asked.iter().map(|asked| asked.0.as_str()));
+            let text = not_among(
+                key,
+                "a key here",
+                self.requested.iter().map(|requested| requested.0.as_str()),
+            );
             self.context
-                .mistakes
+                .errors
                 .borrow_mut()
-                .push((node.place.clone(), format!("{}: {text}", self.path_to(key))));
+                .push((node.position.clone(), format!("{}: {text}", self.path_to(key))));
         }
     }
 }
 
-pub fn text(value: Entry) -> Result<String, String> {
-    if let Entry::Text(text) = value { Ok(text) } else { Err("must be text, in quotes".into()) }
+pub fn text(value: TomlValue) -> Result<String, String> {
+    if let TomlValue::Text(text) = value { Ok(text) } else { Err("must be text, in quotes".into()) }
 }
 
-pub fn number(value: Entry) -> Result<f64, String> {
+pub fn number(value: TomlValue) -> Result<f64, String> {
     match value {
-        Entry::Number(number) if number.is_finite() => Ok(number),
+        TomlValue::Number(number) if number.is_finite() => Ok(number),
         _ => Err("must be a finite number, without quotes or a unit".into()),
     }
 }
 
 pub fn pair<T>(
-    value: Entry,
+    value: TomlValue,
     example: &str,
-    read: impl Fn(Entry) -> Result<T, String>,
+    read: impl Fn(TomlValue) -> Result<T, String>,
 ) -> Result<[T; 2], String> {
-    let Entry::List(items) = value else { return Err(format!("must be a list such as {example}")) };
-    let [first, second] = <[Node; 2]>::try_from(items)
+    let TomlValue::List(items) = value else {
+        return Err(format!("must be a list such as {example}"));
+    };
+    let [first, second] = <[TomlNode; 2]>::try_from(items)
         .map_err(|_| format!("must have two entries, such as {example}; decimals take a point"))?;
     Ok([read(first.value)?, read(second.value)?])
 }
@@ -343,10 +362,10 @@ pub fn not_among<'a>(given: &str, what: &str, known: impl Iterator<Item = &'a st
     let (known, given): (Vec<&str>, String) =
         (known.take(500).collect(), given.chars().take(80).flat_map(char::escape_debug).collect());
     let likeness = |name: &str| strsim::jaro_winkler(&given.to_lowercase(), &name.to_lowercase());
-    let remedy = match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+    let advice = match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(nearest) if likeness(nearest) > 0.85 => format!("did you mean `{nearest}`?"),
         Some(_) => format!("use one of {}", known[..known.len().min(40)].join(", ")),
         None => "there are none".into(),
     };
-    format!("`{given}` is not {what}; {remedy}")
+    format!("`{given}` is not {what}; {advice}")
 }

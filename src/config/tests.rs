@@ -17,7 +17,7 @@ fn parsed(text: &str) -> Result<Config, ConfigErrors> {
 }
 
 /// The mistakes that `PROBE` has with `more` after it, which starts on line 10.
-fn mistakes(more: &str) -> String {
+fn errors(more: &str) -> String {
     parsed(&format!("{PROBE}{more}")).unwrap_err().to_string()
 }
 
@@ -49,12 +49,12 @@ fn every_built_in_profile_loads_and_names_its_source() {
 }
 
 #[test]
-fn all_mistakes_are_told_at_once_with_file_line_key_and_remedy() {
-    let told = mistakes(
+fn all_errors_are_reported_at_once_with_file_line_key_and_remedy() {
+    let reported = errors(
         "presure = '1 bara'\nsurfaces = ['probe.probe_temp']\n[mqtt]\nurl = 'tcp://x'\n[gateway]\nretention = 90",
     );
     assert_eq!(
-        told.lines().collect::<Vec<_>>(),
+        reported.lines().collect::<Vec<_>>(),
         [
             "site.toml:10: channel.isolator.presure: `presure` is not a key here; did you mean `pressure`?",
             "site.toml:11: channel.isolator.surfaces: `probe_temp` is not a point of `probe`; did you mean `probe_temperature`?",
@@ -65,7 +65,7 @@ fn all_mistakes_are_told_at_once_with_file_line_key_and_remedy() {
 }
 
 #[test]
-fn each_usual_mistake_names_its_cause() {
+fn each_common_error_names_its_cause() {
     for (more, cause) in [
         ("pressure = '7 bar'", "absolute or gauge"),
         ("pressure = '20 degC'", "pressure cannot be in °C"),
@@ -102,8 +102,8 @@ fn each_usual_mistake_names_its_cause() {
         ("[mqtt]\nurl = 'mqtt://h'\nca_file = 'ca.pem'", "mqtts://"),
         ("[influxdb]\nurl = 'http://h'", "give database"),
     ] {
-        let told = mistakes(more);
-        assert!(told.contains(cause) && told.lines().count() == 1, "{more}\n→ {told}");
+        let reported = errors(more);
+        assert!(reported.contains(cause) && reported.lines().count() == 1, "{more}\n→ {reported}");
     }
 }
 
@@ -114,7 +114,7 @@ fn a_secret_typed_into_the_config_is_refused_and_never_repeated() {
         "[mqtt]\nurl = 'mqtt://h'\npassword = 'hunter2'",
         "[mqtt]\npassword = hunter2",
     ] {
-        assert!(!mistakes(more).contains("hunter2"), "{more}");
+        assert!(!errors(more).contains("hunter2"), "{more}");
     }
 }
 
@@ -168,8 +168,8 @@ fn counts_and_rates_past_the_limits_are_refused() {
             })
             .collect()
     };
-    assert!(mistakes(&devices(5001, "1s")).contains("the limit is 5000"));
-    assert!(mistakes(&devices(201, "10ms")).contains("the limit is 20000"));
+    assert!(errors(&devices(5001, "1s")).contains("the limit is 5000"));
+    assert!(errors(&devices(201, "10ms")).contains("the limit is 20000"));
     assert!(
         load("/dev/zero".as_ref(), Secrets::Skip)
             .unwrap_err()
@@ -181,10 +181,8 @@ fn counts_and_rates_past_the_limits_are_refused() {
 #[test]
 fn a_probe_whose_humidity_is_misnamed_is_not_taken_for_a_low_level_sensor() {
     let device = "[device.d]\nbus = 'line'\npoint.h2o2 = { address = 0, unit = 'mg/m3' }\npoint.temperature = { address = 1, unit = 'C' }\npoint.humidity.address = 2\n[channel.room]\n";
-    assert!(mistakes(&format!("{device}device = 'd'")).contains("H₂O₂ alone does not fix"));
-    assert!(
-        mistakes(&format!("{device}h2o2 = 'd.h2o2'")).contains("only with the gas temperature")
-    );
+    assert!(errors(&format!("{device}device = 'd'")).contains("H₂O₂ alone does not fix"));
+    assert!(errors(&format!("{device}h2o2 = 'd.h2o2'")).contains("only with the gas temperature"));
     let meant = parsed(&format!("{PROBE}{device}h2o2 = 'd.h2o2'\ntemperature = '20 C'")).unwrap();
     assert_eq!(meant.warnings, [""; 0]);
 }
@@ -193,7 +191,7 @@ const CHAMBER: &str = "[channel.corner]\ndevice = 'probe'\n[device.plc]\nbus = '
 [chamber.room]\nchannels = ['isolator', 'corner']\n";
 
 #[test]
-fn each_mistake_in_a_chamber_or_a_recipe_is_told_once() {
+fn each_error_in_a_chamber_or_a_recipe_is_reported_once() {
     for (more, cause) in [
         ("recipe = 'standrd'\n[recipe.standard]", "did you mean `standard`?"),
         ("abort = [9]", "add point ="),
@@ -228,8 +226,8 @@ fn each_mistake_in_a_chamber_or_a_recipe_is_told_once() {
         ("recipe = 'r'\nmax_gap = '1s'\n[recipe.r]\nmax_gap = '2s'", "its recipe sets another"),
         ("recipe = 'r'\nmin_peak_ppm = 90\n[recipe.r]\nmin_peak_ppm = 90", "has this limit too"),
     ] {
-        let told = mistakes(&format!("{CHAMBER}{more}"));
-        assert!(told.contains(cause) && told.lines().count() == 1, "{more}\n→ {told}");
+        let reported = errors(&format!("{CHAMBER}{more}"));
+        assert!(reported.contains(cause) && reported.lines().count() == 1, "{more}\n→ {reported}");
     }
 }
 
@@ -268,17 +266,17 @@ fn a_limit_that_can_never_pass_or_never_fail_is_warned_of() {
         ),
         (limit("'h2o2_ppm', max = 30, at = 'end'"), "fail: a cycle ends only"),
     ] {
-        let told =
+        let reported =
             parsed(&format!("{PROBE}extra.x = 'plc.phase'\n{CHAMBER}{more}")).unwrap().warnings;
         assert!(
-            told.len() == 1 && told[0].contains(&format!("can never {expected}")),
-            "{more}\n→ {told:?}"
+            reported.len() == 1 && reported[0].contains(&format!("can never {expected}")),
+            "{more}\n→ {reported:?}"
         );
     }
 }
 
 #[test]
-fn a_least_ppm_where_there_may_be_a_vacuum_is_pointed_to_mass() {
+fn a_minimum_ppm_in_a_possible_vacuum_gets_the_advice_to_limit_mass() {
     let gauge = |unit| {
         format!(
             "pressure = 'g.p'\n[device.g]\nbus = 'line'\nunit_id = 2\npoint.p = {{ address = 0, unit = '{unit}' }}"
@@ -287,10 +285,10 @@ fn a_least_ppm_where_there_may_be_a_vacuum_is_pointed_to_mass() {
     for (more, counts) in
         [("pressure = '1 Torr'".into(), (2, 0)), (gauge("Torr"), (1, 0)), (gauge("hPa"), (0, 1))]
     {
-        let Config { warnings, hints, .. } =
+        let Config { warnings, minor_warnings, .. } =
             parsed(&format!("{PROBE}cycle.min_peak_ppm = 90\n{more}")).unwrap();
-        assert_eq!((warnings.len(), hints.len()), counts, "{more}");
-        assert!([warnings, hints].concat().concat().contains("h2o2_mg_m3"));
+        assert_eq!((warnings.len(), minor_warnings.len()), counts, "{more}");
+        assert!([warnings, minor_warnings].concat().concat().contains("h2o2_mg_m3"));
     }
 }
 
@@ -314,7 +312,7 @@ fn the_record_gets_the_config_as_written_but_for_comments_that_may_hold_a_secret
 }
 
 #[test]
-fn a_slip_is_warned_of_with_what_was_likely_meant_and_sound_settings_are_not() {
+fn a_suspicious_setting_is_warned_of_with_what_was_likely_meant_and_a_sound_one_is_not() {
     let warnings = |more: &str| parsed(&format!("{PROBE}{more}")).unwrap().warnings.join("\n");
     let own = |keys: &str| format!("[alarm]\nown = {{ {keys} }}");
     for (more, warning) in [

@@ -8,8 +8,8 @@ use super::{DAY, host_name, secret};
 use crate::model::{Name, Secret};
 use crate::web::{MIN_PASSWORD_CHARS, Operator, Password, Role, Settings, TlsIdentity};
 
-const LONGEST_FULL_NAME: usize = 100;
-const USUAL_SESSION: Duration = Duration::from_secs(8 * 3600);
+const MAX_FULL_NAME_CHARS: usize = 100;
+const DEFAULT_SESSION_TIMEOUT: Duration = Duration::from_secs(8 * 3600);
 
 pub fn read(root: &mut Table<'_>) -> Option<Settings> {
     let tables = root.named("operator", 1000).into_iter();
@@ -21,7 +21,7 @@ pub fn read(root: &mut Table<'_>) -> Option<Settings> {
     let mut hosts = table.list("hosts", 100, table::text).unwrap_or_default();
     hosts.extend(["localhost".into(), host_name()]);
     let session_timeout = table.duration("session_timeout", Duration::from_secs(1)..=365 * DAY);
-    let session_timeout = session_timeout.unwrap_or(USUAL_SESSION);
+    let session_timeout = session_timeout.unwrap_or(DEFAULT_SESSION_TIMEOUT);
     let identity = read_identity(&mut table);
     if !table.flag("enabled").unwrap_or(true) {
         return None;
@@ -34,8 +34,8 @@ pub fn read(root: &mut Table<'_>) -> Option<Settings> {
 
 fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
     let full_name = table.parsed("full_name", |text| match text.trim().chars().count() {
-        1..=LONGEST_FULL_NAME => Ok(text.trim().to_owned()),
-        _ => Err(format!("must have 1 to {LONGEST_FULL_NAME} characters")),
+        1..=MAX_FULL_NAME_CHARS => Ok(text.trim().to_owned()),
+        _ => Err(format!("must have 1 to {MAX_FULL_NAME_CHARS} characters")),
     });
     let role = match (table.keyword("role"), table.flag("read_only")) {
         (Some(role), Some(read_only)) if read_only != (role == Role::Viewer) => {
@@ -61,7 +61,7 @@ fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
                 "the password is shorter than {MIN_PASSWORD_CHARS} characters; choose a longer one"
             ),
         ),
-        (None, None) if !table.is_spoiled() => {
+        (None, None) if !table.has_errors() => {
             table.require("password_hash", "what `peroxd password` prints; or else password_file")
         }
         _ => {}
@@ -78,9 +78,9 @@ fn read_identity(table: &mut Table<'_>) -> Option<TlsIdentity> {
     table.check("cert_file", identity.acceptor()).map(|_| identity)
 }
 
-pub fn parse_listen(text: &str, usual_port: u16) -> Result<SocketAddr, String> {
+pub fn parse_listen(text: &str, default_port: u16) -> Result<SocketAddr, String> {
     let address = text.replace("localhost", "127.0.0.1").parse();
     address.map_err(|_| {
-        format!("`{text}` is not an address and port; write \"127.0.0.1:{usual_port}\"")
+        format!("`{text}` is not an address and port; write \"127.0.0.1:{default_port}\"")
     })
 }

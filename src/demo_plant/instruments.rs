@@ -22,7 +22,7 @@ use super::isolator::{Isolator, ProbePosition};
 use crate::core::Error;
 use crate::core::Species::{Peroxide, Water};
 use crate::lock;
-use crate::net::modbus_server::{self, Gate, Rules};
+use crate::net::modbus_server::{self, ConnectionPolicy, ModbusServer};
 
 pub const PROBE_UNIT: u8 = 240;
 /// The corner and exhaust probes exist only in [`Simulator::chamber`].
@@ -84,13 +84,13 @@ impl Simulator {
     }
 
     pub async fn serve_tcp(self, listener: TcpListener) -> io::Result<()> {
-        let gate = Gate::default();
-        gate.set_rules(Rules {
+        let server = ModbusServer::default();
+        server.set_policy(ConnectionPolicy {
             max_connections: 256,
             idle_timeout: Duration::from_secs(3600),
             allow: None,
         });
-        gate.serve_tcp(listener, Self { is_gateway: true, ..self }).await;
+        server.serve_tcp(listener, Self { is_gateway: true, ..self }).await;
         Ok(())
     }
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(200);
-const LONGEST: Duration = Duration::from_secs(5);
+const FIRST_DELAY: Duration = Duration::from_millis(200);
+const MAX_DELAY: Duration = Duration::from_secs(5);
 
 /// Reset it on a good answer, not on a connection: a peer may accept and then fail for ever.
 #[derive(Debug, Default)]
@@ -14,7 +14,7 @@ pub struct Backoff {
 impl Backoff {
     /// Doubles up to a cap, with jitter so that a fleet does not return all at once.
     pub fn next_delay(&mut self) -> Duration {
-        let delay = (FIRST * (1 << self.failures.min(10))).min(LONGEST);
+        let delay = (FIRST_DELAY * (1 << self.failures.min(10))).min(MAX_DELAY);
         self.failures = self.failures.saturating_add(1);
         delay.mul_f64(0.7 + 0.3 * fastrand::f64())
     }
@@ -47,8 +47,8 @@ mod tests {
     fn delays_grow_to_a_cap_and_differ() {
         let mut backoff = Backoff::default();
         let delays: Vec<_> = (0..100).map(|_| backoff.next_delay()).collect();
-        assert!(delays[0] <= FIRST && delays[2] > FIRST);
-        assert!(delays[10..].iter().all(|delay| (LONGEST / 2..=LONGEST).contains(delay)));
+        assert!(delays[0] <= FIRST_DELAY && delays[2] > FIRST_DELAY);
+        assert!(delays[10..].iter().all(|delay| (MAX_DELAY / 2..=MAX_DELAY).contains(delay)));
         assert_ne!(delays[98], delays[99]);
     }
 }

@@ -21,33 +21,33 @@ use tokio_serial::SerialStream;
 
 use crate::lock;
 
-const HEADER: usize = 7;
-const LONGEST_PDU: usize = 253;
+const MBAP_HEADER_BYTES: usize = 7;
+const MAX_PDU_BYTES: usize = 253;
 const MAX_REGISTERS: u16 = 125;
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Rules {
+pub struct ConnectionPolicy {
     /// `None` lets anyone in.
     pub allow: Option<Vec<IpNet>>,
     pub max_connections: usize,
     pub idle_timeout: Duration,
 }
 
-impl Default for Rules {
+impl Default for ConnectionPolicy {
     fn default() -> Self {
         Self { allow: None, max_connections: 16, idle_timeout: Duration::from_secs(60) }
     }
 }
 
-impl Rules {
+impl ConnectionPolicy {
     pub fn allows(&self, peer: IpAddr) -> bool {
         self.allow.as_ref().is_none_or(|all| all.iter().any(|it| it.contains(&peer.to_canonical())))
     }
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Counts {
+pub struct ServerCounts {
     pub requests: u64,
     /// Requests that were not reads, or not well formed.
     pub bad_requests: u64,
@@ -57,21 +57,21 @@ pub struct Counts {
 }
 
 #[derive(Default)]
-struct Inside {
-    rules: Rules,
-    counts: Counts,
+struct ServerState {
+    policy: ConnectionPolicy,
+    counts: ServerCounts,
     /// By number: the peer, when it last asked, and its task.
     clients: BTreeMap<u64, (IpAddr, Instant, AbortHandle)>,
     next_number: u64,
 }
 
 #[derive(Clone, Default)]
-pub struct Gate(Arc<Mutex<Inside>>);
+pub struct ModbusServer(Arc<Mutex<ServerState>>);
 
 /// Ends every connection when the server ends.
-struct Closer<'a>(&'a Gate);
+struct DisconnectOnDrop<'a>(&'a ModbusServer);
 
-impl Drop for Closer<'_> {
+impl Drop for DisconnectOnDrop<'_> {
     fn drop(&mut self) {
         let clients = std::mem::take(&mut lock(&self.0.0).clients);
         clients.values().for_each(|client| client.2.abort());
@@ -79,7 +79,7 @@ impl Drop for Closer<'_> {
 }
 
 /// The exception that a request gets, unless it is a well-formed read.
-fn objection(pdu: &[u8]) -> Option<ExceptionCode> {
+fn exception_for(pdu: &[u8]) -> Option<ExceptionCode> {
     match *pdu {
         [3 | 4, _, _, high, low]
             if (1..=MAX_REGISTERS).contains(&u16::from_be_bytes([high, low])) =>
@@ -93,21 +93,21 @@ fn objection(pdu: &[u8]) -> Option<ExceptionCode> {
     }
 }
 
-impl Gate {
+impl ModbusServer {
     /// Those that are no longer allowed are dropped.
-    pub fn set_rules(&self, rules: Rules) {
-        let mut inside = lock(&self.0);
-        let gone = inside.clients.extract_if(.., |_, client| !rules.allows(client.0));
+    pub fn set_policy(&self, policy: ConnectionPolicy) {
+        let mut state = lock(&self.0);
+        let gone = state.clients.extract_if(.., |_, client| !policy.allows(client.0));
         gone.for_each(|(_, client)| client.2.abort());
-        let most = rules.max_connections;
-        inside.rules = rules;
-        inside.make_room(most);
+        let max_clients = policy.max_connections;
+        state.policy = policy;
+        state.evict_down_to(max_clients);
     }
 
     /// With how many are connected.
-    pub fn counts(&self) -> (Counts, usize) {
-        let inside = lock(&self.0);
-        (inside.counts, inside.clients.len())
+    pub fn counts(&self) -> (ServerCounts, usize) {
+        let state = lock(&self.0);
+        (state.counts, state.clients.len())
     }
 
     /// Never ends.
@@ -116,7 +116,7 @@ impl Gate {
         S: Service<Request = SlaveRequest<'static>> + Clone + Send + Sync + 'static,
     {
         let server = tcp::Server::new(listener);
-        let _closer = Closer(self);
+        let _disconnect = DisconnectOnDrop(self);
         let connected = |stream, peer: std::net::SocketAddr| {
             ready(Ok(self.admit(stream, peer.ip()).map(|inner| (service.clone(), inner))))
         };
@@ -129,26 +129,26 @@ impl Gate {
 
     /// Returns the server's end of the connection.
     fn admit(&self, stream: TcpStream, peer: IpAddr) -> Option<DuplexStream> {
-        let inside = &mut *lock(&self.0);
-        if !inside.rules.allows(peer) {
-            inside.counts.turned_away += 1;
-            inside.counts.last_turned_away = Some(peer.to_canonical());
+        let state = &mut *lock(&self.0);
+        if !state.policy.allows(peer) {
+            state.counts.turned_away += 1;
+            state.counts.last_turned_away = Some(peer.to_canonical());
             return None;
         }
-        inside.make_room(inside.rules.max_connections - 1);
-        inside.next_number += 1;
-        let (near, far) = duplex(2 * LONGEST_PDU);
-        let number = inside.next_number;
-        let gate = self.clone();
+        state.evict_down_to(state.policy.max_connections - 1);
+        state.next_number += 1;
+        let (our_end, server_end) = duplex(2 * MAX_PDU_BYTES);
+        let number = state.next_number;
+        let this = self.clone();
         let task = tokio::spawn(async move {
-            let _ = gate.carry(number, stream, near).await;
-            lock(&gate.0).clients.remove(&number);
+            let _ = this.relay(number, stream, our_end).await;
+            lock(&this.0).clients.remove(&number);
         });
-        inside.clients.insert(number, (peer, Instant::now(), task.abort_handle()));
-        Some(far)
+        state.clients.insert(number, (peer, Instant::now(), task.abort_handle()));
+        Some(server_end)
     }
 
-    async fn carry(
+    async fn relay(
         &self,
         number: u64,
         stream: TcpStream,
@@ -157,12 +157,12 @@ impl Gate {
         stream.set_nodelay(true)?;
         let mut client = BufReader::with_capacity(512, stream);
         loop {
-            let idle_timeout = lock(&self.0).rules.idle_timeout;
+            let idle_timeout = lock(&self.0).policy.idle_timeout;
             let exchange = async {
                 let request = read_frame(&mut client).await?;
-                let objection = objection(&request[HEADER..]);
-                lock(&self.0).note_request(number, objection.is_some());
-                let reply = match objection {
+                let exception = exception_for(&request[MBAP_HEADER_BYTES..]);
+                lock(&self.0).note_request(number, exception.is_some());
+                let reply = match exception {
                     Some(code) => {
                         [&request[..4], &[0, 3, request[6], request[7] | 0x80, code.into()]]
                             .concat()
@@ -181,9 +181,9 @@ impl Gate {
     }
 }
 
-impl Inside {
-    fn make_room(&mut self, most: usize) {
-        while self.clients.len() > most {
+impl ServerState {
+    fn evict_down_to(&mut self, max_clients: usize) {
+        while self.clients.len() > max_clients {
             let idlest =
                 self.clients.iter().min_by_key(|client| client.1.1).map(|client| *client.0);
             idlest.and_then(|it| self.clients.remove(&it)).inspect(|client| client.2.abort());
@@ -199,14 +199,14 @@ impl Inside {
 
 /// With its header. One that is not Modbus's is an error, since nothing tells where the next begins.
 async fn read_frame(from: &mut (impl AsyncReadExt + Unpin)) -> io::Result<Vec<u8>> {
-    let mut frame = vec![0; HEADER];
+    let mut frame = vec![0; MBAP_HEADER_BYTES];
     from.read_exact(&mut frame).await?;
     let length = usize::from(u16::from_be_bytes([frame[4], frame[5]])).wrapping_sub(1);
-    if frame[2..4] != [0, 0] || !(1..=LONGEST_PDU).contains(&length) {
+    if frame[2..4] != [0, 0] || !(1..=MAX_PDU_BYTES).contains(&length) {
         return Err(io::ErrorKind::InvalidData.into());
     }
-    frame.resize(HEADER + length, 0);
-    from.read_exact(&mut frame[HEADER..]).await?;
+    frame.resize(MBAP_HEADER_BYTES + length, 0);
+    from.read_exact(&mut frame[MBAP_HEADER_BYTES..]).await?;
     Ok(frame)
 }
 
@@ -215,28 +215,28 @@ pub async fn serve_rtu<S>(mut port: SerialStream, service: S, units: &[u8]) -> i
 where
     S: Service<Request = SlaveRequest<'static>> + Send + Sync + 'static,
 {
-    let (mut near, far) = SerialStream::pair()?;
-    let carry = async {
-        let mut heard = Vec::new();
+    let (mut our_end, server_end) = SerialStream::pair()?;
+    let relay = async {
+        let mut received = Vec::new();
         let mut request = [0; 256];
         let mut reply = [0; 256];
         loop {
             tokio::select! {
-                length = near.read(&mut reply) => port.write_all(&reply[..length?]).await?,
+                length = our_end.read(&mut reply) => port.write_all(&reply[..length?]).await?,
                 length = port.read(&mut request) => match length? {
                     0 => return Ok(()),
-                    length => heard.extend(&request[..length]),
+                    length => received.extend(&request[..length]),
                 },
             }
-            heard.drain(..heard.len().saturating_sub(request.len()));
+            received.drain(..received.len().saturating_sub(request.len()));
             // A frame is whatever ends here with its checksum.
-            let mut tails = (0..heard.len().saturating_sub(3)).map(|start| &heard[start..]);
+            let mut tails = (0..received.len().saturating_sub(3)).map(|start| &received[start..]);
             let Some(frame) = tails.find(|it| units.contains(&it[0]) && CRC.checksum(it) == 0)
             else {
                 continue;
             };
-            match objection(&frame[1..frame.len() - 2]) {
-                None => near.write_all(frame).await?,
+            match exception_for(&frame[1..frame.len() - 2]) {
+                None => our_end.write_all(frame).await?,
                 // An exception is some device's answer, or the echo of ours.
                 Some(_) if frame[1] >= 0x80 => {}
                 Some(code) => {
@@ -245,11 +245,11 @@ where
                         .await?;
                 }
             }
-            heard.clear();
+            received.clear();
         }
     };
     tokio::select! {
-        outcome = carry => outcome,
-        outcome = rtu::Server::new(far).serve_forever(service) => outcome,
+        outcome = relay => outcome,
+        outcome = rtu::Server::new(server_end).serve_forever(service) => outcome,
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Sheet;
+use super::ResultTable;
 use crate::core::{Acid, RelativeHumidity, Temperature};
 use crate::model::Field;
 
@@ -20,36 +20,38 @@ pub struct Arguments {
     temperature: Temperature,
 }
 
-pub(super) fn work_out(&Arguments { mass_percent, rh, temperature }: &Arguments) -> Result<Sheet> {
+pub(super) fn calculate(
+    &Arguments { mass_percent, rh, temperature }: &Arguments,
+) -> Result<ResultTable> {
     let acid = match rh {
         Some(rh) => Acid::for_humidity(RelativeHumidity::from_percent(rh)?, temperature)?,
         None => Acid::from_mass_percent(mass_percent.unwrap_or(f64::NAN))?,
     };
     let vapor = acid.vapor_pressures(temperature)?;
     let spread = acid.uncertainty(temperature);
-    let mut sheet = Sheet::default();
+    let mut results = ResultTable::default();
     let humidity = acid.relative_humidity(temperature).ok();
-    sheet.add("mass_percent", "H₂SO₄ by mass", acid.mass_percent(), "%");
-    sheet.field(Field::Temperature, temperature.celsius());
-    sheet.field(Field::Rh, humidity.map(RelativeHumidity::percent));
+    results.add("mass_percent", "H₂SO₄ by mass", acid.mass_percent(), "%");
+    results.field(Field::Temperature, temperature.celsius());
+    results.field(Field::Rh, humidity.map(RelativeHumidity::percent));
     for (key, label, pressure, spread) in [
         ("water", "Water", vapor.water, spread.map(|spread| spread.water)),
         ("h2so4", "H₂SO₄", vapor.sulfuric_acid, spread.map(|spread| spread.sulfuric_acid)),
         ("so3", "SO₃", vapor.sulfur_trioxide, spread.map(|spread| spread.sulfur_trioxide)),
     ] {
-        sheet.add(&format!("{key}_pa"), &format!("{label} pressure"), pressure.pascals(), "Pa");
-        sheet.add(
+        results.add(&format!("{key}_pa"), &format!("{label} pressure"), pressure.pascals(), "Pa");
+        results.add(
             &format!("{key}_uncertainty_pct"),
             "  its stated uncertainty, ±",
             spread,
             "% of it",
         );
     }
-    sheet.notes.extend(humidity.is_none().then_some("The humidity is given only up to 100 °C."));
-    sheet.notes.extend(
+    results.notes.extend(humidity.is_none().then_some("The humidity is given only up to 100 °C."));
+    results.notes.extend(
         spread.is_none().then_some(
             "The source states no uncertainty below 0 °C, where the acid may also freeze.",
         ),
     );
-    Ok(sheet)
+    Ok(results)
 }

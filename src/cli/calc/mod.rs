@@ -7,7 +7,7 @@ mod vapor;
 
 use anyhow::Result;
 
-use super::print::{say, say_json, table};
+use super::print::{print_json, print_line, table};
 use crate::core::unit::{Measure, Unit};
 use crate::core::{Pressure, Temperature, brief};
 use crate::model::Field;
@@ -15,14 +15,14 @@ use crate::model::Field;
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(subcommand)]
-    subject: Subject,
+    subject: CalcSubcommand,
     /// Print one flat JSON object
     #[arg(long, global = true)]
     json: bool,
 }
 
 #[derive(clap::Subcommand)]
-enum Subject {
+enum CalcSubcommand {
     /// Every measure of a vapour, from any inputs that fix it
     #[command(visible_alias = "vapour")]
     Vapor(Box<vapor::Arguments>),
@@ -35,31 +35,31 @@ enum Subject {
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let sheet = match arguments.subject {
-        Subject::Vapor(arguments) => vapor::work_out(&arguments),
-        Subject::Solution(arguments) => solution::work_out(&arguments),
-        Subject::Plan(arguments) => plan::work_out(&arguments),
-        Subject::Acid(arguments) => acid::work_out(&arguments),
+    let results = match arguments.subject {
+        CalcSubcommand::Vapor(arguments) => vapor::calculate(&arguments),
+        CalcSubcommand::Solution(arguments) => solution::calculate(&arguments),
+        CalcSubcommand::Plan(arguments) => plan::calculate(&arguments),
+        CalcSubcommand::Acid(arguments) => acid::calculate(&arguments),
     }?;
     if arguments.json {
         // Seven digits, as in a reading.
         let rounded = |value: f64| format!("{value:.6e}").parse::<f64>().unwrap_or(value);
-        return say_json(
-            &sheet
+        return print_json(
+            &results
                 .rows
                 .iter()
                 .map(|row| (row.key.clone(), rounded(row.value)))
                 .collect::<serde_json::Value>(),
         );
     }
-    say(table(
-        sheet.rows.into_iter().map(|row| [row.label, brief(row.value), row.unit.into(), row.key]),
+    print_line(table(
+        results.rows.into_iter().map(|row| [row.label, brief(row.value), row.unit.into(), row.key]),
         &[1],
     ))?;
-    sheet.notes.iter().try_for_each(|note| say(format_args!("\n{note}")))
+    results.notes.iter().try_for_each(|note| print_line(format_args!("\n{note}")))
 }
 
-struct Row {
+struct ResultRow {
     key: String,
     label: String,
     value: f64,
@@ -68,16 +68,20 @@ struct Row {
 
 /// A calculation's results.
 #[derive(Default)]
-struct Sheet {
-    rows: Vec<Row>,
+struct ResultTable {
+    rows: Vec<ResultRow>,
     notes: Vec<&'static str>,
 }
 
-impl Sheet {
+impl ResultTable {
     /// A value that cannot be had is left out.
     fn add(&mut self, key: &str, label: &str, value: impl Into<Option<f64>>, unit: &'static str) {
-        let row =
-            |value: f64| Row { key: key.into(), label: label.into(), value: value + 0.0, unit };
+        let row = |value: f64| ResultRow {
+            key: key.into(),
+            label: label.into(),
+            value: value + 0.0,
+            unit,
+        };
         self.rows.extend(value.into().filter(|value| value.is_finite()).map(row));
     }
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Sheet;
+use super::ResultTable;
 use super::solution::Strength;
 use crate::core::Species::Peroxide;
 use crate::core::unit::Unit;
@@ -33,7 +33,7 @@ pub struct Arguments {
     target_rs: f64,
 }
 
-pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
+pub(super) fn calculate(arguments: &Arguments) -> Result<ResultTable> {
     // Solutions are measured out at room temperature, whatever the chamber's.
     let bottle = Temperature::from_celsius(20.0)?;
     let solution = arguments.strength.solution(bottle)?;
@@ -53,23 +53,24 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
     let injection =
         chamber.fill(solution, RelativeSaturation::from_percent(arguments.target_rs)?)?;
     let vapor = injection.vapor();
-    let mut sheet = Sheet::default();
-    sheet.add("volume_m3", "Chamber volume", arguments.volume, "m³");
-    sheet.add(
+    let mut results = ResultTable::default();
+    results.add("volume_m3", "Chamber volume", arguments.volume, "m³");
+    results.add(
         "solution_ml",
         "Solution, at 20 °C",
         injection.grams() / solution.density(bottle)?,
         "mL",
     );
-    sheet.add("solution_g", "Solution", injection.grams(), "g");
-    sheet.add("h2o2_g", "H₂O₂ in it", injection.grams() * solution.mass_percent() / 100.0, "g");
-    sheet.field(Field::H2o2Ppm, vapor.ppm(Peroxide).get());
-    sheet.field(Field::H2o2Milligrams, vapor.concentration(Peroxide).milligrams_per_cubic_meter());
-    sheet.field(Field::Rh, vapor.relative_humidity().percent());
-    sheet.field(Field::Rs, vapor.relative_saturation().percent());
-    sheet.field(Field::MixtureDewPoint, vapor.dew_point().map(|dew| dew.temperature().celsius()));
-    sheet.field(Field::Condensate, vapor.dew_point().map(|dew| dew.condensate().mass_percent()));
-    sheet.field(Field::Pressure, vapor.pressure().hectopascals());
-    sheet.notes.push("This is a sealed chamber with no losses. Walls and loads absorb and decompose H₂O₂, so a real one reaches less.");
-    Ok(sheet)
+    results.add("solution_g", "Solution", injection.grams(), "g");
+    results.add("h2o2_g", "H₂O₂ in it", injection.grams() * solution.mass_percent() / 100.0, "g");
+    results.field(Field::H2o2Ppm, vapor.ppm(Peroxide).get());
+    results
+        .field(Field::H2o2Milligrams, vapor.concentration(Peroxide).milligrams_per_cubic_meter());
+    results.field(Field::Rh, vapor.relative_humidity().percent());
+    results.field(Field::Rs, vapor.relative_saturation().percent());
+    results.field(Field::MixtureDewPoint, vapor.dew_point().map(|dew| dew.temperature().celsius()));
+    results.field(Field::Condensate, vapor.dew_point().map(|dew| dew.condensate().mass_percent()));
+    results.field(Field::Pressure, vapor.pressure().hectopascals());
+    results.notes.push("This is a sealed chamber with no losses. Walls and loads absorb and decompose H₂O₂, so a real one reaches less.");
+    Ok(results)
 }

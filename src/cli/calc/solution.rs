@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Sheet;
+use super::ResultTable;
 use crate::core::Species::{Peroxide, Water};
 use crate::core::unit::parse_number;
 use crate::core::{Error, Pressure, Solution, Temperature};
@@ -62,31 +62,36 @@ pub struct Arguments {
     pressure: Pressure,
 }
 
-pub(super) fn work_out(
+pub(super) fn calculate(
     &Arguments { ref strength, temperature, pressure }: &Arguments,
-) -> Result<Sheet> {
+) -> Result<ResultTable> {
     let solution = strength.solution(temperature)?;
-    let mut sheet = Sheet::default();
-    sheet.add("mass_percent", "H₂O₂ by mass", solution.mass_percent(), "%");
-    sheet.add(
+    let mut results = ResultTable::default();
+    results.add("mass_percent", "H₂O₂ by mass", solution.mass_percent(), "%");
+    results.add(
         "volume_strength",
         "Volume strength",
         solution.volume_strength(temperature)?,
         "volumes",
     );
-    sheet.add("mole_fraction", "Mole fraction", solution.mole_fraction(), "");
-    sheet.add("molarity_mol_l", "Molarity", solution.molarity(temperature)?, "mol/L");
-    sheet.add("molality_mol_kg", "Molality", solution.molality(), "mol/kg");
-    sheet.add("concentration_g_l", "Concentration", solution.grams_per_liter(temperature)?, "g/L");
-    sheet.add("density_g_ml", "Density", solution.density(temperature)?, "g/mL");
-    sheet.field(Field::Temperature, temperature.celsius());
-    sheet.field(Field::Pressure, pressure.hectopascals());
+    results.add("mole_fraction", "Mole fraction", solution.mole_fraction(), "");
+    results.add("molarity_mol_l", "Molarity", solution.molarity(temperature)?, "mol/L");
+    results.add("molality_mol_kg", "Molality", solution.molality(), "mol/kg");
+    results.add(
+        "concentration_g_l",
+        "Concentration",
+        solution.grams_per_liter(temperature)?,
+        "g/L",
+    );
+    results.add("density_g_ml", "Density", solution.density(temperature)?, "g/mL");
+    results.field(Field::Temperature, temperature.celsius());
+    results.field(Field::Pressure, pressure.hectopascals());
     let water = solution.vapor_pressure(Water, temperature)?.pascals();
     let peroxide = solution.vapor_pressure(Peroxide, temperature)?.pascals();
     let boils = water + peroxide > pressure.pascals();
-    sheet.add("pw_pa", "Water above it", water, "Pa");
-    sheet.add("ph_pa", "H₂O₂ above it", peroxide, "Pa");
-    sheet.add(
+    results.add("pw_pa", "Water above it", water, "Pa");
+    results.add("ph_pa", "H₂O₂ above it", peroxide, "Pa");
+    results.add(
         "h2o2_ppm",
         "H₂O₂ above it",
         (!boils).then(|| peroxide / pressure.pascals() * 1e6),
@@ -94,14 +99,14 @@ pub(super) fn work_out(
     );
     let pure_water =
         Solution::from_mass_percent(0.0)?.vapor_pressure(Water, temperature)?.pascals();
-    sheet.add("rh_pct", "Humidity above it", 100.0 * water / pure_water, "%RH");
+    results.add("rh_pct", "Humidity above it", 100.0 * water / pure_water, "%RH");
     let boiling_point = solution.boiling_point(pressure).ok();
-    sheet.add("boiling_point_c", "Boiling point", boiling_point.map(Temperature::celsius), "°C");
-    sheet.notes.extend(boils.then_some("At this temperature and pressure the solution boils."));
-    sheet.notes.extend(
+    results.add("boiling_point_c", "Boiling point", boiling_point.map(Temperature::celsius), "°C");
+    results.notes.extend(boils.then_some("At this temperature and pressure the solution boils."));
+    results.notes.extend(
         boiling_point
             .is_none()
             .then_some("At this pressure the boiling point is outside 0 to 200 °C."),
     );
-    Ok(sheet)
+    Ok(results)
 }

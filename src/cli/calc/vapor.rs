@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Sheet;
+use super::ResultTable;
 use crate::cli::input_flags::InputFlags;
 use crate::cli::usage;
 use crate::core::unit::{Measure, Unit};
@@ -27,7 +27,7 @@ pub struct Arguments {
     inputs: InputFlags,
 }
 
-pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
+pub(super) fn calculate(arguments: &Arguments) -> Result<ResultTable> {
     let flags = &arguments.inputs;
     let mut inputs = Inputs::default();
     let read = |input: Input, flag: &str, text| {
@@ -58,13 +58,13 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
     )?;
     let values = derive(&derivation, &inputs)?;
 
-    let mut sheet = Sheet::default();
-    values.iter().for_each(|(field, value)| sheet.field(field, exact(value)));
+    let mut results = ResultTable::default();
+    values.iter().for_each(|(field, value)| results.field(field, exact(value)));
     if let Some(total) = arguments.at_pressure {
-        add_other_pressure(&mut sheet, &derivation, &values, total)?;
+        add_other_pressure(&mut results, &derivation, &values, total)?;
     }
     if arguments.imperial {
-        add_imperial(&mut sheet);
+        add_imperial(&mut results);
     }
     let below = |field, limit| values.get(field).is_some_and(|value| value < limit);
     let notes = [
@@ -85,8 +85,8 @@ pub(super) fn work_out(arguments: &Arguments) -> Result<Sheet> {
             "The Magnus formula's accuracy is stated only down to -65 °C.",
         ),
     ];
-    sheet.notes.extend(notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)));
-    Ok(sheet)
+    results.notes.extend(notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)));
+    Ok(results)
 }
 
 fn hectopascals(pressure: Pressure) -> Measure {
@@ -111,7 +111,7 @@ fn derive(derivation: &Derivation, inputs: &Inputs) -> Result<Values> {
 
 /// The shares by volume stay the same; nothing is taken to have condensed on the way.
 fn add_other_pressure(
-    sheet: &mut Sheet,
+    results: &mut ResultTable,
     derivation: &Derivation,
     values: &Values,
     total: Pressure,
@@ -131,19 +131,19 @@ fn add_other_pressure(
         has_probe_rs: false,
     };
     let there = derive(&Derivation { basis, tolerances: Vec::new(), ..*derivation }, &inputs)?;
-    sheet.add("at_pressure_hpa", "The other pressure, absolute", total.hectopascals(), "hPa");
+    results.add("at_pressure_hpa", "The other pressure, absolute", total.hectopascals(), "hPa");
     for field in [Field::DewPoint, Field::FrostPoint, Field::MixtureDewPoint] {
         let key = format!("at_pressure_{field}");
         let label = format!("{} at that pressure", field.label());
-        sheet.add(&key, &label, there.get(field).map(exact), field.unit());
+        results.add(&key, &label, there.get(field).map(exact), field.unit());
     }
     Ok(())
 }
 
-fn add_imperial(sheet: &mut Sheet) {
+fn add_imperial(results: &mut ResultTable) {
     let express = |unit: &str, base: f64| Unit::parse(unit).ok().map(|unit| unit.express(base));
-    for index in 0..sheet.rows.len() {
-        let row = &sheet.rows[index];
+    for index in 0..results.rows.len() {
+        let row = &results.rows[index];
         let (metric, imperial, value, unit) = match (row.unit, row.value) {
             ("°C", celsius) => ("_c", "_f", express("F", celsius), "°F"),
             ("hPa", hectopascals) => {
@@ -164,6 +164,6 @@ fn add_imperial(sheet: &mut Sheet) {
         };
         let key = format!("{}{imperial}", row.key.trim_end_matches(metric));
         let label = row.label.clone();
-        sheet.add(&key, &label, value, unit);
+        results.add(&key, &label, value, unit);
     }
 }

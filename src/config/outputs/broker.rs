@@ -4,20 +4,23 @@ use super::connection::{read_login, read_max_outage, read_tls, read_url};
 use crate::config::table::Table;
 use crate::output::mqtt;
 
-pub fn is_odd_in_topic(c: char) -> bool {
+pub fn is_forbidden_in_topic(c: char) -> bool {
     "+#".contains(c)
         || c.is_control()
         || (c as u32 & 0xFFFE == 0xFFFE)
         || ('\u{FDD0}'..='\u{FDEF}').contains(&c)
 }
 
-/// What the table leaves out is as in `usual`.
-pub fn read_broker(table: &mut Table<'_>, usual: Option<&mqtt::Broker>) -> Option<mqtt::Broker> {
-    let url = match usual.filter(|_| !table.has("url")) {
-        Some(usual) => Url::parse(&format!(
+/// What the table leaves out is as in `inherited`.
+pub fn read_broker(
+    table: &mut Table<'_>,
+    inherited: Option<&mqtt::Broker>,
+) -> Option<mqtt::Broker> {
+    let url = match inherited.filter(|_| !table.has("url")) {
+        Some(inherited) => Url::parse(&format!(
             "mqtt{}://{}",
-            if usual.tls.is_some() { "s" } else { "" },
-            usual.server()
+            if inherited.tls.is_some() { "s" } else { "" },
+            inherited.server()
         ))
         .ok(),
         None => read_url(table, ["mqtt", "mqtts"], "mqtt://127.0.0.1:1883"),
@@ -25,8 +28,8 @@ pub fn read_broker(table: &mut Table<'_>, usual: Option<&mqtt::Broker>) -> Optio
     if url.as_ref().is_some_and(|url| url.path().len() > 1) {
         table.refuse("url", "has a path; topics start with `prefix` instead");
     }
-    let tls = read_tls(table, url.as_ref(), usual.and_then(|it| it.tls.as_ref()));
-    let login = read_login(table).or(usual.and_then(|it| it.login.clone()));
+    let tls = read_tls(table, url.as_ref(), inherited.and_then(|it| it.tls.as_ref()));
+    let login = read_login(table).or(inherited.and_then(|it| it.login.clone()));
     let client_id = table.parsed("client_id", |id| {
         let fits = (1..=200).contains(&id.len()) && id.chars().all(|c| c.is_ascii_graphic());
         if fits {
@@ -40,7 +43,7 @@ pub fn read_broker(table: &mut Table<'_>, usual: Option<&mqtt::Broker>) -> Optio
         "3.1.1" => Ok(mqtt::Version::V311),
         _ => Err("must be \"5\" or \"3.1.1\"".into()),
     });
-    let max_outage = read_max_outage(table, usual.map(|it| it.max_outage));
+    let max_outage = read_max_outage(table, inherited.map(|it| it.max_outage));
     let url = url?;
     Some(mqtt::Broker {
         host: url.host_str()?.to_owned(),
@@ -48,8 +51,8 @@ pub fn read_broker(table: &mut Table<'_>, usual: Option<&mqtt::Broker>) -> Optio
         tls,
         login,
         client_id: client_id
-            .or(usual.and_then(|it| Some(format!("{}-sparkplug", it.client_id.as_ref()?)))),
-        version: version.or(usual.and_then(|it| it.version)),
+            .or(inherited.and_then(|it| Some(format!("{}-sparkplug", it.client_id.as_ref()?)))),
+        version: version.or(inherited.and_then(|it| it.version)),
         max_outage,
     })
 }

@@ -9,10 +9,10 @@ use crate::config::{DAY, secret};
 use crate::model::Secret;
 use crate::output::Tls;
 
-pub fn read_max_outage(table: &mut Table<'_>, usual: Option<Duration>) -> Duration {
+pub fn read_max_outage(table: &mut Table<'_>, inherited: Option<Duration>) -> Duration {
     table
         .duration("max_outage", Duration::from_secs(1)..=365 * DAY)
-        .or(usual)
+        .or(inherited)
         .unwrap_or(Duration::from_secs(120))
 }
 
@@ -51,7 +51,7 @@ pub fn read_login(table: &mut Table<'_>) -> Option<(String, Secret)> {
     Some((user?, password.unwrap_or(Secret::new(""))))
 }
 
-pub fn read_tls(table: &mut Table<'_>, url: Option<&Url>, usual: Option<&Tls>) -> Option<Tls> {
+pub fn read_tls(table: &mut Table<'_>, url: Option<&Url>, inherited: Option<&Tls>) -> Option<Tls> {
     const KEYS: [&str; 4] = ["ca_file", "cert_file", "key_file", "insecure_skip_verify"];
     let [authorities, certificate, key] =
         [KEYS[0], KEYS[1], KEYS[2]].map(|key| secret::read_pem(table, key));
@@ -72,11 +72,11 @@ pub fn read_tls(table: &mut Table<'_>, url: Option<&Url>, usual: Option<&Tls>) -
         table
             .warn(KEYS[3], "anyone on the network can now pose as the server; use ca_file instead");
     }
-    let usual = usual.cloned().unwrap_or_default();
+    let inherited = inherited.cloned().unwrap_or_default();
     let tls = Tls {
-        authorities: authorities.or(usual.authorities),
-        identity: certificate.zip(key.map(Secret::new)).or(usual.identity),
-        skip_verification: skip_verification.unwrap_or(usual.skip_verification),
+        authorities: authorities.or(inherited.authorities),
+        identity: certificate.zip(key.map(Secret::new)).or(inherited.identity),
+        skip_verification: skip_verification.unwrap_or(inherited.skip_verification),
     };
     if tls.authorities.is_some() || tls.identity.is_some() {
         table.check(if tls.identity.is_some() { "cert_file" } else { "ca_file" }, tls.connector());

@@ -1,4 +1,4 @@
-use super::broker::{is_odd_in_topic, read_broker};
+use super::broker::{is_forbidden_in_topic, read_broker};
 use crate::config::table::Table;
 use crate::model::Name;
 use crate::output::mqtt;
@@ -8,7 +8,7 @@ pub fn read(mut table: Table<'_>, gateway: &Name) -> Option<mqtt::Settings> {
     let prefix = table.parsed("prefix", |prefix| {
         let bad = prefix.len() > 200
             || prefix.starts_with('$')
-            || prefix.contains(is_odd_in_topic)
+            || prefix.contains(is_forbidden_in_topic)
             || prefix.split('/').any(str::is_empty);
         if bad {
             Err("must be topic levels such as \"site/peroxd\": no +, #, leading $ or empty level"

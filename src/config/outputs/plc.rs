@@ -11,7 +11,7 @@ use crate::config::table::{self, Table, not_among};
 use crate::config::web::parse_listen;
 use crate::engine::{ChamberSettings, ChannelSettings};
 use crate::model::{GATEWAY_CHANNEL, Name};
-use crate::net::modbus_server::Rules;
+use crate::net::modbus_server::ConnectionPolicy;
 use crate::output::plc::{BlockOwner, RegisterBlock, RegisterMap, Settings};
 
 const ANY: &str = "any";
@@ -30,13 +30,15 @@ pub fn read(
     if allow.as_ref().is_some_and(Vec::is_empty) {
         table.refuse("allow", "is empty, so nobody could connect");
     }
-    let usual = Rules::default();
-    let rules = Rules {
+    let defaults = ConnectionPolicy::default();
+    let policy = ConnectionPolicy {
         allow: allow.and_then(|all| all.into_iter().collect()),
-        max_connections: table.integer("max_connections", 1..=256).unwrap_or(usual.max_connections),
+        max_connections: table
+            .integer("max_connections", 1..=256)
+            .unwrap_or(defaults.max_connections),
         idle_timeout: table
             .duration("idle_timeout", Duration::from_secs(1)..=DAY)
-            .unwrap_or(usual.idle_timeout),
+            .unwrap_or(defaults.idle_timeout),
     };
     let mut blocks =
         vec![RegisterBlock { first: 0, name: GATEWAY_CHANNEL.into(), owner: BlockOwner::Gateway }];
@@ -44,13 +46,13 @@ pub fn read(
     read_blocks(table.table_or_empty("channels"), &names, BlockOwner::Channel, &mut blocks);
     let names: Vec<_> = chambers.iter().map(|chamber| &chamber.cycles.name).collect();
     read_blocks(table.table_or_empty("chambers"), &names, BlockOwner::Chamber, &mut blocks);
-    if let (1, Some(first), false) = (blocks.len(), channels.first(), table.is_spoiled()) {
+    if let (1, Some(first), false) = (blocks.len(), channels.first(), table.has_errors()) {
         table.warn("", format!("serves no channel; add channels = {{ {} = 100 }}", first.name));
     }
     blocks.sort_by_key(|block| block.first);
     Settings {
         listen,
-        rules,
+        policy,
         map: RegisterMap { order: table.keyword("order").unwrap_or(ByteOrder::Abcd), blocks },
     }
 }

@@ -1,4 +1,4 @@
-use super::broker::{is_odd_in_topic, read_broker};
+use super::broker::{is_forbidden_in_topic, read_broker};
 use crate::config::table::Table;
 use crate::model::Name;
 use crate::output::{mqtt, sparkplug};
@@ -11,15 +11,16 @@ pub fn read(
     has_mqtt: bool,
 ) -> Option<sparkplug::Settings> {
     if has_mqtt && mqtt.is_none() {
-        table.abandon();
+        table.ignore_remaining_keys();
         return None;
     }
-    let usual = mqtt.map(|it| &it.broker);
-    let broker = read_broker(&mut table, usual);
+    let inherited = mqtt.map(|it| &it.broker);
+    let broker = read_broker(&mut table, inherited);
     table.require("group", "\"plant\"");
     let [group, node, primary_host] = ["group", "node", "primary_host"].map(|key| {
         table.parsed(key, |id| {
-            match (1..=200).contains(&id.len()) && !id.contains(|c| c == '/' || is_odd_in_topic(c))
+            match (1..=200).contains(&id.len())
+                && !id.contains(|c| c == '/' || is_forbidden_in_topic(c))
             {
                 true => Ok(id.to_owned()),
                 false => Err("must be 1 to 200 bytes, without /, + or #".into()),
@@ -30,7 +31,7 @@ pub fn read(
         table.refuse("group", "is taken by the hosts' own topic");
     }
     let broker = broker?;
-    if usual.is_some_and(|it| {
+    if inherited.is_some_and(|it| {
         it.server() == broker.server() && it.client_id.is_some() && it.client_id == broker.client_id
     }) {
         table.refuse("client_id", "is that of [mqtt] too, and each would throw the other out");

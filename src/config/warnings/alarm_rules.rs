@@ -43,7 +43,7 @@ fn watched_values(rule: &Rule, channel: &ChannelSettings) -> RangeInclusive<f64>
 }
 
 /// The key, and what is wrong with it.
-fn of_limit(rule: &Rule, channel: &ChannelSettings) -> Option<(&'static str, String)> {
+fn limit_problem(rule: &Rule, channel: &ChannelSettings) -> Option<(&'static str, String)> {
     let (least, most) = watched_values(rule, channel).into_inner();
     let limit = f64::from(rule.limit?.value());
     let deadband = f64::from(rule.deadband);
@@ -124,8 +124,10 @@ pub fn check<'a>(
     rule: &Rule,
     mut channels: impl Iterator<Item = &'a ChannelSettings>,
 ) {
-    if let Some((channel, (key, slip))) = channels.find_map(|it| Some((it, of_limit(rule, it)?))) {
-        table.warn(key, format!("at `{}` this alarm {slip}", channel.name));
+    if let Some((channel, (key, problem))) =
+        channels.find_map(|it| Some((it, limit_problem(rule, it)?)))
+    {
+        table.warn(key, format!("at `{}` this alarm {problem}", channel.name));
     }
     let is_urgent = is_about_saturation(&rule.name) || rule.quantity == Quantity::InputFault;
     if is_urgent && rule.on_delay >= LONGEST_LIKELY_DELAY {

@@ -27,7 +27,7 @@ pub fn check(table: &Table<'_>, channel: &ChannelSettings, has_probe: bool) {
                 if (hpa < *ATMOSPHERE_HPA.start() && !is_for_vacuum)
                     || (hpa > *ATMOSPHERE_HPA.end() && has_peroxide)
                 {
-                    table.warn("pressure", of_pressure(measure));
+                    table.warn("pressure", pressure_warning(measure));
                 }
             }
             Role::Surface
@@ -43,7 +43,7 @@ pub fn check(table: &Table<'_>, channel: &ChannelSettings, has_probe: bool) {
     }
 }
 
-fn of_pressure(Measure { value, unit }: Measure) -> String {
+fn pressure_warning(Measure { value, unit }: Measure) -> String {
     let fits =
         |unit: &Unit| ATMOSPHERE_HPA.contains(&(Measure { value, unit: *unit }.base() / 100.0));
     let is_near = |unit: &Unit| (800.0..=1100.0).contains(&(value * unit.scale() / 100.0));

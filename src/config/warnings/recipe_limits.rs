@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 
 use super::value_ranges::{ANY, possible_values};
-use crate::config::member::Member;
-use crate::config::table::Pin;
+use crate::config::member::ChamberMember;
+use crate::config::table::KeyLocation;
 use crate::core::unit::Dimension;
 use crate::engine::{DetectedPhase, Input, InputSource, MIN_PRESSURE_HPA, Marking, PpmMarks, Role};
 use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, RecipeLimit};
@@ -12,32 +12,32 @@ use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, R
 const PPM: Measurand = Measurand::Field(Field::H2o2Ppm);
 const USE_MASS: &str = "set the limit on h2o2_mg_m3";
 
-struct Case<'a> {
+struct BoundLimit<'a> {
     limit: &'a RecipeLimit,
     recipe: &'a Recipe,
     marking: &'a Marking,
     /// The chamber's, and those of them that the limit is for.
-    members: &'a [Member<'a>],
-    own: Vec<&'a Member<'a>>,
+    members: &'a [ChamberMember<'a>],
+    own: Vec<&'a ChamberMember<'a>>,
 }
 
-/// `pins` are in the order of the limits.
+/// `locations` are in the order of the limits.
 pub fn check(
     recipe: &Recipe,
-    pins: &[Pin<'_>],
-    chamber: &Pin<'_>,
+    locations: &[KeyLocation<'_>],
+    chamber: &KeyLocation<'_>,
     marking: &Marking,
-    members: &[Member<'_>],
+    members: &[ChamberMember<'_>],
 ) {
-    for (limit, pin) in recipe.limits.iter().zip(pins) {
+    for (limit, location) in recipe.limits.iter().zip(locations) {
         let own = members.iter().filter(|it| limit.channels.contains(&it.settings.name)).collect();
-        let case = Case { limit, recipe, marking, members, own };
-        if let Some(why) = case.why_it_never_passes() {
-            pin.warn(format!("can never pass: {why}"));
-        } else if let Some(why) = case.why_it_never_fails() {
-            pin.warn(format!("can never fail: {why}"));
+        let bound = BoundLimit { limit, recipe, marking, members, own };
+        if let Some(why) = bound.why_it_never_passes() {
+            location.warn(format!("can never pass: {why}"));
+        } else if let Some(why) = bound.why_it_never_fails() {
+            location.warn(format!("can never fail: {why}"));
         }
-        case.mind_vacuum(pin);
+        bound.warn_of_vacuum(location);
     }
     if let (Marking::Ppm(marks), Some(most)) = (marking, recipe.max_duration_s)
         && most <= marks.end_delay.as_secs_f64()
@@ -46,7 +46,7 @@ pub fn check(
     }
 }
 
-impl Case<'_> {
+impl BoundLimit<'_> {
     fn min(&self) -> f64 {
         self.limit.min.unwrap_or(f64::NEG_INFINITY)
     }
@@ -56,7 +56,7 @@ impl Case<'_> {
     }
 
     /// What a good value can be at one channel.
-    fn values_at(&self, member: &Member<'_>) -> RangeInclusive<f64> {
+    fn values_at(&self, member: &ChamberMember<'_>) -> RangeInclusive<f64> {
         match &self.limit.quantity {
             Measurand::Field(field) => possible_values(member.settings, *field),
             Measurand::WarmestRs => possible_values(member.settings, Field::Rs),
@@ -65,7 +65,7 @@ impl Case<'_> {
     }
 
     /// What the thing that `min` and `max` are held against can be at one channel.
-    fn results_at(&self, member: &Member<'_>) -> RangeInclusive<f64> {
+    fn results_at(&self, member: &ChamberMember<'_>) -> RangeInclusive<f64> {
         let (least, most) = self.values_at(member).into_inner();
         let minutes = self.recipe.max_duration_s.map_or(f64::INFINITY, |seconds| seconds / 60.0);
         let total = |value: f64| if value == 0.0 { 0.0 } else { value * minutes };
@@ -77,7 +77,7 @@ impl Case<'_> {
     }
 
     /// The limits that hold all the time while this one applies, on its quantity and a channel of its.
-    fn bands(&self) -> impl Iterator<Item = &RecipeLimit> {
+    fn overlapping_limits(&self) -> impl Iterator<Item = &RecipeLimit> {
         self.recipe.limits.iter().filter(|other| {
             other.kind == LimitKind::Throughout
                 && other.quantity == self.limit.quantity
@@ -87,7 +87,7 @@ impl Case<'_> {
     }
 
     fn ceiling(&self) -> f64 {
-        self.bands().filter_map(|band| band.max).fold(f64::INFINITY, f64::min)
+        self.overlapping_limits().filter_map(|band| band.max).fold(f64::INFINITY, f64::min)
     }
 
     fn why_it_never_passes(&self) -> Option<String> {
@@ -98,7 +98,7 @@ impl Case<'_> {
         if min > max {
             return Some("its least is above its most; swap them".into());
         }
-        if let Some(phase) = limit.phase.as_deref().filter(|phase| !self.can_come(phase)) {
+        if let Some(phase) = limit.phase.as_deref().filter(|phase| !self.can_phase_occur(phase)) {
             return Some(format!("no phase is called `{phase}`; {}", self.known_phases()));
         }
         if limit.for_s.zip(self.recipe.max_duration_s).is_some_and(|(hold, most)| hold >= most) {
@@ -117,7 +117,7 @@ impl Case<'_> {
             band.max.is_some_and(|it| it < min) || band.min.is_some_and(|it| it > max)
         };
         let is_band = !matches!(limit.kind, LimitKind::Total | LimitKind::Spread);
-        if let Some(band) = self.bands().find(excludes).filter(|_| is_band) {
+        if let Some(band) = self.overlapping_limits().find(excludes).filter(|_| is_band) {
             return Some(format!("`{}` forbids what it demands", band.name));
         }
         let forbids_condensation = match limit.quantity {
@@ -159,7 +159,7 @@ impl Case<'_> {
         if limit.kind == LimitKind::Spread && limit.channels.len() < 2 {
             return Some("one channel has no spread".into());
         }
-        let is_inside = |it: &&Member<'_>| {
+        let is_inside = |it: &&ChamberMember<'_>| {
             let (least, most) = self.results_at(it).into_inner();
             min <= least && most <= max
         };
@@ -192,7 +192,7 @@ impl Case<'_> {
         (self.limit.quantity == PPM && self.limit.phase.is_none()).then_some(*marks)
     }
 
-    fn can_come(&self, phase: &str) -> bool {
+    fn can_phase_occur(&self, phase: &str) -> bool {
         let Marking::Point { phases, .. } = self.marking else {
             return DetectedPhase::from_name(phase).is_some();
         };
@@ -217,7 +217,7 @@ impl Case<'_> {
     }
 
     /// Only a config's constants prove a vacuum. Some units all but say so.
-    fn mind_vacuum(&self, pin: &Pin<'_>) {
+    fn warn_of_vacuum(&self, location: &KeyLocation<'_>) {
         let is_share = self.limit.quantity.is_peroxide_share()
             || self.limit.quantity == Measurand::Field(Field::Dose);
         for member in self.own.iter().filter(|_| is_share && self.min() > 0.0) {
@@ -235,15 +235,15 @@ impl Case<'_> {
                 format!("{rule}; if `{}` is ever in a vacuum, {USE_MASS}", member.settings.name);
             match source(Input::Pressure) {
                 Some(InputSource::Constant(it)) if it.base() / 100.0 < MIN_PRESSURE_HPA.into() => {
-                    return pin.warn(format!("can never pass: {rule}; {USE_MASS}"));
+                    return location.warn(format!("can never pass: {rule}; {USE_MASS}"));
                 }
                 Some(InputSource::Point(it))
                     if is_by_mass
                         || it.unit.is_some_and(|unit| unit.to_string().contains("Torr")) =>
                 {
-                    return pin.warn(advice);
+                    return location.warn(advice);
                 }
-                Some(InputSource::Point(_)) => return pin.hint(advice),
+                Some(InputSource::Point(_)) => return location.warn_minor(advice),
                 _ => {}
             }
         }

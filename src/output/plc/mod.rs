@@ -24,7 +24,7 @@ use super::{CheckInput, CheckResult, Output, OutputContext, OutputSettings};
 use crate::control::Control;
 use crate::lock;
 use crate::model::{Condition, GatewayFault, Health, Name, ServiceHealth};
-use crate::net::modbus_server::{Gate, Rules};
+use crate::net::modbus_server::{ConnectionPolicy, ModbusServer};
 use crate::store::Scope;
 
 const NAME: &str = "modbus_server";
@@ -34,7 +34,7 @@ const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(1);
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
     pub listen: SocketAddr,
-    pub rules: Rules,
+    pub policy: ConnectionPolicy,
     pub map: RegisterMap,
 }
 
@@ -51,7 +51,7 @@ impl OutputSettings for Settings {
     fn start(&self, context: &OutputContext) -> Arc<dyn Output> {
         let server = PlcServer {
             address: self.listen,
-            gate: Gate::default(),
+            server: ModbusServer::default(),
             service: RegisterService { control: context.control.clone(), map: Arc::default() },
             problem: Mutex::default(),
             closed: Notify::new(),
@@ -71,7 +71,7 @@ impl OutputSettings for Settings {
 
 struct PlcServer {
     address: SocketAddr,
-    gate: Gate,
+    server: ModbusServer,
     service: RegisterService,
     /// Why it does not listen.
     problem: Mutex<Condition>,
@@ -103,7 +103,7 @@ impl PlcServer {
         *lock(&self.problem) = Condition::Absent;
         let address = listener.local_addr().unwrap_or(self.address);
         tracing::info!("the Modbus server listens on {address}");
-        self.gate.serve_tcp(listener, self.service.clone()).await;
+        self.server.serve_tcp(listener, self.service.clone()).await;
     }
 }
 
@@ -126,7 +126,7 @@ impl Output for PlcServer {
     fn accept(&self, settings: &dyn Any) -> bool {
         let settings = settings.downcast_ref::<Settings>().filter(|it| it.listen == self.address);
         let Some(settings) = settings else { return false };
-        self.gate.set_rules(settings.rules.clone());
+        self.server.set_policy(settings.policy.clone());
         *lock(&self.service.map) = Some(settings.map.clone());
         true
     }
@@ -136,7 +136,7 @@ impl Output for PlcServer {
     }
 
     fn add_health(&self, health: &mut Health) {
-        let (counts, clients) = self.gate.counts();
+        let (counts, clients) = self.server.counts();
         let condition = lock(&self.problem).clone();
         let turned_away = counts
             .last_turned_away
