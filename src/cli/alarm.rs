@@ -117,8 +117,12 @@ pub fn text(alarms: &[Timed<AlarmStatus>], status: &Value) -> String {
     let zone = super::zone_or_utc(status["time_zone"].as_str());
     let row = |Timed { time, body: alarm, .. }: &Timed<AlarmStatus>| {
         let mut state = alarm.state.to_string();
-        state.extend(alarm.shelved_until.map(|until| format!(" until {}", zone.cell(until))));
-        state.extend(alarm.suppressed.then_some(", suppressed"));
+        if let Some(until) = alarm.shelved_until {
+            state += &format!(" until {}", zone.cell(until));
+        }
+        if alarm.suppressed {
+            state += ", suppressed";
+        }
         let active = if alarm.active { "ACTIVE" } else { "no" };
         [
             alarm.channel.to_string(),

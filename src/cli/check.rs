@@ -102,7 +102,9 @@ fn describe(ChamberSettings { cycles, .. }: &ChamberSettings) -> Option<String> 
     let coded = cycles.recipes.by_code.iter().map(|(code, it)| (format!(", code {code}"), it));
     let usual = cycles.recipes.by_code.is_empty().then_some((String::new(), &cycles.recipes.usual));
     for (code, recipe) in coded.chain(usual) {
-        lines.extend(recipe.name.as_ref().map(|name| format!("  recipe {name}{code}")));
+        if let Some(name) = &recipe.name {
+            lines.push(format!("  recipe {name}{code}"));
+        }
         let line = |it: &RecipeLimit| {
             format!("    {}: {}, at {}", it.name, it.demand(), it.channels.join(", "))
         };

@@ -59,7 +59,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 fn write_atomically(path: &Path, write: impl FnOnce(&File) -> Result<()>) -> Result<()> {
-    let (path, old) = (path.canonicalize().unwrap_or(path.into()), path.metadata().ok());
+    let old = path.metadata().ok();
+    let path = path.canonicalize().unwrap_or(path.into());
     // A device or a pipe must not be replaced.
     if old.as_ref().is_some_and(|old| !old.is_file()) {
         return write(&File::options().write(true).open(path)?);

@@ -72,7 +72,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         times,
         channel: arguments.channel.as_deref(),
         left_out: &|error| {
-            progress.borrow().iter().for_each(ProgressLine::clear);
+            if let Some(progress) = &*progress.borrow() {
+                progress.clear();
+            }
             print_stderr(format_args!("left out: {error}"));
         },
         progress: &|doing, time| {

@@ -50,7 +50,9 @@ impl LoggerFlags {
     ) -> Result<T> {
         let file = LoggerFile::open(path, self.encoding, self.sheet.as_deref())
             .with_context(|| format!("cannot read {}", path.display()))?;
-        file.origin.iter().for_each(print_stderr);
+        if let Some(origin) = &file.origin {
+            print_stderr(origin);
+        }
         let options = ColumnOptions {
             ignored: self.ignore.clone(),
             expected: columns,
@@ -91,10 +93,9 @@ impl LoggerFlags {
             self.inputs.derivation(columns.basis, columns.has_surfaces(), wanted, true)?;
         columns.check_constants(&derivation)?;
         print_stderr(columns.describe());
-        columns
-            .warnings
-            .iter()
-            .for_each(|warning| print_stderr(format_args!("warning: {warning}")));
+        for warning in &columns.warnings {
+            print_stderr(format_args!("warning: {warning}"));
+        }
         let mut reader = RowReader::new(columns, derivation);
         // Whoever has given a flag may have been asked already. Each row still says where it disagrees.
         let questions = if options.is_empty() {

@@ -31,10 +31,9 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Device
     let mut all = Vec::new();
     for mut settings in config.buses.iter().cloned() {
         settings.devices.retain(|device| wanted(&device.name));
-        settings
-            .devices
-            .iter_mut()
-            .for_each(|device| device.points.extend_from_slice(&config.spare_points[&device.name]));
+        for device in &mut settings.devices {
+            device.points.extend_from_slice(&config.spare_points[&device.name]);
+        }
         let mut bus = Bus::new(&settings);
         for (index, device) in settings.devices.iter().enumerate() {
             let FinishedPoll { mut sample, failure } = bus.poll_now(index).await;
@@ -84,9 +83,9 @@ pub fn derive(config: &Config, polled: &[DevicePoll]) -> DerivedReadings {
             .all(|device| polled.iter().any(|poll| poll.sample.device == *device))
     });
     let mut engine = Engine::new(&settings, Saved::default(), String::new(), now, &mut effects);
-    polled
-        .iter()
-        .for_each(|poll| engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects));
+    for poll in polled {
+        engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects);
+    }
     let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose])).without(FieldSet::MEANS);
     let latest = engine.channels(now).into_iter().filter_map(|channel| channel.reading);
     let readings =

@@ -159,7 +159,9 @@ fn device_json(poll: &DevicePoll) -> Value {
 }
 
 fn without_nulls(mut json: Value) -> Value {
-    json.as_object_mut().into_iter().for_each(|object| object.retain(|_, value| !value.is_null()));
+    if let Some(object) = json.as_object_mut() {
+        object.retain(|_, value| !value.is_null());
+    }
     json
 }
 

@@ -21,7 +21,9 @@ pub fn read_all(root: &mut Table<'_>, owners: &mut [AlarmOwner], channels: &[Par
         let rules = built_in.iter().filter(|rule| {
             owner.quantities.contains(&rule.quantity) && rule.quantity != Quantity::ProbeDrift
         });
-        owner.rules.iter_mut().for_each(|own| own.extend(rules.clone().cloned()));
+        if let Some(own) = &mut owner.rules {
+            own.extend(rules.cloned());
+        }
     }
     for (name, mut table) in tables {
         let enabled = table.flag("enabled").unwrap_or(true);

@@ -18,6 +18,15 @@ const MAX_BUSES: usize = 1000;
 const MAX_DEVICES: usize = 5000;
 const MAX_POLLS_PER_SECOND: f64 = 20_000.0;
 
+/// A bus's table, of which only `protocol` has been read. The rest waits for the devices, whose
+/// profiles may suggest the line's settings.
+struct PartialBus<'a> {
+    name: Name,
+    protocol: Option<Protocol>,
+    table: Table<'a>,
+    members: Vec<Name>,
+}
+
 /// Every device, as the channels are bound to them.
 pub struct Devices {
     /// Each bus without its devices, and their names.
@@ -38,7 +47,8 @@ impl Devices {
                     "protocol",
                     "\"modbus-rtu\", \"modbus-tcp\", \"modbus-ascii\" or \"text\"",
                 );
-                (name, table.keyword::<Protocol>("protocol"), table, Vec::<Name>::new())
+                let protocol = table.keyword("protocol");
+                PartialBus { name, protocol, table, members: Vec::new() }
             })
             .collect();
         let mut by_name = BTreeMap::new();
@@ -49,8 +59,8 @@ impl Devices {
             let bus = table.parsed("bus", |wanted| {
                 buses
                     .iter()
-                    .position(|bus| *bus.0 == *wanted)
-                    .ok_or_else(|| not_among(wanted, "a bus", buses.iter().map(|bus| &*bus.0)))
+                    .position(|bus| *bus.name == *wanted)
+                    .ok_or_else(|| not_among(wanted, "a bus", buses.iter().map(|bus| &*bus.name)))
             });
             let context = table.context;
             for key in ["baud", "framing", "timeout"].into_iter().filter(|key| table.has(key)) {
@@ -62,12 +72,15 @@ impl Devices {
                     .or_insert_with(|| profile::load(name, context))
                     .clone()
             });
-            let profile = profile.flatten().inspect(|profile| table.fill_in(profile));
+            let profile = profile.flatten();
+            if let Some(profile) = &profile {
+                table.fill_in(profile);
+            }
             let known = bus
-                .and_then(|bus| Some((bus, buses[bus].1?)))
+                .and_then(|bus| Some((bus, buses[bus].protocol?)))
                 .filter(|_| profile.is_some() || !table.has("profile"));
             let device = known.map(|(bus, protocol)| {
-                buses[bus].3.push(name.clone());
+                buses[bus].members.push(name.clone());
                 read_device(name.clone(), &mut table, protocol)
             });
             match &device {
@@ -80,19 +93,14 @@ impl Devices {
             root.refuse("device", format!("the intervals add up to {rate:.0} polls a second; the limit is {MAX_POLLS_PER_SECOND}"));
         }
         let mut all = Self { buses: Vec::new(), ports: HashMap::new(), by_name };
-        for (name, protocol, table, members) in buses {
-            all.add_bus(name, protocol, table, members);
+        for bus in buses {
+            all.add_bus(bus);
         }
         all
     }
 
-    fn add_bus(
-        &mut self,
-        name: Name,
-        protocol: Option<Protocol>,
-        mut table: Table<'_>,
-        members: Vec<Name>,
-    ) {
+    fn add_bus(&mut self, bus: PartialBus<'_>) {
+        let PartialBus { name, protocol, mut table, members } = bus;
         let devices: Vec<_> = members.iter().filter_map(|it| self.by_name[it].as_ref()).collect();
         let suggested: Vec<_> = devices.iter().map(|device| device.suggested).collect();
         let link = link::read(&mut table, protocol, &suggested);
@@ -169,7 +177,7 @@ impl Devices {
             .values()
             .flatten()
             .map(|device| (device.settings.name.clone(), device.limits));
-        limits.filter(|entry| entry.1 != ProbeLimits::default()).collect()
+        limits.filter(|(_, limits)| *limits != ProbeLimits::default()).collect()
     }
 
     /// The buses with the points that are used, and by device those that are not.

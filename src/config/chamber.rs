@@ -56,9 +56,9 @@ pub fn read_all<'a>(
         let member = ChamberMember { settings, quantities: &alarm_owner.quantities };
         let chamber = keys.build(&channel.name, &settings.label, &[member], "cycle.", devices);
         settings.bindings.extend(chamber.marker.iter().chain(&chamber.choice).cloned());
-        alarm_owner
-            .quantities
-            .extend(chamber.cycles.recipes.demand_anything().then_some(Quantity::CycleCannotPass));
+        if chamber.cycles.recipes.demand_anything() {
+            alarm_owner.quantities.push(Quantity::CycleCannotPass);
+        }
         chambers.push(chamber);
     }
     let mut taken = BTreeMap::new();

@@ -197,11 +197,14 @@ fn read<'a>(
         let key = if has_surfaces { "surfaces" } else { "tolerance" };
         table.refuse(key, "H₂O₂ alone gives no RS; add `rh`, or remove this");
     }
-    let wanted_fields = FieldSet::USUAL;
-    let noisy = true;
-    let is_low_level_sensor = false;
-    let mut derivation =
-        Derivation { basis, model, wanted: wanted_fields, noisy, is_low_level_sensor, tolerances };
+    let mut derivation = Derivation {
+        basis,
+        model,
+        wanted: FieldSet::USUAL,
+        noisy: true,
+        is_low_level_sensor: false,
+        tolerances,
+    };
     check_constants(table, &derivation, &sources);
     let bind = |(name, role, given): (Name, Role, UnboundSource)| {
         let source = match given {

@@ -37,15 +37,15 @@ pub fn read_inputs(
     }
     let explicit: Vec<Input> = inputs.keys().copied().collect();
     let water_given = Input::WATER.iter().any(|water| explicit.contains(water));
-    for point in device.iter().flat_map(|device| {
-        device.settings.points.iter().map(|point| (&device.settings.name, &point.name))
-    }) {
-        if let Some(input) =
-            Input::from_name(point.1).filter(|input| !(water_given && Input::WATER.contains(input)))
-        {
-            inputs
-                .entry(input)
-                .or_insert_with(|| UnboundSource::Point(point.0.clone(), point.1.clone()));
+    if let Some(device) = device {
+        for point in &device.settings.points {
+            let input = Input::from_name(&point.name)
+                .filter(|input| !(water_given && Input::WATER.contains(input)));
+            if let Some(input) = input {
+                inputs.entry(input).or_insert_with(|| {
+                    UnboundSource::Point(device.settings.name.clone(), point.name.clone())
+                });
+            }
         }
     }
     inputs
@@ -53,9 +53,11 @@ pub fn read_inputs(
         .or_insert(UnboundSource::Constant(Measure { value: 1013.25, unit: Unit::HECTOPASCAL }));
     let offered: Vec<Input> = inputs.keys().copied().collect();
     let peroxide_unit = match inputs.get(&Input::H2o2) {
-        Some(UnboundSource::Point(device, point)) => {
-            devices.find(&format!("{device}.{point}")).ok().flatten().and_then(|found| found.1.unit)
-        }
+        Some(UnboundSource::Point(device, point)) => devices
+            .find(&format!("{device}.{point}"))
+            .ok()
+            .flatten()
+            .and_then(|(_, point)| point.unit),
         _ => None,
     };
     let is_mass = peroxide_unit.is_some_and(|unit| unit.dimension() == Dimension::Concentration);

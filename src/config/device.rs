@@ -54,8 +54,9 @@ impl Device {
 pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Device {
     let is_text = protocol == Protocol::Text;
     // These only describe a profile.
-    let _ =
-        (table.text("description"), table.text("source"), table.list("products", 100, table::text));
+    table.text("description");
+    table.text("source");
+    table.list("products", 100, table::text);
     if table.flag("text").is_some_and(|text| text != is_text) {
         table.refuse("profile", format!("this profile is not for a {protocol} bus"));
         table.ignore_remaining_keys();

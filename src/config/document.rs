@@ -71,7 +71,7 @@ pub fn parse(name: &str, bytes: &[u8]) -> Result<TomlNode, Vec<(FilePosition, St
     let mut errors: Vec<(FilePosition, String)> = Vec::new();
     for error in syntax_errors.iter().take(1000) {
         let position = position(error.span().map_or(0, |span| span.start));
-        if errors.iter().all(|earlier| earlier.0 != position) {
+        if errors.iter().all(|(earlier, _)| *earlier != position) {
             let line = lines.get(position.line - 1).copied().unwrap_or_default();
             let key = line
                 .split_once('=')
@@ -148,7 +148,7 @@ fn convert(value: Spanned<DeValue<'_>>, position: &impl Fn(usize) -> FilePositio
 pub fn fill_in(own: &mut Vec<(String, TomlNode)>, defaults: &[(String, TomlNode)]) {
     for (key, default) in defaults {
         match (
-            own.iter_mut().find(|entry| entry.0 == *key).map(|entry| &mut entry.1.value),
+            own.iter_mut().find(|(name, _)| name == key).map(|(_, node)| &mut node.value),
             &default.value,
         ) {
             (Some(TomlValue::Table(own)), TomlValue::Table(defaults)) => fill_in(own, defaults),

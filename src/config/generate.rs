@@ -47,11 +47,9 @@ pub fn config_from_scan(mode: Mode, link: &LinkSettings, found: &[FoundUnit]) ->
             "It did not name itself; the profile is a guess from its registers".into()
         };
         text += &format!("\n# {known}\n{device}profile = \"{profile}\"\n");
-        text.extend(
-            order
-                .filter(|&order| order != ByteOrder::Cdab)
-                .map(|order| format!("order = \"{order}\"\n")),
-        );
+        if let Some(order) = order.filter(|&order| order != ByteOrder::Cdab) {
+            text += &format!("order = \"{order}\"\n");
+        }
         // Some instruments fix no vapour state by themselves; the config's own check says why.
         let channel = format!("[channel.channel{unit}]\ndevice = \"probe{unit}\"\n");
         text += &match parse("scan".as_ref(), format!("{text}{channel}").as_bytes(), Secrets::Skip)

@@ -66,7 +66,13 @@ pub fn read(
             Err(("", "add port = \"/dev/ttyUSB0\" for a serial line, or host = \"name:502\""))
         }
     };
-    let endpoint = endpoint.inspect_err(|(key, text)| table.refuse(key, text)).ok()?;
+    let endpoint = match endpoint {
+        Ok(endpoint) => endpoint,
+        Err((key, text)) => {
+            table.refuse(key, text);
+            return None;
+        }
+    };
     let is_serial = matches!(endpoint, Endpoint::Serial { .. });
     if is_serial && protocol == Some(Protocol::ModbusRtu) && framing.data_bits != 8 {
         table.refuse("framing", "modbus-rtu needs 8 data bits; 7 are for modbus-ascii and text");

@@ -210,8 +210,9 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
     let recipes = recipe::read_all(&mut root);
     let (channels, chambers) = read_site(&mut root, &recipes, &mut devices);
     let rate = readings_a_second(&channels);
-    if let Some((cap, days)) =
-        cap.zip(limits.days_held(rate, None)).filter(|it| it.1 < limits.retention_days().min(1.0))
+    if let Some(cap) = cap
+        && let Some(days) = limits.days_held(rate, None)
+        && days < limits.retention_days().min(1.0)
     {
         cap.warn(format!(
             "holds only about {} of readings",

@@ -18,8 +18,15 @@ pub struct PointDefaults {
     is_text: bool,
     order: ByteOrder,
     table: DataTable,
-    /// Named lists of flags. One that has an address guards every point.
-    statuses: Vec<(Name, Option<u16>, Vec<Flag>)>,
+    statuses: Vec<NamedStatus>,
+}
+
+/// A `[device.NAME.status.NAME]`: a list of flags that points can refer to by name.
+struct NamedStatus {
+    name: Name,
+    /// With an address, this status register is checked for every point of the device.
+    address: Option<u16>,
+    flags: Vec<Flag>,
 }
 
 impl PointDefaults {
@@ -39,7 +46,8 @@ impl PointDefaults {
                     "[{ mask = 1, means = \"fault\", text = \"sensor failure\" }]",
                 );
                 let flags = status.tables("flags").into_iter().filter_map(read_flag).collect();
-                shared.statuses.push((name, status.integer("address", 0..=u16::MAX), flags));
+                let address = status.integer("address", 0..=u16::MAX);
+                shared.statuses.push(NamedStatus { name, address, flags });
             }
         }
         shared
@@ -103,7 +111,11 @@ impl PointDefaults {
                 "give two different points that rise together, each as [as read, true value]",
             ),
         ];
-        checks.iter().filter(|check| check.1).for_each(|check| table.refuse(check.0, check.2));
+        for (key, is_wrong, advice) in checks {
+            if is_wrong {
+                table.refuse(key, advice);
+            }
+        }
         point
     }
 
@@ -132,10 +144,10 @@ impl PointDefaults {
             table.require("address", "0x210");
             table.require("flags", "the name of a [status.NAME] table");
             let flags = table.parsed("flags", |name| {
-                let names = self.statuses.iter().map(|status| &*status.0);
+                let names = self.statuses.iter().map(|status| &*status.name);
                 self.statuses
                     .iter()
-                    .find(|status| *status.0 == *name)
+                    .find(|status| *status.name == *name)
                     .ok_or_else(|| not_among(name, "a [status.NAME] table", names))
             });
             let kind = table.keyword("table").unwrap_or(self.table);
@@ -144,10 +156,10 @@ impl PointDefaults {
                 table: kind,
                 address: table.integer("address", 0..=u16::MAX)?,
                 optional,
-                flags: flags?.2.clone(),
+                flags: flags?.flags.clone(),
             })
         };
-        let common = |(_, address, flags): &(Name, Option<u16>, Vec<Flag>)| {
+        let common = |NamedStatus { address, flags, .. }: &NamedStatus| {
             Some(StatusCheck {
                 table: self.table,
                 address: (*address)?,

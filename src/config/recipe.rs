@@ -166,7 +166,7 @@ impl<'a> UnboundRecipe<'a> {
         chamber: &str,
         members: &[ChamberMember<'_>],
     ) -> (Recipe, Vec<KeyLocation<'a>>) {
-        let named = recipe.iter().flat_map(|recipe| &recipe.1.limits);
+        let named = recipe.iter().flat_map(|(_, recipe)| &recipe.limits);
         for own in &self.limits {
             if named.clone().any(|other| other.limit.name == own.limit.name) {
                 own.location.refuse("the recipe has this limit too; remove one");
@@ -178,8 +178,11 @@ impl<'a> UnboundRecipe<'a> {
             .chain(named)
             .filter_map(|it| Some((it.bind(chamber, members)?, it.location.clone())));
         let (limits, locations) = bound.unzip();
-        let name = recipe.map(|recipe| recipe.0.clone());
-        (Recipe { name, limits, ..self.merged(recipe.map_or(self, |recipe| recipe.1)) }, locations)
+        let name = recipe.map(|(name, _)| name.clone());
+        (
+            Recipe { name, limits, ..self.merged(recipe.map_or(self, |(_, recipe)| recipe)) },
+            locations,
+        )
     }
 
     pub fn is_unused(&self) -> bool {

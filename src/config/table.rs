@@ -16,10 +16,16 @@ pub struct Table<'a> {
     path: String,
     position: FilePosition,
     entries: Vec<(String, TomlNode)>,
-    /// With the place of each that was there.
-    requested: Vec<(String, Option<FilePosition>)>,
+    /// Every key that a reader has asked for.
+    requested: Vec<RequestedKey>,
     /// A value in it was wrong, so further complaints might only be echoes.
     has_errors: std::cell::Cell<bool>,
+}
+
+struct RequestedKey {
+    key: String,
+    /// `None` if the table does not have the key.
+    position: Option<FilePosition>,
 }
 
 /// A key, kept so that a later step can say something about it.
@@ -72,16 +78,13 @@ impl<'a> Table<'a> {
     }
 
     fn describe(&self, key: &str, text: &str) -> (FilePosition, String) {
-        let requested = self
-            .requested
-            .iter()
-            .find(|requested| requested.0 == key)
-            .and_then(|requested| requested.1.as_ref());
+        let requested =
+            self.requested.iter().find(|it| it.key == key).and_then(|it| it.position.as_ref());
         let position = requested.or(self
             .entries
             .iter()
-            .find(|entry| entry.0 == key)
-            .map(|entry| &entry.1.position));
+            .find(|(name, _)| name == key)
+            .map(|(_, node)| &node.position));
         let path = self.path_to(key);
         (
             position.unwrap_or(&self.position).clone(),
@@ -119,8 +122,8 @@ impl<'a> Table<'a> {
 
     /// Whether the key was given, rightly or not.
     pub fn has(&self, key: &str) -> bool {
-        self.entries.iter().any(|entry| entry.0 == key)
-            || self.requested.iter().any(|requested| requested.0 == key && requested.1.is_some())
+        self.entries.iter().any(|(name, _)| name == key)
+            || self.requested.iter().any(|it| it.key == key && it.position.is_some())
     }
 
     pub fn require(&self, key: &str, example: &str) {
@@ -144,9 +147,10 @@ impl<'a> Table<'a> {
         let node = self
             .entries
             .iter()
-            .position(|entry| entry.0 == key)
+            .position(|(name, _)| name == key)
             .map(|index| self.entries.remove(index).1);
-        self.requested.push((key.into(), node.as_ref().map(|node| node.position.clone())));
+        let position = node.as_ref().map(|node| node.position.clone());
+        self.requested.push(RequestedKey { key: key.into(), position });
         node
     }
 
@@ -299,7 +303,7 @@ impl<'a> Table<'a> {
             self.refuse("", format!("has {} entries; the limit is {max}", self.entries.len()));
             self.ignore_remaining_keys();
         }
-        self.entries.iter().map(|entry| entry.0.clone()).collect()
+        self.entries.iter().map(|(key, _)| key.clone()).collect()
     }
 
     /// The tables under `key`, as in `[key.NAME]`.
@@ -320,11 +324,8 @@ impl<'a> Table<'a> {
 impl Drop for Table<'_> {
     fn drop(&mut self) {
         for (key, node) in self.entries.iter().take(100) {
-            let text = not_among(
-                key,
-                "a key here",
-                self.requested.iter().map(|requested| requested.0.as_str()),
-            );
+            let text =
+                not_among(key, "a key here", self.requested.iter().map(|it| it.key.as_str()));
             self.context
                 .errors
                 .borrow_mut()
@@ -359,8 +360,8 @@ pub fn pair<T>(
 
 /// Says that `given` is not `what`, with the nearest of `known`, or else the first few.
 pub fn not_among<'a>(given: &str, what: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let (known, given): (Vec<&str>, String) =
-        (known.take(500).collect(), given.chars().take(80).flat_map(char::escape_debug).collect());
+    let known: Vec<&str> = known.take(500).collect();
+    let given: String = given.chars().take(80).flat_map(char::escape_debug).collect();
     let likeness = |name: &str| strsim::jaro_winkler(&given.to_lowercase(), &name.to_lowercase());
     let advice = match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
         Some(nearest) if likeness(nearest) > 0.85 => format!("did you mean `{nearest}`?"),

@@ -56,25 +56,38 @@ pub struct ServerCounts {
     pub last_turned_away: Option<IpAddr>,
 }
 
+struct ConnectedClient {
+    peer: IpAddr,
+    /// The time of its last request, or else of connecting.
+    last_active: Instant,
+    task: AbortHandle,
+}
+
 #[derive(Default)]
 struct ServerState {
     policy: ConnectionPolicy,
     counts: ServerCounts,
-    /// By number: the peer, when it last asked, and its task.
-    clients: BTreeMap<u64, (IpAddr, Instant, AbortHandle)>,
+    /// The key is the connection's number.
+    clients: BTreeMap<u64, ConnectedClient>,
     next_number: u64,
 }
 
 #[derive(Clone, Default)]
-pub struct ModbusServer(Arc<Mutex<ServerState>>);
+pub struct ModbusServer {
+    state: Arc<Mutex<ServerState>>,
+}
 
 /// Ends every connection when the server ends.
-struct DisconnectOnDrop<'a>(&'a ModbusServer);
+struct DisconnectOnDrop<'a> {
+    server: &'a ModbusServer,
+}
 
 impl Drop for DisconnectOnDrop<'_> {
     fn drop(&mut self) {
-        let clients = std::mem::take(&mut lock(&self.0.0).clients);
-        clients.values().for_each(|client| client.2.abort());
+        let clients = std::mem::take(&mut lock(&self.server.state).clients);
+        for client in clients.values() {
+            client.task.abort();
+        }
     }
 }
 
@@ -96,9 +109,10 @@ fn exception_for(pdu: &[u8]) -> Option<ExceptionCode> {
 impl ModbusServer {
     /// Those that are no longer allowed are dropped.
     pub fn set_policy(&self, policy: ConnectionPolicy) {
-        let mut state = lock(&self.0);
-        let gone = state.clients.extract_if(.., |_, client| !policy.allows(client.0));
-        gone.for_each(|(_, client)| client.2.abort());
+        let mut state = lock(&self.state);
+        for (_, client) in state.clients.extract_if(.., |_, client| !policy.allows(client.peer)) {
+            client.task.abort();
+        }
         let max_clients = policy.max_connections;
         state.policy = policy;
         state.evict_down_to(max_clients);
@@ -106,7 +120,7 @@ impl ModbusServer {
 
     /// With how many are connected.
     pub fn counts(&self) -> (ServerCounts, usize) {
-        let state = lock(&self.0);
+        let state = lock(&self.state);
         (state.counts, state.clients.len())
     }
 
@@ -116,7 +130,7 @@ impl ModbusServer {
         S: Service<Request = SlaveRequest<'static>> + Clone + Send + Sync + 'static,
     {
         let server = tcp::Server::new(listener);
-        let _disconnect = DisconnectOnDrop(self);
+        let _disconnect = DisconnectOnDrop { server: self };
         let connected = |stream, peer: std::net::SocketAddr| {
             ready(Ok(self.admit(stream, peer.ip()).map(|inner| (service.clone(), inner))))
         };
@@ -129,7 +143,7 @@ impl ModbusServer {
 
     /// Returns the server's end of the connection.
     fn admit(&self, stream: TcpStream, peer: IpAddr) -> Option<DuplexStream> {
-        let state = &mut *lock(&self.0);
+        let state = &mut *lock(&self.state);
         if !state.policy.allows(peer) {
             state.counts.turned_away += 1;
             state.counts.last_turned_away = Some(peer.to_canonical());
@@ -142,9 +156,11 @@ impl ModbusServer {
         let this = self.clone();
         let task = tokio::spawn(async move {
             let _ = this.relay(number, stream, our_end).await;
-            lock(&this.0).clients.remove(&number);
+            lock(&this.state).clients.remove(&number);
         });
-        state.clients.insert(number, (peer, Instant::now(), task.abort_handle()));
+        let client =
+            ConnectedClient { peer, last_active: Instant::now(), task: task.abort_handle() };
+        state.clients.insert(number, client);
         Some(server_end)
     }
 
@@ -157,11 +173,11 @@ impl ModbusServer {
         stream.set_nodelay(true)?;
         let mut client = BufReader::with_capacity(512, stream);
         loop {
-            let idle_timeout = lock(&self.0).policy.idle_timeout;
+            let idle_timeout = lock(&self.state).policy.idle_timeout;
             let exchange = async {
                 let request = read_frame(&mut client).await?;
                 let exception = exception_for(&request[MBAP_HEADER_BYTES..]);
-                lock(&self.0).note_request(number, exception.is_some());
+                lock(&self.state).note_request(number, exception.is_some());
                 let reply = match exception {
                     Some(code) => {
                         [&request[..4], &[0, 3, request[6], request[7] | 0x80, code.into()]]
@@ -184,16 +200,21 @@ impl ModbusServer {
 impl ServerState {
     fn evict_down_to(&mut self, max_clients: usize) {
         while self.clients.len() > max_clients {
-            let idlest =
-                self.clients.iter().min_by_key(|client| client.1.1).map(|client| *client.0);
-            idlest.and_then(|it| self.clients.remove(&it)).inspect(|client| client.2.abort());
+            let idlest = self.clients.iter().min_by_key(|(_, client)| client.last_active);
+            if let Some((&number, _)) = idlest
+                && let Some(client) = self.clients.remove(&number)
+            {
+                client.task.abort();
+            }
         }
     }
 
     fn note_request(&mut self, number: u64, is_bad: bool) {
         self.counts.requests += 1;
         self.counts.bad_requests += u64::from(is_bad);
-        self.clients.entry(number).and_modify(|client| client.1 = Instant::now());
+        if let Some(client) = self.clients.get_mut(&number) {
+            client.last_active = Instant::now();
+        }
     }
 }
 

@@ -47,11 +47,13 @@ pub(super) fn calculate(
             "% of it",
         );
     }
-    results.notes.extend(humidity.is_none().then_some("The humidity is given only up to 100 °C."));
-    results.notes.extend(
-        spread.is_none().then_some(
-            "The source states no uncertainty below 0 °C, where the acid may also freeze.",
-        ),
-    );
+    if humidity.is_none() {
+        results.notes.push("The humidity is given only up to 100 °C.");
+    }
+    if spread.is_none() {
+        results
+            .notes
+            .push("The source states no uncertainty below 0 °C, where the acid may also freeze.");
+    }
     Ok(results)
 }

@@ -76,13 +76,15 @@ struct ResultTable {
 impl ResultTable {
     /// A value that cannot be had is left out.
     fn add(&mut self, key: &str, label: &str, value: impl Into<Option<f64>>, unit: &'static str) {
-        let row = |value: f64| ResultRow {
-            key: key.into(),
-            label: label.into(),
-            value: value + 0.0,
-            unit,
-        };
-        self.rows.extend(value.into().filter(|value| value.is_finite()).map(row));
+        if let Some(value) = value.into().filter(|value| value.is_finite()) {
+            // Adding zero turns -0.0 into 0.0.
+            self.rows.push(ResultRow {
+                key: key.into(),
+                label: label.into(),
+                value: value + 0.0,
+                unit,
+            });
+        }
     }
 
     fn field(&mut self, field: Field, value: impl Into<Option<f64>>) {

@@ -102,11 +102,11 @@ pub(super) fn calculate(
     results.add("rh_pct", "Humidity above it", 100.0 * water / pure_water, "%RH");
     let boiling_point = solution.boiling_point(pressure).ok();
     results.add("boiling_point_c", "Boiling point", boiling_point.map(Temperature::celsius), "°C");
-    results.notes.extend(boils.then_some("At this temperature and pressure the solution boils."));
-    results.notes.extend(
-        boiling_point
-            .is_none()
-            .then_some("At this pressure the boiling point is outside 0 to 200 °C."),
-    );
+    if boils {
+        results.notes.push("At this temperature and pressure the solution boils.");
+    }
+    if boiling_point.is_none() {
+        results.notes.push("At this pressure the boiling point is outside 0 to 200 °C.");
+    }
     Ok(results)
 }

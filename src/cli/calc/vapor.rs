@@ -59,7 +59,9 @@ pub(super) fn calculate(arguments: &Arguments) -> Result<ResultTable> {
     let values = derive(&derivation, &inputs)?;
 
     let mut results = ResultTable::default();
-    values.iter().for_each(|(field, value)| results.field(field, exact(value)));
+    for (field, value) in values.iter() {
+        results.field(field, exact(value));
+    }
     if let Some(total) = arguments.at_pressure {
         add_other_pressure(&mut results, &derivation, &values, total)?;
     }
