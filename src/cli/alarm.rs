@@ -1,4 +1,5 @@
-//! `peroxd alarm`.
+//! `peroxd alarm` lists the running daemon's alarms, or acknowledges, resets, shelves or disables
+//! them.
 
 use anyhow::Result;
 use serde_json::{Value, json};

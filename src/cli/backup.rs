@@ -1,4 +1,4 @@
-//! `peroxd backup`.
+//! `peroxd backup` makes a verified copy of the store, even while the daemon runs.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,6 @@
-//! `peroxd check`.
+//! `peroxd check` validates the config, and shows how it was understood.
+//!
+//! With `--connect` it also tries every device, every output and the data directory.
 
 use anyhow::Result;
 use rustix::fs::{Access, access};
@@ -113,7 +115,8 @@ fn describe(ChamberSettings { cycles, .. }: &ChamberSettings) -> Option<String> 
     (lines.len() > 1 || channels != [&*cycles.name]).then(|| lines.join("\n"))
 }
 
-/// Adds to the config's warnings what only the devices can show.
+/// Tries each device, channel and output, and the data directory. Warnings that this reveals are
+/// added to the config's.
 async fn check_connections(config: &mut Config) -> Vec<ConnectResult> {
     let polled = poll_once::poll(config, |_| true).await;
     let mut findings = Vec::new();

@@ -1,4 +1,4 @@
-//! `peroxd convert`.
+//! `peroxd convert` appends the derived fields to each row of a logger's file, and writes CSV.
 
 use std::fs::{File, Permissions};
 use std::io::Write;

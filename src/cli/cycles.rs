@@ -1,4 +1,4 @@
-//! `peroxd cycles`.
+//! `peroxd cycles` lists the finished cycles in the store, with their figures and results.
 
 use std::time::Duration;
 

@@ -1,4 +1,6 @@
-//! `peroxd demo`: the real daemon, over real Modbus, against the simulated isolator.
+//! `peroxd demo` runs the real daemon against the simulated isolator, over real Modbus TCP.
+//!
+//! It writes a config into a temporary directory, and prints readings and events as they come.
 
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
@@ -78,7 +80,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let path = directory.path().join("peroxd.toml");
     let text = config_text(&arguments, listener.local_addr()?, page)?;
     std::fs::write(&path, &text)?;
-    // The mistakes are in the flags; their lines in a file that the user never wrote would not help.
+    // Any error comes from the flags. Its file and line are cut off, because the user never wrote
+    // that file.
     let config = config::parse(&path, text.as_bytes(), Secrets::Need).map_err(|errors| {
         usage(
             errors

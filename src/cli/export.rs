@@ -1,4 +1,6 @@
-//! `peroxd export`.
+//! `peroxd export` writes stored readings or events as CSV or JSON Lines.
+//!
+//! With `--config-at` it prints the config that was in force at that time.
 
 use std::cell::RefCell;
 use std::io::{BufWriter, IsTerminal, Write};

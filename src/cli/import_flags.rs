@@ -1,4 +1,7 @@
-//! The flags that `convert` and `judge` share: how to read a logger's file.
+//! The flags that say how to read a logger's file, which `convert` and `judge` share.
+//!
+//! `LoggerFlags::read` opens the file and finds its columns. If the file is ambiguous, the error
+//! lists the questions, and repeats the user's command with the likeliest answers added.
 
 use std::path::Path;
 
@@ -30,18 +33,19 @@ pub struct LoggerFlags {
     inputs: InputFlags,
 }
 
-/// What a command wants of a file.
+/// What a command needs from a file.
 #[derive(Default)]
 pub struct ImportNeeds {
-    /// Beyond the usual.
+    /// The fields to derive besides `FieldSet::USUAL`.
     pub fields: FieldSet,
-    /// Headings that it has a use for.
+    /// The headings of other columns that the command reads, such as the time.
     pub columns: Vec<String>,
     pub takes_peroxide_alone: bool,
 }
 
 impl LoggerFlags {
-    /// Finds the columns, says what it took from where, and gives `work` the table and its first rows.
+    /// Finds the columns, and prints which input comes from which. Then calls `work` with the
+    /// table, a reader for its rows, and a sample of its first rows.
     pub fn read<T>(
         &self,
         path: &Path,
@@ -97,7 +101,8 @@ impl LoggerFlags {
             print_stderr(format_args!("warning: {warning}"));
         }
         let mut reader = RowReader::new(columns, derivation);
-        // Whoever has given a flag may have been asked already. Each row still says where it disagrees.
+        // A user who gave a flag may be answering an earlier question, so the sample is not
+        // cross-checked. Each row still reports its own disagreements.
         let questions = if options.is_empty() {
             reader.cross_check_sample(&sample)
         } else {
@@ -107,7 +112,8 @@ impl LoggerFlags {
     }
 }
 
-/// Adds to questions the user's own command line, with the likeliest answers.
+/// If the error is a list of questions, appends the user's own command line with the likeliest
+/// answers added.
 fn add_suggested_command(error: anyhow::Error) -> anyhow::Error {
     let Some(questions) = error.downcast_ref::<Questions>() else { return error };
     let typed = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());

@@ -1,4 +1,7 @@
-//! The flags that `calc vapor` and `convert` share: one for each input, and how to derive.
+//! The flags that give a vapour's inputs, such as `--rh`, and choose how its fields are derived.
+//!
+//! In `calc vapor` an input's flag takes a value. In `convert` and `judge` it can also name a
+//! column.
 
 use anyhow::Result;
 
@@ -96,7 +99,8 @@ impl InputFlags {
         }
     }
 
-    /// Refuses a flag that would have no effect, since its user expects one.
+    /// Builds the derivation. A flag that would have no effect is refused, because the user expects
+    /// it to have one.
     pub fn derivation(
         &self,
         basis: Basis,

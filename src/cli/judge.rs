@@ -1,4 +1,7 @@
-//! `peroxd judge`.
+//! `peroxd judge` tries a recipe on a stored cycle or on loggers' files, and prints each limit's
+//! result.
+//!
+//! It records nothing. The judging itself is in `crate::judge`.
 
 use std::path::Path;
 use std::time::Duration;

@@ -1,4 +1,7 @@
-//! Logs to standard error, from a thread of its own, so that a stalled reader stalls no alarm.
+//! Writes the log to standard error, with priorities if that is systemd's journal.
+//!
+//! A thread of its own does the writing, so that a blocked pipe or terminal cannot delay an alarm.
+//! If 1000 lines are waiting, further ones are dropped, and their number is printed later.
 
 use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -107,7 +110,8 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for LogLines {
     }
 }
 
-/// Only our own messages are logged: the client libraries' could hold a secret.
+/// Starts logging. Only peroxd's own messages are logged, because those of a client library could
+/// contain a secret.
 pub fn start(level: Level) -> Printer {
     let printer = Printer::new(std::io::stderr());
     let lines = LogLines { printer: printer.clone(), journal: stderr_is_the_journal() };
@@ -118,7 +122,8 @@ pub fn start(level: Level) -> Printer {
     printer
 }
 
-/// A terminal started by systemd inherits the variable too, so the stream itself is compared.
+/// A terminal that systemd started inherits `JOURNAL_STREAM` too, so its value is compared with the
+/// device and inode of standard error.
 fn stderr_is_the_journal() -> bool {
     let own =
         rustix::fs::fstat(std::io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));

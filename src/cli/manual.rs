@@ -1,4 +1,4 @@
-//! `peroxd manual`.
+//! `peroxd manual` writes the man pages and the shell completions into a directory.
 
 use std::path::PathBuf;
 

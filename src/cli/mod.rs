@@ -1,4 +1,17 @@
-//! The command line: one file for each command.
+//! The command line. `main` parses the arguments, runs one command and chooses the exit status.
+//!
+//! Each command has a file of its own name, which declares its flags, calls the library and prints
+//! the result. Only `peroxd run` has none, since it just starts the daemon. The doc comments on
+//! clap's structs and fields are the `--help` text.
+//!
+//! The other files are shared:
+//!
+//! - `input_flags.rs` has the flags for a vapour's inputs, such as `--rh`.
+//! - `import_flags.rs` has the flags for reading a logger's file.
+//! - `poll_once.rs` polls the devices once, without a daemon.
+//! - `print.rs` prints lines, tables and progress, and `log.rs` writes the log.
+//!
+//! The exit status is 78 for an error in the config, 2 for wrong usage and 1 for any other failure.
 
 mod alarm;
 mod backup;
@@ -127,7 +140,7 @@ impl DataDirFlags {
         self.data_dir.clone().map_or_else(|| Ok(self.file.load(Secrets::Skip)?.data_dir), Ok)
     }
 
-    /// The config's, or else that on the store's record.
+    /// The time zone of the config. With `--data-dir`, it is the zone in the store's record.
     fn zone(&self, reader: &Reader) -> Result<Zone> {
         match (&self.data_dir, reader.time_zone()) {
             (None, _) => Ok(self.file.load(Secrets::Skip)?.zone),
@@ -141,7 +154,7 @@ impl DataDirFlags {
     }
 }
 
-/// A record must open on any machine.
+/// Falls back to UTC, so that a record can be read on a machine that does not know its time zone.
 fn zone_or_utc(name: Option<&str>) -> Zone {
     name.map_or(Ok(Zone::default()), crate::clock::zone).unwrap_or_else(|problem| {
         print::print_stderr(format_args!("times are UTC, since {problem}"));
@@ -169,7 +182,7 @@ impl AuthorFlags {
     }
 }
 
-/// A command's own report has already said what is wrong.
+/// The command failed, and has already printed why.
 #[derive(Debug, thiserror::Error)]
 #[error("failed")]
 struct AlreadyReported;

@@ -1,4 +1,4 @@
-//! `peroxd note`.
+//! `peroxd note` asks the running daemon to put a lot, a load or a comment on a cycle's record.
 
 use serde_json::json;
 

@@ -1,4 +1,4 @@
-//! `peroxd password`.
+//! `peroxd password` reads an operator's password, and prints its hash for the config.
 
 use std::io::IsTerminal;
 

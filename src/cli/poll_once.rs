@@ -1,4 +1,7 @@
-//! One poll of a site with no daemon, for `read` and `check --connect`.
+//! Polls the config's devices once without a daemon, for `read` and `check --connect`.
+//!
+//! `poll` keeps the raw registers and lines beside the decoded values. `derive` passes the samples
+//! through a new engine, to get the readings that the daemon would make of them.
 
 use crate::acquire::{Bus, ByteOrder, Failure, FinishedPoll, Point, better_order};
 use crate::config::Config;
@@ -12,6 +15,7 @@ pub struct RawPoint {
 
 /// One poll of one device.
 pub struct DevicePoll {
+    /// The device's address and its port or host, as text.
     pub connection: String,
     pub sample: Sample,
     pub failure: Option<Failure>,
@@ -67,7 +71,7 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Device
 
 pub struct DerivedReadings {
     pub readings: Vec<Reading>,
-    /// Of settings that look wrong.
+    /// Warnings of settings that the polled values suggest are wrong, such as the byte order.
     pub warnings: Vec<String>,
 }
 

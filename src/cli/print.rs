@@ -1,10 +1,12 @@
-//! Tables and progress, as the commands print them.
+//! Prints for the commands: lines, JSON, aligned tables and a progress line.
+//!
+//! Results go to standard output. Remarks and progress go to standard error.
 
 use std::fmt::Display;
 use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
-/// To standard output. Unlike `println!`, a closed pipe is an error and not a panic.
+/// Prints to standard output. A closed pipe gives an error here, where `println!` would panic.
 pub fn print_line(text: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{text}")?)
 }
@@ -13,12 +15,12 @@ pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     print_line(serde_json::to_string_pretty(value)?)
 }
 
-/// To standard error.
+/// Prints to standard error, and ignores a failure to do so.
 pub fn print_stderr(text: impl Display) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
-/// Aligns columns; those listed in `numeric` to the right.
+/// Lays out rows in columns. The columns whose indexes are in `numeric` are aligned to the right.
 pub fn table<const N: usize>(
     rows: impl IntoIterator<Item = [String; N]>,
     numeric: &[usize],
@@ -76,7 +78,7 @@ impl ProgressLine {
         self.show(|| format!("{doing}: {:.0} %", 100.0 * share.clamp(0.0, 1.0)));
     }
 
-    /// Makes way for a line that stays.
+    /// Erases the progress line, so that an ordinary line can be printed.
     pub fn clear(&self) {
         if self.due.is_some() {
             let _ = write!(std::io::stderr(), "\r\x1b[K");
@@ -90,7 +92,7 @@ impl Drop for ProgressLine {
     }
 }
 
-/// How long `max_store` lasts, against `retention`.
+/// Says how many days of readings `max_store` holds, and whether that covers `retention`.
 pub fn describe_store_capacity(days_held: f64, retention_days: f64) -> String {
     let span = |days: f64| match days {
         2.0.. => format!("{:.0} days", days.floor()),

@@ -1,4 +1,4 @@
-//! `peroxd read`.
+//! `peroxd read` polls the devices once, and shows their raw, decoded and derived values.
 
 use anyhow::Result;
 use serde_json::{Value, json};

@@ -1,4 +1,5 @@
-//! `peroxd registers`.
+//! `peroxd registers` prints the register map of the config's Modbus server, as a table, CSV or
+//! JSON.
 
 use anyhow::{Context, Result};
 

@@ -1,4 +1,6 @@
-//! `peroxd reload`.
+//! `peroxd reload` makes the running daemon read its config again.
+//!
+//! It sends SIGHUP, and then waits up to 5 s for the daemon to report the hash of the new config.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -23,7 +25,8 @@ pub struct Arguments {
     pid: i32,
 }
 
-/// A signal reaches the daemon even when its disk has no room for the control socket.
+/// Uses a signal, because that reaches the daemon even when a full disk has left it without a
+/// control socket.
 pub fn run(&Arguments { pid }: &Arguments) -> Result<()> {
     let process = Path::new("/proc").join(pid.to_string());
     let line = std::fs::read(process.join("cmdline"))

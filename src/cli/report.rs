@@ -1,4 +1,4 @@
-//! `peroxd report`.
+//! `peroxd report` writes one cycle's report as HTML or PDF/A.
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;

@@ -1,4 +1,6 @@
-//! `peroxd scan`. It only ever reads, and only from the one port or host that it is given.
+//! `peroxd scan` finds Modbus devices on one serial port or host, and prints a config for them.
+//!
+//! It only ever reads, and only from the port or host that it is given.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! `peroxd simulate`.
+//! `peroxd simulate` serves the simulated isolator's probe and PLC to other Modbus clients.
 
 use std::path::PathBuf;
 

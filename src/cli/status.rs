@@ -1,4 +1,5 @@
-//! `peroxd status`.
+//! `peroxd status` shows the running daemon's channels, chambers, alarms, devices, outputs and
+//! store.
 
 use anyhow::Result;
 use serde_json::Value;

@@ -1,4 +1,4 @@
-//! `peroxd verify`.
+//! `peroxd verify` checks the store's hash chains, to show that no record is altered or missing.
 
 use serde_json::json;
 

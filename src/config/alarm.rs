@@ -1,4 +1,9 @@
-//! `[alarm.NAME]`, and the built-in rules.
+//! Reads each `[alarm.NAME]`, and gives every channel and chamber its alarm rules.
+//!
+//! Each owner starts with the built-in rules whose quantity it has, except `probe_drift`, which
+//! needs a limit from the config. A table with a built-in rule's name changes only the keys that it
+//! gives. A table with any other name adds a rule. A table applies to the owners in its `channels`,
+//! or else to all that have its quantity.
 
 use std::time::Duration;
 
@@ -13,7 +18,7 @@ const MAX_ADVICE_CHARS: usize = 300;
 const MAX_RULES: usize = 1000;
 const MAX_RULES_PER_CHANNEL: usize = 100;
 
-/// The first panels are those of `channels`.
+/// `owners` starts with one owner for each of `channels`, in the same order. The chambers follow.
 pub fn read_all(root: &mut Table<'_>, owners: &mut [AlarmOwner], channels: &[PartialChannel<'_>]) {
     let built_in = Rule::built_in();
     let tables = root.named("alarm", MAX_RULES);
@@ -62,7 +67,8 @@ fn read_rule(
     owners: &[AlarmOwner],
     enabled: bool,
 ) -> Rule {
-    // These names were free for a site's own rule before they were built in.
+    // A site's config may use these two built-in names for rules of its own, and must keep working.
+    // A table that gives `quantity` is such a rule.
     let is_own = |rule: &Rule| {
         matches!(rule.quantity, Quantity::ProbePressure | Quantity::CycleCannotPass)
             && table.has("quantity")
@@ -120,7 +126,8 @@ fn read_rule(
         _ => Err(format!("write what to do, in 1 to {MAX_ADVICE_CHARS} characters")),
     });
     rule.latch = table.flag("latch").unwrap_or(rule.latch);
-    // Only a built-in may suppress, and none is itself suppressed by choice, so no two can hide each other.
+    // Only a built-in rule can suppress, and only a site's own rule can set `suppressed_by`. So two
+    // rules can never suppress each other.
     if base.is_none() {
         rule.suppressed_by = table.parsed("suppressed_by", |text| {
             built_in
@@ -156,7 +163,8 @@ fn find_quantity(text: &str, owners: &[AlarmOwner]) -> Result<Quantity, String> 
     }
 }
 
-/// On a built-in, `owners` says where the change applies: the others keep the rule as it was.
+/// Adds, replaces or removes the rule at the `listed` owners, or at all if there is no list. The
+/// other owners keep a built-in rule unchanged.
 fn apply(
     rule: &Rule,
     enabled: bool,

@@ -1,4 +1,8 @@
-//! `[bus.NAME]`, and the devices on each.
+//! Reads each `[bus.NAME]` and the devices on it into `Devices`.
+//!
+//! The readers of channels and chambers then look up points there, and mark those that they use.
+//! The daemon polls only the marked points. At the end, `into_buses` warns of a device that nothing
+//! uses, and of a bus that is too slow for its devices' intervals.
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
@@ -27,13 +31,14 @@ struct PartialBus<'a> {
     members: Vec<Name>,
 }
 
-/// Every device, as the channels are bound to them.
+/// All buses and devices, while channels and chambers are being bound to their points.
 pub struct Devices {
-    /// Each bus without its devices, and their names.
+    /// Each bus, with the names of its devices. `into_buses` fills in the devices themselves.
     buses: Vec<(BusSettings, Vec<Name>)>,
     /// The bus that has each serial port.
     ports: HashMap<PathBuf, Name>,
-    /// `None` is a device with a mistake already noted, about which nothing more is said.
+    /// `None` stands for a device whose error is already recorded. References to it cause no
+    /// further errors.
     by_name: BTreeMap<Name, Option<Device>>,
 }
 
@@ -121,7 +126,7 @@ impl Devices {
         self.buses.push((BusSettings { name, devices: Vec::new(), protocol }, members));
     }
 
-    /// `Ok(None)` if the device has a mistake of its own.
+    /// Returns `Ok(None)` if the device exists but has an error of its own.
     pub fn get(&self, name: &str) -> Result<Option<&Device>, String> {
         self.by_name
             .get(name)
@@ -143,7 +148,8 @@ impl Devices {
             .ok_or_else(|| not_among(point, &what, points.iter().map(|point| &*point.name)))
     }
 
-    /// Has a point polled, and says where its values will be.
+    /// Marks a point to be polled, and returns where its value will be in the device's samples. A
+    /// point without a unit gets the unit `implied`.
     pub fn use_point(
         &mut self,
         device: &str,
@@ -180,7 +186,7 @@ impl Devices {
         limits.filter(|(_, limits)| *limits != ProbeLimits::default()).collect()
     }
 
-    /// The buses with the points that are used, and by device those that are not.
+    /// Returns the buses with only the points that are used, and the unused points by device.
     pub fn into_buses(
         mut self,
         context: &LoadContext,

@@ -1,4 +1,10 @@
-//! `[chamber.NAME]`, and `[channel.NAME.cycle]`, which is a chamber of one.
+//! Reads each `[chamber.NAME]`: its channels, what marks its cycles, and its recipes.
+//!
+//! `[channel.NAME.cycle]` has the same keys for cycles. It is read here too, as a chamber with one
+//! channel.
+//!
+//! Chambers are read in two steps. `read_channel_lists` runs before the channels are read, because
+//! a channel must know whether it is in a chamber. `read_all` runs after them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,7 +26,7 @@ use crate::model::{GATEWAY_CHANNEL, Name};
 const MAX_CHAMBERS: usize = 5000;
 const MAX_CODES: usize = 100;
 
-/// A chamber's table, of which only `channels` has been read: the channels need to know that.
+/// A chamber's table, of which only `channels` has been read.
 pub struct PartialChamber<'a> {
     pub name: Name,
     pub channels: Vec<Name>,
@@ -40,7 +46,7 @@ pub fn read_channel_lists<'a>(root: &mut Table<'a>) -> Vec<PartialChamber<'a>> {
     root.named("chamber", MAX_CHAMBERS).into_iter().map(list).collect()
 }
 
-/// Returns the chambers without their rules, and adds a panel for each that has a name of its own.
+/// Returns the chambers without their alarm rules. Adds an alarm owner for each `[chamber.NAME]`.
 pub fn read_all<'a>(
     partial_chambers: Vec<PartialChamber<'a>>,
     channels: &mut [PartialChannel<'a>],
@@ -128,14 +134,16 @@ fn alarm_owner(name: Name, chamber: Option<&ChamberSettings>) -> AlarmOwner {
     }
 }
 
-/// What both kinds of table say of cycles.
+/// The keys for cycles, which `[chamber.NAME]` and `[channel.NAME.cycle]` share.
 struct CycleKeys<'a, 'r> {
     marks: PpmMarks,
-    /// Device and point.
+    /// The device and the point that give the phase.
     marker: Option<(Name, Name)>,
+    /// The device and the point that choose the recipe.
     choice: Option<(Name, Name)>,
     phases: BTreeMap<i64, Name>,
     abort: Vec<i64>,
+    /// The recipe keys that are written in this table itself.
     own: UnboundRecipe<'a>,
     recipe: Option<(&'r Name, &'r UnboundRecipe<'a>)>,
     by_code: BTreeMap<i64, (&'r Name, &'r UnboundRecipe<'a>)>,
@@ -206,7 +214,7 @@ impl<'a, 'r> CycleKeys<'a, 'r> {
         keys
     }
 
-    /// `prefix` goes before its points' names under `faults`.
+    /// `prefix` goes before `point` and `recipe_point` where a reading's `faults` names them.
     fn build(
         self,
         name: &Name,

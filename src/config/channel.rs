@@ -1,4 +1,7 @@
-//! `[channel.NAME]`.
+//! Reads each `[channel.NAME]`: which points it takes, and which fields it derives and publishes.
+//!
+//! The result is a `PartialChannel`. `chamber.rs` later reads the keys of its cycles, and
+//! `alarm.rs` finds its alarm rules. The keys of its inputs are read in `channel_inputs.rs`.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -24,7 +27,7 @@ const MAX_LABEL_CHARS: usize = 200;
 /// A channel before its cycles and its alarm rules are known.
 pub struct PartialChannel<'a> {
     pub name: Name,
-    /// `None` if the channel has a mistake already noted.
+    /// `None` if the channel has an error, which is already recorded.
     pub settings: Option<ChannelSettings>,
     pub own_cycles: Option<OwnCycles<'a>>,
 }
@@ -36,7 +39,8 @@ pub struct OwnCycles<'a> {
 }
 
 impl PartialChannel<'_> {
-    /// `limited` is what recipes have limits on here.
+    /// Adds the alarm rules. `limited` lists what recipes have limits on at this channel. A field
+    /// that a rule or a limit watches is derived even if it is not published.
     pub fn finish(self, rules: Vec<Rule>, limited: &[Measurand]) -> Option<ChannelSettings> {
         let mut settings = ChannelSettings { rules, ..self.settings? };
         let alarmed = settings.rules.iter().filter_map(|rule| {
@@ -58,7 +62,9 @@ pub fn read_all<'a>(
     chambers: &BTreeMap<&Name, &Name>,
 ) -> (Vec<PartialChannel<'a>>, Vec<AlarmOwner>) {
     let tables = root.named("channel", MAX_CHANNELS);
-    // A file cut short must not pass for a site without alarms. `read` is of use before any channel.
+    // A config with no channel is refused, because a truncated file must not pass for a site
+    // without alarms. Commands that skip secrets accept it, since `peroxd read` is useful before
+    // any channel exists.
     if tables.is_empty()
         && root.context.secrets != Secrets::Skip
         && root.context.errors.borrow().is_empty()
@@ -105,7 +111,9 @@ pub fn read_label(table: &mut Table<'_>) -> Option<String> {
     })
 }
 
-/// A probe of H₂O₂ has cycles of its own unless it is in a chamber; a low-level sensor, if it asks.
+/// Returns `[channel.NAME.cycle]` if the channel may have cycles of its own, which needs H₂O₂ and
+/// no chamber. A probe has them by default. A low-level sensor has them only if that table is
+/// written.
 fn take_cycle_table<'a>(
     channel: &mut Table<'a>,
     basis: Option<Basis>,
@@ -257,6 +265,7 @@ fn read<'a>(
     Some((settings, quantities))
 }
 
+/// Everything that an alarm rule can watch at this channel.
 fn quantities(channel: &ChannelSettings, fields: FieldSet, devices: &Devices) -> Vec<Quantity> {
     let names = channel.devices();
     let used = || names.iter().filter_map(|name| devices.get(name).ok().flatten());

@@ -1,3 +1,12 @@
+//! Reads where a channel's inputs come from, and its `extra` points and tolerances.
+//!
+//! An input is a point, as in `rh = "probe.rh"`, or a constant, as in `pressure = "950 hPa"`. With
+//! `device = "probe"`, each point of that device that is named after an input supplies that input.
+//! A key on the channel takes priority over such a point. The pressure defaults to 1013.25 hPa.
+//!
+//! From the inputs on offer the reader chooses a `Basis`: those that the vapour state is derived
+//! from.
+
 use std::collections::BTreeMap;
 
 use super::bus::Devices;
@@ -10,16 +19,17 @@ use crate::model::{Field, Keyword, Name, Reading};
 
 const MAX_EXTRAS: usize = 200;
 
-/// An input as written, before its point is claimed.
+/// The source of an input as it is written, before its point is marked to be polled.
 #[derive(Clone)]
 pub enum UnboundSource {
     Constant(Measure),
+    /// A device, and one of its points.
     Point(Name, Name),
-    /// On a device that has a mistake of its own.
+    /// A point of a device that has an error of its own.
     Unknown,
 }
 
-/// The inputs that the basis uses. A key on the channel outranks the device's points.
+/// Returns the inputs that the basis uses, and the basis. The basis is `None` after an error.
 pub fn read_inputs(
     table: &mut Table<'_>,
     devices: &Devices,
@@ -78,8 +88,9 @@ pub fn read_inputs(
     (inputs, basis)
 }
 
-/// A thermometer with no humidity more likely means a forgotten input than no need of saturation
-/// alarms. So a low-level sensor has one only to turn a mass into ppm, and by the channel's own keys.
+/// H₂O₂ and a temperature without a humidity usually mean that an input was forgotten, and the
+/// channel would have no saturation alarms. So that is accepted only for a low-level sensor that
+/// gives a mass, which needs the temperature to become ppm, and only if the channel sets `h2o2`.
 fn choose_basis(offered: &[Input], explicit: &[Input], is_mass: bool) -> Result<Basis, String> {
     let choose = || Basis::choose(offered, |input| format!("`{input}`"));
     match Basis::low_level(offered) {
@@ -105,7 +116,7 @@ pub fn value_text(value: TomlValue, input: Input) -> Result<String, String> {
     })
 }
 
-/// Reads `device.point`, or a constant where `input` says what it would be.
+/// Reads `device.point`. If the text is for an `input`, it may also be a constant.
 pub fn resolve(
     text: &str,
     input: Option<Input>,
@@ -169,7 +180,7 @@ pub fn read_tolerances(
     Input::ALL.iter().copied().map(Some).chain([None]).filter_map(read).collect()
 }
 
-/// A constant out of range would otherwise fault every reading.
+/// Refuses a constant that is out of range, which would otherwise put a fault on every reading.
 pub fn check_constants(
     table: &Table<'_>,
     derivation: &Derivation,

@@ -1,4 +1,7 @@
-//! Reads `[device.NAME]`. A profile has the same keys, and fills in those that the device leaves out.
+//! Reads one `[device.NAME]`: its interval, its points and the keys of its bus's protocol.
+//!
+//! A profile has the same keys as a device. `bus.rs` has already filled in those that the device
+//! leaves out, so this reader sees both as one table.
 
 use std::time::Duration;
 
@@ -18,7 +21,8 @@ pub struct Device {
     pub keys: ProtocolKeys,
     pub limits: ProbeLimits,
     pub suggested: LineKeys,
-    /// The points that channels use, in the order of this device's samples.
+    /// The indexes of the points that are used, in the order that they have in this device's
+    /// samples.
     pub used: Vec<usize>,
 }
 
@@ -37,7 +41,8 @@ impl Device {
         if let ProtocolKeys::Text(instrument) = &self.keys { Some(instrument) } else { None }
     }
 
-    /// Where it tells about itself, if its protocol lets it.
+    /// Where the device reports facts about itself, such as its serial number. Only Modbus devices
+    /// do.
     pub fn identity(&self) -> Option<&IdentityLocations> {
         self.as_modbus().map(|unit| &unit.identity)
     }
@@ -50,10 +55,10 @@ impl Device {
     }
 }
 
-/// Reads a device's keys, its profile's among them.
+/// Reads a device's keys, including those that came from its profile.
 pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Device {
     let is_text = protocol == Protocol::Text;
-    // These only describe a profile.
+    // These keys only describe a profile. They are read so that they are not reported as unknown.
     table.text("description");
     table.text("source");
     table.list("products", 100, table::text);

@@ -1,4 +1,7 @@
-//! A TOML file as a tree whose every value knows its line.
+//! Parses a TOML file into a tree in which every value knows its file and line.
+//!
+//! A syntax error is reported with its likely cause, if it has a common one: curly quotes, an
+//! invisible space, a dash for a minus, a decimal comma, or a unit without quotes.
 
 use std::fmt;
 use std::io::Read;
@@ -8,7 +11,7 @@ use std::rc::Rc;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-/// About ten times a site of a thousand probes.
+/// This is about ten times the size of the config of a site with a thousand probes.
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,7 +54,8 @@ pub fn read(path: &Path) -> Result<Vec<u8>, String> {
     }
 }
 
-/// Messages never quote the file, which could hold a secret typed in the wrong place.
+/// Returns the tree, or at most one syntax error for each line. The messages never quote a value,
+/// because it could be a secret that was typed in the wrong place.
 pub fn parse(name: &str, bytes: &[u8]) -> Result<TomlNode, Vec<(FilePosition, String)>> {
     let file = Rc::<str>::from(name);
     let text = crate::text_file::encoding::decode(bytes);
@@ -144,7 +148,7 @@ fn convert(value: Spanned<DeValue<'_>>, position: &impl Fn(usize) -> FilePositio
     TomlNode { position: at, value }
 }
 
-/// Adds to `own` whatever `defaults` has and it lacks, table by table.
+/// Copies into `own` each key of `defaults` that it lacks, also inside nested tables.
 pub fn fill_in(own: &mut Vec<(String, TomlNode)>, defaults: &[(String, TomlNode)]) {
     for (key, default) in defaults {
         match (

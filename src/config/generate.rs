@@ -1,4 +1,7 @@
-//! Config text that a command writes.
+//! Writes config text: the config that `peroxd scan` prints, and quoted TOML strings.
+//!
+//! A unit that no profile matches is written as a comment, for the user to complete. So is a
+//! channel that the config reader would refuse.
 
 use std::time::Duration;
 
@@ -8,12 +11,12 @@ use crate::acquire::modbus::scan::FoundUnit;
 use crate::acquire::{ByteOrder, Endpoint, LinkSettings};
 use crate::model::format_duration;
 
-/// Quoted and escaped.
+/// Returns `text` as a TOML string, quoted and escaped.
 pub fn toml_string(text: &str) -> String {
     toml::Value::from(text).to_string()
 }
 
-/// A config for the units that a search found.
+/// Returns a config for the units that a scan found.
 pub fn config_from_scan(mode: Mode, link: &LinkSettings, found: &[FoundUnit]) -> String {
     let mut text = format!("[bus.line]\nprotocol = \"{}\"\n", mode);
     text += &match &link.endpoint {
@@ -50,7 +53,8 @@ pub fn config_from_scan(mode: Mode, link: &LinkSettings, found: &[FoundUnit]) ->
         if let Some(order) = order.filter(|&order| order != ByteOrder::Cdab) {
             text += &format!("order = \"{order}\"\n");
         }
-        // Some instruments fix no vapour state by themselves; the config's own check says why.
+        // Some instruments do not give enough inputs for a channel. The config reader's error then
+        // goes into the comment.
         let channel = format!("[channel.channel{unit}]\ndevice = \"probe{unit}\"\n");
         text += &match parse("scan".as_ref(), format!("{text}{channel}").as_bytes(), Secrets::Skip)
         {

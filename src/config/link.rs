@@ -1,4 +1,7 @@
-//! The keys of a `[bus.NAME]` that runs over a serial port or a TCP connection.
+//! Reads how a `[bus.NAME]` is connected: its serial port or TCP host, and its timing.
+//!
+//! If the bus leaves out `baud`, `framing` or `timeout`, the profiles of its devices may suggest
+//! them. The first suggested baud rate and framing are taken, and the longest suggested timeout.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -10,7 +13,7 @@ use crate::acquire::{Endpoint, Framing, LinkSettings};
 const TIMEOUTS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(60);
 const PAUSES: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(60);
 
-/// What a bus sets, or else the profile of a device on it suggests.
+/// The line settings that a bus can set, and that a profile can suggest.
 #[derive(Default, Clone, Copy)]
 pub struct LineKeys {
     baud: Option<u32>,
@@ -28,7 +31,7 @@ impl LineKeys {
     }
 }
 
-/// `protocol` is `None` if that key is wrong; the others are still checked.
+/// `protocol` is `None` if that key is missing or wrong. The other keys are still checked.
 pub fn read(
     table: &mut Table<'_>,
     protocol: Option<Protocol>,

@@ -1,3 +1,8 @@
+//! A channel as a member of a chamber.
+//!
+//! A recipe's limits are matched against the members, to find the channels that measure each
+//! limit's quantity.
+
 use crate::engine::{ChannelSettings, Quantity};
 use crate::model::{Field, Keyword, Measurand};
 

@@ -1,4 +1,26 @@
-//! From a TOML file to the settings that each module owns, with every mistake reported at once.
+//! Reads the TOML config into the settings types that the other modules own.
+//!
+//! The reader does not stop at an error. It records the error with its file, line and key, and goes
+//! on, so that the user sees all errors at once. A setting that is legal but probably wrong gets a
+//! warning instead. This file reads `[gateway]`, and `read_config` calls the other readers in
+//! order.
+//!
+//! Tools for all readers:
+//!
+//! - `document.rs` parses TOML into a tree with line numbers, and explains syntax errors.
+//! - `table.rs` reads typed values from a table, and reports unknown keys.
+//! - `secret.rs` reads passwords, tokens and certificates.
+//!
+//! The readers:
+//!
+//! - `bus.rs`, `link.rs`, `device.rs` and `point.rs` read what is polled, and how.
+//! - `profile.rs` loads instrument profiles, and `protocols/` reads each protocol's own keys.
+//! - `channel.rs` and `channel_inputs.rs` read channels.
+//! - `chamber.rs` and `recipe.rs` read chambers and their limits, and share `member.rs`.
+//! - `alarm.rs` reads alarm rules, and gives them to the owners of `alarm_owner.rs`.
+//! - `outputs/` has a reader for each output, and `web.rs` reads the web server and its operators.
+//!
+//! `warnings/` finds suspicious settings. `generate.rs` writes config text for `peroxd scan`.
 
 mod alarm;
 mod alarm_owner;
@@ -56,7 +78,8 @@ pub struct Config {
     pub limits: store::Limits,
     /// Each device has only the points that a channel uses.
     pub buses: Vec<BusSettings>,
-    /// The rest, by device, for `read`.
+    /// The points that no channel uses, by device. Only a single poll, as by `peroxd read`, reads
+    /// them.
     pub spare_points: BTreeMap<Name, Vec<Point>>,
     pub engine: engine::Settings,
     pub mqtt: Option<mqtt::Settings>,
@@ -64,12 +87,13 @@ pub struct Config {
     pub sparkplug: Option<sparkplug::Settings>,
     pub modbus_server: Option<crate::output::plc::Settings>,
     pub web: Option<crate::web::Settings>,
-    /// As written, for `judge`: a limit without channels is for all.
+    /// The recipes as they are written, for `peroxd judge`. Here a limit with no channels applies
+    /// to all channels.
     pub recipes: BTreeMap<Name, Recipe>,
     pub warnings: Vec<String>,
-    /// For the record: the config, and then its profiles.
+    /// The text of the config and then of its profiles, to be stored in the record.
     pub files: Vec<ConfigFile>,
-    /// For `check` alone.
+    /// Warnings that most sites can ignore. Only `peroxd check` shows them, as notes.
     pub minor_warnings: Vec<String>,
 }
 
@@ -118,7 +142,7 @@ impl fmt::Display for ConfigErrors {
     }
 }
 
-/// What all the tables of one config share.
+/// What all the tables of one config share while it is being read.
 struct LoadContext {
     /// Relative paths start here.
     directory: PathBuf,
@@ -143,7 +167,8 @@ impl LoadContext {
         }
     }
 
-    /// Keeps a file for the record, once however many devices use it.
+    /// Keeps a file's text for the record, without secrets. A profile is kept only once, however
+    /// many devices use it.
     fn record_file(&self, name: &str, text: &str) {
         let mut files = self.files.borrow_mut();
         if files.iter().all(|file| file.name != name) {
@@ -158,6 +183,7 @@ impl LoadContext {
         document::parse(name, bytes).map_err(|errors| self.errors.borrow_mut().extend(errors)).ok()
     }
 
+    /// Returns `value` if no error was recorded, or else all errors, sorted by file and line.
     fn finish<T>(self, value: Option<T>) -> Result<T, ConfigErrors> {
         let mut errors = self.errors.into_inner();
         errors.sort_by(|a, b| a.0.cmp(&b.0));
@@ -175,7 +201,8 @@ pub fn load(path: &Path, secrets: Secrets) -> Result<Config, ConfigErrors> {
     parse(path, &bytes, secrets)
 }
 
-/// `path` names the text in messages, and anchors relative paths.
+/// Reads a config from `bytes`. Messages name `path` as the file, and relative paths start in its
+/// directory.
 pub fn parse(path: &Path, bytes: &[u8], secrets: Secrets) -> Result<Config, ConfigErrors> {
     let context = LoadContext::new(path.parent().unwrap_or(Path::new("")), secrets);
     let config = context
@@ -278,7 +305,8 @@ fn read_site<'a>(
         alarm_owners.into_iter().filter_map(|it| Some((it.name, it.rules?))).collect();
     let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();
     for chamber in &mut chambers {
-        // A chamber of one shares its channel's name, and leaves it all but one rule.
+        // A channel with its own cycles is a chamber of the same name. That chamber takes only the
+        // rule that a cycle cannot pass, and the channel keeps the others.
         let is_own = chamber.cycles.places[0].name == chamber.cycles.name;
         let all = rules.entry(chamber.cycles.name.clone()).or_default();
         chamber.rules =

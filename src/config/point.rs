@@ -1,4 +1,8 @@
-//! `[device.NAME.point]` and `[device.NAME.status]`.
+//! Reads a device's points and status registers: `[device.NAME.point]` and `[device.NAME.status]`.
+//!
+//! A point is one value of a device. It has a register or a text label, a unit, and optionally a
+//! scale, a 4-20 mA span, a calibration and a plausible range. A status register has flags that say
+//! whether a point's value can be trusted.
 
 use std::time::Duration;
 
@@ -73,7 +77,8 @@ impl PointDefaults {
             name,
             location,
             status,
-            // Through `loop`, a current becomes what the transmitter measures.
+            // With `loop`, the value is what the transmitter measures, so a unit of current is
+            // dropped.
             unit: table
                 .parsed("unit", Unit::parse)
                 .filter(|unit| !(table.has("loop") && unit.dimension() == Dimension::Current)),
@@ -167,7 +172,8 @@ impl PointDefaults {
                 flags: flags.clone(),
             })
         };
-        // The whole device's failure outranks one value's purge.
+        // The device's checks come first, so that a failure of the whole device is reported instead
+        // of the purge of one value.
         self.statuses
             .iter()
             .filter_map(common)

@@ -1,4 +1,8 @@
-//! Instrument profiles: the keys of a device, kept in a file of their own.
+//! Loads instrument profiles. A profile holds the keys of one kind of device, such as its points.
+//!
+//! `profile = "vaisala-hpp272"` names a built-in profile, which is compiled in from the
+//! repository's `config/profiles/`. A name that contains `/` or `.` is the path of a site's own
+//! file.
 
 use std::path::Path;
 
@@ -32,7 +36,7 @@ pub const BUILT_IN: &[(&str, &str)] = built_in![
     "rotronic-hc2",
     "mks-902b"
 ];
-/// Instruments that share another's map.
+/// Instruments that use another instrument's profile, as (alias, profile).
 const ALIASES: [(&str, &str); 6] = [
     ("mks-910", "mks-902b"),
     ("vaisala-hmp63", "vaisala-hmp60"),
@@ -42,7 +46,7 @@ const ALIASES: [(&str, &str); 6] = [
     ("vaisala-indigo520", "vaisala-indigo500"),
 ];
 
-/// `Ok(None)` means that the file's own mistakes have been noted.
+/// Returns `Ok(None)` if the file has syntax errors, which are then already recorded.
 pub(super) fn load(name: &str, context: &LoadContext) -> Result<Option<TomlNode>, String> {
     let name = ALIASES.iter().find(|alias| alias.0 == name).map_or(name, |alias| alias.1);
     if let Some((name, text)) = BUILT_IN.iter().find(|profile| profile.0 == name) {
@@ -58,6 +62,7 @@ pub(super) fn load(name: &str, context: &LoadContext) -> Result<Option<TomlNode>
     Ok(context.parse(&path.display().to_string(), &document::read(&path)?))
 }
 
+/// The built-in profiles that list `products`, which `peroxd scan` can recognize.
 pub fn recognizable() -> Result<Vec<Recognizable>, ConfigErrors> {
     let context = LoadContext::new(Path::new(""), Secrets::Skip);
     let read = |&(name, _): &(&'static str, &str)| {

@@ -1,4 +1,8 @@
-//! `[recipe.NAME]`, whose keys a chamber and `[channel.NAME.cycle]` take too.
+//! Reads each `[recipe.NAME]` with its limits, and binds it to the channels of a chamber.
+//!
+//! A chamber or a `[channel.NAME.cycle]` can have the same keys itself. Binding merges those with
+//! the named recipe's, and it is an error if they conflict. A limit without `channels` is bound to
+//! every channel of the chamber that measures its quantity.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,10 +17,10 @@ use crate::model::{
 
 const MAX_RECIPES: usize = 1000;
 const MAX_LIMITS: usize = 100;
-/// The checks that a cycle can have beside its limits'.
+/// A cycle has checks with these names besides its limits, so no limit may use them.
 const RESERVED: [&str; 4] = ["abort", "max_duration", "max_gap", "recipe"];
 
-/// The limits that have keys of their own. Each key's first word says which bound it is.
+/// The limits that can be written as a single key. `min_` or `max_` says which bound the key sets.
 const SHORTHAND_LIMITS: [(&str, Measurand, LimitKind); 7] = [
     ("min_dose_ppm_min", Measurand::Field(Field::H2o2Ppm), LimitKind::Total),
     ("max_dose_ppm_min", Measurand::Field(Field::H2o2Ppm), LimitKind::Total),
@@ -34,7 +38,7 @@ keywords! {
     }
 }
 
-/// A recipe before it is known which channels it is for. A limit without channels is for all.
+/// A recipe as it is written, before it is bound to the channels of a chamber.
 pub struct UnboundRecipe<'a> {
     limits: Vec<UnboundLimit<'a>>,
     max_gap: Option<Duration>,
@@ -47,7 +51,8 @@ pub struct UnboundRecipe<'a> {
 struct UnboundLimit<'a> {
     limit: RecipeLimit,
     location: KeyLocation<'a>,
-    /// Those of its channels that some chamber has given it.
+    /// The channels that this limit has been bound to, in all chambers. `None` until it is first
+    /// bound.
     matched_channels: RefCell<Option<BTreeSet<Name>>>,
 }
 
@@ -107,13 +112,13 @@ impl<'a> UnboundRecipe<'a> {
         }
     }
 
-    /// As `peroxd judge` takes it.
+    /// The recipe with its limits as they are written, which is how `peroxd judge` takes it.
     pub fn without_chamber(&self, name: &Name) -> Recipe {
         let limits = self.limits.iter().map(|written| written.limit.clone()).collect();
         Recipe { name: Some(name.clone()), limits, ..self.merged(self) }
     }
 
-    /// All but the limits, from these keys and a recipe's.
+    /// Merges everything except the limits from these keys and those of `recipe`.
     fn merged(&self, recipe: &Self) -> Recipe {
         fn either<T: Clone + PartialEq>(
             location: &KeyLocation<'_>,
@@ -159,7 +164,8 @@ impl<'a> UnboundRecipe<'a> {
         }
     }
 
-    /// A chamber's own keys together with a recipe's, and where each limit is written.
+    /// Merges a chamber's own keys (`self`) with a named recipe, and binds the limits to `members`.
+    /// Also returns where each limit is written.
     pub fn bind(
         &self,
         recipe: Option<(&Name, &Self)>,
@@ -190,7 +196,8 @@ impl<'a> UnboundRecipe<'a> {
             && self.limits.iter().all(|it| it.matched_channels.borrow().is_none())
     }
 
-    /// Chambers may share a recipe, so this waits until each has taken its own channels.
+    /// Refuses a limit that lists a channel which it was never bound to. Chambers may share a
+    /// recipe, so call this only after all of them have been bound.
     pub fn refuse_unmatched_channels(&self) {
         for UnboundLimit { limit, location, matched_channels } in &self.limits {
             let Some(matched_channels) = &*matched_channels.borrow() else { continue };
@@ -232,7 +239,8 @@ impl UnboundLimit<'_> {
     }
 }
 
-/// One for each kind of demand that the table makes.
+/// Reads one limit's table. It gives up to three limits: one for `min` and `max`, one for the total
+/// and one for the spread.
 fn read_limit(name: Name, table: &mut Table<'_>) -> Vec<RecipeLimit> {
     table.require("quantity", "\"h2o2_ppm\", or another field or extra point");
     let quantity = table.parsed("quantity", |text| match Field::from_name(text) {

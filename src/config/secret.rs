@@ -1,4 +1,8 @@
-//! Secrets come from a file, the environment or systemd, and never from the config itself.
+//! Reads secrets, and keeps them out of messages and out of the record.
+//!
+//! A secret is never written in the config itself. The config names a file, an environment variable
+//! or a systemd credential that holds it, as in `password_file`, `password_env` or
+//! `password_credential`.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -12,10 +16,11 @@ use crate::model::Secret;
 /// Whether a command needs the secrets.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Secrets {
+    /// Every secret must be readable.
     Need,
-    /// Credentials that only the service gets are a warning.
+    /// Like `Need`, but outside the service a systemd credential gives a warning and is not read.
     Check,
-    /// They are left empty, so that a user who may not read them can still ask for the status.
+    /// No secret is read, so that a user without access to them can still ask for the status.
     Skip,
 }
 
@@ -35,7 +40,8 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
             {
                 return Some(Secret::new(""));
             }
-            // A name that leads nowhere is not repeated: it may be the secret itself, pasted in by mistake.
+            // The message leaves out a path that does not exist, because it may be the secret
+            // itself, pasted in by mistake.
             (Some(path), None, None) if matches!(path.try_exists(), Ok(false)) => {
                 (file_key, Err("cannot read that file: there is none".into()))
             }
@@ -71,7 +77,8 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
         line if line.contains(char::is_control) => Err("the secret must be a single line".into()),
         line => Ok(Secret::new(line)),
     });
-    // A stand-in keeps "it is missing" from being added to the real mistake.
+    // After an error an empty secret is returned, so that the caller does not also report it as
+    // missing.
     table.check(&key, checked).or(Some(Secret::new("")))
 }
 
@@ -84,7 +91,7 @@ fn warn_if_world_readable(table: &Table<'_>, key: &str, path: &Path) {
     }
 }
 
-/// A certificate's file, or a key's, unless the command needs no secrets.
+/// Reads the PEM file of a certificate or a private key, unless the command needs no secrets.
 pub fn read_pem(table: &mut Table<'_>, key: &str) -> Option<String> {
     let path = table.path(key).filter(|_| table.context.secrets != Secrets::Skip)?;
     if key == "key_file" {
@@ -97,8 +104,8 @@ fn read_text(path: &Path) -> Result<String, String> {
     document::read(path).map(|bytes| crate::text_file::encoding::decode(&bytes))
 }
 
-/// A config takes no secret as a value, but a comment may hold one. Such comments stay out of the
-/// record, and of a password's hash only enough goes in to show that it has changed.
+/// Returns a config's text as it may be stored in the record. A comment that may hold a secret is
+/// removed. A password hash is replaced by a short digest, which still shows when it has changed.
 pub fn redact(text: &str) -> String {
     let Ok(hashes) = regex_lite::Regex::new(r"\$argon2[\w$=,+/]*") else { return String::new() };
     let text = hashes.replace_all(text, |found: &regex_lite::Captures<'_>| {

@@ -1,7 +1,11 @@
-//! Reads typed values out of a table, noting each mistake and going on.
+//! Reads typed values from one TOML table. After an error it records the error and goes on.
 //!
-//! A getter gives `None` for a key that is absent or wrong. Keys that nobody has asked for when
-//! the table is dropped are mistakes, so a reader asks for every key before it gives up.
+//! A getter, such as `text` or `duration`, returns `None` if the key is absent or its value is
+//! wrong. `has` tells the two cases apart.
+//!
+//! Each getter removes its key from the table. When the table is dropped, every key that is left is
+//! reported as unknown, with the most similar key that was asked for. So a reader must ask for all
+//! of its keys before it returns early, or else call `ignore_remaining_keys`.
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -18,7 +22,8 @@ pub struct Table<'a> {
     entries: Vec<(String, TomlNode)>,
     /// Every key that a reader has asked for.
     requested: Vec<RequestedKey>,
-    /// A value in it was wrong, so further complaints might only be echoes.
+    /// Whether an error has been recorded here. Readers then skip checks that might only report the
+    /// same error again.
     has_errors: std::cell::Cell<bool>,
 }
 
@@ -28,7 +33,8 @@ struct RequestedKey {
     position: Option<FilePosition>,
 }
 
-/// A key, kept so that a later step can say something about it.
+/// Where a key is written. It lets a later step report an error or a warning there, after the table
+/// has been dropped.
 #[derive(Clone)]
 pub struct KeyLocation<'a> {
     context: &'a LoadContext,
@@ -47,7 +53,7 @@ impl KeyLocation<'_> {
         self.add_to(&mut self.context.warnings.borrow_mut(), text.as_ref());
     }
 
-    /// Less than a warning: most sites may ignore it.
+    /// Adds a warning that most sites can ignore, and that only `peroxd check` shows.
     pub fn warn_minor(&self, text: impl AsRef<str>) {
         self.add_to(&mut self.context.minor_warnings.borrow_mut(), text.as_ref());
     }
@@ -97,7 +103,7 @@ impl<'a> Table<'a> {
         format!("{}{dot}{}", self.path, key.escape_debug())
     }
 
-    /// Notes a mistake at `key`, or at the table itself for `""`.
+    /// Records an error at `key`, or at the table itself if `key` is empty.
     pub fn refuse(&self, key: &str, text: impl AsRef<str>) {
         self.has_errors.set(true);
         self.context.errors.borrow_mut().push(self.describe(key, text.as_ref()));
@@ -116,11 +122,12 @@ impl<'a> Table<'a> {
         self.has_errors.get()
     }
 
+    /// Records the error in `result`, if there is one, at `key`.
     pub fn check<T>(&self, key: &str, result: Result<T, String>) -> Option<T> {
         result.map_err(|text| self.refuse(key, text)).ok()
     }
 
-    /// Whether the key was given, rightly or not.
+    /// Whether the key is written in the table, even with a wrong value.
     pub fn has(&self, key: &str) -> bool {
         self.entries.iter().any(|(name, _)| name == key)
             || self.requested.iter().any(|it| it.key == key && it.position.is_some())
@@ -138,7 +145,8 @@ impl<'a> Table<'a> {
         }
     }
 
-    /// Stops the remaining keys from being called unknown, where an earlier mistake hides their meaning.
+    /// Keeps the unread keys from being reported as unknown. Use it when an earlier error makes it
+    /// impossible to say which keys are valid.
     pub fn ignore_remaining_keys(&mut self) {
         self.entries.clear();
     }
@@ -249,7 +257,7 @@ impl<'a> Table<'a> {
         Some(full)
     }
 
-    /// A list; one value alone counts as a list of one.
+    /// Reads a list of up to `max` values. A single value counts as a list of one.
     pub fn list<T>(
         &mut self,
         key: &str,
@@ -358,7 +366,8 @@ pub fn pair<T>(
     Ok([read(first.value)?, read(second.value)?])
 }
 
-/// Says that `given` is not `what`, with the nearest of `known`, or else the first few.
+/// Words the error that `given` is not `what`. It suggests the most similar name in `known`, or
+/// lists the first 40 if none is similar.
 pub fn not_among<'a>(given: &str, what: &str, known: impl Iterator<Item = &'a str>) -> String {
     let known: Vec<&str> = known.take(500).collect();
     let given: String = given.chars().take(80).flat_map(char::escape_debug).collect();

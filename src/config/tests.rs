@@ -1,3 +1,5 @@
+//! Tests of the config reader: what it accepts, and the errors and warnings that it gives.
+
 use super::*;
 use crate::engine::Limit;
 
@@ -16,7 +18,7 @@ fn parsed(text: &str) -> Result<Config, ConfigErrors> {
     parse("site.toml".as_ref(), text.as_bytes(), Secrets::Skip)
 }
 
-/// The mistakes that `PROBE` has with `more` after it, which starts on line 10.
+/// The errors that `PROBE` has with `more` after it, which starts on line 10.
 fn errors(more: &str) -> String {
     parsed(&format!("{PROBE}{more}")).unwrap_err().to_string()
 }

@@ -1,4 +1,7 @@
-//! `[web]` and `[operator.NAME]`.
+//! Reads `[web]`, which sets up the web server, and each `[operator.NAME]`, who may sign in to it.
+//!
+//! The server runs even without a `[web]` table, on 127.0.0.1:9272. On an address other than
+//! loopback it needs an operator, or else `anonymous_read = true`.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -47,7 +50,7 @@ fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {
     };
     let hashed = table.parsed("password_hash", Password::from_hash);
     let plain = secret::read(&mut table, "password");
-    // An empty one is a stand-in for a secret that was not read.
+    // An empty password stands for a secret that was not read, so it is not too short.
     let is_short = |it: &Secret| {
         !it.is_withheld() && (1..MIN_PASSWORD_CHARS).contains(&it.expose().chars().count())
     };

@@ -1,18 +1,22 @@
-//! The one policy for trying a link or a server again.
+//! Decides how long to wait before a link or a server is tried again.
+//!
+//! The delay starts at 200 ms, and doubles after each failure up to 5 s. Each delay is shortened at
+//! random by up to 30 %, so that many gateways do not all reconnect at the same moment.
 
 use std::time::Duration;
 
 const FIRST_DELAY: Duration = Duration::from_millis(200);
 const MAX_DELAY: Duration = Duration::from_secs(5);
 
-/// Reset it on a good answer, not on a connection: a peer may accept and then fail for ever.
+/// Counts failures in a row. Reset it after a good answer, and not after connecting, because a peer
+/// may accept every connection and then fail.
 #[derive(Debug, Default)]
 pub struct Backoff {
     failures: u32,
 }
 
 impl Backoff {
-    /// Doubles up to a cap, with jitter so that a fleet does not return all at once.
+    /// Counts one more failure, and returns how long to wait after it.
     pub fn next_delay(&mut self) -> Duration {
         let delay = (FIRST_DELAY * (1 << self.failures.min(10))).min(MAX_DELAY);
         self.failures = self.failures.saturating_add(1);
@@ -24,7 +28,8 @@ impl Backoff {
     }
 }
 
-/// Repeats something that the daemon can do without meanwhile, and logs its first failure.
+/// Repeats `attempt` until it succeeds, and logs only its first failure. This is for things that
+/// the daemon can run without in the meantime.
 pub async fn until_it_works<T>(what: &str, mut attempt: impl FnMut() -> std::io::Result<T>) -> T {
     let mut backoff = Backoff::default();
     loop {

@@ -1,4 +1,7 @@
-//! Connecting to a host by name.
+//! Opens a TCP connection to a host name, trying each of its addresses in turn.
+//!
+//! The name look-up has a timeout of its own, so a slow name server does not use up the time that
+//! is allowed for connecting.
 
 use std::io::{self, ErrorKind};
 use std::time::Duration;

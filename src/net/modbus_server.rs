@@ -1,7 +1,14 @@
-//! Stands between strangers' bytes and tokio-modbus's servers.
+//! A read-only Modbus server, over TCP or a serial line. The PLC output and the demo's plant use
+//! it.
 //!
-//! Their decoder panics on some writes, and a panic ends peroxd. So only a well-formed read gets
-//! through, and all else is answered here.
+//! tokio-modbus answers the requests, but it never gets a client's bytes directly. Its decoder
+//! panics on some write requests, and a panic ends peroxd. So this module reads each request first,
+//! and passes it on only if it is a well-formed read. It answers every other request itself, with a
+//! Modbus exception.
+//!
+//! Over TCP it also applies a `ConnectionPolicy`. A client outside the allow-list is disconnected
+//! at once, and an idle client after a timeout. When the server is full, a new client replaces the
+//! one that has been idle for longest.
 
 use std::collections::BTreeMap;
 use std::future::ready;
@@ -28,7 +35,7 @@ const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct ConnectionPolicy {
-    /// `None` lets anyone in.
+    /// The networks that clients may connect from. `None` allows every address.
     pub allow: Option<Vec<IpNet>>,
     pub max_connections: usize,
     pub idle_timeout: Duration,
@@ -77,7 +84,7 @@ pub struct ModbusServer {
     state: Arc<Mutex<ServerState>>,
 }
 
-/// Ends every connection when the server ends.
+/// Closes every connection when the future of `serve_tcp` is dropped.
 struct DisconnectOnDrop<'a> {
     server: &'a ModbusServer,
 }
@@ -107,7 +114,7 @@ fn exception_for(pdu: &[u8]) -> Option<ExceptionCode> {
 }
 
 impl ModbusServer {
-    /// Those that are no longer allowed are dropped.
+    /// Applies a new policy, and disconnects the clients that it does not allow or has no room for.
     pub fn set_policy(&self, policy: ConnectionPolicy) {
         let mut state = lock(&self.state);
         for (_, client) in state.clients.extract_if(.., |_, client| !policy.allows(client.peer)) {
@@ -118,13 +125,13 @@ impl ModbusServer {
         state.evict_down_to(max_clients);
     }
 
-    /// With how many are connected.
+    /// Returns the counts, and the number of connected clients.
     pub fn counts(&self) -> (ServerCounts, usize) {
         let state = lock(&self.state);
         (state.counts, state.clients.len())
     }
 
-    /// Never ends.
+    /// Accepts and serves clients. It never returns; drop the future to stop it.
     pub async fn serve_tcp<S>(&self, listener: TcpListener, service: S)
     where
         S: Service<Request = SlaveRequest<'static>> + Clone + Send + Sync + 'static,
@@ -135,13 +142,15 @@ impl ModbusServer {
             ready(Ok(self.admit(stream, peer.ip()).map(|inner| (service.clone(), inner))))
         };
         loop {
-            // One failure to accept ends it, as when no file can be opened.
+            // `serve` returns when one accept fails, for example because no more files can be
+            // opened.
             let _ = server.serve(&connected, drop).await;
             sleep(Duration::from_millis(100)).await;
         }
     }
 
-    /// Returns the server's end of the connection.
+    /// Starts a task that relays a new client's requests into an in-memory pipe. Returns the end of
+    /// the pipe that tokio-modbus reads, or `None` if the client is not allowed.
     fn admit(&self, stream: TcpStream, peer: IpAddr) -> Option<DuplexStream> {
         let state = &mut *lock(&self.state);
         if !state.policy.allows(peer) {
@@ -164,6 +173,7 @@ impl ModbusServer {
         Some(server_end)
     }
 
+    /// Answers one client's requests in turn, until it disconnects or is idle for too long.
     async fn relay(
         &self,
         number: u64,
@@ -191,13 +201,14 @@ impl ModbusServer {
                 client.write_all(&reply).await
             };
             timeout(idle_timeout, exchange).await??;
-            // A client that never pauses must not keep the thread from the alarms.
+            // A client that never pauses must not stop this thread from evaluating alarms.
             tokio::task::yield_now().await;
         }
     }
 }
 
 impl ServerState {
+    /// Disconnects the longest idle clients until at most `max_clients` remain.
     fn evict_down_to(&mut self, max_clients: usize) {
         while self.clients.len() > max_clients {
             let idlest = self.clients.iter().min_by_key(|(_, client)| client.last_active);
@@ -218,7 +229,8 @@ impl ServerState {
     }
 }
 
-/// With its header. One that is not Modbus's is an error, since nothing tells where the next begins.
+/// Reads one Modbus TCP frame, including its header. An invalid header is an error, because there
+/// is then no way to tell where the next frame begins.
 async fn read_frame(from: &mut (impl AsyncReadExt + Unpin)) -> io::Result<Vec<u8>> {
     let mut frame = vec![0; MBAP_HEADER_BYTES];
     from.read_exact(&mut frame).await?;
@@ -231,7 +243,8 @@ async fn read_frame(from: &mut (impl AsyncReadExt + Unpin)) -> io::Result<Vec<u8
     Ok(frame)
 }
 
-/// The server takes only a serial port, so it gets a pseudo-terminal. Only `units` object to anything.
+/// Serves Modbus RTU on `port`, and ignores frames for any unit id that is not in `units`.
+/// tokio-modbus accepts only a serial port, so valid requests reach it through a pseudo-terminal.
 pub async fn serve_rtu<S>(mut port: SerialStream, service: S, units: &[u8]) -> io::Result<()>
 where
     S: Service<Request = SlaveRequest<'static>> + Send + Sync + 'static,
@@ -250,7 +263,8 @@ where
                 },
             }
             received.drain(..received.len().saturating_sub(request.len()));
-            // A frame is whatever ends here with its checksum.
+            // A frame is any tail of the received bytes that starts with one of our unit ids and
+            // ends with a valid CRC.
             let mut tails = (0..received.len().saturating_sub(3)).map(|start| &received[start..]);
             let Some(frame) = tails.find(|it| units.contains(&it[0]) && CRC.checksum(it) == 0)
             else {
@@ -258,7 +272,8 @@ where
             };
             match exception_for(&frame[1..frame.len() - 2]) {
                 None => our_end.write_all(frame).await?,
-                // An exception is some device's answer, or the echo of ours.
+                // An exception frame is another device's answer, or the echo of ours, so it gets no
+                // reply.
                 Some(_) if frame[1] >= 0x80 => {}
                 Some(code) => {
                     let answer = [frame[0], frame[1] | 0x80, code.into()];

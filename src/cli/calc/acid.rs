@@ -1,4 +1,5 @@
-//! `peroxd calc acid`.
+//! `peroxd calc acid` gives the vapour and the humidity over sulfuric acid, or the strength of acid
+//! that sets a wanted humidity.
 
 use anyhow::Result;
 

@@ -1,4 +1,7 @@
-//! `peroxd calc`.
+//! `peroxd calc` calculates properties of vapours and solutions from values on the command line.
+//!
+//! Each subcommand has a file whose `calculate` returns a `ResultTable`. This file prints that as a
+//! table or as JSON.
 
 mod acid;
 mod plan;
@@ -74,7 +77,7 @@ struct ResultTable {
 }
 
 impl ResultTable {
-    /// A value that cannot be had is left out.
+    /// Adds a row, unless the value is missing or not finite.
     fn add(&mut self, key: &str, label: &str, value: impl Into<Option<f64>>, unit: &'static str) {
         if let Some(value) = value.into().filter(|value| value.is_finite()) {
             // Adding zero turns -0.0 into 0.0.
@@ -92,7 +95,8 @@ impl ResultTable {
     }
 }
 
-/// A bare number takes `usual`; another unit must be of the same kind.
+/// Parses a value into its base unit. A number without a unit is in `usual`. Any other unit must
+/// have the same dimension.
 fn measure(text: &str, usual: Unit) -> Result<f64, String> {
     let measure = Measure::parse(text, Some(usual))?;
     if measure.unit.dimension() == usual.dimension() {

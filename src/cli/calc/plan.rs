@@ -1,4 +1,4 @@
-//! `peroxd calc plan`.
+//! `peroxd calc plan` gives the amount of solution that brings a sealed chamber to a target RS.
 
 use anyhow::Result;
 

@@ -1,4 +1,5 @@
-//! `peroxd calc solution`.
+//! `peroxd calc solution` converts between the measures of a peroxide solution's strength, and
+//! gives the vapour above it and its boiling point.
 
 use anyhow::Result;
 

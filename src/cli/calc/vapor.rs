@@ -1,4 +1,4 @@
-//! `peroxd calc vapor`.
+//! `peroxd calc vapor` derives every field of a vapour from the given inputs, as a channel would.
 
 use anyhow::Result;
 

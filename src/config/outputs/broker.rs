@@ -1,3 +1,5 @@
+//! Reads the keys that describe an MQTT broker, which `[mqtt]` and `[sparkplug]` both have.
+
 use url::Url;
 
 use super::connection::{read_login, read_max_outage, read_tls, read_url};
@@ -11,7 +13,8 @@ pub fn is_forbidden_in_topic(c: char) -> bool {
         || ('\u{FDD0}'..='\u{FDEF}').contains(&c)
 }
 
-/// What the table leaves out is as in `inherited`.
+/// A key that the table leaves out is taken from `inherited`. An inherited client id gets the
+/// suffix `-sparkplug`, because two clients of one broker must not share an id.
 pub fn read_broker(
     table: &mut Table<'_>,
     inherited: Option<&mqtt::Broker>,

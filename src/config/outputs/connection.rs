@@ -1,4 +1,6 @@
-//! `[mqtt]`, `[sparkplug]` and `[influxdb]`.
+//! Reads the keys that every output to a server has: `url`, the login, TLS and `max_outage`.
+//!
+//! TLS is used if the URL's scheme ends in `s`, as in `mqtts` and `https`.
 
 use std::time::Duration;
 

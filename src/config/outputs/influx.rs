@@ -1,3 +1,5 @@
+//! Reads `[influxdb]`. It names a database for InfluxDB 1.x, or a bucket for 2.x and 3.
+
 use super::connection::{read_login, read_max_outage, read_tls, read_url};
 use crate::config::secret;
 use crate::config::table::Table;

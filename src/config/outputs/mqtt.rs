@@ -1,3 +1,5 @@
+//! Reads `[mqtt]`: the broker, the topic prefix, whether commands are taken, and the backfill rate.
+
 use super::broker::{is_forbidden_in_topic, read_broker};
 use crate::config::table::Table;
 use crate::model::Name;

@@ -1,4 +1,7 @@
-//! `[modbus_server]`.
+//! Reads `[modbus_server]`, from which a PLC reads peroxd's values.
+//!
+//! The table says where to listen, who may connect, and at which register the block of each channel
+//! and chamber starts. Blocks must not overlap. The gateway's own block starts at 0.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -57,7 +60,7 @@ pub fn read(
     }
 }
 
-/// `None` for anyone.
+/// Returns `None` for "any", which allows every address.
 fn parse_network(text: &str) -> Result<Option<IpNet>, String> {
     let address = || text.parse::<IpAddr>().map(|address| address.to_canonical().into());
     match text.parse().or_else(|_| address()) {

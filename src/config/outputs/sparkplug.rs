@@ -1,9 +1,14 @@
+//! Reads `[sparkplug]`: the broker, and the ids of the group, the node and the primary host.
+//!
+//! A broker key that the table leaves out is inherited from `[mqtt]`.
+
 use super::broker::{is_forbidden_in_topic, read_broker};
 use crate::config::table::Table;
 use crate::model::Name;
 use crate::output::{mqtt, sparkplug};
 
-/// `has_mqtt` even if that table has mistakes, which are not told twice.
+/// `has_mqtt` is true if the config has `[mqtt]`, even with errors. If those left no `mqtt`
+/// settings, this table is skipped, so that they are not reported twice.
 pub fn read(
     mut table: Table<'_>,
     gateway: &Name,

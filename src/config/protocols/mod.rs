@@ -1,4 +1,7 @@
-//! The values of a bus's `protocol`.
+//! The values of a bus's `protocol`, and a file for each protocol that reads its own device keys.
+//!
+//! A new protocol adds a file here and a value to `Protocol`. `device.rs` calls its reader, and
+//! `bus.rs` builds its settings.
 
 pub mod modbus;
 pub mod text;

@@ -1,4 +1,5 @@
-//! The keys that only a device on a Modbus bus has.
+//! Reads the keys that only a Modbus device has: its unit id, the size of its requests, the quirks
+//! of its replies, and where it reports its identity.
 
 use super::Protocol;
 use crate::acquire::modbus::{IdentityLocations, ReplyQuirks, UnitSettings};

@@ -1,4 +1,4 @@
-//! The keys that only a text instrument has.
+//! Reads the keys that only a text instrument has: `request`, `terminator` and `pattern`.
 
 use crate::acquire::text::InstrumentSettings;
 use crate::acquire::{Location, Point};

@@ -1,4 +1,7 @@
-//! Warns of alarm rules, constants and retentions that are legal, but surely slips.
+//! Warns of an alarm rule that can never rise, can never clear, or rises too late.
+//!
+//! The limit and the deadband are compared with the values that the quantity is likely to have. For
+//! example, RS stays at or below 150 %, so `above = 850` gets a warning that suggests 85.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -9,17 +12,19 @@ use crate::core::brief;
 use crate::engine::{ChannelSettings, HORIZON_SECONDS, Limit, Quantity, Rule, is_about_saturation};
 use crate::model::{Field, spell_duration};
 
-/// Vapour condenses long before.
+/// Vapour condenses long before RS gets this high.
 const HIGHEST_LIKELY_RS: f64 = 150.0;
 /// An injection can go from near saturation to wet surfaces in this time.
 const LONGEST_LIKELY_DELAY: Duration = Duration::from_secs(300);
 const HIGHEST_LIKELY_PPM: f64 = 20_000.0;
 const WIDEST_LIKELY_RS_DEADBAND: f64 = 40.0;
 
+/// The values that the rule's quantity is likely to have at this channel.
 fn watched_values(rule: &Rule, channel: &ChannelSettings) -> RangeInclusive<f64> {
     match &rule.quantity {
         Quantity::Field(Field::Rs | Field::ColdestRs | Field::ProbeRs) => 0.0..=HIGHEST_LIKELY_RS,
-        // Only a vacuum or a hot duct holds more, and those have a gauge or a probe's own range.
+        // Only a vacuum or a hot duct holds more ppm. Such a channel has a pressure gauge, or a
+        // probe with a range of its own.
         Quantity::Field(Field::H2o2Ppm)
             if possible_values(channel, Field::Pressure).contains(&1013.25)
                 && *possible_values(channel, Field::Pressure).start() > 0.0 =>
@@ -42,7 +47,7 @@ fn watched_values(rule: &Rule, channel: &ChannelSettings) -> RangeInclusive<f64>
     }
 }
 
-/// The key, and what is wrong with it.
+/// Returns the key to warn at, and what is wrong with the rule at this channel.
 fn limit_problem(rule: &Rule, channel: &ChannelSettings) -> Option<(&'static str, String)> {
     let (least, most) = watched_values(rule, channel).into_inner();
     let limit = f64::from(rule.limit?.value());
@@ -118,7 +123,8 @@ fn limit_problem(rule: &Rule, channel: &ChannelSettings) -> Option<(&'static str
     })
 }
 
-/// `channels` are those that the rule applies to. One warning stands for all of them.
+/// `channels` are those that the rule applies to. Only the first with a problem is named in a
+/// warning.
 pub fn check<'a>(
     table: &Table<'_>,
     rule: &Rule,

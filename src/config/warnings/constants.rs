@@ -1,3 +1,8 @@
+//! Warns of a channel's constant that is probably in the wrong unit.
+//!
+//! For example, `pressure = "1013 Pa"` gets a warning that suggests hPa, and a surface at 68 °C
+//! gets one that suggests °F.
+
 use std::ops::RangeInclusive;
 
 use crate::config::table::Table;
@@ -5,11 +10,12 @@ use crate::core::brief;
 use crate::core::unit::{Dimension, Measure, Unit};
 use crate::engine::{ChannelSettings, Input, InputSource, Role};
 
-/// From a high plateau to a deep mine.
+/// The pressure of the air, from a high plateau to a deep mine.
 const ATMOSPHERE_HPA: RangeInclusive<f64> = 500.0..=1200.0;
 const WARMEST_LIKELY_SURFACE_C: f64 = 55.0;
 
-/// `has_probe` is whether its H₂O₂ comes from a probe that is made for the atmosphere.
+/// `has_probe` says whether the channel's H₂O₂ comes from a probe that is made for atmospheric
+/// pressure.
 pub fn check(table: &Table<'_>, channel: &ChannelSettings, has_probe: bool) {
     let is_by_mass = channel.bindings.iter().any(|it| {
         let unit = it.point().and_then(|point| point.unit);
@@ -43,6 +49,7 @@ pub fn check(table: &Table<'_>, channel: &ChannelSettings, has_probe: bool) {
     }
 }
 
+/// Words the warning, and suggests a unit in which the same number would be a likely pressure.
 fn pressure_warning(Measure { value, unit }: Measure) -> String {
     let fits =
         |unit: &Unit| ATMOSPHERE_HPA.contains(&(Measure { value, unit: *unit }.base() / 100.0));

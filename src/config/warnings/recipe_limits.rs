@@ -1,4 +1,11 @@
-//! Warns of a recipe's limits that can never pass, or never fail.
+//! Warns of a recipe's limit that can never pass, or can never fail.
+//!
+//! Each limit is compared with the values that its channels can have, with the recipe's other
+//! limits, and with the ppm at which cycles start and end. For example, a hold at 400 ppm or more
+//! can never pass beside `max_peak_ppm = 300`.
+//!
+//! It also warns of a minimum in ppm at a channel that may be in a vacuum, where ppm does not
+//! count.
 
 use std::ops::RangeInclusive;
 
@@ -12,12 +19,14 @@ use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, R
 const PPM: Measurand = Measurand::Field(Field::H2o2Ppm);
 const USE_MASS: &str = "set the limit on h2o2_mg_m3";
 
+/// One limit of a recipe, with the chamber that it is bound to.
 struct BoundLimit<'a> {
     limit: &'a RecipeLimit,
     recipe: &'a Recipe,
     marking: &'a Marking,
-    /// The chamber's, and those of them that the limit is for.
+    /// All channels of the chamber.
     members: &'a [ChamberMember<'a>],
+    /// The channels that the limit applies to.
     own: Vec<&'a ChamberMember<'a>>,
 }
 
@@ -55,7 +64,7 @@ impl BoundLimit<'_> {
         self.limit.max.unwrap_or(f64::INFINITY)
     }
 
-    /// What a good value can be at one channel.
+    /// The range of the limit's quantity at one channel.
     fn values_at(&self, member: &ChamberMember<'_>) -> RangeInclusive<f64> {
         match &self.limit.quantity {
             Measurand::Field(field) => possible_values(member.settings, *field),
@@ -64,7 +73,8 @@ impl BoundLimit<'_> {
         }
     }
 
-    /// What the thing that `min` and `max` are held against can be at one channel.
+    /// The range of the figure that `min` and `max` are compared with, at one channel. That figure
+    /// is a total, a spread, or the value itself.
     fn results_at(&self, member: &ChamberMember<'_>) -> RangeInclusive<f64> {
         let (least, most) = self.values_at(member).into_inner();
         let minutes = self.recipe.max_duration_s.map_or(f64::INFINITY, |seconds| seconds / 60.0);
@@ -76,7 +86,8 @@ impl BoundLimit<'_> {
         }
     }
 
-    /// The limits that hold all the time while this one applies, on its quantity and a channel of its.
+    /// The limits that apply throughout the time that this one does, on the same quantity and on at
+    /// least one of its channels.
     fn overlapping_limits(&self) -> impl Iterator<Item = &RecipeLimit> {
         self.recipe.limits.iter().filter(|other| {
             other.kind == LimitKind::Throughout
@@ -163,7 +174,7 @@ impl BoundLimit<'_> {
             let (least, most) = self.results_at(it).into_inner();
             min <= least && most <= max
         };
-        // A sensor that is over its range counts against a greatest value.
+        // A sensor that is over its range counts against a maximum, so such a limit can still fail.
         let is_over_range = limit.quantity == PPM && max < 1e6 && limit.kind != LimitKind::Total;
         if self.own.iter().all(is_inside) && !is_over_range {
             let unless =
@@ -186,7 +197,8 @@ impl BoundLimit<'_> {
         }
     }
 
-    /// Those of a chamber whose ppm marks its cycles, for a limit on the ppm of the whole cycle.
+    /// The start and end ppm, if they mark the chamber's cycles and this limit is on the ppm of the
+    /// whole cycle.
     fn marks(&self) -> Option<PpmMarks> {
         let Marking::Ppm(marks) = self.marking else { return None };
         (self.limit.quantity == PPM && self.limit.phase.is_none()).then_some(*marks)
@@ -216,7 +228,8 @@ impl BoundLimit<'_> {
         }
     }
 
-    /// Only a config's constants prove a vacuum. Some units all but say so.
+    /// Only a constant pressure proves a vacuum. A pressure gauge in Torr, or one beside H₂O₂ by
+    /// mass, makes it likely and gets a warning. Any other gauge gets a minor warning.
     fn warn_of_vacuum(&self, location: &KeyLocation<'_>) {
         let is_share = self.limit.quantity.is_peroxide_share()
             || self.limit.quantity == Measurand::Field(Field::Dose);

@@ -1,3 +1,6 @@
+//! Warns of a retention below one day. The user may have written `6m`, which is minutes, for
+//! months.
+
 use std::time::Duration;
 
 use crate::config::DAY;

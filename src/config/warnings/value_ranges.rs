@@ -1,3 +1,7 @@
+//! The values that a field can have at a channel, for finding limits that are out of reach.
+//!
+//! For example, RH lies between 0 and 110 %, and a constant pressure has only its one value.
+
 use std::ops::RangeInclusive;
 
 use crate::core::unit::Unit;
@@ -6,7 +10,7 @@ use crate::model::Field;
 
 pub const ANY: RangeInclusive<f64> = f64::NEG_INFINITY..=f64::INFINITY;
 
-/// What a good value can be.
+/// The range that a value of good quality lies in.
 pub fn possible_values(channel: &ChannelSettings, field: Field) -> RangeInclusive<f64> {
     use Field::*;
     let repeats =
