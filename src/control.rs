@@ -1,4 +1,7 @@
-//! How the page, the control socket, MQTT and the Modbus server reach the running engine.
+//! The handle through which the page, the control socket and the outputs reach the running engine.
+//!
+//! They can look at its state, act on alarms, write notes and sign cycles. Each request goes to the daemon's
+//! loop through a channel, so the engine needs no lock.
 
 use std::sync::Arc;
 use std::time::Duration;

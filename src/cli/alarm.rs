@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::print::{print_json, print_line, table_with_headings};
 use super::{AuthorFlags, DataDirFlags};
-use crate::daemon::socket;
+use crate::daemon::control_socket;
 use crate::model::{Action, AlarmCommand, AlarmState, AlarmStatus, Timed};
 
 #[derive(clap::Args)]
@@ -71,7 +71,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     let directory = arguments.target.directory()?;
     let (action, which, duration) = match arguments.verb {
         AlarmSubcommand::List { channel, rule, all } => {
-            let status = socket::ask_for_status(&directory)?;
+            let status = control_socket::ask_for_status(&directory)?;
             let mut alarms = parse(&status)?;
             let is = |wanted: &Option<String>, name: &str| {
                 wanted.as_deref().is_none_or(|wanted| wanted == name)
@@ -102,7 +102,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
         comment: which.author.comment,
         duration,
     };
-    let changed = socket::ask(&directory, &command)?;
+    let changed = control_socket::ask(&directory, &command)?;
     if arguments.json {
         print_json(&json!({"changed": changed}))
     } else {

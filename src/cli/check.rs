@@ -12,7 +12,7 @@ use super::print::{describe_store_capacity, print_json, print_line};
 use super::{ConfigFlag, fail_unless};
 use crate::config::{self, Config, Secrets};
 use crate::core::brief;
-use crate::daemon::socket;
+use crate::daemon::control_socket;
 use crate::engine::{ChamberSettings, Marking};
 use crate::model::{Field, Health, Quality, RecipeLimit};
 use crate::output::CheckInput;
@@ -145,7 +145,7 @@ async fn check_connections(config: &mut Config) -> Vec<ConnectResult> {
         };
         findings.push(ConnectResult::new(format!("channel {}", reading.channel), outcome));
     }
-    let running = socket::ask_for_status(&config.data_dir).ok();
+    let running = control_socket::ask_for_status(&config.data_dir).ok();
     let running =
         running.and_then(|mut it| serde_json::from_value::<Health>(it["health"].take()).ok());
     let stored = Reader::open(&config.data_dir.join(store::FILE_NAME)).and_then(|it| it.heads());

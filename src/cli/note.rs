@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::print::{print_json, print_line};
 use super::{AuthorFlags, DataDirFlags};
-use crate::daemon::socket;
+use crate::daemon::control_socket;
 use crate::model::NoteCommand;
 
 #[derive(clap::Args)]
@@ -35,7 +35,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let operator = Some(author.name());
     let command =
         NoteCommand { action, chamber, cycle, lot, load, comment: author.comment, operator };
-    let id = socket::ask(&target.directory()?, &command)?;
+    let id = control_socket::ask(&target.directory()?, &command)?;
     match id.as_u64() {
         _ if json => print_json(&json!({"cycle": id})),
         Some(id) => print_line(format_args!("Noted on cycle {id}.")),

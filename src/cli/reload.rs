@@ -14,7 +14,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use super::print::print_line;
 use super::{Cli, Command};
 use crate::config::{self, Secrets};
-use crate::daemon::socket;
+use crate::daemon::control_socket;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -49,7 +49,7 @@ pub fn run(&Arguments { pid }: &Arguments) -> Result<()> {
     let started = Instant::now();
     let hash = &config.engine.config_hash;
     loop {
-        let status = socket::ask_for_status(&config.data_dir);
+        let status = control_socket::ask_for_status(&config.data_dir);
         if status.as_ref().is_ok_and(|status| status["health"]["config_hash"] == *hash) {
             return print_line(format_args!("The config is now {hash:.12}."));
         } else if started.elapsed() > TIMEOUT {

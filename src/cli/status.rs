@@ -8,7 +8,7 @@ use super::print::{
     describe_store_capacity, format_number, print_json, print_line, table, table_with_headings,
 };
 use super::{DataDirFlags, alarm};
-use crate::daemon::socket;
+use crate::daemon::control_socket;
 use crate::model::{AlarmState, ChamberStatus, Cycle, Health, LimitProgress, format_duration};
 use crate::store::Heads;
 
@@ -22,7 +22,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let status = socket::ask_for_status(&arguments.target.directory()?)?;
+    let status = control_socket::ask_for_status(&arguments.target.directory()?)?;
     if arguments.json {
         return print_json(&status);
     }

@@ -1,10 +1,12 @@
-//! Wires buses, engine, store and outputs together, and runs them until told to stop.
+//! `peroxd run`: wires the buses, the engine, the store and the outputs together, and runs them until a
+//! signal stops it. SIGHUP reloads the config.
 //!
-//! One thread runs all of it but the disk. Nothing in this loop waits for a disk or a network.
+//! One loop feeds the engine with samples, ticks and requests, and hands on what it produces. Nothing in
+//! that loop waits for a disk or a network.
 
-mod load;
+pub mod control_socket;
 mod outputs;
-pub mod socket;
+mod overload;
 mod systemd;
 
 use std::path::PathBuf;
@@ -16,8 +18,8 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{MissedTickBehavior, timeout};
 
-use self::load::{Load, Totals};
 use self::outputs::Outputs;
+use self::overload::{LoadTotals, OverloadDetector};
 use self::systemd::Systemd;
 use crate::acquire::Buses;
 use crate::config::{self, Config, ConfigErrors, Secrets};
@@ -54,7 +56,7 @@ struct Daemon {
     web: Option<AbortHandle>,
     observer: Option<Observer>,
     systemd: Systemd,
-    load: Load,
+    overload: OverloadDetector,
     readings: u64,
     ticks: u16,
     last_tick: Stamp,
@@ -97,7 +99,7 @@ pub async fn run(
         web: None,
         observer,
         systemd: Systemd::new(),
-        load: Load::default(),
+        overload: OverloadDetector::default(),
         readings: 0,
         ticks: 0,
         last_tick: now,
@@ -105,7 +107,7 @@ pub async fn run(
         config,
     };
     let socket =
-        tokio::spawn(socket::serve(daemon.config.data_dir.clone(), daemon.control.clone()));
+        tokio::spawn(control_socket::serve(daemon.config.data_dir.clone(), daemon.control.clone()));
     daemon.start_parts(true);
 
     let mut tick = tokio::time::interval(TICK);
@@ -156,7 +158,9 @@ impl Daemon {
             output.site_changed(&self.config.engine, &self.engine);
         }
         if restart_web {
-            self.web.take().inspect(AbortHandle::abort);
+            if let Some(old) = self.web.take() {
+                old.abort();
+            }
             self.web = self.config.web.clone().map(|settings| {
                 tokio::spawn(web::serve(settings, self.control.clone())).abort_handle()
             });
@@ -173,7 +177,7 @@ impl Daemon {
         samples.for_each(|sample| self.engine.sample(&sample, &mut self.effects));
     }
 
-    /// Alarm states leave first; nothing here waits.
+    /// Hands what the engine has produced to the outputs and the store. Alarm states go first.
     fn dispatch(&mut self) {
         if let Some(observer) = &mut self.observer {
             observer(&self.effects);
@@ -220,10 +224,10 @@ impl Daemon {
                 output.watch_devices(&|| self.buses.health(), now.mono);
             }
         }
-        if self.load.is_due(now.mono) {
-            let (ran, waited) = load::thread_times();
+        if self.overload.is_due(now.mono) {
+            let (ran, waited) = overload::thread_times();
             let counts = self.buses.poll_counts();
-            self.load.take(Totals {
+            self.overload.update(LoadTotals {
                 time: now.mono,
                 ran,
                 waited,
@@ -250,7 +254,7 @@ impl Daemon {
         let mut all = Vec::from(self.store.conditions());
         all.extend(self.outputs.iter().flat_map(|output| output.conditions()));
         all.push((GatewayFault::ClockUnset, clock));
-        all.push((GatewayFault::Overloaded, self.load.condition.clone()));
+        all.push((GatewayFault::Overloaded, self.overload.condition.clone()));
         for &fault in GatewayFault::ALL {
             // An output that is not configured reports nothing, and so has no alarm.
             let reports = all.iter().filter(|(reported, _)| *reported == fault);
@@ -325,7 +329,7 @@ impl Daemon {
         samples: &mut mpsc::Receiver<Sample>,
     ) {
         let now = clock::now();
-        let accepted = loaded.map_err(|mistakes| mistakes.to_string()).and_then(|config| {
+        let accepted = loaded.map_err(|errors| errors.to_string()).and_then(|config| {
             match config.data_dir == self.config.data_dir {
                 true => Ok(config),
                 false => Err("gateway.data_dir changes only with a restart".into()),
@@ -372,11 +376,12 @@ impl Daemon {
         if let queued @ 1.. = self.store.health().queued {
             tracing::error!("{queued} readings could not be stored before stopping");
         }
-        socket::remove(&self.config.data_dir);
+        control_socket::remove(&self.config.data_dir);
     }
 }
 
-/// Returns what an event names it by. The store works out what has changed.
+/// Stores the config's text, and returns the reference that an event carries. The store works out
+/// what has changed.
 fn put_on_record(config: &Config, store: &Store) -> ConfigOnRecord {
     let recorded = RecordedConfig::new(config.gateway.clone(), &config.files);
     store.add_config(recorded.clone());

@@ -1,4 +1,5 @@
-//! Readiness, reloads and the watchdog. Without systemd these do nothing.
+//! Tells systemd when the daemon is ready, reloading or stopping, and feeds its watchdog.
+//! Without systemd, none of this does anything.
 
 use std::time::Duration;
 

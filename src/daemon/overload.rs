@@ -1,4 +1,7 @@
-//! Tells when polls are skipped for want of processor time, and not for a slow bus.
+//! Decides when to raise `overloaded`: polls are being skipped because the processor is too slow.
+//!
+//! A slow bus skips polls too, but leaves the processor idle. So the alarm needs both, in two windows in a
+//! row: at least 2 % of the polls skipped, and the polling thread busy for 70 % of the time.
 
 use std::time::Duration;
 
@@ -11,7 +14,7 @@ const SKIPPED_SHARE: f64 = 0.02;
 
 /// Since the start.
 #[derive(Clone, Copy, Default)]
-pub struct Totals {
+pub struct LoadTotals {
     pub time: Duration,
     /// How long the polling thread has run, and how long it has waited for a processor.
     pub ran: Duration,
@@ -22,8 +25,8 @@ pub struct Totals {
 
 /// For how long this thread has run, and for how long it has waited for a processor.
 pub fn thread_times() -> (Duration, Duration) {
-    let told = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
-    let mut times = told.split(' ').map_while(|nanos| nanos.parse().ok()).map(Duration::from_nanos);
+    let text = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    let mut times = text.split(' ').map_while(|nanos| nanos.parse().ok()).map(Duration::from_nanos);
     // Not every kernel keeps count. Tokio misses the wait between being woken and running.
     let by_tokio = || tokio::runtime::Handle::current().metrics().worker_total_busy_duration(0);
     let ran = times.next().filter(|ran| !ran.is_zero()).unwrap_or_else(by_tokio);
@@ -31,19 +34,19 @@ pub fn thread_times() -> (Duration, Duration) {
 }
 
 #[derive(Default)]
-pub struct Load {
-    last: Totals,
+pub struct OverloadDetector {
+    last: LoadTotals,
     /// One bad window may be a start, a reload or a pause.
     was_overloaded: bool,
     pub condition: Condition,
 }
 
-impl Load {
+impl OverloadDetector {
     pub fn is_due(&self, now: Duration) -> bool {
         now >= self.last.time + WINDOW
     }
 
-    pub fn take(&mut self, now: Totals) {
+    pub fn update(&mut self, now: LoadTotals) {
         let last = std::mem::replace(&mut self.last, now);
         // A reload starts a changed bus's counts again.
         let polls = now.polls.saturating_sub(last.polls);
@@ -78,10 +81,10 @@ mod tests {
         for (busy_ms, skipped, is_raised) in
             [(2900, 3000, true), (300, 3000, false), (2900, 10, false)]
         {
-            let mut load = Load::default();
+            let mut load = OverloadDetector::default();
             for step in 1..=2 {
                 let (time, busy) = (WINDOW * step, Duration::from_millis(busy_ms) * step);
-                load.take(Totals {
+                load.update(LoadTotals {
                     time,
                     ran: busy / 2,
                     waited: busy / 2,

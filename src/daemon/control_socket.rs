@@ -1,6 +1,7 @@
-//! The control socket in the data directory: one JSON line in, one out.
+//! The Unix socket in the data directory, through which commands such as `peroxd status` and `peroxd alarm`
+//! reach the running daemon. A client sends one line of JSON, and gets one back.
 //!
-//! The file's permissions decide who may use it, and the kernel says who did.
+//! The file's permissions decide who may use it, and the kernel says which user did.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufRead, Write};
