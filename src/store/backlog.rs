@@ -13,8 +13,7 @@ use super::format::chain::{self, Heads};
 use super::format::ledger::SetAsideStore;
 use super::query::reader::{Reader, StoredEvent};
 use super::{DeliveryProgress, Error, Store, writer};
-use crate::model::RecordCounts;
-use crate::model::{EventKind, Reading, WallTime};
+use crate::model::{EventKind, Reading, RecordCounts, WallTime};
 
 type NumberedReadings = Vec<(u64, Reading)>;
 

@@ -10,7 +10,7 @@ use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 use super::format::chain::Heads;
-use crate::model::Name;
+use crate::model::{Name, RecordCounts};
 
 /// With more runs than this, the shortest is forgotten. That only means that its readings are sent
 /// again.
@@ -80,9 +80,9 @@ impl DeliveryProgress {
     }
 
     /// How many committed readings and events are still to be sent.
-    pub fn backlog(&self, heads: Heads) -> (u64, u64) {
+    pub fn backlog(&self, heads: Heads) -> RecordCounts {
         let readings =
             self.missing(1..heads.readings.seq + 1).iter().map(|run| run.end - run.start).sum();
-        (readings, heads.events.seq.saturating_sub(self.events))
+        RecordCounts { readings, events: heads.events.seq.saturating_sub(self.events) }
     }
 }

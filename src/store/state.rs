@@ -14,8 +14,7 @@ use super::format::pack::NewPack;
 use super::reading_queue::ReadingQueue;
 use super::retention::trace_cycles::NewTrace;
 use super::{Limits, SavedState};
-use crate::model::RecordCounts;
-use crate::model::{Event, GatewayFault, Name, Renumbering};
+use crate::model::{Event, GatewayFault, Name, RecordCounts, Renumbering};
 
 /// How long a failed read counts as a fault. An output with a backlog reads again well within this
 /// time, so a lasting fault stays raised.

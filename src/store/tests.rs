@@ -160,7 +160,7 @@ async fn at_the_cap_delivered_readings_go_first_then_the_oldest_and_events_outli
         .sum();
     let verified = check(&directory, None).unwrap();
     assert_eq!((lost, store.health().dropped), (151_000 - verified.readings, lost));
-    assert_eq!(store.progress("mqtt", DeliveryProgress::backlog).0, verified.readings);
+    assert_eq!(store.progress("mqtt", DeliveryProgress::backlog).readings, verified.readings);
     assert!(oldest() > 151_000 && verified.pruned_events == 0);
     assert!(matches!(store.conditions()[1], (GatewayFault::StoreFull, Condition::Present(_))));
 }
@@ -188,7 +188,7 @@ async fn readings_acknowledged_but_never_committed_do_not_hide_their_successors(
     store.close().await;
     let store = open(&directory, ROOMY);
     add(&store, 10).await;
-    assert_eq!(store.progress("mqtt", DeliveryProgress::backlog).0, 10);
+    assert_eq!(store.progress("mqtt", DeliveryProgress::backlog).readings, 10);
 }
 
 #[tokio::test]
@@ -278,7 +278,8 @@ proptest! {
 async fn an_output_of_new_events_is_owed_those_since_it_joined_the_config() {
     let directory = TempDir::new().unwrap();
     let subscribed = || vec![subscription("mail", Scope::NewEvents)];
-    let owed = |store: &Store| store.progress("mail", DeliveryProgress::backlog);
+    let owed =
+        |store: &Store| <(u64, u64)>::from(store.progress("mail", DeliveryProgress::backlog));
     let store = open(&directory, ROOMY);
     add(&store, 10).await;
     store.reconfigure(ROOMY, subscribed());
@@ -300,4 +301,23 @@ async fn an_output_of_new_events_is_owed_those_since_it_joined_the_config() {
 
     let (store, _) = Store::open(directory.path(), ROOMY, subscribed()).unwrap();
     assert_eq!(owed(&store), (0, 0), "it left the config, and came back by a restart");
+}
+
+#[tokio::test]
+async fn a_deleted_store_counts_one_outputs_readings_and_anothers_events_as_lost() {
+    let directory = TempDir::new().unwrap();
+    let outputs = ["mqtt", "influxdb"].map(|name| subscription(name, Scope::Everything));
+    let (store, _) = Store::open(directory.path(), ROOMY, outputs.into()).unwrap();
+    for _ in 0..3 {
+        add(&store, 10).await;
+    }
+    store.delivered_events("mqtt", 1..4);
+    store.delivered_readings("influxdb", 1..31);
+    std::fs::remove_file(store.path()).unwrap();
+    add(&store, 1).await;
+    let loss = events(&store).into_iter().find_map(|event| match event {
+        EventKind::DataLoss { readings, events, .. } => Some((readings, events)),
+        _ => None,
+    });
+    assert_eq!(loss, Some((30, 3)));
 }

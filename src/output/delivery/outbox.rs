@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 
 use super::in_flight::{InFlight, single};
 use super::status::{Conditions, OutputStatus};
-use crate::model::{Name, OutputHealth, Reading};
+use crate::model::{Name, OutputHealth, Reading, RecordCounts};
 use crate::store::{Error, Store, StoredEvent};
 use crate::worker::{Worker, blocking};
 use crate::{clock, lock};
@@ -303,7 +303,7 @@ impl Outbox {
     }
 
     pub fn health(&self) -> OutputHealth {
-        let (backlog_readings, backlog_events) =
+        let RecordCounts { readings: backlog_readings, events: backlog_events } =
             self.store.progress(&self.output, |progress, heads| progress.backlog(heads));
         OutputHealth { backlog_readings, backlog_events, ..self.status().health() }
     }

@@ -11,8 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::chain::{self, BatchRow, EventRow, Heads, get_u64};
 use super::saved_state;
-use crate::model::RecordCounts;
-use crate::model::{ChainLink, Event, EventKind, Name, Stamp, Timed, WallTime};
+use crate::model::{ChainLink, Event, EventKind, Name, RecordCounts, Stamp, Timed, WallTime};
 use crate::store::Error;
 use crate::store::delivery_progress::DeliveryProgress;
 

@@ -24,8 +24,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::checkpoint;
-use crate::model::RecordCounts;
-use crate::model::{Checkpoint, Event, Renumbering};
+use crate::model::{Checkpoint, Event, RecordCounts, Renumbering};
 use crate::store::format::chain::Heads;
 use crate::store::format::checksum::checksum;
 use crate::store::format::config_record::RecordedConfig;

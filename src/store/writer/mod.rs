@@ -35,8 +35,7 @@ use super::retention::size_cap::{self, PruneReason};
 use super::state::{LateOpen, MaintenanceResult, PendingWrites, StoreState};
 use super::{Error, Limits, SavedState, Store, maintenance};
 use crate::clock;
-use crate::model::RecordCounts;
-use crate::model::{Anchors, Checkpoint, EventKind, Timed};
+use crate::model::{Anchors, Checkpoint, EventKind, RecordCounts, Timed};
 
 /// How soon a change of saved state is committed. It holds a running cycle's evidence, so it does
 /// not wait for `commit_interval`.

@@ -6,8 +6,7 @@
 
 use super::{CommitContents, Writer};
 use crate::clock;
-use crate::model::RecordCounts;
-use crate::model::{Anchors, EventKind, GatewayFault, Hole, Timed};
+use crate::model::{Anchors, EventKind, GatewayFault, Hole, RecordCounts, Timed};
 use crate::store::Error;
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
 use crate::store::format::chain::Heads;
@@ -105,8 +104,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Returns the backlog of the output that is furthest behind in readings, or in events if those
-    /// are equal.
+    /// The largest backlog of readings and the largest of events, which may be of different outputs.
     fn undelivered(&self) -> RecordCounts {
         let state = self.store.state();
         let progress = if state.heads.is_some() { &state.progress } else { &self.ledger.progress };
@@ -117,6 +115,10 @@ impl Writer {
                 DeliveryProgress::starting(it.scope, heads, &state.deleted_readings).backlog(heads)
             }
         };
-        state.outputs.iter().map(backlog).max().unwrap_or_default().into()
+        let backlogs = state.outputs.iter().map(backlog);
+        backlogs.fold(RecordCounts::default(), |largest, it| RecordCounts {
+            readings: largest.readings.max(it.readings),
+            events: largest.events.max(it.events),
+        })
     }
 }
