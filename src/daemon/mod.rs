@@ -40,6 +40,9 @@ const MIN_CLOCK_STEP_MS: i64 = 1000;
 /// A device counts as lost only after a second or more, so this is often enough.
 const TICKS_PER_DEVICE_WATCH: u16 = 4;
 const SAMPLE_QUEUE: usize = 1024;
+/// For a refused config. `peroxd check` shows its errors whole.
+const MAX_ERROR_CHARS: usize = 500;
+const MAX_ERROR_LINES: usize = 60;
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Sees each step's readings and events. It must not block.
@@ -338,6 +341,7 @@ impl Daemon {
         let config = match accepted {
             Ok(config) => config,
             Err(reason) => {
+                let reason = with_short_lines(&reason);
                 self.effects.events.push(Timed::new(now, EventKind::ConfigRefused { reason }));
                 return self.systemd.ready("the last reload was refused; the old config runs on");
             }
@@ -386,6 +390,19 @@ fn put_on_record(config: &Config, store: &Store) -> ConfigOnRecord {
     let recorded = RecordedConfig::new(config.gateway.clone(), &config.files);
     store.add_config(recorded.clone());
     recorded.reference
+}
+
+/// An error may quote a value of any length. On record, that could push older events out of the store.
+fn with_short_lines(text: &str) -> String {
+    // The key comes before the value, and the advice after it, so the middle is left out.
+    let cut = |line: &str| {
+        let mut chars: Vec<char> = line.chars().collect();
+        if chars.len() > MAX_ERROR_CHARS {
+            chars.splice(MAX_ERROR_CHARS / 2..chars.len() - MAX_ERROR_CHARS / 2, ['…']);
+        }
+        String::from_iter(chars)
+    };
+    text.lines().take(MAX_ERROR_LINES).map(cut).collect::<Vec<_>>().join("\n")
 }
 
 fn log(event: &Event) {

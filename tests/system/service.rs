@@ -221,3 +221,16 @@ fn buses_and_both_outputs_connect_though_a_look_up_takes_6_s() {
     site.good_reading();
     site.wait_for_delivery();
 }
+
+#[test]
+fn a_refused_config_with_a_huge_value_makes_a_small_event() {
+    let (_, _port, config) = crate::delivery::numbered_probe();
+    let site = Site::new(&config);
+    let daemon = site.start();
+    site.reload(&daemon, &format!("max_store = '{}'\n{config}", "é".repeat(300_000)));
+    site.configure(&config);
+    let reason = site.event("config_refused")["reason"].as_str().unwrap().to_owned();
+    assert_has(&reason, "gateway.max_store");
+    assert_has(&reason, "is not a size");
+    assert!(reason.chars().count() <= 501, "{}", reason.len());
+}
