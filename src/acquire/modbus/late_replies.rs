@@ -261,7 +261,7 @@ impl UnitState {
         } else if responses >= transaction.to_discard && (agrees || !may_be_repeat) {
             self.settle_outstanding(transaction, &message, now);
             return self.accept(request, message);
-        } else if responses + 1 == MAX_SENDS {
+        } else if responses + 1 >= MAX_SENDS {
             Decision::GiveUp
         } else {
             Decision::SendAgain

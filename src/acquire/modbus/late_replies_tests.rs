@@ -187,6 +187,15 @@ fn responses_that_never_settle_are_given_up_at_the_eighth() {
 }
 
 #[test]
+fn a_wait_at_the_eighth_response_only_puts_off_giving_up() {
+    let mut line = Line::after_a_good_round();
+    line.ask(read(0, 1), &[reply(10)]);
+    assert_eq!(line.unexpected(&reply(10)), Unexpected::Repeat);
+    let decisions = line.ask(read(2, 1), &[10, 11, 10, 11, 10, 11, 10, 10, 11].map(reply));
+    assert_eq!(decisions[7..], [WaitAndSendAgain, GiveUp]);
+}
+
+#[test]
 fn a_frame_too_many_voids_the_round_only_if_it_could_be_a_true_reply() {
     for (frame, is_void) in [(reply(99), true), (vec![1, 3, 4, 0, 0, 0, 99], false)] {
         let mut line = Line::after_a_good_round();
