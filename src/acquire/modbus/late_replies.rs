@@ -15,9 +15,9 @@
 //!
 //! | The unit's state | Entered when | Left when | Effect |
 //! |---|---|---|---|
-//! | a request is outstanding | it times out, or gets an exception | its reply comes late, a later request gets data, or the unit is silent for 6 timeouts | guard 1 |
+//! | a request is outstanding | it times out or gets an exception; or it was sent again, and the responses differed | its reply comes late, a later request gets data, or the unit is silent for 6 timeouts | guard 1 |
 //! | blocked | 4 requests with alike replies are unanswered | one of them is no longer outstanding | no such request is sent |
-//! | lagging | a reply comes late or slowly | 6 timeouts pass without that | even a prompt response may be an old one |
+//! | lagging | a reply comes late, or slowly while an alike request is outstanding | 6 timeouts pass without that | even a prompt response may be an old one |
 //! | repeating | a frame comes twice | 60 s pass without that | two equal, new responses need a third |
 //! | round void | an unexpected frame could be a true reply of this round | the round is closed | its values are dropped |
 //! | in doubt | a round is voided, or a frame has no explanation | 3 more rounds have had a reply | a round listens for a whole timeout |
@@ -52,7 +52,8 @@ const REPEATING_FOR: Duration = Duration::from_secs(60);
 const ROUNDS_TIMED: usize = 8;
 /// The cause of a wrong frame tends to last, so this many rounds listen for longer after one.
 const ROUNDS_IN_DOUBT: u8 = 3;
-/// A busy computer delays frames by about this much, and an idle line costs nothing to listen to.
+/// A busy computer delays frames by about this much. So an idle line is listened to for this long,
+/// and a response within it never counts as slow.
 const IDLE_LISTENING: Duration = Duration::from_millis(50);
 /// For the first round, while the unit's response time is not known.
 const FIRST_LISTENING: Duration = Duration::from_millis(200);
@@ -302,14 +303,16 @@ impl UnitState {
     /// discarded response did belong to one of those, one of the transaction's sends is still unanswered.
     fn settle_outstanding(&mut self, transaction: &Transaction, reply: &[u8], now: Instant) {
         let request = transaction.request;
-        // Another request's reply would have differed. A late one to this same request need not.
+        // A response equal to the accepted one was this transaction's own, since another request's
+        // reply would have differed. But from a slow unit it may be a late reply to this same request.
         let equal_may_be_late = !transaction.is_prompt
             && self.outstanding_like(&request, now).any(|it| it.request == request);
         let earlier = transaction.earlier_responses.iter();
         let unanswered = earlier.filter(|it| equal_may_be_late || **it != reply).count();
         let (kind, expires) = if transaction.is_prompt {
-            // A prompt unit soon answers them. Values that change at every read always differ, so
-            // they expire no later than the requests that they replace, or this would never end.
+            // A prompt unit soon answers them. A value that changes at every read makes each transaction
+            // leave new ones behind. They expire no later than those that they replace, or every
+            // request would be sent twice for ever.
             let replaced = self.outstanding_like(&request, now).map(|it| it.expires).max();
             let soon = now + self.timeout;
             (OutstandingKind::ExtraSend, replaced.map_or(soon, |it| it.min(soon)))

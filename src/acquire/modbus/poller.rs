@@ -1,8 +1,8 @@
 //! Polls one Modbus device, so that a register which fails costs only its own points.
 //!
 //! A poll makes a list of reads, each of which serves several points. When a read fails, it may be
-//! one bad register, or the whole unit may be dead. An exception shows that the unit lives. After
-//! silence, another register is read as a liveness check. If the unit lives, the failed read is
+//! one bad register, or the whole unit may be dead. Any exception but "busy" shows that the unit lives.
+//! After silence, another register is read as a liveness check. If the unit lives, the failed read is
 //! halved, and halved again, until the bad register is read by itself. That read then rests: polls
 //! leave it out, and it is retried between polls now and then.
 //!
@@ -10,7 +10,7 @@
 //! |---|---|---|
 //! | of several spans | is replaced by its halves | gives its points their words |
 //! | of one span | fails its points; from the second time in a row it rests | the same |
-//! | resting | rests for longer, up to 20 s | returns to the polls |
+//! | resting | rests for twice as long, up to a cap | returns to the polls |
 //!
 //! | The unit | Next request | If that is answered | If not |
 //! |---|---|---|---|
@@ -32,12 +32,13 @@ use crate::acquire::schedule::{LONGEST_TURN, rest_after};
 use crate::acquire::{DeviceSettings, Failure, Point, Span};
 use crate::model::{ErrorKind, Fault, PointValue, Value, stale_timeout};
 
-/// A failure may have been passing, so the reads are merged again at once after their first split.
+/// A failure may have been temporary, so the reads are merged again at once after their first split.
 /// If the merged read fails again, the device dislikes it, and the next try waits this long.
 const REMERGE_AFTER: Duration = Duration::from_secs(300);
-/// An exception costs the bus little, so such a read rests no longer than this.
+/// An exception costs the bus little, so a read that fails quickly rests no longer than this.
 const LONGEST_CHEAP_REST: Duration = Duration::from_secs(2);
-/// A read that rests for this many times what it costs takes a fortieth of the bus.
+/// The cap for a read that fails slowly, which then takes a fortieth of the bus. `rest_after` has a
+/// cap of its own, of 20 s.
 const MAX_REST_PER_COST: u32 = 40;
 /// The first check may have hit a second bad register.
 const MAX_LIVENESS_CHECKS: u32 = 2;
@@ -73,6 +74,7 @@ struct SilentRead {
 #[derive(Default)]
 struct PollState {
     next_read: usize,
+    /// The unit has answered something in this poll.
     has_answered: bool,
     /// Set while the unit is suspect. It is of the read at `next_read`.
     silent_read: Option<SilentRead>,
@@ -411,7 +413,7 @@ impl Poller {
         }
     }
 
-    /// What a poll asks for.
+    /// The span of each read, resting or not.
     pub fn requests(&self) -> impl Iterator<Item = Span> {
         self.reads.iter().map(|read| read.block.span)
     }
@@ -466,7 +468,8 @@ fn shows_life(failure: &Failure) -> bool {
     failure.is_refusal() && *failure != BUSY
 }
 
-/// If a purge ends between two reads, this order costs a good value, but lets no frozen one through.
+/// A probe freezes its values while it heats its sensor clean, and says so in a status register. If
+/// that ends between two reads, this order costs a good value, but lets no frozen one through.
 fn put_status_first(reads: &mut [Read], device: &DeviceSettings) {
     reads.sort_by_key(|read| read.block.members.iter().all(|&member| member < device.points.len()));
 }

@@ -76,14 +76,14 @@ impl ConnectionError {
     }
 
     /// Whether it needs a person.
-    pub fn is_lasting(&self) -> bool {
+    pub fn needs_person(&self) -> bool {
         match &self.cause {
             Cause::Setup => true,
             Cause::Refused(reason) => {
-                !matches!(reason.kind(), ReasonKind::Passing | ReasonKind::Rate)
+                !matches!(reason.kind(), ReasonKind::Temporary | ReasonKind::Rate)
             }
             Cause::Disconnected(reason) => {
-                reason.kind() == ReasonKind::Lasting
+                reason.kind() == ReasonKind::Permanent
                     && ![reason_codes::RETAIN, reason_codes::QOS].contains(&reason.code)
             }
             _ => false,
@@ -223,7 +223,7 @@ impl Client {
         let best = self.limits.best;
         let flags = PublishFlags { is_retained: is_retained && best.is_retained, ..best };
         self.options.version.publish(Publish { topic, payload, flags }, id, &mut self.outbound);
-        if !flags.is_acknowledged {
+        if !flags.is_qos_1 {
             self.unconfirmed.push(id);
         }
         id
@@ -231,7 +231,7 @@ impl Client {
 
     /// Only queues, at QoS 0. Nothing will tell what has become of it.
     pub fn send(&mut self, topic: &str, payload: Bytes) {
-        let flags = PublishFlags { is_retained: false, is_acknowledged: false };
+        let flags = PublishFlags { is_retained: false, is_qos_1: false };
         self.options.version.publish(Publish { topic, payload, flags }, 0, &mut self.outbound);
     }
 

@@ -44,7 +44,11 @@ pub async fn connect(
             Ok(mut client) => client.disconnect().await,
             Err(other) if without_named_feature(&reduced, &other, broker, suffix).is_some() => {}
             Err(other) => {
-                return Err(if error.is_lasting() || !other.is_lasting() { error } else { other });
+                return Err(if error.needs_person() || !other.needs_person() {
+                    error
+                } else {
+                    other
+                });
             }
         }
         if let Ok(client) = Client::connect(broker, options).await {
@@ -83,7 +87,7 @@ fn without_named_feature(
         reason_codes::VERSION => fall_back_to_v311(options, broker),
         reason_codes::RETAIN => with_will(options, unretained),
         reason_codes::QOS => {
-            with_will(options, |will| Some(PublishFlags { is_acknowledged: false, ..will }))
+            with_will(options, |will| Some(PublishFlags { is_qos_1: false, ..will }))
         }
         reason_codes::CLIENT_ID => {
             let id = format!("{PLAIN_ID}{suffix}");

@@ -37,7 +37,7 @@ pub enum Version {
 pub struct PublishFlags {
     pub is_retained: bool,
     /// At QoS 1, rather than 0.
-    pub is_acknowledged: bool,
+    pub is_qos_1: bool,
 }
 
 /// What a CONNACK allows. Its other properties are about features that peroxd does not use.
@@ -51,7 +51,7 @@ pub struct ServerLimits {
 
 impl Default for ServerLimits {
     fn default() -> Self {
-        let best = PublishFlags { is_retained: true, is_acknowledged: true };
+        let best = PublishFlags { is_retained: true, is_qos_1: true };
         Self { best, window: WINDOW, largest_packet: 1 << 28, keep_alive: KEEP_ALIVE }
     }
 }
@@ -81,7 +81,7 @@ pub enum Packet {
 
 impl PublishFlags {
     fn qos(self) -> (QoS5, rumqttc::QoS) {
-        match self.is_acknowledged {
+        match self.is_qos_1 {
             true => (QoS5::AtLeastOnce, rumqttc::QoS::AtLeastOnce),
             false => (QoS5::AtMostOnce, rumqttc::QoS::AtMostOnce),
         }
@@ -131,7 +131,7 @@ impl Version {
         out: &mut BytesMut,
     ) {
         let retain = flags.is_retained;
-        let pkid = if flags.is_acknowledged { pkid } else { 0 };
+        let pkid = if flags.is_qos_1 { pkid } else { 0 };
         if self == Self::V311 {
             let _ = v4::Publish {
                 retain,
@@ -231,7 +231,7 @@ impl ServerLimits {
         Self {
             best: PublishFlags {
                 is_retained: properties.retain_available != Some(0),
-                is_acknowledged: properties.max_qos != Some(0),
+                is_qos_1: properties.max_qos != Some(0),
             },
             window: properties
                 .receive_max

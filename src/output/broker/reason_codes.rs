@@ -17,9 +17,9 @@ pub enum ReasonKind {
     Size,
     Rate,
     /// It mends itself.
-    Passing,
+    Temporary,
     /// Of the connection, until someone mends it.
-    Lasting,
+    Permanent,
 }
 
 /// Why a broker refuses a connection or a message.
@@ -47,30 +47,32 @@ impl Reason {
 
     /// Its name in the specification, its kind, and advice.
     fn row(&self) -> (&'static str, ReasonKind, &'static str) {
-        use ReasonKind::{Denied, Lasting, Message, Passing, Rate, Size};
+        use ReasonKind::{Denied, Message, Permanent, Rate, Size, Temporary};
         match self.code {
-            0x00 => ("normal disconnection", Passing, WAIT),
+            0x00 => ("normal disconnection", Temporary, WAIT),
             0x80 => ("unspecified error", Message, SEE_LOG),
             0x81 => ("malformed packet", Message, "try the other `version`"),
             0x82 => ("protocol error", Message, "try the other `version`"),
             0x83 => ("implementation specific error", Message, SEE_LOG),
-            VERSION => ("unsupported protocol version", Lasting, "leave `version` out"),
-            CLIENT_ID => {
-                ("client identifier not valid", Lasting, "set a `client_id` that the broker allows")
-            }
-            0x86 => ("bad user name or password", Lasting, "check username and password"),
+            VERSION => ("unsupported protocol version", Permanent, "leave `version` out"),
+            CLIENT_ID => (
+                "client identifier not valid",
+                Permanent,
+                "set a `client_id` that the broker allows",
+            ),
+            0x86 => ("bad user name or password", Permanent, "check username and password"),
             NOT_AUTHORIZED => ("not authorized", Denied, ACL),
-            0x88 => ("server unavailable", Passing, WAIT),
+            0x88 => ("server unavailable", Temporary, WAIT),
             0x89 => ("server busy", Rate, WAIT),
-            0x8A => ("banned", Lasting, "ask the broker's administrator to lift the ban"),
-            0x8B => ("server shutting down", Passing, WAIT),
+            0x8A => ("banned", Permanent, "ask the broker's administrator to lift the ban"),
+            0x8B => ("server shutting down", Temporary, WAIT),
             0x8C => (
                 "bad authentication method",
-                Lasting,
+                Permanent,
                 "let this client in by password or by certificate",
             ),
-            0x8D => ("keep alive timeout", Passing, "check the network"),
-            0x8E => ("session taken over", Passing, "give each client its own `client_id`"),
+            0x8D => ("keep alive timeout", Temporary, "check the network"),
+            0x8E => ("session taken over", Temporary, "give each client its own `client_id`"),
             0x8F => ("topic filter invalid", Denied, "choose a `prefix` that the broker allows"),
             0x90 => ("topic name invalid", Denied, "choose a `prefix` that the broker allows"),
             0x91 => ("packet identifier in use", Message, WAIT),
@@ -79,19 +81,19 @@ impl Reason {
             0x95 => ("packet too large", Size, "raise the broker's limit on the size of a packet"),
             0x96 => ("message rate too high", Rate, QUOTA),
             0x97 => ("quota exceeded", Rate, QUOTA),
-            0x98 => ("administrative action", Passing, "ask the broker's administrator"),
+            0x98 => ("administrative action", Temporary, "ask the broker's administrator"),
             0x99 => (
                 "payload format invalid",
                 Message,
                 "let the broker's validation take peroxd's JSON",
             ),
-            RETAIN => ("retain not supported", Lasting, "allow retained messages at the broker"),
-            QOS => ("QoS not supported", Lasting, "allow QoS 1 at the broker"),
-            0x9C => ("use another server", Lasting, "put the other server in `url`"),
-            0x9D => ("server moved", Lasting, "put its new address in `url`"),
+            RETAIN => ("retain not supported", Permanent, "allow retained messages at the broker"),
+            QOS => ("QoS not supported", Permanent, "allow QoS 1 at the broker"),
+            0x9C => ("use another server", Permanent, "put the other server in `url`"),
+            0x9D => ("server moved", Permanent, "put its new address in `url`"),
             0x9E | 0xA1 | 0xA2 => ("subscription not supported", Denied, "turn `commands` off"),
-            0x9F => ("connection rate exceeded", Passing, WAIT),
-            0xA0 => ("maximum connect time", Passing, WAIT),
+            0x9F => ("connection rate exceeded", Temporary, WAIT),
+            0xA0 => ("maximum connect time", Temporary, WAIT),
             _ => ("an unknown reason", Message, SEE_LOG),
         }
     }

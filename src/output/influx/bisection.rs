@@ -10,8 +10,8 @@
 //! |---|---|---|
 //! | written | they are done | it is done |
 //! | too old, or a field of the wrong type | the newest line that could have this problem is sent alone, as a sample of them all, and the other lines together | it is rejected, with all the lines that it is a sample of |
-//! | any other 400, or too large | they are halved | it is rejected, if a second try at the end confirms that |
-//! | 403 or 500, which may or may not be about a line | they are halved | it is deferred, and tried again later |
+//! | any other 400, or too large | they are halved | it is rejected at the end, if the server then takes a test line and refuses the last such line again |
+//! | 403 or 500, which may or may not be about a line | they are halved; after 64 such answers, deferred whole | it is deferred, and tried again later |
 //! | any other failure | the search ends, and what is not done is sent again later | the same |
 //!
 //! If a sample does not have the problem, the lines that it stood for are halved as usual.
@@ -42,7 +42,7 @@ const MAX_AMBIGUOUS_ANSWERS: u32 = 64;
 const MIN_RETENTION_MS: i64 = 600_000;
 
 pub struct Line {
-    /// `None` for what is not on record, such as the health.
+    /// `None` for a line that comes from no stored record, such as the gateway's health.
     pub record: Option<RecordId>,
     pub time: WallTime,
     pub text: String,
@@ -134,7 +134,7 @@ pub async fn off_thread<T: Send + 'static>(
     if lines <= FEW_LINES { blocking(work).await } else { IN_BULK.run(work).await }
 }
 
-/// If the lines `may_be_expired`, the newest is tried first, which spares sending the rest.
+/// If the lines `may_be_expired`, the old ones start with a sample, which may spare sending them all.
 pub async fn write(
     server: Arc<WriteEndpoint>,
     lines: Arc<[Line]>,

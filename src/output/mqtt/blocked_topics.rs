@@ -5,12 +5,12 @@
 //! suspect. A suspect topic gets a trial: one message of it is sent while no other suspect's is.
 //! If the broker hangs up on that alone, it is the cause. This knowledge outlasts a connection.
 //!
-//! | A topic | Its messages | Acknowledged | Refused, or dropped for 5 s | Hung up on |
+//! | A topic | Its messages | Acknowledged | Refused, or dropped in five different seconds | Hung up on |
 //! |---|---|---|---|---|
 //! | free | go | stays free | is refused | is suspect |
 //! | suspect | go as trials | is free | is refused | gets the next trial; after the last, is hung up on |
 //! | refused | go after 2 s, and then up to 32 s apart; an alarm's go at once | is free | stays refused | is suspect |
-//! | hung up on | go as trials after 10 s, and then up to 5 min apart | is free | is refused | stays so |
+//! | hung up on | go as trials after 10 s, and then up to 5 min apart; several such topics share those tries | is free | is refused | stays so |
 //!
 //! "Refused" and "hung up on" are the two blocked states, which raise the alarm `mqtt_refused`.
 //!
@@ -78,6 +78,7 @@ pub struct BlockedTopics {
     next_trial_at: Instant,
     /// Shared by all topics that are hung up on.
     next_risky_retry_at: Instant,
+    /// The last wait between two such retries. Each failed one doubles it.
     risky_wait: Duration,
 }
 
@@ -213,13 +214,13 @@ impl BlockedTopics {
                 return std::mem::take(&mut allowed.is_retained);
             }
             (Some((reason_codes::QOS, _)), _) => {
-                return std::mem::take(&mut allowed.is_acknowledged);
+                return std::mem::take(&mut allowed.is_qos_1);
             }
             (Some((_, ReasonKind::Size)), Some(size)) => {
                 self.limits.note_too_large(size);
                 return true;
             }
-            (Some((_, ReasonKind::Passing | ReasonKind::Rate | ReasonKind::Lasting)), _) => {
+            (Some((_, ReasonKind::Temporary | ReasonKind::Rate | ReasonKind::Permanent)), _) => {
                 return false;
             }
             _ => {}
@@ -258,6 +259,7 @@ impl BlockedTopics {
         let Some(state) = self.topics.get_mut(topic) else { return };
         if let TopicState::Suspect { hang_ups, next_trial } = state {
             *hang_ups += 1;
+            // A tenth of a second for each topic that is already known to be hung up on.
             self.next_trial_at = now + (blocked * SECOND / 10).min(FIRST_RISKY_RETRY);
             let another = trial_after(*next_trial, *hang_ups, sent, &self.limits);
             if let Some(another) = another.filter(|_| !is_surely_denied) {

@@ -160,7 +160,7 @@ fn a_reason_for_the_hang_up_is_believed() {
         "one trial is enough"
     );
     assert!(!after(reason_codes::RETAIN, 1).limits().best.is_retained);
-    assert!(!after(reason_codes::QOS, 1).limits().best.is_acknowledged);
+    assert!(!after(reason_codes::QOS, 1).limits().best.is_qos_1);
     // Server shutting down, and quota exceeded.
     assert_eq!([0x8B, 0x97].map(|code| after(code, 5).admit(&a)), [Free, Free]);
 }

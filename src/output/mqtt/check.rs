@@ -100,7 +100,7 @@ pub async fn try_out(settings: &Settings, site: &CheckInput<'_>) -> Result<Vec<S
         let id = client.subscribe(&settings.topic("command"));
         answer(&mut client, id, &settings.topic("command")).await?.map_or(Ok(()), Err)?;
     }
-    if client.options.version == Version::V311 || !client.limits.best.is_acknowledged {
+    if client.options.version == Version::V311 || !client.limits.best.is_qos_1 {
         listener.confirm(messages.into_iter().map(|it| it.0).collect()).await?;
     }
     // The daemon does not need this one.

@@ -43,7 +43,7 @@ impl LearnedLimits {
     /// Narrows the limits that the broker has announced.
     pub fn apply_to(&self, limits: &mut ServerLimits) {
         limits.best.is_retained &= self.allowed.is_retained;
-        limits.best.is_acknowledged &= self.allowed.is_acknowledged;
+        limits.best.is_qos_1 &= self.allowed.is_qos_1;
         limits.largest_packet = limits.largest_packet.min(self.max_packet.unwrap_or(usize::MAX));
     }
 

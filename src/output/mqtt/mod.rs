@@ -222,7 +222,7 @@ impl Output for Mqtt {
                 }
             };
             tracing::debug!("no connection: {}", error.text);
-            if error.is_lasting() {
+            if error.needs_person() {
                 outbox.status().refusal = Condition::Present(error.text.clone());
             }
             outbox.status().set_failed(error.text);
@@ -321,7 +321,7 @@ fn limit_warnings(client: &Client) -> Vec<String> {
             "the broker retains nothing, so a new subscriber waits up to a minute for the alarms' states; allow retained messages",
         ),
         (
-            !best.is_acknowledged,
+            !best.is_qos_1,
             "the broker takes only QoS 0, so what it drops or its ACL denies goes unseen; allow QoS 1",
         ),
         (

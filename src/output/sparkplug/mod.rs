@@ -64,7 +64,7 @@ impl Settings {
     }
 
     async fn connect(&self, suffix: &str, last_will: LastWill) -> Result<Client, ConnectionError> {
-        let will = PublishFlags { is_retained: false, is_acknowledged: true };
+        let will = PublishFlags { is_retained: false, is_qos_1: true };
         let id = format!("peroxd-sparkplug-{suffix}");
         let mut client = handshake::connect(&self.broker, id, suffix, will, last_will).await?;
         if client.options.will.is_none() {
@@ -185,7 +185,7 @@ impl Sparkplug {
                 error.text
             );
         }
-        state.fault = error.is_lasting().then(|| error.text.clone()).or(state.fault.take());
+        state.fault = error.needs_person().then(|| error.text.clone()).or(state.fault.take());
         state.problem = Some(error.text);
     }
 
@@ -265,7 +265,7 @@ impl Output for Sparkplug {
                 backoff.reset();
             } else if let Some(error) = error
                 .as_mut()
-                .filter(|it| brief_connections >= MAX_BRIEF_CONNECTIONS && !it.is_lasting())
+                .filter(|it| brief_connections >= MAX_BRIEF_CONNECTIONS && !it.needs_person())
             {
                 let text = format!(
                     "the broker keeps dropping the connection ({}); allow spBv1.0/{}/# in its ACL, and check `client_id`",

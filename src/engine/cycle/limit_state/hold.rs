@@ -1,8 +1,12 @@
 //! Measures a hold: a time for which all channels stay within a band at once, without a break.
 //!
 //! An example is "at least 400 ppm for 30 min". Each channel has a stretch, from its first to its
-//! last good poll in the band. A value outside the band ends the stretch, and so does a gap. The
-//! hold is the overlap of all channels' stretches with the limit's phase.
+//! last good poll in the band. The hold is the overlap of all channels' stretches with the time for
+//! which the limit applies: the whole cycle, or the latest time that the cycle was in the limit's phase.
+//!
+//! Any value outside the band ends a stretch, even a doubtful one. So does a gap in the data, through
+//! `interrupt` in `mod.rs`. A shorter dropout does not, if the next good poll comes within two stale
+//! timeouts. Times are those at which polls were due, so that jitter decides nothing.
 
 use super::{ActivePeriod, ChannelState, LimitState, is_within};
 use crate::engine::cycle::observation::{Freshness, ObservedRange, ValueRange};
@@ -73,7 +77,7 @@ impl LimitState {
 }
 
 impl ActivePeriod {
-    /// The part of a stretch that surely lies in the latest visit.
+    /// The length of the part of a stretch that surely lies in this period.
     fn clip(&self, (since, until): (Millis, Millis)) -> Millis {
         let end = self.confirmed.or(self.until.map(|until| until.due)).unwrap_or(until);
         (until.min(end) - since.max(self.from.due)).max(0)

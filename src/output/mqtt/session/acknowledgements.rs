@@ -126,7 +126,7 @@ impl Session<'_> {
         let blocked = &mut self.knowledge.blocked;
         let message = &sent.message;
         match (reason.kind(), message.kind.record()) {
-            (ReasonKind::Rate | ReasonKind::Passing, _) => {
+            (ReasonKind::Rate | ReasonKind::Temporary, _) => {
                 return self.throttled(sent, &reason.with_advice(), true, now);
             }
             (ReasonKind::Size, _) => {
