@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 
-use super::log::Printer;
+use super::logging::Printer;
 use super::print::{format_number, print_stderr};
 use super::simulate::SpeedFlag;
 use super::usage;

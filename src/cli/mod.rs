@@ -9,7 +9,7 @@
 //! - `input_flags.rs` has the flags for a vapour's inputs, such as `--rh`.
 //! - `import_flags.rs` has the flags for reading a logger's file.
 //! - `poll_once.rs` polls the devices once, without a daemon.
-//! - `print.rs` prints lines, tables and progress, and `log.rs` writes the log.
+//! - `print.rs` prints lines, tables and progress, and `logging.rs` writes the log.
 //!
 //! The exit status is 78 for an error in the config, 2 for wrong usage and 1 for any other failure.
 
@@ -24,7 +24,7 @@ mod export;
 mod import_flags;
 mod input_flags;
 mod judge;
-mod log;
+mod logging;
 mod manual;
 mod note;
 mod password;
@@ -213,7 +213,7 @@ pub fn main() -> ExitCode {
         std::process::abort();
     }));
     let Cli { command, log } = Cli::parse();
-    let log = log::start(log.unwrap_or(match &command {
+    let log = logging::start(log.unwrap_or(match &command {
         Command::Run(_) => tracing::Level::INFO,
         Command::Demo(_) => tracing::Level::WARN,
         Command::Read(read) if read.frames => tracing::Level::TRACE,

@@ -261,7 +261,11 @@ fn read<'a>(
         forecast_window: forecast_window.unwrap_or(Duration::from_secs(30)),
     };
     let quantities = quantities(&settings, fields, devices);
-    warnings::constants::check(table, &settings, quantities.contains(&Quantity::ProbePressure));
+    warnings::constant_inputs::check(
+        table,
+        &settings,
+        quantities.contains(&Quantity::ProbePressure),
+    );
     Some((settings, quantities))
 }
 

@@ -14,7 +14,7 @@
 //! - `settings.rs` is the engine's part of the config, and `saved.rs` is the state that survives a
 //!   restart.
 //! - `trust.rs` marks a value as good or doubtful.
-//! - `rig.rs` drives the engine in tests.
+//! - `test_rig.rs` drives the engine in tests.
 
 mod alarm;
 mod chamber;
@@ -23,10 +23,10 @@ mod cycle;
 mod derive;
 mod notes;
 mod probes;
-#[cfg(test)]
-mod rig;
 mod saved;
 mod settings;
+#[cfg(test)]
+mod test_rig;
 mod trust;
 
 use std::collections::HashMap;

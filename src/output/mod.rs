@@ -2,14 +2,14 @@
 //!
 //! Each output implements the traits in `interface`, and runs in a task of its own. There are four:
 //! `mqtt` and `influx` deliver the whole record, through `delivery`. `sparkplug` and `plc` give only
-//! live values. `broker` is the MQTT connection that `mqtt` and `sparkplug` both use.
+//! live values. `mqtt_client` is the MQTT connection that `mqtt` and `sparkplug` both use.
 
-mod broker;
 mod delivery;
 mod error_text;
 pub mod influx;
 mod interface;
 pub mod mqtt;
+mod mqtt_client;
 pub mod plc;
 mod saved_values;
 pub mod sparkplug;

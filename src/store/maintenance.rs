@@ -14,7 +14,7 @@ use super::format::compression::Deflater;
 use super::format::pack::{NewPack, Packer};
 use super::query::reader::Reader;
 use super::recovery::verify::{VerifyDepth, verify};
-use super::retention::{capacity, trace_cycles};
+use super::retention::{days_held, trace_cycles};
 use super::state::MaintenanceResult;
 use super::{Error, Limits, Store};
 use crate::clock;
@@ -110,7 +110,7 @@ impl Maintenance<'_> {
                 }
                 PackOutcome::Wait(numbers) => {
                     let size =
-                        store.read(|reader| capacity::bytes_per_reading(&reader.connection))?;
+                        store.read(|reader| days_held::bytes_per_reading(&reader.connection))?;
                     let mut state = store.state();
                     self.too_few = numbers;
                     state.has_packing_left = false;

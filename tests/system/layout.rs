@@ -40,7 +40,7 @@ fn used_in(source: &str) -> Vec<&str> {
 
 fn check(module: &str, path: &Path) {
     let name = path.file_name().unwrap().to_str().unwrap();
-    if name.ends_with("tests.rs") || name == "rig.rs" {
+    if name.ends_with("tests.rs") || name == "test_rig.rs" {
         return;
     }
     if path.is_dir() {

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 
-use crate::engine::rig::{Rig, assert_near};
+use crate::engine::test_rig::{Rig, assert_near};
 use crate::model::{Action, AlarmState, Field, Keyword};
 
 #[test]

@@ -171,7 +171,7 @@ pub fn forget_orphaned(saved: &Saved, effects: &mut Effects) {
 
 #[cfg(test)]
 mod tests {
-    use crate::engine::rig::{Rig, assert_near};
+    use crate::engine::test_rig::{Rig, assert_near};
     use crate::model::Field::{H2o2Mean8h, H2o2Mean15min};
 
     const BOTH: &str = "publish = ['h2o2_15min_ppm', 'h2o2_8h_ppm']\n";

@@ -3,7 +3,7 @@
 //!
 //! Expected figures come from the H₂O₂ note's equations, solved by tests/science/bisection.rs.
 
-use crate::engine::rig::{Rig, assert_near};
+use crate::engine::test_rig::{Rig, assert_near};
 use crate::model::{Action, Caveat, Condition, EventKind, Field, GatewayFault, Quality, Verdict};
 
 const NAN: f64 = f64::NAN;

@@ -1,6 +1,6 @@
 //! Tests of each kind of limit, on a chamber with two channels and a PLC's marker.
 
-use crate::engine::rig::{Rig, assert_near};
+use crate::engine::test_rig::{Rig, assert_near};
 use crate::model::Verdict::{Fail, Incomplete, Pass};
 use crate::model::{AlarmState, Cycle, LimitCheck, LimitProgress, ProgressState, Verdict};
 

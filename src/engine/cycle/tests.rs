@@ -1,6 +1,6 @@
 //! Tests of a cycle's figures and phases, and of cycles across restarts, reloads and upgrades.
 
-use crate::engine::rig::{Rig, assert_near};
+use crate::engine::test_rig::{Rig, assert_near};
 use crate::model::{Action, AlarmState, Verdict};
 
 /// Up to 600 ppm in 5 minutes, 20 minutes there, and down in 10: 16 500 ppm·min.

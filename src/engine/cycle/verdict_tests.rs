@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::engine::rig::{Rig, assert_near};
+use crate::engine::test_rig::{Rig, assert_near};
 use crate::model::Verdict::{Fail, Incomplete, Pass};
 use crate::model::{Caveat, Verdict};
 

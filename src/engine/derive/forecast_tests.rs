@@ -2,7 +2,7 @@
 //!
 //! The noise is 0.03 K, 0.2 %RH and 3 ppm, one standard deviation each, at one reading a second.
 
-use crate::engine::rig::{Rig, assert_near, noise};
+use crate::engine::test_rig::{Rig, assert_near, noise};
 use crate::model::{EventKind, Field};
 
 /// At 20 °C and 42 %RH the note's example saturates here.

@@ -3,7 +3,7 @@
 use super::*;
 use crate::core::WaterModel;
 use crate::core::unit::Measure;
-use crate::engine::rig::{Rig, assert_near, noise};
+use crate::engine::test_rig::{Rig, assert_near, noise};
 use crate::model::{Field, FieldSet, Keyword, Quality, Values};
 
 fn derivation(given: &[(Input, &str)], tolerances: Vec<Tolerance>) -> (Derivation, Inputs) {

@@ -25,7 +25,7 @@ use tokio::time::Instant;
 
 use super::learned_limits::LearnedLimits;
 use super::message::{Message, SentMessage, Topic, Trial};
-use crate::output::broker::reason_codes::{self, Reason, ReasonKind};
+use crate::output::mqtt_client::reason_codes::{self, Reason, ReasonKind};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Trying a refused topic costs only one message, so a mended ACL can be noticed soon.

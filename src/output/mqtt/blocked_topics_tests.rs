@@ -8,8 +8,8 @@ use super::blocked_topics::Admission::{self, *};
 use super::blocked_topics::BlockedTopics;
 use super::message::Trial::*;
 use super::message::{Message, MessageKind, SentMessage};
-use crate::output::broker::packet::ServerLimits;
-use crate::output::broker::reason_codes::{self, Reason};
+use crate::output::mqtt_client::packet::ServerLimits;
+use crate::output::mqtt_client::reason_codes::{self, Reason};
 
 const SMALL: usize = 100;
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::output::broker::packet::{PublishFlags, ServerLimits};
+use crate::output::mqtt_client::packet::{PublishFlags, ServerLimits};
 
 /// No broker's limit is below this many bytes.
 const HARMLESS_SIZE: usize = 200;

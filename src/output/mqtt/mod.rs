@@ -7,13 +7,13 @@
 mod blocked_topics;
 #[cfg(test)]
 mod blocked_topics_tests;
-mod check;
+mod check_connect;
 mod learned_limits;
 mod message;
 mod rate_limiter;
 mod retained;
 mod session;
-mod shorten;
+mod shorten_payload;
 
 use std::any::Any;
 use std::sync::atomic::AtomicBool;
@@ -28,10 +28,10 @@ use tokio::time::Instant;
 
 use self::retained::Retained;
 use self::session::{BrokerKnowledge, Session};
-use super::broker::client::{Cause, Client, ConnectionError};
-use super::broker::handshake;
-use super::broker::packet::ServerLimits;
-pub use super::broker::{Broker, Version};
+use super::mqtt_client::client::{Cause, Client, ConnectionError};
+use super::mqtt_client::handshake;
+use super::mqtt_client::packet::ServerLimits;
+pub use super::mqtt_client::{Broker, Version};
 use super::{CheckInput, CheckResult, Outbox, Output, OutputContext, OutputSettings, SavedValues};
 use crate::control::Control;
 use crate::engine::{self, Engine};
@@ -113,7 +113,7 @@ impl OutputSettings for Settings {
         if self.broker.is_password_withheld() {
             return CheckResult::without_credential(subject);
         }
-        match check::try_out(self, site).await {
+        match check_connect::try_out(self, site).await {
             Ok(losses) => CheckResult {
                 subject,
                 outcome: Ok("takes a message of each kind".into()),

@@ -3,7 +3,7 @@
 //! It has a connection of its own, because it needs its own last will. Sparkplug's data go at QoS 0, so it
 //! carries only live values. `session` runs one connection, and `metrics` knows what has changed.
 
-mod check;
+mod check_connect;
 mod metrics;
 mod payload;
 mod session;
@@ -22,9 +22,9 @@ use tokio::time::{Instant, timeout};
 use self::metrics::MetricSet;
 use self::payload::Payload;
 use self::session::Session;
-use super::broker::client::{Cause, Client, ConnectionError, LastWill};
-use super::broker::packet::PublishFlags;
-use super::broker::{Broker, handshake};
+use super::mqtt_client::client::{Cause, Client, ConnectionError, LastWill};
+use super::mqtt_client::packet::PublishFlags;
+use super::mqtt_client::{Broker, handshake};
 use super::{CheckInput, CheckResult, Output, OutputContext, OutputSettings, SavedValues};
 use crate::engine::{self, Engine};
 use crate::model::{
@@ -97,7 +97,9 @@ impl OutputSettings for Settings {
         match site.ask_daemon(NAME, &self.online_text()) {
             Some(outcome) if site.is_config_in_force() => CheckResult::new(subject, outcome),
             _ if self.broker.is_password_withheld() => CheckResult::without_credential(subject),
-            running => CheckResult::new(subject, check::try_out(self, running.is_some()).await),
+            running => {
+                CheckResult::new(subject, check_connect::try_out(self, running.is_some()).await)
+            }
         }
     }
 }

@@ -10,8 +10,10 @@ use tokio::time::{Instant, MissedTickBehavior, timeout};
 use super::metrics::NodeMessage;
 use super::payload::{Payload, millis};
 use super::{Settings, Sparkplug};
-use crate::output::broker::client::{ANSWER_TIMEOUT, Cause, Client, ConnectionError, Received};
-use crate::output::broker::packet::PUBLISH_FRAME;
+use crate::output::mqtt_client::client::{
+    ANSWER_TIMEOUT, Cause, Client, ConnectionError, Received,
+};
+use crate::output::mqtt_client::packet::PUBLISH_FRAME;
 use crate::{clock, lock};
 
 const TICK: Duration = Duration::from_millis(100);

@@ -7,9 +7,9 @@
 //! | `prune.rs` | one round of deleting, and which readings go |
 //! | `prune_events.rs` | which events go, and which are spared |
 //! | `trace_cycles.rs` | saving a cycle's charts before its readings go |
-//! | `capacity.rs` | estimating how many days of readings fit |
+//! | `days_held.rs` | estimating how many days of readings fit |
 
-pub mod capacity;
+pub mod days_held;
 pub mod prune;
 pub mod prune_events;
 pub mod size_cap;

@@ -16,10 +16,10 @@ use tokio::time::Instant;
 
 use super::Session;
 use crate::lock;
-use crate::output::broker::client::{ANSWER_TIMEOUT, Cause, ConnectionError};
-use crate::output::broker::reason_codes::{Reason, ReasonKind};
 use crate::output::delivery::RecordId;
 use crate::output::mqtt::message::{Message, MessageKind, SentMessage, Topic, Trial};
+use crate::output::mqtt_client::client::{ANSWER_TIMEOUT, Cause, ConnectionError};
+use crate::output::mqtt_client::reason_codes::{Reason, ReasonKind};
 
 /// A message counts as dropped once a later one has its answer, and it has had none for this long.
 const MIN_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);

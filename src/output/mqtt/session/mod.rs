@@ -31,10 +31,10 @@ use super::{Mqtt, OFFLINE, STABLE_AFTER, limit_warnings};
 use crate::control::OperatorCommand;
 use crate::lock;
 use crate::model::{Condition, Name};
-use crate::output::broker::client::{Cause, Client, ConnectionError, Received};
-use crate::output::broker::packet::ServerLimits;
-use crate::output::broker::reason_codes::ReasonKind;
 use crate::output::delivery::{EventEnd, NumberedReading, RecordId};
+use crate::output::mqtt_client::client::{Cause, Client, ConnectionError, Received};
+use crate::output::mqtt_client::packet::ServerLimits;
+use crate::output::mqtt_client::reason_codes::ReasonKind;
 use crate::store::{Error, StoredEvent};
 
 /// Readings from one query of the store. It also bounds the queue of replies to commands.

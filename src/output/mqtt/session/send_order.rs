@@ -11,12 +11,12 @@ use tokio::time::Instant;
 
 use super::Session;
 use crate::lock;
-use crate::output::broker::packet::PUBLISH_FRAME;
 use crate::output::delivery::{NumberedReading, RecordId};
 use crate::output::mqtt::WORTH_A_PACKET;
 use crate::output::mqtt::blocked_topics::Admission;
 use crate::output::mqtt::message::{Message, MessageKind, SentMessage, Trial};
-use crate::output::mqtt::shorten::shorten;
+use crate::output::mqtt::shorten_payload::shorten;
+use crate::output::mqtt_client::packet::PUBLISH_FRAME;
 
 /// Once all live readings have gone, the next ones wait up to this long, so that many share one TCP
 /// packet. Alarms never wait for this.

@@ -9,8 +9,8 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::*;
 use crate::control::Control;
-use crate::output::broker::reason_codes::{NOT_AUTHORIZED, Reason};
 use crate::output::mqtt::{Broker, Settings, Version};
+use crate::output::mqtt_client::reason_codes::{NOT_AUTHORIZED, Reason};
 use crate::output::{Output, OutputContext, SavedValues};
 use crate::store::{Limits, Store};
 use crate::{clock, testing};

@@ -9,16 +9,16 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use super::shorten::shorten;
+use super::shorten_payload::shorten;
 use super::{OFFLINE, Settings, health_body, limit_warnings};
 use crate::model::{GATEWAY_CHANNEL, Health, Quality, Timed};
 use crate::output::CheckInput;
-use crate::output::broker::client::{
+use crate::output::mqtt_client::client::{
     ANSWER_TIMEOUT, Client, ConnectOptions, ConnectionError, Received,
 };
-use crate::output::broker::handshake;
-use crate::output::broker::packet::{PUBLISH_FRAME, Version};
-use crate::output::broker::reason_codes::ReasonKind;
+use crate::output::mqtt_client::handshake;
+use crate::output::mqtt_client::packet::{PUBLISH_FRAME, Version};
+use crate::output::mqtt_client::reason_codes::ReasonKind;
 
 /// A broker that has nothing retained says nothing, so this is how long it is given.
 const ECHO_TIME: Duration = Duration::from_millis(500);

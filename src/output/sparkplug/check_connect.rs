@@ -11,7 +11,7 @@ use super::Settings;
 use super::payload::Payload;
 use super::session::{self, HostState};
 use crate::clock;
-use crate::output::broker::client::{ANSWER_TIMEOUT, Received};
+use crate::output::mqtt_client::client::{ANSWER_TIMEOUT, Received};
 
 pub async fn try_out(settings: &Settings, is_online: bool) -> Result<String, String> {
     let mut settings = settings.clone();
