@@ -384,3 +384,22 @@ fn one_denied_channel_holds_up_no_other_and_a_topic_that_cannot_be_cleared_is_le
     site.wait_for_delivery();
     assert_eq!(site.alarm("mqtt_refused", false)["state"], "normal");
 }
+
+#[test]
+fn a_new_prefix_clears_the_old_health_by_a_reload_or_a_restart() {
+    let ((_, _port, config), broker) = (numbered_probe(), Broker::running());
+    let under = |prefix: &str| format!("{config}{}prefix = '{prefix}'\n", broker.config());
+    let is_retained = |prefix: &str| {
+        let topic = format!("{prefix}/gw/health");
+        broker.subscribe().messages().iter().any(|it| it.retained && it.topic == topic)
+    };
+    let site = Site::new(&under("first"));
+    let mut daemon = site.start();
+    wait_until("the first health", || is_retained("first"));
+    site.reload(&daemon, &under("second"));
+    wait_until("the second health alone", || is_retained("second") && !is_retained("first"));
+    daemon.terminate();
+    site.configure(&under("third"));
+    let _daemon = site.start();
+    wait_until("the third health alone", || is_retained("third") && !is_retained("second"));
+}

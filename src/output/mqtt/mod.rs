@@ -170,6 +170,15 @@ impl Mqtt {
         self.settings.topic(&format!("channel/{chamber}/cycle"))
     }
 
+    /// A new topic is saved, so that it can be cleared once it has left the config.
+    fn retain(&self, topic: &str, payload: Bytes) {
+        let mut retained = lock(&self.retained);
+        if retained.update(topic, payload) {
+            self.save_topics(&retained);
+        }
+        self.outbox.wake.notify_one();
+    }
+
     fn save_topics(&self, retained: &Retained) {
         // After a reload, the list belongs to the output that has replaced this one.
         if !self.outbox.is_closing() {
@@ -284,17 +293,12 @@ impl Output for Mqtt {
     }
 
     fn cycle_changed(&self, cycle: &Timed<Cycle>) {
-        let mut retained = lock(&self.retained);
-        if retained.update(&self.cycle_topic(&cycle.body.channel), self.settings.payload(cycle)) {
-            self.save_topics(&retained);
-        }
-        self.outbox.wake.notify_one();
+        self.retain(&self.cycle_topic(&cycle.body.channel), self.settings.payload(cycle));
     }
 
     fn health_changed(&self, health: &Timed<&Health>, heads: Heads) {
         let payload = self.settings.payload(health_body(health, heads));
-        lock(&self.retained).update(&self.settings.topic("health"), payload);
-        self.outbox.wake.notify_one();
+        self.retain(&self.settings.topic("health"), payload);
     }
 }
 
