@@ -86,6 +86,9 @@ pub fn derive(config: &Config, polled: &[DevicePoll]) -> DerivedReadings {
             .iter()
             .all(|device| polled.iter().any(|poll| poll.sample.device == *device))
     });
+    // The engine needs every channel of a chamber.
+    let is_polled = |name: &Name| settings.channels.iter().any(|channel| channel.name == *name);
+    settings.chambers.retain(|it| it.cycles.places.iter().all(|place| is_polled(&place.name)));
     let mut engine = Engine::new(&settings, Saved::default(), String::new(), now, &mut effects);
     for poll in polled {
         engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects);

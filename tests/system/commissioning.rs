@@ -136,3 +136,19 @@ fn a_port_that_may_not_be_opened_names_the_group_to_join() {
         "usually dialout",
     );
 }
+
+#[test]
+fn read_takes_one_device_or_channel_of_a_site_with_several() {
+    let port = Device::probe(500.0).attach(Wiring::Tcp);
+    let second =
+        "[device.other]\nbus = 'b'\nprofile = 'vaisala-hpp272'\n[channel.d]\ndevice = 'other'\n";
+    for chamber in ["", "[chamber.both]\nchannels = ['c', 'd']\n"] {
+        let site = Site::new(&(port.probe_config("1s") + second + chamber));
+        for name in ["other", "d"] {
+            let channels = site.run(&format!("read {name} --json")).json()["channels"].take();
+            assert_eq!(channels.as_array().unwrap().len(), 1);
+            assert_eq!(channels[0]["channel"], "d");
+            assert_near(&channels[0]["values"]["rs_pct"], 92.34, 0.01);
+        }
+    }
+}
