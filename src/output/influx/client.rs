@@ -4,6 +4,7 @@ use std::io::{BufWriter, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use influxdb2::RequestError;
 use influxdb2::api::write::TimestampPrecision;
 use reqwest::header::{CONTENT_ENCODING, HeaderMap, HeaderValue, RETRY_AFTER};
@@ -85,8 +86,7 @@ impl Client {
         match self.request(body).await {
             Ok(HttpResponse { status, text, retry_after }) => {
                 self.needs_headers.fetch_or([429, 503].contains(&status), Relaxed);
-                let text =
-                    self.settings.secret().map_or(text.clone(), |secret| secret.scrub(&text));
+                let text = without_secrets(&self.settings, text);
                 classify(status, &text, retry_after.as_deref())
             }
             Err(error) => {
@@ -167,5 +167,33 @@ impl Client {
             text: text.unwrap_or_default(),
             retry_after,
         })
+    }
+}
+
+/// A proxy's error page may quote the request's headers, in which a password is encoded.
+fn without_secrets(settings: &Settings, mut text: String) -> String {
+    if let Target::Database { login: Some((user, password)), .. } = &settings.target {
+        let header = BASE64_STANDARD.encode(format!("{user}:{}", password.expose()));
+        text = Secret::new(header).scrub(&text);
+    }
+    match settings.secret() {
+        Some(secret) => secret.scrub(&text),
+        None => text,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The login and its encoding are the example in RFC 7617.
+    #[test]
+    fn an_echoed_password_is_hidden_also_in_its_header() {
+        let login = Some(("Aladdin".into(), Secret::new("open sesame")));
+        let target = Target::Database { name: "edge".into(), retention_policy: None, login };
+        let settings =
+            Settings { target, ..super::super::bisection_tests::settings("http://127.0.0.1:1") };
+        let answer = "open sesame, Basic QWxhZGRpbjpvcGVuIHNlc2FtZQ==";
+        assert_eq!(without_secrets(&settings, answer.into()), "[secret], Basic [secret]");
     }
 }
