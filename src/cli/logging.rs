@@ -112,11 +112,14 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for LogLines {
 
 /// Starts logging. Only peroxd's own messages are logged, because those of a client library could
 /// contain a secret.
-pub fn start(level: Level) -> Printer {
+pub fn start(level: Level, shows_frames: bool) -> Printer {
     let printer = Printer::new(std::io::stderr());
     let lines = LogLines { printer: printer.clone(), journal: stderr_is_the_journal() };
     tracing_subscriber::registry()
-        .with(Targets::new().with_targets([("peroxd", level), ("wire", level)]))
+        .with(Targets::new().with_targets([
+            ("peroxd", level),
+            ("wire", if shows_frames { Level::TRACE } else { level }),
+        ]))
         .with(lines)
         .init();
     printer

@@ -213,12 +213,14 @@ pub fn main() -> ExitCode {
         std::process::abort();
     }));
     let Cli { command, log } = Cli::parse();
-    let log = logging::start(log.unwrap_or(match &command {
+    let shows_frames = log.is_none() && matches!(&command, Command::Read(read) if read.frames);
+    let level = log.unwrap_or(match &command {
         Command::Run(_) => tracing::Level::INFO,
         Command::Demo(_) => tracing::Level::WARN,
-        Command::Read(read) if read.frames => tracing::Level::TRACE,
+        Command::Read(read) if read.frames => tracing::Level::INFO,
         _ => tracing::Level::ERROR,
-    }));
+    });
+    let log = logging::start(level, shows_frames);
     let outcome = match command {
         Command::Run(file) => file
             .load(Secrets::Need)

@@ -268,7 +268,7 @@ impl UnitState {
             Decision::SendAgain
         };
         tracing::debug!(
-            "unit {}: response {} is not used, since {}: {decision:?}",
+            "unit {}: response {} is not used, since {}",
             request.station.unit_id,
             responses + 1,
             if responses < transaction.to_discard {
@@ -366,7 +366,7 @@ impl UnitState {
         self.note_frame(RecentFrame { at: now, request, message: message.to_vec() });
         if contested.is_some() {
             tracing::debug!(
-                "unit {}: the round is void, since a frame too many came: {cause:?}",
+                "unit {}: its values are dropped, since a frame too many has come",
                 message[0]
             );
             self.round.voided_by.get_or_insert(cause);

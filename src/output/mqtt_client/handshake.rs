@@ -30,8 +30,8 @@ pub async fn connect(
             Ok(client) => return Ok(client),
             Err(error) => error,
         };
-        tracing::debug!("the CONNECT has failed: {}", error.text);
         if let Some(reduced) = without_named_feature(&options, &error, broker, suffix) {
+            tracing::debug!("connecting again with fewer features: {}", error.text);
             options = reduced;
             continue;
         }
@@ -54,6 +54,7 @@ pub async fn connect(
         if let Ok(client) = Client::connect(broker, options).await {
             return Ok(client);
         }
+        tracing::debug!("the broker lets us in only with fewer features: {}", error.text);
         options = reduced;
     }
 }

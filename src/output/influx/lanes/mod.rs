@@ -307,7 +307,11 @@ impl Lanes {
         }
         self.batch_size = self.batch_size.min(self.max_batch_size);
         if self.batch_size != before {
-            tracing::debug!("{lines} lines took {took:.1?}; a batch now has {}", self.batch_size);
+            tracing::debug!(
+                "a request now has up to {} lines, since one of {lines} {} in {took:.1?}",
+                self.batch_size,
+                if finished.failure.is_some() { "failed" } else { "was written" }
+            );
         }
     }
 
@@ -338,7 +342,7 @@ impl Lanes {
             Remedy::Retry | Remedy::NeedsPerson => self.backoff.next_delay(),
         };
         // The backlog waits up to twice as long, so that alarms and live readings get a quota first.
-        tracing::debug!("all lanes wait for {wait:.1?}: {}", failure.text);
+        tracing::debug!("all writes wait for {wait:.1?}: {}", failure.text);
         for (next_at, share) in self.next_at.iter_mut().zip([1, 1, 2]) {
             *next_at = (*next_at).max(now + wait + (share - 1) * wait.min(LONGEST_SLOW_DOWN));
         }
