@@ -19,6 +19,7 @@
 //! | `recovery/` | verifying, backups, repair at the start, and the reserve file |
 //! | `writer/` | the one thread that writes |
 //! | `enqueue.rs`, `reading_queue.rs` | queueing records for the writer |
+//! | `state.rs` | what the callers and the writer share in memory |
 //! | `backlog.rs`, `delivery_progress.rs` | what each output has yet to deliver |
 //! | `health.rs` | the store's own alarms and health figures |
 //! | `maintenance.rs` | the background thread that checks, packs and traces |
