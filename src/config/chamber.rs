@@ -226,7 +226,8 @@ impl<'a, 'r> CycleKeys<'a, 'r> {
         let mut bind = |key: &str, point: &Option<(Name, Name)>| {
             let (device, point) = point.as_ref()?;
             let source = InputSource::Point(devices.use_point(device, point, None)?);
-            Some(Binding { name: format!("{prefix}{key}").into(), role: Role::Signal, source })
+            let name = format!("{prefix}{key}").into();
+            Some(Binding { name, label: None, role: Role::Signal, source })
         };
         let marker = bind("point", &self.marker);
         let choice = bind("recipe_point", &self.choice);

@@ -9,7 +9,8 @@ use std::time::Duration;
 use super::alarm_owner::AlarmOwner;
 use super::bus::Devices;
 use super::channel_inputs::{
-    UnboundSource, check_constants, read_extras, read_inputs, read_tolerances, resolve, value_text,
+    UnboundInput, UnboundSource, check_constants, read_extras, read_inputs, read_surfaces,
+    read_tolerances,
 };
 use super::table::{self, Table, not_among};
 use super::{Secrets, warnings};
@@ -21,7 +22,6 @@ use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name};
 
 const MAX_CHANNELS: usize = 5000;
 const MAX_READINGS_PER_SECOND: f64 = 20_000.0;
-const MAX_SURFACES: usize = 64;
 const MAX_LABEL_CHARS: usize = 200;
 
 /// A channel before its cycles and its alarm rules are known.
@@ -153,16 +153,16 @@ fn read<'a>(
     }
     let label = read_label(table);
     let (inputs, basis) = read_inputs(table, devices);
-    let mut sources: Vec<(Name, Role, UnboundSource)> = inputs
-        .into_iter()
-        .map(|(input, given)| (input.name().into(), Role::Input(input), given))
-        .collect();
-    let surfaces = table.list("surfaces", MAX_SURFACES, |value| {
-        let text = value_text(value, Input::Temperature)?;
-        Ok((Name::from(&*text), Role::Surface, resolve(&text, Some(Input::Temperature), devices)?))
-    });
-    let has_surfaces = surfaces.as_ref().is_some_and(|surfaces| !surfaces.is_empty());
-    sources.extend(surfaces.unwrap_or_default());
+    let unbound = |(input, source): (Input, UnboundSource)| UnboundInput {
+        name: input.name().into(),
+        label: None,
+        role: Role::Input(input),
+        source,
+    };
+    let mut sources: Vec<_> = inputs.into_iter().map(unbound).collect();
+    let surfaces = read_surfaces(table, devices);
+    let has_surfaces = !surfaces.is_empty();
+    sources.extend(surfaces);
     sources.extend(read_extras(table, devices));
     *own_cycles = take_cycle_table(table, basis, chamber);
     let tolerances = read_tolerances(table, basis, has_surfaces);
@@ -214,8 +214,8 @@ fn read<'a>(
         tolerances,
     };
     check_constants(table, &derivation, &sources);
-    let bind = |(name, role, given): (Name, Role, UnboundSource)| {
-        let source = match given {
+    let bind = |UnboundInput { name, label, role, source }| {
+        let source = match source {
             UnboundSource::Constant(measure) => InputSource::Constant(measure),
             UnboundSource::Point(device, point) => {
                 let implied =
@@ -224,7 +224,7 @@ fn read<'a>(
             }
             UnboundSource::Unknown => return None,
         };
-        Some(Binding { name, role, source })
+        Some(Binding { name, label, role, source })
     };
     let bindings: Vec<Binding> = sources.into_iter().map(bind).collect::<Option<_>>()?;
     let supplier =

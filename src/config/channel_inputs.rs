@@ -1,4 +1,5 @@
-//! Reads where a channel's inputs come from, and its `extra` points and tolerances.
+//! Reads where a channel's inputs come from, and its surfaces, `extra` points and
+//! tolerances.
 //!
 //! An input is a point, as in `rh = "probe.rh"`, or a constant, as in `pressure = "950 hPa"`. With
 //! `device = "probe"`, each point of that device that is named after an input supplies that input.
@@ -18,6 +19,16 @@ use crate::engine::{Basis, Derivation, Input, Inputs, Role, Slot, Tolerance};
 use crate::model::{Field, Keyword, Name, Reading};
 
 const MAX_EXTRAS: usize = 200;
+const MAX_SURFACES: usize = 64;
+const MAX_SURFACE_LABEL_CHARS: usize = 64;
+
+/// An input, a surface or an extra point, before its point is marked to be polled.
+pub struct UnboundInput {
+    pub name: Name,
+    pub label: Option<Name>,
+    pub role: Role,
+    pub source: UnboundSource,
+}
 
 /// The source of an input as it is written, before its point is marked to be polled.
 #[derive(Clone)]
@@ -107,7 +118,7 @@ fn choose_basis(offered: &[Input], explicit: &[Input], is_mass: bool) -> Result<
     }
 }
 
-pub fn value_text(value: TomlValue, input: Input) -> Result<String, String> {
+fn value_text(value: TomlValue, input: Input) -> Result<String, String> {
     table::text(value).map_err(|_| {
         format!(
             "write \"device.point\", or a constant with its unit in quotes, such as \"20 {}\"",
@@ -117,11 +128,7 @@ pub fn value_text(value: TomlValue, input: Input) -> Result<String, String> {
 }
 
 /// Reads `device.point`. If the text is for an `input`, it may also be a constant.
-pub fn resolve(
-    text: &str,
-    input: Option<Input>,
-    devices: &Devices,
-) -> Result<UnboundSource, String> {
+fn resolve(text: &str, input: Option<Input>, devices: &Devices) -> Result<UnboundSource, String> {
     if let Some(input) = input.filter(|_| !text.starts_with(|c: char| c.is_ascii_alphabetic())) {
         let measure = Measure::parse(text, input.implied_unit())?;
         return input.check_unit(measure.unit).map(|()| UnboundSource::Constant(measure));
@@ -142,11 +149,33 @@ pub fn resolve(
     Ok(UnboundSource::Point(device.settings.name.clone(), point.name.clone()))
 }
 
-pub fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<(Name, Role, UnboundSource)> {
+/// Reads `surfaces`, which is a list of points and constants, or a table that gives each a label.
+pub fn read_surfaces(channel: &mut Table<'_>, devices: &Devices) -> Vec<UnboundInput> {
+    let read = |value, label: Option<&str>| {
+        let text = value_text(value, Input::Temperature)?;
+        let source = resolve(&text, Some(Input::Temperature), devices)?;
+        let label = label.map(Name::from);
+        Ok(UnboundInput { name: text.into(), label, role: Role::Surface, source })
+    };
+    if !channel.has_table("surfaces") {
+        return channel.list("surfaces", MAX_SURFACES, |it| read(it, None)).unwrap_or_default();
+    }
+    let mut table = channel.table_or_empty("surfaces");
+    let labels = table.keys(MAX_SURFACES);
+    let labelled = |label: String| {
+        table.value(&label, |value| match label.trim().chars().count() {
+            1..=MAX_SURFACE_LABEL_CHARS => read(value, Some(label.trim())),
+            _ => Err(format!("a label has 1 to {MAX_SURFACE_LABEL_CHARS} characters")),
+        })
+    };
+    labels.into_iter().filter_map(labelled).collect()
+}
+
+pub fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<UnboundInput> {
     let mut table = channel.table_or_empty("extra");
     let names = table.keys(MAX_EXTRAS);
     let extra = |name: String| {
-        let given = table
+        let source = table
             .parsed(&name, |text| check_name(&name).and_then(|_| resolve(text, None, devices)))?;
         if Field::from_name(&name).is_some()
             || Input::from_name(&name).is_some()
@@ -154,7 +183,7 @@ pub fn read_extras(channel: &mut Table<'_>, devices: &Devices) -> Vec<(Name, Rol
         {
             table.refuse(&name, "a reading already uses this name; choose another");
         }
-        Some((name.into(), Role::Extra, given))
+        Some(UnboundInput { name: name.into(), label: None, role: Role::Extra, source })
     };
     names.into_iter().filter_map(extra).collect()
 }
@@ -181,14 +210,10 @@ pub fn read_tolerances(
 }
 
 /// Refuses a constant that is out of range, which would otherwise put a fault on every reading.
-pub fn check_constants(
-    table: &Table<'_>,
-    derivation: &Derivation,
-    sources: &[(Name, Role, UnboundSource)],
-) {
+pub fn check_constants(table: &Table<'_>, derivation: &Derivation, sources: &[UnboundInput]) {
     let mut inputs = Inputs::default();
-    for (_, role, given) in sources {
-        match (role, given) {
+    for UnboundInput { role, source, .. } in sources {
+        match (role, source) {
             (Role::Input(input), UnboundSource::Constant(measure)) => {
                 inputs.set(Slot::Input(*input), Some(*measure))
             }

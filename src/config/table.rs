@@ -133,6 +133,12 @@ impl<'a> Table<'a> {
             || self.requested.iter().any(|it| it.key == key && it.position.is_some())
     }
 
+    /// Whether the key is still unread, and its value is a table.
+    pub fn has_table(&self, key: &str) -> bool {
+        let is_table = |node: &TomlNode| matches!(node.value, TomlValue::Table(_));
+        self.entries.iter().any(|(name, node)| name == key && is_table(node))
+    }
+
     pub fn require(&self, key: &str, example: &str) {
         if !self.has(key) {
             self.refuse(key, format!("missing; add {key} = {example}"));

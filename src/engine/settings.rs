@@ -85,6 +85,8 @@ impl ChannelSettings {
 pub struct Binding {
     /// The input's key under a reading's `faults`.
     pub name: Name,
+    /// What people call a surface, if the config says.
+    pub label: Option<Name>,
     pub role: Role,
     pub source: InputSource,
 }
@@ -95,6 +97,15 @@ impl Binding {
             InputSource::Point(point) => Some(point),
             InputSource::Constant(_) => None,
         }
+    }
+
+    /// Names a surface for the operator. A point called `t` or `temp1` says less than its device.
+    pub fn surface_name(&self) -> Name {
+        self.label.clone().unwrap_or_else(|| match self.point() {
+            Some(it) if it.point.len() < 3 || it.point.starts_with("temp") => it.device.clone(),
+            Some(it) => it.point.clone(),
+            None => "surface".into(),
+        })
     }
 }
 

@@ -206,14 +206,14 @@ impl Alarm {
     }
 
     /// Updates an active alarm's message if its cause has changed. A message that differs only in
-    /// its numbers is left as it is.
+    /// its figures is left as it is. A digit in a name, as in `wall2`, is no figure.
     fn reword(&mut self, now: Duration) {
+        let is_figure = |word: &&str| {
+            word.chars().find(|c| c.is_alphanumeric()).is_some_and(|first| first.is_numeric())
+        };
         let words = |message: &Option<String>| {
-            message
-                .iter()
-                .flat_map(|text| text.chars())
-                .filter(|c| c.is_alphabetic())
-                .collect::<String>()
+            let all = message.iter().flat_map(|text| text.split_whitespace());
+            all.filter(|word| !is_figure(word)).collect::<String>()
         };
         let message = &mut self.persistent.status.body.message;
         if words(message) != words(&self.latest.message) {

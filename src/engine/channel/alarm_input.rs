@@ -97,11 +97,7 @@ impl AlarmInput<'_> {
         let surfaces = surfaces.filter_map(|input| Some((input, temperature(input)?)));
         let (coldest, own) = surfaces.min_by(|(_, a), (_, b)| a.total_cmp(b))?;
         let air = self.inputs.get(Input::Temperature).and_then(temperature);
-        air.is_none_or(|air| own < air).then(|| match coldest.binding.point() {
-            Some(it) if it.point.len() < 3 || it.point.starts_with("temp") => it.device.clone(),
-            Some(it) => it.point.clone(),
-            None => "surface".into(),
-        })
+        air.is_none_or(|air| own < air).then(|| coldest.binding.surface_name())
     }
 
     fn trust(&self, field: Field) -> Trust {

@@ -178,7 +178,12 @@ impl InputState {
 
     /// Returns the words for `input_fault` when this input is overdue.
     pub fn fault_message(&self) -> String {
-        format!("{}: {}", self.binding.name, self.usable().err().unwrap_or("nothing new".into()))
+        let Binding { name, label, .. } = &self.binding;
+        let reason = self.usable().err().unwrap_or("nothing new".into());
+        match label {
+            Some(label) => format!("{label} ({name}): {reason}"),
+            None => format!("{name}: {reason}"),
+        }
     }
 
     pub fn is_stuck(&self) -> bool {

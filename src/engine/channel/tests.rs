@@ -233,3 +233,34 @@ fn an_alarm_says_where_in_which_unit_and_what_to_do() {
     assert_eq!(rig.alarm("saturation").unit.as_deref(), Some("%RS"));
     assert_eq!(rig.alarm("input_fault").advice, None);
 }
+
+#[test]
+fn input_fault_names_the_surface_that_has_failed_now() {
+    let mut rig = Rig::new(
+        "surfaces = ['plc.wall1', 'plc.wall2']
+         [device.plc.point.wall1]\naddress = 8\nunit = 'C'\n[device.plc.point.wall2]\naddress = 9\nunit = 'C'",
+    );
+    for (working, failed) in [("wall2", "wall1"), ("wall1", "wall2")] {
+        for _ in 0..15 {
+            rig.send("plc", &[(working, 25.0)]);
+            rig.humid(40.0);
+        }
+        assert_eq!(rig.alarm("input_fault").message.unwrap(), format!("plc.{failed}: gone"));
+    }
+    assert_eq!(rig.changes("input_fault"), ["raised"]);
+}
+
+#[test]
+fn a_surface_goes_by_its_label() {
+    let mut rig = Rig::new("surfaces = { 'door seal' = 'plc.window', floor = '30 C' }");
+    rig.send("plc", &[("window", 10.0)]);
+    rig.poll(20.0, 42.0, 500.0);
+    let alarm = rig.alarm("saturation");
+    assert_eq!(alarm.place.as_deref(), Some("door seal"));
+    assert!(alarm.advice.unwrap().ends_with("warm the door seal."));
+    for _ in 0..4 {
+        rig.send("plc", &[]);
+        rig.humid(40.0);
+    }
+    assert_eq!(rig.alarm("input_fault").message.unwrap(), "door seal (plc.window): gone");
+}
