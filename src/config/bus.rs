@@ -122,7 +122,19 @@ impl Devices {
         if let Some(streaming) = devices.iter().find(streams).filter(|_| members.len() > 1) {
             table.refuse("", format!("device `{}` streams, so it needs the line to itself; on a shared line give each device a `request`", streaming.settings.name));
         }
+        let endpoint = match &link.endpoint {
+            // A relative path must read the same from any working directory.
+            Endpoint::Serial { path, .. } => {
+                path.strip_prefix(&table.context.directory).unwrap_or(path).display().to_string()
+            }
+            Endpoint::Tcp(host) => host.clone(),
+        };
         let protocol = protocol_settings(protocol, link, &devices);
+        for name in &members {
+            if let Some(Some(device)) = self.by_name.get_mut(name) {
+                device.endpoint.clone_from(&endpoint);
+            }
+        }
         self.buses.push((BusSettings { name, devices: Vec::new(), protocol }, members));
     }
 
@@ -174,6 +186,7 @@ impl Devices {
             stuck_after: point.stuck_after,
             unit: point.unit,
             top: tops.map(|[one, other]| one.max(other)).reduce(f64::min),
+            method: device.method_of(point),
         })
     }
 

@@ -266,8 +266,7 @@ impl<'a, 'r> CycleKeys<'a, 'r> {
         let has_probe = members.iter().any(is_probe);
         let places =
             members.iter().map(|it| it.settings.as_place(has_probe && is_low_level(it))).collect();
-        let cycles =
-            CycleSettings { name: name.clone(), label: label.into(), places, marking, recipes };
+        let cycles = CycleSettings::new(name, label, places, marking, recipes);
         ChamberSettings { cycles, marker, choice, rules: Vec::new() }
     }
 }

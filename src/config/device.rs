@@ -12,8 +12,8 @@ use super::protocols::{Protocol, modbus, text};
 use super::table::{self, Table};
 use crate::acquire::modbus::{IdentityLocations, UnitSettings};
 use crate::acquire::text::InstrumentSettings;
-use crate::acquire::{DeviceSettings, FlagMeaning};
-use crate::engine::ProbeLimits;
+use crate::acquire::{DeviceSettings, FlagMeaning, Point};
+use crate::engine::{ProbeLimits, fingerprint};
 use crate::model::Name;
 
 pub struct Device {
@@ -21,6 +21,8 @@ pub struct Device {
     pub keys: ProtocolKeys,
     pub limits: ProbeLimits,
     pub suggested: LineKeys,
+    /// The port or the host of its bus. It is filled in once the bus has been read.
+    pub endpoint: String,
     /// The indexes of the points that are used, in the order that they have in this device's
     /// samples.
     pub used: Vec<usize>,
@@ -45,6 +47,25 @@ impl Device {
     /// do.
     pub fn identity(&self) -> Option<&IdentityLocations> {
         self.as_modbus().map(|unit| &unit.identity)
+    }
+
+    /// Says where the instrument is connected. With another connection it may be another probe.
+    pub fn connection(&self) -> String {
+        let endpoint = &self.endpoint;
+        match &self.keys {
+            ProtocolKeys::Modbus(unit) => format!("unit {} on {endpoint}", unit.unit_id),
+            ProtocolKeys::Text(InstrumentSettings { request: None, .. }) => endpoint.clone(),
+            ProtocolKeys::Text(InstrumentSettings { request: Some(request), .. }) => {
+                format!("{} on {endpoint}", request.trim())
+            }
+        }
+    }
+
+    /// Returns a fingerprint of all that bears on the values of one of the device's points.
+    pub fn method_of(&self, point: &Point) -> String {
+        let replies = self.as_modbus().map(|unit| (unit.quirks, &unit.identity));
+        let interval = self.settings.interval;
+        fingerprint(&(point, self.connection(), interval, replies, self.as_text(), &self.limits))
     }
 
     pub fn reports_calibration(&self) -> bool {
@@ -88,7 +109,14 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
     }
     let interval = interval.unwrap_or(Duration::from_secs(1));
     let settings = DeviceSettings { name, interval, points };
-    Device { settings, keys, limits, suggested: LineKeys::read(table), used: Vec::new() }
+    Device {
+        settings,
+        keys,
+        limits,
+        suggested: LineKeys::read(table),
+        endpoint: String::new(),
+        used: Vec::new(),
+    }
 }
 
 fn read_calibration_interval(

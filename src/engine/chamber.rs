@@ -69,10 +69,7 @@ impl Chamber {
     ) -> Self {
         let input = |binding: &Option<Binding>, earlier: Option<&InputState>| {
             let mut input = InputState::new(binding.as_ref()?, None, now.mono);
-            let is_same = |it: &&InputState| {
-                it.binding.source.to_string() == input.binding.source.to_string()
-            };
-            if let Some(earlier) = earlier.filter(is_same) {
+            if let Some(earlier) = earlier.filter(|it| it.is_measured_like(&input)) {
                 input.inherit(earlier);
             }
             Some(input)
@@ -83,7 +80,7 @@ impl Chamber {
             Annunciator::new(settings.cycles.name.clone(), &settings.rules, saved, now);
         let last = old.as_ref().and_then(|old| old.last.clone());
         let notes = saved.take(&settings.cycles.name).unwrap_or_default();
-        let tracker = match old {
+        let mut tracker = match old {
             Some(mut old) => {
                 alarms.inherit(&old.alarms);
                 old.tracker.reconfigure(settings.cycles.clone(), now);
@@ -91,6 +88,7 @@ impl Chamber {
             }
             None => Tracker::new(settings.cycles.clone(), saved, &context.boot_id, now),
         };
+        tracker.check_config(&context.config_hash);
         let listed_for = tracker.running_id();
         let members = Vec::new();
         let review_at = now.mono;

@@ -9,6 +9,7 @@
 //! - `alarm/` has the alarm rules, each alarm's state, and the operators' commands.
 //! - `cycle/` finds a chamber's cycles and judges them against a recipe.
 //! - `chamber.rs` joins a chamber's cycles to its PLC's points, its alarms and its probes.
+//! - `methods.rs` says how each input is measured, which must not change during a cycle.
 //! - `notes.rs` puts an operator's note on the right cycle.
 //! - `probes.rs` knows which probe is on each device, and when its calibration is due.
 //! - `settings.rs` is the engine's part of the config, and `saved.rs` is the state that survives a
@@ -21,6 +22,7 @@ mod chamber;
 mod channel;
 mod cycle;
 mod derive;
+mod methods;
 mod notes;
 mod probes;
 mod saved;
@@ -38,6 +40,7 @@ pub use cycle::{
     Recipes, Replay,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
+pub use methods::fingerprint;
 pub use saved::{Save, Saved};
 pub use settings::{
     Binding, ChamberSettings, ChannelSettings, InputSource, PointRef, ProbeLimits, Role, Settings,
@@ -253,8 +256,13 @@ impl Engine {
         self.memberships = vec![None; self.channels.len()];
         for (index, settings) in all.iter().enumerate() {
             let old = before.remove(&settings.cycles.name);
-            let mut chamber = Chamber::new(settings.clone(), old, saved, &self.context, now);
-            chamber.members = settings.cycles.places.iter().map(|it| numbers[&it.name]).collect();
+            let members: Vec<_> =
+                settings.cycles.places.iter().map(|it| numbers[&it.name]).collect();
+            let mut settings = settings.clone();
+            let channels = members.iter().map(|&member| self.channels[member].settings());
+            settings.cycles.methods = methods::of_chamber(&settings, channels);
+            let mut chamber = Chamber::new(settings, old, saved, &self.context, now);
+            chamber.members = members;
             for (place, &member) in chamber.members.iter().enumerate() {
                 self.memberships[member] = Some(Membership { chamber: index, place });
             }

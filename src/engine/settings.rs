@@ -147,4 +147,6 @@ pub struct PointRef {
     pub unit: Option<Unit>,
     /// The greatest value that its `range` or its `loop` allows.
     pub top: Option<f64>,
+    /// A fingerprint of how the point is measured. See `methods.rs`.
+    pub method: String,
 }

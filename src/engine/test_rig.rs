@@ -151,6 +151,11 @@ impl Rig {
         });
     }
 
+    pub fn restart_with(&mut self, more: &str, seconds: i64) {
+        self.config = config(more);
+        self.restart(seconds);
+    }
+
     pub fn reload(&mut self, more: &str) {
         self.config = config(more);
         let settings = self.config.engine.clone();

@@ -111,5 +111,5 @@ pub fn chamber_settings(
     };
     let recipes = Recipes { usual: Recipe { limits, ..recipe.clone() }, ..Recipes::default() };
     let places = channels.iter().map(place).collect();
-    Ok(CycleSettings { name: name.clone(), label: name.to_string(), places, marking, recipes })
+    Ok(CycleSettings::new(name, name, places, marking, recipes))
 }

@@ -74,6 +74,14 @@ impl InputState {
         Self { binding: binding.clone(), slot, history, refused: None }
     }
 
+    /// Whether both take the same point in the same way, so that one's values stand for the other.
+    pub fn is_measured_like(&self, other: &Self) -> bool {
+        let both = self.binding.point().zip(other.binding.point());
+        both.is_some_and(|(a, b)| {
+            (&a.device, &a.point, &a.method) == (&b.device, &b.point, &b.method)
+        })
+    }
+
     pub fn inherit(&mut self, old: &Self) {
         self.history = old.history.clone();
         self.refused = old.refused.clone();

@@ -76,15 +76,8 @@ impl ChannelInputs {
 
     pub fn inherit(&mut self, old: &Self) {
         let mut is_all_old = true;
-        for input in &mut self.states {
-            let Some(point) = input.binding.point() else { continue };
-            let same = |other: &&InputState| {
-                other
-                    .binding
-                    .point()
-                    .is_some_and(|other| other.device == point.device && other.point == point.point)
-            };
-            match old.states.iter().find(same) {
+        for input in self.states.iter_mut().filter(|input| input.binding.point().is_some()) {
+            match old.states.iter().find(|other| other.is_measured_like(input)) {
                 Some(earlier) => input.inherit(earlier),
                 None => is_all_old = false,
             }

@@ -26,6 +26,7 @@ use std::time::Duration;
 
 use self::alarm_input::AlarmInput;
 use self::cycle_input::CycleInput;
+use self::input_state::InputState;
 use self::inputs::{Assessment, ChannelInputs, ChannelValues};
 use self::means::Means;
 use self::worst_case::exposure;
@@ -111,7 +112,9 @@ impl Channel {
     /// reading.
     pub fn inherit(&mut self, mut old: Self) {
         self.inputs.inherit(&old.inputs);
-        self.unpolled.retain(|device| !old.devices.contains(device));
+        let is_new = |input: &&InputState| !old.inputs.iter().any(|it| it.is_measured_like(input));
+        let new_points = || self.inputs.iter().filter(is_new).filter_map(|it| it.binding.point());
+        self.unpolled.retain(|device| new_points().any(|point| point.device == *device));
         if let Some((means, earlier)) = self.means.as_mut().zip(old.means.take()) {
             means.inherit(earlier);
         }

@@ -13,9 +13,22 @@ pub struct CycleSettings {
     pub places: Vec<PlaceSettings>,
     pub marking: Marking,
     pub recipes: Recipes,
+    /// How the inputs are measured. The engine fills this in; see `engine/methods.rs`.
+    pub methods: BTreeMap<String, String>,
 }
 
 impl CycleSettings {
+    pub fn new(
+        name: &Name,
+        label: &str,
+        places: Vec<PlaceSettings>,
+        marking: Marking,
+        recipes: Recipes,
+    ) -> Self {
+        let methods = BTreeMap::new();
+        Self { name: name.clone(), label: label.into(), places, marking, recipes, methods }
+    }
+
     /// Returns settings for a lone channel of which only the name is known. It is polled once a
     /// second.
     pub fn of_one(name: &Name, label: &str) -> Self {
@@ -27,9 +40,7 @@ impl CycleSettings {
             devices: vec![(name.clone(), Duration::from_secs(1))],
             inputs: Vec::new(),
         };
-        let marking = Marking::Ppm(PpmMarks::default());
-        let recipes = Recipes::default();
-        Self { name: name.clone(), label: label.into(), places: vec![place], marking, recipes }
+        Self::new(name, label, vec![place], Marking::Ppm(PpmMarks::default()), Recipes::default())
     }
 
     /// Describes in words each setting that must not change while a cycle runs. These texts are

@@ -258,3 +258,53 @@ fn a_broken_limit_outlives_a_crash_in_the_same_moment() {
     feed(&mut rig, &[(100.0, 3), (0.0, 3)]);
     assert_eq!(verdict(&rig), Fail);
 }
+
+#[test]
+fn any_change_to_how_an_input_is_measured_is_a_gap_of_unknown_length() {
+    let config = |channel: &str, device: &str, point: &str| {
+        format!(
+            "h2o2 = 'own.ppm'\ncycle = {{ end_delay = '2s', min_peak_ppm = 400, max_gap = '1h' }}\n{channel}
+             [device.own]\nbus = 'b'\n{device}\n[device.own.point.ppm]\nunit = 'ppm'\n{point}"
+        )
+    };
+    let usual = "address = 0\n";
+    let measured = "the config changed how c's h2o2 is measured in mid-cycle";
+    for (changed, reason) in [
+        (config("label = 'Door'", "max_gap = 4", usual), None),
+        (config("", "", "address = 0\nscale = 2"), Some(measured)),
+        (config("", "", "address = 0\noffset = 200"), Some(measured)),
+        (config("", "", "address = 2"), Some(measured)),
+        (config("", "", "address = 0\ntype = 'u32'"), Some(measured)),
+        (config("", "", "address = 0\nloop = [0, 900]"), Some(measured)),
+        (config("", "", "address = 0\ncalibration = [[0, 0], [250, 500]]"), Some(measured)),
+        (config("", "", "address = 0\nrange = [0, 600]"), Some(measured)),
+        (config("", "unit_id = 2", usual), Some(measured)),
+        (config("", "interval = '1h'", usual), Some(measured)),
+        (
+            config("gas = 'argon'", "", usual),
+            Some("the config changed how c's fields are derived in mid-cycle"),
+        ),
+    ] {
+        for is_restart in [false, true] {
+            let mut rig = Rig::new(&config("", "", usual));
+            let gas = |rig: &mut Rig, ppm, seconds| {
+                for _ in 0..seconds {
+                    rig.poll(23.0, 30.0, NONE);
+                    rig.send("own", &[("ppm", ppm)]);
+                }
+            };
+            gas(&mut rig, 0.0, 2);
+            gas(&mut rig, 250.0, 3);
+            match is_restart {
+                true => rig.restart_with(&changed, 1),
+                false => rig.reload(&changed),
+            }
+            gas(&mut rig, 500.0, 3);
+            gas(&mut rig, 0.0, 4);
+            let cycle = rig.finished();
+            let unknown = cycle.gaps.iter().find(|gap| gap.length_unknown);
+            assert_eq!(unknown.map(|gap| &*gap.reason), reason, "{changed}");
+            assert_eq!(cycle.verdict, Some(if reason.is_some() { Incomplete } else { Pass }));
+        }
+    }
+}

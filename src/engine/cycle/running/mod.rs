@@ -64,6 +64,8 @@ pub struct RunningCycle {
     /// The settings that must not change while the cycle runs, in words.
     #[serde(rename = "foundations")]
     required_config: BTreeSet<String>,
+    /// How the inputs were measured at the start. Format 2 did not save this.
+    methods: BTreeMap<String, String>,
     boot_id: String,
 }
 
@@ -113,6 +115,7 @@ impl RunningCycle {
                 Marking::Ppm(_) => BTreeMap::new(),
             },
             required_config: settings.required_config(),
+            methods: settings.methods.clone(),
             boot_id: boot_id.into(),
             recipe,
             ..Self::default()

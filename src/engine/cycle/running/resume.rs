@@ -73,12 +73,25 @@ impl RunningCycle {
 
     /// Adds a gap of unknown length if the config has lost or changed a setting that the cycle
     /// relies on. The rest of the cycle would be judged on something else than its start.
-    pub fn check_config(&mut self, settings: &CycleSettings) {
+    pub fn check_config(&mut self, settings: &CycleSettings, config_hash: &str) {
         let present = settings.required_config();
-        if let Some(gone) = self.required_config.difference(&present).next() {
-            let reason = format!("the config changed in mid-cycle, and no longer has {gone}");
-            self.add_unknown_gap(WHOLE_CHAMBER, self.latest_wall, &reason);
-            self.required_config = present;
-        }
+        let differs =
+            |(subject, method): &(&String, &String)| settings.methods.get(*subject) != Some(method);
+        let is_same_file = self.cycle.config_hashes.last().is_none_or(|last| last == config_hash);
+        let reason = if let Some(gone) = self.required_config.difference(&present).next() {
+            format!("the config changed in mid-cycle, and no longer has {gone}")
+        } else if let Some((subject, _)) = self.methods.iter().find(differs) {
+            format!("the config changed {subject} in mid-cycle")
+        } else if self.methods.is_empty() && !is_same_file {
+            "peroxd was upgraded in mid-cycle, and its config changed".into()
+        } else {
+            if self.methods.is_empty() {
+                self.methods.clone_from(&settings.methods);
+            }
+            return;
+        };
+        self.add_unknown_gap(WHOLE_CHAMBER, self.latest_wall, &reason);
+        self.required_config = present;
+        self.methods.clone_from(&settings.methods);
     }
 }

@@ -140,10 +140,14 @@ impl Tracker {
             }
             (Marking::Point { interval, .. }, ..) => Some(Marker::new(coverage(*interval))),
         };
-        if let Some(running) = &mut self.running {
-            running.check_config(&settings);
-        }
         self.settings = settings;
+    }
+
+    /// Checks the running cycle against the settings, after a restart or a reload.
+    pub fn check_config(&mut self, config_hash: &str) {
+        if let Some(running) = &mut self.running {
+            running.check_config(&self.settings, config_hash);
+        }
     }
 
     pub(super) fn moment(&self, at: Stamp, due: Duration) -> Moment {
