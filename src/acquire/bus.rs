@@ -10,7 +10,7 @@
 //! | `Idle` | starts a poll, once that is due | `Polling`, `Listening`, or as below |
 //! | `Polling` | goes on with a poll that paused to let others in | the same |
 //! | `Listening` | closes the round; a poll then gives its sample | `FollowUp` if one is due after a good poll, else `Idle` |
-//! | `FollowUp` | identifies the device, or retries points | `Listening` or `Idle` |
+//! | `FollowUp` | asks the device about itself, or retries points | `Listening`, `Idle`, or `FollowUp` while questions are left and no poll is due |
 
 use std::cmp::Ordering;
 use std::sync::{Arc, Mutex};
@@ -24,11 +24,11 @@ use super::health::{SharedHealth, count_errors, count_poll};
 use super::poll_queue::PollQueue;
 use super::schedule::Schedule;
 use super::{BusSettings, DeviceSettings, Failure};
-use crate::model::{DeviceHealth, ErrorKind, Fault, PointValue, ProbeInfo, Sample, Stamp};
+use crate::model::{
+    BusMessage, DeviceHealth, ErrorKind, Fault, PointValue, ProbeAnswers, Sample, Stamp,
+};
 use crate::{clock, lock};
 
-/// Often enough to notice a swapped probe within a minute, and too rare to cost the bus much.
-const IDENTIFY_EVERY: Duration = Duration::from_secs(60);
 /// A bus that has just caught up is likely to fall behind again.
 const BEHIND_FOR: Duration = Duration::from_secs(10);
 
@@ -43,7 +43,7 @@ enum DeviceState {
 enum Round {
     /// The values stay with the driver until then.
     Poll(Stamp, Result<(), Failure>),
-    Identity(Box<ProbeInfo>),
+    Identity,
     Retry,
 }
 
@@ -52,6 +52,12 @@ pub struct FinishedPoll {
     pub sample: Sample,
     /// Why the device gave nothing at all, if so. Each of the sample's points is then a fault.
     pub failure: Option<Failure>,
+}
+
+/// What a turn has brought for the engine.
+enum Finished {
+    Poll(FinishedPoll),
+    Answers(ProbeAnswers),
 }
 
 struct PolledDevice {
@@ -63,11 +69,8 @@ struct PolledDevice {
     /// The time on the bus that the present poll has taken.
     cost: Duration,
     errors: Vec<ErrorKind>,
-    identify_at: Instant,
-    /// It has been asked about itself since it was last offline.
-    is_identified: bool,
-    /// What it has said about itself, to go with the next sample.
-    probe: Option<Box<ProbeInfo>>,
+    /// Its answers as the engine has them; `None` until it has been asked since it was last offline.
+    answers: Option<ProbeAnswers>,
 }
 
 pub struct Bus {
@@ -93,9 +96,7 @@ impl Bus {
                 .collect(),
             cost: Duration::ZERO,
             errors: Vec::new(),
-            identify_at: now,
-            is_identified: false,
-            probe: None,
+            answers: None,
         };
         let health = |device: &DeviceSettings| DeviceHealth {
             name: device.name.clone(),
@@ -126,10 +127,10 @@ impl Bus {
         &*self.driver
     }
 
-    /// Polls until nobody takes the samples.
-    pub(super) async fn run(mut self, samples: Sender<Sample>, queue: Arc<PollQueue>) {
+    /// Polls until nobody takes the messages.
+    pub(super) async fn run(mut self, messages: Sender<BusMessage>, queue: Arc<PollQueue>) {
         if self.driver.streams() {
-            return self.follow_stream(samples).await;
+            return self.follow_stream(messages).await;
         }
         loop {
             let now = Instant::now();
@@ -140,16 +141,21 @@ impl Bus {
             if let DeviceState::Idle = self.devices[index].state {
                 queue.wait_for_turn(at).await;
             }
-            if let Some(poll) = self.take_turn(index).await
-                && samples.send(poll.sample).await.is_err()
-            {
+            let message = match self.take_turn(index).await {
+                Some(Finished::Poll(poll)) => BusMessage::Sample(poll.sample),
+                Some(Finished::Answers(answers)) => {
+                    BusMessage::Answers(clock::now(), answers.into())
+                }
+                None => continue,
+            };
+            if messages.send(message).await.is_err() {
                 return;
             }
         }
     }
 
     /// A device that streams sets its own rate. Values that come faster than its interval are skipped.
-    async fn follow_stream(mut self, samples: Sender<Sample>) {
+    async fn follow_stream(mut self, messages: Sender<BusMessage>) {
         let interval = self.devices[0].settings.interval;
         let mut due = Instant::now();
         loop {
@@ -158,7 +164,8 @@ impl Bus {
             if failure.is_none() && Instant::now() < due {
                 continue;
             }
-            if samples.send(Sample { due: sample.at.mono, ..sample }).await.is_err() {
+            let sample = Sample { due: sample.at.mono, ..sample };
+            if messages.send(BusMessage::Sample(sample)).await.is_err() {
                 return;
             }
             match failure {
@@ -212,11 +219,10 @@ impl Bus {
         })
     }
 
-    /// Returns the poll, if this turn ends one.
-    async fn take_turn(&mut self, index: usize) -> Option<FinishedPoll> {
+    async fn take_turn(&mut self, index: usize) -> Option<Finished> {
         let round = match std::mem::replace(&mut self.devices[index].state, DeviceState::Idle) {
             DeviceState::Listening(_, round) => return self.close_round(index, round).await,
-            DeviceState::FollowUp { .. } => self.follow_up(index).await,
+            DeviceState::FollowUp { .. } => self.follow_up(index).await?,
             DeviceState::Polling { .. } => self.continue_poll(index).await?,
             DeviceState::Idle => {
                 self.begin_poll(index);
@@ -258,42 +264,56 @@ impl Bus {
         Some(Round::Poll(clock::now(), outcome))
     }
 
-    fn is_due_to_identify(&self, index: usize) -> bool {
-        Instant::now() >= self.devices[index].identify_at && self.driver.can_identify(index)
+    /// How long it is until any device's next poll.
+    fn spare_time(&self) -> Duration {
+        let next = self.devices.iter().map(|device| device.schedule.start_at()).min();
+        next.map_or(Duration::ZERO, |next| next.saturating_duration_since(Instant::now()))
     }
 
-    async fn follow_up(&mut self, index: usize) -> Round {
-        if self.is_due_to_identify(index) {
-            self.devices[index].identify_at = Instant::now() + IDENTIFY_EVERY;
-            Round::Identity(Box::new(self.driver.identify(index).await))
-        } else {
+    /// Questions that cannot wait go first, then retries, and then questions for the spare time.
+    /// Returns `None` if there is nothing to do after all.
+    async fn follow_up(&mut self, index: usize) -> Option<Round> {
+        let wants_retry = self.driver.wants_retry(index);
+        let spare = if wants_retry { Duration::ZERO } else { self.spare_time() };
+        if self.driver.wants_to_identify(index, spare) {
+            self.driver.identify(index, spare).await;
+            Some(Round::Identity)
+        } else if wants_retry {
             self.driver.retry(index, &mut self.devices[index].errors).await;
-            Round::Retry
+            Some(Round::Retry)
+        } else {
+            None
         }
     }
 
-    async fn close_round(&mut self, index: usize, round: Round) -> Option<FinishedPoll> {
+    async fn close_round(&mut self, index: usize, round: Round) -> Option<Finished> {
         let confirmed = self.driver.close_round(index).await;
-        let device = &mut self.devices[index];
         match (round, confirmed) {
             (Round::Poll(at, Ok(())), Err(failure)) | (Round::Poll(at, Err(failure)), _) => {
-                return Some(self.finish_poll(index, at, Err(failure)));
+                Some(Finished::Poll(self.finish_poll(index, at, Err(failure))))
             }
             (Round::Poll(at, Ok(())), Ok(caveat)) => {
                 let mut values = self.driver.values(index);
                 for value in values.iter_mut().flatten() {
                     value.caveat = value.caveat.max(caveat);
                 }
-                return Some(self.finish_poll(index, at, Ok(values)));
+                Some(Finished::Poll(self.finish_poll(index, at, Ok(values))))
             }
-            (Round::Identity(probe), Ok(_)) => {
-                device.is_identified = true;
-                device.probe = Some(probe).filter(|probe| **probe != ProbeInfo::default());
-            }
-            (Round::Identity(_), Err(_)) => device.identify_at = Instant::now(),
-            (Round::Retry, _) => {}
+            (Round::Identity, _) => self.finish_questions(index).map(Finished::Answers),
+            (Round::Retry, _) => None,
         }
-        None
+    }
+
+    /// Returns the device's answers if they have changed.
+    fn finish_questions(&mut self, index: usize) -> Option<ProbeAnswers> {
+        let answers = self.driver.answers(index);
+        let device = &mut self.devices[index];
+        let now = Instant::now();
+        if now < device.schedule.start_at() && self.driver.wants_to_identify(index, Duration::MAX) {
+            device.state = DeviceState::FollowUp { since: now };
+        }
+        let before = device.answers.replace(answers.clone());
+        Some(answers).filter(|answers| before.as_ref() != Some(answers))
     }
 
     fn finish_poll(
@@ -324,15 +344,14 @@ impl Bus {
             at,
             due,
             points,
-            probe: device.probe.take(),
-            is_unidentified: !device.is_identified && self.driver.can_identify(index),
+            is_unidentified: device.answers.is_none() && self.driver.can_identify(index),
         };
         FinishedPoll { sample, failure }
     }
 
     fn after_good_poll(&mut self, index: usize) {
         self.devices[index].schedule.failures = 0;
-        if self.is_due_to_identify(index) || self.driver.wants_retry(index) {
+        if self.driver.wants_to_identify(index, Duration::MAX) || self.driver.wants_retry(index) {
             self.devices[index].state = DeviceState::FollowUp { since: Instant::now() };
         }
     }
@@ -349,8 +368,7 @@ impl Bus {
         // It may come back as another probe.
         let now = Instant::now();
         self.driver.note_offline(index);
-        device.identify_at = now;
-        device.is_identified = false;
+        device.answers = None;
         match kind {
             // A link has a back-off of its own, and costs nothing while it waits.
             _ if matches!(failure, Failure::Link(_)) => {}
@@ -365,21 +383,21 @@ impl Bus {
         self.driver.fail_fast();
         self.devices[index].state = DeviceState::Polling { paused_at: Instant::now() };
         loop {
-            if let Some(poll) = self.take_turn_alone(index).await {
+            if let Some(Finished::Poll(poll)) = self.take_turn_alone(index).await {
                 return poll;
             }
         }
     }
 
     /// Asks a probe about itself, after its first poll.
-    pub async fn identify(&mut self, index: usize) -> Option<Box<ProbeInfo>> {
+    pub async fn identify(&mut self, index: usize) -> Option<ProbeAnswers> {
         while !matches!(self.devices[index].state, DeviceState::Idle) {
             self.take_turn_alone(index).await;
         }
-        self.devices[index].probe.take()
+        self.devices[index].answers.clone()
     }
 
-    async fn take_turn_alone(&mut self, index: usize) -> Option<FinishedPoll> {
+    async fn take_turn_alone(&mut self, index: usize) -> Option<Finished> {
         if let DeviceState::Listening(listening, _) = self.devices[index].state {
             self.driver.idle_until(listening.ideally).await;
         }

@@ -11,7 +11,7 @@ use super::health::SharedHealth;
 use super::poll_queue::PollQueue;
 use super::{Bus, BusSettings};
 use crate::lock;
-use crate::model::{DeviceHealth, Sample};
+use crate::model::{BusMessage, DeviceHealth};
 
 /// If all buses polled at the same moment, an alarm would wait behind every one of their replies.
 /// So a large site's buses start in up to five groups, spread over 100 ms.
@@ -20,7 +20,7 @@ const GROUPS: usize = 5;
 const GROUP_SPACING: Duration = Duration::from_millis(20);
 
 pub struct Buses {
-    samples: Sender<Sample>,
+    messages: Sender<BusMessage>,
     queue: Arc<PollQueue>,
     running: Vec<RunningBus>,
 }
@@ -46,11 +46,11 @@ fn without_unused(bus: &BusSettings) -> BusSettings {
 }
 
 impl Buses {
-    pub fn new(samples: Sender<Sample>) -> Self {
+    pub fn new(messages: Sender<BusMessage>) -> Self {
         let queue = Arc::new(PollQueue::default());
         let own = queue.clone();
         tokio::spawn(async move { own.run().await });
-        Self { samples, queue, running: Vec::new() }
+        Self { messages, queue, running: Vec::new() }
     }
 
     /// Stops polling. The counters stay, for the last report of health.
@@ -79,7 +79,7 @@ impl Buses {
             let health = bus.health();
             let span = tracing::debug_span!("bus", name = %settings.name);
             let task =
-                tokio::spawn(bus.run(self.samples.clone(), self.queue.clone()).instrument(span));
+                tokio::spawn(bus.run(self.messages.clone(), self.queue.clone()).instrument(span));
             self.running.push(RunningBus { settings: settings.clone(), health, task });
         }
     }

@@ -13,7 +13,7 @@ use async_trait::async_trait;
 use tokio::time::{Instant, sleep_until};
 
 use super::Failure;
-use crate::model::{Caveat, ErrorKind, PointValue, ProbeInfo};
+use crate::model::{Caveat, ErrorKind, PointValue, ProbeAnswers};
 
 /// Until when the values of a round of requests must wait before the round is closed.
 #[derive(Debug, Clone, Copy)]
@@ -85,9 +85,17 @@ pub trait Driver: Send {
         false
     }
 
-    /// Asks the device for its serial number, its calibration and the like.
-    async fn identify(&mut self, _device: usize) -> ProbeInfo {
-        ProbeInfo::default()
+    /// Whether it is due to be asked, on a bus that has `spare` time before its next poll.
+    fn wants_to_identify(&self, _device: usize, _spare: Duration) -> bool {
+        false
+    }
+
+    /// Asks the device for its serial number, its settings and the like, in a round of its own.
+    async fn identify(&mut self, _device: usize, _spare: Duration) {}
+
+    /// What the device has told since it was last offline. Call it once the round is closed.
+    fn answers(&self, _device: usize) -> ProbeAnswers {
+        ProbeAnswers::default()
     }
 
     /// Learns that the device has stopped answering. It may come back as another instrument.

@@ -123,9 +123,7 @@ async fn check_connections(config: &mut Config) -> Vec<ConnectResult> {
     for poll in &polled {
         let outcome = match &poll.failure {
             Some(failure) => Err(format!("{failure}. {}", failure.advice())),
-            None => {
-                Ok(poll.sample.probe.as_ref().map_or("answers".into(), |probe| probe.summary()))
-            }
+            None => Ok(poll.probe().map_or("answers".into(), |probe| probe.summary())),
         };
         findings.push(ConnectResult::new(
             format!("device {} ({})", poll.sample.device, poll.connection),

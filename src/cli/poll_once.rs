@@ -6,7 +6,7 @@
 use crate::acquire::{Bus, ByteOrder, Failure, FinishedPoll, Point, better_order};
 use crate::config::Config;
 use crate::engine::{Effects, Engine, Saved};
-use crate::model::{Field, FieldSet, Name, Reading, Sample};
+use crate::model::{Field, FieldSet, Name, ProbeAnswers, ProbeInfo, Reading, Sample};
 
 pub struct RawPoint {
     pub point: Point,
@@ -18,6 +18,8 @@ pub struct DevicePoll {
     /// The device's address and its port or host, as text.
     pub connection: String,
     pub sample: Sample,
+    /// What the probe has said about itself, if it can be asked.
+    pub answers: Option<ProbeAnswers>,
     pub failure: Option<Failure>,
     pub points: Vec<RawPoint>,
     /// What a text instrument said.
@@ -25,6 +27,10 @@ pub struct DevicePoll {
 }
 
 impl DevicePoll {
+    pub fn probe(&self) -> Option<&ProbeInfo> {
+        self.answers.as_ref().map(|answers| &answers.info).filter(|info| !info.is_empty())
+    }
+
     pub fn better_order(&self) -> Option<ByteOrder> {
         better_order(self.points.iter().filter_map(|raw| Some((&raw.point, raw.words.as_deref()?))))
     }
@@ -40,7 +46,7 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Device
         }
         let mut bus = Bus::new(&settings);
         for (index, device) in settings.devices.iter().enumerate() {
-            let FinishedPoll { mut sample, failure } = bus.poll_now(index).await;
+            let FinishedPoll { sample, failure } = bus.poll_now(index).await;
             let words = |point| {
                 bus.driver().raw_words(index, point).filter(|_| failure.is_none()).map(Vec::from)
             };
@@ -52,14 +58,13 @@ pub async fn poll(config: &Config, wanted: impl Fn(&Name) -> bool) -> Vec<Device
                 .collect();
             let lines =
                 if failure.is_none() { bus.driver().raw_lines().to_vec() } else { Vec::new() };
-            if failure.is_none() {
-                sample.probe = bus.identify(index).await;
-            }
+            let answers = if failure.is_none() { bus.identify(index).await } else { None };
             let driver = bus.driver();
             let address = driver.address(index).map(|it| format!("{it} on ")).unwrap_or_default();
             all.push(DevicePoll {
                 connection: format!("{address}{}", driver.endpoint()),
                 sample,
+                answers,
                 failure,
                 points,
                 lines,
@@ -91,7 +96,11 @@ pub fn derive(config: &Config, polled: &[DevicePoll]) -> DerivedReadings {
     settings.chambers.retain(|it| it.cycles.places.iter().all(|place| is_polled(&place.name)));
     let mut engine = Engine::new(&settings, Saved::default(), String::new(), now, &mut effects);
     for poll in polled {
-        engine.sample(&Sample { at: now, ..poll.sample.clone() }, &mut effects);
+        if let Some(answers) = &poll.answers {
+            engine.take_answers(answers, now, &mut effects);
+        }
+        let sample = Sample { at: now, is_unidentified: false, ..poll.sample.clone() };
+        engine.sample(&sample, &mut effects);
     }
     let single = FieldSet::ALL.without(FieldSet::of(&[Field::Dose])).without(FieldSet::MEANS);
     let latest = engine.channels(now).into_iter().filter_map(|channel| channel.reading);

@@ -78,12 +78,7 @@ fn in_every_order(point: &Point, words: Option<&[u16]>) -> Vec<(ByteOrder, f64)>
 }
 
 fn device_text(poll: &DevicePoll) -> String {
-    let probe = poll
-        .sample
-        .probe
-        .as_ref()
-        .map(|probe| format!(": {}", probe.summary()))
-        .unwrap_or_default();
+    let probe = poll.probe().map(|probe| format!(": {}", probe.summary())).unwrap_or_default();
     let heading = format!("device {} ({}){probe}", poll.sample.device, poll.connection);
     if let Some(failure) = &poll.failure {
         return format!("{heading}\n{failure}\n{}", failure.advice());
@@ -153,7 +148,7 @@ fn device_json(poll: &DevicePoll) -> Value {
         "device": poll.sample.device,
         "error": poll.failure.as_ref().map(ToString::to_string),
         "better_order": poll.better_order(),
-        "probe": exact_json(&poll.sample.probe),
+        "probe": exact_json(&poll.probe()),
         "points": poll.points.iter().zip(&poll.sample.points).map(point).collect::<Value>(),
     }))
 }

@@ -94,8 +94,9 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
     let keys = match protocol {
         Protocol::Text => ProtocolKeys::Text(text::read_instrument(table, &points)),
         Protocol::ModbusRtu | Protocol::ModbusTcp | Protocol::ModbusAscii => {
-            let unit = modbus::read_unit(table, protocol, &defaults);
+            let mut unit = modbus::read_unit(table, protocol, &defaults);
             limits.calibration_interval = read_calibration_interval(table, &unit.identity);
+            unit.needs_identity = limits != ProbeLimits::default();
             ProtocolKeys::Modbus(Box::new(unit))
         }
     };

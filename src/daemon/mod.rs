@@ -26,7 +26,7 @@ use crate::config::{self, Config, ConfigErrors, Secrets};
 use crate::control::{Control, EngineRequest, EngineView};
 use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
-    Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Keyword, Sample,
+    BusMessage, Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Keyword,
     Severity, Snapshot, Stamp, StoreHealth, Timed,
 };
 use crate::output::{OutputContext, SavedValues};
@@ -39,7 +39,7 @@ const HEALTH_EVERY: Duration = Duration::from_secs(10);
 const MIN_CLOCK_STEP_MS: i64 = 1000;
 /// A device counts as lost only after a second or more, so this is often enough.
 const TICKS_PER_DEVICE_WATCH: u16 = 4;
-const SAMPLE_QUEUE: usize = 1024;
+const MESSAGE_QUEUE: usize = 1024;
 /// For a refused config. `peroxd check` shows its errors whole.
 const MAX_ERROR_CHARS: usize = 500;
 const MAX_ERROR_LINES: usize = 60;
@@ -78,7 +78,7 @@ pub async fn run(
     let mut hangup = listen(SignalKind::hangup())?;
     let (store, saved) = Store::open(&config.data_dir, config.limits, config.subscriptions())?;
     let (control, mut requests) = Control::new(store.clone());
-    let (sender, mut samples) = mpsc::channel(SAMPLE_QUEUE);
+    let (sender, mut messages) = mpsc::channel(MESSAGE_QUEUE);
     let now = clock::now();
     let mut effects = Effects::default();
     effects.events.push(Timed::new(
@@ -119,10 +119,10 @@ pub async fn run(
     let mut reloads = JoinSet::new();
     let reason = loop {
         tokio::select! {
-            _ = samples.recv_many(&mut batch, SAMPLE_QUEUE) => daemon.take_samples(batch.drain(..)),
+            _ = messages.recv_many(&mut batch, MESSAGE_QUEUE) => daemon.take_messages(batch.drain(..)),
             _ = tick.tick() => {
                 // A value that is waiting its turn must not be taken for silence.
-                daemon.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
+                daemon.take_messages(std::iter::from_fn(|| messages.try_recv().ok()));
                 daemon.tick();
             }
             Some(request) = requests.recv() => daemon.answer(request),
@@ -132,7 +132,7 @@ pub async fn run(
                     reloads.spawn_blocking(move || config::load(&path, Secrets::Need));
                 }
             }
-            Some(Ok(loaded)) = reloads.join_next() => daemon.reload(loaded, &mut samples),
+            Some(Ok(loaded)) = reloads.join_next() => daemon.reload(loaded, &mut messages),
             _ = terminate.recv() => break "SIGTERM",
             _ = interrupt.recv() => break "SIGINT",
         }
@@ -141,7 +141,7 @@ pub async fn run(
     drop(requests);
     socket.abort();
     daemon.buses.halt();
-    daemon.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
+    daemon.take_messages(std::iter::from_fn(|| messages.try_recv().ok()));
     daemon.stop(reason).await;
     Ok(())
 }
@@ -176,8 +176,8 @@ impl Daemon {
         ));
     }
 
-    fn take_samples(&mut self, samples: impl Iterator<Item = Sample>) {
-        samples.for_each(|sample| self.engine.sample(&sample, &mut self.effects));
+    fn take_messages(&mut self, messages: impl Iterator<Item = BusMessage>) {
+        messages.for_each(|message| self.engine.take(&message, &mut self.effects));
     }
 
     /// Hands what the engine has produced to the outputs and the store. Alarm states go first.
@@ -329,7 +329,7 @@ impl Daemon {
     fn reload(
         &mut self,
         loaded: Result<Config, ConfigErrors>,
-        samples: &mut mpsc::Receiver<Sample>,
+        messages: &mut mpsc::Receiver<BusMessage>,
     ) {
         let now = clock::now();
         let accepted = loaded.map_err(|errors| errors.to_string()).and_then(|config| {
@@ -348,7 +348,7 @@ impl Daemon {
         };
         // Samples list their points in the old config's order, so the old engine must have them.
         self.buses.keep_only(&config.buses);
-        self.take_samples(std::iter::from_fn(|| samples.try_recv().ok()));
+        self.take_messages(std::iter::from_fn(|| messages.try_recv().ok()));
         self.effects.events.push(Timed::new(
             now,
             EventKind::ConfigChanged {

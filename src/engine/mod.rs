@@ -51,9 +51,9 @@ use self::chamber::Chamber;
 use self::channel::{ChamberLink, Channel, StepContext};
 use self::probes::Probes;
 use crate::model::{
-    AlarmCommand, AlarmStatus, ChamberStatus, ChannelStatus, Condition, Cycle, Event, EventKind,
-    GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeInfo, Reading, Renumbering,
-    Sample, Stamp, Timed,
+    AlarmCommand, AlarmStatus, BusMessage, ChamberStatus, ChannelStatus, Condition, Cycle, Event,
+    EventKind, GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeAnswers, ProbeInfo,
+    Reading, Renumbering, Sample, Stamp, Timed,
 };
 
 /// What the engine asks its caller to publish and store. The caller empties it after each step.
@@ -285,14 +285,28 @@ impl Engine {
         }
     }
 
+    pub fn take(&mut self, message: &BusMessage, effects: &mut Effects) {
+        match message {
+            BusMessage::Sample(sample) => self.sample(sample, effects),
+            BusMessage::Answers(at, answers) => self.take_answers(answers, *at, effects),
+        }
+    }
+
+    pub fn take_answers(&mut self, answers: &ProbeAnswers, at: Stamp, effects: &mut Effects) {
+        let Self { channels, chambers, context, .. } = self;
+        if answers.is_all_asked {
+            context.probes.observe(&answers.device, &answers.info, at, effects);
+        }
+        for chamber in chambers {
+            chamber.follow_up(effects.events.len(), channels, context, at, effects);
+        }
+    }
+
     /// Takes one poll of a device.
     ///
     /// Chambers take the sample before channels do. So values that come in the same sample as a
     /// PLC's marker count for the phase that the marker shows.
     pub fn sample(&mut self, sample: &Sample, effects: &mut Effects) {
-        if let Some(probe) = &sample.probe {
-            self.context.probes.observe(&sample.device, probe, sample.at, effects);
-        }
         let Self { channels, chambers, memberships, users, context, .. } = self;
         let Some(users) = users.get(&sample.device) else { return };
         for &index in &users.chambers {
@@ -307,7 +321,7 @@ impl Engine {
             let chamber = link(chambers, memberships[index]);
             channels[index].sample(sample, &mut StepContext { chamber, context, effects });
             if let Some(Membership { chamber, .. }) = memberships[index]
-                && (effects.events.len() > first || sample.probe.is_some())
+                && effects.events.len() > first
             {
                 chambers[chamber].follow_up(first, channels, context, sample.at, effects);
             }

@@ -32,9 +32,7 @@ impl Probes {
 
     /// Returns the probe's identity, unless it has reported nothing but its pressure.
     pub fn get(&self, device: &str) -> Option<&ProbeInfo> {
-        self.present.get(device).filter(|probe| {
-            **probe != ProbeInfo { pressure_hpa: probe.pressure_hpa, ..ProbeInfo::default() }
-        })
+        self.present.get(device).filter(|probe| !probe.is_empty())
     }
 
     /// Returns the pressure that the probe assumes when it calculates ppm.
@@ -60,6 +58,11 @@ impl Probes {
             serial_number: received.serial_number.clone().or(known.serial_number),
             calibration_date: received.calibration_date.clone().or(known.calibration_date),
             vitality_pct: received.vitality_pct.or(known.vitality_pct),
+            filter_factor: received.filter_factor.or(known.filter_factor),
+            clipping_ppm: received.clipping_ppm.or(known.clipping_ppm),
+            uses_given_temperature: received
+                .uses_given_temperature
+                .or(known.uses_given_temperature),
             pressure_hpa: None,
         };
         let assumed = self.assumed_hpa(device).filter(|_| !swapped);

@@ -125,7 +125,6 @@ impl Rig {
             },
             due: self.now.mono,
             points: settings.points.iter().map(value).collect(),
-            probe: None,
         };
         self.step(|engine, _, effects| engine.sample(&sample, effects));
     }

@@ -2,6 +2,7 @@
 //!
 //! - `sample.rs` is what one poll of a device gives, and `reading.rs` is what a channel makes of
 //!   it.
+//! - `probe/` is the instrument behind a device.
 //! - `field.rs` lists the values that a reading can have.
 //! - `alarm.rs` has the alarm states and commands.
 //! - `recipe.rs` is what a cycle must meet, and `cycle.rs` is its record. `note.rs` and
@@ -20,6 +21,7 @@ mod event_summary;
 mod field;
 mod note;
 mod operation;
+mod probe;
 mod reading;
 mod recipe;
 mod record_counts;
@@ -43,10 +45,11 @@ pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, KeyCha
 pub use field::{Field, FieldSet, Values};
 pub use note::{Note, NoteCommand};
 pub use operation::Operation;
+pub use probe::{ProbeAnswers, ProbeInfo};
 pub use reading::{Quality, Reading};
 pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use record_counts::RecordCounts;
-pub use sample::{Caveat, Fault, FaultKind, PointValue, ProbeInfo, Sample, Value};
+pub use sample::{BusMessage, Caveat, Fault, FaultKind, PointValue, Sample, Value};
 pub use secret::Secret;
 pub use signature::{Meaning, Signature};
 pub use status::{

@@ -6,10 +6,16 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Name, Stamp};
+use super::{Name, ProbeAnswers, Stamp};
 use crate::core::unit::Unit;
+
+/// What a bus sends to the engine.
+#[derive(Debug, Clone, PartialEq)]
+pub enum BusMessage {
+    Sample(Sample),
+    /// A probe's answers about itself have changed.
+    Answers(Stamp, Box<ProbeAnswers>),
+}
 
 /// One poll. A device that did not answer still gives a sample, with a fault for each point.
 #[derive(Debug, Clone, PartialEq)]
@@ -20,9 +26,8 @@ pub struct Sample {
     pub due: Duration,
     /// In the order of the device's points.
     pub points: Vec<PointValue>,
-    /// Present on the polls that asked the probe about itself.
-    pub probe: Option<Box<ProbeInfo>>,
-    /// The probe is new or has been away, and has yet to be asked about itself.
+    /// The probe is new or has been away, and has yet to be asked about itself. Its earlier
+    /// answers no longer count.
     pub is_unidentified: bool,
 }
 
@@ -79,35 +84,5 @@ impl Fault {
 
     pub fn of(kind: FaultKind, reason: impl Into<Cow<'static, str>>) -> Self {
         Self { reason: reason.into(), kind, over_range: None }
-    }
-}
-
-/// What a probe says about itself.
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
-pub struct ProbeInfo {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub product: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub serial_number: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub calibration_date: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub vitality_pct: Option<f32>,
-    /// The pressure that the probe assumes when it calculates ppm. It is a setting, so it is not
-    /// recorded with the probe's identity.
-    #[serde(skip)]
-    pub pressure_hpa: Option<f32>,
-}
-
-impl ProbeInfo {
-    /// One line for people; empty if the probe said nothing.
-    pub fn summary(&self) -> String {
-        let parts = [
-            self.product.clone(),
-            self.serial_number.as_ref().map(|serial| format!("serial number {serial}")),
-            self.calibration_date.as_ref().map(|date| format!("calibrated {date}")),
-            self.vitality_pct.map(|vitality| format!("vitality {vitality:.0} %")),
-        ];
-        parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
     }
 }

@@ -15,7 +15,7 @@ use crate::acquire::Buses;
 use crate::clock;
 use crate::config::{self, Config, Secrets};
 use crate::engine::{Effects, Engine, Saved};
-use crate::model::{AlarmStatus, Cycle, EventKind, Quality, Reading, Sample, Timed};
+use crate::model::{AlarmStatus, BusMessage, Cycle, EventKind, Quality, Reading, Sample, Timed};
 
 const TICK: Millis = 100;
 /// A run without a chamber ends once the gateway has been healthy for this long after the faults,
@@ -61,7 +61,7 @@ struct Gateway<'a> {
     config: Config,
     engine: Engine,
     buses: Buses,
-    samples: mpsc::Receiver<Sample>,
+    samples: mpsc::Receiver<BusMessage>,
     effects: Effects,
     saved: Saved,
     history: GatewayHistory,
@@ -150,7 +150,15 @@ impl<'a> Gateway<'a> {
         self.config = config;
     }
 
-    fn take(&mut self, sample: &Sample) {
+    fn take(&mut self, message: &BusMessage) {
+        if let BusMessage::Sample(sample) = message {
+            self.note_delivered(sample);
+        }
+        self.engine.take(message, &mut self.effects);
+        self.record();
+    }
+
+    fn note_delivered(&mut self, sample: &Sample) {
         let site = &self.world.site;
         let unit = sample.device[1..].parse().unwrap();
         let mut devices = self.config.buses.iter().flat_map(|bus| &bus.devices);
@@ -165,8 +173,6 @@ impl<'a> Gateway<'a> {
             tracing::debug!("{}.{}: {value:?}", sample.device, settings.name);
             self.history.polled.push(DeliveredValue { time: elapsed(), point, value });
         }
-        self.engine.sample(sample, &mut self.effects);
-        self.record();
     }
 
     fn tick(&mut self) {

@@ -26,15 +26,17 @@ pub fn words(request: &Request, message: Vec<u8>, count: u16) -> Result<Vec<u16>
     if words.len() == usize::from(count) { Ok(words) } else { Err(MALFORMED) }
 }
 
-/// The device identification object `id` as printable text, or `None` if it is empty.
+/// The device identification object `id` as printable text, or `None` if it is empty. A byte that
+/// is not text becomes the replacement character, unless it pads either end.
 pub fn object(request: &Request, message: Vec<u8>, id: u8) -> Result<Option<String>, Failure> {
     let Response::ReadDeviceIdentification(reply) = response(request, message)? else {
         return Err(MALFORMED);
     };
     let object = reply.device_id_objects.iter().find(|object| object.id == id);
     let bytes = object.map(|object| &object.value[..]).unwrap_or_default();
-    let text = String::from_utf8_lossy(bytes).replace(char::is_control, "");
-    Ok(Some(text.trim().to_owned()).filter(|text| !text.is_empty()))
+    let text = String::from_utf8_lossy(bytes);
+    let text = text.trim_matches(|c: char| c.is_control() || c.is_whitespace());
+    Ok(Some(text.replace(char::is_control, "\u{fffd}")).filter(|text| !text.is_empty()))
 }
 
 fn response(request: &Request, message: Vec<u8>) -> Result<Response, Failure> {

@@ -5,14 +5,14 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use super::identity::identify;
+use super::identity::Identifier;
 use super::master::Master;
 use super::poller::Poller;
 use super::request::Station;
-use super::settings::{IdentityLocations, Mode, Settings};
+use super::settings::{Mode, Settings};
 use crate::acquire::driver::{Driver, Listening};
 use crate::acquire::{DeviceSettings, Failure, LinkSettings, Span};
-use crate::model::{Caveat, ErrorKind, PointValue, ProbeInfo};
+use crate::model::{Caveat, ErrorKind, PointValue, ProbeAnswers};
 
 /// An RTU request has 8 bytes, and its reply has 5 beside the data.
 const FRAMING_BYTES: u32 = 13;
@@ -27,30 +27,23 @@ pub struct ModbusDriver {
 struct PolledUnit {
     station: Station,
     poller: Poller,
-    identity: IdentityLocations,
-    /// Its identification objects have met silence, and are not asked for until it has been offline.
-    ignores_objects: bool,
-}
-
-impl PolledUnit {
-    fn worth_asking(&self) -> IdentityLocations {
-        let all = self.identity.clone();
-        if !self.ignores_objects {
-            return all;
-        }
-        IdentityLocations { product: None, serial_number: None, calibration_date: None, ..all }
-    }
+    identifier: Identifier,
 }
 
 impl ModbusDriver {
     pub fn new(settings: &Settings, devices: &[DeviceSettings]) -> Self {
         let unit = |device: &DeviceSettings| {
             let own = &settings.units[&device.name];
+            let station = Station::of(own);
             PolledUnit {
-                station: Station::of(own),
+                station,
                 poller: Poller::new(device, own),
-                identity: own.identity.clone(),
-                ignores_objects: false,
+                identifier: Identifier::new(
+                    device.name.clone(),
+                    station,
+                    &own.identity,
+                    own.needs_identity,
+                ),
             }
         };
         let units: Vec<_> = devices.iter().map(unit).collect();
@@ -118,26 +111,30 @@ impl Driver for ModbusDriver {
     }
 
     async fn close_round(&mut self, device: usize) -> Result<Option<Caveat>, Failure> {
-        self.master.close_round(self.units[device].station).await
+        let unit = &mut self.units[device];
+        let outcome = self.master.close_round(unit.station).await;
+        unit.identifier.close_round(outcome.is_ok());
+        outcome
     }
 
     fn can_identify(&self, device: usize) -> bool {
-        self.units[device].worth_asking() != IdentityLocations::default()
+        self.units[device].identifier.has_questions()
     }
 
-    async fn identify(&mut self, device: usize) -> ProbeInfo {
-        let unit = &mut self.units[device];
-        let (probe, silence) = identify(&unit.worth_asking(), unit.station, &mut self.master).await;
-        if let Some(failure) = silence {
-            let id = unit.station.unit_id;
-            tracing::debug!("unit {id} is no longer asked to identify itself: {failure}");
-            unit.ignores_objects = true;
-        }
-        probe
+    fn wants_to_identify(&self, device: usize, spare: Duration) -> bool {
+        self.units[device].identifier.is_due(spare)
+    }
+
+    async fn identify(&mut self, device: usize, spare: Duration) {
+        self.units[device].identifier.ask(&mut self.master, spare).await;
+    }
+
+    fn answers(&self, device: usize) -> ProbeAnswers {
+        self.units[device].identifier.answers()
     }
 
     fn note_offline(&mut self, device: usize) {
-        self.units[device].ignores_objects = false;
+        self.units[device].identifier.forget();
     }
 
     fn wants_retry(&self, device: usize) -> bool {
@@ -151,6 +148,7 @@ impl Driver for ModbusDriver {
     fn fail_fast(&mut self) {
         for unit in &mut self.units {
             unit.poller.fail_fast();
+            unit.identifier.ask_all_at_once();
         }
     }
 

@@ -4,6 +4,7 @@
 //!
 //! - `driver` is what the bus sees.
 //! - `poller` makes one device's reads, as `read_plan` has grouped them, and isolates a bad register.
+//! - `identity` asks a probe for its serial number, its calibration date and its settings.
 //! - `master` makes one request, over `tcp` or `serial`, and has `decode` read the reply.
 //! - `serial` has `frame` find the frames on the line. `late_replies` decides which frame answers
 //!   which request, and `second_master` notices another master.

@@ -95,6 +95,7 @@ impl Rig {
             max_gap: 0,
             quirks: ReplyQuirks::default(),
             identity: IdentityLocations::default(),
+            needs_identity: false,
         };
         let link = LinkSettings {
             endpoint: Endpoint::Tcp("unit:502".into()),

@@ -1,9 +1,8 @@
 //! The search behind `peroxd scan`: finds the Modbus units on one port or host, and a profile for each.
 
-use super::identity::identify;
 use super::master::Master;
 use super::request::Station;
-use super::settings::{IdentityLocations, Mode, Settings, UnitSettings};
+use super::settings::{Mode, Settings, UnitSettings};
 use crate::acquire::{
     Bus, BusSettings, ByteOrder, DataTable, DataType, DeviceSettings, Endpoint, Failure,
     LinkSettings, Location, ProtocolSettings, Register, Span, better_order,
@@ -155,18 +154,27 @@ async fn examine(master: &mut Master, unit: u8) -> FoundUnit {
             .copied()
             .find(|&order| (register(order).number(&words[1..]) + 123.45).abs() < 0.001)
     });
-    let identity = IdentityLocations {
-        product: Some(4),
-        serial_number: Some(0x80),
-        calibration_date: Some(0x81),
-        ..IdentityLocations::default()
-    };
-    let (mut probe, silence) = identify(&identity, station, master).await;
-    if probe.product.is_none() && silence.is_none() {
-        // The product code, which every device that identifies itself has.
-        probe.product = master.object(station, 1).await.ok().flatten();
+    FoundUnit { unit_id: unit, probe: read_objects(master, station).await, order, profile: None }
+}
+
+/// Reads the identification objects where most probes have them, up to the first that meets silence.
+async fn read_objects(master: &mut Master, station: Station) -> ProbeInfo {
+    let mut probe = ProbeInfo::default();
+    // Object 4 is the product's name. Object 1 is its code, which every device with objects has.
+    for id in [0x80, 0x81, 4, 1] {
+        let text = match id {
+            0x80 => &mut probe.serial_number,
+            0x81 => &mut probe.calibration_date,
+            _ if probe.product.is_some() => break,
+            _ => &mut probe.product,
+        };
+        match master.object(station, id).await {
+            Ok(answer) => *text = answer,
+            Err(failure) if failure.is_refusal() => {}
+            Err(_) => break,
+        }
     }
-    FoundUnit { unit_id: unit, probe, order, profile: None }
+    probe
 }
 
 /// By the product's name; else, for a probe with the test registers, the first map that reads well.

@@ -31,6 +31,8 @@ pub struct UnitSettings {
     pub max_gap: u16,
     pub quirks: ReplyQuirks,
     pub identity: IdentityLocations,
+    /// The site's checks need to know the probe, so it is asked until it answers.
+    pub needs_identity: bool,
 }
 
 /// How a device's replies depart from the specification.
@@ -55,4 +57,9 @@ pub struct IdentityLocations {
     pub pressure: Option<Point>,
     /// A switch that is 0 while the probe assumes 1013.25 hPa instead.
     pub pressure_in_use: Option<Point>,
+    /// A switch that is 0 while the probe works with its own sensor's temperature.
+    pub given_temperature_in_use: Option<Point>,
+    pub filter_factor: Option<Point>,
+    /// In ppm of H₂O₂.
+    pub clipping_limit: Option<Point>,
 }

@@ -23,6 +23,7 @@ pub fn read_unit(
             long: table.flag("long_replies").unwrap_or(false),
         },
         identity: read_identity(table.table_or_empty("identity"), defaults),
+        needs_identity: false,
     }
 }
 
@@ -33,6 +34,9 @@ fn read_identity(mut table: Table<'_>, defaults: &PointDefaults) -> IdentityLoca
         vitality: point("vitality"),
         pressure: point("pressure"),
         pressure_in_use: point("pressure_in_use"),
+        given_temperature_in_use: point("given_temperature_in_use"),
+        filter_factor: point("filter_factor"),
+        clipping_limit: point("clipping_limit"),
         product: table.integer("product", 0..=255),
         serial_number: table.integer("serial_number", 0..=255),
         calibration_date: table.integer("calibration_date", 0..=255),
