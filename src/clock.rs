@@ -11,13 +11,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::model::{Stamp, WallTime, Zone};
-
-/// 2026-01-01. peroxd did not exist before, so an earlier clock has not been set.
-const EARLIEST: WallTime = WallTime(1_767_225_600_000);
-/// A clock that steps back by this much or more has probably been corrected, so its times are not
-/// suspect.
-const MAX_STEP_BACK_MS: i64 = 25 * 3600 * 1000;
+use crate::model::{MAX_STEP_BACK, Stamp, WallTime, Zone};
 
 static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
 static REPEAT_DETECTOR: RepeatDetector = RepeatDetector::new();
@@ -41,7 +35,7 @@ impl RepeatDetector {
         // time in between, which would look like a step back.
         let latest = self.latest.load(Relaxed);
         let wall = clock();
-        let is_behind = (1..MAX_STEP_BACK_MS).contains(&(latest - wall));
+        let is_behind = (1..MAX_STEP_BACK.as_millis() as i64).contains(&(latest - wall));
         match is_behind {
             true => self.repeated.store(latest, Relaxed),
             false => self.latest.store(wall, Relaxed),
@@ -61,11 +55,7 @@ pub fn now() -> Stamp {
         return now;
     }
     let (wall, repeats) = REPEAT_DETECTOR.read(|| jiff::Timestamp::now().as_millisecond());
-    Stamp { wall, mono: monotonic(), suspect: repeats || is_unset(wall) }
-}
-
-pub fn is_unset(wall: WallTime) -> bool {
-    wall < EARLIEST
+    Stamp { wall, mono: monotonic(), suspect: repeats || wall.is_unset() }
 }
 
 /// Notes a time that an earlier run recorded, so that a step back across a restart is noticed too.
@@ -94,7 +84,7 @@ pub mod simulated {
 
     use tokio::time::Instant;
 
-    use super::{EARLIEST, Stamp, WallTime};
+    use super::{Stamp, WallTime};
 
     thread_local! {
         static WALL: Cell<Option<(Instant, WallTime)>> = const { Cell::new(None) };
@@ -103,7 +93,7 @@ pub mod simulated {
 
     /// Starts the wall clock.
     pub fn start_world() {
-        WALL.set(Some((Instant::now(), WallTime(EARLIEST.0 + 86_400_000))));
+        WALL.set(Some((Instant::now(), WallTime(WallTime::EARLIEST.0 + 86_400_000))));
     }
 
     /// Starts the monotonic clock from zero, as a restart of the daemon does.

@@ -25,7 +25,7 @@ mod word_order;
 pub use bus::{Bus, FinishedPoll};
 pub use buses::Buses;
 pub use device::DeviceSettings;
-pub use failure::Failure;
+pub use failure::{Failure, describe as describe_error};
 #[cfg(test)]
 pub use link::memory;
 pub use link::{Endpoint, Framing, LinkSettings};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::{ByteOrder, DataType, Register, StatusCheck};
 use crate::core::brief;
 use crate::core::unit::Unit;
-use crate::model::{Fault, FaultKind, Keyword, Name, PointValue, Value};
+use crate::model::{Correction, Fault, FaultKind, Keyword, Name, PointValue, Value};
 
 /// NAMUR NE 43: only this is a measurement, in mA. The slack forgives a scale factor's rounding.
 const LOOP_CURRENT: std::ops::RangeInclusive<f64> = 3.8 - 1e-6..=20.5 + 1e-6;
@@ -33,8 +33,8 @@ pub struct Point {
     pub offset: f64,
     /// The values at 4 and 20 mA, for a point that is in mA once scaled.
     pub current_loop: Option<[f64; 2]>,
-    /// Two pairs of a value as read and as it truly was.
-    pub calibration: Option<[[f64; 2]; 2]>,
+    /// The engine undoes it if it belongs to another probe.
+    pub calibration: Option<Correction>,
     pub plausible: Option<[f64; 2]>,
     pub status: Vec<StatusCheck>,
     /// A value that has not changed for this long is a fault.
@@ -119,10 +119,7 @@ impl Point {
     }
 
     fn calibrated(&self, number: f64) -> f64 {
-        let Some([[read_low, true_low], [read_high, true_high]]) = self.calibration else {
-            return number;
-        };
-        true_low + (number - read_low) * (true_high - true_low) / (read_high - read_low)
+        self.calibration.map_or(number, |correction| correction.apply(number))
     }
 }
 

@@ -14,7 +14,7 @@ use crate::config::{self, Config, Secrets};
 use crate::core::brief;
 use crate::daemon::control_socket;
 use crate::engine::{ChamberSettings, Marking};
-use crate::model::{Field, Health, Quality, RecipeLimit};
+use crate::model::{Caveat, Field, Health, Quality, RecipeLimit};
 use crate::output::CheckInput;
 use crate::store::{self, Reader};
 
@@ -136,8 +136,13 @@ async fn check_connections(config: &mut Config) -> Vec<ConnectResult> {
         let shown = [Field::ColdestRs, Field::FrostPoint].into_iter().find_map(|field| {
             Some(format!("{field} {}", brief(reading.values.get(field)?.into())))
         });
+        // A failed check on a probe is among the warnings. The wiring is still right.
+        let is_about_probe =
+            |reason: &str| Caveat::OF_PROBES.iter().any(|it| it.reason() == reason);
         let outcome = if reading.quality == Quality::Good {
             Ok(shown.unwrap_or("good".into()))
+        } else if reading.faults.iter().all(|(_, reason)| is_about_probe(reason)) {
+            Ok(format!("{}; see the warnings", reading.quality))
         } else {
             Err(reading.fault_summary())
         };

@@ -3,10 +3,13 @@
 //! `poll` keeps the raw registers and lines beside the decoded values. `derive` passes the samples
 //! through a new engine, to get the readings that the daemon would make of them.
 
+use std::time::Duration;
+
 use crate::acquire::{Bus, ByteOrder, Failure, FinishedPoll, Point, better_order};
 use crate::config::Config;
-use crate::engine::{Effects, Engine, Saved};
-use crate::model::{Field, FieldSet, Name, ProbeAnswers, ProbeInfo, Reading, Sample};
+use crate::engine::{Effects, Engine, ProbeFault, Quantity, Saved};
+use crate::model::{Field, FieldSet, Keyword, Name, ProbeAnswers, ProbeInfo, Reading, Sample};
+use crate::store::{self, Reader};
 
 pub struct RawPoint {
     pub point: Point,
@@ -94,7 +97,17 @@ pub fn derive(config: &Config, polled: &[DevicePoll]) -> DerivedReadings {
     // The engine needs every channel of a chamber.
     let is_polled = |name: &Name| settings.channels.iter().any(|channel| channel.name == *name);
     settings.chambers.retain(|it| it.cycles.places.iter().all(|place| is_polled(&place.name)));
-    let mut engine = Engine::new(&settings, Saved::default(), String::new(), now, &mut effects);
+    // A single poll must find what the daemon would raise after a delay.
+    for rule in settings.channels.iter_mut().flat_map(|channel| &mut channel.rules) {
+        if matches!(rule.quantity, Quantity::Probe(_)) {
+            rule.on_delay = Duration::ZERO;
+        }
+    }
+    // The store has the declared probes and the certificates. Before the first run there is none.
+    let history =
+        Reader::open(&config.data_dir.join(store::FILE_NAME)).and_then(|it| it.probe_history());
+    let saved = Saved(history.unwrap_or_default().rows().into_iter().collect());
+    let mut engine = Engine::new(&settings, saved, String::new(), now, &mut effects);
     for poll in polled {
         if let Some(answers) = &poll.answers {
             engine.take_answers(answers, now, &mut effects);
@@ -107,7 +120,8 @@ pub fn derive(config: &Config, polled: &[DevicePoll]) -> DerivedReadings {
     let readings =
         latest.map(|reading| Reading { values: reading.values.only(single), ..(*reading).clone() });
     let mismatches = engine.alarms().map(|alarm| alarm.body).filter(|alarm| {
-        alarm.active && matches!(&*alarm.rule, "probe_pressure" | "calibration_expired")
+        alarm.active
+            && (&*alarm.rule == "probe_pressure" || ProbeFault::from_name(&alarm.rule).is_some())
     });
     let warnings = polled.iter().filter_map(|poll| {
         let order = poll.better_order()?;

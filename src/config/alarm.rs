@@ -11,12 +11,13 @@ use super::alarm_owner::AlarmOwner;
 use super::channel::PartialChannel;
 use super::table::{self, Table, not_among};
 use super::{DAY, warnings};
-use crate::engine::{Limit, Quantity, Rule};
+use crate::engine::{Limit, ProbeFault, Quantity, Rule};
 use crate::model::{Field, Keyword, Name, Severity};
 
 const MAX_ADVICE_CHARS: usize = 300;
 const MAX_RULES: usize = 1000;
-const MAX_RULES_PER_CHANNEL: usize = 100;
+/// The built-in rules count too.
+const MAX_RULES_PER_CHANNEL: usize = 120;
 
 /// `owners` starts with one owner for each of `channels`, in the same order. The chambers follow.
 pub fn read_all(root: &mut Table<'_>, owners: &mut [AlarmOwner], channels: &[PartialChannel<'_>]) {
@@ -67,11 +68,15 @@ fn read_rule(
     owners: &[AlarmOwner],
     enabled: bool,
 ) -> Rule {
-    // A site's config may use these two built-in names for rules of its own, and must keep working.
-    // A table that gives `quantity` is such a rule.
+    // A site's config may have rules of its own under names that a later release has built in, and
+    // must keep working. A table that gives `quantity` is such a rule.
     let is_own = |rule: &Rule| {
-        matches!(rule.quantity, Quantity::ProbePressure | Quantity::CycleCannotPass)
-            && table.has("quantity")
+        let is_newer = match rule.quantity {
+            Quantity::Probe(fault) => fault != ProbeFault::CalibrationExpired,
+            Quantity::ProbePressure | Quantity::CycleCannotPass => true,
+            _ => false,
+        };
+        is_newer && table.has("quantity")
     };
     let base = built_in.iter().find(|rule| rule.name == *name && !is_own(rule));
     let not_built_in =
@@ -100,7 +105,7 @@ fn read_rule(
     }
     if !matches!(
         rule.quantity,
-        Quantity::InputFault | Quantity::CalibrationExpired | Quantity::CycleCannotPass
+        Quantity::InputFault | Quantity::Probe(_) | Quantity::CycleCannotPass
     ) {
         let mut limit = |key| table.value(key, |value| table::number(value).and_then(to_f32));
         match (limit("above").map(Limit::Above), limit("below").map(Limit::Below)) {
@@ -118,6 +123,7 @@ fn read_rule(
         });
         rule.deadband = deadband.unwrap_or(rule.deadband);
     }
+    rule.is_configured = true;
     rule.on_delay = table.duration("on_delay", Duration::ZERO..=DAY).unwrap_or(rule.on_delay);
     rule.off_delay = table.duration("off_delay", Duration::ZERO..=DAY).unwrap_or(rule.off_delay);
     rule.severity = table.keyword("severity").unwrap_or(rule.severity);

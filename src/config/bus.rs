@@ -15,7 +15,7 @@ use super::{LoadContext, link, profile};
 use crate::acquire::modbus::{self, Mode};
 use crate::acquire::{BusSettings, Endpoint, LinkSettings, Point, ProtocolSettings, text};
 use crate::core::unit::Unit;
-use crate::engine::{PointRef, ProbeLimits};
+use crate::engine::{PointRef, ProbeSettings};
 use crate::model::{Name, format_duration};
 
 const MAX_BUSES: usize = 1000;
@@ -186,17 +186,14 @@ impl Devices {
             stuck_after: point.stuck_after,
             unit: point.unit,
             top: tops.map(|[one, other]| one.max(other)).reduce(f64::min),
+            correction: point.calibration,
             method: device.method_of(point),
         })
     }
 
-    pub fn probe_limits(&self) -> BTreeMap<Name, ProbeLimits> {
-        let limits = self
-            .by_name
-            .values()
-            .flatten()
-            .map(|device| (device.settings.name.clone(), device.limits));
-        limits.filter(|(_, limits)| *limits != ProbeLimits::default()).collect()
+    pub fn probe_settings(&self) -> BTreeMap<Name, ProbeSettings> {
+        let devices = self.by_name.values().flatten();
+        devices.map(|device| (device.settings.name.clone(), device.probe_settings())).collect()
     }
 
     /// Returns the buses with only the points that are used, and the unused points by device.

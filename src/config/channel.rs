@@ -14,9 +14,11 @@ use super::channel_inputs::{
 };
 use super::table::{self, Table, not_among};
 use super::{Secrets, warnings};
+use crate::acquire::modbus::IdentityLocations;
 use crate::core::{Formula, Gas, WaterModel};
 use crate::engine::{
-    Basis, Binding, ChannelSettings, Derivation, Input, InputSource, Quantity, Role, Rule,
+    Basis, Binding, ChannelSettings, Derivation, Input, InputSource, ProbeFault, Quantity, Role,
+    Rule,
 };
 use crate::model::{Field, FieldSet, GATEWAY_CHANNEL, Keyword, Measurand, Name};
 
@@ -280,6 +282,11 @@ fn quantities(channel: &ChannelSettings, fields: FieldSet, devices: &Devices) ->
         .map(|binding| Quantity::Extra(binding.name.clone()));
     let peroxide = channel.bindings.iter().find(|binding| binding.role == Role::Input(Input::H2o2));
     let probe = peroxide.and_then(|binding| devices.get(&binding.point()?.device).ok()?);
+    let has_corrections =
+        channel.bindings.iter().filter_map(Binding::point).any(|it| it.correction.is_some());
+    let has_settings = |it: &IdentityLocations| {
+        it.given_temperature_in_use.is_some() || it.clipping_limit.is_some()
+    };
     let special = [
         (
             probe.and_then(|probe| probe.identity()).is_some_and(|it| it.pressure.is_some()),
@@ -288,7 +295,15 @@ fn quantities(channel: &ChannelSettings, fields: FieldSet, devices: &Devices) ->
         (true, Quantity::InputFault),
         (fields.contains(Field::ProbeRs), Quantity::ProbeDrift),
         (used().filter_map(|it| it.identity()).any(|it| it.vitality.is_some()), Quantity::Vitality),
-        (used().any(|device| device.reports_calibration()), Quantity::CalibrationExpired),
+        // A certificate with a due date may be entered for any probe.
+        (true, Quantity::Probe(ProbeFault::CalibrationExpired)),
+        (true, Quantity::Probe(ProbeFault::CalibrationDue)),
+        (true, Quantity::Probe(ProbeFault::Unverified)),
+        (has_corrections, Quantity::Probe(ProbeFault::CorrectionMismatch)),
+        (
+            used().filter_map(|it| it.identity()).any(has_settings),
+            Quantity::Probe(ProbeFault::Settings),
+        ),
     ];
     fields
         .iter()

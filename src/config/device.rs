@@ -12,14 +12,14 @@ use super::protocols::{Protocol, modbus, text};
 use super::table::{self, Table};
 use crate::acquire::modbus::{IdentityLocations, UnitSettings};
 use crate::acquire::text::InstrumentSettings;
-use crate::acquire::{DeviceSettings, FlagMeaning, Point};
-use crate::engine::{ProbeLimits, fingerprint};
-use crate::model::Name;
+use crate::acquire::{DeviceSettings, Point};
+use crate::engine::{ProbeChecks, ProbeSettings, ProbeTells, fingerprint};
+use crate::model::{Name, check_serial_number};
 
 pub struct Device {
     pub settings: DeviceSettings,
     pub keys: ProtocolKeys,
-    pub limits: ProbeLimits,
+    pub checks: ProbeChecks,
     pub suggested: LineKeys,
     /// The port or the host of its bus. It is filled in once the bus has been read.
     pub endpoint: String,
@@ -65,14 +65,25 @@ impl Device {
     pub fn method_of(&self, point: &Point) -> String {
         let replies = self.as_modbus().map(|unit| (unit.quirks, &unit.identity));
         let interval = self.settings.interval;
-        fingerprint(&(point, self.connection(), interval, replies, self.as_text(), &self.limits))
+        fingerprint(&(point, self.connection(), interval, replies, self.as_text(), &self.checks))
     }
 
-    pub fn reports_calibration(&self) -> bool {
-        let checks = self.settings.points.iter().flat_map(|point| &point.status);
-        let mut flags = checks.flat_map(|check| &check.flags);
-        self.limits.calibration_interval.is_some()
-            || flags.any(|flag| flag.meaning == FlagMeaning::CalibrationExpired)
+    /// Describes the device's probe to the engine. Call it once every point in use has been marked.
+    pub fn probe_settings(&self) -> ProbeSettings {
+        let used = || self.used.iter().map(|&position| &self.settings.points[position]);
+        let tells = |it: &IdentityLocations| ProbeTells {
+            anything: *it != IdentityLocations::default(),
+            serial_number: it.serial_number.is_some(),
+            given_temperature: it.given_temperature_in_use.is_some(),
+            clipping_limit: it.clipping_limit.is_some(),
+        };
+        ProbeSettings {
+            checks: self.checks.clone(),
+            points: used().map(|point| point.name.clone()).collect(),
+            corrections: used().filter_map(|it| Some((it.name.clone(), it.calibration?))).collect(),
+            connection: self.connection(),
+            tells: self.identity().map(tells).unwrap_or_default(),
+        }
     }
 }
 
@@ -90,13 +101,13 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
     let defaults = PointDefaults::read(table, is_text);
     let interval = table.duration("interval", Duration::from_millis(10)..=DAY);
     let points = defaults.read_points(table);
-    let mut limits = ProbeLimits::default();
+    let has_corrections = points.iter().any(|point| point.calibration.is_some());
+    let checks = read_checks(table, has_corrections);
     let keys = match protocol {
         Protocol::Text => ProtocolKeys::Text(text::read_instrument(table, &points)),
         Protocol::ModbusRtu | Protocol::ModbusTcp | Protocol::ModbusAscii => {
             let mut unit = modbus::read_unit(table, protocol, &defaults);
-            limits.calibration_interval = read_calibration_interval(table, &unit.identity);
-            unit.needs_identity = limits != ProbeLimits::default();
+            unit.needs_identity = has_corrections || checks.calibration_interval.is_some();
             ProtocolKeys::Modbus(Box::new(unit))
         }
     };
@@ -113,23 +124,22 @@ pub fn read_device(name: Name, table: &mut Table<'_>, protocol: Protocol) -> Dev
     Device {
         settings,
         keys,
-        limits,
+        checks,
         suggested: LineKeys::read(table),
         endpoint: String::new(),
         used: Vec::new(),
     }
 }
 
-fn read_calibration_interval(
-    table: &mut Table<'_>,
-    identity: &IdentityLocations,
-) -> Option<Duration> {
-    let interval = table.duration("calibration_interval", DAY..=36_500 * DAY);
-    if interval.is_some() && identity.calibration_date.is_none() {
-        table.refuse(
-            "calibration_interval",
-            "this device does not tell its calibration date; remove the key",
+fn read_checks(table: &mut Table<'_>, has_corrections: bool) -> ProbeChecks {
+    let calibration_serial =
+        table.parsed("calibration_serial", |it| check_serial_number(it).map(String::from));
+    if calibration_serial.is_some() && !has_corrections {
+        table.warn(
+            "calibration_serial",
+            "has no effect, since none of the device's points has a `calibration`",
         );
     }
-    interval
+    let calibration_interval = table.duration("calibration_interval", DAY..=36_500 * DAY);
+    ProbeChecks { calibration_interval, calibration_serial }
 }

@@ -147,6 +147,8 @@ struct LoadContext {
     /// Relative paths start here.
     directory: PathBuf,
     secrets: Secrets,
+    /// For a config on record: its files, which stand in for those on this machine.
+    recorded: Option<Vec<ConfigFile>>,
     errors: RefCell<Vec<(FilePosition, String)>>,
     warnings: RefCell<Vec<String>>,
     minor_warnings: RefCell<Vec<String>>,
@@ -159,6 +161,7 @@ impl LoadContext {
         Self {
             directory: directory.into(),
             secrets,
+            recorded: None,
             errors: RefCell::default(),
             warnings: RefCell::default(),
             minor_warnings: RefCell::default(),
@@ -211,6 +214,30 @@ pub fn parse(path: &Path, bytes: &[u8], secrets: Secrets) -> Result<Config, Conf
     context.finish(config)
 }
 
+/// Reads the channels, the chambers and the probes of a config that is on record. The first file is
+/// the config, and the rest are its profiles. No file on this machine is opened.
+pub fn engine_settings(files: &[ConfigFile]) -> Result<engine::Settings, ConfigErrors> {
+    let ConfigFile { name, text } =
+        files.first().ok_or(ConfigErrors(vec!["it has no files".into()]))?;
+    let mut context =
+        LoadContext::new(Path::new(name).parent().unwrap_or(Path::new("")), Secrets::Skip);
+    context.recorded = Some(files.into());
+    let settings = context.parse(name, text.as_bytes()).map(|root| {
+        let mut root = Table::root(root, &context);
+        let mut devices = bus::Devices::read(&mut root);
+        let recipes = recipe::read_all(&mut root);
+        let (channels, chambers) = read_site(&mut root, &recipes, &mut devices);
+        root.ignore_remaining_keys();
+        engine::Settings {
+            channels,
+            chambers,
+            probes: devices.probe_settings(),
+            config_hash: String::new(),
+        }
+    });
+    context.finish(settings)
+}
+
 fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
     let mut table = root.table_or_empty("gateway");
     let gateway: Name =
@@ -246,7 +273,7 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
             spell_duration(DAY.mul_f64(days.max(0.0)))
         ));
     }
-    let probes = devices.probe_limits();
+    let probes = devices.probe_settings();
     let (buses, spare_points) = devices.into_buses(context);
     let mqtt = root.table("mqtt").and_then(|table| outputs::mqtt::read(table, &gateway));
     let has_mqtt = root.has("mqtt");

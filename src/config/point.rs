@@ -13,7 +13,7 @@ use crate::acquire::{
     StatusCheck, StatusTest,
 };
 use crate::core::unit::{Dimension, Unit};
-use crate::model::Name;
+use crate::model::{Correction, Name};
 
 const MAX_POINTS: usize = 2000;
 
@@ -87,7 +87,7 @@ impl PointDefaults {
             offset: table.number("offset").unwrap_or(0.0),
             current_loop: table.value("loop", numbers("[0, 2000]")),
             calibration: table.value("calibration", |value| {
-                table::pair(value, "[[0.4, 0], [498, 500]]", numbers("[498, 500]"))
+                table::pair(value, "[[0.4, 0], [498, 500]]", numbers("[498, 500]")).map(Correction)
             }),
             plausible: table.value("range", numbers("[-40, 180]")),
             stuck_after: table.duration("stuck_after", Duration::from_millis(100)..=365 * DAY),
@@ -110,9 +110,9 @@ impl PointDefaults {
             ),
             (
                 "calibration",
-                point
-                    .calibration
-                    .is_some_and(|[low, high]| (high[0] - low[0]) * (high[1] - low[1]) <= 0.0),
+                point.calibration.is_some_and(|Correction([low, high])| {
+                    (high[0] - low[0]) * (high[1] - low[1]) <= 0.0
+                }),
                 "give two different points that rise together, each as [as read, true value]",
             ),
         ];

@@ -49,8 +49,12 @@ const ALIASES: [(&str, &str); 6] = [
 /// Returns `Ok(None)` if the file has syntax errors, which are then already recorded.
 pub(super) fn load(name: &str, context: &LoadContext) -> Result<Option<TomlNode>, String> {
     let name = ALIASES.iter().find(|alias| alias.0 == name).map_or(name, |alias| alias.1);
+    let recorded = |name: &str| {
+        context.recorded.iter().flatten().find(|file| file.name == name).map(|file| &*file.text)
+    };
     if let Some((name, text)) = BUILT_IN.iter().find(|profile| profile.0 == name) {
         let name = format!("built-in profile {name}");
+        let text = recorded(&name).unwrap_or(text);
         context.record_file(&name, text);
         return Ok(document::parse(&name, text.as_bytes()).ok());
     }
@@ -59,7 +63,12 @@ pub(super) fn load(name: &str, context: &LoadContext) -> Result<Option<TomlNode>
         return Err(not_among(name, "a built-in profile, or a path ending in .toml", names));
     }
     let path = context.directory.join(name);
-    Ok(context.parse(&path.display().to_string(), &document::read(&path)?))
+    let name = path.display().to_string();
+    let bytes = match context.recorded {
+        Some(_) => recorded(&name).ok_or(format!("{name} is not on record"))?.into(),
+        None => document::read(&path)?,
+    };
+    Ok(context.parse(&name, &bytes))
 }
 
 /// The built-in profiles that list `products`, which `peroxd scan` can recognize.

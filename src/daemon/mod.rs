@@ -247,7 +247,7 @@ impl Daemon {
 
     /// Tells the engine the state of each of the gateway's own alarms.
     fn report_conditions(&mut self, now: Stamp) {
-        let clock = match clock::is_unset(now.wall) {
+        let clock = match now.wall.is_unset() {
             true => Condition::Present(format!(
                 "the clock says {}; set it, or check time synchronization",
                 now.wall

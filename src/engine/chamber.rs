@@ -242,7 +242,7 @@ impl Chamber {
             cycle.notes_mut().append(&mut self.notes.list);
             effects.saves.push(Save::forget::<PendingNotes>(self.name()));
         }
-        self.record_config_and_probes(channels, context);
+        self.record_config_and_probes(channels, context, now.wall);
         self.tracker.save(effects);
     }
 
@@ -292,7 +292,12 @@ impl Chamber {
     }
 
     /// Adds the config's hash and the probes in use to the running cycle's record.
-    fn record_config_and_probes(&mut self, channels: &[Channel], context: &EngineContext) {
+    fn record_config_and_probes(
+        &mut self,
+        channels: &[Channel],
+        context: &EngineContext,
+        now: WallTime,
+    ) {
         let Some(cycle) = self.tracker.cycle_mut() else { return };
         if cycle.config_hashes.last() != Some(&context.config_hash)
             && cycle.config_hashes.len() < MAX_LIST_LEN
@@ -300,12 +305,9 @@ impl Chamber {
             cycle.config_hashes.push(context.config_hash.clone());
         }
         for device in self.members.iter().flat_map(|&member| channels[member].devices()) {
-            let Some(probe) = context.probes.get(device) else { continue };
-            let first = cycle.probes.get(device);
-            let swapped = first.is_some_and(|first| first.serial_number != probe.serial_number);
-            let key =
-                if swapped { format!("{device} (replacement)").into() } else { device.clone() };
-            cycle.probes.entry(key).or_insert_with(|| probe.clone());
+            if let Some(probe) = context.probes.state(device).and_then(|it| it.for_cycle(now)) {
+                cycle.note_probe(device, probe);
+            }
         }
     }
 

@@ -8,7 +8,7 @@ use std::fmt::Debug;
 
 use sha2::{Digest, Sha256};
 
-use super::{ChamberSettings, ChannelSettings, Quantity, Role};
+use super::{ChamberSettings, ChannelSettings, ProbeFault, Quantity, Role};
 
 /// Returns a short text that differs if the settings do. Another release may give another text for
 /// the same settings, which counts as a change.
@@ -39,8 +39,8 @@ pub fn of_chamber<'a>(
             methods.insert(format!("{name}'s tolerance"), fingerprint(&derivation.tolerances));
         }
         for rule in rules {
-            if matches!(rule.quantity, Quantity::ProbePressure | Quantity::ProbeDrift) {
-                let check = (rule.limit, rule.deadband, rule.on_delay);
+            if rule.is_comparison() || rule.quantity == Quantity::Probe(ProbeFault::Settings) {
+                let check = (rule.limit, rule.deadband, rule.on_delay, rule.is_configured);
                 methods.insert(format!("{name}'s check {}", rule.name), fingerprint(&check));
             }
         }

@@ -11,7 +11,7 @@
 //! - `chamber.rs` joins a chamber's cycles to its PLC's points, its alarms and its probes.
 //! - `methods.rs` says how each input is measured, which must not change during a cycle.
 //! - `notes.rs` puts an operator's note on the right cycle.
-//! - `probes.rs` knows which probe is on each device, and when its calibration is due.
+//! - `probes/` knows which probe is at each device, and whether it passes the site's checks.
 //! - `settings.rs` is the engine's part of the config, and `saved.rs` is the state that survives a
 //!   restart.
 //! - `trust.rs` marks a value as good or doubtful.
@@ -34,16 +34,17 @@ mod trust;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub use alarm::{Limit, Quantity, Rule, is_about_saturation};
+pub use alarm::{Limit, ProbeFault, Quantity, Rule, is_about_saturation};
 pub use cycle::{
     CycleSettings, DetectedPhase, MAX_LIST_LEN, MIN_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks,
-    Recipes, Replay,
+    Recipes, Replay, Unpublished,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
 pub use methods::fingerprint;
 pub use saved::{Save, Saved};
 pub use settings::{
-    Binding, ChamberSettings, ChannelSettings, InputSource, PointRef, ProbeLimits, Role, Settings,
+    Binding, ChamberSettings, ChannelSettings, InputSource, PointRef, ProbeChecks, ProbeSettings,
+    ProbeTells, Role, Settings,
 };
 
 use self::alarm::Annunciator;
@@ -52,8 +53,8 @@ use self::channel::{ChamberLink, Channel, StepContext};
 use self::probes::Probes;
 use crate::model::{
     AlarmCommand, AlarmStatus, BusMessage, ChamberStatus, ChannelStatus, Condition, Cycle, Event,
-    EventKind, GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeAnswers, ProbeInfo,
-    Reading, Renumbering, Sample, Stamp, Timed,
+    EventKind, GATEWAY_CHANNEL, GatewayFault, Keyword, Name, NoteCommand, ProbeAnswers,
+    ProbeCommand, ProbeInfo, ProbeListing, Reading, Renumbering, Sample, Stamp, Timed,
 };
 
 /// What the engine asks its caller to publish and store. The caller empties it after each step.
@@ -124,7 +125,7 @@ impl Engine {
     ) -> Self {
         let last_cycle_id: cycle::LastId = saved.take("").unwrap_or_default();
         let context = EngineContext {
-            probes: Probes::restore(&mut saved),
+            probes: Probes::restore(&saved),
             config_hash: String::new(),
             boot_id,
             assumed_cycle_id: last_cycle_id.id,
@@ -160,6 +161,7 @@ impl Engine {
         let renumbering = Renumbering { after, by: recorded.id.saturating_sub(after) };
         self.context.last_cycle_id.id += renumbering.by;
         effects.saves.push(Save::of("", &self.context.last_cycle_id));
+        self.context.probes.merge_saved(&saved, now, effects);
         cycle::close_orphaned(
             &mut saved,
             "peroxd was restarted, and could not read its store",
@@ -195,7 +197,7 @@ impl Engine {
         effects: &mut Effects,
     ) {
         self.context.config_hash.clone_from(&settings.config_hash);
-        self.context.probes.limits.clone_from(&settings.probes);
+        self.context.probes.configure(&settings.probes, now, effects);
         for chamber in &self.chambers {
             chamber.save_into(&mut saved);
         }
@@ -292,13 +294,41 @@ impl Engine {
         }
     }
 
+    /// Takes what a probe has said about itself.
     pub fn take_answers(&mut self, answers: &ProbeAnswers, at: Stamp, effects: &mut Effects) {
-        let Self { channels, chambers, context, .. } = self;
-        if answers.is_all_asked {
-            context.probes.observe(&answers.device, &answers.info, at, effects);
-        }
-        for chamber in chambers {
-            chamber.follow_up(effects.events.len(), channels, context, at, effects);
+        let devices = self.context.probes.take_answers(answers, at, effects);
+        self.recheck(&devices, at, effects);
+    }
+
+    /// Declares a probe or enters its certificate. Returns the probe as it is now listed.
+    pub fn probe_command(
+        &mut self,
+        command: &ProbeCommand,
+        via: &str,
+        now: Stamp,
+        effects: &mut Effects,
+    ) -> Result<ProbeListing, String> {
+        let (listing, devices) = self.context.probes.command(command, via, now, effects)?;
+        self.recheck(&devices, now, effects);
+        Ok(listing)
+    }
+
+    /// Tells the channels and the cycles that more is known of these devices' probes.
+    fn recheck(&mut self, devices: &[Name], now: Stamp, effects: &mut Effects) {
+        let Self { channels, chambers, memberships, users, context, .. } = self;
+        for (device, users) in devices.iter().filter_map(|device| users.get_key_value(device)) {
+            for &index in &users.channels {
+                let first = effects.events.len();
+                let chamber = link(chambers, memberships[index]);
+                channels[index].recheck(
+                    device,
+                    now,
+                    &mut StepContext { chamber, context, effects },
+                );
+                if let Some(Membership { chamber, .. }) = memberships[index] {
+                    chambers[chamber].follow_up(first, channels, context, now, effects);
+                }
+            }
         }
     }
 
@@ -307,6 +337,9 @@ impl Engine {
     /// Chambers take the sample before channels do. So values that come in the same sample as a
     /// PLC's marker count for the phase that the marker shows.
     pub fn sample(&mut self, sample: &Sample, effects: &mut Effects) {
+        if sample.is_unidentified {
+            self.context.probes.forget(&sample.device, sample.at, effects);
+        }
         let Self { channels, chambers, memberships, users, context, .. } = self;
         let Some(users) = users.get(&sample.device) else { return };
         for &index in &users.chambers {
@@ -462,7 +495,7 @@ impl Engine {
     }
 
     pub fn probe(&self, device: &str) -> Option<&ProbeInfo> {
-        self.context.probes.get(device)
+        self.context.probes.state(device).map(|state| &state.info).filter(|info| !info.is_empty())
     }
 }
 

@@ -1,4 +1,4 @@
-//! The engine's settings: its channels, its chambers and its probes' limits.
+//! The engine's settings: its channels, its chambers and its devices' probes.
 //!
 //! The `config` module builds them from the config file. The settings of cycles are in
 //! `cycle/settings.rs`.
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::{CycleSettings, Derivation, Input, PlaceSettings, Rule};
 use crate::core::unit::{Measure, Unit};
-use crate::model::{FieldSet, Name};
+use crate::model::{Correction, FieldSet, Name};
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Settings {
@@ -17,15 +17,38 @@ pub struct Settings {
     /// A channel that has cycles of its own is listed here too, as a chamber of one with the same
     /// name.
     pub chambers: Vec<ChamberSettings>,
-    pub probes: BTreeMap<Name, ProbeLimits>,
+    pub probes: BTreeMap<Name, ProbeSettings>,
     pub config_hash: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub struct ProbeLimits {
-    /// How long a calibration stays valid. This applies only to a probe that reports its
-    /// calibration date.
+/// What the config says about the probe at one device.
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct ProbeSettings {
+    pub checks: ProbeChecks,
+    /// The names of its points that are in use, and the corrections that some of them have.
+    pub points: Vec<Name>,
+    pub corrections: BTreeMap<Name, Correction>,
+    /// Where the device is connected, such as "unit 240 on /dev/ttyUSB0".
+    pub connection: String,
+    pub tells: ProbeTells,
+}
+
+/// The keys by which a site asks for checks on a probe.
+#[derive(Debug, Clone, PartialEq, Default)]
+pub struct ProbeChecks {
+    /// How long a calibration stays valid.
     pub calibration_interval: Option<Duration>,
+    /// The probe that the device's corrections belong to.
+    pub calibration_serial: Option<String>,
+}
+
+/// What a device can be asked about its probe, going by its profile.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct ProbeTells {
+    pub anything: bool,
+    pub serial_number: bool,
+    pub given_temperature: bool,
+    pub clipping_limit: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -147,6 +170,7 @@ pub struct PointRef {
     pub unit: Option<Unit>,
     /// The greatest value that its `range` or its `loop` allows.
     pub top: Option<f64>,
+    pub correction: Option<Correction>,
     /// A fingerprint of how the point is measured. See `methods.rs`.
     pub method: String,
 }

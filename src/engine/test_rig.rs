@@ -20,6 +20,8 @@ pub struct Rig {
     pub caveat: Option<Caveat>,
     /// How long after it was due each poll comes.
     pub lateness: Duration,
+    /// The devices have been away, and have not been asked about their probes since.
+    pub is_unidentified: bool,
     /// For the next restart.
     pub boot_id: String,
 }
@@ -58,14 +60,10 @@ impl Rig {
     pub fn new(more: &str) -> Self {
         let (config, now) =
             (config(more), Stamp { wall: WallTime(1_800_000_000_000), ..Stamp::default() });
-        let engine = Engine::new(
-            &config.engine,
-            Saved::default(),
-            String::new(),
-            now,
-            &mut Effects::default(),
-        );
-        Self {
+        let mut effects = Effects::default();
+        let engine =
+            Engine::new(&config.engine, Saved::default(), String::new(), now, &mut effects);
+        let mut rig = Self {
             config,
             engine,
             now,
@@ -74,8 +72,11 @@ impl Rig {
             reading: None,
             caveat: None,
             lateness: Duration::ZERO,
+            is_unidentified: false,
             boot_id: String::new(),
-        }
+        };
+        rig.step(|_, _, own| *own = effects);
+        rig
     }
 
     pub fn step<T>(&mut self, step: impl FnOnce(&mut Engine, Stamp, &mut Effects) -> T) -> T {
@@ -116,7 +117,7 @@ impl Rig {
             )),
         };
         let sample = Sample {
-            is_unidentified: false,
+            is_unidentified: self.is_unidentified,
             device: device.into(),
             at: Stamp {
                 wall: self.now.wall.plus(self.lateness),
@@ -127,6 +128,18 @@ impl Rig {
             points: settings.points.iter().map(value).collect(),
         };
         self.step(|engine, _, effects| engine.sample(&sample, effects));
+    }
+
+    /// The probe at a device has been asked everything, and has told `info`.
+    pub fn answer(&mut self, device: &str, info: ProbeInfo) {
+        self.is_unidentified = false;
+        let answers = ProbeAnswers {
+            device: device.into(),
+            info,
+            is_all_asked: true,
+            has_told_settings: true,
+        };
+        self.step(|engine, now, effects| engine.take_answers(&answers, now, effects));
     }
 
     /// A second passes, and the probe is polled.

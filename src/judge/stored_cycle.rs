@@ -12,7 +12,7 @@ use std::ops::{ControlFlow, Range};
 use anyhow::{Result, bail};
 
 use super::chamber_settings::{ObservedChannel, chamber_settings};
-use crate::engine::{DetectedPhase, MAX_LIST_LEN, Marking, Replay};
+use crate::engine::{DetectedPhase, MAX_LIST_LEN, Marking, Replay, Unpublished};
 use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,
     RecipeLimit, Verdict, WallTime, stale_timeout,
@@ -243,11 +243,8 @@ impl<'a> StoredReplay<'a> {
             gap.channel.as_ref().is_none_or(|name| *name == reading.channel)
                 && ((gap.seconds / 6.0).min(1.0)..gap.seconds).contains(&into)
         };
-        self.replay.take(
-            reading,
-            None,
-            self.record.gaps.iter().find(covers).map(|gap| &*gap.reason),
-        );
+        let doubt = self.record.gaps.iter().find(covers).map(|gap| gap.reason.clone());
+        self.replay.take(reading, &Unpublished { doubt, ..Unpublished::default() });
     }
 
     fn finish(mut self, end: WallTime) -> Vec<Cycle> {

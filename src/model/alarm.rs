@@ -199,6 +199,18 @@ pub enum Condition {
 }
 
 impl Condition {
+    /// Joins what is known of two causes of one alarm.
+    pub fn or(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Present(one), Self::Present(other)) if !one.contains(&other) => {
+                Self::Present(format!("{one}; {other}"))
+            }
+            (present @ Self::Present(_), _) | (_, present @ Self::Present(_)) => present,
+            (Self::Absent, Self::Absent) => Self::Absent,
+            _ => Self::Unknown,
+        }
+    }
+
     pub fn cause(self) -> Option<String> {
         if let Self::Present(cause) = self { Some(cause) } else { None }
     }

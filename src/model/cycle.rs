@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AlarmState, Field, Name, Note, ProbeInfo, Recipe, Severity, Signature, Timed, WallTime,
+    AlarmState, CycleProbe, Field, Name, Note, Recipe, Severity, Signature, Timed, WallTime,
     keywords,
 };
 
@@ -50,7 +50,7 @@ pub struct Cycle {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub verdict: Option<Verdict>,
     /// The probes in use, by device.
-    pub probes: BTreeMap<Name, ProbeInfo>,
+    pub probes: BTreeMap<Name, CycleProbe>,
     /// Every config in force during the cycle.
     pub config_hashes: Vec<String>,
     /// The PLC's point that marked it, if one did.

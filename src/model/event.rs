@@ -6,8 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AlarmStatus, Anchors, Change, Cycle, Name, Note, Operation, ProbeInfo, Recipe, RecordCounts,
-    Signature, Timed, WallTime,
+    AlarmStatus, Anchors, Calibration, Change, Cycle, Name, Note, Operation, OwnedCorrection,
+    ProbeInfo, Recipe, RecordCounts, Signature, Timed, WallTime,
 };
 
 pub type Event = Timed<EventKind>;
@@ -57,7 +57,7 @@ pub enum EventKind {
         #[serde(flatten)]
         by: Option<Operation>,
     },
-    /// A probe was first seen, was recalibrated, or lost a percent of vitality.
+    /// A probe was first seen, was recalibrated, had a setting changed, or lost a percent of vitality.
     Probe {
         device: Name,
         probe: ProbeInfo,
@@ -66,6 +66,33 @@ pub enum EventKind {
         device: Name,
         probe: ProbeInfo,
         previous: ProbeInfo,
+    },
+    /// Someone has declared which probe a device has.
+    ProbeInstalled {
+        device: Name,
+        serial_number: String,
+        /// How the device is addressed. The declaration ends if that changes.
+        connection: String,
+        #[serde(flatten)]
+        by: Operation,
+    },
+    /// The probe no longer counts as being at the device, and no other is known there.
+    ProbeRemoved {
+        device: Name,
+        serial_number: String,
+        reason: String,
+    },
+    /// Someone has entered a certificate.
+    ProbeCalibrated {
+        serial_number: String,
+        #[serde(flatten)]
+        calibration: Calibration,
+    },
+    /// A correction in the config belongs to this probe from now on.
+    ProbeCorrection {
+        device: Name,
+        #[serde(flatten)]
+        correction: OwnedCorrection,
     },
     CycleStart {
         id: u64,
@@ -204,6 +231,10 @@ impl EventKind {
             Self::Alarm { .. } => "alarm",
             Self::Probe { .. } => "probe",
             Self::ProbeSwap { .. } => "probe_swap",
+            Self::ProbeInstalled { .. } => "probe_installed",
+            Self::ProbeRemoved { .. } => "probe_removed",
+            Self::ProbeCalibrated { .. } => "probe_calibrated",
+            Self::ProbeCorrection { .. } => "probe_correction",
             Self::CycleStart { .. } => "cycle_start",
             Self::CyclePhase { .. } => "cycle_phase",
             Self::CycleEnd(_) => "cycle_end",

@@ -1,6 +1,6 @@
 //! Puts each kind of event into one line for people to read.
 
-use super::{EventKind, KeyChange, Operation};
+use super::{EventKind, KeyChange, Operation, OwnedCorrection};
 
 impl EventKind {
     /// Returns the line, such as "cycle 17 started on isolator".
@@ -61,6 +61,30 @@ impl EventKind {
                 probe.summary(),
                 previous.summary()
             ),
+            Self::ProbeInstalled { device, serial_number, by, .. } => {
+                format!(
+                    "device {device} has probe {serial_number}, as declared {}",
+                    by.attribution()
+                )
+            }
+            Self::ProbeRemoved { device, serial_number, reason } => {
+                format!(
+                    "probe {serial_number} no longer counts as being at device {device}: {reason}"
+                )
+            }
+            Self::ProbeCalibrated { serial_number, calibration } => {
+                let by = calibration.by.as_ref().map(Operation::attribution).unwrap_or_default();
+                format!(
+                    "probe {serial_number} was calibrated on {}; entered {by}",
+                    calibration.summary()
+                )
+            }
+            Self::ProbeCorrection { device, correction } => {
+                let OwnedCorrection { point, calibration, serial_number } = correction;
+                format!(
+                    "the correction of {device}.{point} belongs to probe {serial_number}: {calibration}"
+                )
+            }
             Self::CycleStart { id, channel, .. } => format!("cycle {id} started on {channel}"),
             Self::CyclePhase { id, channel, phase, .. } => {
                 format!("cycle {id} on {channel}: {phase}")

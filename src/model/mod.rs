@@ -45,7 +45,11 @@ pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, KeyCha
 pub use field::{Field, FieldSet, Values};
 pub use note::{Note, NoteCommand};
 pub use operation::Operation;
-pub use probe::{ProbeAnswers, ProbeInfo};
+pub use probe::{
+    Calibration, Correction, CycleCorrection, CycleProbe, Day, DeviceRecord, Finding,
+    OwnedCorrection, ProbeAnswers, ProbeCommand, ProbeHistory, ProbeInfo, ProbeListing, Validity,
+    check_serial_number, is_same_probe,
+};
 pub use reading::{Quality, Reading};
 pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use record_counts::RecordCounts;
@@ -57,8 +61,8 @@ pub use status::{
     ServiceHealth, Snapshot, StoreHealth, exact_json,
 };
 pub use time::{
-    MIN_SPACING, Stamp, Timed, WallTime, as_gap, format_duration, parse_duration, spell_duration,
-    stale_timeout,
+    MAX_STEP_BACK, MIN_SPACING, Stamp, Timed, WallTime, as_gap, format_duration, parse_duration,
+    spell_duration, stale_timeout,
 };
 pub use zone::Zone;
 

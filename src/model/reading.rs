@@ -6,7 +6,10 @@ use std::borrow::Cow;
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::{Keyword, Name, Values, WallTime, keywords};
+use super::{Field, Keyword, Name, Values, WallTime, keywords};
+
+/// Stored readings are compared with this text, so it must not change.
+const CLIPPED: &str = "a lower bound: it is under the probe's clipping limit of ";
 
 keywords! {
     /// The store keeps a quality by its position, so the order must not change.
@@ -75,6 +78,32 @@ impl Reading {
         self.quality == Quality::Uncertain && self.faults.iter().any(|(key, _)| key.contains('.'))
     }
 
+    /// The entry in `faults` for a ppm that is under the probe's clipping limit. It leaves the
+    /// reading good, because the value is right as a lower bound.
+    pub fn clipping_fault(limit_ppm: f32) -> (Name, Cow<'static, str>) {
+        (Field::H2o2Ppm.name().into(), format!("{CLIPPED}{limit_ppm} ppm").into())
+    }
+
+    /// The clipping limit, if the ppm is under it.
+    pub fn clipping_ppm(&self) -> Option<f32> {
+        let limit = |reason: &str| reason.strip_prefix(CLIPPED)?.strip_suffix(" ppm")?.parse().ok();
+        self.faults.iter().find_map(|(_, reason)| limit(reason))
+    }
+
+    /// The inverse of `fault_summary`. A reason may itself hold "; ", but no input's name has a space.
+    pub fn parse_faults(summary: &str) -> Vec<(Name, Cow<'static, str>)> {
+        let mut faults: Vec<(Name, Cow<'static, str>)> = Vec::new();
+        for part in summary.split("; ").filter(|part| !part.is_empty()) {
+            match (part.split_once(": ").filter(|(name, _)| !name.contains(' ')), faults.last_mut())
+            {
+                (Some((name, reason)), _) => faults.push((name.into(), reason.to_owned().into())),
+                (None, Some((_, reason))) => *reason = format!("{reason}; {part}").into(),
+                (None, None) => faults.push(("".into(), part.to_owned().into())),
+            }
+        }
+        faults
+    }
+
     /// `input: reason; input: reason`.
     pub fn fault_summary(&self) -> String {
         self.faults
@@ -134,7 +163,6 @@ impl Serialize for JsonFaults<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::Field;
 
     #[test]
     fn the_bytes_are_those_that_serde_gives() {

@@ -40,22 +40,49 @@ pub struct Value {
     pub caveat: Option<Caveat>,
 }
 
-/// Why a usable value is less than good.
+/// Why a usable value is less than good. Of several, a reading names the last in this list.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Caveat {
     DeviceWarning,
+    /// The site has asked for a check of the probe, and its answer is "cannot tell".
+    ProbeUnverified,
+    ProbeDrift,
+    ProbePressure,
+    GivenTemperature,
     CalibrationExpired,
+    /// The point's correction belongs to another probe, so the value is as it was read.
+    CorrectionMismatch,
     /// Another master is on the line, although it has not been heard to ask this unit.
     SecondMaster,
 }
 
 impl Caveat {
+    /// Those that the checks on a probe give.
+    pub const OF_PROBES: [Self; 6] = [
+        Self::ProbeUnverified,
+        Self::ProbeDrift,
+        Self::ProbePressure,
+        Self::GivenTemperature,
+        Self::CalibrationExpired,
+        Self::CorrectionMismatch,
+    ];
+
     pub fn reason(self) -> &'static str {
         match self {
             Self::DeviceWarning => "the device reports a warning",
+            Self::ProbeUnverified => "the probe cannot be verified",
+            Self::ProbeDrift => "the probe's own RS has drifted from ours",
+            Self::ProbePressure => "the probe assumes another pressure than the channel has",
+            Self::GivenTemperature => "the probe uses a given temperature",
             Self::CalibrationExpired => "calibration expired",
+            Self::CorrectionMismatch => "its correction belongs to another probe",
             Self::SecondMaster => "a second master is asking on this line",
         }
+    }
+
+    /// Whether the probe is unfit to measure. That may be found only some time after it began.
+    pub fn is_retroactive(self) -> bool {
+        matches!(self, Self::GivenTemperature | Self::CalibrationExpired | Self::CorrectionMismatch)
     }
 }
 

@@ -17,6 +17,10 @@ use crate::core::unit::{parse_number, split_number};
 /// follows another within this, even after one that ran late, or after a reload.
 pub const MIN_SPACING: Duration = Duration::from_millis(1);
 
+/// A clock that steps back by this much or more has probably been corrected, so its times are not
+/// suspect. A suspect time is therefore less than this behind, unless the clock is unset.
+pub const MAX_STEP_BACK: Duration = Duration::from_secs(25 * 3600);
+
 /// Milliseconds since 1970, UTC. Written as RFC 3339 with milliseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub struct WallTime(pub i64);
@@ -24,6 +28,12 @@ pub struct WallTime(pub i64);
 impl WallTime {
     pub const MIN: Self = Self(-(1 << 46));
     pub const MAX: Self = Self(1 << 47);
+    /// 2026-01-01. peroxd did not exist before, so an earlier clock has not been set.
+    pub const EARLIEST: Self = Self(1_767_225_600_000);
+
+    pub fn is_unset(self) -> bool {
+        self < Self::EARLIEST
+    }
 
     pub fn plus(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.as_millis() as i64))

@@ -218,9 +218,7 @@ impl Identifier {
             && outcome.as_ref().is_ok_and(|new| question.state.answer.as_ref() != Some(new));
         if is_swap {
             // What was told before may have come from another probe.
-            for other in self.questions.iter_mut().filter(|it| it.state.answer.is_some()) {
-                other.forget();
-            }
+            self.forget();
         }
         let cost = asked_at.elapsed();
         self.questions[index].state.note(&outcome, asked_at, cost);

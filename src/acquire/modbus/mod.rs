@@ -13,6 +13,8 @@ mod decode;
 mod driver;
 mod frame;
 mod identity;
+#[cfg(test)]
+mod identity_tests;
 mod late_replies;
 #[cfg(test)]
 mod late_replies_tests;

@@ -2,7 +2,7 @@
 //!
 //! The advice of every built-in rule is written here. A rule's own `advice` replaces it.
 
-use super::rule::{Quantity, Rule};
+use super::rule::{ProbeFault, Quantity, Rule};
 use crate::model::{AlarmState, AlarmStatus, GatewayFault, Keyword, Name};
 
 /// Sets the quantity, the unit and the advice to suit the alarm's state and place.
@@ -39,13 +39,24 @@ fn built_in(rule: &Rule, place: Option<&str>) -> Option<String> {
         (Quantity::Field(_) | Quantity::Extra(_), _) => return None,
         (Quantity::InputFault, _) => "Do not rely on these values. Check the sensor and its cable.",
         (Quantity::Vitality, _) => "Plan to replace the H₂O₂ sensor.",
-        (Quantity::CalibrationExpired, _) => "Have the probe calibrated, or swap it.",
+        (Quantity::Probe(fault), _) => for_probe(*fault),
         (Quantity::ProbeDrift, _) => "Check the channel's pressure, and the probe's calibration.",
         (Quantity::ProbePressure, _) => "Have a technician correct the pressure.",
         (Quantity::CycleCannotPass, _) => "Consider aborting the cycle, and running it again.",
         (Quantity::Gateway(fault), _) => for_gateway(*fault),
     };
     Some(advice.into())
+}
+
+fn for_probe(fault: ProbeFault) -> &'static str {
+    match fault {
+        ProbeFault::CalibrationExpired => "Have the probe calibrated, or swap it.",
+        ProbeFault::CalibrationDue => "Plan the calibration. No cycle passes after that date.",
+        ProbeFault::Unverified | ProbeFault::CorrectionMismatch => {
+            "No cycle passes on this probe until then. Call a technician."
+        }
+        ProbeFault::Settings => "Do not rely on these values. Call a technician.",
+    }
 }
 
 /// Returns advice for the operator. The alarm's message has the cause and the technician's remedy.

@@ -14,4 +14,4 @@ mod state;
 mod tests;
 
 pub use annunciator::{Annunciator, close_orphaned, run_command};
-pub use rule::{Comparison, Evidence, Limit, Quantity, Rule, is_about_saturation};
+pub use rule::{Comparison, Evidence, Limit, ProbeFault, Quantity, Rule, is_about_saturation};

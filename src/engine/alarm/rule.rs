@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use crate::engine::trust::{RatedValue, Trust, Worse};
-use crate::model::{Condition, Field, GatewayFault, Keyword, Name, Severity};
+use crate::model::{Condition, Field, GatewayFault, Keyword, Name, Severity, keywords};
 
 /// Whether this is one of the built-in rules that are suppressed while a recipe intends
 /// condensation.
@@ -36,6 +36,8 @@ pub struct Rule {
     pub chatter_window: Duration,
     /// The site's own advice. It replaces that of a built-in rule.
     pub advice: Option<Name>,
+    /// The config has a table for this rule. For a check on a probe, the site has thus asked for it.
+    pub is_configured: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -48,10 +50,23 @@ pub enum Quantity {
     ProbePressure,
     Vitality,
     InputFault,
-    CalibrationExpired,
+    Probe(ProbeFault),
     /// The chamber's running cycle has lost a limit.
     CycleCannotPass,
     Gateway(GatewayFault),
+}
+
+keywords! {
+    /// What the checks on a channel's probes can find, each with the name of its built-in rule.
+    ProbeFault {
+        CalibrationExpired = "calibration_expired",
+        CalibrationDue = "calibration_due",
+        /// A check that the site has asked for cannot be made.
+        Unverified = "probe_unverified",
+        CorrectionMismatch = "correction_mismatch",
+        /// A setting inside the probe falsifies a value, or hides an alarm.
+        Settings = "probe_settings",
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -118,6 +133,7 @@ impl Rule {
             uses_probe_rs: false,
             chatter_window: Duration::ZERO,
             advice: None,
+            is_configured: false,
         }
     }
 
@@ -127,6 +143,9 @@ impl Rule {
         let saturation = Quantity::Field(Field::ColdestRs);
         let seconds = Duration::from_secs;
         let lesser = Some(Name::from("saturation"));
+        let of_probe = |fault: ProbeFault, severity| {
+            Self::new(fault.name(), Quantity::Probe(fault), None, severity)
+        };
         vec![
             Self {
                 deadband: 2.0,
@@ -173,7 +192,7 @@ impl Rule {
                     Severity::Warning,
                 )
             },
-            Self::new("calibration_expired", Quantity::CalibrationExpired, None, Severity::Warning),
+            of_probe(ProbeFault::CalibrationExpired, Severity::Warning),
             Self {
                 on_delay: seconds(60),
                 ..Self::new("probe_drift", Quantity::ProbeDrift, None, Severity::Warning)
@@ -189,6 +208,12 @@ impl Rule {
                 )
             },
             Self::new("cycle_cannot_pass", Quantity::CycleCannotPass, None, Severity::Warning),
+            // A warning would take the PLC's permissive away from a probe that is still sound.
+            of_probe(ProbeFault::CalibrationDue, Severity::Info),
+            // A reply that was lost is asked for again within this time.
+            Self { on_delay: seconds(3), ..of_probe(ProbeFault::Unverified, Severity::Warning) },
+            of_probe(ProbeFault::CorrectionMismatch, Severity::Warning),
+            of_probe(ProbeFault::Settings, Severity::Warning),
         ]
     }
 
@@ -209,6 +234,12 @@ impl Rule {
             chatter_window,
             ..Self::new(fault.name(), Quantity::Gateway(fault), None, severity)
         }
+    }
+
+    /// Whether this compares what a probe says with the channel's own values. While it has its cause,
+    /// the probe's H₂O₂ is in doubt.
+    pub fn is_comparison(&self) -> bool {
+        matches!(self.quantity, Quantity::ProbePressure | Quantity::ProbeDrift)
     }
 
     pub fn worse(&self) -> Worse {

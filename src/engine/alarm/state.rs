@@ -216,7 +216,12 @@ impl Alarm {
             all.filter(|word| !is_figure(word)).collect::<String>()
         };
         let message = &mut self.persistent.status.body.message;
-        if words(message) != words(&self.latest.message) {
+        // A probe's serial number and its dates are figures that matter, and they seldom change.
+        let has_changed = match self.rule.quantity {
+            Quantity::Probe(_) => *message != self.latest.message,
+            _ => words(message) != words(&self.latest.message),
+        };
+        if has_changed {
             message.clone_from(&self.latest.message);
             self.reworded = true;
         }

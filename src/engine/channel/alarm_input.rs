@@ -8,20 +8,22 @@
 use super::input_state::InputState;
 use super::inputs::{ChannelInputs, ChannelValues};
 use super::means::Means;
+use super::probe_checks::ProbeConditions;
 use super::worst_case::{AT_THE_COLDEST, worst};
 use crate::core::unit::Measure;
 use crate::engine::alarm::{Comparison, Evidence, Quantity, Rule};
+use crate::engine::derive::at_clipping_limit;
 use crate::engine::probes::Probes;
 use crate::engine::trust::{RatedValue, Trust, Worse};
 use crate::engine::{Input, Role};
-use crate::model::{Condition, Field, FieldSet, Name, Stamp};
+use crate::model::{Condition, Field, FieldSet, Name};
 
 pub struct AlarmInput<'a> {
     pub inputs: &'a ChannelInputs,
     pub computed: &'a ChannelValues,
     pub means: Option<&'a Means>,
     pub probes: &'a Probes,
-    pub at: Stamp,
+    pub probe_conditions: &'a ProbeConditions,
     pub between_cycles: bool,
 }
 
@@ -44,10 +46,11 @@ impl AlarmInput<'_> {
             Quantity::ProbePressure => self.evaluate_pressure(rule).unwrap_or_default(),
             Quantity::Vitality => {
                 let devices = self.inputs.iter().filter_map(|input| input.binding.point());
-                let vitalities = devices.map(|point| self.probes.get(&point.device)?.vitality_pct);
+                let vitalities =
+                    devices.map(|point| self.probes.state(&point.device)?.info.vitality_pct);
                 rule.evaluate(Worse::Lower.worst(vitalities).map(RatedValue::good), None)
             }
-            Quantity::CalibrationExpired => (&self.inputs.calibration(self.at, self.probes)).into(),
+            Quantity::Probe(fault) => self.probe_conditions.get(*fault).into(),
             Quantity::InputFault | Quantity::CycleCannotPass | Quantity::Gateway(_) => return None,
         })
     }
@@ -60,7 +63,12 @@ impl AlarmInput<'_> {
         // The probe's own RS may have raised the alarm, so it cannot clear without that.
         let lacks_probe =
             uses_probe_rs && self.inputs.get(Input::Rs).is_some_and(|input| !input.is_good());
-        let trust = Trust::of(ours.is_some() && !lacks_probe && self.trust(field) == Trust::Good);
+        let may_be_clipped = self.computed.clipped_under.is_some_and(|ppm| {
+            let hidden = at_clipping_limit(values, ppm).get(field).map(RatedValue::good);
+            rule.evaluate(hidden, uncertainty).comparison == Comparison::Beyond
+        });
+        let is_proven = ours.is_some() && !lacks_probe && !may_be_clipped;
+        let trust = Trust::of(is_proven && self.trust(field) == Trust::Good);
         let evaluate = |value: Option<f32>| {
             let mut evidence =
                 rule.evaluate(value.map(|value| RatedValue { value, trust }), uncertainty);
@@ -129,7 +137,12 @@ impl AlarmInput<'_> {
 
     fn evaluate_pressure(&self, rule: &Rule) -> Option<Evidence> {
         let device = &self.inputs.get(Input::H2o2)?.binding.point()?.device;
-        let assumed = self.probes.assumed_hpa(device)?;
+        let probe = self.probes.state(device)?;
+        let Some(assumed) = probe.info.pressure_hpa else {
+            // A probe that has no such setting has replaced the one that raised the alarm.
+            return (probe.has_told_settings && !rule.is_configured)
+                .then(|| (&Condition::Absent).into());
+        };
         let ours = self.computed.believed.values.get(Field::Pressure)?;
         let figure = RatedValue {
             value: (assumed / ours - 1.0).abs() * 100.0,

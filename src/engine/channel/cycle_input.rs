@@ -1,9 +1,8 @@
 //! Describes a channel's present state to its chamber's cycle tracker.
 //!
 //! For each quantity that a limit watches, this gives the lowest and the highest value that it may
-//! have, and whether the data are good. The values are the same worst cases that alarms use. Trust
-//! is stricter here: data are not good while a probe's calibration is overdue, or while
-//! `probe_pressure` or `probe_drift` has a cause.
+//! have, and whether the data are good. The values are the same worst cases that alarms use, and
+//! the trust is that of the inputs.
 
 use super::input_state::InputState;
 use super::inputs::{ChannelInputs, ChannelValues};
@@ -11,21 +10,17 @@ use super::means::Means;
 use super::worst_case::{AT_THE_COLDEST, worst};
 use crate::core::unit::Measure;
 use crate::core::{Pressure, Temperature, Vapor};
-use crate::engine::alarm::{Annunciator, Quantity};
-use crate::engine::cycle::{Doubt, Freshness, ObservedRange, Poll};
-use crate::engine::probes::Probes;
+use crate::engine::cycle::{Doubt, Freshness, Hidden, ObservedRange, Poll};
+use crate::engine::derive::at_clipping_limit;
 use crate::engine::trust::{Trust, Worse};
 use crate::engine::{ChannelSettings, Input, Role};
-use crate::model::{Extremes, Field, FieldSet, Measurand, Name, Stamp};
+use crate::model::{Extremes, Field, FieldSet, Measurand, Name};
 
 pub struct CycleInput<'a> {
     pub settings: &'a ChannelSettings,
     pub inputs: &'a ChannelInputs,
     pub computed: &'a ChannelValues,
     pub means: Option<&'a Means>,
-    pub alarms: &'a Annunciator,
-    pub probes: &'a Probes,
-    pub at: Stamp,
 }
 
 impl CycleInput<'_> {
@@ -50,34 +45,12 @@ impl CycleInput<'_> {
         let is_its =
             |input: &&InputState| input.binding.point().map_or(is_main, |it| it.device == *device);
         let own = || self.inputs.iter().filter(|input| input.slot.is_some()).filter(is_its);
-        let stuck = own().filter(|input| input.is_stuck());
-        if let Some(doubt) = stuck.chain(own()).find_map(InputState::doubt) {
-            return Some(doubt);
-        }
-        if self.is_overdue(device) {
-            return Some(Doubt::new(format!("{device} is due for calibration")));
-        }
-        self.probe_alarm().filter(|_| is_main).map(Doubt::new)
-    }
-
-    fn is_overdue(&self, device: &str) -> bool {
-        self.probes.is_overdue(device, self.at) == Some(true)
-    }
-
-    /// Returns the cause of an alarm which says that the probe's values are false.
-    fn probe_alarm(&self) -> Option<&'static str> {
-        let causes = [
-            (Quantity::ProbePressure, "the probe assumes another pressure than the channel has"),
-            (Quantity::ProbeDrift, "the probe's own RS has drifted from ours"),
-        ];
-        causes
-            .into_iter()
-            .find(|(quantity, _)| self.alarms.has_cause(quantity))
-            .map(|(_, reason)| reason)
-    }
-
-    fn is_good_and_calibrated(&self, input: &InputState) -> bool {
-        input.is_good() && input.binding.point().is_none_or(|point| !self.is_overdue(&point.device))
+        let doubts = own().filter_map(InputState::doubt);
+        doubts.reduce(
+            |first, other| {
+                if other.is_retroactive && !first.is_retroactive { other } else { first }
+            },
+        )
     }
 
     /// Returns what is known of one quantity after these polls.
@@ -102,8 +75,7 @@ impl CycleInput<'_> {
         } else {
             Freshness::Unchanged
         };
-        let is_good = needed().all(|input| self.is_good_and_calibrated(input))
-            && self.probe_alarm().is_none();
+        let is_good = needed().all(InputState::is_good);
         let is_bound = self.means.iter().flat_map(|it| it.lower_bounds()).any(|it| it == field);
         let values = &self.computed.believed.values;
         let [low, high] = match measurand {
@@ -120,6 +92,9 @@ impl CycleInput<'_> {
             is_poll_in_doubt: !is_good,
             is_in_vacuum: ObservedRange::is_in_vacuum(measurand, values),
             is_stuck: needed().any(InputState::is_stuck),
+            hidden: self.computed.clipped_under.and_then(|ppm| {
+                Hidden::by_clipping(field, values, &at_clipping_limit(values, ppm), ppm)
+            }),
         }
     }
 
@@ -144,7 +119,7 @@ impl CycleInput<'_> {
         ObservedRange {
             low: value,
             high: value,
-            trust: Trust::of(self.is_good_and_calibrated(input)),
+            trust: Trust::of(input.is_good()),
             freshness: if was_polled(input) { Freshness::Polled } else { Freshness::Unchanged },
             interval: input.binding.point().map_or(blank.interval, |point| point.interval),
             is_stuck: input.is_stuck(),

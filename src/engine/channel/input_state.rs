@@ -6,8 +6,8 @@
 //! - `believed` leaves out a stuck point, and a point that has given too many implausible values.
 //! - `usable` also leaves out a value that the derivation has refused.
 //!
-//! A usable value is good if it has no caveat, such as a warning from the device. A value that is
-//! older than the stale timeout is dropped.
+//! A usable value is good if it has no caveat, such as a warning from the device or a check that
+//! its probe has failed. A value that is older than the stale timeout is dropped.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use std::time::Duration;
 use crate::core::unit::Measure;
 use crate::engine::cycle::Doubt;
 use crate::engine::{Binding, Input, InputSource, Role, Slot};
-use crate::model::{Fault, FaultKind, PointValue, Value, format_duration, stale_timeout};
+use crate::model::{Caveat, Fault, FaultKind, PointValue, Value, format_duration, stale_timeout};
 
 /// How long a probe may hold its values for a purge before that is a fault.
 const MAX_PURGE_HOLD: Duration = Duration::from_secs(600);
@@ -32,6 +32,8 @@ pub struct InputState {
     history: InputHistory,
     /// Why the last derivation would not take the value.
     refused: Option<String>,
+    /// What the checks on the probe have found. `probe_checks.rs` sets it.
+    probe_caveat: Option<Caveat>,
 }
 
 /// What a point has given so far. It survives a reload.
@@ -71,7 +73,7 @@ impl InputState {
             usable_at: now,
             usable_or_held_at: now,
         };
-        Self { binding: binding.clone(), slot, history, refused: None }
+        Self { binding: binding.clone(), slot, history, refused: None, probe_caveat: None }
     }
 
     /// Whether both take the same point in the same way, so that one's values stand for the other.
@@ -146,19 +148,48 @@ impl InputState {
         }
     }
 
+    pub fn clear_probe_caveat(&mut self) {
+        self.probe_caveat = None;
+    }
+
+    pub fn add_probe_caveat(&mut self, caveat: Caveat) {
+        self.probe_caveat = self.probe_caveat.max(Some(caveat));
+    }
+
+    pub fn probe_caveat(&self) -> Option<Caveat> {
+        self.probe_caveat
+    }
+
+    /// Adds the probe's caveat to a value, and undoes a correction that is another probe's.
+    fn checked(&self, value: Value) -> Value {
+        let is_mismatch = self.probe_caveat == Some(Caveat::CorrectionMismatch);
+        let foreign =
+            self.binding.point().and_then(|point| point.correction).filter(|_| is_mismatch);
+        let number = foreign.map_or(value.number, |correction| correction.undo(value.number));
+        Value { number, caveat: value.caveat.max(self.probe_caveat), ..value }
+    }
+
+    /// Whether the device itself says that its calibration has expired, if that can be told. A second
+    /// master's caveat takes the place of any other.
+    pub fn is_flagged_expired(&self) -> Option<bool> {
+        let caveat = self.believed().and(self.history.latest.as_ref().ok())?.caveat;
+        (caveat != Some(Caveat::SecondMaster)).then_some(caveat == Some(Caveat::CalibrationExpired))
+    }
+
     /// Returns the number that came, believed or not. That includes a vapour sensor's value above
     /// its range.
     pub fn reported(&self) -> Option<Value> {
         let is_vapour = matches!(self.binding.role, Role::Input(kind) if !matches!(kind, Input::Temperature | Input::Pressure));
-        match &self.history.latest {
+        let value = match &self.history.latest {
             Ok(value) => Some(*value),
             Err(fault) => fault.over_range.filter(|_| is_vapour),
-        }
+        };
+        value.map(|value| self.checked(value))
     }
 
     pub fn believed(&self) -> Option<Value> {
         let doubted = self.history.distrust.is_some() || self.stuck_for().is_some();
-        self.history.latest.as_ref().ok().copied().filter(|_| !doubted)
+        self.history.latest.as_ref().ok().filter(|_| !doubted).map(|value| self.checked(*value))
     }
 
     pub fn usable(&self) -> Result<Value, Cow<'static, str>> {
@@ -170,18 +201,17 @@ impl InputState {
             Some(limit) => {
                 Err(format!("stuck: the same value for {}", format_duration(limit)).into())
             }
-            None => Ok(*value),
+            None => Ok(self.checked(*value)),
         }
     }
 
     /// Returns why the value is not good, or `None` if it is.
     pub fn doubt(&self) -> Option<Doubt> {
-        let reason = match self.usable() {
-            Ok(value) => value.caveat?.reason().into(),
-            Err(reason) => reason,
+        let (reason, is_retroactive) = match self.usable() {
+            Ok(value) => (value.caveat?.reason().into(), value.caveat?.is_retroactive()),
+            Err(reason) => (reason, self.is_stuck()),
         };
-        let reason = format!("{}: {reason}", self.binding.name).into();
-        Some(Doubt { reason, is_retroactive: self.is_stuck() })
+        Some(Doubt { reason: format!("{}: {reason}", self.binding.name).into(), is_retroactive })
     }
 
     /// Returns the words for `input_fault` when this input is overdue.

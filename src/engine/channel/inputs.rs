@@ -1,7 +1,7 @@
 //! All of one channel's inputs together.
 //!
 //! This module runs the derivation on their latest values. It also decides a reading's quality and
-//! faults, and whether `input_fault` and `calibration_expired` have a cause.
+//! faults, and whether `input_fault` has a cause.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -9,9 +9,8 @@ use std::time::Duration;
 use super::input_state::InputState;
 use crate::core::unit::Measure;
 use crate::engine::derive::Derived;
-use crate::engine::probes::Probes;
 use crate::engine::{Basis, Binding, Derivation, Input, Inputs, Role, Slot};
-use crate::model::{Caveat, Condition, Name, Quality, Sample, Stamp, Value};
+use crate::model::{Caveat, Condition, Name, Quality, Reading, Sample, Value};
 
 /// After a start or a reload, an active `input_fault` cannot clear for this many intervals of the
 /// slowest input, within the two bounds below. The fault may need that long to show again.
@@ -35,6 +34,8 @@ pub struct ChannelValues {
     pub reported: Option<Box<Derived>>,
     /// A lower bound on RS at the coldest place, from whichever inputs are there.
     pub min_rs: Option<f32>,
+    /// The probe's clipping limit in ppm, if the believed ppm is under it.
+    pub clipped_under: Option<f32>,
 }
 
 pub struct ChannelInputs {
@@ -64,6 +65,10 @@ impl ChannelInputs {
 
     pub fn iter(&self) -> impl Iterator<Item = &InputState> {
         self.states.iter()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut InputState> {
+        self.states.iter_mut()
     }
 
     pub fn get(&self, kind: Input) -> Option<&InputState> {
@@ -120,9 +125,14 @@ impl ChannelInputs {
             |input: &InputState| input.slot.is_some() && input.reported() != input.believed();
         let computed = if self.iter().any(is_doubted) {
             let believed = self.derive_from(derivation, InputState::believed);
-            ChannelValues { believed, reported: Some(Box::new(reported)), min_rs }
+            ChannelValues {
+                believed,
+                reported: Some(Box::new(reported)),
+                min_rs,
+                clipped_under: None,
+            }
         } else {
-            ChannelValues { believed: reported, reported: None, min_rs }
+            ChannelValues { believed: reported, reported: None, min_rs, clipped_under: None }
         };
         for input in &mut self.states {
             input.record_usable_time();
@@ -165,7 +175,7 @@ impl ChannelInputs {
         self.iter().filter(|input| self.is_essential(input) || input.binding.role == Role::Surface)
     }
 
-    pub fn assess(&self) -> Assessment {
+    pub fn assess(&self, computed: &ChannelValues) -> Assessment {
         let mut all = Assessment { quality: Quality::Good, extras: Vec::new(), faults: Vec::new() };
         for input in &self.states {
             let Binding { name, role, .. } = &input.binding;
@@ -187,6 +197,7 @@ impl ChannelInputs {
                 }
             }
         }
+        all.faults.extend(computed.clipped_under.map(Reading::clipping_fault));
         all
     }
 
@@ -216,24 +227,5 @@ impl ChannelInputs {
         } else {
             Condition::Unknown
         }
-    }
-
-    /// Returns whether `calibration_expired` has a cause.
-    pub fn calibration(&self, now: Stamp, probes: &Probes) -> Condition {
-        let mut condition = Condition::Absent;
-        for input in &self.states {
-            let Some(point) = input.binding.point() else { continue };
-            // A second master's caveat takes the place of any other.
-            let value = input.believed().filter(|value| value.caveat != Some(Caveat::SecondMaster));
-            let flagged = value.map(|value| value.caveat == Some(Caveat::CalibrationExpired));
-            match (flagged, probes.is_overdue(&point.device, now)) {
-                (Some(true), _) | (_, Some(true)) => {
-                    return Condition::Present(format!("{} is due for calibration", point.device));
-                }
-                (Some(false), Some(false)) => {}
-                _ => condition = Condition::Unknown,
-            }
-        }
-        condition
     }
 }

@@ -6,6 +6,7 @@
 //!
 //! - `input_state.rs` keeps one input's latest value, and decides if it is stale, stuck or
 //!   implausible.
+//! - `probe_checks.rs` puts an input in doubt if its probe does not pass the site's checks.
 //! - `inputs.rs` derives the fields from all inputs, and decides the quality and `input_fault`.
 //! - `worst_case.rs` finds the worst value that a field may have when doubtful data are included.
 //! - `alarm_input.rs` gives each alarm rule its value.
@@ -17,10 +18,12 @@ mod cycle_input;
 pub mod input_state;
 mod inputs;
 pub mod means;
+mod probe_checks;
 #[cfg(test)]
 mod tests;
 mod worst_case;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,14 +32,15 @@ use self::cycle_input::CycleInput;
 use self::input_state::InputState;
 use self::inputs::{Assessment, ChannelInputs, ChannelValues};
 use self::means::Means;
+use self::probe_checks::ProbeConditions;
 use self::worst_case::exposure;
 use super::alarm::{Annunciator, Quantity, Rule};
 use super::cycle::{Observation, Poll, Tracker};
 use super::derive::Forecast;
 use super::{ChannelSettings, Effects, EngineContext, Saved};
 use crate::model::{
-    ChannelStatus, Condition, Field, Keyword, MIN_SPACING, Name, Quality, Reading, Sample, Stamp,
-    Values, stale_timeout,
+    ChannelStatus, Condition, Event, EventKind, Field, Keyword, MIN_SPACING, Name, Quality,
+    Reading, Sample, Stamp, Values, stale_timeout,
 };
 
 /// How long the first reading waits for the other devices' first polls.
@@ -83,8 +87,11 @@ pub struct Channel {
     /// The main device's first poll, while it waits for the devices in `unpolled`.
     pending: Option<PendingPoll>,
     has_read: bool,
-    /// The probes whose calibration and pressure could not be judged yet.
+    /// The devices whose last poll came before their probe had been asked about itself.
     unidentified: Vec<Name>,
+    probe_conditions: ProbeConditions,
+    /// When each device's last poll was due.
+    last_due: BTreeMap<Name, Duration>,
     /// The latest monotonic time seen. A sample that a bus has held back has an earlier stamp.
     latest_time: Duration,
 }
@@ -103,6 +110,8 @@ impl Channel {
             pending: None,
             has_read: false,
             unidentified: Vec::new(),
+            probe_conditions: ProbeConditions::default(),
+            last_due: BTreeMap::new(),
             latest_time: now.mono,
             settings,
         }
@@ -153,9 +162,10 @@ impl Channel {
         self.latest_time = self.latest_time.max(sample.at.mono);
         self.unpolled.retain(|device| *device != sample.device);
         self.unidentified.retain(|device| *device != sample.device);
-        if sample.is_unidentified {
+        if step.context.probes.state(&sample.device).is_some_and(|probe| !probe.is_asked) {
             self.unidentified.push(sample.device.clone());
         }
+        self.last_due.insert(sample.device.clone(), sample.due);
         self.inputs.update(sample, self.latest_time);
         if is_main {
             self.pending = Some(PendingPoll { at: sample.at, due: sample.due });
@@ -165,10 +175,55 @@ impl Channel {
         // Which device is polled first is chance, and must not make the first reading a bad one.
         match self.pending.take_if(|_| self.unpolled.is_empty() || self.has_read) {
             Some(PendingPoll { at, due }) => self.make_reading(at, due, step),
-            None => self.judge_between_readings(sample.at, sample.due, step),
+            None => self.judge_between_readings(sample.at, sample.due, false, step),
         }
         // A sample may raise or clear `input_fault`, which must not wait for the next tick.
         self.tick(sample.at, step);
+    }
+
+    /// Judges a device's last poll again, because more is known of its probe now.
+    ///
+    /// The first poll after an outage comes before the probe has said who it is. If its answer ends
+    /// the doubt, that poll counts after all, and so the outage costs a cycle no more than it lasted.
+    pub fn recheck(&mut self, device: &Name, now: Stamp, step: &mut StepContext<'_>) {
+        let Some(&due) = self.last_due.get(device).filter(|_| self.has_read) else { return };
+        self.latest_time = self.latest_time.max(now.mono);
+        let caveats = |inputs: &ChannelInputs| {
+            inputs.iter().map(InputState::probe_caveat).collect::<Vec<_>>()
+        };
+        let before = caveats(&self.inputs);
+        let computed = self.evaluate(now, step);
+        if caveats(&self.inputs) == before {
+            self.judge_alarms(&computed, now, step, |rule| {
+                matches!(rule.quantity, Quantity::Probe(_) | Quantity::Vitality)
+            });
+        } else if *device == self.settings.main_device {
+            self.make_reading(now, due, step);
+        } else {
+            self.polls.push(Poll { device: device.clone(), due, doubt: None });
+            self.judge_between_readings(now, due, true, step);
+        }
+    }
+
+    /// Checks the probes, and derives the fields. After this, each input's trust is settled.
+    fn evaluate(&mut self, at: Stamp, step: &mut StepContext<'_>) -> ChannelValues {
+        let ChannelSettings { rules, derivation, .. } = &self.settings;
+        self.probe_conditions =
+            probe_checks::apply(&mut self.inputs, rules, &step.context.probes, at);
+        let mut computed = self.inputs.derive(derivation, self.latest_time);
+        let conditions = &mut self.probe_conditions;
+        probe_checks::apply_clipping(
+            &self.inputs,
+            &mut computed,
+            rules,
+            &step.context.probes,
+            conditions,
+        );
+        if rules.iter().any(Rule::is_comparison) {
+            self.judge_alarms(&computed, at, step, Rule::is_comparison);
+            probe_checks::apply_comparisons(&mut self.inputs, &self.alarms);
+        }
+        computed
     }
 
     pub fn tick(&mut self, now: Stamp, step: &mut StepContext<'_>) {
@@ -196,9 +251,11 @@ impl Channel {
             return;
         }
         let dose = latest.values.get(Field::Dose);
-        let mut values =
-            self.inputs.derive(&self.settings.derivation, self.latest_time).believed.values;
-        let assessment = self.inputs.assess();
+        let clipping_ppm = latest.clipping_ppm();
+        let mut computed = self.inputs.derive(&self.settings.derivation, self.latest_time);
+        let mut values = computed.believed.values;
+        computed.clipped_under = values.get(Field::H2o2Ppm).and(clipping_ppm);
+        let assessment = self.inputs.assess(&computed);
         if assessment.quality != Quality::Good {
             if let Some(dose) = dose {
                 values.set(Field::Dose, dose.into());
@@ -217,8 +274,8 @@ impl Channel {
 
     fn make_reading(&mut self, at: Stamp, due: Duration, step: &mut StepContext<'_>) {
         let at = self.after_latest(at);
-        let mut computed = self.inputs.derive(&self.settings.derivation, self.latest_time);
-        let assessment = self.inputs.assess();
+        let mut computed = self.evaluate(at, step);
+        let assessment = self.inputs.assess(&computed);
         let derived = &mut computed.believed;
         if let Some((forecast_input, rs)) =
             derived.forecast_input.zip(derived.values.get(Field::ColdestRs))
@@ -233,15 +290,23 @@ impl Channel {
         }
         self.polls.push(Poll { device: self.settings.main_device.clone(), due, doubt: None });
         self.update_cycle(&mut computed, at, due, step);
-        self.judge_alarms(&computed, at, step);
+        self.judge_alarms(&computed, at, step, |rule| !rule.is_comparison());
         self.publish(&computed.believed.values, assessment, at, step.effects);
         self.has_read = true;
     }
 
-    /// Judges the newest values between two readings.
-    fn judge_between_readings(&mut self, at: Stamp, due: Duration, step: &mut StepContext<'_>) {
+    /// Judges the newest values between two readings. It makes a reading if an alarm changes, or if
+    /// the trust in an input has changed.
+    fn judge_between_readings(
+        &mut self,
+        at: Stamp,
+        due: Duration,
+        has_trust_changed: bool,
+        step: &mut StepContext<'_>,
+    ) {
         let at = self.after_latest(at);
-        let mut computed = self.inputs.derive(&self.settings.derivation, self.latest_time);
+        let events_before = step.effects.events.len();
+        let mut computed = self.evaluate(at, step);
         let derived = &mut computed.believed;
         if let Some(seconds) = derived.forecast_input.and(self.forecast.remaining(at.mono)) {
             derived.values.set(Field::TimeToSaturation, seconds);
@@ -250,10 +315,16 @@ impl Channel {
             means.fill_in(&mut derived.values);
         }
         self.update_cycle(&mut computed, at, due, step);
-        let events_before = step.effects.events.len();
-        self.judge_alarms(&computed, at, step);
-        if step.effects.events.len() > events_before && self.pending.is_none() {
-            self.publish(&computed.believed.values, self.inputs.assess(), at, step.effects);
+        self.judge_alarms(&computed, at, step, |rule| !rule.is_comparison());
+        let is_alarm = |event: &Event| matches!(event.body, EventKind::Alarm { .. });
+        let has_alarm_changed = step.effects.events[events_before..].iter().any(is_alarm);
+        if (has_alarm_changed || has_trust_changed) && self.pending.is_none() {
+            self.publish(
+                &computed.believed.values,
+                self.inputs.assess(&computed),
+                at,
+                step.effects,
+            );
         }
     }
 
@@ -298,9 +369,6 @@ impl Channel {
                 inputs: &self.inputs,
                 computed,
                 means: self.means.as_ref(),
-                alarms: &self.alarms,
-                probes: &step.context.probes,
-                at,
             };
             for poll in &mut self.polls {
                 poll.doubt = cycle_input.doubt_of(&poll.device);
@@ -323,18 +391,26 @@ impl Channel {
         self.polls.clear();
     }
 
-    fn judge_alarms(&mut self, computed: &ChannelValues, at: Stamp, step: &mut StepContext<'_>) {
+    fn judge_alarms(
+        &mut self,
+        computed: &ChannelValues,
+        at: Stamp,
+        step: &mut StepContext<'_>,
+        is_wanted: fn(&Rule) -> bool,
+    ) {
         let running_id = step.chamber.as_ref().and_then(|chamber| chamber.tracker.running_id());
         let alarm_input = AlarmInput {
             inputs: &self.inputs,
             computed,
             means: self.means.as_ref(),
             probes: &step.context.probes,
-            at,
+            probe_conditions: &self.probe_conditions,
             between_cycles: running_id.is_none(),
         };
         let now = self.judged_at(at);
-        self.alarms.judge(now, step.effects, |rule| alarm_input.evidence_for(rule));
+        self.alarms.judge(now, step.effects, |rule| {
+            is_wanted(rule).then(|| alarm_input.evidence_for(rule))?
+        });
     }
 
     fn publish(

@@ -28,7 +28,7 @@ pub fn worst(
     worse: Worse,
     uses_probe_rs: bool,
 ) -> Option<f32> {
-    let ChannelValues { believed, reported, min_rs } = computed;
+    let ChannelValues { believed, reported, min_rs, .. } = computed;
     let each = [Some(believed), reported.as_deref()].into_iter().flatten();
     let values = each.flat_map(|derived| [Some(&derived.values), derived.impossible.as_deref()]);
     let is_partial = || !inputs.needed_for_rs().all(InputState::is_usable);

@@ -5,8 +5,8 @@
 //! the end of the cycle, or into progress while the cycle runs.
 
 use super::gaps::{Gaps, WHOLE_CHAMBER};
-use super::limit_state::{ChannelState, LimitState, LocatedValue};
-use super::observation::{MIN_PRESSURE_HPA, UNBOUNDED};
+use super::limit_state::{ChannelState, HiddenValue, LimitState, LocatedValue};
+use super::observation::{HiddenBy, MIN_PRESSURE_HPA, UNBOUNDED};
 use super::timeline::{Millis, Moment, from_seconds, seconds};
 use crate::model::{Field, LimitKind, Measurand, Name, RecipeLimit, WallTime};
 
@@ -123,6 +123,9 @@ impl Evaluator<'_> {
         if let Some(time) = self.limit_state.unseen_edge {
             return Some((time, "the phase changed while the marker could not be read".into()));
         }
+        if let Some(hidden) = self.limit_state.hidden.filter(|it| self.could_decide(it)) {
+            return Some((hidden.time, self.hidden_text(hidden)));
+        }
         let max = self.limit.max?;
         let gaps = self.situation.gaps;
         let is_dose = self.limit.quantity == Measurand::Field(Field::Dose);
@@ -137,6 +140,31 @@ impl Evaluator<'_> {
             self.situation.now.wall,
             format!("the gaps at {channel} may hide more than {max} allows"),
         ))
+    }
+
+    /// A hold has already been ended by any hidden value. A sum is at stake only if the excess,
+    /// for the whole time, would take it past its greatest value.
+    fn could_decide(&self, hidden: &HiddenValue) -> bool {
+        let Some((excess, max)) = hidden.excess.zip(self.limit.max) else {
+            return self.limit.kind != LimitKind::Hold;
+        };
+        let LimitState { period, channels, highest, .. } = self.limit_state;
+        let minutes = seconds(self.situation.now.due - period.map_or(0, |it| it.first)) / 60.0;
+        let totals = channels.iter().map(|state| state.at_worst + state.hidden);
+        let shown = totals.chain(highest.map(|it| it.value.into())).fold(0.0, f64::max);
+        shown + f64::from(excess) * minutes > max
+    }
+
+    fn hidden_text(&self, hidden: HiddenValue) -> String {
+        let channel = &self.limit.channels[hidden.channel];
+        match hidden.cause {
+            HiddenBy::Clipping(ppm) => format!(
+                "the probe at {channel} shows nothing under its clipping limit of {ppm} ppm"
+            ),
+            HiddenBy::Withholding => {
+                format!("a value at {channel} was withheld, and the file does not have it")
+            }
+        }
     }
 
     fn unless_breached(&self) -> LimitStatus {
@@ -236,14 +264,19 @@ impl Evaluator<'_> {
             && situation.gaps.are_within(Millis::MAX, Some(WHOLE_CHAMBER));
         let status = if limit_state.hold.longest >= wanted {
             LimitStatus::Met
-        } else if is_refuted || self.limit.channels.iter().all(is_whole) {
+        } else if is_refuted
+            || (self.limit.channels.iter().all(is_whole) && limit_state.hidden.is_none())
+        {
             LimitStatus::Short
         } else {
             LimitStatus::Unproven
         };
         let held = if is_under_way { limit_state.held() } else { limit_state.hold.longest };
         let channel = &self.limit.channels[index];
-        let text = format!("held {} at {channel}{}", part_of(held, wanted), self.in_phase());
+        let mut text = format!("held {} at {channel}{}", part_of(held, wanted), self.in_phase());
+        if let Some(hidden) = limit_state.hidden.filter(|_| status == LimitStatus::Unproven) {
+            text += &format!("; {}", self.hidden_text(hidden));
+        }
         let result =
             LimitResult { value: Some(seconds(held)), ..self.result_at(index, status, text) };
         LimitResult { time: limit_state.hold.time.unwrap_or(result.time), ..result }

@@ -48,10 +48,10 @@ mod verdict;
 mod verdict_tests;
 
 pub use observation::{
-    Doubt, Freshness, MIN_PRESSURE_HPA, Observation, ObservedRange, PlcPoll, Poll,
+    Doubt, Freshness, Hidden, MIN_PRESSURE_HPA, Observation, ObservedRange, PlcPoll, Poll,
 };
 pub use phase_detector::DetectedPhase;
-pub use replay::Replay;
+pub use replay::{Replay, Unpublished};
 pub use settings::{CycleSettings, Marking, PlaceSettings, PpmMarks, Recipes};
 pub use tracker::{LastId, Tracker, close_orphaned};
 

@@ -80,6 +80,38 @@ pub struct ObservedRange {
     pub is_in_vacuum: bool,
     /// An input is stuck, so its earlier values may have been wrong too.
     pub is_stuck: bool,
+    pub hidden: Option<Hidden>,
+}
+
+/// Where a quantity may truly lie, although no value shows it. This breaks no limit, but a limit
+/// that it could break cannot pass.
+#[derive(Debug, Clone, Copy)]
+pub struct Hidden {
+    pub range: ValueRange,
+    pub cause: HiddenBy,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HiddenBy {
+    /// The probe reports less than this many ppm as 0.
+    Clipping(f32),
+    /// A value came that was not published, and an export does not have it.
+    Withholding,
+}
+
+impl Hidden {
+    pub const WITHHELD: Self = Self {
+        range: ValueRange { low: -UNBOUNDED, high: UNBOUNDED },
+        cause: HiddenBy::Withholding,
+    };
+
+    /// What a clipping limit of `ppm` hides of one field. `at_limit` has the fields at that limit.
+    pub fn by_clipping(field: Field, values: &Values, at_limit: &Values, ppm: f32) -> Option<Self> {
+        let (shown, other) = values.get(field).zip(at_limit.get(field))?;
+        let range = ValueRange { low: shown.min(other), high: shown.max(other) };
+        Some(Self { range, cause: HiddenBy::Clipping(ppm) })
+    }
 }
 
 /// What the latest sample did to a quantity.
@@ -107,6 +139,7 @@ impl ObservedRange {
             is_poll_in_doubt: true,
             is_in_vacuum: false,
             is_stuck: false,
+            hidden: None,
         }
     }
 

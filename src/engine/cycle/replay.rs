@@ -7,15 +7,31 @@ use std::time::Duration;
 
 use super::figures::{extremes_of, widen};
 use super::gaps::WHOLE_CHAMBER;
-use super::observation::{Doubt, Freshness, Observation, ObservedRange, PlcPoll, Poll};
+use super::observation::{Doubt, Freshness, Hidden, Observation, ObservedRange, PlcPoll, Poll};
 use super::timeline::from_seconds;
 use super::{CycleSettings, LastId, Tracker};
+use crate::engine::derive::at_clipping_limit;
 use crate::engine::trust::{Trust, Worse};
 use crate::engine::{Effects, Input, Saved};
 use crate::model::{
-    Cycle, EventKind, Extremes, Field, Gap, Keyword, Measurand, Name, Reading, Stamp, Values,
-    WallTime, is_valid_name,
+    Cycle, EventKind, Extremes, Field, FieldSet, Gap, Keyword, Measurand, Name, Reading, Stamp,
+    Values, WallTime, is_valid_name,
 };
+
+/// What is known about a reading, apart from what it says itself.
+#[derive(Debug, Default)]
+pub struct Unpublished {
+    /// The values that were too high to be true.
+    pub impossible: Option<Box<Values>>,
+    /// A lower bound on RS at the coldest place, from whichever inputs were there.
+    pub min_rs: Option<f32>,
+    /// A reason to doubt the reading that its own faults do not show.
+    pub doubt: Option<String>,
+    /// The keys of those faults for which a value came that is not known any more.
+    pub withheld: Vec<Name>,
+    /// The keys of those faults that cast doubt on earlier readings too.
+    pub retroactive: Vec<Name>,
+}
 
 pub struct Replay {
     tracker: Tracker,
@@ -43,25 +59,31 @@ impl Replay {
         Stamp { wall: time, mono: time.since(self.origin), suspect: false }
     }
 
-    /// Takes one reading. `impossible` has the values that were too high to be true. `doubt` is a
-    /// reason to doubt the reading that its own faults do not show.
-    pub fn take(&mut self, reading: &Reading, impossible: Option<&Values>, doubt: Option<&str>) {
+    pub fn take(&mut self, reading: &Reading, unpublished: &Unpublished) {
         let Some(place) = self.places.iter().position(|(name, _)| *name == reading.channel) else {
             return;
         };
         let (_, interval) = self.places[place];
         let at = self.stamp(reading.time);
         let values = &reading.values;
+        let Unpublished { impossible, min_rs, doubt, withheld, retroactive } = unpublished;
+        let impossible = impossible.as_deref();
         let of_inputs = || reading.faults.iter().filter(|(key, _)| is_input(key));
-        let fault = of_inputs().next().map(|(input, reason)| format!("{input}: {reason}"));
+        let is_retroactive = |(key, _): &&(Name, _)| retroactive.contains(key);
+        let fault = of_inputs().find(is_retroactive).or(of_inputs().next());
+        let reason = fault.map(|(input, reason)| format!("{input}: {reason}")).or(doubt.clone());
         let poll = Poll {
             device: reading.channel.clone(),
             due: at.mono,
-            doubt: fault.or(doubt.map(String::from)).map(Doubt::new),
+            doubt: reason.map(|reason| Doubt {
+                reason: reason.into(),
+                is_retroactive: fault.is_some_and(|it| is_retroactive(&it)),
+            }),
         };
+        let clipping = reading.clipping_ppm().map(|ppm| (ppm, at_clipping_limit(values, ppm)));
         let observed = |measurand: &Measurand| {
             let has_fault = |name: &str| reading.faults.iter().any(|(key, _)| **key == *name);
-            let (field, is_sound) = match measurand {
+            let field = match measurand {
                 Measurand::Extra(name) => {
                     let extra = reading.extras.iter().find(|(key, _)| key == name);
                     let value = extra.map(|&(_, value)| value as f32);
@@ -71,26 +93,41 @@ impl Replay {
                         trust,
                         freshness: Freshness::Polled,
                         is_poll_in_doubt: false,
+                        is_stuck: retroactive.contains(name),
+                        hidden: withheld.contains(name).then_some(Hidden::WITHHELD),
                         ..base
                     };
                 }
-                Measurand::WarmestRs => (Field::Rs, poll.doubt.is_none()),
-                Measurand::Field(Field::Dose) => (Field::H2o2Ppm, poll.doubt.is_none()),
-                Measurand::Field(field) => (*field, poll.doubt.is_none()),
+                Measurand::WarmestRs => Field::Rs,
+                Measurand::Field(Field::Dose) => Field::H2o2Ppm,
+                Measurand::Field(field) => *field,
             };
-            let own = values.bound(Field::ProbeRs).filter(|_| field == Field::ColdestRs);
-            let high = [values.bound(field), impossible.and_then(|it| it.bound(field)), own];
-            let low = [high[0], high[1]];
-            let is_bound = has_fault(field.name());
+            let is_sound = poll.doubt.is_none();
+            let floors = match field {
+                Field::ColdestRs => [values.bound(Field::ProbeRs), *min_rs],
+                _ => [None; 2],
+            };
+            let shown = [values.bound(field), impossible.and_then(|it| it.bound(field))];
+            let is_wet = field == Field::DewMargin && shown[0].is_none() && *min_rs >= Some(100.0);
+            let is_bound = FieldSet::MEANS.contains(field) && has_fault(field.name());
+            let clipped = || {
+                let (ppm, at_limit) = clipping.as_ref()?;
+                Hidden::by_clipping(field, values, at_limit, *ppm)
+            };
             ObservedRange {
-                low: Worse::Lower.worst(low).filter(|_| !is_bound),
-                high: Worse::Higher.worst(high),
-                trust: Trust::of(is_sound && !is_bound && high[0].is_some()),
+                low: Worse::Lower.worst(shown).filter(|_| !is_bound).or(is_wet.then_some(0.0)),
+                high: Worse::Higher.worst(shown.into_iter().chain(floors)),
+                trust: Trust::of(is_sound && !is_bound && shown[0].is_some()),
                 freshness: Freshness::Polled,
                 interval,
                 is_poll_in_doubt: !is_sound,
                 is_in_vacuum: ObservedRange::is_in_vacuum(measurand, values),
                 is_stuck: false,
+                hidden: withheld
+                    .iter()
+                    .any(|key| bears_on(key, field, values))
+                    .then_some(Hidden::WITHHELD)
+                    .or_else(clipped),
             }
         };
         let mut worst = extremes_of(values);
@@ -175,4 +212,12 @@ impl Replay {
 /// `plc.window`, is not a valid name.
 fn is_input(key: &str) -> bool {
     Input::from_name(key).is_some() || !(is_valid_name(key) || key.starts_with("cycle."))
+}
+
+/// Whether the value of the input with this key could have changed the field. A field that has been
+/// published without the input is changed only by a surface, or by the probe's own RS.
+fn bears_on(key: &str, field: Field, values: &Values) -> bool {
+    let is_at_coldest = matches!(field, Field::ColdestRs | Field::DewMargin | Field::Coldest);
+    is_input(key)
+        && (is_at_coldest || values.get(field).is_none() || FieldSet::MEANS.contains(field))
 }

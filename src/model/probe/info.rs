@@ -46,6 +46,20 @@ impl ProbeInfo {
         parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
     }
 
+    /// Fills in what this lacks from what the same probe has told before.
+    pub fn or(self, earlier: &Self) -> Self {
+        Self {
+            product: self.product.or(earlier.product.clone()),
+            serial_number: self.serial_number.or(earlier.serial_number.clone()),
+            calibration_date: self.calibration_date.or(earlier.calibration_date.clone()),
+            vitality_pct: self.vitality_pct.or(earlier.vitality_pct),
+            filter_factor: self.filter_factor.or(earlier.filter_factor),
+            clipping_ppm: self.clipping_ppm.or(earlier.clipping_ppm),
+            uses_given_temperature: self.uses_given_temperature.or(earlier.uses_given_temperature),
+            pressure_hpa: self.pressure_hpa,
+        }
+    }
+
     /// Whether the probe has told nothing that is recorded.
     pub fn is_empty(&self) -> bool {
         *self == Self { pressure_hpa: self.pressure_hpa, ..Self::default() }

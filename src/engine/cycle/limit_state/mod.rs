@@ -8,8 +8,9 @@
 //! the limit, but only one from good data can help to meet it.
 //!
 //! This file has the saved state, and the limits on a band, a peak, a start and an end. `hold.rs`,
-//! `total.rs` and `spread.rs` have the other three kinds.
+//! `total.rs` and `spread.rs` have the other three kinds. `hidden.rs` notes what no value shows.
 
+mod hidden;
 mod hold;
 mod spread;
 mod total;
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::hidden::HiddenValue;
 use self::total::area;
 use super::observation::{Freshness, ObservedRange, ValueRange};
 use super::timeline::{Millis, Moment, duration, millis};
@@ -50,6 +52,8 @@ pub struct LimitState {
     pub saw_vacuum: bool,
     /// Part of a total was not earned, because the cycle was in its tail.
     pub saw_tail: bool,
+    /// A value that was not shown, and could have broken the limit.
+    pub hidden: Option<HiddenValue>,
 }
 
 /// The time for which a limit has applied. A phase may come several times, and each is a visit.
@@ -95,6 +99,7 @@ pub struct ChannelState {
     /// The channel has had a good value while the limit applied.
     pub is_seen: bool,
     pub latest: Option<ValueRange>,
+    latest_hidden: Option<HiddenValue>,
     /// The last good value, and when its poll was due.
     #[serde(rename = "proof")]
     last_good: Option<(ValueRange, Millis)>,
@@ -162,6 +167,7 @@ impl LimitState {
             hold: HoldState::default(),
             saw_vacuum: false,
             saw_tail: false,
+            hidden: None,
         }
     }
 
@@ -266,6 +272,7 @@ impl LimitState {
                 range.low = range.low.min(0.0);
             }
         }
+        self.note_hidden(limit, index, observed, now);
         let applies = self.applies();
         let channel = &mut self.channels[index];
         let before = std::mem::replace(&mut channel.latest, range);
@@ -332,6 +339,7 @@ impl LimitState {
             let last_good = channel.last_good.filter(|&(range, polled)| {
                 channel.is_recent(now.due - polled) && is_within(limit, range)
             });
+            self.hidden = self.hidden.or(channel.latest_hidden);
             if last_good.is_none() {
                 self.unproven.get_or_insert((index, now.wall));
             }
