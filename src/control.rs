@@ -1,6 +1,7 @@
 //! The handle through which the page, the control socket and the outputs reach the running engine.
 //!
-//! They can look at its state, act on alarms, write notes and sign cycles. Each request goes to the daemon's
+//! They can look at its state, act on alarms, write notes, enter probes and sign cycles.
+//! Each request goes to the daemon's
 //! loop through a channel, so the engine needs no lock.
 
 use std::sync::Arc;
@@ -9,7 +10,10 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use crate::engine::Engine;
-use crate::model::{AlarmCommand, EventKind, Name, NoteCommand, Signature, Snapshot, Stamp, Zone};
+use crate::model::{
+    AlarmCommand, EventKind, Name, NoteCommand, ProbeCommand, ProbeListing, Signature, Snapshot,
+    Stamp, Zone,
+};
 use crate::store::{RecordedCycle, Store};
 use crate::worker::Worker;
 
@@ -40,6 +44,11 @@ pub enum EngineRequest {
         via: String,
         ended_in: Option<Name>,
         outcome: oneshot::Sender<Result<Option<u64>, String>>,
+    },
+    Probe {
+        command: ProbeCommand,
+        via: String,
+        outcome: oneshot::Sender<Result<ProbeListing, String>>,
     },
 }
 
@@ -124,6 +133,19 @@ impl Control {
         self.ask(|outcome| EngineRequest::Note { command, via, ended_in, outcome }).await?
     }
 
+    /// Declares a probe or enters its certificate. That makes values count, so it needs a record.
+    pub async fn probe(&self, command: ProbeCommand, via: String) -> Result<ProbeListing, String> {
+        if !self.is_store_writable().await {
+            return Err("the store cannot be written, so nothing can be entered now".into());
+        }
+        self.ask(|outcome| EngineRequest::Probe { command, via, outcome }).await?
+    }
+
+    async fn is_store_writable(&self) -> bool {
+        let is_flushed = tokio::time::timeout(DISK_TIMEOUT, self.store.flush()).await.is_ok();
+        is_flushed && self.store.health().problem.is_none()
+    }
+
     async fn ended(&self, id: u64) -> Result<Option<RecordedCycle>, String> {
         let store = self.store.clone();
         let lookup = tokio::task::spawn_blocking(move || store.read(|reader| reader.cycle(id)));
@@ -141,8 +163,7 @@ impl Control {
         notes_seen: Option<usize>,
         mut signature: Signature,
     ) -> Result<(), String> {
-        let flush = || tokio::time::timeout(DISK_TIMEOUT, self.store.flush());
-        if flush().await.is_err() || self.store.health().problem.is_some() {
+        if !self.is_store_writable().await {
             return Err("the store cannot be written, so nothing can be signed now".into());
         }
         let missing = format!("no finished cycle has the id {id}");
@@ -157,7 +178,7 @@ impl Control {
         let channel = cycle.channel;
         let before = cycle.signatures.len();
         self.store.record(EventKind::CycleSigned { id, channel, signature: signature.clone() });
-        let _ = flush().await;
+        let _ = tokio::time::timeout(DISK_TIMEOUT, self.store.flush()).await;
         let now =
             self.ended(id).await.ok().flatten().map(|it| it.cycle.signatures).unwrap_or_default();
         match now.iter().skip(before).any(|recorded| recorded.body == signature) {

@@ -30,6 +30,7 @@ mod note;
 mod password;
 mod poll_once;
 mod print;
+mod probe;
 mod read;
 mod registers;
 mod reload;
@@ -91,6 +92,8 @@ enum Command {
     Cycles(cycles::Arguments),
     /// Put a lot, a load or a comment on a cycle's record
     Note(note::Arguments),
+    /// List the probes, declare one, or enter a calibration certificate
+    Probe(probe::Arguments),
     /// Try a recipe on a stored cycle, or on loggers' files
     Judge(Box<judge::Arguments>),
     /// Write one cycle's report as self-contained HTML, or as PDF/A
@@ -236,6 +239,7 @@ pub fn main() -> ExitCode {
         Command::Alarm(arguments) => alarm::run(arguments),
         Command::Cycles(arguments) => cycles::run(&arguments),
         Command::Note(arguments) => note::run(arguments),
+        Command::Probe(arguments) => probe::run(arguments),
         Command::Judge(arguments) => judge::run(&arguments),
         Command::Report(arguments) => report::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),

@@ -17,6 +17,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
 use crate::control::{Control, OperatorCommand};
+use crate::model::exact_json;
 
 const NAME: &str = "control.sock";
 const LONGEST_REQUEST: u64 = 16 << 10;
@@ -67,6 +68,9 @@ async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
     let via = format!("cli, uid {user}");
     let answer = match OperatorCommand::parse(line.as_bytes()) {
         _ if line.trim() == "null" => control.view(|it| as_line(Ok(it.json()))).await,
+        _ if let Ok(command) = serde_json::from_str(&line) => {
+            control.recorded(control.probe(command, via)).await.map(|it| done(exact_json(&it)))
+        }
         Ok(OperatorCommand::Alarm(it)) => {
             control.recorded(control.command(it, via)).await.map(done)
         }

@@ -320,6 +320,9 @@ impl Daemon {
             EngineRequest::AlarmCommand { command, via, outcome } => {
                 drop(outcome.send(self.engine.command(&command, &via, now, &mut self.effects)))
             }
+            EngineRequest::Probe { command, via, outcome } => drop(
+                outcome.send(self.engine.probe_command(&command, &via, now, &mut self.effects)),
+            ),
             EngineRequest::Note { command, via, ended_in, outcome } => drop(
                 outcome.send(self.engine.note(&command, &via, ended_in, now, &mut self.effects)),
             ),

@@ -8,6 +8,7 @@
 //! | `journal.rs` | events by filter, and the most frequent alarms |
 //! | `cycles.rs` | finished cycles, with their notes, signatures, alarms and readings |
 //! | `configs.rs` | the config and the gateway's name at some time |
+//! | `probes.rs` | the history of the probes |
 //! | `history.rs` | a channel's readings, thinned for a chart |
 //! | `downsampling.rs` | filling a history from the stored summaries |
 //! | `cycle_trace.rs` | the stored history of a cycle, which outlasts its readings |
@@ -18,5 +19,6 @@ pub mod cycles;
 pub mod downsampling;
 pub mod history;
 pub mod journal;
+pub mod probes;
 pub mod reader;
 pub mod readings;

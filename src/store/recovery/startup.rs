@@ -9,9 +9,10 @@ use rusqlite::{Connection, params};
 
 use super::checkpoint::{self, StateFromEvents};
 use super::reserve::{ReserveRecord, Spill};
-use crate::model::{Checkpoint, EventKind, GatewayFault};
+use crate::model::{Checkpoint, EventKind, GatewayFault, ProbeHistory};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::saved_state;
+use crate::store::query::probes;
 use crate::store::{Error, GATEWAY_KEY, SavedState};
 
 /// A saved state that passes its checksums is compared with only this many of the newest events, so
@@ -56,6 +57,11 @@ pub fn read(connection: &Connection, record: Option<&ReserveRecord>) -> Result<R
             EventKind::StoreMigrated { gateway_name, standing: Checkpoint::default() },
             None,
         ));
+    }
+    if !problems.is_empty() || !ProbeHistory::is_in(&saved) {
+        for (key, row) in probes::history(connection, &saved)?.rows() {
+            saved.entry(key).or_insert(row);
+        }
     }
     let look_back = if problems.is_empty() { EVENTS_CHECKED_AT_START } else { u64::MAX };
     let repaired = StateFromEvents::read(connection, look_back)?.repair(&mut saved);

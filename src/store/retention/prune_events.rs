@@ -1,9 +1,9 @@
-//! Deletes the oldest events at the size cap, but spares the records of cycles and configs for as
+//! Deletes the oldest events at the size cap, but spares the records of cycles, probes and configs for as
 //! long as it can.
 //!
 //! Ordinary events are deleted once they take half of the room that the spared ones leave. Spared
 //! events go in three tiers. Traces go when the spared events and the attachments take 3/8 of the
-//! main file's room, configs and the store's own events at 5/8, and cycle records at 3/4.
+//! main file's room, probes, configs and the store's own events at 5/8, and cycle records at 3/4.
 //!
 //! A spared event stays in the table `events`. The table `kept` has the hash before it, so it can
 //! still be checked. The anchors have the hash of all spared events, so none can be removed
@@ -17,12 +17,17 @@ use crate::store::format::chain::{self, EventRow, get_u64};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::{attachment, config_record};
 
-const ALWAYS_SPARED: [&str; 8] = [
+const ALWAYS_SPARED: [&str; 13] = [
     "cycle_start",
     "cycle_end",
     "cycle_note",
     "cycle_signed",
     "cycle_trace",
+    "probe_swap",
+    "probe_installed",
+    "probe_removed",
+    "probe_calibrated",
+    "probe_correction",
     "config_changed",
     "store_replaced",
     "store_migrated",
