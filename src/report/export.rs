@@ -170,6 +170,8 @@ impl Export<'_> {
                 EventKind::CycleSigned { signature, .. } => {
                     ("", signature.meaning.name(), Some(&signature.by))
                 }
+                EventKind::ProbeInstalled { by, .. } => ("", "", Some(by)),
+                EventKind::ProbeCalibrated { calibration, .. } => ("", "", calibration.by.as_ref()),
                 _ => ("", "", None),
             };
             let (operator, comment) =

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `outcome.rs` | the sections on the verdict, the summary, the limits, the recipe and the probes |
 //! | `timeline.rs` | the sections on clock steps, phases, alarms and gaps |
+//! | `probes.rs` | each probe's identity, calibration, settings and corrections |
 //! | `review.rs` | the sections on notes and signatures |
 //! | `cycle_charts.rs` | the section with the cycle's charts |
 //! | `document.rs`, `wording.rs`, `escape.rs` | a document's elements; the wording of figures; unprintable characters |
@@ -23,6 +24,7 @@ mod html;
 mod outcome;
 mod pdf;
 mod picture;
+mod probes;
 mod review;
 mod timeline;
 mod wording;
@@ -93,14 +95,7 @@ pub fn compose(
 }
 
 fn traceability(cycle: &Cycle, head: Heads, zone: &Zone, now: WallTime) -> Vec<Element> {
-    let probes = cycle
-        .probes
-        .iter()
-        .map(|(device, probe)| (format!("Probe {device}"), plain(probe.summary())));
-    let mut facts: Vec<_> = probes.collect();
-    if facts.is_empty() {
-        facts.push(("Probe".into(), plain("It did not tell its identity.")));
-    }
+    let mut facts = probes::facts(cycle, zone);
     facts.extend(
         cycle.config_hashes.iter().map(|hash| ("Config, SHA-256".into(), Tone::Hash.text(hash))),
     );
