@@ -89,6 +89,11 @@ impl RowReader {
         Ok(RowContent::Measurement(derived))
     }
 
+    /// Returns a lower bound on RS for the row that was read last, which gave `derived`.
+    pub fn min_saturation(&self, derived: &Derived) -> Option<f64> {
+        self.derivation.min_saturation(&self.inputs, derived)
+    }
+
     /// Runs the cross-checks on one row. Gives each checked column's index, and any disagreement.
     pub fn compare(
         &self,

@@ -13,8 +13,8 @@ use jiff::tz::Offset;
 
 use super::number::DecimalMark;
 use super::table::LoggerRow;
-use crate::model::WallTime;
 use crate::model::usage_error::usage;
+use crate::model::{Field, Keyword, WallTime};
 
 const DAY_MS: i64 = 86_400_000;
 /// A number of seconds from this to ten times this counts from 1970, and not from the logger's
@@ -116,7 +116,11 @@ impl TimeReader {
         // Try pairs of columns that are headed like times, then each alone, then the first column.
         if choices.columns.is_empty() {
             let is_time = |&index: &usize| {
-                words(&headings[index]).iter().any(|it| TIME_WORDS.contains(&&**it))
+                // peroxd's own export has `time_to_saturation_s` and `time_suspect`.
+                let heading = &*headings[index];
+                Field::from_name(heading).is_none()
+                    && heading != "time_suspect"
+                    && words(heading).iter().any(|it| TIME_WORDS.contains(&&**it))
             };
             let found: Vec<usize> = (0..headings.len()).filter(is_time).collect();
             candidates = found

@@ -12,14 +12,15 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, bail};
 
 use super::chamber_settings::{ObservedChannel, chamber_settings};
-use crate::engine::{Marking, PpmMarks, Replay, Slot};
+use super::export_faults;
+use crate::engine::{Marking, PpmMarks, Replay, Slot, Unpublished};
 use crate::import::{LoggerRow, LoggerTable, RowContent, RowReader, TimeReader, column_named};
 use crate::model::usage_error::usage;
 use crate::model::{
     Cycle, LimitKind, Measurand, Name, Quality, Reading, Recipe, RecipeLimit, Values, WallTime,
 };
 
-/// All rows are held in memory, at about 300 bytes each.
+/// All rows are held in memory, at about 400 bytes each.
 const MAX_ROWS: usize = 2_000_000;
 const MAX_CHANNELS: usize = 1000;
 const MAX_PHASES: usize = 200;
@@ -29,10 +30,7 @@ const FIRST_NAMED_PHASE_CODE: i64 = 1 << 40;
 /// One row of a file, ready for the replay.
 struct LoggedReading {
     reading: Reading,
-    /// What the row's inputs gave that is too high to be true.
-    impossible: Option<Box<Values>>,
-    /// Why the row is not trusted: it is malformed, or its `quality` column says so.
-    doubt: Option<&'static str>,
+    unpublished: Unpublished,
     /// The phase code, if the file has a column of phases. Code 0 is idle.
     code: Option<i64>,
 }
@@ -87,6 +85,7 @@ impl LoggedChannels {
         let extras: BTreeMap<Name, usize> = recipe.limits.iter().filter_map(extra).collect();
         let channel = column("channel");
         let quality = column("quality");
+        let faults = column("faults").filter(|_| quality.is_some());
         let first = self.channels.len();
         self.is_unnamed &= channel.is_none();
         let mut rows = self.channels.iter().map(|channel| channel.entries.len()).sum::<usize>();
@@ -103,15 +102,20 @@ impl LoggedChannels {
                 );
             }
             let own = channel.map_or(name.clone(), |index| row.cell(index).into());
-            let mut entry =
-                logged_reading(own, time_reader.time_of(&row).with_context(at_line)?, content);
+            let time = time_reader.time_of(&row).with_context(at_line)?;
+            let mut entry = logged_reading(own, time, content, &reader);
             let value = |(name, &index): (&Name, &usize)| {
                 Some((name.clone(), reader.columns.marks.read(row.cell(index)).ok()?.0))
             };
             entry.reading.extras = extras.iter().filter_map(value).collect();
             let is_doubted =
                 quality.is_some_and(|index| ["uncertain", "bad"].contains(&row.cell(index)));
-            entry.doubt = entry.doubt.or(is_doubted.then_some("the file says that it is not good"));
+            if is_doubted {
+                entry.unpublished.doubt.get_or_insert("the file says that it is not good".into());
+            }
+            if let Some(index) = faults {
+                export_faults::add(row.cell(index), &mut entry.reading, &mut entry.unpublished);
+            }
             entry.code = phase.and_then(|index| self.phase_code_in(&row, index, &reader));
             self.add(entry, first)?;
         }
@@ -187,7 +191,12 @@ impl LoggedChannels {
     }
 }
 
-fn logged_reading(channel: Name, time: WallTime, content: RowContent) -> LoggedReading {
+fn logged_reading(
+    channel: Name,
+    time: WallTime,
+    content: RowContent,
+    reader: &RowReader,
+) -> LoggedReading {
     let mut reading = Reading {
         time,
         time_suspect: false,
@@ -198,13 +207,14 @@ fn logged_reading(channel: Name, time: WallTime, content: RowContent) -> LoggedR
         faults: Vec::new(),
     };
     let RowContent::Measurement(derived) = content else {
+        let doubt = Some("a row's cells do not match the headings".into());
         return LoggedReading {
             reading,
-            impossible: None,
-            doubt: Some("a row's cells do not match the headings"),
+            unpublished: Unpublished { doubt, ..Unpublished::default() },
             code: None,
         };
     };
+    let min_rs = reader.min_saturation(&derived).map(|rs| rs as f32);
     let name = |slot: Slot| {
         if let Slot::Surface(index) = slot {
             format!("surface {}", index + 1)
@@ -218,7 +228,9 @@ fn logged_reading(channel: Name, time: WallTime, content: RowContent) -> LoggedR
         .map(|(slot, reason)| (name(slot).into(), reason.into()))
         .collect();
     reading.values = derived.values;
-    LoggedReading { reading, impossible: derived.impossible, doubt: None, code: None }
+    let unpublished =
+        Unpublished { impossible: derived.impossible, min_rs, ..Unpublished::default() };
+    LoggedReading { reading, unpublished, code: None }
 }
 
 /// Reverses the rows of a logger that writes its newest row first. It fails if the times still go
@@ -274,13 +286,10 @@ pub fn judge_logger_files(
     let first = first.reading.time;
     let last = last.reading.time;
     let mut replay = Replay::new(settings, first);
-    let take = |replay: &mut Replay, entry: &LoggedReading| {
-        replay.take(&entry.reading, entry.impossible.as_deref(), entry.doubt)
-    };
     if is_whole {
         // The first rows are given before the cycle starts too, so that it has values at its start.
         for entry in entries.iter().take_while(|it| it.reading.time == first) {
-            take(&mut replay, entry);
+            replay.take(&entry.reading, &entry.unpublished);
         }
         replay.mark(0, first);
     }
@@ -291,7 +300,7 @@ pub fn judge_logger_files(
             replay.mark(code, together[0].reading.time);
         }
         for entry in together {
-            take(&mut replay, entry);
+            replay.take(&entry.reading, &entry.unpublished);
         }
     }
     if is_whole {

@@ -5,9 +5,11 @@
 //!
 //! - `stored_cycle.rs` replays a cycle from the store.
 //! - `logger_files.rs` replays data loggers' files, and finds the cycles in them.
+//! - `export_faults.rs` says what the faults in peroxd's own export may hide.
 //! - `chamber_settings.rs` works out the tracker's settings from the readings, for both.
 
 mod chamber_settings;
+mod export_faults;
 mod logger_files;
 mod stored_cycle;
 
