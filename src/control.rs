@@ -211,7 +211,12 @@ mod tests {
     async fn the_engine_goes_on_answering_while_a_view_is_written() {
         let directory = tempfile::tempdir().unwrap();
         let hour = Duration::from_secs(3600);
-        let limits = Limits { retention: hour, max_bytes: 1 << 30, commit_interval: hour };
+        let limits = Limits {
+            retention: hour,
+            cycle_retention: None,
+            max_bytes: 1 << 30,
+            commit_interval: hour,
+        };
         let (store, _) = Store::open(directory.path(), limits, Vec::new()).unwrap();
         let (control, mut requests) = Control::new(store);
         tokio::spawn(async move {

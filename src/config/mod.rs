@@ -251,12 +251,13 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
         retention: table
             .duration("retention", Duration::from_secs(1)..=36_500 * DAY)
             .unwrap_or(90 * DAY),
+        cycle_retention: table.duration("cycle_retention", Duration::from_secs(1)..=36_500 * DAY),
         max_bytes: table.parsed("max_store", parse_size).unwrap_or(1 << 30),
         commit_interval: table
             .duration("commit_interval", Duration::from_millis(100)..=Duration::from_secs(600))
             .unwrap_or(Duration::from_secs(1)),
     };
-    warnings::retention::check(&table, limits.retention);
+    warnings::retention::check(&table, limits);
     let cap = table.has("max_store").then(|| table.location("max_store"));
     drop(table);
 

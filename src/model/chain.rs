@@ -23,6 +23,9 @@ pub struct Anchors {
     /// hash of their hashes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kept: Option<ChainLink>,
+    /// The archives of cycles are deleted up to that of the event with this number.
+    #[serde(default, skip_serializing_if = "super::is_zero")]
+    pub archives: u64,
 }
 
 /// The readings after `after`, up to and including `through`, are deleted.

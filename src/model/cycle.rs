@@ -72,7 +72,7 @@ pub struct Cycle {
     pub tail_start: Option<WallTime>,
     /// The number of critical alarms that the recipe did not intend, including those that are not
     /// listed.
-    #[serde(default, skip_serializing_if = "is_zero")]
+    #[serde(default, skip_serializing_if = "super::is_zero")]
     pub critical_alarms: u32,
     /// Absent in format 1, whose records must be given out as they were written.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -86,10 +86,6 @@ pub struct Cycle {
     /// Only while the cycle runs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub progress: Vec<LimitProgress>,
-}
-
-fn is_zero(count: &u32) -> bool {
-    *count == 0
 }
 
 impl Cycle {
@@ -119,6 +115,17 @@ impl Cycle {
     /// Returns the lot from the latest note that names one.
     pub fn lot(&self) -> Option<&str> {
         self.lot_after(usize::MAX)
+    }
+
+    /// Returns every lot that a note has named, in order.
+    pub fn lots(&self) -> Vec<&str> {
+        let mut lots = Vec::new();
+        for lot in self.notes().iter().filter_map(|note| note.body.lot.as_deref()) {
+            if !lots.contains(&lot) {
+                lots.push(lot);
+            }
+        }
+        lots
     }
 
     /// Returns the words to show beside a signature if a note was added after it.

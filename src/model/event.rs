@@ -132,6 +132,14 @@ pub enum EventKind {
         /// The attachment's hash.
         trace: String,
     },
+    /// A stretch of a cycle's readings is kept for `cycle_retention`.
+    CycleArchive {
+        id: u64,
+        channel: Name,
+        readings: u64,
+        /// The archive's hash.
+        archive: String,
+    },
     DataLoss {
         cause: String,
         readings: u64,
@@ -145,6 +153,9 @@ pub enum EventKind {
         cause: String,
         readings: u64,
         events: u64,
+        /// The readings in the archives that were deleted.
+        #[serde(default, skip_serializing_if = "super::is_zero")]
+        archived: u64,
         anchors: Anchors,
         #[serde(skip_serializing_if = "Option::is_none")]
         standing: Option<Checkpoint>,
@@ -241,6 +252,7 @@ impl EventKind {
             Self::CycleNote { .. } => "cycle_note",
             Self::CycleSigned { .. } => "cycle_signed",
             Self::CycleTrace { .. } => "cycle_trace",
+            Self::CycleArchive { .. } => "cycle_archive",
             Self::DataLoss { .. } => "data_loss",
             Self::Pruned { .. } => "pruned",
             Self::StoreReplaced { .. } => "store_replaced",
@@ -297,6 +309,7 @@ impl EventKind {
             Self::CycleStart { channel, .. }
             | Self::CyclePhase { channel, .. }
             | Self::CycleTrace { channel, .. }
+            | Self::CycleArchive { channel, .. }
             | Self::CycleSigned { channel, .. }
             | Self::CycleNote { channel, .. } => Some(channel),
             Self::CycleEnd(cycle) => Some(&cycle.channel),

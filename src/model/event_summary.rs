@@ -33,6 +33,9 @@ impl EventKind {
             Self::CycleTrace { id, channel, .. } => {
                 format!("the trace of cycle {id} on {channel} is kept")
             }
+            Self::CycleArchive { id, channel, readings, .. } => {
+                format!("{readings} readings of cycle {id} on {channel} are archived")
+            }
             Self::ConfigRefused { reason } => {
                 format!("reload refused; the old config runs on: {reason}")
             }
@@ -107,9 +110,12 @@ impl EventKind {
             Self::DataLoss { cause, readings, events, .. } => {
                 format!("{readings} readings and {events} events lost: {cause}")
             }
-            Self::Pruned { cause, readings, events, .. } => {
+            Self::Pruned { cause, readings, events, archived: 0, .. } => {
                 format!("deleted {readings} readings and {events} events for {cause}")
             }
+            Self::Pruned { cause, readings, events, archived, .. } => format!(
+                "deleted {readings} readings, {archived} archived readings of cycles and {events} events for {cause}"
+            ),
             Self::StoreReplaced { cause, kept_as, .. } if kept_as == "nothing" => {
                 format!("the store is gone ({cause})")
             }

@@ -47,8 +47,8 @@ pub use note::{Note, NoteCommand};
 pub use operation::Operation;
 pub use probe::{
     Calibration, Correction, CycleCorrection, CycleProbe, Day, DeviceRecord, Finding,
-    OwnedCorrection, ProbeAnswers, ProbeCommand, ProbeHistory, ProbeInfo, ProbeListing, Validity,
-    check_serial_number, is_same_probe,
+    OwnedCorrection, ProbeAnswers, ProbeCommand, ProbeHistory, ProbeInfo, ProbeListing,
+    ProbeRecord, Validity, check_serial_number, is_same_probe,
 };
 pub use reading::{Quality, Reading};
 pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
@@ -121,4 +121,8 @@ pub trait Keyword: Copy + 'static {
 
 fn is_false(flag: &bool) -> bool {
     !flag
+}
+
+fn is_zero<T: Default + PartialEq>(count: &T) -> bool {
+    *count == T::default()
 }

@@ -52,7 +52,7 @@ impl Export<'_> {
         let mut count = 0;
         let mut damaged = 0;
         let mut failure = None;
-        self.reader.readings_in(&self.times.clone().into(), self.channel, |reading| {
+        self.reader.all_readings_in(self.times.clone(), self.channel, |reading| {
             match reading {
                 Ok(reading) => {
                     let doing = if strict { "exporting" } else { "finding the columns" };

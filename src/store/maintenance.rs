@@ -1,7 +1,7 @@
 //! The background thread for long work. It checks the whole store once, at the start. After that it
-//! packs old readings, and makes the traces of finished cycles.
+//! packs old readings, and makes the archives and the traces of finished cycles.
 //!
-//! This thread only reads the file. It hands each pack or trace to the writer, one at a time, so
+//! This thread only reads the file. It hands each result to the writer, one at a time, so
 //! that no commit takes long. It runs at a low priority, and pauses between its steps.
 
 use std::ops::{Range, RangeInclusive};
@@ -14,7 +14,7 @@ use super::format::compression::Deflater;
 use super::format::pack::{NewPack, Packer};
 use super::query::reader::Reader;
 use super::recovery::verify::{VerifyDepth, verify};
-use super::retention::{days_held, trace_cycles};
+use super::retention::{archive_cycles, days_held, trace_cycles};
 use super::state::MaintenanceResult;
 use super::{Error, Limits, Store};
 use crate::clock;
@@ -48,6 +48,8 @@ struct Maintenance<'a> {
     is_checked: bool,
     /// Nothing can be packed while the last reading's number is one of these.
     too_few: Range<u64>,
+    /// No cycle waited for an archive when this was the number of the last event.
+    all_archived_at: u64,
     trace_at: Instant,
     deflater: Option<Deflater>,
 }
@@ -59,6 +61,7 @@ pub fn run(store: &Store) {
         store,
         is_checked: false,
         too_few: 0..0,
+        all_archived_at: 0,
         trace_at: Instant::now(),
         deflater: None,
     };
@@ -102,6 +105,14 @@ impl Maintenance<'_> {
                 .map(|_| true);
         }
         let limits = store.state().limits;
+        let last_event = store.heads().events.seq;
+        if limits.cycle_retention.is_some() && self.all_archived_at != last_event {
+            if let Some(archive) = store.read(|reader| archive_cycles::make_next(reader, limits))? {
+                store.queue_maintenance_result(MaintenanceResult::Archive(archive));
+                return Ok(true);
+            }
+            self.all_archived_at = last_event;
+        }
         if !self.too_few.contains(&store.heads().readings.seq) {
             match store.read(|reader| pack(reader, limits, &mut self.deflater))? {
                 PackOutcome::Done(packed) => {

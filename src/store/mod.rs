@@ -22,11 +22,13 @@
 //! | `state.rs` | what the callers and the writer share in memory |
 //! | `backlog.rs`, `delivery_progress.rs` | what each output has yet to deliver |
 //! | `health.rs` | the store's own alarms and health figures |
-//! | `maintenance.rs` | the background thread that checks, packs and traces |
+//! | `maintenance.rs` | the background thread that checks, packs, traces and archives |
 //! | `data_directory.rs` | locking the directory, and swapping store files in it |
 //!
 //! `docs/record.md` describes the store for its users.
 
+#[cfg(test)]
+mod archive_tests;
 mod backlog;
 mod data_directory;
 mod delivery_progress;
@@ -61,7 +63,7 @@ pub use self::query::history::History;
 pub use self::query::journal::EventFilter;
 use self::query::reader::OpenPacks;
 pub use self::query::reader::{Reader, StoredEvent};
-pub use self::query::readings::{ANY_NUMBER, Selection};
+pub use self::query::readings::ANY_NUMBER;
 pub use self::recovery::backup::backup;
 pub use self::recovery::verify::{VerifyDepth, verify};
 use self::state::StoreState;
@@ -77,6 +79,8 @@ pub type SavedState = BTreeMap<String, String>;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Limits {
     pub retention: Duration,
+    /// How long the archives of cycles are kept. Without it, none are made and none expire.
+    pub cycle_retention: Option<Duration>,
     pub max_bytes: u64,
     /// The longest that a reading is only in memory.
     pub commit_interval: Duration,

@@ -8,6 +8,7 @@ use tempfile::TempDir;
 use super::format::compression;
 use super::format::segment::Segment;
 use super::format::summary;
+use super::query::readings::Selection;
 use super::*;
 use crate::model::{Field, FieldSet, Keyword, Quality, Reading, WallTime};
 use crate::testing::reading;

@@ -12,6 +12,7 @@ use super::format::config_record::RecordedConfig;
 use super::format::ledger::SetAsideStore;
 use super::format::pack::NewPack;
 use super::reading_queue::ReadingQueue;
+use super::retention::archive_cycles::NewArchive;
 use super::retention::trace_cycles::NewTrace;
 use super::{Limits, SavedState};
 use crate::model::{Event, GatewayFault, Name, RecordCounts, Renumbering};
@@ -113,6 +114,7 @@ pub struct StoreState {
 pub enum MaintenanceResult {
     Pack(NewPack),
     Trace(NewTrace),
+    Archive(NewArchive),
 }
 
 impl StoreState {

@@ -16,6 +16,7 @@ use crate::testing::reading;
 
 pub(super) const ROOMY: Limits = Limits {
     retention: Duration::from_secs(3600),
+    cycle_retention: None,
     max_bytes: 1 << 30,
     commit_interval: Duration::from_secs(1),
 };
@@ -51,7 +52,7 @@ async fn five_batches() -> (TempDir, Heads) {
     (directory, store.heads())
 }
 
-fn check(directory: &TempDir, outside: Option<Heads>) -> Result<Verified, String> {
+pub(super) fn check(directory: &TempDir, outside: Option<Heads>) -> Result<Verified, String> {
     verify(
         &Reader::open(&directory.path().join(FILE_NAME)).unwrap(),
         outside,
@@ -61,7 +62,7 @@ fn check(directory: &TempDir, outside: Option<Heads>) -> Result<Verified, String
     .map_err(|error| error.to_string())
 }
 
-fn events(store: &Store) -> Vec<EventKind> {
+pub(super) fn events(store: &Store) -> Vec<EventKind> {
     let stored = store
         .read(|reader| reader.events_after(0, WallTime::MIN..WallTime::MAX, u32::MAX))
         .unwrap();

@@ -212,10 +212,11 @@ fn a_dead_barometer_does_not_hide_a_cold_surface_from_a_water_only_channel() {
 fn room(ppm: f64) -> crate::model::Reading {
     let mut rig = Rig::new("[channel.room]\nh2o2 = 'probe.h2o2'");
     rig.poll(20.0, 40.0, ppm);
-    assert!(
-        rig.engine
-            .alarms()
-            .all(|alarm| &*alarm.body.channel != "room" || &*alarm.body.rule == "input_fault")
+    let alarms = rig.engine.alarms().filter(|alarm| &*alarm.body.channel == "room");
+    let rules: Vec<_> = alarms.map(|alarm| alarm.body.rule.to_string()).collect();
+    assert_eq!(
+        rules,
+        ["input_fault", "calibration_expired", "calibration_due", "probe_unverified"]
     );
     (*rig.reading.unwrap()).clone()
 }

@@ -57,7 +57,7 @@ impl FromStr for Heads {
 }
 
 /// SHA-256 of the previous hash, the numbers as 64-bit little-endian, and the parts.
-fn digest(previous: &[u8; 32], numbers: &[i64], parts: &[&[u8]]) -> [u8; 32] {
+pub fn digest(previous: &[u8; 32], numbers: &[i64], parts: &[&[u8]]) -> [u8; 32] {
     let mut hasher = Sha256::new_with_prefix(previous);
     for value in numbers {
         hasher.update(value.to_le_bytes());

@@ -33,6 +33,13 @@ pub struct Ledger {
     /// trace.
     #[serde(default)]
     pub traced: u64,
+    /// The number of the last `cycle_end` event whose cycle has all its archives, or had no readings
+    /// to copy.
+    #[serde(default)]
+    pub archived: u64,
+    /// The format of the peroxd that wrote this row. It is 0 for formats 1 and 2.
+    #[serde(default)]
+    pub format: u32,
     /// The set-aside stores from which an output has yet to deliver records.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rescues: Vec<SetAsideStore>,

@@ -18,12 +18,14 @@
 //! | `part.rs` | the table `parts`, and the tree of summaries in it |
 //! | `segment.rs`, `predictor.rs` | the lossless compression of one channel's readings |
 //! | `summary.rs` | the extremes and gaps of a run of readings, for charts |
+//! | `archive.rs` | the copy of a cycle's readings that outlasts `retention` |
 //! | `attachment.rs`, `config_record.rs` | large contents that events refer to; configs and their changes |
 //! | `checksum.rs`, `compression.rs` | helpers for those |
 //!
 //! Three more stored forms are beside the code that uses them: `query/cycle_trace.rs`,
 //! `recovery/reserve.rs` and `delivery_progress.rs`.
 
+pub mod archive;
 pub mod attachment;
 pub mod batch;
 pub mod chain;

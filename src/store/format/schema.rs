@@ -12,7 +12,7 @@ use rusqlite::{Connection, OpenFlags};
 use crate::store::Error;
 
 /// Step `n` turns format `n` into format `n + 1`. Never edit a step that has been released.
-const MIGRATIONS: [&str; 2] = ["
+const MIGRATIONS: [&str; 3] = ["
     CREATE TABLE batches (
         last_seq  INTEGER PRIMARY KEY,
         after_seq INTEGER NOT NULL,
@@ -32,8 +32,8 @@ const MIGRATIONS: [&str; 2] = ["
     CREATE INDEX events_by_kind ON events (kind, time_ms);
     CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum BLOB NOT NULL) WITHOUT ROWID;
     CREATE TABLE ledger (id INTEGER PRIMARY KEY CHECK (id = 1), value TEXT NOT NULL, checksum BLOB NOT NULL);
-", FORMAT_2];
-/// This step only adds tables, so it is quick however large the store is.
+", FORMAT_2, FORMAT_3];
+/// This step and the next only add tables, so they are quick however large the store is.
 const FORMAT_2: &str = "
     CREATE TABLE packs (
         number    INTEGER PRIMARY KEY,
@@ -60,6 +60,20 @@ const FORMAT_2: &str = "
     );
     CREATE TABLE kept (seq INTEGER PRIMARY KEY, previous BLOB NOT NULL);
     CREATE TABLE attachments (hash TEXT NOT NULL UNIQUE, body BLOB NOT NULL);
+";
+const FORMAT_3: &str = "
+    CREATE TABLE archives (
+        seq       INTEGER PRIMARY KEY,
+        cycle_seq INTEGER NOT NULL,
+        start_seq INTEGER NOT NULL,
+        end_seq   INTEGER NOT NULL,
+        first_ms  INTEGER NOT NULL,
+        last_ms   INTEGER NOT NULL,
+        age_s     INTEGER NOT NULL,
+        readings  INTEGER NOT NULL,
+        body      BLOB NOT NULL
+    );
+    CREATE INDEX archives_by_cycle ON archives (cycle_seq);
 ";
 pub const VERSION: u32 = MIGRATIONS.len() as u32;
 /// "PRXD".
@@ -115,11 +129,11 @@ pub fn open_for_salvage(path: &Path) -> Result<Connection, Error> {
     Ok(connection)
 }
 
-/// Creates empty temporary tables for those that format 1 lacks, so that the queries work on such a
-/// file.
+/// Creates empty temporary tables for those that an older format lacks, so that the queries work on
+/// such a file.
 fn stand_in_for_newer_tables(connection: &Connection, version: u32) -> Result<(), Error> {
-    if version == 1 {
-        connection.execute_batch(&FORMAT_2.replace("CREATE TABLE", "CREATE TEMP TABLE"))?;
+    for step in MIGRATIONS.iter().skip(version.max(1) as usize) {
+        connection.execute_batch(&step.replace("CREATE TABLE", "CREATE TEMP TABLE"))?;
     }
     Ok(())
 }

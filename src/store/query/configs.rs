@@ -68,6 +68,15 @@ impl Reader {
         Ok(Some(ConfigInForce { event, files, is_in_doubt }))
     }
 
+    /// Returns the files of the config with this hash. Format 1 did not keep them.
+    pub fn config_files(&self, config_hash: &str) -> Result<Option<Vec<ConfigFile>>, Error> {
+        let _snapshot = self.connection.unchecked_transaction()?;
+        let event =
+            config_record::newest(&self.connection, "body ->> 'config_hash' = ?", [config_hash])?;
+        let config = event.as_ref().and_then(|event| event.body.config());
+        config.map(|config| config_record::files(&self.connection, config)).transpose()
+    }
+
     /// Returns the time zone of the newest config on record.
     pub fn time_zone(&self) -> Option<String> {
         let files = self.config_at(WallTime::MAX).ok()??.files?;
@@ -84,7 +93,9 @@ impl Reader {
         let mut changes: Vec<NameChange> = Vec::new();
         let mut first = None;
         for stored in events {
-            if let EventKind::StoreMigrated { gateway_name, .. } = &stored.event.body {
+            if let EventKind::StoreMigrated { gateway_name, .. } = &stored.event.body
+                && changes.is_empty()
+            {
                 first.get_or_insert(gateway_name.clone());
             }
             let Some(name) = stored.event.body.config().map(|config| &config.gateway_name) else {

@@ -18,11 +18,12 @@ use crate::store::format::attachment;
 
 /// A cycle's start time is earlier than its `cycle_start` event. So the search for its readings
 /// starts this many before the event, which is more than are stored in that time.
-const LEAD_IN_READINGS: u64 = 2000;
+pub const LEAD_IN_READINGS: u64 = 2000;
 /// Different devices' readings are stored a little out of order. Only a larger step back in time
 /// counts as a step of the clock.
 const MIN_STEP_BACK_MS: i64 = 700;
 const READINGS_PER_PAGE: usize = 4096;
+const CYCLES_PER_PAGE: u32 = 500;
 
 /// A finished cycle, and where it lies in the record.
 pub struct RecordedCycle {
@@ -52,6 +53,34 @@ impl Reader {
     pub fn cycle(&self, id: u64) -> Result<Option<RecordedCycle>, Error> {
         let found = self.cycles_where("body ->> 'id' = ?1", params![id as i64, 1])?.pop();
         found.map(|(end, cycle)| self.locate_cycle(end, cycle)).transpose()
+    }
+
+    /// Returns each finished cycle that `is_wanted`, oldest first.
+    pub fn find_cycles(
+        &self,
+        mut is_wanted: impl FnMut(&Cycle) -> bool,
+    ) -> Result<Vec<RecordedCycle>, Error> {
+        let mut found = Vec::new();
+        let mut before = i64::MAX;
+        loop {
+            let page = self.cycles_where("seq < ?1", params![before, CYCLES_PER_PAGE])?;
+            let Some((last, _)) = page.last() else { break };
+            before = last.seq as i64;
+            for (end, cycle) in page.into_iter().filter(|(_, cycle)| is_wanted(cycle)) {
+                found.push(self.locate_cycle(end, cycle)?);
+            }
+        }
+        found.reverse();
+        Ok(found)
+    }
+
+    /// Returns the first `cycle_end` event after the event with this number.
+    pub(in crate::store) fn next_cycle_end(
+        &self,
+        after: u64,
+    ) -> Result<Option<StoredEvent>, Error> {
+        let clause = "seq = (SELECT min(+seq) FROM events WHERE kind = 'cycle_end' AND +seq > ?)";
+        Ok(self.events(clause, [after as i64])?.pop())
     }
 
     fn cycles_where(
@@ -102,8 +131,9 @@ impl Reader {
         cycle: Cycle,
     ) -> Result<RecordedCycle, Error> {
         let ChainLink { seq, hash } = end;
+        // The start is a few events before the end, so `+kind` makes SQLite go back from there.
         let start =
-            "kind = 'cycle_start' AND +seq < ? AND body ->> 'id' = ? ORDER BY +seq DESC LIMIT 1";
+            "+kind = 'cycle_start' AND seq < ? AND body ->> 'id' = ? ORDER BY seq DESC LIMIT 1";
         let start = self.events(start, params![seq as i64, cycle.id as i64])?.pop();
         let is_time_suspect = start.as_ref().is_some_and(|start| start.event.time_suspect);
         let mut numbers = match (start.as_ref().map(|start| &start.event.body), cycle.last_reading)

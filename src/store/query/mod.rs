@@ -7,12 +7,14 @@
 //! | `readings.rs` | readings by number or by time, whether they are packed or not |
 //! | `journal.rs` | events by filter, and the most frequent alarms |
 //! | `cycles.rs` | finished cycles, with their notes, signatures, alarms and readings |
+//! | `archives.rs` | readings that may be left only in a cycle's archive |
 //! | `configs.rs` | the config and the gateway's name at some time |
 //! | `probes.rs` | the history of the probes |
 //! | `history.rs` | a channel's readings, thinned for a chart |
 //! | `downsampling.rs` | filling a history from the stored summaries |
 //! | `cycle_trace.rs` | the stored history of a cycle, which outlasts its readings |
 
+pub mod archives;
 pub mod configs;
 pub mod cycle_trace;
 pub mod cycles;

@@ -11,7 +11,7 @@ use super::checkpoint::{self, StateFromEvents};
 use super::reserve::{ReserveRecord, Spill};
 use crate::model::{Checkpoint, EventKind, GatewayFault, ProbeHistory};
 use crate::store::format::ledger::Ledger;
-use crate::store::format::saved_state;
+use crate::store::format::{saved_state, schema};
 use crate::store::query::probes;
 use crate::store::{Error, GATEWAY_KEY, SavedState};
 
@@ -51,7 +51,8 @@ pub fn read(connection: &Connection, record: Option<&ReserveRecord>) -> Result<R
         problems.push("some of the saved state was deleted or altered".into());
     }
     let mut events = Vec::new();
-    if ledger.state_sum.is_none() && ledger.heads != Default::default() && problems.is_empty() {
+    if ledger.format < schema::VERSION && ledger.heads != Default::default() && problems.is_empty()
+    {
         let gateway_name = saved.get(GATEWAY_KEY).map_or("", String::as_str).into();
         events.push((
             EventKind::StoreMigrated { gateway_name, standing: Checkpoint::default() },

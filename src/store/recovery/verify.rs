@@ -1,6 +1,6 @@
 //! Verifies a store by walking both hash chains from start to end.
 //!
-//! It checks the schema, the events and their attachments, the packs and their summaries, the
+//! It checks the schema, the events with their attachments and archives, the packs and their summaries, the
 //! batches, the saved state, and SQLite's own indexes, in that order. It skips what the anchors say
 //! was deleted on purpose.
 //!
@@ -15,6 +15,7 @@ use serde::Serialize;
 use super::checkpoint::StateFromEvents;
 use crate::model::{ChainLink, EventKind, Hole};
 use crate::store::Error;
+use crate::store::format::archive::ArchiveRow;
 use crate::store::format::chain::{self, BatchRow, EventRow, Heads};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::pack::{self, PackContents, PackRow};
@@ -66,6 +67,7 @@ pub fn verify(
 
     let spared = anchors.kept.map_or(0, |kept| kept.seq);
     let mut attached = BTreeSet::new();
+    let mut archives = 0;
     if chain::spared_digest(connection)? != anchors.kept {
         return Err(Error::Damaged(format!(
             "events up to {} that were spared are altered or missing",
@@ -94,6 +96,10 @@ pub fn verify(
         {
             attachment::load(connection, hash)?;
         }
+        if row.kind == "cycle_archive" && row.seq > anchors.archives {
+            ArchiveRow::load(connection, row.seq)?;
+            archives += 1;
+        }
         verified.events += 1;
         if row.kind == "store_replaced"
             && let EventKind::StoreReplaced { cause, kept_as, earlier, anchors, .. } =
@@ -111,6 +117,9 @@ pub fn verify(
         }
     }
     verified.unchecked.extend(walk.finish(heads.events)?);
+    if count_rows(connection, "archives")? != archives {
+        return Err(Error::Damaged("archives of cycles were inserted".into()));
+    }
 
     let mut walk = ChainWalk::new("readings", outside.map(|heads| heads.readings));
     walk.holes = anchors.readings.iter().rev().copied().collect();
@@ -128,9 +137,7 @@ pub fn verify(
         verified.readings += row.through.seq - row.after;
         progress(verified.readings as f64 / stored as f64);
     }
-    if connection.query_row("SELECT count(*) FROM parts", [], |row| chain::get_u64(row, 0))?
-        != parts
-    {
+    if count_rows(connection, "parts")? != parts {
         return Err(Error::Damaged("packed readings or summaries were inserted".into()));
     }
     for row in connection
@@ -158,6 +165,11 @@ pub fn verify(
         verdict if verdict == "ok" => Ok(verified),
         verdict => Err(Error::Damaged(verdict.replace('\n', " "))),
     }
+}
+
+fn count_rows(connection: &Connection, table: &str) -> Result<u64, Error> {
+    Ok(connection
+        .query_row(&format!("SELECT count(*) FROM {table}"), [], |row| chain::get_u64(row, 0))?)
 }
 
 fn check_state(connection: &Connection) -> Result<(), Error> {

@@ -1,5 +1,5 @@
-//! Keeps the store within `retention` and `max_store`. Every deletion is recorded in a `pruned`
-//! event, so the chains can still be verified.
+//! Keeps the store within `retention`, `cycle_retention` and `max_store`. Every deletion is recorded
+//! in a `pruned` event, so the chains can still be verified.
 //!
 //! | File | What |
 //! |---|---|
@@ -7,8 +7,10 @@
 //! | `prune.rs` | one round of deleting, and which readings go |
 //! | `prune_events.rs` | which events go, and which are spared |
 //! | `trace_cycles.rs` | saving a cycle's charts before its readings go |
+//! | `archive_cycles.rs` | copying a cycle's readings, for `cycle_retention` |
 //! | `days_held.rs` | estimating how many days of readings fit |
 
+pub mod archive_cycles;
 pub mod days_held;
 pub mod prune;
 pub mod prune_events;

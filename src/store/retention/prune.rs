@@ -5,6 +5,9 @@
 //! readings go, and if that frees too little, the oldest undelivered ones. On a nearly full disk,
 //! only delivered readings go.
 //!
+//! The archives of cycles expire by `cycle_retention`. At the size cap, the oldest go while they take
+//! more than three quarters of the room that the events leave.
+//!
 //! Readings are deleted in whole batches and packs. Each round that deletes anything appends a
 //! `pruned` event. It also appends a `data_loss` event if some records had no other copy.
 
@@ -16,7 +19,7 @@ use rusqlite::{Connection, params};
 
 use super::prune_events::EventPruner;
 use super::size_cap::{self, MAX_STEP_BYTES, PruneReason};
-use super::trace_cycles;
+use super::{archive_cycles, trace_cycles};
 use crate::model::{Anchors, ChainLink, EventKind, Hole, RecordCounts, Stamp, Timed, WallTime};
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
 use crate::store::format::chain::{self, get_u64};
@@ -56,6 +59,8 @@ pub struct Pruner<'a> {
     anchors: Anchors,
     /// Readings and events deleted.
     deleted: RecordCounts,
+    /// The readings in the archives that were deleted.
+    deleted_archived: u64,
     /// The deleted records that had no other copy. Either an output had yet to deliver them, or no
     /// output takes them and they had not expired.
     lost: RecordCounts,
@@ -77,6 +82,7 @@ impl<'a> Pruner<'a> {
             limits,
             now,
             deleted: RecordCounts::default(),
+            deleted_archived: 0,
             lost: RecordCounts::default(),
         })
     }
@@ -85,7 +91,7 @@ impl<'a> Pruner<'a> {
     pub fn run(mut self, reason: PruneReason, saved: &SavedState) -> Result<PruneOutcome, Error> {
         let before = self.anchors.clone();
         let cause = match reason {
-            PruneReason::Retention => self.expire().map(|()| "retention"),
+            PruneReason::Retention => self.expire(saved).map(|()| "retention"),
             PruneReason::Cap => self.make_room().map(|()| "the size cap"),
             PruneReason::Disk => self
                 .delete_delivered(size_cap::step_bytes(self.limits))
@@ -95,12 +101,13 @@ impl<'a> Pruner<'a> {
             true => "the store reached max_store, and had their only copy",
             false => "the store reached max_store before they were delivered",
         };
-        let Self { connection, ledger, anchors, deleted, lost, now, .. } = self;
+        let Self { connection, ledger, anchors, deleted, deleted_archived, lost, now, .. } = self;
         if anchors != before {
             let pruned = EventKind::Pruned {
                 cause: cause.into(),
                 readings: deleted.readings,
                 events: deleted.events,
+                archived: deleted_archived,
                 anchors: anchors.clone(),
                 standing: (anchors.events != before.events || deleted.events > 0)
                     .then(|| checkpoint::from_saved_state(saved)),
@@ -108,7 +115,11 @@ impl<'a> Pruner<'a> {
             ledger.append_event(connection, &Timed::new(now, pruned))?;
         }
         ledger.append_loss(connection, cause_of_loss, lost, now)?;
-        Ok(PruneOutcome { anchors, deleted: deleted.total(), lost: lost.total() })
+        Ok(PruneOutcome {
+            anchors,
+            deleted: deleted.total() + deleted_archived,
+            lost: lost.total(),
+        })
     }
 
     /// Whether a reading is older than `than`. It must be that old by the daemon's running time, so
@@ -122,19 +133,35 @@ impl<'a> Pruner<'a> {
 
     /// Deletes the expired readings that every output has delivered. It deletes nothing while a
     /// cycle whose readings will soon expire has no trace.
-    fn expire(&mut self) -> Result<(), Error> {
-        let retention = self.limits.retention;
+    fn expire(&mut self, saved: &SavedState) -> Result<(), Error> {
+        let Limits { retention, cycle_retention, .. } = self.limits;
+        if cycle_retention.is_some() {
+            self.delete_archives(MAX_STEP_BYTES, cycle_retention)?;
+        }
         let soon_expired =
             WallTime(self.now.wall.0 - (retention.mul_f64(0.95).as_millis() as i64) + 1000);
         if trace_cycles::is_pending(self.connection, self.ledger, soon_expired)? {
             return Ok(());
         }
+        let Some(cycle_retention) = cycle_retention else {
+            return self
+                .delivered()
+                .into_iter()
+                .try_for_each(|run| self.expire_run(run, retention));
+        };
+        let needed = archive_cycles::first_needed(self.connection, self.ledger, saved)?;
         for run in self.delivered() {
-            // Deleting starts only when a reading is 1 % older than `retention`. Otherwise there
-            // would be a `pruned` event every few seconds.
-            if self.pick(run.clone(), 1, Some(retention.mul_f64(1.01)))?.is_some() {
-                self.delete(run, MAX_STEP_BYTES, Some(retention))?;
-            }
+            self.expire_run(run.start..run.end.min(needed), retention)?;
+            self.expire_run(run, cycle_retention.max(retention))?;
+        }
+        Ok(())
+    }
+
+    /// Deleting starts only when a reading is 1 % older than `age`. Otherwise there would be a `pruned`
+    /// event every few seconds.
+    fn expire_run(&mut self, run: Range<u64>, age: Duration) -> Result<(), Error> {
+        if self.pick(run.clone(), 1, Some(age.mul_f64(1.01)))?.is_some() {
+            self.delete(run, MAX_STEP_BYTES, Some(age))?;
         }
         Ok(())
     }
@@ -143,10 +170,20 @@ impl<'a> Pruner<'a> {
     fn make_room(&mut self) -> Result<(), Error> {
         let step_bytes = size_cap::step_bytes(self.limits);
         let mut freed = self.delete_events(false)?;
+        let sql = "SELECT coalesce(sum(length(body) + ?), 0) FROM archives";
+        let archive_bytes =
+            self.connection.query_row(sql, [ROW_BYTES as i64], |row| get_u64(row, 0))?;
+        let room = size_cap::file_bytes(self.limits).saturating_sub(self.ledger.event_bytes);
+        if archive_bytes > room / 4 * 3 {
+            freed += self.delete_archives(step_bytes.saturating_sub(freed), None)?;
+        }
         freed += self.delete_delivered(step_bytes.saturating_sub(freed))?;
         if freed < step_bytes / 4 {
             freed +=
                 self.delete(1..self.ledger.heads.readings.seq + 1, step_bytes - freed, None)?;
+        }
+        if freed == 0 {
+            freed = self.delete_archives(step_bytes, None)?;
         }
         if freed == 0 && self.ledger.event_bytes > step_bytes {
             self.delete_events(true)?;
@@ -261,6 +298,35 @@ impl<'a> Pruner<'a> {
             touches
         });
         Ok(size)
+    }
+
+    /// Deletes the oldest archives until `bytes` are freed, and returns the bytes freed. With `older`,
+    /// it stops at the first that is not that old.
+    fn delete_archives(&mut self, bytes: u64, older: Option<Duration>) -> Result<u64, Error> {
+        let sql = "SELECT seq, age_s, last_ms, readings, length(body) FROM archives ORDER BY seq";
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut rows = statement.query([])?;
+        let mut freed = 0;
+        while let Some(row) = rows.next()?.filter(|_| freed < bytes) {
+            let age_s = get_u64(row, 1)?;
+            let time_ms = row.get(2)?;
+            if older.is_some_and(|than| !self.is_older(than, age_s, time_ms)) {
+                break;
+            }
+            let readings = get_u64(row, 3)?;
+            let is_unexpired =
+                Some(self.now.wall.since(WallTime(time_ms))) < self.limits.cycle_retention;
+            if is_unexpired && older.is_none() && self.has_only_copy() {
+                self.lost.readings += readings;
+            }
+            self.deleted_archived += readings;
+            self.anchors.archives = get_u64(row, 0)?;
+            freed += get_u64(row, 4)? + ROW_BYTES;
+        }
+        drop(rows);
+        self.connection
+            .execute("DELETE FROM archives WHERE seq <= ?", [self.anchors.archives as i64])?;
+        Ok(freed)
     }
 
     fn delete_events(&mut self, force: bool) -> Result<u64, Error> {

@@ -4,6 +4,7 @@
 //! Ordinary events are deleted once they take half of the room that the spared ones leave. Spared
 //! events go in three tiers. Traces go when the spared events and the attachments take 3/8 of the
 //! main file's room, probes, configs and the store's own events at 5/8, and cycle records at 3/4.
+//! The event of an archive stays for as long as its archive does, and then goes with the traces.
 //!
 //! A spared event stays in the table `events`. The table `kept` has the hash before it, so it can
 //! still be checked. The anchors have the hash of all spared events, so none can be removed
@@ -54,9 +55,13 @@ impl EventPruner<'_> {
         if force || total.saturating_sub(spared_bytes) > room.saturating_sub(spared_bytes) / 2 {
             freed += self.delete_oldest(step_bytes)?;
         }
+        let traces = format!(
+            "kind = 'cycle_trace' OR (kind = 'cycle_archive' AND seq <= {})",
+            self.anchors.archives
+        );
         let tiers = [
-            ("kind = 'cycle_trace'", room / 8 * 3),
-            (&format!("NOT {CYCLE_RECORDS}"), room / 8 * 5),
+            (&*traces, room / 8 * 3),
+            (&format!("NOT {CYCLE_RECORDS} AND kind != 'cycle_archive'"), room / 8 * 5),
             (CYCLE_RECORDS, room / 4 * 3),
         ];
         for (test, most) in tiers {
@@ -102,7 +107,8 @@ impl EventPruner<'_> {
                 ChainLink { seq: row.seq, hash: row.hash },
             );
             passed += row.body.len() as u64;
-            if is_new_config || ALWAYS_SPARED.contains(&&*row.kind) {
+            let has_archive = row.kind == "cycle_archive" && row.seq > self.anchors.archives;
+            if is_new_config || has_archive || ALWAYS_SPARED.contains(&&*row.kind) {
                 self.connection.execute(
                     "INSERT INTO kept VALUES (?, ?)",
                     params![row.seq as i64, previous.hash],

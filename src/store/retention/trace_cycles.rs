@@ -29,8 +29,7 @@ pub struct NewTrace {
 /// Makes the trace of the oldest cycle that has none, if that cycle ended at least `age` ago.
 pub fn make_next(reader: &Reader, age: Duration, now: WallTime) -> Result<Option<NewTrace>, Error> {
     let traced = Ledger::load(&reader.connection)?.unwrap_or_default().traced;
-    let clause = "seq = (SELECT min(+seq) FROM events WHERE kind = 'cycle_end' AND +seq > ?)";
-    let Some(stored) = reader.events(clause, [traced as i64])?.pop() else { return Ok(None) };
+    let Some(stored) = reader.next_cycle_end(traced)? else { return Ok(None) };
     let is_due = u128::from(now.0.abs_diff(stored.event.time.0)) >= age.as_millis();
     if !is_due {
         return Ok(None);

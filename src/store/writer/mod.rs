@@ -5,7 +5,7 @@
 //! 1. It takes everything from the queue.
 //! 2. It opens the file, if that is not open (`opening.rs`).
 //! 3. It commits the readings, the events and the saved state in one transaction.
-//! 4. It commits a pack or a trace, if the maintenance thread has made one.
+//! 4. It commits a pack, a trace or an archive, if the maintenance thread has made one.
 //! 5. It deletes what the limits no longer allow.
 //! 6. It updates the reserve file, even if a step before has failed (`reserve_updates.rs`).
 //!
@@ -26,7 +26,7 @@ use super::data_directory::{DataDirectory, FileIdentity};
 use super::delivery_progress::{DeliveryProgress, Scope};
 use super::format::chain::Heads;
 use super::format::ledger::{Ledger, SetAsideStore};
-use super::format::{config_record, saved_state};
+use super::format::{config_record, saved_state, schema};
 use super::reading_queue::QueuedBatch;
 use super::recovery::checkpoint::{self, QUEUE_WAS_FULL};
 use super::recovery::reserve::{Reserve, ReserveRecord};
@@ -291,6 +291,7 @@ impl Writer {
             let state = self.store.state();
             Ledger {
                 age_s,
+                format: schema::VERSION,
                 progress: state.progress_to_save(),
                 rescues: state.set_aside.clone(),
                 ..self.ledger.clone()
@@ -386,6 +387,10 @@ impl Writer {
                 .transact(CommitContents::default(), |connection, ledger, _| {
                     traced.insert(connection, ledger, clock::now())
                 }),
+            Some(MaintenanceResult::Archive(archive)) => self
+                .transact(CommitContents::default(), |connection, ledger, _| {
+                    archive.insert(connection, ledger, clock::now())
+                }),
             None => return Ok(()),
         }?;
         self.publish_ledger(&Anchors::default(), CommitContents::default());
@@ -408,7 +413,8 @@ impl Writer {
         }
         let usage = size_cap::shrink(connection, limits)?;
         self.store.state().bytes = usage.size;
-        let expiry_due = self.expired_at.elapsed() >= EXPIRY_INTERVAL.min(limits.retention / 4);
+        let shortest = limits.retention.min(limits.cycle_retention.unwrap_or(Duration::MAX));
+        let expiry_due = self.expired_at.elapsed() >= EXPIRY_INTERVAL.min(shortest / 4);
         let has_other_copies = outputs.iter().any(|it| it.scope == Scope::Everything);
         let Some(reason) = usage
             .prune_reason(limits, directory.free_bytes(), has_other_copies, has_packing_left)

@@ -11,7 +11,7 @@ use crate::store::Error;
 use crate::store::delivery_progress::{DeliveryProgress, Subscription};
 use crate::store::format::chain::Heads;
 use crate::store::format::ledger::{Ledger, SetAsideStore};
-use crate::store::format::saved_state;
+use crate::store::format::{saved_state, schema};
 use crate::store::recovery::checkpoint;
 
 /// The ledger names at most this many earlier stores.
@@ -44,7 +44,7 @@ impl Writer {
         let Heads { events, readings } = self.ledger.heads;
         let holes =
             Vec::from_iter((readings.seq > 0).then_some(Hole { after: 0, through: readings }));
-        let anchors = Anchors { events, readings: holes, kept: None };
+        let anchors = Anchors { events, readings: holes, ..Anchors::default() };
         let undelivered = if knows_progress { self.undelivered() } else { RecordCounts::default() };
         let file_name = kept.file_name().unwrap_or_default().to_string_lossy().into();
         let old_store = (!undelivered.is_zero() && self.store.path().exists())
@@ -55,6 +55,7 @@ impl Writer {
         let state = self.saved.clone();
         let mut ledger = Ledger {
             event_bytes: 0,
+            format: schema::VERSION,
             state_sum: Some(saved_state::sum_of_all(&state)),
             ..self.ledger.clone()
         };

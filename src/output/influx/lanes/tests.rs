@@ -19,8 +19,12 @@ struct Rig {
 impl Rig {
     fn starting() -> Self {
         let directory = TempDir::new().unwrap();
-        let limits =
-            Limits { retention: 3600 * SECOND, max_bytes: 1 << 30, commit_interval: SECOND };
+        let limits = Limits {
+            retention: 3600 * SECOND,
+            cycle_retention: None,
+            max_bytes: 1 << 30,
+            commit_interval: SECOND,
+        };
         let (store, _) = Store::open(directory.path(), limits, Vec::new()).unwrap();
         let settings = settings("http://127.0.0.1:1");
         let endpoint = WriteEndpoint::new(Client::new(settings.clone()).unwrap());

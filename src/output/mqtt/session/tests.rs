@@ -29,8 +29,12 @@ struct Rig {
 impl Rig {
     async fn new() -> (Self, BrokerKnowledge) {
         let directory = TempDir::new().unwrap();
-        let limits =
-            Limits { retention: 3600 * SECOND, max_bytes: 1 << 30, commit_interval: SECOND };
+        let limits = Limits {
+            retention: 3600 * SECOND,
+            cycle_retention: None,
+            max_bytes: 1 << 30,
+            commit_interval: SECOND,
+        };
         let (store, saved) = Store::open(directory.path(), limits, Vec::new()).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let broker = Broker {
