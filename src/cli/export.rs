@@ -7,9 +7,10 @@ use std::io::{BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, Result, bail};
 
+use super::DataDirFlags;
 use super::print::{ProgressLine, print_json, print_line, print_stderr};
-use super::{DataDirFlags, usage};
-use crate::model::{WallTime, Zone, parse_duration};
+use super::time_flags::{parse_range, parse_time};
+use crate::model::WallTime;
 use crate::report::export::Export;
 use crate::store::{ConfigInForce, Reader};
 
@@ -37,25 +38,13 @@ pub struct Arguments {
     json: bool,
 }
 
-fn parse_time(text: &str, zone: &Zone) -> Result<WallTime> {
-    let now = crate::clock::now().wall;
-    let ago = parse_duration(text.trim_end_matches("ago").trim());
-    let ago = ago.map(|duration| WallTime(now.0 - duration.as_millis() as i64));
-    ago.or_else(|_| zone.parse(text, now)).map_err(usage)
-}
-
 pub fn run(arguments: &Arguments) -> Result<()> {
     let reader = arguments.target.open()?;
     let zone = arguments.target.zone(&reader)?;
-    let time = |text: &Option<String>| text.as_ref().map(|it| parse_time(it, &zone)).transpose();
-    if let Some(time) = time(&arguments.config_at)? {
-        return print_config(&reader, time, arguments.json);
+    if let Some(text) = &arguments.config_at {
+        return print_config(&reader, parse_time(text, &zone)?, arguments.json);
     }
-    let times = time(&arguments.from)?.unwrap_or(WallTime::MIN)
-        ..time(&arguments.to)?.unwrap_or(WallTime::MAX);
-    if times.is_empty() {
-        return Err(usage("--from must be before --to"));
-    }
+    let times = parse_range(arguments.from.as_deref(), arguments.to.as_deref(), &zone)?;
     if times != (WallTime::MIN..WallTime::MAX) {
         let end = |time, open, name: &str| if time == open { name.into() } else { zone.show(time) };
         print_stderr(format_args!(

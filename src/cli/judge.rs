@@ -1,7 +1,7 @@
 //! `peroxd judge` tries a recipe on a stored cycle or on loggers' files, and prints each limit's
 //! result.
 //!
-//! It records nothing. The judging itself is in `crate::judge`.
+//! It records nothing. The judging itself is in `crate::judge`, and `--probe` is in `judge_probe.rs`.
 
 use std::path::Path;
 use std::time::Duration;
@@ -9,12 +9,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 use super::import_flags::{ImportNeeds, LoggerFlags};
+use super::judge_probe::{self, ProbeFlags};
 use super::print::{print_json, print_line, print_stderr, table_with_headings};
 use super::{DataDirFlags, fail_unless, usage};
 use crate::config::{Config, Secrets};
 use crate::engine::{CycleSettings, Marking, PpmMarks};
 use crate::import::{TimeOptions, TimeReader};
-use crate::judge::{CycleBounds, LoggedChannels, judge_logger_files, judge_stored};
+use crate::judge::{CycleBounds, LoggedChannels, StoredCycle, judge_logger_files};
 use crate::model::{
     Cycle, FieldSet, LimitCheck, Measurand, Name, Recipe, RecipeLimit, Verdict, Zone,
     is_valid_name, parse_duration,
@@ -27,7 +28,7 @@ use crate::model::{
 )]
 pub struct Arguments {
     /// A cycle's id; or loggers' files, as FILE or CHANNEL=FILE
-    #[arg(required = true, value_name = "ID|FILE")]
+    #[arg(required_unless_present = "probe", value_name = "ID|FILE")]
     data: Vec<String>,
     /// A [recipe.NAME] of the config [default: the stored cycle's own]
     #[arg(long, value_name = "NAME")]
@@ -37,6 +38,8 @@ pub struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    impact: ProbeFlags,
     /// The chamber whose marks, phases and abort codes apply [default: the only one with the recipe]
     #[arg(long, value_name = "NAME", help_heading = "Files")]
     chamber: Option<String>,
@@ -60,6 +63,14 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
+    if let Some(serial_number) = &arguments.impact.probe {
+        return judge_probe::run(
+            serial_number,
+            &arguments.impact,
+            &arguments.target,
+            arguments.json,
+        );
+    }
     let id = if let [only] = &arguments.data[..] { only.parse().ok() } else { None };
     let cycles = match id {
         Some(id) => vec![judge_stored_cycle(id, arguments)?],
@@ -105,7 +116,9 @@ fn judge_stored_cycle(id: u64, arguments: &Arguments) -> Result<Cycle> {
             )));
         }
     };
-    let cycle = judge_stored(&reader, &recorded, &recipe)?;
+    let source =
+        |times, visit: &mut dyn FnMut(_)| Ok(reader.cycle_readings(&recorded, times, visit)?);
+    let cycle = StoredCycle::new(record, &source)?.judge(&recipe)?;
     print_stderr(format_args!(
         "on record, cycle {id} remains: {}",
         record.result().unwrap_or("no limits".into())

@@ -24,6 +24,7 @@ mod export;
 mod import_flags;
 mod input_flags;
 mod judge;
+mod judge_probe;
 mod logging;
 mod manual;
 mod note;
@@ -38,6 +39,7 @@ mod report;
 mod scan;
 mod simulate;
 mod status;
+mod time_flags;
 mod verify;
 
 use std::path::PathBuf;

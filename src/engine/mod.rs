@@ -37,10 +37,11 @@ use std::sync::Arc;
 pub use alarm::{Limit, ProbeFault, Quantity, Rule, is_about_saturation};
 pub use cycle::{
     CycleSettings, DetectedPhase, MAX_LIST_LEN, MIN_PRESSURE_HPA, Marking, PlaceSettings, PpmMarks,
-    Recipes, Replay, Unpublished,
+    Recipes, Replay, Unpublished, extremes_of, widen,
 };
 pub use derive::{Basis, Derivation, Derived, HORIZON_SECONDS, Input, Inputs, Slot, Tolerance};
 pub use methods::fingerprint;
+pub use probes::check_finding;
 pub use saved::{Save, Saved};
 pub use settings::{
     Binding, ChamberSettings, ChannelSettings, InputSource, PointRef, ProbeChecks, ProbeSettings,

@@ -7,17 +7,20 @@
 //! The replay must not improve on the record. If the cycle failed a limit when it ran, `judge`
 //! fails that limit too.
 
-use std::ops::{ControlFlow, Range};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 
 use super::chamber_settings::{ObservedChannel, chamber_settings};
-use crate::engine::{DetectedPhase, MAX_LIST_LEN, Marking, Replay, Unpublished};
+use crate::engine::{
+    DetectedPhase, MAX_LIST_LEN, Marking, Replay, Unpublished, extremes_of, widen,
+};
 use crate::model::{
     Cycle, Extremes, Field, FieldSet, Gap, Keyword, LimitCheck, Name, Phase, Reading, Recipe,
     RecipeLimit, Verdict, WallTime, stale_timeout,
 };
-use crate::store::{Reader, RecordedCycle, Selection};
 
 /// Slewing moves wall time away from monotonic time by less than this plus a thousandth of the
 /// cycle. A larger difference means that the clock was set.
@@ -32,34 +35,64 @@ enum RecordedChange<'a> {
     Tail,
 }
 
-pub fn judge_stored(reader: &Reader, recorded: &RecordedCycle, recipe: &Recipe) -> Result<Cycle> {
-    let record = &recorded.cycle;
-    let id = record.id;
-    let start = record.start;
-    let end = record.end.unwrap_or(record.start);
-    let drift = ((end.0 - start.0) as f64 / 1e3 - record.duration_s).abs();
-    if drift > MIN_CLOCK_STEP_S + record.duration_s / 1e3 {
-        bail!("the clock was set during cycle {id}, so its readings cannot be put in order");
+/// Visits those of a cycle's readings that lie in a range of time, in order.
+pub type ReadingSource<'a> = &'a dyn Fn(Range<WallTime>, &mut dyn FnMut(Reading)) -> Result<()>;
+
+/// A finished cycle whose readings are at hand.
+pub struct StoredCycle<'a> {
+    record: &'a Cycle,
+    source: ReadingSource<'a>,
+    channels: Vec<ObservedChannel>,
+}
+
+impl<'a> StoredCycle<'a> {
+    pub fn new(record: &'a Cycle, source: ReadingSource<'a>) -> Result<Self> {
+        let end = record.end.unwrap_or(record.start);
+        let drift = ((end.0 - record.start.0) as f64 / 1e3 - record.duration_s).abs();
+        if drift > MIN_CLOCK_STEP_S + record.duration_s / 1e3 {
+            let id = record.id;
+            bail!("the clock was set during cycle {id}, so its readings cannot be put in order");
+        }
+        let channels = observe_channels(record, source, record.start..WallTime(end.0 + 1))?;
+        Ok(Self { record, source, channels })
     }
-    let channels = observe_channels(reader, recorded, start..WallTime(end.0 + 1))?;
-    let phases = (1..).zip(record.phases.iter().map(|phase| Name::from(&*phase.name))).collect();
-    let marking =
-        Marking::Point { source: "the record".into(), interval: Replay::MARKER_INTERVAL, phases };
-    let settings = chamber_settings(&record.channel, &channels, marking, recipe, |limit| {
-        limit_channels_in_cycle(limit, record)
-    })?;
-    let slowest = channels.iter().map(ObservedChannel::interval).max().unwrap_or_default();
-    // The replay starts early, so that each channel has a value when the cycle starts.
-    let origin = WallTime(start.0 - stale_timeout(slowest).as_millis() as i64);
-    let mut replay = StoredReplay::new(Replay::new(settings, origin), record, origin);
-    for_each_reading(reader, recorded, origin..WallTime(end.0 + 1), |reading| {
-        replay.take(reading)
-    })?;
-    let Some(mut cycle) = replay.finish(end).pop() else {
-        bail!("cycle {id} has no phases on record")
-    };
-    allow_for_unstored_samples(&mut cycle, record);
-    Ok(Cycle { id, label: record.label.clone(), marker: record.marker.clone(), ..cycle })
+
+    pub fn judge(&self, recipe: &Recipe) -> Result<Cycle> {
+        let mut cycle = self.replay(recipe, &|_| ())?;
+        allow_for_unstored_samples(&mut cycle, self.record, &[]);
+        Ok(cycle)
+    }
+
+    /// The longest interval of its channels.
+    pub(super) fn interval(&self) -> Duration {
+        self.channels.iter().map(ObservedChannel::interval).max().unwrap_or_default()
+    }
+
+    /// Returns what the stored readings alone give, after `adjust` has changed each.
+    pub(super) fn replay(&self, recipe: &Recipe, adjust: &dyn Fn(&mut Reading)) -> Result<Cycle> {
+        let record = self.record;
+        let id = record.id;
+        let end = record.end.unwrap_or(record.start);
+        let phases =
+            (1..).zip(record.phases.iter().map(|phase| Name::from(&*phase.name))).collect();
+        let marking = Marking::Point {
+            source: "the record".into(),
+            interval: Replay::MARKER_INTERVAL,
+            phases,
+        };
+        let settings =
+            chamber_settings(&record.channel, &self.channels, marking, recipe, |limit| {
+                limit_channels_in_cycle(limit, record)
+            })?;
+        // The replay starts early, so that each channel has a value when the cycle starts.
+        let origin = WallTime(record.start.0 - stale_timeout(self.interval()).as_millis() as i64);
+        let mut replay = StoredReplay::new(Replay::new(settings, origin), record, origin);
+        (self.source)(origin..WallTime(end.0 + 1), &mut |reading| replay.take(reading, adjust))?;
+        let Some(cycle) = replay.finish(end).pop() else {
+            bail!("cycle {id} has no phases on record")
+        };
+        Ok(Cycle { id, label: record.label.clone(), marker: record.marker.clone(), ..cycle })
+    }
 }
 
 /// Makes checks worse where samples that were not stored could count against them.
@@ -68,7 +101,11 @@ pub fn judge_stored(reader: &Reader, recorded: &RecordedCycle, recipe: &Recipe) 
 ///   recorded `incomplete` is not taken if the new recipe allows more gaps.
 /// - Any other continuous limit with a maximum goes from `pass` to `incomplete`, if one of its
 ///   channels had a gap and saw worse values than it stored.
-fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
+/// - The checks `recipe` and `max_duration` keep their recorded result while they are the same.
+///
+/// The limits that `explained` names do not take the recorded result, because the stored readings
+/// account for it.
+pub(super) fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle, explained: &[&str]) {
     let own_limits = record.recipe.iter().flat_map(|recipe| &recipe.limits).zip(&record.checks);
     let allows_no_more =
         |own: &Recipe| cycle.recipe.as_ref().is_some_and(|it| it.max_gap_s <= own.max_gap_s);
@@ -84,7 +121,7 @@ fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
             |own: &RecipeLimit| *limit == RecipeLimit { name: limit.name.clone(), ..own.clone() };
         let recorded = own_limits.clone().find(|(own, _)| is_same(own)).map(|(_, check)| check);
         match recorded.filter(|own| is_as_strict || own.verdict != Verdict::Incomplete) {
-            Some(own) if own.verdict > check.verdict => {
+            Some(own) if own.verdict > check.verdict && !explained.contains(&&*own.name) => {
                 *check = LimitCheck { name: check.name.clone(), ..own.clone() }
             }
             None if check.verdict == Verdict::Pass
@@ -98,45 +135,30 @@ fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle) {
             _ => {}
         }
     }
+    let name_of = |cycle: &Cycle| cycle.recipe.as_ref().map(|recipe| recipe.name.clone());
+    for own in record.checks.iter().skip(own_limits.count()) {
+        let is_same = |check: &&mut LimitCheck| check.name == own.name && check.limit == own.limit;
+        let has_same_recipe = name_of(cycle) == name_of(record);
+        match cycle.checks.iter_mut().rfind(is_same) {
+            Some(check) if own.verdict == Verdict::Fail => *check = own.clone(),
+            None if own.name == "recipe" && has_same_recipe => cycle.checks.push(own.clone()),
+            _ => {}
+        }
+    }
     cycle.verdict = cycle.checks.iter().map(|check| check.verdict).max();
-}
-
-fn for_each_reading(
-    reader: &Reader,
-    recorded: &RecordedCycle,
-    times: Range<WallTime>,
-    mut take: impl FnMut(&Reading),
-) -> Result<()> {
-    let names = recorded.cycle.channel_names();
-    let mut failure = None;
-    let selection = Selection { times, numbers: recorded.readings.numbers.clone() };
-    reader.readings_in(&selection, None, |reading| match reading {
-        Ok(reading) => {
-            if names.contains(&&reading.channel) {
-                take(&reading);
-            }
-            ControlFlow::Continue(())
-        }
-        Err(error) => {
-            failure = Some(error);
-            ControlFlow::Break(())
-        }
-    })?;
-    Ok(failure.map_or(Ok(()), Err)?)
 }
 
 /// Reads the cycle's readings once, to learn each channel's interval and quantities.
 fn observe_channels(
-    reader: &Reader,
-    recorded: &RecordedCycle,
+    record: &Cycle,
+    source: ReadingSource<'_>,
     times: Range<WallTime>,
 ) -> Result<Vec<ObservedChannel>> {
-    let record = &recorded.cycle;
     let mut channels: Vec<_> =
         record.channel_names().into_iter().cloned().map(ObservedChannel::new).collect();
-    for_each_reading(reader, recorded, times, |reading| {
+    source(times, &mut |reading| {
         for channel in channels.iter_mut().filter(|it| it.name == reading.channel) {
-            channel.observe(reading);
+            channel.observe(&reading);
         }
     })?;
     if channels.iter().all(|channel| channel.last_time.is_none()) {
@@ -188,6 +210,30 @@ struct StoredReplay<'a> {
     /// A PLC marked the phases. Such a phase begins before a reading with the same time. A phase
     /// that was found from the ppm begins after that reading.
     is_marked: bool,
+    /// Each channel's extremes among its readings.
+    extremes: BTreeMap<Name, StoredExtremes>,
+}
+
+#[derive(Default)]
+struct StoredExtremes {
+    as_stored: Extremes,
+    adjusted: Extremes,
+}
+
+impl StoredExtremes {
+    /// Moves the record's extremes as far as adjusting has moved those of the readings.
+    fn adjust(&self, recorded: Extremes) -> Extremes {
+        let moved = |figure: fn(&Extremes) -> Option<f32>| {
+            let change =
+                figure(&self.adjusted).zip(figure(&self.as_stored)).map(|(new, old)| new - old);
+            figure(&recorded).map(|value| value + change.unwrap_or(0.0))
+        };
+        Extremes {
+            peak_ppm: moved(|it| it.peak_ppm),
+            peak_rs_pct: moved(|it| it.peak_rs_pct),
+            min_dew_margin_k: moved(|it| it.min_dew_margin_k),
+        }
+    }
 }
 
 impl<'a> StoredReplay<'a> {
@@ -207,7 +253,7 @@ impl<'a> StoredReplay<'a> {
         }
         due.sort_by_key(|&(time, _)| time);
         due.reverse();
-        Self { replay, record, due, code: 0, is_marked }
+        Self { replay, record, due, code: 0, is_marked, extremes: BTreeMap::new() }
     }
 
     fn catch_up(&mut self, now: WallTime) {
@@ -227,7 +273,14 @@ impl<'a> StoredReplay<'a> {
         }
     }
 
-    fn take(&mut self, reading: &Reading) {
+    fn take(&mut self, mut reading: Reading, adjust: &dyn Fn(&mut Reading)) {
+        let as_stored = extremes_of(&reading.values);
+        adjust(&mut reading);
+        if reading.time >= self.record.start {
+            let own = self.extremes.entry(reading.channel.clone()).or_default();
+            widen(&mut own.as_stored, as_stored);
+            widen(&mut own.adjusted, extremes_of(&reading.values));
+        }
         if self.is_marked && Some(reading.time) == self.record.end {
             return;
         }
@@ -244,7 +297,7 @@ impl<'a> StoredReplay<'a> {
                 && ((gap.seconds / 6.0).min(1.0)..gap.seconds).contains(&into)
         };
         let doubt = self.record.gaps.iter().find(covers).map(|gap| gap.reason.clone());
-        self.replay.take(reading, &Unpublished { doubt, ..Unpublished::default() });
+        self.replay.take(&reading, &Unpublished { doubt, ..Unpublished::default() });
     }
 
     fn finish(mut self, end: WallTime) -> Vec<Cycle> {
@@ -270,10 +323,9 @@ impl<'a> StoredReplay<'a> {
         for name in record.channel_names() {
             let own =
                 record.channels.get(name).map(|it| it.at_worst.unwrap_or(it.figures.extremes));
-            self.replay.add_recorded_extremes(
-                name,
-                own.unwrap_or(Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k }),
-            );
+            let own = own.unwrap_or(Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k });
+            let own = self.extremes.remove(name).unwrap_or_default().adjust(own);
+            self.replay.add_recorded_extremes(name, own);
         }
         self.replay.mark(0, end);
         self.replay.finish(end)

@@ -47,6 +47,7 @@ mod verdict;
 #[cfg(test)]
 mod verdict_tests;
 
+pub use figures::{extremes_of, widen};
 pub use observation::{
     Doubt, Freshness, Hidden, MIN_PRESSURE_HPA, Observation, ObservedRange, PlcPoll, Poll,
 };

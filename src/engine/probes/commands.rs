@@ -30,7 +30,9 @@ impl Probes {
                 self.install(device, &serial_number, by, now, effects)?
             }
             ProbeCommand::Calibrate { date, certificate, due, reads, .. } => {
-                reads.iter().try_for_each(|finding| self.check_finding(finding))?;
+                let is_point =
+                    |name: &Name| self.settings.values().any(|it| it.points.contains(name));
+                reads.iter().try_for_each(|finding| check_finding(finding, is_point))?;
                 let calibration = Calibration::entered(*date, certificate, *due, reads, by, now)?;
                 let serial_number = serial_number.clone();
                 let devices = self.devices_with(&serial_number);
@@ -85,20 +87,19 @@ impl Probes {
         devices.push(device);
         Ok(devices)
     }
+}
 
-    /// A finding on a misspelt name would later change no verdict, and so seem harmless.
-    fn check_finding(&self, finding: &Finding) -> Result<(), String> {
-        let name = &finding.quantity;
-        if let Some(input) = Input::from_name(name) {
-            // Water and H₂O₂ have several kinds of unit.
-            let is_amount = matches!(input, Input::H2o2 | Input::H2o);
-            return if is_amount { Ok(()) } else { finding.check_unit(Some(input.usual_unit())) };
-        }
-        match self.settings.values().any(|settings| settings.points.contains(name)) {
-            true => Ok(()),
-            false => Err(format!(
-                "`{name}` is neither an input, such as h2o2, rh or temperature, nor a point in use"
-            )),
-        }
+/// Fails unless the finding is about an input or a point. One with a misspelt name would change no
+/// verdict, and so seem harmless.
+pub fn check_finding(finding: &Finding, is_point: impl Fn(&Name) -> bool) -> Result<(), String> {
+    let name = &finding.quantity;
+    match Input::from_name(name) {
+        // Water and H₂O₂ have several kinds of unit.
+        Some(Input::H2o2 | Input::H2o) => Ok(()),
+        Some(input) => finding.check_unit(Some(input.usual_unit())),
+        None if is_point(name) => Ok(()),
+        None => Err(format!(
+            "`{name}` is neither an input, such as h2o2, rh or temperature, nor a point in use"
+        )),
     }
 }

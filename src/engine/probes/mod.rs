@@ -15,6 +15,7 @@ mod tests;
 use std::collections::{BTreeMap, HashMap};
 
 pub use self::checks::{Check, ProbeState};
+pub use self::commands::check_finding;
 use super::{Effects, ProbeSettings, Save, Saved};
 use crate::model::{
     DeviceRecord, EventKind, Name, OwnedCorrection, ProbeAnswers, ProbeHistory, ProbeInfo, Stamp,
