@@ -80,20 +80,25 @@ pub fn boot_id() -> String {
 /// Clocks for the seeded tests. On the calling thread they follow tokio's paused clock.
 #[cfg(test)]
 pub mod simulated {
-    use std::cell::Cell;
+    use std::cell::{Cell, RefCell};
 
     use tokio::time::Instant;
 
-    use super::{Stamp, WallTime};
+    use super::{RepeatDetector, Stamp, WallTime};
+
+    /// The wall time at which a world begins.
+    pub const START: WallTime = WallTime(WallTime::EARLIEST.0 + 86_400_000);
 
     thread_local! {
+        static DETECTOR: RefCell<RepeatDetector> = const { RefCell::new(RepeatDetector::new()) };
         static WALL: Cell<Option<(Instant, WallTime)>> = const { Cell::new(None) };
         static STARTED: Cell<Option<Instant>> = const { Cell::new(None) };
     }
 
     /// Starts the wall clock.
     pub fn start_world() {
-        WALL.set(Some((Instant::now(), WallTime(WallTime::EARLIEST.0 + 86_400_000))));
+        WALL.set(Some((Instant::now(), START)));
+        DETECTOR.set(RepeatDetector::new());
     }
 
     /// Starts the monotonic clock from zero, as a restart of the daemon does.
@@ -108,11 +113,8 @@ pub mod simulated {
 
     pub(super) fn now() -> Option<Stamp> {
         let (since, wall) = WALL.get()?;
-        Some(Stamp {
-            wall: wall.plus(since.elapsed()),
-            mono: STARTED.get()?.elapsed(),
-            suspect: false,
-        })
+        let (wall, repeats) = DETECTOR.with_borrow(|it| it.read(|| wall.plus(since.elapsed()).0));
+        Some(Stamp { wall, mono: STARTED.get()?.elapsed(), suspect: repeats || wall.is_unset() })
     }
 }
 

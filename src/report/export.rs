@@ -3,13 +3,13 @@
 //! It reads a few records at a time, so it needs little memory and never holds up the daemon.
 //! Damaged readings are left out, and the export fails after it has written all the rest.
 
-use std::collections::BTreeSet;
 use std::io::Write;
 use std::ops::{ControlFlow, Range};
 
 use anyhow::{Result, bail};
 
-use crate::model::{EventKind, FieldSet, Keyword, Reading, WallTime};
+use super::readings_csv::{CsvColumns, ReadingsCsv};
+use crate::model::{EventKind, Keyword, Reading, WallTime};
 use crate::store::{Error, GatewayNames, Reader, StoredEvent};
 use crate::text_file::spreadsheet::{csv_error, escape_formula};
 
@@ -76,64 +76,24 @@ impl Export<'_> {
 
     /// Reads the readings twice. The first pass finds which columns are needed.
     pub fn readings_csv(&self, out: impl Write) -> Result<u64> {
-        let mut fields = FieldSet::default();
-        let mut extras = BTreeSet::new();
+        let mut columns = CsvColumns::default();
         let mut last = WallTime::MIN;
         self.each_reading(false, |reading| {
-            fields = reading
-                .values
-                .iter()
-                .fold(fields, |fields, (field, _)| fields.union(FieldSet::of(&[field])));
-            extras.extend(reading.extras.iter().map(|(name, _)| name.clone()));
+            columns.add(reading);
             last = last.max(reading.time);
             Ok(())
         })?;
-        let mut csv = csv::Writer::from_writer(out);
-        let names = fields
-            .iter()
-            .map(|field| field.name() as &str)
-            .chain(extras.iter().map(|name| &**name));
-        csv.write_record(
-            ["time", "gateway", "channel", "quality"]
-                .into_iter()
-                .chain(names)
-                .chain(["faults", "time_suspect"]),
-        )
-        .map_err(csv_error)?;
+        let mut csv = ReadingsCsv::start(columns, out)?;
         let mut count = 0;
         // What the daemon has stored since the first pass could have other columns.
         self.each_reading(true, |reading| {
             if reading.time > last {
                 return Ok(());
             }
-            let cell = |value: Option<String>| value.unwrap_or_default();
-            let start = [
-                reading.time.to_string(),
-                self.names.at_time(reading.time).to_string(),
-                reading.channel.to_string(),
-                reading.quality.to_string(),
-            ];
-            let values = fields
-                .iter()
-                .map(|field| cell(reading.values.get(field).map(|value| value.to_string())));
-            let points = extras.iter().map(|name| {
-                cell(
-                    reading
-                        .extras
-                        .iter()
-                        .find(|(own, _)| own == name)
-                        .map(|(_, value)| value.to_string()),
-                )
-            });
-            let end = [
-                escape_formula(&reading.fault_summary()).into_owned(),
-                cell(reading.time_suspect.then(|| "true".into())),
-            ];
             count += 1;
-            csv.write_record(start.into_iter().chain(values).chain(points).chain(end))
-                .map_err(csv_error)
+            csv.write(reading, self.names.at_time(reading.time))
         })?;
-        csv.flush()?;
+        csv.finish()?;
         Ok(count)
     }
 

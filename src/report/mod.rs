@@ -14,6 +14,7 @@
 //! | `html.rs`, `pdf/` | writing a document in each format |
 //! | `chart.rs`, `picture.rs` | drawing charts as shapes, for the report and the web server |
 //! | `export.rs` | readings and events as CSV or JSON Lines, for `peroxd export` |
+//! | `readings_csv.rs` | the columns and rows of an export of readings |
 
 pub mod chart;
 mod cycle_charts;
@@ -25,6 +26,7 @@ mod outcome;
 mod pdf;
 mod picture;
 mod probes;
+pub mod readings_csv;
 mod review;
 mod timeline;
 mod wording;

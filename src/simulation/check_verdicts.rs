@@ -17,11 +17,11 @@ use super::chamber::{
     ABORT, Chamber, DWELL, Limit, Quantity, Recipe, Requirement, TIME_STEP, TrueCycle,
 };
 use super::faults::{Episode, EpisodeKind};
-use super::gateway::{GatewayHistory, ReportedCycle};
+use super::gateway::{DeliveredValue, GatewayHistory, ReportedCycle};
 use super::site::PointRole;
 use super::truth::saturation;
 use super::world::World;
-use super::{CheckResult, Millis, ensure};
+use super::{CheckResult, Millis, check_probes, ensure};
 use crate::model::Verdict;
 
 type TimeRange = Range<Millis>;
@@ -31,7 +31,7 @@ const DELIVERY_TIME: Millis = 700;
 
 struct VerdictChecker<'a> {
     world: &'a World,
-    history: &'a GatewayHistory,
+    polled: Vec<&'a DeliveredValue>,
     chamber: &'a Chamber,
     /// A cache of RS by ppm, gas temperature and surface temperature.
     saturations: RefCell<HashMap<[u64; 3], f64>>,
@@ -86,7 +86,12 @@ pub fn check(
     results: &mut BTreeMap<String, u64>,
 ) -> CheckResult {
     let chamber = world.chamber.as_ref().unwrap();
-    let checker = VerdictChecker { world, history, chamber, saturations: RefCell::default() };
+    let checker = VerdictChecker {
+        world,
+        polled: history.polled.iter().collect(),
+        chamber,
+        saturations: RefCell::default(),
+    };
     for reported in &history.cycles {
         let Some(verdict) = reported.cycle.as_ref().and_then(|cycle| cycle.verdict) else {
             continue;
@@ -100,6 +105,8 @@ pub fn check(
             "the pass at {times:?} is unearned: {reason:?}"
         );
         *results.entry("surely unsound".into()).or_default() += u64::from(reason.is_some());
+        let is_doubted = check_probes::reason_to_doubt(world, &times, 0).is_some();
+        *results.entry("on a doubtful probe".into()).or_default() += u64::from(is_doubted);
     }
     for true_cycle in
         chamber.true_cycles.iter().filter(|true_cycle| checker.is_fault_free(&true_cycle.times))
@@ -118,6 +125,9 @@ pub fn check(
         let recipe = chamber.recipe(first.unwrap().config_version, true_cycle.choice);
         let is_sound = checker.is_surely_sound(true_cycle, recipe);
         *results.entry("surely sound and fault-free".into()).or_default() += u64::from(is_sound);
+        let is_swap_before = |it: &Episode| it.kind.is_swap() && it.until < true_cycle.times.start;
+        let follows_swap = is_sound && world.episodes.iter().any(is_swap_before);
+        *results.entry("surely sound after a swap".into()).or_default() += u64::from(follows_swap);
         let wrong = cycle.verdict == Some(Verdict::Incomplete)
             || (is_sound && cycle.verdict != Some(Verdict::Pass));
         // The reported cycle can last longer than the true one, so a later fault can still reach
@@ -131,6 +141,39 @@ pub fn check(
         );
     }
     Ok(())
+}
+
+/// Says why the first recipe surely must not pass at `times` in an export. An export has a row for each
+/// poll of a probe, but not for each of a PLC.
+pub fn reason_not_to_pass_export(
+    world: &World,
+    history: &GatewayHistory,
+    times: &TimeRange,
+) -> Option<String> {
+    let chamber = world.chamber.as_ref().unwrap();
+    let is_in_export =
+        |it: &&DeliveredValue| world.site.units[world.site.points[it.point].unit].is_probe;
+    let polled = history.polled.iter().filter(is_in_export).collect();
+    let checker = VerdictChecker { world, polled, chamber, saturations: RefCell::default() };
+    let recipe = chamber.recipe(0, 0);
+    let polling_error = checker.polling_error(times, recipe);
+    let had_wild_value = |limit: &Limit| {
+        let is_wild = |value| limit.max.is_some_and(|max| value > max);
+        let mut points = limit.channels.iter().map(|&it| checker.point(it, PointRole::H2o2));
+        (limit.quantity, limit.requirement) == (Quantity::Ppm, Requirement::Throughout)
+            && points.any(|point| {
+                checker
+                    .delivered(point, is_wild)
+                    .iter()
+                    .any(|it| narrowed(times, checker.lag()).contains(it))
+            })
+    };
+    let broken = recipe.limits.iter().find(|limit| {
+        had_wild_value(limit) || checker.is_surely_broken(limit, times, polling_error)
+    });
+    let doubt =
+        || check_probes::reason_to_doubt(world, times, polling_error.blind + polling_error.max_gap);
+    broken.map(|limit| format!("{limit:?}")).or_else(doubt)
 }
 
 impl VerdictChecker<'_> {
@@ -149,6 +192,7 @@ impl VerdictChecker<'_> {
 
     fn is_fault_free(&self, times: &TimeRange) -> bool {
         self.episodes_in(times).next().is_none()
+            && check_probes::are_all_sound(self.world, &widened(times, 3 * self.lag()))
     }
 
     fn polling_error(&self, times: &TimeRange, recipe: &Recipe) -> PollingError {
@@ -232,7 +276,7 @@ impl VerdictChecker<'_> {
 
     /// The times at which the bus delivered a value of this point that passes `test`.
     fn delivered(&self, point: Option<usize>, test: impl Fn(f64) -> bool) -> Vec<Millis> {
-        let own = self.history.polled.iter().filter(|polled| Some(polled.point) == point);
+        let own = self.polled.iter().filter(|polled| Some(polled.point) == point);
         own.filter(|polled| polled.value.as_ref().is_ok_and(|&it| test(it)))
             .map(|it| it.time)
             .collect()
@@ -305,13 +349,15 @@ impl VerdictChecker<'_> {
                 "an abort was read",
             ),
             (self.min_missing_time(&times) > recipe.max_gap, "too much is missing"),
+            (check_probes::is_remeasured(self.world, &times), "the way of measuring changed"),
         ];
         let general =
             reasons.into_iter().find(|&(applies, _)| applies).map(|(_, text)| text.into());
         let broken = || {
             recipe.limits.iter().find(|limit| self.is_surely_broken(limit, &times, polling_error))
         };
-        general.or_else(|| broken().map(|limit| format!("{limit:?}")))
+        let doubt = || check_probes::reason_to_doubt(self.world, &times, hidden);
+        general.or_else(doubt).or_else(|| broken().map(|limit| format!("{limit:?}")))
     }
 
     /// A lower bound on the total length of the cycle's gaps.

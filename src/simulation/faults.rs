@@ -13,8 +13,10 @@ use super::site::{PointRole, Site, Wiring, pick};
 
 /// Every fault has ended by this time.
 pub const CALM_FROM: Millis = 45_000;
-/// The number of variants of `EpisodeKind`. A test checks that every one of them occurs.
+/// The number of variants of `EpisodeKind` that every world can have, and of those that only a chamber
+/// has. The tests check that every one of them occurs.
 pub const KIND_COUNT: usize = 29;
+pub const CHAMBER_KIND_COUNT: usize = 7;
 /// Replies can be on their way for this long after a fault has ended.
 const IN_FLIGHT_TIME: Millis = 6000;
 
@@ -60,6 +62,31 @@ pub enum EpisodeKind {
     Reload,
     Restart,
     ClockStep,
+    // Only a chamber has the rest.
+    /// The unit is off, and comes back with another probe.
+    Swap,
+    /// The unit has another probe from one poll to the next.
+    QuickSwap,
+    /// The probe gives its values, but does not answer a question about itself.
+    LostAnswer,
+    /// The serial number or the date comes as other text, in a sound frame.
+    GarbledAnswer,
+    /// The probe is set to use a given temperature.
+    GivenTemperature,
+    /// A reload changes a point's scale.
+    Remeasure,
+    /// The gateway's clock says 1970.
+    UnsetClock,
+}
+
+impl EpisodeKind {
+    pub fn is_swap(self) -> bool {
+        matches!(self, Self::Swap | Self::QuickSwap)
+    }
+
+    pub fn is_of_clock(self) -> bool {
+        matches!(self, Self::ClockStep | Self::UnsetClock)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -88,11 +115,20 @@ impl Episode {
                 EpisodeKind::Reload
                 | EpisodeKind::Restart
                 | EpisodeKind::ClockStep
+                | EpisodeKind::Remeasure
+                | EpisodeKind::UnsetClock
                 | EpisodeKind::Purge
                 | EpisodeKind::DeadSensor => 2 * site.slowest() + 3000,
+                EpisodeKind::Swap => 12_000 + 6 * site.slowest(),
                 EpisodeKind::Unasked | EpisodeKind::SecondMaster => 120_000 + 12 * site.slowest(),
                 _ => 60_000 + 12 * site.slowest(),
             }
+    }
+
+    /// Whether the fault can keep the gateway from asking a probe, or from noticing its outage.
+    pub fn can_delay_answers(&self) -> bool {
+        use EpisodeKind::*;
+        !matches!(self.kind, QuickSwap | GivenTemperature | ClockStep | UnsetClock | Swap)
     }
 
     /// Whether the fault's target is this point, its unit, its bus or the gateway.
@@ -120,15 +156,66 @@ impl Episode {
     }
 }
 
-pub fn draw(site: &Site, max_episodes: usize, random: &mut Rng) -> Vec<Episode> {
+pub fn draw(site: &Site, has_chamber: bool, random: &mut Rng) -> Vec<Episode> {
+    // With more faults in a chamber, hardly any cycle would pass.
+    let (of_wires, of_probes) = if has_chamber {
+        (random.usize(..=4), random.usize(..=2))
+    } else {
+        (random.usize(..=14), 0)
+    };
     let mut episodes: Vec<Episode> = Vec::new();
-    for _ in 0..random.usize(..=max_episodes) {
-        let new = draw_one(site, random);
+    for index in 0..of_probes + of_wires {
+        let new =
+            if index < of_probes { draw_for_chamber(site, random) } else { draw_one(site, random) };
         if is_possible(site, &new) && episodes.iter().all(|old| may_coincide(site, old, &new)) {
             episodes.push(new);
         }
     }
     episodes
+}
+
+fn draw_for_chamber(site: &Site, random: &mut Rng) -> Episode {
+    use EpisodeKind::*;
+    let kind = pick(
+        random,
+        &[
+            Swap,
+            Swap,
+            Swap,
+            Swap,
+            QuickSwap,
+            LostAnswer,
+            LostAnswer,
+            GarbledAnswer,
+            GivenTemperature,
+            Remeasure,
+            UnsetClock,
+        ],
+    );
+    let unit = site.channels[random.usize(..site.channels.len())].probe;
+    let target = if matches!(kind, Remeasure | UnsetClock) {
+        FaultTarget::Gateway
+    } else {
+        FaultTarget::Unit(unit)
+    };
+    let length = match kind {
+        QuickSwap | Remeasure => 0,
+        Swap => site.outage_time(unit) + random.u64(..3000),
+        GivenTemperature => pick(random, &[20_000, 200_000]),
+        _ => pick(random, &[1500, 8000, 20_000, 40_000]),
+    };
+    let is_from_start = length > 0 && kind != Swap && random.bool();
+    let from = if is_from_start {
+        0
+    } else {
+        1 + random.u64(..CALM_FROM.saturating_sub(length).max(10_000))
+    };
+    let share = if matches!(kind, LostAnswer | GarbledAnswer) {
+        pick(random, &[0.3, 0.6, 1.0])
+    } else {
+        1.0
+    };
+    Episode { kind, target, from, until: from + length, share }
 }
 
 fn draw_one(site: &Site, random: &mut Rng) -> Episode {
@@ -197,6 +284,7 @@ fn is_possible(site: &Site, episode: &Episode) -> bool {
     match episode.kind {
         SilentRegister | RefusedRegister(_) | Exception | ExceptionThenReply => !wiring.is_text(),
         RegisterHangsUp | HangUpAfterEach => wiring.is_socket() && !wiring.is_text(),
+        QuickSwap | LostAnswer | GarbledAnswer | GivenTemperature => !wiring.is_text(),
         HangUp => wiring.is_socket(),
         SecondMaster => matches!(wiring, Wiring::Rtu | Wiring::RtuOverTcp | Wiring::Ascii),
         Late | Overtaken | Unasked => wiring != Wiring::StreamedText,
@@ -214,6 +302,13 @@ fn is_possible(site: &Site, episode: &Episode) -> bool {
 /// docs/replies.md states.
 fn may_coincide(site: &Site, a: &Episode, b: &Episode) -> bool {
     let overlap = a.from < b.until + IN_FLIGHT_TIME && b.from < a.until + IN_FLIGHT_TIME;
+    // A clock that is unset forgets how far it had come, so it cannot know that it has stepped back.
+    if a.kind.is_of_clock()
+        && b.kind.is_of_clock()
+        && [a.kind, b.kind].contains(&EpisodeKind::UnsetClock)
+    {
+        return false;
+    }
     // A hang-up takes with it whatever other units were still to send.
     let reaches = |episode: &Episode, point: usize| match episode.target {
         FaultTarget::Point(own) if episode.kind == EpisodeKind::RegisterHangsUp => {
@@ -240,6 +335,8 @@ fn cannot_be_told_apart(wiring: Wiring, first: EpisodeKind, second: EpisodeKind)
         SilentRegister
             | RegisterHangsUp
             | Off
+            | Swap
+            | LostAnswer
             | Lost
             | Late
             | Slow(_)
@@ -254,7 +351,7 @@ fn cannot_be_told_apart(wiring: Wiring, first: EpisodeKind, second: EpisodeKind)
     );
     // After a reload or a restart, the bus does not know which replies were outstanding, or which
     // it had already received.
-    let makes_foreign_frames = matches!(first, Reload | Restart)
+    let makes_foreign_frames = matches!(first, Reload | Remeasure | Restart)
         && matches!(second, Late | Slow(_) | Distant(_) | ExceptionThenReply | Repeated);
     match wiring {
         // Modbus TCP has no checksum, so other bytes can make up for the end of a cut reply.

@@ -1,7 +1,8 @@
 //! Runs the real buses and engine in a simulated world, and records all that they give.
 //!
 //! This takes the place of the daemon's loop. It has no store and no outputs. It also injects the
-//! faults of the gateway itself: a reload, a crash with a restart, and a step of the clock.
+//! faults of the gateway itself: a reload, a crash with a restart, and a clock that steps or is
+//! unset. And it plays the technician who enters certificates and declares probes.
 
 use std::sync::Arc;
 
@@ -10,12 +11,16 @@ use tokio::time::sleep_until;
 
 use super::Millis;
 use super::faults::{CALM_FROM, EpisodeKind, FaultTarget};
+use super::probes::{CORRECTED_GAIN, Identification};
+use super::site::{ConfigVersion, PointRole};
 use super::world::{World, elapsed, instant};
 use crate::acquire::Buses;
 use crate::clock;
 use crate::config::{self, Config, Secrets};
 use crate::engine::{Effects, Engine, Saved};
-use crate::model::{AlarmStatus, BusMessage, Cycle, EventKind, Quality, Reading, Sample, Timed};
+use crate::model::{
+    AlarmStatus, BusMessage, Cycle, EventKind, ProbeCommand, Quality, Reading, Sample, Timed,
+};
 
 const TICK: Millis = 100;
 /// A run without a chamber ends once the gateway has been healthy for this long after the faults,
@@ -56,8 +61,7 @@ pub struct GatewayHistory {
 
 struct Gateway<'a> {
     world: &'a World,
-    /// This counts the reloads.
-    config_version: usize,
+    config_version: ConfigVersion,
     config: Config,
     engine: Engine,
     buses: Buses,
@@ -67,16 +71,84 @@ struct Gateway<'a> {
     history: GatewayHistory,
 }
 
-fn load(world: &World, config_version: usize) -> Config {
+pub fn load(world: &World, config_version: ConfigVersion) -> Config {
     config::parse("site".as_ref(), world.config(config_version).as_bytes(), Secrets::Skip).unwrap()
 }
 
+enum Action {
+    Command(ProbeCommand),
+    Reload,
+    Remeasure,
+    Restart { until: Millis },
+    StepClock(i64),
+}
+
+/// Returns all that is done to the gateway, with the first action at the end.
+fn planned_actions(world: &World) -> Vec<(Millis, Action)> {
+    let mut actions = Vec::new();
+    let operator = || "technician".to_owned();
+    for own in world.probes.units.iter().filter(|it| it.identification == Identification::Declared)
+    {
+        for stay in &own.stays {
+            let serial_number = || stay.probe.serial_number.clone();
+            if let Some(day) = stay.probe.date.day {
+                let certificate = ProbeCommand::Calibrate {
+                    serial_number: serial_number(),
+                    date: day.parse().unwrap(),
+                    certificate: "C-1".into(),
+                    due: None,
+                    reads: Vec::new(),
+                    operator: operator(),
+                    comment: None,
+                };
+                actions.push((0, Action::Command(certificate)));
+            }
+            let device = format!("u{}", own.unit);
+            let install = ProbeCommand::Install {
+                device,
+                serial_number: serial_number(),
+                operator: operator(),
+                comment: None,
+            };
+            actions.push((stay.times.start, Action::Command(install)));
+        }
+    }
+    for fault in world
+        .episodes
+        .iter()
+        .filter(|it| it.target == FaultTarget::Gateway || it.kind == EpisodeKind::QuickSwap)
+    {
+        world.count(fault.kind);
+        let since_1970 = clock::simulated::START.0;
+        let action = match fault.kind {
+            EpisodeKind::Reload => Action::Reload,
+            EpisodeKind::Remeasure => Action::Remeasure,
+            EpisodeKind::Restart => Action::Restart { until: fault.until },
+            EpisodeKind::ClockStep => {
+                Action::StepClock(world.pick(&[-3_600_000, -1500, 1500, 86_400_000]))
+            }
+            EpisodeKind::UnsetClock => {
+                actions.push((fault.until, Action::StepClock(since_1970)));
+                Action::StepClock(-since_1970)
+            }
+            _ => continue,
+        };
+        actions.push((fault.from, action));
+    }
+    actions.sort_by_key(|&(time, _)| time);
+    actions.reverse();
+    actions
+}
+
 pub async fn run(world: &World) -> GatewayHistory {
-    let mut gateway_faults: Vec<_> =
-        world.episodes.iter().filter(|episode| episode.target == FaultTarget::Gateway).collect();
-    gateway_faults.sort_by_key(|episode| std::cmp::Reverse(episode.from));
+    let mut actions = planned_actions(world);
     clock::simulated::start_world();
-    let mut gateway = Gateway::start(world, 0, Saved::default(), GatewayHistory::default());
+    let mut gateway = Gateway::start(
+        world,
+        ConfigVersion::default(),
+        Saved::default(),
+        GatewayHistory::default(),
+    );
     let mut tick_at = 0;
     let end = |history: &GatewayHistory| match &world.chamber {
         Some(chamber) => chamber.end,
@@ -85,7 +157,10 @@ pub async fn run(world: &World) -> GatewayHistory {
         }
     };
     while tick_at < end(&gateway.history) {
-        let wake = gateway_faults.last().map_or(tick_at, |next| next.from.min(tick_at));
+        while let Some((_, action)) = actions.pop_if(|(time, _)| elapsed() >= *time) {
+            gateway = gateway.act(action).await;
+        }
+        let wake = actions.last().map_or(tick_at, |&(time, _)| time.min(tick_at));
         tokio::select! {
             biased;
             Some(sample) = gateway.samples.recv() => gateway.take(&sample),
@@ -95,14 +170,6 @@ pub async fn run(world: &World) -> GatewayHistory {
             tick_at = elapsed() + TICK;
             gateway.tick();
         }
-        if let Some(fault) = gateway_faults.pop_if(|next| elapsed() >= next.from) {
-            world.count(fault.kind);
-            match fault.kind {
-                EpisodeKind::Reload => gateway.reload(),
-                EpisodeKind::Restart => gateway = gateway.restart(fault.until).await,
-                _ => clock::simulated::step(world.pick(&[-3_600_000, -1500, 1500, 86_400_000])),
-            }
-        }
     }
     gateway.buses.halt();
     GatewayHistory { end: elapsed(), ..gateway.history }
@@ -111,7 +178,7 @@ pub async fn run(world: &World) -> GatewayHistory {
 impl<'a> Gateway<'a> {
     fn start(
         world: &'a World,
-        config_version: usize,
+        config_version: ConfigVersion,
         saved: Saved,
         history: GatewayHistory,
     ) -> Self {
@@ -131,6 +198,25 @@ impl<'a> Gateway<'a> {
         Self { world, config_version, config, engine, buses, samples, effects, saved, history }
     }
 
+    async fn act(mut self, action: Action) -> Self {
+        match action {
+            Action::Command(command) => {
+                self.engine
+                    .probe_command(&command, "test", clock::now(), &mut self.effects)
+                    .unwrap();
+                self.record();
+            }
+            Action::Reload => self.reload(),
+            Action::Remeasure => {
+                self.config_version.remeasurings += 1;
+                self.reload();
+            }
+            Action::Restart { until } => return self.restart(until).await,
+            Action::StepClock(millis) => clock::simulated::step(millis),
+        }
+        self
+    }
+
     /// Simulates a crash, so nothing is saved on the way out.
     async fn restart(self, at: Millis) -> Self {
         self.buses.halt();
@@ -139,7 +225,7 @@ impl<'a> Gateway<'a> {
     }
 
     fn reload(&mut self) {
-        self.config_version += 1;
+        self.config_version.reloads += 1;
         let config = load(self.world, self.config_version);
         self.buses.keep_only(&config.buses);
         while let Ok(sample) = self.samples.try_recv() {
@@ -168,8 +254,21 @@ impl<'a> Gateway<'a> {
                 .points_of(unit)
                 .find(|&point| *site.points[point].name == *settings.name)
                 .unwrap();
-            let value =
-                value.as_ref().map(|value| value.number).map_err(|fault| fault.reason.to_string());
+            // The bus corrects every value. The engine undoes that for another probe than the owner.
+            let is_foreign = self
+                .world
+                .probes
+                .of(unit)
+                .is_some_and(|it| it.has_correction && !it.at(elapsed()).owns_correction);
+            let gain = if is_foreign && site.points[point].role == PointRole::H2o2 {
+                CORRECTED_GAIN
+            } else {
+                1.0
+            };
+            let value = value
+                .as_ref()
+                .map(|value| gain * value.number)
+                .map_err(|fault| fault.reason.to_string());
             tracing::debug!("{}.{}: {value:?}", sample.device, settings.name);
             self.history.polled.push(DeliveredValue { time: elapsed(), point, value });
         }
@@ -198,7 +297,7 @@ impl<'a> Gateway<'a> {
         for event in events.drain(..) {
             tracing::info!("{}", event.body.summary());
             let now = elapsed();
-            let config_version = self.config_version;
+            let config_version = self.config_version.reloads;
             match (event.body, self.history.cycles.last_mut()) {
                 (EventKind::CycleStart { .. }, _) => self.history.cycles.push(ReportedCycle {
                     from: now,

@@ -5,22 +5,25 @@
 //! truth. One test checks values and alarms. The other makes the channels a chamber that runs
 //! cycles, and checks the verdicts.
 //!
-//! `SEEDS=10000` tries that many seeds. `SEED=17` replays one, with its log.
+//! `SEEDS=10000` tries that many seeds, from `FIRST_SEED` or 0. `SEED=17` replays one, with its log.
 //!
-//! - `site.rs`, `truth.rs`, `faults.rs` and `chamber.rs` draw the parts of a world.
+//! - `site.rs`, `truth.rs`, `faults.rs`, `chamber.rs` and `probes.rs` draw the parts of a world.
 //! - `world.rs` holds those parts, and gives the value of each sensor.
 //! - `modbus_unit.rs` and `text_unit.rs` are the instruments.
 //! - `unit_response.rs` has the type that an instrument returns for a request.
 //! - `wire.rs` carries their replies, and delays, repeats or damages them.
 //! - `gateway.rs` runs the code under test, and records what it gives.
-//! - `check_values_and_alarms.rs` and `check_verdicts.rs` are the checkers.
+//! - The files `check_*.rs` are the checkers: of values and alarms, of verdicts, of probes, and of `judge`.
 
 mod chamber;
+mod check_judge;
+mod check_probes;
 mod check_values_and_alarms;
 mod check_verdicts;
 mod faults;
 mod gateway;
 mod modbus_unit;
+mod probes;
 mod site;
 mod text_unit;
 mod truth;
@@ -77,7 +80,11 @@ fn simulate(seed: u64, has_chamber: bool, is_replay: bool, results: &Mutex<SeedR
     let (world, history) = tokio::task::LocalSet::new().block_on(&runtime, async {
         let world = Rc::new(World::draw(seed, has_chamber));
         if is_replay {
-            println!("{}\n{:#?}\n{:?}", world.config(0), world.episodes, world.truth.steps);
+            let config = world.config(Default::default());
+            println!(
+                "{config}\n{:#?}\n{:?}\n{:?}",
+                world.episodes, world.probes, world.truth.steps
+            );
         }
         wire::connect_all(&world);
         let history = gateway::run(&world).await;
@@ -85,7 +92,9 @@ fn simulate(seed: u64, has_chamber: bool, is_replay: bool, results: &Mutex<SeedR
     });
     let mut cycles = BTreeMap::new();
     let outcome = match has_chamber {
-        true => check_verdicts::check(&world, &history, &mut cycles),
+        true => check_verdicts::check(&world, &history, &mut cycles)
+            .and_then(|()| check_probes::check(&world, &history))
+            .and_then(|()| check_judge::check(&world, &history, &mut cycles)),
         false => check_values_and_alarms::check(&world, &history),
     };
     let mut results = results.lock().unwrap();
@@ -113,27 +122,34 @@ fn no_wrong_value_and_no_missed_alarm() {
 
 #[test]
 fn no_unearned_pass_and_no_sound_cycle_refused() {
-    let (seeds, SeedResults { cycles, .. }) = try_seeds(true);
+    let (seeds, SeedResults { cycles, injected, .. }) = try_seeds(true);
     println!("cycles: {cycles:?}");
     for kind in [
         "pass with faults",
         "incomplete with faults",
         "surely unsound",
         "surely sound and fault-free",
+        "on a doubtful probe",
+        "stored passes",
+        "exported passes",
     ] {
         assert!(
             seeds < DEFAULT_SEEDS || cycles.get(kind) > Some(&(seeds / 20)),
             "too few are {kind}"
         );
     }
+    assert!(seeds < DEFAULT_SEEDS || cycles["surely sound after a swap"] > 0);
+    let kinds = faults::KIND_COUNT + faults::CHAMBER_KIND_COUNT;
+    assert!(seeds < 10 * DEFAULT_SEEDS || injected.len() == kinds, "a kind of fault never came");
 }
 
 /// Runs the seeds on all cores, and panics if any breaks an invariant. Returns the number of seeds,
 /// and their totals.
 fn try_seeds(has_chamber: bool) -> (u64, SeedResults) {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
-    let seeds =
-        setting("SEED").map_or(0..setting("SEEDS").unwrap_or(DEFAULT_SEEDS), |seed| seed..seed + 1);
+    let first = setting("FIRST_SEED").unwrap_or(0);
+    let many = first..first + setting("SEEDS").unwrap_or(DEFAULT_SEEDS);
+    let seeds = setting("SEED").map_or(many, |seed| seed..seed + 1);
     let next = AtomicU64::new(seeds.start);
     let results = Mutex::default();
     let is_replay = setting("SEED").is_some();

@@ -1,12 +1,16 @@
 //! A stand-in Modbus unit for the simulation, over RTU, ASCII or TCP.
 //!
-//! It answers reads of holding registers, and injects the faults of single registers. It shares no
-//! code with the product's framing, so a mistake there cannot cancel itself out.
+//! It answers reads of holding registers and questions about its probe, and injects the faults of
+//! those. It shares no code with the product's framing, so a mistake there cannot cancel itself out.
 
 use super::faults::{EpisodeKind, FaultTarget};
-use super::site::{NO_VALUE, PURGING, PointRole, STATUS_ADDRESS, VITALITY_ADDRESS, Wiring};
+use super::probes::Identification;
+use super::site::{
+    CLIPPING_ADDRESS, DATE_OBJECT, GIVEN_TEMPERATURE_ADDRESS, NO_VALUE, PURGING, PointRole,
+    SERIAL_NUMBER_OBJECT, STATUS_ADDRESS, VITALITY_ADDRESS, Wiring,
+};
 use super::unit_response::UnitResponse;
-use super::world::World;
+use super::world::{World, elapsed};
 
 fn frame(wiring: Wiring, number: [u8; 2], message: &[u8]) -> Vec<u8> {
     match wiring {
@@ -45,21 +49,44 @@ pub fn respond(
         hangs_up: false,
         exception: refusal(1 + world.below(11) as u8),
     };
+    let strikes = |kind| world.strikes(FaultTarget::Unit(unit), kind);
+    let probes = world.probes.of(unit);
     if function != 3 {
-        return UnitResponse { reply: refusal(1), ..response };
+        let Some(own) = probes.filter(|it| it.identification == Identification::Told) else {
+            return UnitResponse { reply: refusal(1), ..response };
+        };
+        let object = message[4];
+        let probe = own.at(elapsed());
+        let text = match object {
+            SERIAL_NUMBER_OBJECT | DATE_OBJECT if strikes(EpisodeKind::GarbledAnswer) => {
+                format!("2025-{}", world.below(1 << 40))
+            }
+            SERIAL_NUMBER_OBJECT => probe.serial_number.clone(),
+            DATE_OBJECT => probe.date.text.into(),
+            _ => "HPP272".into(),
+        };
+        let pdu =
+            [&[0x2B, 0x0E, 4, 0x83, 0, 0, 1, object, text.len() as u8], text.as_bytes()].concat();
+        return UnitResponse {
+            reply: framed(&pdu).filter(|_| !strikes(EpisodeKind::LostAnswer)),
+            ..response
+        };
     }
     let [first, count] = [2, 4].map(|at| u16::from_be_bytes([message[at], message[at + 1]]));
     let mut data = Vec::new();
     match first {
         STATUS_ADDRESS => {
-            let status = if world.strikes(FaultTarget::Unit(unit), EpisodeKind::Purge) {
-                PURGING
-            } else {
-                0
-            };
+            let status = if strikes(EpisodeKind::Purge) { PURGING } else { 0 };
             data.extend(status.to_be_bytes());
         }
         VITALITY_ADDRESS => data.extend(97f32.to_be_bytes()),
+        GIVEN_TEMPERATURE_ADDRESS | CLIPPING_ADDRESS if strikes(EpisodeKind::LostAnswer) => {
+            return response;
+        }
+        GIVEN_TEMPERATURE_ADDRESS => {
+            data.extend(u16::from(strikes(EpisodeKind::GivenTemperature)).to_be_bytes())
+        }
+        CLIPPING_ADDRESS => data.extend(probes.unwrap().at(elapsed()).clipping_ppm.to_be_bytes()),
         _ => {}
     }
     for point in world

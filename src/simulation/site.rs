@@ -9,9 +9,15 @@ use std::fmt::Write;
 use fastrand::Rng;
 
 use super::Millis;
+use super::faults::FaultTarget;
+use super::probes::{CORRECTED_GAIN, Probes};
 
 pub const STATUS_ADDRESS: u16 = 0x200;
 pub const VITALITY_ADDRESS: u16 = 0x222;
+pub const GIVEN_TEMPERATURE_ADDRESS: u16 = 0x505;
+pub const CLIPPING_ADDRESS: u16 = 0x30C;
+pub const SERIAL_NUMBER_OBJECT: u8 = 0x80;
+pub const DATE_OBJECT: u8 = 0x81;
 pub const PURGING: u16 = 32;
 pub const NO_VALUE: u16 = 0x8000;
 
@@ -106,6 +112,14 @@ pub struct Site {
     pub units: Vec<BusUnit>,
     pub points: Vec<Point>,
     pub channels: Vec<Channel>,
+}
+
+/// Says what the reloads so far have changed.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct ConfigVersion {
+    pub reloads: usize,
+    /// How many of them changed the way of measuring.
+    pub remeasurings: usize,
 }
 
 pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
@@ -250,9 +264,29 @@ impl Site {
         &self.buses[self.units[self.points[point].unit].bus]
     }
 
-    /// `config_version` gives a reload something to change. The channels' labels and each bus's
-    /// `request_gap` change at every second version, and two buses take turns.
-    pub fn config(&self, config_version: usize) -> String {
+    pub fn wiring_of(&self, unit: usize) -> Wiring {
+        self.buses[self.units[unit].bus].wiring
+    }
+
+    /// Whether the target is the gateway, or anything on this unit's bus.
+    pub fn is_on_bus_of(&self, target: FaultTarget, unit: usize) -> bool {
+        self.units[unit].bus
+            == match target {
+                FaultTarget::Point(point) => self.units[self.points[point].unit].bus,
+                FaultTarget::Unit(other) => self.units[other].bus,
+                FaultTarget::Bus(bus) => bus,
+                FaultTarget::Gateway => return true,
+            }
+    }
+
+    /// A unit that is silent for this long has surely been found to be offline.
+    pub fn outage_time(&self, unit: usize) -> Millis {
+        2 * self.units[unit].interval + 6 * self.buses[self.units[unit].bus].timeout + 1000
+    }
+
+    /// Each reload has something to change. The channels' labels and each bus's `request_gap` change at
+    /// every second one, and two buses take turns.
+    pub fn config(&self, version: ConfigVersion, probes: &Probes) -> String {
         let mut text = String::new();
         for (number, bus) in self.buses.iter().enumerate() {
             let protocol = match bus.wiring {
@@ -265,15 +299,15 @@ impl Site {
                 true => format!("host = 'bus.invalid:{}'", number + 1),
                 false => format!("port = '{}'\nbaud = {}\nframing = '8N2'", number + 1, bus.baud),
             };
-            let gap = (config_version + number) / 2 % 2;
+            let gap = (version.reloads + number) / 2 % 2;
             writeln!(text, "[bus.b{number}]\nprotocol = '{protocol}'\n{place}\ntimeout = '{}ms'\nrequest_gap = '{gap}ms'", bus.timeout).unwrap();
         }
-        (0..self.units.len()).for_each(|unit| self.write_device(&mut text, unit));
+        (0..self.units.len()).for_each(|unit| self.write_device(&mut text, unit, version, probes));
         for Channel { probe, points } in &self.channels {
             writeln!(
                 text,
                 "[channel.c{probe}]\ndevice = 'u{probe}'\nlabel = '{}'",
-                config_version / 2
+                version.reloads / 2
             )
             .unwrap();
             for Point { unit, role, name, .. } in points.iter().map(|&point| &self.points[point]) {
@@ -289,10 +323,20 @@ impl Site {
         if text.contains("extra.door") {
             text += "[alarm.door_open]\nquantity = 'door'\nabove = 1\n";
         }
+        if probes.requires_settings {
+            text += "[alarm.probe_settings]\n";
+        }
         text
     }
 
-    fn write_device(&self, text: &mut String, number: usize) {
+    fn write_device(
+        &self,
+        text: &mut String,
+        number: usize,
+        version: ConfigVersion,
+        probes: &Probes,
+    ) {
+        let own = probes.of(number);
         let BusUnit { bus, id, interval, is_probe, .. } = self.units[number];
         let wiring = self.buses[bus].wiring;
         writeln!(text, "[device.u{number}]\nbus = 'b{bus}'\ninterval = '{interval}ms'").unwrap();
@@ -303,7 +347,23 @@ impl Site {
         }
         if is_probe && !wiring.is_text() {
             writeln!(text, "status.probe = {{ address = {STATUS_ADDRESS}, flags = [{{ mask = {PURGING}, means = 'held' }}] }}").unwrap();
-            writeln!(text, "identity = {{ product = 4, vitality = {{ address = {VITALITY_ADDRESS}, type = 'f32' }} }}").unwrap();
+            writeln!(text, "identity.product = 4\nidentity.vitality = {{ address = {VITALITY_ADDRESS}, type = 'f32' }}").unwrap();
+        }
+        if own.is_some() && !wiring.is_text() {
+            writeln!(text, "identity.serial_number = {SERIAL_NUMBER_OBJECT}\nidentity.calibration_date = {DATE_OBJECT}").unwrap();
+            writeln!(
+                text,
+                "identity.given_temperature_in_use = {{ address = {GIVEN_TEMPERATURE_ADDRESS} }}"
+            )
+            .unwrap();
+            writeln!(
+                text,
+                "identity.clipping_limit = {{ address = {CLIPPING_ADDRESS}, type = 'f32' }}"
+            )
+            .unwrap();
+        }
+        if let Some(own) = own {
+            own.write_checks(text);
         }
         for point in self.points_of(number).map(|point| &self.points[point]) {
             let mut keys = match point.role {
@@ -311,6 +371,12 @@ impl Site {
                 PointRole::H2o2 => vec!["unit = 'ppm'".to_owned()],
                 _ => Vec::new(),
             };
+            if point.role == PointRole::H2o2 && own.is_some_and(|it| it.has_correction) {
+                keys.push(format!("calibration = [[0, 0], [{}, 500]]", 500.0 * CORRECTED_GAIN));
+            }
+            if point.role == PointRole::H2o2 && number == 0 && version.remeasurings > 0 {
+                keys.push(format!("scale = 1.00000{}", version.remeasurings));
+            }
             keys.extend(point.stuck_after.map(|after| format!("stuck_after = '{after}ms'")));
             if !wiring.is_text() {
                 keys.push(format!("address = {}", point.address));

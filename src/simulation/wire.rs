@@ -232,11 +232,8 @@ impl SimulatedWire {
         let world = self.world.clone();
         let timeout = self.bus().timeout;
         let strikes = |kind| world.strikes(FaultTarget::Unit(unit), kind);
-        let Some(mut reply) =
-            reply.filter(|_| !strikes(EpisodeKind::Off) && !strikes(EpisodeKind::Lost))
-        else {
-            return;
-        };
+        let silences = [EpisodeKind::Off, EpisodeKind::Swap, EpisodeKind::Lost];
+        let Some(mut reply) = reply.filter(|_| !silences.into_iter().any(strikes)) else { return };
         let mut time =
             arrival.max(self.busy_until.get(&unit).copied().unwrap_or(0)) + world.latency(unit);
         if time > arrival + MAX_QUEUE_TIME {

@@ -13,7 +13,8 @@ use tokio::time::{Duration, Instant};
 use super::Millis;
 use super::chamber::Chamber;
 use super::faults::{self, Episode, EpisodeKind, FaultTarget};
-use super::site::{PointRole, Site, pick};
+use super::probes::{CORRECTED_GAIN, Probes};
+use super::site::{ConfigVersion, PointRole, Site, pick};
 use super::truth::Truth;
 
 /// The gateway reads a probe's status a moment before its values. So values from this long after
@@ -36,6 +37,8 @@ pub struct World {
     pub episodes: Vec<Episode>,
     /// This is set if the channels are one chamber that runs cycles.
     pub chamber: Option<Chamber>,
+    /// Only a chamber has any.
+    pub probes: Probes,
     random: RefCell<Rng>,
     /// For each point, the values that the gateway may publish, and when they were read.
     pub served: RefCell<Vec<Vec<(Millis, f32)>>>,
@@ -49,14 +52,18 @@ impl World {
         let mut random = Rng::with_seed(seed);
         let site = Site::draw(&mut random, has_chamber);
         let (truth, episodes, chamber) = if has_chamber {
-            // With more faults, hardly any cycle would pass.
-            let episodes = faults::draw(&site, 4, &mut random);
+            let episodes = faults::draw(&site, true, &mut random);
             let (chamber, truth) = Chamber::draw(&site, &episodes, &mut random);
             (truth, episodes, Some(chamber))
         } else {
-            (Truth::draw(&site, &mut random), faults::draw(&site, 14, &mut random), None)
+            (Truth::draw(&site, &mut random), faults::draw(&site, false, &mut random), None)
         };
         Self {
+            probes: if has_chamber {
+                Probes::draw(&site, &episodes, &mut random)
+            } else {
+                Probes::default()
+            },
             truth,
             episodes,
             chamber,
@@ -67,10 +74,10 @@ impl World {
         }
     }
 
-    pub fn config(&self, config_version: usize) -> String {
+    pub fn config(&self, version: ConfigVersion) -> String {
         let chamber =
-            self.chamber.as_ref().map(|chamber| chamber.config(&self.site, config_version));
-        self.site.config(config_version) + &chamber.unwrap_or_default()
+            self.chamber.as_ref().map(|chamber| chamber.config(&self.site, version.reloads));
+        self.site.config(version, &self.probes) + &chamber.unwrap_or_default()
     }
 
     /// A random number below `bound`.
@@ -135,6 +142,15 @@ impl World {
             }
             (_, true) => truth + index as f64 / 100.0 + noise as f64 / 1e5,
         } as f32;
+        let value = match self.probes.of(point.unit).map(|it| it.at(now)) {
+            Some(probe) if point.role == PointRole::H2o2 => {
+                let read =
+                    if probe.owns_correction { value * CORRECTED_GAIN as f32 } else { value };
+                // A clipped value keeps its noise, so that it does not seem stuck.
+                if read < probe.clipping_ppm { read.fract() / 10.0 } else { read }
+            }
+            _ => value,
+        };
         if self.strikes(target, EpisodeKind::DeadSensor) {
             return f32::NAN;
         }
