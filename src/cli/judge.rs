@@ -28,7 +28,7 @@ use crate::model::{
 )]
 pub struct Arguments {
     /// A cycle's id; or loggers' files, as FILE or CHANNEL=FILE
-    #[arg(required_unless_present = "probe", value_name = "ID|FILE")]
+    #[arg(required = true, value_name = "ID|FILE")]
     data: Vec<String>,
     /// A [recipe.NAME] of the config [default: the stored cycle's own]
     #[arg(long, value_name = "NAME")]

@@ -81,7 +81,9 @@ fn judge_export(world: &World, history: &GatewayHistory) -> Result<Vec<Cycle>> {
     history.readings.iter().try_for_each(|(_, reading)| csv.write(reading, "gateway"))?;
     csv.finish()?;
     let export = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&export, bytes).unwrap();
+    // The import tries each of the first 200 lines as the headings, which is quick for blank ones.
+    let text = String::from_utf8(bytes)?.replacen('\n', &"\n".repeat(201), 1);
+    std::fs::write(&export, text).unwrap();
 
     let options = ColumnOptions {
         expected: vec!["door".into()],

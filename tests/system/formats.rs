@@ -90,6 +90,61 @@ fn the_pruned_sample_store_of_format_2_opens_whole_and_carries_on() {
     assert_eq!(site.count("events WHERE kind IN ('store_replaced', 'store_mended')"), 0);
 }
 
+#[test]
+fn the_sample_store_of_format_3_opens_whole_and_carries_on() {
+    let site = carry_on("store-3", "c");
+    assert_eq!(
+        [site.count("archives"), site.count("events WHERE kind = 'store_migrated'")],
+        [1, 0]
+    );
+    // Only its archive has the first cycle's readings, which were at 410 ppm against a hold at 400.
+    assert_has(&site.run("judge --probe K123").fails_with(1), "1 of 1 would change; lots: L42");
+    let listed = site.run("probe list").ok();
+    for part in ["K123", "C-4411", "found h2o2=+6%", "K200", "declared by “anna”"] {
+        assert_has(&listed, part);
+    }
+}
+
+#[test]
+fn a_kill_at_any_write_of_the_migration_from_format_2_leaves_a_whole_store() {
+    let (_, _port, config) = numbered_probe();
+    let sample = repository("tests/data/store-2-pruned/peroxd.db");
+    let exports = |site: &Site| {
+        [
+            site.run("export --channel inlet").ok(),
+            site.run("report 1").ok().contains("L42").to_string(),
+        ]
+    };
+    let mut formats = std::collections::BTreeSet::new();
+    for write in [1, 10, 14, 17, 20, 27, 50] {
+        let site = Site::new(&config);
+        std::fs::create_dir(site.path("data")).unwrap();
+        site.write("data/peroxd.db", std::fs::read(&sample).unwrap());
+        let before = exports(&site);
+        let verify =
+            format!("verify --head {}", site.run("verify --json").json()["head"].as_str().unwrap());
+        kill_at_write(&site, write);
+        site.run(&verify).ok();
+        formats.insert(site.count("sqlite_schema WHERE name = 'archives'") + 2);
+        site.start().terminate();
+        site.run(&verify).ok();
+        assert!(exports(&site) == before);
+        assert_eq!(site.count("events WHERE kind IN ('store_migrated', 'store_replaced')"), 1);
+        assert_has(&site.run("probe list").ok(), "Probe A1");
+    }
+    assert_eq!(formats, [2, 3].into());
+}
+
+/// strace counts each thread's calls: the first few are the migration's, and the later the writer's.
+fn kill_at_write(site: &Site, write: u32) {
+    let launcher = format!(
+        "strace -Dfqq -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=KILL:when={write} sh"
+    );
+    let mut doomed =
+        Process::start(&mut site.wrapped(&launcher.split(' ').collect::<Vec<_>>(), "exec"));
+    wait_until("the kill", || doomed.has_ended());
+}
+
 /// Gives the site a store of format 1 in which the channel `old` has this many readings. Returns its head.
 pub fn old_store(site: &Site, readings: i64) -> String {
     let record = |n: i64| Record {
@@ -134,16 +189,10 @@ fn a_kill_at_any_write_of_migration_or_packing_leaves_a_whole_store() {
     const READINGS: i64 = 9000;
     let (_, _port, config) = numbered_probe();
     let mut formats = std::collections::BTreeSet::new();
-    // strace counts each thread's calls: the first few are the migration's, and the later the writer's.
     for write in [1, 10, 14, 20, 27, 35, 50, 80, 130, 200] {
         let site = Site::new(&config);
         let head = old_store(&site, READINGS);
-        let launcher = format!(
-            "strace -Dfqq -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=KILL:when={write} sh"
-        );
-        let mut doomed =
-            Process::start(&mut site.wrapped(&launcher.split(' ').collect::<Vec<_>>(), "exec"));
-        wait_until("the kill", || doomed.has_ended());
+        kill_at_write(&site, write);
         assert_old_store_is_whole(&site, &head, READINGS);
         formats.insert(site.count("sqlite_schema WHERE name = 'packs'") + 1);
         let mut daemon = site.start();

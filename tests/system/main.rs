@@ -20,6 +20,8 @@ mod instruments;
 mod layout;
 mod page;
 mod plc;
+mod probe_impact;
+mod probes;
 mod profiles;
 mod record;
 mod registers;

@@ -210,7 +210,7 @@ fn crowded_site() -> (Device, Port, Site) {
     let (device, port, config) = idle_probe();
     let rules: String =
         (0..8).map(|n| format!("[alarm.r{n}]\nquantity = 'n'\nabove = 0.5\n")).collect();
-    let site = Site::new(&format!("max_store = '1MB'\n{config}{rules}"));
+    let site = Site::new(&format!("max_store = '1MB'\ncycle_retention = '1y'\n{config}{rules}"));
     let mut daemon = site.start();
     cycle(&site, &device, 600.0, || ());
     let mut level = 0;
