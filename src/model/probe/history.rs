@@ -160,6 +160,16 @@ impl ProbeHistory {
         }
     }
 
+    /// Gives a history, from `time` on, to each probe that a device has and that has none yet.
+    pub fn list_present_probes(&mut self, time: WallTime) {
+        for (device, record) in self.devices.clone() {
+            if record.told.serial_number.as_ref().is_some_and(|it| self.probe(it).is_none()) {
+                let body = EventKind::Probe { device, probe: record.told };
+                self.apply(&Timed { time, time_suspect: false, body });
+            }
+        }
+    }
+
     /// Returns every row for the saved state.
     pub fn rows(&self) -> Vec<(String, String)> {
         let devices = self.devices.keys().filter_map(|device| self.device_row(device));
