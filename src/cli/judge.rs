@@ -248,7 +248,10 @@ fn describe(cycle: &Cycle, zone: &Zone) -> String {
     let start = zone.cell(cycle.start);
     let end = zone.cell(cycle.end.unwrap_or(cycle.start));
     let result = cycle.result().unwrap_or("no limits".into());
-    let checks =
-        table_with_headings(["limit", "result", "decided", ""], cycle.checks.iter().map(row), &[]);
+    let checks = table_with_headings(
+        ["limit", "result", "decided", ""],
+        cycle.checks_in_order().map(row),
+        &[],
+    );
     format!("cycle {id}, {start} to {end}: {result}\n{checks}")
 }

@@ -42,6 +42,7 @@ keywords! {
 pub struct UnboundRecipe<'a> {
     limits: Vec<UnboundLimit<'a>>,
     max_gap: Option<Duration>,
+    max_gap_in: Option<BTreeMap<Name, f64>>,
     max_duration: Option<Duration>,
     condensation: Option<Condensation>,
     thresholds: [Option<Vec<f64>>; 2],
@@ -104,6 +105,7 @@ impl<'a> UnboundRecipe<'a> {
         Self {
             limits,
             max_gap: table.duration("max_gap", Duration::ZERO..=DAY),
+            max_gap_in: table.table("max_gap_in").map(read_phase_allowances),
             max_duration: table.duration("max_duration", Duration::from_millis(100)..=365 * DAY),
             condensation: table.keyword("condensation"),
             thresholds: ["ppm_thresholds", "rs_thresholds"]
@@ -145,6 +147,8 @@ impl<'a> UnboundRecipe<'a> {
         Recipe {
             max_gap_s: either(location, "max_gap", &self.max_gap, &recipe.max_gap)
                 .map_or(0.0, seconds),
+            max_gap_in_s: either(location, "max_gap_in", &self.max_gap_in, &recipe.max_gap_in)
+                .unwrap_or_default(),
             max_duration_s: either(
                 location,
                 "max_duration",
@@ -237,6 +241,15 @@ impl UnboundLimit<'_> {
         self.matched_channels.borrow_mut().get_or_insert_default().extend(channels.iter().cloned());
         Some(RecipeLimit { channels, ..self.limit.clone() })
     }
+}
+
+fn read_phase_allowances(mut table: Table<'_>) -> BTreeMap<Name, f64> {
+    let phases = table.keys(MAX_LIMITS);
+    let read = |phase: String| {
+        let allowed = table.duration(&phase, Duration::ZERO..=DAY)?;
+        Some((phase.into(), allowed.as_secs_f64()))
+    };
+    phases.into_iter().filter_map(read).collect()
 }
 
 /// Reads one limit's table. It gives up to three limits: one for `min` and `max`, one for the total

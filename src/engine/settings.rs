@@ -95,6 +95,12 @@ impl ChannelSettings {
             is_auxiliary,
             devices,
             inputs,
+            surfaces: self
+                .bindings
+                .iter()
+                .filter(|it| it.role == Role::Surface)
+                .map(Binding::surface_name)
+                .collect(),
         }
     }
 

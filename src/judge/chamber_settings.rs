@@ -108,6 +108,7 @@ pub fn chamber_settings(
         is_auxiliary: has_probe && it.has(&ppm) && !it.has(&water),
         devices: vec![(it.name.clone(), it.interval().max(Duration::from_millis(1)))],
         inputs: Vec::new(),
+        surfaces: Vec::new(),
     };
     let recipes = Recipes { usual: Recipe { limits, ..recipe.clone() }, ..Recipes::default() };
     let places = channels.iter().map(place).collect();

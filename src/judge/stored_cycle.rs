@@ -108,7 +108,7 @@ impl<'a> StoredCycle<'a> {
 pub(super) fn allow_for_unstored_samples(cycle: &mut Cycle, record: &Cycle, explained: &[&str]) {
     let own_limits = record.recipe.iter().flat_map(|recipe| &recipe.limits).zip(&record.checks);
     let allows_no_more =
-        |own: &Recipe| cycle.recipe.as_ref().is_some_and(|it| it.max_gap_s <= own.max_gap_s);
+        |own: &Recipe| cycle.recipe.as_ref().is_some_and(|it| it.allows_no_more_gaps_than(own));
     let is_as_strict = record.recipe.as_ref().is_some_and(allows_no_more);
     let had_unstored = |name: &Name| {
         record.channels.get(name).is_some_and(|it| it.at_worst.is_some())

@@ -97,10 +97,16 @@ impl Cycle {
         self.notes.get_or_insert_default()
     }
 
+    /// The checks as people should read them. An abort comes first, because it explains the others.
+    pub fn checks_in_order(&self) -> impl Iterator<Item = &LimitCheck> {
+        let aborts = self.checks.iter().filter(|check| check.name == "abort");
+        aborts.chain(self.checks.iter().filter(|check| check.name != "abort"))
+    }
+
     /// Why it did not pass: the first of its worst checks.
     pub fn reason(&self) -> Option<String> {
         let verdict = self.verdict.filter(|&verdict| verdict != Verdict::Pass)?;
-        match self.checks.iter().find(|check| check.verdict == verdict) {
+        match self.checks_in_order().find(|check| check.verdict == verdict) {
             Some(check) if check.text.is_empty() => Some(check.name.clone()),
             Some(check) => Some(format!("{}: {}", check.name, check.text)),
             None => self.gaps.last().map(|gap| gap.reason.clone()),
@@ -189,6 +195,11 @@ pub struct ChannelFigures {
     /// The extremes with doubtful data included, if those are worse.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub at_worst: Option<Extremes>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub surfaces: Vec<Name>,
+    /// The surface that had the peak RS. Absent if the air had it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub coldest_surface: Option<Name>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -3,6 +3,7 @@
 //! Each cycle keeps its own copy, so a later change to the config does not affect it. The limits
 //! are judged in `engine/cycle/`.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
@@ -18,6 +19,9 @@ pub struct Recipe {
     pub limits: Vec<RecipeLimit>,
     /// How much missing data a cycle may have and still pass.
     pub max_gap_s: f64,
+    /// Phases whose gaps count against an allowance of their own, and not against `max_gap_s`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub max_gap_in_s: BTreeMap<Name, f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_duration_s: Option<f64>,
     /// The marker's codes that fail the cycle.
@@ -36,6 +40,7 @@ impl Default for Recipe {
             name: None,
             limits: Vec::new(),
             max_gap_s: 0.0,
+            max_gap_in_s: BTreeMap::new(),
             max_duration_s: None,
             abort: Vec::new(),
             condensation: Condensation::Avoid,
@@ -49,6 +54,12 @@ impl Default for Recipe {
 }
 
 impl Recipe {
+    /// Whether this recipe allows no gap that `other` does not.
+    pub fn allows_no_more_gaps_than(&self, other: &Self) -> bool {
+        let is_within = |(phase, own): (&Name, &f64)| other.max_gap_in_s.get(phase) >= Some(own);
+        self.max_gap_s <= other.max_gap_s && self.max_gap_in_s.iter().all(is_within)
+    }
+
     /// Whether a cycle can fail it.
     pub fn demands_anything(&self) -> bool {
         !self.limits.is_empty() || self.max_duration_s.is_some() || !self.abort.is_empty()

@@ -123,9 +123,9 @@ pub fn trend(
     options: ChartOptions,
 ) -> Result<Picture, ChartError> {
     let mut upper = vec![
-        TrendLine::new(Field::ColdestRs, "%RS, coldest", INK),
-        TrendLine::new(Field::Rs, "%RS, air", MIDDLE),
-        TrendLine::new(Field::Rh, "%RH", PALE),
+        TrendLine::new(history, Field::ColdestRs, "%RS, coldest", INK),
+        TrendLine::new(history, Field::Rs, "%RS, air", MIDDLE),
+        TrendLine::new(history, Field::Rh, "%RH", PALE),
     ];
     if history.runs(Field::Rs) == history.runs(Field::ColdestRs) {
         upper.remove(1);
@@ -137,7 +137,7 @@ pub fn trend(
         draw_trend_plot(
             &bottom,
             history,
-            &[TrendLine::new(lower, &format!("{}, {}", lower.label(), lower.unit()), INK)],
+            &[TrendLine::new(history, lower, &format!("{}, {}", lower.label(), lower.unit()), INK)],
             limits,
             phases,
             options,
@@ -145,16 +145,35 @@ pub fn trend(
     })
 }
 
+/// Draws the temperatures of the air and of the coldest place. Each slice of the history gives those of
+/// its reading that was nearest to saturation.
+pub fn temperatures(
+    history: &History,
+    limits: &[(Field, f32, Severity)],
+    options: ChartOptions,
+) -> Result<Picture, ChartError> {
+    let line = |field, label: &str, colour| TrendLine {
+        field,
+        label: label.into(),
+        colour,
+        runs: history.trail_runs(field),
+    };
+    let lines =
+        [line(Field::Coldest, "°C, coldest place", INK), line(Field::Temperature, "°C, air", PALE)];
+    draw(options, |area| draw_trend_plot(area, history, &lines, limits, &[], options))
+}
+
 /// One line of the trend chart.
 struct TrendLine {
     field: Field,
     label: String,
     colour: RGBColor,
+    runs: Vec<Vec<(WallTime, f32)>>,
 }
 
 impl TrendLine {
-    fn new(field: Field, label: &str, colour: RGBColor) -> Self {
-        Self { field, label: label.into(), colour }
+    fn new(history: &History, field: Field, label: &str, colour: RGBColor) -> Self {
+        Self { field, label: label.into(), colour, runs: history.runs(field) }
     }
 }
 
@@ -170,9 +189,10 @@ fn draw_trend_plot(
     let x = seconds(history.times.start)..seconds(history.times.end);
     let limits: Vec<_> =
         limits.iter().filter(|(field, ..)| lines.iter().any(|line| line.field == *field)).collect();
-    let runs: Vec<_> = lines.iter().map(|line| history.runs(line.field)).collect();
+    let runs: Vec<_> = lines.iter().map(|line| &line.runs).collect();
     let values = runs
         .iter()
+        .copied()
         .flatten()
         .flatten()
         .map(|&(_, value)| value)
@@ -229,7 +249,7 @@ fn draw_trend_plot(
             colour.into(),
         ))?;
     }
-    for (line, runs) in lines.iter().zip(&runs).rev() {
+    for (line, runs) in lines.iter().zip(runs.iter().copied()).rev() {
         for run in runs {
             let points = run.iter().map(|&(time, value)| (seconds(time), f64::from(value)));
             plot.draw_series(

@@ -1,5 +1,5 @@
 //! The report's section "Readings". It has a trend for each of the cycle's channels, up to eight,
-//! and a saturation chart for those that have RS and peroxide values.
+//! the temperatures of those with surfaces, and a saturation chart for those that have RS and peroxide values.
 
 use super::chart::{self, ChartOptions};
 use super::document::{Element, Tone, heading};
@@ -107,10 +107,12 @@ fn charts(
         zone_minutes: zone.offset_minutes(cycle.start),
     };
     let has_mixture = [Field::Rs, Field::H2o2Ppm].iter().all(|&it| !history.runs(it).is_empty());
+    let has_surfaces = !history.trail_runs(Field::Coldest).is_empty();
     let trend =
         chart::trend(history, Field::H2o2Ppm, &limits, &charted_phases(recorded), options(300));
     for drawn in [trend]
         .into_iter()
+        .chain(has_surfaces.then(|| chart::temperatures(history, &limits, options(130))))
         .chain(has_mixture.then(|| chart::saturation(history, None, options(160))))
     {
         elements.push(drawn.map_or_else(

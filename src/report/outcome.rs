@@ -17,7 +17,7 @@ pub fn verdict(cycle: &Cycle) -> Element {
         (tone, Some(caveat)) => tone.text(format!("{words}, {caveat}")),
         (tone, None) => tone.text(words),
     };
-    let against = cycle.checks.iter().filter(|check| check.verdict != Verdict::Pass);
+    let against = cycle.checks_in_order().filter(|check| check.verdict != Verdict::Pass);
     let mut reasons: Vec<_> = against.map(|it| format!("{}: {}", it.name, finding(it))).collect();
     if reasons.is_empty()
         && let Some(reason) = cycle.reason()
@@ -58,9 +58,13 @@ pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Element> {
         gaps if gaps.iter().any(Gap::is_of_unknown_length) => "an unknown time; see Gaps".into(),
         _ => format!("{}; see Gaps", seconds(cycle.gap_s)),
     };
-    let worst = |key: &str, figure: String| match cycle.worst.get(key) {
-        Some(name) => Some(plain(format!("{figure}, at {name}"))),
-        None => Some(plain(figure)),
+    let worst = |key: &str, figure: String| {
+        let name = cycle.worst.get(key);
+        let own = name.map_or(cycle.channels.values().next(), |name| cycle.channels.get(name));
+        let surface =
+            own.and_then(|own| own.coldest_surface.as_ref()).filter(|_| key == "peak_rs_pct");
+        let channel = name.map(|name| format!(", at {name}")).unwrap_or_default();
+        Some(plain(figure + &channel + &surface.map(|it| format!(" ({it})")).unwrap_or_default()))
     };
     let facts = [
         ("Signed", Some(super::review::signature_summary(cycle))),
@@ -116,7 +120,7 @@ pub fn checks(cycle: &Cycle, zone: &Zone) -> Vec<Element> {
         let result = Tone::of(check.verdict).text(check.verdict);
         vec![plain(limit_label(&check.name)), result, plain(time), plain(finding(check))]
     };
-    let rows = cycle.checks.iter().map(row).collect();
+    let rows = cycle.checks_in_order().map(row).collect();
     vec![
         heading("Acceptance limits"),
         Element::Table(vec!["Limit", "Result", "Decided", "By"], rows),
@@ -130,6 +134,14 @@ pub fn recipe(cycle: &Cycle) -> Vec<Element> {
     });
     let others = [
         ("max_gap", Some(seconds(recipe.max_gap_s))),
+        (
+            "max_gap_in",
+            recipe
+                .max_gap_in_s
+                .iter()
+                .map(|(phase, &it)| format!("{} in {phase}", seconds(it)))
+                .reduce(|all, next| format!("{all}, {next}")),
+        ),
         ("max_duration", recipe.max_duration_s.map(seconds)),
         ("abort", (!recipe.abort.is_empty()).then(|| format!("{:?}", recipe.abort))),
         (

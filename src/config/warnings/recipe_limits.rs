@@ -13,8 +13,8 @@ use super::value_ranges::{ANY, possible_values};
 use crate::config::member::ChamberMember;
 use crate::config::table::KeyLocation;
 use crate::core::unit::Dimension;
-use crate::engine::{DetectedPhase, Input, InputSource, MIN_PRESSURE_HPA, Marking, PpmMarks, Role};
-use crate::model::{Condensation, Field, Keyword, LimitKind, Measurand, Recipe, RecipeLimit};
+use crate::engine::{Input, InputSource, MIN_PRESSURE_HPA, Marking, PpmMarks, Role};
+use crate::model::{Condensation, Field, LimitKind, Measurand, Recipe, RecipeLimit};
 
 const PPM: Measurand = Measurand::Field(Field::H2o2Ppm);
 const USE_MASS: &str = "set the limit on h2o2_mg_m3";
@@ -47,6 +47,9 @@ pub fn check(
             location.warn(format!("can never fail: {why}"));
         }
         bound.warn_of_vacuum(location);
+    }
+    for phase in recipe.max_gap_in_s.keys().filter(|phase| !marking.can_have_phase(phase)) {
+        chamber.warn(format!("max_gap_in names `{phase}`, but no phase is called that"));
     }
     if let (Marking::Ppm(marks), Some(most)) = (marking, recipe.max_duration_s)
         && most <= marks.end_delay.as_secs_f64()
@@ -109,7 +112,9 @@ impl BoundLimit<'_> {
         if min > max {
             return Some("its least is above its most; swap them".into());
         }
-        if let Some(phase) = limit.phase.as_deref().filter(|phase| !self.can_phase_occur(phase)) {
+        if let Some(phase) =
+            limit.phase.as_deref().filter(|phase| !self.marking.can_have_phase(phase))
+        {
             return Some(format!("no phase is called `{phase}`; {}", self.known_phases()));
         }
         if limit.for_s.zip(self.recipe.max_duration_s).is_some_and(|(hold, most)| hold >= most) {
@@ -202,15 +207,6 @@ impl BoundLimit<'_> {
     fn marks(&self) -> Option<PpmMarks> {
         let Marking::Ppm(marks) = self.marking else { return None };
         (self.limit.quantity == PPM && self.limit.phase.is_none()).then_some(*marks)
-    }
-
-    fn can_phase_occur(&self, phase: &str) -> bool {
-        let Marking::Point { phases, .. } = self.marking else {
-            return DetectedPhase::from_name(phase).is_some();
-        };
-        let code = phase.strip_prefix("phase ").and_then(|code| code.parse().ok());
-        phases.values().any(|name| **name == *phase)
-            || code.is_some_and(|code| code != 0 && !phases.contains_key(&code))
     }
 
     fn known_phases(&self) -> String {

@@ -10,7 +10,6 @@ use super::inputs::{ChannelInputs, ChannelValues};
 use super::means::Means;
 use super::probe_checks::ProbeConditions;
 use super::worst_case::{AT_THE_COLDEST, worst};
-use crate::core::unit::Measure;
 use crate::engine::alarm::{Comparison, Evidence, Quantity, Rule};
 use crate::engine::derive::at_clipping_limit;
 use crate::engine::probes::Probes;
@@ -73,7 +72,8 @@ impl AlarmInput<'_> {
             let mut evidence =
                 rule.evaluate(value.map(|value| RatedValue { value, trust }), uncertainty);
             if AT_THE_COLDEST.contains(field) && evidence.comparison != Comparison::Clear {
-                evidence.place = self.coldest_surface();
+                evidence.place =
+                    self.inputs.coldest_surface().map(|(_, it)| it.binding.surface_name());
             }
             evidence
         };
@@ -93,19 +93,6 @@ impl AlarmInput<'_> {
                 evidence.value.map(|rs| format!("at least {rs:.1} %RS, going by {source}"));
         }
         evidence
-    }
-
-    /// Names the coldest surface for the operator. Returns `None` if the air is at least as cold.
-    fn coldest_surface(&self) -> Option<Name> {
-        let temperature = |input: &InputState| {
-            let value = input.usable().ok()?;
-            Some(Measure { value: value.number, unit: value.unit? }.base())
-        };
-        let surfaces = self.inputs.iter().filter(|input| input.binding.role == Role::Surface);
-        let surfaces = surfaces.filter_map(|input| Some((input, temperature(input)?)));
-        let (coldest, own) = surfaces.min_by(|(_, a), (_, b)| a.total_cmp(b))?;
-        let air = self.inputs.get(Input::Temperature).and_then(temperature);
-        air.is_none_or(|air| own < air).then(|| coldest.binding.surface_name())
     }
 
     fn trust(&self, field: Field) -> Trust {

@@ -92,6 +92,11 @@ impl CycleInput<'_> {
             is_poll_in_doubt: !is_good,
             is_in_vacuum: ObservedRange::is_in_vacuum(measurand, values),
             is_stuck: needed().any(InputState::is_stuck),
+            surface: self
+                .inputs
+                .coldest_surface()
+                .filter(|_| AT_THE_COLDEST.contains(field) && *measurand != Measurand::WarmestRs)
+                .map(|(index, _)| index),
             hidden: self.computed.clipped_under.and_then(|ppm| {
                 Hidden::by_clipping(field, values, &at_clipping_limit(values, ppm), ppm)
             }),

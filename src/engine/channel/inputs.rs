@@ -79,6 +79,20 @@ impl ChannelInputs {
         self.iter().find(|input| input.binding.role == Role::Extra && input.binding.name == *name)
     }
 
+    /// Returns the coldest surface, with its index among the surfaces. Returns `None` if the air is at
+    /// least as cold.
+    pub fn coldest_surface(&self) -> Option<(u8, &InputState)> {
+        let temperature = |input: &InputState| {
+            let value = input.usable().ok()?;
+            Some(Measure { value: value.number, unit: value.unit? }.base())
+        };
+        let surfaces = (0..).zip(self.iter().filter(|input| input.binding.role == Role::Surface));
+        let surfaces = surfaces.filter_map(|surface| Some((surface, temperature(surface.1)?)));
+        let (coldest, own) = surfaces.min_by(|(_, a), (_, b)| a.total_cmp(b))?;
+        let air = self.get(Input::Temperature).and_then(temperature);
+        air.is_none_or(|air| own < air).then_some(coldest)
+    }
+
     pub fn inherit(&mut self, old: &Self) {
         let mut is_all_old = true;
         for input in self.states.iter_mut().filter(|input| input.binding.point().is_some()) {

@@ -380,6 +380,7 @@ impl Channel {
                 polls: &self.polls,
                 values: &computed.believed.values,
                 worst: cycle_input.extremes(),
+                coldest_surface: self.inputs.coldest_surface().map(|(index, _)| index),
                 observed_range: &|measurand| cycle_input.observed_range(measurand, &self.polls),
             };
             let last_id = &mut step.context.last_cycle_id;

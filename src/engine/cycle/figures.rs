@@ -81,6 +81,7 @@ impl ChannelTotals {
                     ..Figures::default()
                 },
                 time_above: time_above.collect(),
+                surfaces: place.surfaces.clone(),
                 ..ChannelFigures::default()
             },
             worst: Extremes::default(),

@@ -5,6 +5,7 @@
 //! unknown length is never within `max_gap`. `coverage.rs` detects the gaps.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -78,8 +79,15 @@ impl Gaps {
 
     /// Returns the total length of the gaps. Time that several channels lack counts once.
     pub fn length(&self, channel: Option<&str>) -> Millis {
+        let unlisted = self.at(channel).map(|(_, list)| list.unlisted_length).sum::<Millis>();
+        self.length_within(channel, &(Millis::MIN..Millis::MAX)) + unlisted
+    }
+
+    /// Returns how much of `times` the listed gaps take.
+    pub fn length_within(&self, channel: Option<&str>, times: &Range<Millis>) -> Millis {
         let known = self.at(channel).flat_map(|(_, list)| &list.known);
-        let mut spans: Vec<_> = known.map(|gap| (gap.from, gap.until)).collect();
+        let cut = |gap: &KnownGap| (gap.from.max(times.start), gap.until.min(times.end));
+        let mut spans: Vec<_> = known.map(cut).filter(|(from, until)| from < until).collect();
         spans.sort_unstable();
         let mut length = 0;
         let mut reached = Millis::MIN;
@@ -87,7 +95,14 @@ impl Gaps {
             length += (until - from.max(reached)).max(0);
             reached = reached.max(until);
         }
-        length + self.at(channel).map(|(_, list)| list.unlisted_length).sum::<Millis>()
+        length
+    }
+
+    /// Whether the channel surely had no gap in `times`.
+    pub fn are_outside(&self, channel: &str, times: &Range<Millis>) -> bool {
+        let is_all_placed =
+            |(_, list): (_, &GapList)| list.unknown.is_empty() && list.unlisted == 0;
+        self.at(Some(channel)).all(is_all_placed) && self.length_within(Some(channel), times) == 0
     }
 
     pub fn are_within(&self, allowed: Millis, channel: Option<&str>) -> bool {

@@ -4,6 +4,8 @@
 //! people see, such as "held 12 of 30 min at corner". `verdict.rs` turns the result into a check at
 //! the end of the cycle, or into progress while the cycle runs.
 
+use super::figures::ChannelTotals;
+use super::gap_allowance::GapAllowance;
 use super::gaps::{Gaps, WHOLE_CHAMBER};
 use super::limit_state::{ChannelState, HiddenValue, LimitState, LocatedValue};
 use super::observation::{HiddenBy, MIN_PRESSURE_HPA, UNBOUNDED};
@@ -38,7 +40,8 @@ pub enum LimitStatus {
 pub struct CycleSituation<'a> {
     pub now: Moment,
     pub gaps: &'a Gaps,
-    pub max_gap: Millis,
+    pub allowance: GapAllowance<'a>,
+    pub channels: &'a [ChannelTotals],
     pub is_over: bool,
 }
 
@@ -113,7 +116,7 @@ impl Evaluator<'_> {
     /// Returns the status of a limit that was not reached at this channel. A gap may hide what is
     /// lacking, so the limit is `Short` only if the gaps are within `max_gap`.
     fn shortfall_at(&self, channel: &str) -> LimitStatus {
-        let is_whole = self.situation.gaps.are_within(self.situation.max_gap, Some(channel));
+        let is_whole = self.situation.allowance.holds(Some(channel));
         if is_whole { LimitStatus::Short } else { LimitStatus::Unproven }
     }
 
@@ -200,7 +203,12 @@ impl Evaluator<'_> {
             low.into_iter().chain(high).min_by(|(a, ..), (b, ..)| a.total_cmp(b))?;
         let amount = self.amount(to_decimal(located.value), limit);
         let channel = &self.limit.channels[located.channel];
-        let text = format!("{amount} at {channel}{when}; at {side} {limit} allowed");
+        let totals = self.situation.channels.iter().find(|it| it.name == *channel);
+        let surface = totals
+            .zip(located.surface)
+            .and_then(|(it, index)| it.own.surfaces.get(usize::from(index)));
+        let surface = surface.map(|name| format!(" ({name})")).unwrap_or_default();
+        let text = format!("{amount} at {channel}{surface}{when}; at {side} {limit} allowed");
         let value = (located.value.abs() < UNBOUNDED).then(|| to_decimal(located.value));
         Some(LimitResult {
             limit,

@@ -16,7 +16,8 @@
 //!
 //! - `running/` holds all of its state, which survives a restart.
 //! - `limit_state/` collects what has been seen of each limit.
-//! - `gaps.rs` lists its gaps, and `figures.rs` sums its dose and keeps its extremes.
+//! - `gaps.rs` lists its gaps, and `gap_allowance.rs` compares them with what the recipe allows.
+//! - `figures.rs` sums its dose and keeps its extremes.
 //! - `phase_branches.rs` keeps alternative states while the start of a phase is uncertain.
 //!
 //! Judging it:
@@ -27,6 +28,7 @@
 mod coverage;
 mod end_detector;
 mod figures;
+mod gap_allowance;
 mod gaps;
 mod limit_result;
 mod limit_state;

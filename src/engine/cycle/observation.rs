@@ -29,6 +29,8 @@ pub struct Observation<'a> {
     pub values: &'a Values,
     /// The extremes of all data that could raise an alarm, doubtful data included.
     pub worst: Extremes,
+    /// An index into the place's surfaces. It is `None` if the air is coldest.
+    pub coldest_surface: Option<u8>,
     pub observed_range: &'a dyn Fn(&Measurand) -> ObservedRange,
 }
 
@@ -80,6 +82,8 @@ pub struct ObservedRange {
     pub is_in_vacuum: bool,
     /// An input is stuck, so its earlier values may have been wrong too.
     pub is_stuck: bool,
+    /// The index of the surface at which the quantity was taken, if it was not in the air.
+    pub surface: Option<u8>,
     pub hidden: Option<Hidden>,
 }
 
@@ -139,6 +143,7 @@ impl ObservedRange {
             is_poll_in_doubt: true,
             is_in_vacuum: false,
             is_stuck: false,
+            surface: None,
             hidden: None,
         }
     }

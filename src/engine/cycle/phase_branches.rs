@@ -8,12 +8,14 @@
 //! it has. All branches take the same data. When the phase is detected, its fork replaces the main
 //! branch. A cycle with a marker needs no forks.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
-use super::DetectedPhase;
 use super::gaps::Gaps;
 use super::limit_state::LimitState;
 use super::timeline::{Millis, Moment};
+use super::{DetectedPhase, MAX_LIST_LEN};
 use crate::model::{Figures, Keyword, Name, RecipeLimit};
 
 /// All the state that depends on where the cycle's phases begin.
@@ -23,6 +25,9 @@ pub struct Branch {
     #[serde(rename = "gauges")]
     pub limit_states: Vec<LimitState>,
     pub gaps: Gaps,
+    /// When each phase began. Format 2 did not save this.
+    #[serde(default)]
+    pub phase_starts: Vec<(Name, Millis)>,
     pub phase: PhaseFigures,
     /// The phase before, until its figures are on the cycle's list.
     pub ended: Option<PhaseFigures>,
@@ -44,6 +49,12 @@ impl Branch {
                 Some(false) if limit_state.applies() => limit_state.leave(limit, now),
                 _ => {}
             }
+        }
+        // Once the list is full, the rest of the cycle belongs to no phase.
+        match self.phase_starts.len().cmp(&MAX_LIST_LEN) {
+            Ordering::Less => self.phase_starts.push((phase.into(), now.due)),
+            Ordering::Equal => self.phase_starts.push((Name::default(), now.due)),
+            Ordering::Greater => {}
         }
         let figures = vec![Figures::default(); self.phase.figures.len()];
         self.ended =

@@ -123,6 +123,7 @@ impl Replay {
                 is_poll_in_doubt: !is_sound,
                 is_in_vacuum: ObservedRange::is_in_vacuum(measurand, values),
                 is_stuck: false,
+                surface: None,
                 hidden: withheld
                     .iter()
                     .any(|key| bears_on(key, field, values))
@@ -140,6 +141,7 @@ impl Replay {
             polls,
             values,
             worst,
+            coldest_surface: None,
             observed_range: &observed,
         };
         self.tracker.observe(place, &observation, &mut self.last_id, &mut self.effects);
@@ -190,7 +192,7 @@ impl Replay {
     /// Adds extremes from the record, which may have come between two readings.
     pub fn add_recorded_extremes(&mut self, channel: &Name, extremes: Extremes) {
         if let Some(running) = &mut self.tracker.running {
-            running.take_extremes(channel, Extremes::default(), extremes);
+            running.take_extremes(channel, Extremes::default(), extremes, None);
             running.judge_recorded_extremes(channel, extremes);
         }
     }

@@ -4,7 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::model::{Name, Recipe};
+use super::DetectedPhase;
+use crate::model::{Keyword, Name, Recipe};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct CycleSettings {
@@ -39,6 +40,7 @@ impl CycleSettings {
             is_auxiliary: false,
             devices: vec![(name.clone(), Duration::from_secs(1))],
             inputs: Vec::new(),
+            surfaces: Vec::new(),
         };
         Self::new(name, label, vec![place], Marking::Ppm(PpmMarks::default()), Recipes::default())
     }
@@ -73,6 +75,8 @@ pub struct PlaceSettings {
     pub devices: Vec<(Name, Duration)>,
     /// Each input and its source, in words.
     pub inputs: Vec<String>,
+    /// What people call each of its surfaces.
+    pub surfaces: Vec<Name>,
 }
 
 impl PlaceSettings {
@@ -91,6 +95,17 @@ pub enum Marking {
         interval: Duration,
         phases: BTreeMap<i64, Name>,
     },
+}
+
+impl Marking {
+    pub fn can_have_phase(&self, phase: &str) -> bool {
+        let Self::Point { phases, .. } = self else {
+            return DetectedPhase::from_name(phase).is_some();
+        };
+        let code = phase.strip_prefix("phase ").and_then(|code| code.parse().ok());
+        phases.values().any(|name| **name == *phase)
+            || code.is_some_and(|code| code != 0 && !phases.contains_key(&code))
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

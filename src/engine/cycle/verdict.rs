@@ -2,10 +2,11 @@
 //! until then.
 //!
 //! A limit fails if it is broken, or if it was not reached and missing data do not explain that. It
-//! passes if it is met and the cycle's gaps are within `max_gap`. Otherwise it is incomplete. The
-//! worst check is the verdict. `max_duration`, an abort and doubt about the recipe are checked here
-//! too.
+//! passes if it is met, unless gaps that the recipe does not allow could have hidden a breach of it.
+//! Otherwise it is incomplete. A cycle with gaps also has the check `max_gap`. The worst check is the
+//! verdict. `max_duration`, an abort and doubt about the recipe are checked here too.
 
+use super::gap_allowance::{GapAllowance, GapUse};
 use super::gaps::Gaps;
 use super::limit_result::{CycleSituation, LimitResult, LimitStatus, evaluate, part_of};
 use super::phase_branches::Branch;
@@ -24,15 +25,75 @@ pub fn conclude(mut running: RunningCycle, end: Moment) -> Cycle {
     {
         limit_state.close(limit, end);
     }
-    let gaps = &running.branches.main.gaps;
-    let max_gap = from_seconds(running.recipe.max_gap_s);
-    let situation = CycleSituation { now: end, gaps, max_gap, is_over: true };
-    let is_complete = gaps.are_within(max_gap, None);
-    let check = |result: LimitResult| check(result, gaps, is_complete);
-    let results = results(&running, &running.branches.main, &situation);
-    let checks: Vec<_> = results.into_iter().map(check).collect();
+    let branch = &running.branches.main;
+    let situation = situation(&running, branch, end, true);
+    let is_complete = situation.allowance.holds(None);
+    let mut checks = Vec::new();
+    for (index, result) in results(&running, branch, &situation).into_iter().enumerate() {
+        let is_proven = is_complete || is_clear_of_gaps(&running, index);
+        checks.push(check(result, &branch.gaps, is_proven));
+    }
+    if let Some(result) = gap_result(&running, situation.allowance).filter(|_| !checks.is_empty()) {
+        checks.push(check(result, &branch.gaps, true));
+    }
     let verdict = checks.iter().map(|check| check.verdict).max();
     Cycle { end: Some(end.wall), checks, verdict, ..describe(running, end.at) }
+}
+
+fn situation<'a>(
+    running: &'a RunningCycle,
+    branch: &'a Branch,
+    now: Moment,
+    is_over: bool,
+) -> CycleSituation<'a> {
+    let allowance = GapAllowance { recipe: &running.recipe, branch };
+    CycleSituation {
+        now,
+        gaps: &branch.gaps,
+        allowance,
+        channels: &running.channel_totals,
+        is_over,
+    }
+}
+
+/// Whether no gap can bear on a check that is met. Good data prove a hold, a peak or a least total,
+/// whatever is missing beside them. A gap of unknown length puts even those data in doubt.
+fn is_clear_of_gaps(running: &RunningCycle, index: usize) -> bool {
+    let Branch { limit_states, gaps, .. } = &running.branches.main;
+    let Some((limit, limit_state)) = running.recipe.limits.get(index).zip(limit_states.get(index))
+    else {
+        return gaps.are_within(Millis::MAX, None);
+    };
+    let needs_every_value = match limit.kind {
+        LimitKind::Throughout | LimitKind::Spread => true,
+        LimitKind::Total => limit.max.is_some(),
+        LimitKind::Hold | LimitKind::Peak | LimitKind::AtStart | LimitKind::AtEnd => false,
+    };
+    let needed = match limit_state.period.filter(|_| needs_every_value) {
+        Some(period) => period.first..period.until.map_or(Millis::MAX, |until| until.due),
+        None => 0..0,
+    };
+    limit.channels.iter().all(|channel| gaps.are_outside(channel, &needed))
+}
+
+/// Returns the result of the check `max_gap`, if the cycle has a gap.
+fn gap_result(running: &RunningCycle, allowance: GapAllowance<'_>) -> Option<LimitResult> {
+    let gap = worst_gap(allowance.gaps(), None)?;
+    let GapUse { phase, length, allowed } = allowance.tightest(None);
+    let phase = phase.map(|phase| format!(" in {phase}")).unwrap_or_default();
+    let mut text = gap_text(&gap);
+    if !gap.length_unknown {
+        text += &format!("; in all {} allowed{phase}", part_of(length, allowed));
+    }
+    Some(LimitResult {
+        name: "max_gap".into(),
+        status: if allowance.holds(None) { LimitStatus::Met } else { LimitStatus::Missed },
+        limit: seconds(allowed),
+        value: Some(seconds(length)),
+        channel: gap.channel.unwrap_or(running.cycle.channel.clone()),
+        time: gap.start,
+        text,
+    })
 }
 
 /// Returns the record so far of a running cycle, with its progress.
@@ -47,6 +108,8 @@ pub fn snapshot(running: RunningCycle) -> Cycle {
             }
         }
     }
+    // An abort explains whatever else is lost.
+    progress.sort_by_key(|limit| limit.name != "abort");
     let now = running.latest;
     Cycle { progress, ..describe(running, now) }
 }
@@ -114,11 +177,11 @@ fn results(
     results
 }
 
-fn check(result: LimitResult, gaps: &Gaps, is_complete: bool) -> LimitCheck {
+fn check(result: LimitResult, gaps: &Gaps, is_proven: bool) -> LimitCheck {
     let LimitResult { name, status, limit, value, mut channel, mut time, mut text } = result;
     let verdict = match status {
         LimitStatus::Broken | LimitStatus::Short => Verdict::Fail,
-        LimitStatus::Met if is_complete => Verdict::Pass,
+        LimitStatus::Met if is_proven => Verdict::Pass,
         _ => Verdict::Incomplete,
     };
     if verdict == Verdict::Incomplete && status != LimitStatus::Missed {
@@ -145,13 +208,13 @@ fn gap_text(gap: &Gap) -> String {
 }
 
 fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
-    let now = running.now();
-    let gaps = &branch.gaps;
-    let recipe = &running.recipe;
-    let max_gap = from_seconds(recipe.max_gap_s);
-    let situation = CycleSituation { now, gaps, max_gap, is_over: false };
+    let situation = situation(running, branch, running.now(), false);
+    let mut results = results(running, branch, &situation);
+    if !results.is_empty() {
+        results.extend(gap_result(running, situation.allowance));
+    }
     let mut all = Vec::new();
-    for (index, result) in results(running, branch, &situation).into_iter().enumerate() {
+    for (index, result) in results.into_iter().enumerate() {
         let LimitResult { name, status, limit, value, channel, mut text, .. } = result;
         let state = match status {
             LimitStatus::Met => ProgressState::Met,
@@ -167,21 +230,6 @@ fn progress(running: &RunningCycle, branch: &Branch) -> Vec<LimitProgress> {
             }
         };
         all.push(LimitProgress { name, state, limit, value, channel, text });
-    }
-    let is_judged = !all.is_empty();
-    if let Some(gap) = worst_gap(gaps, None).filter(|_| is_judged) {
-        all.push(LimitProgress {
-            name: "max_gap".into(),
-            state: if gaps.are_within(max_gap, None) {
-                ProgressState::Met
-            } else {
-                ProgressState::Lost
-            },
-            limit: recipe.max_gap_s,
-            value: Some(seconds(gaps.length(None))),
-            channel: gap.channel.clone().unwrap_or(running.cycle.channel.clone()),
-            text: gap_text(&gap),
-        });
     }
     all
 }

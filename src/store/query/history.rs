@@ -283,6 +283,22 @@ impl History {
         self.close_gap(self.times.end);
     }
 
+    /// Returns a field of the trail as runs of points, each in the middle of its slice. A gap ends a run.
+    pub fn trail_runs(&self, field: Field) -> Vec<Vec<DataPoint>> {
+        let length = self.times.end.0 - self.times.start.0;
+        let middle = |slice: i64| {
+            WallTime(self.times.start.0 + length * (2 * slice + 1) / (2 * self.trail.len() as i64))
+        };
+        let points = (0..)
+            .zip(&self.trail)
+            .filter_map(|(slice, values)| Some((middle(slice), values.as_ref()?.get(field)?)));
+        let points: Vec<_> = points.collect();
+        let is_unbroken = |a: &DataPoint, b: &DataPoint| {
+            self.gaps.iter().all(|gap| gap.end <= a.0 || b.0 <= gap.start)
+        };
+        points.chunk_by(is_unbroken).map(<[_]>::to_vec).collect()
+    }
+
     /// The field's points in time order, as runs without a gap.
     pub fn runs(&self, field: Field) -> Vec<Vec<DataPoint>> {
         let mut runs: Vec<Vec<DataPoint>> = Vec::new();

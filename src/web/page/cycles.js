@@ -23,6 +23,7 @@ export function result({ end, verdict, critical_alarms, alarms, checks, progress
   const caveat = critical ? `, with ${critical === 1 ? "a critical alarm" : `${critical} critical alarms`}` : "";
   const against = end
     ? checks.filter((check) => check.verdict === verdict && verdict !== "pass")
+      .sort((a, b) => Number(b.name === "abort") - Number(a.name === "abort"))
     : (progress ?? []).filter((limit) => limit.state === "lost");
   return make(
     "span", "", make("b", "", end ? (verdict ?? "no limits") : "running"), make("span", "critical", caveat),

@@ -78,6 +78,8 @@ pub struct LocatedValue {
     pub value: f32,
     #[serde(rename = "spot")]
     pub channel: usize,
+    /// An index into that channel's surfaces, if the value was taken at one.
+    pub surface: Option<u8>,
     pub time: WallTime,
 }
 
@@ -96,6 +98,8 @@ pub struct HoldState {
 /// The state of one limit at one of its channels.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct ChannelState {
+    /// The surface at which the latest value was taken, if any.
+    surface: Option<u8>,
     /// The channel has had a good value while the limit applied.
     pub is_seen: bool,
     pub latest: Option<ValueRange>,
@@ -278,6 +282,7 @@ impl LimitState {
         let before = std::mem::replace(&mut channel.latest, range);
         let good = range.filter(|_| observed.is_good());
         channel.interval = observed.interval;
+        channel.surface = observed.surface;
         if observed.freshness == Freshness::Polled {
             channel.polled = now.due;
         }
@@ -288,7 +293,12 @@ impl LimitState {
         channel.is_seen |= applies && good.is_some();
         channel.had_doubt |= good.is_none();
         let Some(range) = range else { return };
-        let located = |value| LocatedValue { value, channel: index, time: now.wall };
+        let located = |value| LocatedValue {
+            value,
+            channel: index,
+            surface: observed.surface,
+            time: now.wall,
+        };
         match limit.kind {
             LimitKind::Throughout if applies => {
                 self.note_extremes(located(range.low), located(range.high))
@@ -318,7 +328,7 @@ impl LimitState {
         value: f32,
         time: WallTime,
     ) {
-        let located = LocatedValue { value, channel: index, time };
+        let located = LocatedValue { value, channel: index, surface: None, time };
         if limit.kind == LimitKind::Throughout
             && !is_within(limit, ValueRange { low: value, high: value })
         {
@@ -344,7 +354,9 @@ impl LimitState {
                 self.unproven.get_or_insert((index, now.wall));
             }
             if let Some(range) = latest.or(last_good.map(|(range, _)| range)) {
-                let located = |value| LocatedValue { value, channel: index, time: now.wall };
+                let surface = channel.surface;
+                let located =
+                    |value| LocatedValue { value, channel: index, surface, time: now.wall };
                 self.note_extremes(located(range.low), located(range.high));
             }
         }

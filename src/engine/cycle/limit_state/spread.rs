@@ -23,7 +23,7 @@ impl LimitState {
         if !self.applies() {
             return;
         }
-        let located = |value| LocatedValue { value, channel: index, time: now.wall };
+        let located = |value| LocatedValue { value, channel: index, surface: None, time: now.wall };
         for other in (0..self.channels.len()).filter(|&other| other != index) {
             let channel = &mut self.channels[other];
             let (low, high) = channel.others.unwrap_or((located(range.low), located(range.high)));

@@ -265,13 +265,23 @@ impl RunningCycle {
     }
 
     /// Updates a channel's extremes. Returns whether any is the worst so far.
-    pub fn take_extremes(&mut self, channel: &Name, published: Extremes, worst: Extremes) -> bool {
+    pub fn take_extremes(
+        &mut self,
+        channel: &Name,
+        published: Extremes,
+        worst: Extremes,
+        coldest_surface: Option<u8>,
+    ) -> bool {
         let Some(index) = self.index_of(channel) else { return false };
         for branch in self.branches.iter_mut() {
             widen(&mut branch.phase.figures[index].extremes, published);
         }
         let totals = &mut self.channel_totals[index];
         let before = totals.worst;
+        if published.peak_rs_pct > totals.own.figures.extremes.peak_rs_pct {
+            let name = |index| totals.own.surfaces.get(usize::from(index)).cloned();
+            totals.own.coldest_surface = coldest_surface.and_then(name);
+        }
         totals.note_extremes(published, worst);
         totals.worst != before
     }

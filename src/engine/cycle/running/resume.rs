@@ -63,7 +63,7 @@ impl RunningCycle {
         }
         let Cycle { peak_ppm, peak_rs_pct, min_dew_margin_k, .. } = old;
         let extremes = Extremes { peak_ppm, peak_rs_pct, min_dew_margin_k };
-        new.take_extremes(&old.channel, extremes, extremes);
+        new.take_extremes(&old.channel, extremes, extremes, None);
         new.judge_recorded_extremes(&old.channel, extremes);
         new.add_unknown_gap(WHOLE_CHAMBER, self.latest_wall, "peroxd was upgraded in mid-cycle");
         new.cycle =

@@ -54,6 +54,7 @@ impl Tracker {
                 &place.settings.name,
                 place.lead_in.published,
                 place.lead_in.worst,
+                None,
             );
             for watched in &place.watched {
                 if let Some((time, observed)) = watched.lead_in {

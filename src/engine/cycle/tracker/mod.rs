@@ -298,7 +298,8 @@ impl Tracker {
         for gap in &gaps {
             running.add_place_gap(place, gap);
         }
-        self.has_new_extreme |= running.take_extremes(name, published, observation.worst);
+        self.has_new_extreme |=
+            running.take_extremes(name, published, observation.worst, observation.coldest_surface);
         if observation.is_reading {
             let dose =
                 place.watched.iter().find(|it| it.measurand == Measurand::Field(Field::Dose));
