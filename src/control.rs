@@ -126,10 +126,14 @@ impl Control {
 
     /// Returns the cycle's id, or `None` for the next one.
     pub async fn note(&self, command: NoteCommand, via: String) -> Result<Option<u64>, String> {
-        let ended_in = match command.cycle {
-            Some(id) => self.ended(id).await?.map(|recorded| recorded.cycle.channel),
+        let ended = match command.cycle {
+            Some(id) => self.ended(id).await?.map(|recorded| recorded.cycle),
             None => None,
         };
+        if let Some(cycle) = &ended {
+            command.note(&via)?.changes(&cycle.lots)?;
+        }
+        let ended_in = ended.map(|cycle| cycle.channel);
         self.ask(|outcome| EngineRequest::Note { command, via, ended_in, outcome }).await?
     }
 

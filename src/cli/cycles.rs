@@ -37,7 +37,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
             cycle.alarms.len().to_string(),
             cycle.gaps.len().to_string(),
             cycle.result().unwrap_or("no limits".into()),
-            cycle.lot().unwrap_or("-").into(),
+            if cycle.lots.is_empty() { "-".into() } else { cycle.lots.join(", ") },
             cycle.signatures.last().map_or("-".into(), |it| {
                 it.body.meaning.to_string() + cycle.since_signed(&it.body)
             }),

@@ -54,7 +54,7 @@ struct CycleImpact<'a> {
     id: u64,
     channel: &'a Name,
     start: WallTime,
-    lots: Vec<&'a str>,
+    lots: &'a [String],
     /// False if the cycle's probe did not say who it was, and only may have been this one.
     probe_identified: bool,
     recorded_verdict: Option<Verdict>,
@@ -192,7 +192,7 @@ impl<'a> CycleImpact<'a> {
             id: record.id,
             channel: &record.channel,
             start: record.start,
-            lots: record.lots(),
+            lots: &record.lots,
             probe_identified: uses.iter().any(|it| it.probe.info.serial_number.is_some()),
             recorded_verdict: record.verdict,
             verdict,
@@ -225,7 +225,8 @@ fn describe(impacts: &[CycleImpact<'_>], zone: &Zone) -> String {
     let mut text = table_with_headings(headings, impacts.iter().map(row), &[0]) + "\n";
     for (changed, words) in [(Some(true), "would change"), (None, CANNOT_BE_JUDGED)] {
         let cycles: Vec<_> = impacts.iter().filter(|it| it.changed == changed).collect();
-        let mut lots: Vec<_> = cycles.iter().flat_map(|it| it.lots.iter().copied()).collect();
+        let mut lots: Vec<_> =
+            cycles.iter().flat_map(|it| it.lots.iter().map(String::as_str)).collect();
         lots.sort_unstable();
         lots.dedup();
         let lots =

@@ -11,9 +11,15 @@ use crate::model::NoteCommand;
 pub struct Arguments {
     /// The chamber, or a channel that has cycles of its own
     chamber: String,
-    /// The lot or batch
+    /// A lot or batch to add
     #[arg(long)]
     lot: Option<String>,
+    /// The lot that --lot corrects
+    #[arg(long, value_name = "LOT", requires = "lot")]
+    replaces: Option<String>,
+    /// A lot to take off
+    #[arg(long, value_name = "LOT", conflicts_with_all = ["lot", "replaces"])]
+    withdraw: Option<String>,
     /// What is in the chamber
     #[arg(long)]
     load: Option<String>,
@@ -30,11 +36,21 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let Arguments { chamber, lot, load, cycle, author, target, json } = arguments;
+    let Arguments { chamber, lot, replaces, withdraw, load, cycle, author, target, json } =
+        arguments;
     let action = Some(NoteCommand::ACTION.into());
     let operator = Some(author.name());
-    let command =
-        NoteCommand { action, chamber, cycle, lot, load, comment: author.comment, operator };
+    let command = NoteCommand {
+        action,
+        chamber,
+        cycle,
+        lot,
+        replaces,
+        withdraw,
+        load,
+        comment: author.comment,
+        operator,
+    };
     let id = control_socket::ask(&target.directory()?, &command)?;
     match id.as_u64() {
         _ if json => print_json(&json!({"cycle": id})),

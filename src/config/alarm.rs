@@ -73,7 +73,7 @@ fn read_rule(
     let is_own = |rule: &Rule| {
         let is_newer = match rule.quantity {
             Quantity::Probe(fault) => fault != ProbeFault::CalibrationExpired,
-            Quantity::ProbePressure | Quantity::CycleCannotPass => true,
+            Quantity::ProbePressure | Quantity::CycleCannotPass | Quantity::LotMissing => true,
             _ => false,
         };
         is_newer && table.has("quantity")
@@ -105,7 +105,10 @@ fn read_rule(
     }
     if !matches!(
         rule.quantity,
-        Quantity::InputFault | Quantity::Probe(_) | Quantity::CycleCannotPass
+        Quantity::InputFault
+            | Quantity::Probe(_)
+            | Quantity::CycleCannotPass
+            | Quantity::LotMissing
     ) {
         let mut limit = |key| table.value(key, |value| table::number(value).and_then(to_f32));
         match (limit("above").map(Limit::Above), limit("below").map(Limit::Below)) {

@@ -62,9 +62,7 @@ pub fn read_all<'a>(
         let member = ChamberMember { settings, quantities: &alarm_owner.quantities };
         let chamber = keys.build(&channel.name, &settings.label, &[member], "cycle.", devices);
         settings.bindings.extend(chamber.marker.iter().chain(&chamber.choice).cloned());
-        if chamber.cycles.recipes.demand_anything() {
-            alarm_owner.quantities.push(Quantity::CycleCannotPass);
-        }
+        alarm_owner.quantities.extend(cycle_quantities(&chamber));
         chambers.push(chamber);
     }
     let mut taken = BTreeMap::new();
@@ -122,13 +120,24 @@ pub fn read_all<'a>(
     chambers
 }
 
+/// What the alarms about a chamber's cycles watch.
+fn cycle_quantities(chamber: &ChamberSettings) -> impl Iterator<Item = Quantity> + use<> {
+    let recipes = &chamber.cycles.recipes;
+    let cannot_pass = recipes.demand_anything().then_some(Quantity::CycleCannotPass);
+    cannot_pass
+        .into_iter()
+        .chain(recipes.iter().any(|it| it.require_lot).then_some(Quantity::LotMissing))
+}
+
 fn alarm_owner(name: Name, chamber: Option<&ChamberSettings>) -> AlarmOwner {
     let has_points = chamber.is_some_and(|it| it.marker.is_some() || it.choice.is_some());
-    let is_judged = chamber.is_some_and(|it| it.cycles.recipes.demand_anything());
-    let quantities = [(has_points, Quantity::InputFault), (is_judged, Quantity::CycleCannotPass)];
+    let of_points = has_points.then_some(Quantity::InputFault);
     AlarmOwner {
         name,
-        quantities: quantities.into_iter().filter_map(|(has, it)| has.then_some(it)).collect(),
+        quantities: of_points
+            .into_iter()
+            .chain(chamber.into_iter().flat_map(cycle_quantities))
+            .collect(),
         rules: chamber.map(|_| Vec::new()),
         has_tolerances: false,
     }

@@ -334,11 +334,14 @@ fn read_site<'a>(
     let mut watched: BTreeMap<Name, Vec<Measurand>> = BTreeMap::new();
     for chamber in &mut chambers {
         // A channel with its own cycles is a chamber of the same name. That chamber takes only the
-        // rule that a cycle cannot pass, and the channel keeps the others.
+        // rules about cycles, and the channel keeps the others.
         let is_own = chamber.cycles.places[0].name == chamber.cycles.name;
         let all = rules.entry(chamber.cycles.name.clone()).or_default();
-        chamber.rules =
-            all.extract_if(.., |it| !is_own || it.quantity == Quantity::CycleCannotPass).collect();
+        chamber.rules = all
+            .extract_if(.., |it| {
+                !is_own || matches!(it.quantity, Quantity::CycleCannotPass | Quantity::LotMissing)
+            })
+            .collect();
         for limit in chamber.cycles.recipes.iter().flat_map(|recipe| &recipe.limits) {
             for name in &limit.channels {
                 watched.entry(name.clone()).or_default().push(limit.quantity.clone());

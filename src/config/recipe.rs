@@ -45,6 +45,7 @@ pub struct UnboundRecipe<'a> {
     max_gap_in: Option<BTreeMap<Name, f64>>,
     max_duration: Option<Duration>,
     condensation: Option<Condensation>,
+    require_lot: Option<bool>,
     thresholds: [Option<Vec<f64>>; 2],
     pub location: KeyLocation<'a>,
 }
@@ -108,6 +109,7 @@ impl<'a> UnboundRecipe<'a> {
             max_gap_in: table.table("max_gap_in").map(read_phase_allowances),
             max_duration: table.duration("max_duration", Duration::from_millis(100)..=365 * DAY),
             condensation: table.keyword("condensation"),
+            require_lot: table.flag("require_lot"),
             thresholds: ["ppm_thresholds", "rs_thresholds"]
                 .map(|key| table.list(key, 10, table::number)),
             location: table.location(""),
@@ -163,6 +165,8 @@ impl<'a> UnboundRecipe<'a> {
                 &recipe.condensation,
             )
             .unwrap_or(defaults.condensation),
+            require_lot: either(location, "require_lot", &self.require_lot, &recipe.require_lot)
+                .unwrap_or(false),
             thresholds,
             ..defaults
         }

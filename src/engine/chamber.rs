@@ -2,7 +2,7 @@
 //!
 //! The tracker judges a cycle. The chamber adds the rest of the cycle's record: the alarms that
 //! rose, the notes, the probes in use and the config's hash. It also publishes the cycle's
-//! progress, and raises `cycle_cannot_pass` once a limit is lost.
+//! progress, and raises `cycle_cannot_pass` and `lot_missing`.
 
 use std::time::Duration;
 
@@ -33,13 +33,6 @@ pub struct PendingNotes {
 
 impl Persistent for PendingNotes {
     const PREFIX: &'static str = "notes/";
-}
-
-/// Deletes the saved notes of chambers that have left the config. Their events remain.
-pub fn forget_orphaned_notes(saved: &Saved, effects: &mut Effects) {
-    for name in saved.names::<PendingNotes>() {
-        effects.saves.push(Save::forget::<PendingNotes>(&name));
-    }
 }
 
 pub struct Chamber {
@@ -175,8 +168,10 @@ impl Chamber {
         let snapshot = self.tracker.is_judging().then(|| self.tracker.snapshot(now)).flatten();
         let input_fault = self.input_condition(now.mono);
         let cannot_pass = cannot_pass(snapshot.as_ref());
+        let lot_missing = lot_missing(self.tracker.cycle_mut().as_deref());
         self.alarms.judge(now, effects, |rule| match rule.quantity {
             Quantity::InputFault => Some((&input_fault).into()),
+            Quantity::LotMissing => Some((&lot_missing).into()),
             _ => Some((&cannot_pass).into()),
         });
         self.alarms.tick(now, effects);
@@ -239,7 +234,7 @@ impl Chamber {
             self.list_alarms_at_start(channels);
         }
         if let Some(cycle) = self.tracker.cycle_mut().filter(|_| !self.notes.list.is_empty()) {
-            cycle.notes_mut().append(&mut self.notes.list);
+            cycle.add_notes(self.notes.list.drain(..));
             effects.saves.push(Save::forget::<PendingNotes>(self.name()));
         }
         self.record_config_and_probes(channels, context, now.wall);
@@ -335,6 +330,14 @@ fn read_plc_point(input: &mut InputState, sample: &Sample) -> Option<PlcPoll> {
     input.record_usable_time();
     let code = input.usable().ok().map(|value| value.number.round() as i64);
     Some(PlcPoll { at: sample.at, due: sample.due, interval, code, doubt: input.doubt() })
+}
+
+fn lot_missing(cycle: Option<&Cycle>) -> Condition {
+    let lacks_lot =
+        |it: &&Cycle| it.lots.is_empty() && it.recipe.as_ref().is_some_and(|it| it.require_lot);
+    cycle.filter(lacks_lot).map_or(Condition::Absent, |it| {
+        Condition::Present(format!("cycle {} runs without a lot", it.id))
+    })
 }
 
 fn cannot_pass(cycle: Option<&Cycle>) -> Condition {

@@ -207,7 +207,7 @@ impl Engine {
         self.configure_chambers(&settings.chambers, &mut saved, now);
         alarm::close_orphaned(&mut saved, now, effects);
         channel::means::forget_orphaned(&saved, effects);
-        chamber::forget_orphaned_notes(&saved, effects);
+        notes::withdraw_orphaned(&mut saved, now, effects);
         cycle::close_orphaned(
             &mut saved,
             "the channel or its cycles left the config",

@@ -3,11 +3,10 @@
 //! A note that names no cycle goes on the chamber's running cycle, or else waits in the chamber for
 //! the next one. A note on a cycle that has ended is marked `later`. Every note is also an event.
 
-use super::chamber::Chamber;
+use super::chamber::{Chamber, PendingNotes};
 use super::cycle::MAX_LIST_LEN;
-
-use super::{Effects, Save};
-use crate::model::{Cycle, EventKind, Name, Note, NoteCommand, Stamp, Timed};
+use super::{Effects, Save, Saved};
+use crate::model::{EventKind, Name, Note, NoteCommand, Stamp, Timed, lots_of};
 
 /// Records the note. Returns the cycle's id, or `None` if the note waits for the next cycle.
 ///
@@ -58,14 +57,28 @@ fn add(
     if let Some(wanted) = wanted.filter(|_| wanted != id) {
         return Err(format!("{name} has no cycle {wanted}; `peroxd cycles` lists them"));
     }
-    let notes = chamber.tracker.cycle_mut().map_or(&mut chamber.notes.list, Cycle::notes_mut);
+    let notes = chamber.tracker.cycle_mut().map_or(&chamber.notes.list[..], |cycle| cycle.notes());
+    note.body.changes(&lots_of(notes))?;
     if notes.len() >= MAX_LIST_LEN {
         return Err(format!("a cycle takes {MAX_LIST_LEN} notes, and more once it has ended"));
     }
-    notes.push(note);
-    match id {
-        Some(_) => chamber.tracker.save(effects),
-        None => effects.saves.push(Save::of(&name, &chamber.notes)),
+    if let Some(cycle) = chamber.tracker.cycle_mut() {
+        cycle.add_notes([note]);
+        chamber.tracker.save(effects);
+    } else {
+        chamber.notes.list.push(note);
+        effects.saves.push(Save::of(&name, &chamber.notes));
     }
     Ok(id)
+}
+
+/// Drops the waiting notes of chambers that have left the config, and withdraws their lots on record.
+pub fn withdraw_orphaned(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
+    for name in saved.names::<PendingNotes>() {
+        effects.saves.push(Save::forget::<PendingNotes>(&name));
+        let notes = saved.take::<PendingNotes>(&name).unwrap_or_default();
+        for event in EventKind::withdrawals(&name, &notes.list, "the chamber has left the config") {
+            effects.event(now, event);
+        }
+    }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AlarmState, CycleProbe, Field, Name, Note, Recipe, Severity, Signature, Timed, WallTime,
-    keywords,
+    keywords, lots_of,
 };
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
@@ -77,6 +77,9 @@ pub struct Cycle {
     /// Absent in format 1, whose records must be given out as they were written.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub notes: Option<Vec<Timed<Note>>>,
+    /// The lots that stand after all its notes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lots: Vec<String>,
     /// The number of a reading that was stored at or just after its end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_reading: Option<u64>,
@@ -93,8 +96,14 @@ impl Cycle {
         self.notes.as_deref().unwrap_or_default()
     }
 
-    pub fn notes_mut(&mut self) -> &mut Vec<Timed<Note>> {
-        self.notes.get_or_insert_default()
+    pub fn add_notes(&mut self, notes: impl IntoIterator<Item = Timed<Note>>) {
+        self.notes.get_or_insert_default().extend(notes);
+        self.update_lots();
+    }
+
+    /// Works out `lots` from the notes. Formats 1 and 2 did not store them.
+    pub fn update_lots(&mut self) {
+        self.lots = lots_of(self.notes());
     }
 
     /// The checks as people should read them. An abort comes first, because it explains the others.
@@ -118,30 +127,14 @@ impl Cycle {
         if self.channels.is_empty() { vec![&self.channel] } else { self.channels.keys().collect() }
     }
 
-    /// Returns the lot from the latest note that names one.
+    /// Returns the lot that was noted last.
     pub fn lot(&self) -> Option<&str> {
-        self.lot_after(usize::MAX)
-    }
-
-    /// Returns every lot that a note has named, in order.
-    pub fn lots(&self) -> Vec<&str> {
-        let mut lots = Vec::new();
-        for lot in self.notes().iter().filter_map(|note| note.body.lot.as_deref()) {
-            if !lots.contains(&lot) {
-                lots.push(lot);
-            }
-        }
-        lots
+        self.lots.last().map(String::as_str)
     }
 
     /// Returns the words to show beside a signature if a note was added after it.
     pub fn since_signed(&self, signature: &Signature) -> &'static str {
         if signature.notes < self.notes().len() { ", before a later note" } else { "" }
-    }
-
-    /// Returns the lot as it was after the first `notes` notes.
-    pub fn lot_after(&self, notes: usize) -> Option<&str> {
-        self.notes().iter().take(notes).rev().find_map(|note| note.body.lot.as_deref())
     }
 
     /// Counts the critical alarms. A record of format 1 has no count, so its list is used.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AlarmStatus, Anchors, Calibration, Change, Cycle, Name, Note, Operation, OwnedCorrection,
-    ProbeInfo, Recipe, RecordCounts, Signature, Timed, WallTime,
+    ProbeInfo, Recipe, RecordCounts, Signature, Timed, WallTime, lots_of,
 };
 
 pub type Event = Timed<EventKind>;
@@ -263,6 +263,20 @@ impl EventKind {
 
     pub fn loss(cause: &str, RecordCounts { readings, events }: RecordCounts) -> Self {
         Self::DataLoss { cause: cause.into(), readings, events, standing: None }
+    }
+
+    /// Returns an event for each lot that these waiting notes leave, by which peroxd itself withdraws it.
+    pub fn withdrawals(chamber: &str, notes: &[Timed<Note>], reason: &str) -> Vec<Self> {
+        let withdraw = |lot| {
+            let by = Operation {
+                operator: "peroxd".into(),
+                via: Operation::DAEMON.into(),
+                comment: Some(reason.into()),
+            };
+            let note = Note { by, lot: None, replaces: Some(lot), load: None, later: false };
+            Self::CycleNote { id: None, channel: chamber.into(), note }
+        };
+        lots_of(notes).into_iter().map(withdraw).collect()
     }
 
     pub fn config(&self) -> Option<&ConfigOnRecord> {

@@ -43,7 +43,7 @@ pub use cycle::{
 };
 pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Renumbering};
 pub use field::{Field, FieldSet, Values};
-pub use note::{Note, NoteCommand};
+pub use note::{Note, NoteCommand, is_same_lot, lots_of};
 pub use operation::Operation;
 pub use probe::{
     Calibration, Correction, CycleCorrection, CycleProbe, Day, DeviceRecord, Finding,

@@ -21,12 +21,16 @@ pub struct Operation {
 impl Operation {
     /// The one route on which a name is proven by a password.
     pub const WEB: &str = "web";
+    /// The route of what peroxd does by itself.
+    pub const DAEMON: &str = "daemon";
 
     /// The name, with how far it can be relied on.
     pub fn who(&self) -> String {
         let Self { operator, via, .. } = self;
         if via == Self::WEB {
             format!("{operator} (signed in)")
+        } else if via == Self::DAEMON {
+            operator.clone()
         } else {
             format!("“{operator}” ({via}; name as typed)")
         }

@@ -28,6 +28,8 @@ pub struct Recipe {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub abort: Vec<i64>,
     pub condensation: Condensation,
+    #[serde(default, skip_serializing_if = "super::is_false")]
+    pub require_lot: bool,
     /// The levels above which time is counted. They are recorded in the cycle's `time_above`, and
     /// not here.
     #[serde(skip)]
@@ -44,6 +46,7 @@ impl Default for Recipe {
             max_duration_s: None,
             abort: Vec::new(),
             condensation: Condensation::Avoid,
+            require_lot: false,
             thresholds: vec![
                 (Field::H2o2Ppm, 100.0),
                 (Field::ColdestRs, 90.0),

@@ -3,7 +3,7 @@
 
 use super::document::{Element, Text, Tone, heading, plain};
 use super::wording::{channel_label, figure, limit_label, seconds};
-use crate::model::{Condensation, Cycle, Extremes, Gap, LimitCheck, Verdict, Zone};
+use crate::model::{Condensation, Cycle, Extremes, Gap, LimitCheck, Verdict, Zone, lots_of};
 
 pub fn verdict(cycle: &Cycle) -> Element {
     let words = match cycle.verdict {
@@ -36,19 +36,24 @@ fn finding(check: &LimitCheck) -> String {
     }
 }
 
-/// Returns the cycle's lot. If a note changed the lot after a signature, the text says so, because
-/// the signature did not cover that lot.
+/// Returns the cycle's lots. If a note changed them after a signature, the text says so, because the
+/// signature did not cover that change.
 fn lot(cycle: &Cycle) -> Option<Text> {
-    let lot = cycle.lot()?;
-    let mut signed = cycle.signatures.iter().map(|it| cycle.lot_after(it.body.notes));
-    Some(match signed.find(|&signed| signed != Some(lot)) {
-        Some(Some(signed)) => Tone::Doubt
-            .text(format!("{lot}, noted after a signature, which was given for lot {signed}")),
-        Some(None) => {
-            Tone::Doubt.text(format!("{lot}, noted after a signature, which was given with no lot"))
-        }
-        None => plain(lot),
-    })
+    let sorted = |mut lots: Vec<String>| {
+        lots.sort();
+        lots
+    };
+    let present = sorted(cycle.lots.clone());
+    let words = if present.is_empty() { "none".into() } else { cycle.lots.join(", ") };
+    let notes = cycle.notes();
+    let mut signed =
+        cycle.signatures.iter().map(|it| sorted(lots_of(&notes[..it.body.notes.min(notes.len())])));
+    let given = match signed.find(|signed| *signed != present) {
+        None => return (!present.is_empty()).then(|| plain(words)),
+        Some(signed) if signed.is_empty() => "with no lot".into(),
+        Some(signed) => format!("for lot {}", signed.join(", ")),
+    };
+    Some(Tone::Doubt.text(format!("{words}, noted after a signature, which was given {given}")))
 }
 
 pub fn summary(cycle: &Cycle, gateway: &str, zone: &Zone) -> Vec<Element> {
@@ -143,6 +148,7 @@ pub fn recipe(cycle: &Cycle) -> Vec<Element> {
                 .reduce(|all, next| format!("{all}, {next}")),
         ),
         ("max_duration", recipe.max_duration_s.map(seconds)),
+        ("require_lot", recipe.require_lot.then(|| "yes".into())),
         ("abort", (!recipe.abort.is_empty()).then(|| format!("{:?}", recipe.abort))),
         (
             "condensation",

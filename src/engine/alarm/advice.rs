@@ -43,6 +43,7 @@ fn built_in(rule: &Rule, place: Option<&str>) -> Option<String> {
         (Quantity::ProbeDrift, _) => "Check the channel's pressure, and the probe's calibration.",
         (Quantity::ProbePressure, _) => "Have a technician correct the pressure.",
         (Quantity::CycleCannotPass, _) => "Consider aborting the cycle, and running it again.",
+        (Quantity::LotMissing, _) => "Enter the lot as a note.",
         (Quantity::Gateway(fault), _) => for_gateway(*fault),
     };
     Some(advice.into())

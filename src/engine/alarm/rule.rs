@@ -53,6 +53,8 @@ pub enum Quantity {
     Probe(ProbeFault),
     /// The chamber's running cycle has lost a limit.
     CycleCannotPass,
+    /// Its recipe requires a lot, and it has none.
+    LotMissing,
     Gateway(GatewayFault),
 }
 
@@ -214,6 +216,7 @@ impl Rule {
             Self { on_delay: seconds(3), ..of_probe(ProbeFault::Unverified, Severity::Warning) },
             of_probe(ProbeFault::CorrectionMismatch, Severity::Warning),
             of_probe(ProbeFault::Settings, Severity::Warning),
+            Self::new("lot_missing", Quantity::LotMissing, None, Severity::Warning),
         ]
     }
 

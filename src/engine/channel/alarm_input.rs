@@ -50,7 +50,10 @@ impl AlarmInput<'_> {
                 rule.evaluate(Worse::Lower.worst(vitalities).map(RatedValue::good), None)
             }
             Quantity::Probe(fault) => self.probe_conditions.get(*fault).into(),
-            Quantity::InputFault | Quantity::CycleCannotPass | Quantity::Gateway(_) => return None,
+            Quantity::InputFault
+            | Quantity::CycleCannotPass
+            | Quantity::LotMissing
+            | Quantity::Gateway(_) => return None,
         })
     }
 

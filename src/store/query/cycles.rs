@@ -99,6 +99,7 @@ impl Reader {
             }
         };
         let mut cycles: Vec<_> = events.into_iter().filter_map(cycle).collect();
+        cycles.iter_mut().for_each(|(_, cycle)| cycle.update_lots());
         let ids = serde_json::json!(cycles.iter().map(|(_, cycle)| cycle.id).collect::<Vec<_>>());
         let later = "kind IN ('cycle_note', 'cycle_signed') AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
         for StoredEvent { seq, event, .. } in self.events(later, [ids.to_string()])? {
@@ -109,7 +110,7 @@ impl Reader {
                         .iter_mut()
                         .find(|(end, cycle)| Some(cycle.id) == id && end.seq < seq);
                     if let Some((_, cycle)) = own {
-                        cycle.notes_mut().push(Timed { time, time_suspect, body: note });
+                        cycle.add_notes([Timed { time, time_suspect, body: note }]);
                     }
                 }
                 EventKind::CycleSigned { signature, .. } => {

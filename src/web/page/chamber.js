@@ -7,8 +7,16 @@ import { duration } from "./format.js";
 /** @type {Record<string, string>} */
 const MARKS = { met: "✓", pending: "…", lost: "✗" };
 
-/** The latest note that names a lot stands. @param {Note[]} notes */
-export const lotOf = (notes) => notes.filter((note) => note.lot).at(-1)?.lot;
+/** The lots that stand after these notes. @param {Note[]} notes */
+export function lotOf(notes) {
+  /** @type {string[]} */
+  let lots = [];
+  for (const { lot, replaces } of notes) {
+    lots = lots.filter((old) => ![lot, replaces].some((named) => named?.toLowerCase() === old.toLowerCase()));
+    if (lot) lots.push(lot);
+  }
+  return lots.join(", ");
+}
 
 /** @param {string} chamber @param {number} [cycle] */
 export function noteButton(chamber, cycle) {

@@ -29,10 +29,11 @@ function title({ action, channel, rule, cycle }) {
 
 /** @param {Command} command @param {string} password */
 function send({ action, channel, rule, cycle }, password) {
-  const [comment, duration, lot, load, meaning] = ["comment", "duration", "lot", "load", "meaning"].map((id) => byId(id).value);
+  const [comment, duration, lot, old, load, meaning] = ["comment", "duration", "lot", "old-lot", "load", "meaning"].map((id) => byId(id).value);
   const post = (/** @type {string} */ path, /** @type {object} */ body) => request(path, { body, timeout: 12000 });
   if (action === "sign") return post("api/signatures", { cycle: Number(cycle), meaning, comment, password, notes: notesShown });
-  if (action === "note") return post("api/notes", { chamber: channel, cycle: cycle && Number(cycle), lot, load, comment });
+  const change = lot.trim() ? { lot, replaces: old } : { withdraw: old };
+  if (action === "note") return post("api/notes", { chamber: channel, cycle: cycle && Number(cycle), ...change, load, comment });
   return post("api/alarms", { action, channel, rule, comment, duration });
 }
 
@@ -55,8 +56,8 @@ async function showSubject() {
   const cycle = cycles.find(({ id }) => `${id}` === own.cycle);
   if (!cycle || own !== pending) return;
   notesShown = cycle.notes?.length ?? 0;
-  byId("subject").replaceChildren(result(cycle), ...(cycle.notes ?? []).map(({ time, later, operator, via, lot, load, comment }) => make(
-    "div", "", make("b", "", [lot && `lot ${lot}`, load && `load ${load}`, comment].filter(Boolean).join("; ")),
+  byId("subject").replaceChildren(result(cycle), ...(cycle.notes ?? []).map(({ time, later, operator, via, lot, replaces, load, comment }) => make(
+    "div", "", make("b", "", [lot && `lot ${lot}`, replaces && `lot ${replaces} taken off`, load && `load ${load}`, comment].filter(Boolean).join("; ")),
     ` ${localTime(time)}${later ? ", after the cycle" : ""}, by ${via === "web" ? `${operator} (signed in)` : `“${operator}” (${via}; name as typed)`}`,
   )));
 }
@@ -75,7 +76,7 @@ export function ask(command) {
   byId("remark").hidden = !command;
   byId("remark-name").textContent = action === "disable" ? "Reason" : "Comment (optional)";
   byId("comment").required = action === "disable";
-  for (const id of ["lot", "load", "comment", "meaning", "password"]) byId(id).value = "";
+  for (const id of ["lot", "old-lot", "load", "comment", "meaning", "password"]) byId(id).value = "";
   byId("dialog-problem").textContent = "";
   dialog.showModal();
 }

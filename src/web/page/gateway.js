@@ -5,7 +5,7 @@
  *   limits: {quantity: string, limit: number, severity: string}[]}} Channel */
 /** @typedef {{time: string, channel: string, rule: string, severity: string, state: string, active: boolean,
  *   acknowledged: boolean, suppressed: boolean, text?: string, shelved_until?: string}} Alarm */
-/** @typedef {{lot?: string, load?: string, comment?: string, operator: string, via: string, time: string, later?: boolean}} Note */
+/** @typedef {{lot?: string, replaces?: string, load?: string, comment?: string, operator: string, via: string, time: string, later?: boolean}} Note */
 /** @typedef {{operator: string, full_name?: string, meaning: string, notes: number}} Signature */
 /** @typedef {{name: string, quantity: string, kind: string, min?: number, max?: number, channels: string[]}} Limit */
 /** @typedef {{id: number, channel: string, label: string, start: string, end?: string, duration_s: number,

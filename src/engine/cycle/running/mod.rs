@@ -85,6 +85,7 @@ impl RunningCycle {
             |&(quantity, threshold): &(Field, f32)| TimeAbove { quantity, threshold, seconds: 0.0 };
         let is_worth_recording = recipe.name.is_some()
             || recipe.demands_anything()
+            || recipe.require_lot
             || recipe.condensation == Condensation::Intended;
         Self {
             cycle: Cycle {
