@@ -24,8 +24,8 @@ pub struct Arguments {
     /// The end, which is not included [default: the last record]
     #[arg(long, value_name = "TIME")]
     to: Option<String>,
-    /// Only this channel's
-    #[arg(long)]
+    /// Only this channel's, or those of this chamber and its channels
+    #[arg(long, visible_alias = "chamber")]
     channel: Option<String>,
     /// The audit trail, instead of the readings
     #[arg(long)]
@@ -59,9 +59,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let progress = RefCell::new((!std::io::stdout().is_terminal()).then(ProgressLine::new));
     let export = Export {
         names: reader.names(),
+        place: arguments
+            .channel
+            .clone()
+            .map(|name| reader.members_of(&[name], &times))
+            .transpose()?,
         reader,
         times,
-        channel: arguments.channel.as_deref(),
         left_out: &|error| {
             if let Some(progress) = &*progress.borrow() {
                 progress.clear();
@@ -83,7 +87,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     progress.take();
     out.flush()?;
     if count? == 0 {
-        print_stderr(if export.channel.is_some() {
+        print_stderr(if export.place.is_some() {
             "nothing is stored for that channel in that range; is its name spelled right?"
         } else {
             "nothing is stored for that range"

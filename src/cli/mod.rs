@@ -90,7 +90,7 @@ enum Command {
     Status(status::Arguments),
     /// List alarms, or act on them
     Alarm(alarm::Arguments),
-    /// List recorded cycles
+    /// Find recorded cycles, by lot, date, verdict and more
     Cycles(cycles::Arguments),
     /// Put a lot, a load or a comment on a cycle's record
     Note(note::Arguments),
@@ -239,7 +239,7 @@ pub fn main() -> ExitCode {
         Command::Registers(arguments) => registers::run(&arguments),
         Command::Status(arguments) => status::run(&arguments),
         Command::Alarm(arguments) => alarm::run(arguments),
-        Command::Cycles(arguments) => cycles::run(&arguments),
+        Command::Cycles(arguments) => cycles::run(arguments),
         Command::Note(arguments) => note::run(arguments),
         Command::Probe(arguments) => probe::run(arguments),
         Command::Judge(arguments) => judge::run(&arguments),

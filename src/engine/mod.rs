@@ -419,7 +419,13 @@ impl Engine {
         now: Stamp,
         effects: &mut Effects,
     ) -> Result<usize, String> {
-        alarm::run_command(command, via, self.annunciators(), now, effects)
+        // Without a rule, a chamber's name stands for its channels too.
+        let is_named = |chamber: &&Chamber| {
+            command.rule.is_none() && command.channel.as_deref() == Some(&**chamber.name())
+        };
+        let members: Vec<Name> =
+            self.chambers.iter().filter(is_named).flat_map(Chamber::channels).cloned().collect();
+        alarm::run_command(command, &members, via, self.annunciators(), now, effects)
     }
 
     /// Adds an operator's note to a cycle. Returns the cycle's id, or `None` if the note waits for

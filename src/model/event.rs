@@ -317,6 +317,17 @@ impl EventKind {
         }
     }
 
+    pub fn device(&self) -> Option<&str> {
+        match self {
+            Self::Probe { device, .. }
+            | Self::ProbeSwap { device, .. }
+            | Self::ProbeInstalled { device, .. }
+            | Self::ProbeRemoved { device, .. }
+            | Self::ProbeCorrection { device, .. } => Some(device),
+            _ => None,
+        }
+    }
+
     pub fn channel(&self) -> Option<&str> {
         match self {
             Self::Alarm { status, .. } => Some(&status.channel),

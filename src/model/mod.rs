@@ -16,6 +16,7 @@
 mod alarm;
 mod chain;
 mod cycle;
+mod cycle_filter;
 mod event;
 mod event_summary;
 mod field;
@@ -41,6 +42,7 @@ pub use cycle::{
     ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, LimitProgress, Phase,
     ProgressState, TimeAbove, Verdict,
 };
+pub use cycle_filter::CycleFilter;
 pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Renumbering};
 pub use field::{Field, FieldSet, Values};
 pub use note::{Note, NoteCommand, is_same_lot, lots_of};

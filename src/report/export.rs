@@ -10,14 +10,15 @@ use anyhow::{Result, bail};
 
 use super::readings_csv::{CsvColumns, ReadingsCsv};
 use crate::model::{EventKind, Keyword, Reading, WallTime};
-use crate::store::{Error, GatewayNames, Reader, StoredEvent};
+use crate::store::{Error, GatewayNames, PlaceMembers, Reader, StoredEvent};
 use crate::text_file::spreadsheet::{csv_error, escape_formula};
 
 pub struct Export<'a> {
     pub reader: Reader,
     pub names: GatewayNames,
     pub times: Range<WallTime>,
-    pub channel: Option<&'a str>,
+    /// What belongs to the chamber or the channel that is asked for, if one is.
+    pub place: Option<PlaceMembers>,
     /// Called for each damaged batch that is left out.
     pub left_out: &'a dyn Fn(&Error),
     /// Called with the name of the present stage, and the time that it has reached.
@@ -52,8 +53,12 @@ impl Export<'_> {
         let mut count = 0;
         let mut damaged = 0;
         let mut failure = None;
-        self.reader.all_readings_in(self.times.clone(), self.channel, |reading| {
+        let channels = self.place.as_ref().map(|place| &place.channels);
+        // One channel's readings can be unpacked without those of the others.
+        let only = channels.filter(|all| all.len() == 1).and_then(|all| all.first());
+        self.reader.all_readings_in(self.times.clone(), only.map(String::as_str), |reading| {
             match reading {
+                Ok(reading) if channels.is_some_and(|all| !all.contains(&*reading.channel)) => {}
                 Ok(reading) => {
                     let doing = if strict { "exporting" } else { "finding the columns" };
                     (self.progress)(doing, reading.time);
@@ -106,7 +111,7 @@ impl Export<'_> {
             after = last.seq;
             (self.progress)("exporting", last.event.time);
             for stored in page.iter().filter(|stored| {
-                self.channel.is_none() || stored.event.body.channel() == self.channel
+                self.place.as_ref().is_none_or(|place| place.has(&stored.event.body))
             }) {
                 visit(stored)?;
                 count += 1;

@@ -14,10 +14,11 @@
 //! | `html.rs`, `pdf/` | writing a document in each format |
 //! | `chart.rs`, `picture.rs` | drawing charts as shapes, for the report and the web server |
 //! | `export.rs` | readings and events as CSV or JSON Lines, for `peroxd export` |
-//! | `readings_csv.rs` | the columns and rows of an export of readings |
+//! | `readings_csv.rs`, `cycles_csv.rs` | the columns and rows of readings, and of a list of cycles |
 
 pub mod chart;
 mod cycle_charts;
+pub mod cycles_csv;
 mod document;
 mod escape;
 pub mod export;
@@ -77,7 +78,7 @@ pub fn compose(
         outcome::probes(cycle),
         cycle_charts::section(reader, &recorded, zone)?,
         timeline::phases(cycle, zone),
-        timeline::alarms(cycle, &events, zone),
+        timeline::alarms(&recorded, &events, zone),
         timeline::gaps(cycle, zone),
         Vec::from_iter(is_cut.then(|| Tone::Soft.paragraph(cut))),
         review::signatures(&recorded, zone),

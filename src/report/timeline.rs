@@ -53,7 +53,8 @@ pub fn phases(cycle: &Cycle, zone: &Zone) -> Vec<Element> {
     elements
 }
 
-pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Element> {
+pub fn alarms(recorded: &RecordedCycle, events: &[StoredEvent], zone: &Zone) -> Vec<Element> {
+    let cycle = &recorded.cycle;
     let name = |channel: Option<&Name>, rule: &Name, severity: Severity| match channel {
         Some(channel) if *channel != cycle.channel => format!("{channel}: {rule} ({severity})"),
         _ => format!("{rule} ({severity})"),
@@ -115,6 +116,11 @@ pub fn alarms(cycle: &Cycle, events: &[StoredEvent], zone: &Zone) -> Vec<Element
         true => Tone::Plain.paragraph("None."),
         false => Element::Table(vec!["Time", "Alarm", "Change", "Detail"], rows),
     });
+    if recorded.has_pruned_events {
+        elements.push(Tone::Soft.paragraph(
+            "Events of this time have been deleted for room. This list has those that were kept with the cycle.",
+        ));
+    }
     elements
 }
 

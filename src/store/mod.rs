@@ -61,6 +61,7 @@ pub use self::query::configs::{ConfigInForce, GatewayNames};
 pub use self::query::cycles::RecordedCycle;
 pub use self::query::history::History;
 pub use self::query::journal::EventFilter;
+pub use self::query::places::PlaceMembers;
 use self::query::reader::OpenPacks;
 pub use self::query::reader::{Reader, StoredEvent};
 pub use self::query::readings::ANY_NUMBER;

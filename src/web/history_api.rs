@@ -1,34 +1,28 @@
-//! The routes that read the store for a channel's history, SVG charts, cycles and reports.
+//! The routes that read the store for a channel's history and its SVG charts.
 //!
 //! `AppState::query` runs each query on a blocking thread, so that polling and alarms never wait
 //! for it.
 
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{Path, Query, State};
+use axum::extract::{Query, State};
 use axum::http::StatusCode;
-use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
-use axum::response::{Html, IntoResponse, Response};
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
-use serde_json::Value;
 
 use super::access::READ_TIMEOUT;
 use super::error::{ApiError, ApiResult, bad_request, unavailable};
 use super::time_range::TimeRangeQuery;
 use super::{App, AppState};
-use crate::clock;
-use crate::model::{ChannelStatus, Field, FieldSet, Keyword, Name, WallTime, exact_json};
+use crate::model::{ChannelStatus, Field, FieldSet, Keyword, WallTime};
 use crate::report::chart::{self, ChartOptions, Picture};
-use crate::report::{self, Format};
 use crate::store::{self, History, Reader};
 
 /// How far back a history or a chart goes if the request gives no start.
 const DEFAULT_RANGE: Duration = Duration::from_secs(600);
 
-/// A cycle's history has enough slices to zoom into.
-const CYCLE_SLICES: u32 = 1500;
 const MIN_RANGE_MS: i64 = 1000;
 
 impl AppState {
@@ -171,67 +165,4 @@ pub async fn saturation(
         svg(chart::saturation(history, present.as_ref().map(|reading| &reading.values), options))
     };
     app.history(&params, FieldSet::default(), 200, draw).await?
-}
-
-#[derive(Deserialize)]
-pub struct CyclesQuery {
-    channel: Option<String>,
-    limit: Option<u32>,
-}
-
-/// Running cycles first, then finished ones, newest first.
-pub async fn cycles(
-    State(app): App,
-    query: Result<Query<CyclesQuery>, QueryRejection>,
-) -> ApiResult<Json<Value>> {
-    let Query(CyclesQuery { channel, limit }) = query?;
-    let running = app.snapshot().await?.chambers.into_iter().filter_map(|chamber| chamber.cycle);
-    let mut cycles: Vec<_> = running
-        .filter(|cycle| channel.as_deref().is_none_or(|wanted| *wanted == *cycle.channel))
-        .collect();
-    cycles.extend(
-        app.query(move |reader| reader.cycles(channel.as_deref(), limit.unwrap_or(100).min(1000)))
-            .await?,
-    );
-    Ok(Json(exact_json(&cycles)))
-}
-
-fn no_such_cycle(id: u64) -> ApiError {
-    ApiError::new(StatusCode::NOT_FOUND, format!("no finished cycle has the id {id}"))
-}
-
-/// Returns one channel's history in a finished cycle, even after its readings have expired.
-pub async fn cycle_history(
-    State(app): App,
-    Path(id): Path<u64>,
-    query: Result<Query<HistoryQuery>, QueryRejection>,
-) -> ApiResult<Json<Value>> {
-    let name = Name::from(query?.0.channel);
-    let history = app.query(move |reader| {
-        let recorded = reader.cycle(id)?.filter(|it| it.cycle.channel_names().contains(&&name));
-        recorded
-            .map(|it| Ok(reader.cycle_history(&it, &name, CYCLE_SLICES)?.json(&name)))
-            .transpose()
-    });
-    history.await?.map(Json).ok_or(no_such_cycle(id))
-}
-
-/// Returns a cycle's report. The path ends in `ID` for HTML, or in `ID.pdf` for PDF.
-pub async fn report(State(app): App, Path(name): Path<String>) -> ApiResult<Response> {
-    let (id, format) =
-        name.strip_suffix(".pdf").map_or((&*name, Format::Html), |id| (id, Format::Pdf));
-    let id = id.parse().map_err(|_| bad_request("a cycle's id is a number"))?;
-    let zone = app.zone();
-    let written = app.query(move |reader| {
-        Ok(report::compose(reader, id, &zone, clock::now().wall)?.map(|it| it.write(format)))
-    });
-    let bytes = written.await?.ok_or(no_such_cycle(id))?.map_err(unavailable)?;
-    Ok(match format {
-        Format::Html => Html(bytes).into_response(),
-        Format::Pdf => {
-            let saving = format!("attachment; filename=\"cycle-{id}.pdf\"");
-            ([(CONTENT_TYPE, "application/pdf"), (CONTENT_DISPOSITION, &saving)], bytes)
-                .into_response()
-        }
-    })
 }

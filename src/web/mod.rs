@@ -8,7 +8,8 @@
 //! | `accounts.rs` | operators, roles and password hashes |
 //! | `sign_in.rs`, `sessions.rs`, `lockout.rs` | checking passwords; the page's sessions; locks after wrong passwords |
 //! | `live_api.rs` | routes for the present state, alarm actions, notes and signatures |
-//! | `history_api.rs` | routes for stored readings, charts, cycles and reports |
+//! | `history_api.rs` | routes for stored readings and charts |
+//! | `cycles_api.rs`, `reports_api.rs` | routes that find cycles; routes for reports and the audit trail |
 //! | `journal_api.rs` | routes for stored events |
 //! | `metrics.rs` | the text of `/metrics` |
 //! | `time_range.rs`, `error.rs` | a query's range of time; error replies |
@@ -16,12 +17,14 @@
 
 mod access;
 mod accounts;
+mod cycles_api;
 mod error;
 mod history_api;
 mod journal_api;
 mod live_api;
 mod lockout;
 mod metrics;
+mod reports_api;
 mod server;
 mod sessions;
 mod sign_in;
@@ -114,13 +117,13 @@ fn routes(app: Arc<AppState>) -> Router {
     });
     Router::new()
         .route("/api/history", get(history_api::history))
-        .route("/api/cycles", get(history_api::cycles))
-        .route("/api/cycles/{id}/history", get(history_api::cycle_history))
+        .route("/api/cycles", get(cycles_api::cycles))
+        .route("/api/cycles/{id}/history", get(cycles_api::cycle_history))
         .route("/api/events", get(journal_api::events))
         .route("/api/alarms/frequent", get(journal_api::frequent))
         .route("/chart/trend", get(history_api::trend))
         .route("/chart/saturation", get(history_api::saturation))
-        .route("/report/{id}", get(history_api::report))
+        .route("/report/{id}", get(reports_api::report))
         .route_layer(middleware::from_fn(access::limit_store_queries))
         .route("/api/state", get(live_api::state))
         .route("/api/channels", get(live_api::channels))

@@ -180,9 +180,11 @@ pub fn close_orphaned(saved: &mut Saved, now: Stamp, effects: &mut Effects) {
     }
 }
 
-/// Applies an operator's command to each alarm that it matches. Returns how many changed.
+/// Applies an operator's command to each alarm that it matches, at its own channel and at
+/// `more_channels`. Returns how many changed.
 pub fn run_command<'a>(
     command: &AlarmCommand,
+    more_channels: &[Name],
     via: &str,
     annunciators: impl Iterator<Item = &'a mut Annunciator>,
     now: Stamp,
@@ -203,8 +205,8 @@ pub fn run_command<'a>(
         |wanted: &Option<String>, name: &str| wanted.as_deref().is_none_or(|wanted| wanted == name);
     let mut changed = 0;
     let mut refusal = None;
-    for annunciator in
-        annunciators.filter(|annunciator| matches(&command.channel, &annunciator.channel))
+    for annunciator in annunciators
+        .filter(|it| matches(&command.channel, &it.channel) || more_channels.contains(&it.channel))
     {
         annunciator.step(now, Some(&by), effects, |alarm| {
             let outcome = matches(&command.rule, &alarm.rule.name)

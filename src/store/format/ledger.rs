@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 use serde::{Deserialize, Serialize};
 
 use super::chain::{self, BatchRow, EventRow, Heads, get_u64};
-use super::saved_state;
+use super::{cycle_index, saved_state};
 use crate::model::{ChainLink, Event, EventKind, Name, RecordCounts, Stamp, Timed, WallTime};
 use crate::store::Error;
 use crate::store::delivery_progress::DeliveryProgress;
@@ -123,6 +123,9 @@ impl Ledger {
         connection
             .prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?)")?
             .execute(params![row.seq as i64, row.time.0, row.kind, row.hash, row.body])?;
+        if cycle_index::KINDS.contains(&&*row.kind) {
+            cycle_index::add(connection, row.seq)?;
+        }
         self.heads.events = ChainLink { seq: row.seq, hash: row.hash };
         self.event_bytes += EventRow::size(row.body.len() as u64);
         Ok(())

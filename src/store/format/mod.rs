@@ -13,6 +13,7 @@
 //! | `chain.rs` | the rows of events and batches, and their hashes |
 //! | `ledger.rs` | the row that holds the chains' heads; appending to the chains |
 //! | `saved_state.rs` | the tables `state` and `ledger`, which are outside the chains |
+//! | `cycle_index.rs` | the table that finds cycles, lots and reports |
 //! | `batch.rs` | the encoding of a batch of readings |
 //! | `pack.rs` | making a pack, and rebuilding its batches |
 //! | `part.rs` | the table `parts`, and the tree of summaries in it |
@@ -32,6 +33,7 @@ pub mod chain;
 pub mod checksum;
 pub mod compression;
 pub mod config_record;
+pub mod cycle_index;
 pub mod ledger;
 pub mod pack;
 pub mod part;

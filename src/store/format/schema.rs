@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags};
 
+use super::cycle_index;
 use crate::store::Error;
 
 /// Step `n` turns format `n` into format `n + 1`. Never edit a step that has been released.
@@ -33,7 +34,7 @@ const MIGRATIONS: [&str; 3] = ["
     CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum BLOB NOT NULL) WITHOUT ROWID;
     CREATE TABLE ledger (id INTEGER PRIMARY KEY CHECK (id = 1), value TEXT NOT NULL, checksum BLOB NOT NULL);
 ", FORMAT_2, FORMAT_3];
-/// This step and the next only add tables, so they are quick however large the store is.
+/// This step and the next only add tables, so they are quick however many readings the store has.
 const FORMAT_2: &str = "
     CREATE TABLE packs (
         number    INTEGER PRIMARY KEY,
@@ -74,6 +75,13 @@ const FORMAT_3: &str = "
         body      BLOB NOT NULL
     );
     CREATE INDEX archives_by_cycle ON archives (cycle_seq);
+    CREATE TABLE cycle_index (
+        key   TEXT NOT NULL,
+        id    INTEGER NOT NULL,
+        seq   INTEGER NOT NULL,
+        start TEXT,
+        PRIMARY KEY (key, id, seq)
+    ) WITHOUT ROWID;
 ";
 pub const VERSION: u32 = MIGRATIONS.len() as u32;
 /// "PRXD".
@@ -91,7 +99,8 @@ pub fn open_for_writing(path: &Path) -> Result<Connection, Error> {
         "PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = INCREMENTAL;
          PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = OFF;"
     ))?;
-    migrate(&mut connection, version, &MIGRATIONS)?;
+    let with_index = FORMAT_3.to_owned() + &cycle_index::fill_statement();
+    migrate(&mut connection, version, &[MIGRATIONS[0], MIGRATIONS[1], &with_index])?;
     Ok(connection)
 }
 
@@ -134,6 +143,9 @@ pub fn open_for_salvage(path: &Path) -> Result<Connection, Error> {
 fn stand_in_for_newer_tables(connection: &Connection, version: u32) -> Result<(), Error> {
     for step in MIGRATIONS.iter().skip(version.max(1) as usize) {
         connection.execute_batch(&step.replace("CREATE TABLE", "CREATE TEMP TABLE"))?;
+    }
+    if version < 3 {
+        cycle_index::stand_in(connection)?;
     }
     Ok(())
 }

@@ -1,20 +1,19 @@
-//! Finds finished cycles, with their later notes, their signatures, their alarm events and their
-//! readings.
+//! Finds a finished cycle's place in the record, its alarm events and its charts' histories.
 //!
 //! The clock can step during a cycle. So the events and readings of a cycle are found by their
 //! numbers where those are known, and not by their times alone.
 
 use std::ops::Range;
 
-use rusqlite::{Params, params};
+use rusqlite::params;
 
 use super::cycle_trace::Trace;
 use super::history::History;
 use super::reader::{Reader, StoredEvent};
 use super::readings::{ANY_NUMBER, Selection};
-use crate::model::{ChainLink, Cycle, EventKind, Name, Timed, WallTime};
+use crate::model::{ChainLink, Cycle, EventKind, Name, WallTime};
 use crate::store::Error;
-use crate::store::format::attachment;
+use crate::store::format::{attachment, chain};
 
 /// A cycle's start time is earlier than its `cycle_start` event. So the search for its readings
 /// starts this many before the event, which is more than are stored in that time.
@@ -23,7 +22,6 @@ pub const LEAD_IN_READINGS: u64 = 2000;
 /// counts as a step of the clock.
 const MIN_STEP_BACK_MS: i64 = 700;
 const READINGS_PER_PAGE: usize = 4096;
-const CYCLES_PER_PAGE: u32 = 500;
 
 /// A finished cycle, and where it lies in the record.
 pub struct RecordedCycle {
@@ -39,41 +37,11 @@ pub struct RecordedCycle {
     pub steps: Vec<(WallTime, f64)>,
     /// The clock was in doubt when the cycle started.
     pub is_time_suspect: bool,
+    /// Events of its time have been deleted at the size cap.
+    pub has_pruned_events: bool,
 }
 
 impl Reader {
-    /// Returns finished cycles, newest first, with the notes and signatures that were added after
-    /// their end.
-    pub fn cycles(&self, channel: Option<&str>, limit: u32) -> Result<Vec<Cycle>, Error> {
-        let found =
-            self.cycles_where("?1 IS NULL OR body ->> 'channel' = ?1", params![channel, limit])?;
-        Ok(found.into_iter().map(|(_, cycle)| cycle).collect())
-    }
-
-    pub fn cycle(&self, id: u64) -> Result<Option<RecordedCycle>, Error> {
-        let found = self.cycles_where("body ->> 'id' = ?1", params![id as i64, 1])?.pop();
-        found.map(|(end, cycle)| self.locate_cycle(end, cycle)).transpose()
-    }
-
-    /// Returns each finished cycle that `is_wanted`, oldest first.
-    pub fn find_cycles(
-        &self,
-        mut is_wanted: impl FnMut(&Cycle) -> bool,
-    ) -> Result<Vec<RecordedCycle>, Error> {
-        let mut found = Vec::new();
-        let mut before = i64::MAX;
-        loop {
-            let page = self.cycles_where("seq < ?1", params![before, CYCLES_PER_PAGE])?;
-            let Some((last, _)) = page.last() else { break };
-            before = last.seq as i64;
-            for (end, cycle) in page.into_iter().filter(|(_, cycle)| is_wanted(cycle)) {
-                found.push(self.locate_cycle(end, cycle)?);
-            }
-        }
-        found.reverse();
-        Ok(found)
-    }
-
     /// Returns the first `cycle_end` event after the event with this number.
     pub(in crate::store) fn next_cycle_end(
         &self,
@@ -81,48 +49,6 @@ impl Reader {
     ) -> Result<Option<StoredEvent>, Error> {
         let clause = "seq = (SELECT min(+seq) FROM events WHERE kind = 'cycle_end' AND +seq > ?)";
         Ok(self.events(clause, [after as i64])?.pop())
-    }
-
-    fn cycles_where(
-        &self,
-        test: &str,
-        arguments: impl Params,
-    ) -> Result<Vec<(ChainLink, Cycle)>, Error> {
-        let ends = "seq IN (SELECT seq FROM events WHERE kind = 'cycle_end')";
-        let events =
-            self.events(&format!("{ends} AND ({test}) ORDER BY seq DESC LIMIT ?2"), arguments)?;
-        let cycle = |stored: StoredEvent| {
-            if let EventKind::CycleEnd(cycle) = stored.event.body {
-                Some((ChainLink { seq: stored.seq, hash: stored.hash }, *cycle))
-            } else {
-                None
-            }
-        };
-        let mut cycles: Vec<_> = events.into_iter().filter_map(cycle).collect();
-        cycles.iter_mut().for_each(|(_, cycle)| cycle.update_lots());
-        let ids = serde_json::json!(cycles.iter().map(|(_, cycle)| cycle.id).collect::<Vec<_>>());
-        let later = "kind IN ('cycle_note', 'cycle_signed') AND body ->> 'id' IN (SELECT value FROM json_each(?)) ORDER BY +seq";
-        for StoredEvent { seq, event, .. } in self.events(later, [ids.to_string()])? {
-            let Timed { time, time_suspect, body } = event;
-            match body {
-                EventKind::CycleNote { id, note, .. } if note.later => {
-                    let own = cycles
-                        .iter_mut()
-                        .find(|(end, cycle)| Some(cycle.id) == id && end.seq < seq);
-                    if let Some((_, cycle)) = own {
-                        cycle.add_notes([Timed { time, time_suspect, body: note }]);
-                    }
-                }
-                EventKind::CycleSigned { signature, .. } => {
-                    let own = cycles.iter_mut().find(|(end, _)| end.hash == signature.cycle_hash);
-                    if let Some((_, cycle)) = own {
-                        cycle.signatures.push(Timed { time, time_suspect, body: signature });
-                    }
-                }
-                _ => {}
-            }
-        }
-        Ok(cycles)
     }
 
     /// Works out which events and readings belong to the cycle whose `cycle_end` event is `end`.
@@ -162,7 +88,18 @@ impl Reader {
         let end =
             cycle.end.filter(|&end| steps.is_empty() && end >= cycle.start).unwrap_or(by_duration);
         let readings = Selection { times: cycle.start..WallTime(end.0 + 1), numbers };
-        Ok(RecordedCycle { cycle, seq, hash, start_seq, readings, steps, is_time_suspect })
+        let has_pruned_events =
+            start_seq.unwrap_or(0) < chain::anchors(&self.connection)?.events.seq;
+        Ok(RecordedCycle {
+            cycle,
+            seq,
+            hash,
+            start_seq,
+            readings,
+            steps,
+            is_time_suspect,
+            has_pruned_events,
+        })
     }
 
     /// Returns the number of the first reading after the clock last stepped back, or the first of

@@ -7,6 +7,7 @@ use rusqlite::named_params;
 use serde::Serialize;
 use serde_json::json;
 
+use super::places::PlaceMembers;
 use super::reader::{Reader, StoredEvent};
 use crate::model::{Severity, WallTime};
 use crate::store::Error;
@@ -16,6 +17,7 @@ use crate::store::format::chain::get_u64;
 pub struct EventFilter {
     pub times: Range<WallTime>,
     pub types: Vec<String>,
+    /// Chambers or channels, each with all that belongs to it.
     pub channels: Vec<String>,
     pub severity: Option<Severity>,
     /// Only events with a lower number are selected.
@@ -33,7 +35,8 @@ pub struct FrequentAlarm {
 
 const EVENTS_PER_PAGE: u32 = 250;
 const OF_CHANNELS: &str =
-    "(:channels = '[]' OR body ->> 'channel' IN (SELECT value FROM json_each(:channels)))";
+    "(:channels = '[]' OR body ->> 'channel' IN (SELECT value FROM json_each(:channels))
+      OR body ->> 'device' IN (SELECT value FROM json_each(:devices)))";
 
 impl Reader {
     /// Passes the filter's events to `keep`, newest first, and returns the first `limit` results
@@ -44,11 +47,12 @@ impl Reader {
         limit: usize,
         keep: impl Fn(&StoredEvent) -> Option<T>,
     ) -> Result<Vec<T>, Error> {
+        let members = self.members_of(&filter.channels, &filter.times)?;
         let mut kept = Vec::new();
         let mut before = filter.before;
         while kept.len() < limit {
             self.check_deadline()?;
-            let page = self.events_before(filter, before)?;
+            let page = self.events_before(filter, &members, before)?;
             kept.extend(page.iter().filter_map(&keep).take(limit - kept.len()));
             let Some(last) = page.get(EVENTS_PER_PAGE as usize - 1) else { break };
             before = last.seq;
@@ -56,7 +60,12 @@ impl Reader {
         Ok(kept)
     }
 
-    fn events_before(&self, filter: &EventFilter, before: u64) -> Result<Vec<StoredEvent>, Error> {
+    fn events_before(
+        &self,
+        filter: &EventFilter,
+        members: &PlaceMembers,
+        before: u64,
+    ) -> Result<Vec<StoredEvent>, Error> {
         // With types, the index on kind and time finds the events, and `+seq` keeps SQLite from
         // using the primary key instead. Without types, SQLite goes back from the newest event.
         let (types, order) = match filter.types.is_empty() {
@@ -72,7 +81,8 @@ impl Reader {
             &clause,
             named_params! {
                 ":types": json!(filter.types).to_string(),
-                ":channels": json!(filter.channels).to_string(),
+                ":channels": json!(members.channels).to_string(),
+                ":devices": json!(members.devices).to_string(),
                 ":from": filter.times.start.0,
                 ":to": filter.times.end.0,
                 ":before": before.min(i64::MAX as u64) as i64,
@@ -93,8 +103,10 @@ impl Reader {
              WHERE kind = 'alarm' AND time_ms >= :from AND time_ms < :to AND body ->> 'change' = 'raised' AND {OF_CHANNELS}
              GROUP BY 1, 2 ORDER BY 4 DESC, 5 DESC LIMIT :most"
         ))?;
+        let members = self.members_of(&filter.channels, &filter.times)?;
         let arguments = named_params! {
-            ":channels": json!(filter.channels).to_string(),
+            ":channels": json!(members.channels).to_string(),
+            ":devices": "[]",
             ":from": filter.times.start.0,
             ":to": filter.times.end.0,
             ":most": limit,

@@ -6,7 +6,9 @@
 //! | `reader.rs` | opening a reader, its time limit, and events by number |
 //! | `readings.rs` | readings by number or by time, whether they are packed or not |
 //! | `journal.rs` | events by filter, and the most frequent alarms |
-//! | `cycles.rs` | finished cycles, with their notes, signatures, alarms and readings |
+//! | `cycle_search.rs` | finished cycles by a filter, with their notes and signatures |
+//! | `cycles.rs` | one cycle's events and readings |
+//! | `places.rs` | what belongs to a chamber or a channel |
 //! | `archives.rs` | readings that may be left only in a cycle's archive |
 //! | `configs.rs` | the config and the gateway's name at some time |
 //! | `probes.rs` | the history of the probes |
@@ -16,11 +18,13 @@
 
 pub mod archives;
 pub mod configs;
+pub mod cycle_search;
 pub mod cycle_trace;
 pub mod cycles;
 pub mod downsampling;
 pub mod history;
 pub mod journal;
+pub mod places;
 pub mod probes;
 pub mod reader;
 pub mod readings;

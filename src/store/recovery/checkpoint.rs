@@ -11,7 +11,7 @@ use rusqlite::Connection;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::model::{AlarmState, AlarmStatus, Change, Checkpoint, EventKind, Timed};
+use crate::model::{AlarmState, AlarmStatus, Change, Checkpoint, Cycle, EventKind, Timed};
 use crate::store::format::chain::{self, EventRow};
 use crate::store::{Error, SavedState};
 
@@ -47,6 +47,17 @@ fn status_in(json: &str) -> Option<TimedStatus> {
 
 pub fn last_cycle(saved: &SavedState) -> u64 {
     saved.get(LAST_CYCLE_KEY).and_then(|json| json.parse().ok()).unwrap_or(0)
+}
+
+/// Returns the records so far of the cycles that are running.
+pub fn running_cycles(saved: &SavedState) -> Vec<Cycle> {
+    #[derive(Deserialize)]
+    struct SavedCycleRow {
+        cycle: Cycle,
+    }
+    let rows =
+        starting_with(saved, CYCLE_PREFIX).filter_map(|(_, json)| serde_json::from_str(json).ok());
+    rows.map(|SavedCycleRow { cycle }| cycle).collect()
 }
 
 /// Makes a checkpoint from the saved state.

@@ -20,7 +20,7 @@ use crate::store::format::chain::{self, BatchRow, EventRow, Heads};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::pack::{self, PackContents, PackRow};
 use crate::store::format::part::{self, PartRow, READINGS_LEVEL};
-use crate::store::format::{attachment, saved_state, schema};
+use crate::store::format::{attachment, cycle_index, saved_state, schema};
 use crate::store::query::reader::Reader;
 
 #[derive(Debug, Default, PartialEq, Serialize)]
@@ -40,7 +40,7 @@ pub struct Verified {
 #[derive(Clone, Copy, PartialEq)]
 pub enum VerifyDepth {
     /// Checks packed readings and their summaries only by their checksums, which finds any damage.
-    /// It leaves out the saved state.
+    /// It leaves out the saved state and the index of cycles.
     Checksums,
     /// Also unpacks the readings and recomputes their hashes, which finds a forgery too.
     Whole,
@@ -159,6 +159,7 @@ pub fn verify(
 
     if depth == VerifyDepth::Whole {
         check_state(connection)?;
+        cycle_index::check(connection)?;
     }
     // The chains say nothing of the indexes, which could hide a row from a query.
     match connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rusqlite::{Connection, OptionalExtension};
-use serde_json::Value;
 
 use crate::model::{ChainLink, EventKind, Name, Stamp, Timed};
 use crate::store::format::archive::{ArchiveBuilder, ArchiveRow, ArchivedReading};
@@ -16,8 +15,7 @@ use crate::store::format::chain::get_u64;
 use crate::store::format::ledger::Ledger;
 use crate::store::query::cycles::{self, RecordedCycle};
 use crate::store::query::reader::Reader;
-use crate::store::recovery::checkpoint::CYCLE_PREFIX;
-use crate::store::{ANY_NUMBER, Error, Limits, SavedState};
+use crate::store::{ANY_NUMBER, Error, Limits};
 
 /// An archive is full at about this many readings. That bounds the memory that making it takes.
 const MAX_READINGS: u64 = 24_000;
@@ -152,7 +150,7 @@ impl NewArchive {
 pub fn first_needed(
     connection: &Connection,
     ledger: &Ledger,
-    saved: &SavedState,
+    running: &[u64],
 ) -> Result<u64, Error> {
     let sql = "SELECT body ->> 'id' FROM events WHERE seq IN (SELECT seq FROM events WHERE kind = 'cycle_end' AND +seq > ? LIMIT ?)";
     let mut ids: Vec<u64> = connection
@@ -162,12 +160,7 @@ pub fn first_needed(
     if ids.len() == MAX_WAITING_CYCLES {
         return Ok(0);
     }
-    let running = saved.iter().filter(|(key, _)| key.starts_with(CYCLE_PREFIX));
-    ids.extend(
-        running.filter_map(|(_, json)| {
-            serde_json::from_str::<Value>(json).ok()?["cycle"]["id"].as_u64()
-        }),
-    );
+    ids.extend(running);
     let sql = "SELECT coalesce(body ->> 'after_reading', 0) FROM events WHERE +kind = 'cycle_start' AND body ->> 'id' = ? ORDER BY seq DESC LIMIT 1";
     let mut first = u64::MAX;
     for id in ids {

@@ -57,6 +57,8 @@ pub struct Pruner<'a> {
     limits: Limits,
     now: Stamp,
     anchors: Anchors,
+    /// The ids of the cycles that are running.
+    running: Vec<u64>,
     /// Readings and events deleted.
     deleted: RecordCounts,
     /// The readings in the archives that were deleted.
@@ -82,6 +84,7 @@ impl<'a> Pruner<'a> {
             limits,
             now,
             deleted: RecordCounts::default(),
+            running: Vec::new(),
             deleted_archived: 0,
             lost: RecordCounts::default(),
         })
@@ -89,9 +92,10 @@ impl<'a> Pruner<'a> {
 
     /// Deletes what `reason` calls for, and records that in a `pruned` event.
     pub fn run(mut self, reason: PruneReason, saved: &SavedState) -> Result<PruneOutcome, Error> {
+        self.running = checkpoint::running_cycles(saved).iter().map(|cycle| cycle.id).collect();
         let before = self.anchors.clone();
         let cause = match reason {
-            PruneReason::Retention => self.expire(saved).map(|()| "retention"),
+            PruneReason::Retention => self.expire().map(|()| "retention"),
             PruneReason::Cap => self.make_room().map(|()| "the size cap"),
             PruneReason::Disk => self
                 .delete_delivered(size_cap::step_bytes(self.limits))
@@ -133,7 +137,7 @@ impl<'a> Pruner<'a> {
 
     /// Deletes the expired readings that every output has delivered. It deletes nothing while a
     /// cycle whose readings will soon expire has no trace.
-    fn expire(&mut self, saved: &SavedState) -> Result<(), Error> {
+    fn expire(&mut self) -> Result<(), Error> {
         let Limits { retention, cycle_retention, .. } = self.limits;
         if cycle_retention.is_some() {
             self.delete_archives(MAX_STEP_BYTES, cycle_retention)?;
@@ -149,7 +153,7 @@ impl<'a> Pruner<'a> {
                 .into_iter()
                 .try_for_each(|run| self.expire_run(run, retention));
         };
-        let needed = archive_cycles::first_needed(self.connection, self.ledger, saved)?;
+        let needed = archive_cycles::first_needed(self.connection, self.ledger, &self.running)?;
         for run in self.delivered() {
             self.expire_run(run.start..run.end.min(needed), retention)?;
             self.expire_run(run, cycle_retention.max(retention))?;
@@ -334,6 +338,7 @@ impl<'a> Pruner<'a> {
             connection: self.connection,
             ledger: &mut *self.ledger,
             anchors: &mut self.anchors,
+            running: &self.running,
             deleted: Vec::new(),
         };
         let freed = pruner.run(

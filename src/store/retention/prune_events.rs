@@ -4,6 +4,7 @@
 //! Ordinary events are deleted once they take half of the room that the spared ones leave. Spared
 //! events go in three tiers. Traces go when the spared events and the attachments take 3/8 of the
 //! main file's room, probes, configs and the store's own events at 5/8, and cycle records at 3/4.
+//! A cycle's record includes the alarm events and the clock steps that its report shows.
 //! The event of an archive stays for as long as its archive does, and then goes with the traces.
 //!
 //! A spared event stays in the table `events`. The table `kept` has the hash before it, so it can
@@ -12,11 +13,12 @@
 
 use rusqlite::{Connection, params};
 
+use super::cycles_under_way::CyclesUnderWay;
 use crate::model::{Anchors, ChainLink, Event, WallTime};
 use crate::store::Error;
 use crate::store::format::chain::{self, EventRow, get_u64};
 use crate::store::format::ledger::Ledger;
-use crate::store::format::{attachment, config_record};
+use crate::store::format::{attachment, config_record, cycle_index};
 
 const ALWAYS_SPARED: [&str; 13] = [
     "cycle_start",
@@ -34,12 +36,15 @@ const ALWAYS_SPARED: [&str; 13] = [
     "store_migrated",
 ];
 /// An SQL condition for the spared events that are deleted last.
-const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed')";
+const CYCLE_RECORDS: &str =
+    "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed', 'alarm', 'clock_step')";
 
 pub struct EventPruner<'a> {
     pub connection: &'a Connection,
     pub ledger: &'a mut Ledger,
     pub anchors: &'a mut Anchors,
+    /// The ids of the cycles that are running.
+    pub running: &'a [u64],
     /// Each deleted event's number and time.
     pub deleted: Vec<(u64, WallTime)>,
 }
@@ -90,6 +95,8 @@ impl EventPruner<'_> {
                 .and_then(config_of);
         let mut next =
             self.connection.prepare("SELECT * FROM events WHERE seq > ? ORDER BY seq LIMIT 1")?;
+        let mut cycles =
+            CyclesUnderWay::at(self.connection, self.anchors.events.seq, self.running)?;
         let mut freed = 0;
         let mut passed = 0;
         while freed < bytes && passed < 8 * bytes {
@@ -108,7 +115,11 @@ impl EventPruner<'_> {
             );
             passed += row.body.len() as u64;
             let has_archive = row.kind == "cycle_archive" && row.seq > self.anchors.archives;
-            if is_new_config || has_archive || ALWAYS_SPARED.contains(&&*row.kind) {
+            if cycles.pass(&row)?
+                || is_new_config
+                || has_archive
+                || ALWAYS_SPARED.contains(&&*row.kind)
+            {
                 self.connection.execute(
                     "INSERT INTO kept VALUES (?, ?)",
                     params![row.seq as i64, previous.hash],
@@ -136,6 +147,9 @@ impl EventPruner<'_> {
 
     /// Deletes the event, and its attachment unless another event refers to that too.
     fn delete(&mut self, row: &EventRow) -> Result<u64, Error> {
+        if cycle_index::KINDS.contains(&&*row.kind) {
+            cycle_index::remove(self.connection, row.seq)?;
+        }
         self.connection
             .prepare_cached("DELETE FROM events WHERE seq = ?")?
             .execute([row.seq as i64])?;

@@ -63,7 +63,10 @@ export async function drawTrend(state, channel) {
   const first = await historyOf(channel, range());
   const [times, names] = [{ from: first.from, to: first.to }, shown.map((it) => it.channel)];
   const [entries, ...rest] = await Promise.all([
-    query("api/events", { ...times, type: "alarm,cycle_phase,cycle_end", channel: [...names, channel.chamber].join(), limit: 500 }).then((it) => it.json()),
+    query("api/events", { ...times, type: "alarm,cycle_phase,cycle_end", channel: [...names, channel.chamber].join(), limit: 500 })
+      .then((it) => it.json())
+      // A chamber stands for all its channels, and only some are drawn.
+      .then((/** @type {{channel: string}[]} */ all) => all.filter((it) => [...names, channel.chamber].includes(it.channel))),
     ...shown.slice(1).map((it) => historyOf(it, times)),
   ]);
   if (own !== wish) return;
