@@ -11,7 +11,7 @@ use super::time_flags::parse_range;
 use super::{DataDirFlags, fail_unless, usage};
 use crate::config;
 use crate::engine::{Settings, check_finding};
-use crate::judge::{ProbeUse, judge_with_findings, probe_uses};
+use crate::judge::{ProbeUse, judge_with_findings, late_declared_uses, probe_uses};
 use crate::model::{Cycle, Finding, Keyword, Name, ProbeRecord, Verdict, WallTime, Zone};
 use crate::store::{Reader, RecordedCycle};
 
@@ -22,7 +22,7 @@ pub struct ProbeFlags {
     /// List the cycles that this probe measured, and judge each as if the probe had read true
     #[arg(long, value_name = "SERIAL", conflicts_with_all = ["data", "recipe", "chamber"], help_heading = "A probe's calibration")]
     pub probe: Option<String>,
-    /// An error that was found, such as h2o2=+6%, rh=+2%RH or temperature=-0.4K; may be repeated [default: those of its newest certificate]
+    /// An error that was found, such as h2o2=+6%, rh=+2%RH or temperature=-0.4K; may be repeated [default: those of its newest certificate that has any]
     #[arg(
         long,
         value_name = "FINDING",
@@ -75,14 +75,15 @@ pub fn run(
     let zone = target.zone(&reader)?;
     let times = parse_range(flags.from.as_deref(), flags.to.as_deref(), &zone)?;
     let history = reader.probe_history()?;
+    let probe = history.probe(serial_number);
     let mut oldest = None;
     let cycles = reader.find_cycles(|cycle| {
         oldest = Some((cycle.id, cycle.start));
         cycle.start < times.end
             && cycle.end.unwrap_or(cycle.start) >= times.start
-            && !probe_uses(cycle, serial_number, &history).is_empty()
+            && (!probe_uses(cycle, serial_number, &history).is_empty()
+                || probe.is_some_and(|it| !late_declared_uses(cycle, it).is_empty()))
     })?;
-    let probe = history.probe(serial_number);
     if probe.is_none() && cycles.is_empty() {
         bail!(
             "no probe {} is on record; `peroxd probe list` shows those that are",
@@ -102,13 +103,32 @@ pub fn run(
         ));
     }
 
+    let last = probe.and_then(|probe| probe.installations.last());
+    if let Some((device, until)) =
+        last.filter(|it| it.by.is_some()).and_then(|it| Some((&it.device, it.until?)))
+    {
+        print_stderr(format_args!(
+            "its declaration at {device} ended at {}; if it measured after that, declare it with `peroxd probe install --since`",
+            zone.show(until)
+        ));
+    }
+
     let mut progress = ProgressLine::new();
     let mut impacts = Vec::new();
     for recorded in &cycles {
         progress.show_percent("judging", impacts.len() as f64 / cycles.len() as f64);
         let cycle = &recorded.cycle;
-        let uses = probe_uses(cycle, serial_number, &history);
         let settings = cycle.config_hashes.first().and_then(|hash| configs.get(&**hash));
+        let mut uses = probe_uses(cycle, serial_number, &history);
+        let late = probe.into_iter().flat_map(|it| late_declared_uses(cycle, it));
+        uses.extend(
+            late.filter(|it| {
+                settings.is_none_or(|settings| has_device(cycle, it.device, settings))
+            }),
+        );
+        if uses.is_empty() {
+            continue;
+        }
         let source =
             |times, visit: &mut dyn FnMut(_)| Ok(reader.cycle_readings(recorded, times, visit)?);
         impacts.push(CycleImpact::new(
@@ -118,8 +138,17 @@ pub fn run(
         ));
     }
     drop(progress);
-    if json { print_json(&impacts) } else { print_line(describe(&impacts, &zone)) }?;
+    if json {
+        print_json(&impacts)
+    } else {
+        print_line(describe(&impacts, !findings.is_empty(), &zone))
+    }?;
     fail_unless(impacts.iter().all(|it| it.verdict == Some(Verdict::Pass.name())))
+}
+
+fn has_device(cycle: &Cycle, device: &Name, settings: &Settings) -> bool {
+    let names = cycle.channel_names();
+    settings.channels.iter().any(|it| names.contains(&&it.name) && it.devices().contains(device))
 }
 
 fn choose_findings<'a>(
@@ -134,8 +163,11 @@ fn choose_findings<'a>(
     if !given.is_empty() {
         return Ok(given);
     }
-    let Some(certificate) =
-        probe.and_then(ProbeRecord::newest_certificate).filter(|it| !it.reads.is_empty())
+    let Some(certificate) = probe
+        .into_iter()
+        .flat_map(ProbeRecord::certificates)
+        .filter(|it| !it.reads.is_empty())
+        .max_by_key(|it| it.date)
     else {
         print_stderr(
             "no error is given, so the cycles are only listed; add one with --reads h2o2=+6%",
@@ -193,7 +225,7 @@ impl<'a> CycleImpact<'a> {
             channel: &record.channel,
             start: record.start,
             lots: &record.lots,
-            probe_identified: uses.iter().any(|it| it.probe.info.serial_number.is_some()),
+            probe_identified: uses.iter().any(|it| it.is_named),
             recorded_verdict: record.verdict,
             verdict,
             changed,
@@ -202,13 +234,13 @@ impl<'a> CycleImpact<'a> {
     }
 }
 
-fn describe(impacts: &[CycleImpact<'_>], zone: &Zone) -> String {
+fn describe(impacts: &[CycleImpact<'_>], has_findings: bool, zone: &Zone) -> String {
     if impacts.is_empty() {
-        return "No finished cycle has this probe on record.".into();
+        return "No finished cycle of that time has this probe on record.".into();
     }
     let row = |it: &CycleImpact<'_>| {
-        let doubt =
-            (!it.probe_identified).then_some("its probe is unknown, and may have been this one");
+        let doubt = (!it.probe_identified)
+            .then_some("its record does not name this probe, which may have been there");
         let remarks: Vec<_> = doubt.into_iter().chain(it.reason.as_deref()).collect();
         let mark = if it.changed == Some(true) { " (CHANGED)" } else { "" };
         [
@@ -217,12 +249,18 @@ fn describe(impacts: &[CycleImpact<'_>], zone: &Zone) -> String {
             zone.cell(it.start),
             if it.lots.is_empty() { "-".into() } else { it.lots.join(", ") },
             it.recorded_verdict.map_or("no limits", Verdict::name).into(),
-            format!("{}{mark}", it.verdict.unwrap_or("no limits")),
+            match it.verdict.unwrap_or("no limits") {
+                verdict if has_findings || it.changed.is_none() => format!("{verdict}{mark}"),
+                _ => "-".into(),
+            },
             remarks.join("; "),
         ]
     };
     let headings = ["id", "channel", "start", "lots", "on record", "if it had read true", ""];
     let mut text = table_with_headings(headings, impacts.iter().map(row), &[0]) + "\n";
+    if !has_findings {
+        return text + "\nNothing was judged, since no error of this probe is known.";
+    }
     for (changed, words) in [(Some(true), "would change"), (None, CANNOT_BE_JUDGED)] {
         let cycles: Vec<_> = impacts.iter().filter(|it| it.changed == changed).collect();
         let mut lots: Vec<_> =
@@ -231,7 +269,11 @@ fn describe(impacts: &[CycleImpact<'_>], zone: &Zone) -> String {
         lots.dedup();
         let lots =
             if lots.is_empty() { String::new() } else { format!("; lots: {}", lots.join(", ")) };
-        text += &format!("\n{} of {} {words}{lots}", cycles.len(), impacts.len());
+        let without = match cycles.iter().filter(|it| it.lots.is_empty()).count() {
+            0 => String::new(),
+            count => format!("; {count} without a lot"),
+        };
+        text += &format!("\n{} of {} {words}{lots}{without}", cycles.len(), impacts.len());
     }
     text + "\nNothing on record has been changed."
 }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::print::{print_json, print_line, print_stderr, table};
+use super::time_flags::parse_time;
 use super::{AuthorFlags, DataDirFlags};
 use crate::daemon::control_socket;
 use crate::model::{Day, Finding, Name, ProbeCommand, ProbeListing, WallTime, Zone};
@@ -31,6 +32,10 @@ enum ProbeSubcommand {
         /// The probe's serial number
         #[arg(long, value_name = "NUMBER")]
         serial: String,
+        /// When it was really put there, such as "2026-11-02 08:30" or 3h. `judge --probe` then lists
+        /// the cycles since; their records stay as they are
+        #[arg(long, value_name = "TIME")]
+        since: Option<String>,
         #[command(flatten)]
         author: AuthorFlags,
     },
@@ -58,8 +63,9 @@ enum ProbeSubcommand {
 pub fn run(Arguments { verb, target, json }: Arguments) -> Result<()> {
     let command = match verb {
         ProbeSubcommand::List => return list(&target, json),
-        ProbeSubcommand::Install { device, serial, author } => ProbeCommand::Install {
+        ProbeSubcommand::Install { device, serial, since, author } => ProbeCommand::Install {
             device,
+            since: since.map(|it| parse_time(&it, &target.zone(&target.open()?)?)).transpose()?,
             serial_number: serial,
             operator: author.name(),
             comment: author.comment,
@@ -82,6 +88,15 @@ pub fn run(Arguments { verb, target, json }: Arguments) -> Result<()> {
     if listing.record.installations.is_empty() {
         print_stderr(format_args!(
             "probe {serial_number} has never been installed here; if it should have been, check its serial number"
+        ));
+    }
+    if let (ProbeCommand::Calibrate { .. }, [earlier @ .., new]) =
+        (&command, &listing.record.calibrations[..])
+        && let Some(old) = earlier.iter().rfind(|it| it.body.is_same_certificate(&new.body))
+    {
+        print_stderr(format_args!(
+            "this replaces the whole of the earlier entry, with any due date and findings: {}",
+            old.body.summary()
         ));
     }
     if let ProbeCommand::Calibrate { reads, .. } = &command
@@ -135,6 +150,11 @@ fn describe(listing: &ProbeListing, zone: &Zone) -> String {
     let record = &listing.record;
     let installations = record.installations.iter().map(|it| {
         let until = it.until.map(|time| format!(" until {}", zone.cell(time))).unwrap_or_default();
+        let until = until
+            + &it
+                .in_use_since
+                .map(|time| format!(", in use since {}", zone.cell(time)))
+                .unwrap_or_default();
         let source = it
             .by
             .as_ref()

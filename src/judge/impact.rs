@@ -12,16 +12,18 @@ use super::stored_cycle::{ReadingSource, StoredCycle, allow_for_unstored_samples
 use super::true_readings::{Surfaces, TrueReadings};
 use crate::engine::Settings;
 use crate::model::{
-    Cycle, CycleProbe, Finding, Name, ProbeHistory, Reading, Recipe, WallTime, is_same_probe,
-    stale_timeout,
+    Cycle, CycleProbe, Finding, Installation, Name, ProbeHistory, ProbeRecord, Reading, Recipe,
+    WallTime, is_same_probe, stale_timeout,
 };
 
 /// A time for which a probe measured at one device in a cycle.
 pub struct ProbeUse<'a> {
     pub device: &'a Name,
     pub times: Range<WallTime>,
-    /// What the cycle has on record. Without a serial number, it only may have been this probe.
-    pub probe: &'a CycleProbe,
+    /// What the cycle has on record for that device.
+    pub probe: Option<&'a CycleProbe>,
+    /// False if the record names another probe, or none.
+    pub is_named: bool,
 }
 
 /// Returns where a cycle used the probe, or may have.
@@ -41,11 +43,29 @@ pub fn probe_uses<'a>(
             let from = probe.since.filter(|_| index > 0).unwrap_or(WallTime::MIN);
             let until = probes.get(index + 1).and_then(|next| next.since).unwrap_or(WallTime::MAX);
             if is_it {
-                uses.push(ProbeUse { device, times: from..until, probe });
+                let is_named = probe.info.serial_number.is_some();
+                uses.push(ProbeUse { device, times: from..until, probe: Some(probe), is_named });
             }
         }
     }
     uses
+}
+
+/// Returns the devices at which a late declaration puts the probe during this cycle. The caller must
+/// check that the cycle used them.
+pub fn late_declared_uses<'a>(cycle: &'a Cycle, probe: &'a ProbeRecord) -> Vec<ProbeUse<'a>> {
+    let end = cycle.end.unwrap_or(cycle.start);
+    let used = |installation: &'a Installation| {
+        let times = installation.in_use_since?..installation.from;
+        let probe = cycle.probes_at(&installation.device).next();
+        (times.start <= end && cycle.start < times.end).then_some(ProbeUse {
+            device: &installation.device,
+            times,
+            probe,
+            is_named: false,
+        })
+    };
+    probe.installations.iter().filter_map(used).collect()
 }
 
 /// A probe that did not say who it was may be the last one that was known at its device, or the next.

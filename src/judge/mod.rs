@@ -17,6 +17,6 @@ mod logger_files;
 mod stored_cycle;
 mod true_readings;
 
-pub use self::impact::{ProbeUse, judge_with_findings, probe_uses};
+pub use self::impact::{ProbeUse, judge_with_findings, late_declared_uses, probe_uses};
 pub use self::logger_files::{CycleBounds, LoggedChannels, judge_logger_files};
 pub use self::stored_cycle::StoredCycle;

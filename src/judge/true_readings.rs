@@ -99,7 +99,10 @@ fn input_error<'a>(
     let input = match binding.role {
         Role::Input(input) => Some(input),
         Role::Surface => Some(Input::Temperature),
-        Role::Extra | Role::Signal => None,
+        Role::Extra | Role::Signal => point
+            .unit
+            .filter(|unit| unit.dimension() == Dimension::Temperature)
+            .map(|_| Input::Temperature),
     };
     let named = |name: &str| findings.iter().find(|finding| *finding.quantity == *name);
     let Some(finding) = named(&point.point).or_else(|| named(input?.name())) else {
@@ -117,7 +120,9 @@ fn input_error<'a>(
     let unit = point.unit.or(input.and_then(Input::implied_unit));
     finding.check_unit(unit).map_err(|error| anyhow!(error))?;
     // Formats 1 and 2 do not list corrections. Every correction was applied then.
-    let listed = probe_use.probe.corrections.iter().find(|it| it.point == point.point);
+    let listed = probe_use
+        .probe
+        .and_then(|probe| probe.corrections.iter().find(|it| it.point == point.point));
     let correction = listed.map_or(point.correction, |it| it.applied.then_some(it.calibration));
     Ok(Some(InputError { binding, times: probe_use.times.clone(), finding, unit, correction }))
 }

@@ -73,6 +73,9 @@ pub enum EventKind {
         serial_number: String,
         /// How the device is addressed. The declaration ends if that changes.
         connection: String,
+        /// When the probe was really put there, if the declaration comes late.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        since: Option<WallTime>,
         #[serde(flatten)]
         by: Operation,
     },

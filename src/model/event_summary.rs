@@ -64,9 +64,10 @@ impl EventKind {
                 probe.summary(),
                 previous.summary()
             ),
-            Self::ProbeInstalled { device, serial_number, by, .. } => {
+            Self::ProbeInstalled { device, serial_number, since, by, .. } => {
+                let since = since.map(|time| format!(" since {time}")).unwrap_or_default();
                 format!(
-                    "device {device} has probe {serial_number}, as declared {}",
+                    "device {device} has probe {serial_number}{since}, as declared {}",
                     by.attribution()
                 )
             }

@@ -48,7 +48,7 @@ pub use field::{Field, FieldSet, Values};
 pub use note::{Note, NoteCommand, is_same_lot, lots_of};
 pub use operation::Operation;
 pub use probe::{
-    Calibration, Correction, CycleCorrection, CycleProbe, Day, DeviceRecord, Finding,
+    Calibration, Correction, CycleCorrection, CycleProbe, Day, DeviceRecord, Finding, Installation,
     OwnedCorrection, ProbeAnswers, ProbeCommand, ProbeHistory, ProbeInfo, ProbeListing,
     ProbeRecord, Validity, check_serial_number, is_same_probe,
 };

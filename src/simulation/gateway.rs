@@ -107,6 +107,7 @@ fn planned_actions(world: &World) -> Vec<(Millis, Action)> {
             let install = ProbeCommand::Install {
                 device,
                 serial_number: serial_number(),
+                since: None,
                 operator: operator(),
                 comment: None,
             };

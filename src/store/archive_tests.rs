@@ -44,6 +44,7 @@ async fn run_cycle(store: &Store, id: u64, seconds: Range<i64>) -> Vec<Reading> 
         recipe: None,
         after_reading: None,
     });
+    store.add_events([], [("last_cycle".into(), Some(id.to_string()))]);
     let readings = add(store, seconds).await;
     store.record(EventKind::CycleEnd(Box::new(Cycle {
         id,
@@ -98,7 +99,8 @@ async fn at_the_cap_a_cycles_readings_outlive_the_others_bit_for_bit() {
     assert_eq!(exported(&store, 0..1500).len(), 4500, "each reading comes once");
     add(&store, 1500..9000).await;
     assert!(readings_of_cycle(&store, 1) == own);
-    assert!(exported(&store, 0..1600) == own);
+    // Four readings of each channel are kept from before the start.
+    assert!(exported(&store, 0..1600)[8..] == own);
     store.close().await;
     assert!(check(&directory, None).unwrap().pruned_readings > 4800);
 }

@@ -111,7 +111,8 @@ fn cycle_retention_keeps_a_cycle_that_can_be_judged_again_and_a_lost_one_says_so
     assert_eq!(verdicts(site, "K1 --reads h2o2=+1%"), json!([CANNOT, "pass"]));
     site.run("judge 2").ok();
     let readings = site.stored_readings();
-    assert_eq!(readings[0]["time"], kept["start"]);
+    // Four readings are kept from before the start.
+    assert_eq!(readings[4]["time"], kept["start"]);
     assert!(readings.iter().filter(|it| it["values"]["h2o2_ppm"] == 410.0).count() >= 100);
 
     site.reload(&daemon, &config("cycle_retention = '2s'"));
@@ -174,4 +175,34 @@ fn in_a_plant_a_probe_is_followed_from_one_chamber_to_another() {
         impact(&site, "K3 --reads h2o2=+6%").iter().map(brief).collect::<Value>(),
         json!([["room0", ["L10"], "pass", "fail"], ["room2", ["L22"], "pass", "fail"]])
     );
+}
+
+#[test]
+fn a_declaration_that_comes_late_lists_the_cycles_since_and_a_later_certificate_hides_no_finding() {
+    let bench = Bench::new();
+    let site = &bench.site;
+    let _daemon = bench.start("", HOLD);
+    bench.cycle(410.0);
+    let late = bench.cycle(410.0);
+    site.run(&format!(
+        "probe install probe --serial K2 --since {}",
+        late["start"].as_str().unwrap()
+    ))
+    .ok();
+    assert_has(&site.run("judge --probe K2").ok(), "Nothing was judged");
+    for (certificate, findings) in [("C-1", " --reads h2o2=+6%"), ("C-2", "")] {
+        site.run(&format!(
+            "probe calibrate K2 --date {} --certificate {certificate}{findings}",
+            day(0)
+        ))
+        .ok();
+    }
+    let [listed] = &impact(site, "K2")[..] else { panic!("one cycle is expected") };
+    assert_eq!(
+        json!([listed["id"], listed["probe_identified"], listed["verdict"]]),
+        json!([2, false, "fail"])
+    );
+    let mended = site.run(&format!("probe calibrate K2 --date {} --certificate c-1", day(-1)));
+    assert_has(&mended.stderr, "found h2o2=+6%");
+    assert_has(&site.run("judge --probe K2 --reads h2o2=+6").fails_with(2), "write the error in %");
 }

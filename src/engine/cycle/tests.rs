@@ -69,7 +69,7 @@ fn an_excess_that_was_seen_fails_despite_a_gap_and_a_shortfall_does_not() {
     let cycle = rig.finished();
     assert_eq!(
         cycle.checks.iter().map(|check| check.verdict).collect::<Vec<_>>(),
-        [Verdict::Incomplete, Verdict::Fail]
+        [Verdict::Incomplete, Verdict::Fail, Verdict::Incomplete]
     );
     assert_eq!(
         (cycle.verdict, cycle.gap_s, &*cycle.alarms[0].rule),

@@ -4,7 +4,7 @@ use super::Probes;
 use crate::engine::{Effects, Input};
 use crate::model::{
     Calibration, EventKind, Finding, Keyword, Name, Operation, ProbeCommand, ProbeListing, Stamp,
-    check_serial_number, is_same_probe,
+    WallTime, check_serial_number, is_same_probe,
 };
 
 /// How many names an error message lists.
@@ -26,8 +26,18 @@ impl Probes {
         let serial_number =
             self.history.probe(typed).map_or(typed, |it| &it.serial_number).to_owned();
         let devices = match command {
-            ProbeCommand::Install { device, .. } => {
-                self.install(device, &serial_number, by, now, effects)?
+            ProbeCommand::Install { since: Some(since), .. } if *since > now.wall => {
+                return Err(format!("{since} is in the future"));
+            }
+            ProbeCommand::Calibrate { .. }
+                if self.settings.contains_key(typed) && self.history.probe(typed).is_none() =>
+            {
+                return Err(format!(
+                    "{typed} is a device; give its probe's serial number, as `peroxd probe list` shows it"
+                ));
+            }
+            ProbeCommand::Install { device, since, .. } => {
+                self.install(device, &serial_number, *since, by, now, effects)?
             }
             ProbeCommand::Calibrate { date, certificate, due, reads, .. } => {
                 let is_point =
@@ -56,6 +66,7 @@ impl Probes {
         &mut self,
         device: &str,
         serial_number: &str,
+        since: Option<WallTime>,
         by: Operation,
         now: Stamp,
         effects: &mut Effects,
@@ -81,6 +92,7 @@ impl Probes {
             device: device.clone(),
             serial_number: serial_number.into(),
             connection: settings.connection.clone(),
+            since,
             by,
         };
         let mut devices = self.record_arrival(&device, event, now, effects);
@@ -95,7 +107,7 @@ pub fn check_finding(finding: &Finding, is_point: impl Fn(&Name) -> bool) -> Res
     let name = &finding.quantity;
     match Input::from_name(name) {
         // Water and H₂O₂ have several kinds of unit.
-        Some(Input::H2o2 | Input::H2o) => Ok(()),
+        Some(Input::H2o2 | Input::H2o) if finding.has_unit() => Ok(()),
         Some(input) => finding.check_unit(Some(input.usual_unit())),
         None if is_point(name) => Ok(()),
         None => Err(format!(

@@ -28,6 +28,13 @@ impl Calibration {
         Self { date, certificate: None, due: None, reads: Vec::new(), by: None }
     }
 
+    pub fn is_same_certificate(&self, other: &Self) -> bool {
+        self.certificate
+            .as_ref()
+            .zip(other.certificate.as_ref())
+            .is_some_and(|(own, other)| own.eq_ignore_ascii_case(other))
+    }
+
     /// "2026-11-02, certificate C-4411, found h2o2=+6%".
     pub fn summary(&self) -> String {
         let reads: Vec<_> = self.reads.iter().map(Finding::to_string).collect();

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Calibration, Day, Finding};
-use crate::model::{Operation, Stamp};
+use crate::model::{Operation, Stamp, WallTime};
 
 const MAX_LABEL_CHARS: usize = 100;
 const MAX_FINDINGS: usize = 20;
@@ -13,7 +13,13 @@ const MAX_FINDINGS: usize = 20;
 #[serde(tag = "action", deny_unknown_fields)]
 pub enum ProbeCommand {
     #[serde(rename = "probe_install")]
-    Install { device: String, serial_number: String, operator: String, comment: Option<String> },
+    Install {
+        device: String,
+        serial_number: String,
+        since: Option<WallTime>,
+        operator: String,
+        comment: Option<String>,
+    },
     #[serde(rename = "probe_calibrate")]
     Calibrate {
         serial_number: String,

@@ -31,6 +31,10 @@ enum FindingKind {
 }
 
 impl Finding {
+    pub fn has_unit(&self) -> bool {
+        self.kind != FindingKind::Offset(None)
+    }
+
     /// Fails unless this finding makes sense for a value in `unit`.
     pub fn check_unit(&self, unit: Option<Unit>) -> Result<(), String> {
         let dimension = unit.map(Unit::dimension);

@@ -60,6 +60,9 @@ pub struct ProbeRecord {
 pub struct Installation {
     pub device: Name,
     pub from: WallTime,
+    /// When the probe was really put there, if it was declared later than that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub in_use_since: Option<WallTime>,
     /// When the probe was found to be gone. It may have been taken out earlier.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub until: Option<WallTime>,
@@ -100,8 +103,8 @@ impl DeviceRecord {
 impl ProbeRecord {
     /// Whether the same certificate was entered again later, which mends a mistake in this entry.
     pub fn is_superseded(&self, index: usize) -> bool {
-        let own = &self.calibrations[index].body.certificate;
-        own.is_some() && self.calibrations[index + 1..].iter().any(|it| it.body.certificate == *own)
+        let own = &self.calibrations[index].body;
+        self.calibrations[index + 1..].iter().any(|later| later.body.is_same_certificate(own))
     }
 
     /// The certificates that count, in the order in which they were entered.
@@ -233,8 +236,13 @@ impl ProbeHistory {
                 self.devices.entry(device.clone()).or_default().told = probe.clone();
                 Some(device)
             }
-            EventKind::ProbeInstalled { device, serial_number, connection, by } => {
+            EventKind::ProbeInstalled { device, serial_number, connection, since, by } => {
                 serial_numbers = self.install(device, Some(serial_number), Some(by), *time);
+                let mut own = self.probe_mut(serial_number).installations.iter_mut();
+                if let Some(open) = own.rfind(|it| it.device == *device).filter(|_| since.is_some())
+                {
+                    open.in_use_since = *since;
+                }
                 self.devices.entry(device.clone()).or_default().declared = Some(Declaration {
                     serial_number: serial_number.clone(),
                     connection: connection.clone(),
@@ -291,7 +299,13 @@ impl ProbeHistory {
             let by = by.cloned();
             push_bounded(
                 installations,
-                Installation { device: device.clone(), from: time, until: None, by },
+                Installation {
+                    device: device.clone(),
+                    from: time,
+                    in_use_since: None,
+                    until: None,
+                    by,
+                },
             );
         }
         old.into_iter().chain(new.map(String::from)).collect()

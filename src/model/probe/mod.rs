@@ -22,7 +22,7 @@ pub use command::{ProbeCommand, check_serial_number};
 pub use correction::{Correction, OwnedCorrection};
 pub use day::Day;
 pub use finding::Finding;
-pub use history::{DeviceRecord, ProbeHistory, ProbeListing, ProbeRecord};
+pub use history::{DeviceRecord, Installation, ProbeHistory, ProbeListing, ProbeRecord};
 pub use in_cycle::{CycleCorrection, CycleProbe};
 pub use info::{ProbeAnswers, ProbeInfo};
 

@@ -36,22 +36,12 @@ pub struct ArchiveRow {
 #[derive(Serialize, Deserialize)]
 struct ChannelIndex {
     channel: Name,
-    /// How many of its first readings are from before the cycle.
-    lead_in: usize,
     /// Each reading's number minus the one before it. The first is counted from 0.
     steps: Vec<u64>,
 }
 
-pub struct ArchivedReading {
-    pub number: u64,
-    /// It is from just before the cycle, and gives its channel a value at the start.
-    pub is_lead_in: bool,
-    pub reading: Reading,
-}
-
 #[derive(Default)]
 struct ChannelReadings {
-    lead_in: usize,
     numbers: Vec<u64>,
     segment: Segment,
 }
@@ -68,9 +58,8 @@ impl ArchiveBuilder {
         self.channels.contains_key(channel)
     }
 
-    pub fn push(&mut self, ArchivedReading { number, is_lead_in, reading }: ArchivedReading) {
+    pub fn push(&mut self, number: u64, reading: Reading) {
         let own = self.channels.entry(reading.channel.clone()).or_default();
-        own.lead_in += usize::from(is_lead_in);
         own.numbers.push(number);
         own.segment.push(reading);
         self.count += 1;
@@ -83,10 +72,10 @@ impl ArchiveBuilder {
         let mut deflater = Deflater::new();
         let mut index = Vec::new();
         let mut segments = Vec::new();
-        for (channel, ChannelReadings { lead_in, numbers, mut segment }) in self.channels {
+        for (channel, ChannelReadings { numbers, mut segment }) in self.channels {
             let before = [0].iter().chain(&numbers);
             let steps = numbers.iter().zip(before).map(|(number, last)| number - last).collect();
-            index.push(ChannelIndex { channel, lead_in, steps });
+            index.push(ChannelIndex { channel, steps });
             let encoded = segment.encode(&mut deflater);
             if !Segment::decode(&encoded).is_some_and(|decoded| decoded.is_same(&segment)) {
                 let cause =
@@ -158,8 +147,8 @@ impl ArchiveRow {
         }
     }
 
-    /// Visits the readings in the order in which they were stored.
-    pub fn visit(&self, mut visit: impl FnMut(ArchivedReading)) -> Result<(), Error> {
+    /// Visits the readings with their numbers, in order.
+    pub fn visit(&self, mut visit: impl FnMut(u64, Reading)) -> Result<(), Error> {
         let channels = decode(&self.body).ok_or_else(|| altered(self.seq))?;
         let mut order = Vec::new();
         for (channel, (index, _)) in channels.iter().enumerate() {
@@ -172,8 +161,7 @@ impl ArchiveRow {
         order.sort_unstable();
         for (number, channel, row) in order {
             let (index, segment) = &channels[channel];
-            let reading = segment.reading(row, &index.channel);
-            visit(ArchivedReading { number, is_lead_in: row < index.lead_in, reading });
+            visit(number, segment.reading(row, &index.channel));
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use super::reader::Reader;
 use super::readings::Selection;
 use crate::model::{Hole, Reading, WallTime};
 use crate::store::Error;
-use crate::store::format::archive::{ArchiveRow, ArchivedReading};
+use crate::store::format::archive::ArchiveRow;
 use crate::store::format::chain::{self, get_u64};
 
 impl Reader {
@@ -31,7 +31,7 @@ impl Reader {
         for seq in self.archives_where("cycle_seq = ?", [recorded.seq as i64])? {
             let Some(archive) = self.archive(seq)? else { continue };
             self.visit_chain(&times, numbers.start..archive.numbers.start, &mut visit)?;
-            archive.visit(|it| visit(it.reading))?;
+            archive.visit(|_, reading| visit(reading))?;
             numbers.start = archive.numbers.end;
         }
         self.visit_chain(&times, numbers, &mut visit)
@@ -64,14 +64,13 @@ impl Reader {
         let holes = chain::anchors(&self.connection).unwrap_or_default().readings;
         let deleted_through = holes.last().map_or(0, |hole| hole.through.seq) as i64;
         let test = "last_ms >= ? AND first_ms < ? AND start_seq <= ?";
-        // Two cycles share the reading at which one ends and the next starts.
+        // The archives of two cycles share the readings around the end of the first.
         let mut last_numbers = HashMap::new();
         let mut flow = ControlFlow::Continue(());
         for seq in self.archives_where(test, [times.start.0, times.end.0, deleted_through])? {
-            let take = |ArchivedReading { number, is_lead_in, reading }| {
+            let take = |number: u64, reading: Reading| {
                 let has_it = |hole: &Hole| (hole.after + 1..=hole.through.seq).contains(&number);
-                let is_wanted = !is_lead_in
-                    && times.contains(&reading.time)
+                let is_wanted = times.contains(&reading.time)
                     && channel.is_none_or(|name| *reading.channel == *name)
                     && holes.iter().any(has_it)
                     && last_numbers.get(&reading.channel) < Some(&number);

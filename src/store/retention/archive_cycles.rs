@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use crate::model::{ChainLink, EventKind, Name, Stamp, Timed};
-use crate::store::format::archive::{ArchiveBuilder, ArchiveRow, ArchivedReading};
+use crate::model::{ChainLink, EventKind, Name, Reading, Stamp, Timed};
+use crate::store::format::archive::{ArchiveBuilder, ArchiveRow};
 use crate::store::format::batch::MAX_SPAN_MS;
 use crate::store::format::chain::get_u64;
 use crate::store::format::ledger::Ledger;
@@ -20,7 +20,8 @@ use crate::store::{ANY_NUMBER, Error, Limits};
 /// An archive is full at about this many readings. That bounds the memory that making it takes.
 const MAX_READINGS: u64 = 24_000;
 const READINGS_PER_PAGE: u64 = 2048;
-/// A value is stale after three intervals, so `judge` has no use for earlier readings than these.
+/// A few readings from before the start give each channel a value at the start. A value is stale after
+/// three intervals, so earlier ones are of no use.
 const LEAD_IN_PER_CHANNEL: usize = 4;
 /// One step passes over this many cycles whose readings are gone.
 const MAX_SKIPPED_CYCLES: usize = 100;
@@ -89,7 +90,7 @@ fn copy_next(
     let channels = recorded.cycle.channel_names();
     let times = &recorded.readings.times;
     let mut builder = ArchiveBuilder::default();
-    let mut lead_ins: BTreeMap<Name, Vec<ArchivedReading>> = BTreeMap::new();
+    let mut lead_ins: BTreeMap<Name, Vec<(u64, Reading)>> = BTreeMap::new();
     let mut next = first;
     while next < numbers.end && builder.count < max_readings {
         let page;
@@ -104,16 +105,19 @@ fn copy_next(
             let is_lead_in =
                 copied == 0 && reading.time < times.start && !builder.has(&reading.channel);
             let waiting = lead_ins.entry(reading.channel.clone()).or_default();
-            waiting.push(ArchivedReading { number, is_lead_in, reading });
+            waiting.push((number, reading));
             if !is_lead_in {
-                waiting.drain(..).for_each(|it| builder.push(it));
+                waiting.drain(..).for_each(|(number, reading)| builder.push(number, reading));
             } else if waiting.len() > LEAD_IN_PER_CHANNEL {
                 waiting.remove(0);
             }
         }
     }
     if builder.count > 0 {
-        lead_ins.into_values().flatten().for_each(|it| builder.push(it));
+        lead_ins
+            .into_values()
+            .flatten()
+            .for_each(|(number, reading)| builder.push(number, reading));
     }
     builder.finish(recorded.seq, first..next)
 }
