@@ -11,6 +11,13 @@ use tokio::sync::oneshot;
 
 type Job = Box<dyn FnOnce() + Send>;
 
+/// Lets polling and alarms go before the calling thread, and before any thread that it starts.
+pub fn lower_priority() {
+    const NICENESS: i32 = 10;
+    // The thread also works at the normal priority, so a failure is ignored.
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
+}
+
 /// Runs `work` in tokio's pool. Use it for small jobs, and for jobs that must not queue behind
 /// others.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -21,7 +28,7 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     }
 }
 
-/// One thread that runs jobs in turn. It starts with the first job.
+/// One thread that runs jobs in turn, at a low priority. It starts with the first job.
 ///
 /// The allocator keeps for each thread the most memory that the thread has ever used. In a pool,
 /// every thread would come to hold the memory of the largest job.
@@ -40,7 +47,10 @@ impl Worker {
             let (jobs, queue) = channel::<Job>();
             let thread = std::thread::Builder::new().name(self.name.into());
             // If the thread cannot start, the queue closes, and each job runs in tokio's pool.
-            let _ = thread.spawn(move || queue.into_iter().for_each(|job| job()));
+            let _ = thread.spawn(move || {
+                lower_priority();
+                queue.into_iter().for_each(|job| job());
+            });
             jobs
         });
         let (done, result) = oneshot::channel();

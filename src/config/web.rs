@@ -25,6 +25,8 @@ pub fn read(root: &mut Table<'_>) -> Option<Settings> {
     hosts.extend(["localhost".into(), host_name()]);
     let session_timeout = table.duration("session_timeout", Duration::from_secs(1)..=365 * DAY);
     let session_timeout = session_timeout.unwrap_or(DEFAULT_SESSION_TIMEOUT);
+    let idle_timeout = table.duration("idle_timeout", Duration::from_secs(1)..=365 * DAY);
+    let is_wanted = table.has("listen") || root.has("operator");
     let identity = read_identity(&mut table);
     if !table.flag("enabled").unwrap_or(true) {
         return None;
@@ -32,7 +34,16 @@ pub fn read(root: &mut Table<'_>) -> Option<Settings> {
     if !anonymous_read && !root.has("operator") {
         table.refuse("listen", "beyond loopback, reading needs a credential; add [operator.NAME] with password_hash or password_file, or set anonymous_read = true");
     }
-    Some(Settings { listen, anonymous_read, hosts, operators, session_timeout, identity })
+    Some(Settings {
+        listen,
+        anonymous_read,
+        hosts,
+        operators,
+        session_timeout,
+        idle_timeout,
+        identity,
+        is_wanted,
+    })
 }
 
 fn read_operator(name: Name, mut table: Table<'_>) -> Option<Operator> {

@@ -15,13 +15,14 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, timeout};
 
 use self::outputs::Outputs;
 use self::overload::{LoadTotals, OverloadDetector};
 use self::systemd::Systemd;
 use crate::acquire::Buses;
+use crate::clock;
 use crate::config::{self, Config, ConfigErrors, Secrets};
 use crate::control::{Control, EngineRequest, EngineView};
 use crate::engine::{Effects, Engine, Save, Saved};
@@ -31,7 +32,7 @@ use crate::model::{
 };
 use crate::output::{OutputContext, SavedValues};
 use crate::store::{self, RecordedConfig, Store};
-use crate::{clock, web};
+use crate::web::WebServer;
 
 const TICK: Duration = Duration::from_millis(100);
 const HEALTH_EVERY: Duration = Duration::from_secs(10);
@@ -56,7 +57,7 @@ struct Daemon {
     control: Control,
     buses: Buses,
     outputs: Outputs,
-    web: Option<AbortHandle>,
+    web: Option<WebServer>,
     observer: Option<Observer>,
     systemd: Systemd,
     overload: OverloadDetector,
@@ -161,12 +162,9 @@ impl Daemon {
             output.site_changed(&self.config.engine, &self.engine);
         }
         if restart_web {
-            if let Some(old) = self.web.take() {
-                old.abort();
-            }
-            self.web = self.config.web.clone().map(|settings| {
-                tokio::spawn(web::serve(settings, self.control.clone())).abort_handle()
-            });
+            let replaced = self.web.take();
+            let start = |settings| WebServer::start(settings, self.control.clone(), replaced);
+            self.web = self.config.web.clone().map(start);
         }
         self.dispatch();
         self.systemd.ready(&format!(
@@ -256,6 +254,7 @@ impl Daemon {
         };
         let mut all = Vec::from(self.store.conditions());
         all.extend(self.outputs.iter().flat_map(|output| output.conditions()));
+        all.extend(self.web.as_ref().map(|web| (GatewayFault::WebFault, web.condition())));
         all.push((GatewayFault::ClockUnset, clock));
         all.push((GatewayFault::Overloaded, self.overload.condition.clone()));
         for &fault in GatewayFault::ALL {

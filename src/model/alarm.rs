@@ -185,6 +185,7 @@ keywords! {
         ModbusServerFault = "modbus_server_fault",
         SparkplugFault = "sparkplug_fault",
         Overloaded = "overloaded",
+        WebFault = "web_fault",
     }
 }
 

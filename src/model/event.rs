@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AlarmStatus, Anchors, Calibration, Change, Cycle, Name, Note, Operation, OwnedCorrection,
-    ProbeInfo, Recipe, RecordCounts, Signature, Timed, WallTime, lots_of,
+    ProbeInfo, Recipe, RecordCounts, SignInDetail, Signature, Timed, WallTime, lots_of,
 };
 
 pub type Event = Timed<EventKind>;
@@ -40,6 +40,10 @@ pub enum EventKind {
     ConfigRefused {
         reason: String,
     },
+    SignIn(SignInDetail),
+    /// A wrong name or password, also at a signature.
+    SignInFailed(SignInDetail),
+    SignOut(SignInDetail),
     /// Too many wrong passwords. A name that is no operator's is left out: it may be a password.
     SignInLocked {
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -240,6 +244,9 @@ impl EventKind {
             Self::Stop { .. } => "stop",
             Self::ConfigChanged { .. } => "config_changed",
             Self::ConfigRefused { .. } => "config_refused",
+            Self::SignIn(_) => "sign_in",
+            Self::SignInFailed(_) => "sign_in_failed",
+            Self::SignOut(_) => "sign_out",
             Self::SignInLocked { .. } => "sign_in_locked",
             Self::ClockStep { .. } => "clock_step",
             Self::Alarm { .. } => "alarm",

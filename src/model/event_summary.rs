@@ -39,6 +39,9 @@ impl EventKind {
             Self::ConfigRefused { reason } => {
                 format!("reload refused; the old config runs on: {reason}")
             }
+            Self::SignIn(detail) => detail.summary("signed in"),
+            Self::SignInFailed(detail) => detail.summary("gave a wrong password"),
+            Self::SignOut(detail) => detail.summary("signed out"),
             Self::SignInLocked { operator, address, failures } => {
                 let name = operator.as_deref().unwrap_or("unknown names");
                 format!("{failures} wrong passwords for {name} from {address}; locked for a minute")

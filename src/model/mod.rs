@@ -28,6 +28,7 @@ mod recipe;
 mod record_counts;
 mod sample;
 mod secret;
+mod sign_in;
 mod signature;
 mod status;
 mod time;
@@ -57,6 +58,7 @@ pub use recipe::{Condensation, LimitKind, Measurand, Recipe, RecipeLimit};
 pub use record_counts::RecordCounts;
 pub use sample::{BusMessage, Caveat, Fault, FaultKind, PointValue, Sample, Value};
 pub use secret::Secret;
+pub use sign_in::SignInDetail;
 pub use signature::{Meaning, Signature};
 pub use status::{
     ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, LastCycle, OutputHealth,

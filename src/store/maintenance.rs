@@ -34,8 +34,6 @@ const MIN_READINGS_PER_CHANNEL: u64 = 64;
 /// The longest wait between the end of a cycle and its trace. The wait is shorter with a short
 /// `retention`, and there is none once the store has a quarter of `max_store`.
 const MAX_TRACE_DELAY: Duration = Duration::from_secs(86_400);
-/// The thread's nice value, which lets polling and alarms go first.
-const NICENESS: i32 = 10;
 
 enum PackOutcome {
     Done(NewPack),
@@ -55,8 +53,7 @@ struct Maintenance<'a> {
 }
 
 pub fn run(store: &Store) {
-    // The thread also works at the normal priority, so a failure is ignored.
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), NICENESS);
+    crate::worker::lower_priority();
     let mut maintenance = Maintenance {
         store,
         is_checked: false,

@@ -114,9 +114,9 @@ pub async fn authorize(
     let is_open = app.settings.anonymous_read
         && request.method() != Method::POST
         && request.uri().path() != "/api/operator";
-    let found = match (basic, app.session_operator(request.headers())) {
+    let found = match (basic, app.session_operator(request.headers(), is_activity(&request))) {
         (Some((name, password)), _) => {
-            app.authenticate(&name, &password, client.address).await.map(Some)
+            app.authenticate_basic(&name, &password, client.address).await.map(Some)
         }
         (None, None) if !is_open => Err(app.unauthorized("sign in as an operator")),
         (None, operator) => Ok(operator),
@@ -138,6 +138,16 @@ pub async fn authorize(
         );
     }
     response
+}
+
+/// Whether a person is behind this request. The page asks for the state by itself, so it says in a header
+/// when someone has touched it.
+fn is_activity(request: &Request) -> bool {
+    let path = request.uri().path();
+    let is_document = path.starts_with("/report/") || path.starts_with("/audit");
+    request.method() != Method::GET
+        || is_document
+        || header_text(request, "x-peroxd-active").is_some()
 }
 
 /// Returns the name and the password in an `Authorization` header. Both are empty if it is not a

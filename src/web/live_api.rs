@@ -124,7 +124,7 @@ pub async fn sign(
     let Operator { name, full_name, .. } = caller.operator;
     let by =
         Operation::new(Some(&name), Operation::WEB, comment.as_deref()).map_err(bad_request)?;
-    app.authenticate(&name, &password, client.address).await?;
+    app.authenticate(&name, &password, client.address, "at a signature").await?;
     let signature = Signature { by, full_name, meaning, cycle_hash: [0; 32], notes: 0 };
     app.control.sign(cycle, notes, signature).await.map_err(conflict)?;
     Ok(Json(json!({"cycle": cycle})))

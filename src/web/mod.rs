@@ -3,10 +3,12 @@
 //!
 //! | File | What |
 //! |---|---|
+//! | `thread.rs` | the thread that all of this runs on |
 //! | `server.rs`, `tls.rs` | accepting and limiting connections; HTTPS |
 //! | `access.rs` | the checks on each request: its host, its origin and who sent it |
 //! | `accounts.rs` | operators, roles and password hashes |
 //! | `sign_in.rs`, `sessions.rs`, `lockout.rs` | checking passwords; the page's sessions; locks after wrong passwords |
+//! | `sign_in_log.rs` | putting sign-ins on record |
 //! | `live_api.rs` | routes for the present state, alarm actions, notes and signatures |
 //! | `history_api.rs` | routes for stored readings and charts |
 //! | `cycles_api.rs`, `reports_api.rs` | routes that find cycles; routes for reports and the audit trail |
@@ -28,6 +30,8 @@ mod reports_api;
 mod server;
 mod sessions;
 mod sign_in;
+mod sign_in_log;
+mod thread;
 mod time_range;
 mod tls;
 
@@ -42,6 +46,7 @@ use axum::{Router, middleware};
 use tokio::sync::Semaphore;
 
 pub use self::accounts::{MIN_PASSWORD_CHARS, Operator, Password, Role, hash_password};
+pub use self::thread::WebServer;
 pub use self::tls::TlsIdentity;
 use crate::control::Control;
 use crate::model::Zone;
@@ -87,6 +92,9 @@ pub struct Settings {
     pub hosts: Vec<String>,
     pub operators: Vec<Operator>,
     pub session_timeout: Duration,
+    pub idle_timeout: Option<Duration>,
+    /// The config gives an address or an operator, so it is an alarm if the page cannot be served.
+    pub is_wanted: bool,
     /// The certificate and key for HTTPS. Without them the server speaks plain HTTP.
     pub identity: Option<TlsIdentity>,
 }
@@ -143,21 +151,4 @@ fn routes(app: Arc<AppState>) -> Router {
         .layer(middleware::from_fn_with_state(app.clone(), access::guard))
         .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
         .with_state(app)
-}
-
-pub async fn serve(settings: Settings, control: Control) {
-    let address = settings.listen;
-    let queries = Arc::new(Semaphore::new(MAX_QUERIES));
-    match settings.identity.as_ref().map(TlsIdentity::acceptor).transpose() {
-        Ok(acceptor) => {
-            let app = AppState {
-                settings,
-                control,
-                authenticator: sign_in::Authenticator::default(),
-                queries,
-            };
-            server::serve(address, acceptor, routes(Arc::new(app))).await;
-        }
-        Err(problem) => tracing::error!("cannot serve the page: {problem}"),
-    }
 }

@@ -15,7 +15,7 @@ use hyper_util::service::TowerToHyperService;
 use openssl::ssl::SslAcceptor;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
@@ -51,39 +51,18 @@ impl Drop for Connection {
     }
 }
 
-/// Serves until this future is dropped. HTTPS gets a thread of its own, because a handshake takes
-/// milliseconds, and alarms must not wait for that.
-pub async fn serve(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Router) {
-    if acceptor.is_none() {
-        return listen(address, None, routes).await;
-    }
-    let (_running, dropped) = oneshot::channel::<()>();
-    let work = async move {
-        tokio::select! {
-            () = listen(address, acceptor, routes) => {}
-            _ = dropped => {}
-        }
-    };
-    let started =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().and_then(|runtime| {
-            std::thread::Builder::new().name("https".into()).spawn(move || runtime.block_on(work))
-        });
-    match started {
-        Ok(_) => std::future::pending().await,
-        Err(error) => tracing::error!("cannot serve the page: {error}"),
-    }
+pub fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let listener = std::net::TcpListener::bind(address)?;
+    listener.set_nonblocking(true)?;
+    TcpListener::from_std(listener)
 }
 
-async fn listen(address: SocketAddr, acceptor: Option<SslAcceptor>, routes: Router) {
-    let bind = || {
-        std::net::TcpListener::bind(address).and_then(|listener| {
-            listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
-        })
-    };
-    let listener =
-        crate::net::backoff::until_it_works(&format!("serve the page on {address}"), bind).await;
+/// Serves until this future is dropped.
+pub async fn serve(listener: TcpListener, acceptor: Option<SslAcceptor>, routes: Router) {
     let scheme = if acceptor.is_some() { "https" } else { "http" };
-    tracing::info!("the page is at {scheme}://{}/", listener.local_addr().unwrap_or(address));
+    if let Ok(address) = listener.local_addr() {
+        tracing::info!("the page is at {scheme}://{address}/");
+    }
     let mut connections: Vec<Connection> = Vec::new();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {

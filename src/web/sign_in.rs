@@ -7,6 +7,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::extract::rejection::JsonRejection;
@@ -23,13 +24,17 @@ use super::accounts::{Operator, Password, Role};
 use super::error::{ApiError, ApiResult, unavailable};
 use super::lockout::{Lockout, LockoutKey, MAX_FAILURES};
 use super::server::RemoteClient;
-use super::sessions::Sessions;
-use super::{App, AppState};
+use super::sessions::{OperatorSession, Sessions};
+use super::sign_in_log::{SignInKind, SignInLog};
+use super::{App, AppState, Settings};
 use crate::model::{EventKind, Name};
+use crate::store::Store;
 use crate::{clock, lock};
 
-#[derive(Default)]
 pub struct Authenticator {
+    log: SignInLog,
+    /// When each operator was last put on record for Basic authentication from an address.
+    basic_sign_ins: Mutex<HashMap<LockoutKey, Duration>>,
     lockout: Mutex<Lockout>,
     sessions: Mutex<Sessions>,
     /// Fast digests of the passwords that have matched. Basic authentication sends the password
@@ -39,17 +44,51 @@ pub struct Authenticator {
     hashing: Arc<tokio::sync::Mutex<()>>,
 }
 
+impl Authenticator {
+    pub fn new(settings: &Settings, store: Store) -> Self {
+        Self {
+            log: SignInLog::new(store),
+            basic_sign_ins: Mutex::default(),
+            lockout: Mutex::default(),
+            sessions: Mutex::new(Sessions::new(settings.session_timeout, settings.idle_timeout)),
+            verified: Mutex::default(),
+            hashing: Arc::default(),
+        }
+    }
+
+    fn note_sign_out(&self, session: OperatorSession, reason: &str) {
+        self.log.add(SignInKind::SignOut, Some(session.name), session.address, reason);
+    }
+
+    /// Ends the sessions that are over. Call this about once a second.
+    pub fn tick(&self) {
+        for (session, reason) in lock(&self.sessions).close_expired(clock::monotonic()) {
+            self.note_sign_out(session, reason);
+        }
+        self.log.record_counts(false);
+    }
+
+    pub fn close_all(&self, reason: &str) {
+        for session in lock(&self.sessions).close_all() {
+            self.note_sign_out(session, reason);
+        }
+        self.log.record_counts(true);
+    }
+}
+
 impl AppState {
     fn operator(&self, name: &str) -> Option<&Operator> {
         self.settings.operators.iter().find(|operator| *operator.name == *name)
     }
 
     /// Returns the operator if the password is right and the name is not locked at this address.
+    /// `purpose` goes on record with a wrong password.
     pub(super) async fn authenticate(
         &self,
         name: &str,
         password: &str,
         from: IpAddr,
+        purpose: &str,
     ) -> ApiResult<&Operator> {
         let operator = self.operator(name);
         let who =
@@ -60,6 +99,7 @@ impl AppState {
         {
             return Ok(operator);
         }
+        self.authenticator.log.add(SignInKind::Failure, who.operator.clone(), from, purpose);
         if lock(&self.authenticator.lockout).fail(who.clone(), clock::monotonic()) {
             let operator = who.operator;
             let address = from.to_string();
@@ -68,6 +108,29 @@ impl AppState {
             self.control.store.record(event);
         }
         Err(self.unauthorized("wrong name or password"))
+    }
+
+    /// Basic authentication sends the password with every request. That counts as one sign-in for each
+    /// `session_timeout`.
+    pub(super) async fn authenticate_basic(
+        &self,
+        name: &str,
+        password: &str,
+        from: IpAddr,
+    ) -> ApiResult<&Operator> {
+        const PURPOSE: &str = "by Basic authentication";
+        let operator = self.authenticate(name, password, from, PURPOSE).await?;
+        let now = clock::monotonic();
+        let mut recorded = lock(&self.authenticator.basic_sign_ins);
+        recorded.retain(|_, at| now < *at + self.settings.session_timeout);
+        let operator_name = Some(operator.name.clone());
+        recorded
+            .entry(LockoutKey { operator: operator_name.clone(), address: from })
+            .or_insert_with(|| {
+                self.authenticator.log.add(SignInKind::SignIn, operator_name, from, PURPOSE);
+                now
+            });
+        Ok(operator)
     }
 
     pub(super) fn unauthorized(&self, reason: &str) -> ApiError {
@@ -125,10 +188,16 @@ impl AppState {
         all.split(';').find_map(|cookie| cookie.trim().strip_prefix(&start))
     }
 
-    pub(super) fn session_operator(&self, headers: &HeaderMap) -> Option<&Operator> {
-        self.operator(
-            &lock(&self.authenticator.sessions).find(self.token(headers)?, clock::monotonic())?,
-        )
+    pub(super) fn session_operator(
+        &self,
+        headers: &HeaderMap,
+        is_activity: bool,
+    ) -> Option<&Operator> {
+        self.operator(&lock(&self.authenticator.sessions).find(
+            self.token(headers)?,
+            is_activity,
+            clock::monotonic(),
+        )?)
     }
 
     fn cookie(&self, token: &str) -> String {
@@ -136,9 +205,11 @@ impl AppState {
         format!("{}={token}; Path=/; HttpOnly; SameSite=Strict{secure}", self.cookie_name())
     }
 
-    fn close_session(&self, headers: &HeaderMap) {
-        if let Some(token) = self.token(headers) {
-            lock(&self.authenticator.sessions).close(token);
+    fn close_session(&self, headers: &HeaderMap, reason: &str) {
+        if let Some(session) =
+            self.token(headers).and_then(|it| lock(&self.authenticator.sessions).close(it))
+        {
+            self.authenticator.note_sign_out(session, reason);
         }
     }
 }
@@ -160,16 +231,19 @@ pub async fn open(
     body: Result<Json<Credential>, JsonRejection>,
 ) -> ApiResult<impl IntoResponse> {
     let Json(Credential { name, password }) = body?;
-    let operator = app.authenticate(&name, &password, client.address).await?;
-    app.close_session(&headers);
-    let length = app.settings.session_timeout;
-    let token = lock(&app.authenticator.sessions).open(&operator.name, clock::monotonic(), length);
+    let operator = app.authenticate(&name, &password, client.address, "on the page").await?;
+    app.close_session(&headers, "by a new sign-in in that browser");
+    let Authenticator { sessions, log, .. } = &app.authenticator;
+    if let Some(oldest) = lock(sessions).make_room(&operator.name) {
+        app.authenticator.note_sign_out(oldest, "the operator had too many sessions");
+    }
+    let token = lock(sessions).open(&operator.name, client.address, clock::monotonic());
     let cookie = app.cookie(&token.ok_or(unavailable("the system has no random numbers"))?);
-    tracing::info!("{name} signed in from {}", client.address);
+    log.add(SignInKind::SignIn, Some(operator.name.clone()), client.address, "on the page");
     Ok(([(SET_COOKIE, cookie)], Json(describe(operator))))
 }
 
 pub async fn close(State(app): App, headers: HeaderMap) -> impl IntoResponse {
-    app.close_session(&headers);
+    app.close_session(&headers, "on the page");
     ([(SET_COOKIE, app.cookie("") + "; Max-Age=0")], Json(json!({})))
 }

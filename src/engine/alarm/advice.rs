@@ -75,6 +75,7 @@ fn for_gateway(fault: GatewayFault) -> &'static str {
             "Dashboards may lack data. Call a technician."
         }
         Overloaded => "Values and alarms may come late. Call a technician.",
+        WebFault => "The page cannot be reached. Call a technician.",
         ModbusServerFault => "The PLC gets no values. Call a technician.",
     }
 }

@@ -37,11 +37,16 @@
 let operator = null;
 export const signedIn = () => operator;
 
+/** Someone has used the page since the last request, so the session is not idle. */
+let wasTouched = false;
+for (const name of ["pointerdown", "keydown", "wheel"]) addEventListener(name, () => (wasTouched = true), { capture: true, passive: true });
+
 export class SignInNeeded extends Error {}
 
 /** @param {string} path @param {{body?: object, method?: string, timeout?: number}} [options] */
 export async function request(path, { body, method = body ? "POST" : "GET", timeout = 3000 } = {}) {
-  const headers = { "X-Peroxd-Page": "session", "Content-Type": "application/json" };
+  const headers = { "X-Peroxd-Page": "session", "Content-Type": "application/json", ...(wasTouched ? { "X-Peroxd-Active": "1" } : {}) };
+  wasTouched = false;
   const response = await fetch(path, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(timeout) });
   if (response.ok) return response;
   const reason = (await response.json().catch(() => ({}))).error ?? response.statusText;
