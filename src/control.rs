@@ -1,18 +1,19 @@
 //! The handle through which the page, the control socket and the outputs reach the running engine.
 //!
-//! They can look at its state, act on alarms, write notes, enter probes and sign cycles.
-//! Each request goes to the daemon's
-//! loop through a channel, so the engine needs no lock.
+//! They can look at its state, act on alarms, write notes, enter probes and sign. Each request goes to
+//! the daemon's loop through a channel, so the engine needs no lock. Every route passes through here, so
+//! this is where `require_reason` is enforced on them.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use serde_json::Value;
+use tokio::sync::{Mutex, Semaphore, mpsc, oneshot, watch};
 
 use crate::engine::Engine;
 use crate::model::{
-    AlarmCommand, EventKind, Name, NoteCommand, ProbeCommand, ProbeListing, Signature, Snapshot,
-    Stamp, Zone,
+    Action, AlarmCommand, EventKind, Meaning, Name, NoteCommand, ProbeCommand, ProbeListing,
+    Signature, Snapshot, Stamp, Verdict, Zone,
 };
 use crate::store::{RecordedCycle, Store};
 use crate::worker::Worker;
@@ -59,11 +60,16 @@ pub enum OperatorCommand {
 }
 
 impl OperatorCommand {
-    pub fn parse(json: &[u8]) -> serde_json::Result<Self> {
-        if serde_json::from_slice::<serde_json::Value>(json)?["action"] == NoteCommand::ACTION {
-            serde_json::from_slice(json).map(Self::Note)
-        } else {
-            serde_json::from_slice(json).map(Self::Alarm)
+    /// Also returns the command's `id`, which any answer should repeat.
+    pub fn parse(json: &[u8]) -> (Option<Value>, serde_json::Result<Self>) {
+        let mut command: Value = match serde_json::from_slice(json) {
+            Ok(command) => command,
+            Err(error) => return (None, Err(error)),
+        };
+        let id = command.as_object_mut().and_then(|keys| keys.remove("id"));
+        match command["action"] == NoteCommand::ACTION {
+            true => (id, serde_json::from_value(command).map(Self::Note)),
+            false => (id, serde_json::from_value(command).map(Self::Alarm)),
         }
     }
 }
@@ -74,15 +80,30 @@ pub struct Control {
     /// Only one snapshot at a time awaits being written out.
     view_turn: Arc<Semaphore>,
     pub store: Store,
-    /// The config's.
+    /// Held while a finished cycle is noted or signed, so that each sees what the one before has added.
+    review_turn: Arc<Mutex<()>>,
+    /// These two are the config's.
     pub zone: watch::Sender<Zone>,
+    pub require_reason: watch::Sender<bool>,
 }
 
 impl Control {
     pub fn new(store: Store) -> (Self, mpsc::Receiver<EngineRequest>) {
         let (requests, receiver) = mpsc::channel(64);
         let view_turn = Arc::new(Semaphore::new(1));
-        (Self { requests, view_turn, store, zone: watch::Sender::default() }, receiver)
+        let review_turn = Arc::default();
+        let zone = watch::Sender::default();
+        (
+            Self {
+                requests,
+                view_turn,
+                store,
+                review_turn,
+                zone,
+                require_reason: watch::Sender::default(),
+            },
+            receiver,
+        )
     }
 
     async fn ask<T>(
@@ -121,20 +142,41 @@ impl Control {
 
     /// Returns how many alarms changed, without waiting for the disk.
     pub async fn command(&self, command: AlarmCommand, via: String) -> Result<usize, String> {
+        if matches!(command.action, Action::Shelve | Action::Disable) {
+            self.check_reason(command.comment.as_deref(), "putting an alarm aside")?;
+        }
         self.ask(|outcome| EngineRequest::AlarmCommand { command, via, outcome }).await?
     }
 
     /// Returns the cycle's id, or `None` for the next one.
     pub async fn note(&self, command: NoteCommand, via: String) -> Result<Option<u64>, String> {
-        let ended = match command.cycle {
-            Some(id) => self.ended(id).await?.map(|recorded| recorded.cycle),
-            None => None,
+        let Some(id) = command.cycle else {
+            return self
+                .ask(|outcome| EngineRequest::Note { command, via, ended_in: None, outcome })
+                .await?;
         };
-        if let Some(cycle) = &ended {
-            command.note(&via)?.changes(&cycle.lots)?;
+        let _turn = self.review_turn.lock().await;
+        let ended = self.ended(id).await?.map(|recorded| recorded.cycle);
+        if let Some(cycle) = &ended
+            && command.note(&via)?.changes(&cycle.lots)?
+            && !cycle.signatures.is_empty()
+        {
+            self.check_reason(command.comment.as_deref(), "changing the lot of a signed cycle")?;
         }
         let ended_in = ended.map(|cycle| cycle.channel);
-        self.ask(|outcome| EngineRequest::Note { command, via, ended_in, outcome }).await?
+        let noted = async {
+            self.ask(|outcome| EngineRequest::Note { command, via, ended_in, outcome }).await?
+        };
+        self.recorded(noted).await
+    }
+
+    fn check_reason(&self, comment: Option<&str>, action: &str) -> Result<(), String> {
+        if *self.require_reason.borrow() && comment.is_none_or(|it| it.trim().is_empty()) {
+            return Err(format!(
+                "require_reason is set, so {action} needs a reason in the comment"
+            ));
+        }
+        Ok(())
     }
 
     /// Declares a probe or enters its certificate. That makes values count, so it needs a record.
@@ -167,11 +209,18 @@ impl Control {
         notes_seen: Option<usize>,
         mut signature: Signature,
     ) -> Result<(), String> {
+        let _turn = self.review_turn.lock().await;
         if !self.is_store_writable().await {
             return Err("the store cannot be written, so nothing can be signed now".into());
         }
         let missing = format!("no finished cycle has the id {id}");
         let RecordedCycle { cycle, hash, .. } = self.ended(id).await?.ok_or(missing)?;
+        if signature.meaning == Meaning::Approved && cycle.verdict != Some(Verdict::Pass) {
+            self.check_reason(
+                signature.by.comment.as_deref(),
+                "approving a cycle that did not pass",
+            )?;
+        }
         signature.cycle_hash = hash;
         signature.notes = cycle.notes().len();
         if notes_seen.is_some_and(|seen| seen != signature.notes) {

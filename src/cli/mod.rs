@@ -230,7 +230,7 @@ pub fn main() -> ExitCode {
         Command::Run(file) => file
             .load(Secrets::Need)
             .and_then(|config| block_on(crate::daemon::run(config, Some(file.config), None))),
-        Command::Reload(arguments) => reload::run(&arguments),
+        Command::Reload(arguments) => reload::run(arguments),
         Command::Demo(arguments) => block_on(demo::run(arguments)),
         Command::Simulate(arguments) => block_on(simulate::run(arguments)),
         Command::Check(arguments) => block_on(check::run(arguments)),

@@ -5,11 +5,14 @@
 
 use std::fmt;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Mutex;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
+
+use crate::lock;
 
 /// This is about ten times the size of the config of a site with a thousand probes.
 const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -42,7 +45,15 @@ pub enum TomlValue {
     Date,
 }
 
+static LAST_FILE_OPENED: Mutex<Option<PathBuf>> = Mutex::new(None);
+
+/// If loading a config hangs, this is the file that it waits for.
+pub fn last_file_opened() -> Option<PathBuf> {
+    lock(&LAST_FILE_OPENED).clone()
+}
+
 pub fn read(path: &Path) -> Result<Vec<u8>, String> {
+    *lock(&LAST_FILE_OPENED) = Some(path.into());
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))

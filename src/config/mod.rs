@@ -51,6 +51,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use document::last_file_opened;
 pub use generate::{config_from_scan, toml_string};
 pub use link::parse_host;
 pub use secret::Secrets;
@@ -61,7 +62,9 @@ use self::table::Table;
 use crate::acquire::{BusSettings, Point};
 use crate::core::unit::{parse_number, split_number};
 use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
-use crate::model::{ConfigFile, Measurand, Name, Recipe, Zone, is_valid_name, spell_duration};
+use crate::model::{
+    ConfigFile, Measurand, Name, Recipe, Secret, Zone, is_valid_name, spell_duration,
+};
 use crate::output::{OutputSettings, influx, mqtt, sparkplug};
 use crate::store::Subscription;
 use crate::{engine, store};
@@ -76,6 +79,7 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub zone: Zone,
     pub limits: store::Limits,
+    pub require_reason: bool,
     /// Each device has only the points that a channel uses.
     pub buses: Vec<BusSettings>,
     /// The points that no channel uses, by device. Only a single poll, as by `peroxd read`, reads
@@ -93,6 +97,8 @@ pub struct Config {
     pub warnings: Vec<String>,
     /// The text of the config and then of its profiles, to be stored in the record.
     pub files: Vec<ConfigFile>,
+    /// The contents of each secret and certificate, by its dotted key.
+    pub secret_contents: BTreeMap<String, Secret>,
     /// Warnings that most sites can ignore. Only `peroxd check` shows them, as notes.
     pub minor_warnings: Vec<String>,
 }
@@ -154,6 +160,7 @@ struct LoadContext {
     minor_warnings: RefCell<Vec<String>>,
     hasher: RefCell<Sha256>,
     files: RefCell<Vec<ConfigFile>>,
+    secret_contents: RefCell<BTreeMap<String, Secret>>,
 }
 
 impl LoadContext {
@@ -167,6 +174,7 @@ impl LoadContext {
             minor_warnings: RefCell::default(),
             hasher: RefCell::default(),
             files: RefCell::default(),
+            secret_contents: RefCell::default(),
         }
     }
 
@@ -198,10 +206,13 @@ impl LoadContext {
 }
 
 pub fn load(path: &Path, secrets: Secrets) -> Result<Config, ConfigErrors> {
-    let bytes = document::read(path).map_err(|reason| {
+    parse(path, &read_file(path)?, secrets)
+}
+
+fn read_file(path: &Path) -> Result<Vec<u8>, ConfigErrors> {
+    document::read(path).map_err(|reason| {
         ConfigErrors(vec![format!("{reason}; name the config with --config FILE")])
-    })?;
-    parse(path, &bytes, secrets)
+    })
 }
 
 /// Reads a config from `bytes`. Messages name `path` as the file, and relative paths start in its
@@ -238,14 +249,29 @@ pub fn engine_settings(files: &[ConfigFile]) -> Result<engine::Settings, ConfigE
     context.finish(settings)
 }
 
+/// Reads only the data directory of a config, which may have errors elsewhere.
+pub fn data_dir_of(path: &Path) -> Result<PathBuf, ConfigErrors> {
+    let context = LoadContext::new(path.parent().unwrap_or(Path::new("")), Secrets::Skip);
+    let root = context.parse(&path.display().to_string(), &read_file(path)?);
+    match root.map(|root| read_data_dir(&mut Table::root(root, &context).table_or_empty("gateway")))
+    {
+        Some(directory) => Ok(directory),
+        None => context.finish(None),
+    }
+}
+
+fn read_data_dir(gateway: &mut Table<'_>) -> PathBuf {
+    let state_directory = std::env::var("STATE_DIRECTORY")
+        .ok()
+        .and_then(|list| list.split(':').next().map(PathBuf::from));
+    gateway.path("data_dir").or(state_directory).unwrap_or("/var/lib/peroxd".into())
+}
+
 fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
     let mut table = root.table_or_empty("gateway");
     let gateway: Name =
         table.parsed("name", check_name).unwrap_or_else(gateway_from_host_name).into();
-    let state_directory = std::env::var("STATE_DIRECTORY")
-        .ok()
-        .and_then(|list| list.split(':').next().map(PathBuf::from));
-    let data_dir = table.path("data_dir").or(state_directory).unwrap_or("/var/lib/peroxd".into());
+    let data_dir = read_data_dir(&mut table);
     let zone = table.parsed("time_zone", crate::clock::zone).unwrap_or_default();
     let limits = store::Limits {
         retention: table
@@ -257,6 +283,7 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
             .duration("commit_interval", Duration::from_millis(100)..=Duration::from_secs(600))
             .unwrap_or(Duration::from_secs(1)),
     };
+    let require_reason = table.flag("require_reason").unwrap_or(false);
     warnings::retention::check(&table, limits);
     let cap = table.has("max_store").then(|| table.location("max_store"));
     drop(table);
@@ -298,6 +325,7 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
         data_dir,
         zone,
         limits,
+        require_reason,
         buses,
         spare_points,
         recipes: recipes
@@ -306,6 +334,7 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
             .collect(),
         warnings: context.warnings.take(),
         files: context.files.take(),
+        secret_contents: context.secret_contents.take(),
         minor_warnings: context.minor_warnings.take(),
     }
 }

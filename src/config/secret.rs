@@ -79,7 +79,14 @@ pub fn read(table: &mut Table<'_>, stem: &str) -> Option<Secret> {
     });
     // After an error an empty secret is returned, so that the caller does not also report it as
     // missing.
-    table.check(&key, checked).or(Some(Secret::new("")))
+    let secret = table.check(&key, checked).unwrap_or(Secret::new(""));
+    note_contents(table, &key, secret.clone());
+    Some(secret)
+}
+
+/// Keeps what a key's file or variable held, so that the daemon can tell when that changes.
+fn note_contents(table: &Table<'_>, key: &str, contents: Secret) {
+    table.context.secret_contents.borrow_mut().insert(table.path_to(key), contents);
 }
 
 fn warn_if_world_readable(table: &Table<'_>, key: &str, path: &Path) {
@@ -97,7 +104,7 @@ pub fn read_pem(table: &mut Table<'_>, key: &str) -> Option<String> {
     if key == "key_file" {
         warn_if_world_readable(table, key, &path);
     }
-    table.check(key, read_text(&path))
+    table.check(key, read_text(&path)).inspect(|text| note_contents(table, key, Secret::new(text)))
 }
 
 fn read_text(path: &Path) -> Result<String, String> {

@@ -98,7 +98,7 @@ impl<'a> Table<'a> {
         )
     }
 
-    fn path_to(&self, key: &str) -> String {
+    pub fn path_to(&self, key: &str) -> String {
         let dot = if self.path.is_empty() || key.is_empty() { "" } else { "." };
         format!("{}{dot}{}", self.path, key.escape_debug())
     }

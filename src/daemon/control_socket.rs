@@ -11,18 +11,36 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use serde_json::Value;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
+use super::reload::{ReloadCommand, ReloadOutcome, ReloadRequest};
 use crate::control::{Control, OperatorCommand};
-use crate::model::exact_json;
+use crate::model::{Operation, exact_json};
 
 const NAME: &str = "control.sock";
 const LONGEST_REQUEST: u64 = 16 << 10;
 const MAX_CLIENTS: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// For a `SlowRequest`, which may also wait for others.
+const SLOW_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The requests that can take many seconds.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "snake_case")]
+pub enum SlowRequest {
+    Reload(ReloadCommand),
+}
+
+/// No daemon could be reached.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unreachable(String);
 
 /// A socket's path may have only 107 bytes, so it is reached through its open directory.
 fn address(directory: &Path) -> io::Result<(File, PathBuf)> {
@@ -44,16 +62,19 @@ fn bind(directory: &Path) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-pub async fn serve(directory: PathBuf, control: Control) {
+pub async fn serve(directory: PathBuf, control: Control, reloads: mpsc::Sender<ReloadRequest>) {
     let listener =
         crate::net::backoff::until_it_works("open the control socket", || bind(&directory)).await;
     let mut clients = JoinSet::new();
     loop {
         while clients.try_join_next().is_some() {}
         match listener.accept().await {
-            Ok((stream, _)) if clients.len() < MAX_CLIENTS => drop(
-                clients.spawn(tokio::time::timeout(TIMEOUT, converse(stream, control.clone()))),
-            ),
+            Ok((stream, _)) if clients.len() < MAX_CLIENTS => {
+                drop(clients.spawn(timeout(
+                    SLOW_TIMEOUT,
+                    converse(stream, control.clone(), reloads.clone()),
+                )))
+            }
             Ok(_) => {}
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }
@@ -61,15 +82,23 @@ pub async fn serve(directory: PathBuf, control: Control) {
 }
 
 /// A request is a command, or `null` for the status.
-async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
+async fn converse(
+    mut stream: UnixStream,
+    control: Control,
+    reloads: mpsc::Sender<ReloadRequest>,
+) -> io::Result<()> {
     let user = stream.peer_cred()?.uid();
     let mut line = String::new();
-    BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line).await?;
+    timeout(TIMEOUT, BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_line(&mut line))
+        .await??;
     let via = format!("cli, uid {user}");
-    let answer = match OperatorCommand::parse(line.as_bytes()) {
+    let answer = match OperatorCommand::parse(line.as_bytes()).1 {
         _ if line.trim() == "null" => control.view(|it| as_line(Ok(it.json()))).await,
         _ if let Ok(command) = serde_json::from_str(&line) => {
             control.recorded(control.probe(command, via)).await.map(|it| done(exact_json(&it)))
+        }
+        _ if let Ok(SlowRequest::Reload(command)) = serde_json::from_str(&line) => {
+            control.recorded(reload(command, &via, reloads)).await.map(|it| done(json!(it)))
         }
         Ok(OperatorCommand::Alarm(it)) => {
             control.recorded(control.command(it, via)).await.map(done)
@@ -78,6 +107,20 @@ async fn converse(mut stream: UnixStream, control: Control) -> io::Result<()> {
         Err(error) => Err(format!("the request is too long, or not understood: {error}")),
     };
     stream.write_all(answer.unwrap_or_else(|refusal| as_line(Err(refusal))).as_bytes()).await
+}
+
+async fn reload(
+    command: ReloadCommand,
+    via: &str,
+    reloads: mpsc::Sender<ReloadRequest>,
+) -> Result<ReloadOutcome, String> {
+    let by = Operation::new(Some(&command.operator), via, command.comment.as_deref())?;
+    let (reply, outcome) = oneshot::channel();
+    // If the daemon is stopping, the reply's sender is dropped.
+    let _ = reloads
+        .send(ReloadRequest { by: Some(by), config: command.config, reply: Some(reply) })
+        .await;
+    outcome.await.map_err(|_| "peroxd is stopping".into())
 }
 
 fn done(outcome: impl Into<Value>) -> String {
@@ -93,20 +136,34 @@ pub fn ask_for_status(directory: &Path) -> anyhow::Result<Value> {
 }
 
 /// Has the daemon that runs on `directory` carry out a command.
-pub fn ask(directory: &Path, command: &impl serde::Serialize) -> anyhow::Result<Value> {
+pub fn ask(directory: &Path, command: &impl Serialize) -> anyhow::Result<Value> {
+    ask_within(TIMEOUT, directory, command)
+}
+
+pub fn ask_and_wait(directory: &Path, request: &SlowRequest) -> anyhow::Result<Value> {
+    ask_within(SLOW_TIMEOUT, directory, request)
+}
+
+fn ask_within(
+    time_limit: Duration,
+    directory: &Path,
+    command: &impl Serialize,
+) -> anyhow::Result<Value> {
     let connected = address(directory)
         .and_then(|(_directory, path)| std::os::unix::net::UnixStream::connect(path));
-    let mut stream = connected.map_err(|error| match error.kind() {
-        io::ErrorKind::PermissionDenied => anyhow!(
-            "no permission to use {}; use sudo, or join the peroxd group",
-            directory.join(NAME).display()
-        ),
-        _ => anyhow!("peroxd is not running on {} ({error})", directory.display()),
-    })?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
+    let mut stream = connected
+        .map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied => format!(
+                "no permission to use {}; use sudo, or join the peroxd group",
+                directory.join(NAME).display()
+            ),
+            _ => format!("peroxd is not running on {} ({error})", directory.display()),
+        })
+        .map_err(Unreachable)?;
+    stream.set_read_timeout(Some(time_limit))?;
     let mut line = String::new();
     stream
-        .write_all(format!("{}\n", serde_json::json!(command)).as_bytes())
+        .write_all(format!("{}\n", serde_json::to_string(command)?).as_bytes())
         .and_then(|()| io::BufReader::new(stream).read_line(&mut line))
         .context("peroxd does not answer")?;
     serde_json::from_str::<Result<Value, String>>(&line)

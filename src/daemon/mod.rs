@@ -3,10 +3,21 @@
 //!
 //! One loop feeds the engine with samples, ticks and requests, and hands on what it produces. Nothing in
 //! that loop waits for a disk or a network.
+//!
+//! | File | What |
+//! |---|---|
+//! | `reload.rs` | reading the config again |
+//! | `config_audit.rs`, `secret_changes.rs` | who changed the config and why; secrets with new contents |
+//! | `control_socket.rs` | the commands' way to the running daemon |
+//! | `outputs.rs` | starting and replacing the outputs |
+//! | `overload.rs`, `systemd.rs` | noticing a processor that is too slow; notifying systemd |
 
+mod config_audit;
 pub mod control_socket;
 mod outputs;
 mod overload;
+pub mod reload;
+mod secret_changes;
 mod systemd;
 
 use std::path::PathBuf;
@@ -15,23 +26,24 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, timeout};
 
+use self::config_audit::ConfigAudit;
 use self::outputs::Outputs;
 use self::overload::{LoadTotals, OverloadDetector};
+use self::reload::{ReloadOutcome, ReloadRequest, Reloader};
 use self::systemd::Systemd;
 use crate::acquire::Buses;
 use crate::clock;
-use crate::config::{self, Config, ConfigErrors, Secrets};
+use crate::config::Config;
 use crate::control::{Control, EngineRequest, EngineView};
 use crate::engine::{Effects, Engine, Save, Saved};
 use crate::model::{
-    BusMessage, Change, Condition, ConfigOnRecord, Event, EventKind, GatewayFault, Health, Keyword,
+    BusMessage, Change, Condition, Event, EventKind, GatewayFault, Health, Keyword, Operation,
     Severity, Snapshot, Stamp, StoreHealth, Timed,
 };
 use crate::output::{OutputContext, SavedValues};
-use crate::store::{self, RecordedConfig, Store};
+use crate::store::{self, Store};
 use crate::web::WebServer;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -41,9 +53,6 @@ const MIN_CLOCK_STEP_MS: i64 = 1000;
 /// A device counts as lost only after a second or more, so this is often enough.
 const TICKS_PER_DEVICE_WATCH: u16 = 4;
 const MESSAGE_QUEUE: usize = 1024;
-/// For a refused config. `peroxd check` shows its errors whole.
-const MAX_ERROR_CHARS: usize = 500;
-const MAX_ERROR_LINES: usize = 60;
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Sees each step's readings and events. It must not block.
@@ -51,6 +60,7 @@ pub type Observer = Box<dyn FnMut(&Effects)>;
 
 struct Daemon {
     config: Config,
+    config_audit: ConfigAudit,
     engine: Engine,
     effects: Effects,
     store: Store,
@@ -67,7 +77,7 @@ struct Daemon {
     health_due: Duration,
 }
 
-/// `source` is the file that SIGHUP reloads.
+/// `source` is the file that a reload reads.
 pub async fn run(
     config: Config,
     source: Option<PathBuf>,
@@ -76,20 +86,13 @@ pub async fn run(
     let listen = |kind| signal(kind).context("cannot listen for signals");
     let mut terminate = listen(SignalKind::terminate())?;
     let mut interrupt = listen(SignalKind::interrupt())?;
-    let mut hangup = listen(SignalKind::hangup())?;
+    let (mut reloader, reloads) = Reloader::new(source).context("cannot listen for signals")?;
     let (store, saved) = Store::open(&config.data_dir, config.limits, config.subscriptions())?;
     let (control, mut requests) = Control::new(store.clone());
     let (sender, mut messages) = mpsc::channel(MESSAGE_QUEUE);
     let now = clock::now();
     let mut effects = Effects::default();
-    effects.events.push(Timed::new(
-        now,
-        EventKind::Start {
-            version: VERSION.into(),
-            config_hash: config.engine.config_hash.clone(),
-            config: Some(put_on_record(&config, &store)),
-        },
-    ));
+    let config_audit = ConfigAudit::start(&config, store.clone(), &saved, now, &mut effects);
     let mut daemon = Daemon {
         outputs: Outputs::new(OutputContext {
             control: control.clone(),
@@ -109,15 +112,18 @@ pub async fn run(
         last_tick: now,
         health_due: now.mono + Duration::from_millis(1500),
         config,
+        config_audit,
     };
-    let socket =
-        tokio::spawn(control_socket::serve(daemon.config.data_dir.clone(), daemon.control.clone()));
+    let socket = tokio::spawn(control_socket::serve(
+        daemon.config.data_dir.clone(),
+        daemon.control.clone(),
+        reloads,
+    ));
     daemon.start_parts(true);
 
     let mut tick = tokio::time::interval(TICK);
     let mut batch = Vec::new();
     tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut reloads = JoinSet::new();
     let reason = loop {
         tokio::select! {
             _ = messages.recv_many(&mut batch, MESSAGE_QUEUE) => daemon.take_messages(batch.drain(..)),
@@ -127,13 +133,7 @@ pub async fn run(
                 daemon.tick();
             }
             Some(request) = requests.recv() => daemon.answer(request),
-            _ = hangup.recv(), if reloads.is_empty() => {
-                if let Some(path) = source.clone() {
-                    daemon.systemd.reloading();
-                    reloads.spawn_blocking(move || config::load(&path, Secrets::Need));
-                }
-            }
-            Some(Ok(loaded)) = reloads.join_next() => daemon.reload(loaded, &mut messages),
+            (request, loaded) = reloader.next(&daemon.systemd) => daemon.reload(request, loaded, &mut messages),
             _ = terminate.recv() => break "SIGTERM",
             _ = interrupt.recv() => break "SIGINT",
         }
@@ -157,6 +157,7 @@ impl Daemon {
         });
         self.buses.start(&self.config.buses);
         self.control.zone.send_replace(self.config.zone.clone());
+        self.control.require_reason.send_replace(self.config.require_reason);
         self.outputs.configure(&self.config.outputs());
         for output in self.outputs.iter() {
             output.site_changed(&self.config.engine, &self.engine);
@@ -255,6 +256,7 @@ impl Daemon {
         let mut all = Vec::from(self.store.conditions());
         all.extend(self.outputs.iter().flat_map(|output| output.conditions()));
         all.extend(self.web.as_ref().map(|web| (GatewayFault::WebFault, web.condition())));
+        all.push((GatewayFault::ConfigUnexplained, self.config_audit.condition()));
         all.push((GatewayFault::ClockUnset, clock));
         all.push((GatewayFault::Overloaded, self.overload.condition.clone()));
         for &fault in GatewayFault::ALL {
@@ -330,36 +332,42 @@ impl Daemon {
 
     fn reload(
         &mut self,
-        loaded: Result<Config, ConfigErrors>,
+        request: ReloadRequest,
+        loaded: Result<Config, ReloadOutcome>,
+        messages: &mut mpsc::Receiver<BusMessage>,
+    ) {
+        let ReloadRequest { by, reply, .. } = request;
+        let accepted = loaded.and_then(|config| {
+            let checks = reload::check_step(&self.config, &config)
+                .and_then(|()| self.config_audit.check_reason(&config, by.as_ref()));
+            checks.map(|()| config).map_err(ReloadOutcome::Refused)
+        });
+        let outcome = match accepted {
+            Ok(config) => {
+                self.take_config(config, by.clone(), messages);
+                ReloadOutcome::Taken { config_hash: self.config.engine.config_hash.clone() }
+            }
+            Err(refusal) => refusal,
+        };
+        if let ReloadOutcome::Invalid(reason) | ReloadOutcome::Refused(reason) = &outcome {
+            let refused = EventKind::ConfigRefused { reason: reason.clone(), by };
+            self.effects.events.push(Timed::new(clock::now(), refused));
+            self.systemd.ready("the last reload was refused; the old config runs on");
+        }
+        drop(reply.map(|reply| reply.send(outcome)));
+    }
+
+    fn take_config(
+        &mut self,
+        config: Config,
+        by: Option<Operation>,
         messages: &mut mpsc::Receiver<BusMessage>,
     ) {
         let now = clock::now();
-        let accepted = loaded.map_err(|errors| errors.to_string()).and_then(|config| {
-            match config.data_dir == self.config.data_dir {
-                true => Ok(config),
-                false => Err("gateway.data_dir changes only with a restart".into()),
-            }
-        });
-        let config = match accepted {
-            Ok(config) => config,
-            Err(reason) => {
-                let reason = with_short_lines(&reason);
-                self.effects.events.push(Timed::new(now, EventKind::ConfigRefused { reason }));
-                return self.systemd.ready("the last reload was refused; the old config runs on");
-            }
-        };
         // Samples list their points in the old config's order, so the old engine must have them.
         self.buses.keep_only(&config.buses);
         self.take_messages(std::iter::from_fn(|| messages.try_recv().ok()));
-        self.effects.events.push(Timed::new(
-            now,
-            EventKind::ConfigChanged {
-                config_hash: config.engine.config_hash.clone(),
-                config: Some(put_on_record(&config, &self.store)),
-                changes: None,
-                unlisted: None,
-            },
-        ));
+        self.config_audit.record_reload(&config, by, now, &mut self.effects);
         self.dispatch();
         self.engine.reconfigure(&config.engine, now, &mut self.effects);
         self.store.reconfigure(config.limits, config.subscriptions());
@@ -384,27 +392,6 @@ impl Daemon {
         }
         control_socket::remove(&self.config.data_dir);
     }
-}
-
-/// Stores the config's text, and returns the reference that an event carries. The store works out
-/// what has changed.
-fn put_on_record(config: &Config, store: &Store) -> ConfigOnRecord {
-    let recorded = RecordedConfig::new(config.gateway.clone(), &config.files);
-    store.add_config(recorded.clone());
-    recorded.reference
-}
-
-/// An error may quote a value of any length. On record, that could push older events out of the store.
-fn with_short_lines(text: &str) -> String {
-    // The key comes before the value, and the advice after it, so the middle is left out.
-    let cut = |line: &str| {
-        let mut chars: Vec<char> = line.chars().collect();
-        if chars.len() > MAX_ERROR_CHARS {
-            chars.splice(MAX_ERROR_CHARS / 2..chars.len() - MAX_ERROR_CHARS / 2, ['…']);
-        }
-        String::from_iter(chars)
-    };
-    text.lines().take(MAX_ERROR_LINES).map(cut).collect::<Vec<_>>().join("\n")
 }
 
 fn log(event: &Event) {

@@ -186,6 +186,7 @@ keywords! {
         SparkplugFault = "sparkplug_fault",
         Overloaded = "overloaded",
         WebFault = "web_fault",
+        ConfigUnexplained = "config_unexplained",
     }
 }
 

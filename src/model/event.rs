@@ -6,8 +6,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AlarmStatus, Anchors, Calibration, Change, Cycle, Name, Note, Operation, OwnedCorrection,
-    ProbeInfo, Recipe, RecordCounts, SignInDetail, Signature, Timed, WallTime, lots_of,
+    AlarmStatus, Anchors, Calibration, Change, Cycle, KeyChange, Name, Note, Operation,
+    OwnedCorrection, ProbeInfo, Recipe, RecordCounts, SignInDetail, Signature, Timed, WallTime,
+    lots_of,
 };
 
 pub type Event = Timed<EventKind>;
@@ -36,9 +37,17 @@ pub enum EventKind {
         /// Changes beyond the list's bound.
         #[serde(skip_serializing_if = "Option::is_none")]
         unlisted: Option<usize>,
+        /// Absent after a plain SIGHUP, and across a restart.
+        #[serde(flatten)]
+        by: Option<Operation>,
+        /// Its comment is also the reason for the changes across restarts that had none yet.
+        #[serde(default, skip_serializing_if = "super::is_false")]
+        explains: bool,
     },
     ConfigRefused {
         reason: String,
+        #[serde(flatten)]
+        by: Option<Operation>,
     },
     SignIn(SignInDetail),
     /// A wrong name or password, also at a signature.
@@ -205,14 +214,6 @@ pub struct ConfigOnRecord {
 pub struct ConfigFile {
     pub name: String,
     pub text: String,
-}
-
-/// One change to the config. `old` or `new` is null if the key was absent.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct KeyChange {
-    pub key: String,
-    pub old: serde_json::Value,
-    pub new: serde_json::Value,
 }
 
 /// The state that all earlier events lead to. Alarms that are not listed are normal.

@@ -10,16 +10,14 @@ impl EventKind {
                 format!("peroxd {version} started with config {config_hash:.12}")
             }
             Self::Stop { reason } => format!("stopping on {reason}"),
-            Self::ConfigChanged { config_hash, changes: None, .. } => {
-                format!("reloaded: the config is now {config_hash:.12}")
-            }
-            Self::ConfigChanged { config_hash, changes: Some(changes), .. } => {
+            Self::ConfigChanged { config_hash, changes, by, .. } => {
                 let describe =
                     |KeyChange { key, old, new }: &KeyChange| format!("; {key}: {old} to {new}");
-                format!(
-                    "the config is now {config_hash:.12}{}",
-                    changes.iter().map(describe).collect::<String>()
-                )
+                let lead = if changes.is_none() { "reloaded: " } else { "" };
+                let changes: String = changes.iter().flatten().map(describe).collect();
+                let by =
+                    by.as_ref().map(|by| format!("; {}", by.attribution())).unwrap_or_default();
+                format!("{lead}the config is now {config_hash:.12}{changes}{by}")
             }
             Self::CycleSigned { id, channel, signature } => {
                 let comment = signature.by.comment.as_ref().map(|it| format!(": {it}"));
@@ -36,7 +34,7 @@ impl EventKind {
             Self::CycleArchive { id, channel, readings, .. } => {
                 format!("{readings} readings of cycle {id} on {channel} are archived")
             }
-            Self::ConfigRefused { reason } => {
+            Self::ConfigRefused { reason, .. } => {
                 format!("reload refused; the old config runs on: {reason}")
             }
             Self::SignIn(detail) => detail.summary("signed in"),

@@ -20,6 +20,7 @@ mod cycle_filter;
 mod event;
 mod event_summary;
 mod field;
+mod key_change;
 mod note;
 mod operation;
 mod probe;
@@ -44,8 +45,9 @@ pub use cycle::{
     ProgressState, TimeAbove, Verdict,
 };
 pub use cycle_filter::CycleFilter;
-pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, KeyChange, Renumbering};
+pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, Renumbering};
 pub use field::{Field, FieldSet, Values};
+pub use key_change::KeyChange;
 pub use note::{Note, NoteCommand, is_same_lot, lots_of};
 pub use operation::Operation;
 pub use probe::{

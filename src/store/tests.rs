@@ -171,7 +171,7 @@ async fn events_alone_cannot_outgrow_the_cap_and_their_chain_still_verifies() {
     let directory = TempDir::new().unwrap();
     let store = open(&directory, Limits { max_bytes: 1 << 20, ..ROOMY });
     for _ in 0..150 {
-        store.record(EventKind::ConfigRefused { reason: "x".repeat(10_000) });
+        store.record(EventKind::ConfigRefused { reason: "x".repeat(10_000), by: None });
         store.flush().await;
     }
     store.close().await;

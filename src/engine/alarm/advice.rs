@@ -76,6 +76,7 @@ fn for_gateway(fault: GatewayFault) -> &'static str {
         }
         Overloaded => "Values and alarms may come late. Call a technician.",
         WebFault => "The page cannot be reached. Call a technician.",
+        ConfigUnexplained => "Limits may have changed. Tell the quality engineer.",
         ModbusServerFault => "The PLC gets no values. Call a technician.",
     }
 }

@@ -229,8 +229,10 @@ impl Rule {
         };
         // A loss is over in a moment, but someone must still see that it happened.
         let latch = matches!(fault, StoreFull | StoreDamaged | InfluxRejected);
-        let off_delay = Duration::from_secs(10);
-        let chatter_window = Duration::from_secs(900);
+        // Only a person can end this one, so it cannot chatter.
+        let is_steady = fault == GatewayFault::ConfigUnexplained;
+        let off_delay = Duration::from_secs(if is_steady { 0 } else { 10 });
+        let chatter_window = Duration::from_secs(if is_steady { 0 } else { 900 });
         Self {
             latch,
             off_delay,

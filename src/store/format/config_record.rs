@@ -60,6 +60,7 @@ pub fn files(connection: &Connection, config: &ConfigOnRecord) -> Result<Vec<Con
 
 /// Appends a `start` or `config_changed` event, and stores the config that it refers to. If a
 /// `start` has another config than the last one on record, a `config_changed` is appended after it.
+/// The changes that an event comes with are those of secrets, which the files do not show.
 pub fn append(
     connection: &Connection,
     ledger: &mut Ledger,
@@ -67,6 +68,12 @@ pub fn append(
     known: &[RecordedConfig],
 ) -> Result<(), Error> {
     let before = newest(connection, "true", [])?.map(|event| event.body);
+    let (of_secrets, by, explains) = match &event.body {
+        EventKind::ConfigChanged { changes, by, explains, .. } => {
+            (changes.clone(), by.clone(), *explains)
+        }
+        _ => (None, None, false),
+    };
     let (EventKind::Start { config_hash, config, .. }
     | EventKind::ConfigChanged { config_hash, config, .. }) = &mut event.body
     else {
@@ -86,6 +93,9 @@ pub fn append(
         Some((old, new)) => Some(differences(&files(connection, old)?, &files(connection, new)?)),
         None => None,
     };
+    if let Some(of_secrets) = of_secrets {
+        changes.get_or_insert_default().splice(..0, of_secrets);
+    }
     let unlisted = changes
         .as_mut()
         .map(|all| all.split_off(all.len().min(MAX_CHANGES)).len())
@@ -102,6 +112,8 @@ pub fn append(
         config: config.clone(),
         changes,
         unlisted,
+        by,
+        explains,
     };
     if matches!(event.body, EventKind::Start { .. }) {
         ledger.append_event(connection, &event)?;
@@ -115,16 +127,31 @@ pub fn append(
 fn differences(old: &[ConfigFile], new: &[ConfigFile]) -> Vec<KeyChange> {
     let mut old = values(old);
     let mut new = values(new);
+    let operators = |values: &BTreeMap<String, Value>| -> BTreeSet<String> {
+        values
+            .keys()
+            .filter_map(|key| key.strip_prefix("operator.")?.split_once('.'))
+            .map(|(name, _)| name.into())
+            .collect()
+    };
+    let (before, after) = (operators(&old), operators(&new));
+    let accounts = before
+        .symmetric_difference(&after)
+        .map(|name| KeyChange::of_account(name, after.contains(name)));
     let keys: BTreeSet<String> = old.keys().chain(new.keys()).cloned().collect();
     let change = |key: String| KeyChange {
         old: old.remove(&key).unwrap_or_default(),
         new: new.remove(&key).unwrap_or_default(),
         key,
     };
-    let mut changes: Vec<_> = keys.into_iter().map(change).filter(|it| it.old != it.new).collect();
-    // Adding or removing a profile changes many keys. They go last, so that they cannot crowd out
-    // the config's own.
-    changes.sort_by_key(|change| change.key.starts_with("profile."));
+    let mut changes: Vec<_> =
+        accounts.chain(keys.into_iter().map(change).filter(|it| it.old != it.new)).collect();
+    // New devices and profiles change many keys. They must not crowd out accounts and limits.
+    changes.sort_by_key(|change| match change.key.split('.').next() {
+        Some("operator" | "recipe" | "chamber" | "alarm" | "gateway") => 0,
+        Some("profile") => 2,
+        _ => 1,
+    });
     changes
 }
 

@@ -74,7 +74,7 @@ export function ask(command) {
   offer("review", action === "sign");
   byId("shelf").hidden = action !== "shelve";
   byId("remark").hidden = !command;
-  byId("remark-name").textContent = action === "disable" ? "Reason" : "Comment (optional)";
+  byId("remark-name").textContent = action === "disable" ? "Reason" : "Comment, or the reason";
   byId("comment").required = action === "disable";
   for (const id of ["lot", "old-lot", "load", "comment", "meaning", "password"]) byId(id).value = "";
   byId("dialog-problem").textContent = "";

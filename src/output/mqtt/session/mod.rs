@@ -341,17 +341,21 @@ impl<'a> Session<'a> {
     async fn run_command(&mut self, payload: &[u8]) {
         let control = &self.mqtt.control;
         let via = "mqtt".into();
-        let outcome = match OperatorCommand::parse(payload) {
+        let (id, command) = OperatorCommand::parse(payload);
+        let outcome = match command {
             Ok(OperatorCommand::Alarm(it)) => {
                 control.command(it, via).await.map(|it| ("changed", Some(it as u64)))
             }
             Ok(OperatorCommand::Note(it)) => control.note(it, via).await.map(|id| ("cycle", id)),
             Err(error) => Err(format!("not a command: {error:.200}", error = error.to_string())),
         };
-        let result = match outcome {
+        let mut result = match outcome {
             Ok((key, number)) => serde_json::json!({"ok": true, key: number}),
             Err(error) => serde_json::json!({"ok": false, "error": error}),
         };
+        if let Some(id) = id {
+            result["id"] = id;
+        }
         if self.due.len() < BACKFILL_AT_ONCE {
             self.due.push_back(self.message(
                 MessageKind::Reply,
