@@ -12,13 +12,14 @@ use tokio::sync::{Mutex, Semaphore, mpsc, oneshot, watch};
 
 use crate::engine::Engine;
 use crate::model::{
-    Action, AlarmCommand, EventKind, Meaning, Name, NoteCommand, ProbeCommand, ProbeListing,
-    Signature, Snapshot, Stamp, Verdict, Zone,
+    Action, AlarmCommand, AuditSignature, EventKind, Meaning, Name, NoteCommand, Operation,
+    ProbeCommand, ProbeListing, Signature, Snapshot, Stamp, Verdict, WallTime, Zone,
 };
-use crate::store::{RecordedCycle, Store};
+use crate::store::{self, Reader, RecordedCycle, Store};
 use crate::worker::Worker;
 
 const MAX_SIGNATURES: usize = 100;
+const NOTHING_CAN_BE_SIGNED: &str = "the store cannot be written, so nothing can be signed now";
 const STOPPING: &str = "peroxd is stopping";
 /// A slow disk delays an operator's answer by no more than this.
 const DISK_TIMEOUT: Duration = Duration::from_secs(2);
@@ -193,8 +194,15 @@ impl Control {
     }
 
     async fn ended(&self, id: u64) -> Result<Option<RecordedCycle>, String> {
+        self.read(move |reader| reader.cycle(id)).await
+    }
+
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl Fn(&Reader) -> Result<T, store::Error> + Send + 'static,
+    ) -> Result<T, String> {
         let store = self.store.clone();
-        let lookup = tokio::task::spawn_blocking(move || store.read(|reader| reader.cycle(id)));
+        let lookup = tokio::task::spawn_blocking(move || store.read(query));
         match tokio::time::timeout(DISK_TIMEOUT, lookup).await {
             Ok(Ok(found)) => found.map_err(|error| error.to_string()),
             _ => Err("the store does not answer; try again".into()),
@@ -211,7 +219,7 @@ impl Control {
     ) -> Result<(), String> {
         let _turn = self.review_turn.lock().await;
         if !self.is_store_writable().await {
-            return Err("the store cannot be written, so nothing can be signed now".into());
+            return Err(NOTHING_CAN_BE_SIGNED.into());
         }
         let missing = format!("no finished cycle has the id {id}");
         let RecordedCycle { cycle, hash, .. } = self.ended(id).await?.ok_or(missing)?;
@@ -240,6 +248,40 @@ impl Control {
                 Err("the signature is not on record yet; look at the report before you sign again"
                     .into())
             }
+        }
+    }
+
+    /// Signs a period of the audit trail. It may overlap the periods before, but may leave no time out.
+    pub async fn sign_audit(
+        &self,
+        from: Option<WallTime>,
+        to: WallTime,
+        by: Operation,
+        full_name: Option<String>,
+    ) -> Result<AuditSignature, String> {
+        let _turn = self.review_turn.lock().await;
+        if to > crate::clock::now().wall {
+            return Err(format!("{to} is in the future, so that period cannot have been reviewed"));
+        } else if !self.is_store_writable().await {
+            return Err(NOTHING_CAN_BE_SIGNED.into());
+        }
+        let period = self.read(move |reader| reader.audit_period(from, to)).await?;
+        let from = period.times.start;
+        if let Some(until) = period.signed_until.filter(|&until| until < from) {
+            return Err(format!(
+                "the last signed period ended at {until}, and the next must start there"
+            ));
+        } else if from >= to {
+            return Err(format!("the period from {from} to {to} is empty"));
+        }
+        let signature = AuditSignature { by, full_name, from, to, last_event: period.last_event };
+        self.store.record(EventKind::AuditSigned(signature.clone()));
+        match self.is_store_writable().await {
+            true => Ok(signature),
+            false => Err(
+                "the signature is not on record yet; look at the audit trail before you sign again"
+                    .into(),
+            ),
         }
     }
 

@@ -28,6 +28,17 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
     }
 }
 
+/// Runs `work` on a new thread. Use it for work that may hang for ever, and so must not take one of the
+/// pool's few threads.
+pub async fn on_own_thread<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> std::io::Result<T> {
+    let (done, result) = oneshot::channel();
+    std::thread::Builder::new().name(name.into()).spawn(move || drop(done.send(work())))?;
+    result.await.map_err(std::io::Error::other)
+}
+
 /// One thread that runs jobs in turn, at a low priority. It starts with the first job.
 ///
 /// The allocator keeps for each thread the most memory that the thread has ever used. In a pool,

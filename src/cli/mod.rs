@@ -1,7 +1,7 @@
 //! The command line. `main` parses the arguments, runs one command and chooses the exit status.
 //!
 //! Each command has a file of its own name, which declares its flags, calls the library and prints
-//! the result. Only `peroxd run` has none, since it just starts the daemon. The doc comments on
+//! the result. `peroxd run` has none, and `peroxd audit` is in `report.rs`. The doc comments on
 //! clap's structs and fields are the `--help` text.
 //!
 //! The other files are shared:
@@ -100,9 +100,11 @@ enum Command {
     Judge(Box<judge::Arguments>),
     /// Write one cycle's report as self-contained HTML, or as PDF/A
     Report(report::Arguments),
+    /// Write the audit trail of a period as a document, in HTML or PDF/A
+    Audit(report::AuditArguments),
     /// Write stored readings or events as CSV or JSON Lines
     Export(export::Arguments),
-    /// Check that no stored record is altered or missing
+    /// Check that no stored record is altered or missing, or that a report is one that was issued
     Verify(verify::Arguments),
     /// Make a verified copy of the store, also while the daemon runs
     Backup(backup::Arguments),
@@ -244,6 +246,7 @@ pub fn main() -> ExitCode {
         Command::Probe(arguments) => probe::run(arguments),
         Command::Judge(arguments) => judge::run(&arguments),
         Command::Report(arguments) => report::run(&arguments),
+        Command::Audit(arguments) => report::run_audit(&arguments),
         Command::Export(arguments) => export::run(&arguments),
         Command::Verify(arguments) => verify::run(&arguments),
         Command::Backup(arguments) => backup::run(&arguments),

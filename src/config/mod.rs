@@ -65,7 +65,7 @@ use crate::engine::{ChamberSettings, ChannelSettings, Quantity};
 use crate::model::{
     ConfigFile, Measurand, Name, Recipe, Secret, Zone, is_valid_name, spell_duration,
 };
-use crate::output::{OutputSettings, influx, mqtt, sparkplug};
+use crate::output::{OutputSettings, influx, mqtt, report_dir, sparkplug};
 use crate::store::Subscription;
 use crate::{engine, store};
 
@@ -90,6 +90,7 @@ pub struct Config {
     pub influx: Option<influx::Settings>,
     pub sparkplug: Option<sparkplug::Settings>,
     pub modbus_server: Option<crate::output::plc::Settings>,
+    pub report_dir: Option<report_dir::Settings>,
     pub web: Option<crate::web::Settings>,
     /// The recipes as they are written, for `peroxd judge`. Here a limit with no channels applies
     /// to all channels.
@@ -118,6 +119,7 @@ impl Config {
         all.extend(optional(&self.sparkplug));
         all.extend(optional(&self.mqtt));
         all.extend(optional(&self.influx));
+        all.extend(optional(&self.report_dir));
         all
     }
 
@@ -283,6 +285,9 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
             .duration("commit_interval", Duration::from_millis(100)..=Duration::from_secs(600))
             .unwrap_or(Duration::from_secs(1)),
     };
+    let report_dir = table
+        .path("report_dir")
+        .map(|directory| report_dir::Settings { directory, gateway: gateway.clone() });
     let require_reason = table.flag("require_reason").unwrap_or(false);
     warnings::retention::check(&table, limits);
     let cap = table.has("max_store").then(|| table.location("max_store"));
@@ -326,6 +331,7 @@ fn read_config(mut root: Table<'_>, context: &LoadContext) -> Config {
         zone,
         limits,
         require_reason,
+        report_dir,
         buses,
         spare_points,
         recipes: recipes

@@ -21,7 +21,9 @@ use tokio::time::timeout;
 
 use super::reload::{ReloadCommand, ReloadOutcome, ReloadRequest};
 use crate::control::{Control, OperatorCommand};
-use crate::model::{Operation, exact_json};
+use crate::model::{Operation, ReportFormat, exact_json};
+use crate::report::issue::{MadeReport, WantedReport, issue};
+use crate::worker;
 
 const NAME: &str = "control.sock";
 const LONGEST_REQUEST: u64 = 16 << 10;
@@ -35,6 +37,18 @@ const SLOW_TIMEOUT: Duration = Duration::from_secs(120);
 #[serde(tag = "action", rename_all = "snake_case")]
 pub enum SlowRequest {
     Reload(ReloadCommand),
+    /// The answer is a `ReportReply`.
+    Report {
+        wanted: WantedReport,
+        format: ReportFormat,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ReportReply {
+    #[serde(with = "hex::serde")]
+    pub bytes: Vec<u8>,
+    pub is_controlled: bool,
 }
 
 /// No daemon could be reached.
@@ -100,6 +114,9 @@ async fn converse(
         _ if let Ok(SlowRequest::Reload(command)) = serde_json::from_str(&line) => {
             control.recorded(reload(command, &via, reloads)).await.map(|it| done(json!(it)))
         }
+        _ if let Ok(SlowRequest::Report { wanted, format }) = serde_json::from_str(&line) => {
+            report(&control, wanted, format, &via).await
+        }
         Ok(OperatorCommand::Alarm(it)) => {
             control.recorded(control.command(it, via)).await.map(done)
         }
@@ -121,6 +138,19 @@ async fn reload(
         .send(ReloadRequest { by: Some(by), config: command.config, reply: Some(reply) })
         .await;
     outcome.await.map_err(|_| "peroxd is stopping".into())
+}
+
+async fn report(
+    control: &Control,
+    wanted: WantedReport,
+    format: ReportFormat,
+    via: &str,
+) -> Result<String, String> {
+    let zone = control.zone.borrow().clone();
+    let issued = issue(&control.store, wanted, format, zone, via).await;
+    let MadeReport { bytes, is_controlled, .. } = issued.map_err(|error| error.to_string())?;
+    // Writing out a large file is too slow for the thread that polls.
+    Ok(worker::blocking(move || done(json!(ReportReply { bytes, is_controlled }))).await)
 }
 
 fn done(outcome: impl Into<Value>) -> String {

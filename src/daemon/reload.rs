@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 use super::systemd::Systemd;
 use crate::config::{self, Config, Secrets};
 use crate::model::Operation;
+use crate::worker;
 
 /// The largest config that is allowed loads in a fraction of this.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(8);
@@ -90,20 +91,17 @@ impl Reloader {
 }
 
 async fn load_in_time(source: PathBuf, meant: Option<PathBuf>) -> Loaded {
-    let (done, loaded) = oneshot::channel();
-    // A thread that hangs is left behind, so it must not be one of tokio's few.
-    let thread = std::thread::Builder::new().name("reload".into());
-    let started = thread.spawn(move || drop(done.send(load(&source, meant.as_deref()))));
-    started.map_err(|error| ReloadOutcome::Refused(format!("cannot read the config: {error}")))?;
-    tokio::time::timeout(LOAD_TIMEOUT, loaded).await.ok().and_then(Result::ok).unwrap_or_else(
-        || {
-            Err(ReloadOutcome::Refused(format!(
-                "{} gave nothing in {} s; is it a named pipe, or on a share that hangs?",
-                config::last_file_opened().unwrap_or_default().display(),
-                LOAD_TIMEOUT.as_secs()
-            )))
-        },
-    )
+    let loading = worker::on_own_thread("reload", move || load(&source, meant.as_deref()));
+    let reason = match tokio::time::timeout(LOAD_TIMEOUT, loading).await {
+        Ok(Ok(loaded)) => return loaded,
+        Ok(Err(error)) => format!("cannot read the config: {error}"),
+        Err(_) => format!(
+            "{} gave nothing in {} s; is it a named pipe, or on a share that hangs?",
+            config::last_file_opened().unwrap_or_default().display(),
+            LOAD_TIMEOUT.as_secs()
+        ),
+    };
+    Err(ReloadOutcome::Refused(reason))
 }
 
 fn load(source: &Path, meant: Option<&Path>) -> Loaded {

@@ -187,6 +187,7 @@ keywords! {
         Overloaded = "overloaded",
         WebFault = "web_fault",
         ConfigUnexplained = "config_unexplained",
+        ReportDirFault = "report_dir_fault",
     }
 }
 

@@ -83,6 +83,9 @@ pub struct Cycle {
     /// The number of a reading that was stored at or just after its end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_reading: Option<u64>,
+    /// The hash of the chain of readings at that number. Formats 1 and 2 lack it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_reading_hash: Option<String>,
     /// Signatures are separate, later events. A query of the store adds them here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub signatures: Vec<Timed<Signature>>,

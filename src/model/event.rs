@@ -6,9 +6,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AlarmStatus, Anchors, Calibration, Change, Cycle, KeyChange, Name, Note, Operation,
-    OwnedCorrection, ProbeInfo, Recipe, RecordCounts, SignInDetail, Signature, Timed, WallTime,
-    lots_of,
+    AlarmStatus, Anchors, AuditSignature, Calibration, Change, Cycle, IssuedReport, KeyChange,
+    Name, Note, Operation, OwnedCorrection, ProbeInfo, Recipe, RecordCounts, ReportSubject,
+    SignInDetail, Signature, Timed, WallTime, lots_of,
 };
 
 pub type Event = Timed<EventKind>;
@@ -156,6 +156,8 @@ pub enum EventKind {
         /// The archive's hash.
         archive: String,
     },
+    ReportIssued(IssuedReport),
+    AuditSigned(AuditSignature),
     DataLoss {
         cause: String,
         readings: u64,
@@ -264,6 +266,8 @@ impl EventKind {
             Self::CycleSigned { .. } => "cycle_signed",
             Self::CycleTrace { .. } => "cycle_trace",
             Self::CycleArchive { .. } => "cycle_archive",
+            Self::ReportIssued(_) => "report_issued",
+            Self::AuditSigned(_) => "audit_signed",
             Self::DataLoss { .. } => "data_loss",
             Self::Pruned { .. } => "pruned",
             Self::StoreReplaced { .. } => "store_replaced",
@@ -347,6 +351,10 @@ impl EventKind {
             | Self::CycleTrace { channel, .. }
             | Self::CycleArchive { channel, .. }
             | Self::CycleSigned { channel, .. }
+            | Self::ReportIssued(IssuedReport {
+                subject: ReportSubject::Cycle { channel, .. },
+                ..
+            })
             | Self::CycleNote { channel, .. } => Some(channel),
             Self::CycleEnd(cycle) => Some(&cycle.channel),
             _ => None,

@@ -1,6 +1,6 @@
 //! Puts each kind of event into one line for people to read.
 
-use super::{EventKind, KeyChange, Operation, OwnedCorrection};
+use super::{AuditSignature, EventKind, KeyChange, Operation, OwnedCorrection};
 
 impl EventKind {
     /// Returns the line, such as "cycle 17 started on isolator".
@@ -108,6 +108,22 @@ impl EventKind {
                 let cycle = id.map_or("the next cycle".into(), |id| format!("cycle {id}"));
                 let Operation { operator, via, .. } = &note.by;
                 format!("{cycle} on {channel} noted by {operator} ({via}): {}", note.summary())
+            }
+            Self::ReportIssued(report) => {
+                format!(
+                    "{} was issued as {} ({})",
+                    report.subject.words(),
+                    report.format,
+                    report.via
+                )
+            }
+            Self::AuditSigned(signature) => {
+                let AuditSignature { by, from, to, .. } = signature;
+                let comment = by.comment.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
+                format!(
+                    "the audit trail from {from} to {to} was signed by {}{comment}",
+                    signature.signer()
+                )
             }
             Self::DataLoss { cause, readings, events, .. } => {
                 format!("{readings} readings and {events} events lost: {cause}")

@@ -20,6 +20,7 @@ mod cycle_filter;
 mod event;
 mod event_summary;
 mod field;
+mod issued_report;
 mod key_change;
 mod note;
 mod operation;
@@ -47,6 +48,7 @@ pub use cycle::{
 pub use cycle_filter::CycleFilter;
 pub use event::{Checkpoint, ConfigFile, ConfigOnRecord, Event, EventKind, Renumbering};
 pub use field::{Field, FieldSet, Values};
+pub use issued_report::{IssuedReport, ReportFormat, ReportSubject};
 pub use key_change::KeyChange;
 pub use note::{Note, NoteCommand, is_same_lot, lots_of};
 pub use operation::Operation;
@@ -61,7 +63,7 @@ pub use record_counts::RecordCounts;
 pub use sample::{BusMessage, Caveat, Fault, FaultKind, PointValue, Sample, Value};
 pub use secret::Secret;
 pub use sign_in::SignInDetail;
-pub use signature::{Meaning, Signature};
+pub use signature::{AuditSignature, Meaning, Signature};
 pub use status::{
     ChamberStatus, ChannelStatus, DeviceHealth, ErrorKind, Health, LastCycle, OutputHealth,
     ServiceHealth, Snapshot, StoreHealth, exact_json,

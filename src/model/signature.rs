@@ -1,10 +1,10 @@
-//! A reviewer's signature on a finished cycle.
+//! A reviewer's signature on a finished cycle, or on a period of the audit trail.
 //!
-//! It names the hash of the cycle's record and the number of notes, so it is clear what was signed.
+//! Each names the hash of the record that it covers, so it is clear what was signed.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Operation, keywords};
+use super::{ChainLink, Operation, WallTime, keywords};
 
 keywords! {
     Meaning {
@@ -30,7 +30,29 @@ pub struct Signature {
 
 impl Signature {
     pub fn signer(&self) -> String {
-        let name = &self.by.operator;
-        self.full_name.as_ref().map_or(name.clone(), |full| format!("{full} ({name})"))
+        signer(&self.by, self.full_name.as_deref())
     }
+}
+
+/// Says that a reviewer has read the audit trail from `from` up to `to`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct AuditSignature {
+    #[serde(flatten)]
+    pub by: Operation,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub full_name: Option<String>,
+    pub from: WallTime,
+    pub to: WallTime,
+    /// The period's last event. The next period starts after it, whatever the clock does.
+    pub last_event: ChainLink,
+}
+
+impl AuditSignature {
+    pub fn signer(&self) -> String {
+        signer(&self.by, self.full_name.as_deref())
+    }
+}
+
+fn signer(Operation { operator, .. }: &Operation, full_name: Option<&str>) -> String {
+    full_name.map_or(operator.clone(), |full| format!("{full} ({operator})"))
 }

@@ -3,7 +3,10 @@
 
 use super::document::{Element, Text, Tone, heading, plain};
 use super::wording::{channel_label, figure, limit_label, seconds};
-use crate::model::{Condensation, Cycle, Extremes, Gap, LimitCheck, Verdict, Zone, lots_of};
+use crate::model::{
+    Condensation, Cycle, Extremes, Gap, KeyChange, LimitCheck, Verdict, Zone, lots_of,
+};
+use crate::store::RecipeChange;
 
 pub fn verdict(cycle: &Cycle) -> Element {
     let words = match cycle.verdict {
@@ -132,7 +135,7 @@ pub fn checks(cycle: &Cycle, zone: &Zone) -> Vec<Element> {
     ]
 }
 
-pub fn recipe(cycle: &Cycle) -> Vec<Element> {
+pub fn recipe(cycle: &Cycle, last_change: Option<RecipeChange>, zone: &Zone) -> Vec<Element> {
     let Some(recipe) = &cycle.recipe else { return Vec::new() };
     let limits = recipe.limits.iter().map(|limit| {
         (&*limit.name, Some(format!("{}, at {}", limit.demand(), limit.channels.join(", "))))
@@ -156,8 +159,28 @@ pub fn recipe(cycle: &Cycle) -> Vec<Element> {
         ),
     ];
     let facts = limits.chain(others).filter_map(|(key, value)| Some((key.into(), plain(value?))));
+    let facts = facts.chain([("Last change".into(), describe_change(last_change, zone))]);
     let name = recipe.name.as_ref().map(|name| format!(" {name}")).unwrap_or_default();
     vec![heading(format!("Recipe{name}, as it was at the start")), Element::Facts(facts.collect())]
+}
+
+fn describe_change(change: Option<RecipeChange>, zone: &Zone) -> Text {
+    const MAX_LISTED: usize = 10;
+    let Some(RecipeChange { time, changes, by }) = change else {
+        return plain("none is on record");
+    };
+    let mut words: Vec<_> = changes.iter().take(MAX_LISTED).map(KeyChange::words).collect();
+    words.extend(
+        (changes.len() > MAX_LISTED).then(|| format!("and {} more", changes.len() - MAX_LISTED)),
+    );
+    let author = match by {
+        None => "with no name and no reason".into(),
+        Some(by) if by.time == time => by.body.attribution(),
+        Some(by) => {
+            format!("across a restart; explained {} {}", zone.show(by.time), by.body.attribution())
+        }
+    };
+    plain(format!("{}, {author}. {}", zone.show(time), words.join("; ")))
 }
 
 pub fn probes(cycle: &Cycle) -> Vec<Element> {

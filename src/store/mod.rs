@@ -57,6 +57,7 @@ use tokio::sync::watch;
 pub use self::delivery_progress::{DeliveryProgress, Scope, Subscription};
 pub use self::format::chain::Heads;
 pub use self::format::config_record::RecordedConfig;
+pub use self::query::audit::AuditPeriod;
 pub use self::query::configs::{ConfigInForce, GatewayNames};
 pub use self::query::cycles::RecordedCycle;
 pub use self::query::history::History;
@@ -65,8 +66,9 @@ pub use self::query::places::PlaceMembers;
 use self::query::reader::OpenPacks;
 pub use self::query::reader::{Reader, StoredEvent};
 pub use self::query::readings::ANY_NUMBER;
+pub use self::query::reports::RecipeChange;
 pub use self::recovery::backup::backup;
-pub use self::recovery::verify::{VerifyDepth, verify};
+pub use self::recovery::verify::{Verified, VerifyDepth, verify};
 use self::state::StoreState;
 use crate::lock;
 

@@ -113,7 +113,7 @@ pub async fn authorize(
     let is_in_session = basic.is_none();
     let is_open = app.settings.anonymous_read
         && request.method() != Method::POST
-        && request.uri().path() != "/api/operator";
+        && !matches!(request.uri().path(), "/api/operator" | "/audit" | "/audit.pdf");
     let found = match (basic, app.session_operator(request.headers(), is_activity(&request))) {
         (Some((name, password)), _) => {
             app.authenticate_basic(&name, &password, client.address).await.map(Some)

@@ -77,6 +77,7 @@ fn for_gateway(fault: GatewayFault) -> &'static str {
         Overloaded => "Values and alarms may come late. Call a technician.",
         WebFault => "The page cannot be reached. Call a technician.",
         ConfigUnexplained => "Limits may have changed. Tell the quality engineer.",
+        ReportDirFault => "Reports are not being filed. Call a technician.",
         ModbusServerFault => "The PLC gets no values. Call a technician.",
     }
 }

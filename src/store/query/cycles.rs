@@ -31,7 +31,7 @@ pub struct RecordedCycle {
     /// The hash of that event, which a signature names.
     pub hash: [u8; 32],
     /// The number of its `cycle_start` event, unless that has been deleted.
-    start_seq: Option<u64>,
+    pub(super) start_seq: Option<u64>,
     pub readings: Selection,
     /// The clock's steps while it ran: when, and by how many seconds.
     pub steps: Vec<(WallTime, f64)>,

@@ -10,6 +10,8 @@
 //! | `cycles.rs` | one cycle's events and readings |
 //! | `places.rs` | what belongs to a chamber or a channel |
 //! | `archives.rs` | readings that may be left only in a cycle's archive |
+//! | `reports.rs` | issued reports, a report's head, and a recipe's last change |
+//! | `audit.rs` | a period of the audit trail |
 //! | `configs.rs` | the config and the gateway's name at some time |
 //! | `probes.rs` | the history of the probes |
 //! | `history.rs` | a channel's readings, thinned for a chart |
@@ -17,6 +19,7 @@
 //! | `cycle_trace.rs` | the stored history of a cycle, which outlasts its readings |
 
 pub mod archives;
+pub mod audit;
 pub mod configs;
 pub mod cycle_search;
 pub mod cycle_trace;
@@ -28,3 +31,4 @@ pub mod places;
 pub mod probes;
 pub mod reader;
 pub mod readings;
+pub mod reports;

@@ -107,13 +107,19 @@ impl StateFromEvents {
 
     /// Reads back from the newest event until it finds a checkpoint, or has read `limit` events.
     pub fn read(connection: &Connection, limit: u64) -> Result<Self, Error> {
+        Self::read_from(connection, i64::MAX as u64, limit)
+    }
+
+    /// Like `read`, but the alarms are as they were after the event with the number `newest`.
+    pub fn read_from(connection: &Connection, newest: u64, limit: u64) -> Result<Self, Error> {
         let last = "SELECT coalesce(max(body ->> 'id'), 0) FROM events WHERE kind = 'cycle_start'";
         let mut expected = Self {
             last_cycle: connection.query_row(last, [], |row| chain::get_u64(row, 0))?,
             ..Self::default()
         };
-        let mut statement = connection.prepare("SELECT * FROM events ORDER BY seq DESC")?;
-        for (row, _) in statement.query_map([], EventRow::read)?.zip(0..limit) {
+        let mut statement =
+            connection.prepare("SELECT * FROM events WHERE seq <= ? ORDER BY seq DESC")?;
+        for (row, _) in statement.query_map([newest as i64], EventRow::read)?.zip(0..limit) {
             let row = row?;
             if matches!(&*row.kind, "alarm" | "data_loss" | "pruned")
                 || row.kind.starts_with("store_")
@@ -140,6 +146,15 @@ impl StateFromEvents {
             expected.is_complete = row.seq == 1 && row.kind != "store_replaced";
         }
         Ok(expected)
+    }
+
+    /// Returns the alarms that are not normal.
+    pub fn into_alarms(self) -> Vec<TimedStatus> {
+        self.alarms
+            .into_values()
+            .flatten()
+            .filter(|it| it.body.state != AlarmState::Normal)
+            .collect()
     }
 
     /// Makes the saved state agree with the events, and returns the keys that it changed.

@@ -83,6 +83,9 @@ pub fn verify(
         let row = row.map_err(|error| walk.unreadable(error))?;
         if verified.events < spared {
             chain::verified_event(connection, &row)?;
+            // An event that was spared still proves a head that names it.
+            walk.jumped &=
+                outside.is_none_or(|it| it.events != ChainLink { seq: row.seq, hash: row.hash });
         } else {
             walk.expect(row.seq.wrapping_sub(1))?;
             if row.digest(&walk.at.hash) != row.hash {

@@ -20,12 +20,14 @@ use crate::store::format::chain::{self, EventRow, get_u64};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::{attachment, config_record, cycle_index};
 
-const ALWAYS_SPARED: [&str; 13] = [
+const ALWAYS_SPARED: [&str; 15] = [
     "cycle_start",
     "cycle_end",
     "cycle_note",
     "cycle_signed",
     "cycle_trace",
+    "report_issued",
+    "audit_signed",
     "probe_swap",
     "probe_installed",
     "probe_removed",
@@ -36,8 +38,7 @@ const ALWAYS_SPARED: [&str; 13] = [
     "store_migrated",
 ];
 /// An SQL condition for the spared events that are deleted last.
-const CYCLE_RECORDS: &str =
-    "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed', 'alarm', 'clock_step')";
+const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed', 'report_issued', 'audit_signed', 'alarm', 'clock_step')";
 
 pub struct EventPruner<'a> {
     pub connection: &'a Connection,

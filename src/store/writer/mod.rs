@@ -339,7 +339,8 @@ impl Writer {
                 match &mut event.body {
                     EventKind::CycleStart { after_reading, .. } => *after_reading = Some(after),
                     EventKind::CycleEnd(cycle) => {
-                        cycle.last_reading = Some(ledger.heads.readings.seq)
+                        cycle.last_reading = Some(ledger.heads.readings.seq);
+                        cycle.last_reading_hash = Some(hex::encode(ledger.heads.readings.hash));
                     }
                     _ => {}
                 }
