@@ -36,6 +36,7 @@ mod read;
 mod registers;
 mod reload;
 mod report;
+mod restore;
 mod scan;
 mod simulate;
 mod status;
@@ -108,6 +109,8 @@ enum Command {
     Verify(verify::Arguments),
     /// Make a verified copy of the store, also while the daemon runs
     Backup(backup::Arguments),
+    /// Set a gateway up from a backup alone, with the daemon stopped
+    Restore(restore::Arguments),
     /// Hash an operator's password, from the terminal or standard input
     Password,
     /// Work out vapours, solutions, injections and acid references
@@ -250,6 +253,7 @@ pub fn main() -> ExitCode {
         Command::Export(arguments) => export::run(&arguments),
         Command::Verify(arguments) => verify::run(&arguments),
         Command::Backup(arguments) => backup::run(&arguments),
+        Command::Restore(arguments) => restore::run(&arguments),
         Command::Password => password::run(),
         Command::Calc(arguments) => calc::run(*arguments),
         Command::Convert(arguments) => convert::run(&arguments),

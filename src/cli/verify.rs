@@ -90,6 +90,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     for store in &verified.replaced {
         print_line(format_args!("Replaced store: {}", store.replace(char::is_control, " ")))?;
     }
+    for hole in &verified.restored {
+        print_line(format_args!("Restored from a backup: {hole}."))?;
+    }
     print_line(format_args!("Head: {}", verified.head))?;
     match arguments.head {
         None => print_line(
@@ -129,8 +132,10 @@ fn check_report(
             "NOT ISSUED: this record has no report with the contents of {}. The file has been altered, or is an uncontrolled copy, or comes from another gateway.",
             path.display()
         ))?;
-        if !verified.replaced.is_empty() {
-            print_line("This store has replaced another, which may have issued it.")?;
+        if !verified.replaced.is_empty() || !verified.restored.is_empty() {
+            print_line(
+                "This store has replaced another, or was restored from a backup. The file may be from the part that is missing.",
+            )?;
         }
         return fail_unless(false);
     };

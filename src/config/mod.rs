@@ -253,8 +253,13 @@ pub fn engine_settings(files: &[ConfigFile]) -> Result<engine::Settings, ConfigE
 
 /// Reads only the data directory of a config, which may have errors elsewhere.
 pub fn data_dir_of(path: &Path) -> Result<PathBuf, ConfigErrors> {
+    data_dir_in(path, &read_file(path)?)
+}
+
+/// Like `data_dir_of`, for a config that would have these bytes.
+pub fn data_dir_in(path: &Path, bytes: &[u8]) -> Result<PathBuf, ConfigErrors> {
     let context = LoadContext::new(path.parent().unwrap_or(Path::new("")), Secrets::Skip);
-    let root = context.parse(&path.display().to_string(), &read_file(path)?);
+    let root = context.parse(&path.display().to_string(), bytes);
     match root.map(|root| read_data_dir(&mut Table::root(root, &context).table_or_empty("gateway")))
     {
         Some(directory) => Ok(directory),

@@ -191,6 +191,16 @@ pub enum EventKind {
         #[serde(skip_serializing_if = "Option::is_none")]
         standing: Option<Checkpoint>,
     },
+    /// The store is a backup that has been put into use. What was recorded after `backup_ends` is missing.
+    Restored {
+        backup_ends: WallTime,
+        /// The last cycle's id in the backup, and the id that the next cycle gets.
+        last_cycle: u64,
+        next_cycle: u64,
+        /// The cycles that were running in the backup. They have no end on this record.
+        unfinished: Vec<u64>,
+        standing: Checkpoint,
+    },
     /// The records before this are of an older format.
     StoreMigrated {
         /// The gateway's name until then.
@@ -271,6 +281,7 @@ impl EventKind {
             Self::DataLoss { .. } => "data_loss",
             Self::Pruned { .. } => "pruned",
             Self::StoreReplaced { .. } => "store_replaced",
+            Self::Restored { .. } => "restored",
             Self::StoreMigrated { .. } => "store_migrated",
             Self::StoreMended { .. } => "store_mended",
         }
@@ -316,9 +327,9 @@ impl EventKind {
             Self::DataLoss { standing, .. }
             | Self::Pruned { standing, .. }
             | Self::StoreReplaced { standing, .. } => standing.as_mut(),
-            Self::StoreMigrated { standing, .. } | Self::StoreMended { standing, .. } => {
-                Some(standing)
-            }
+            Self::StoreMigrated { standing, .. }
+            | Self::StoreMended { standing, .. }
+            | Self::Restored { standing, .. } => Some(standing),
             _ => None,
         }
     }

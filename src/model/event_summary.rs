@@ -140,6 +140,15 @@ impl EventKind {
             Self::StoreReplaced { cause, kept_as, .. } => {
                 format!("the store was damaged ({cause}) and is kept as {kept_as}")
             }
+            Self::Restored { backup_ends, last_cycle, next_cycle, unfinished, .. } => {
+                let unfinished: String = unfinished
+                    .iter()
+                    .map(|id| format!("; the end of cycle {id} is missing"))
+                    .collect();
+                format!(
+                    "the store is an older copy, restored from a backup. All after {backup_ends} and after cycle {last_cycle} is missing{unfinished}; ids go on from {next_cycle}"
+                )
+            }
             Self::StoreMigrated { .. } => {
                 "the store was brought up to this release's format".into()
             }

@@ -56,7 +56,7 @@ use tokio::sync::watch;
 
 pub use self::delivery_progress::{DeliveryProgress, Scope, Subscription};
 pub use self::format::chain::Heads;
-pub use self::format::config_record::RecordedConfig;
+pub use self::format::config_record::{RecordedConfig, values as config_values};
 pub use self::query::audit::AuditPeriod;
 pub use self::query::configs::{ConfigInForce, GatewayNames};
 pub use self::query::cycles::RecordedCycle;
@@ -68,6 +68,7 @@ pub use self::query::reader::{Reader, StoredEvent};
 pub use self::query::readings::ANY_NUMBER;
 pub use self::query::reports::RecipeChange;
 pub use self::recovery::backup::backup;
+pub use self::recovery::restore::{Restoration, restore};
 pub use self::recovery::verify::{Verified, VerifyDepth, verify};
 use self::state::StoreState;
 use crate::lock;

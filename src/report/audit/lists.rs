@@ -178,7 +178,8 @@ impl<'a> Lists<'a> {
             | DataLoss { .. }
             | Pruned { events: 1.., .. }
             | StoreReplaced { .. }
-            | StoreMended { .. } => (List::Holes, Tone::Doubt.text(summary())),
+            | StoreMended { .. }
+            | Restored { .. } => (List::Holes, Tone::Doubt.text(summary())),
             CycleStart { .. }
             | CyclePhase { .. }
             | CycleEnd(_)

@@ -59,7 +59,7 @@ impl Reader {
             .config()
             .map(|config| config_record::files(&self.connection, config))
             .transpose()?;
-        let next = "SELECT kind = 'data_loss' AND body ->> 'standing' IS NOT NULL FROM events WHERE +time_ms > ? ORDER BY seq LIMIT 1";
+        let next = "SELECT kind IN ('data_loss', 'restored') AND body ->> 'standing' IS NOT NULL FROM events WHERE +time_ms > ? ORDER BY seq LIMIT 1";
         let is_in_doubt = self
             .connection
             .query_row(next, [time.0], |row| row.get(0))

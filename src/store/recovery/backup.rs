@@ -7,6 +7,7 @@ use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
+use super::restore::mark_as_backup;
 use super::verify::{Verified, VerifyDepth, verify};
 use crate::store::Error;
 use crate::store::query::reader::Reader;
@@ -45,6 +46,7 @@ pub fn backup(
         Error::Disk(cause) => cannot_write(&cause),
         other => other,
     })?;
+    mark_as_backup(draft.path())?;
     let checking = |share| progress("checking", share);
     let verified = verify(&Reader::open(draft.path())?, None, VerifyDepth::Whole, checking)?;
     draft.as_file().sync_all().map_err(|error| cannot_write(&error))?;

@@ -15,10 +15,11 @@ use crate::model::{AlarmState, AlarmStatus, Change, Checkpoint, Cycle, EventKind
 use crate::store::format::chain::{self, EventRow};
 use crate::store::{Error, SavedState};
 
-/// The engine saves its state under this key prefix and the next two keys.
+/// The engine saves its state under this key prefix and the next three keys.
 const ALARM_PREFIX: &str = "alarm/";
 pub const LAST_CYCLE_KEY: &str = "last_cycle";
 pub const CYCLE_PREFIX: &str = "cycle/";
+pub const NOTES_PREFIX: &str = "notes/";
 
 /// The cause of a `data_loss` event. Stored events are compared with this text, so it must not
 /// change.
@@ -30,7 +31,7 @@ pub fn key_of(status: &AlarmStatus) -> String {
     format!("{ALARM_PREFIX}{}/{}", status.channel, status.rule)
 }
 
-fn starting_with<'a>(
+pub fn starting_with<'a>(
     saved: &'a SavedState,
     prefix: &'a str,
 ) -> impl Iterator<Item = (&'a String, &'a String)> {
@@ -121,7 +122,7 @@ impl StateFromEvents {
             connection.prepare("SELECT * FROM events WHERE seq <= ? ORDER BY seq DESC")?;
         for (row, _) in statement.query_map([newest as i64], EventRow::read)?.zip(0..limit) {
             let row = row?;
-            if matches!(&*row.kind, "alarm" | "data_loss" | "pruned")
+            if matches!(&*row.kind, "alarm" | "data_loss" | "pruned" | "restored")
                 || row.kind.starts_with("store_")
             {
                 let Timed { time, time_suspect, mut body } =

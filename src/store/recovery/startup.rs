@@ -7,8 +7,10 @@
 
 use rusqlite::{Connection, params};
 
-use super::checkpoint::{self, StateFromEvents};
+use super::checkpoint::StateFromEvents;
 use super::reserve::{ReserveRecord, Spill};
+use super::restore;
+use crate::clock;
 use crate::model::{Checkpoint, EventKind, GatewayFault, ProbeHistory};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::{saved_state, schema};
@@ -74,9 +76,16 @@ pub fn read(connection: &Connection, record: Option<&ReserveRecord>) -> Result<R
             EventKind::StoreMended { cause: problems.join("; "), standing: Checkpoint::default() };
         events.push((event, Some(GatewayFault::StoreDamaged)));
     }
+    let own = saved.clone();
     let mut recovered = Recovered { ledger, saved, events };
     if let Some(record) = record {
         recovered.compare_with_reserve(record);
+    }
+    for event in restore::take_up_backup(connection, &own, &mut recovered.saved, clock::now().wall)?
+    {
+        let alarm =
+            matches!(event, EventKind::Restored { .. }).then_some(GatewayFault::StoreDamaged);
+        recovered.events.push((event, alarm));
     }
     Ok(recovered)
 }
@@ -121,8 +130,8 @@ impl Recovered {
             StateFromEvents::only_last_cycle(record.checkpoint.last_cycle).repair(&mut self.saved);
             return;
         }
-        // The store is an older copy. A cycle that was running in that copy has ended since.
-        self.saved.retain(|key, _| !key.starts_with(checkpoint::CYCLE_PREFIX));
+        // The store is an older copy.
+        let outdated = restore::drop_outdated(&mut self.saved, clock::now().wall);
         StateFromEvents::from(record.checkpoint.clone()).repair(&mut self.saved);
         let loss = EventKind::DataLoss {
             cause: format!("the store is an older copy of one that had reached {known}"),
@@ -131,6 +140,7 @@ impl Recovered {
             standing: Some(Checkpoint::default()),
         };
         self.events.push((loss, Some(GatewayFault::StoreDamaged)));
+        self.events.extend(outdated.into_iter().map(|event| (event, None)));
     }
 }
 

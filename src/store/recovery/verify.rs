@@ -35,6 +35,8 @@ pub struct Verified {
     pub unchecked: Vec<&'static str>,
     /// Each store that was set aside before this one, and why the last was.
     pub replaced: Vec<String>,
+    /// The hole that each restore from a backup has left.
+    pub restored: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -104,6 +106,13 @@ pub fn verify(
             archives += 1;
         }
         verified.events += 1;
+        if row.kind == "restored"
+            && let EventKind::Restored { backup_ends, .. } = row.event()?.body
+        {
+            verified
+                .restored
+                .push(format!("the record from {backup_ends} to {} is missing", row.time));
+        }
         if row.kind == "store_replaced"
             && let EventKind::StoreReplaced { cause, kept_as, earlier, anchors, .. } =
                 row.event()?.body

@@ -20,7 +20,7 @@ use crate::store::format::chain::{self, EventRow, get_u64};
 use crate::store::format::ledger::Ledger;
 use crate::store::format::{attachment, config_record, cycle_index};
 
-const ALWAYS_SPARED: [&str; 15] = [
+const ALWAYS_SPARED: [&str; 16] = [
     "cycle_start",
     "cycle_end",
     "cycle_note",
@@ -35,10 +35,11 @@ const ALWAYS_SPARED: [&str; 15] = [
     "probe_correction",
     "config_changed",
     "store_replaced",
+    "restored",
     "store_migrated",
 ];
 /// An SQL condition for the spared events that are deleted last.
-const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed', 'report_issued', 'audit_signed', 'alarm', 'clock_step')";
+const CYCLE_RECORDS: &str = "kind IN ('cycle_start', 'cycle_end', 'cycle_note', 'cycle_signed', 'report_issued', 'audit_signed', 'restored', 'alarm', 'clock_step')";
 
 pub struct EventPruner<'a> {
     pub connection: &'a Connection,

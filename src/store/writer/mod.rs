@@ -30,6 +30,7 @@ use super::format::{config_record, saved_state, schema};
 use super::reading_queue::QueuedBatch;
 use super::recovery::checkpoint::{self, QUEUE_WAS_FULL};
 use super::recovery::reserve::{Reserve, ReserveRecord};
+use super::recovery::restore;
 use super::retention::prune::{PruneOutcome, Pruner};
 use super::retention::size_cap::{self, PruneReason};
 use super::state::{LateOpen, MaintenanceResult, PendingWrites, StoreState};
@@ -342,6 +343,7 @@ impl Writer {
                         cycle.last_reading = Some(ledger.heads.readings.seq);
                         cycle.last_reading_hash = Some(hex::encode(ledger.heads.readings.hash));
                     }
+                    EventKind::Restored { .. } => restore::unmark(connection)?,
                     _ => {}
                 }
                 match event.body.config() {
