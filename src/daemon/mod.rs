@@ -8,10 +8,12 @@
 //! |---|---|
 //! | `reload.rs` | reading the config again |
 //! | `config_audit.rs`, `secret_changes.rs` | who changed the config and why; secrets with new contents |
+//! | `clock_watch.rs` | noticing steps of the clock |
 //! | `control_socket.rs` | the commands' way to the running daemon |
 //! | `outputs.rs` | starting and replacing the outputs |
 //! | `overload.rs`, `systemd.rs` | noticing a processor that is too slow; notifying systemd |
 
+mod clock_watch;
 mod config_audit;
 pub mod control_socket;
 mod outputs;
@@ -28,6 +30,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, timeout};
 
+use self::clock_watch::ClockWatch;
 use self::config_audit::ConfigAudit;
 use self::outputs::Outputs;
 use self::overload::{LoadTotals, OverloadDetector};
@@ -48,8 +51,6 @@ use crate::web::WebServer;
 
 const TICK: Duration = Duration::from_millis(100);
 const HEALTH_EVERY: Duration = Duration::from_secs(10);
-/// Slewing moves the clocks apart by far less than this in a tick.
-const MIN_CLOCK_STEP_MS: i64 = 1000;
 /// A device counts as lost only after a second or more, so this is often enough.
 const TICKS_PER_DEVICE_WATCH: u16 = 4;
 const MESSAGE_QUEUE: usize = 1024;
@@ -73,7 +74,7 @@ struct Daemon {
     overload: OverloadDetector,
     readings: u64,
     ticks: u16,
-    last_tick: Stamp,
+    clock_watch: ClockWatch,
     health_due: Duration,
 }
 
@@ -109,7 +110,7 @@ pub async fn run(
         overload: OverloadDetector::default(),
         readings: 0,
         ticks: 0,
-        last_tick: now,
+        clock_watch: ClockWatch::new(now),
         health_due: now.mono + Duration::from_millis(1500),
         config,
         config_audit,
@@ -195,6 +196,9 @@ impl Daemon {
         let now = clock::monotonic();
         for reading in readings.drain(..) {
             let seq = self.store.add_reading(&reading);
+            if let Some(number) = seq {
+                self.clock_watch.note_reading(number, reading.time);
+            }
             self.outputs.iter().for_each(|output| output.reading(seq, &reading, now));
         }
         // After the readings, so that a cycle's last is stored by its end.
@@ -207,13 +211,9 @@ impl Daemon {
 
     fn tick(&mut self) {
         let now = clock::now();
-        let before = std::mem::replace(&mut self.last_tick, now);
-        let step = now.wall.0 - before.wall.0 - (now.mono - before.mono).as_millis() as i64;
-        if step.abs() >= MIN_CLOCK_STEP_MS {
-            self.effects
-                .events
-                .push(Timed::new(now, EventKind::ClockStep { seconds: step as f64 / 1000.0 }));
-        }
+        // The readings that are waiting may be from before a step of the clock.
+        self.dispatch();
+        self.effects.events.extend(self.clock_watch.tick(now).map(|step| Timed::new(now, step)));
         if let Some(saved) = self.store.take_late_state() {
             self.dispatch();
             let renumbering = self.engine.merge_saved(Saved(saved), now, &mut self.effects);

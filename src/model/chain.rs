@@ -34,3 +34,10 @@ pub struct Hole {
     pub after: u64,
     pub through: ChainLink,
 }
+
+/// The readings from `first` up to and including `last`.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct ReadingNumbers {
+    pub first: u64,
+    pub last: u64,
+}

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AlarmStatus, Anchors, AuditSignature, Calibration, Change, Cycle, IssuedReport, KeyChange,
-    Name, Note, Operation, OwnedCorrection, ProbeInfo, Recipe, RecordCounts, ReportSubject,
-    SignInDetail, Signature, Timed, WallTime, lots_of,
+    Name, Note, Operation, OwnedCorrection, ProbeInfo, ReadingNumbers, Recipe, RecordCounts,
+    ReportSubject, SignInDetail, Signature, Timed, WallTime, lots_of,
 };
 
 pub type Event = Timed<EventKind>;
@@ -62,6 +62,9 @@ pub enum EventKind {
     },
     ClockStep {
         seconds: f64,
+        /// The readings before a large step forward, whose times it has shown to be too early.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        suspect_readings: Option<ReadingNumbers>,
     },
     Alarm {
         change: Change,

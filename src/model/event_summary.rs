@@ -44,7 +44,11 @@ impl EventKind {
                 let name = operator.as_deref().unwrap_or("unknown names");
                 format!("{failures} wrong passwords for {name} from {address}; locked for a minute")
             }
-            Self::ClockStep { seconds } => format!("the clock stepped by {seconds:+.1} s"),
+            Self::ClockStep { seconds, suspect_readings } => {
+                let doubt = suspect_readings
+                    .map_or("", |_| "; the times since peroxd started were that much too early");
+                format!("the clock stepped by {seconds:+.1} s{doubt}")
+            }
             Self::Alarm { change, status, by } => {
                 let who = by.as_ref().map(|by| {
                     format!(

@@ -40,7 +40,7 @@ mod zone;
 pub use alarm::{
     Action, AlarmCommand, AlarmState, AlarmStatus, Change, Condition, GatewayFault, Severity,
 };
-pub use chain::{Anchors, ChainLink, Hole};
+pub use chain::{Anchors, ChainLink, Hole, ReadingNumbers};
 pub use cycle::{
     ChannelFigures, Cycle, CycleAlarm, Extremes, Figures, Gap, LimitCheck, LimitProgress, Phase,
     ProgressState, TimeAbove, Verdict,

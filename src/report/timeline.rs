@@ -18,7 +18,13 @@ pub fn clock(recorded: &RecordedCycle, zone: &Zone) -> Vec<Element> {
         )
     });
     let doubt = "The clock was unset, or had been put back, when this cycle started. Its dates are in doubt; its durations are not.";
-    let all = steps.chain(recorded.is_time_suspect.then(|| doubt.into()));
+    let later = recorded.later_step.map(|step| {
+        format!(
+            "The clock was stepped forward by {} after this cycle, so it was probably that far behind. Its dates are in doubt; its durations are not.",
+            seconds(step)
+        )
+    });
+    let all = steps.chain(recorded.is_time_suspect.then(|| doubt.into())).chain(later);
     all.map(|text| Tone::Doubt.paragraph(text)).collect()
 }
 

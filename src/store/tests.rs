@@ -38,7 +38,7 @@ async fn add(store: &Store, count: u64) {
         reading.extras.push(("n".into(), random.f64()));
         assert!(store.add_reading(&reading).is_some());
     }
-    store.record(EventKind::ClockStep { seconds: 1.0 });
+    store.record(EventKind::ClockStep { seconds: 1.0, suspect_readings: None });
     store.flush().await;
 }
 

@@ -76,7 +76,7 @@ impl Reader {
                     && last_numbers.get(&reading.channel) < Some(&number);
                 if is_wanted && flow.is_continue() {
                     last_numbers.insert(reading.channel.clone(), number);
-                    flow = visit(Ok(reading));
+                    flow = visit(Ok(self.marked(number, reading)));
                 }
             };
             if let Err(error) =

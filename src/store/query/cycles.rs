@@ -37,6 +37,8 @@ pub struct RecordedCycle {
     pub steps: Vec<(WallTime, f64)>,
     /// The clock was in doubt when the cycle started.
     pub is_time_suspect: bool,
+    /// The clock was stepped forward by this many seconds after it, and had been behind until then.
+    pub later_step: Option<f64>,
     /// Events of its time have been deleted at the size cap.
     pub has_pruned_events: bool,
 }
@@ -73,7 +75,7 @@ impl Reader {
         let start_seq = start.map(|start| start.seq);
         let steps = "kind = 'clock_step' AND +seq > ? AND +seq < ? ORDER BY +seq LIMIT 100";
         let step = |StoredEvent { event, .. }| {
-            if let EventKind::ClockStep { seconds } = event.body {
+            if let EventKind::ClockStep { seconds, .. } = event.body {
                 Some((event.time, seconds))
             } else {
                 None
@@ -88,6 +90,7 @@ impl Reader {
         let end =
             cycle.end.filter(|&end| steps.is_empty() && end >= cycle.start).unwrap_or(by_duration);
         let readings = Selection { times: cycle.start..WallTime(end.0 + 1), numbers };
+        let later_step = self.step_after(seq, &readings.numbers);
         let has_pruned_events =
             start_seq.unwrap_or(0) < chain::anchors(&self.connection)?.events.seq;
         Ok(RecordedCycle {
@@ -98,6 +101,7 @@ impl Reader {
             readings,
             steps,
             is_time_suspect,
+            later_step,
             has_pruned_events,
         })
     }

@@ -5,6 +5,7 @@
 //! |---|---|
 //! | `reader.rs` | opening a reader, its time limit, and events by number |
 //! | `readings.rs` | readings by number or by time, whether they are packed or not |
+//! | `suspect_times.rs` | marking the readings that a later clock step has put in doubt |
 //! | `journal.rs` | events by filter, and the most frequent alarms |
 //! | `cycle_search.rs` | finished cycles by a filter, with their notes and signatures |
 //! | `cycles.rs` | one cycle's events and readings |
@@ -32,3 +33,4 @@ pub mod probes;
 pub mod reader;
 pub mod readings;
 pub mod reports;
+mod suspect_times;

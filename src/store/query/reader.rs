@@ -3,7 +3,7 @@
 //! A query checks each event, batch or part that it returns against its hash or checksum. No query
 //! holds a snapshot for long, because SQLite cannot reuse the write-ahead log meanwhile.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
+use super::suspect_times::LateStep;
 use crate::model::{Event, WallTime};
 use crate::store::format::chain::{self, EventRow, Heads};
 use crate::store::format::ledger::Ledger;
@@ -22,6 +23,7 @@ pub struct Reader {
     pub(in crate::store) connection: Connection,
     deadline: Cell<Option<Instant>>,
     pub(super) open_packs: OpenPacks,
+    pub(super) late_steps: OnceCell<Vec<LateStep>>,
 }
 
 /// A cache of the decoded packs that a backlog is partway through. An output reads a pack in many
@@ -56,7 +58,12 @@ impl Reader {
     }
 
     fn from_connection(connection: Connection) -> Self {
-        Self { connection, deadline: Cell::new(None), open_packs: OpenPacks::default() }
+        Self {
+            connection,
+            deadline: Cell::new(None),
+            open_packs: OpenPacks::default(),
+            late_steps: OnceCell::new(),
+        }
     }
 
     pub(in crate::store) fn with_open_packs(self, open_packs: &OpenPacks) -> Self {
@@ -110,6 +117,15 @@ impl Reader {
         arguments: impl Params,
     ) -> Result<Vec<StoredEvent>, Error> {
         let _snapshot = self.connection.unchecked_transaction()?;
+        self.events_in_snapshot(clause, arguments)
+    }
+
+    /// Like `events`, for a caller that may hold a snapshot already.
+    pub(super) fn events_in_snapshot(
+        &self,
+        clause: &str,
+        arguments: impl Params,
+    ) -> Result<Vec<StoredEvent>, Error> {
         let mut statement =
             self.connection.prepare(&format!("SELECT * FROM events WHERE {clause}"))?;
         let check = |row: rusqlite::Result<EventRow>| {

@@ -93,6 +93,7 @@ impl Reader {
         readings: &mut Vec<(u64, Reading)>,
     ) -> Result<Option<u64>, Error> {
         let start = [numbers.start as i64];
+        let marked = |(number, reading)| (number, self.marked(number, reading));
         let room = limit.saturating_sub(readings.len());
         let mut packs = self
             .connection
@@ -110,7 +111,7 @@ impl Reader {
             {
                 return Err(error);
             }
-            readings.extend(contents.numbered(&numbers).take(room));
+            readings.extend(contents.numbered(&numbers).take(room).map(marked));
             if is_whole && readings.last().is_some_and(|(seq, _)| *seq < row.through.seq) {
                 let mut open = lock(&self.open_packs);
                 open.truncate(MAX_OPEN_PACKS - 1);
@@ -127,7 +128,7 @@ impl Reader {
         self.check_batch(&row, &mut None)?;
         let all = batch::decode(&row.body, row.first, None)?.into_iter();
         let numbered = all.map(|(index, reading)| (row.after + 1 + index, reading));
-        readings.extend(numbered.filter(|(seq, _)| numbers.contains(seq)).take(room));
+        readings.extend(numbered.filter(|(seq, _)| numbers.contains(seq)).take(room).map(marked));
         Ok(Some(row.last + 1))
     }
 
@@ -187,7 +188,7 @@ impl Reader {
                     Ok((after, readings)) => readings
                         .into_iter()
                         .filter(|(index, reading)| selection.has(after + 1 + index, reading))
-                        .try_for_each(|(_, reading)| visit(Ok(reading))),
+                        .try_for_each(|(index, it)| visit(Ok(self.marked(after + 1 + index, it)))),
                     Err(error) => visit(Err(error)),
                 };
                 if flow.is_break() {
@@ -243,9 +244,10 @@ impl Reader {
         let mut addresses: Vec<_> =
             contents.addresses().filter(|address| Some(address.batch) > cursor).collect();
         addresses.sort_by_key(|address| address.batch);
-        let readings = addresses
-            .iter()
-            .filter_map(|it| contents.reading(it).filter(|reading| selection.has(it.seq, reading)));
+        let readings = addresses.iter().filter_map(|it| {
+            let reading = contents.reading(it).filter(|reading| selection.has(it.seq, reading))?;
+            Some(self.marked(it.seq, reading))
+        });
         Ok(readings
             .filter(|it| channel.is_none_or(|name| *it.channel == *name))
             .try_for_each(|it| visit(Ok(it))))

@@ -81,6 +81,7 @@ impl<'a> CyclesUnderWay<'a> {
                 (Some(status.channel), MAX_EVENTS)
             }
             Some(EventKind::Alarm { status, .. }) => (Some(status.channel), MAX_AUTOMATIC_EVENTS),
+            Some(EventKind::ClockStep { suspect_readings: Some(_), .. }) => return Ok(true),
             Some(EventKind::ClockStep { .. }) => (None, MAX_EVENTS),
             _ => return Ok(false),
         };
