@@ -31,7 +31,7 @@ use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, timeout};
 
 use self::clock_watch::ClockWatch;
-use self::config_audit::ConfigAudit;
+pub use self::config_audit::ConfigAudit;
 use self::outputs::Outputs;
 use self::overload::{LoadTotals, OverloadDetector};
 use self::reload::{ReloadOutcome, ReloadRequest, Reloader};

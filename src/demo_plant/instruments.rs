@@ -1,6 +1,6 @@
 //! The demo's simulated instruments, served over Modbus TCP or RTU.
 //!
-//! There are one or three probes with the register map of a Vaisala HPP272, and a PLC. The
+//! There are one, three or eight probes with the register map of a Vaisala HPP272, and a PLC. The
 //! isolator's model has no timer of its own. Each read of registers advances it by the time since
 //! the last read, multiplied by the speed.
 
@@ -18,7 +18,8 @@ use tokio_modbus::server::Service;
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 use tokio_serial::SerialStream;
 
-use super::isolator::{Isolator, ProbePosition};
+use super::isolator::Isolator;
+use super::isolator::ProbePosition::{self, Corner, Exhaust, Inlet};
 use crate::core::Error;
 use crate::core::Species::{Peroxide, Water};
 use crate::lock;
@@ -29,10 +30,26 @@ pub const PROBE_UNIT: u8 = 240;
 pub const CORNER_UNIT: u8 = 241;
 pub const EXHAUST_UNIT: u8 = 242;
 /// The PLC's holding register 100 is the window's temperature in tenths of a degree, and 101 is the
-/// phase.
+/// phase. 102 is the temperature of a hatch, and 103 the recipe's number.
 pub const PLC_UNIT: u8 = 1;
+/// The probes of a chamber in the demo's plant, from [`PROBE_UNIT`] up. Several share a model of their gas.
+pub const PLANT_PLACES: [(&str, ProbePosition); 8] = [
+    ("Inlet", Inlet),
+    ("Corner", Corner),
+    ("Exhaust", Exhaust),
+    ("Door", Exhaust),
+    ("Ceiling", Inlet),
+    ("Floor", Exhaust),
+    ("Gloves", Exhaust),
+    ("Shelf", Corner),
+];
+pub const PRODUCT: &str = "HPP272 (simulated)";
+pub const CALIBRATION_DATE: &str = "2026-01-15";
 /// One read advances the model by at most this many simulated seconds, however long the pause was.
 const MAX_CATCH_UP_SECONDS: f64 = 20_000.0;
+
+/// Values by their addresses.
+pub type Registers = BTreeMap<u16, u16>;
 
 struct PlantState {
     isolator: Isolator,
@@ -49,7 +66,9 @@ pub struct Simulator {
     /// Over TCP, a request for an absent unit gets a gateway's exception. On a serial line it gets
     /// no reply.
     is_gateway: bool,
-    has_three_probes: bool,
+    /// How many of the `PLANT_PLACES` have a probe.
+    probes: usize,
+    first_serial_number: usize,
 }
 
 impl Simulator {
@@ -60,8 +79,16 @@ impl Simulator {
 
     /// Makes three probes. The first cycle starts one real second after the first read.
     pub fn chamber(speed: f64) -> Result<Self, Error> {
-        let simulator = Self::of(Isolator::starting_in(speed)?, None, Some(speed));
-        Ok(Self { has_three_probes: true, ..simulator })
+        let simulator = Self::of(Isolator::starting_in(speed, 2)?, None, Some(speed));
+        Ok(Self { probes: 3, ..simulator })
+    }
+
+    /// Makes one chamber of a plant. The chambers start one after another, and fail in different cycles.
+    pub fn plant_chamber(index: usize, speed: f64) -> Result<Self, Error> {
+        let isolator =
+            Isolator::starting_in(60.0 + 30.0 * index as f64 + speed, 11 + 2 * index as u32)?;
+        let simulator = Self::of(isolator, None, Some(speed));
+        Ok(Self { probes: PLANT_PLACES.len(), first_serial_number: 100 * index + 101, ..simulator })
     }
 
     fn of(isolator: Isolator, last_request: Option<Instant>, speed: Option<f64>) -> Self {
@@ -70,17 +97,17 @@ impl Simulator {
             state: Arc::new(Mutex::new(state)),
             speed,
             is_gateway: false,
-            has_three_probes: false,
+            probes: 1,
+            first_serial_number: 1,
         }
     }
 
     fn position_of(&self, unit: u8) -> Option<ProbePosition> {
-        match unit {
-            PROBE_UNIT => Some(ProbePosition::Inlet),
-            CORNER_UNIT if self.has_three_probes => Some(ProbePosition::Corner),
-            EXHAUST_UNIT if self.has_three_probes => Some(ProbePosition::Exhaust),
-            _ => None,
-        }
+        Some(PLANT_PLACES[..self.probes].get(usize::from(unit.checked_sub(PROBE_UNIT)?))?.1)
+    }
+
+    pub fn serial_number(&self, unit: u8) -> String {
+        format!("SIM{:05}", self.first_serial_number + usize::from(unit - PROBE_UNIT))
     }
 
     pub async fn serve_tcp(self, listener: TcpListener) -> io::Result<()> {
@@ -98,21 +125,35 @@ impl Simulator {
         modbus_server::serve_rtu(port, self, &[PROBE_UNIT, PLC_UNIT]).await
     }
 
-    fn registers(&self, unit: u8) -> Result<BTreeMap<u16, u16>, Error> {
-        let PlantState { isolator, last_request, noise } = &mut *lock(&self.state);
-        let elapsed =
-            last_request.replace(Instant::now()).map_or(0.0, |it| it.elapsed().as_secs_f64());
-        let mut seconds = (elapsed * self.speed.unwrap_or(0.0)).min(MAX_CATCH_UP_SECONDS);
+    /// Advances the model by simulated seconds.
+    pub fn advance(&self, mut seconds: f64) -> Result<(), Error> {
+        let isolator = &mut lock(&self.state).isolator;
         while seconds > 0.0 {
             isolator.step(seconds.min(1.0))?;
             seconds -= 1.0;
         }
+        Ok(())
+    }
+
+    pub fn registers(&self, unit: u8) -> Result<Registers, Error> {
+        let last_request = lock(&self.state).last_request.replace(Instant::now());
+        let elapsed = last_request.map_or(0.0, |it| it.elapsed().as_secs_f64());
+        self.advance((elapsed * self.speed.unwrap_or(0.0)).min(MAX_CATCH_UP_SECONDS))?;
+        let PlantState { isolator, noise, .. } = &mut *lock(&self.state);
         let mut noisy = |value: f64, spread: f64| {
             value + self.speed.map_or(0.0, |_| spread * (noise.f64() - noise.f64()))
         };
         let Some(position) = self.position_of(unit) else {
             let window = (noisy(isolator.window.celsius(), 0.06) * 10.0).round() as i16;
-            return Ok([(100, window as u16), (101, isolator.phase as u16)].into());
+            let hatch = window + 20;
+            let recipe = if isolator.cycles % 4 == 3 { 2 } else { 1 };
+            return Ok([
+                (100, window as u16),
+                (101, isolator.phase as u16),
+                (102, hatch as u16),
+                (103, recipe),
+            ]
+            .into());
         };
         let vapor = isolator.vapor(position)?;
         let air = noisy(vapor.temperature().celsius(), 0.03);
@@ -153,12 +194,12 @@ impl Simulator {
             Request::ReadDeviceIdentification(read_code @ ReadCode::Specific, id)
                 if unit != PLC_UNIT =>
             {
-                let serial_number = format!("SIM{:05}", 1 + unit - PROBE_UNIT);
+                let serial_number = self.serial_number(unit);
                 let text = match id {
                     0 => "peroxd",
-                    1 | 4 => "HPP272 (simulated)",
+                    1 | 4 => PRODUCT,
                     0x80 => &serial_number,
-                    0x81 => "2026-01-15",
+                    0x81 => CALIBRATION_DATE,
                     _ => return Err(ExceptionCode::IllegalDataAddress),
                 };
                 Ok(Response::ReadDeviceIdentification(ReadDeviceIdentificationResponse {

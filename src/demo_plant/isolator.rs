@@ -29,8 +29,7 @@ const IDLE_SECONDS: f64 = 240.0;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum ProbePosition {
     Inlet,
-    /// Behind the load. In every second cycle the load is packed too close, so less peroxide gets
-    /// here.
+    /// Behind the load. In some cycles the load is packed too close, so less peroxide gets here.
     Corner,
     Exhaust,
 }
@@ -57,7 +56,10 @@ pub struct Isolator {
     corner: f64,
     /// The peroxide in the exhaust.
     exhaust: f64,
-    is_packed_close: bool,
+    /// How many cycles have started.
+    pub cycles: u32,
+    /// The load is packed too close in each cycle whose count is a multiple of this.
+    packed_close_every: u32,
     air: Temperature,
     pub window: Temperature,
 }
@@ -73,7 +75,8 @@ impl Isolator {
             peroxide: 0.0,
             corner: 0.0,
             exhaust: 0.0,
-            is_packed_close: false,
+            cycles: 1,
+            packed_close_every: 2,
             air,
             window,
         })
@@ -94,11 +97,10 @@ impl Isolator {
     }
 
     /// Starts idle for `seconds`, so that the user sees the first cycle begin.
-    pub fn starting_in(seconds: f64) -> Result<Self, Error> {
+    pub fn starting_in(seconds: f64, packed_close_every: u32) -> Result<Self, Error> {
         let phase = PlcPhase::Idle;
         let seconds_in_phase = IDLE_SECONDS - seconds;
-        // The load changes when the idle phase ends, so the first cycle is not packed too close.
-        Ok(Self { phase, seconds_in_phase, is_packed_close: true, ..Self::new()? })
+        Ok(Self { phase, seconds_in_phase, cycles: 0, packed_close_every, ..Self::new()? })
     }
 
     pub fn vapor(&self, position: ProbePosition) -> Result<Vapor, Error> {
@@ -154,8 +156,8 @@ impl Isolator {
         let follow = |own: f64, delay: f64, loss: f64| {
             own + seconds * ((self.peroxide - own) / delay - loss * own)
         };
-        let (delay, loss) =
-            if self.is_packed_close { (60.0, 1.0 / 100.0) } else { (20.0, 1.0 / 200.0) };
+        let is_packed_close = self.cycles.is_multiple_of(self.packed_close_every);
+        let (delay, loss) = if is_packed_close { (60.0, 1.0 / 100.0) } else { (20.0, 1.0 / 200.0) };
         self.corner = follow(self.corner, delay, loss);
         self.exhaust = follow(self.exhaust, 10.0, 1.0 / 300.0);
         self.seconds_in_phase += seconds;
@@ -167,7 +169,7 @@ impl Isolator {
             PlcPhase::Dwell if self.seconds_in_phase > 240.0 => PlcPhase::Aerate,
             PlcPhase::Aerate if self.seconds_in_phase > 480.0 => PlcPhase::Idle,
             PlcPhase::Idle if self.seconds_in_phase > IDLE_SECONDS => {
-                self.is_packed_close = !self.is_packed_close;
+                self.cycles += 1;
                 PlcPhase::Dry
             }
             _ => return Ok(()),

@@ -6,4 +6,7 @@
 mod instruments;
 mod isolator;
 
-pub use instruments::{CORNER_UNIT, EXHAUST_UNIT, PLC_UNIT, PROBE_UNIT, Simulator};
+pub use instruments::{
+    CALIBRATION_DATE, CORNER_UNIT, EXHAUST_UNIT, PLANT_PLACES, PLC_UNIT, PROBE_UNIT, PRODUCT,
+    Registers, Simulator,
+};

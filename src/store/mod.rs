@@ -150,6 +150,32 @@ impl Store {
         limits: Limits,
         outputs: Vec<Subscription>,
     ) -> Result<(Self, SavedState), Error> {
+        let (store, saved) = Self::start_writer(directory, limits, outputs)?;
+        let maintained = store.clone();
+        std::thread::Builder::new()
+            .name("maintenance".into())
+            .spawn(move || maintenance::run(&maintained))?;
+        Ok((store, saved))
+    }
+
+    /// Opens a store that only takes records, for the demo's history. Nothing is packed, traced or
+    /// deleted, because that would put events of today among those of the past.
+    pub fn open_without_maintenance(directory: &Path) -> Result<(Self, SavedState), Error> {
+        let century = Duration::from_secs(100 * 365 * 86_400);
+        let limits = Limits {
+            retention: century,
+            cycle_retention: None,
+            max_bytes: 1 << 40,
+            commit_interval: Duration::from_secs(1),
+        };
+        Self::start_writer(directory, limits, Vec::new())
+    }
+
+    fn start_writer(
+        directory: &Path,
+        limits: Limits,
+        outputs: Vec<Subscription>,
+    ) -> Result<(Self, SavedState), Error> {
         let inner = StoreInner {
             open_packs: Arc::default(),
             path: directory.join(FILE_NAME),

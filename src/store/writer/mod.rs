@@ -34,7 +34,7 @@ use super::recovery::restore;
 use super::retention::prune::{PruneOutcome, Pruner};
 use super::retention::size_cap::{self, PruneReason};
 use super::state::{LateOpen, MaintenanceResult, PendingWrites, StoreState};
-use super::{Error, Limits, SavedState, Store, maintenance};
+use super::{Error, Limits, SavedState, Store};
 use crate::clock;
 use crate::model::{Anchors, Checkpoint, EventKind, RecordCounts, Timed};
 
@@ -92,12 +92,12 @@ struct Writer {
     expired_at: Instant,
 }
 
-/// Starts the writer and the maintenance thread, and returns the saved state. The first attempt to
+/// Starts the writer, and returns the saved state. The first attempt to
 /// open the file is made on the caller's thread, because the caller needs that state.
 pub fn start(store: Store) -> Result<SavedState, Error> {
     let (reserve, reserve_at_start) = Reserve::beside(store.path());
     let mut writer = Writer {
-        store: store.clone(),
+        store,
         directory: None,
         connection: None,
         file: None,
@@ -124,9 +124,6 @@ pub fn start(store: Store) -> Result<SavedState, Error> {
         }
         Ok(()) => {}
     }
-    std::thread::Builder::new()
-        .name("store-chores".into())
-        .spawn(move || maintenance::run(&store))?;
     let saved = writer.present_state();
     std::thread::Builder::new().name("store".into()).spawn(move || writer.run())?;
     Ok(saved)
