@@ -83,6 +83,8 @@ fn may_have_been_at(
         all.filter(|(_, installation)| installation.device == *device)
     };
     let next = installations().filter(|(_, it)| it.from > end).min_by_key(|(_, it)| it.from);
+    // A declaration that says when the probe came rules out the time before.
+    let next = next.filter(|(_, it)| it.in_use_since.is_none_or(|since| since <= end));
     let during = installations()
         .filter(|(_, it)| it.from <= end && it.until.is_none_or(|until| until >= cycle.start));
     during.chain(next).any(|(probe, _)| is_same_probe(&probe.serial_number, serial_number))
