@@ -21,13 +21,22 @@ pub struct TimeRangeQuery {
 impl TimeRangeQuery {
     /// Returns the range. By default it ends now, and is `usual` long.
     pub fn or_recent(&self, zone: &Zone, usual: Duration) -> ApiResult<Range<WallTime>> {
+        self.range(zone, clock::now().wall, usual)
+    }
+
+    fn range(
+        &self,
+        zone: &Zone,
+        usual_end: WallTime,
+        usual: Duration,
+    ) -> ApiResult<Range<WallTime>> {
         let time = |text: &Option<String>| {
             text.as_ref()
                 .map(|it| zone.parse(it, clock::now().wall))
                 .transpose()
                 .map_err(bad_request)
         };
-        let to = time(&self.to)?.unwrap_or_else(|| clock::now().wall);
+        let to = time(&self.to)?.unwrap_or(usual_end);
         let last = self.last.as_deref().map_or(Ok(usual), parse_duration).map_err(bad_request)?;
         let from = time(&self.from)?.unwrap_or(WallTime(to.0 - last.as_millis() as i64));
         if from < to { Ok(from..to) } else { Err(bad_request("`from` must be before `to`")) }
@@ -36,7 +45,9 @@ impl TimeRangeQuery {
     /// Returns the range. By default it is open at both ends, since records can be dated in the
     /// future after the clock has been put back.
     pub fn or_all(&self, zone: &Zone) -> ApiResult<Range<WallTime>> {
-        let range = self.or_recent(zone, WallTime::MAX.since(WallTime::MIN))?;
+        // `last` counts back from now.
+        let usual_end = if self.from.is_some() { WallTime::MAX } else { clock::now().wall };
+        let range = self.range(zone, usual_end, WallTime::MAX.since(WallTime::MIN))?;
         Ok(range.start..if self.to.is_some() { range.end } else { WallTime::MAX })
     }
 }
