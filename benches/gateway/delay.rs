@@ -16,7 +16,7 @@ use crate::support::mqtt::Broker;
 const BACKLOG: u64 = 1_000_000;
 
 /// The probes, the config of one more that alarms at every poll, and the delays as they come.
-fn alarm_probe(broker: &Broker) -> (Port, String, Arc<Mutex<Vec<Duration>>>) {
+pub fn alarm_probe(broker: &Broker) -> (Port, String, Arc<Mutex<Vec<Duration>>>) {
     let (last_reply, delays) = (LastReply::default(), Arc::new(Mutex::new(Vec::new())));
     let (port, heard) = (rig::probes(last_reply.clone()), delays.clone());
     rig::subscribe(broker.port, "peroxd/gw/channel/watched/alarm/near_saturation", 1, move |_| {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::rig;
+use crate::rig::{self, median};
 use crate::support::daemon::Site;
 use crate::support::device::Port;
 use crate::support::format_1::{self, Record};
@@ -37,11 +37,6 @@ fn noisy_readings(port: &Port) -> Vec<Record> {
         seen = last;
     }
     pool
-}
-
-fn median(mut times: Vec<Duration>) -> Duration {
-    times.sort_unstable();
-    times[times.len() / 2]
 }
 
 /// Each store starts in format 1, and the daemon packs it while it polls.

@@ -4,13 +4,14 @@ mod delay;
 mod files;
 mod history;
 mod load;
+mod plant;
 mod rig;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/system/support/mod.rs"]
 mod support;
 
 fn main() {
-    let scenarios: [(&str, fn()); 10] = [
+    let scenarios: [(&str, fn()); 11] = [
         ("load", load::against_collectd),
         ("sizes", load::at_other_sizes),
         ("overload", load::past_the_limit),
@@ -20,6 +21,7 @@ fn main() {
         ("serial", load::full_serial_line),
         ("flash", files::bytes_written),
         ("history", history::ninety_days),
+        ("plant", plant::years_of_records),
         ("convert", files::convert_at_two_sizes),
     ];
     let named: Vec<String> =

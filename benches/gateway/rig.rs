@@ -140,6 +140,11 @@ pub fn mebibytes(process: &Process, key: &str) -> f64 {
     process.memory(key) as f64 / 1024.0
 }
 
+pub fn median(mut times: Vec<Duration>) -> Duration {
+    times.sort_unstable();
+    times[times.len() / 2]
+}
+
 /// The median, the 99th percentile and the greatest.
 pub fn spread(mut times: Vec<Duration>) -> String {
     times.sort_unstable();
