@@ -1,6 +1,8 @@
-//! Random kills, restarts, cuts and bad disks, from a store of format 1 on, with every poll numbered.
+//! Random kills, restarts, cuts, bad disks and dead gateways, from a store of format 1 on, with every poll numbered.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::Value;
 
 use crate::delivery::{numbered_probe, numbers, published_numbers, stored_numbers, through};
 use crate::formats::{assert_old_store_is_whole, old_store};
@@ -14,6 +16,22 @@ const OLD_READINGS: i64 = 20_000;
 
 fn setting(name: &str, usual: u64) -> u64 {
     std::env::var(name).map_or(usual, |text| text.parse().unwrap())
+}
+
+/// Replaces the site's backup, if the store can be read just now.
+fn back_up(site: &Site) {
+    if site.run(&format!("backup {}", site.path("new.db").display())).code == Some(0) {
+        std::fs::rename(site.path("new.db"), site.path("backup.db")).unwrap();
+    }
+}
+
+/// Loses the whole data directory, and restores the backup. Returns the events that the lost store had.
+fn lose_and_restore(site: &Site) -> Vec<Value> {
+    site.set_mode("data/peroxd.db", 0o600);
+    let events = site.stored_events();
+    std::fs::remove_dir_all(site.path("data")).unwrap();
+    site.run(&format!("restore {}", site.path("backup.db").display())).ok();
+    events
 }
 
 /// `CHAOS_FAULTS=200` is the long form, and `CHAOS_SEED` picks another run.
@@ -30,21 +48,32 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
     // Enough to be still packing through the first faults.
     let head = old_store(&site, OLD_READINGS);
     let mut daemon = site.start_as(&mut site.unprivileged());
-    let (mut cut, mut done) = ([false; 2], [0; 6]);
+    let (mut cut, mut done) = ([false; 2], [0; 7]);
+    let mut in_lost_stores = Vec::new();
+    site.event("store_migrated");
+    back_up(&site);
     let mut is_full = false;
     while done.iter().sum::<u64>() < faults {
         // The pause is the dice, not a wait for anything.
         std::thread::sleep(ms(random.u64(0..1200)));
         device.set_float(0, [0.0, 500.0, 600.0][random.usize(0..3)]);
-        let (target, gently) = (random.usize(0..6), random.u8(0..4) == 0);
+        let is_gateway_due = done.iter().sum::<u64>() % 8 == 7;
+        let target = if is_gateway_due { 6 } else { random.usize(0..6) };
+        let gently = random.u8(0..4) == 0;
+        if random.u8(0..12) == 0 {
+            back_up(&site);
+        }
         let end = |process: &mut Option<Process>| {
             process.take().map(|mut process| gently.then(|| process.terminate())).is_some()
         };
         let cable = random.usize(0..2);
         let struck = match target {
-            0 | 5 => {
+            0 | 5 | 6 => {
                 assert!(!gently || daemon.terminate().success());
                 drop(daemon);
+                if target == 6 {
+                    in_lost_stores.extend(lose_and_restore(&site));
+                }
                 site.set_mode("data/peroxd.db", if target == 5 { 0 } else { 0o600 });
                 daemon = Process::start(&mut site.unprivileged());
                 daemon.wait_for_output("started with config");
@@ -109,20 +138,29 @@ fn nothing_committed_is_missing_or_doubled_after_random_faults() {
     assert_eq!(in_influx.len(), distinct.len(), "duplicates in InfluxDB");
     let first_new = site.event("store_migrated")["seq"].as_u64();
     // The sample's own events were delivered when it was made.
-    let is_new = |event: &&serde_json::Value| event["seq"].as_u64() >= first_new;
+    let is_new = |event: &&Value| event["seq"].as_u64() >= first_new;
     assert!(events.iter().zip(1..).all(|(event, seq)| event["seq"] == seq));
     assert!(
         events.iter().filter(is_new).all(|it| at_broker.iter().any(|sent| sent.payload == *it))
     );
-    let mut written: Vec<_> = influx
-        .query("SELECT seq FROM peroxd_alarm, peroxd_cycle, peroxd_event")
-        .iter()
-        .map(|row| row["seq"].as_u64().unwrap())
-        .collect();
-    written.sort_unstable();
-    assert_eq!(written, (1..=events.len() as u64).collect::<Vec<_>>());
+    // A lost store's events stay in InfluxDB, and later ones have the same numbers.
+    let hashes = |events: &[Value]| Vec::from_iter(events.iter().map(|it| it["hash"].to_string()));
+    let written =
+        hashes(&influx.query("SELECT hash FROM peroxd_alarm, peroxd_cycle, peroxd_event"));
+    let once = BTreeSet::from_iter(&written);
+    assert_eq!(written.len(), once.len(), "duplicate events in InfluxDB");
+    assert!(hashes(&events).iter().all(|hash| once.contains(hash)), "events missing in InfluxDB");
+    let mut starts = BTreeMap::new();
+    let ever_seen =
+        events.iter().chain(&in_lost_stores).chain(at_broker.iter().map(|sent| &sent.payload));
+    for start in ever_seen.filter(|it| it["type"] == "cycle_start") {
+        let first = starts.entry(start["id"].as_u64()).or_insert(start);
+        assert_eq!(*first, start, "a cycle's id was given twice");
+    }
+    assert!(done[6] > 0 && events.iter().any(|it| it["type"] == "restored"));
     println!(
-        "{done:?} faults of the daemon, broker, database, cables, disk and file's mode; {} polls, {} committed, {} events; {} repeated at the broker",
+        "{done:?} faults of the daemon, broker, database, cables, disk, file's mode and whole gateway; {} cycles; {} polls, {} committed, {} events; {} repeated at the broker",
+        starts.len(),
         device.asked().iter().filter(|asked| asked.address == 100).count(),
         stored.len(),
         events.len(),
