@@ -118,7 +118,7 @@ fn an_operator_sees_the_demos_alarm_acknowledges_it_and_opens_the_cycles_report(
     ] {
         browser.sees("body", text);
     }
-    assert_eq!(browser.evaluate("[document.scripts.length, document.querySelectorAll('svg').length, performance.getEntriesByType('resource').length]"), json!([0, 6, 0]));
+    assert_eq!(browser.evaluate("[document.scripts.length, document.querySelectorAll('svg').length, performance.getEntriesByType('resource').length]"), json!([0, 7, 0]));
     browser.resize(820, 1700);
     browser.screenshot("report");
 

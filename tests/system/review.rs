@@ -41,7 +41,7 @@ fn end_cycle(site: &Site, device: &Device) {
 }
 
 /// On one line, once qpdf has found nothing wrong.
-fn text_of(pdf: &Path) -> String {
+pub fn text_of(pdf: &Path) -> String {
     assert_has(
         &run(Command::new("qpdf").arg("--check").arg(pdf)).ok(),
         "No syntax or stream encoding errors",
@@ -122,8 +122,11 @@ fn over_https_a_lot_is_entered_an_alarm_acknowledged_a_chart_read_and_the_cycle_
     browser.click("button[data-action=sign]");
     browser.sees("#subject", LOT);
     browser.click("#meaning option[value=approved]");
+    // After an error the dialog fetches the notes again. The late note must come after that.
+    browser.evaluate("(document.getElementById('subject').textContent = '')");
     enter(&[("#comment", "<script>fine</script>"), ("#password", "wrong")]);
     browser.sees("#dialog-problem", "wrong name or password");
+    browser.sees("#subject", LOT);
     site.run("note c --cycle 1 --operator reviewer -m late").ok();
     enter(&[("#password", PASSWORD)]);
     browser.sees("#dialog-problem", "a note has been added meanwhile");
@@ -199,7 +202,11 @@ fn a_signature_is_bound_to_its_record_on_every_copy_and_what_came_later_shows_as
         assert_has(&html, part);
         assert_has(&text, part);
     }
-    assert!(text.replace(' ', "").contains(&"long".repeat(250)));
+    // The word is broken over lines, and a page's foot may come between two of them.
+    let pieces = text
+        .split(' ')
+        .filter(|word| word.chars().all(|letter| "long".contains(letter)) && word.len() > 3);
+    assert_has(&pieces.collect::<String>(), &"long".repeat(249));
     let start =
         site.event("cycle_end")["start"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
     let local =
