@@ -260,3 +260,65 @@ fn judge_refuses_files_that_cover_less_than_the_limits_do() {
     );
     assert_has(&site.run(&format!("judge {file} --recipe even")).fails_with(1), "only one");
 }
+
+#[test]
+fn a_cold_surface_is_named_and_an_abort_comes_first_everywhere() {
+    let chamber = Chamber::new();
+    let site =
+        Site::new(&chamber.config(&format!("{}max_peak_rs_pct = 100", HOLD.replace("1s", "1h"))));
+    let _daemon = site.start();
+    chamber.start(&site, [400.0; 3]);
+    chamber.plc.set(PHASE, &[1, 5]);
+    site.alarm("saturation", true);
+    chamber.plc.set(PHASE, &[9]);
+    running(&site, |cycle| cycle["phases"][1].is_object());
+    let cycle = chamber.end(&site);
+    let check = cycle["checks"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|it| it["name"] == "max_peak_rs_pct")
+        .unwrap();
+    assert_has(check["text"].as_str().unwrap(), "at inlet (window)");
+    let report = site.run("report 1").ok();
+    assert!(report.contains("at inlet (window)") && report.contains("°C, coldest place"));
+    assert!(report.find("abort") < report.find("held 0"));
+    for said in [site.run("cycles").ok(), site.run("cycles --csv").ok(), site.run("status").ok()] {
+        assert!(said.contains("abort: ") && !said.contains("hold: "), "{said}");
+    }
+}
+
+#[test]
+fn a_purge_in_aeration_leaves_the_finished_hold_alone_and_a_recipe_can_allow_it() {
+    for (allowance, verdict) in [("", "incomplete"), ("max_gap_in = { aeration = '1min' }", "pass")]
+    {
+        let chamber = Chamber::new();
+        let site = Site::new(
+            &chamber
+                .config(&format!("{HOLD}{allowance}"))
+                .replace("max_gap = '1min'", "max_gap = '2s'"),
+        );
+        let _daemon = site.start();
+        chamber.start(&site, [400.0; 3]);
+        running(&site, |cycle| cycle["progress"][0]["state"] == "met");
+        chamber.plc.set(PHASE, &[2]);
+        running(&site, |cycle| cycle["phases"][1].is_object());
+        site.wait_for_readings(9);
+        chamber.probes[0].set(0x210, &[32]);
+        site.fault("h2o2", "purge");
+        let began = running(&site, |_| true)["duration_s"].as_f64().unwrap();
+        running(&site, |cycle| cycle["duration_s"].as_f64() > Some(began + 3.0));
+        chamber.probes[0].set(0x210, &[0]);
+        site.good_reading();
+        let cycle = chamber.end(&site);
+        let checks: Vec<_> = cycle["checks"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| (it["name"].as_str().unwrap(), it["verdict"].as_str().unwrap()))
+            .collect();
+        assert_eq!(cycle["verdict"], verdict, "{cycle}");
+        assert!(checks.contains(&("hold", "pass")), "{checks:?}");
+        assert_eq!(checks.contains(&("max_gap", "incomplete")), allowance.is_empty());
+    }
+}

@@ -2,6 +2,7 @@
 //! `tests/run` installs what these need; a test whose server is missing fails and says so.
 
 mod access;
+mod audit_trail;
 mod brokers;
 mod buses;
 mod calc;
@@ -9,6 +10,7 @@ mod chambers;
 mod chaos;
 mod commissioning;
 mod convert;
+mod cycle_search;
 mod databases;
 mod delivery;
 mod end_to_end;
@@ -17,6 +19,7 @@ mod generated_import_files;
 mod grafana;
 mod input_cases;
 mod instruments;
+mod issued_reports;
 mod layout;
 mod page;
 mod plc;
@@ -26,7 +29,9 @@ mod profiles;
 mod record;
 mod registers;
 mod released;
+mod reloads;
 mod replies;
+mod restore;
 mod review;
 mod security;
 mod server_status_codes;

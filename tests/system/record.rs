@@ -384,3 +384,29 @@ fn readings_wait_for_commit_interval_but_events_and_the_charts_do_not() {
     assert_eq!(site.event("alarm")["comment"], "now");
     assert!(site.stored_readings().len() > 200);
 }
+
+#[test]
+fn readings_from_before_a_large_step_forward_are_marked_also_in_the_backlog_and_the_report() {
+    let ((device, _port, probe), mut broker) =
+        (crate::store_integrity::idle_probe(), Broker::stopped());
+    let relay = crate::support::relay::Relay::to(broker.port, true);
+    let site = Site::new(&(probe + &crate::delivery::through(&relay)));
+    set_clock(&site, "+0");
+    let _daemon = site.start_as(with_fake_clock(&mut site.command("run"), &site));
+    crate::store_integrity::cycle(&site, &device, 100.0, || ());
+    site.event("cycle_end");
+    set_clock(&site, "+3d");
+    let step = site.event("clock_step")["time"].take();
+    site.wait_for_readings(100);
+    let is_marked_rightly = |reading: &serde_json::Value| {
+        let is_early = reading["time"].as_str().unwrap()[..10] < step.as_str().unwrap()[..10];
+        is_early == (reading["time_suspect"] == true)
+    };
+    let stored = site.stored_readings();
+    assert!(stored[0]["time_suspect"] == true && stored.last().unwrap()["time_suspect"].is_null());
+    assert_eq!(stored.iter().find(|it| !is_marked_rightly(it)), None);
+    assert_has(&site.run("report 1").ok(), "Its dates are in doubt");
+    broker.start("");
+    wait_until("the backlog", || relay.acknowledged().iter().any(|sent| sent.payload == stored[0]));
+    site.run("verify").ok();
+}

@@ -14,7 +14,7 @@ use crate::support::{assert_has, get, wait_for, wait_until};
 /// A cycle passes at 100 ppm; at 600 it fails, and `saturation` latches.
 const CYCLES: &str = "cycle = { end_delay = '0s', max_gap = '1min', max_peak_ppm = 300 }\n[alarm.saturation]\nlatch = true\n";
 
-fn idle_probe() -> (Device, Port, String) {
+pub fn idle_probe() -> (Device, Port, String) {
     let device = Device::probe(0.0);
     let port = device.attach(Wiring::Tcp);
     let config = port.probe_config("20ms") + "extra.n = 'probe.n'\n" + CYCLES;
@@ -27,7 +27,7 @@ fn chamber(site: &Site) -> Value {
 }
 
 /// Returns the cycle's id.
-fn cycle(site: &Site, device: &Device, ppm: f32, meanwhile: impl FnOnce()) -> u64 {
+pub fn cycle(site: &Site, device: &Device, ppm: f32, meanwhile: impl FnOnce()) -> u64 {
     site.wait_for_readings(3);
     device.set_float(0, ppm);
     wait_until("a cycle", || chamber(site)["cycle"].is_object());
@@ -39,7 +39,7 @@ fn cycle(site: &Site, device: &Device, ppm: f32, meanwhile: impl FnOnce()) -> u6
 }
 
 /// Oldest first.
-fn verdicts(site: &Site) -> Vec<(u64, String)> {
+pub fn verdicts(site: &Site) -> Vec<(u64, String)> {
     let cycles = site.run("cycles --json").json();
     let each = |it: &Value| (it["id"].as_u64().unwrap(), it["verdict"].as_str().unwrap().into());
     cycles.as_array().unwrap().iter().rev().map(each).collect()
@@ -212,7 +212,7 @@ fn crowded_site() -> (Device, Port, Site) {
         (0..8).map(|n| format!("[alarm.r{n}]\nquantity = 'n'\nabove = 0.5\n")).collect();
     let site = Site::new(&format!("max_store = '1MB'\ncycle_retention = '1y'\n{config}{rules}"));
     let mut daemon = site.start();
-    cycle(&site, &device, 600.0, || ());
+    cycle(&site, &device, 600.0, || drop(site.run("alarm disable c saturation -m wet_probe").ok()));
     let mut level = 0;
     device.misbehave(move |asked, reply| {
         level ^= u16::from(asked.address == 100);
@@ -234,6 +234,7 @@ fn cycle_records_go_last_and_losing_an_only_copy_is_an_alarm() {
     assert!(site.event("data_loss")["events"].as_u64() > Some(0));
     assert_eq!(verdicts(&site), [(1, "fail".into())]);
     assert_has(&site.run("export --config-at 0s").ok(), "max_store = '1MB'");
+    assert_has(&site.run("report 1").ok(), "wet_probe");
     site.run("verify").ok();
 }
 
@@ -273,9 +274,13 @@ fn altered(cell: Cell, random: &mut fastrand::Rng) -> Cell {
 /// Edits one cell, or deletes its row. Says which, unless a constraint has refused it.
 fn tamper(site: &Site, table: &str, random: &mut fastrand::Rng) -> Option<String> {
     let database = site.database();
-    let key = if table == "state" { "key" } else { "rowid" };
+    let key = match table {
+        "state" => "key",
+        "cycle_index" => "key, id, seq",
+        _ => "rowid",
+    };
     let offset = random.i64(0..site.count(table));
-    let row = format!("WHERE {key} = (SELECT {key} FROM {table} LIMIT 1 OFFSET {offset})");
+    let row = format!("WHERE ({key}) = (SELECT {key} FROM {table} LIMIT 1 OFFSET {offset})");
     if random.u8(..4) == 0 {
         let sql = format!("DELETE FROM {table} {row}");
         return database.execute(&sql, []).ok().map(|_| sql);

@@ -9,6 +9,7 @@ pub mod mqtt;
 pub mod odd_broker;
 pub mod odd_influx;
 pub mod plain;
+pub mod plant;
 pub mod relay;
 
 use std::fs::File;
