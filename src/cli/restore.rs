@@ -13,6 +13,9 @@ use crate::model::{ConfigFile, WallTime};
 use crate::store::{self, Reader, Restoration};
 use crate::{clock, config};
 
+/// A new gateway has this where its config belongs.
+const PACKAGED_EXAMPLE: &[u8] = include_bytes!("../../config/peroxd.toml");
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// A file from `peroxd backup`
@@ -40,7 +43,7 @@ pub fn run(Arguments { backup, target, force }: &Arguments) -> Result<()> {
     };
     let directory = match (&target.data_dir, files.first()) {
         (Some(directory), _) => directory.clone(),
-        (None, Some(recorded)) if !path.exists() => {
+        (None, Some(recorded)) if !is_taken(&path) => {
             config::data_dir_in(&path, recorded.text.as_bytes())?
         }
         (None, _) => config::data_dir_of(&path)?,
@@ -79,7 +82,7 @@ fn give_to_owner_of(directory: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Writes the config and the site's own profiles, and replaces no file. Returns what it has to say.
+/// Writes the config and the site's own profiles, and replaces no file but the example. Returns what it has to say.
 fn write_config(files: &[ConfigFile], path: &Path) -> Result<Vec<String>> {
     let Some((recorded, profiles)) = files.split_first() else {
         return Ok(vec![
@@ -106,13 +109,17 @@ fn write_config(files: &[ConfigFile], path: &Path) -> Result<Vec<String>> {
     Ok(lines)
 }
 
+fn is_taken(path: &Path) -> bool {
+    path.exists() && !std::fs::read(path).is_ok_and(|present| present == PACKAGED_EXAMPLE)
+}
+
 fn write_beside(path: &Path, text: &str) -> Result<String> {
     if std::fs::read(path).is_ok_and(|present| present == text.as_bytes()) {
         return Ok(format!("{} is as the backup has it.", path.display()));
     }
     let mut names =
         (1..).map(|count| PathBuf::from(format!("{}.restored-{count}", path.display())));
-    let free = if path.exists() {
+    let free = if is_taken(path) {
         names.find(|name| !name.exists()).unwrap_or_default()
     } else {
         path.into()
