@@ -88,7 +88,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         .tempdir()
         .context("cannot make a temporary directory")?;
     let password = password()?;
-    let secret = directory.path().join("password");
+    let secret = directory.path().join("password.txt");
     std::fs::write(&secret, &password)?;
     std::fs::set_permissions(secret, PermissionsExt::from_mode(0o600))?;
     let path = directory.path().join("peroxd.toml");

@@ -21,7 +21,7 @@ data_dir = "data"
 listen = "{page}"
 
 [operator.demo]
-password_file = "password"
+password_file = "password.txt"
 role = "reviewer"
 
 [bus.simulator]

@@ -74,11 +74,11 @@ require_reason = true
 listen = "{page}"
 
 [operator.demo]
-password_file = "password"
+password_file = "password.txt"
 role = "reviewer"
 
 [operator.{shift}]
-password_file = "password"
+password_file = "password.txt"
 
 [alarm.saturation_forecast]
 enabled = false

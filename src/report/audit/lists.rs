@@ -12,17 +12,17 @@ use crate::report::document::{Element, Text, Tone, heading, plain};
 const MAX_ROWS: usize = 2000;
 
 keywords! {
-    /// The lists, with their headings.
+    /// The lists, with their headings. The long ones of routine entries come last.
     List {
+        Cycles = "Cycles that did not pass or are unsigned",
+        Holes = "Holes in the record, and clock steps",
         Config = "Changes to the config",
         Accounts = "Accounts",
-        SignIns = "Sign-ins",
         PutAside = "Alarms put aside",
         LateNotes = "Late notes and changed lots",
-        Signatures = "Signatures",
         Probes = "Probes and calibrations",
-        Holes = "Holes in the record, and clock steps",
-        Cycles = "Cycles that did not pass or are unsigned",
+        Signatures = "Signatures",
+        SignIns = "Sign-ins",
     }
 }
 
