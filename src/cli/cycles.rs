@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::DataDirFlags;
 use super::print::{format_number, print_json, print_line, print_stderr, table_with_headings};
 use super::time_flags::parse_range;
-use crate::model::{Cycle, CycleFilter, Keyword, Verdict, Zone, format_duration};
+use crate::model::{Cycle, CycleFilter, EventKind, Keyword, Verdict, Zone, format_duration};
 use crate::report::cycles_csv::CyclesCsv;
 
 const USUAL_LIMIT: usize = 100;
@@ -100,6 +100,26 @@ pub fn run(arguments: Arguments) -> Result<()> {
     };
     if let Some(id) = last.filter(|_| is_cut) {
         print_stderr(format_args!("this list is cut short; add --before {id} for more"));
+    }
+    if last.is_none() && (filter.place.is_some() || filter.recipe.is_some()) {
+        print_stderr(
+            "give a chamber or a recipe by its name in the config, with the same capitals",
+        );
+    } else if last.is_none() && filter.lot.is_some() {
+        print_stderr("`peroxd status` shows the lots of the running cycles, and those that wait");
+    }
+    for restore in reader.restores()? {
+        if let (EventKind::Restored { backup_ends, .. }, Some(times)) =
+            (&restore.body, &filter.times)
+            && times.start < restore.time
+            && *backup_ends < times.end
+        {
+            print_stderr(format_args!(
+                "cycles may be missing: on {}, {}",
+                zone.show(restore.time),
+                restore.body.summary().replace(char::is_control, " ")
+            ));
+        }
     }
     Ok(())
 }

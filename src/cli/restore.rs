@@ -68,6 +68,20 @@ pub fn run(Arguments { backup, target, force }: &Arguments) -> Result<()> {
     lines.extend(list_secrets(&files, reader.gateway()?));
     lines.push("At its next start, peroxd records the hole and raises store_damaged. Cycle ids jump ahead, so that none is given twice.".into());
     lines.push("Enter any lot that was waiting again, and declare again each probe that cannot tell its serial number.".into());
+    for text in [std::fs::read(&path).ok(), files.first().map(|it| it.text.clone().into())]
+        .into_iter()
+        .flatten()
+    {
+        let named = config::data_dir_in(&path, &text)
+            .ok()
+            .filter(|it| it.canonicalize().ok() != directory.canonicalize().ok());
+        lines.extend(named.map(|named| format!(
+            "WARNING: with data_dir as {}, peroxd would start on another store, and give cycle ids again. Set data_dir to {} in the config that runs.",
+            named.display(),
+            directory.canonicalize().unwrap_or(directory.clone()).display()
+        )));
+    }
+    lines.dedup();
     print_line(lines.join("\n"))
 }
 

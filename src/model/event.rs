@@ -200,8 +200,8 @@ pub enum EventKind {
         /// The last cycle's id in the backup, and the id that the next cycle gets.
         last_cycle: u64,
         next_cycle: u64,
-        /// The cycles that were running in the backup. They have no end on this record.
-        unfinished: Vec<u64>,
+        /// The id and the lots of each cycle that was running in the backup. They have no end on this record.
+        unfinished: Vec<(u64, Vec<String>)>,
         standing: Checkpoint,
     },
     /// The records before this are of an older format.

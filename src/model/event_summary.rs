@@ -145,10 +145,11 @@ impl EventKind {
                 format!("the store was damaged ({cause}) and is kept as {kept_as}")
             }
             Self::Restored { backup_ends, last_cycle, next_cycle, unfinished, .. } => {
-                let unfinished: String = unfinished
-                    .iter()
-                    .map(|id| format!("; the end of cycle {id} is missing"))
-                    .collect();
+                let describe = |(id, lots): &(u64, Vec<String>)| {
+                    let lots: String = lots.iter().map(|lot| format!(", lot {lot}")).collect();
+                    format!("; the end is missing of cycle {id}{lots}")
+                };
+                let unfinished: String = unfinished.iter().map(describe).collect();
                 format!(
                     "the store is an older copy, restored from a backup. All after {backup_ends} and after cycle {last_cycle} is missing{unfinished}; ids go on from {next_cycle}"
                 )

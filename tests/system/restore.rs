@@ -42,6 +42,11 @@ fn assert_hole_is_on_record(site: &Site, device: &Device) -> u64 {
     assert_eq!(site.event("cycle_note")["replaces"], "L2");
     assert_has(&site.run("verify").ok(), "Restored from a backup");
     assert_has(&site.run("audit").ok(), "restored from a backup");
+    let restored = site.event("restored");
+    let hole =
+        format!("--from {} --to {}", restored["backup_ends"], restored["time"]).replace('"', "");
+    assert_has(&site.run(&format!("audit {hole}")).ok(), "restored from a backup");
+    assert_has(&site.run(&format!("cycles {hole}")).stderr, "cycles may be missing");
     daemon.terminate();
     site.start().terminate();
     assert_eq!(site.count("events WHERE kind = 'restored'"), 1);
@@ -90,4 +95,21 @@ fn a_bad_backup_or_a_running_daemon_stops_a_restore_before_it_changes_anything()
         assert_has(&restore(&site, "--force").fails_with(1), "nothing was restored");
     }
     assert_eq!(std::fs::read(site.path("data/peroxd.db")).unwrap(), before);
+}
+
+#[test]
+fn a_restore_names_the_lot_that_was_running_and_a_config_that_points_elsewhere() {
+    let (device, _port, config) = idle_probe();
+    let site = Site::new(&config);
+    let daemon = site.start();
+    cycle(&site, &device, 100.0, || {
+        site.run("note c --lot L7").ok();
+        site.run(&format!("backup {}", site.path("backup.db").display())).ok();
+    });
+    drop(daemon);
+    let elsewhere = restore(&site, &format!("--data-dir {}", site.path("other").display()));
+    assert_has(&elsewhere.ok(), "would start on another store");
+    assert!(!restore(&site, "--force").ok().contains("another store"));
+    site.start().terminate();
+    assert_has(&site.run("cycles --lot L7").stderr, "the end is missing of cycle 1, lot L7");
 }

@@ -36,7 +36,9 @@ impl Console {
         for event in &effects.events {
             let mark = match event.body {
                 EventKind::Alarm { change: Change::Raised, .. } => ">>> ALARM",
-                EventKind::Alarm { change: Change::Suppressed | Change::Unsuppressed, .. } => continue,
+                EventKind::Alarm { change: Change::Suppressed | Change::Unsuppressed, .. } => {
+                    continue;
+                }
                 EventKind::Alarm { .. } => "<<<",
                 EventKind::Start { .. } | EventKind::Probe { .. } => continue,
                 _ => "---",

@@ -80,17 +80,23 @@ impl<'a> Lists<'a> {
             is_running,
             follows_start: false,
         };
-        for Timed { body: status, .. } in
+        for Timed { time, body: status, .. } in
             alarms_before.iter().filter(|it| it.body.state.is_put_aside())
         {
             let text = format!(
-                "{} was already {}",
+                "{} was already {}; it last changed at {}",
                 alarm_name(status),
-                status.state.name().replace('_', " ")
+                status.state.name().replace('_', " "),
+                zone.show(*time)
             );
             lists.add_row(List::PutAside, vec![plain("before the period"), Tone::Doubt.text(text)]);
         }
         lists
+    }
+
+    /// Adds a hole that reaches into the period, although its event lies outside.
+    pub fn add_hole(&mut self, when: &str, text: String) {
+        self.add_row(List::Holes, vec![plain(when), Tone::Doubt.text(text)]);
     }
 
     fn add_row(&mut self, list: List, row: Vec<Text>) {

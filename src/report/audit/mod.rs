@@ -22,7 +22,14 @@ pub(super) fn compose(
 ) -> Result<Document, Error> {
     let zone = &edition.zone;
     let alarms_before = reader.alarms_before(period)?;
-    let mut lists = Lists::new(zone, reader.was_running_before(period)?, &alarms_before);
+    let was_running = reader.was_running_before(period)?;
+    let mut lists = Lists::new(zone, was_running, &alarms_before);
+    if !was_running && period.record_start < period.times.start {
+        lists.add_hole(
+            "before the period",
+            "peroxd had stopped, and was not running when the period began".into(),
+        );
+    }
     let mut load = AlarmLoad::new(
         period.times.start.max(period.record_start)..period.times.end,
         &alarms_before,
@@ -39,6 +46,11 @@ pub(super) fn compose(
         }
         Ok(())
     })?;
+    for event in reader.resumption_after(period)? {
+        let text =
+            format!("No event follows until {}: {}", zone.show(event.time), event.body.summary());
+        lists.add_hole("after the period", text);
+    }
     let names = reader.names();
     let gateway = names.at_event(period.last_event.seq);
     let from = zone.show(period.times.start);
@@ -74,7 +86,20 @@ fn warnings(period: &AuditPeriod, zone: &Zone) -> Vec<Element> {
                   The lists and the alarm load below may be incomplete.";
     let skipped = period.signed_until.filter(|&until| until < period.times.start);
     let skipped = skipped.map(|until| format!("The last signed period ended at {}. Nobody has signed the time from then to this period.", zone.show(until)));
-    let all = period.has_pruned_events.then(|| pruned.into()).into_iter().chain(skipped);
+    let never_signed = period.signed_from.filter(|&from| period.record_start < from);
+    let never_signed = never_signed.map(|from| {
+        format!(
+            "The record starts at {}. Nobody has signed the time from then to {}.",
+            zone.show(period.record_start),
+            zone.show(from)
+        )
+    });
+    let all = period
+        .has_pruned_events
+        .then(|| pruned.into())
+        .into_iter()
+        .chain(skipped)
+        .chain(never_signed);
     all.map(|text| Tone::Doubt.paragraph(text)).collect()
 }
 

@@ -8,12 +8,13 @@ use std::ops::Range;
 use rusqlite::params;
 
 use super::reader::{Reader, StoredEvent};
-use crate::model::{AlarmStatus, AuditSignature, ChainLink, EventKind, Timed, WallTime};
+use crate::model::{AlarmStatus, AuditSignature, ChainLink, Event, EventKind, Timed, WallTime};
 use crate::store::Error;
 use crate::store::format::chain::{self, get_u64};
 use crate::store::recovery::checkpoint::StateFromEvents;
 
 const EVENTS_PER_PAGE: usize = 200;
+const MAX_EVENTS_OF_A_START: i64 = 10;
 
 pub struct AuditPeriod {
     pub times: Range<WallTime>,
@@ -24,6 +25,8 @@ pub struct AuditPeriod {
     pub record_start: WallTime,
     /// The end of the last period that is signed, if any is.
     pub signed_until: Option<WallTime>,
+    /// The start of the first period that is signed.
+    pub signed_from: Option<WallTime>,
     /// The signatures on periods that overlap it.
     pub signatures: Vec<Timed<AuditSignature>>,
     /// Some of its events have been deleted at the size cap, or are in a store that was set aside.
@@ -43,6 +46,7 @@ impl Reader {
             .filter_map(signed)
             .collect();
         let signed_until = signatures.iter().map(|it| it.body.to).max();
+        let signed_from = signatures.iter().map(|it| it.body.from).min();
         let sql = "SELECT coalesce(min(time_ms), ?2) FROM events INDEXED BY events_by_kind WHERE time_ms >= ?1";
         let record_start =
             WallTime(
@@ -65,6 +69,7 @@ impl Reader {
                 .unwrap_or_default(),
             record_start,
             signed_until,
+            signed_from,
             signatures,
             has_pruned_events: after < chain::anchors(&self.connection)?.events.seq,
         })
@@ -109,6 +114,34 @@ impl Reader {
     pub fn alarms_before(&self, period: &AuditPeriod) -> Result<Vec<Timed<AlarmStatus>>, Error> {
         let _snapshot = self.connection.unchecked_transaction()?;
         Ok(StateFromEvents::read_from(&self.connection, period.after, u64::MAX)?.into_alarms())
+    }
+
+    /// Returns the events by which the daemon took up its record after the period, if it had stopped
+    /// before the period's end. They tell of a hole that began in the period, or earlier.
+    pub fn resumption_after(&self, period: &AuditPeriod) -> Result<Vec<Event>, Error> {
+        let next = self.events(
+            "seq > ? ORDER BY seq LIMIT ?",
+            [period.last_event.seq as i64, MAX_EVENTS_OF_A_START],
+        )?;
+        let mut resumption = Vec::new();
+        for StoredEvent { event, .. } in next {
+            use EventKind::*;
+            match event.body {
+                Restored { .. } | StoreReplaced { .. } | DataLoss { .. } => resumption.push(event),
+                Start { .. } => return Ok([resumption, vec![event]].concat()),
+                _ => break,
+            }
+        }
+        Ok(resumption)
+    }
+
+    /// Returns the events of all restores.
+    pub fn restores(&self) -> Result<Vec<Event>, Error> {
+        Ok(self
+            .events("kind = 'restored' ORDER BY +seq", [])?
+            .into_iter()
+            .map(|it| it.event)
+            .collect())
     }
 
     /// Whether a daemon had been started, and not stopped, when the period began.

@@ -13,7 +13,7 @@ use rusqlite::{Connection, OptionalExtension};
 use super::backup::backup;
 use super::checkpoint::{self, CYCLE_PREFIX, LAST_CYCLE_KEY, NOTES_PREFIX};
 use super::verify::{Verified, VerifyDepth, verify};
-use crate::model::{Checkpoint, EventKind, ProbeHistory, Timed, WallTime};
+use crate::model::{Checkpoint, EventKind, ProbeHistory, Timed, WallTime, lots_of};
 use crate::store::data_directory::DataDirectory;
 use crate::store::query::reader::Reader;
 use crate::store::{Error, FILE_NAME, SavedState};
@@ -55,7 +55,10 @@ pub fn take_up_backup(
     let last_cycle = checkpoint::last_cycle(own);
     let skipped_through = checkpoint::last_cycle(saved).max(last_cycle + age_ms / MILLIS_PER_ID);
     saved.insert(LAST_CYCLE_KEY.into(), skipped_through.to_string());
-    let unfinished = checkpoint::running_cycles(own).iter().map(|cycle| cycle.id).collect();
+    let unfinished = checkpoint::running_cycles(own)
+        .into_iter()
+        .map(|cycle| (cycle.id, lots_of(cycle.notes())))
+        .collect();
     let standing = Checkpoint::default();
     let mut events = vec![EventKind::Restored {
         backup_ends,
