@@ -170,10 +170,10 @@ impl ReportFolder {
             let gateway = &self.settings.gateway;
             match stored.event.body {
                 EventKind::CycleEnd(cycle) => {
-                    self.write(cycle.id, format!("cycle-{}-{gateway}.pdf", cycle.id)).await
+                    self.write(cycle.id, format!("cycle-{}-{gateway}", cycle.id)).await
                 }
                 EventKind::CycleSigned { id, .. } => {
-                    self.write(id, format!("cycle-{id}-{gateway}-signed-{}.pdf", stored.seq)).await
+                    self.write(id, format!("cycle-{id}-{gateway}-signed-{}", stored.seq)).await
                 }
                 _ => Ok(()),
             }?;
@@ -183,7 +183,7 @@ impl ReportFolder {
         Ok(())
     }
 
-    async fn write(&self, id: u64, name: String) -> Result<(), String> {
+    async fn write(&self, id: u64, stem: String) -> Result<(), String> {
         let control = &self.context.control;
         // The draft is made first, so that no report is issued for a folder that cannot take it.
         let draft = self
@@ -207,7 +207,10 @@ impl ReportFolder {
             // Some shares have no permissions to set.
             let _ = draft.as_file().set_permissions(PermissionsExt::from_mode(0o644));
             draft.as_file().sync_all()?;
-            draft.persist(directory.join(name)).map(drop).map_err(|failure| failure.error)
+            draft
+                .persist(path_for(directory, &stem, &bytes))
+                .map(drop)
+                .map_err(|failure| failure.error)
         })
         .await
     }
@@ -228,4 +231,16 @@ impl ReportFolder {
         };
         outcome.flatten().map_err(|error| error.to_string())
     }
+}
+
+/// Returns the first name that no other report has. After a restore, event numbers come again, and the
+/// lost gateway's files may be all that is left of them.
+fn path_for(directory: &Path, stem: &str, report: &[u8]) -> PathBuf {
+    let mut path = directory.join(format!("{stem}.pdf"));
+    let mut count = 1;
+    while path.exists() && !std::fs::read(&path).is_ok_and(|present| present == report) {
+        count += 1;
+        path = directory.join(format!("{stem}-{count}.pdf"));
+    }
+    path
 }

@@ -92,6 +92,11 @@ fn a_missing_report_dir_is_an_alarm_and_is_caught_up_also_after_a_kill() {
     for report in reports(&site) {
         site.run(&format!("verify {}", report.display())).ok();
     }
+
+    site.write("reports/cycle-3-gw.pdf", "from a lost gateway");
+    cycle(&site, &device, 100.0, || ());
+    wait_until("another name", || site.path("reports/cycle-3-gw-2.pdf").exists());
+    assert_eq!(std::fs::read(site.path("reports/cycle-3-gw.pdf")).unwrap(), b"from a lost gateway");
 }
 
 /// strace holds up each system call that opens the folder, as a share that hangs would.
