@@ -97,8 +97,11 @@ impl ConfigAudit {
             let directory = config.data_dir.clone();
             tokio::task::spawn_blocking(move || fingerprints.save(&directory));
         }
-        let explains =
-            self.state.is_unexplained && by.as_ref().is_some_and(|by| by.comment.is_some());
+        // The reason for a change of its own does not answer for someone else's.
+        let has_own_change = config.engine.config_hash != self.state.hash || !secrets.is_empty();
+        let explains = self.state.is_unexplained
+            && !has_own_change
+            && by.as_ref().is_some_and(|by| by.comment.is_some());
         self.state = SavedConfig {
             hash: config.engine.config_hash.clone(),
             require_reason: config.require_reason,
@@ -139,7 +142,7 @@ impl ConfigAudit {
 
     /// The cause of `config_unexplained`.
     pub fn condition(&self) -> Condition {
-        let message = "the config has changed across a restart; give the reason with `peroxd reload -m REASON`";
+        let message = "the config has changed across a restart; leave the file as it is, and give the reason with `peroxd reload -m REASON`";
         if self.state.is_unexplained {
             Condition::Present(message.into())
         } else {

@@ -52,6 +52,9 @@ fn with_require_reason_a_change_needs_one_and_a_restart_cannot_get_round_it() {
     let _daemon = site.start();
     site.alarm("config_unexplained", true);
     site.good_reading();
+    site.configure(&(config("= 400") + "[alarm.near_saturation]\nabove = 85"));
+    site.run("reload -m unrelated").ok();
+    assert!(site.event("config_changed")["explains"].is_null());
     site.run("reload -m CC-18").ok();
     site.alarm("config_unexplained", false);
     assert_eq!(site.event("config_changed")["explains"], true);
