@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::print::{print_json, print_line};
+use super::print::{print_json, print_line, print_stderr};
 use super::{AuthorFlags, DataDirFlags};
 use crate::daemon::control_socket;
 use crate::model::NoteCommand;
@@ -52,6 +52,11 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         operator,
     };
     let id = control_socket::ask(&target.directory()?, &command)?;
+    if command.lot.as_ref().is_some_and(|lot| lot.contains([',', ';'])) {
+        print_stderr(
+            "this is taken as one lot; if it is several, withdraw it and note each by itself",
+        );
+    }
     match id.as_u64() {
         _ if json => print_json(&json!({"cycle": id})),
         Some(id) => print_line(format_args!("Noted on cycle {id}.")),

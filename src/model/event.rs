@@ -346,6 +346,32 @@ impl EventKind {
         }
     }
 
+    /// Who caused the event, by which route and why.
+    pub fn author(&self) -> Option<&Operation> {
+        match self {
+            Self::Alarm { by, .. }
+            | Self::ConfigChanged { by, .. }
+            | Self::ConfigRefused { by, .. } => by.as_ref(),
+            Self::CycleNote { note: Note { by, .. }, .. }
+            | Self::CycleSigned { signature: Signature { by, .. }, .. }
+            | Self::AuditSigned(AuditSignature { by, .. })
+            | Self::ProbeInstalled { by, .. } => Some(by),
+            Self::ProbeCalibrated { calibration, .. } => calibration.by.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// The author's name, or that of the operator who signed in or tried to.
+    pub fn operator(&self) -> Option<&str> {
+        match self {
+            Self::SignIn(detail) | Self::SignInFailed(detail) | Self::SignOut(detail) => {
+                detail.operator.as_deref()
+            }
+            Self::SignInLocked { operator, .. } => operator.as_deref(),
+            other => other.author().map(|by| &*by.operator),
+        }
+    }
+
     pub fn device(&self) -> Option<&str> {
         match self {
             Self::Probe { device, .. }

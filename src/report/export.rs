@@ -127,20 +127,13 @@ impl Export<'_> {
         ])
         .map_err(csv_error)?;
         let count = self.each_event(|StoredEvent { seq, event, hash }| {
-            let (rule, change, by) = match &event.body {
-                EventKind::Alarm { change, status, by } => {
-                    (&*status.rule, change.name(), by.as_ref())
-                }
-                EventKind::CycleNote { note, .. } => ("", "", Some(&note.by)),
-                EventKind::CycleSigned { signature, .. } => {
-                    ("", signature.meaning.name(), Some(&signature.by))
-                }
-                EventKind::ProbeInstalled { by, .. } => ("", "", Some(by)),
-                EventKind::ProbeCalibrated { calibration, .. } => ("", "", calibration.by.as_ref()),
-                _ => ("", "", None),
+            let (rule, change) = match &event.body {
+                EventKind::Alarm { change, status, .. } => (&*status.rule, change.name()),
+                EventKind::CycleSigned { signature, .. } => ("", signature.meaning.name()),
+                _ => ("", ""),
             };
-            let (operator, comment) =
-                by.map_or(("", ""), |by| (&by.operator, by.comment.as_deref().unwrap_or("")));
+            let operator = event.body.operator().unwrap_or("");
+            let comment = event.body.author().and_then(|by| by.comment.as_deref()).unwrap_or("");
             let kind = event.body.name();
             let channel = event.body.channel().unwrap_or("");
             let cells: [&str; 11] = [

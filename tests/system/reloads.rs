@@ -39,6 +39,7 @@ fn with_require_reason_a_change_needs_one_and_a_restart_cannot_get_round_it() {
         event["changes"],
         json!([{"key": "channel.c.cycle.max_peak_ppm", "old": 300, "new": 350}])
     );
+    assert_has(&site.run("export --events").ok(), "config_changed,,,,anna,CC-17,");
     cycle(&site, &device, 100.0, || ());
     site.event("cycle_end");
     let report = site.run("report 1").ok();
