@@ -102,7 +102,7 @@ fn largest_requests() -> Vec<String> {
         "/api/events?limit=1000000".into(),
         "/api/events?text=nothing-has-this".into(),
         "/api/alarms/frequent?last=365d".into(),
-        format!("/api/history?{history}&points=5000"),
+        format!("/api/history?{history}&points=4000"),
         format!("/chart/trend?{history}"),
         format!("/chart/saturation?{history}"),
         format!("/api/cycles/{CYCLES}/history?channel=chamber5_inlet"),

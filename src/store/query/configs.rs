@@ -60,11 +60,13 @@ impl Reader {
             .map(|config| config_record::files(&self.connection, config))
             .transpose()?;
         let next = "SELECT kind IN ('data_loss', 'restored') AND body ->> 'standing' IS NOT NULL FROM events WHERE +time_ms > ? ORDER BY seq LIMIT 1";
-        let is_in_doubt = self
-            .connection
-            .query_row(next, [time.0], |row| row.get(0))
-            .optional()?
-            .unwrap_or(false);
+        // That query reads every event before `time`, and none can come after the greatest time.
+        let is_in_doubt = time != WallTime::MAX
+            && self
+                .connection
+                .query_row(next, [time.0], |row| row.get(0))
+                .optional()?
+                .unwrap_or(false);
         Ok(Some(ConfigInForce { event, files, is_in_doubt }))
     }
 
