@@ -66,7 +66,7 @@ export async function drawTrend(state, channel) {
     query("api/events", { ...times, type: "alarm,cycle_phase,cycle_end", channel: [...names, channel.chamber].join(), limit: 500 })
       .then((it) => it.json())
       // A chamber stands for all its channels, and only some are drawn.
-      .then((/** @type {{channel: string}[]} */ all) => all.filter((it) => [...names, channel.chamber].includes(it.channel))),
+      .then((/** @type {import("./gateway.js").Entry[]} */ all) => all.filter((it) => [...names, channel.chamber].includes(it.channel))),
     ...shown.slice(1).map((it) => historyOf(it, times)),
   ]);
   if (own !== wish) return;
